@@ -1,0 +1,1 @@
+//! The configuration file, its expressions and its diagnostics.

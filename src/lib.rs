@@ -1,0 +1,9 @@
+//! A throttling queue for NATS.
+
+mod cli;
+mod config;
+mod model;
+mod store;
+
+#[doc(hidden)]
+pub use cli::main;

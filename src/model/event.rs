@@ -1,0 +1,28 @@
+//! A published event, as expressions see it.
+
+use super::{Headers, Time};
+
+/// What a publisher asked for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Trigger<'a> {
+    /// `weir.events.<name>`: a run of each function that matches.
+    Event(&'a str),
+    /// `weir.start.<function>`: one run of that function, whatever its `on` and `if` say.
+    Start(&'a str),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Event<'a> {
+    pub trigger: Trigger<'a>,
+    /// As published, with `Nats-Msg-Id` among them if there was one.
+    pub headers: &'a Headers,
+    pub body: &'a [u8],
+    /// When JetStream stored it.
+    pub at: Time,
+}
+
+impl Event<'_> {
+    pub fn id(&self) -> Option<&str> {
+        self.headers.get("Nats-Msg-Id")
+    }
+}

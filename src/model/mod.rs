@@ -1,0 +1,17 @@
+//! Plain values that every other layer speaks in.
+
+mod blocker;
+mod event;
+mod headers;
+mod names;
+mod policy;
+mod run;
+mod time;
+
+pub use blocker::{Blocker, BlockerCode};
+pub use event::{Event, Trigger};
+pub use headers::Headers;
+pub use names::{FunctionName, InvalidName, Key, LineId, Namespace, NodeId};
+pub use policy::{OverLimit, Policy, Rate, WorkerPolicy};
+pub use run::{DeadReason, Rank, RunId};
+pub use time::{Time, parse_duration};

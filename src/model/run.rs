@@ -1,0 +1,143 @@
+//! What identifies a run, orders it, and ends it.
+
+use std::cmp::Reverse;
+use std::fmt;
+use std::str::FromStr;
+
+use serde::{Deserialize, Serialize};
+use ulid::Ulid;
+
+use super::{FunctionName, Time};
+
+const SEQ_BITS: u32 = 48;
+
+/// A ULID made of the event's time, its sequence in the events stream and a hash of the function.
+///
+/// Nothing in it is random, so routing an event again gives the same id.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(into = "String", try_from = "String")]
+pub struct RunId(Ulid);
+
+impl RunId {
+    pub fn new(enqueued: Time, event_seq: u64, function: &FunctionName) -> Self {
+        let tail = u128::from(event_seq) << u32::BITS | u128::from(Self::function_tag(function));
+        Self(Ulid::from_parts(enqueued.as_millis(), tail))
+    }
+
+    /// Two functions with one tag would share run ids, so a configuration may not hold such a pair.
+    pub fn function_tag(function: &FunctionName) -> u32 {
+        xxhash_rust::xxh3::xxh3_64(function.as_str().as_bytes()) as u32
+    }
+
+    pub fn event_seq(self) -> u64 {
+        (self.0.random() >> u32::BITS) as u64 & ((1 << SEQ_BITS) - 1)
+    }
+
+    pub fn is_of(self, function: &FunctionName) -> bool {
+        self.0.random() as u32 == Self::function_tag(function)
+    }
+}
+
+impl fmt::Display for RunId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+impl FromStr for RunId {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let refusal = |_| "a run id is a ULID: 26 letters and digits".to_owned();
+        Ulid::from_string(text.trim()).map(Self).map_err(refusal)
+    }
+}
+
+impl TryFrom<String> for RunId {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        text.parse()
+    }
+}
+
+impl From<RunId> for String {
+    fn from(id: RunId) -> Self {
+        id.0.to_string()
+    }
+}
+
+/// Where a run stands among its key's runs. The least goes first.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Rank {
+    /// Skips the throttle, and so everything that waits for it.
+    pub exempt: bool,
+    pub priority: i32,
+}
+
+impl Ord for Rank {
+    fn cmp(&self, other: &Self) -> std::cmp::Ordering {
+        let order = |rank: &Self| Reverse((rank.exempt, rank.priority));
+        order(self).cmp(&order(other))
+    }
+}
+
+impl PartialOrd for Rank {
+    fn partial_cmp(&self, other: &Self) -> Option<std::cmp::Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+/// Why something will not run: the last token of `weir.dead.<reason>`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum DeadReason {
+    Malformed,
+    Unmatched,
+    Overweight,
+    Rejected,
+    Overflow,
+    Expired,
+    Cancelled,
+    Failed,
+}
+
+impl DeadReason {
+    pub const ALL: [Self; 8] = [
+        Self::Malformed,
+        Self::Unmatched,
+        Self::Overweight,
+        Self::Rejected,
+        Self::Overflow,
+        Self::Expired,
+        Self::Cancelled,
+        Self::Failed,
+    ];
+
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Malformed => "malformed",
+            Self::Unmatched => "unmatched",
+            Self::Overweight => "overweight",
+            Self::Rejected => "rejected",
+            Self::Overflow => "overflow",
+            Self::Expired => "expired",
+            Self::Cancelled => "cancelled",
+            Self::Failed => "failed",
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_run_id_leads_back_to_its_event_and_function() {
+        let (f, g) = ("f".parse().unwrap(), "g".parse().unwrap());
+        let id = RunId::new(Time::from_nanos(1 << 60), 123_456_789_012, &f);
+        assert_eq!(id.event_seq(), 123_456_789_012);
+        assert!(id.is_of(&f) && !id.is_of(&g));
+        assert_eq!(id.to_string().to_lowercase().parse(), Ok(id));
+    }
+}

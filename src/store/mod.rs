@@ -1,0 +1,3 @@
+//! What a node needs from NATS.
+
+pub mod nats;

@@ -1,0 +1,5 @@
+//! The store on a real NATS server.
+
+mod settings;
+
+pub use settings::NatsSettings;

@@ -1,0 +1,56 @@
+//! How to reach a NATS server.
+
+use std::path::PathBuf;
+
+use async_nats::ConnectOptions;
+
+/// Addresses, credentials and TLS files.
+#[derive(Clone, Default)]
+pub struct NatsSettings {
+    pub urls: Vec<String>,
+    pub creds: Option<PathBuf>,
+    /// A seed, not a path.
+    pub nkey: Option<String>,
+    pub user: Option<String>,
+    pub password: Option<String>,
+    pub token: Option<String>,
+    pub ca: Option<PathBuf>,
+    pub cert: Option<PathBuf>,
+    pub key: Option<PathBuf>,
+    pub tls_first: bool,
+    pub jetstream_domain: Option<String>,
+    pub inbox_prefix: Option<String>,
+}
+
+impl NatsSettings {
+    /// Options for one connection. Files are read anew each time, so rotated ones take effect.
+    pub async fn options(&self, connection_name: &str) -> std::io::Result<ConnectOptions> {
+        let mut options = ConnectOptions::new().name(connection_name);
+        if let Some(path) = &self.creds {
+            options = options.credentials_file(path).await?;
+        }
+        if let Some(seed) = &self.nkey {
+            options = options.nkey(seed.clone());
+        }
+        if let Some(user) = &self.user {
+            options =
+                options.user_and_password(user.clone(), self.password.clone().unwrap_or_default());
+        }
+        if let Some(token) = &self.token {
+            options = options.token(token.clone());
+        }
+        if let Some(path) = &self.ca {
+            options = options.add_root_certificates(path.clone()).require_tls(true);
+        }
+        if let (Some(cert), Some(key)) = (&self.cert, &self.key) {
+            options = options.add_client_certificate(cert.clone(), key.clone()).require_tls(true);
+        }
+        if self.tls_first {
+            options = options.tls_first();
+        }
+        if let Some(prefix) = &self.inbox_prefix {
+            options = options.custom_inbox_prefix(prefix);
+        }
+        Ok(options)
+    }
+}
