@@ -1,0 +1,80 @@
+//! The flags of every command that talks to NATS, and the connection that they open.
+
+use anyhow::{Context, anyhow};
+use async_nats::{Client, ConnectError, ConnectErrorKind, Event};
+use clap::Args;
+
+use super::Invalid;
+use super::endpoint::Endpoint;
+use crate::model::Namespace;
+use crate::store::nats::NatsSettings;
+
+#[derive(Args)]
+#[command(next_help_heading = "Connection")]
+pub struct ConnectionArgs {
+    /// The first token of weir's subjects; two namespaces on one NATS share nothing
+    #[arg(long, env = "WEIR_NAMESPACE", value_name = "NAME", default_value_t)]
+    pub namespace: Namespace,
+
+    /// A context saved by the `nats` command; other flags override its settings
+    #[arg(long, env = "NATS_CONTEXT", value_name = "NAME")]
+    context: Option<String>,
+
+    #[command(flatten)]
+    endpoint: Endpoint,
+}
+
+impl ConnectionArgs {
+    pub fn settings(&self) -> anyhow::Result<NatsSettings> {
+        Ok(self.endpoint.resolve(self.context.as_deref()).map_err(Invalid::because)?)
+    }
+
+    pub async fn connect(&self) -> anyhow::Result<Connection> {
+        Connection::open(&self.settings()?, self.namespace.clone()).await
+    }
+}
+
+/// A command's connection to one namespace. Unlike a node, it does not wait for NATS to come up.
+pub struct Connection {
+    pub client: Client,
+    pub namespace: Namespace,
+}
+
+impl Connection {
+    pub async fn open(settings: &NatsSettings, namespace: Namespace) -> anyhow::Result<Self> {
+        let options = settings.options("weir-cli").await.context("cannot load the credentials")?;
+        let client = options
+            .event_callback(|event| async move { report(event) })
+            .connect(&settings.urls)
+            .await
+            .map_err(|error| {
+                let (urls, fix) = (settings.urls.join(", "), likely_fix(&error));
+                anyhow!("cannot connect to NATS at {urls}: {error}\n{fix}")
+            })?;
+        Ok(Self { client, namespace })
+    }
+}
+
+/// The server reports a missing permission only here; the request itself just times out.
+fn report(event: Event) {
+    match event {
+        Event::ServerError(error) => tracing::warn!(%error, "NATS refused an operation"),
+        Event::Disconnected => tracing::warn!("lost the connection to NATS; reconnecting"),
+        Event::SlowConsumer(_) => tracing::warn!("messages arrive too fast; some are not shown"),
+        _ => {}
+    }
+}
+
+fn likely_fix(error: &ConnectError) -> &'static str {
+    let mentions_certificate = error.to_string().to_lowercase().contains("certificate");
+    match error.kind() {
+        ConnectErrorKind::Authentication | ConnectErrorKind::AuthorizationViolation => {
+            "Check --creds, --nkey, --user and --password, or --token."
+        }
+        kind if kind == ConnectErrorKind::Tls || mentions_certificate => {
+            "Check --tls-ca, and --tls-cert and --tls-key if the server verifies its clients."
+        }
+        ConnectErrorKind::TimedOut => "Check --nats, and whether the server needs --tls-first.",
+        _ => "Check --nats or NATS_URL. `weir dev` starts a server on this machine.",
+    }
+}

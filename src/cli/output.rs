@@ -1,0 +1,105 @@
+//! Writing to a terminal or a pipe.
+
+use std::fmt;
+use std::io::{self, Write};
+
+/// Standard output is a pipe whose reader has had enough, as in `weir tail | head`.
+#[derive(Debug, thiserror::Error)]
+#[error("standard output was closed")]
+pub struct ReaderLeft;
+
+/// Like `println!`, but a closed pipe is a [`ReaderLeft`] error and not a panic.
+macro_rules! say {
+    ($($format:tt)*) => {
+        $crate::cli::output::write_line(format_args!($($format)*))
+    };
+}
+pub(super) use say;
+
+pub fn write_line(line: fmt::Arguments) -> anyhow::Result<()> {
+    writeln!(io::stdout(), "{line}").map_err(|error| match error.kind() {
+        io::ErrorKind::BrokenPipe => ReaderLeft.into(),
+        _ => anyhow::Error::new(error).context("cannot write to standard output"),
+    })
+}
+
+/// Escapes what could move the cursor, start a line or reverse the text around it.
+///
+/// The escapes are JSON's, so compact JSON keeps its meaning.
+pub fn printable(text: &str) -> String {
+    let mut safe = String::with_capacity(text.len());
+    for character in text.chars() {
+        match character {
+            '\n' => safe.push_str("\\n"),
+            '\r' => safe.push_str("\\r"),
+            '\t' => safe.push_str("\\t"),
+            '\0'..='\u{1f}'
+            | '\u{7f}'..='\u{9f}'
+            | '\u{2028}'..='\u{202e}'
+            | '\u{2066}'..='\u{2069}' => safe.push_str(&format!("\\u{:04x}", u32::from(character))),
+            _ => safe.push(character),
+        }
+    }
+    safe
+}
+
+/// [`printable`] for text that is meant to have several lines.
+pub fn printable_lines(text: &str) -> String {
+    text.lines().map(printable).collect::<Vec<_>>().join("\n")
+}
+
+/// An error and its causes, without those that a library has already quoted in its own message.
+pub fn describe(error: &anyhow::Error) -> String {
+    let mut message = error.to_string();
+    for cause in error.chain().skip(1).map(ToString::to_string) {
+        if !message.contains(&cause) {
+            message = format!("{message}: {cause}");
+        }
+    }
+    message
+}
+
+/// `1 event`, `2 events`.
+pub fn counted(count: u64, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+/// Left-aligned columns under their headings, with every cell made [`printable`].
+pub fn table<const N: usize>(
+    headings: [&str; N],
+    rows: impl IntoIterator<Item = [String; N]>,
+) -> String {
+    let body = rows.into_iter().map(|row| row.map(|cell| printable(&cell)));
+    let rows: Vec<_> = std::iter::once(headings.map(String::from)).chain(body).collect();
+    let widths: [usize; N] = std::array::from_fn(|column| {
+        rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0)
+    });
+    let line = |row: &[String; N]| {
+        let cells = row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  "));
+        cells.collect::<String>().trim_end().to_owned()
+    };
+    rows.iter().map(line).collect::<Vec<_>>().join("\n")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn control_characters_never_reach_the_terminal() {
+        assert_eq!(printable("é\x1b[2J\n\u{9b}\u{202e}"), r"é\u001b[2J\n\u009b\u202e");
+    }
+
+    #[test]
+    fn escaped_json_reads_back_the_same() {
+        let value = serde_json::json!({ "key": "\u{7f}\u{202e}\n" });
+        let escaped = printable(&value.to_string());
+        assert_eq!(serde_json::from_str::<serde_json::Value>(&escaped).unwrap(), value);
+    }
+
+    #[test]
+    fn columns_are_as_wide_as_their_widest_cell() {
+        let rows = [["élan-1", "7"], ["b\n", "12"]].map(|row| row.map(String::from));
+        assert_eq!(table(["ID", "N"], rows), "ID      N\nélan-1  7\nb\\n     12");
+    }
+}

@@ -1,0 +1,159 @@
+//! `weir send`.
+
+mod draft;
+mod lines;
+mod publisher;
+
+use std::io::{self, IsTerminal};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, anyhow};
+use clap::Args;
+use futures_util::{StreamExt, stream};
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use serde::de::IgnoredAny;
+use tokio::io::AsyncRead;
+
+use self::draft::Header;
+pub use self::draft::{Draft, Input};
+use self::lines::Lines;
+pub use self::publisher::Publisher;
+use super::Invalid;
+use super::connection::ConnectionArgs;
+use super::output::{counted, describe, say};
+
+/// Events that may await their acknowledgement at once.
+const IN_FLIGHT: usize = 256;
+
+/// Publish one event, or many from JSON Lines, and wait until they are stored
+#[derive(Args)]
+#[command(after_help = r#"Examples:
+  weir send ai/summary.requested '{"user_id": 7}'
+  weir send --start summarize '{"user_id": 7}' --id order-1234
+  weir send --file events.jsonl
+
+Each line of a file is {"name": "...", "data": {...}, "id": "..."}; only the name is required."#)]
+pub struct Send {
+    /// The event's name; without it, JSON Lines are read from --file or standard input
+    name: Option<String>,
+
+    /// The event's data: JSON, unless a Content-Type header says otherwise [default: {}]
+    #[arg(allow_negative_numbers = true)]
+    data: Option<String>,
+
+    /// Read JSON Lines from this file; - is standard input
+    #[arg(short, long, conflicts_with = "name")]
+    file: Option<PathBuf>,
+
+    /// Take each name for a function, and start one run of it directly
+    #[arg(long)]
+    start: bool,
+
+    /// An id for the event; a repeat within the duplicate window is ignored
+    #[arg(long, requires = "name")]
+    id: Option<String>,
+
+    /// A header for every event; may be repeated
+    #[arg(short = 'H', long = "header", value_name = "NAME:VALUE")]
+    headers: Vec<Header>,
+
+    #[command(flatten)]
+    connection: ConnectionArgs,
+}
+
+impl Send {
+    pub async fn run(self) -> Result<()> {
+        match &self.name {
+            Some(name) => self.send_one(name).await,
+            None => self.send_lines().await,
+        }
+    }
+
+    fn draft(&self, name: &str, data: Option<&str>, id: Option<&str>) -> Result<Draft, Invalid> {
+        let input = if self.start { Input::Start } else { Input::Events };
+        Draft::new(input, name, data.unwrap_or("{}"))?.with_headers(&self.headers, id)
+    }
+
+    async fn send_one(&self, name: &str) -> Result<()> {
+        let draft = self.draft(name, self.data.as_deref(), self.id.as_deref())?;
+        if let Some(data) = &self.data
+            && !self.headers.iter().any(Header::names_a_type_other_than_json)
+        {
+            serde_json::from_str::<IgnoredAny>(data).map_err(|error| {
+                Invalid(format!(
+                    "the data is not JSON: {error}\nPut it in single quotes, as in \
+                     '{{\"user\": 7}}', or name its type with -H Content-Type:text/plain."
+                ))
+            })?;
+        }
+        let publisher = Publisher::new(&self.connection.connect().await?);
+        let stored = publisher.publish(draft).await?.stored().await?;
+        if stored.duplicate {
+            say!("Already stored under that id, as event {}.", stored.sequence)
+        } else {
+            say!("Stored as event {}.", stored.sequence)
+        }
+    }
+
+    async fn send_lines(&self) -> Result<()> {
+        let lines = Lines::new(self.open_source().await?);
+        let publisher = &Publisher::new(&self.connection.connect().await?);
+        // One connection keeps the order, and `try_unfold` publishes nothing after a bad line.
+        let receipts = stream::try_unfold(lines, |mut lines| async move {
+            let receipt = async {
+                let Some(line) = lines.next().await? else { return Ok(None) };
+                let draft = self.draft(&line.name, line.data(), line.id().as_deref())?;
+                publisher.publish(draft).await.map(Some)
+            };
+            let (receipt, number) = (receipt.await, lines.number());
+            let receipt = receipt.with_context(|| format!("line {number}"))?;
+            anyhow::Ok(receipt.map(|receipt| ((number, receipt), lines)))
+        });
+        let outcomes = receipts.map(|receipt| async {
+            let (number, receipt) = receipt?;
+            receipt.stored().await.map_err(|error| {
+                anyhow!("line {number}: {error}\nUp to {IN_FLIGHT} later events may be stored too.")
+            })
+        });
+        let mut outcomes = std::pin::pin!(outcomes.buffered(IN_FLIGHT));
+
+        let progress = progress()?;
+        let mut repeats = 0;
+        while let Some(outcome) = outcomes.next().await {
+            let stored = outcome.map_err(|error| stopped_after(progress.position(), &error))?;
+            repeats += u64::from(stored.duplicate);
+            progress.inc(1);
+        }
+        let stored = counted(progress.position() - repeats, "event");
+        drop(progress);
+        match repeats {
+            0 => say!("Stored {stored}."),
+            _ => say!("Stored {stored}, and ignored {}.", counted(repeats, "repeated id")),
+        }
+    }
+
+    async fn open_source(&self) -> Result<Box<dyn AsyncRead + Unpin>, Invalid> {
+        match self.file.as_deref() {
+            None if io::stdin().is_terminal() => Err(Invalid::because(
+                "nothing to send: give an event's name, --file, or JSON Lines on standard input",
+            )),
+            Some(path) if path != Path::new("-") => match tokio::fs::File::open(path).await {
+                Ok(file) => Ok(Box::new(file)),
+                Err(error) => Err(Invalid(format!("cannot read {}: {error}", path.display()))),
+            },
+            _ => Ok(Box::new(tokio::io::stdin())),
+        }
+    }
+}
+
+/// Shown only on a terminal.
+fn progress() -> Result<ProgressBar> {
+    let style = ProgressStyle::with_template("{spinner} {human_pos} stored, {per_sec}")?;
+    Ok(ProgressBar::no_length().with_style(style).with_finish(ProgressFinish::AndClear))
+}
+
+fn stopped_after(stored: u64, error: &anyhow::Error) -> anyhow::Error {
+    let message =
+        format!("{}\nStored {} before that line.", describe(error), counted(stored, "event"));
+    if error.is::<Invalid>() { Invalid(message).into() } else { anyhow!(message) }
+}

@@ -1,0 +1,85 @@
+//! Calling a verb of the API, which any node answers on `<namespace>.api.<verb>`.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail};
+use async_nats::{Message, Request, RequestErrorKind};
+use clap::Args;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+
+use super::connection::{Connection, ConnectionArgs};
+use super::output::{printable, printable_lines, say};
+use crate::model::parse_duration;
+
+/// The flags that the commands for verbs share.
+#[derive(Args)]
+pub struct VerbArgs {
+    /// Print the reply as JSON
+    #[arg(long, env = "WEIR_JSON", value_parser = clap::builder::FalseyValueParser::new())]
+    json: bool,
+
+    /// How long to wait for the reply
+    #[arg(long, env = "WEIR_TIMEOUT", value_name = "DURATION", default_value = "10s")]
+    #[arg(value_parser = parse_duration)]
+    timeout: Duration,
+
+    #[command(flatten)]
+    connection: ConnectionArgs,
+}
+
+impl VerbArgs {
+    /// Calls the verb and prints its reply: as JSON with `--json`, or else as `render` words it.
+    pub async fn show<Reply: DeserializeOwned>(
+        &self,
+        verb: &str,
+        request: &impl Serialize,
+        render: impl FnOnce(Reply) -> String,
+    ) -> Result<()> {
+        let reply = send(&self.connection.connect().await?, verb, request, self.timeout).await?;
+        if !self.json {
+            return say!("{}", printable_lines(&render(read(verb, &reply)?)));
+        }
+        // Scripts get the body of an error too, beside the exit code.
+        say!("{}", printable(String::from_utf8_lossy(&reply.payload).trim()))?;
+        read::<Value>(verb, &reply).map(drop)
+    }
+}
+
+async fn send(
+    connection: &Connection,
+    verb: &str,
+    request: &impl Serialize,
+    timeout: Duration,
+) -> Result<Message> {
+    let Connection { client, namespace } = connection;
+    let subject = format!("{namespace}.api.{verb}");
+    let request = Request::new().payload(serde_json::to_vec(request)?.into());
+    let reply = client.send_request(subject.clone(), request.timeout(Some(timeout))).await;
+    reply.map_err(|error| match error.kind() {
+        RequestErrorKind::NoResponders => anyhow!(
+            "no node is running in the namespace `{namespace}`\n\
+             Start one with `weir serve`, or check --namespace."
+        ),
+        RequestErrorKind::TimedOut => anyhow!(
+            "no node answered within {}\n\
+             Check that this user may publish to {subject}, or raise --timeout.",
+            humantime::format_duration(timeout)
+        ),
+        _ => anyhow!("cannot send a request to {subject}: {error}"),
+    })
+}
+
+fn read<Reply: DeserializeOwned>(verb: &str, reply: &Message) -> Result<Reply> {
+    let header = |name| Some(reply.headers.as_ref()?.get(name)?.as_str());
+    if let Some(code) = header("Nats-Service-Error-Code") {
+        // The body has the whole message, while a header holds one line.
+        let body: Value = serde_json::from_slice(&reply.payload).unwrap_or_default();
+        let message = body["error"]["message"].as_str().or(header("Nats-Service-Error"));
+        bail!("{verb} failed with code {code}: {}", message.unwrap_or("no reason was given"));
+    }
+    serde_json::from_slice(&reply.payload).with_context(|| {
+        format!("cannot read the reply to {verb}; is the node another version of weir?")
+    })
+}
