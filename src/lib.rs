@@ -2,6 +2,7 @@
 
 mod cli;
 mod config;
+mod local;
 mod model;
 mod store;
 

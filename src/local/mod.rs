@@ -1,0 +1,13 @@
+//! A NATS server on this machine: finding the program, and running a private copy of it.
+//!
+//! The system tests include this folder as a module of their own, so nothing in it may refer to
+//! the rest of the crate.
+
+pub mod debian;
+mod program;
+mod server;
+mod tether;
+
+pub use program::ServerProgram;
+pub use server::Server;
+pub use tether::Tethered;

@@ -1,0 +1,74 @@
+//! Finding `nats-server`.
+
+use std::env;
+use std::path::PathBuf;
+use std::process::Command;
+
+use anyhow::{Context, Result, anyhow, ensure};
+
+use super::debian;
+
+const OLDEST_SUPPORTED: [u32; 3] = [2, 9, 10];
+
+const HOW_TO_INSTALL: &str = if cfg!(target_os = "macos") {
+    "brew install nats-server"
+} else if cfg!(windows) {
+    "choco install nats-server"
+} else {
+    "go install github.com/nats-io/nats-server/v2@latest"
+};
+
+/// A `nats-server` that runs here and is new enough for weir.
+#[derive(Clone, Debug)]
+pub struct ServerProgram {
+    pub path: PathBuf,
+    pub version: [u32; 3],
+}
+
+impl ServerProgram {
+    /// Tries `WEIR_NATS_SERVER`, then `PATH`, then the cache, which apt fills where there is one.
+    pub fn find() -> Result<Self> {
+        if let Some(path) = env::var_os("WEIR_NATS_SERVER").filter(|path| !path.is_empty()) {
+            return Self::at(path.into()).context("WEIR_NATS_SERVER names no usable server");
+        }
+        // Debian installs it in /usr/sbin, which only root has on the path.
+        ["nats-server", "/usr/sbin/nats-server"]
+            .into_iter()
+            .find_map(|path| Self::at(path.into()).ok())
+            .map_or_else(|| debian::unpacked(None).and_then(Self::at), Ok)
+            .map_err(|error| {
+                anyhow!(
+                    "found no nats-server {} or newer on PATH, and {error:#}\n\
+                     Install one with `{HOW_TO_INSTALL}`, or name it in WEIR_NATS_SERVER.",
+                    dotted(OLDEST_SUPPORTED)
+                )
+            })
+    }
+
+    pub fn at(path: PathBuf) -> Result<Self> {
+        let shown = path.display();
+        let answer = Command::new(&path).arg("--version").output();
+        let answer = answer.with_context(|| format!("cannot run {shown}"))?;
+        let version = parse_version(&String::from_utf8_lossy(&answer.stdout))
+            .with_context(|| format!("{shown} is not a nats-server"))?;
+        let program = Self { path: path.clone(), version };
+        ensure!(
+            program.version >= OLDEST_SUPPORTED,
+            "{shown} is version {}, and weir needs {} or newer",
+            dotted(version),
+            dotted(OLDEST_SUPPORTED)
+        );
+        Ok(program)
+    }
+}
+
+/// Reads `nats-server: v2.11.0-RC.1`.
+fn parse_version(answer: &str) -> Option<[u32; 3]> {
+    let mut numbers = answer.trim().strip_prefix("nats-server: v")?.split(['.', '-', '+']);
+    let mut next = || numbers.next()?.parse().ok();
+    Some([next()?, next()?, next()?])
+}
+
+fn dotted([major, minor, patch]: [u32; 3]) -> String {
+    format!("{major}.{minor}.{patch}")
+}

@@ -1,0 +1,98 @@
+//! A private `nats-server` with JetStream, on loopback.
+
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+use std::process::{Command, ExitStatus, Stdio};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, anyhow, bail};
+use serde::Deserialize;
+
+use super::{ServerProgram, Tethered};
+
+/// Generous, because the server reads back all of its data before it listens.
+const START_TIMEOUT: Duration = Duration::from_secs(60);
+const START_POLL: Duration = Duration::from_millis(10);
+const EXIT_POLL: Duration = Duration::from_millis(200);
+const LOG_LINES_QUOTED: usize = 5;
+
+/// It runs until it is dropped.
+pub struct Server {
+    pub url: String,
+    pub process: Tethered,
+    log: PathBuf,
+    /// Two servers in one folder would corrupt it.
+    _lock: File,
+}
+
+impl Server {
+    /// Starts one that keeps its data and its log in `folder`. Port 0 is any free port.
+    pub async fn start(
+        program: &ServerProgram,
+        folder: &Path,
+        port: u16,
+        more_arguments: &[String],
+    ) -> Result<Self> {
+        let unusable = || format!("cannot keep data in {}", folder.display());
+        fs::create_dir_all(folder).with_context(unusable)?;
+        let lock = File::create(folder.join("lock")).with_context(unusable)?;
+        lock.try_lock().ok().context("another server is using it").with_context(unusable)?;
+        let log = folder.join("nats-server.log");
+        let output = File::options().create(true).append(true).open(&log)?;
+        let announcements = tempfile::tempdir_in(folder)?;
+
+        let mut command = Command::new(&program.path);
+        command
+            .args(["--jetstream", "--addr", "127.0.0.1", "--port"])
+            .arg(if port == 0 { "-1".into() } else { port.to_string() })
+            .arg("--store_dir")
+            .arg(folder)
+            .arg("--ports_file_dir")
+            .arg(announcements.path())
+            .args(more_arguments)
+            .stdin(Stdio::null())
+            .stdout(output.try_clone()?)
+            .stderr(output);
+        let mut process = Tethered::spawn(&mut command).context("cannot start nats-server")?;
+
+        let deadline = Instant::now() + START_TIMEOUT;
+        while Instant::now() < deadline {
+            if let Some(url) = announced_url(announcements.path()) {
+                return Ok(Self { url, process, log, _lock: lock });
+            }
+            if let Some(status) = process.child.try_wait()? {
+                return Err(obituary(status, &log));
+            }
+            tokio::time::sleep(START_POLL).await;
+        }
+        bail!("nats-server did not start within {START_TIMEOUT:?}; see {}", log.display())
+    }
+
+    /// Returns only if the server stops by itself, and says why it did.
+    pub async fn failure(&mut self) -> anyhow::Error {
+        loop {
+            match self.process.child.try_wait() {
+                Ok(None) => tokio::time::sleep(EXIT_POLL).await,
+                Ok(Some(status)) => return obituary(status, &self.log),
+                Err(error) => return error.into(),
+            }
+        }
+    }
+}
+
+/// The server writes a file with its addresses once it listens on them.
+fn announced_url(folder: &Path) -> Option<String> {
+    #[derive(Deserialize)]
+    struct Ports {
+        nats: Vec<String>,
+    }
+    let file = fs::read_dir(folder).ok()?.next()?.ok()?.path();
+    serde_json::from_slice::<Ports>(&fs::read(file).ok()?).ok()?.nats.pop()
+}
+
+fn obituary(status: ExitStatus, log: &Path) -> anyhow::Error {
+    let log = fs::read_to_string(log).unwrap_or_default();
+    let lines: Vec<_> = log.lines().collect();
+    let last = lines[lines.len().saturating_sub(LOG_LINES_QUOTED)..].join("\n");
+    anyhow!("nats-server stopped ({status}). Its log ends:\n{last}")
+}

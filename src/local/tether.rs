@@ -1,0 +1,51 @@
+//! Child processes that never outlive their parent.
+
+use std::io;
+use std::process::{Child, Command};
+
+/// A child that is killed when this is dropped and, on Unix, when this process dies in any way.
+///
+/// It has a process group of its own, so Ctrl-C reaches only the parent, which can then stop its
+/// children in the right order.
+pub struct Tethered {
+    pub child: Child,
+    /// A shell that kills the group once its standard input closes.
+    watchdog: Option<Child>,
+}
+
+impl Tethered {
+    #[cfg(unix)]
+    pub fn spawn(command: &mut Command) -> io::Result<Self> {
+        use std::os::unix::process::CommandExt;
+        use std::process::Stdio;
+
+        // An orphaned group with a stopped member gets SIGHUP, which the watchdog must survive.
+        let mut watchdog = Command::new("/bin/sh")
+            .args(["-c", "trap '' HUP; read -r _; kill -s KILL 0"])
+            .stdin(Stdio::piped())
+            .stdout(Stdio::null())
+            .stderr(Stdio::null())
+            .process_group(0)
+            .spawn()?;
+        match command.process_group(watchdog.id().cast_signed()).spawn() {
+            Ok(child) => Ok(Self { child, watchdog: Some(watchdog) }),
+            Err(error) => watchdog.wait().and(Err(error)),
+        }
+    }
+
+    #[cfg(not(unix))]
+    pub fn spawn(command: &mut Command) -> io::Result<Self> {
+        Ok(Self { child: command.spawn()?, watchdog: None })
+    }
+}
+
+impl Drop for Tethered {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+        if let Some(watchdog) = &mut self.watchdog {
+            // Waiting closes its standard input first.
+            let _ = watchdog.wait();
+        }
+    }
+}
