@@ -1,0 +1,13 @@
+//! Tests of the `weir` program against real NATS servers.
+//!
+//! They are one binary because linking is slow. They assert order, counts and "not too early", but
+//! never speed, so a busy machine cannot fail them.
+
+#![cfg(unix)]
+
+#[path = "../../src/local/mod.rs"]
+mod local;
+mod support;
+
+mod local_server;
+mod send;

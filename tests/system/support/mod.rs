@@ -1,0 +1,42 @@
+//! Real servers and nodes on loopback, and ways to judge what they do.
+//!
+//! Most tests start with [`Rig::start`]. Every process ends with its test, even if the test binary
+//! is killed, and a failing test prints where its logs are.
+
+mod folder;
+mod nats;
+mod process;
+mod rig;
+mod runs;
+
+use std::time::{Duration, Instant};
+
+pub use folder::Folder;
+pub use nats::{Nats, Release, free_port};
+pub use process::{Finished, Process, Weir};
+pub use rig::{Rig, numbered};
+pub use runs::{Run, Watch, assert_never_too_fast, assert_once_in_order};
+
+/// How long anything may take before a test gives up. A passing test never waits it out.
+pub const PATIENCE: Duration = Duration::from_secs(60);
+
+const POLL: Duration = Duration::from_millis(20);
+
+/// Asks until the answer is `Ok`, for a state that sends no signal. The last `Err` is the report.
+pub async fn eventually<T>(what: &str, mut probe: impl AsyncFnMut() -> anyhow::Result<T>) -> T {
+    let deadline = Instant::now() + PATIENCE;
+    loop {
+        match probe().await {
+            Ok(value) => return value,
+            Err(error) if Instant::now() > deadline => {
+                panic!("waited in vain for {what}: {error:#}")
+            }
+            Err(_) => tokio::time::sleep(POLL).await,
+        }
+    }
+}
+
+#[track_caller]
+pub fn assert_contains(text: &str, part: &str) {
+    assert!(text.contains(part), "expected {part:?} in:\n{text}");
+}

@@ -1,0 +1,154 @@
+//! Running the `weir` program.
+
+use std::ffi::OsStr;
+use std::fs::{self, File};
+use std::path::PathBuf;
+use std::process::{Command, ExitStatus, Stdio};
+
+use anyhow::{Context, ensure};
+use rustix::process::{Pid, Signal, kill_process};
+
+use super::{Folder, eventually};
+use crate::local::Tethered;
+
+/// A command line in the making. It runs in the test's folder, and none of the developer's own
+/// `NATS_*` and `WEIR_*` settings reach it.
+pub struct Weir {
+    command: Command,
+    /// The start of the names of its input and output files.
+    files: PathBuf,
+}
+
+impl Weir {
+    pub fn new(folder: &Folder, arguments: &[&str]) -> Self {
+        let files = folder.fresh_path(arguments[0].trim_start_matches('-'));
+        let mut command = Command::new(env!("CARGO_BIN_EXE_weir"));
+        command.args(arguments).current_dir(folder.root()).stdin(Stdio::null());
+        command.stdout(File::create(files.with_extension("out")).unwrap());
+        command.stderr(File::create(files.with_extension("log")).unwrap());
+        for (name, _) in std::env::vars_os() {
+            let text = name.to_string_lossy();
+            if text.starts_with("NATS_") || text.starts_with("WEIR_") && text != "WEIR_NATS_SERVER"
+            {
+                command.env_remove(name);
+            }
+        }
+        Self { command, files }
+    }
+
+    pub fn args(mut self, arguments: &[&str]) -> Self {
+        self.command.args(arguments);
+        self
+    }
+
+    pub fn env(mut self, name: &str, value: impl AsRef<OsStr>) -> Self {
+        self.command.env(name, value);
+        self
+    }
+
+    pub fn stdin(mut self, input: impl AsRef<[u8]>) -> Self {
+        let file = self.files.with_extension("in");
+        fs::write(&file, input).unwrap();
+        self.command.stdin(File::open(file).unwrap());
+        self
+    }
+
+    pub fn stdout(mut self, output: impl Into<Stdio>) -> Self {
+        self.command.stdout(output);
+        self
+    }
+
+    pub fn spawn(mut self) -> Process {
+        Process { tethered: Tethered::spawn(&mut self.command).unwrap(), files: self.files }
+    }
+
+    pub async fn run(self) -> Finished {
+        self.spawn().finish().await
+    }
+}
+
+/// A running `weir`. Dropping it kills it with SIGKILL.
+pub struct Process {
+    tethered: Tethered,
+    files: PathBuf,
+}
+
+impl Process {
+    pub fn stdout(&self) -> String {
+        self.read("out")
+    }
+
+    pub fn stderr(&self) -> String {
+        self.read("log")
+    }
+
+    fn read(&self, extension: &str) -> String {
+        String::from_utf8_lossy(&fs::read(self.files.with_extension(extension)).unwrap()).into()
+    }
+
+    /// Waits until the text appears on either output.
+    pub async fn prints(&mut self, text: &str) {
+        eventually(text, async || {
+            let status = self.status();
+            let printed = self.stdout() + &self.stderr();
+            assert!(status.is_none() || printed.contains(text), "weir ended with:\n{printed}");
+            ensure!(printed.contains(text), "so far:\n{printed}");
+            Ok(())
+        })
+        .await;
+    }
+
+    #[track_caller]
+    pub fn assert_running(&mut self) {
+        assert_eq!(self.status(), None, "weir ended with:\n{}", self.stderr());
+    }
+
+    fn status(&mut self) -> Option<ExitStatus> {
+        self.tethered.child.try_wait().unwrap()
+    }
+
+    pub fn freeze(&self) {
+        signal(&self.tethered, Signal::STOP);
+    }
+
+    pub fn thaw(&self) {
+        signal(&self.tethered, Signal::CONT);
+    }
+
+    /// Sends SIGTERM and waits for the end.
+    pub async fn terminate(self) -> Finished {
+        signal(&self.tethered, Signal::TERM);
+        self.finish().await
+    }
+
+    pub async fn finish(mut self) -> Finished {
+        let status = eventually("weir to end", async || self.status().context("it runs")).await;
+        Finished { code: status.code(), stdout: self.stdout(), stderr: self.stderr() }
+    }
+}
+
+pub(super) fn signal(process: &Tethered, signal: Signal) {
+    kill_process(Pid::from_child(&process.child), signal).unwrap();
+}
+
+pub struct Finished {
+    code: Option<i32>,
+    pub stdout: String,
+    pub stderr: String,
+}
+
+impl Finished {
+    /// Asserts success, and returns standard output.
+    #[track_caller]
+    pub fn success(self) -> String {
+        assert_eq!(self.code, Some(0), "{}{}", self.stdout, self.stderr);
+        self.stdout
+    }
+
+    /// Asserts the exit code, and returns standard error.
+    #[track_caller]
+    pub fn failure(self, code: i32) -> String {
+        assert_eq!(self.code, Some(code), "{}{}", self.stdout, self.stderr);
+        self.stderr
+    }
+}
