@@ -1,0 +1,151 @@
+//! The streams and subjects of one namespace.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use crate::model::{DeadReason, FunctionName, Namespace, Trigger};
+use crate::throttle::Shelf;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Stream {
+    Events,
+    Runs,
+    Dead,
+    /// Batches of runs on their way to the shards, and the bodies of those that wait.
+    Intake,
+    Journal,
+    /// The key-value bucket.
+    Cluster,
+}
+
+impl Stream {
+    pub const ALL: [Self; 6] =
+        [Self::Cluster, Self::Journal, Self::Intake, Self::Runs, Self::Dead, Self::Events];
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct ShardId(pub u16);
+
+impl fmt::Display for ShardId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+/// Where a name has a parameter of any printable type, `"*"` or `">"` gives the wildcard.
+#[derive(Clone, Debug)]
+pub struct Names {
+    namespace: Namespace,
+}
+
+impl Names {
+    pub fn new(namespace: Namespace) -> Self {
+        Self { namespace }
+    }
+
+    pub fn namespace(&self) -> &Namespace {
+        &self.namespace
+    }
+
+    pub fn stream(&self, stream: Stream) -> String {
+        let upper = self.namespace.as_str().to_uppercase();
+        match stream {
+            Stream::Events => format!("{upper}_EVENTS"),
+            Stream::Runs => format!("{upper}_RUNS"),
+            Stream::Dead => format!("{upper}_DEAD"),
+            Stream::Intake => format!("{upper}_INTAKE"),
+            Stream::Journal => format!("{upper}_JOURNAL"),
+            Stream::Cluster => format!("KV_{}", self.bucket()),
+        }
+    }
+
+    pub fn bucket(&self) -> String {
+        format!("{}_CLUSTER", self.namespace.as_str().to_uppercase())
+    }
+
+    pub fn event(&self, name: &str) -> String {
+        self.subject("events", name)
+    }
+
+    pub fn start(&self, function: impl fmt::Display) -> String {
+        self.subject("start", function)
+    }
+
+    /// What the publisher of a message in the events stream asked for.
+    pub fn trigger<'a>(&self, subject: &'a str) -> Option<Trigger<'a>> {
+        let rest = subject.strip_prefix(self.namespace.as_str())?;
+        let event = rest.strip_prefix(".events.").map(Trigger::Event);
+        event.or_else(|| rest.strip_prefix(".start.").map(Trigger::Start))
+    }
+
+    pub fn admitted(&self, function: impl fmt::Display) -> String {
+        self.subject("admitted", function)
+    }
+
+    /// Where JetStream repeats each run that it has stored.
+    pub fn runs(&self, function: impl fmt::Display) -> String {
+        self.subject("runs", function)
+    }
+
+    pub fn work(&self, function: &FunctionName) -> String {
+        self.subject("work", function)
+    }
+
+    /// Workers answer below this, so that whoever has the shard by then hears them.
+    pub fn replies(&self, shard: ShardId) -> String {
+        self.subject("replies", shard)
+    }
+
+    pub fn dead(&self, reason: DeadReason) -> String {
+        self.subject("dead", reason.as_str())
+    }
+
+    pub fn all_dead(&self) -> String {
+        self.subject("dead", "*")
+    }
+
+    pub fn api(&self, verb: &str) -> String {
+        self.subject("api", verb)
+    }
+
+    pub fn shelf(&self, shelf: Shelf, shard: impl fmt::Display) -> String {
+        match shelf {
+            Shelf::Intake => self.subject("internal.intake", shard),
+            Shelf::Kept => self.subject("internal.kept", shard),
+        }
+    }
+
+    /// Where JetStream repeats each batch that it has stored on the intake shelf.
+    pub fn arrivals(&self, shard: impl fmt::Display) -> String {
+        self.subject("internal.arrivals", shard)
+    }
+
+    pub fn journal(&self, shard: impl fmt::Display) -> String {
+        self.subject("internal.journal", shard)
+    }
+
+    /// Where the owner of a shard takes requests from other nodes.
+    pub fn shard(&self, shard: ShardId) -> String {
+        self.subject("internal.shard", shard)
+    }
+
+    /// Where one process answers the pings of its peers.
+    pub fn node(&self, incarnation: u64) -> String {
+        self.subject("internal.node", incarnation)
+    }
+
+    /// A key of the bucket.
+    pub fn key(&self, key: &str) -> String {
+        format!("$KV.{}.{key}", self.bucket())
+    }
+
+    /// Where JetStream repeats each value that it has stored under that key.
+    pub fn changes(&self, key: &str) -> String {
+        self.subject("internal.changes", key)
+    }
+
+    fn subject(&self, kind: &str, rest: impl fmt::Display) -> String {
+        format!("{}.{kind}.{rest}", self.namespace)
+    }
+}
