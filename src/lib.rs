@@ -4,7 +4,9 @@ mod cli;
 mod config;
 mod local;
 mod model;
+mod protocol;
 mod store;
+mod throttle;
 
 #[doc(hidden)]
 pub use cli::main;

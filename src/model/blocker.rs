@@ -1,5 +1,7 @@
 //! Why a run has not started.
 
+use std::fmt;
+
 use serde::{Deserialize, Serialize};
 
 use super::Time;
@@ -12,6 +14,37 @@ pub enum BlockerCode {
     Cooldown,
     Paused,
     NoWorkers,
+}
+
+impl BlockerCode {
+    const ALL: [Self; 5] =
+        [Self::Throttled, Self::Concurrency, Self::Cooldown, Self::Paused, Self::NoWorkers];
+
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Throttled => "throttled",
+            Self::Concurrency => "concurrency",
+            Self::Cooldown => "cooldown",
+            Self::Paused => "paused",
+            Self::NoWorkers => "no_workers",
+        }
+    }
+}
+
+/// Codes in one byte, small enough to keep with every waiting run. The bits are stored.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct BlockerSet(u8);
+
+impl BlockerSet {
+    pub fn iter(self) -> impl Iterator<Item = BlockerCode> {
+        BlockerCode::ALL.into_iter().filter(move |&code| self.0 & 1 << code as u8 != 0)
+    }
+}
+
+impl FromIterator<BlockerCode> for BlockerSet {
+    fn from_iter<I: IntoIterator<Item = BlockerCode>>(codes: I) -> Self {
+        Self(codes.into_iter().fold(0, |bits, code| bits | 1 << code as u8))
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -31,5 +64,12 @@ impl Blocker {
 impl From<BlockerCode> for Blocker {
     fn from(code: BlockerCode) -> Self {
         Self { code, retry_at: None }
+    }
+}
+
+impl fmt::Display for Blocker {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.code.as_str())?;
+        self.retry_at.map_or(Ok(()), |at| write!(f, " until {at}"))
     }
 }

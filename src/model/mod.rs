@@ -8,7 +8,7 @@ mod policy;
 mod run;
 mod time;
 
-pub use blocker::{Blocker, BlockerCode};
+pub use blocker::{Blocker, BlockerCode, BlockerSet};
 pub use event::{Event, Trigger};
 pub use headers::Headers;
 pub use names::{FunctionName, InvalidName, Key, LineId, Namespace, NodeId};

@@ -1,0 +1,110 @@
+//! What operators and workers tell a key or a whole function, and the rules that result.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Meter, Units};
+use crate::model::{Policy, Time};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Control {
+    Pause,
+    /// Ends a pause and a cooldown.
+    Resume,
+    Cooldown {
+        until: Time,
+    },
+    /// Refills the bucket.
+    Reset,
+    /// Ends the waiting runs of all events up to this sequence.
+    Cancel {
+        through: u64,
+    },
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Controls {
+    pub paused: bool,
+    pub cooldown_until: Time,
+    pub cancelled_through: u64,
+    /// How often the whole function has been resumed. A key's holds from an earlier count are
+    /// void, so resuming a function does not have to visit its keys.
+    resumes: u32,
+}
+
+impl Controls {
+    pub(super) fn apply(&mut self, control: Control) {
+        match control {
+            Control::Pause => self.paused = true,
+            Control::Resume => (self.paused, self.cooldown_until) = (false, Time::ZERO),
+            Control::Cooldown { until } => self.cooldown_until = self.cooldown_until.max(until),
+            Control::Cancel { through } => {
+                self.cancelled_through = self.cancelled_through.max(through);
+            }
+            Control::Reset => {}
+        }
+    }
+
+    /// A key's own controls, less the holds that resuming its function has ended.
+    pub(super) fn still_standing(mut self, function: &Self) -> Self {
+        if self.resumes != function.resumes {
+            self.apply(Control::Resume);
+            self.resumes = function.resumes;
+        }
+        self
+    }
+
+    /// A key's controls and its function's, together.
+    pub(super) fn under(self, function: &Self) -> Self {
+        let own = self.still_standing(function);
+        Self {
+            paused: own.paused || function.paused,
+            cooldown_until: own.cooldown_until.max(function.cooldown_until),
+            cancelled_through: own.cancelled_through.max(function.cancelled_through),
+            ..own
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct FunctionControls {
+    controls: Controls,
+    resets: u32,
+}
+
+impl FunctionControls {
+    pub(super) fn apply(&mut self, control: Control) {
+        self.controls.apply(control);
+        match control {
+            Control::Resume => self.controls.resumes = self.controls.resumes.wrapping_add(1),
+            Control::Reset => self.resets = self.resets.saturating_add(1),
+            _ => {}
+        }
+    }
+
+    pub(super) fn govern(&self, rules: Rules) -> Rules {
+        // Each reset moves the meter on by more than any key can owe, which refills all buckets.
+        let bonus = Units::whole(u64::from(self.resets) << u32::BITS);
+        let meter = rules.meter.map(|meter| meter.advanced(bonus));
+        Rules { meter, controls: self.controls, ..rules }
+    }
+}
+
+/// All that a line needs to know about its function.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Rules {
+    pub policy: Policy,
+    pub meter: Option<Meter>,
+    pub controls: Controls,
+    /// The configuration has no such function, so its runs are cancelled.
+    pub removed: bool,
+}
+
+impl Rules {
+    pub fn new(policy: Policy, meter: Option<Meter>) -> Self {
+        Self { policy, meter, controls: Controls::default(), removed: false }
+    }
+
+    pub fn removed() -> Self {
+        Self { removed: true, ..Self::new(Policy::default(), None) }
+    }
+}

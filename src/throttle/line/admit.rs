@@ -1,0 +1,285 @@
+//! A line's decisions: which runs start, and which never will.
+
+use std::time::Duration;
+
+use super::inputs::cancellation;
+use super::{Effects, Line, WaitsFor};
+use crate::model::{Blocker, BlockerCode, BlockerSet, DeadReason, OverLimit, Time};
+use crate::throttle::{BodyRef, Departure, Destination, Meter, Rules, SLACK, Stage, Ticket};
+
+/// Runs that are due closer together than this cannot each have a timer of their own.
+const TIMER_GRAIN: Duration = Duration::from_millis(2);
+/// How far behind the head bodies are read ahead.
+const READ_AHEAD_RUNS: usize = 100;
+
+/// What the keys of one function share on their way to its workers.
+pub trait Gate {
+    /// Takes a place for one request, or says why there is none.
+    fn enter(&mut self) -> Result<(), BlockerCode>;
+}
+
+/// A line's chance to decide.
+#[derive(Clone, Copy, Debug)]
+pub struct Turn {
+    pub rules: Rules,
+    pub now: Time,
+    /// Bounds the cost of the runs that leave in this turn.
+    pub quota: u32,
+}
+
+/// What the shard needs to know of a line between its turns.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Outlook {
+    /// When it next has something to do, unless an input or the gate comes first.
+    pub due: Time,
+    /// What keeps it waiting at the gate.
+    pub gated: Option<BlockerCode>,
+    /// Only its throttle holds it up, so being late costs it some of its rate.
+    pub paced: bool,
+    pub waiting: u64,
+    pub running: u32,
+    pub head_cost: u32,
+    /// When the event of its oldest unstarted run was stored.
+    pub waiting_since: Time,
+}
+
+impl Outlook {
+    pub const EMPTY: Self = Self {
+        due: Time::NEVER,
+        gated: None,
+        paced: false,
+        waiting: 0,
+        running: 0,
+        head_cost: 1,
+        waiting_since: Time::NEVER,
+    };
+
+    pub fn has_runs(&self) -> bool {
+        self.waiting > 0 || self.running > 0
+    }
+}
+
+impl Line {
+    pub fn turn(&mut self, turn: &Turn, gate: &mut dyn Gate, effects: &mut Effects) {
+        let mut quota = turn.quota;
+        if quota == 0 {
+            return;
+        }
+        let on_schedule = self.waits_for == WaitsFor::Schedule;
+        while quota > 0 {
+            let step = self.ring_timer(turn, effects);
+            let step = step.or_else(|| self.bury_doomed(turn, effects));
+            let Some(cost) = step.or_else(|| self.try_head(turn, on_schedule, gate, effects))
+            else {
+                return;
+            };
+            quota = quota.saturating_sub(cost);
+        }
+        self.waits_for = if self.head().is_some() { WaitsFor::Schedule } else { WaitsFor::Work };
+    }
+
+    pub fn outlook(&self, rules: &Rules, now: Time) -> Outlook {
+        let head = self.head();
+        let gated = match self.waits_for {
+            WaitsFor::Gate(code) if head.is_some() && rules.policy.worker.is_some() => Some(code),
+            _ => None,
+        };
+        let head_due = head.filter(|_| gated.is_none()).map(|head| {
+            let lifts = self.blockers(&head, rules, now).map(|b| b.retry_at.unwrap_or(Time::NEVER));
+            lifts.max().unwrap_or(now)
+        });
+        let must_shed = self.doomed(rules, now).is_some() || self.surplus(rules).is_some();
+        let waiting_since = self.queue.oldest().map_or(Time::NEVER, |oldest| oldest.run.enqueued);
+        let timers = [
+            head_due,
+            must_shed.then_some(now),
+            self.started.as_ref().and_then(|started| Some(started.next_timer()?.0)),
+            rules.policy.max_wait.map(|wait| waiting_since + wait),
+        ];
+        let due = timers.into_iter().flatten().min().unwrap_or(Time::NEVER);
+        Outlook {
+            due,
+            gated,
+            paced: self.waits_for == WaitsFor::Schedule && rules.meter.is_some() && due > now,
+            waiting: self.waiting(),
+            running: self.running(),
+            head_cost: head.map_or(1, |head| head.run.cost()),
+            waiting_since,
+        }
+    }
+
+    /// When a line with no runs becomes the same as a new one, and can be forgotten.
+    pub fn blank_at(&self, rules: &Rules) -> Time {
+        let own = self.own_controls().unwrap_or_default().still_standing(&rules.controls);
+        let full_at = rules.meter.map_or(Time::ZERO, |meter| self.bucket.full_at(&meter));
+        if own.paused && !rules.removed {
+            Time::NEVER
+        } else {
+            own.cooldown_until.max(full_at + SLACK)
+        }
+    }
+
+    /// Bodies that the next turns will need.
+    pub fn upcoming(&self) -> [Option<BodyRef>; 2] {
+        [self.head(), self.queue.nth(READ_AHEAD_RUNS)].map(|ticket| Some(ticket?.run.body))
+    }
+
+    /// What keeps a run from starting if it is at the head, the gate apart. Admission and every
+    /// report read this one list, so they cannot disagree.
+    pub(super) fn blockers(
+        &self,
+        ticket: &Ticket,
+        rules: &Rules,
+        now: Time,
+    ) -> impl Iterator<Item = Blocker> + use<> {
+        let controls = self.controls(rules);
+        let until = |code, at: Time| (at > now).then(|| Blocker::until(code, at));
+        let concurrency = rules.policy.worker.and_then(|worker| worker.concurrency);
+        let meter = rules.meter.filter(|_| !ticket.rank.exempt);
+        let blockers = [
+            controls.paused.then(|| BlockerCode::Paused.into()),
+            until(BlockerCode::Cooldown, controls.cooldown_until),
+            concurrency
+                .filter(|&most| self.running() >= most)
+                .map(|_| BlockerCode::Concurrency.into()),
+            meter.and_then(|m| {
+                until(BlockerCode::Throttled, self.bucket.due(&m, ticket.run.weight))
+            }),
+        ];
+        blockers.into_iter().flatten()
+    }
+
+    pub(super) fn gate_blocker(&self) -> Option<BlockerCode> {
+        match self.waits_for {
+            WaitsFor::Gate(code) => Some(code),
+            WaitsFor::Work | WaitsFor::Schedule => None,
+        }
+    }
+
+    pub(super) fn blockers_on_arrival(
+        &self,
+        ticket: Ticket,
+        rules: &Rules,
+        now: Time,
+    ) -> BlockerSet {
+        let own = self.blockers(&ticket, rules, now).map(|blocker| blocker.code);
+        // Each run ahead counts as one unit here: summing their weights would make arrivals slow.
+        let ahead = self.queue.len();
+        let crowded = rules.meter.filter(|meter| {
+            ahead > 0 && !ticket.rank.exempt && self.bucket.remaining(meter, now) <= ahead
+        });
+        own.chain(crowded.map(|_| BlockerCode::Throttled)).chain(self.gate_blocker()).collect()
+    }
+
+    pub(super) fn note_no_workers(&mut self) {
+        self.waits_for = WaitsFor::Gate(BlockerCode::NoWorkers);
+    }
+
+    /// Times out an attempt or ends a backoff. Like the steps below, returns the cost of what it did.
+    fn ring_timer(&mut self, turn: &Turn, effects: &mut Effects) -> Option<u32> {
+        let (_, ticket) = self.started.as_ref()?.next_timer().filter(|&(at, _)| at <= turn.now)?;
+        if let Some(Stage::Running { .. }) = ticket.stage() {
+            self.fail(ticket, "no reply within the timeout", &turn.rules, turn.now, effects);
+        } else {
+            self.replace(&ticket, ticket.with(ticket.failures(), Stage::Due), effects);
+        }
+        Some(ticket.run.cost())
+    }
+
+    fn bury_doomed(&mut self, turn: &Turn, effects: &mut Effects) -> Option<u32> {
+        let (ticket, reason, error) = self.doomed(&turn.rules, turn.now)?;
+        self.bury(&ticket, reason, error, effects);
+        Some(ticket.run.cost())
+    }
+
+    /// A run that must not start, whatever the throttle says.
+    fn doomed(&self, rules: &Rules, now: Time) -> Option<(Ticket, DeadReason, String)> {
+        let head = self.head()?;
+        let may_end_behind_head =
+            rules.policy.max_wait.is_some() || self.controls(rules).cancelled_through > 0;
+        let oldest = if may_end_behind_head { self.queue.oldest() } else { None };
+        if let Some(ticket) = oldest.into_iter().chain([head]).find(|t| self.is_cancelled(t, rules))
+        {
+            return Some((ticket, DeadReason::Cancelled, cancellation(rules)));
+        }
+        if let (Some(ticket), Some(wait)) = (oldest, rules.policy.max_wait)
+            && ticket.run.enqueued + wait <= now
+        {
+            let error =
+                format!("waited longer than max_wait ({})", humantime::format_duration(wait));
+            return Some((ticket, DeadReason::Expired, error));
+        }
+        let burst = rules.meter?.rate().burst;
+        (head.charge() > burst).then(|| {
+            let error = format!("its weight {} is above the burst of {burst}", head.run.weight);
+            (head, DeadReason::Overweight, error)
+        })
+    }
+
+    /// A run that may not wait, should the head be blocked.
+    fn surplus(&self, rules: &Rules) -> Option<(Ticket, DeadReason)> {
+        if rules.policy.over_limit == OverLimit::Reject {
+            return Some((self.queue.head()?, DeadReason::Rejected));
+        }
+        rules.policy.max_waiting.filter(|&most| self.queue.len() > most)?;
+        Some((self.queue.newest()?, DeadReason::Overflow))
+    }
+
+    /// Starts the head if nothing blocks it, and otherwise sheds a run that may not wait.
+    fn try_head(
+        &mut self,
+        turn: &Turn,
+        on_schedule: bool,
+        gate: &mut dyn Gate,
+        effects: &mut Effects,
+    ) -> Option<u32> {
+        let Some(head) = self.head() else {
+            self.waits_for = WaitsFor::Work;
+            return None;
+        };
+        let rules = &turn.rules;
+        let blocker = if let Some(blocker) = self.blockers(&head, rules, turn.now).next() {
+            let only_throttled = blocker.code == BlockerCode::Throttled;
+            self.waits_for = if only_throttled { WaitsFor::Schedule } else { WaitsFor::Work };
+            blocker
+        } else if let Some(Err(code)) = rules.policy.worker.map(|_| gate.enter()) {
+            self.waits_for = WaitsFor::Gate(code);
+            code.into()
+        } else {
+            self.start(head, turn, on_schedule, effects);
+            return Some(head.run.cost());
+        };
+        let (ticket, reason) = self.surplus(rules)?;
+        let error = match reason {
+            DeadReason::Overflow => format!("{} runs were already waiting", self.queue.len() - 1),
+            _ => format!("could not start at once: {blocker}"),
+        };
+        effects.refusals.push((ticket.run.seq, blocker));
+        self.bury(&ticket, reason, error, effects);
+        Some(ticket.run.cost())
+    }
+
+    fn start(&mut self, head: Ticket, turn: &Turn, on_schedule: bool, effects: &mut Effects) {
+        let Turn { rules, now, .. } = *turn;
+        if let Some(meter) = rules.meter.filter(|_| !head.rank.exempt) {
+            let catch_up = on_schedule || is_finer_than_timers(&meter);
+            let earliest = if catch_up { head.run.enqueued.clamp(now - SLACK, now) } else { now };
+            self.bucket.charge(&meter, head.run.weight, earliest);
+            effects.spent += u64::from(head.run.weight);
+        }
+        let to = if let Some(worker) = rules.policy.worker {
+            let running = Stage::Running { since: now, deadline: now + worker.timeout };
+            self.replace(&head, head.with(head.failures(), running), effects);
+            Destination::Worker { attempt: head.failures() + 1 }
+        } else {
+            self.finish(&head, effects);
+            Destination::Runs
+        };
+        effects.departures.push(Departure { run: head.run, to });
+    }
+}
+
+fn is_finer_than_timers(meter: &Meter) -> bool {
+    let rate = meter.rate();
+    rate.period < TIMER_GRAIN * rate.limit
+}

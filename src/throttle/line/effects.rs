@@ -1,0 +1,65 @@
+//! What a line did since the last commit.
+
+use super::Place;
+use crate::model::Blocker;
+use crate::throttle::{Departure, Run, Ticket};
+
+#[derive(Debug, Default)]
+pub struct Effects {
+    edits: Vec<Edit>,
+    pub departures: Vec<Departure>,
+    /// Units charged for the departures.
+    pub spent: u64,
+    /// Bodies that the line has begun to need.
+    pub pinned: Vec<Run>,
+    /// Bodies that it needs only until the departures have left.
+    pub unpinned: Vec<Run>,
+    /// What blocked the line when these runs were turned away.
+    pub refusals: Vec<(u64, Blocker)>,
+    /// Whether the journal has anything to learn.
+    pub changed: bool,
+}
+
+#[derive(Debug)]
+struct Edit {
+    place: Place,
+    arrived: bool,
+    ticket: Option<Ticket>,
+}
+
+impl Effects {
+    pub(super) fn arrived(&mut self, ticket: Ticket) {
+        self.pinned.push(ticket.run);
+        self.edit(Edit { place: ticket.place(), arrived: true, ticket: Some(ticket) });
+    }
+
+    pub(super) fn updated(&mut self, ticket: Ticket) {
+        self.edit(Edit { place: ticket.place(), arrived: false, ticket: Some(ticket) });
+    }
+
+    pub(super) fn finished(&mut self, ticket: &Ticket) {
+        self.unpinned.push(ticket.run);
+        self.edit(Edit { place: ticket.place(), arrived: false, ticket: None });
+    }
+
+    fn edit(&mut self, edit: Edit) {
+        self.changed = true;
+        self.edits.push(edit);
+    }
+
+    /// The last word on each run: tickets to write, and runs to strike out. A run that came and
+    /// went between two commits is in neither.
+    pub fn take_edits(&mut self) -> (Vec<Ticket>, Vec<Place>) {
+        let (mut tickets, mut gone) = (Vec::new(), Vec::new());
+        self.edits.sort_by_key(|edit| edit.place);
+        for edits in self.edits.chunk_by(|a, b| a.place == b.place) {
+            match edits[edits.len() - 1].ticket {
+                Some(ticket) => tickets.push(ticket),
+                None if edits[0].arrived => {}
+                None => gone.push(edits[0].place),
+            }
+        }
+        self.edits.clear();
+        (tickets, gone)
+    }
+}

@@ -1,0 +1,196 @@
+//! What happens to a line. Taking it in starts no run, so a hibernating line needs no actor for it.
+
+use std::time::Duration;
+
+use super::{Effects, Line, Place};
+use crate::model::{DeadReason, Rank, Time};
+use crate::throttle::{BodyRef, Bucket, Control, Rules, Run, Stage, Ticket};
+
+const MAX_BACKOFF: Duration = Duration::from_secs(3600);
+/// Keeps a worker that answers `Retry-After: 0` from spinning an unthrottled key.
+const MIN_COOLDOWN: Duration = Duration::from_millis(20);
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Input {
+    Arrive(Run, Rank),
+    /// Runs that took `spent` units left later than the slack allows.
+    LeftLate {
+        spent: u64,
+        at: Time,
+    },
+    /// `request` is the time at which the answered request was admitted.
+    Reply {
+        seq: u64,
+        request: Time,
+        reply: WorkerReply,
+    },
+    Control(Control),
+    Cancel {
+        seq: u64,
+    },
+    /// A run's body has been copied.
+    Moved {
+        place: Place,
+        to: BodyRef,
+    },
+}
+
+/// What became of a request to a worker.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum WorkerReply {
+    Done,
+    Progress,
+    /// A 429.
+    Later {
+        until: Option<Time>,
+    },
+    /// Another attempt may succeed.
+    Failed(String),
+    /// No attempt can.
+    Refused(String),
+    /// Nobody subscribes, so nothing started.
+    NoWorkers,
+    /// The last owner may or may not have sent it.
+    Unknown,
+}
+
+impl Line {
+    pub fn absorb(&mut self, input: &Input, rules: &Rules, now: Time, effects: &mut Effects) {
+        match *input {
+            Input::Arrive(run, rank) => {
+                let first_blockers = self.blockers_on_arrival(Ticket::fresh(run, rank), rules, now);
+                let ticket = Ticket::fresh(Run { first_blockers, ..run }, rank);
+                self.insert(ticket);
+                effects.arrived(ticket);
+            }
+            Input::LeftLate { spent, at } => {
+                if let Some(meter) = &rules.meter {
+                    self.bucket = self.bucket.after_leaving(meter, spent, at);
+                    effects.changed = true;
+                }
+            }
+            Input::Reply { seq, request, ref reply } => {
+                if let Some(ticket) = self.find_started(seq) {
+                    self.hear(ticket, request, reply, rules, now, effects);
+                }
+            }
+            Input::Control(control) => self.obey(control, rules, effects),
+            Input::Cancel { seq } => {
+                if let Some(ticket) = self.find(seq) {
+                    self.bury(
+                        &ticket,
+                        DeadReason::Cancelled,
+                        "cancelled on request".into(),
+                        effects,
+                    );
+                }
+            }
+            Input::Moved { place, to } => {
+                if let Some(old) = self.get(place) {
+                    let new = Ticket { run: Run { body: to, ..old.run }, ..old };
+                    self.replace(&old, new, effects);
+                    effects.unpinned.push(old.run);
+                    effects.pinned.push(new.run);
+                }
+            }
+        }
+    }
+
+    fn obey(&mut self, control: Control, rules: &Rules, effects: &mut Effects) {
+        effects.changed = true;
+        if control == Control::Reset {
+            self.bucket = Bucket::default();
+            return;
+        }
+        let own = self.controls.get_or_insert_default();
+        **own = own.still_standing(&rules.controls);
+        own.apply(control);
+        if matches!(control, Control::Cancel { .. }) {
+            self.cancel_started(rules, effects);
+        }
+    }
+
+    /// Ends the cancelled runs that wait for another attempt. Those that wait for their first go
+    /// in turns, since there may be millions.
+    fn cancel_started(&mut self, rules: &Rules, effects: &mut Effects) {
+        let cancelled = |ticket: &Ticket| {
+            !matches!(ticket.stage(), Some(Stage::Running { .. }))
+                && self.is_cancelled(ticket, rules)
+        };
+        for ticket in self.started_from(0).filter(cancelled).collect::<Vec<_>>() {
+            self.bury(&ticket, DeadReason::Cancelled, cancellation(rules), effects);
+        }
+    }
+
+    pub(super) fn is_cancelled(&self, ticket: &Ticket, rules: &Rules) -> bool {
+        rules.removed || ticket.run.seq <= self.controls(rules).cancelled_through
+    }
+
+    fn hear(
+        &mut self,
+        ticket: Ticket,
+        request: Time,
+        reply: &WorkerReply,
+        rules: &Rules,
+        now: Time,
+        effects: &mut Effects,
+    ) {
+        let worker = rules.policy.worker.unwrap_or_default();
+        let is_current =
+            matches!(ticket.stage(), Some(Stage::Running { since, .. }) if since == request);
+        let due_again = ticket.with(ticket.failures(), Stage::Due);
+        match reply {
+            // However late it comes, the work is done, and doing it again would help nobody.
+            WorkerReply::Done => self.finish(&ticket, effects),
+            _ if !is_current => {}
+            WorkerReply::Progress => {
+                let running = Stage::Running { since: request, deadline: now + worker.timeout };
+                self.replace(&ticket, ticket.with(ticket.failures(), running), effects);
+            }
+            WorkerReply::Later { until } => {
+                let until = until.unwrap_or(now + worker.backoff).max(now + MIN_COOLDOWN);
+                self.obey(Control::Cooldown { until }, rules, effects);
+                self.replace(&ticket, due_again, effects);
+            }
+            WorkerReply::Failed(error) => self.fail(ticket, error, rules, now, effects),
+            WorkerReply::Refused(error) => {
+                self.bury(&ticket, DeadReason::Failed, error.clone(), effects)
+            }
+            WorkerReply::NoWorkers => {
+                self.bucket.refund(ticket.charge());
+                self.note_no_workers();
+                let unstarted = Ticket::fresh(ticket.run, ticket.rank);
+                let back = if ticket.failures() == 0 { unstarted } else { due_again };
+                self.replace(&ticket, back, effects);
+            }
+            WorkerReply::Unknown => self.replace(&ticket, due_again, effects),
+        }
+    }
+
+    /// Counts a failed attempt, and schedules the next one if there is one.
+    pub(super) fn fail(
+        &mut self,
+        ticket: Ticket,
+        error: &str,
+        rules: &Rules,
+        now: Time,
+        effects: &mut Effects,
+    ) {
+        let worker = rules.policy.worker.unwrap_or_default();
+        let failures = ticket.failures() + 1;
+        if failures >= worker.attempts {
+            let error = format!("attempt {failures} of {}: {error}", worker.attempts);
+            self.bury(&ticket, DeadReason::Failed, error, effects);
+        } else if self.is_cancelled(&ticket, rules) {
+            self.bury(&ticket, DeadReason::Cancelled, cancellation(rules), effects);
+        } else {
+            let doubled = worker.backoff.saturating_mul(2_u32.saturating_pow(failures - 1));
+            let until = now + doubled.min(MAX_BACKOFF.max(worker.backoff));
+            self.replace(&ticket, ticket.with(failures, Stage::BackingOff { until }), effects);
+        }
+    }
+}
+
+pub(super) fn cancellation(rules: &Rules) -> String {
+    if rules.removed { "its function was removed" } else { "cancelled on request" }.into()
+}

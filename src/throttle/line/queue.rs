@@ -1,0 +1,213 @@
+//! Runs that have never started, in the order in which they will.
+
+use std::collections::VecDeque;
+
+use crate::model::Rank;
+use crate::throttle::{Run, Ticket};
+
+/// Growing a line never copies more runs than this, however long the line is.
+const CHUNK_RUNS: usize = 2048;
+
+/// A run's place in the order of its line.
+pub type Place = (Rank, u64);
+
+#[derive(Debug, Default)]
+pub struct Queue {
+    /// In order, and none of them empty.
+    chunks: VecDeque<Chunk>,
+    len: u64,
+}
+
+#[derive(Debug)]
+struct Chunk {
+    rank: Rank,
+    weight: u64,
+    runs: VecDeque<Run>,
+}
+
+impl Chunk {
+    fn last_place(&self) -> Place {
+        (self.rank, self.runs.back().map_or(0, |run| run.seq))
+    }
+
+    fn ticket(&self, index: usize) -> Ticket {
+        Ticket::fresh(self.runs[index], self.rank)
+    }
+
+    fn split_off(&mut self, index: usize) -> Self {
+        let runs = self.runs.split_off(index);
+        let weight = runs.iter().map(|run| u64::from(run.weight)).sum();
+        self.weight -= weight;
+        Self { rank: self.rank, weight, runs }
+    }
+
+    fn search(&self, seq: u64) -> Result<usize, usize> {
+        self.runs.binary_search_by_key(&seq, |run| run.seq)
+    }
+}
+
+impl Queue {
+    pub fn len(&self) -> u64 {
+        self.len
+    }
+
+    pub fn head(&self) -> Option<Ticket> {
+        self.chunks.front().map(|chunk| chunk.ticket(0))
+    }
+
+    pub fn insert(&mut self, run: Run, rank: Rank) {
+        let at = self.chunk_with_room((rank, run.seq));
+        let chunk = &mut self.chunks[at];
+        if let Err(index) = chunk.search(run.seq) {
+            chunk.runs.insert(index, run);
+            chunk.weight += u64::from(run.weight);
+            self.len += 1;
+        }
+    }
+
+    pub fn remove(&mut self, place: Place) -> Option<Ticket> {
+        let (at, index) = self.locate(place)?;
+        let chunk = &mut self.chunks[at];
+        let run = chunk.runs.remove(index)?;
+        chunk.weight -= u64::from(run.weight);
+        self.len -= 1;
+        if chunk.runs.is_empty() {
+            self.chunks.remove(at);
+        }
+        if self.chunks.is_empty() {
+            self.chunks = VecDeque::new();
+        }
+        Some(Ticket::fresh(run, place.0))
+    }
+
+    pub fn get(&self, place: Place) -> Option<Ticket> {
+        self.locate(place).map(|(at, index)| self.chunks[at].ticket(index))
+    }
+
+    pub fn find(&self, seq: u64) -> Option<Ticket> {
+        self.lanes().find_map(|(first, _)| self.get((first.rank, seq)))
+    }
+
+    pub fn oldest(&self) -> Option<Ticket> {
+        self.lanes().map(|(first, _)| first.ticket(0)).min_by_key(|ticket| ticket.run.seq)
+    }
+
+    pub fn newest(&self) -> Option<Ticket> {
+        let tails = self.lanes().map(|(_, last)| last.ticket(last.runs.len() - 1));
+        tails.max_by_key(|ticket| ticket.run.seq)
+    }
+
+    /// The runs at `place` and behind it.
+    pub fn from(&self, place: Place) -> impl Iterator<Item = Ticket> {
+        self.chunks.range(self.chunk_at_or_after(place)..).flat_map(move |chunk| {
+            let ahead = chunk.runs.partition_point(|run| (chunk.rank, run.seq) < place);
+            (ahead..chunk.runs.len()).map(|index| chunk.ticket(index))
+        })
+    }
+
+    pub fn nth(&self, mut index: usize) -> Option<Ticket> {
+        for chunk in &self.chunks {
+            match index.checked_sub(chunk.runs.len()) {
+                Some(rest) => index = rest,
+                None => return Some(chunk.ticket(index)),
+            }
+        }
+        None
+    }
+
+    /// How many runs stand ahead of `place`, and what they will take from the throttle.
+    pub fn ahead_of(&self, place: Place) -> (u64, u64) {
+        let at = self.chunk_at_or_after(place);
+        let whole = self.chunks.range(..at).map(|chunk| {
+            (chunk.runs.len() as u64, if chunk.rank.exempt { 0 } else { chunk.weight })
+        });
+        let part = self.chunks.get(at).into_iter().flat_map(|chunk| {
+            let ahead = chunk.runs.partition_point(|run| (chunk.rank, run.seq) < place);
+            (0..ahead).map(|index| (1, chunk.ticket(index).charge().into()))
+        });
+        whole.chain(part).fold((0, 0), |sum, more| (sum.0 + more.0, sum.1 + more.1))
+    }
+
+    fn chunk_at_or_after(&self, place: Place) -> usize {
+        self.chunks.partition_point(|chunk| chunk.last_place() < place)
+    }
+
+    fn chunk_with_room(&mut self, place @ (rank, seq): Place) -> usize {
+        let has_room = |chunk: &Chunk| chunk.rank == rank && chunk.runs.len() < CHUNK_RUNS;
+        let at = self.chunk_at_or_after(place);
+        let around = self.chunks.get_mut(at).filter(|c| c.rank == rank && c.runs[0].seq <= seq);
+        if let Some(chunk) = around {
+            if let (false, Err(index)) = (has_room(chunk), chunk.search(seq)) {
+                let rest = chunk.split_off(index);
+                self.chunks.insert(at + 1, rest);
+            }
+            return at;
+        }
+        let mut neighbours = at.checked_sub(1).into_iter().chain([at]);
+        neighbours.find(|&at| self.chunks.get(at).is_some_and(has_room)).unwrap_or_else(|| {
+            // Most lines hold one run, and there may be millions of them.
+            if self.chunks.is_empty() {
+                self.chunks.reserve_exact(1);
+            }
+            self.chunks.insert(at, Chunk { rank, weight: 0, runs: VecDeque::with_capacity(1) });
+            at
+        })
+    }
+
+    fn locate(&self, place: Place) -> Option<(usize, usize)> {
+        let at = self.chunk_at_or_after(place);
+        let chunk = self.chunks.get(at).filter(|chunk| chunk.rank == place.0)?;
+        Some((at, chunk.search(place.1).ok()?))
+    }
+
+    /// The first and the last chunk of each rank.
+    fn lanes(&self) -> impl Iterator<Item = (&Chunk, &Chunk)> {
+        let mut at = 0;
+        std::iter::from_fn(move || {
+            let first = self.chunks.get(at)?;
+            at = self.chunks.partition_point(|chunk| chunk.rank <= first.rank);
+            Some((first, &self.chunks[at - 1]))
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use super::*;
+    use crate::throttle::testing::run;
+
+    #[test]
+    fn behaves_like_a_sorted_map() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let (mut queue, mut model) = (Queue::default(), BTreeMap::new());
+        let rank_of =
+            |seq: u64| Rank { exempt: seq.is_multiple_of(11), priority: (seq % 2) as i32 };
+        for step in 1..30_000_u64 {
+            let seq = if random.u8(..4) == 0 { random.u64(..step) } else { step };
+            let place = (rank_of(seq), seq);
+            if seq < step && random.bool() {
+                assert_eq!(queue.remove(place), model.remove(&place));
+            } else {
+                let run = run(seq, (seq % 5) as u32);
+                queue.insert(run, place.0);
+                model.insert(place, Ticket::fresh(run, place.0));
+            }
+            assert_eq!(queue.head(), model.values().next().copied());
+            if step % 997 == 0 {
+                let charges = || model.range(..place).map(|(_, t)| u64::from(t.charge()));
+                assert_eq!(queue.ahead_of(place), (charges().count() as u64, charges().sum()));
+                assert!(queue.from(place).eq(model.range(place..).map(|(_, ticket)| *ticket)));
+                assert_eq!(queue.find(seq), model.get(&place).copied());
+                assert_eq!(
+                    queue.nth(seq as usize / 2),
+                    model.values().nth(seq as usize / 2).copied()
+                );
+                assert_eq!(queue.oldest(), model.values().min_by_key(|t| t.run.seq).copied());
+                assert_eq!(queue.newest(), model.values().max_by_key(|t| t.run.seq).copied());
+            }
+        }
+        assert_eq!(queue.len(), model.len() as u64);
+    }
+}

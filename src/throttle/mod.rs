@@ -1,0 +1,19 @@
+//! The pure core: GCRA, a key's line and a shard's state.
+//!
+//! Nothing here reads a clock or touches a socket. Time and inputs come in as arguments, and
+//! effects go out as values for the caller to commit and then carry out.
+
+mod controls;
+mod gcra;
+mod line;
+mod run;
+mod shard;
+
+pub use controls::{Control, Controls, FunctionControls, Rules};
+pub use gcra::{Bucket, Meter, SLACK, Units};
+pub use line::{Effects, Gate, Input, Line, Outlook, Place, Standing, Summary, Turn, WorkerReply};
+pub use run::{BodyRef, Departure, Destination, Progress, Run, Shelf, Stage, Ticket};
+pub use shard::{Job, LineRecord, Mark, Marks, Piece, Record, Report, ShardState, SlotId, Totals};
+
+#[cfg(test)]
+pub mod testing;

@@ -1,0 +1,127 @@
+//! A run as a shard holds it: a small reference, while its body stays in JetStream.
+
+use serde::{Deserialize, Serialize};
+
+use super::Place;
+use crate::model::{BlockerSet, DeadReason, Rank, Time};
+
+/// Where a shard's bodies are stored.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Shelf {
+    /// As the router wrote them.
+    Intake,
+    /// Copied by the shard, so that a slow run does not pin everything that came after it.
+    Kept,
+}
+
+/// A shelf, the stream sequence of a batch on it, and a place in that batch.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct BodyRef(u64);
+
+impl BodyRef {
+    pub fn new(shelf: Shelf, batch: u64, index: u16) -> Self {
+        Self(batch << 17 | u64::from(index) << 1 | shelf as u64)
+    }
+
+    pub fn shelf(self) -> Shelf {
+        if self.0 & 1 == 0 { Shelf::Intake } else { Shelf::Kept }
+    }
+
+    pub fn batch(self) -> u64 {
+        self.0 >> 17
+    }
+
+    pub fn index(self) -> usize {
+        usize::from((self.0 >> 1) as u16)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Run {
+    /// Its event's sequence in the events stream: its order, and its identity within a function.
+    pub seq: u64,
+    pub body: BodyRef,
+    pub enqueued: Time,
+    pub weight: u32,
+    /// Bytes that it takes up in its batch.
+    pub size: u32,
+    /// What held it up when it began to wait.
+    pub first_blockers: BlockerSet,
+}
+
+impl Run {
+    /// Its share of a commit's quota. Large bodies count for more, which bounds a commit's memory.
+    pub fn cost(&self) -> u32 {
+        1 + self.size / (16 * 1024)
+    }
+}
+
+/// All that the journal knows of an unfinished run.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Ticket {
+    pub run: Run,
+    pub rank: Rank,
+    /// Absent until a worker has been given the run.
+    pub progress: Option<Progress>,
+}
+
+impl Ticket {
+    pub fn fresh(run: Run, rank: Rank) -> Self {
+        Self { run, rank, progress: None }
+    }
+
+    pub fn with(self, failures: u32, stage: Stage) -> Self {
+        Self { progress: Some(Progress { failures, stage }), ..self }
+    }
+
+    pub fn place(&self) -> Place {
+        (self.rank, self.run.seq)
+    }
+
+    pub fn failures(&self) -> u32 {
+        self.progress.map_or(0, |progress| progress.failures)
+    }
+
+    pub fn stage(&self) -> Option<Stage> {
+        self.progress.map(|progress| progress.stage)
+    }
+
+    /// What it takes from the throttle.
+    pub fn charge(&self) -> u32 {
+        if self.rank.exempt { 0 } else { self.run.weight }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Progress {
+    pub failures: u32,
+    pub stage: Stage,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Stage {
+    /// `since` also tells this request's replies from those to an earlier one.
+    Running {
+        since: Time,
+        deadline: Time,
+    },
+    BackingOff {
+        until: Time,
+    },
+    /// Back in the line, at the front of its priority.
+    Due,
+}
+
+/// A message that a commit obliges the shard to send.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Departure {
+    pub run: Run,
+    pub to: Destination,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Destination {
+    Runs,
+    Worker { attempt: u32 },
+    Dead { reason: DeadReason, error: String },
+}

@@ -1,0 +1,128 @@
+//! From a shard's state to its journal, and back.
+
+use super::{LineRecord, Piece, Record, ShardState, SlotId, Touch};
+use crate::model::Time;
+use crate::throttle::{BodyRef, Destination, Input, Line};
+
+const REFUSALS_KEPT: usize = 1024;
+
+impl ShardState {
+    /// Whether the next record carries a piece of a snapshot, for which all lines must hibernate.
+    pub fn snapshot_is_due(&self) -> bool {
+        let runs = self.totals().map(|(_, totals)| totals.waiting + totals.running).sum();
+        self.snapshots.is_due(runs, self.slots.len())
+    }
+
+    /// Gathers what has changed since the last record, or nothing if there is no need to write.
+    pub fn seal(&mut self, now: Time, must_write: bool) -> Option<(Record, Piece, Vec<BodyRef>)> {
+        let mut record = Record { at: now, marks: self.marks, ..Record::default() };
+        let left = std::mem::take(&mut self.leaving);
+        for (slot, touch) in std::mem::take(&mut self.touched) {
+            record.lines.extend(self.seal_line(slot, touch));
+        }
+        let piece =
+            self.snapshot_is_due().then(|| self.snapshots.restate(&self.slots, &mut record));
+        for (name, function) in &mut self.functions {
+            let restate = piece.is_some_and(|p| p.first) && function.controls != Default::default();
+            if std::mem::take(&mut function.controls_changed) || restate {
+                record.functions.push((name.clone(), function.controls));
+            }
+        }
+        if !must_write && piece.is_none() && record.lines.is_empty() && record.functions.is_empty()
+        {
+            self.leaving = left;
+            return None;
+        }
+        self.snapshots.count(&record);
+        let emptied = left.iter().filter(|run| self.pins.unpin(run)).map(|run| run.body).collect();
+        Some((record, piece.unwrap_or_default(), emptied))
+    }
+
+    /// Whether bodies stay pinned, and departures in doubt, until another record is written.
+    pub fn is_unsettled(&self) -> bool {
+        !self.leaving.is_empty()
+    }
+
+    /// Charges the keys of `record` for a departure later than the slack allows. Returns whether
+    /// that held back a run that was waiting for its key's throttle.
+    pub fn left(&mut self, record: &Record, at: Time) -> bool {
+        let mut lost_rate = false;
+        for line in record.lines.iter().filter(|line| line.spent > 0) {
+            let Some(meter) = self.rules(&line.id.function).meter else { continue };
+            if line.summary.bucket.after_leaving(&meter, line.spent, at) != line.summary.bucket {
+                lost_rate |= self.slots.find(&line.id).is_some_and(|s| self.slots[s].outlook.paced);
+                self.receive(&line.id, Input::LeftLate { spent: line.spent, at });
+            }
+        }
+        lost_rate
+    }
+
+    /// Replays one record.
+    pub fn redo(&mut self, record: &Record) {
+        self.marks = record.marks;
+        self.snapshots.count(record);
+        for (name, controls) in &record.functions {
+            self.function_mut(name).controls = *controls;
+        }
+        for LineRecord { id, summary, tickets, gone, .. } in &record.lines {
+            let slot = self.slots.find_or_add(id);
+            self.slots[slot].line.get_or_insert_default().redo(*summary, tickets, gone);
+        }
+    }
+
+    /// Ends the replay. The departures of `last`, the last record, may not have left yet.
+    pub fn open(&mut self, last: &Record, now: Time) {
+        for (number, slot) in self.slots.iter() {
+            let Some(line) = &slot.line else { continue };
+            for ticket in line.started_from(0).chain(line.queued_from(Line::FRONT)) {
+                self.pins.pin(&ticket.run);
+                if ticket.progress.is_some() {
+                    self.started.insert(self.started_key(number, ticket.run.seq), number);
+                }
+            }
+        }
+        for (_, departure) in last.departures() {
+            self.pins.pin(&departure.run);
+            self.leaving.push(departure.run);
+        }
+        self.review_where(now, |_| true);
+    }
+
+    fn seal_line(&mut self, slot: SlotId, touch: Touch) -> Option<LineRecord> {
+        let Touch { mut effects, summary, .. } = touch;
+        if !effects.changed {
+            return None;
+        }
+        let id = self.line_id(slot).clone();
+        let (tickets, gone) = effects.take_edits();
+        effects.pinned.iter().for_each(|run| self.pins.pin(run));
+        self.leaving.append(&mut effects.unpinned);
+        for departure in &effects.departures {
+            if let Destination::Worker { .. } = departure.to {
+                self.started.insert(self.started_key(slot, departure.run.seq), slot);
+                self.pins.pin(&departure.run);
+                self.leaving.push(departure.run);
+            }
+        }
+        if !self.started.is_empty() {
+            let unstarted = tickets.iter().filter(|t| t.progress.is_none()).map(|t| t.run.seq);
+            for seq in unstarted.chain(gone.iter().map(|&(_, seq)| seq)) {
+                self.started.remove(&self.started_key(slot, seq));
+            }
+        }
+        for (seq, blocker) in effects.refusals {
+            if self.refusals.len() == REFUSALS_KEPT {
+                self.refusals.pop_front();
+            }
+            self.refusals.push_back((id.function.clone(), seq, blocker));
+        }
+        Some(LineRecord {
+            id,
+            summary,
+            tickets,
+            gone,
+            departures: effects.departures,
+            spent: effects.spent,
+        })
+    }
+}

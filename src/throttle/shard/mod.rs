@@ -1,0 +1,163 @@
+//! A shard's state: its lines, and the commit that they are adding up to.
+//!
+//! One round is [`receive`](ShardState::receive) for each input, [`plan`](ShardState::plan), a
+//! [`report`](ShardState::report) for each job, and [`seal`](ShardState::seal). The caller commits
+//! the record, sends its departures, and says when they [`left`](ShardState::left).
+
+mod commit;
+mod job;
+mod pins;
+mod record;
+mod round;
+mod slots;
+mod snapshot;
+
+use std::collections::{BTreeMap, HashMap, VecDeque};
+
+pub use job::{Job, Report};
+pub use record::{LineRecord, Mark, Marks, Record};
+pub use slots::SlotId;
+pub use snapshot::Piece;
+
+use self::pins::Pins;
+use self::slots::Slots;
+use self::snapshot::Snapshots;
+use super::{Control, Effects, FunctionControls, Input, Line, Outlook, Rules, Run, Summary};
+use crate::model::{Blocker, FunctionName, LineId, RunId, Time};
+
+#[derive(Debug, Default)]
+pub struct ShardState {
+    pub marks: Marks,
+    slots: Slots,
+    functions: BTreeMap<FunctionName, Function>,
+    /// Lines with inputs or effects since the last commit.
+    touched: BTreeMap<SlotId, Touch>,
+    /// The line of each run that a worker has been given, by sequence and function tag.
+    started: HashMap<(u64, u32), SlotId>,
+    pins: Pins,
+    /// Needed until the next commit says that the last one's departures have left.
+    leaving: Vec<Run>,
+    snapshots: Snapshots,
+    /// The latest runs that were turned away, with what blocked them.
+    refusals: VecDeque<(FunctionName, u64, Blocker)>,
+}
+
+#[derive(Debug)]
+struct Function {
+    configured: Rules,
+    controls: FunctionControls,
+    controls_changed: bool,
+    /// Lines that wait at the gate, in the order in which they came.
+    parked: VecDeque<SlotId>,
+    totals: Totals,
+}
+
+impl Default for Function {
+    fn default() -> Self {
+        let (controls, parked, totals) = Default::default();
+        Self { configured: Rules::removed(), controls, controls_changed: false, parked, totals }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Totals {
+    pub waiting: u64,
+    pub running: u64,
+}
+
+#[derive(Debug, Default)]
+struct Touch {
+    /// Kept until the commit, so that they can be given again to a key whose actor panics.
+    inputs: Vec<Input>,
+    effects: Effects,
+    summary: Summary,
+}
+
+impl ShardState {
+    pub fn receive(&mut self, line: &LineId, input: Input) {
+        let slot = self.slots.find_or_add(line);
+        self.touched.entry(slot).or_default().inputs.push(input);
+    }
+
+    /// Replaces the rules of all functions. Every line must be hibernating.
+    pub fn configure(&mut self, mut rules: BTreeMap<FunctionName, Rules>, now: Time) {
+        rules.keys().for_each(|name| _ = self.function_mut(name));
+        let mut changed = Vec::new();
+        for (name, function) in &mut self.functions {
+            let new = rules.remove(name).unwrap_or_else(Rules::removed);
+            if std::mem::replace(&mut function.configured, new) != new {
+                changed.push(name.clone());
+            }
+        }
+        if !changed.is_empty() {
+            self.review_where(now, |line| changed.binary_search(&line.function).is_ok());
+        }
+    }
+
+    /// Applies a control to all keys of a function. Every line must be hibernating.
+    pub fn control_function(&mut self, name: &FunctionName, control: Control, now: Time) {
+        let function = self.function_mut(name);
+        function.controls.apply(control);
+        function.controls_changed = true;
+        if matches!(control, Control::Cancel { .. }) {
+            for &slot in
+                self.started.values().filter(|&&slot| self.slots[slot].id.function == *name)
+            {
+                let inputs = &mut self.touched.entry(slot).or_default().inputs;
+                if inputs.last() != Some(&Input::Control(control)) {
+                    inputs.push(Input::Control(control));
+                }
+            }
+        }
+        self.review_where(now, |line| line.function == *name);
+    }
+
+    pub fn rules(&self, function: &FunctionName) -> Rules {
+        self.functions
+            .get(function)
+            .map_or_else(Rules::removed, |f| f.controls.govern(f.configured))
+    }
+
+    /// The line, if the shard remembers it and it is hibernating.
+    pub fn line(&self, id: &LineId) -> Option<&Line> {
+        self.slots[self.slots.find(id)?].line.as_deref()
+    }
+
+    /// The hibernating lines.
+    pub fn lines(&self) -> impl Iterator<Item = (&LineId, &Line, &Outlook)> {
+        self.slots
+            .iter()
+            .filter_map(|(_, slot)| Some((&slot.id, slot.line.as_deref()?, &slot.outlook)))
+    }
+
+    pub fn line_id(&self, slot: SlotId) -> &LineId {
+        &self.slots[slot].id
+    }
+
+    /// The line of a run that a worker has been given and that is not finished.
+    pub fn line_of_started(&self, seq: u64, function_tag: u32) -> Option<&LineId> {
+        self.started.get(&(seq, function_tag)).map(|&slot| self.line_id(slot))
+    }
+
+    pub fn totals(&self) -> impl Iterator<Item = (&FunctionName, Totals)> {
+        self.functions.iter().map(|(name, function)| (name, function.totals))
+    }
+
+    /// What blocked a run that was lately rejected or overflowed.
+    pub fn refusal(&self, function: &FunctionName, seq: u64) -> Option<&Blocker> {
+        let mut latest = self.refusals.iter().rev();
+        latest.find(|refusal| refusal.1 == seq && refusal.0 == *function).map(|refusal| &refusal.2)
+    }
+
+    pub fn pins(&self) -> &Pins {
+        &self.pins
+    }
+
+    fn function_mut(&mut self, name: &FunctionName) -> &mut Function {
+        self.functions.entry(name.clone()).or_default()
+    }
+
+    fn started_key(&self, slot: SlotId, seq: u64) -> (u64, u32) {
+        (seq, RunId::function_tag(&self.slots[slot].id.function))
+    }
+}

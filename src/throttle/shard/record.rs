@@ -1,0 +1,55 @@
+//! One commit of a shard.
+//!
+//! A record states results, not causes. Replaying a journal is "the last word wins", needs no
+//! configuration, and gives the same state in every version of the rules.
+
+use serde::{Deserialize, Serialize};
+
+use crate::model::{FunctionName, LineId, Time};
+use crate::throttle::{Departure, FunctionControls, Place, Summary, Ticket};
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Record {
+    pub at: Time,
+    pub marks: Marks,
+    pub functions: Vec<(FunctionName, FunctionControls)>,
+    /// Writing a record also says that the departures of the one before have left.
+    pub lines: Vec<LineRecord>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct LineRecord {
+    pub id: LineId,
+    pub summary: Summary,
+    pub tickets: Vec<Ticket>,
+    pub gone: Vec<Place>,
+    pub departures: Vec<Departure>,
+    /// Units charged for the departures.
+    pub spent: u64,
+}
+
+impl Record {
+    pub fn departures(&self) -> impl Iterator<Item = (&LineId, &Departure)> {
+        self.lines.iter().flat_map(|line| line.departures.iter().map(|gone| (&line.id, gone)))
+    }
+}
+
+/// How far the shard has come in the streams around it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Marks {
+    pub intake: Mark,
+    pub kept: Mark,
+    /// The sequence of the last event taken in.
+    pub event_seq: u64,
+    /// This record's departures are stored past these sequences, which bounds a search for them.
+    pub runs_floor: u64,
+    pub dead_floor: u64,
+}
+
+/// The last batch on a shelf.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Mark {
+    pub seq: u64,
+    /// Bytes of all batches so far, this one included.
+    pub offset: u64,
+}
