@@ -1,5 +1,6 @@
 //! The `weir` command: one file for each subcommand, and a few that they share.
 
+mod check;
 mod connection;
 mod endpoint;
 mod logging;
@@ -28,6 +29,7 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    Check(check::Check),
     Send(send::Send),
     Tail(tail::Tail),
     Nodes(nodes::Nodes),
@@ -36,6 +38,7 @@ enum Command {
 impl Command {
     async fn run(self) -> anyhow::Result<()> {
         match self {
+            Self::Check(command) => command.run(),
             Self::Send(command) => command.run().await,
             Self::Tail(command) => command.run().await,
             Self::Nodes(command) => command.run().await,

@@ -1,1 +1,81 @@
 //! The configuration file, its expressions and its diagnostics.
+//!
+//! Text becomes a [`Config`] through `source` (bytes to text), `schema` (which fields exist) and
+//! `fields` (how each kind of value is spelled). `classify` then applies it to events: `routes`
+//! finds the functions, `body` decodes what they read, and `expression` computes with it.
+
+mod body;
+mod classify;
+mod error;
+mod expression;
+mod fields;
+mod routes;
+mod schema;
+mod settings;
+mod source;
+mod value;
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+pub use classify::{Classification, Notes, Verdict};
+pub use error::ConfigError;
+pub use source::read_text;
+
+use crate::model::{FunctionName, Policy};
+use body::Selection;
+use expression::Expression;
+use routes::{EventPattern, Routes};
+
+/// A valid `weir.toml`.
+#[derive(Debug, Default)]
+pub struct Config {
+    pub functions: BTreeMap<FunctionName, Function>,
+    pub storage: Storage,
+    routes: Routes,
+    /// The parts of a body that some expression reads.
+    selection: Selection,
+}
+
+/// One `[functions.<name>]` table.
+#[derive(Debug, Default)]
+pub struct Function {
+    pub policy: Policy,
+    on: Vec<EventPattern>,
+    condition: Option<Expression>,
+    key: Option<Expression>,
+    weight: Option<Expression>,
+    priority: Option<Expression>,
+    exempt: Option<Expression>,
+}
+
+/// How much the streams keep, and for how long.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Storage {
+    pub runs_max_age: Duration,
+    pub dead_max_age: Duration,
+    /// Never longer than either age, which JetStream would refuse.
+    pub duplicate_window: Duration,
+    /// Past this, new events are refused.
+    pub events_max_bytes: Option<u64>,
+    /// Past this, new events are refused.
+    pub waiting_max_bytes: Option<u64>,
+    /// Past this, the oldest runs go.
+    pub runs_max_bytes: Option<u64>,
+    /// Past this, the oldest dead letters go.
+    pub dead_max_bytes: Option<u64>,
+}
+
+impl Default for Storage {
+    fn default() -> Self {
+        Self {
+            runs_max_age: Duration::from_hours(24),
+            dead_max_age: Duration::from_hours(14 * 24),
+            duplicate_window: Duration::from_mins(2),
+            events_max_bytes: None,
+            waiting_max_bytes: None,
+            runs_max_bytes: None,
+            dead_max_bytes: None,
+        }
+    }
+}

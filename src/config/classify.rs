@@ -1,0 +1,173 @@
+//! What becomes of an event: a run or a dead letter for each function that it matches.
+
+use super::error::one_line;
+use super::expression::{Expression, Failure, Input};
+use super::value::Value;
+use super::{Config, Function};
+use crate::model::{DeadReason, Event, FunctionName, Key, LineId, Rank, Rate, Trigger};
+
+/// The text travels in a header.
+const MAX_ERROR_BYTES: usize = 290;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Classification {
+    /// By function name. There is none for a function whose `if` is false.
+    pub verdicts: Vec<Verdict>,
+    pub notes: Notes,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    Run { line: LineId, rank: Rank, weight: u32 },
+    Dead { function: Option<FunctionName>, reason: DeadReason, error: String },
+}
+
+/// What is only counted.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Notes {
+    /// Functions whose `if` was false, or failed.
+    pub filtered: u32,
+    /// Runs whose key expression gave the empty key.
+    pub empty_keys: u32,
+    /// Expressions that failed. A key that is merely missing is not among them.
+    pub failed_expressions: u32,
+}
+
+impl Config {
+    /// Depends on nothing but the event and the configuration, so a replay gives the same runs.
+    pub fn classify(&self, event: &Event) -> Classification {
+        let mut judge =
+            Judge { input: Input::new(event, &self.selection), notes: Notes::default() };
+        let verdicts = match event.trigger {
+            Trigger::Start(name) => match self.functions.get_key_value(name) {
+                Some((name, function)) => Vec::from_iter(judge.verdict(name, function, None)),
+                None => unmatched(format!("there is no function {name:?}")),
+            },
+            Trigger::Event(event) => match self.routes.matching(event).as_slice() {
+                [] => unmatched(format!("no function's `on` matches the event {event:?}")),
+                names => names
+                    .iter()
+                    .filter_map(|name| {
+                        let function = self.functions.get(*name)?;
+                        judge.verdict(name, function, function.condition.as_ref())
+                    })
+                    .collect(),
+            },
+        };
+        Classification { verdicts, notes: judge.notes }
+    }
+}
+
+fn unmatched(error: String) -> Vec<Verdict> {
+    vec![Refusal(DeadReason::Unmatched, error).verdict(None)]
+}
+
+struct Refusal(DeadReason, String);
+
+impl Refusal {
+    fn malformed(error: impl ToString) -> Self {
+        Self(DeadReason::Malformed, error.to_string())
+    }
+
+    fn verdict(self, function: Option<&FunctionName>) -> Verdict {
+        let Self(reason, error) = self;
+        Verdict::Dead {
+            function: function.cloned(),
+            reason,
+            error: one_line(&error, MAX_ERROR_BYTES),
+        }
+    }
+}
+
+/// Evaluates the expressions of one function after another against the same event.
+struct Judge<'a> {
+    input: Input<'a>,
+    notes: Notes,
+}
+
+impl Judge<'_> {
+    fn verdict(
+        &mut self,
+        name: &FunctionName,
+        function: &Function,
+        condition: Option<&Expression>,
+    ) -> Option<Verdict> {
+        let wanted = condition.map_or(Ok(true), |test| self.or_default(test, Value::to_bool));
+        let outcome = match wanted {
+            Ok(true) => self.run(name, function),
+            Ok(false) => {
+                self.notes.filtered += 1;
+                return None;
+            }
+            Err(refusal) => Err(refusal),
+        };
+        Some(outcome.unwrap_or_else(|refusal| refusal.verdict(Some(name))))
+    }
+
+    fn run(&mut self, name: &FunctionName, function: &Function) -> Result<Verdict, Refusal> {
+        let Function { policy, key, weight, priority, exempt, .. } = function;
+        let key = key.as_ref().map(|key| self.key(key)).transpose()?;
+        let weight = weight.as_ref().map_or(Ok(1), |weight| self.weight(weight))?;
+        let rank = Rank {
+            exempt: exempt.as_ref().map_or(Ok(false), |it| self.or_default(it, Value::to_bool))?,
+            priority: priority
+                .as_ref()
+                .map_or(Ok(0), |it| self.or_default(it, Value::to_priority))?,
+        };
+        if let Some(Rate { burst, .. }) = policy.rate
+            && weight > u64::from(burst)
+            && !rank.exempt
+        {
+            let error =
+                format!("a weight of {weight} can never fit the throttle's burst of {burst}");
+            return Err(Refusal(DeadReason::Overweight, error));
+        }
+        self.notes.empty_keys += u32::from(key.as_ref().is_some_and(Key::is_empty));
+        let line = LineId { function: name.clone(), key: key.unwrap_or_else(Key::empty) };
+        Ok(Verdict::Run { line, rank, weight: weight.min(Rate::MAX_UNITS.into()) as u32 })
+    }
+
+    fn key(&mut self, expression: &Expression) -> Result<Key, Refusal> {
+        match self.evaluate(expression)? {
+            Ok(value) => value.to_key().ok_or_else(|| {
+                Refusal::malformed(format!("the key is longer than {} bytes", Key::MAX_BYTES))
+            }),
+            Err(failure) => {
+                self.notes.failed_expressions += u32::from(!matches!(failure, Failure::Missing(_)));
+                Ok(Key::empty())
+            }
+        }
+    }
+
+    fn weight(&mut self, expression: &Expression) -> Result<u64, Refusal> {
+        let cause = match self.evaluate(expression)? {
+            Ok(value) => match value.to_weight() {
+                Some(weight) => return Ok(weight),
+                None => format!("it must be a number, 0 or more, but is {}", value.excerpt()),
+            },
+            Err(failure) => failure.to_string(),
+        };
+        self.notes.failed_expressions += 1;
+        let source = one_line(expression.source(), 100);
+        Err(Refusal::malformed(format!("the weight `{source}` failed: {cause}")))
+    }
+
+    /// False or 0, and counted, when the expression fails or gives the wrong type.
+    fn or_default<T: Default>(
+        &mut self,
+        expression: &Expression,
+        convert: fn(&Value) -> Option<T>,
+    ) -> Result<T, Refusal> {
+        let converted = self.evaluate(expression)?.ok().as_ref().and_then(convert);
+        self.notes.failed_expressions += u32::from(converted.is_none());
+        Ok(converted.unwrap_or_default())
+    }
+
+    /// Sets apart an unreadable body, which no default can stand in for.
+    fn evaluate(&self, expression: &Expression) -> Result<Result<Value, Failure>, Refusal> {
+        match expression.evaluate(&self.input) {
+            Err(Failure::Body(error)) => Err(Refusal::malformed(error)),
+            outcome => Ok(outcome),
+        }
+    }
+}

@@ -1,0 +1,91 @@
+//! Which functions an event's name starts.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::str::FromStr;
+
+use super::Function;
+use crate::model::FunctionName;
+
+/// One entry of `on`: a name, or a prefix and a `*`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct EventPattern(String);
+
+impl EventPattern {
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    /// Leaves out what a prefix among them already matches, so that equal meanings compare equal.
+    pub fn without_overlaps(mut patterns: Vec<Self>) -> Vec<Self> {
+        // A prefix sorts directly before all that it matches.
+        patterns.sort_by(|a, b| a.stem().cmp(b.stem()).then(b.is_prefix().cmp(&a.is_prefix())));
+        patterns.dedup_by(|next, kept| {
+            next == kept || kept.is_prefix() && next.stem().starts_with(kept.stem())
+        });
+        patterns
+    }
+
+    fn is_prefix(&self) -> bool {
+        self.0.ends_with('*')
+    }
+
+    fn stem(&self) -> &str {
+        self.0.trim_end_matches('*')
+    }
+}
+
+impl FromStr for EventPattern {
+    type Err = &'static str;
+
+    /// Refuses what no NATS subject could match.
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let text = text.trim();
+        if text.is_empty() {
+            Err("cannot be empty")
+        } else if text.contains(|c: char| c == ' ' || c.is_control()) {
+            Err("cannot hold spaces; several names go in a list")
+        } else if text.strip_suffix('*').unwrap_or(text).contains('*') {
+            Err("can have `*` only at its end")
+        } else if text.split('.').any(|token| token == ">") {
+            Err("matches the rest of a name with `*`, not `>`")
+        } else if text.split('.').any(str::is_empty) {
+            Err("cannot begin or end with a dot, or have two in a row")
+        } else {
+            Ok(Self(text.into()))
+        }
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct Routes {
+    exact: HashMap<String, Vec<FunctionName>>,
+    prefixes: HashMap<String, Vec<FunctionName>>,
+    /// A name is looked up once for each of these, however many functions there are.
+    prefix_lengths: BTreeSet<usize>,
+}
+
+impl Routes {
+    pub fn new(functions: &BTreeMap<FunctionName, Function>) -> Self {
+        let mut routes = Self::default();
+        for (name, function) in functions {
+            for pattern in &function.on {
+                let table =
+                    if pattern.is_prefix() { &mut routes.prefixes } else { &mut routes.exact };
+                table.entry(pattern.stem().into()).or_default().push(name.clone());
+            }
+        }
+        routes.prefix_lengths = routes.prefixes.keys().map(String::len).collect();
+        routes
+    }
+
+    /// In order, and each once, because no function's patterns overlap.
+    pub fn matching(&self, event: &str) -> Vec<&FunctionName> {
+        let by_prefix = self
+            .prefix_lengths
+            .iter()
+            .filter_map(|&length| self.prefixes.get(event.get(..length)?));
+        let mut names = Vec::from_iter(by_prefix.chain(self.exact.get(event)).flatten());
+        names.sort_unstable();
+        names
+    }
+}

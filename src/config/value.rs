@@ -1,0 +1,167 @@
+//! What bodies decode to and expressions compute with, and how it reads as a key or a number.
+
+use std::collections::BTreeMap;
+use std::fmt::{self, Write};
+use std::sync::Arc;
+
+use base64::display::Base64Display;
+use base64::prelude::BASE64_STANDARD;
+
+use crate::model::Key;
+
+/// Up to here a double holds every whole number.
+const MAX_EXACT_FLOAT: f64 = (1_u64 << f64::MANTISSA_DIGITS) as f64;
+
+/// Cheap to clone. Maps are ordered, so that every node iterates them alike.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Value {
+    Null,
+    Bool(bool),
+    /// Wide enough for CEL's `int` and `uint` both.
+    Int(i128),
+    /// Made by [`Value::number`], so never a small whole number.
+    Float(f64),
+    Text(Arc<str>),
+    Bytes(Arc<[u8]>),
+    List(Arc<Vec<Value>>),
+    Map(Arc<BTreeMap<Arc<str>, Value>>),
+    /// A timestamp or a duration, which only the CEL library looks into.
+    Time(Arc<cel::Value>),
+}
+
+impl Value {
+    /// JSON does not tell `42.0` from `42`, so nothing here does.
+    pub fn number(n: f64) -> Self {
+        if n.fract() == 0.0 && n.abs() <= MAX_EXACT_FLOAT {
+            Self::Int(n as i128)
+        } else {
+            Self::Float(n)
+        }
+    }
+
+    pub fn text(text: &str) -> Self {
+        Self::Text(text.into())
+    }
+
+    pub fn list(items: Vec<Self>) -> Self {
+        Self::List(items.into())
+    }
+
+    pub fn type_name(&self) -> &'static str {
+        match self {
+            Self::Null => "null",
+            Self::Bool(_) => "bool",
+            Self::Int(_) | Self::Float(_) => "number",
+            Self::Text(_) => "string",
+            Self::Bytes(_) => "bytes",
+            Self::List(_) => "list",
+            Self::Map(_) => "map",
+            Self::Time(_) => "time",
+        }
+    }
+
+    pub fn to_bool(&self) -> Option<bool> {
+        if let Self::Bool(truth) = self { Some(*truth) } else { None }
+    }
+
+    pub fn to_float(&self) -> Option<f64> {
+        match *self {
+            Self::Int(n) => Some(n as f64),
+            Self::Float(n) => Some(n),
+            _ => None,
+        }
+    }
+
+    /// Also reads text, the only thing that a header can hold.
+    fn to_amount(&self) -> Option<f64> {
+        let amount = match self {
+            Self::Text(text) => text.trim().parse().ok(),
+            _ => self.to_float(),
+        };
+        amount.filter(|amount| amount.is_finite())
+    }
+
+    /// Rounds up, but not for a double's last bits: `100 * 0.07` is a hair over 7.
+    pub fn to_weight(&self) -> Option<u64> {
+        let amount = self.to_amount().filter(|amount| *amount >= 0.0)?;
+        Some((amount * (1.0 - 4.0 * f64::EPSILON)).ceil() as u64)
+    }
+
+    pub fn to_priority(&self) -> Option<i32> {
+        self.to_amount().map(|amount| amount.round() as i32)
+    }
+
+    /// `None` if it is too long for a key.
+    pub fn to_key(&self) -> Option<Key> {
+        let text = match self {
+            Self::Null => return Some(Key::empty()),
+            Self::Text(text) => Some(&**text),
+            Self::Bytes(bytes) => str::from_utf8(bytes).ok(),
+            _ => None,
+        };
+        if let Some(text) = text {
+            return (text.len() <= Key::MAX_BYTES).then(|| text.into());
+        }
+        let mut key = Bounded { text: String::new(), max_bytes: Key::MAX_BYTES };
+        write!(key, "{self}").ok().map(|()| key.text.as_str().into())
+    }
+
+    /// A short value as itself and a long one by its type, for messages.
+    pub fn excerpt(&self) -> String {
+        let mut excerpt = Bounded { text: String::new(), max_bytes: 60 };
+        match write!(excerpt, "{self}") {
+            Ok(()) => excerpt.text,
+            Err(_) => format!("a long {}", self.type_name()),
+        }
+    }
+}
+
+/// Compact JSON with sorted fields, and bytes as base64. Keys are made of this, so it is fixed.
+impl fmt::Display for Value {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let quoted = |text: &str| serde_json::Value::from(text);
+        let comma = |index| if index == 0 { "" } else { "," };
+        match self {
+            Self::Null => f.write_str("null"),
+            Self::Bool(truth) => truth.fmt(f),
+            Self::Int(n) => n.fmt(f),
+            Self::Float(n) => n.fmt(f),
+            Self::Text(text) => quoted(text).fmt(f),
+            Self::Bytes(bytes) => Base64Display::new(bytes, &BASE64_STANDARD).fmt(f),
+            Self::List(items) => {
+                f.write_char('[')?;
+                for (index, item) in items.iter().enumerate() {
+                    write!(f, "{}{item}", comma(index))?;
+                }
+                f.write_char(']')
+            }
+            Self::Map(fields) => {
+                f.write_char('{')?;
+                for (index, (name, value)) in fields.iter().enumerate() {
+                    write!(f, "{}{}:{value}", comma(index), quoted(name))?;
+                }
+                f.write_char('}')
+            }
+            Self::Time(time) => match &**time {
+                cel::Value::Timestamp(at) => at.to_utc().to_rfc3339().fmt(f),
+                cel::Value::Duration(span) => span.fmt(f),
+                _ => Err(fmt::Error),
+            },
+        }
+    }
+}
+
+/// Stops the writer early: lists that share their items can be vast in print.
+struct Bounded {
+    text: String,
+    max_bytes: usize,
+}
+
+impl Write for Bounded {
+    fn write_str(&mut self, more: &str) -> fmt::Result {
+        if self.text.len() + more.len() > self.max_bytes {
+            return Err(fmt::Error);
+        }
+        self.text.write_str(more)
+    }
+}
