@@ -1,13 +1,13 @@
 //! The flags of every command that talks to NATS, and the connection that they open.
 
 use anyhow::{Context, anyhow};
-use async_nats::{Client, ConnectError, ConnectErrorKind, Event};
+use async_nats::{Client, Event};
 use clap::Args;
 
 use super::Invalid;
 use super::endpoint::Endpoint;
 use crate::model::Namespace;
-use crate::store::nats::NatsSettings;
+use crate::store::nats::{NatsSettings, likely_fix};
 
 #[derive(Args)]
 #[command(next_help_heading = "Connection")]
@@ -62,19 +62,5 @@ fn report(event: Event) {
         Event::Disconnected => tracing::warn!("lost the connection to NATS; reconnecting"),
         Event::SlowConsumer(_) => tracing::warn!("messages arrive too fast; some are not shown"),
         _ => {}
-    }
-}
-
-fn likely_fix(error: &ConnectError) -> &'static str {
-    let mentions_certificate = error.to_string().to_lowercase().contains("certificate");
-    match error.kind() {
-        ConnectErrorKind::Authentication | ConnectErrorKind::AuthorizationViolation => {
-            "Check --creds, --nkey, --user and --password, or --token."
-        }
-        kind if kind == ConnectErrorKind::Tls || mentions_certificate => {
-            "Check --tls-ca, and --tls-cert and --tls-key if the server verifies its clients."
-        }
-        ConnectErrorKind::TimedOut => "Check --nats, and whether the server needs --tls-first.",
-        _ => "Check --nats or NATS_URL. `weir dev` starts a server on this machine.",
     }
 }

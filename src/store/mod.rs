@@ -1,3 +1,16 @@
-//! What a node needs from NATS.
+//! What a node needs from NATS, and the two stores that provide it.
 
+mod interface;
+mod layout;
+mod mailbox;
 pub mod nats;
+mod sendable;
+#[cfg(test)]
+mod tests;
+
+pub use interface::{
+    Ack, Listener, Message, Reader, Result, Select, Store, StoreError, Stored, StreamInfo,
+};
+
+const MESSAGE_ID: &str = "Nats-Msg-Id";
+const EXPECTED_ON_SUBJECT: &str = "Nats-Expected-Last-Subject-Sequence";

@@ -1,5 +1,192 @@
 //! The store on a real NATS server.
 
+mod api;
+mod connection;
+mod consumer;
+mod link;
+mod reader;
 mod settings;
+mod streams;
+mod wire;
 
-pub use settings::NatsSettings;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+
+use self::api::Api;
+use self::connection::{Connection, PATIENCE};
+use self::link::Link;
+use self::reader::NatsReader;
+pub use self::settings::{NatsSettings, likely_fix};
+use self::streams::Streams;
+use super::{
+    Ack, EXPECTED_ON_SUBJECT, Listener, Message, Reader, Result, Select, Store, StoreError, Stored,
+    StreamInfo, sendable,
+};
+use crate::config::Storage;
+use crate::protocol::{Names, Stream};
+
+/// Well below the backlog at which a stream starts to refuse publishes.
+const MAX_APPENDS_IN_FLIGHT: usize = 4096;
+
+pub struct NatsStore {
+    links: Arc<Links>,
+    names: Names,
+    replicas: usize,
+}
+
+/// Outsiders can send headers that make async-nats drop its connection, so their messages arrive
+/// on connections that carry nothing else of importance.
+struct Links {
+    api: Api,
+    /// JetStream's writes and requests, and all that nodes say to each other.
+    internal: Link,
+    /// API requests, work and the workers' replies.
+    public: Link,
+    /// The deliveries of consumers.
+    reading: Link,
+}
+
+impl NatsStore {
+    /// Tries once. After that has succeeded, the store reconnects by itself.
+    pub async fn connect(
+        settings: NatsSettings,
+        names: Names,
+        replicas: usize,
+        connection_name: &str,
+    ) -> Result<Self> {
+        let (internal, public, reading) = tokio::try_join!(
+            Link::open(&settings, connection_name.into()),
+            Link::open(&settings, format!("{connection_name} (public)")),
+            Link::open(&settings, format!("{connection_name} (reading)")),
+        )?;
+        streams::check_server(&internal.latest().client.server_info(), replicas)?;
+        let api = Api { domain: settings.jetstream_domain };
+        Ok(Self { links: Arc::new(Links { api, internal, public, reading }), names, replicas })
+    }
+
+    fn streams<'a>(&'a self, connection: &'a Connection, storage: &'a Storage) -> Streams<'a> {
+        let Self { links, names, replicas } = self;
+        Streams { api: &links.api, connection, names, replicas: *replicas, storage }
+    }
+
+    /// What follows the namespace, if the subject is in it.
+    fn within_namespace<'a>(&self, subject: &'a str) -> Option<&'a str> {
+        subject.strip_prefix(self.names.namespace().as_str())?.strip_prefix('.')
+    }
+
+    fn link_to_listen(&self, subject: &str) -> &Link {
+        match self.within_namespace(subject) {
+            Some(rest) if rest.starts_with("internal.") => &self.links.internal,
+            _ => &self.links.public,
+        }
+    }
+
+    fn link_to_publish(&self, message: &Message) -> &Link {
+        match (&message.reply, self.within_namespace(&message.subject)) {
+            // The server tells only the publishing connection that nobody listens.
+            (Some(reply), _) => self.link_to_listen(reply),
+            (None, Some(_)) => self.link_to_listen(&message.subject),
+            // An answer to someone's inbox, which may be a peer that pings this node.
+            (None, None) => &self.links.internal,
+        }
+    }
+}
+
+#[async_trait]
+impl Store for NatsStore {
+    fn names(&self) -> &Names {
+        &self.names
+    }
+
+    fn max_payload(&self) -> usize {
+        self.links.internal.latest().client.max_payload()
+    }
+
+    async fn provision(&self, storage: &Storage) -> Result<()> {
+        let connection = self.links.internal.connection()?;
+        self.streams(&connection, storage).provision().await
+    }
+
+    async fn reconfigure(&self, storage: &Storage) -> Result<()> {
+        let connection = self.links.internal.connection()?;
+        self.streams(&connection, storage).reconfigure().await
+    }
+
+    async fn append(&self, mut message: Message, expected: u64) -> Result<u64> {
+        message.headers.push(EXPECTED_ON_SUBJECT, expected.to_string());
+        let connection = self.links.internal.connection()?;
+        let reply = connection.request(self.links.api.address(message), PATIENCE).await;
+        Ok(api::read_ack(reply.map_err(api::leaderless)?)?.seq)
+    }
+
+    async fn append_all(&self, messages: Vec<Message>) -> Vec<Result<Ack>> {
+        let count = messages.len();
+        let mut unsent = messages.into_iter().map(|message| self.links.api.address(message));
+        let mut outcomes = Vec::with_capacity(count);
+        let mut connection = self.links.internal.connection();
+        while outcomes.len() < count {
+            let open = match &connection {
+                Ok(open) => open,
+                Err(error) => {
+                    outcomes.resize(count, Err(error.clone()));
+                    break;
+                }
+            };
+            let window = unsent.by_ref().take(MAX_APPENDS_IN_FLIGHT).collect();
+            let acks = open.request_all(window, PATIENCE, api::read_ack).await;
+            outcomes.extend(acks.into_iter().map(|ack| ack.map_err(api::leaderless)));
+            if let Some(Err(error @ StoreError::Unavailable(_))) = outcomes.last() {
+                connection = Err(error.clone());
+            }
+        }
+        outcomes
+    }
+
+    async fn get(&self, stream: Stream, select: Select<'_>) -> Result<Option<Stored>> {
+        let connection = self.links.internal.connection()?;
+        self.links.api.get(&connection, &self.names.stream(stream), select).await
+    }
+
+    async fn read(
+        &self,
+        stream: Stream,
+        subject: Option<&str>,
+        from: u64,
+    ) -> Result<Box<dyn Reader>> {
+        let stream = self.names.stream(stream);
+        Ok(Box::new(NatsReader::open(self.links.clone(), stream, subject, from).await?))
+    }
+
+    async fn purge(&self, stream: Stream, subject: Option<&str>, before: u64) -> Result<()> {
+        let connection = self.links.internal.connection()?;
+        self.links.api.purge(&connection, &self.names.stream(stream), subject, before).await
+    }
+
+    async fn info(&self, stream: Stream) -> Result<StreamInfo> {
+        let connection = self.links.internal.connection()?;
+        self.links.api.info(&connection, &self.names.stream(stream)).await
+    }
+
+    async fn listen(&self, subject: &str, queue: Option<&str>) -> Result<Listener> {
+        self.link_to_listen(subject).listen(subject, queue).await
+    }
+
+    async fn publish(&self, messages: Vec<Message>) -> Result<()> {
+        let mut connections = Vec::with_capacity(messages.len());
+        for message in &messages {
+            let connection = self.link_to_publish(message).connection()?;
+            sendable::check(message, connection.client.max_payload())?;
+            connections.push(connection);
+        }
+        for (connection, message) in connections.iter().zip(messages) {
+            connection.send(message).await?;
+        }
+        Ok(())
+    }
+
+    async fn request(&self, message: Message, timeout: Duration) -> Result<Message> {
+        self.links.internal.connection()?.request(message, timeout).await
+    }
+}

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use async_nats::ConnectOptions;
+use async_nats::{ConnectError, ConnectErrorKind, ConnectOptions};
 
 /// Addresses, credentials and TLS files.
 #[derive(Clone, Default)]
@@ -52,5 +52,19 @@ impl NatsSettings {
             options = options.custom_inbox_prefix(prefix);
         }
         Ok(options)
+    }
+}
+
+pub fn likely_fix(error: &ConnectError) -> &'static str {
+    let mentions_certificate = error.to_string().to_lowercase().contains("certificate");
+    match error.kind() {
+        ConnectErrorKind::Authentication | ConnectErrorKind::AuthorizationViolation => {
+            "Check --creds, --nkey, --user and --password, or --token."
+        }
+        kind if kind == ConnectErrorKind::Tls || mentions_certificate => {
+            "Check --tls-ca, and --tls-cert and --tls-key if the server verifies its clients."
+        }
+        ConnectErrorKind::TimedOut => "Check --nats, and whether the server needs --tls-first.",
+        _ => "Check --nats or NATS_URL. `weir dev` starts a server on this machine.",
     }
 }

@@ -1,0 +1,151 @@
+//! What a node needs from NATS.
+
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use futures_util::stream::BoxStream;
+
+use crate::config::Storage;
+use crate::model::{Headers, Time};
+use crate::protocol::{Names, Stream};
+
+/// One node's view of NATS. No call retries, and each ends within a few seconds.
+///
+/// What a call failed to send is never sent later: a write that turned up after an outage would
+/// be a run out of its turn.
+#[async_trait]
+pub trait Store: Send + Sync + 'static {
+    fn names(&self) -> &Names;
+
+    /// The server's limit on the headers and body of one message.
+    fn max_payload(&self) -> usize;
+
+    /// Creates the streams that are missing. Existing ones keep their settings, but gain replicas.
+    async fn provision(&self, storage: &Storage) -> Result<()>;
+
+    /// Gives the streams these limits.
+    async fn reconfigure(&self, storage: &Storage) -> Result<()>;
+
+    /// Stores a message if the last one on its subject has the sequence `expected`, 0 for none.
+    async fn append(&self, message: Message, expected: u64) -> Result<u64>;
+
+    /// Sends all in order without waiting, then gives each one's outcome. Some may fail while
+    /// later ones are stored.
+    async fn append_all(&self, messages: Vec<Message>) -> Vec<Result<Ack>>;
+
+    /// Asks the stream's leader, so the answer is never stale.
+    async fn get(&self, stream: Stream, select: Select<'_>) -> Result<Option<Stored>>;
+
+    /// Reads a stream, or one subject of it, in order from the sequence `from`.
+    async fn read(
+        &self,
+        stream: Stream,
+        subject: Option<&str>,
+        from: u64,
+    ) -> Result<Box<dyn Reader>>;
+
+    /// Removes what a stream, or one subject of it, holds before the sequence `before`.
+    async fn purge(&self, stream: Stream, subject: Option<&str>, before: u64) -> Result<()>;
+
+    async fn info(&self, stream: Stream) -> Result<StreamInfo>;
+
+    /// A plain subscription that is in place on return and lasts through reconnects, until it is
+    /// dropped. Messages are lost while the node is cut off, or if it lets thousands pile up.
+    async fn listen(&self, subject: &str, queue: Option<&str>) -> Result<Listener>;
+
+    /// Plain publishes, in order. If nobody subscribes to one that has a `reply` subject, this
+    /// node's listener on that subject hears of it.
+    async fn publish(&self, messages: Vec<Message>) -> Result<()>;
+
+    async fn request(&self, message: Message, timeout: Duration) -> Result<Message>;
+}
+
+/// Hands out each message once and in order, or fails, after which the caller starts another.
+#[async_trait]
+pub trait Reader: Send {
+    /// Waits for at least one message, and adds those that have arrived behind it. It reads ahead
+    /// by a bounded amount only. Dropping the future loses nothing.
+    async fn next(&mut self) -> Result<Vec<Stored>>;
+}
+
+pub type Listener = BoxStream<'static, Message>;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Message {
+    pub subject: String,
+    pub reply: Option<String>,
+    pub headers: Headers,
+    pub body: Bytes,
+    /// The server's notice that a request which named this subject for its reply reached nobody.
+    pub no_responders: bool,
+}
+
+impl Message {
+    pub fn new(subject: String, body: impl Into<Bytes>) -> Self {
+        Self { subject, body: body.into(), ..Self::default() }
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Stored {
+    pub seq: u64,
+    pub at: Time,
+    pub subject: String,
+    /// By name, so that reading a message twice gives the same order.
+    pub headers: Headers,
+    /// The whole header block, if some of it is not text or has a name that no client could send.
+    /// `headers` then holds the lines that could be read.
+    pub unreadable_headers: Option<Bytes>,
+    pub body: Bytes,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Select<'a> {
+    At(u64),
+    Last(&'a str),
+    /// The first on the subject at or after the sequence.
+    Next(&'a str, u64),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Ack {
+    pub seq: u64,
+    /// An earlier message with the same `Nats-Msg-Id` is stored at `seq`.
+    pub duplicate: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct StreamInfo {
+    pub first_seq: u64,
+    pub last_seq: u64,
+    pub messages: u64,
+    pub bytes: u64,
+}
+
+pub type Result<T> = std::result::Result<T, StoreError>;
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum StoreError {
+    /// Nothing was stored.
+    #[error("another writer came first")]
+    Conflict,
+    /// Nothing was stored.
+    #[error("storage is full: {0}")]
+    Full(String),
+    /// Nothing was sent or stored, and trying again will not help.
+    #[error("the message is too large: {0}")]
+    TooLarge(String),
+    /// The server knows the `Nats-Msg-Id` but cannot say that it stored the message.
+    #[error("the server did not confirm a repeated message")]
+    Unconfirmed,
+    /// Only from `request`.
+    #[error("nobody listens")]
+    NoResponders,
+    /// A timeout, an election or a lost connection. A write may or may not have been stored.
+    #[error("{0}")]
+    Unavailable(String),
+    /// Waiting will not help: a server that is too old, or a stream that belongs to someone else.
+    #[error("{0}")]
+    Unusable(String),
+}

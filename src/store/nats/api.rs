@@ -1,0 +1,280 @@
+//! JetStream's requests and replies.
+
+use std::time::Duration;
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use bytes::Bytes;
+use serde::Deserialize;
+use serde::de::{DeserializeOwned, IgnoredAny};
+use serde_json::{Value, json};
+
+use super::connection::{Connection, PATIENCE};
+use super::wire;
+use crate::model::Time;
+use crate::store::{Ack, Message, Result, Select, StoreError, Stored, StreamInfo};
+
+/// The server's numbers for its errors.
+pub mod code {
+    pub const ACCOUNT_LIMIT: u32 = 10002;
+    pub const NO_PLACEMENT: u32 = 10005;
+    pub const NO_RESOURCES: u32 = 10023;
+    pub const NO_MESSAGE: u32 = 10037;
+    pub const ACCOUNT_WITHOUT_JETSTREAM: u32 = 10039;
+    pub const NO_STORAGE: u32 = 10047;
+    pub const INVALID_STREAM: u32 = 10052;
+    pub const MESSAGE_TOO_LARGE: u32 = 10054;
+    pub const NAME_TAKEN: u32 = 10058;
+    pub const NO_STREAM: u32 = 10059;
+    pub const SUBJECTS_TAKEN: u32 = 10065;
+    pub const WRONG_SEQUENCE: u32 = 10071;
+    pub const NOT_CLUSTERED: u32 = 10074;
+    pub const NO_JETSTREAM: u32 = 10076;
+    pub const NOT_STORED: u32 = 10077;
+    pub const HEADERS_TOO_LARGE: u32 = 10097;
+    pub const NEEDS_MAX_BYTES: u32 = 10113;
+    pub const ID_IN_FLIGHT: u32 = 10158;
+    pub const SUBJECT_IN_FLIGHT: u32 = 10164;
+}
+
+/// The API of one JetStream domain.
+#[derive(Clone)]
+pub struct Api {
+    pub domain: Option<String>,
+}
+
+#[derive(Debug, Deserialize)]
+pub struct Refusal {
+    /// As in HTTP.
+    #[serde(rename = "code")]
+    pub status: u16,
+    #[serde(rename = "err_code", default)]
+    pub code: u32,
+    #[serde(default)]
+    pub description: String,
+}
+
+pub type Answer<T> = std::result::Result<T, Refusal>;
+
+impl From<Refusal> for StoreError {
+    fn from(Refusal { code, description, .. }: Refusal) -> Self {
+        let says = |phrases: &[&str]| phrases.iter().any(|phrase| description.contains(phrase));
+        match code {
+            code::WRONG_SEQUENCE | code::SUBJECT_IN_FLIGHT => Self::Conflict,
+            code::ID_IN_FLIGHT => Self::Unconfirmed,
+            code::MESSAGE_TOO_LARGE | code::HEADERS_TOO_LARGE => Self::TooLarge(description),
+            code::ACCOUNT_LIMIT | code::NO_RESOURCES | code::NO_STORAGE => Self::Full(description),
+            code::NOT_STORED if says(&["maximum", "no space"]) => Self::Full(description),
+            code::NOT_STORED if says(&["large"]) => Self::TooLarge(description),
+            _ => Self::Unavailable(format!("JetStream says: {description}")),
+        }
+    }
+}
+
+impl Api {
+    pub fn subject(&self, rest: &str) -> String {
+        match &self.domain {
+            Some(domain) => format!("$JS.{domain}.API.{rest}"),
+            None => format!("$JS.API.{rest}"),
+        }
+    }
+
+    /// Every domain has the same `$KV` subjects, so a write says which domain it is for.
+    pub fn address(&self, mut message: Message) -> Message {
+        if self.domain.is_some() && message.subject.starts_with("$KV.") {
+            message.subject = self.subject(&message.subject);
+        }
+        message
+    }
+
+    /// A null request is sent as an empty one.
+    pub async fn ask<T: DeserializeOwned>(
+        &self,
+        connection: &Connection,
+        verb: &str,
+        request: &Value,
+        patience: Duration,
+    ) -> Result<Answer<T>> {
+        #[derive(Deserialize)]
+        struct Envelope {
+            error: Option<Refusal>,
+        }
+        let body = if request.is_null() { String::new() } else { request.to_string() };
+        let reply = connection.request(Message::new(self.subject(verb), body), patience).await?;
+        match parse::<Envelope>(&reply.body)?.error {
+            Some(refusal) => Ok(Err(refusal)),
+            None => parse(&reply.body).map(Ok),
+        }
+    }
+
+    pub async fn call<T: DeserializeOwned>(
+        &self,
+        connection: &Connection,
+        verb: &str,
+        request: &Value,
+    ) -> Result<T> {
+        Ok(self.ask(connection, verb, request, PATIENCE).await.map_err(leaderless)??)
+    }
+
+    pub async fn get(
+        &self,
+        connection: &Connection,
+        stream: &str,
+        select: Select<'_>,
+    ) -> Result<Option<Stored>> {
+        #[derive(Deserialize)]
+        struct Found {
+            message: Encoded,
+        }
+        let request = match select {
+            Select::At(0) => return Ok(None),
+            Select::At(seq) => json!({ "seq": seq }),
+            Select::Last(subject) => json!({ "last_by_subj": subject }),
+            Select::Next(subject, seq) => json!({ "next_by_subj": subject, "seq": seq.max(1) }),
+        };
+        let verb = format!("STREAM.MSG.GET.{stream}");
+        match self.ask(connection, &verb, &request, PATIENCE).await.map_err(leaderless)? {
+            Ok(Found { message }) => message.decode().map(Some),
+            Err(Refusal { code: code::NO_MESSAGE, .. }) => Ok(None),
+            Err(refusal) => Err(refusal.into()),
+        }
+    }
+
+    pub async fn info(&self, connection: &Connection, stream: &str) -> Result<StreamInfo> {
+        let verb = format!("STREAM.INFO.{stream}");
+        let described: Description = self.call(connection, &verb, &Value::Null).await?;
+        described.require_leader()?;
+        let State { first_seq, last_seq, messages, bytes } = described.state;
+        Ok(StreamInfo { first_seq, last_seq, messages, bytes })
+    }
+
+    pub async fn purge(
+        &self,
+        connection: &Connection,
+        stream: &str,
+        subject: Option<&str>,
+        mut before: u64,
+    ) -> Result<()> {
+        if subject.is_none() {
+            // Past the end, some servers would move the stream's sequence there.
+            before = before.min(self.info(connection, stream).await?.last_seq + 1);
+        }
+        // The server takes both 0 and 1 for "everything".
+        if before > 1 {
+            let request = json!({ "filter": subject, "seq": before });
+            let verb = format!("STREAM.PURGE.{stream}");
+            self.call::<IgnoredAny>(connection, &verb, &request).await?;
+        }
+        Ok(())
+    }
+}
+
+#[derive(Deserialize)]
+pub struct Description {
+    pub config: Value,
+    state: State,
+    cluster: Option<Group>,
+}
+
+#[derive(Deserialize)]
+struct State {
+    first_seq: u64,
+    last_seq: u64,
+    messages: u64,
+    bytes: u64,
+}
+
+#[derive(Deserialize)]
+struct Group {
+    #[serde(default)]
+    leader: String,
+}
+
+impl Description {
+    /// Without one, a follower answers with what it happens to have.
+    pub fn require_leader(&self) -> Result<()> {
+        match &self.cluster {
+            Some(group) if group.leader.is_empty() => Err(leaderless(StoreError::NoResponders)),
+            _ => Ok(()),
+        }
+    }
+}
+
+#[derive(Deserialize)]
+struct Encoded {
+    subject: String,
+    seq: u64,
+    time: Time,
+    #[serde(default)]
+    hdrs: String,
+    #[serde(default)]
+    data: String,
+}
+
+impl Encoded {
+    fn decode(self) -> Result<Stored> {
+        let decode = |text| BASE64_STANDARD.decode(text).map(Bytes::from).map_err(garbled);
+        let (headers, unreadable_headers) = wire::parse_headers(decode(&self.hdrs)?);
+        let subject = match self.hdrs.is_empty() {
+            true => self.subject,
+            // async-nats loses trailing Unicode spaces, but only when there are headers.
+            false => self.subject.trim_end().to_owned(),
+        };
+        let body = decode(&self.data)?;
+        Ok(Stored { seq: self.seq, at: self.time, subject, headers, unreadable_headers, body })
+    }
+}
+
+pub fn read_ack(reply: Message) -> Result<Ack> {
+    #[derive(Deserialize)]
+    struct Acknowledgement {
+        error: Option<Refusal>,
+        #[serde(default)]
+        seq: u64,
+        #[serde(default)]
+        duplicate: bool,
+    }
+    match parse(&reply.body)? {
+        Acknowledgement { error: Some(refusal), .. } => Err(refusal.into()),
+        Acknowledgement { seq: 0, duplicate: true, .. } => Err(StoreError::Unconfirmed),
+        Acknowledgement { seq: 0, .. } => Err(garbled("it has no sequence")),
+        Acknowledgement { seq, duplicate, .. } => Ok(Ack { seq, duplicate }),
+    }
+}
+
+/// Nobody listens on a stream's subjects while it elects a leader.
+pub fn leaderless(error: StoreError) -> StoreError {
+    match error {
+        StoreError::NoResponders => {
+            StoreError::Unavailable("the stream has no leader, or does not exist".into())
+        }
+        other => other,
+    }
+}
+
+fn parse<T: DeserializeOwned>(body: &[u8]) -> Result<T> {
+    serde_json::from_slice(body).map_err(garbled)
+}
+
+fn garbled(cause: impl std::fmt::Display) -> StoreError {
+    StoreError::Unavailable(format!("cannot read JetStream's reply: {cause}"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn ack(json: &'static str) -> Result<Ack> {
+        read_ack(Message::new(String::new(), json))
+    }
+
+    #[test]
+    fn only_a_sequence_confirms_a_write() {
+        assert_eq!(ack(r#"{"seq":7,"duplicate":true}"#), Ok(Ack { seq: 7, duplicate: true }));
+        assert_eq!(ack(r#"{"seq":0,"duplicate":true}"#), Err(StoreError::Unconfirmed));
+        assert_eq!(ack(r#"{"error":{"code":409,"err_code":10158}}"#), Err(StoreError::Unconfirmed));
+        assert_eq!(ack(r#"{"error":{"code":400,"err_code":10164}}"#), Err(StoreError::Conflict));
+        for reply in ["", "{}", "ok", r#"{"error":{"code":429,"err_code":10167},"seq":3}"#] {
+            assert!(matches!(ack(reply), Err(StoreError::Unavailable(_))), "{reply}");
+        }
+    }
+}

@@ -1,0 +1,243 @@
+//! One connection to NATS, from its opening to its loss.
+
+use std::collections::HashMap;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use async_nats::client::traits::Publisher;
+use async_nats::{Client, ConnectError, ConnectErrorKind, ConnectOptions, Event, Subscriber};
+use bytes::Bytes;
+use futures_util::StreamExt;
+use tokio::sync::mpsc;
+use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::{NatsSettings, likely_fix, wire};
+use crate::store::{Message, Result, StoreError, sendable};
+
+/// How long a call waits without any progress.
+pub const PATIENCE: Duration = Duration::from_secs(2);
+/// Three silent intervals end the connection.
+const PING_INTERVAL: Duration = Duration::from_secs(2);
+const REPLIES_AT_ONCE: usize = 512;
+
+/// It never reconnects, so what it had queued dies with it.
+pub struct Connection {
+    pub client: Client,
+    /// Replies come to `<inbox>.<call>.<index>`.
+    inbox: String,
+    calls: Arc<Calls>,
+    _sorter: AbortOnDropHandle<()>,
+}
+
+#[derive(Default)]
+struct Calls {
+    next: AtomicU64,
+    waiting: Mutex<HashMap<u64, mpsc::Sender<(usize, async_nats::Message)>>>,
+    lost: CancellationToken,
+}
+
+impl Connection {
+    /// Tries the addresses in their order.
+    pub async fn open(settings: &NatsSettings, urls: &[String], name: &str) -> Result<Self> {
+        let options = settings.options(name).await.map_err(|error| {
+            StoreError::Unusable(format!("cannot load the credentials: {error}\nCheck --creds."))
+        })?;
+        let client = without_reconnects(options)
+            .retain_servers_order()
+            .connection_timeout(PATIENCE)
+            .ping_interval(PING_INTERVAL)
+            .event_callback(|event| async move {
+                // The only word of a missing permission; the call itself just times out.
+                if let Event::ServerError(error) = event {
+                    tracing::warn!(%error, "NATS refused an operation");
+                }
+            })
+            .connect(urls)
+            .await
+            .map_err(|error| refusal(settings, &error))?;
+
+        let inbox = client.new_inbox();
+        let replies = client.subscribe(format!("{inbox}.*.*")).await.map_err(|_| lost())?;
+        let calls = Arc::<Calls>::default();
+        let sorter = AbortOnDropHandle::new(tokio::spawn(calls.clone().sort(replies)));
+        Ok(Self { client, inbox, calls, _sorter: sorter })
+    }
+
+    pub fn is_lost(&self) -> bool {
+        self.calls.lost.is_cancelled()
+    }
+
+    pub async fn lost(&self) {
+        self.calls.lost.cancelled().await;
+    }
+
+    pub async fn subscribe(&self, subject: &str, queue: Option<&str>) -> Result<Subscriber> {
+        let subscribing = async {
+            match queue {
+                Some(queue) => self.client.queue_subscribe(subject.to_owned(), queue.into()).await,
+                None => self.client.subscribe(subject.to_owned()).await,
+            }
+        };
+        timeout(PATIENCE, subscribing).await.map_err(|_| silent())?.map_err(|error| {
+            StoreError::Unavailable(format!("cannot subscribe to {subject}: {error}"))
+        })
+    }
+
+    /// Returns once the server has handled everything that was sent before.
+    pub async fn round_trip(&self) -> Result<()> {
+        let mut call = self.calls.start(1);
+        self.send(Message::new(self.reply_subject(&call, 0), Bytes::new())).await?;
+        let echo = timeout(PATIENCE, call.replies.recv()).await.map_err(|_| silent())?;
+        echo.map(drop).ok_or_else(lost)
+    }
+
+    /// Queues a message that has passed [`sendable::check`].
+    pub async fn send(&self, message: Message) -> Result<()> {
+        let queued = timeout(PATIENCE, self.client.publish_message(wire::outbound(message))).await;
+        queued.map_err(|_| silent())?.map_err(|_| lost())
+    }
+
+    pub async fn request(&self, message: Message, patience: Duration) -> Result<Message> {
+        let mut replies = self.request_all(vec![message], patience, Ok).await;
+        replies.pop().expect("one outcome for each message")
+    }
+
+    /// Sends all without waiting, then gives what `read` makes of each reply.
+    pub async fn request_all<T>(
+        &self,
+        messages: Vec<Message>,
+        patience: Duration,
+        read: impl Fn(Message) -> Result<T>,
+    ) -> Vec<Result<T>> {
+        let mut call = self.calls.start(messages.len());
+        let mut outcomes: Vec<_> = messages.iter().map(|_| None).collect();
+        let exchange = async {
+            let mut awaited = 0;
+            for (index, mut message) in messages.into_iter().enumerate() {
+                message.reply = None;
+                if let Err(error) = sendable::check(&message, self.client.max_payload()) {
+                    outcomes[index] = Some(Err(error));
+                    continue;
+                }
+                message.reply = Some(self.reply_subject(&call, index));
+                self.send(message).await?;
+                awaited += 1;
+            }
+            let mut replies = Vec::new();
+            while awaited > 0 {
+                let arrival = call.replies.recv_many(&mut replies, awaited);
+                if timeout(patience, arrival).await.map_err(|_| silent())? == 0 {
+                    return Err(lost());
+                }
+                for (index, reply) in replies.drain(..) {
+                    let Some(outcome @ None) = outcomes.get_mut(index) else { continue };
+                    let reply = wire::inbound(reply);
+                    *outcome = Some(match reply.no_responders {
+                        true => Err(StoreError::NoResponders),
+                        false => read(reply),
+                    });
+                    awaited -= 1;
+                }
+            }
+            Ok(())
+        };
+        let failure = exchange.await.err();
+        let unanswered = || Err(failure.clone().unwrap_or_else(silent));
+        outcomes.into_iter().map(|outcome| outcome.unwrap_or_else(unanswered)).collect()
+    }
+
+    fn reply_subject(&self, call: &Call<'_>, index: usize) -> String {
+        use std::fmt::Write;
+        let mut subject = String::with_capacity(self.inbox.len() + 24);
+        let _ = write!(subject, "{}.{}.{index}", self.inbox, call.id);
+        subject
+    }
+}
+
+/// async-nats cannot be told not to reconnect, and afterwards it would send what it had queued.
+/// It does ask which server to try before each round, so the second question unwinds its task.
+/// That prints nothing, closes the socket and ends every subscription.
+fn without_reconnects(options: ConnectOptions) -> ConnectOptions {
+    let asked_before = AtomicBool::new(false);
+    options.reconnect_to_server_callback(move |_, _| {
+        if asked_before.swap(true, Ordering::Relaxed) {
+            std::panic::resume_unwind(Box::new("the connection is lost"));
+        }
+        std::future::ready(None)
+    })
+}
+
+impl Calls {
+    fn start(&self, replies: usize) -> Call<'_> {
+        let id = self.next.fetch_add(1, Ordering::Relaxed);
+        let (sender, replies) = mpsc::channel(replies.max(1));
+        let mut waiting = self.waiting();
+        if !self.lost.is_cancelled() {
+            waiting.insert(id, sender);
+        }
+        Call { id, replies, calls: self }
+    }
+
+    /// Hands each reply to its call, and fails those that are left when the connection ends.
+    async fn sort(self: Arc<Self>, replies: Subscriber) {
+        let mut replies = replies.ready_chunks(REPLIES_AT_ONCE);
+        while let Some(replies) = replies.next().await {
+            let waiting = self.waiting();
+            for reply in replies {
+                if let Some((id, index)) = addressee(&reply.subject)
+                    && let Some(call) = waiting.get(&id)
+                {
+                    let _ = call.try_send((index, reply));
+                }
+            }
+        }
+        self.lost.cancel();
+        self.waiting().clear();
+    }
+
+    fn waiting(&self) -> MutexGuard<'_, HashMap<u64, mpsc::Sender<(usize, async_nats::Message)>>> {
+        self.waiting.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+fn addressee(subject: &str) -> Option<(u64, usize)> {
+    let mut tokens = subject.rsplit('.');
+    let index = tokens.next()?.parse().ok()?;
+    Some((tokens.next()?.parse().ok()?, index))
+}
+
+struct Call<'a> {
+    id: u64,
+    replies: mpsc::Receiver<(usize, async_nats::Message)>,
+    calls: &'a Calls,
+}
+
+impl Drop for Call<'_> {
+    fn drop(&mut self) {
+        self.calls.waiting().remove(&self.id);
+    }
+}
+
+pub fn lost() -> StoreError {
+    StoreError::Unavailable("there is no connection to NATS".into())
+}
+
+pub fn silent() -> StoreError {
+    StoreError::Unavailable("NATS did not answer in time".into())
+}
+
+fn refusal(settings: &NatsSettings, error: &ConnectError) -> StoreError {
+    let (urls, fix) = (settings.urls.join(", "), likely_fix(error));
+    let message = format!("cannot connect to NATS at {urls}: {error}\n{fix}");
+    match error.kind() {
+        ConnectErrorKind::Dns | ConnectErrorKind::TimedOut | ConnectErrorKind::Io
+            if !error.to_string().to_lowercase().contains("certificate") =>
+        {
+            StoreError::Unavailable(message)
+        }
+        _ => StoreError::Unusable(message),
+    }
+}

@@ -1,0 +1,190 @@
+//! A short-lived pull consumer: the fast way to read a stream.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_nats::{StatusCode, Subscriber};
+use futures_util::StreamExt;
+use futures_util::stream::ReadyChunks;
+use serde::Deserialize;
+use serde::de::IgnoredAny;
+use serde_json::{Value, json};
+use tokio::runtime::Handle;
+use tokio::time::timeout;
+
+use super::connection::{Connection, PATIENCE, lost, silent};
+use super::{Links, wire};
+use crate::model::Time;
+use crate::store::{Message, Result, StoreError, Stored};
+
+/// A new pull goes out while the server still owes this many, so it never waits for one.
+const PULL_MESSAGES: usize = 1000;
+const PULL_BYTES: usize = 2 << 20;
+/// A message's subject and reply count against a pull's bytes too.
+const SUBJECT_ALLOWANCE_BYTES: usize = 64 * 1024;
+const PULL_LIFETIME: Duration = Duration::from_mins(10);
+const HEARTBEAT: Duration = Duration::from_millis(500);
+/// After this long without a pull, the server removes a consumer that a crash left behind.
+const ABANDONED_AFTER: Duration = Duration::from_secs(30);
+
+pub struct Consumer {
+    links: Arc<Links>,
+    connection: Arc<Connection>,
+    /// `<stream>.<consumer>`
+    path: String,
+    inbox: String,
+    deliveries: ReadyChunks<Subscriber>,
+    /// Asked for, and neither delivered nor given back.
+    owed: usize,
+    delivered: u64,
+}
+
+impl Consumer {
+    pub async fn create(
+        links: Arc<Links>,
+        connection: Arc<Connection>,
+        stream: &str,
+        subject: Option<&str>,
+        from: u64,
+    ) -> Result<Self> {
+        #[derive(Deserialize)]
+        struct Created {
+            name: String,
+        }
+        let request = json!({
+            "stream_name": stream,
+            "config": {
+                "deliver_policy": "by_start_sequence",
+                "opt_start_seq": from,
+                "filter_subject": subject,
+                "ack_policy": "none",
+                "mem_storage": true,
+                "num_replicas": 1,
+                "inactive_threshold": ABANDONED_AFTER.as_nanos(),
+            },
+        });
+        let inbox = connection.client.new_inbox();
+        let deliveries = connection.subscribe(&inbox, None).await?.ready_chunks(PULL_MESSAGES);
+        let verb = format!("CONSUMER.CREATE.{stream}");
+        let Created { name } = links.api.call(&connection, &verb, &request).await?;
+        let path = format!("{stream}.{name}");
+        let mut consumer =
+            Self { links, connection, path, inbox, deliveries, owed: 0, delivered: 0 };
+        consumer.pull().await?;
+        Ok(consumer)
+    }
+
+    /// What has arrived, which is nothing if that was only a notice. An error ends the consumer.
+    pub async fn next(&mut self) -> Result<Vec<Stored>> {
+        let arrived = timeout(PATIENCE, self.deliveries.next()).await;
+        let arrived = arrived.map_err(|_| silent())?.ok_or_else(lost)?;
+        let mut batch = Vec::with_capacity(arrived.len());
+        for message in arrived {
+            // A stored message may have a status line too, but a notice has no reply subject.
+            match message.reply {
+                Some(_) => batch.push(self.accept(message)?),
+                None => self.heed(&message)?,
+            }
+        }
+        self.pull().await?;
+        Ok(batch)
+    }
+
+    async fn pull(&mut self) -> Result<()> {
+        while self.owed <= PULL_MESSAGES {
+            let largest = self.connection.client.max_payload() + SUBJECT_ALLOWANCE_BYTES;
+            let request = json!({
+                "batch": PULL_MESSAGES,
+                "max_bytes": PULL_BYTES.max(largest),
+                "expires": PULL_LIFETIME.as_nanos(),
+                "idle_heartbeat": HEARTBEAT.as_nanos(),
+            });
+            let subject = self.links.api.subject(&format!("CONSUMER.MSG.NEXT.{}", self.path));
+            let pull = Message::new(subject, request.to_string());
+            self.connection.send(Message { reply: Some(self.inbox.clone()), ..pull }).await?;
+            self.owed += PULL_MESSAGES;
+        }
+        Ok(())
+    }
+
+    fn accept(&mut self, message: async_nats::Message) -> Result<Stored> {
+        let place = message.reply.as_deref().and_then(Place::parse);
+        let place = place.filter(|place| place.delivery == self.delivered + 1).ok_or_else(gap)?;
+        self.delivered += 1;
+        self.owed = self.owed.saturating_sub(1);
+        Ok(Stored {
+            seq: place.seq,
+            at: place.at,
+            subject: message.subject.as_str().to_owned(),
+            headers: wire::headers(message.headers.as_ref()),
+            unreadable_headers: None,
+            body: message.payload,
+        })
+    }
+
+    fn heed(&mut self, notice: &async_nats::Message) -> Result<()> {
+        let number = |name| notice.headers.as_ref()?.get(name)?.as_str().parse::<u64>().ok();
+        let description = notice.description.as_deref().unwrap_or("nobody serves it");
+        if notice.status == Some(StatusCode::IDLE_HEARTBEAT) {
+            let missed = number("Nats-Last-Consumer").is_some_and(|last| last > self.delivered);
+            return if missed { Err(gap()) } else { Ok(()) };
+        }
+        // A pull that ran out of time or bytes says how many messages it still owed.
+        let ended = || StoreError::Unavailable(format!("the consumer ended: {description}"));
+        let given_back = number("Nats-Pending-Messages").ok_or_else(ended)? as usize;
+        if given_back == PULL_MESSAGES && notice.status != Some(StatusCode::TIMEOUT) {
+            // The next message fits no pull: it was stored under a larger `max_payload`.
+            return Err(ended());
+        }
+        self.owed = self.owed.saturating_sub(given_back);
+        Ok(())
+    }
+}
+
+impl Drop for Consumer {
+    fn drop(&mut self) {
+        let (Ok(runtime), Ok(connection)) =
+            (Handle::try_current(), self.links.internal.connection())
+        else {
+            return;
+        };
+        let (api, verb) = (self.links.api.clone(), format!("CONSUMER.DELETE.{}", self.path));
+        runtime
+            .spawn(async move { api.call::<IgnoredAny>(&connection, &verb, &Value::Null).await });
+    }
+}
+
+fn gap() -> StoreError {
+    StoreError::Unavailable("a delivery went missing".into())
+}
+
+#[derive(Debug, PartialEq)]
+struct Place {
+    seq: u64,
+    delivery: u64,
+    at: Time,
+}
+
+impl Place {
+    /// Reads `$JS.ACK.[<domain>.<account>.]<stream>.<consumer>.<tries>.<seq>.<delivery>.<time>…`.
+    fn parse(reply: &str) -> Option<Self> {
+        let is_short = reply.bytes().filter(|&byte| byte == b'.').count() == 8;
+        let mut tokens = reply.split('.').skip(if is_short { 5 } else { 7 });
+        let mut number = || tokens.next()?.parse().ok();
+        Some(Self { seq: number()?, delivery: number()?, at: Time::from_nanos(number()?) })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_delivery_tells_its_place_in_either_form() {
+        let place = Some(Place { seq: 20, delivery: 3, at: Time::from_nanos(400) });
+        assert_eq!(Place::parse("$JS.ACK.S.c.1.20.3.400.0"), place);
+        assert_eq!(Place::parse("$JS.ACK.hub.acc.S.c.1.20.3.400.0"), place);
+        assert_eq!(Place::parse("$JS.ACK._.acc.S.c.1.20.3.400.0.token"), place);
+        assert_eq!(Place::parse("_INBOX.x"), None);
+    }
+}

@@ -1,0 +1,146 @@
+//! One connection after another, and the listeners that move from each to the next.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_nats::ServerInfo;
+use futures_util::StreamExt;
+use tokio::sync::{Mutex, watch};
+use tokio::time::{Instant, sleep, sleep_until};
+use tokio_util::task::AbortOnDropHandle;
+
+use super::connection::{Connection, lost};
+use super::{NatsSettings, wire};
+use crate::store::mailbox::Mailbox;
+use crate::store::{Listener, Result, StoreError};
+
+const SHORTEST_BACKOFF: Duration = Duration::from_millis(100);
+const LONGEST_BACKOFF: Duration = Duration::from_millis(500);
+
+/// Reconnects until it is dropped.
+pub struct Link {
+    shared: Arc<Shared>,
+    _keeper: AbortOnDropHandle<()>,
+}
+
+struct Shared {
+    settings: NatsSettings,
+    name: String,
+    latest: watch::Sender<Arc<Connection>>,
+    /// Held while `latest` changes, so that no listener is left on the old connection.
+    subscriptions: Mutex<Vec<Subscription>>,
+}
+
+struct Subscription {
+    subject: String,
+    queue: Option<String>,
+    mailbox: Mailbox,
+}
+
+impl Link {
+    pub async fn open(settings: &NatsSettings, name: String) -> Result<Self> {
+        let urls = addresses(settings, &ServerInfo::default());
+        let first = Connection::open(settings, &urls, &name).await?;
+        let shared = Arc::new(Shared {
+            settings: settings.clone(),
+            name,
+            latest: watch::Sender::new(Arc::new(first)),
+            subscriptions: Mutex::default(),
+        });
+        let keeper = AbortOnDropHandle::new(tokio::spawn(shared.clone().keep_connected()));
+        Ok(Self { shared, _keeper: keeper })
+    }
+
+    /// The newest connection, even if it is lost.
+    pub fn latest(&self) -> Arc<Connection> {
+        self.shared.latest.borrow().clone()
+    }
+
+    pub fn connection(&self) -> Result<Arc<Connection>> {
+        Some(self.latest()).filter(|connection| !connection.is_lost()).ok_or_else(lost)
+    }
+
+    pub async fn listen(&self, subject: &str, queue: Option<&str>) -> Result<Listener> {
+        let (mailbox, listener) = Mailbox::open();
+        let subscription =
+            Subscription { subject: subject.into(), queue: queue.map(Into::into), mailbox };
+        let mut subscriptions = self.shared.subscriptions.lock().await;
+        let connection = self.connection()?;
+        subscription.attach(&connection).await?;
+        subscriptions.retain(|subscription| !subscription.mailbox.is_abandoned());
+        subscriptions.push(subscription);
+        drop(subscriptions);
+        connection.round_trip().await?;
+        Ok(listener)
+    }
+}
+
+impl Shared {
+    async fn keep_connected(self: Arc<Self>) {
+        loop {
+            let connection = self.latest.borrow().clone();
+            // The first try comes at once, unless connections break as fast as they are made.
+            let earliest_try = Instant::now() + SHORTEST_BACKOFF;
+            connection.lost().await;
+            tracing::warn!(connection = self.name, "lost a connection to NATS; reconnecting");
+            sleep_until(earliest_try).await;
+
+            let server = connection.client.server_info();
+            let mut backoff = SHORTEST_BACKOFF;
+            let mut reported = false;
+            while let Err(error) = self.reconnect(&server).await {
+                if matches!(error, StoreError::Unusable(_)) && !reported {
+                    tracing::error!(connection = self.name, "{error}");
+                    reported = true;
+                }
+                sleep(backoff).await;
+                backoff = (backoff * 2).min(LONGEST_BACKOFF);
+            }
+            tracing::info!(connection = self.name, "reconnected to NATS");
+        }
+    }
+
+    async fn reconnect(&self, last_server: &ServerInfo) -> Result<()> {
+        let urls = addresses(&self.settings, last_server);
+        let connection = Connection::open(&self.settings, &urls, &self.name).await?;
+        let mut subscriptions = self.subscriptions.lock().await;
+        subscriptions.retain(|subscription| !subscription.mailbox.is_abandoned());
+        for subscription in subscriptions.iter() {
+            subscription.attach(&connection).await?;
+        }
+        self.latest.send_replace(Arc::new(connection));
+        Ok(())
+    }
+}
+
+impl Subscription {
+    async fn attach(&self, connection: &Connection) -> Result<()> {
+        let mut messages = connection.subscribe(&self.subject, self.queue.as_deref()).await?;
+        let mailbox = self.mailbox.clone();
+        tokio::spawn(async move {
+            let forward = async {
+                while let Some(message) = messages.next().await {
+                    mailbox.offer(wire::inbound(message));
+                }
+            };
+            tokio::select! {
+                () = forward => {}
+                () = mailbox.abandoned() => {}
+            }
+        });
+        Ok(())
+    }
+}
+
+/// The configured servers in a random order, then the others that the last one told of.
+fn addresses(settings: &NatsSettings, last_server: &ServerInfo) -> Vec<String> {
+    let mut urls = settings.urls.clone();
+    fastrand::shuffle(&mut urls);
+    // Servers tell of bare addresses, which have no name to check a certificate against.
+    let plain = |url: &String| url.starts_with("nats://") || !url.contains("://");
+    if !last_server.tls_required && urls.iter().all(plain) {
+        let told = last_server.connect_urls.iter().map(|address| format!("nats://{address}"));
+        urls.extend(told.filter(|url| !settings.urls.contains(url)));
+    }
+    urls
+}

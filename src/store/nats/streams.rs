@@ -1,0 +1,225 @@
+//! Creating the streams, and keeping their settings right.
+
+use std::time::Duration;
+
+use async_nats::ServerInfo;
+use serde::de::IgnoredAny;
+use serde_json::{Value, json};
+
+use super::api::{Answer, Api, Description, Refusal, code};
+use super::connection::Connection;
+use crate::config::Storage;
+use crate::protocol::{Names, Stream};
+use crate::store::layout::{Layout, WhenFull};
+use crate::store::{Result, StoreError};
+
+const OLDEST_SERVER: [u32; 3] = [2, 9, 10];
+/// Before this, a compare-and-set could have several winners and a crash could lose a stream.
+const OLDEST_REPLICATING_SERVER: [u32; 3] = [2, 10, 23];
+const SMALLEST_MAX_PAYLOAD: usize = 16 * 1024;
+/// A new replicated stream holds an election before it answers.
+const PATIENCE: Duration = Duration::from_secs(5);
+
+pub struct Streams<'a> {
+    pub api: &'a Api,
+    pub connection: &'a Connection,
+    pub names: &'a Names,
+    pub replicas: usize,
+    pub storage: &'a Storage,
+}
+
+impl Streams<'_> {
+    pub async fn provision(&self) -> Result<()> {
+        let server = self.connection.client.server_info();
+        check_server(&server, self.replicas)?;
+        for stream in Stream::ALL {
+            let (name, layout) = self.plan(stream);
+            let found = match self.describe(&name).await? {
+                Some(found) => found,
+                None => self.create(&name, stream, &layout).await?,
+            };
+            check_ownership(&name, &layout, &found.config)?;
+            let replicas = found.config["num_replicas"].as_u64().unwrap_or(1) as usize;
+            check_server(&server, replicas)?;
+            found.require_leader()?;
+            if replicas < self.replicas {
+                self.update(&name, &found.config, json!({ "num_replicas": self.replicas })).await?;
+            }
+        }
+        Ok(())
+    }
+
+    pub async fn reconfigure(&self) -> Result<()> {
+        for stream in Stream::ALL {
+            let (name, layout) = self.plan(stream);
+            let missing = || StoreError::Unavailable(format!("the stream {name} does not exist"));
+            let found = self.describe(&name).await?.ok_or_else(missing)?;
+            self.update(&name, &found.config, limits(&layout)).await?;
+        }
+        Ok(())
+    }
+
+    fn plan(&self, stream: Stream) -> (String, Layout) {
+        let max_payload = self.connection.client.max_payload();
+        (self.names.stream(stream), Layout::of(stream, self.names, self.storage, max_payload))
+    }
+
+    async fn describe(&self, name: &str) -> Result<Option<Description>> {
+        match self.ask("INFO", name, &Value::Null).await? {
+            Ok(found) => Ok(Some(found)),
+            Err(Refusal { code: code::NO_STREAM, .. }) => Ok(None),
+            Err(refusal) => Err(self.explain(name, refusal)),
+        }
+    }
+
+    async fn create(&self, name: &str, stream: Stream, layout: &Layout) -> Result<Description> {
+        let republish = layout.republish.as_ref().map(|republish| {
+            json!({ "src": republish.from, "dest": republish.to.replace('*', "{{wildcard(1)}}") })
+        });
+        let is_bucket = stream == Stream::Cluster;
+        let shape = json!({
+            "name": name,
+            "subjects": layout.subjects,
+            "storage": "file",
+            "retention": "limits",
+            "num_replicas": self.replicas,
+            "discard": if layout.when_full == WhenFull::Refuse { "new" } else { "old" },
+            "max_msgs_per_subject": or_unlimited(layout.max_per_subject),
+            "republish": republish,
+            // Elsewhere, a publisher's header could remove what others have stored.
+            "allow_rollup_hdrs": is_bucket,
+            "deny_delete": is_bucket,
+        });
+        match self.ask("CREATE", name, &overlaid(&shape, limits(layout))).await? {
+            Ok(created) => Ok(created),
+            // Another node may have been a moment faster.
+            Err(refusal) => self.describe(name).await?.ok_or_else(|| self.explain(name, refusal)),
+        }
+    }
+
+    /// Keeps whatever else an operator has set.
+    async fn update(&self, name: &str, config: &Value, changes: Value) -> Result<()> {
+        let wanted = overlaid(config, changes);
+        if wanted != *config {
+            let answer = self.ask::<IgnoredAny>("UPDATE", name, &wanted).await?;
+            answer.map_err(|refusal| self.explain(name, refusal))?;
+        }
+        Ok(())
+    }
+
+    async fn ask<T: serde::de::DeserializeOwned>(
+        &self,
+        verb: &str,
+        name: &str,
+        request: &Value,
+    ) -> Result<Answer<T>> {
+        let verb = format!("STREAM.{verb}.{name}");
+        match self.api.ask(self.connection, &verb, request, PATIENCE).await {
+            Err(StoreError::NoResponders) => Err(self.no_jetstream()),
+            other => other,
+        }
+    }
+
+    fn no_jetstream(&self) -> StoreError {
+        let server = self.connection.client.server_info();
+        match &self.api.domain {
+            Some(domain) => StoreError::Unavailable(format!(
+                "JetStream does not answer in the domain {domain:?}. Check the domain's name."
+            )),
+            None if server.jetstream || server.cluster.is_some() => StoreError::Unavailable(
+                "JetStream does not answer. It may be starting, or not enabled.".into(),
+            ),
+            None => StoreError::Unusable(
+                "this NATS server has no JetStream. Start it with --jetstream.".into(),
+            ),
+        }
+    }
+
+    fn explain(&self, name: &str, refusal: Refusal) -> StoreError {
+        let cause = format!("cannot set up the stream {name}: {}", refusal.description);
+        let too_little_room = "Lower the caps in [storage], or give JetStream more room.";
+        let fix = match refusal.code {
+            code::NO_JETSTREAM => return self.no_jetstream(),
+            code::ACCOUNT_WITHOUT_JETSTREAM => "Enable JetStream for this user's account.",
+            code::NOT_CLUSTERED => "A single server needs --replicas 1.",
+            code::SUBJECTS_TAKEN => "Remove that other stream, or choose another --namespace.",
+            code::NO_STORAGE | code::ACCOUNT_LIMIT => too_little_room,
+            code::NO_PLACEMENT if cause.contains("insufficient storage") => too_little_room,
+            code::NEEDS_MAX_BYTES => "Use an account that allows streams without a size cap.",
+            code::INVALID_STREAM => "Check [storage] and --replicas.",
+            code::NO_PLACEMENT | code::NO_RESOURCES => {
+                let needed = self.replicas;
+                return StoreError::Unavailable(format!("{cause}. It needs {needed} servers."));
+            }
+            code::NAME_TAKEN => return StoreError::Unavailable(cause),
+            _ if refusal.status == 400 && refusal.description.contains("maximum") => {
+                "Raise the account's limits."
+            }
+            _ => return StoreError::Unavailable(cause),
+        };
+        StoreError::Unusable(format!("{cause}. {fix}"))
+    }
+}
+
+/// The settings that follow the configuration.
+fn limits(layout: &Layout) -> Value {
+    let nanos = |duration: Duration| i64::try_from(duration.as_nanos()).unwrap_or(i64::MAX);
+    let mut limits = json!({
+        "max_bytes": or_unlimited(layout.max_bytes),
+        "max_age": layout.max_age.map_or(0, nanos),
+        "max_msg_size": or_unlimited(layout.max_message_bytes),
+    });
+    if let Some(window) = layout.duplicate_window {
+        limits["duplicate_window"] = nanos(window).into();
+    }
+    limits
+}
+
+fn or_unlimited(limit: Option<impl TryInto<i64>>) -> i64 {
+    limit.and_then(|limit| limit.try_into().ok()).unwrap_or(-1)
+}
+
+fn overlaid(base: &Value, changes: Value) -> Value {
+    let fields = |value: &Value| value.as_object().cloned().unwrap_or_default();
+    Value::Object(fields(base).into_iter().chain(fields(&changes)).collect())
+}
+
+fn check_ownership(name: &str, layout: &Layout, config: &Value) -> Result<()> {
+    let subjects = config["subjects"].as_array().map_or(&[][..], Vec::as_slice);
+    let missing = layout.subjects.iter().find(|ours| !subjects.iter().any(|it| it == *ours));
+    let fault = match (missing, &layout.republish) {
+        (Some(subject), _) => format!("it does not take {subject}"),
+        (_, Some(republish)) if config["republish"]["src"] != republish.from => {
+            format!("it does not republish {}", republish.from)
+        }
+        _ if config["retention"] != "limits" => "its retention is not `limits`".into(),
+        _ => return Ok(()),
+    };
+    Err(StoreError::Unusable(format!(
+        "a stream named {name} exists, but is not weir's: {fault}. \
+         Remove it, or choose another --namespace."
+    )))
+}
+
+pub fn check_server(server: &ServerInfo, replicas: usize) -> Result<()> {
+    let mut numbers = server.version.split(['.', '-', '+']).map(|it| it.parse().unwrap_or(0));
+    let version = [(); 3].map(|()| numbers.next().unwrap_or(0));
+    let (oldest, needs) = match replicas {
+        0 | 1 => (OLDEST_SERVER, "weir needs"),
+        _ => (OLDEST_REPLICATING_SERVER, "replicated streams are safe only on"),
+    };
+    if version < oldest {
+        let [major, minor, patch] = oldest;
+        return Err(StoreError::Unusable(format!(
+            "this NATS server is version {}, and {needs} {major}.{minor}.{patch} or newer",
+            server.version
+        )));
+    }
+    if server.max_payload < SMALLEST_MAX_PAYLOAD {
+        return Err(StoreError::Unusable(format!(
+            "this NATS server's max_payload is {} bytes, and weir needs {SMALLEST_MAX_PAYLOAD}",
+            server.max_payload
+        )));
+    }
+    Ok(())
+}
