@@ -13,6 +13,8 @@ mod routes;
 mod schema;
 mod settings;
 mod source;
+#[cfg(test)]
+mod tests;
 mod value;
 
 use std::collections::BTreeMap;

@@ -9,5 +9,6 @@
 mod local;
 mod support;
 
+mod check;
 mod local_server;
 mod send;

@@ -1,6 +1,8 @@
 //! Decodes an event's body in one pass that checks all of it and keeps only what is read.
 
 mod selection;
+#[cfg(test)]
+mod tests;
 
 use serde::de::DeserializeSeed;
 

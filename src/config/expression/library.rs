@@ -223,7 +223,7 @@ fn to_cel(value: &Value, budget: &mut Budget) -> Result<Option<cel::Value>, Fail
     })
 }
 
-fn from_cel(value: &cel::Value) -> Option<Value> {
+pub fn from_cel(value: &cel::Value) -> Option<Value> {
     Some(match value {
         cel::Value::Bool(truth) => Bool(*truth),
         cel::Value::Int(n) => Int((*n).into()),

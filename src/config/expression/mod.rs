@@ -11,6 +11,8 @@ mod library;
 mod operators;
 mod pattern;
 mod syntax;
+#[cfg(test)]
+mod tests;
 mod tree;
 
 use std::sync::Arc;
