@@ -42,6 +42,17 @@ pub(super) fn closest<'a>(word: &str, choices: impl Iterator<Item = &'a str>) ->
         .map(|(_, choice)| choice)
 }
 
+/// What a word processor or a web page does to text that is copied from it.
+pub(super) fn pasting_hint(text: &str) -> Option<&'static str> {
+    if text.contains(['“', '”', '‘', '’']) {
+        Some("use straight quotes, not curly ones")
+    } else if text.contains(|c: char| c.is_whitespace() && !c.is_ascii()) {
+        Some("there is a special space here, as in much pasted text: type a plain one")
+    } else {
+        text.contains("```").then_some("remove the lines of backticks")
+    }
+}
+
 /// Makes text from outside fit for a message or a header.
 pub(super) fn one_line(text: &str, max_bytes: usize) -> String {
     let kept = &text[..text.floor_char_boundary(max_bytes)];

@@ -148,15 +148,20 @@ impl<'a> Field<'a> {
             })
     }
 
-    /// Blank text is the same as leaving the field out.
-    pub fn expression(&self, needs: &mut Needs) -> Result<Option<Expression>, Problem> {
+    pub fn is_blank(&self) -> bool {
+        self.scalar().is_some_and(|text| text.is_empty())
+    }
+
+    pub fn expression(&self, needs: &mut Needs) -> Result<Expression, Problem> {
         let source = self
             .scalar()
             .ok_or_else(|| self.expected("an expression in quotes", r#""event.data.field""#))?;
         if source.is_empty() {
-            return Ok(None);
+            return Err(self
+                .refuse("is empty")
+                .hint("write an expression, or leave the field out"));
         }
-        Expression::compile(&source, needs).map(Some).map_err(|problem| {
+        Expression::compile(&source, needs).map_err(|problem| {
             // TOML escapes shift the offsets; the caret then stays on the opening quote.
             let span = self.value.span();
             let within = self.file_text[span.clone()].find(&source);

@@ -84,10 +84,10 @@ fn function(table: &Table, needs: &mut Needs) -> Result<Function, Problem> {
         let policy = &mut function.policy;
         match field.name {
             "on" => function.on = patterns(&field)?,
-            "if" => function.condition = condition(&field, needs)?,
+            "if" => function.condition = Some(condition(&field, needs)?),
             "throttle" => throttle(&field.table()?, &mut function, needs)?,
-            "priority" => function.priority = priority(&field, needs)?,
-            "exempt" => function.exempt = condition(&field, needs)?,
+            "priority" => function.priority = Some(priority(&field, needs)?),
+            "exempt" => function.exempt = Some(condition(&field, needs)?),
             "over_limit" => policy.over_limit = over_limit(&field)?,
             "max_wait" => policy.max_wait = Some(field.duration(WAIT)?),
             "max_waiting" => policy.max_waiting = Some(field.count(i64::MAX as u64)?),
@@ -115,25 +115,28 @@ fn throttle(table: &Table, function: &mut Function, needs: &mut Needs) -> Result
     let period = period.ok_or_else(|| table.missing("period", r#""1m""#))?;
     function.policy.rate = Some(Rate { limit, period, burst });
     if let Some(field) = weight_field {
-        function.weight = weight(&field, burst, needs)?;
+        function.weight = Some(weight(&field, burst, needs)?);
     }
     Ok(())
 }
 
 fn key(field: &Field, needs: &mut Needs) -> Result<Option<Expression>, Problem> {
+    if field.is_blank() {
+        return Ok(None);
+    }
     let key = field.expression(needs)?;
-    match key.as_ref().and_then(Expression::constant).map(Value::to_key) {
+    match key.constant().map(Value::to_key) {
         Some(None) => Err(field
             .refuse(format!("is longer than {} bytes", Key::MAX_BYTES))
             .hint("leave it out to give all runs one line")),
         Some(Some(constant)) if constant.is_empty() => Ok(None),
-        _ => Ok(key),
+        _ => Ok(Some(key)),
     }
 }
 
-fn weight(field: &Field, burst: u32, needs: &mut Needs) -> Result<Option<Expression>, Problem> {
+fn weight(field: &Field, burst: u32, needs: &mut Needs) -> Result<Expression, Problem> {
     let weight = field.expression(needs)?;
-    match weight.as_ref().and_then(Expression::constant).map(Value::to_weight) {
+    match weight.constant().map(Value::to_weight) {
         Some(None) => Err(field.refuse("must be 0 or more").hint("leave it out for a weight of 1")),
         Some(Some(units)) if units > u64::from(burst) => Err(field
             .refuse(format!("is more than the burst of {burst}, so no run could ever start"))
@@ -142,9 +145,9 @@ fn weight(field: &Field, burst: u32, needs: &mut Needs) -> Result<Option<Express
     }
 }
 
-fn priority(field: &Field, needs: &mut Needs) -> Result<Option<Expression>, Problem> {
+fn priority(field: &Field, needs: &mut Needs) -> Result<Expression, Problem> {
     let priority = field.expression(needs)?;
-    match priority.as_ref().and_then(Expression::constant).map(Value::to_priority) {
+    match priority.constant().map(Value::to_priority) {
         Some(None) => {
             Err(field.refuse("must give a number").hint("higher goes first; the default is 0"))
         }
@@ -152,9 +155,9 @@ fn priority(field: &Field, needs: &mut Needs) -> Result<Option<Expression>, Prob
     }
 }
 
-fn condition(field: &Field, needs: &mut Needs) -> Result<Option<Expression>, Problem> {
+fn condition(field: &Field, needs: &mut Needs) -> Result<Expression, Problem> {
     let condition = field.expression(needs)?;
-    match condition.as_ref().and_then(Expression::constant) {
+    match condition.constant() {
         None | Some(Value::Bool(_)) => Ok(condition),
         Some(_) => Err(field
             .refuse("must give true or false")

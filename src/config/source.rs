@@ -6,7 +6,7 @@ use std::path::Path;
 
 use toml::de::DeTable;
 
-use super::error::Problem;
+use super::error::{Problem, pasting_hint};
 use super::{Config, ConfigError, schema};
 
 /// The text is stored as one NATS message.
@@ -76,10 +76,8 @@ fn syntax_problem(text: &str, error: &toml::de::Error) -> Problem {
     let offset = text.floor_char_boundary(error.span().map_or(0, |span| span.start));
     let line_start = text[..offset].rfind('\n').map_or(0, |newline| newline + 1);
     let line = text[line_start..].lines().next().unwrap_or_default();
-    let hint = if line.contains(['“', '”', '‘', '’']) {
-        "use straight quotes, not curly ones"
-    } else if line.contains(|c: char| c.is_whitespace() && !c.is_ascii()) {
-        "this line has a special space, as pasted text often does: type a plain one"
+    let hint = if let Some(hint) = pasting_hint(line) {
+        hint
     } else if error.message().contains("duplicate") {
         "give each table and each field once"
     } else if line.trim_start().starts_with('[') {

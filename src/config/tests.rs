@@ -199,6 +199,10 @@ fn a_mistake_in_a_function_has_a_line_a_cause_and_a_hint() {
         ("on = 'a, b'", "several names go in a list", "user/*"),
         ("on = ['a', 5]", "must be text", "on = "),
         ("on = “a”", "invalid TOML", "straight quotes"),
+        ("if = 'event.name == “a”'", "invalid expression", "straight quotes"),
+        ("if = 'true\u{a0}|| false'", "invalid expression", "special space"),
+        ("if = ' '", "is empty", "leave the field out"),
+        (&throttled("weight = ''"), "is empty", "leave the field out"),
         ("if = 1", "must give true or false", "a comparison"),
         ("if = 'event.name = \"a\"'", "invalid expression", "=="),
         ("if = 'len(event.name) > 1'", "unknown function `len`", "`size`"),
@@ -219,6 +223,7 @@ fn a_mistake_in_a_function_has_a_line_a_cause_and_a_hint() {
 #[test]
 fn a_mistake_elsewhere_has_a_line_a_cause_and_a_hint() {
     let mistakes = [
+        ("```toml", 1, "invalid TOML", "backticks"),
         ("[function.f]", 1, "unknown field `function`", "`functions`"),
         ("[functions.'a/b']", 1, "not a valid function name", "goes in `on`"),
         ("[functions.f]\n[functions.f]", 2, "duplicate", "once"),

@@ -103,7 +103,11 @@ impl Value {
             return (text.len() <= Key::MAX_BYTES).then(|| text.into());
         }
         let mut key = Bounded { text: String::new(), max_bytes: Key::MAX_BYTES };
-        write!(key, "{self}").ok().map(|()| key.text.as_str().into())
+        let written = match self {
+            Self::List(_) | Self::Map(_) => write!(key, "{self:#}"),
+            _ => write!(key, "{self}"),
+        };
+        written.ok().map(|()| key.text.as_str().into())
     }
 
     /// A short value as itself and a long one by its type, for messages.
@@ -117,11 +121,16 @@ impl Value {
 }
 
 /// Compact JSON with sorted fields, and bytes as base64. Keys are made of this, so it is fixed.
+///
+/// `{:#}` quotes numbers and booleans, so that `[42]` and `["42"]` are one key.
 impl fmt::Display for Value {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let quoted = |text: &str| serde_json::Value::from(text);
         let comma = |index| if index == 0 { "" } else { "," };
         match self {
+            Self::Bool(_) | Self::Int(_) | Self::Float(_) if f.alternate() => {
+                quoted(&self.to_string()).fmt(f)
+            }
             Self::Null => f.write_str("null"),
             Self::Bool(truth) => truth.fmt(f),
             Self::Int(n) => n.fmt(f),
@@ -131,14 +140,16 @@ impl fmt::Display for Value {
             Self::List(items) => {
                 f.write_char('[')?;
                 for (index, item) in items.iter().enumerate() {
-                    write!(f, "{}{item}", comma(index))?;
+                    f.write_str(comma(index))?;
+                    item.fmt(f)?;
                 }
                 f.write_char(']')
             }
             Self::Map(fields) => {
                 f.write_char('{')?;
                 for (index, (name, value)) in fields.iter().enumerate() {
-                    write!(f, "{}{}:{value}", comma(index), quoted(name))?;
+                    write!(f, "{}{}:", comma(index), quoted(name))?;
+                    value.fmt(f)?;
                 }
                 f.write_char('}')
             }

@@ -6,7 +6,7 @@ use cel::common::ast::operators as op;
 use cel::common::ast::{Expr, IdedExpr, LiteralValue, SourceInfo};
 use cel::{Env, ParseErrors};
 
-use crate::config::error::Problem;
+use crate::config::error::{Problem, pasting_hint};
 use crate::config::value::Value;
 
 const MAX_BYTES: usize = 4096;
@@ -40,9 +40,10 @@ fn syntax_problem(source: &str, errors: &ParseErrors) -> Problem {
     let offset = start + chars_before.map(char::len_utf8).sum::<usize>();
     let message = message.trim_start_matches("Syntax error: ");
     let message = message.split(" expecting {").next().unwrap_or(message);
-    Problem::new(offset, format!("invalid expression: {message}")).hint(
+    Problem::new(offset, format!("invalid expression: {message}"))
+        .hint(pasting_hint(source).unwrap_or(
         r#"CEL looks like event.data.plan == "pro" && !(event.data.n > 5 || event.name != "a")"#,
-    )
+    ))
 }
 
 /// Whether CEL types it as an integer whatever the event. To CEL, a body's numbers are doubles.
