@@ -127,14 +127,12 @@ impl fmt::Display for Value {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let quoted = |text: &str| serde_json::Value::from(text);
         let comma = |index| if index == 0 { "" } else { "," };
+        let mark = if f.alternate() { "\"" } else { "" };
         match self {
-            Self::Bool(_) | Self::Int(_) | Self::Float(_) if f.alternate() => {
-                quoted(&self.to_string()).fmt(f)
-            }
             Self::Null => f.write_str("null"),
-            Self::Bool(truth) => truth.fmt(f),
-            Self::Int(n) => n.fmt(f),
-            Self::Float(n) => n.fmt(f),
+            Self::Bool(truth) => write!(f, "{mark}{truth}{mark}"),
+            Self::Int(n) => write!(f, "{mark}{n}{mark}"),
+            Self::Float(n) => write!(f, "{mark}{n}{mark}"),
             Self::Text(text) => quoted(text).fmt(f),
             Self::Bytes(bytes) => Base64Display::new(bytes, &BASE64_STANDARD).fmt(f),
             Self::List(items) => {
