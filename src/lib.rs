@@ -1,6 +1,10 @@
 //! A throttling queue for NATS.
+//!
+//! The `weir` program runs the queue. This library is its Rust client: a [`Client`] publishes an
+//! [`Event`], and receives each [`Run`] as a subscriber or as a [`Worker`].
 
 mod cli;
+mod client;
 mod config;
 mod local;
 mod model;
@@ -8,5 +12,7 @@ mod protocol;
 mod store;
 mod throttle;
 
+pub use async_nats;
 #[doc(hidden)]
 pub use cli::main;
+pub use client::{Client, Error, Event, Failure, Run, Runs, Stored, Worker};

@@ -1,12 +1,15 @@
 //! The flags of every command that talks to NATS, and the connection that they open.
 
 use anyhow::{Context, anyhow};
+use async_nats::jetstream::{self, ContextBuilder};
 use async_nats::{Client, Event};
 use clap::Args;
 
 use super::Invalid;
 use super::endpoint::Endpoint;
+use crate::client;
 use crate::model::Namespace;
+use crate::protocol::Names;
 use crate::store::nats::{NatsSettings, likely_fix};
 
 #[derive(Args)]
@@ -38,6 +41,7 @@ impl ConnectionArgs {
 pub struct Connection {
     pub client: Client,
     pub namespace: Namespace,
+    jetstream_domain: Option<String>,
 }
 
 impl Connection {
@@ -51,7 +55,40 @@ impl Connection {
                 let (urls, fix) = (settings.urls.join(", "), likely_fix(&error));
                 anyhow!("cannot connect to NATS at {urls}: {error}\n{fix}")
             })?;
-        Ok(Self { client, namespace })
+        Ok(Self { client, namespace, jetstream_domain: settings.jetstream_domain.clone() })
+    }
+
+    pub fn names(&self) -> Names {
+        Names::new(self.namespace.clone())
+    }
+
+    pub fn weir(&self) -> client::Client {
+        client::Client::with_names(self.client.clone(), self.names())
+    }
+
+    pub fn jetstream(&self) -> jetstream::Context {
+        match &self.jetstream_domain {
+            Some(domain) => ContextBuilder::new().domain(domain).build(self.client.clone()),
+            None => jetstream::new(self.client.clone()),
+        }
+    }
+}
+
+/// An error of the client, with what to do about it on the command line.
+pub fn advise(error: client::Error) -> anyhow::Error {
+    match error {
+        client::Error::Invalid(message) => Invalid(message).into(),
+        client::Error::TooLarge { .. } => Invalid(format!(
+            "{error}\nSend a reference to the data instead, or raise the server's max_payload."
+        ))
+        .into(),
+        client::Error::NoStream(_) => {
+            anyhow!("{error}\nA node creates it: run `weir serve` once, or check --namespace.")
+        }
+        client::Error::Unacknowledged => {
+            anyhow!("{error}\nCheck that this user may publish on the event's subject.")
+        }
+        _ => error.into(),
     }
 }
 

@@ -2,12 +2,19 @@
 
 mod check;
 mod connection;
+mod control;
+mod dead;
+mod demo;
+mod dev;
 mod endpoint;
+mod entry;
 mod logging;
 mod nodes;
 mod output;
+mod sandbox;
 mod send;
 mod shutdown;
+mod submit;
 mod tail;
 mod verb;
 
@@ -29,19 +36,44 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    Demo(demo::Demo),
+    Dev(dev::Dev),
     Check(check::Check),
     Send(send::Send),
     Tail(tail::Tail),
     Nodes(nodes::Nodes),
+    Submit(submit::Submit),
+    /// Give up waiting runs; they become dead letters, which can be replayed
+    Cancel(control::Cancel),
+    /// Start no runs for a while; a shorter cooldown never cuts a longer one
+    Cooldown(control::Cooldown),
+    /// Start no runs until `weir resume`; events are still accepted
+    Pause(control::Control),
+    /// End a pause or a cooldown
+    Resume(control::Control),
+    /// Refill the throttle's bucket
+    Reset(control::Control),
+    /// List or replay what will not run
+    #[command(subcommand)]
+    Dead(dead::Dead),
 }
 
 impl Command {
     async fn run(self) -> anyhow::Result<()> {
         match self {
+            Self::Demo(command) => command.run().await,
+            Self::Dev(command) => command.run().await,
             Self::Check(command) => command.run(),
             Self::Send(command) => command.run().await,
             Self::Tail(command) => command.run().await,
             Self::Nodes(command) => command.run().await,
+            Self::Submit(command) => command.run().await,
+            Self::Cancel(command) => command.run().await,
+            Self::Cooldown(command) => command.run().await,
+            Self::Pause(command) => command.run("pause", "Paused").await,
+            Self::Resume(command) => command.run("resume", "Resumed").await,
+            Self::Reset(command) => command.run("reset", "Reset").await,
+            Self::Dead(command) => command.run().await,
         }
     }
 }

@@ -47,14 +47,24 @@ impl VerbArgs {
     }
 }
 
+/// Calls the verb and reads its reply.
+pub async fn call<Reply: DeserializeOwned>(
+    connection: &Connection,
+    verb: &str,
+    request: &impl Serialize,
+    timeout: Duration,
+) -> Result<Reply> {
+    read(verb, &send(connection, verb, request, timeout).await?)
+}
+
 async fn send(
     connection: &Connection,
     verb: &str,
     request: &impl Serialize,
     timeout: Duration,
 ) -> Result<Message> {
-    let Connection { client, namespace } = connection;
-    let subject = format!("{namespace}.api.{verb}");
+    let Connection { client, namespace, .. } = connection;
+    let subject = connection.names().api(verb);
     let request = Request::new().payload(serde_json::to_vec(request)?.into());
     let reply = client.send_request(subject.clone(), request.timeout(Some(timeout))).await;
     reply.map_err(|error| match error.kind() {

@@ -13,7 +13,6 @@ use super::{ServerProgram, Tethered};
 /// Generous, because the server reads back all of its data before it listens.
 const START_TIMEOUT: Duration = Duration::from_secs(60);
 const START_POLL: Duration = Duration::from_millis(10);
-const EXIT_POLL: Duration = Duration::from_millis(200);
 const LOG_LINES_QUOTED: usize = 5;
 
 /// It runs until it is dropped.
@@ -31,7 +30,7 @@ impl Server {
         program: &ServerProgram,
         folder: &Path,
         port: u16,
-        more_arguments: &[String],
+        adjust: impl FnOnce(&mut Command),
     ) -> Result<Self> {
         let unusable = || format!("cannot keep data in {}", folder.display());
         fs::create_dir_all(folder).with_context(unusable)?;
@@ -49,10 +48,10 @@ impl Server {
             .arg(folder)
             .arg("--ports_file_dir")
             .arg(announcements.path())
-            .args(more_arguments)
             .stdin(Stdio::null())
             .stdout(output.try_clone()?)
             .stderr(output);
+        adjust(&mut command);
         let mut process = Tethered::spawn(&mut command).context("cannot start nats-server")?;
 
         let deadline = Instant::now() + START_TIMEOUT;
@@ -70,12 +69,9 @@ impl Server {
 
     /// Returns only if the server stops by itself, and says why it did.
     pub async fn failure(&mut self) -> anyhow::Error {
-        loop {
-            match self.process.child.try_wait() {
-                Ok(None) => tokio::time::sleep(EXIT_POLL).await,
-                Ok(Some(status)) => return obituary(status, &self.log),
-                Err(error) => return error.into(),
-            }
+        match self.process.exit().await {
+            Ok(status) => obituary(status, &self.log),
+            Err(error) => error.into(),
         }
     }
 }

@@ -1,7 +1,10 @@
 //! Child processes that never outlive their parent.
 
 use std::io;
-use std::process::{Child, Command};
+use std::process::{Child, Command, ExitStatus};
+use std::time::Duration;
+
+const EXIT_POLL: Duration = Duration::from_millis(50);
 
 /// A child that is killed when this is dropped and, on Unix, when this process dies in any way.
 ///
@@ -36,6 +39,31 @@ impl Tethered {
     #[cfg(not(unix))]
     pub fn spawn(command: &mut Command) -> io::Result<Self> {
         Ok(Self { child: command.spawn()?, watchdog: None })
+    }
+
+    /// Waits for the child to end.
+    pub async fn exit(&mut self) -> io::Result<ExitStatus> {
+        loop {
+            match self.child.try_wait()? {
+                Some(status) => return Ok(status),
+                None => tokio::time::sleep(EXIT_POLL).await,
+            }
+        }
+    }
+
+    /// Asks the child to end, as Ctrl-C would. `None` means that it was still running after `grace`.
+    pub async fn interrupt(&mut self, grace: Duration) -> Option<ExitStatus> {
+        // Once a child has been waited for, its id may belong to another process.
+        if self.child.try_wait().ok()?.is_none() {
+            #[cfg(unix)]
+            {
+                use rustix::process::{Pid, Signal, kill_process};
+                kill_process(Pid::from_child(&self.child), Signal::INT).ok()?;
+            }
+            #[cfg(not(unix))]
+            self.child.kill().ok()?;
+        }
+        tokio::time::timeout(grace, self.exit()).await.ok()?.ok()
     }
 }
 

@@ -1,12 +1,13 @@
 //! Finding and running a private nats-server.
 
 use crate::local::Server;
-use crate::support::{Folder, Release, assert_contains, free_port};
+use crate::support::{Folder, PATIENCE, Release, assert_contains, free_port};
 
 #[tokio::test]
 async fn a_server_takes_any_free_port_and_is_gone_once_dropped() {
     let folder = Folder::new();
-    let server = Server::start(&Release::Default.program(), folder.root(), 0, &[]).await.unwrap();
+    let server =
+        Server::start(&Release::Default.program(), folder.root(), 0, |_| {}).await.unwrap();
     let url = server.url.clone();
     assert!(async_nats::connect(&url).await.unwrap().server_info().jetstream);
     assert!(url.starts_with("nats://127.0.0.1:"), "{url}");
@@ -19,18 +20,25 @@ async fn a_server_takes_any_free_port_and_is_gone_once_dropped() {
 async fn a_second_server_cannot_take_the_folder_or_the_port_of_the_first() {
     let (program, folder, port) = (Release::Default.program(), Folder::new(), free_port());
     let (first, second) = (folder.fresh_path("data"), folder.fresh_path("data"));
-    let _running = Server::start(&program, &first, port, &[]).await.unwrap();
+    let _running = Server::start(&program, &first, port, |_| {}).await.unwrap();
 
-    let refusal = Server::start(&program, &first, 0, &[]).await.err().unwrap();
+    let refusal = Server::start(&program, &first, 0, |_| {}).await.err().unwrap();
     assert_contains(&format!("{refusal:#}"), "another server is using it");
-    let refusal = Server::start(&program, &second, port, &[]).await.err().unwrap();
+    let refusal = Server::start(&program, &second, port, |_| {}).await.err().unwrap();
     assert_contains(&refusal.to_string(), "address already in use");
+}
+
+#[tokio::test]
+async fn an_interrupted_server_shuts_down_in_order() {
+    let (program, folder) = (Release::Default.program(), Folder::new());
+    let mut server = Server::start(&program, folder.root(), 0, |_| {}).await.unwrap();
+    assert!(server.process.interrupt(PATIENCE).await.unwrap().success());
 }
 
 #[tokio::test]
 async fn a_server_that_dies_is_reported_with_its_log() {
     let (program, folder) = (Release::Replicating.program(), Folder::new());
-    let mut server = Server::start(&program, folder.root(), 0, &[]).await.unwrap();
+    let mut server = Server::start(&program, folder.root(), 0, |_| {}).await.unwrap();
     server.process.child.kill().unwrap();
     assert_contains(&server.failure().await.to_string(), "Its log ends:\n[");
 }

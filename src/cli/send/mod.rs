@@ -1,8 +1,6 @@
 //! `weir send`.
 
-mod draft;
 mod lines;
-mod publisher;
 
 use std::io::{self, IsTerminal};
 use std::path::{Path, PathBuf};
@@ -14,13 +12,11 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde::de::IgnoredAny;
 use tokio::io::AsyncRead;
 
-use self::draft::Header;
-pub use self::draft::{Draft, Input};
 use self::lines::Lines;
-pub use self::publisher::Publisher;
 use super::Invalid;
-use super::connection::ConnectionArgs;
+use super::connection::{ConnectionArgs, advise};
 use super::output::{counted, describe, say};
+use crate::client::{Event, Route};
 
 /// Events that may await their acknowledgement at once.
 const IN_FLIGHT: usize = 256;
@@ -54,8 +50,8 @@ pub struct Send {
     id: Option<String>,
 
     /// A header for every event; may be repeated
-    #[arg(short = 'H', long = "header", value_name = "NAME:VALUE")]
-    headers: Vec<Header>,
+    #[arg(short = 'H', long = "header", value_name = "NAME:VALUE", value_parser = parse_header)]
+    headers: Vec<(String, String)>,
 
     #[command(flatten)]
     connection: ConnectionArgs,
@@ -69,15 +65,23 @@ impl Send {
         }
     }
 
-    fn draft(&self, name: &str, data: Option<&str>, id: Option<&str>) -> Result<Draft, Invalid> {
-        let input = if self.start { Input::Start } else { Input::Events };
-        Draft::new(input, name, data.unwrap_or("{}"))?.with_headers(&self.headers, id)
+    fn draft(&self, name: &str, data: Option<&str>, id: Option<&str>) -> Result<(Route, Event)> {
+        let route = if self.start { Route::start(name) } else { Route::event(name) };
+        let event = Event::bytes(data.unwrap_or("{}").to_owned()).with_id(id.unwrap_or_default());
+        let add = |event: Event, (name, value): &(String, String)| event.with_header(name, value);
+        Ok((route.map_err(advise)?, self.headers.iter().fold(event, add)))
+    }
+
+    fn expects_json(&self) -> bool {
+        let mut types =
+            self.headers.iter().filter(|(it, _)| it.eq_ignore_ascii_case("Content-Type"));
+        types.all(|(_, value)| value.contains("json"))
     }
 
     async fn send_one(&self, name: &str) -> Result<()> {
-        let draft = self.draft(name, self.data.as_deref(), self.id.as_deref())?;
+        let (route, event) = self.draft(name, self.data.as_deref(), self.id.as_deref())?;
         if let Some(data) = &self.data
-            && !self.headers.iter().any(Header::names_a_type_other_than_json)
+            && self.expects_json()
         {
             serde_json::from_str::<IgnoredAny>(data).map_err(|error| {
                 Invalid(format!(
@@ -86,8 +90,9 @@ impl Send {
                 ))
             })?;
         }
-        let publisher = Publisher::new(&self.connection.connect().await?);
-        let stored = publisher.publish(draft).await?.stored().await?;
+        let client = self.connection.connect().await?.weir();
+        let receipt = client.dispatch(&route, event).await.map_err(advise)?;
+        let stored = receipt.stored().await.map_err(advise)?;
         if stored.duplicate {
             say!("Already stored under that id, as event {}.", stored.sequence)
         } else {
@@ -97,13 +102,13 @@ impl Send {
 
     async fn send_lines(&self) -> Result<()> {
         let lines = Lines::new(self.open_source().await?);
-        let publisher = &Publisher::new(&self.connection.connect().await?);
+        let client = &self.connection.connect().await?.weir();
         // One connection keeps the order, and `try_unfold` publishes nothing after a bad line.
         let receipts = stream::try_unfold(lines, |mut lines| async move {
             let receipt = async {
                 let Some(line) = lines.next().await? else { return Ok(None) };
-                let draft = self.draft(&line.name, line.data(), line.id().as_deref())?;
-                publisher.publish(draft).await.map(Some)
+                let (route, event) = self.draft(&line.name, line.data(), line.id().as_deref())?;
+                client.dispatch(&route, event).await.map(Some).map_err(advise)
             };
             let (receipt, number) = (receipt.await, lines.number());
             let receipt = receipt.with_context(|| format!("line {number}"))?;
@@ -111,7 +116,7 @@ impl Send {
         });
         let outcomes = receipts.map(|receipt| async {
             let (number, receipt) = receipt?;
-            receipt.stored().await.map_err(|error| {
+            receipt.stored().await.map_err(advise).map_err(|error| {
                 anyhow!("line {number}: {error}\nUp to {IN_FLIGHT} later events may be stored too.")
             })
         });
@@ -144,6 +149,11 @@ impl Send {
             _ => Ok(Box::new(tokio::io::stdin())),
         }
     }
+}
+
+fn parse_header(text: &str) -> Result<(String, String), &'static str> {
+    let (name, value) = text.split_once(':').ok_or("write it as NAME:VALUE")?;
+    Ok((name.trim().into(), value.trim().into()))
 }
 
 /// Shown only on a terminal.

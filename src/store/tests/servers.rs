@@ -67,7 +67,13 @@ impl Servers {
         let file = folder.with_extension("conf");
         std::fs::write(&file, format!("{config}\nlogtime: true\n")).unwrap();
         let arguments = ["--config".into(), file.display().to_string()];
-        *running = Some(Server::start(&self.program, &folder, *port, &arguments).await.unwrap());
+        *running = Some(
+            Server::start(&self.program, &folder, *port, |command| {
+                command.args(&arguments);
+            })
+            .await
+            .unwrap(),
+        );
     }
 
     pub fn settings(&self, index: usize) -> NatsSettings {

@@ -12,8 +12,8 @@ mod runs;
 use std::time::{Duration, Instant};
 
 pub use folder::Folder;
-pub use nats::{Nats, Release, free_port};
-pub use process::{Finished, Process, Weir};
+pub use nats::{Launch, Nats, Release, free_port};
+pub use process::{Process, Weir};
 pub use rig::{Rig, numbered};
 pub use runs::{Run, Watch, assert_never_too_fast, assert_once_in_order};
 

@@ -2,6 +2,7 @@
 
 use std::net::TcpListener;
 use std::path::PathBuf;
+use std::process::Command;
 use std::sync::atomic::{AtomicU32, Ordering};
 
 use rustix::process::Signal;
@@ -44,48 +45,57 @@ pub struct Nats {
     members: Vec<Member>,
 }
 
+/// What one server is started with, besides its port and its folder.
+#[derive(Default)]
+pub struct Launch {
+    pub arguments: Vec<String>,
+    pub environment: Vec<(String, String)>,
+}
+
 struct Member {
     folder: PathBuf,
     port: u16,
-    arguments: Vec<String>,
+    launch: Launch,
     running: Option<Server>,
 }
 
 impl Nats {
     pub async fn single(folder: &Folder) -> Self {
-        Self::start(folder, Release::Default, [vec![]]).await
+        Self::start(folder, Release::Default, [Launch::default()]).await
     }
 
     /// One server with this text as its configuration file, which is written into the folder.
     pub async fn configured(folder: &Folder, release: Release, config: &str) -> Self {
         let file = folder.fresh_path("nats").with_extension("conf");
         std::fs::write(&file, config).unwrap();
-        Self::start(folder, release, [vec!["--config".into(), file.display().to_string()]]).await
+        let arguments = vec![format!("--config={}", file.display())];
+        Self::start(folder, release, [Launch { arguments, ..Launch::default() }]).await
     }
 
     pub async fn cluster(folder: &Folder, release: Release) -> Self {
         let routes = [(); 3].map(|()| format!("nats://127.0.0.1:{}", free_port()));
-        let arguments = routes.iter().enumerate().map(|(index, own)| {
-            vec![
+        let launches = routes.iter().enumerate().map(|(index, own)| Launch {
+            arguments: vec![
                 format!("--server_name=s{index}"),
                 "--cluster_name=test".into(),
                 format!("--cluster={own}"),
                 format!("--routes={}", routes.join(",")),
-            ]
+            ],
+            ..Launch::default()
         });
-        Self::start(folder, release, arguments).await
+        Self::start(folder, release, launches).await
     }
 
-    /// One server for each list of arguments.
+    /// One server for each launch.
     pub async fn start(
         folder: &Folder,
         release: Release,
-        arguments: impl IntoIterator<Item = Vec<String>>,
+        launches: impl IntoIterator<Item = Launch>,
     ) -> Self {
-        let members = arguments.into_iter().map(|arguments| Member {
+        let members = launches.into_iter().map(|launch| Member {
             folder: folder.fresh_path("nats"),
             port: free_port(),
-            arguments,
+            launch,
             running: None,
         });
         let mut nats = Self { program: release.program(), members: members.collect() };
@@ -108,6 +118,12 @@ impl Nats {
         self.urls().join(",")
     }
 
+    /// What each server has logged.
+    pub fn logs(&self) -> impl Iterator<Item = String> {
+        let read = |member: &Member| std::fs::read_to_string(member.folder.join("nats-server.log"));
+        self.members.iter().map(move |member| read(member).unwrap())
+    }
+
     /// With SIGKILL.
     pub fn kill(&mut self, index: usize) {
         self.members[index].running = None;
@@ -116,8 +132,11 @@ impl Nats {
     /// Kills the server if it runs, and starts it on the same port with the same data.
     pub async fn restart(&mut self, index: usize) {
         self.kill(index);
-        let Member { folder, port, arguments, running } = &mut self.members[index];
-        *running = Some(Server::start(&self.program, folder, *port, arguments).await.unwrap());
+        let Member { folder, port, launch, running } = &mut self.members[index];
+        let adjust = |command: &mut Command| {
+            command.args(&launch.arguments).envs(launch.environment.clone());
+        };
+        *running = Some(Server::start(&self.program, folder, *port, adjust).await.unwrap());
     }
 
     pub fn freeze(&self, index: usize) {

@@ -115,6 +115,11 @@ impl Process {
         signal(&self.tethered, Signal::CONT);
     }
 
+    /// Sends SIGKILL to the process, but not to the rest of its group as dropping it does.
+    pub fn kill_alone(&self) {
+        signal(&self.tethered, Signal::KILL);
+    }
+
     /// Sends SIGTERM and waits for the end.
     pub async fn terminate(self) -> Finished {
         signal(&self.tethered, Signal::TERM);

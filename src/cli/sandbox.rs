@@ -1,0 +1,140 @@
+//! A private NATS server and some nodes, for `weir dev` and `weir demo`.
+
+use std::env;
+use std::path::Path;
+use std::process::{Command, Stdio};
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow};
+use futures_util::future::{join_all, select_all};
+use serde_json::{Value, json};
+use tokio_util::sync::CancellationToken;
+
+use super::connection::Connection;
+use super::verb;
+use crate::local::{Server, ServerProgram, Tethered};
+use crate::model::Namespace;
+use crate::store::nats::NatsSettings;
+
+/// Generous, because a node reads back its journals before it is ready.
+const READY_TIMEOUT: Duration = Duration::from_secs(120);
+const READY_POLL: Duration = Duration::from_millis(50);
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// After this, a process that was asked to stop is killed.
+const GRACE: Duration = Duration::from_secs(10);
+
+pub struct Plan<'a> {
+    pub config: &'a Path,
+    pub data: &'a Path,
+    /// 0 is any free port.
+    pub port: u16,
+    pub nodes: u8,
+    /// For the first node. The others serve no HTTP.
+    pub http: &'a str,
+    /// The nodes log only errors.
+    pub quiet: bool,
+}
+
+/// What a guest may know of the processes, once they are ready.
+pub struct Sandbox {
+    pub url: String,
+    pub connection: Connection,
+    /// Each node's id, and that of its process.
+    pub nodes: Vec<(String, u32)>,
+}
+
+struct Node {
+    id: String,
+    process: Tethered,
+}
+
+impl Plan<'_> {
+    /// Starts everything, lets `guest` use it, and stops it again, whichever way the guest ends.
+    pub async fn host(
+        &self,
+        stop: &CancellationToken,
+        guest: impl AsyncFnOnce(&Sandbox) -> Result<()>,
+    ) -> Result<()> {
+        let starting = async {
+            let program = tokio::task::spawn_blocking(ServerProgram::find).await??;
+            Server::start(&program, self.data, self.port, |_| {}).await
+        };
+        let Some(server) = stop.run_until_cancelled(starting).await else { return Ok(()) };
+        let mut server = server?;
+        let url = server.url.clone();
+        let nodes = (1..=self.nodes).map(|number| self.start_node(number, &url));
+        let mut nodes = nodes.collect::<Result<Vec<_>>>()?;
+
+        let ids = nodes.iter().map(|node| (node.id.clone(), node.process.child.id())).collect();
+        let outcome = tokio::select! {
+            () = stop.cancelled() => Ok(()),
+            error = server.failure() => Err(error),
+            error = last_exit(&mut nodes) => Err(error),
+            outcome = async { guest(&Sandbox::once_ready(url, ids).await?).await } => outcome,
+        };
+        // The nodes go first, because they need the server to give up their shards.
+        if server.process.child.try_wait()?.is_none() {
+            join_all(nodes.iter_mut().map(|node| node.process.interrupt(GRACE))).await;
+            server.process.interrupt(GRACE).await;
+        }
+        outcome
+    }
+
+    fn start_node(&self, number: u8, url: &str) -> Result<Node> {
+        let id = format!("dev-{number}");
+        let mut command = Command::new(env::current_exe()?);
+        command.args(["serve", "--nats", url, "--node-id", &id, "--config"]).arg(self.config);
+        command.args(["--http", if number == 1 { self.http } else { "off" }]).stdin(Stdio::null());
+        // Credentials and settings that are meant for another cluster must not reach this one.
+        for (name, _) in env::vars_os() {
+            let text = name.to_string_lossy();
+            if text.starts_with("NATS_")
+                || text.starts_with("WEIR_") && !text.starts_with("WEIR_LOG_")
+            {
+                command.env_remove(name);
+            }
+        }
+        if env::var_os("WEIR_LOG_LEVEL").is_none() {
+            command.args(["--log-level", if self.quiet { "error" } else { "warn" }]);
+        }
+        Ok(Node { id, process: Tethered::spawn(&mut command).context("cannot start a node")? })
+    }
+}
+
+impl Sandbox {
+    async fn once_ready(url: String, nodes: Vec<(String, u32)>) -> Result<Self> {
+        let settings = NatsSettings { urls: vec![url.clone()], ..NatsSettings::default() };
+        let connection = Connection::open(&settings, Namespace::default()).await?;
+        let sandbox = Self { url, connection, nodes };
+        let ready = async {
+            while !sandbox.is_ready().await {
+                tokio::time::sleep(READY_POLL).await;
+            }
+        };
+        tokio::time::timeout(READY_TIMEOUT, ready).await.context("the nodes did not get ready")?;
+        Ok(sandbox)
+    }
+
+    async fn is_ready(&self) -> bool {
+        let reply = verb::call(&self.connection, "nodes", &json!({}), REQUEST_TIMEOUT).await;
+        let reply: Value = reply.unwrap_or_default();
+        reply["ready"] == true && reply["nodes"].as_array().map(Vec::len) == Some(self.nodes.len())
+    }
+}
+
+/// A node may be killed to watch the others take over. One that fails by itself ends everything.
+async fn last_exit(nodes: &mut Vec<Node>) -> anyhow::Error {
+    loop {
+        let exits = nodes.iter_mut().map(|node| Box::pin(node.process.exit()));
+        let (status, index) = match select_all(exits).await {
+            (Ok(status), index, _) => (status, index),
+            (Err(error), ..) => return error.into(),
+        };
+        let Node { id, .. } = nodes.remove(index);
+        if nodes.is_empty() || status.code().is_some_and(|code| code != 0) {
+            return anyhow!("the node {id} stopped ({status})");
+        }
+        tracing::warn!("the node {id} stopped ({status}); the others take over");
+    }
+}

@@ -1,0 +1,46 @@
+//! What can go wrong in the client.
+
+pub(super) type Cause = Box<dyn std::error::Error + Send + Sync>;
+
+/// Why a call of the client failed.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// A name, a header or some data cannot be sent. Nothing was published.
+    #[error("{0}")]
+    Invalid(String),
+    /// Nothing was published.
+    #[error("the event is {size} bytes, and this server has room for {room}")]
+    #[non_exhaustive]
+    TooLarge {
+        /// The bytes of the event's body, and of headers beyond the first kibibyte.
+        size: usize,
+        /// The server's `max_payload`, less what a run needs for weir's own headers.
+        room: usize,
+    },
+    /// No node has ever run in the namespace, or JetStream is electing a leader.
+    #[error("no stream takes events for the namespace `{0}`")]
+    NoStream(String),
+    /// The event may or may not be stored.
+    #[error("JetStream did not acknowledge the event, so it may or may not be stored")]
+    Unacknowledged,
+    /// The event is not stored, for instance because storage is full.
+    #[error("JetStream refused the event: {0}")]
+    Refused(String),
+    /// A run's body does not fit the type that was asked for.
+    #[error("cannot read the run's data: {0}")]
+    Data(String),
+    /// The connection failed.
+    #[error(transparent)]
+    Nats(Cause),
+}
+
+impl Error {
+    pub(super) fn invalid(cause: impl ToString) -> Self {
+        Self::Invalid(cause.to_string())
+    }
+
+    pub(super) fn nats(cause: impl Into<Cause>) -> Self {
+        Self::Nats(cause.into())
+    }
+}

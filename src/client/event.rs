@@ -1,0 +1,110 @@
+//! The data and headers of an event.
+
+use async_nats::{HeaderMap, HeaderName, HeaderValue};
+use bytes::Bytes;
+use serde::Serialize;
+
+use super::Error;
+use crate::model::Headers;
+
+const ID: &str = "Nats-Msg-Id";
+
+/// An event's data and headers. The default has an empty body, which counts as `{}`.
+///
+/// ```
+/// #[derive(serde::Serialize)]
+/// struct Summary { user_id: u64 }
+///
+/// let event = weir::Event::msgpack(&Summary { user_id: 7 })?
+///     .with_id("order-1234")
+///     .with_header("traceparent", "00-4bf92f3577b34da6a3ce929d0e0e4736-00f067aa0ba902b7-01");
+/// # Ok::<(), weir::Error>(())
+/// ```
+#[derive(Clone, Debug, Default)]
+pub struct Event {
+    pub(super) body: Bytes,
+    pub(super) headers: Headers,
+    id: String,
+}
+
+impl Event {
+    /// The data as JSON.
+    pub fn json(data: &(impl Serialize + ?Sized)) -> Result<Self, Error> {
+        serde_json::to_vec(data).map(Self::bytes).map_err(Error::invalid)
+    }
+
+    /// The data as MessagePack. Structs become maps, so expressions can read their fields by name.
+    pub fn msgpack(data: &(impl Serialize + ?Sized)) -> Result<Self, Error> {
+        let body = rmp_serde::to_vec_named(data).map_err(Error::invalid)?;
+        Ok(Self::bytes(body).with_header("Content-Type", "application/msgpack"))
+    }
+
+    /// A body that is already encoded. It can be anything if no expression reads `event.data`.
+    pub fn bytes(body: impl Into<Bytes>) -> Self {
+        Self { body: body.into(), ..Self::default() }
+    }
+
+    /// An event whose id is repeated within the duplicate window is ignored. Empty text is no id.
+    #[must_use]
+    pub fn with_id(self, id: impl Into<String>) -> Self {
+        Self { id: id.into(), ..self }
+    }
+
+    /// Adds a header, which the event's runs carry too.
+    #[must_use]
+    pub fn with_header(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
+        self.headers.push(name, value);
+        self
+    }
+
+    pub(super) fn header_map(&self) -> Result<HeaderMap, Error> {
+        let mut map = HeaderMap::new();
+        for (name, value) in self.headers.iter() {
+            let (name, value) = checked(name, value)?;
+            map.append(name, value);
+        }
+        if !self.id.is_empty() {
+            map.insert(ID, checked(ID, &self.id)?.1);
+        }
+        Ok(map)
+    }
+}
+
+fn checked(name: &str, value: &str) -> Result<(HeaderName, HeaderValue), Error> {
+    let refusal = |cause| Error::Invalid(format!("cannot send the header {name:?}: {cause}"));
+    if name.eq_ignore_ascii_case("Nats-Expected-Last-Msg-Id") {
+        return Err(refusal("it can leave a replicated stream unable to store anything"));
+    }
+    let parsed = name.parse().ok().filter(|_| !name.is_empty());
+    Ok((
+        parsed.ok_or_else(|| refusal("a name is printable ASCII without spaces"))?,
+        value.parse().map_err(|_| refusal("a value is a single line"))?,
+    ))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn headers_that_would_break_a_connection_or_a_stream_are_refused() {
+        for (name, value) in [
+            ("", "v"),
+            ("a b", "v"),
+            ("a:", "v"),
+            ("a", "1\n2"),
+            ("nats-expected-last-msg-id", "1"),
+        ] {
+            assert!(Event::default().with_header(name, value).header_map().is_err(), "{name}");
+        }
+        assert!(Event::default().with_id("a\r\nb").header_map().is_err());
+    }
+
+    #[test]
+    fn the_last_id_counts_and_other_headers_may_repeat() {
+        let event = Event::default().with_id("1").with_id("2");
+        let map = event.with_header("Link", "a:b").with_header("Link", "c").header_map().unwrap();
+        let values = |name: &str| Vec::from_iter(map.get_all(name).map(HeaderValue::as_str));
+        assert_eq!((values(ID), values("Link")), (vec!["2"], vec!["a:b", "c"]));
+    }
+}

@@ -1,0 +1,89 @@
+//! How an attempt went wrong, and the reply that says so.
+
+use std::fmt::Display;
+use std::time::Duration;
+
+use async_nats::HeaderMap;
+
+use super::Error;
+use super::error::Cause;
+
+/// The message travels in a header.
+const MAX_MESSAGE_CHARS: usize = 1000;
+
+/// What a worker's closure returns for an attempt that did not finish its run.
+///
+/// `?` turns any error into a [`retry`](Self::retry), except that data of the wrong shape
+/// ([`Error::Data`]) is [`fatal`](Self::fatal).
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Failure {
+    code: u16,
+    message: String,
+    retry_after: Option<Duration>,
+}
+
+impl Failure {
+    /// The run is tried again after a backoff, until its `attempts` are used up.
+    pub fn retry(message: impl Display) -> Self {
+        Self::new(500, message)
+    }
+
+    /// The third party answered 429. The key rests this long; the run keeps its place and attempt.
+    pub fn rate_limited(retry_after: Duration) -> Self {
+        Self { retry_after: Some(retry_after), ..Self::new(429, "rate limited") }
+    }
+
+    /// Another attempt would not help, so the run is dead as `failed`.
+    pub fn fatal(message: impl Display) -> Self {
+        Self::new(400, message)
+    }
+
+    fn new(code: u16, message: impl Display) -> Self {
+        let one_line = format!("{message:#}").replace(char::is_control, " ");
+        Self {
+            code,
+            message: one_line.chars().take(MAX_MESSAGE_CHARS).collect(),
+            retry_after: None,
+        }
+    }
+
+    pub(super) fn headers(&self) -> HeaderMap {
+        let mut headers = HeaderMap::new();
+        headers.insert("Nats-Service-Error-Code", self.code.to_string());
+        headers.insert("Nats-Service-Error", self.message.as_str());
+        if let Some(wait) = self.retry_after {
+            headers.insert("Retry-After", wait.as_secs_f64().to_string());
+        }
+        headers
+    }
+}
+
+impl<E: Into<Cause>> From<E> for Failure {
+    fn from(error: E) -> Self {
+        let error = error.into();
+        match error.downcast_ref() {
+            Some(Error::Data(_)) => Self::fatal(error),
+            _ => Self::retry(error),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_bad_data_is_fatal_by_itself() {
+        assert_eq!(Failure::from(Error::Data("no field".into())).code, 400);
+        assert_eq!(Failure::from(Error::Unacknowledged).code, 500);
+        assert_eq!(Failure::from(std::io::Error::other("reset")), Failure::retry("reset"));
+    }
+
+    #[test]
+    fn any_message_fits_in_a_header() {
+        let headers = Failure::fatal(format!("a\r\nb{}", "é".repeat(100_000))).headers();
+        let message = headers.get("Nats-Service-Error").unwrap().as_str();
+        assert!(message.starts_with("a  bé"));
+        assert_eq!(message.chars().count(), MAX_MESSAGE_CHARS);
+    }
+}

@@ -1,0 +1,105 @@
+//! The Rust client: publishing events, subscribing to runs, and workers.
+
+mod error;
+mod event;
+mod failure;
+mod publish;
+mod run;
+mod worker;
+
+use async_nats::jetstream::{self, ContextBuilder};
+
+pub use error::Error;
+pub use event::Event;
+pub use failure::Failure;
+pub(crate) use publish::Route;
+pub use publish::Stored;
+pub use run::{Run, Runs};
+pub use worker::Worker;
+
+use crate::model::{FunctionName, Namespace};
+use crate::protocol::Names;
+
+/// Longer than JetStream takes to elect a new leader.
+const ACK_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(10);
+
+/// One namespace of weir, reached over a NATS connection. Clones share the connection.
+///
+/// ```no_run
+/// # async fn example() -> Result<(), Box<dyn std::error::Error>> {
+/// let client = weir::Client::new(weir::async_nats::connect("localhost").await?);
+/// let event = weir::Event::json(&serde_json::json!({ "user_id": 7 }))?.with_id("order-1234");
+/// client.publish("ai/summary.requested", event).await?;
+/// # Ok(()) }
+/// ```
+#[derive(Clone, Debug)]
+pub struct Client {
+    nats: async_nats::Client,
+    jetstream: jetstream::Context,
+    names: Names,
+}
+
+impl Client {
+    /// A client of the default namespace, `weir`. Call it inside a Tokio runtime.
+    pub fn new(nats: async_nats::Client) -> Self {
+        Self::with_names(nats, Names::new(Namespace::default()))
+    }
+
+    /// A client of the nodes that were started with this `--namespace`.
+    pub fn in_namespace(nats: async_nats::Client, namespace: &str) -> Result<Self, Error> {
+        Ok(Self::with_names(nats, Names::new(namespace.parse().map_err(Error::invalid)?)))
+    }
+
+    pub(crate) fn with_names(nats: async_nats::Client, names: Names) -> Self {
+        let jetstream = ContextBuilder::new().timeout(ACK_TIMEOUT).build(nats.clone());
+        Self { nats, jetstream, names }
+    }
+
+    /// Publishes an event, and waits until JetStream has stored it.
+    ///
+    /// After [`Error::Unacknowledged`] it may or may not be stored. An event with an id can simply
+    /// be published again.
+    pub async fn publish(&self, name: &str, event: Event) -> Result<Stored, Error> {
+        self.dispatch(&Route::event(name)?, event).await?.stored().await
+    }
+
+    /// Like [`publish`](Self::publish), but asks for one run of that function, whatever its `on`
+    /// and `if` say.
+    pub async fn start(&self, function: &str, event: Event) -> Result<Stored, Error> {
+        self.dispatch(&Route::start(function)?, event).await?.stored().await
+    }
+
+    /// The runs that a function without `worker` admits from here on.
+    ///
+    /// This is a plain subscription, so it misses what is admitted while it is disconnected.
+    ///
+    /// ```no_run
+    /// # async fn example(client: weir::Client) -> Result<(), weir::Error> {
+    /// use futures_util::StreamExt;
+    ///
+    /// let mut runs = client.subscribe("summarize").await?;
+    /// while let Some(run) = runs.next().await {
+    ///     println!("{}: {}", run.key(), run.data::<serde_json::Value>()?);
+    /// }
+    /// # Ok(()) }
+    /// ```
+    pub async fn subscribe(&self, function: &str) -> Result<Runs, Error> {
+        let subject = self.names.runs(function_name(function)?);
+        Ok(Runs(self.nats.subscribe(subject).await.map_err(Error::nats)?))
+    }
+
+    /// Like [`subscribe`](Self::subscribe), but each run goes to one member of the queue group.
+    pub async fn subscribe_in_group(&self, function: &str, group: &str) -> Result<Runs, Error> {
+        let subject = self.names.runs(function_name(function)?);
+        Ok(Runs(self.nats.queue_subscribe(subject, group.into()).await.map_err(Error::nats)?))
+    }
+
+    /// A worker for a function with `worker`. It takes no runs until it is run.
+    pub fn worker(&self, function: &str) -> Result<Worker, Error> {
+        Ok(Worker { nats: self.nats.clone(), subject: self.names.work(&function_name(function)?) })
+    }
+}
+
+fn function_name(text: &str) -> Result<FunctionName, Error> {
+    text.parse().map_err(Error::invalid)
+}

@@ -1,0 +1,109 @@
+//! Publishing with JetStream's acknowledgement.
+
+use async_nats::jetstream::context::{PublishAckFuture, PublishError, PublishErrorKind};
+
+use super::{Client, Error, Event, function_name};
+use crate::model::FunctionName;
+
+/// A server drops a connection whose protocol line, and so whose subject, nears 4 KiB.
+const MAX_NAME_BYTES: usize = 1024;
+
+/// What a run needs for weir's own headers.
+const HEADROOM_BYTES: usize = 8 * 1024;
+
+/// The part of that headroom which an event's own headers may use.
+const FREE_HEADER_BYTES: usize = 1024;
+
+/// JetStream's acknowledgement of an event.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Stored {
+    /// The event's place in the events stream.
+    pub sequence: u64,
+    /// An earlier event had the same id, so this one was ignored and `sequence` is that one's.
+    pub duplicate: bool,
+}
+
+/// One of weir's two inputs, with a name that is safe in a subject.
+pub enum Route {
+    Event(String),
+    Start(FunctionName),
+}
+
+impl Route {
+    pub fn event(name: &str) -> Result<Self, Error> {
+        if name.len() > MAX_NAME_BYTES {
+            return Err(Error::Invalid(format!(
+                "an event's name has at most {MAX_NAME_BYTES} bytes"
+            )));
+        }
+        let problem = if name.chars().any(|it| it.is_whitespace() || it.is_control()) {
+            "it cannot hold spaces or control characters"
+        } else if name.split('.').any(|token| matches!(token, "" | "*" | ">")) {
+            "no part between dots can be empty, `*` or `>`"
+        } else {
+            return Ok(Self::Event(name.into()));
+        };
+        Err(Error::Invalid(format!("{name:?} is not a valid event name: {problem}")))
+    }
+
+    pub fn start(function: &str) -> Result<Self, Error> {
+        function_name(function).map(Self::Start)
+    }
+}
+
+/// A published event whose acknowledgement is on its way.
+pub struct Receipt<'a> {
+    ack: PublishAckFuture,
+    client: &'a Client,
+}
+
+impl Client {
+    /// Events are stored in the order of these calls, whenever their receipts are awaited.
+    pub(crate) async fn dispatch(&self, route: &Route, event: Event) -> Result<Receipt<'_>, Error> {
+        let headers = event.header_map()?;
+        let size = event.body.len() + event.headers.wire_bytes().saturating_sub(FREE_HEADER_BYTES);
+        let room = self.nats.max_payload().saturating_sub(HEADROOM_BYTES);
+        if size > room {
+            return Err(Error::TooLarge { size, room });
+        }
+        let subject = match route {
+            Route::Event(name) => self.names.event(name),
+            Route::Start(function) => self.names.start(function),
+        };
+        let ack = self.jetstream.publish_with_headers(subject, headers, event.body).await;
+        Ok(Receipt { ack: ack.map_err(|error| self.explain(&error))?, client: self })
+    }
+
+    fn explain(&self, error: &PublishError) -> Error {
+        match error.kind() {
+            PublishErrorKind::StreamNotFound => Error::NoStream(self.names.namespace().to_string()),
+            PublishErrorKind::TimedOut | PublishErrorKind::BrokenPipe => Error::Unacknowledged,
+            _ => Error::Refused(error.to_string()),
+        }
+    }
+}
+
+impl Receipt<'_> {
+    pub async fn stored(self) -> Result<Stored, Error> {
+        let ack = self.ack.await.map_err(|error| self.client.explain(&error))?;
+        // A replicated stream can remember the id of an event that it refused.
+        if ack.sequence == 0 {
+            return Err(Error::Refused("it refused this id before; use a new one".into()));
+        }
+        Ok(Stored { sequence: ack.sequence, duplicate: ack.duplicate })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn names_that_would_break_a_subject_are_refused() {
+        for name in ["", "a b", "a..b", "a.", "a.*", ">", "a\r\nPUB", &"x".repeat(5000)] {
+            assert!(Route::event(name).is_err(), "{name}");
+        }
+        assert!(Route::event("ai/résumé.requested").is_ok());
+    }
+}
