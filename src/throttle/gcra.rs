@@ -113,8 +113,17 @@ impl Bucket {
         Self { repaid_at: self.repaid_at.max(late) }
     }
 
-    pub fn refund(&mut self, weight: u32) {
-        self.repaid_at = self.repaid_at.minus(Units::whole(weight));
+    /// Gives back what a run that was admitted at `admitted` took and did not use.
+    ///
+    /// What it repaid before a later charge is not given back: without it the bucket might have
+    /// been full by then, and the next run would start on the heels of the later one.
+    pub fn refund(&mut self, meter: &Meter, weight: u32, admitted: Time, last_charge: Time) {
+        let mut unused = Units::whole(weight);
+        if last_charge > admitted {
+            unused =
+                unused.minus(meter.reading(last_charge).minus(meter.reading(admitted - SLACK)));
+        }
+        self.repaid_at = self.repaid_at.minus(unused);
     }
 
     pub fn full_at(&self, meter: &Meter) -> Time {

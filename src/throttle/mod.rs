@@ -17,3 +17,5 @@ pub use shard::{Job, LineRecord, Mark, Marks, Piece, Record, Report, ShardState,
 
 #[cfg(test)]
 pub mod testing;
+#[cfg(test)]
+mod tests;

@@ -61,21 +61,35 @@ impl Outlook {
 
 impl Line {
     pub fn turn(&mut self, turn: &Turn, gate: &mut dyn Gate, effects: &mut Effects) {
-        let mut quota = turn.quota;
-        if quota == 0 {
-            return;
+        if turn.quota > 0 {
+            self.waits_for = WaitsFor::Schedule(self.scheduled(turn.now));
         }
-        let on_schedule = self.waits_for == WaitsFor::Schedule;
-        while quota > 0 {
-            let step = self.ring_timer(turn, effects);
-            let step = step.or_else(|| self.bury_doomed(turn, effects));
-            let Some(cost) = step.or_else(|| self.try_head(turn, on_schedule, gate, effects))
-            else {
-                return;
-            };
+        let mut quota = turn.quota;
+        while quota > 0
+            && let Some(cost) = self.step(turn, gate, effects)
+        {
             quota = quota.saturating_sub(cost);
         }
-        self.waits_for = if self.head().is_some() { WaitsFor::Schedule } else { WaitsFor::Work };
+        self.reschedule(&turn.rules, turn.now);
+    }
+
+    /// Notes what the head waits for. Call it when inputs or rules change a line outside a turn.
+    pub fn reschedule(&mut self, rules: &Rules, now: Time) {
+        let Some(head) = self.head() else {
+            self.waits_for = WaitsFor::Work;
+            return;
+        };
+        if self.gate_blocker().is_some() && rules.policy.worker.is_some() {
+            return;
+        }
+        self.waits_for = match self.blockers(&head, rules, now).next() {
+            None => WaitsFor::Schedule(self.scheduled(now)),
+            // A due time is rounded up. Charging at it would lose the remainder with every run.
+            Some(Blocker { code: BlockerCode::Throttled, retry_at: Some(due), .. }) => {
+                WaitsFor::Schedule(due - Duration::from_nanos(1))
+            }
+            Some(_) => WaitsFor::Work,
+        };
     }
 
     pub fn outlook(&self, rules: &Rules, now: Time) -> Outlook {
@@ -100,7 +114,9 @@ impl Line {
         Outlook {
             due,
             gated,
-            paced: self.waits_for == WaitsFor::Schedule && rules.meter.is_some() && due > now,
+            paced: matches!(self.waits_for, WaitsFor::Schedule(_))
+                && rules.meter.is_some()
+                && due > now,
             waiting: self.waiting(),
             running: self.running(),
             head_cost: head.map_or(1, |head| head.run.cost()),
@@ -112,11 +128,7 @@ impl Line {
     pub fn blank_at(&self, rules: &Rules) -> Time {
         let own = self.own_controls().unwrap_or_default().still_standing(&rules.controls);
         let full_at = rules.meter.map_or(Time::ZERO, |meter| self.bucket.full_at(&meter));
-        if own.paused && !rules.removed {
-            Time::NEVER
-        } else {
-            own.cooldown_until.max(full_at + SLACK)
-        }
+        if own.paused { Time::NEVER } else { own.cooldown_until.max(full_at + SLACK) }
     }
 
     /// Bodies that the next turns will need.
@@ -152,7 +164,7 @@ impl Line {
     pub(super) fn gate_blocker(&self) -> Option<BlockerCode> {
         match self.waits_for {
             WaitsFor::Gate(code) => Some(code),
-            WaitsFor::Work | WaitsFor::Schedule => None,
+            WaitsFor::Work | WaitsFor::Schedule(_) => None,
         }
     }
 
@@ -175,7 +187,21 @@ impl Line {
         self.waits_for = WaitsFor::Gate(BlockerCode::NoWorkers);
     }
 
-    /// Times out an attempt or ends a backoff. Like the steps below, returns the cost of what it did.
+    fn scheduled(&self, now: Time) -> Time {
+        match self.waits_for {
+            WaitsFor::Schedule(at) => at.min(now),
+            WaitsFor::Work | WaitsFor::Gate(_) => now,
+        }
+    }
+
+    /// Does one thing, if there is one to do, and returns its cost.
+    fn step(&mut self, turn: &Turn, gate: &mut dyn Gate, effects: &mut Effects) -> Option<u32> {
+        self.ring_timer(turn, effects)
+            .or_else(|| self.bury_doomed(turn, effects))
+            .or_else(|| self.try_head(turn, gate, effects))
+    }
+
+    /// Times out an attempt or ends a backoff.
     fn ring_timer(&mut self, turn: &Turn, effects: &mut Effects) -> Option<u32> {
         let (_, ticket) = self.started.as_ref()?.next_timer().filter(|&(at, _)| at <= turn.now)?;
         if let Some(Stage::Running { .. }) = ticket.stage() {
@@ -226,32 +252,22 @@ impl Line {
     }
 
     /// Starts the head if nothing blocks it, and otherwise sheds a run that may not wait.
-    fn try_head(
-        &mut self,
-        turn: &Turn,
-        on_schedule: bool,
-        gate: &mut dyn Gate,
-        effects: &mut Effects,
-    ) -> Option<u32> {
-        let Some(head) = self.head() else {
-            self.waits_for = WaitsFor::Work;
-            return None;
-        };
-        let rules = &turn.rules;
+    fn try_head(&mut self, turn: &Turn, gate: &mut dyn Gate, effects: &mut Effects) -> Option<u32> {
+        let (head, rules) = (self.head()?, &turn.rules);
         let blocker = if let Some(blocker) = self.blockers(&head, rules, turn.now).next() {
-            let only_throttled = blocker.code == BlockerCode::Throttled;
-            self.waits_for = if only_throttled { WaitsFor::Schedule } else { WaitsFor::Work };
             blocker
         } else if let Some(Err(code)) = rules.policy.worker.map(|_| gate.enter()) {
             self.waits_for = WaitsFor::Gate(code);
             code.into()
         } else {
-            self.start(head, turn, on_schedule, effects);
+            self.start(head, turn, effects);
             return Some(head.run.cost());
         };
         let (ticket, reason) = self.surplus(rules)?;
-        let error = match reason {
-            DeadReason::Overflow => format!("{} runs were already waiting", self.queue.len() - 1),
+        let error = match (reason, rules.policy.max_waiting) {
+            (DeadReason::Overflow, Some(most)) => {
+                format!("its line is full (max_waiting = {most})")
+            }
             _ => format!("could not start at once: {blocker}"),
         };
         effects.refusals.push((ticket.run.seq, blocker));
@@ -259,11 +275,12 @@ impl Line {
         Some(ticket.run.cost())
     }
 
-    fn start(&mut self, head: Ticket, turn: &Turn, on_schedule: bool, effects: &mut Effects) {
+    fn start(&mut self, head: Ticket, turn: &Turn, effects: &mut Effects) {
         let Turn { rules, now, .. } = *turn;
         if let Some(meter) = rules.meter.filter(|_| !head.rank.exempt) {
-            let catch_up = on_schedule || is_finer_than_timers(&meter);
-            let earliest = if catch_up { head.run.enqueued.clamp(now - SLACK, now) } else { now };
+            let scheduled =
+                if is_finer_than_timers(&meter) { Time::ZERO } else { self.scheduled(now) };
+            let earliest = scheduled.max(head.run.enqueued).clamp(now - SLACK, now);
             self.bucket.charge(&meter, head.run.weight, earliest);
             effects.spent += u64::from(head.run.weight);
         }

@@ -66,6 +66,9 @@ impl Line {
             Input::LeftLate { spent, at } => {
                 if let Some(meter) = &rules.meter {
                     self.bucket = self.bucket.after_leaving(meter, spent, at);
+                    if let Some(started) = &mut self.started {
+                        started.last_charge = started.last_charge.max(at);
+                    }
                     effects.changed = true;
                 }
             }
@@ -157,7 +160,9 @@ impl Line {
                 self.bury(&ticket, DeadReason::Failed, error.clone(), effects)
             }
             WorkerReply::NoWorkers => {
-                self.bucket.refund(ticket.charge());
+                if let (Some(meter), Some(started)) = (&rules.meter, &self.started) {
+                    self.bucket.refund(meter, ticket.charge(), request, started.last_charge);
+                }
                 self.note_no_workers();
                 let unstarted = Ticket::fresh(ticket.run, ticket.rank);
                 let back = if ticket.failures() == 0 { unstarted } else { due_again };

@@ -18,7 +18,7 @@ use serde::{Deserialize, Serialize};
 use self::queue::Queue;
 use self::started::Started;
 use super::{Bucket, Controls, Departure, Destination, Rules, Ticket};
-use crate::model::{BlockerCode, DeadReason};
+use crate::model::{BlockerCode, DeadReason, Time};
 
 #[derive(Debug, Default)]
 pub struct Line {
@@ -37,13 +37,13 @@ pub struct Summary {
     pub controls: Option<Controls>,
 }
 
-/// What ended the last turn.
+/// What the head waits for.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 enum WaitsFor {
     #[default]
     Work,
-    /// The throttle or the commit's quota: the head has a scheduled time, and is charged at it.
-    Schedule,
+    /// Only the throttle or its turn. It may be charged as early as this, however late it starts.
+    Schedule(Time),
     Gate(BlockerCode),
 }
 
@@ -130,7 +130,12 @@ impl Line {
     }
 
     fn replace(&mut self, old: &Ticket, new: Ticket, effects: &mut Effects) {
-        self.remove(old);
+        match &mut self.started {
+            Some(started) if old.progress.is_some() && new.progress.is_some() => {
+                started.remove(old.run.seq);
+            }
+            _ => self.remove(old),
+        }
         self.insert(new);
         effects.updated(new);
     }

@@ -13,6 +13,8 @@ pub struct Started {
     timers: BTreeSet<(Time, u64)>,
     due: BTreeSet<Place>,
     running: u32,
+    /// When the bucket was last charged while one of these runs was unfinished.
+    pub last_charge: Time,
 }
 
 impl Started {
@@ -45,8 +47,9 @@ impl Started {
     pub fn insert(&mut self, ticket: Ticket) {
         let seq = ticket.run.seq;
         match ticket.stage() {
-            Some(Stage::Running { deadline, .. }) => {
+            Some(Stage::Running { since, deadline }) => {
                 self.running += 1;
+                self.last_charge = self.last_charge.max(since);
                 self.timers.insert((deadline, seq))
             }
             Some(Stage::BackingOff { until }) => self.timers.insert((until, seq)),

@@ -17,7 +17,11 @@ impl ShardState {
     pub fn seal(&mut self, now: Time, must_write: bool) -> Option<(Record, Piece, Vec<BodyRef>)> {
         let mut record = Record { at: now, marks: self.marks, ..Record::default() };
         let left = std::mem::take(&mut self.leaving);
-        for (slot, touch) in std::mem::take(&mut self.touched) {
+        for (slot, mut touch) in std::mem::take(&mut self.touched) {
+            // Inputs that came after the plan belong to the next round.
+            if touch.given < touch.inputs.len() {
+                self.touched.entry(slot).or_default().inputs = touch.inputs.split_off(touch.given);
+            }
             record.lines.extend(self.seal_line(slot, touch));
         }
         let piece =

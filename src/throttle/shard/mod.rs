@@ -12,7 +12,9 @@ mod round;
 mod slots;
 mod snapshot;
 
-use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
+use std::num::NonZeroU64;
+use std::ops::Range;
 
 pub use job::{Job, Report};
 pub use record::{LineRecord, Mark, Marks, Record};
@@ -48,7 +50,7 @@ struct Function {
     controls: FunctionControls,
     controls_changed: bool,
     /// Lines that wait at the gate, in the order in which they came.
-    parked: VecDeque<SlotId>,
+    parked: BTreeMap<NonZeroU64, SlotId>,
     totals: Totals,
 }
 
@@ -69,8 +71,16 @@ pub struct Totals {
 struct Touch {
     /// Kept until the commit, so that they can be given again to a key whose actor panics.
     inputs: Vec<Input>,
+    /// How many of them the line has been given.
+    given: usize,
     effects: Effects,
     summary: Summary,
+}
+
+impl Touch {
+    fn give_inputs(&mut self) -> Range<usize> {
+        std::mem::replace(&mut self.given, self.inputs.len())..self.inputs.len()
+    }
 }
 
 impl ShardState {
@@ -89,6 +99,12 @@ impl ShardState {
                 changed.push(name.clone());
             }
         }
+        for name in &changed {
+            if self.rules(name).removed {
+                // Removal cancels every run, whatever its sequence.
+                self.cancel_started(name, 0);
+            }
+        }
         if !changed.is_empty() {
             self.review_where(now, |line| changed.binary_search(&line.function).is_ok());
         }
@@ -99,15 +115,8 @@ impl ShardState {
         let function = self.function_mut(name);
         function.controls.apply(control);
         function.controls_changed = true;
-        if matches!(control, Control::Cancel { .. }) {
-            for &slot in
-                self.started.values().filter(|&&slot| self.slots[slot].id.function == *name)
-            {
-                let inputs = &mut self.touched.entry(slot).or_default().inputs;
-                if inputs.last() != Some(&Input::Control(control)) {
-                    inputs.push(Input::Control(control));
-                }
-            }
+        if let Control::Cancel { through } = control {
+            self.cancel_started(name, through);
         }
         self.review_where(now, |line| line.function == *name);
     }
@@ -151,6 +160,15 @@ impl ShardState {
 
     pub fn pins(&self) -> &Pins {
         &self.pins
+    }
+
+    /// Reaches the runs that back off, which no turn looks at until they are due.
+    fn cancel_started(&mut self, name: &FunctionName, through: u64) {
+        let cancel = Input::Control(Control::Cancel { through });
+        let slots = self.started.values().filter(|&&slot| self.slots[slot].id.function == *name);
+        for &slot in slots.collect::<BTreeSet<_>>() {
+            self.touched.entry(slot).or_default().inputs.push(cancel.clone());
+        }
     }
 
     fn function_mut(&mut self, name: &FunctionName) -> &mut Function {

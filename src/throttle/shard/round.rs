@@ -1,8 +1,9 @@
 //! Which lines get a turn, and when.
 
+use std::num::NonZeroU64;
 use std::time::Duration;
 
-use super::{Job, Report, ShardState, SlotId};
+use super::{Function, Job, Report, ShardState, SlotId};
 use crate::model::{FunctionName, LineId, Time};
 use crate::throttle::{Line, Outlook, Turn};
 
@@ -16,7 +17,9 @@ const REST_AFTER_PANIC: Duration = Duration::from_millis(250);
 impl ShardState {
     /// When the next round has something to do, unless an input comes first.
     pub fn next_due(&self) -> Time {
-        let busy = self.slots.ready() > 0 || !self.touched.is_empty() || self.snapshot_is_due();
+        let unwritten =
+            !self.touched.is_empty() || self.functions.values().any(|f| f.controls_changed);
+        let busy = unwritten || self.slots.ready() > 0 || self.snapshot_is_due();
         if busy { Time::ZERO } else { self.slots.next_timer() }
     }
 
@@ -25,23 +28,30 @@ impl ShardState {
         self.slots.ready()
     }
 
-    /// Takes in the inputs, and picks lines whose runs will cost about `quota`.
+    /// Takes in the inputs, and picks lines whose runs will cost about `quota`, and as much again
+    /// for those that their throttles pace.
     pub fn plan(&mut self, now: Time, quota: u32) -> Vec<Job> {
         let touched: Vec<_> = self.touched.keys().copied().collect();
-        touched.iter().for_each(|&slot| self.absorb(slot, now));
-        self.ring_timers(now);
-
-        // A paced line asks for little, and loses rate if it gets less. The others share the quota.
-        let (paced, unpaced) = (self.pick(true, quota), self.pick(false, quota));
-        let share = (quota / unpaced.len().max(1) as u32).max(1);
-        let mut turns: Vec<_> = paced.into_iter().map(|slot| (slot, quota)).collect();
-        turns.extend(unpaced.into_iter().map(|slot| (slot, share)));
-        for slot in touched.into_iter().filter(|&slot| self.slots[slot].line.is_none()) {
-            if !turns.iter().any(|&(chosen, _)| chosen == slot) {
-                turns.push((slot, 0));
+        for &slot in &touched {
+            if let Some(outlook) = self.absorb(slot, now) {
+                self.schedule(slot, outlook, now);
             }
         }
-        turns.into_iter().map(|(slot, quota)| self.job(slot, now, quota)).collect()
+        self.ring_timers(now);
+
+        // Paced lines lose rate by waiting, so they share a quota of their own.
+        let mut jobs = Vec::new();
+        for paced in [true, false] {
+            let picked = self.pick(paced, quota);
+            let share = (quota / picked.len().max(1) as u32).max(1);
+            jobs.extend(picked.into_iter().map(|slot| self.job(slot, now, share)));
+        }
+        for slot in touched {
+            if self.touched.get(&slot).is_some_and(|touch| touch.given < touch.inputs.len()) {
+                jobs.push(self.job(slot, now, 0));
+            }
+        }
+        jobs
     }
 
     pub fn report(&mut self, report: Report, now: Time) {
@@ -61,21 +71,11 @@ impl ShardState {
         let committed = journal.slots.find(self.line_id(slot));
         let line = committed.and_then(|committed| journal.slots[committed].line.take());
         self.slots[slot].line = Some(line.unwrap_or_default());
-        let rules = self.rules(&self.slots[slot].id.function);
         let touch = self.touched.entry(slot).or_default();
-        touch.effects = Default::default();
-        if let Some(line) = &mut self.slots[slot].line {
-            touch
-                .inputs
-                .iter()
-                .for_each(|input| line.absorb(input, &rules, now, &mut touch.effects));
-            touch.summary = line.summary();
-            let outlook = line.outlook(&rules, now);
-            self.schedule(
-                slot,
-                Outlook { due: outlook.due.max(now + REST_AFTER_PANIC), ..outlook },
-                now,
-            );
+        (touch.effects, touch.given) = Default::default();
+        if let Some(outlook) = self.absorb(slot, now) {
+            let due = outlook.due.max(now + REST_AFTER_PANIC);
+            self.schedule(slot, Outlook { due, ..outlook }, now);
         }
     }
 
@@ -85,40 +85,38 @@ impl ShardState {
     }
 
     /// Gives up to `count` of them another turn.
-    pub fn unpark(&mut self, function: &FunctionName, mut count: u32) {
-        while count > 0
-            && let Some(number) = self.function_mut(function).parked.pop_front()
-        {
-            let slot = self.slots.get_mut(number).filter(|slot| slot.id.function == *function);
-            if slot.is_some_and(|slot| std::mem::take(&mut slot.parked)) {
-                self.slots.make_ready(number, false);
-                count -= 1;
-            }
+    pub fn unpark(&mut self, function: &FunctionName, count: u32) {
+        let Some(Function { parked, .. }) = self.functions.get_mut(function) else { return };
+        for (_, slot) in std::iter::from_fn(|| parked.pop_first()).take(count as usize) {
+            self.slots[slot].parked = None;
+            self.slots.make_ready(slot, false);
         }
     }
 
     /// Works out anew when the chosen hibernating lines are due.
     pub(super) fn review_where(&mut self, now: Time, chosen: impl Fn(&LineId) -> bool) {
-        for number in 0..self.slots.end() {
-            let Some(slot) = self.slots.get(number).filter(|slot| chosen(&slot.id)) else {
-                continue;
-            };
-            if let Some(line) = &slot.line {
-                self.schedule(number, line.outlook(&self.rules(&slot.id.function), now), now);
+        for slot in 0..self.slots.end() {
+            if self.slots.get(slot).is_some_and(|slot| chosen(&slot.id))
+                && let rules = self.rules(&self.slots[slot].id.function)
+                && let Some(line) = &mut self.slots[slot].line
+            {
+                line.reschedule(&rules, now);
+                let outlook = line.outlook(&rules, now);
+                self.schedule(slot, outlook, now);
             }
         }
     }
 
-    fn absorb(&mut self, slot: SlotId, now: Time) {
+    /// Gives a line its inputs, if it is hibernating.
+    fn absorb(&mut self, slot: SlotId, now: Time) -> Option<Outlook> {
         let rules = self.rules(&self.slots[slot].id.function);
-        let (Some(line), Some(touch)) = (&mut self.slots[slot].line, self.touched.get_mut(&slot))
-        else {
-            return;
-        };
-        touch.inputs.iter().for_each(|input| line.absorb(input, &rules, now, &mut touch.effects));
+        let (line, touch) = (self.slots[slot].line.as_mut()?, self.touched.get_mut(&slot)?);
+        for index in touch.give_inputs() {
+            line.absorb(&touch.inputs[index], &rules, now, &mut touch.effects);
+        }
+        line.reschedule(&rules, now);
         touch.summary = line.summary();
-        let outlook = line.outlook(&rules, now);
-        self.schedule(slot, outlook, now);
+        Some(line.outlook(&rules, now))
     }
 
     fn ring_timers(&mut self, now: Time) {
@@ -149,7 +147,7 @@ impl ShardState {
         let turn = Turn { rules: self.rules(&function), now, quota };
         let line = self.slots[slot].line.take();
         let touch = self.touched.entry(slot).or_default();
-        let inputs = if line.is_some() { Vec::new() } else { touch.inputs.clone() };
+        let inputs = touch.give_inputs().map(|index| touch.inputs[index].clone()).collect();
         let effects = std::mem::take(&mut touch.effects);
         Job { slot, function, line, may_stay_awake: true, inputs, turn, effects }
     }
@@ -161,8 +159,18 @@ impl ShardState {
         function.totals.waiting = function.totals.waiting + outlook.waiting - old.waiting;
         function.totals.running =
             function.totals.running + u64::from(outlook.running) - u64::from(old.running);
-        if outlook.gated.is_some() && !std::mem::replace(&mut slot.parked, true) {
-            function.parked.push_back(number);
+        match (outlook.gated, slot.parked) {
+            (Some(_), None) => {
+                let last = function.parked.last_key_value();
+                let place = last.map_or(NonZeroU64::MIN, |(place, _)| place.saturating_add(1));
+                function.parked.insert(place, number);
+                slot.parked = Some(place);
+            }
+            (None, Some(place)) => {
+                function.parked.remove(&place);
+                slot.parked = None;
+            }
+            _ => {}
         }
 
         let timer = if let Some(line) = slot.line.as_ref().filter(|_| !outlook.has_runs()) {

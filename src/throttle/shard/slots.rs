@@ -1,6 +1,7 @@
 //! A shard's lines, by name and by number, and when each is due.
 
 use std::collections::{BTreeSet, HashMap, VecDeque};
+use std::num::NonZeroU64;
 use std::ops::{Index, IndexMut};
 
 use crate::model::{LineId, Time};
@@ -15,7 +16,8 @@ pub struct Slot {
     /// Absent while the key's actor holds it.
     pub line: Option<Box<Line>>,
     pub outlook: Outlook,
-    pub parked: bool,
+    /// Its place among the lines that wait at its function's gate.
+    pub parked: Option<NonZeroU64>,
     ready: bool,
     timer: Time,
 }
@@ -67,7 +69,7 @@ impl Slots {
                 id: id.clone(),
                 line: Some(Box::default()),
                 outlook: Outlook::EMPTY,
-                parked: false,
+                parked: None,
                 ready: false,
                 timer: Time::NEVER,
             });

@@ -58,7 +58,8 @@ impl Snapshots {
         let first = self.current.is_none();
         let cursor = self.current.get_or_insert(Cursor::at(0, 0));
         // The piece outgrows the record's own changes, or a busy shard might never finish.
-        let mut room = PIECE_SIZE + LINE_SIZE * record.lines.len() as u64;
+        let growth = record.lines.iter().map(|line| LINE_SIZE + line.tickets.len() as u64);
+        let mut room = PIECE_SIZE + growth.sum::<u64>();
         while room > 0 && cursor.slot < slots.end() {
             let mut finished = true;
             if let Some(slot) = slots.get(cursor.slot) {

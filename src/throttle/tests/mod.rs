@@ -1,0 +1,8 @@
+//! The core against the contract, on virtual time.
+
+mod cases;
+mod journal;
+mod pacing;
+mod policies;
+mod rounds;
+mod workers;

@@ -1,0 +1,222 @@
+//! Requests to workers, and what each reply does.
+
+use crate::model::DeadReason::{Cancelled, Expired, Failed};
+use crate::model::{Policy, Rank, WorkerPolicy};
+use crate::throttle::WorkerReply::{self, Done, Later, NoWorkers, Progress, Refused, Unknown};
+use crate::throttle::testing::{Driver, at, key, secs, throttle};
+use crate::throttle::{Control, Destination};
+
+fn failure() -> WorkerReply {
+    WorkerReply::Failed("500".into())
+}
+
+fn with_workers(policy: Policy, change: impl FnOnce(&mut WorkerPolicy)) -> Policy {
+    let mut worker = WorkerPolicy::default();
+    change(&mut worker);
+    Policy { worker: Some(worker), ..policy }
+}
+
+/// `count` runs from second 0 on, with each reply at its second.
+fn play(policy: Policy, count: usize, replies: &[(f64, u64, WorkerReply)]) -> Driver {
+    let mut driver =
+        Driver::new(Policy { worker: policy.worker.or(Some(Default::default())), ..policy });
+    driver.send(&key("a"), count);
+    for (second, seq, reply) in replies {
+        driver.run_until(at(*second));
+        driver.reply(*seq, reply.clone());
+    }
+    driver.run_until(driver.now);
+    driver
+}
+
+fn attempts(driver: &Driver) -> Vec<u32> {
+    let attempt = |to: &Destination| match *to {
+        Destination::Worker { attempt } => Some(attempt),
+        _ => None,
+    };
+    driver.sent.iter().filter_map(|sent| attempt(&sent.to)).collect()
+}
+
+#[test]
+fn done_ends_a_run_and_a_refusal_buries_it() {
+    let mut driver = play(Policy::default(), 2, &[(1.0, 1, Done), (2.0, 2, Refused("400".into()))]);
+    driver.run_until(at(1000));
+    assert_eq!(driver.starts(), [(1, 0.0), (2, 0.0)]);
+    assert_eq!(driver.dead(), [(2, Failed, 2.0)]);
+}
+
+#[test]
+fn failures_back_off_exponentially_until_the_attempts_are_used() {
+    let driver =
+        play(Policy::default(), 1, &[0.0, 1.0, 3.0, 7.0].map(|second| (second, 1, failure())));
+    assert_eq!(driver.start_times(), [0.0, 1.0, 3.0, 7.0]);
+    assert_eq!(attempts(&driver), [1, 2, 3, 4]);
+    assert_eq!(driver.dead(), [(1, Failed, 7.0)]);
+}
+
+#[test]
+fn silence_is_a_failure_even_across_a_restart() {
+    let mut driver = play(Policy::default(), 1, &[]);
+    driver.run_until(at(40));
+    driver.restart();
+    driver.run_until(at(1000));
+    assert_eq!(driver.start_times(), [0.0, 31.0, 63.0, 97.0]);
+    assert_eq!(driver.dead(), [(1, Failed, 127.0)]);
+}
+
+#[test]
+fn progress_starts_the_timeout_again() {
+    let mut driver = play(Policy::default(), 1, &[(20.0, 1, Progress), (45.0, 1, Progress)]);
+    driver.run_until(at(80));
+    assert_eq!(driver.start_times(), [0.0, 76.0]);
+}
+
+#[test]
+fn a_429_cools_only_its_key_and_keeps_the_attempt() {
+    let replies = [(0.0, 1, Later { until: None }), (1.0, 1, Later { until: Some(at(0)) })];
+    let mut driver = play(Policy::default(), 1, &replies);
+    driver.send(&key("a"), 1);
+    driver.send(&key("b"), 1);
+    driver.run_until(at(10));
+    assert_eq!(driver.starts(), [(1, 0.0), (1, 1.0), (3, 1.0), (1, 1.02), (2, 1.02)]);
+    assert_eq!(attempts(&driver), [1; 5]);
+}
+
+#[test]
+fn a_backoff_holds_up_nobody_and_ends_at_the_front_of_its_priority() {
+    let policy = with_workers(throttle(1, 1, 1), |worker| worker.backoff = secs(2.5));
+    let mut driver = play(policy, 5, &[(0.0, 1, failure())]);
+    driver.run_until(at(2.7));
+    driver.arrive(&key("a"), 1, Rank { exempt: false, priority: 1 });
+    driver.run_until(at(10));
+    let starts = [(1, 0.0), (2, 1.0), (3, 2.0), (6, 3.0), (1, 4.0), (4, 5.0), (5, 6.0)];
+    assert_eq!(driver.starts(), starts);
+}
+
+#[test]
+fn an_unknown_outcome_spends_capacity_but_no_attempt() {
+    let mut driver = play(throttle(1, 10, 1), 2, &[(1.0, 1, Unknown)]);
+    driver.run_until(at(25));
+    assert_eq!(driver.starts(), [(1, 0.0), (1, 10.0), (2, 20.0)]);
+    assert_eq!(attempts(&driver), [1; 3]);
+}
+
+#[test]
+fn late_and_repeated_replies_change_nothing() {
+    let mut driver = play(Policy::default(), 1, &[(0.0, 1, failure()), (0.5, 1, failure())]);
+    let first = driver.sent[0].clone();
+    for second in [0.7, 5.0] {
+        driver.run_until(at(second));
+        let records = driver.journal.len();
+        let later = Later { until: Some(at(500)) };
+        for reply in [failure(), Refused("400".into()), later, Progress, NoWorkers, Unknown] {
+            driver.reply_to(&first, reply);
+        }
+        driver.run_until(at(second));
+        assert_eq!(driver.journal.len(), records);
+    }
+    assert_eq!(driver.start_times(), [0.0, 1.0]);
+}
+
+#[test]
+fn a_late_success_spares_the_next_attempt() {
+    let mut driver =
+        play(Policy::default(), 1, &[(30.5, 1, Done), (30.6, 1, Done), (30.7, 1, failure())]);
+    driver.run_until(at(1000));
+    assert_eq!((driver.start_times(), driver.dead()), (vec![0.0], vec![]));
+}
+
+#[test]
+fn no_slot_is_taken_while_concurrency_blocks() {
+    let policy = with_workers(throttle(1, 1, 1), |worker| worker.concurrency = Some(2));
+    let mut driver = play(policy, 5, &[(10.0, 1, Done), (10.0, 2, Done)]);
+    driver.run_until(at(20));
+    assert_eq!(driver.start_times(), [0.0, 1.0, 10.0, 11.0]);
+}
+
+#[test]
+fn quick_workers_at_concurrency_one_keep_the_full_rate() {
+    let mut driver = Driver::new(with_workers(throttle(100, 1, 1), |w| w.concurrency = Some(1)));
+    driver.timer_lateness = secs(0.002);
+    driver.send(&key("a"), 101);
+    for seq in 1..=100 {
+        driver.run_until(driver.now);
+        driver.reply(seq, Done);
+        driver.run_until(driver.now);
+        driver.run_until(driver.shard.next_due());
+    }
+    assert_eq!(driver.starts()[100], (101, 1.002));
+}
+
+#[test]
+fn keys_take_turns_at_max_in_flight() {
+    let mut driver =
+        Driver::new(with_workers(Policy::default(), |worker| worker.max_in_flight = 1));
+    ["a", "b", "c"].into_iter().for_each(|name| driver.send(&key(name), 2));
+    for second in 1..=6 {
+        driver.run_until(at(second));
+        driver.reply(driver.sent[second as usize - 1].run.seq, Done);
+    }
+    // The first key is back at the gate before the others have reached it.
+    assert_eq!(driver.starts(), [(1, 0.0), (2, 1.0), (3, 2.0), (5, 3.0), (4, 4.0), (6, 5.0)]);
+}
+
+#[test]
+fn workers_that_return_meet_the_rate_and_no_pile() {
+    let mut driver = play(throttle(1, 10, 2), 4, &[]);
+    driver.has_workers = false;
+    driver.reply(1, NoWorkers);
+    driver.reply(2, NoWorkers);
+    driver.run_until(at(1000));
+    assert_eq!(driver.rounds, 2);
+    driver.has_workers = true;
+    driver.run_until(at(1025));
+    assert_eq!(driver.starts()[2..], [(1, 1000.0), (2, 1000.0), (3, 1010.0), (4, 1020.0)]);
+    assert_eq!(attempts(&driver), [1; 6]);
+}
+
+#[test]
+fn a_request_that_nobody_heard_spends_nothing() {
+    let mut driver = play(throttle(1, 10, 2), 3, &[(1.0, 1, NoWorkers), (2.0, 2, NoWorkers)]);
+    driver.run_until(at(20));
+    assert_eq!(driver.starts()[2..4], [(1, 1.0), (2, 2.0)]);
+}
+
+#[test]
+fn a_late_refund_does_not_put_a_run_on_the_heels_of_another() {
+    let mut driver = play(throttle(1, 10, 1), 2, &[(11.0, 2, Done), (11.0, 1, NoWorkers)]);
+    driver.run_until(at(25));
+    assert_eq!(driver.starts(), [(1, 0.0), (2, 10.0), (1, 20.0)]);
+}
+
+#[test]
+fn a_line_that_empties_leaves_the_gate() {
+    let policy = Policy { max_wait: Some(secs(5)), ..Policy::default() };
+    let mut driver = Driver::new(with_workers(policy, |_| ()));
+    driver.has_workers = false;
+    driver.send(&key("a"), 1);
+    driver.run_until(at(1));
+    assert_eq!(driver.shard.parked_functions().count(), 1);
+    driver.run_until(at(5));
+    assert_eq!(driver.dead(), [(1, Expired, 5.0)]);
+    assert_eq!(driver.shard.parked_functions().count(), 0);
+}
+
+#[test]
+fn cancelling_or_removing_a_function_ends_backoffs_at_once_and_lets_attempts_finish() {
+    for removes in [false, true] {
+        let mut driver = play(Policy::default(), 3, &[(0.0, 1, failure())]);
+        driver.run_until(at(0.5));
+        if removes {
+            driver.configure(&key("a").function, None);
+        } else {
+            driver.control_function(&key("a").function, Control::Cancel { through: 3 });
+        }
+        driver.run_until(at(5));
+        driver.reply(2, Done);
+        driver.reply(3, failure());
+        driver.run_until(at(1000));
+        assert_eq!(driver.start_times(), [0.0; 3]);
+        assert_eq!(driver.dead(), [(1, Cancelled, 0.5), (3, Cancelled, 5.0)]);
+    }
+}
