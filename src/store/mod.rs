@@ -3,6 +3,8 @@
 mod interface;
 mod layout;
 mod mailbox;
+#[cfg(test)]
+pub mod memory;
 pub mod nats;
 mod sendable;
 #[cfg(test)]

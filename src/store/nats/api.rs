@@ -186,10 +186,16 @@ struct State {
 #[derive(Deserialize)]
 struct Group {
     #[serde(default)]
+    name: String,
+    #[serde(default)]
     leader: String,
 }
 
 impl Description {
+    pub fn is_clustered(&self) -> bool {
+        self.cluster.as_ref().is_some_and(|group| !group.name.is_empty())
+    }
+
     /// Without one, a follower answers with what it happens to have.
     pub fn require_leader(&self) -> Result<()> {
         match &self.cluster {

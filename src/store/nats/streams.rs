@@ -17,6 +17,7 @@ const OLDEST_SERVER: [u32; 3] = [2, 9, 10];
 /// Before this, a compare-and-set could have several winners and a crash could lose a stream.
 const OLDEST_REPLICATING_SERVER: [u32; 3] = [2, 10, 23];
 const SMALLEST_MAX_PAYLOAD: usize = 16 * 1024;
+const SINGLE_SERVER_FIX: &str = "A single server needs --replicas 1.";
 /// A new replicated stream holds an election before it answers.
 const PATIENCE: Duration = Duration::from_secs(5);
 
@@ -42,6 +43,11 @@ impl Streams<'_> {
             let replicas = found.config["num_replicas"].as_u64().unwrap_or(1) as usize;
             check_server(&server, replicas)?;
             found.require_leader()?;
+            // A single server refuses to create replicas, but pretends to add them.
+            if self.replicas > 1 && !found.is_clustered() {
+                let cause = format!("cannot replicate the stream {name}");
+                return Err(StoreError::Unusable(format!("{cause}. {SINGLE_SERVER_FIX}")));
+            }
             if replicas < self.replicas {
                 self.update(&name, &found.config, json!({ "num_replicas": self.replicas })).await?;
             }
@@ -141,7 +147,7 @@ impl Streams<'_> {
         let fix = match refusal.code {
             code::NO_JETSTREAM => return self.no_jetstream(),
             code::ACCOUNT_WITHOUT_JETSTREAM => "Enable JetStream for this user's account.",
-            code::NOT_CLUSTERED => "A single server needs --replicas 1.",
+            code::NOT_CLUSTERED => SINGLE_SERVER_FIX,
             code::SUBJECTS_TAKEN => "Remove that other stream, or choose another --namespace.",
             code::NO_STORAGE | code::ACCOUNT_LIMIT => too_little_room,
             code::NO_PLACEMENT if cause.contains("insufficient storage") => too_little_room,

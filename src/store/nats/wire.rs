@@ -107,3 +107,15 @@ fn is_version_line(line: &str) -> bool {
         status.is_empty() || status.parse::<StatusCode>().is_ok()
     })
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Only older servers store the status, so the tests on real servers leave this case out.
+    #[test]
+    fn a_status_that_is_no_number_makes_a_block_unreadable() {
+        let block = Bytes::from("NATS/1.0 soon\r\na: b\r\n\r\n");
+        assert_eq!(parse_headers(block.clone()), (Headers::from_iter([("a", "b")]), Some(block)));
+    }
+}

@@ -10,8 +10,18 @@ use super::*;
 use crate::config::Storage;
 use crate::model::Headers;
 use crate::protocol::Stream;
+use crate::store::memory::MemoryNats;
 use crate::store::{Ack, MESSAGE_ID, Select, Store};
 use crate::throttle::Shelf;
+
+#[tokio::test(start_paused = true)]
+async fn in_memory() {
+    for seed in 0..3 {
+        let nats = MemoryNats::new(names(), seed);
+        nats.connect().provision(&Storage::default()).await.unwrap();
+        all_cases(&nats.connect(), &nats.connect()).await;
+    }
+}
 
 #[tokio::test]
 async fn on_the_oldest_server() {

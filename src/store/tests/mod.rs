@@ -1,6 +1,10 @@
 //! The cases that every store must pass, and those for one kind of store.
 
 mod conformance;
+mod memory_faults;
+mod outages;
+mod poison;
+mod provisioning;
 mod servers;
 
 use std::time::Duration;

@@ -46,7 +46,7 @@ impl Servers {
     }
 
     async fn start(suite: &str, configs: Vec<String>) -> Self {
-        let program = debian::unpacked(Some(suite)).and_then(ServerProgram::at).unwrap();
+        let program = program(suite);
         let member = |config| Member { port: free_port(), running: None, config };
         let members = configs.into_iter().map(member).collect();
         let mut servers = Self { members, program, folder: TempDir::new().unwrap() };
@@ -90,6 +90,10 @@ impl Servers {
     }
 }
 
+pub fn program(suite: &str) -> ServerProgram {
+    debian::unpacked(Some(suite)).and_then(ServerProgram::at).unwrap()
+}
+
 pub fn settings(port: u16) -> NatsSettings {
     NatsSettings { urls: vec![format!("nats://127.0.0.1:{port}")], ..NatsSettings::default() }
 }
@@ -102,7 +106,7 @@ pub async fn provisioned(settings: NatsSettings, replicas: usize) -> NatsStore {
 }
 
 /// A port below the range that the system hands out, so that nothing takes it during a restart.
-fn free_port() -> u16 {
+pub fn free_port() -> u16 {
     const FIRST: u32 = 12_000;
     const COUNT: u32 = 20_000;
     static TAKEN: AtomicU32 = AtomicU32::new(0);

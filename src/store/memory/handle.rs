@@ -1,0 +1,266 @@
+//! One client's connection to the server in memory.
+
+use std::time::Duration;
+
+use async_trait::async_trait;
+use futures_util::future::BoxFuture;
+use futures_util::{FutureExt, StreamExt};
+use tokio::sync::oneshot;
+use tokio::time::Instant;
+
+use super::MemoryNats;
+use super::jetstream::Pull;
+use super::network::{ClientId, Direction, Reach};
+use super::pubsub::Subscription;
+use super::server::{Caller, Server};
+use crate::config::Storage;
+use crate::protocol::{Names, Stream};
+use crate::store::mailbox::Mailbox;
+use crate::store::{
+    Ack, EXPECTED_ON_SUBJECT, Listener, Message, Reader, Result, Select, Store, StoreError, Stored,
+    StreamInfo, sendable,
+};
+
+/// Its clones are the same connection, so a test can keep one to cause faults with.
+#[derive(Clone)]
+pub struct MemoryStore {
+    nats: MemoryNats,
+    client: ClientId,
+}
+
+impl MemoryStore {
+    pub(super) fn new(nats: MemoryNats) -> Self {
+        let client = nats.server().network.add_client();
+        Self { nats, client }
+    }
+
+    /// Every call fails from here on, and requests to this client find no responders at once.
+    pub fn kill(&self) {
+        self.nats.server().disconnect(self.client, Reach::Killed);
+    }
+
+    /// Calls fail until `heal`. For some seconds, requests to this client time out.
+    pub fn cut_off(&self) {
+        let mut server = self.nats.server();
+        if server.network.client(self.client).reach == Reach::Connected {
+            server.disconnect(self.client, Reach::CutSince(Instant::now()));
+        }
+    }
+
+    pub fn heal(&self) {
+        if let reach @ Reach::CutSince(_) =
+            &mut self.nats.server().network.client(self.client).reach
+        {
+            *reach = Reach::Connected;
+        }
+    }
+
+    /// Holds this client's calls, and all that comes for it. Its tasks and timers still run.
+    pub fn freeze(&self) {
+        self.nats.server().network.client(self.client).held.get_or_insert_default();
+    }
+
+    /// The held calls go out, even those that nobody waits for any more.
+    pub fn thaw(&self) {
+        self.nats.server().network.thaw(self.client);
+    }
+
+    /// So many of this client's next JetStream calls time out without reaching the server.
+    pub fn drop_requests(&self, count: usize) {
+        self.nats.server().network.client(self.client).requests_to_drop = count;
+    }
+
+    /// So many of this client's next appends take effect, and then time out.
+    pub fn lose_acks(&self, count: usize) {
+        self.nats.server().network.client(self.client).acks_to_lose = count;
+    }
+
+    fn send(&self, arrival: impl FnOnce(&mut Server) + Send + 'static) -> Result<()> {
+        let mut server = self.nats.server();
+        if !server.network.is_connected(self.client) {
+            return Err(lost());
+        }
+        server.send(self.client, Direction::ToServer, arrival);
+        Ok(())
+    }
+
+    /// Sends at once, whether or not the outcome is awaited.
+    fn exchange<T: Send + 'static>(
+        &self,
+        serve: impl FnOnce(&mut Server, Caller<T>) + Send + 'static,
+    ) -> BoxFuture<'static, Result<T>> {
+        let (outcome, awaited) = oneshot::channel();
+        let caller = Caller { client: self.client, outcome };
+        // A packet that is not sent is dropped, and its caller with it.
+        let _ = self.send(|server| serve(server, caller));
+        awaited.map(|outcome| outcome.unwrap_or_else(|_| Err(lost()))).boxed()
+    }
+
+    /// An exchange with JetStream, whose request may get lost.
+    fn ask<T: Send + 'static>(
+        &self,
+        serve: impl FnOnce(&mut Server, Caller<T>) + Send + 'static,
+    ) -> BoxFuture<'static, Result<T>> {
+        self.exchange(|server, caller| {
+            if let Some(caller) = server.receive(caller) {
+                serve(server, caller);
+            }
+        })
+    }
+
+    fn call<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Server) -> Result<T> + Send + 'static,
+    ) -> BoxFuture<'static, Result<T>> {
+        self.ask(|server, caller| {
+            let outcome = work(server);
+            server.answer(caller, outcome);
+        })
+    }
+
+    fn write(&self, message: Message) -> BoxFuture<'static, Result<Ack>> {
+        if let Err(error) = sendable::check(&message, self.max_payload()) {
+            return std::future::ready(Err(error)).boxed();
+        }
+        self.ask(|server, caller| {
+            let outcome = server.append(message);
+            server.acknowledge(caller, outcome);
+        })
+    }
+
+    fn pull(&self, stream: Stream, pattern: &str, from: u64) -> Batch {
+        let pattern = pattern.to_owned();
+        self.ask(move |server, caller| server.pull(Pull { caller, stream, pattern, from }))
+    }
+}
+
+#[async_trait]
+impl Store for MemoryStore {
+    fn names(&self) -> &Names {
+        &self.nats.names
+    }
+
+    fn max_payload(&self) -> usize {
+        self.nats.server().max_payload
+    }
+
+    async fn provision(&self, storage: &Storage) -> Result<()> {
+        let storage = storage.clone();
+        self.call(move |server| server.provision(&storage)).await
+    }
+
+    async fn reconfigure(&self, storage: &Storage) -> Result<()> {
+        let storage = storage.clone();
+        self.call(move |server| server.reconfigure(&storage)).await
+    }
+
+    async fn append(&self, mut message: Message, expected: u64) -> Result<u64> {
+        message.headers.push(EXPECTED_ON_SUBJECT, expected.to_string());
+        Ok(self.write(message).await?.seq)
+    }
+
+    async fn append_all(&self, messages: Vec<Message>) -> Vec<Result<Ack>> {
+        let mut outcomes = Vec::with_capacity(messages.len());
+        for sent in Vec::from_iter(messages.into_iter().map(|message| self.write(message))) {
+            outcomes.push(sent.await);
+        }
+        outcomes
+    }
+
+    async fn get(&self, stream: Stream, select: Select<'_>) -> Result<Option<Stored>> {
+        let pattern = match select {
+            Select::At(seq) => {
+                return self.call(move |server| Ok(server.stream(stream)?.at(seq).cloned())).await;
+            }
+            Select::Last(pattern) | Select::Next(pattern, _) => pattern.to_owned(),
+        };
+        let from = if let Select::Next(_, from) = select { Some(from) } else { None };
+        self.call(move |server| {
+            let mut messages = server.stream(stream)?.from(&pattern, from.unwrap_or(0));
+            Ok(if from.is_some() { messages.next() } else { messages.next_back() }.cloned())
+        })
+        .await
+    }
+
+    async fn read(
+        &self,
+        stream: Stream,
+        subject: Option<&str>,
+        from: u64,
+    ) -> Result<Box<dyn Reader>> {
+        self.info(stream).await?;
+        let pattern = subject.unwrap_or(">").to_owned();
+        let ahead = Some(self.pull(stream, &pattern, from));
+        Ok(Box::new(MemoryReader { store: self.clone(), stream, pattern, ahead }))
+    }
+
+    async fn purge(&self, stream: Stream, subject: Option<&str>, before: u64) -> Result<()> {
+        let pattern = subject.unwrap_or(">").to_owned();
+        self.call(move |server| server.stream(stream).map(|it| it.purge(&pattern, before))).await
+    }
+
+    async fn info(&self, stream: Stream) -> Result<StreamInfo> {
+        self.call(move |server| Ok(server.stream(stream)?.info())).await
+    }
+
+    async fn listen(&self, subject: &str, queue: Option<&str>) -> Result<Listener> {
+        let (mailbox, listener) = Mailbox::open();
+        let (client, pattern, queue) = (self.client, subject.into(), queue.map(Into::into));
+        self.exchange(move |server, caller| {
+            server.subscribe(Subscription { client, pattern, queue, mailbox });
+            server.send(client, Direction::ToClient, |_| drop(caller.outcome.send(Ok(()))));
+        })
+        .await?;
+        Ok(listener)
+    }
+
+    async fn publish(&self, messages: Vec<Message>) -> Result<()> {
+        messages.iter().try_for_each(|message| sendable::check(message, self.max_payload()))?;
+        let client = self.client;
+        let send = |message| self.send(move |server| server.publish(client, message));
+        messages.into_iter().try_for_each(send)
+    }
+
+    async fn request(&self, message: Message, timeout: Duration) -> Result<Message> {
+        sendable::check(&message, self.max_payload())?;
+        let (mailbox, mut replies) = Mailbox::open();
+        let failure = self.exchange(move |server, caller| {
+            let (client, inbox) = (caller.client, server.new_inbox());
+            server.subscribe(Subscription { client, pattern: inbox.clone(), queue: None, mailbox });
+            server.publish(client, Message { reply: Some(inbox), ..message });
+            server.time_out(caller, timeout);
+        });
+        tokio::select! {
+            biased;
+            Some(reply) = replies.next() => match reply.no_responders {
+                true => Err(StoreError::NoResponders),
+                false => Ok(reply),
+            },
+            failure = failure => failure,
+        }
+    }
+}
+
+type Batch = BoxFuture<'static, Result<Vec<Stored>>>;
+
+struct MemoryReader {
+    store: MemoryStore,
+    stream: Stream,
+    pattern: String,
+    /// `None` once the reader has failed.
+    ahead: Option<Batch>,
+}
+
+#[async_trait]
+impl Reader for MemoryReader {
+    async fn next(&mut self) -> Result<Vec<Stored>> {
+        let batch = self.ahead.as_mut().ok_or_else(lost)?.await;
+        let last = batch.as_ref().ok().and_then(|batch| batch.last());
+        self.ahead = last.map(|last| self.store.pull(self.stream, &self.pattern, last.seq + 1));
+        batch
+    }
+}
+
+fn lost() -> StoreError {
+    StoreError::Unavailable("there is no connection to NATS".into())
+}

@@ -1,0 +1,122 @@
+//! NATS in memory, with faults on demand, for tests on tokio's paused single-threaded runtime.
+//!
+//! The same seed and the same calls give the same run.
+
+mod handle;
+mod jetstream;
+mod network;
+mod pubsub;
+mod server;
+mod stream;
+mod subject;
+
+use std::ops::RangeInclusive;
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::Duration;
+
+use tokio::sync::Notify;
+use tokio::time::{Instant, sleep_until};
+use tokio_util::task::AbortOnDropHandle;
+
+pub use self::handle::MemoryStore;
+use self::server::Server;
+use super::Stored;
+use crate::model::Time;
+use crate::protocol::{Names, Stream};
+
+const MAX_PAYLOAD: usize = 1 << 20;
+
+/// What goes wrong for every connection. The default is a healthy server.
+#[derive(Clone, Debug)]
+pub struct Faults {
+    /// One way, in the whole milliseconds that tokio's timers count. Each connection keeps order.
+    pub latency_ms: RangeInclusive<u64>,
+    /// The share of JetStream calls that time out without reaching the server.
+    pub dropped_requests: f64,
+    /// The share of JetStream calls that take effect, and then time out.
+    pub lost_acks: f64,
+    pub storage_full: bool,
+    pub detects_duplicates: bool,
+}
+
+impl Default for Faults {
+    fn default() -> Self {
+        Self {
+            latency_ms: 0..=1,
+            dropped_requests: 0.0,
+            lost_acks: 0.0,
+            storage_full: false,
+            detects_duplicates: true,
+        }
+    }
+}
+
+/// The server of one namespace. Its clones are the same server.
+#[derive(Clone)]
+pub struct MemoryNats {
+    names: Names,
+    server: Arc<Mutex<Server>>,
+    _carrier: Arc<AbortOnDropHandle<()>>,
+}
+
+impl MemoryNats {
+    pub fn new(names: Names, seed: u64) -> Self {
+        Self::with_max_payload(names, seed, MAX_PAYLOAD)
+    }
+
+    pub fn with_max_payload(names: Names, seed: u64, max_payload: usize) -> Self {
+        let sent = Arc::new(Notify::new());
+        let server = Server::new(names.clone(), seed, max_payload, sent.clone());
+        let server = Arc::new(Mutex::new(server));
+        let carrier = AbortOnDropHandle::new(tokio::spawn(carry(server.clone(), sent)));
+        Self { names, server, _carrier: Arc::new(carrier) }
+    }
+
+    /// A connection of its own, for one node or client.
+    pub fn connect(&self) -> MemoryStore {
+        MemoryStore::new(self.clone())
+    }
+
+    /// The clock that stamps stored messages.
+    pub fn now(&self) -> Time {
+        self.server().now()
+    }
+
+    /// All that a stream holds, at once and whatever the faults.
+    pub fn contents(&self, stream: Stream) -> Vec<Stored> {
+        self.server().contents(stream)
+    }
+
+    pub fn set_faults(&self, faults: Faults) {
+        self.server().faults = faults;
+    }
+
+    /// Calls to these streams fail for that long, and so do their readers. Core NATS still works.
+    pub fn lose_leader(&self, streams: &[Stream], duration: Duration) {
+        self.server().lose_leader(streams, Instant::now() + duration);
+    }
+
+    /// Breaks every connection for that long, and forgets the ids of removed messages.
+    pub fn restart(&self, downtime: Duration) {
+        self.server().restart(Instant::now() + downtime);
+    }
+
+    fn server(&self) -> MutexGuard<'_, Server> {
+        self.server.lock().unwrap()
+    }
+}
+
+/// Lets each packet arrive when it is due.
+async fn carry(server: Arc<Mutex<Server>>, sent: Arc<Notify>) {
+    loop {
+        let next = server.lock().unwrap().handle_arrivals();
+        match next {
+            None => sent.notified().await,
+            Some(due) => tokio::select! {
+                biased;
+                () = sent.notified() => {}
+                () = sleep_until(due) => {}
+            },
+        }
+    }
+}

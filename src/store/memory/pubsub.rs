@@ -1,0 +1,78 @@
+//! Core NATS: subscriptions, queue groups and plain publishes.
+
+use std::collections::BTreeMap;
+
+use super::network::{ClientId, Direction};
+use super::server::Server;
+use super::subject;
+use crate::model::Headers;
+use crate::store::Message;
+use crate::store::mailbox::Mailbox;
+
+pub struct Subscription {
+    pub client: ClientId,
+    pub pattern: String,
+    pub queue: Option<String>,
+    pub mailbox: Mailbox,
+}
+
+impl Server {
+    pub fn new_inbox(&mut self) -> String {
+        self.inboxes_made += 1;
+        format!("_INBOX.{}", self.inboxes_made)
+    }
+
+    pub fn subscribe(&mut self, subscription: Subscription) {
+        self.subscriptions.retain(|subscription| !subscription.mailbox.is_abandoned());
+        self.subscriptions.push(subscription);
+    }
+
+    /// A stream stores a plain publish too, but acknowledges only what comes through `append`.
+    pub fn publish(&mut self, client: ClientId, message: Message) {
+        let message = as_received(message);
+        let heard = self.fan_out(&message);
+        if let Some(stream) = self.stream_of(&message.subject) {
+            let _ = self.store(stream, message);
+        } else if !heard && let Some(reply) = message.reply {
+            let own = self.listening(&reply).find(|it| it.client == client && it.queue.is_none());
+            if let Some(mailbox) = own.map(|subscription| subscription.mailbox.clone()) {
+                let notice = Message { subject: reply, no_responders: true, ..Message::default() };
+                self.send(client, Direction::ToClient, move |_| mailbox.offer(notice));
+            }
+        }
+    }
+
+    fn listening<'a>(&'a self, subject: &str) -> impl Iterator<Item = &'a Subscription> {
+        self.subscriptions.iter().filter(move |subscription| {
+            subject::matches(&subscription.pattern, subject)
+                && !subscription.mailbox.is_abandoned()
+                && self.network.seems_connected(subscription.client)
+        })
+    }
+
+    /// False if nobody subscribes.
+    pub fn fan_out(&mut self, message: &Message) -> bool {
+        let mut chosen = Vec::new();
+        let mut groups = BTreeMap::<String, Vec<_>>::new();
+        for Subscription { client, queue, mailbox, .. } in self.listening(&message.subject) {
+            let list = queue.clone().map_or(&mut chosen, |queue| groups.entry(queue).or_default());
+            list.push((*client, mailbox.clone()));
+        }
+        chosen.extend(groups.into_values().filter_map(|members| self.rng.choice(members)));
+        let heard = !chosen.is_empty();
+        for (client, mailbox) in chosen {
+            let message = message.clone();
+            self.send(client, Direction::ToClient, move |_| mailbox.offer(message));
+        }
+        heard
+    }
+}
+
+/// What a trip over the wire makes of a message's headers.
+pub fn as_received(message: Message) -> Message {
+    let mut lines = Vec::from_iter(message.headers);
+    lines.sort_by(|(a, _), (b, _)| a.cmp(b));
+    let one_line = |(name, value): (_, String)| (name, value.trim().replace(['\r', '\n'], " "));
+    let headers = Headers::from_iter(lines.into_iter().map(one_line));
+    Message { headers, no_responders: false, ..message }
+}

@@ -1,0 +1,143 @@
+//! The server's state, and the faults that befall its calls and connections.
+
+use std::collections::BTreeMap;
+use std::mem;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::{Notify, oneshot};
+use tokio::time::Instant;
+
+use super::Faults;
+use super::jetstream::Pull;
+use super::network::{ClientId, Direction, Network, Packet, Reach};
+use super::pubsub::Subscription;
+use super::stream::MemoryStream;
+use crate::model::Time;
+use crate::protocol::{Names, Stream};
+use crate::store::{Ack, Result, StoreError};
+
+/// 2030-01-01, at midnight UTC.
+const CLOCK_STARTS_AT: Time = Time::from_nanos(1_893_456_000_000_000_000);
+const CALL_TIMEOUT: Duration = Duration::from_secs(2);
+
+pub struct Server {
+    pub faults: Faults,
+    pub network: Network,
+    pub max_payload: usize,
+    pub names: Names,
+    pub rng: fastrand::Rng,
+    started: Instant,
+    pub streams: BTreeMap<Stream, MemoryStream>,
+    pub leaderless_until: BTreeMap<Stream, Instant>,
+    pub subscriptions: Vec<Subscription>,
+    pub waiting_pulls: Vec<Pull>,
+    pub inboxes_made: u64,
+}
+
+/// Where the outcome of a JetStream call goes.
+pub struct Caller<T> {
+    pub client: ClientId,
+    pub outcome: oneshot::Sender<Result<T>>,
+}
+
+impl Server {
+    pub fn new(names: Names, seed: u64, max_payload: usize, sent: Arc<Notify>) -> Self {
+        Self {
+            faults: Faults::default(),
+            network: Network::new(sent),
+            max_payload,
+            names,
+            rng: fastrand::Rng::with_seed(seed),
+            started: Instant::now(),
+            streams: BTreeMap::new(),
+            leaderless_until: BTreeMap::new(),
+            subscriptions: Vec::new(),
+            waiting_pulls: Vec::new(),
+            inboxes_made: 0,
+        }
+    }
+
+    pub fn now(&self) -> Time {
+        CLOCK_STARTS_AT + self.started.elapsed()
+    }
+
+    /// Gives the time at which there is more to do.
+    pub fn handle_arrivals(&mut self) -> Option<Instant> {
+        while let Some(arrival) = self.network.next_arrival() {
+            arrival(self);
+        }
+        self.network.next_due()
+    }
+
+    pub fn send(
+        &mut self,
+        client: ClientId,
+        direction: Direction,
+        arrival: impl FnOnce(&mut Self) + Send + 'static,
+    ) {
+        let latency = Duration::from_millis(self.rng.u64(self.faults.latency_ms.clone()));
+        self.network.send(Packet { client, direction, arrival: Box::new(arrival) }, latency);
+    }
+
+    /// Gives the caller back, unless its request is one that gets lost.
+    pub fn receive<T: Send + 'static>(&mut self, caller: Caller<T>) -> Option<Caller<T>> {
+        let doomed = take_one(&mut self.network.client(caller.client).requests_to_drop);
+        if doomed || self.rng.f64() < self.faults.dropped_requests {
+            self.time_out(caller, CALL_TIMEOUT);
+            return None;
+        }
+        Some(caller)
+    }
+
+    pub fn answer<T: Send + 'static>(&mut self, caller: Caller<T>, outcome: Result<T>) {
+        if self.rng.f64() < self.faults.lost_acks {
+            return self.time_out(caller, CALL_TIMEOUT);
+        }
+        self.send(caller.client, Direction::ToClient, |_| drop(caller.outcome.send(outcome)));
+    }
+
+    pub fn acknowledge(&mut self, caller: Caller<Ack>, outcome: Result<Ack>) {
+        match take_one(&mut self.network.client(caller.client).acks_to_lose) {
+            true => self.time_out(caller, CALL_TIMEOUT),
+            false => self.answer(caller, outcome),
+        }
+    }
+
+    pub fn time_out<T: Send + 'static>(&mut self, caller: Caller<T>, after: Duration) {
+        let Caller { client, outcome } = caller;
+        let silent = StoreError::Unavailable("NATS did not answer in time".into());
+        let arrival = Box::new(|_: &mut Self| drop(outcome.send(Err(silent))));
+        let packet = Packet { client, direction: Direction::ToClient, arrival };
+        self.network.schedule(packet, Instant::now() + after);
+    }
+
+    /// The first few packets on their way to the server still reach it; the rest never do.
+    pub fn disconnect(&mut self, client: ClientId, reach: Reach) {
+        let mut outgoing = self.network.empty(client);
+        self.network.client(client).reach = reach;
+        outgoing.truncate(self.rng.usize(..=outgoing.len()));
+        outgoing.into_iter().for_each(|arrival| arrival(self));
+        self.waiting_pulls.retain(|pull| pull.caller.client != client);
+    }
+
+    pub fn restart(&mut self, back_at: Instant) {
+        self.network.down_until = back_at;
+        for client in self.network.clients() {
+            let reach = self.network.client(client).reach;
+            self.disconnect(client, reach);
+        }
+        self.streams.values_mut().for_each(MemoryStream::forget_removed_ids);
+    }
+
+    pub fn lose_leader(&mut self, streams: &[Stream], until: Instant) {
+        for &stream in streams {
+            self.leaderless_until.insert(stream, until);
+            self.serve_waiting_pulls(stream);
+        }
+    }
+}
+
+fn take_one(count: &mut usize) -> bool {
+    mem::replace(count, count.saturating_sub(1)) > 0
+}

@@ -1,0 +1,157 @@
+//! One stream's messages, limits and duplicate window.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+
+use super::subject;
+use crate::model::Time;
+use crate::store::layout::{Layout, WhenFull};
+use crate::store::{
+    Ack, EXPECTED_ON_SUBJECT, MESSAGE_ID, Message, Result, StoreError, Stored, StreamInfo,
+};
+
+#[derive(Default)]
+pub struct MemoryStream {
+    pub layout: Layout,
+    messages: BTreeMap<u64, Stored>,
+    by_subject: BTreeMap<String, BTreeSet<u64>>,
+    last_seq: u64,
+    bytes: u64,
+    seq_by_id: BTreeMap<String, u64>,
+    ids_by_age: VecDeque<(Time, String)>,
+}
+
+impl MemoryStream {
+    pub fn takes(&self, subject: &str) -> bool {
+        self.layout.subjects.iter().any(|pattern| subject::matches(pattern, subject))
+    }
+
+    pub fn append(&mut self, message: Message, now: Time, detect_duplicates: bool) -> Result<Ack> {
+        let Message { subject, headers, body, .. } = message;
+        let id = headers.get(MESSAGE_ID).filter(|id| !id.is_empty()).map(str::to_owned);
+        let earlier = id.as_ref().and_then(|id| self.seq_by_id.get(id)).copied();
+        if detect_duplicates && let Some(seq) = earlier {
+            return Ok(Ack { seq, duplicate: true });
+        }
+        let expected = headers.get(EXPECTED_ON_SUBJECT).and_then(|seq| seq.parse().ok());
+        if expected.is_some_and(|expected: u64| expected != self.last_on(&subject)) {
+            return Err(StoreError::Conflict);
+        }
+        let seq = self.last_seq + 1;
+        let stored = Stored { seq, at: now, subject, headers, unreadable_headers: None, body };
+        self.check_room(&stored)?;
+
+        if earlier.is_none()
+            && let Some(id) = id
+        {
+            self.seq_by_id.insert(id.clone(), seq);
+            self.ids_by_age.push_back((now, id));
+        }
+        self.last_seq = seq;
+        self.bytes += bytes_on_disk(&stored);
+        let history = self.by_subject.entry(stored.subject.clone()).or_default();
+        history.insert(seq);
+        let too_long = self.layout.max_per_subject.is_some_and(|most| history.len() > most);
+        let surplus = history.first().copied().filter(|_| too_long);
+        self.messages.insert(seq, stored);
+        if let Some(oldest) = surplus {
+            self.remove(oldest);
+        }
+        self.enforce_limits(now);
+        Ok(Ack { seq, duplicate: false })
+    }
+
+    fn check_room(&self, message: &Stored) -> Result<()> {
+        let Layout { max_message_bytes, max_bytes, when_full, .. } = self.layout;
+        if max_message_bytes.is_some_and(|most| header_bytes(message) + message.body.len() > most) {
+            return Err(StoreError::TooLarge("message size exceeds maximum allowed".into()));
+        }
+        let overflows = max_bytes.is_some_and(|most| self.bytes + bytes_on_disk(message) > most);
+        if overflows && when_full == WhenFull::Refuse {
+            return Err(StoreError::Full("maximum bytes exceeded".into()));
+        }
+        Ok(())
+    }
+
+    /// Like a real server, it meets a lowered cap by removing the oldest, whatever `when_full` says.
+    pub fn enforce_limits(&mut self, now: Time) {
+        while let Some((&seq, oldest)) = self.messages.first_key_value()
+            && (self.layout.max_age.is_some_and(|age| oldest.at + age <= now)
+                || self.layout.max_bytes.is_some_and(|most| self.bytes > most))
+        {
+            self.remove(seq);
+        }
+        let window = self.layout.duplicate_window.unwrap_or_default();
+        while let Some((_, id)) = self.ids_by_age.pop_front_if(|(at, _)| *at + window <= now) {
+            self.seq_by_id.remove(&id);
+        }
+    }
+
+    /// A server that starts learns the ids from the messages that it still has.
+    pub fn forget_removed_ids(&mut self) {
+        self.seq_by_id.retain(|_, seq| self.messages.contains_key(seq));
+        self.ids_by_age.retain(|(_, id)| self.seq_by_id.contains_key(id));
+    }
+
+    pub fn at(&self, seq: u64) -> Option<&Stored> {
+        self.messages.get(&seq)
+    }
+
+    /// 0 if the subject has no message.
+    pub fn last_on(&self, subject: &str) -> u64 {
+        self.by_subject.get(subject).and_then(|seqs| seqs.last().copied()).unwrap_or(0)
+    }
+
+    pub fn from(
+        &self,
+        pattern: &str,
+        seq: u64,
+    ) -> Box<dyn DoubleEndedIterator<Item = &Stored> + '_> {
+        if subject::is_literal(pattern) {
+            let seqs = self.by_subject.get(pattern).into_iter().flat_map(move |it| it.range(seq..));
+            return Box::new(seqs.map(|seq| &self.messages[seq]));
+        }
+        let pattern = pattern.to_owned();
+        let all = self.messages.range(seq..).map(|(_, message)| message);
+        Box::new(all.filter(move |message| subject::matches(&pattern, &message.subject)))
+    }
+
+    pub fn purge(&mut self, pattern: &str, before: u64) {
+        let seqs = self.from(pattern, 0).map(|message| message.seq);
+        for seq in Vec::from_iter(seqs.take_while(|&seq| seq < before)) {
+            self.remove(seq);
+        }
+    }
+
+    pub fn info(&self) -> StreamInfo {
+        let when_empty = if self.last_seq == 0 { 0 } else { self.last_seq + 1 };
+        StreamInfo {
+            first_seq: self.messages.first_key_value().map_or(when_empty, |(&seq, _)| seq),
+            last_seq: self.last_seq,
+            messages: self.messages.len() as u64,
+            bytes: self.bytes,
+        }
+    }
+
+    fn remove(&mut self, seq: u64) {
+        let message = self.messages.remove(&seq).expect("a stored message");
+        self.bytes -= bytes_on_disk(&message);
+        let history = self.by_subject.get_mut(&message.subject).expect("an indexed subject");
+        history.remove(&seq);
+        if history.is_empty() {
+            self.by_subject.remove(&message.subject);
+        }
+    }
+}
+
+fn header_bytes(message: &Stored) -> usize {
+    message.headers.iter().next().map_or(0, |_| message.headers.wire_bytes())
+}
+
+/// As the server's file store counts it.
+fn bytes_on_disk(message: &Stored) -> u64 {
+    let headers = match header_bytes(message) {
+        0 => 0,
+        bytes => 4 + bytes,
+    };
+    (30 + message.subject.len() + headers + message.body.len()) as u64
+}

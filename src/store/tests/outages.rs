@@ -1,0 +1,106 @@
+//! The real store when servers die or fall silent.
+
+use rustix::process::{Pid, Signal, kill_process};
+use serde_json::Value;
+
+use super::servers::{OLDEST, STABLE, Servers};
+use super::*;
+use crate::protocol::Stream;
+use crate::store::Store;
+
+fn event(body: &str) -> Message {
+    message(&names().event("e"), body)
+}
+
+fn freeze(servers: &Servers, index: usize) {
+    let server = servers.members[index].running.as_ref().unwrap();
+    kill_process(Pid::from_child(&server.process.child), Signal::STOP).unwrap();
+}
+
+#[tokio::test]
+async fn nothing_is_sent_again_after_a_reconnect() {
+    let mut servers = Servers::single(OLDEST, "").await;
+    let store = servers.store(0).await;
+    let mut heard = store.listen(&names().node(1), None).await.unwrap();
+    store.append(event("before"), 0).await.unwrap();
+
+    // More than the sockets hold, so that most of it is still queued in the client.
+    freeze(&servers, 0);
+    let queued = vec![Message::new(names().event("e"), vec![0; 500_000]); 100];
+    assert!(store.append_all(queued).await.iter().all(is_unavailable));
+    servers.kill(0);
+    assert!(is_unavailable(&store.append(event("during"), 1).await));
+    servers.restart(0).await;
+
+    assert_eq!(eventually(async || store.append(event("after"), 1).await).await, Ok(2));
+    store.publish(vec![message(&names().node(1), "again")]).await.unwrap();
+    assert_eq!(hear(&mut heard).await.body, "again");
+    assert_eq!(store.info(Stream::Events).await.unwrap().messages, 2);
+}
+
+#[tokio::test]
+async fn a_silent_server_ends_readers_and_requests() {
+    let servers = Servers::single(OLDEST, "").await;
+    let store = servers.store(0).await;
+    let mut reader = store.read(Stream::Events, None, 1).await.unwrap();
+    freeze(&servers, 0);
+    let for_ever = store.request(message(&names().node(1), ""), DEADLINE * 2);
+    let both = timeout(DEADLINE, async { tokio::join!(reader.next(), for_ever) });
+    let (read, answer) = both.await.unwrap();
+    assert!(is_unavailable(&read) && is_unavailable(&answer));
+}
+
+#[tokio::test]
+async fn a_store_moves_to_a_server_that_it_was_told_of() {
+    let mut servers = Servers::cluster(STABLE).await;
+    let store = servers.store(0).await;
+    let mut reader = eventually(async || store.read(Stream::Events, None, 1).await).await.unwrap();
+    store.append(event("before"), 0).await.unwrap();
+    assert_eq!(seqs(&take(&mut reader, 1).await), [1]);
+
+    servers.kill(0);
+    // A conflict means that an earlier try was stored after all.
+    let written = eventually(async || store.append(event("after"), 1).await).await;
+    assert!(matches!(written, Ok(2) | Err(StoreError::Conflict)), "{written:?}");
+    let resume = async || store.read(Stream::Events, None, 2).await?.next().await;
+    let read = match reader.next().await {
+        Ok(read) => read,
+        Err(_) => eventually(resume).await.unwrap(),
+    };
+    assert_eq!(seqs(&read), [2]);
+}
+
+#[tokio::test]
+async fn a_reader_outlives_its_consumer_and_leaves_none_behind() {
+    let servers = Servers::single(OLDEST, "").await;
+    let store = servers.store(0).await;
+    let api = async |verb: &str| -> Value {
+        let reply = store.request(message(&format!("$JS.API.CONSUMER.{verb}"), ""), DEADLINE).await;
+        serde_json::from_slice(&reply.unwrap().body).unwrap()
+    };
+    let mut reader = store.read(Stream::Events, None, 1).await.unwrap();
+    let name = api("NAMES.WEIR_EVENTS").await["consumers"][0].take();
+    api(&format!("DELETE.WEIR_EVENTS.{}", name.as_str().unwrap())).await;
+    store.append(event(""), 0).await.unwrap();
+    assert_eq!(seqs(&take(&mut reader, 1).await), [1]);
+
+    drop((reader, store.read(Stream::Events, None, 1).await.unwrap()));
+    // Well before the server would remove them by itself.
+    let gone = async {
+        while api("NAMES.WEIR_EVENTS").await["total"] != 0 {
+            sleep(Duration::from_millis(20)).await;
+        }
+    };
+    timeout(DEADLINE / 3, gone).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_purge_of_one_subject_makes_no_reader_skip_another() {
+    let servers = Servers::single(OLDEST, "").await;
+    let store = servers.store(0).await;
+    let records = |shard, count| vec![message(&names().journal(shard), ""); count];
+    store.append_all([records(0, 3000), records(1, 2)].concat()).await;
+    let mut reader = store.read(Stream::Journal, None, 1).await.unwrap();
+    store.purge(Stream::Journal, Some(&names().journal(1)), 3002).await.unwrap();
+    assert_eq!(seqs(&take(&mut reader, 3001).await), Vec::from_iter((1..=3000).chain([3002])));
+}

@@ -1,0 +1,132 @@
+//! Messages that async-nats cannot parse, or parses loosely, on real servers.
+
+use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
+use tokio::net::TcpStream;
+
+use super::servers::{NEWEST, OLDEST, Servers};
+use super::*;
+use crate::model::Headers;
+use crate::protocol::Stream;
+use crate::store::{Select, Store};
+
+const SUBJECT: &[u8] = b"weir.events.e";
+const PLAIN: &[u8] = b"NATS/1.0\r\nGood: yes\r\n\r\n";
+
+const UNREADABLE: [&[u8]; 6] = [
+    b"NATS/1.0\r\nBad: \xff\xfe\r\nGood: yes\r\n\r\n",
+    b"NATS/1.0\r\nGood: yes\r\nTwo Words: x\r\n\r\n",
+    b"NATS/1.0\r\nno colon\r\nGood: yes\r\n\r\n",
+    b"NATS/1.0\r\n folded: x\r\nGood: yes\r\n\r\n",
+    b"\r\nGood: yes\r\n\r\n",
+    b"HTTP/1.1\r\nGood: yes\r\n\r\n",
+];
+
+const ODD: [&[u8]; 9] = [
+    b"NATS/1.0 404 No Messages\r\n\r\n",
+    b"NATS/1.0 100 Idle Heartbeat\r\nNats-Last-Consumer: 99999\r\n\r\n",
+    b"NATS/1.0 409 Consumer Deleted\r\n\r\n",
+    b"NATS/1.0 503\r\n\r\n",
+    b"NATS/1.0\r\nz:1\r\nA:   2  \r\nz: 0\r\n\r\n",
+    b"NATS/1.0\r\nFolded: a\r\n  b\r\n\tc\r\n\r\n",
+    b"NATS/1.0\r\nBare: a\rb\n\nLate: c",
+    b"NATS/1.0\r\n: nameless\r\nEmpty:\r\n\r\n",
+    b"NATS/1.0\r\n\r\n",
+];
+
+/// Publishes subjects and header blocks that no client library would.
+async fn publish_raw(servers: &Servers, messages: &[(&[u8], &[u8])]) {
+    let mut bytes = b"CONNECT {\"headers\":true,\"verbose\":false,\"pedantic\":false}\r\n".to_vec();
+    for (subject, block) in messages {
+        let sizes = format!(" {} {}\r\n", block.len(), block.len() + 2);
+        bytes.extend([b"HPUB ", *subject, sizes.as_bytes(), block, b"{}\r\n"].concat());
+    }
+    bytes.extend(b"PING\r\n");
+    let mut socket = TcpStream::connect(("127.0.0.1", servers.members[0].port)).await.unwrap();
+    socket.write_all(&bytes).await.unwrap();
+    let mut lines = BufReader::new(socket).lines();
+    while lines.next_line().await.unwrap().expect("an open connection") != "PONG" {}
+}
+
+#[tokio::test]
+async fn no_stored_event_stalls_a_reader() {
+    for suite in [OLDEST, NEWEST] {
+        let servers = Servers::single(suite, "").await;
+        let store = servers.store(0).await;
+        let mut events = store.read(Stream::Events, None, 1).await.unwrap();
+        let mut journal = store.read(Stream::Journal, Some(&names().journal(0)), 1).await.unwrap();
+
+        let long = [b"weir.events.", &[b'x'; 4000][..]].concat();
+        let mut sent = Vec::from_iter(UNREADABLE.repeat(50).into_iter().map(|it| (SUBJECT, it)));
+        for subject in [&b"weir.events.\xff"[..], "weir.events.a\u{a0}b".as_bytes(), &long] {
+            sent.push((subject, PLAIN));
+            sent.extend([(SUBJECT, PLAIN); 300]);
+        }
+        publish_raw(&servers, &sent).await;
+        store.append(message(&names().journal(0), ""), 0).await.unwrap();
+
+        let read = take(&mut events, sent.len()).await;
+        assert_eq!(seqs(&read), Vec::from_iter(1..=sent.len() as u64));
+        for (stored, (subject, block)) in read.iter().zip(sent) {
+            assert_eq!(stored.subject, String::from_utf8_lossy(subject));
+            assert_eq!(stored.headers, Headers::from_iter([("Good", "yes")]));
+            assert_eq!(stored.unreadable_headers.as_deref(), (block != PLAIN).then_some(block));
+        }
+        assert_eq!(seqs(&take(&mut journal, 1).await), [1]);
+    }
+}
+
+#[tokio::test]
+async fn an_odd_event_is_the_same_however_it_is_read() {
+    for suite in [OLDEST, NEWEST] {
+        let servers = Servers::single(suite, "").await;
+        let store = servers.store(0).await;
+        let mut reader = store.read(Stream::Events, None, 1).await.unwrap();
+        let mut sent = Vec::from(ODD.map(|block| (SUBJECT, block)));
+        sent.push(("weir.events.e\u{a0}".as_bytes(), PLAIN));
+        publish_raw(&servers, &sent).await;
+
+        for read in take(&mut reader, sent.len()).await {
+            assert_eq!(read.unreadable_headers, None);
+            assert_eq!(store.get(Stream::Events, Select::At(read.seq)).await, Ok(Some(read)));
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_publisher_cannot_remove_events_with_a_header() {
+    let servers = Servers::single(NEWEST, "").await;
+    let store = servers.store(0).await;
+    let event = || message(&names().event("e"), "");
+    store.append(event(), 0).await.unwrap();
+    for (name, value) in [("Nats-Rollup", "all"), ("Nats-Rollup", "sub"), ("Nats-TTL", "1s")] {
+        let acks = store.append_all(vec![with_header(event(), name, value)]).await;
+        assert!(acks[0].is_err(), "{name}");
+    }
+    let info = store.info(Stream::Events).await.unwrap();
+    assert_eq!((info.first_seq, info.messages), (1, 1));
+}
+
+#[tokio::test]
+async fn an_unreadable_request_disturbs_nothing_internal() {
+    let servers = Servers::single(OLDEST, "").await;
+    let store = servers.store(0).await;
+    let mut requests = store.listen(&names().api("*"), Some("nodes")).await.unwrap();
+    let mut arrivals = store.listen(&names().arrivals(0), None).await.unwrap();
+    let intake = names().shelf(crate::throttle::Shelf::Intake, 0);
+
+    for last in 0..20 {
+        publish_raw(&servers, &[(b"weir.api.nodes", UNREADABLE[0])]).await;
+        store.append(message(&intake, "batch"), last).await.unwrap();
+        assert_eq!(hear(&mut arrivals).await.body, "batch");
+    }
+    let ask = async {
+        loop {
+            publish_raw(&servers, &[(b"weir.api.nodes", PLAIN)]).await;
+            sleep(Duration::from_millis(20)).await;
+        }
+    };
+    tokio::select! {
+        heard = hear(&mut requests) => assert_eq!(heard.headers.get("Good"), Some("yes")),
+        () = ask => {}
+    }
+}
