@@ -1,19 +1,24 @@
 //! The `weir` command: one file for each subcommand, and a few that they share.
 
 mod check;
+mod completions;
 mod connection;
 mod control;
 mod dead;
 mod demo;
 mod dev;
+mod doctor;
 mod endpoint;
 mod entry;
+mod lines;
 mod logging;
 mod nodes;
 mod output;
 mod sandbox;
+mod schema;
 mod send;
 mod shutdown;
+mod simulate;
 mod submit;
 mod tail;
 mod verb;
@@ -39,6 +44,7 @@ enum Command {
     Demo(demo::Demo),
     Dev(dev::Dev),
     Check(check::Check),
+    Simulate(simulate::Simulate),
     Send(send::Send),
     Tail(tail::Tail),
     Nodes(nodes::Nodes),
@@ -56,6 +62,9 @@ enum Command {
     /// List or replay what will not run
     #[command(subcommand)]
     Dead(dead::Dead),
+    Doctor(doctor::Doctor),
+    Schema(schema::Schema),
+    Completions(completions::Completions),
 }
 
 impl Command {
@@ -64,6 +73,7 @@ impl Command {
             Self::Demo(command) => command.run().await,
             Self::Dev(command) => command.run().await,
             Self::Check(command) => command.run(),
+            Self::Simulate(command) => command.run().await,
             Self::Send(command) => command.run().await,
             Self::Tail(command) => command.run().await,
             Self::Nodes(command) => command.run().await,
@@ -74,6 +84,9 @@ impl Command {
             Self::Resume(command) => command.run("resume", "Resumed").await,
             Self::Reset(command) => command.run("reset", "Reset").await,
             Self::Dead(command) => command.run().await,
+            Self::Doctor(command) => command.run().await,
+            Self::Schema(command) => command.run(),
+            Self::Completions(command) => command.run(),
         }
     }
 }

@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::io::{self, Write};
+use std::time::Duration;
 
 /// Standard output is a pipe whose reader has had enough, as in `weir tail | head`.
 #[derive(Debug, thiserror::Error)]
@@ -64,6 +65,26 @@ pub fn counted(count: u64, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
+/// A length of time at a glance: `0s`, `250ms`, `4.5s`, `3m 20s`, `2d 4h`.
+pub fn brief(duration: Duration) -> String {
+    let millis = (duration.as_micros() + 500) / 1000;
+    let seconds = (millis + 500) / 1000;
+    let (large, small) = match millis {
+        1..1000 => return format!("{millis}ms"),
+        ..60_000 => return format!("{}s", millis as f64 / 1000.0),
+        _ if seconds < 3600 => ((seconds / 60, 'm'), (seconds % 60, 's')),
+        _ if seconds < 86_400 => ((seconds / 3600, 'h'), (seconds / 60 % 60, 'm')),
+        _ => ((seconds / 86_400, 'd'), (seconds / 3600 % 24, 'h')),
+    };
+    let parts = [large, small].into_iter().filter(|&(count, _)| count > 0);
+    Vec::from_iter(parts.map(|(count, unit)| format!("{count}{unit}"))).join(" ")
+}
+
+/// A key in a table, where the empty one would look like a gap.
+pub fn key_cell(key: &str) -> String {
+    if key.is_empty() { "\"\"".into() } else { key.into() }
+}
+
 /// Left-aligned columns under their headings, with every cell made [`printable`].
 pub fn table<const N: usize>(
     headings: [&str; N],
@@ -95,6 +116,13 @@ mod tests {
         let value = serde_json::json!({ "key": "\u{7f}\u{202e}\n" });
         let escaped = printable(&value.to_string());
         assert_eq!(serde_json::from_str::<serde_json::Value>(&escaped).unwrap(), value);
+    }
+
+    #[test]
+    fn durations_keep_their_two_largest_units() {
+        let millis = [0, 250, 4500, 59_999, 60_000, 200_000, 3_599_600, 187_300_000];
+        let shown = millis.map(|millis| brief(Duration::from_millis(millis)));
+        assert_eq!(shown, ["0s", "250ms", "4.5s", "59.999s", "1m", "3m 20s", "1h", "2d 4h"]);
     }
 
     #[test]

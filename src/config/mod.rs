@@ -9,6 +9,7 @@ mod classify;
 mod error;
 mod expression;
 mod fields;
+mod json_schema;
 mod routes;
 mod schema;
 mod settings;
@@ -22,6 +23,7 @@ use std::time::Duration;
 
 pub use classify::{Classification, Notes, Verdict};
 pub use error::ConfigError;
+pub use json_schema::json_schema;
 pub use source::read_text;
 
 use crate::model::{FunctionName, Policy};

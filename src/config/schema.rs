@@ -22,7 +22,7 @@ const AGE: RangeInclusive<Duration> = Duration::from_secs(10)..=TEN_YEARS;
 const WINDOW: RangeInclusive<Duration> = Duration::from_secs(10)..=Duration::from_hours(1);
 const MAX_COUNT: u32 = 1_000_000_000;
 
-const FUNCTION_FIELDS: &[&str] = &[
+pub const FUNCTION_FIELDS: &[&str] = &[
     "on",
     "if",
     "throttle",
@@ -33,9 +33,10 @@ const FUNCTION_FIELDS: &[&str] = &[
     "max_waiting",
     "worker",
 ];
-const THROTTLE_FIELDS: &[&str] = &["limit", "period", "burst", "key", "weight"];
-const WORKER_FIELDS: &[&str] = &["concurrency", "timeout", "attempts", "backoff", "max_in_flight"];
-const STORAGE_FIELDS: &[&str] = &[
+pub const THROTTLE_FIELDS: &[&str] = &["limit", "period", "burst", "key", "weight"];
+pub const WORKER_FIELDS: &[&str] =
+    &["concurrency", "timeout", "attempts", "backoff", "max_in_flight"];
+pub const STORAGE_FIELDS: &[&str] = &[
     "runs_max_age",
     "dead_max_age",
     "duplicate_window",

@@ -10,5 +10,7 @@ mod local;
 mod support;
 
 mod check;
+mod doctor;
 mod local_server;
 mod send;
+mod simulate;

@@ -20,6 +20,7 @@ use self::link::Link;
 use self::reader::NatsReader;
 pub use self::settings::{NatsSettings, likely_fix};
 use self::streams::Streams;
+pub use self::streams::check_server;
 use super::{
     Ack, EXPECTED_ON_SUBJECT, Listener, Message, Reader, Result, Select, Store, StoreError, Stored,
     StreamInfo, sendable,

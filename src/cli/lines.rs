@@ -1,11 +1,14 @@
 //! Reading events from JSON Lines.
 
+use std::path::Path;
+
 use anyhow::Result;
 use serde::Deserialize;
+use serde::de::DeserializeOwned;
 use serde_json::value::RawValue;
 use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, BufReader};
 
-use crate::cli::Invalid;
+use super::Invalid;
 
 /// No NATS server takes a larger message.
 const MAX_LINE_BYTES: u64 = 64 << 20;
@@ -27,10 +30,24 @@ impl Line {
         self.data.as_deref().map(RawValue::get)
     }
 
-    /// A number keeps all of its digits, however many it has.
     pub fn id(&self) -> Option<String> {
-        let written = self.id.as_deref()?.get();
-        Some(serde_json::from_str(written).unwrap_or_else(|_| written.to_owned()))
+        self.id.as_deref().map(text_of)
+    }
+}
+
+/// Text without its quotes. A number keeps all of its digits, however many it has.
+pub fn text_of(written: &RawValue) -> String {
+    serde_json::from_str(written.get()).unwrap_or_else(|_| written.get().to_owned())
+}
+
+/// `-` is standard input.
+pub async fn open(path: &Path) -> Result<Lines<Box<dyn AsyncRead + Unpin>>, Invalid> {
+    if path == Path::new("-") {
+        return Ok(Lines::new(Box::new(tokio::io::stdin())));
+    }
+    match tokio::fs::File::open(path).await {
+        Ok(file) => Ok(Lines::new(Box::new(file))),
+        Err(error) => Err(Invalid(format!("cannot read {}: {error}", path.display()))),
     }
 }
 
@@ -40,7 +57,7 @@ pub struct Lines<R> {
 }
 
 impl<R: AsyncRead + Unpin> Lines<R> {
-    pub fn new(source: R) -> Self {
+    fn new(source: R) -> Self {
         Self { source: BufReader::new(source), number: 0 }
     }
 
@@ -50,7 +67,7 @@ impl<R: AsyncRead + Unpin> Lines<R> {
     }
 
     /// The next line that is not blank.
-    pub async fn next(&mut self) -> Result<Option<Line>> {
+    pub async fn next<T: DeserializeOwned>(&mut self) -> Result<Option<T>> {
         loop {
             self.number += 1;
             let mut bytes = Vec::new();
@@ -68,7 +85,7 @@ impl<R: AsyncRead + Unpin> Lines<R> {
     }
 }
 
-fn parse(bytes: &[u8]) -> Result<Option<Line>, Invalid> {
+fn parse<T: DeserializeOwned>(bytes: &[u8]) -> Result<Option<T>, Invalid> {
     let text = std::str::from_utf8(bytes).ok().filter(|text| !text.contains('\0'));
     let text = text.ok_or_else(|| Invalid::because("it is not UTF-8\nSave the file as UTF-8."))?;
     // Files joined with `cat` have a byte order mark wherever one of them began.
@@ -94,12 +111,12 @@ mod tests {
                     {\"name\":\"b\",\"data\": {\"n\": 1.0},\"id\":123456789012345678901}";
         let mut lines = Lines::new(text.as_bytes());
 
-        let first = lines.next().await.unwrap().unwrap();
+        let first: Line = lines.next().await.unwrap().unwrap();
         assert_eq!((&*first.name, first.data(), first.id()), ("a", None, Some("x".into())));
-        let second = lines.next().await.unwrap().unwrap();
+        let second: Line = lines.next().await.unwrap().unwrap();
         assert_eq!((lines.number(), second.data()), (4, Some("{\"n\": 1.0}")));
         assert_eq!(second.id().as_deref(), Some("123456789012345678901"));
-        assert!(lines.next().await.unwrap().is_none());
+        assert!(lines.next::<Line>().await.unwrap().is_none());
     }
 
     #[test]
@@ -112,7 +129,7 @@ mod tests {
             (b"name,data", "not a JSON object"),
             (b"\xff\xfe{\0", "UTF-8"),
         ] {
-            let refusal = parse(line).err().expect("a refusal").to_string();
+            let refusal = parse::<Line>(line).err().expect("a refusal").to_string();
             assert!(refusal.contains(cause), "{refusal}");
         }
     }

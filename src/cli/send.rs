@@ -1,7 +1,5 @@
 //! `weir send`.
 
-mod lines;
-
 use std::io::{self, IsTerminal};
 use std::path::{Path, PathBuf};
 
@@ -10,11 +8,10 @@ use clap::Args;
 use futures_util::{StreamExt, stream};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde::de::IgnoredAny;
-use tokio::io::AsyncRead;
 
-use self::lines::Lines;
 use super::Invalid;
 use super::connection::{ConnectionArgs, advise};
+use super::lines::{self, Line};
 use super::output::{counted, describe, say};
 use crate::client::{Event, Route};
 
@@ -101,12 +98,12 @@ impl Send {
     }
 
     async fn send_lines(&self) -> Result<()> {
-        let lines = Lines::new(self.open_source().await?);
+        let lines = lines::open(self.source()?).await?;
         let client = &self.connection.connect().await?.weir();
         // One connection keeps the order, and `try_unfold` publishes nothing after a bad line.
         let receipts = stream::try_unfold(lines, |mut lines| async move {
             let receipt = async {
-                let Some(line) = lines.next().await? else { return Ok(None) };
+                let Some(line) = lines.next::<Line>().await? else { return Ok(None) };
                 let (route, event) = self.draft(&line.name, line.data(), line.id().as_deref())?;
                 client.dispatch(&route, event).await.map(Some).map_err(advise)
             };
@@ -137,16 +134,12 @@ impl Send {
         }
     }
 
-    async fn open_source(&self) -> Result<Box<dyn AsyncRead + Unpin>, Invalid> {
+    fn source(&self) -> Result<&Path, Invalid> {
         match self.file.as_deref() {
             None if io::stdin().is_terminal() => Err(Invalid::because(
                 "nothing to send: give an event's name, --file, or JSON Lines on standard input",
             )),
-            Some(path) if path != Path::new("-") => match tokio::fs::File::open(path).await {
-                Ok(file) => Ok(Box::new(file)),
-                Err(error) => Err(Invalid(format!("cannot read {}: {error}", path.display()))),
-            },
-            _ => Ok(Box::new(tokio::io::stdin())),
+            file => Ok(file.unwrap_or(Path::new("-"))),
         }
     }
 }

@@ -1,0 +1,101 @@
+//! Which of the roles in nats/permissions.conf a user can take.
+
+use async_nats::HeaderMap;
+use clap::ValueEnum;
+
+use super::finding::{Check, Finding};
+use super::patient::Patient;
+use crate::protocol::Stream;
+
+/// No function, verb or shard can have this name, so nobody acts on a probe.
+const PROBE: &str = "$doctor";
+
+#[derive(Clone, Copy, Debug, ValueEnum)]
+pub enum Role {
+    Publisher,
+    Subscriber,
+    Worker,
+    Operator,
+    Node,
+}
+
+enum Need {
+    Publish(String),
+    Subscribe(String),
+}
+
+impl Role {
+    fn name(self) -> String {
+        format!("{self:?}").to_lowercase()
+    }
+
+    /// Publishing work and dead letters is left out, because their subscribers would see a probe.
+    fn needs(self, patient: &Patient) -> Vec<Need> {
+        let (publish, subscribe): (&[&str], &[&str]) = match self {
+            Self::Publisher => (&["events", "start"], &[]),
+            Self::Subscriber => (&[], &["runs"]),
+            Self::Worker => (&["replies"], &["work"]),
+            Self::Operator => (&["api", "events", "start"], &["runs", "dead"]),
+            Self::Node => {
+                (&["internal", "admitted", "events", "start"], &["internal", "replies", "api"])
+            }
+        };
+        let streams: &[Stream] = match self {
+            Self::Node => &Stream::ALL,
+            Self::Operator => &[Stream::Dead],
+            _ => &[],
+        };
+        let subject = |kind: &&str| format!("{}.{kind}.{PROBE}", patient.names.namespace());
+        let info = |&it| patient.jetstream(&format!("STREAM.INFO.{}", patient.names.stream(it)));
+        let publish = publish.iter().map(subject).chain(streams.iter().map(info));
+        let subscribe = subscribe.iter().map(subject);
+        publish.map(Need::Publish).chain(subscribe.map(Need::Subscribe)).collect()
+    }
+}
+
+impl Need {
+    async fn probe(&self, patient: &Patient) -> anyhow::Result<()> {
+        match self {
+            Self::Publish(subject) => {
+                // A stream refuses a message that expects another, and so stores nothing.
+                let mut headers = HeaderMap::new();
+                headers.insert("Nats-Expected-Stream", PROBE);
+                patient.client.publish_with_headers(subject.clone(), headers, "".into()).await?;
+            }
+            Self::Subscribe(subject) => drop(patient.client.subscribe(subject.clone()).await?),
+        }
+        Ok(())
+    }
+
+    fn denied(&self, patient: &Patient) -> Option<String> {
+        let (operation, words, subject) = match self {
+            Self::Publish(subject) => ("publish", "publish on", subject),
+            Self::Subscribe(subject) => ("subscription", "subscribe to", subject),
+        };
+        let shown = subject.replace(PROBE, "*");
+        patient.was_denied(operation, subject).then(|| format!("{words} {shown}"))
+    }
+}
+
+pub async fn check(patient: &Patient, wanted: Option<Role>) -> Finding {
+    let check = Check("permissions");
+    let roles = if wanted.is_some() { wanted.as_slice() } else { Role::value_variants() };
+    for need in roles.iter().flat_map(|role| role.needs(patient)) {
+        if let Err(error) = need.probe(patient).await {
+            return check.unknown(error);
+        }
+    }
+    if patient.round_trip().await.is_err() {
+        return check.unknown("the server does not answer");
+    }
+    let lacks = |role: Role| {
+        Vec::from_iter(role.needs(patient).iter().filter_map(|need| need.denied(patient)))
+    };
+    let able = Vec::from_iter(roles.iter().filter(|&&it| lacks(it).is_empty()).map(|it| it.name()));
+    let fix = "nats/permissions.conf lists what each role needs.";
+    match wanted {
+        _ if !able.is_empty() => check.ok(format!("this user can be: {}", able.join(", "))),
+        Some(role) => check.problem(format!("this user may not {}", lacks(role).join(", ")), fix),
+        None => check.problem("this user can take no role; --role says what it lacks", fix),
+    }
+}

@@ -1,0 +1,200 @@
+//! JetStream, and the replicas and storage of weir's streams.
+
+use async_nats::ServerInfo;
+use bytesize::ByteSize;
+use futures_util::future::join_all;
+use serde::Deserialize;
+use serde_json::Value;
+
+use super::finding::{Check, Finding};
+use super::patient::{Patient, Silence};
+use crate::protocol::Stream;
+
+const NO_STREAM: u32 = 10059;
+const NEARLY_FULL: f64 = 0.8;
+
+pub struct Survey {
+    account: Result<Reply<Account>, Silence>,
+    streams: Vec<(Stream, String, Result<Reply<Described>, Silence>)>,
+}
+
+#[derive(Deserialize)]
+#[serde(untagged)]
+enum Reply<T> {
+    Refused { error: Refusal },
+    Given(T),
+}
+
+#[derive(Deserialize)]
+struct Refusal {
+    #[serde(default)]
+    err_code: u32,
+    description: String,
+}
+
+#[derive(Deserialize)]
+struct Account {
+    storage: u64,
+    limits: AccountLimits,
+}
+
+#[derive(Deserialize)]
+struct AccountLimits {
+    max_storage: i64,
+}
+
+#[derive(Deserialize)]
+pub struct Described {
+    pub config: Settings,
+    state: State,
+    pub cluster: Option<Group>,
+}
+
+#[derive(Deserialize)]
+pub struct Settings {
+    pub name: String,
+    num_replicas: usize,
+    max_bytes: i64,
+    storage: String,
+    discard: String,
+}
+
+#[derive(Deserialize)]
+struct State {
+    bytes: u64,
+}
+
+#[derive(Deserialize)]
+pub struct Group {
+    pub leader: Option<String>,
+    #[serde(default)]
+    replicas: Vec<Follower>,
+}
+
+#[derive(Deserialize)]
+struct Follower {
+    name: String,
+    current: bool,
+    #[serde(default)]
+    offline: bool,
+}
+
+pub async fn survey(patient: &Patient) -> Survey {
+    let describe = async |stream| {
+        let name = patient.names.stream(stream);
+        let subject = patient.jetstream(&format!("STREAM.INFO.{name}"));
+        (stream, name, patient.ask(subject, &Value::Null).await)
+    };
+    let account = patient.ask(patient.jetstream("INFO"), &Value::Null);
+    let (account, streams) = tokio::join!(account, join_all(Stream::ALL.map(describe)));
+    Survey { account, streams }
+}
+
+impl Survey {
+    /// The streams that exist and that this user may look at.
+    pub fn visible(&self) -> impl Iterator<Item = (Stream, &Described)> {
+        self.streams.iter().filter_map(|(stream, _, reply)| match reply {
+            Ok(Reply::Given(described)) => Some((*stream, described)),
+            _ => None,
+        })
+    }
+
+    pub fn replicas(&self) -> usize {
+        self.visible().map(|(_, stream)| stream.config.num_replicas).max().unwrap_or(1)
+    }
+
+    pub fn findings(&self, server: &ServerInfo, replicas: usize) -> [Finding; 3] {
+        [self.jetstream(), self.replication(server, replicas), self.storage()]
+    }
+
+    fn jetstream(&self) -> Finding {
+        let check = Check("jetstream");
+        let enable = "Start the server with --jetstream, enable it for the account, and check \
+                      --js-domain. A cluster needs most of its servers up.";
+        let mut missing = Vec::new();
+        for (_, name, reply) in &self.streams {
+            match reply {
+                Ok(Reply::Refused { error }) if error.err_code == NO_STREAM => {
+                    missing.push(&**name)
+                }
+                Ok(Reply::Refused { error }) => return check.problem(&error.description, enable),
+                Ok(Reply::Given(_)) | Err(Silence::Denied(_)) => {}
+                Err(silence) => {
+                    return check.problem(format!("JetStream does not answer: {silence}"), enable);
+                }
+            }
+        }
+        let (visible, all) = (self.visible().count(), self.streams.len());
+        let create = "A node creates them: run `weir serve`, or check --namespace.";
+        match (visible, missing.len()) {
+            (0, 0) => check.unknown("this user may not look at the streams"),
+            (0, _) => check.warning("it answers, but has none of weir's streams", create),
+            (_, 0) if visible == all => check.ok(format!("all {all} streams exist")),
+            (_, 0) => check.ok(format!("it answers; this user sees {visible} of {all} streams")),
+            _ => check.problem(format!("streams are missing: {}", missing.join(", ")), create),
+        }
+    }
+
+    fn replication(&self, server: &ServerInfo, wanted: usize) -> Finding {
+        let check = Check("replicas");
+        if wanted > 1 && server.cluster.is_none() {
+            let fix = "Use --replicas 1, or a cluster such as nats/cluster.conf.";
+            return check.problem(format!("a single server cannot keep {wanted} copies"), fix);
+        }
+        let raise = format!("Start the nodes with --replicas {}.", wanted.max(3));
+        for (_, Described { config: Settings { name, num_replicas, .. }, cluster, .. }) in
+            self.visible()
+        {
+            let Some(Group { leader, replicas }) = cluster else { continue };
+            if leader.as_deref().unwrap_or_default().is_empty() {
+                return check.problem(format!("{name} has no leader"), "Bring its servers back.");
+            }
+            if let Some(behind) = replicas.iter().find(|it| it.offline || !it.current) {
+                let detail = format!("the copy of {name} on {} is behind or offline", behind.name);
+                return check.warning(detail, "Check that server before you stop another.");
+            }
+            if *num_replicas < wanted {
+                return check
+                    .warning(format!("{name} has {num_replicas} of {wanted} copies"), raise);
+            }
+        }
+        match (self.visible().count(), wanted) {
+            (0, _) => check.unknown("there is no stream to look at"),
+            (_, 1) if server.cluster.is_some() => {
+                check.warning("the streams have one copy, so one server's loss stops weir", raise)
+            }
+            (_, 1) => check.ok("one copy, on a single server"),
+            _ => check.ok(format!("{wanted} copies, all current")),
+        }
+    }
+
+    fn storage(&self) -> Finding {
+        let check = Check("storage");
+        let nearly_full = |what: &str, used: u64, cap: i64| {
+            let is_nearly_full = cap > 0 && used as f64 >= cap as f64 * NEARLY_FULL;
+            let (used, cap) = (ByteSize(used), ByteSize(cap as u64));
+            is_nearly_full.then(|| format!("{what} holds {used} of {cap}; then events are refused"))
+        };
+        for (_, Described { config, state, .. }) in self.visible() {
+            if config.storage != "file" {
+                let detail = format!("{} is in memory, so a restart loses it", config.name);
+                return check.problem(detail, "Remove it, and let a node create it on disk.");
+            }
+            if let Some(detail) = nearly_full(&config.name, state.bytes, config.max_bytes)
+                && config.discard == "new"
+            {
+                return check.warning(detail, "Raise its cap in [storage], or lower the backlog.");
+            }
+        }
+        if let Ok(Reply::Given(Account { storage, limits })) = &self.account
+            && let Some(detail) = nearly_full("the account", *storage, limits.max_storage)
+        {
+            return check
+                .warning(detail, "Raise the account's limit, or lower the ages in [storage].");
+        }
+        match self.visible().map(|(_, stream)| stream.state.bytes).reduce(|sum, more| sum + more) {
+            Some(bytes) => check.ok(format!("{} on disk, and no cap is near", ByteSize(bytes))),
+            None => check.unknown("there is no stream to look at"),
+        }
+    }
+}

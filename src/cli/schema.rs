@@ -1,0 +1,20 @@
+//! `weir schema`.
+
+use clap::Args;
+
+use super::output::say;
+use crate::config;
+
+/// Print the JSON Schema of weir.toml, for editors
+#[derive(Args)]
+#[command(
+    after_help = "Save it with `weir schema > weir.schema.json`, and begin weir.toml with the \
+                        line `#:schema ./weir.schema.json`."
+)]
+pub struct Schema {}
+
+impl Schema {
+    pub fn run(self) -> anyhow::Result<()> {
+        say!("{:#}", config::json_schema())
+    }
+}

@@ -1,0 +1,141 @@
+//! The timed events of a simulation.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use serde::Deserialize;
+use serde_json::value::RawValue;
+use tokio::io::AsyncRead;
+
+use crate::cli::Invalid;
+use crate::cli::lines::{Lines, text_of};
+use crate::model::{Event, Headers, Time, Trigger, parse_duration};
+
+pub const MAX_EVENTS: usize = 5_000_000;
+
+/// Where times since the start count from: a midnight, so that calendar windows begin with them.
+const MIDNIGHT: Time = Time::from_nanos(1_893_456_000_000_000_000);
+
+/// Later times would leave a backlog no room below the end of [`Time`].
+const LATEST: Time = Time::from_nanos(i64::MAX as u64);
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Written {
+    at: Option<Box<RawValue>>,
+    name: Option<String>,
+    function: Option<String>,
+    data: Option<Box<RawValue>>,
+    id: Option<Box<RawValue>>,
+    #[serde(default)]
+    headers: BTreeMap<String, Box<RawValue>>,
+    count: Option<usize>,
+    every: Option<Box<RawValue>>,
+    takes: Option<Box<RawValue>>,
+}
+
+/// One line of the file.
+pub struct Cue {
+    pub line: u64,
+    /// How long a worker takes over each of its runs.
+    pub takes: Duration,
+    name: String,
+    is_start: bool,
+    headers: Headers,
+    data: Option<Box<RawValue>>,
+}
+
+impl Cue {
+    pub fn event(&self, at: Time) -> Event<'_> {
+        let trigger = if self.is_start { Trigger::Start } else { Trigger::Event };
+        let body = self.data.as_deref().map_or("", RawValue::get).as_bytes();
+        Event { trigger: trigger(&self.name), headers: &self.headers, body, at }
+    }
+}
+
+#[derive(Default)]
+pub struct Script {
+    cues: Vec<Cue>,
+    /// The time of each event, and the index of its cue.
+    events: Vec<(Time, usize)>,
+    /// Whether times are dates. Unknown until a line has `at`.
+    dated: Option<bool>,
+}
+
+impl Script {
+    pub async fn read(mut lines: Lines<impl AsyncRead + Unpin>, takes: Duration) -> Result<Self> {
+        let mut script = Self::default();
+        loop {
+            let added = match lines.next().await {
+                Ok(None) => break,
+                Ok(Some(written)) => script.add(written, lines.number(), takes).map_err(Into::into),
+                Err(error) => Err(error),
+            };
+            added.with_context(|| format!("line {}", lines.number()))?;
+        }
+        script.events.sort_unstable();
+        Ok(script)
+    }
+
+    /// The time from which the report counts.
+    pub fn origin(&self) -> Time {
+        self.events.first().filter(|_| self.dated == Some(true)).map_or(MIDNIGHT, |&(at, _)| at)
+    }
+
+    /// In the order of their times, and then of their lines.
+    pub fn events(&self) -> impl Iterator<Item = (Time, &Cue)> {
+        self.events.iter().map(|&(at, cue)| (at, &self.cues[cue]))
+    }
+
+    fn add(&mut self, written: Written, line: u64, takes: Duration) -> Result<(), Invalid> {
+        let (name, is_start) = match (written.name, written.function) {
+            (Some(name), None) => (name, false),
+            (None, Some(function)) => (function, true),
+            _ => return Err(Invalid::because("give either an event's `name` or a `function`")),
+        };
+        let at = self.time(written.at.as_deref())?;
+        let every = duration("every", written.every.as_deref())?.unwrap_or_default();
+        let takes = duration("takes", written.takes.as_deref())?.unwrap_or(takes);
+        let count = written.count.unwrap_or(1);
+        if count > MAX_EVENTS - self.events.len() {
+            return Err(Invalid(format!("a simulation has at most {MAX_EVENTS} events")));
+        }
+        let time_of = |nth: usize| at + every.saturating_mul(nth as u32);
+        if time_of(count.saturating_sub(1)) > LATEST {
+            return Err(Invalid::because(
+                "its time is centuries away\nA number in `at` counts seconds since the start.",
+            ));
+        }
+        self.events.extend((0..count).map(|nth| (time_of(nth), self.cues.len())));
+
+        let id = written.id.iter().map(|id| ("Nats-Msg-Id", text_of(id)));
+        let own = written.headers.iter().map(|(name, value)| (name.as_str(), text_of(value)));
+        let headers = id.chain(own).collect();
+        self.cues.push(Cue { line, takes, name, is_start, headers, data: written.data });
+        Ok(())
+    }
+
+    fn time(&mut self, written: Option<&RawValue>) -> Result<Time, Invalid> {
+        let Some(text) = written.map(text_of) else {
+            self.dated.get_or_insert(false);
+            return Ok(self.events.last().map_or(MIDNIGHT, |&(at, _)| at));
+        };
+        let date = humantime::parse_rfc3339_weak(text.trim()).ok().map(Time::from);
+        let at = date.or_else(|| Some(MIDNIGHT + parse_duration(&text).ok()?)).ok_or_else(|| {
+            Invalid(format!(
+                "`at` is {text:?}, which is neither a time since the start, like 1.5 or \"2m\", \
+                 nor a UTC time like \"2030-01-31T12:00:00Z\""
+            ))
+        })?;
+        if *self.dated.get_or_insert(date.is_some()) != date.is_some() {
+            return Err(Invalid::because("the file mixes dates with times since the start"));
+        }
+        Ok(at)
+    }
+}
+
+fn duration(field: &str, written: Option<&RawValue>) -> Result<Option<Duration>, Invalid> {
+    let duration = written.map(|written| parse_duration(&text_of(written))).transpose();
+    duration.map_err(|cause| Invalid(format!("`{field}`: {cause}")))
+}

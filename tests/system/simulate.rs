@@ -1,0 +1,104 @@
+//! `weir simulate`.
+
+use serde_json::{Value, json};
+
+use crate::support::{Folder, Weir, assert_contains};
+
+const BURST: &str = r#"
+[functions.f]
+on = "go"
+if = "!has(event.data.skip)"
+throttle = { limit = 1, period = "5s", burst = 2, key = "event.data.k" }
+"#;
+
+fn simulation(folder: &Folder, config: &str, events: &str) -> Weir {
+    folder.write("weir.toml", config);
+    Weir::new(folder, &["simulate", "-"]).stdin(events)
+}
+
+async fn report(config: &str, events: &str) -> Value {
+    let printed = simulation(&Folder::new(), config, events).args(&["--json"]).run().await;
+    serde_json::from_str(&printed.success()).unwrap()
+}
+
+fn starts(report: &Value) -> Value {
+    report["runs"].as_array().unwrap().iter().map(|run| run["started"].clone()).collect()
+}
+
+#[tokio::test]
+async fn keys_start_at_their_own_rates() {
+    let events = r#"{"at": 1, "name": "go", "data": {"k": "b"}}
+        {"at": 0, "name": "go", "data": {"k": "a"}, "count": 4}"#;
+    let report = report(BURST, events).await;
+    assert_eq!(starts(&report), json!([0.0, 0.0, 5.0, 10.0, 1.0]));
+    let busiest = &report["keys"][0];
+    assert_eq!((&busiest["key"], &busiest["peak_backlog"]), (&json!("a"), &json!(2)));
+    assert_eq!((&busiest["median_wait"], &busiest["longest_wait"]), (&json!(0.0), &json!(10.0)));
+}
+
+#[tokio::test]
+async fn a_fine_interval_does_not_drift() {
+    let config = "functions.f.throttle = { limit = 2000, period = 1 }";
+    let report = report(config, r#"{"function": "f", "count": 10000}"#).await;
+    assert_eq!(report["total"]["last_start"], 4.9995);
+}
+
+#[tokio::test]
+async fn workers_take_their_time() {
+    let config = "functions.f.worker = { concurrency = 2 }\nfunctions.g.worker.max_in_flight = 1";
+    let events = r#"{"function": "f", "count": 3, "takes": "4s"}
+        {"function": "g", "count": 2, "takes": 3}"#;
+    assert_eq!(starts(&report(config, events).await), json!([0.0, 0.0, 4.0, 0.0, 3.0]));
+}
+
+#[tokio::test]
+async fn dates_count_from_the_first() {
+    let events = "\u{feff}{\"at\": \"2030-01-31T23:59:30Z\", \"name\": \"go\"}\r\n\r\n\
+                  {\"at\": \"2030-02-01 00:00:00.5\", \"name\": \"go\"}";
+    assert_eq!(starts(&report(BURST, events).await), json!([0.0, 30.5]));
+}
+
+#[tokio::test]
+async fn the_tables_account_for_every_event() {
+    let events = r#"{"name": "go", "data": {"k": "\u001b[2J"}, "count": 4}
+        {"name": "go", "data": {"skip": 1}}
+        {"name": "go", "id": 7, "count": 3, "every": "70s"}
+        {"name": "stray"}"#;
+    let config = format!("{BURST}max_wait = 6");
+    let printed = simulation(&Folder::new(), &config, events).run().await.success();
+    assert_contains(&printed, "1     f         \\u001b[2J  0s       5s      5s\n");
+    assert_contains(&printed, "expired at 6s: waited longer than max_wait");
+    assert_contains(&printed, "unmatched at 2m 20s");
+    assert_contains(&printed, "5 of 7 runs started, the last at 2m 20s.");
+    assert_contains(&printed, "Dead: 2.\nRuled out by `if`: 1.\nIgnored as repeated ids: 1.\n");
+}
+
+#[tokio::test]
+async fn the_plot_shows_a_backlog_drain() {
+    let (folder, events) = (Folder::new(), r#"{"name": "go", "count": 7}"#);
+    let printed = simulation(&folder, BURST, events).args(&["--plot"]).run().await.success();
+    let bars = |columns| "█".repeat(columns);
+    assert_contains(
+        &printed,
+        &format!("Backlog\n       5 │{}\n         │{}\n", bars(10), bars(20)),
+    );
+    assert_contains(&printed, "0s        5s        10s       15s       20s       25s\n");
+}
+
+#[tokio::test]
+async fn a_bad_line_is_named_with_its_cause() {
+    for (line, cause) in [
+        (r#"{"at": "soon", "name": "go"}"#, "neither a time since the start"),
+        (r#"{"at": -1, "name": "go"}"#, "neither a time since the start"),
+        (r#"{"at": 1790000000000, "name": "go"}"#, "counts seconds since the start"),
+        (r#"{"at": "2030-01-31T00:00:00Z", "name": "go"}"#, "mixes dates"),
+        (r#"{"at": 1}"#, "either an event's `name` or a `function`"),
+        (r#"{"name": "go", "count": 99999999999}"#, "at most 5000000 events"),
+        (r#"{"name": "go", "time": 1}"#, "unknown field `time`"),
+    ] {
+        let events = format!("{{\"at\": 0, \"name\": \"go\"}}\n{line}");
+        let refusal = simulation(&Folder::new(), BURST, &events).run().await.failure(2);
+        assert_contains(&refusal, "line 2: ");
+        assert_contains(&refusal, cause);
+    }
+}
