@@ -17,6 +17,7 @@ mod output;
 mod sandbox;
 mod schema;
 mod send;
+mod serve;
 mod shutdown;
 mod simulate;
 mod submit;
@@ -43,6 +44,7 @@ struct Cli {
 enum Command {
     Demo(demo::Demo),
     Dev(dev::Dev),
+    Serve(serve::Serve),
     Check(check::Check),
     Simulate(simulate::Simulate),
     Send(send::Send),
@@ -72,6 +74,7 @@ impl Command {
         match self {
             Self::Demo(command) => command.run().await,
             Self::Dev(command) => command.run().await,
+            Self::Serve(command) => command.run().await,
             Self::Check(command) => command.run(),
             Self::Simulate(command) => command.run().await,
             Self::Send(command) => command.run().await,

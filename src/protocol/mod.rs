@@ -1,5 +1,19 @@
 //! Subjects, headers, API types and stored records.
 
+pub mod api;
+mod batch;
+pub mod codec;
+mod documents;
+pub mod header;
+mod journal;
 mod names;
+mod parcel;
+pub mod peer;
+mod work;
 
-pub use names::{Names, ShardId, Stream};
+pub use batch::{Batch, Entry, Fate, Position};
+pub use documents::{Checkpoint, Document, StoredConfig};
+pub use journal::{Assembler, Frame, JournalEntry};
+pub use names::{Names, Stream};
+pub use parcel::Parcel;
+pub use work::{ReplyAddress, read_reply};

@@ -2,8 +2,7 @@
 
 use std::fmt;
 
-use serde::{Deserialize, Serialize};
-
+use crate::cluster::{Incarnation, Seat, ShardId};
 use crate::model::{DeadReason, FunctionName, Namespace, Trigger};
 use crate::throttle::Shelf;
 
@@ -22,15 +21,6 @@ pub enum Stream {
 impl Stream {
     pub const ALL: [Self; 6] =
         [Self::Cluster, Self::Journal, Self::Intake, Self::Runs, Self::Dead, Self::Events];
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct ShardId(pub u16);
-
-impl fmt::Display for ShardId {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(f)
-    }
 }
 
 /// Where a name has a parameter of any printable type, `"*"` or `">"` gives the wildcard.
@@ -125,13 +115,13 @@ impl Names {
         self.subject("internal.journal", shard)
     }
 
-    /// Where the owner of a shard takes requests from other nodes.
-    pub fn shard(&self, shard: ShardId) -> String {
-        self.subject("internal.shard", shard)
+    /// Where the holder of a seat takes requests from other nodes.
+    pub fn seat(&self, seat: Seat) -> String {
+        self.subject("internal.seat", seat)
     }
 
     /// Where one process answers the pings of its peers.
-    pub fn node(&self, incarnation: u64) -> String {
+    pub fn node(&self, incarnation: Incarnation) -> String {
         self.subject("internal.node", incarnation)
     }
 

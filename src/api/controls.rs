@@ -1,0 +1,76 @@
+//! `pause`, `resume`, `reset`, `cooldown` and `cancel`.
+
+use std::time::Duration;
+
+use super::{Api, ApiError, Result};
+use crate::model::{FunctionName, Key, LineId, RunId};
+use crate::protocol::api::{CancelReply, CancelRequest, ControlReply, ControlRequest};
+use crate::protocol::peer::{Controlled, Question};
+use crate::throttle::Control;
+
+const MAX_COOLDOWN: Duration = Duration::from_hours(366 * 24);
+
+impl Api {
+    pub(super) async fn cooldown(&self, mut request: ControlRequest) -> Result<ControlReply> {
+        let duration = request.duration.take().filter(|&duration| duration <= MAX_COOLDOWN);
+        let refusal = || ApiError::invalid("a cooldown needs a `duration` of at most 366 days");
+        let until = self.node.now() + duration.ok_or_else(refusal)?;
+        self.control(request, Control::Cooldown { until }).await
+    }
+
+    pub(super) async fn control(
+        &self,
+        ControlRequest { function, key, duration, reason }: ControlRequest,
+        control: Control,
+    ) -> Result<ControlReply> {
+        if duration.is_some() {
+            return Err(ApiError::invalid("only `cooldown` takes a `duration`"));
+        }
+        let name = self.function(&function).await?;
+        let answers = self.tell(name, key.clone(), control, reason).await?;
+        let until = answers.iter().map(|answer| answer.cooldown_until).max();
+        let until = until.filter(|_| matches!(control, Control::Cooldown { .. }));
+        Ok(ControlReply { function, key, until })
+    }
+
+    pub(super) async fn cancel(&self, request: CancelRequest) -> Result<CancelReply> {
+        let answers = match request {
+            CancelRequest { run_id: Some(run), function: None, key: None, reason } => {
+                tracing::info!(%run, ?reason, "cancelling a run");
+                self.cancel_run(run).await?
+            }
+            CancelRequest { run_id: None, function: Some(function), key, reason } => {
+                let all_so_far = Control::Cancel { through: u64::MAX };
+                self.tell(self.function(&function).await?, key, all_so_far, reason).await?
+            }
+            _ => return Err(ApiError::invalid("give `run_id`, or `function` and perhaps `key`")),
+        };
+        Ok(CancelReply { cancelled: answers.iter().map(|answer| answer.cancelled).sum() })
+    }
+
+    /// An id does not say which key its run has, so every shard looks for it.
+    async fn cancel_run(&self, run: RunId) -> Result<Vec<Controlled>> {
+        let live = self.node.config();
+        let Some(function) = live.config.functions.keys().find(|name| run.is_of(name)) else {
+            return Ok(Vec::new());
+        };
+        let question = Question::CancelRun { function: function.clone(), run };
+        Ok(self.node.ask_all_shards(&self.node.barrier().await, question).await?)
+    }
+
+    async fn tell(
+        &self,
+        function: FunctionName,
+        key: Option<Key>,
+        control: Control,
+        reason: Option<String>,
+    ) -> Result<Vec<Controlled>> {
+        tracing::info!(%function, ?key, ?control, ?reason, "obeying an operator");
+        let barrier = self.node.barrier().await;
+        let question = Question::Control { function: function.clone(), key: key.clone(), control };
+        Ok(match key.map(|key| LineId { function, key }) {
+            Some(line) => vec![self.node.ask_shard_of(&line, &barrier, question).await?],
+            None => self.node.ask_all_shards(&barrier, question).await?,
+        })
+    }
+}

@@ -1,0 +1,67 @@
+//! The API: its verbs, and the NATS service and HTTP server that offer them.
+
+mod controls;
+mod error;
+pub mod http;
+mod service;
+mod submit;
+
+use std::sync::Arc;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+pub use self::error::ApiError;
+pub use self::service::serve;
+use crate::model::FunctionName;
+use crate::node::Context;
+use crate::throttle::Control;
+
+type Result<T> = std::result::Result<T, ApiError>;
+
+/// Answers for the whole cluster, from one node.
+#[derive(Clone)]
+pub struct Api {
+    node: Arc<Context>,
+}
+
+impl Api {
+    pub fn new(node: Arc<Context>) -> Self {
+        Self { node }
+    }
+
+    /// From a verb and the JSON of its request to the JSON of its reply.
+    pub async fn call(&self, verb: &str, request: &[u8]) -> Result<Vec<u8>> {
+        match verb {
+            "nodes" => json(self.node.survey().await),
+            "submit" => json(self.submit(read(request)?).await?),
+            "cancel" => json(self.cancel(read(request)?).await?),
+            "cooldown" => json(self.cooldown(read(request)?).await?),
+            "pause" => json(self.control(read(request)?, Control::Pause).await?),
+            "resume" => json(self.control(read(request)?, Control::Resume).await?),
+            "reset" => json(self.control(read(request)?, Control::Reset).await?),
+            _ => Err(ApiError::not_found(format!("there is no verb {verb:?}"))),
+        }
+    }
+
+    /// The function of that name, even if it was applied a moment ago through another node.
+    async fn function(&self, name: &str) -> Result<FunctionName> {
+        let mut live = self.node.config();
+        if !live.config.functions.contains_key(name) {
+            live = self.node.refresh_config().await?;
+        }
+        let known = live.config.functions.get_key_value(name).map(|(name, _)| name.clone());
+        known.ok_or_else(|| ApiError::not_found(format!("there is no function {name:?}")))
+    }
+}
+
+fn read<Request: DeserializeOwned>(body: &[u8]) -> Result<Request> {
+    let body = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body).trim_ascii();
+    let body = if body.is_empty() { b"{}" } else { body };
+    serde_json::from_slice(body)
+        .map_err(|error| ApiError::invalid(format!("cannot read the request: {error}")))
+}
+
+fn json(reply: impl Serialize) -> Result<Vec<u8>> {
+    serde_json::to_vec(&reply).map_err(|error| ApiError::new(500, error.to_string()))
+}

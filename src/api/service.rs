@@ -1,0 +1,63 @@
+//! The verbs as requests on `<namespace>.api.<verb>`.
+
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use tokio::task::JoinSet;
+use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
+
+use super::{Api, ApiError, Result};
+use crate::model::Headers;
+use crate::protocol::header;
+use crate::store::{Message, StoreError};
+
+const MAX_CALLS_AT_ONCE: usize = 4096;
+const CALL_TIMEOUT: Duration = Duration::from_secs(8);
+
+/// Answers until `stop`, and then finishes the calls that are under way.
+pub async fn serve(api: Api, stop: CancellationToken) {
+    let (subject, mut calls) = (api.node.names().api("*"), JoinSet::new());
+    let accept = async {
+        let mut requests = api.node.nats.listen(&subject, Some("weir")).await;
+        while let Some(request) = requests.next().await {
+            while calls.try_join_next().is_some() {}
+            if calls.len() < MAX_CALLS_AT_ONCE {
+                calls.spawn(answer(api.clone(), request));
+            } else {
+                let busy = format!("this node has {MAX_CALLS_AT_ONCE} calls under way; try again");
+                reply(&api, request, Err(ApiError::unavailable(busy))).await;
+            }
+        }
+    };
+    stop.run_until_cancelled(accept).await;
+    while calls.join_next().await.is_some() {}
+}
+
+async fn answer(api: Api, request: Message) {
+    let verb = request.subject.rsplit('.').next().unwrap_or_default();
+    let outcome = timeout(CALL_TIMEOUT, api.call(verb, &request.body)).await;
+    let late = |_| Err(ApiError::unavailable("JetStream did not answer in time; try again"));
+    reply(&api, request, outcome.unwrap_or_else(late)).await;
+}
+
+async fn reply(api: &Api, request: Message, outcome: Result<Vec<u8>>) {
+    let Some(subject) = request.reply else { return };
+    let send = |outcome| api.node.nats.once().publish(vec![message(subject.clone(), outcome)]);
+    if let Err(error @ StoreError::TooLarge(_)) = send(outcome).await {
+        let _ = send(Err(ApiError::new(413, format!("cannot send the reply: {error}")))).await;
+    }
+}
+
+fn message(subject: String, outcome: Result<Vec<u8>>) -> Message {
+    match outcome {
+        Ok(body) => Message::new(subject, body),
+        Err(error) => {
+            let headers = Headers::from_iter([
+                (header::SERVICE_ERROR, header::words(&error.message)),
+                (header::SERVICE_ERROR_CODE, error.code.to_string()),
+            ]);
+            Message { headers, ..Message::new(subject, error.body()) }
+        }
+    }
+}

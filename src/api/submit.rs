@@ -1,0 +1,72 @@
+//! `submit`: one run, and what became of it.
+
+use super::{Api, ApiError, Result};
+use crate::config::Verdict;
+use crate::model::{Event, FunctionName, Headers, LineId, RunId, Time, Trigger};
+use crate::protocol::api::{RunState, SubmitReply, SubmitRequest};
+use crate::protocol::peer::{Outcome, Question};
+use crate::protocol::{Stream, header};
+use crate::store::{Message, Select};
+
+const MAX_ID_BYTES: usize = 1024;
+
+impl Api {
+    pub(super) async fn submit(&self, request: SubmitRequest) -> Result<SubmitReply> {
+        let SubmitRequest { function, data, id } = request;
+        let function = self.function(&function).await?;
+        let headers = Headers::from_iter(id.map(message_id).transpose()?);
+        let body = data.as_deref().map_or("{}", |data| data.get()).to_owned();
+        self.line_of(&function, &headers, body.as_bytes(), self.node.now())?;
+
+        let nats = &self.node.nats;
+        let message = Message { headers, ..Message::new(nats.names().start(&function), body) };
+        let unknown = || ApiError::unavailable("JetStream did not confirm the event; try again");
+        let seq = nats.once().append_all(vec![message]).await.pop().ok_or_else(unknown)??.seq;
+        // Read back, because an earlier event may have had this id, and for its time.
+        let event = nats.get(Stream::Events, Select::At(seq)).await.ok_or_else(|| {
+            ApiError::new(409, "the event is stored and routed, but its run id is out of reach")
+        })?;
+        if event.subject != nats.names().start(&function) {
+            return Err(ApiError::new(409, "an event for something else has that id"));
+        }
+
+        let line = self.line_of(&function, &event.headers, &event.body, event.at)?;
+        // The event is stored. If the router or the shard is slow to answer, its run is waiting.
+        let outcome = async {
+            let barrier = self.node.barrier_after(seq).await?;
+            let question = Question::Outcome { line: line.clone(), seq };
+            self.node.ask_shard_of(&line, &barrier, question).await
+        };
+        let (state, blockers) = match outcome.await.unwrap_or(Outcome::Waiting(Vec::new())) {
+            Outcome::Admitted => (RunState::Admitted, Vec::new()),
+            Outcome::Waiting(blockers) => (RunState::Waiting, blockers),
+            Outcome::Rejected(blocker) => (RunState::Rejected, vec![blocker]),
+        };
+        Ok(SubmitReply { run_id: RunId::new(event.at, seq, &function), state, blockers })
+    }
+
+    /// The line that the router will choose. A run that could never start is refused instead.
+    fn line_of(
+        &self,
+        function: &FunctionName,
+        headers: &Headers,
+        body: &[u8],
+        at: Time,
+    ) -> Result<LineId> {
+        let event = Event { trigger: Trigger::Start(function.as_str()), headers, body, at };
+        match self.node.config().config.classify(&event).verdicts.pop() {
+            Some(Verdict::Run { line, .. }) => Ok(line),
+            Some(Verdict::Dead { reason, error, .. }) => {
+                Err(ApiError::invalid(format!("{}: {error}", reason.as_str())))
+            }
+            None => Err(ApiError::not_found(format!("there is no function {function}"))),
+        }
+    }
+}
+
+fn message_id(id: String) -> Result<(&'static str, String)> {
+    if id.trim().is_empty() || id.len() > MAX_ID_BYTES || id.contains(char::is_control) {
+        return Err(ApiError::invalid(format!("an id is one line of 1 to {MAX_ID_BYTES} bytes")));
+    }
+    Ok((header::MESSAGE_ID, header::defuse(id)))
+}

@@ -1,0 +1,147 @@
+//! `weir serve`.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use clap::{Args, value_parser};
+use tokio::net::TcpListener;
+use tokio::time::{Instant, sleep};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::connection::ConnectionArgs;
+use super::{Invalid, shutdown};
+use crate::api::{self, Api, http};
+use crate::config;
+use crate::model::NodeId;
+use crate::node::{Node, Options, Proposal};
+use crate::protocol::Names;
+use crate::store::StoreError;
+use crate::store::nats::{NatsSettings, NatsStore};
+
+const DEFAULT_HTTP: &str = "127.0.0.1:7420";
+const CONNECT_INTERVAL: Duration = Duration::from_millis(200);
+const COMPLAINT_INTERVAL: Duration = Duration::from_secs(10);
+
+/// Run a node; start several against one NATS for a cluster
+#[derive(Args)]
+pub struct Serve {
+    /// Applied unless it is the last file that any node was started with
+    #[arg(long, env = "WEIR_CONFIG", value_name = "FILE")]
+    config: Option<PathBuf>,
+
+    /// Apply the file even if it removes functions that have waiting runs, which cancels those
+    #[arg(long, env = "WEIR_FORCE", value_parser = clap::builder::FalseyValueParser::new())]
+    force: bool,
+
+    /// This node's name in the cluster [default: the host's name and a random ending]
+    #[arg(long, env = "WEIR_NODE_ID", value_name = "NAME")]
+    node_id: Option<NodeId>,
+
+    /// Copies of each stream; more than 1 needs a NATS cluster
+    #[arg(long, env = "WEIR_REPLICAS", value_name = "N", default_value_t = 1)]
+    #[arg(value_parser = value_parser!(u8).range(1..=5))]
+    replicas: u8,
+
+    /// How many parts the keys are shared in, fixed at a namespace's first start [default: 16]
+    #[arg(long, env = "WEIR_SHARDS", value_name = "N", value_parser = value_parser!(u16).range(1..=256))]
+    shards: Option<u16>,
+
+    /// Where HTTP listens [default: 127.0.0.1:7420, if that is free]
+    #[arg(long, env = "WEIR_HTTP", value_name = "ADDR|off")]
+    http: Option<String>,
+
+    #[command(flatten)]
+    connection: ConnectionArgs,
+}
+
+impl Serve {
+    pub async fn run(self) -> Result<()> {
+        let (file, settings) = (self.read_file()?, self.connection.settings()?);
+        let id = self.node_id.clone().unwrap_or_else(default_id);
+        let stop = shutdown::on_signal()?;
+        let joined = http::Joined::default();
+        let serve_http = |listener| tokio::spawn(http::serve(listener, joined.clone()));
+        let _http = self.listen().await?.map(serve_http).map(AbortOnDropHandle::new);
+
+        let join = async {
+            let store = Arc::new(self.connect(settings, &id).await?);
+            let incarnation = fastrand::u64(..);
+            let options = Options { id: id.clone(), incarnation, shards: self.shards, file };
+            anyhow::Ok(Node::join(store, options).await?)
+        };
+        let Some(node) = stop.run_until_cancelled(join).await.transpose()? else { return Ok(()) };
+        let context = node.context();
+        let functions = context.config().config.functions.len();
+        tracing::info!(node = %id, namespace = %self.connection.namespace, functions, "joined");
+        if context.config().stored.revision == 0 {
+            tracing::warn!("no configuration is stored, so events are dead as `unmatched`");
+        }
+
+        let api = joined.get_or_init(|| Api::new(context)).clone();
+        // Calls that are under way need the seats, so the API stops first.
+        let drained = CancellationToken::new();
+        let serve_api = async {
+            api::serve(api, stop).await;
+            tracing::info!("stopping");
+            drained.cancel();
+            Ok(())
+        };
+        tokio::try_join!(serve_api, node.run(drained.clone()))?;
+        Ok(())
+    }
+
+    fn read_file(&self) -> Result<Option<Proposal>, Invalid> {
+        let read = |path: &PathBuf| {
+            Proposal::parse(config::read_text(path)?, &path.display().to_string(), self.force)
+        };
+        self.config.as_ref().map(read).transpose().map_err(Invalid::because)
+    }
+
+    async fn listen(&self) -> Result<Option<TcpListener>> {
+        let listener = match self.http.as_deref() {
+            Some(off) if off.eq_ignore_ascii_case("off") => return Ok(None),
+            Some(address) => TcpListener::bind(address).await.with_context(|| {
+                format!("cannot serve HTTP on {address}; give --http another address, or off")
+            })?,
+            // A second node on one machine should just work.
+            None => match TcpListener::bind(DEFAULT_HTTP).await {
+                Ok(listener) => listener,
+                Err(error) => {
+                    tracing::warn!(%error, "no HTTP on {DEFAULT_HTTP}; --http sets an address");
+                    return Ok(None);
+                }
+            },
+        };
+        tracing::info!(address = %listener.local_addr()?, "serving HTTP");
+        Ok(Some(listener))
+    }
+
+    /// Waits for a NATS that is not up yet.
+    async fn connect(&self, settings: NatsSettings, id: &NodeId) -> Result<NatsStore> {
+        let (names, name) = (Names::new(self.connection.namespace.clone()), format!("weir {id}"));
+        let mut next_complaint = Instant::now();
+        loop {
+            let replicas = self.replicas.into();
+            match NatsStore::connect(settings.clone(), names.clone(), replicas, &name).await {
+                Ok(store) => return Ok(store),
+                Err(error @ StoreError::Unusable(_)) => return Err(error.into()),
+                Err(error) if next_complaint <= Instant::now() => {
+                    tracing::warn!(%error, "waiting for NATS");
+                    next_complaint = Instant::now() + COMPLAINT_INTERVAL;
+                }
+                Err(_) => {}
+            }
+            sleep(CONNECT_INTERVAL).await;
+        }
+    }
+}
+
+fn default_id() -> NodeId {
+    let host = std::env::var("HOSTNAME").or_else(|_| std::fs::read_to_string("/etc/hostname"));
+    let named = |host: &str| format!("{}-{:06x}", host.trim(), fastrand::u32(..1 << 24)).parse();
+    let by_host = host.ok().and_then(|host| named(&host).ok());
+    by_host.unwrap_or_else(|| named("node").expect("letters, digits and a hyphen"))
+}

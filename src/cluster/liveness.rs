@@ -1,0 +1,71 @@
+//! When a peer counts as gone.
+//!
+//! A wrong verdict costs a short pause and nothing else, because the journal does the fencing.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::Incarnation;
+
+/// A killed process loses its subscription at once; the second miss rules out a late-comer's.
+const ABSENCES_TO_CONVICT: u32 = 2;
+/// Counted in pings and not in time, so that a node that was itself frozen convicts nobody.
+const SILENCES_TO_CONVICT: u32 = 6;
+const CONVICTION: u32 = ABSENCES_TO_CONVICT * SILENCES_TO_CONVICT;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ping {
+    Answered,
+    /// The server knows of no such subscriber.
+    Absent,
+    Silent,
+}
+
+#[derive(Debug, Default)]
+pub struct Liveness {
+    suspicion: BTreeMap<Incarnation, u32>,
+}
+
+impl Liveness {
+    /// Takes one ping of each peer, and the node's ping of itself, which tests its own link.
+    pub fn observe(&mut self, own: Ping, peers: impl IntoIterator<Item = (Incarnation, Ping)>) {
+        let before = std::mem::take(&mut self.suspicion);
+        for (peer, ping) in peers.into_iter().filter(|_| own == Ping::Answered) {
+            let more = match ping {
+                Ping::Answered => continue,
+                Ping::Absent => CONVICTION / ABSENCES_TO_CONVICT,
+                Ping::Silent => CONVICTION / SILENCES_TO_CONVICT,
+            };
+            self.suspicion.insert(peer, before.get(&peer).map_or(more, |n| n.saturating_add(more)));
+        }
+    }
+
+    pub fn gone(&self) -> BTreeSet<Incarnation> {
+        self.suspicion.iter().filter(|&(_, &n)| n >= CONVICTION).map(|(&peer, _)| peer).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Ping::*;
+    use super::*;
+
+    fn is_gone_after(rounds: &[(Ping, Ping)]) -> bool {
+        let mut liveness = Liveness::default();
+        rounds.iter().for_each(|&(own, peer)| liveness.observe(own, [(7, peer)]));
+        liveness.gone().contains(&7)
+    }
+
+    #[test]
+    fn a_killed_peer_is_gone_sooner_than_a_frozen_one() {
+        assert!(!is_gone_after(&[(Answered, Absent)]));
+        assert!(is_gone_after(&[(Answered, Absent); 2]));
+        assert!(!is_gone_after(&[(Answered, Silent); 5]));
+        assert!(is_gone_after(&[(Answered, Silent); 6]));
+    }
+
+    #[test]
+    fn an_answer_or_a_fault_of_our_own_clears_a_peer() {
+        assert!(!is_gone_after(&[(Answered, Absent), (Answered, Answered), (Answered, Absent)]));
+        assert!(!is_gone_after(&[(Silent, Silent); 20]));
+    }
+}

@@ -1,0 +1,141 @@
+//! The members and their leases, as one value.
+//!
+//! One compare-and-set changes the membership and the placement together, so no node ever sees a
+//! seat that is held by a stranger or by nobody while there are members.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Epoch, Seat, ShardId};
+use crate::model::NodeId;
+
+/// Tells one process from the next with the same node id.
+pub type Incarnation = u64;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Roster {
+    shards: u16,
+    epoch: Epoch,
+    members: BTreeMap<NodeId, Incarnation>,
+    leases: BTreeMap<Seat, Lease>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Lease {
+    pub holder: NodeId,
+    pub epoch: Epoch,
+}
+
+impl Roster {
+    pub fn new(shards: u16) -> Self {
+        Self { shards, epoch: Epoch::default(), members: BTreeMap::new(), leases: BTreeMap::new() }
+    }
+
+    pub fn shards(&self) -> u16 {
+        self.shards
+    }
+
+    pub fn members(&self) -> &BTreeMap<NodeId, Incarnation> {
+        &self.members
+    }
+
+    pub fn lease(&self, seat: Seat) -> Option<&Lease> {
+        self.leases.get(&seat)
+    }
+
+    pub fn seats_of(&self, incarnation: Incarnation) -> impl Iterator<Item = (Seat, Epoch)> {
+        let held = move |lease: &Lease| self.members.get(&lease.holder) == Some(&incarnation);
+        self.leases.iter().filter(move |(_, lease)| held(lease)).map(|(&s, lease)| (s, lease.epoch))
+    }
+
+    /// Adds a member, in place of any other with its id.
+    pub fn with(mut self, id: &NodeId, incarnation: Incarnation) -> Self {
+        if self.members.insert(id.clone(), incarnation) != Some(incarnation) {
+            self.leases.retain(|_, lease| lease.holder != *id);
+        }
+        self.placed()
+    }
+
+    pub fn without(mut self, gone: impl Fn(Incarnation) -> bool) -> Self {
+        self.members.retain(|_, &mut incarnation| !gone(incarnation));
+        self.leases.retain(|_, lease| self.members.contains_key(&lease.holder));
+        self.placed()
+    }
+
+    /// Evens out the shards with the fewest moves. The router moves only when its holder is gone.
+    fn placed(mut self) -> Self {
+        let epoch = Epoch(self.epoch.0 + 1);
+        let mut held: BTreeMap<_, _> = self.members.keys().map(|id| (id.clone(), vec![])).collect();
+        let mut free = Vec::new();
+        for seat in ShardId::all(self.shards).map(Seat::Shard) {
+            let holder = self.leases.get(&seat).and_then(|lease| held.get_mut(&lease.holder));
+            holder.unwrap_or(&mut free).push(seat);
+        }
+
+        // The remainder stays with those who have most.
+        let mut held = Vec::from_iter(held);
+        held.sort_by_key(|(_, seats)| Reverse(seats.len()));
+        let (shards, members) = (usize::from(self.shards), held.len());
+        let share = |rank: usize| shards / members + usize::from(rank < shards % members);
+        for (rank, (_, seats)) in held.iter_mut().enumerate() {
+            free.extend(seats.drain(share(rank).min(seats.len())..));
+        }
+        for (rank, (id, seats)) in held.iter().enumerate() {
+            for seat in free.drain(..share(rank) - seats.len()) {
+                self.leases.insert(seat, Lease { holder: id.clone(), epoch });
+            }
+        }
+        if let Some((id, _)) = held.last() {
+            self.leases.entry(Seat::Router).or_insert_with(|| Lease { holder: id.clone(), epoch });
+        }
+        if self.leases.values().any(|lease| lease.epoch == epoch) {
+            self.epoch = epoch;
+        }
+        self
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn shard_counts(roster: &Roster) -> BTreeMap<Incarnation, usize> {
+        let count = |member| roster.seats_of(member).filter(|s| s.0 != Seat::Router).count();
+        roster.members.values().map(|&member| (member, count(member))).collect()
+    }
+
+    #[test]
+    fn placement_is_even_and_moves_only_what_it_must() {
+        let mut random = fastrand::Rng::with_seed(3);
+        for shards in [1, 5, 16, 64] {
+            let mut roster = Roster::new(shards);
+            for incarnation in 1..300 {
+                let old = roster.clone();
+                let id: NodeId = format!("n{}", random.u8(..7)).parse().unwrap();
+                roster = match old.members.get(&id) {
+                    Some(&member) if random.bool() => roster.without(|it| it == member),
+                    _ => roster.with(&id, incarnation),
+                };
+                let (before, after) = (shard_counts(&old), shard_counts(&roster));
+                let Some(most) = after.values().max() else {
+                    assert!(roster.leases.is_empty());
+                    continue;
+                };
+                assert_eq!(roster.leases.len(), usize::from(shards) + 1);
+                assert!(after.values().all(|count| most - count <= 1), "{after:?}");
+
+                let moved = |seat| roster.leases.get(seat) != old.leases.get(seat);
+                let moved: Vec<_> = roster.leases.keys().filter(|seat| moved(seat)).collect();
+                let gain = |(member, &count): (_, &usize)| {
+                    count.saturating_sub(before.get(member).copied().unwrap_or(0))
+                };
+                let shards_moved = moved.iter().filter(|&&&seat| seat != Seat::Router).count();
+                assert_eq!(shards_moved, after.iter().map(gain).sum::<usize>());
+                assert!(moved.iter().all(|seat| roster.leases[seat].epoch > old.epoch));
+                assert_eq!(roster.clone().without(|_| false), roster);
+            }
+        }
+    }
+}

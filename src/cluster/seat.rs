@@ -1,0 +1,52 @@
+//! The jobs that one node at a time may do.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
+
+use crate::model::LineId;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct ShardId(pub u16);
+
+impl ShardId {
+    /// Part of the stored format: a line's state is in the journal of this shard and no other.
+    pub fn of(line: &LineId, shards: u16) -> Self {
+        let seed = xxh3_64(line.function.as_str().as_bytes());
+        Self((xxh3_64_with_seed(line.key.as_str().as_bytes(), seed) % u64::from(shards)) as u16)
+    }
+
+    pub fn all(shards: u16) -> impl Iterator<Item = Self> + Clone {
+        (0..shards).map(Self)
+    }
+
+    pub fn index(self) -> usize {
+        self.0.into()
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub enum Seat {
+    Router,
+    Shard(ShardId),
+}
+
+/// Rises whenever a seat changes hands. A holder that meets a higher one has been replaced.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Epoch(pub u64);
+
+impl fmt::Display for ShardId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+impl fmt::Display for Seat {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Router => f.write_str("router"),
+            Self::Shard(shard) => write!(f, "shard-{shard}"),
+        }
+    }
+}

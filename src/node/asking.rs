@@ -1,0 +1,94 @@
+//! Questions to the holders of seats, wherever they are.
+
+use std::time::Duration;
+
+use futures_util::future::try_join_all;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tokio::time::timeout;
+
+use super::Context;
+use super::persistent::Backoff;
+use crate::cluster::{Seat, ShardId};
+use crate::model::LineId;
+use crate::protocol::peer::{Question, RouteThrough, Routed, SeatRequest, ShardAsk};
+use crate::protocol::{Stream, codec};
+use crate::store::Message;
+
+/// A holder forgets a question that it could not answer in this time.
+pub const ANSWER_TIMEOUT: Duration = Duration::from_secs(2);
+/// Long enough for a seat to change hands.
+const PATIENCE: Duration = Duration::from_secs(4);
+/// A router that is far behind must not keep an operator from pausing or cancelling.
+const ROUTER_PATIENCE: Duration = Duration::from_secs(1);
+
+#[derive(Debug, thiserror::Error)]
+#[error("{0} did not answer in time, and may or may not have acted; try again")]
+pub struct Unanswered(Seat);
+
+/// A place in each shard's intake that it must reach before it answers.
+#[derive(Default)]
+pub struct Barrier(Routed);
+
+impl Context {
+    /// Behind all events that are stored by now, or behind none if the router is far from them.
+    pub async fn barrier(&self) -> Barrier {
+        let events = self.nats.once().info(Stream::Events).await;
+        let barrier = self.barrier_after(events.map_or(0, |info| info.last_seq)).await;
+        barrier.unwrap_or_default()
+    }
+
+    /// Behind the runs of one event, and of the configuration that this node knows.
+    pub async fn barrier_after(&self, event_seq: u64) -> Result<Barrier, Unanswered> {
+        let through = RouteThrough { event_seq, config_seq: self.config().seq };
+        self.ask(Seat::Router, through, ROUTER_PATIENCE).await.map(Barrier)
+    }
+
+    pub async fn ask_shard_of<Answer: DeserializeOwned>(
+        &self,
+        line: &LineId,
+        barrier: &Barrier,
+        question: Question,
+    ) -> Result<Answer, Unanswered> {
+        self.ask_shard(ShardId::of(line, self.shards), barrier, question).await
+    }
+
+    pub async fn ask_all_shards<Answer: DeserializeOwned>(
+        &self,
+        barrier: &Barrier,
+        question: Question,
+    ) -> Result<Vec<Answer>, Unanswered> {
+        let ask = |shard| self.ask_shard(shard, barrier, question.clone());
+        try_join_all(ShardId::all(self.shards).map(ask)).await
+    }
+
+    async fn ask_shard<Answer: DeserializeOwned>(
+        &self,
+        shard: ShardId,
+        Barrier(routed): &Barrier,
+        question: Question,
+    ) -> Result<Answer, Unanswered> {
+        let after_batch = routed.get(shard.index()).copied().unwrap_or(0);
+        self.ask(Seat::Shard(shard), ShardAsk { after_batch, question }, PATIENCE).await
+    }
+
+    async fn ask<Answer: DeserializeOwned>(
+        &self,
+        seat: Seat,
+        ask: impl Serialize,
+        patience: Duration,
+    ) -> Result<Answer, Unanswered> {
+        let request = Message::new(self.names().seat(seat), codec::encode(&SeatRequest::Ask(ask)));
+        let tries = async {
+            let mut backoff = Backoff::default();
+            loop {
+                let reply = self.nats.once().request(request.clone(), ANSWER_TIMEOUT).await;
+                if let Ok(Ok(answer)) = reply.map(|reply| codec::decode(&reply.body)) {
+                    return answer;
+                }
+                backoff.pause().await;
+            }
+        };
+        timeout(patience, tries).await.map_err(|_| Unanswered(seat))
+    }
+}

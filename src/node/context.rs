@@ -1,0 +1,111 @@
+//! What all parts of one node share.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
+
+use super::clock::Clock;
+use super::configure::LiveConfig;
+use super::documents::Versioned;
+use super::gates::Gates;
+use super::shard::{Floors, Quota};
+use super::{Halt, Persistent};
+use crate::cluster::{Epoch, Incarnation, Roster, Seat};
+use crate::model::{NodeId, Time};
+use crate::protocol::Names;
+use crate::protocol::peer::{Counts, Pong};
+
+const BEARINGS_INTERVAL: Duration = Duration::from_secs(5);
+/// A node that has not read the roster for so long is not ready.
+const OUT_OF_TOUCH: Duration = Duration::from_secs(3);
+
+pub struct Context {
+    pub nats: Persistent,
+    pub id: NodeId,
+    pub shards: u16,
+    pub(super) incarnation: Incarnation,
+    pub(super) clock: Clock,
+    pub(super) roster: watch::Sender<Versioned<Roster>>,
+    pub(super) config: watch::Sender<Arc<LiveConfig>>,
+    pub(super) gates: Gates,
+    pub(super) quota: Quota,
+    pub(super) floors: Floors,
+    pub(super) serving: Mutex<BTreeMap<Seat, Epoch>>,
+    pub(super) counts: Mutex<Counts>,
+    /// When the roster was last read.
+    pub(super) in_touch: Mutex<Time>,
+    pub(super) leaving: CancellationToken,
+    #[cfg(test)]
+    pub(super) sabotage: super::tests::Sabotage,
+}
+
+impl Context {
+    pub(super) fn new(
+        nats: Persistent,
+        clock: Clock,
+        id: NodeId,
+        incarnation: Incarnation,
+        roster: Versioned<Roster>,
+        config: LiveConfig,
+    ) -> Self {
+        Self {
+            nats,
+            id,
+            shards: roster.value.shards(),
+            incarnation,
+            in_touch: Mutex::new(clock.now()),
+            clock,
+            roster: watch::Sender::new(roster),
+            config: watch::Sender::new(Arc::new(config)),
+            gates: Gates::default(),
+            quota: Quota::default(),
+            floors: Floors::default(),
+            serving: Mutex::default(),
+            counts: Mutex::default(),
+            leaving: CancellationToken::new(),
+            #[cfg(test)]
+            sabotage: Default::default(),
+        }
+    }
+
+    pub fn names(&self) -> &Names {
+        self.nats.names()
+    }
+
+    pub fn now(&self) -> Time {
+        self.clock.now()
+    }
+
+    /// The latest configuration that this node has heard of.
+    pub fn config(&self) -> Arc<LiveConfig> {
+        self.config.borrow().clone()
+    }
+
+    /// Whether this node is a member, reaches JetStream and serves all its seats.
+    pub fn is_ready(&self) -> bool {
+        let roster = self.roster.borrow().value.clone();
+        let serving = self.serving.lock().unwrap().clone();
+        self.now() < *self.in_touch.lock().unwrap() + OUT_OF_TOUCH
+            && roster.members().get(&self.id) == Some(&self.incarnation)
+            && roster.seats_of(self.incarnation).all(|(seat, at)| serving.get(&seat) == Some(&at))
+    }
+
+    pub(super) fn pong(&self) -> Pong {
+        let serving = self.serving.lock().unwrap().clone().into_iter().collect();
+        Pong { serving, counts: *self.counts.lock().unwrap() }
+    }
+
+    /// Keeps the clock and the floors close to the server's. Both stay safe while it cannot.
+    pub(super) async fn keep_bearings(self: Arc<Self>) -> Result<(), Halt> {
+        loop {
+            self.floors.refresh(&self.nats).await;
+            tokio::time::sleep(BEARINGS_INTERVAL).await;
+            if let Err(error) = self.clock.compare(&self.nats).await {
+                self.nats.note(&error);
+            }
+        }
+    }
+}

@@ -1,0 +1,112 @@
+//! Reading, replacing and following the values in the key-value bucket.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::{StreamExt, stream};
+use tokio::time::timeout;
+
+use super::configure::LiveConfig;
+use super::seat::ready_now;
+use super::{Context, Halt, Persistent};
+use crate::cluster::Roster;
+use crate::protocol::{Document, StoredConfig, Stream, codec};
+use crate::store::{Message, Select};
+
+/// A change is announced at once. This finds one whose announcement was lost.
+const POLL: Duration = Duration::from_secs(1);
+/// Longer than an election, after which a missing stream is a more likely cause.
+const LONG_OUTAGE: Duration = Duration::from_secs(10);
+
+#[derive(Clone, Debug, Default)]
+pub struct Versioned<D> {
+    /// Its sequence in the bucket's stream, or 0 if it is not stored.
+    pub seq: u64,
+    pub value: D,
+}
+
+pub async fn load<D: Document>(nats: &Persistent) -> Result<Option<Versioned<D>>, Halt> {
+    select(nats, Select::Last(&nats.names().key(D::KEY))).await
+}
+
+pub async fn select<D: Document>(
+    nats: &Persistent,
+    select: Select<'_>,
+) -> Result<Option<Versioned<D>>, Halt> {
+    let Some(stored) = nats.get(Stream::Cluster, select).await else { return Ok(None) };
+    Ok(Some(Versioned { seq: stored.seq, value: codec::decode(&stored.body)? }))
+}
+
+/// Fails with [`Halt::Replaced`] unless the stored value is still the one at `expected`.
+pub async fn replace<D: Document>(
+    nats: &Persistent,
+    expected: u64,
+    value: D,
+) -> Result<Versioned<D>, Halt> {
+    let message = Message::new(nats.names().key(D::KEY), codec::encode(&value));
+    Ok(Versioned { seq: nats.append(Stream::Cluster, message, expected).await?, value })
+}
+
+/// Keeps the node's roster and configuration up to date.
+pub async fn follow(context: Arc<Context>) -> Result<(), Halt> {
+    let (nats, names) = (&context.nats, context.names());
+    let mut announcements = stream::select(
+        nats.listen(&names.changes(Roster::KEY), None).await,
+        nats.listen(&names.changes(StoredConfig::KEY), None).await,
+    );
+    loop {
+        let refresh = async {
+            context.refresh_roster().await?;
+            context.refresh_config().await
+        };
+        match timeout(LONG_OUTAGE, refresh).await {
+            Ok(outcome) => drop(outcome?),
+            // Once the bucket exists again, an empty one shows that the data is gone.
+            Err(_) => drop(nats.once().provision(&context.config().config.storage).await),
+        }
+        let _ = timeout(POLL, announcements.next()).await;
+        while ready_now(&mut announcements).is_some() {}
+    }
+}
+
+impl Context {
+    pub(super) async fn refresh_roster(&self) -> Result<Versioned<Roster>, Halt> {
+        let roster = load(&self.nats).await?.ok_or_else(data_is_gone)?;
+        *self.in_touch.lock().unwrap() = self.now();
+        self.learn_roster(&roster);
+        Ok(roster)
+    }
+
+    pub(super) fn learn_roster(&self, roster: &Versioned<Roster>) {
+        self.roster.send_if_modified(|known| {
+            let is_news = roster.seq > known.seq;
+            if is_news {
+                known.clone_from(roster);
+            }
+            is_news
+        });
+    }
+
+    /// The configuration as it is stored now, or a later one.
+    pub async fn refresh_config(&self) -> Result<Arc<LiveConfig>, Halt> {
+        let stored = load::<StoredConfig>(&self.nats).await?.ok_or_else(data_is_gone)?;
+        if stored.seq > self.config().seq {
+            let live = Arc::new(LiveConfig::read(stored)?);
+            self.config.send_if_modified(|known| {
+                let is_news = live.seq > known.seq;
+                if is_news {
+                    tracing::info!(revision = live.stored.revision, "the configuration changed");
+                    *known = live;
+                }
+                is_news
+            });
+        }
+        Ok(self.config())
+    }
+}
+
+fn data_is_gone() -> Halt {
+    let message = "JetStream has lost this namespace's data: check the server's store_dir, then \
+                   start the node again";
+    Halt::Fatal(message.into())
+}

@@ -1,0 +1,215 @@
+//! What the shards of one node share on the way to a function's workers: `max_in_flight`, and the
+//! knowledge that nobody subscribes.
+//!
+//! Places that come free are offered to the waiting shards in turn, so a busy one starves no other.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::Duration;
+
+use tokio::sync::Notify;
+use tokio::time::Instant;
+
+use crate::model::{BlockerCode, FunctionName, OverLimit, Policy};
+use crate::throttle::Gate;
+
+/// While nobody subscribes, one run tries this often.
+const PROBE_INTERVAL: Duration = Duration::from_millis(250);
+/// Runs that may not wait are rejected meanwhile, so their function tries more often.
+const EAGER_PROBE_INTERVAL: Duration = Duration::from_millis(20);
+
+#[derive(Default)]
+pub struct Gates(Mutex<BTreeMap<FunctionName, Arc<Mutex<Door>>>>);
+
+impl Gates {
+    /// `wake` rings when the shard may have places to [`claim`](Pass::claim).
+    pub fn pass(&self, function: &FunctionName, wake: Arc<Notify>) -> Pass {
+        let mut doors = self.0.lock().unwrap();
+        doors.retain(|_, door| Arc::strong_count(door) > 1);
+        let shared = doors.entry(function.clone()).or_default().clone();
+        let mut door = shared.lock().unwrap();
+        let number = door.shares.last_key_value().map_or(0, |(number, _)| number + 1);
+        door.shares.insert(number, Share { wake, running: 0, offered: 0, claimed: 0 });
+        drop(door);
+        Pass(Entrance { door: shared, number })
+    }
+}
+
+#[derive(Default)]
+struct Door {
+    places: u64,
+    probe_interval: Duration,
+    /// Set while nobody is known to subscribe.
+    next_probe: Option<Instant>,
+    shares: BTreeMap<u64, Share>,
+    waiting: VecDeque<u64>,
+}
+
+struct Share {
+    wake: Arc<Notify>,
+    running: u64,
+    offered: u64,
+    claimed: u64,
+}
+
+impl Door {
+    fn free(&self) -> u64 {
+        let taken = self.shares.values().map(|it| it.running + it.offered + it.claimed);
+        self.places.saturating_sub(taken.sum())
+    }
+
+    fn share(&mut self, number: u64) -> &mut Share {
+        self.shares.get_mut(&number).expect("a share lasts as long as its pass")
+    }
+
+    fn offer_free_places(&mut self) {
+        let mut free = if self.next_probe.is_none() { self.free() } else { 0 };
+        while free > 0
+            && let Some(number) = self.waiting.pop_front()
+        {
+            let places = free.div_ceil(self.waiting.len() as u64 + 1);
+            let share = self.share(number);
+            share.offered += places;
+            share.wake.notify_one();
+            free -= places;
+        }
+    }
+}
+
+/// One shard's use of one function's door.
+pub struct Pass(Entrance);
+
+impl Pass {
+    /// For the actors of the shard's keys.
+    pub fn entrance(&self) -> Entrance {
+        self.0.clone()
+    }
+
+    pub fn configure(&self, policy: &Policy) {
+        let mut door = self.0.door();
+        door.places = policy.worker.unwrap_or_default().max_in_flight.into();
+        door.probe_interval = match policy.over_limit {
+            OverLimit::Delay => PROBE_INTERVAL,
+            OverLimit::Reject => EAGER_PROBE_INTERVAL,
+        };
+    }
+
+    /// Before a round: how many of the lines that wait here should try again.
+    pub fn claim(&self) -> u32 {
+        let mut door = self.0.door();
+        let may_probe = door.next_probe.is_some_and(|at| at <= Instant::now());
+        let share = door.share(self.0.number);
+        share.claimed += std::mem::take(&mut share.offered);
+        share.claimed.max(may_probe.into()).try_into().unwrap_or(u32::MAX)
+    }
+
+    /// After a round: gives back the places that it has not used or has finished with.
+    pub fn settle(&self, running: u64, wants_more: bool) {
+        let (mut door, number) = (self.0.door(), self.0.number);
+        let share = door.share(number);
+        (share.running, share.claimed) = (running, 0);
+        if !wants_more {
+            share.offered = 0;
+            door.waiting.retain(|&waiting| waiting != number);
+        } else if share.offered == 0 && !door.waiting.contains(&number) {
+            door.waiting.push_back(number);
+        }
+        door.offer_free_places();
+    }
+
+    pub fn next_probe(&self) -> Option<Instant> {
+        self.0.door().next_probe
+    }
+
+    /// What the last requests showed.
+    pub fn found_workers(&self, found: bool) {
+        let mut door = self.0.door();
+        if !found && door.next_probe.is_none() {
+            // Those who wait for a place must set their timers for the next probe instead.
+            door.shares.values().for_each(|share| share.wake.notify_one());
+        }
+        door.next_probe = (!found).then(|| Instant::now() + door.probe_interval);
+    }
+}
+
+impl Drop for Pass {
+    fn drop(&mut self) {
+        let (mut door, number) = (self.0.door(), self.0.number);
+        door.shares.remove(&number);
+        door.waiting.retain(|&waiting| waiting != number);
+        door.offer_free_places();
+    }
+}
+
+#[derive(Clone)]
+pub struct Entrance {
+    door: Arc<Mutex<Door>>,
+    number: u64,
+}
+
+impl Entrance {
+    fn door(&self) -> MutexGuard<'_, Door> {
+        self.door.lock().unwrap()
+    }
+}
+
+impl Gate for Entrance {
+    fn enter(&mut self) -> Result<(), BlockerCode> {
+        let mut door = self.door();
+        let is_probe = match door.next_probe {
+            Some(at) if at > Instant::now() => return Err(BlockerCode::NoWorkers),
+            next_probe => next_probe.is_some(),
+        };
+        if is_probe {
+            door.next_probe = Some(Instant::now() + door.probe_interval);
+        }
+        let has_room = door.free() > 0 && (is_probe || door.waiting.is_empty());
+        // A key's actor may outlive its shard by a moment.
+        let share = door.shares.get_mut(&self.number).ok_or(BlockerCode::Concurrency)?;
+        match share.claimed.checked_sub(1) {
+            Some(claimed) => share.claimed = claimed,
+            None if has_room => {}
+            None => return Err(BlockerCode::Concurrency),
+        }
+        share.running += 1;
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::WorkerPolicy;
+
+    fn two_shards(max_in_flight: u32) -> [Pass; 2] {
+        let worker = Some(WorkerPolicy { max_in_flight, ..WorkerPolicy::default() });
+        let gates = Gates::default();
+        let passes = [(); 2].map(|()| gates.pass(&"f".parse().unwrap(), Arc::default()));
+        passes[0].configure(&Policy { worker, ..Policy::default() });
+        passes
+    }
+
+    #[test]
+    fn a_freed_place_goes_to_the_shard_that_waited() {
+        let [busy, patient] = two_shards(1);
+        assert_eq!(busy.entrance().enter(), Ok(()));
+        assert_eq!(patient.entrance().enter(), Err(BlockerCode::Concurrency));
+        patient.settle(0, true);
+        busy.settle(0, true);
+        assert_eq!(busy.entrance().enter(), Err(BlockerCode::Concurrency));
+        assert_eq!((busy.claim(), patient.claim()), (0, 1));
+        assert_eq!(patient.entrance().enter(), Ok(()));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn without_workers_one_run_tries_at_a_time() {
+        let [first, second] = two_shards(10);
+        first.found_workers(false);
+        assert_eq!(second.entrance().enter(), Err(BlockerCode::NoWorkers));
+        tokio::time::advance(PROBE_INTERVAL).await;
+        assert_eq!(second.entrance().enter(), Ok(()));
+        assert_eq!(first.entrance().enter(), Err(BlockerCode::NoWorkers));
+        second.found_workers(true);
+        assert_eq!(first.entrance().enter(), Ok(()));
+    }
+}

@@ -1,0 +1,25 @@
+//! Why a piece of work cannot go on.
+
+use crate::protocol::codec::FormatError;
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Halt {
+    /// A compare-and-set was lost, or the seat was handed over.
+    #[error("another node has taken over")]
+    Replaced,
+    /// Starting again from what JetStream holds may help.
+    #[error("{0}")]
+    Broken(String),
+    /// The node must stop.
+    #[error("{0}")]
+    Fatal(String),
+}
+
+impl From<FormatError> for Halt {
+    fn from(error: FormatError) -> Self {
+        match error {
+            FormatError::Newer(_) => Self::Fatal(error.to_string()),
+            FormatError::Damaged(_) => Self::Broken(error.to_string()),
+        }
+    }
+}

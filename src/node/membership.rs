@@ -1,0 +1,138 @@
+//! Joining the roster, leaving it, and striking out peers that are gone.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use tokio::time::{MissedTickBehavior, interval, sleep, timeout};
+
+use super::documents::{self, Versioned};
+use super::peers::ping;
+use super::{Context, Halt, Persistent};
+use crate::cluster::{Incarnation, Liveness, Ping, Roster};
+use crate::model::NodeId;
+
+const DEFAULT_SHARDS: u16 = 16;
+const PING_INTERVAL: Duration = Duration::from_millis(200);
+/// A verdict that JetStream did not take within this time is checked again first.
+const VERDICT_LIFETIME: Duration = Duration::from_secs(1);
+
+/// The roster, if a node with this id and shard count may join it.
+pub async fn vet(
+    nats: &Persistent,
+    id: &NodeId,
+    shards: Option<u16>,
+) -> Result<Versioned<Roster>, Halt> {
+    let first = || Versioned { seq: 0, value: Roster::new(shards.unwrap_or(DEFAULT_SHARDS)) };
+    let roster = documents::load(nats).await?.unwrap_or_else(first);
+    let stored = roster.value.shards();
+    if let Some(wanted) = shards.filter(|&wanted| wanted != stored) {
+        return Err(Halt::Fatal(format!(
+            "this namespace has {stored} shards, not {wanted}, and the count is fixed at its first \
+             start\nLeave out --shards, or use another namespace."
+        )));
+    }
+    if let Some(&namesake) = roster.value.members().get(id)
+        && is_alive(nats, namesake).await
+    {
+        return Err(Halt::Fatal(format!(
+            "a node with the id {id} is running already\nStop it, or give this one another --node-id."
+        )));
+    }
+    Ok(roster)
+}
+
+async fn is_alive(nats: &Persistent, peer: Incarnation) -> bool {
+    let mut liveness = Liveness::default();
+    loop {
+        match ping(nats, peer).await.0 {
+            Ping::Answered => return true,
+            Ping::Absent => return false,
+            Ping::Silent => liveness.observe(Ping::Answered, [(peer, Ping::Silent)]),
+        }
+        if !liveness.gone().is_empty() {
+            return false;
+        }
+        sleep(PING_INTERVAL).await;
+    }
+}
+
+pub async fn join(context: &Context) -> Result<(), Halt> {
+    let mut roster = context.roster.borrow().clone();
+    loop {
+        let joined = roster.value.with(&context.id, context.incarnation);
+        match change(context, roster.seq, joined).await {
+            Err(Halt::Replaced) => {}
+            outcome => return outcome,
+        }
+        // The lost write may be this node's own, overtaken before its acknowledgement came.
+        roster = context.refresh_roster().await?;
+        if roster.value.members().get(&context.id) == Some(&context.incarnation) {
+            return Ok(());
+        }
+        roster = vet(&context.nats, &context.id, Some(context.shards)).await?;
+    }
+}
+
+pub async fn leave(context: &Context) -> Result<(), Halt> {
+    context.leaving.cancel();
+    loop {
+        let roster = context.refresh_roster().await?;
+        let left = roster.value.without(|member| member == context.incarnation);
+        match change(context, roster.seq, left).await {
+            Err(Halt::Replaced) => {}
+            outcome => return outcome,
+        }
+    }
+}
+
+/// Strikes out the peers that are gone, and comes back if this node was taken for gone.
+pub async fn keep(context: Arc<Context>) -> Result<(), Halt> {
+    let mut liveness = Liveness::default();
+    let mut ticks = interval(PING_INTERVAL);
+    ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    let watch = async {
+        loop {
+            ticks.tick().await;
+            let Versioned { seq, value: roster } = context.roster.borrow().clone();
+            let next = match roster.members().get(&context.id) {
+                Some(&member) if member == context.incarnation => {
+                    let gone = roll_call(&context, &roster, &mut liveness).await;
+                    if gone.is_empty() {
+                        continue;
+                    }
+                    roster.without(|member| gone.contains(&member))
+                }
+                Some(_) => {
+                    let id = &context.id;
+                    return Err(Halt::Fatal(format!("another process has taken the node id {id}")));
+                }
+                None => roster.with(&context.id, context.incarnation),
+            };
+            let _ = timeout(VERDICT_LIFETIME, change(&context, seq, next)).await;
+        }
+    };
+    context.leaving.run_until_cancelled(watch).await.unwrap_or(Ok(()))
+}
+
+async fn roll_call(
+    context: &Context,
+    roster: &Roster,
+    liveness: &mut Liveness,
+) -> BTreeSet<Incarnation> {
+    let members = roster.members().values().filter(|_| roster.members().len() > 1);
+    let pings = members.map(|&member| async move { (member, ping(&context.nats, member).await.0) });
+    let pings = join_all(pings).await;
+    let own = pings.iter().find(|&&(member, _)| member == context.incarnation);
+    liveness.observe(own.map_or(Ping::Silent, |&(_, ping)| ping), pings.iter().copied());
+    liveness.gone()
+}
+
+async fn change(context: &Context, expected: u64, roster: Roster) -> Result<(), Halt> {
+    let roster = documents::replace(&context.nats, expected, roster).await?;
+    let members = Vec::from_iter(roster.value.members().keys().map(NodeId::as_str));
+    tracing::info!(members = members.join(","), "changed the roster");
+    context.learn_roster(&roster);
+    Ok(())
+}

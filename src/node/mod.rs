@@ -1,0 +1,93 @@
+//! A running node: the actors and tasks that carry out what the pure core decides.
+//!
+//! The `supervisor` starts an actor for each `seat` that the roster gives this node: the `router`,
+//! or a `shard` with the actors of its keys. They share one [`Context`].
+
+mod asking;
+mod clock;
+mod configure;
+mod context;
+mod documents;
+mod gates;
+mod halt;
+mod membership;
+mod peers;
+mod persistent;
+mod router;
+mod scan;
+mod seat;
+mod shard;
+mod supervisor;
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
+
+use tokio::task::JoinSet;
+use tokio_util::sync::CancellationToken;
+
+pub use self::asking::Unanswered;
+use self::clock::Clock;
+pub use self::configure::Proposal;
+pub use self::context::Context;
+pub use self::halt::Halt;
+pub use self::persistent::Persistent;
+use crate::cluster::Incarnation;
+use crate::model::NodeId;
+use crate::store::Store;
+
+pub struct Options {
+    pub id: NodeId,
+    /// Random, so that no other process has it.
+    pub incarnation: Incarnation,
+    /// Without it, the namespace's count, or the default for a new namespace.
+    pub shards: Option<u16>,
+    pub file: Option<Proposal>,
+}
+
+/// Dropping it stops all its work at once, as a crash would.
+pub struct Node {
+    context: Arc<Context>,
+    tasks: JoinSet<Result<(), Halt>>,
+}
+
+impl Node {
+    /// Waits for JetStream, and joins the cluster. A node that is refused has changed nothing.
+    pub async fn join(store: Arc<dyn Store>, options: Options) -> Result<Self, Halt> {
+        let Options { id, incarnation, shards, file } = options;
+        let nats = Persistent::new(store);
+        nats.provision(&file.as_ref().map(|file| file.config.storage).unwrap_or_default()).await?;
+        let roster = membership::vet(&nats, &id, shards).await?;
+        let clock = Clock::set_by(&nats).await;
+        let config = configure::at_start(&nats, &clock, roster.value.shards(), file).await?;
+        let context = Arc::new(Context::new(nats, clock, id, incarnation, roster, config));
+
+        let mut tasks = JoinSet::new();
+        let pings = context.nats.listen(&context.names().node(incarnation), None).await;
+        tasks.spawn(peers::answer_pings(context.clone(), pings));
+        membership::join(&context).await?;
+        tasks.spawn(documents::follow(context.clone()));
+        tasks.spawn(membership::keep(context.clone()));
+        tasks.spawn(context.clone().keep_bearings());
+        Ok(Self { context, tasks })
+    }
+
+    pub fn context(&self) -> Arc<Context> {
+        self.context.clone()
+    }
+
+    /// Serves until `stop`, then hands its seats to the other nodes.
+    pub async fn run(mut self, stop: CancellationToken) -> Result<(), Halt> {
+        let failure = async {
+            while let Some(outcome) = self.tasks.join_next().await {
+                outcome.map_err(|panic| Halt::Fatal(panic.to_string()))??;
+            }
+            std::future::pending().await
+        };
+        tokio::select! {
+            biased;
+            outcome = failure => outcome,
+            outcome = supervisor::run(self.context.clone(), stop) => outcome,
+        }
+    }
+}

@@ -1,0 +1,138 @@
+//! Calls to the store that ride out an outage.
+//!
+//! Each tries until it succeeds, with a bounded pause. It ends with the seat or node that made it.
+
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep};
+
+use super::Halt;
+use crate::config::Storage;
+use crate::protocol::{Names, Stream};
+use crate::store::{self, Listener, Message, Select, Store, StoreError, Stored, StreamInfo};
+
+const COMPLAINT_INTERVAL: Duration = Duration::from_secs(5);
+/// How long after a refusal storage still counts as full.
+const FULL_FOR: Duration = Duration::from_secs(3);
+
+#[derive(Clone)]
+pub struct Persistent {
+    store: Arc<dyn Store>,
+    trouble: Arc<Mutex<Trouble>>,
+}
+
+#[derive(Default)]
+struct Trouble {
+    complained: Option<Instant>,
+    full: Option<Instant>,
+}
+
+impl Persistent {
+    pub fn new(store: Arc<dyn Store>) -> Self {
+        Self { store, trouble: Arc::default() }
+    }
+
+    /// For calls that are tried only once.
+    pub fn once(&self) -> &dyn Store {
+        &*self.store
+    }
+
+    pub fn names(&self) -> &Names {
+        self.store.names()
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.trouble.lock().unwrap().full.is_some_and(|at| at.elapsed() < FULL_FOR)
+    }
+
+    /// Logs a failed call, unless another was logged a moment ago.
+    pub fn note(&self, error: &StoreError) {
+        let mut trouble = self.trouble.lock().unwrap();
+        if matches!(error, StoreError::Full(_)) {
+            trouble.full = Some(Instant::now());
+        }
+        if trouble.complained.is_none_or(|at| at.elapsed() > COMPLAINT_INTERVAL) {
+            trouble.complained = Some(Instant::now());
+            tracing::warn!(%error, "a call to JetStream failed; trying again");
+        }
+    }
+
+    pub async fn retry<T, Call>(&self, mut call: impl FnMut() -> Call) -> T
+    where
+        Call: Future<Output = store::Result<T>>,
+    {
+        let mut backoff = Backoff::default();
+        loop {
+            match call().await {
+                Ok(value) => return value,
+                Err(error) => self.note(&error),
+            }
+            backoff.pause().await;
+        }
+    }
+
+    pub async fn provision(&self, storage: &Storage) -> Result<(), Halt> {
+        self.retry(|| async {
+            match self.store.provision(storage).await {
+                Err(StoreError::Unusable(why)) => Ok(Err(Halt::Fatal(why))),
+                outcome => outcome.map(Ok),
+            }
+        })
+        .await
+    }
+
+    pub async fn get(&self, stream: Stream, select: Select<'_>) -> Option<Stored> {
+        self.retry(|| self.store.get(stream, select)).await
+    }
+
+    pub async fn info(&self, stream: Stream) -> StreamInfo {
+        self.retry(|| self.store.info(stream)).await
+    }
+
+    pub async fn listen(&self, subject: &str, queue: Option<&str>) -> Listener {
+        self.retry(|| self.store.listen(subject, queue)).await
+    }
+
+    /// Stores a message once, right after the one at `expected` on its subject.
+    pub async fn append(
+        &self,
+        stream: Stream,
+        message: Message,
+        expected: u64,
+    ) -> Result<u64, Halt> {
+        let mut backoff = Backoff::default();
+        loop {
+            match self.store.append(message.clone(), expected).await {
+                Ok(seq) => return Ok(seq),
+                // The other writer may be an earlier try of ours, whose acknowledgement was lost.
+                Err(StoreError::Conflict) => {
+                    match self.get(stream, Select::Last(&message.subject)).await {
+                        Some(last) if last.seq == expected => {}
+                        Some(last) if last.body == message.body => return Ok(last.seq),
+                        None if expected == 0 => {}
+                        _ => return Err(Halt::Replaced),
+                    }
+                }
+                Err(error) => self.note(&error),
+            }
+            backoff.pause().await;
+        }
+    }
+}
+
+/// Pauses that double, up to a quarter of a second.
+pub struct Backoff(Duration);
+
+impl Default for Backoff {
+    fn default() -> Self {
+        Self(Duration::from_millis(10))
+    }
+}
+
+impl Backoff {
+    pub async fn pause(&mut self) {
+        sleep(self.0).await;
+        self.0 = (self.0 * 2).min(Duration::from_millis(250));
+    }
+}

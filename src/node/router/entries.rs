@@ -1,0 +1,57 @@
+//! From a stored event to the runs and dead letters that it becomes.
+
+use crate::config::{Classification, Config, Notes, Verdict};
+use crate::model::{DeadReason, Event, FunctionName, Key, Trigger};
+use crate::protocol::{Entry, Fate, Parcel};
+use crate::store::{Store, Stored};
+
+const MAX_EVENT_NAME_BYTES: usize = 1024;
+
+pub fn of(stored: Stored, config: &Config, store: &dyn Store) -> (Vec<Entry>, Notes) {
+    let Stored { seq, at, subject, headers, unreadable_headers, body } = &stored;
+    let trigger = store.names().trigger(subject).unwrap_or(Trigger::Event(subject));
+    let event = Event { trigger, headers, body, at: *at };
+    let mut parcel = Parcel::of(&event, body.clone());
+    let (Trigger::Event(name) | Trigger::Start(name)) = trigger;
+    let Classification { verdicts, notes } = if let Some(block) = unreadable_headers {
+        parcel = parcel.with_raw_headers(block);
+        malformed("a header is not text, or has a name that NATS clients cannot send".into())
+    } else if name.len() > MAX_EVENT_NAME_BYTES {
+        malformed(format!("the event's name is longer than {MAX_EVENT_NAME_BYTES} bytes"))
+    } else {
+        config.classify(&event)
+    };
+
+    let max_payload = store.max_payload();
+    let parcels = std::iter::repeat_n(parcel, verdicts.len());
+    let entries = verdicts.into_iter().zip(parcels).map(|(verdict, parcel)| {
+        let (function, key, fate) = match verdict {
+            Verdict::Run { line, rank, weight } => {
+                (line.function, line.key, Fate::Run { rank, weight })
+            }
+            Verdict::Dead { function, reason, error } => {
+                let function = function.unwrap_or_else(FunctionName::none);
+                (function, Key::empty(), Fate::Dead { reason, error })
+            }
+        };
+        let entry = Entry { function, key, seq: *seq, enqueued: *at, fate, parcel };
+        if entry.parcel.fits(&entry.key, max_payload) {
+            return entry;
+        }
+        let fate = match entry.fate {
+            dead @ Fate::Dead { .. } => dead,
+            Fate::Run { .. } => Fate::Dead {
+                reason: DeadReason::Malformed,
+                error: "its headers leave no room for those of a run".into(),
+            },
+        };
+        let parcel = Parcel::folded(&event, unreadable_headers.as_deref());
+        Entry { key: Key::empty(), fate, parcel, ..entry }
+    });
+    (entries.collect(), notes)
+}
+
+fn malformed(error: String) -> Classification {
+    let verdict = Verdict::Dead { function: None, reason: DeadReason::Malformed, error };
+    Classification { verdicts: vec![verdict], notes: Notes::default() }
+}

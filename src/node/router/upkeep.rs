@@ -1,0 +1,55 @@
+//! What the router does for the streams: sets their limits, and removes events that are routed.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::watch;
+use tokio::time::timeout;
+
+use crate::config::Storage;
+use crate::node::Context;
+use crate::node::documents::Versioned;
+use crate::protocol::{Checkpoint, Stream};
+
+const INTERVAL: Duration = Duration::from_secs(1);
+/// Checkpoints that wait for the duplicate window to pass. Past this, the newest ones are merged.
+const MAX_AGEING: usize = 512;
+
+pub async fn run(context: Arc<Context>, checkpoints: watch::Receiver<Versioned<Checkpoint>>) {
+    let (nats, mut configs) = (&context.nats, context.config.subscribe());
+    let (mut limits, mut ageing, mut purged) = (None, VecDeque::<Checkpoint>::new(), 0);
+    loop {
+        let storage = configs.borrow_and_update().config.storage;
+        if limits != Some(storage) {
+            match nats.once().reconfigure(&storage).await {
+                Ok(()) => limits = Some(storage),
+                Err(error) => nats.note(&error),
+            }
+        }
+
+        let latest = checkpoints.borrow().value;
+        if latest.routed > ageing.back().map_or(purged, |last| last.routed) {
+            ageing.truncate(MAX_AGEING - 1);
+            ageing.push_back(latest);
+        }
+        // A server that restarts forgets the ids of removed events, so they stay for the window.
+        let is_urgent = !ageing.is_empty() && lacks_room(&context, &storage).await;
+        let now = context.now();
+        let ripe = ageing.partition_point(|it| is_urgent || it.at + storage.duplicate_window < now);
+        if let Some(through) = ripe.checked_sub(1).map(|last| ageing[last].routed) {
+            match nats.once().purge(Stream::Events, None, through + 1).await {
+                Ok(()) => (purged, _) = (through, ageing.drain(..ripe).count()),
+                Err(error) => nats.note(&error),
+            }
+        }
+        let _ = timeout(INTERVAL, configs.changed()).await;
+    }
+}
+
+async fn lacks_room(context: &Context, storage: &Storage) -> bool {
+    let Some(cap) = storage.events_max_bytes.filter(|_| !context.nats.is_full()) else {
+        return context.nats.is_full();
+    };
+    context.nats.once().info(Stream::Events).await.is_ok_and(|info| info.bytes > cap / 2)
+}

@@ -1,0 +1,93 @@
+//! Reading a stream in order through outages, for ever or up to a sequence.
+
+use std::time::Duration;
+
+use futures_util::stream::{self, BoxStream, StreamExt};
+use tokio::time::timeout;
+
+use super::persistent::{Backoff, Persistent};
+use crate::protocol::Stream;
+use crate::store::{self, Reader, Select, Stored};
+
+/// After so long a silence, a scan asks whether what it waits for is still there.
+const SILENCE: Duration = Duration::from_secs(1);
+
+/// Never ends, and loses nothing when a wait for it is dropped.
+pub type Feed = BoxStream<'static, Vec<Stored>>;
+
+pub fn feed(nats: &Persistent, stream: Stream, subject: Option<String>, from: u64) -> Feed {
+    let cursor = Cursor { nats: nats.clone(), stream, subject, next: from, reader: None };
+    let advance = |mut cursor: Cursor| async move { Some((cursor.advance().await, cursor)) };
+    stream::unfold(cursor, advance).boxed()
+}
+
+struct Cursor {
+    nats: Persistent,
+    stream: Stream,
+    subject: Option<String>,
+    next: u64,
+    reader: Option<Box<dyn Reader>>,
+}
+
+impl Cursor {
+    async fn advance(&mut self) -> Vec<Stored> {
+        let mut backoff = Backoff::default();
+        loop {
+            match self.read().await {
+                Ok(messages) => {
+                    self.next = messages.last().map_or(self.next, |last| last.seq + 1);
+                    return messages;
+                }
+                Err(error) => self.nats.note(&error),
+            }
+            backoff.pause().await;
+        }
+    }
+
+    async fn read(&mut self) -> store::Result<Vec<Stored>> {
+        let mut reader = match self.reader.take() {
+            Some(reader) => reader,
+            None => self.nats.once().read(self.stream, self.subject.as_deref(), self.next).await?,
+        };
+        let messages = reader.next().await?;
+        self.reader = Some(reader);
+        Ok(messages)
+    }
+}
+
+/// What is stored after one sequence and up to another.
+pub struct Scan {
+    nats: Persistent,
+    stream: Stream,
+    pattern: String,
+    feed: Feed,
+    seen: u64,
+    through: u64,
+}
+
+impl Scan {
+    pub fn new(
+        nats: &Persistent,
+        stream: Stream,
+        subject: Option<String>,
+        after: u64,
+        through: u64,
+    ) -> Self {
+        let pattern = subject.clone().unwrap_or_else(|| ">".into());
+        let feed = feed(nats, stream, subject, after + 1);
+        Self { nats: nats.clone(), stream, pattern, feed, seen: after, through }
+    }
+
+    pub async fn next(&mut self) -> Option<Vec<Stored>> {
+        while self.seen < self.through {
+            if let Ok(messages) = timeout(SILENCE, self.feed.next()).await {
+                let mut messages = messages?;
+                self.seen = messages.last().map_or(self.seen, |last| last.seq);
+                messages.retain(|message| message.seq <= self.through);
+                return Some(messages);
+            }
+            self.nats.get(self.stream, Select::Next(&self.pattern, self.seen + 1)).await?;
+        }
+        None
+    }
+}

@@ -1,0 +1,172 @@
+//! The actor that holds one seat for one epoch, and how seats change hands.
+
+use std::marker::PhantomData;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::{FutureExt, Stream, StreamExt};
+use ractor::{Actor, ActorCell, ActorProcessingErr, ActorRef, SupervisionEvent};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tokio_util::sync::CancellationToken;
+
+use super::{Context, Halt};
+use crate::cluster::{Epoch, Seat};
+use crate::protocol::codec;
+use crate::protocol::peer::SeatRequest;
+use crate::store::{Listener, Message};
+
+/// The last holder is fenced after this long, whether or not it has finished.
+const YIELD_TIMEOUT: Duration = Duration::from_millis(200);
+
+/// The work that a seat stands for.
+pub trait Duty: Sized + Send + 'static {
+    /// Fences the last holder, and recovers its state.
+    fn assume(tenure: Tenure, actor: ActorCell) -> impl Future<Output = Result<Self, Halt>> + Send;
+
+    /// Waits for something to do, and does it.
+    fn cycle(&mut self) -> impl Future<Output = Result<(), Halt>> + Send;
+}
+
+#[derive(Clone)]
+pub struct Tenure {
+    pub context: Arc<Context>,
+    pub seat: Seat,
+    pub epoch: Epoch,
+    /// Cancelled when the lease has ended and no successor has called.
+    pub released: CancellationToken,
+}
+
+impl Tenure {
+    /// Lets the last holder finish what is under way, so that nothing has to be done twice.
+    pub async fn ask_to_yield(&self) {
+        let request = codec::encode(&SeatRequest::<()>::Yield(self.epoch));
+        let request = Message::new(self.context.names().seat(self.seat), request);
+        let _ = self.context.nats.once().request(request, YIELD_TIMEOUT).await;
+    }
+
+    /// Starts to take requests. The seat counts as served for as long as the desk exists.
+    pub async fn open_desk(&self) -> Desk {
+        let context = &self.context;
+        let requests = context.nats.listen(&context.names().seat(self.seat), None).await;
+        context.serving.lock().unwrap().insert(self.seat, self.epoch);
+        tracing::debug!(seat = %self.seat, epoch = self.epoch.0, "serving");
+        Desk { tenure: self.clone(), requests }
+    }
+}
+
+/// Where a seat's holder hears from other nodes and from its supervisor.
+pub struct Desk {
+    tenure: Tenure,
+    requests: Listener,
+}
+
+pub enum Call<Ask> {
+    /// Finish what is under way and stop. A successor may be waiting to hear of it.
+    Yield(Option<Caller>),
+    Ask(Ask, Caller),
+}
+
+/// The reply subject of a request.
+pub struct Caller(String);
+
+impl Caller {
+    pub fn answer(self, answer: &impl Serialize) -> Message {
+        Message::new(self.0, codec::encode(answer))
+    }
+}
+
+impl Desk {
+    pub async fn next<Ask: DeserializeOwned>(&mut self) -> Call<Ask> {
+        loop {
+            let next = self.tenure.released.run_until_cancelled(self.requests.next()).await;
+            let Some(Some(Message { reply, body, .. })) = next else { return Call::Yield(None) };
+            match (codec::decode(&body), reply.map(Caller)) {
+                (Ok(SeatRequest::Yield(epoch)), caller) if epoch > self.tenure.epoch => {
+                    return Call::Yield(caller);
+                }
+                (Ok(SeatRequest::Ask(ask)), Some(caller)) => return Call::Ask(ask, caller),
+                (Err(error), _) => tracing::warn!(%error, "ignored a request from a peer"),
+                _ => {}
+            }
+        }
+    }
+
+    /// A caller whose answer is lost asks again.
+    pub fn send(&self, answers: Vec<Message>) -> impl Future<Output = ()> + use<> {
+        let nats = self.tenure.context.nats.clone();
+        async move { drop(nats.once().publish(answers).await) }
+    }
+
+    pub async fn hand_over(&mut self, successor: Option<Caller>) -> Result<(), Halt> {
+        self.send(Vec::from_iter(successor.map(|caller| caller.answer(&())))).await;
+        Err(Halt::Replaced)
+    }
+}
+
+impl Drop for Desk {
+    fn drop(&mut self) {
+        let Tenure { context, seat, epoch, .. } = &self.tenure;
+        context.serving.lock().unwrap().retain(|held, since| (held, &*since) != (seat, epoch));
+    }
+}
+
+/// The output, if there is no need to wait for it.
+pub fn if_ready<F: Future>(future: F) -> Option<F::Output> {
+    // Tokio's budget for a task would otherwise make a full channel look empty.
+    tokio::task::unconstrained(future).now_or_never()
+}
+
+pub fn ready_now<S: Stream + Unpin>(stream: &mut S) -> Option<S::Item> {
+    if_ready(stream.next()).flatten()
+}
+
+/// Sends itself one message after another, so its mailbox never holds more than one.
+pub struct SeatActor<D>(PhantomData<fn() -> D>);
+
+pub struct Cycle;
+
+impl<D: Duty> SeatActor<D> {
+    pub async fn start(tenure: Tenure, supervisor: ActorCell) -> Result<ActorCell, Halt> {
+        let spawned = Actor::spawn_linked(None, Self(PhantomData), tenure, supervisor).await;
+        Ok(spawned.map_err(|error| Halt::Fatal(error.to_string()))?.0.get_cell())
+    }
+}
+
+impl<D: Duty> Actor for SeatActor<D> {
+    type Msg = Cycle;
+    type State = (Tenure, Option<D>);
+    type Arguments = Tenure;
+
+    async fn pre_start(
+        &self,
+        myself: ActorRef<Cycle>,
+        tenure: Tenure,
+    ) -> Result<Self::State, ActorProcessingErr> {
+        myself.cast(Cycle)?;
+        Ok((tenure, None))
+    }
+
+    async fn handle(
+        &self,
+        myself: ActorRef<Cycle>,
+        _: Cycle,
+        (tenure, duty): &mut Self::State,
+    ) -> Result<(), ActorProcessingErr> {
+        match duty {
+            Some(duty) => duty.cycle().await?,
+            None => *duty = Some(D::assume(tenure.clone(), myself.get_cell()).await?),
+        }
+        Ok(myself.cast(Cycle)?)
+    }
+
+    /// A duty learns of a child's panic from the answer that it does not get.
+    async fn handle_supervisor_evt(
+        &self,
+        _: ActorRef<Cycle>,
+        _: SupervisionEvent,
+        _: &mut Self::State,
+    ) -> Result<(), ActorProcessingErr> {
+        Ok(())
+    }
+}

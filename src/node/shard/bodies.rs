@@ -1,0 +1,136 @@
+//! The bodies of runs: a small cache in front of the batches in JetStream.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use futures_util::{StreamExt, stream};
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::node::seat::if_ready;
+use crate::node::{Halt, Persistent};
+use crate::protocol::{Batch, Entry, Stream, codec};
+use crate::store::Select;
+use crate::throttle::{BodyRef, Record};
+
+const MAX_CACHED_BYTES: usize = 2 << 20;
+const MAX_READS_AHEAD: usize = 8;
+const READS_AT_ONCE: usize = 16;
+
+/// One for each departure of a record, in order. It is absent if someone deleted its batch.
+pub type Loads = Vec<Option<Arc<Entry>>>;
+
+type Read = Result<Option<Batch>, Halt>;
+
+pub struct Bodies {
+    nats: Persistent,
+    cached: BTreeMap<u64, Cached>,
+    /// Batches by their last use.
+    uses: BTreeMap<u64, u64>,
+    bytes: usize,
+    reading: BTreeMap<u64, AbortOnDropHandle<Read>>,
+}
+
+struct Cached {
+    entries: Vec<Arc<Entry>>,
+    bytes: usize,
+    last_use: u64,
+}
+
+impl Bodies {
+    pub fn new(nats: Persistent) -> Self {
+        let (cached, uses, reading) = Default::default();
+        Self { nats, cached, uses, bytes: 0, reading }
+    }
+
+    pub fn insert(&mut self, seq: u64, batch: Batch) {
+        self.remove(seq);
+        let bytes = batch.bytes();
+        while self.bytes + bytes > MAX_CACHED_BYTES
+            && let Some((_, &oldest)) = self.uses.first_key_value()
+        {
+            self.remove(oldest);
+        }
+        let last_use = self.next_use();
+        self.uses.insert(last_use, seq);
+        self.cached.insert(seq, Cached { entries: batch.entries, bytes, last_use });
+        self.bytes += bytes;
+    }
+
+    /// No run needs the batch of this body any more.
+    pub fn forget(&mut self, body: BodyRef) {
+        self.remove(body.batch());
+    }
+
+    pub async fn load(&mut self, record: &Record) -> Result<Loads, Halt> {
+        let bodies = Vec::from_iter(record.departures().map(|(_, departure)| departure.run.body));
+        let mut loads = Loads::from_iter(bodies.iter().map(|&body| self.use_cached(body)));
+        let missing = bodies.iter().zip(&loads).filter(|(_, load)| load.is_none());
+        let missing = BTreeSet::from_iter(missing.map(|(body, _)| body.batch()));
+        let reads = Vec::from_iter(missing.into_iter().map(|seq| (seq, self.reading.remove(&seq))));
+        let nats = self.nats.clone();
+        let read = move |(seq, ahead)| finish_read(nats.clone(), seq, ahead);
+        let mut reads = stream::iter(reads).map(read).buffered(READS_AT_ONCE).boxed();
+        while let Some((seq, batch)) = reads.next().await {
+            let Some(batch) = batch? else { continue };
+            for (body, load) in bodies.iter().zip(&mut loads).filter(|(it, _)| it.batch() == seq) {
+                *load = batch.entries.get(body.index()).cloned();
+            }
+            self.insert(seq, batch);
+        }
+        Ok(loads)
+    }
+
+    pub fn read_ahead(&mut self, bodies: Vec<BodyRef>) {
+        let done = Vec::from_iter(self.reading.extract_if(.., |_, read| read.is_finished()));
+        for (seq, read) in done {
+            if let Some(Ok(Ok(Some(batch)))) = if_ready(read) {
+                self.insert(seq, batch);
+            }
+        }
+        for seq in bodies.into_iter().map(BodyRef::batch) {
+            if self.reading.len() < MAX_READS_AHEAD && !self.cached.contains_key(&seq) {
+                let read = || AbortOnDropHandle::new(tokio::spawn(read(self.nats.clone(), seq)));
+                self.reading.entry(seq).or_insert_with(read);
+            }
+        }
+    }
+
+    fn use_cached(&mut self, body: BodyRef) -> Option<Arc<Entry>> {
+        let this_use = self.next_use();
+        let cached = self.cached.get_mut(&body.batch())?;
+        if cached.last_use + 1 < this_use {
+            self.uses.remove(&std::mem::replace(&mut cached.last_use, this_use));
+            self.uses.insert(this_use, body.batch());
+        }
+        cached.entries.get(body.index()).cloned()
+    }
+
+    fn next_use(&self) -> u64 {
+        self.uses.last_key_value().map_or(0, |(last, _)| last + 1)
+    }
+
+    fn remove(&mut self, seq: u64) {
+        if let Some(cached) = self.cached.remove(&seq) {
+            self.uses.remove(&cached.last_use);
+            self.bytes -= cached.bytes;
+        }
+    }
+}
+
+pub async fn read(nats: Persistent, seq: u64) -> Read {
+    let stored = nats.get(Stream::Intake, Select::At(seq)).await;
+    Ok(stored.map(|stored| codec::decode(&stored.body)).transpose()?)
+}
+
+async fn finish_read(
+    nats: Persistent,
+    seq: u64,
+    ahead: Option<AbortOnDropHandle<Read>>,
+) -> (u64, Read) {
+    if let Some(ahead) = ahead
+        && let Ok(batch) = ahead.await
+    {
+        return (seq, batch);
+    }
+    (seq, read(nats, seq).await)
+}

@@ -1,0 +1,136 @@
+//! The batches that the router stores for a shard, in order and without a gap.
+//!
+//! JetStream repeats each one as it stores it, which needs no consumer. Whatever that misses is
+//! asked for by sequence.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
+use tokio::time::timeout;
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::cluster::ShardId;
+use crate::node::{Context, Halt};
+use crate::protocol::{Batch, Stream, codec, header};
+use crate::store::{Listener, Message, Select};
+use crate::throttle::Shelf;
+
+/// Finds a last batch whose repeat was lost.
+const POLL: Duration = Duration::from_secs(1);
+const MAX_BYTES_AHEAD: usize = 1 << 20;
+const MAX_BATCHES_AHEAD: usize = 4096;
+
+type Arrival = Result<(u64, Batch, OwnedSemaphorePermit), Halt>;
+
+pub struct Intake {
+    arrivals: mpsc::Receiver<Arrival>,
+    next: Option<Arrival>,
+    /// How many more runs may be taken. A large batch overdraws it.
+    credit: i64,
+    _follower: AbortOnDropHandle<()>,
+}
+
+impl Intake {
+    pub fn follow(context: Arc<Context>, shard: ShardId, after: u64) -> Self {
+        let (sender, arrivals) = mpsc::channel(MAX_BATCHES_AHEAD);
+        let follower = tokio::spawn(async move {
+            let repeats = context.nats.listen(&context.names().arrivals(shard), None).await;
+            let room = Arc::new(Semaphore::new(MAX_BYTES_AHEAD));
+            let mut follower = Follower { context, shard, last: after, repeats, room, sender };
+            let Err(halt) = follower.run().await;
+            let _ = follower.sender.send(Err(halt)).await;
+        });
+        Self { arrivals, next: None, credit: 0, _follower: AbortOnDropHandle::new(follower) }
+    }
+
+    /// Returns when a batch comes to the front.
+    pub async fn arrival(&mut self) {
+        if self.next.is_some() {
+            return std::future::pending().await;
+        }
+        let stopped = || Err(Halt::Broken("the reader of its intake stopped".into()));
+        self.next = Some(self.arrivals.recv().await.unwrap_or_else(stopped));
+    }
+
+    /// A batch waits for the configuration that routed it, or its function might be unknown.
+    pub fn has_batch_for(&self, config_seq: u64) -> bool {
+        match &self.next {
+            Some(Ok((_, batch, _))) => batch.config_seq <= config_seq,
+            next => next.is_some(),
+        }
+    }
+
+    pub fn grant(&mut self, quota: u32) {
+        self.credit = self.credit.min(0) + i64::from(quota);
+    }
+
+    pub fn take(&mut self, config_seq: u64) -> Result<Option<(u64, Batch)>, Halt> {
+        self.next = self.next.take().or_else(|| self.arrivals.try_recv().ok());
+        let may_take = self.credit > 0 && self.has_batch_for(config_seq);
+        let Some((seq, batch, _)) = self.next.take_if(|_| may_take).transpose()? else {
+            return Ok(None);
+        };
+        self.credit -= batch.entries.len() as i64;
+        Ok(Some((seq, batch)))
+    }
+}
+
+struct Follower {
+    context: Arc<Context>,
+    shard: ShardId,
+    last: u64,
+    repeats: Listener,
+    room: Arc<Semaphore>,
+    sender: mpsc::Sender<Arrival>,
+}
+
+impl Follower {
+    async fn run(&mut self) -> Result<std::convert::Infallible, Halt> {
+        let subject = self.context.names().shelf(Shelf::Intake, self.shard);
+        loop {
+            while let Some(stored) =
+                self.context.nats.get(Stream::Intake, Select::Next(&subject, self.last + 1)).await
+            {
+                let batch: Batch = codec::decode(&stored.body)?;
+                if batch.previous != self.last {
+                    tracing::error!(subject, after = self.last, "batches of runs were deleted");
+                }
+                self.deliver(stored.seq, batch).await;
+            }
+            while let Ok(Some(repeat)) = timeout(POLL, self.repeats.next()).await
+                && self.follow_on(&repeat).await
+            {}
+        }
+    }
+
+    /// Whether the follower is still known to be up to date.
+    async fn follow_on(&mut self, repeat: &Message) -> bool {
+        let seq = repeat.headers.get(header::SEQUENCE).and_then(|seq| seq.parse::<u64>().ok());
+        let Some(seq) = seq.filter(|&seq| seq > self.last) else { return true };
+        match codec::decode::<Batch>(&repeat.body) {
+            Ok(batch) if batch.previous == self.last => self.deliver(seq, batch).await,
+            _ => false,
+        }
+    }
+
+    /// While the shard has no room, repeats are dropped so that they do not pile up in memory.
+    /// Returns whether none was.
+    async fn deliver(&mut self, seq: u64, batch: Batch) -> bool {
+        self.last = seq;
+        let (room, sender) = (self.room.clone(), &self.sender);
+        let hand_on = tokio::task::unconstrained(async {
+            let permit = room.acquire_many_owned(batch.bytes().min(MAX_BYTES_AHEAD) as u32).await;
+            let _ = sender.send(Ok((seq, batch, permit.expect("it is never closed")))).await;
+        });
+        let (mut hand_on, mut dropped_none) = (std::pin::pin!(hand_on), true);
+        loop {
+            tokio::select! {
+                biased;
+                () = &mut hand_on => return dropped_none,
+                Some(_) = self.repeats.next() => dropped_none = false,
+            }
+        }
+    }
+}

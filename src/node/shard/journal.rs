@@ -1,0 +1,186 @@
+//! A shard's journal in JetStream. Every write is a compare-and-set, which is what fences.
+
+use std::borrow::Cow;
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use bytes::Bytes;
+use tokio::time::Instant;
+
+use crate::cluster::{Epoch, ShardId};
+use crate::model::FunctionName;
+use crate::node::scan::Scan;
+use crate::node::seat::Tenure;
+use crate::node::{Halt, Persistent};
+use crate::protocol::{Assembler, Frame, JournalEntry, Stream, codec};
+use crate::store::{Message, Select};
+use crate::throttle::{Piece, Record, ShardState};
+
+/// Runs leave only this soon after the journal has last shown who owns the shard.
+pub const FRESH: Duration = Duration::from_secs(1);
+/// For a frame's own fields and the headers of its message.
+const FRAME_SPARE_BYTES: usize = 1024;
+/// A live owner may remove the frames that an onlooker is reading.
+const MAX_LOOKS: usize = 5;
+
+pub struct Journal {
+    nats: Persistent,
+    subject: String,
+    epoch: Epoch,
+    /// The sequence of the last frame.
+    last: u64,
+    /// The frames after this sequence hold the whole state.
+    base: u64,
+    /// What `base` becomes when the snapshot that is under way is complete.
+    next_base: u64,
+    proved: Instant,
+}
+
+pub struct Replay {
+    pub state: ShardState,
+    pub last: Record,
+    /// How often the departures of `last` have been given new message ids.
+    pub id_round: u32,
+}
+
+impl Journal {
+    /// Fences the last owner.
+    pub async fn claim(tenure: &Tenure, shard: ShardId) -> Result<Self, Halt> {
+        loop {
+            let mut journal = Self::as_it_stands(&tenure.context.nats, shard).await?;
+            if journal.epoch > tenure.epoch {
+                return Err(Halt::Replaced);
+            }
+            journal.epoch = tenure.epoch;
+            match journal.write(&JournalEntry::Claim, journal.base).await {
+                Err(Halt::Replaced) => {}
+                outcome => return outcome.map(|()| journal),
+            }
+        }
+    }
+
+    async fn as_it_stands(nats: &Persistent, shard: ShardId) -> Result<Self, Halt> {
+        let subject = nats.names().journal(shard);
+        let (last, Frame { epoch, base, .. }) =
+            match nats.get(Stream::Journal, Select::Last(&subject)).await {
+                Some(stored) => (stored.seq, codec::decode(&stored.body)?),
+                None => (0, Frame::default()),
+            };
+        let proved = Instant::now();
+        Ok(Self { nats: nats.clone(), subject, epoch, last, base, next_base: base, proved })
+    }
+
+    pub fn base(&self) -> u64 {
+        self.base
+    }
+
+    pub async fn replay(&self) -> Result<Replay, Halt> {
+        let mut replay =
+            Replay { state: ShardState::default(), last: Record::default(), id_round: 0 };
+        let subject = Some(self.subject.clone());
+        let mut scan = Scan::new(&self.nats, Stream::Journal, subject, self.base, self.last);
+        let (mut assembler, mut previous) = (Assembler::default(), self.base);
+        while let Some(messages) = scan.next().await {
+            for message in messages {
+                let frame: Frame = codec::decode(&message.body)?;
+                if frame.previous != previous {
+                    return Err(self.gap_after(previous).await);
+                }
+                previous = message.seq;
+                match assembler.add(&frame)? {
+                    Some(JournalEntry::Record(record)) => {
+                        replay.state.redo(&record);
+                        (replay.last, replay.id_round) = (record.into_owned(), 0);
+                    }
+                    Some(JournalEntry::NewIds) => replay.id_round += 1,
+                    Some(JournalEntry::Claim) | None => {}
+                }
+            }
+            tokio::task::yield_now().await;
+        }
+        if previous == self.last { Ok(replay) } else { Err(self.gap_after(previous).await) }
+    }
+
+    async fn gap_after(&self, seq: u64) -> Halt {
+        let damage = format!("the journal {} lacks what followed sequence {seq}", self.subject);
+        self.check_owner().await.err().unwrap_or(Halt::Broken(damage))
+    }
+
+    pub async fn commit(&mut self, record: &Record, piece: Piece) -> Result<(), Halt> {
+        if piece.first {
+            self.next_base = self.last;
+        }
+        let base = if piece.last { self.next_base } else { self.base };
+        self.write(&JournalEntry::Record(Cow::Borrowed(record)), base).await
+    }
+
+    pub async fn renew_ids(&mut self) -> Result<(), Halt> {
+        self.write(&JournalEntry::NewIds, self.base).await
+    }
+
+    /// A node that was frozen or cut off may have been replaced meanwhile.
+    pub async fn prove_if_stale(&mut self) -> Result<(), Halt> {
+        if self.proved.elapsed() > FRESH { self.prove().await } else { Ok(()) }
+    }
+
+    pub async fn prove(&mut self) -> Result<(), Halt> {
+        // An answer that was long on its way proves nothing about the present.
+        for _ in 0..MAX_LOOKS {
+            self.proved = Instant::now();
+            self.check_owner().await?;
+            if self.proved.elapsed() <= FRESH {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    async fn check_owner(&self) -> Result<(), Halt> {
+        let last = self.nats.get(Stream::Journal, Select::Last(&self.subject)).await;
+        if last.is_some_and(|last| last.seq == self.last) { Ok(()) } else { Err(Halt::Replaced) }
+    }
+
+    /// `base` takes effect with the entry's last frame.
+    async fn write(&mut self, entry: &JournalEntry<'_>, base: u64) -> Result<(), Halt> {
+        let frame_bytes = self.nats.once().max_payload() - FRAME_SPARE_BYTES;
+        let (mut rest, mut starts_entry): (Bytes, _) = (codec::encode(entry), true);
+        while !rest.is_empty() {
+            let bytes = rest.split_to(rest.len().min(frame_bytes));
+            let (epoch, previous, ends_entry) = (self.epoch, self.last, rest.is_empty());
+            let base = if ends_entry { base } else { self.base };
+            let frame = Frame { epoch, previous, base, starts_entry, ends_entry, bytes };
+            let message = Message::new(self.subject.clone(), codec::encode(&frame));
+            self.proved = Instant::now();
+            self.last = self.nats.append(Stream::Journal, message, previous).await?;
+            (self.base, starts_entry) = (base, false);
+        }
+        Ok(())
+    }
+}
+
+/// The functions that have unfinished runs, and how many, whether or not a node is serving them.
+pub async fn count_unfinished(
+    nats: &Persistent,
+    shards: u16,
+) -> Result<BTreeMap<FunctionName, u64>, Halt> {
+    let mut counts = BTreeMap::new();
+    for shard in ShardId::all(shards) {
+        let Replay { mut state, last, .. } = look_at(nats, shard).await?;
+        state.open(&last, last.at);
+        for (function, totals) in state.totals() {
+            *counts.entry(function.clone()).or_default() += totals.waiting + totals.running;
+        }
+    }
+    counts.retain(|_, runs| *runs > 0);
+    Ok(counts)
+}
+
+async fn look_at(nats: &Persistent, shard: ShardId) -> Result<Replay, Halt> {
+    for _ in 0..MAX_LOOKS {
+        match Journal::as_it_stands(nats, shard).await?.replay().await {
+            Err(Halt::Replaced) => {}
+            outcome => return outcome,
+        }
+    }
+    Err(Halt::Broken(format!("shard {shard} is too busy for its runs to be counted; try again")))
+}

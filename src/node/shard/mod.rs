@@ -1,0 +1,290 @@
+//! A shard's actor: gathers its keys' decisions, commits them as one record, then sends the runs.
+//!
+//! This file is the round. `intake` feeds it, `keys` decide, the `journal` commits, `bodies` are
+//! read back, and runs leave through the `outbox` or to `workers`. Between rounds it answers
+//! `questions`, and does `chores` that reclaim storage.
+
+mod bodies;
+mod chores;
+mod doors;
+mod intake;
+mod journal;
+mod keys;
+mod outbox;
+mod questions;
+mod quota;
+mod workers;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use ractor::ActorCell;
+use tokio::sync::watch;
+use tokio::time::{Instant, timeout_at};
+
+use self::bodies::Bodies;
+use self::chores::Chores;
+use self::doors::Doors;
+use self::intake::Intake;
+use self::journal::Journal;
+pub use self::journal::count_unfinished;
+use self::keys::Keys;
+pub use self::outbox::Floors;
+use self::outbox::{Doubt, Outbox};
+use self::questions::Questions;
+pub use self::quota::Quota;
+use self::workers::Workers;
+use super::clock::{Anchor, sleep_towards};
+use super::configure::LiveConfig;
+use super::seat::{Call, Caller, Desk, Duty, Tenure, if_ready};
+use super::{Context, Halt};
+use crate::cluster::{Seat, ShardId};
+use crate::model::Time;
+use crate::protocol::peer::ShardAsk;
+use crate::throttle::{BodyRef, Input, Mark, Record, Run, ShardState, Shelf};
+
+/// An idle shard then writes that its last runs have left, so a successor need not find out.
+const SETTLE_DELAY: Duration = Duration::from_millis(20);
+/// How long the last node to stop waits for its workers' replies, which nobody else would hear.
+const DRAIN: Duration = Duration::from_secs(5);
+
+pub struct Shard {
+    context: Arc<Context>,
+    id: ShardId,
+    desk: Desk,
+    state: ShardState,
+    /// Keeps time from running back past the journal, should the last owner's clock be ahead.
+    journal_time: Anchor,
+    config: watch::Receiver<Arc<LiveConfig>>,
+    config_seq: u64,
+    intake: Intake,
+    keys: Keys,
+    doors: Doors,
+    journal: Journal,
+    bodies: Bodies,
+    outbox: Outbox,
+    workers: Workers,
+    questions: Questions,
+    chores: Chores,
+    settle_at: Time,
+}
+
+impl Duty for Shard {
+    async fn assume(tenure: Tenure, actor: ActorCell) -> Result<Self, Halt> {
+        let Seat::Shard(id) = tenure.seat else { unreachable!("a shard is given a shard's seat") };
+        let context = tenure.context.clone();
+        // Listening comes first, so that no reply falls between two owners.
+        let workers = Workers::listen(context.clone(), id).await;
+        tenure.ask_to_yield().await;
+        let journal = Journal::claim(&tenure, id).await?;
+        let journal::Replay { mut state, last, id_round } = journal.replay().await?;
+        // Read after the claim, it is no older than the last owner's.
+        let config = context.refresh_config().await?;
+        let journal_time = Anchor::fading(last.at);
+        let now = context.now().max(last.at);
+        state.configure(config.rules(), now);
+        state.open(&last, now);
+
+        let mut shard = Self {
+            id,
+            desk: tenure.open_desk().await,
+            journal_time,
+            config: context.config.subscribe(),
+            config_seq: config.seq,
+            intake: Intake::follow(context.clone(), id, state.marks.intake.seq),
+            keys: Keys::new(context.clone(), actor),
+            doors: Doors::new(context.clone()),
+            journal,
+            bodies: Bodies::new(context.nats.clone()),
+            outbox: Outbox::new(context.clone()),
+            workers,
+            questions: Questions::default(),
+            chores: Chores::new(context.nats.clone(), id, state.marks),
+            settle_at: now,
+            state,
+            context,
+        };
+        shard.finish_inherited(&last, id_round).await?;
+        Ok(shard)
+    }
+
+    async fn cycle(&mut self) -> Result<(), Halt> {
+        let mut call = self.wait().await;
+        while let Some(next) = call {
+            match next {
+                Call::Yield(successor) => return self.wind_down(successor).await,
+                Call::Ask(ask, caller) => self.questions.add(ask, caller),
+            }
+            call = if_ready(self.desk.next());
+        }
+        #[cfg(test)]
+        self.context.sabotage.shard.panic_if_armed();
+
+        self.follow_config().await?;
+        self.workers.hear_all(&mut self.state);
+        let answers = self.answer_questions().await?;
+        self.do_chores().await?;
+        let quota = self.context.quota.get();
+        self.take_in(quota)?;
+        let now = self.now();
+        self.round(quota, self.state.is_unsettled() && self.settle_at <= now).await?;
+        self.desk.send(answers).await;
+        Ok(())
+    }
+}
+
+impl Shard {
+    fn now(&self) -> Time {
+        self.context.now().max(self.journal_time.now())
+    }
+
+    /// Returns once there may be something to do.
+    async fn wait(&mut self) -> Option<Call<ShardAsk>> {
+        let has_work = self.config.borrow().seq > self.config_seq
+            || self.intake.has_batch_for(self.config_seq)
+            || self.questions.any_is_due(self.state.marks.intake.seq);
+        let settle_at = if self.state.is_unsettled() { self.settle_at } else { Time::NEVER };
+        let due = if has_work { Time::ZERO } else { self.state.next_due().min(settle_at) };
+        let now = self.now();
+        tokio::select! {
+            biased;
+            call = self.desk.next() => return Some(call),
+            () = self.intake.arrival() => {}
+            () = sleep_towards(due, now) => {}
+            () = self.workers.hear_one(&mut self.state) => {}
+            () = self.doors.opening() => {}
+            () = self.chores.due() => {}
+            _ = self.config.changed() => {}
+        }
+        None
+    }
+
+    async fn follow_config(&mut self) -> Result<(), Halt> {
+        if self.config.borrow().seq > self.config_seq {
+            self.keys.hibernate_all(&mut self.state).await?;
+            let config = self.config.borrow_and_update().clone();
+            self.state.configure(config.rules(), self.now());
+            self.config_seq = config.seq;
+        }
+        Ok(())
+    }
+
+    /// Takes in about as many runs as a round can send, so that most leave while their bodies are
+    /// at hand and the rest of a flood waits in JetStream.
+    fn take_in(&mut self, quota: u32) -> Result<(), Halt> {
+        self.intake.grant(quota);
+        while let Some((seq, batch)) = self.intake.take(self.config_seq)? {
+            for (index, entry) in (0..).zip(&batch.entries) {
+                let (rank, weight) = entry.rank_and_weight();
+                let run = Run {
+                    seq: entry.seq,
+                    body: BodyRef::new(Shelf::Intake, seq, index),
+                    enqueued: entry.enqueued,
+                    weight,
+                    size: entry.bytes() as u32,
+                    first_blockers: Default::default(),
+                };
+                self.state.receive(&entry.line(), Input::Arrive(run, rank));
+            }
+            self.state.marks.intake = Mark { seq, offset: batch.end() };
+            self.state.marks.event_seq = batch.through.0;
+            self.bodies.insert(seq, batch);
+        }
+        Ok(())
+    }
+
+    /// With a quota of 0, lines take their inputs and start nothing.
+    async fn round(&mut self, quota: u32, must_write: bool) -> Result<(), Halt> {
+        self.doors.let_in(&mut self.state);
+        let now = self.now();
+        let upcoming = self.decide(now, quota).await?;
+        if self.state.snapshot_is_due() {
+            self.keys.hibernate_all(&mut self.state).await?;
+        }
+        self.context.floors.mark(&mut self.state.marks);
+        if let Some((record, piece, emptied)) = self.state.seal(now, must_write) {
+            let commit = self.journal.commit(&record, piece);
+            let (committed, loads) = tokio::join!(commit, self.bodies.load(&record));
+            committed?;
+            self.chores.committed(record.marks);
+            emptied.into_iter().for_each(|body| self.bodies.forget(body));
+            self.send(&record, &loads?, None).await?;
+        }
+        self.bodies.read_ahead(upcoming);
+        self.doors.settle(&self.state);
+        Ok(())
+    }
+
+    /// Gives the lines their turns. Returns the bodies that the next rounds will need.
+    async fn decide(&mut self, now: Time, quota: u32) -> Result<Vec<BodyRef>, Halt> {
+        let jobs = self.state.plan(now, quota);
+        let (reports, panicked) = self.keys.run(jobs, &mut self.doors, &self.state).await?;
+        let upcoming = reports.iter().flat_map(|report| report.upcoming).flatten().collect();
+        reports.into_iter().for_each(|report| self.state.report(report, now));
+        if !panicked.is_empty() {
+            let mut committed = self.journal.replay().await?.state;
+            for slot in panicked {
+                let function = &self.state.line_id(slot).function;
+                tracing::error!(shard = %self.id, %function, "restarting a key from the journal");
+                self.state.restore_line(slot, &mut committed, now);
+            }
+        }
+        Ok(upcoming)
+    }
+
+    /// Sends the departures of a committed record, and charges their keys if they leave late.
+    async fn send(
+        &mut self,
+        record: &Record,
+        loads: &bodies::Loads,
+        doubt: Option<Doubt>,
+    ) -> Result<(), Halt> {
+        let skew = self.now().since(self.context.now());
+        let mut left = self.outbox.send(record, loads, doubt, &mut self.journal).await?;
+        if workers::is_needed_for(record) {
+            match doubt {
+                Some(_) => workers::doubt(record, &mut self.state),
+                None => {
+                    self.journal.prove_if_stale().await?;
+                    self.workers.send(record, loads, &mut self.state, &mut self.doors).await;
+                }
+            }
+            // The last owner proved its claim just before it sent anything.
+            let latest = doubt.map_or(Time::NEVER, |_| record.at + journal::FRESH);
+            left = left.max(self.context.now().min(latest));
+        }
+        let lost_rate = self.state.left(record, left + skew);
+        if doubt.is_none() && record.departures().next().is_some() {
+            self.context.quota.adapt(lost_rate);
+        }
+        self.settle_at = self.now() + SETTLE_DELAY;
+        Ok(())
+    }
+
+    /// The last owner may have died between its last commit and the sending of those runs.
+    async fn finish_inherited(&mut self, last: &Record, id_round: u32) -> Result<(), Halt> {
+        let loads = self.bodies.load(last).await?;
+        self.send(last, &loads, Some(Doubt { since: last.at, id_round })).await?;
+        self.doors.settle(&self.state);
+        Ok(())
+    }
+
+    /// Commits what has come in and starts nothing more, so the successor inherits no doubt.
+    async fn wind_down(&mut self, successor: Option<Caller>) -> Result<(), Halt> {
+        let is_last_node = self.context.roster.borrow().value.members().is_empty();
+        let deadline = Instant::now() + if is_last_node { DRAIN } else { Duration::ZERO };
+        loop {
+            self.workers.hear_all(&mut self.state);
+            self.round(0, self.state.is_unsettled()).await?;
+            while self.state.is_unsettled() {
+                self.round(0, true).await?;
+            }
+            if Instant::now() >= deadline
+                || self.state.totals().all(|(_, totals)| totals.running == 0)
+            {
+                return self.desk.hand_over(successor).await;
+            }
+            let _ = timeout_at(deadline, self.workers.hear_one(&mut self.state)).await;
+        }
+    }
+}

@@ -1,0 +1,149 @@
+//! Requests to workers, and their replies.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use tokio::time::timeout;
+
+use super::bodies::Loads;
+use super::doors::Doors;
+use super::outbox::BODY_IS_GONE;
+use crate::cluster::ShardId;
+use crate::model::{FunctionName, LineId, RunId};
+use crate::node::Context;
+use crate::node::seat::ready_now;
+use crate::protocol::{Entry, ReplyAddress, header, read_reply};
+use crate::store::{Listener, Message};
+use crate::throttle::{Departure, Destination, Input, Record, ShardState, WorkerReply};
+
+const ECHO_TIMEOUT: Duration = Duration::from_secs(2);
+const MAX_REPLIES_PER_ROUND: usize = 4096;
+
+pub struct Workers {
+    context: Arc<Context>,
+    /// The subject below which replies come.
+    inbox: String,
+    replies: Listener,
+    echoes: u64,
+}
+
+impl Workers {
+    pub async fn listen(context: Arc<Context>, shard: ShardId) -> Self {
+        let inbox = context.names().replies(shard);
+        let replies = context.nats.listen(&format!("{inbox}.>"), None).await;
+        Self { context, inbox, replies, echoes: 0 }
+    }
+
+    pub async fn hear_one(&mut self, state: &mut ShardState) {
+        match self.replies.next().await {
+            Some(reply) => drop(self.hear(&reply, state)),
+            None => std::future::pending().await,
+        }
+    }
+
+    pub fn hear_all(&mut self, state: &mut ShardState) {
+        for _ in 0..MAX_REPLIES_PER_ROUND {
+            let Some(reply) = ready_now(&mut self.replies) else { return };
+            self.hear(&reply, state);
+        }
+    }
+
+    /// Returns the function of the run that the message is about, if that run is unfinished.
+    fn hear(&self, message: &Message, state: &mut ShardState) -> Option<FunctionName> {
+        let ReplyAddress { function_tag, seq, request } = ReplyAddress::parse(&message.subject)?;
+        let line = state.line_of_started(seq, function_tag)?.clone();
+        let reply = match message.no_responders {
+            true => WorkerReply::NoWorkers,
+            false => read_reply(&message.headers, self.context.now()),
+        };
+        state.receive(&line, Input::Reply { seq, request, reply });
+        Some(line.function)
+    }
+
+    /// Returns once the server has passed the requests on, or has said that nobody subscribes.
+    pub async fn send(
+        &mut self,
+        record: &Record,
+        loads: &Loads,
+        state: &mut ShardState,
+        doors: &mut Doors,
+    ) {
+        let (mut messages, mut functions) = (Vec::new(), BTreeSet::new());
+        for ((line, departure), load) in record.departures().zip(loads) {
+            let Destination::Worker { attempt } = departure.to else { continue };
+            let Some(entry) = load else {
+                answer(record, line, departure, WorkerReply::Refused(BODY_IS_GONE.into()), state);
+                continue;
+            };
+            functions.insert(&line.function);
+            messages.push(self.request(record, entry, attempt, state));
+        }
+        let unserved = timeout(ECHO_TIMEOUT, self.publish(messages, state)).await.ok().flatten();
+        if unserved.is_none() {
+            doubt(record, state);
+        }
+        for function in functions {
+            let found = unserved.as_ref().is_some_and(|unserved| !unserved.contains(function));
+            doors.found_workers(function, state, found);
+        }
+    }
+
+    fn request(&self, record: &Record, entry: &Entry, attempt: u32, state: &ShardState) -> Message {
+        let function_tag = RunId::function_tag(&entry.function);
+        let address = ReplyAddress { function_tag, seq: entry.seq, request: record.at };
+        let timeout = state.rules(&entry.function).policy.worker.unwrap_or_default().timeout;
+        let mut headers = entry.run_headers(self.context.now());
+        headers.push(header::ATTEMPT, attempt.to_string());
+        headers.push(header::TIMEOUT, timeout.as_secs_f64().to_string());
+        let reply = Some(format!("{}.{address}", self.inbox));
+        let subject = self.context.names().work(&entry.function);
+        Message { reply, headers, ..Message::new(subject, entry.parcel.body.clone()) }
+    }
+
+    /// The server handles a connection's messages in order. So once a message to ourselves is back,
+    /// all notices of "no responders" are in. Returns the functions that they name.
+    async fn publish(
+        &mut self,
+        mut messages: Vec<Message>,
+        state: &mut ShardState,
+    ) -> Option<BTreeSet<FunctionName>> {
+        self.echoes += 1;
+        let echo = format!("{}.{}-{}", self.inbox, self.context.incarnation, self.echoes);
+        messages.push(Message::new(echo.clone(), ""));
+        let published = self.context.nats.once().publish(messages).await;
+        published.inspect_err(|error| self.context.nats.note(error)).ok()?;
+        let mut unserved = BTreeSet::new();
+        loop {
+            let message = self.replies.next().await?;
+            if message.subject == echo {
+                return Some(unserved);
+            }
+            unserved.extend(self.hear(&message, state).filter(|_| message.no_responders));
+        }
+    }
+}
+
+pub fn is_needed_for(record: &Record) -> bool {
+    record.departures().any(|(_, departure)| matches!(departure.to, Destination::Worker { .. }))
+}
+
+/// The record's requests may never have been sent, so those without a reply go again.
+pub fn doubt(record: &Record, state: &mut ShardState) {
+    for (line, departure) in record.departures() {
+        if let Destination::Worker { .. } = departure.to {
+            answer(record, line, departure, WorkerReply::Unknown, state);
+        }
+    }
+}
+
+fn answer(
+    record: &Record,
+    line: &LineId,
+    departure: &Departure,
+    reply: WorkerReply,
+    state: &mut ShardState,
+) {
+    state.receive(line, Input::Reply { seq: departure.run.seq, request: record.at, reply });
+}

@@ -1,0 +1,188 @@
+//! Keeps one actor running for each seat that the roster gives this node.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use ractor::{Actor, ActorCell, ActorProcessingErr, ActorRef, SupervisionEvent};
+use tokio::sync::oneshot;
+use tokio::time::{Instant, timeout};
+use tokio_util::sync::CancellationToken;
+
+use super::router::Router;
+use super::seat::{SeatActor, Tenure};
+use super::shard::Shard;
+use super::{Context, Halt, membership};
+use crate::cluster::{Epoch, Seat};
+
+const REVIEW_INTERVAL: Duration = Duration::from_millis(100);
+/// How long a seat whose lease has ended goes on working while it waits for its successor's call.
+const HANDOVER_GRACE: Duration = Duration::from_secs(1);
+/// After this it is killed, which is safe: the successor recovers it as after a crash.
+const STOP_DEADLINE: Duration = Duration::from_secs(6);
+const LEAVE_TIMEOUT: Duration = Duration::from_secs(2);
+const SHORTEST_REST: Duration = Duration::from_millis(100);
+const LONGEST_REST: Duration = Duration::from_secs(5);
+
+/// Supervises until `stop`, and then until the seats are handed over.
+pub async fn run(context: Arc<Context>, stop: CancellationToken) -> Result<(), Halt> {
+    let spawned = Actor::spawn(None, Supervisor, context.clone()).await;
+    let (supervisor, _) = spawned.map_err(|error| Halt::Fatal(error.to_string()))?;
+    let _tree = KillOnDrop(supervisor.get_cell());
+    let leave = async {
+        stop.cancelled().await;
+        if !matches!(timeout(LEAVE_TIMEOUT, membership::leave(&context)).await, Ok(Ok(()))) {
+            tracing::warn!("could not leave the roster; the other nodes will notice the absence");
+        }
+    };
+    let mut leave = std::pin::pin!(leave);
+    let (mut roster, mut has_left) = (context.roster.subscribe(), false);
+    loop {
+        let (answer, seats_running) = oneshot::channel();
+        let _ = supervisor.cast(Review { has_left, answer });
+        let failed = |_| Halt::Fatal("the supervisor failed".into());
+        if seats_running.await.map_err(failed)?? == 0 && has_left {
+            return Ok(());
+        }
+        tokio::select! {
+            biased;
+            () = &mut leave, if !has_left => has_left = true,
+            _ = timeout(REVIEW_INTERVAL, roster.changed()) => {}
+        }
+    }
+}
+
+struct KillOnDrop(ActorCell);
+
+impl Drop for KillOnDrop {
+    fn drop(&mut self) {
+        self.0.kill();
+    }
+}
+
+struct Supervisor;
+
+/// Asks for the actors to be matched with the leases. One at a time, which bounds the mailbox.
+struct Review {
+    has_left: bool,
+    /// How many seats still have an actor.
+    answer: oneshot::Sender<Result<usize, Halt>>,
+}
+
+struct Seats {
+    context: Arc<Context>,
+    held: BTreeMap<(Seat, Epoch), Held>,
+    fatal: Option<Halt>,
+}
+
+struct Held {
+    actor: Option<ActorCell>,
+    released: CancellationToken,
+    lease_ended: Option<Instant>,
+    /// When its actor was last started, or will be next.
+    start: Instant,
+    rest: Duration,
+}
+
+impl Seats {
+    async fn review(&mut self, has_left: bool, supervisor: ActorCell) -> Result<usize, Halt> {
+        self.fatal.take().map_or(Ok(()), Err)?;
+        let (roster, now) = (self.context.roster.borrow().value.clone(), Instant::now());
+        let leases = roster.seats_of(self.context.incarnation).filter(|_| !has_left);
+        let leases = BTreeSet::from_iter(leases);
+        for &lease in &leases {
+            self.held.entry(lease).or_insert_with(|| Held {
+                actor: None,
+                released: CancellationToken::new(),
+                lease_ended: None,
+                start: now,
+                rest: SHORTEST_REST,
+            });
+        }
+        self.held.retain(|lease, held| held.actor.is_some() || leases.contains(lease));
+
+        for (&(seat, epoch), held) in &mut self.held {
+            match &held.actor {
+                Some(actor) if !leases.contains(&(seat, epoch)) => {
+                    let overdue = now - *held.lease_ended.get_or_insert(now);
+                    if overdue >= STOP_DEADLINE {
+                        actor.kill();
+                    } else if overdue >= HANDOVER_GRACE || roster.members().is_empty() {
+                        held.released.cancel();
+                    }
+                }
+                None if held.start <= now => {
+                    let (context, released) = (self.context.clone(), held.released.clone());
+                    let tenure = Tenure { context, seat, epoch, released };
+                    held.actor = Some(start(tenure, supervisor.clone()).await?);
+                }
+                _ => {}
+            }
+        }
+        Ok(self.held.len())
+    }
+
+    fn ended(&mut self, actor: &ActorCell, cause: Halt) {
+        let mut seats = self.held.iter_mut();
+        let Some(((seat, _), held)) = seats.find(|(_, held)| held.actor.as_ref() == Some(actor))
+        else {
+            return;
+        };
+        let was_healthy = held.start.elapsed() > LONGEST_REST;
+        held.rest = if was_healthy { SHORTEST_REST } else { LONGEST_REST.min(held.rest * 2) };
+        (held.actor, held.start) = (None, Instant::now() + held.rest);
+        match cause {
+            Halt::Replaced => tracing::debug!(%seat, "gave up a seat"),
+            Halt::Broken(error) => tracing::error!(%seat, error, "restarting from JetStream"),
+            Halt::Fatal(_) => self.fatal = Some(cause),
+        }
+    }
+}
+
+async fn start(tenure: Tenure, supervisor: ActorCell) -> Result<ActorCell, Halt> {
+    match tenure.seat {
+        Seat::Router => SeatActor::<Router>::start(tenure, supervisor).await,
+        Seat::Shard(_) => SeatActor::<Shard>::start(tenure, supervisor).await,
+    }
+}
+
+impl Actor for Supervisor {
+    type Msg = Review;
+    type State = Seats;
+    type Arguments = Arc<Context>;
+
+    async fn pre_start(
+        &self,
+        _: ActorRef<Review>,
+        context: Arc<Context>,
+    ) -> Result<Seats, ActorProcessingErr> {
+        Ok(Seats { context, held: BTreeMap::new(), fatal: None })
+    }
+
+    async fn handle(
+        &self,
+        myself: ActorRef<Review>,
+        Review { has_left, answer }: Review,
+        seats: &mut Seats,
+    ) -> Result<(), ActorProcessingErr> {
+        let _ = answer.send(seats.review(has_left, myself.get_cell()).await);
+        Ok(())
+    }
+
+    async fn handle_supervisor_evt(
+        &self,
+        _: ActorRef<Review>,
+        event: SupervisionEvent,
+        seats: &mut Seats,
+    ) -> Result<(), ActorProcessingErr> {
+        match event {
+            SupervisionEvent::ActorTerminated(actor, ..) => seats.ended(&actor, Halt::Replaced),
+            SupervisionEvent::ActorFailed(actor, error) => {
+                let panic = |error| Halt::Broken(format!("its actor panicked: {error}"));
+                seats.ended(&actor, error.downcast().map_or_else(panic, |halt| *halt));
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,115 @@
+//! The JSON of the API's requests and replies.
+
+use std::time::Duration;
+
+use serde::de::Error as _;
+use serde::{Deserialize, Deserializer, Serialize};
+use serde_json::Value;
+use serde_json::value::RawValue;
+
+use super::peer::Counts;
+use crate::model::{Blocker, Key, NodeId, RunId, Time, parse_duration};
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct NodesReply {
+    /// Every shard is served, and so is the router.
+    pub ready: bool,
+    pub shards: u16,
+    pub nodes: Vec<NodeSummary>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct NodeSummary {
+    pub id: NodeId,
+    /// How many it is serving.
+    pub shards: u16,
+    pub router: bool,
+    pub answering: bool,
+    pub counts: Counts,
+}
+
+// Requests refuse unknown fields: a misspelt `key` would otherwise mean all keys.
+
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct SubmitRequest {
+    pub function: String,
+    pub data: Option<Box<RawValue>>,
+    pub id: Option<String>,
+}
+
+#[derive(Debug, Serialize)]
+pub struct SubmitReply {
+    pub run_id: RunId,
+    pub state: RunState,
+    pub blockers: Vec<Blocker>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum RunState {
+    Admitted,
+    Waiting,
+    Rejected,
+}
+
+/// For `cooldown`, `pause`, `resume` and `reset`.
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ControlRequest {
+    pub function: String,
+    #[serde(default, deserialize_with = "key")]
+    pub key: Option<Key>,
+    #[serde(default, deserialize_with = "duration")]
+    pub duration: Option<Duration>,
+    pub reason: Option<String>,
+}
+
+#[derive(Debug, Serialize)]
+pub struct ControlReply {
+    pub function: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub key: Option<Key>,
+    /// When the cooldown ends.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub until: Option<Time>,
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct CancelRequest {
+    pub run_id: Option<RunId>,
+    pub function: Option<String>,
+    #[serde(default, deserialize_with = "key")]
+    pub key: Option<Key>,
+    pub reason: Option<String>,
+}
+
+#[derive(Debug, Serialize)]
+pub struct CancelReply {
+    pub cancelled: u64,
+}
+
+/// As in an event, `42`, `42.0` and `"42"` are one key.
+fn key<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Key>, D::Error> {
+    let text = match Value::deserialize(deserializer)? {
+        Value::Null => return Ok(None),
+        Value::String(text) => text,
+        Value::Number(number) if number.is_f64() => number.as_f64().unwrap_or_default().to_string(),
+        scalar @ (Value::Number(_) | Value::Bool(_)) => scalar.to_string(),
+        _ => return Err(D::Error::custom("a key is text or a number")),
+    };
+    if text.len() > Key::MAX_BYTES {
+        return Err(D::Error::custom(format!("a key is at most {} bytes", Key::MAX_BYTES)));
+    }
+    Ok(Some(text.as_str().into()))
+}
+
+fn duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Duration>, D::Error> {
+    let text = match Value::deserialize(deserializer)? {
+        Value::Null => return Ok(None),
+        Value::String(text) => text,
+        other => other.to_string(),
+    };
+    parse_duration(&text).map(Some).map_err(D::Error::custom)
+}

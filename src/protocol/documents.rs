@@ -1,0 +1,69 @@
+//! The values in the key-value bucket.
+
+use std::collections::BTreeMap;
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::cluster::{Epoch, Roster};
+use crate::config::Config;
+use crate::model::{FunctionName, Time};
+use crate::throttle::{Meter, Units};
+
+pub trait Document: Serialize + DeserializeOwned + Send {
+    const KEY: &str;
+}
+
+impl Document for Roster {
+    const KEY: &str = "roster";
+}
+
+/// How far the router has come.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Checkpoint {
+    pub epoch: Epoch,
+    /// All runs of the events up to this sequence are in the shards' intakes.
+    pub routed: u64,
+    /// Those events were all stored by this time.
+    pub at: Time,
+    /// The configuration in force for the events after them.
+    pub config_seq: u64,
+}
+
+impl Document for Checkpoint {
+    const KEY: &str = "router";
+}
+
+/// The live configuration.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct StoredConfig {
+    pub revision: u64,
+    pub toml: String,
+    /// A hash of the last file that any node was started with.
+    pub started_with: Option<u64>,
+    /// Stored with the text, so that every shard bends a throttle at the same moment.
+    pub meters: BTreeMap<FunctionName, Meter>,
+    /// Where a new meter starts: above all that a key can owe to a throttle that was removed.
+    retired: Units,
+}
+
+impl Document for StoredConfig {
+    const KEY: &str = "config";
+}
+
+impl StoredConfig {
+    /// The next revision, in which `config`, read from `toml`, governs from `now`.
+    pub fn followed_by(&self, toml: &str, config: &Config, now: Time) -> Self {
+        let rate_of = |name| config.functions.get(name)?.policy.rate;
+        let removed = self.meters.iter().filter(|(name, _)| rate_of(*name).is_none());
+        let owed = removed.map(|(_, m)| m.reading(now).plus(Units::whole(m.rate().burst)));
+        let retired = owed.fold(self.retired, Units::max);
+        let meters = config.functions.keys().filter_map(|name| {
+            let rate = rate_of(name)?;
+            let retuned = self.meters.get(name).map(|meter| meter.retuned(rate, now));
+            Some((name.clone(), retuned.unwrap_or(Meter::new(rate, now, retired))))
+        });
+        let (revision, started_with) = (self.revision + 1, self.started_with);
+        Self { revision, toml: toml.into(), started_with, meters: meters.collect(), retired }
+    }
+}

@@ -1,0 +1,79 @@
+//! The names of weir's headers, and how users' text is kept harmless inside them.
+
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+
+pub const RUN_ID: &str = "Weir-Run-Id";
+pub const FUNCTION: &str = "Weir-Function";
+pub const KEY: &str = "Weir-Key";
+pub const EVENT: &str = "Weir-Event";
+pub const EVENT_ID: &str = "Weir-Event-Id";
+pub const ENQUEUED_AT: &str = "Weir-Enqueued-At";
+pub const ADMITTED_AT: &str = "Weir-Admitted-At";
+pub const ATTEMPT: &str = "Weir-Attempt";
+pub const TIMEOUT: &str = "Weir-Timeout";
+pub const PROGRESS: &str = "Weir-Progress";
+pub const ERROR: &str = "Weir-Error";
+/// On a dead letter: the event's whole header block, in base64.
+pub const RAW_HEADERS: &str = "Weir-Raw-Headers";
+/// On a dead letter: how many bytes at the start of the body are the event's header block.
+pub const FOLDED_HEADERS: &str = "Weir-Folded-Headers";
+pub const REPLAY_OF: &str = "Weir-Replay-Of";
+pub const REPLAY_EVENT: &str = "Weir-Replay-Event";
+pub const REPLAY_EVENT_ID: &str = "Weir-Replay-Event-Id";
+
+pub const MESSAGE_ID: &str = "Nats-Msg-Id";
+pub const SEQUENCE: &str = "Nats-Sequence";
+pub const SERVICE_ERROR: &str = "Nats-Service-Error";
+pub const SERVICE_ERROR_CODE: &str = "Nats-Service-Error-Code";
+pub const RETRY_AFTER: &str = "Retry-After";
+
+const MAX_WORDS_BYTES: usize = 400;
+const KEY_ESCAPES: &AsciiSet = &CONTROLS.add(b' ').add(b'%');
+
+/// Whether a header is NATS's or weir's to set, and so not carried from an event to its runs.
+pub fn is_reserved(name: &str) -> bool {
+    let prefix = name.get(..5).unwrap_or_default();
+    prefix.eq_ignore_ascii_case("Nats-") || prefix.eq_ignore_ascii_case("Weir-")
+}
+
+pub fn encode_key(key: &str) -> String {
+    let encoded = String::from_iter(utf8_percent_encode(key, KEY_ESCAPES));
+    if encoded.contains("Nats-") { encoded.replace("Nats-", "Nats%2D") } else { encoded }
+}
+
+/// Escapes the names that JetStream acts on. Servers before 2.11 search the whole header block for
+/// them, and so find them inside other names and values too.
+pub fn defuse(mut text: String) -> String {
+    if text.contains("Nats-") {
+        for order in ["Msg-Id", "Expected-", "Rollup"] {
+            text = text.replace(&format!("Nats-{order}"), &format!("Nats%2D{order}"));
+        }
+    }
+    text
+}
+
+/// A cause in words, as one short line.
+pub fn words(text: &str) -> String {
+    let short = &text[..text.floor_char_boundary(MAX_WORDS_BYTES)];
+    defuse(short.replace(char::is_control, " "))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn any_key_fits_in_a_header_and_reads_back() {
+        let key = "a.b *>%é\r\nNats-Msg-Id: x";
+        assert_eq!(encode_key(key), "a.b%20*>%25%C3%A9%0D%0ANats%2DMsg-Id:%20x");
+        let decoded = percent_encoding::percent_decode_str(&encode_key(key)).collect::<Vec<_>>();
+        assert_eq!(decoded, key.as_bytes());
+    }
+
+    #[test]
+    fn only_orders_to_jetstream_are_escaped() {
+        assert_eq!(defuse("Nats-Expected-Stream: x".into()), "Nats%2DExpected-Stream: x");
+        assert_eq!(defuse("Nats-are-fine".into()), "Nats-are-fine");
+        assert_eq!(words("a\r\nNats-Msg-Id: b"), "a  Nats%2DMsg-Id: b");
+    }
+}

@@ -1,0 +1,48 @@
+//! A shard's journal: entries, cut into frames that each fit in one message.
+
+use std::borrow::Cow;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::codec::{self, FormatError};
+use crate::cluster::Epoch;
+use crate::throttle::Record;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum JournalEntry<'a> {
+    /// A new owner's first write, which fences the old one.
+    Claim,
+    Record(Cow<'a, Record>),
+    /// The last record's departures go under new message ids from here on, because the server
+    /// refuses the old ones without having stored them.
+    NewIds,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Frame {
+    pub epoch: Epoch,
+    /// The stream sequence of the frame before, by which a reader notices a gap.
+    pub previous: u64,
+    /// The frames after this sequence hold the whole state.
+    pub base: u64,
+    pub starts_entry: bool,
+    pub ends_entry: bool,
+    pub bytes: Bytes,
+}
+
+/// Puts entries together again. One whose writer died before its last frame never happened.
+#[derive(Default)]
+pub struct Assembler {
+    bytes: Vec<u8>,
+}
+
+impl Assembler {
+    pub fn add(&mut self, frame: &Frame) -> Result<Option<JournalEntry<'static>>, FormatError> {
+        if frame.starts_entry {
+            self.bytes.clear();
+        }
+        self.bytes.extend_from_slice(&frame.bytes);
+        frame.ends_entry.then(|| codec::decode(&self.bytes)).transpose()
+    }
+}

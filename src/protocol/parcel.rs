@@ -1,0 +1,77 @@
+//! What a run carries from its event.
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::header;
+use crate::model::{Event, Headers, Key, RunId, Trigger};
+
+/// NATS refuses a larger header block.
+const MAX_HEADER_BYTES: usize = 65_535;
+/// For the headers that are added on the way out, the key apart, and for a batch's own fields.
+const SPARE_BYTES: usize = 1536;
+/// What is kept of the name of an event that is too large to be carried as it is.
+const FOLDED_NAME_BYTES: usize = 4000;
+/// More than a header's name and value take beside their text, on the wire or in MessagePack.
+const BYTES_PER_HEADER: usize = 7;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Parcel {
+    /// The event's own, and those that name the event. Ready to be sent.
+    pub headers: Headers,
+    pub body: Bytes,
+    /// The id of the dead run that this one repeats.
+    pub replay_of: Option<RunId>,
+}
+
+impl Parcel {
+    pub fn of(event: &Event, body: Bytes) -> Self {
+        let own = event.headers.iter().filter(|(name, _)| !header::is_reserved(name));
+        let replay_of = event.headers.get(header::REPLAY_OF).and_then(|id| id.parse().ok());
+        let is_replay = replay_of.is_some();
+        let name = match event.trigger {
+            Trigger::Event(name) => Some(name),
+            Trigger::Start(_) => event.headers.get(header::REPLAY_EVENT).filter(|_| is_replay),
+        };
+        let id = if is_replay { event.headers.get(header::REPLAY_EVENT_ID) } else { event.id() };
+        let origin = [(header::EVENT, name), (header::EVENT_ID, id)];
+        let origin = origin.into_iter().filter_map(|(name, value)| Some((name, value?)));
+        let defuse = |text: &str| header::defuse(text.to_owned());
+        let headers = own.chain(origin).map(|(name, value)| (defuse(name), defuse(value)));
+        Self { headers: headers.collect(), body, replay_of }
+    }
+
+    /// Adds a header block that no client could send as it is.
+    pub fn with_raw_headers(mut self, block: &[u8]) -> Self {
+        self.headers.push(header::RAW_HEADERS, BASE64_STANDARD.encode(block));
+        self
+    }
+
+    /// An event whose headers leave no room for ours, with those headers in front of its body.
+    pub fn folded(event: &Event, raw_headers: Option<&[u8]>) -> Self {
+        let lines = event.headers.iter().map(|(name, value)| format!("{name}:{value}\r\n"));
+        let rebuilt = || format!("NATS/1.0\r\n{}\r\n", String::from_iter(lines)).into_bytes();
+        let block = raw_headers.map_or_else(rebuilt, Vec::from);
+        let mut headers = Headers::from_iter([(header::FOLDED_HEADERS, block.len().to_string())]);
+        if let Trigger::Event(name) = event.trigger {
+            let name = header::defuse(name.into());
+            headers.push(header::EVENT, &name[..name.floor_char_boundary(FOLDED_NAME_BYTES)]);
+        }
+        Self { headers, body: [&block, event.body].concat().into(), replay_of: None }
+    }
+
+    /// Whether NATS takes this parcel under that key: in a batch, as a run and as a dead letter.
+    pub fn fits(&self, key: &Key, max_payload: usize) -> bool {
+        let headers = self.header_bytes() + "%00".len() * key.as_str().len() + SPARE_BYTES;
+        headers <= MAX_HEADER_BYTES && headers + self.body.len() <= max_payload
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.header_bytes() + self.body.len()
+    }
+
+    fn header_bytes(&self) -> usize {
+        self.headers.iter().map(|(name, value)| name.len() + value.len() + BYTES_PER_HEADER).sum()
+    }
+}
