@@ -10,7 +10,15 @@ mod local;
 mod support;
 
 mod check;
+mod client;
+mod commands;
+mod dead;
+mod deployment;
+mod dev;
 mod doctor;
+mod identities;
 mod local_server;
+mod manual;
+mod quota;
 mod send;
 mod simulate;

@@ -11,6 +11,8 @@ use rustix::process::{Pid, Signal, kill_process};
 use super::{Folder, eventually};
 use crate::local::Tethered;
 
+const PROGRAM: &str = env!("CARGO_BIN_EXE_weir");
+
 /// A command line in the making. It runs in the test's folder, and none of the developer's own
 /// `NATS_*` and `WEIR_*` settings reach it.
 pub struct Weir {
@@ -21,9 +23,19 @@ pub struct Weir {
 
 impl Weir {
     pub fn new(folder: &Folder, arguments: &[&str]) -> Self {
-        let files = folder.fresh_path(arguments[0].trim_start_matches('-'));
-        let mut command = Command::new(env!("CARGO_BIN_EXE_weir"));
-        command.args(arguments).current_dir(folder.root()).stdin(Stdio::null());
+        Self::program(folder, PROGRAM, arguments[0].trim_start_matches('-')).args(arguments)
+    }
+
+    /// A line for `sh`, in which `weir` is the program under test.
+    pub fn in_shell(folder: &Folder, line: &str) -> Self {
+        let script = format!("weir() {{ \"$0\" \"$@\"; }}\n{line}");
+        Self::program(folder, "sh", "shell").args(&["-ec", &script, PROGRAM])
+    }
+
+    fn program(folder: &Folder, program: &str, name: &str) -> Self {
+        let files = folder.fresh_path(name);
+        let mut command = Command::new(program);
+        command.current_dir(folder.root()).stdin(Stdio::null());
         command.stdout(File::create(files.with_extension("out")).unwrap());
         command.stderr(File::create(files.with_extension("log")).unwrap());
         for (name, _) in std::env::vars_os() {

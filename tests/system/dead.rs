@@ -1,0 +1,120 @@
+//! `weir dead list` and `weir dead replay`.
+
+use serde_json::{Value, json};
+use weir::{Client, Event};
+
+use crate::support::{Rig, assert_contains, assert_once_in_order, numbered};
+
+const CONFIG: &str = r#"
+[functions.held]
+on = "order/*"
+throttle = { limit = 1000, period = "1s", key = "event.data.user" }
+
+[functions.free]
+on = "order/*"
+"#;
+
+/// Sends events for each user, whose runs of `held` are then cancelled.
+async fn rig_with_cancelled(users: &[&str], each: u64) -> Rig {
+    let rig = Rig::start(CONFIG).await;
+    for user in users {
+        let target = json!({ "function": "held", "key": user });
+        rig.api("pause", target.clone()).await.unwrap();
+        rig.send("weir.events.order/paid", numbered(each - 1, json!({ "user": user }))).await;
+        // The answer to the last one shows that those before it are in the line.
+        let last = json!({ "function": "held", "data": { "user": user, "n": each - 1 } });
+        rig.api("submit", last).await.unwrap();
+        assert_eq!(rig.api("cancel", target.clone()).await.unwrap()["cancelled"], each);
+        rig.api("resume", target).await.unwrap();
+    }
+    rig.stored("WEIR_DEAD", users.len() as u64 * each).await;
+    rig
+}
+
+async fn dead(rig: &Rig, arguments: &[&str]) -> Vec<Value> {
+    let lines = rig.weir(&["dead"]).args(arguments).args(&["--json"]).run().await.success();
+    lines.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+}
+
+#[tokio::test]
+async fn each_filter_narrows_the_list() {
+    let rig = rig_with_cancelled(&["ann", "zoë %"], 40).await;
+    rig.send("weir.events.stray", [json!({})]).await;
+    rig.stored("WEIR_DEAD", 81).await;
+    let all = dead(&rig, &["list"]).await;
+    assert_eq!(all.len(), 81);
+    assert_eq!((&all[0]["reason"], &all[0]["data"]["n"]), (&json!("cancelled"), &json!(0)));
+
+    let list = async |filters: &[&str]| dead(&rig, &[&["list"], filters].concat()).await;
+    assert_eq!(list(&["--reason", "unmatched"]).await, all[80..]);
+    assert_eq!(list(&["--function", "held"]).await, all[..80]);
+    assert_eq!(list(&["--key", "zoë %"]).await, all[40..80]);
+    assert_eq!(list(&["--key", "zoë %", "--count", "3"]).await, all[40..43]);
+    assert_eq!(list(&["--run-id", all[7]["run_id"].as_str().unwrap()]).await, all[7..8]);
+    assert_eq!(list(&["--since", all[80]["at"].as_str().unwrap()]).await, all[80..]);
+    assert_eq!(list(&["--since", "1h"]).await, all);
+    for nothing in [["--since", "2999-01-01"], ["--reason", "failed"], ["--function", "free"]] {
+        let shown = rig.weir(&["dead", "list"]).args(&nothing).run().await.success();
+        assert_eq!(shown, "Found 0 dead letters.\n");
+    }
+}
+
+#[tokio::test]
+async fn a_replay_starts_only_the_function_that_failed_and_only_once() {
+    let rig = rig_with_cancelled(&["ann", "bob"], 40).await;
+    rig.stored("WEIR_RUNS", 78).await;
+    let letters = dead(&rig, &["list"]).await;
+    assert_contains(&rig.weir(&["dead", "replay"]).run().await.failure(2), "--all");
+    assert_eq!(dead(&rig, &["replay", "--all", "--dry-run"]).await, letters);
+
+    let replay = async || rig.weir(&["dead", "replay", "--key", "ann"]).run().await.success();
+    // Two at once may both see a letter, and the event's id then keeps it from running twice.
+    tokio::join!(replay(), replay());
+    assert_eq!(replay().await, "Replayed 0 dead letters.\n");
+    assert_eq!(dead(&rig, &["list"]).await, letters[40..]);
+
+    rig.send("weir.start.held", [json!({ "user": "ann", "n": 40 })]).await;
+    let runs = rig.stored("WEIR_RUNS", 78 + 41).await.split_off(78);
+    assert_once_in_order(&runs, 41);
+    for (run, letter) in runs.iter().zip(&letters[..40]) {
+        assert_eq!(run.0.subject.as_str(), "weir.admitted.held");
+        assert_eq!(run.header("Weir-Run-Id"), letter["run_id"].as_str());
+        assert_eq!(run.header("Weir-Event"), letter["event"].as_str());
+        assert_eq!(run.header("Weir-Event-Id"), None);
+    }
+}
+
+#[tokio::test]
+async fn an_unmatched_event_is_routed_anew_and_keeps_its_bytes_and_headers() {
+    let mut rig = Rig::start(CONFIG).await;
+    let event = Event::bytes(&b"\xff\x00"[..]).with_id("é 7%41");
+    let event = event.with_header("Link", "a").with_header("Link", "b");
+    Client::new(rig.client.clone()).publish("reçu%41", event).await.unwrap();
+    rig.stored("WEIR_DEAD", 1).await;
+    assert_eq!(dead(&rig, &["replay", "--all"]).await.len(), 1, "it dies again, but only once");
+    rig.stored("WEIR_DEAD", 1).await;
+
+    rig.start_nodes(&format!("{CONFIG}\n[functions.late]\non = \"*\""), 1).await;
+    assert_eq!(dead(&rig, &["replay", "--reason", "unmatched"]).await[0]["base64"], "/wA=");
+    let run = rig.stored("WEIR_RUNS", 1).await.remove(0);
+    assert_eq!(run.0.payload, &b"\xff\x00"[..]);
+    assert_eq!(run.0.headers.as_ref().unwrap().get_all("Link").count(), 2);
+    let listed = rig.weir(&["dead", "list"]).run().await.success();
+    assert_eq!(listed, "Found 0 dead letters.\n");
+    assert_eq!(run.header("Weir-Event"), Some("reçu%41"));
+    assert_eq!(run.header("Weir-Event-Id"), Some("é 7%41"));
+}
+
+#[tokio::test]
+async fn a_letter_stays_unless_its_event_is_acknowledged() {
+    let mut rig = rig_with_cancelled(&["ann"], 2).await;
+    rig.send("weir.dead.malformed", [json!({})]).await;
+    let refusal = rig.weir(&["dead", "replay", "--reason", "malformed"]).run().await.failure(1);
+    assert_contains(&refusal, "names neither a function nor an event");
+
+    rig.nodes.clear();
+    rig.jetstream.delete_stream("WEIR_EVENTS").await.unwrap();
+    let refusal = rig.weir(&["dead", "replay", "--all"]).run().await.failure(1);
+    assert_contains(&refusal, "Stopped after 0 dead letters.");
+    assert_eq!(dead(&rig, &["list"]).await.len(), 3);
+}

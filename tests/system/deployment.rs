@@ -1,0 +1,191 @@
+//! The server configurations in `nats/`, as they are shipped.
+
+use async_nats::jetstream::consumer::pull;
+use async_nats::{Client, ConnectOptions, Event};
+use futures_util::StreamExt;
+use tokio::sync::mpsc;
+use tokio::time::timeout;
+
+use crate::support::{
+    Folder, Launch, Nats, PATIENCE, Release, Rig, Weir, assert_contains, free_port,
+};
+
+const ROLES: [&str; 5] = ["publisher", "subscriber", "worker", "operator", "node"];
+
+const CONFIG: &str = r#"
+[functions.plain]
+on = "plain"
+
+[functions.worked]
+worker = {}
+"#;
+
+fn password(role: &str) -> String {
+    format!("secretOf{role}")
+}
+
+fn launch(config: &str) -> Launch {
+    let variable = |role: &str| (format!("WEIR_{}_PASSWORD", role.to_uppercase()), password(role));
+    Launch {
+        arguments: vec![format!("--config={config}")],
+        environment: ROLES.map(variable).into(),
+    }
+}
+
+fn shipped(name: &str) -> String {
+    format!("{}/nats/{name}", env!("CARGO_MANIFEST_DIR"))
+}
+
+fn options(role: &str) -> ConnectOptions {
+    ConnectOptions::with_user_and_password(role.into(), password(role))
+        .custom_inbox_prefix(format!("_INBOX_{role}"))
+}
+
+fn as_role(weir: Weir, role: &str) -> Weir {
+    weir.env("NATS_USER", role)
+        .env("NATS_PASSWORD", password(role))
+        .env("NATS_INBOX_PREFIX", format!("_INBOX_{role}"))
+}
+
+async fn single() -> Rig {
+    let folder = Folder::new();
+    let nats = Nats::start(&folder, Release::Default, [launch(&shipped("single.conf"))]).await;
+    Rig::on(nats, folder, options("operator")).await
+}
+
+/// Takes runs through every role, and fails if the server denies any of them anything.
+async fn each_role_does_its_job(mut rig: Rig) {
+    rig.folder.write("weir.toml", CONFIG);
+    for id in ["n0", "n1"] {
+        rig.nodes.insert(id.into(), as_role(rig.serve(id), "node").spawn());
+    }
+    rig.ready().await;
+    let connect = async |role| options(role).connect(rig.nats.urls()).await.unwrap();
+    let publisher = weir::Client::new(connect("publisher").await);
+    let subscriber = connect("subscriber").await;
+    let mut live = weir::Client::new(subscriber.clone()).subscribe("plain").await.unwrap();
+    let runs = async_nats::jetstream::new(subscriber).get_stream("WEIR_RUNS").await.unwrap();
+    let durable = pull::Config { durable_name: Some("mine".into()), ..pull::Config::default() };
+    let mut stored = runs.create_consumer(durable).await.unwrap().messages().await.unwrap();
+
+    publisher.publish("plain", weir::Event::default()).await.unwrap();
+    timeout(PATIENCE, live.next()).await.unwrap().unwrap();
+    timeout(PATIENCE, stored.next()).await.unwrap().unwrap().unwrap().double_ack().await.unwrap();
+
+    as_role(rig.weir(&["submit", "worked"]), "publisher").run().await.success();
+    let worker = weir::Client::new(connect("worker").await).worker("worked").unwrap();
+    let refuse = async |_| Err(weir::Failure::fatal("on purpose"));
+    worker.run_until(rig.stored("WEIR_DEAD", 1), refuse).await.unwrap();
+
+    let operate = async |arguments: &[&str]| {
+        let finished = as_role(rig.weir(arguments), "operator").run().await;
+        assert_eq!(finished.stderr, "");
+        finished.success()
+    };
+    assert_contains(&operate(&["dead", "replay", "--all"]).await, "Replayed 1 dead letter.");
+    operate(&["pause", "plain"]).await;
+    operate(&["send", "plain"]).await;
+
+    // The survivor reads the other's shards back, which needs permissions of its own.
+    rig.nodes.remove("n0").unwrap().terminate().await.success();
+    rig.ready().await;
+    as_role(rig.weir(&["resume", "plain"]), "operator").run().await.success();
+    timeout(PATIENCE, live.next()).await.unwrap().unwrap();
+    for log in rig.nats.logs() {
+        assert!(!log.contains("Violation"), "{log}");
+    }
+}
+
+#[tokio::test]
+async fn one_server_lets_each_role_do_its_job() {
+    each_role_does_its_job(single().await).await;
+}
+
+#[tokio::test]
+async fn three_servers_let_each_role_do_its_job() {
+    let folder = Folder::new();
+    let ports = [(); 3].map(|()| free_port());
+    let routes = ports.map(|port| format!("nats://route:{}@127.0.0.1:{port}", password("route")));
+    let launches = routes.iter().enumerate().map(|(index, own)| {
+        let mut launch = launch(&shipped("cluster.conf"));
+        launch.environment.push(("NATS_ROUTE_PASSWORD".into(), password("route")));
+        launch.arguments.extend([
+            format!("--server_name=nats-{index}"),
+            format!("--cluster={own}"),
+            format!("--routes={}", routes.join(",")),
+        ]);
+        launch
+    });
+    let nats = Nats::start(&folder, Release::Replicating, launches).await;
+    each_role_does_its_job(Rig::on(nats, folder, options("operator")).await).await;
+}
+
+/// A connection that tells which of its operations the server denies.
+struct Probe {
+    client: Client,
+    denials: mpsc::Receiver<String>,
+}
+
+impl Probe {
+    async fn connect(rig: &Rig, role: &str) -> Self {
+        let (report, denials) = mpsc::channel(16);
+        let options = options(role).event_callback(move |event| {
+            if let Event::ServerError(error) = event {
+                report.try_send(error.to_string()).unwrap();
+            }
+            async {}
+        });
+        Self { client: options.connect(rig.nats.urls()).await.unwrap(), denials }
+    }
+
+    /// Denials come in order, so one that is certain marks the end of the wait for another.
+    async fn may(&mut self, operation: &str, subject: &str) -> bool {
+        let _subscription = match operation {
+            "publish" => self.client.publish(subject.to_owned(), "".into()).await.ok().and(None),
+            _ => self.client.subscribe(subject.to_owned()).await.ok(),
+        };
+        self.client.publish("forbidden", "".into()).await.unwrap();
+        let mut denied = false;
+        while !timeout(PATIENCE, self.denials.recv()).await.unwrap().unwrap().contains("forbidden")
+        {
+            denied = true;
+        }
+        !denied
+    }
+}
+
+#[tokio::test]
+async fn no_role_may_do_the_job_of_another() {
+    let rig = single().await;
+    let allowed: [(&str, &str, &[&str]); 21] = [
+        ("publish", "weir.events.a.b", &["publisher", "operator"]),
+        ("publish", "weir.start.f", &["publisher", "operator", "node"]),
+        ("publish", "weir.api.submit", &["publisher", "operator"]),
+        ("publish", "weir.api.cancel", &["operator"]),
+        ("publish", "weir.replies.0.1", &["worker"]),
+        ("publish", "weir.work.f", &["node"]),
+        ("publish", "weir.admitted.f", &["node"]),
+        ("publish", "weir.runs.f", &[]),
+        ("publish", "weir.internal.journal.0", &["node"]),
+        ("publish", "$KV.WEIR_CLUSTER.config", &["node"]),
+        ("publish", "$JS.API.STREAM.PURGE.WEIR_JOURNAL", &["node"]),
+        ("publish", "$JS.API.STREAM.MSG.DELETE.WEIR_DEAD", &["operator"]),
+        ("publish", "$JS.API.STREAM.INFO.OTHER", &[]),
+        ("publish", "other.events.a", &[]),
+        ("subscribe", "weir.events.>", &[]),
+        ("subscribe", "weir.runs.f", &["subscriber", "operator"]),
+        ("subscribe", "weir.work.f", &["worker"]),
+        ("subscribe", "weir.dead.*", &["operator"]),
+        ("subscribe", "weir.api.*", &["node"]),
+        ("subscribe", "_INBOX_node.>", &["node"]),
+        ("subscribe", ">", &[]),
+    ];
+    for role in ROLES {
+        let mut probe = Probe::connect(&rig, role).await;
+        for (operation, subject, roles) in allowed {
+            let may = probe.may(operation, subject).await;
+            assert_eq!(may, roles.contains(&role), "may the {role} {operation} on {subject}?");
+        }
+    }
+    assert!(async_nats::connect(rig.nats.urls()).await.is_err(), "a stranger got in");
+}

@@ -1,0 +1,165 @@
+//! Each way of reaching a server and of proving who one is, through `weir serve` and a command.
+
+use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
+use nkeys::KeyPair;
+use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa};
+use serde_json::{Value, json};
+
+use crate::support::{Folder, Launch, Nats, Release, Weir, assert_contains, eventually, free_port};
+
+/// Starts a node with these variables, and takes a run and a dead letter through it.
+async fn works(folder: &Folder, variables: &[(&str, &str)]) {
+    let weir = |arguments: &[&str]| {
+        let set = |weir: Weir, &(name, value): &(&str, &str)| weir.env(name, value);
+        variables.iter().fold(Weir::new(folder, arguments), set)
+    };
+    folder.write("weir.toml", "[functions.f]");
+    let mut node = weir(&["serve", "--config", "weir.toml", "--http", "off"]).spawn();
+    let mut until = async |arguments: &[&str], wanted: &str| {
+        eventually(wanted, async || {
+            node.assert_running();
+            let finished = weir(arguments).run().await;
+            anyhow::ensure!(finished.stdout.contains(wanted), finished.stderr + &node.stderr());
+            Ok(())
+        })
+        .await;
+    };
+    until(&["nodes"], "Ready").await;
+    until(&["submit", "f"], "admitted").await;
+    until(&["send", "stray"], "Stored").await;
+    until(&["dead", "list"], "unmatched").await;
+}
+
+async fn refusal(folder: &Folder, nats: &Nats, flags: &[&str]) -> String {
+    Weir::new(folder, &["nodes", "--nats", &nats.url()]).args(flags).run().await.failure(1)
+}
+
+#[tokio::test]
+async fn a_token() {
+    let folder = Folder::new();
+    let nats = Nats::configured(&folder, Release::Default, "authorization { token: hush }").await;
+    works(&folder, &[("NATS_URL", &nats.url()), ("NATS_TOKEN", "hush")]).await;
+    assert_contains(&refusal(&folder, &nats, &["--token", "wrong"]).await, "Check --creds");
+}
+
+#[tokio::test]
+async fn an_nkey() {
+    let (folder, user) = (Folder::new(), KeyPair::new_user());
+    let config = format!("authorization {{ users: [{{ nkey: {} }}] }}", user.public_key());
+    let nats = Nats::configured(&folder, Release::Default, &config).await;
+    let seed = folder.write("user.nk", user.seed().unwrap() + "\r\n");
+    works(&folder, &[("NATS_URL", &nats.url()), ("NATS_NKEY", &seed)]).await;
+    let stranger = KeyPair::new_user().seed().unwrap();
+    assert_contains(&refusal(&folder, &nats, &["--nkey", &stranger]).await, "Check --creds");
+}
+
+#[tokio::test]
+async fn a_context_with_a_password_and_an_inbox_prefix() {
+    let folder = Folder::new();
+    let user = r#"{ user: ann, password: hush, permissions: { subscribe: { deny: "_INBOX.>" } } }"#;
+    let config = format!("authorization {{ users: [{user}] }}");
+    let nats = Nats::configured(&folder, Release::Default, &config).await;
+    let context =
+        json!({ "url": nats.url(), "user": "ann", "password": "hush", "inbox_prefix": "_ANN" });
+    folder.write("config/nats/context/prod.json", context.to_string());
+    works(&folder, &[("XDG_CONFIG_HOME", &folder.path("config")), ("NATS_CONTEXT", "prod")]).await;
+}
+
+fn jwt(issuer: &KeyPair, subject: &KeyPair, kind: &str, mut nats: Value) -> String {
+    (nats["type"], nats["version"]) = (kind.into(), 2.into());
+    let (iss, sub) = (issuer.public_key(), subject.public_key());
+    let parts = [
+        json!({ "typ": "JWT", "alg": "ed25519-nkey" }),
+        json!({ "iat": 1, "iss": iss, "sub": sub, "name": kind, "nats": nats }),
+    ];
+    let signed = parts.map(|part| BASE64_URL_SAFE_NO_PAD.encode(part.to_string())).join(".");
+    format!("{signed}.{}", BASE64_URL_SAFE_NO_PAD.encode(issuer.sign(signed.as_bytes()).unwrap()))
+}
+
+#[tokio::test]
+async fn a_credentials_file() {
+    let (operator, user) = (KeyPair::new_operator(), KeyPair::new_user());
+    let (system, account) = (KeyPair::new_account(), KeyPair::new_account());
+    let unlimited = |names: &str| Value::from_iter(names.split(' ').map(|name| (name, -1)));
+    let limits = unlimited(
+        "subs data payload conn imports exports mem_storage disk_storage streams consumer",
+    );
+    let config = json!({
+        "operator": jwt(&operator, &operator, "operator", json!({})),
+        "system_account": system.public_key(),
+        "resolver": "MEMORY",
+        "resolver_preload": {
+            system.public_key(): jwt(&operator, &system, "account", json!({})),
+            account.public_key(): jwt(&operator, &account, "account", json!({ "limits": limits })),
+        },
+    });
+    let folder = Folder::new();
+    let nats = Nats::configured(&folder, Release::Default, &format!("{config:#}")).await;
+
+    let block =
+        |title, text| format!("-----BEGIN {title}-----\n{text}\n------END {title}------\n\n");
+    let creds =
+        block("NATS USER JWT", jwt(&account, &user, "user", unlimited("subs data payload")))
+            + &block("USER NKEY SEED", user.seed().unwrap());
+    works(&folder, &[("NATS_URL", &nats.url()), ("NATS_CREDS", &folder.write("creds", creds))])
+        .await;
+    assert_contains(&refusal(&folder, &nats, &[]).await, "Check --creds");
+}
+
+#[tokio::test]
+async fn mutual_tls_as_it_is_shipped() {
+    let folder = Folder::new();
+    let mut authority = CertificateParams::default();
+    authority.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+    authority.distinguished_name.push(DnType::CommonName, "test authority");
+    let authority =
+        CertifiedIssuer::self_signed(authority, rcgen::KeyPair::generate().unwrap()).unwrap();
+    let ca = folder.write("ca.pem", authority.pem());
+    let [(server_cert, server_key), (cert, key)] = ["server", "client"].map(|name| {
+        let key = rcgen::KeyPair::generate().unwrap();
+        let cert =
+            CertificateParams::new(["127.0.0.1".into()]).unwrap().signed_by(&key, &authority);
+        let cert = folder.write(&format!("{name}.pem"), cert.unwrap().pem());
+        (cert, folder.write(&format!("{name}.key"), key.serialize_pem()))
+    });
+    let files = [
+        ("NATS_SERVER_CERT", &server_cert),
+        ("NATS_SERVER_KEY", &server_key),
+        ("NATS_CLIENT_CA", &ca),
+    ];
+    let launch = Launch {
+        arguments: vec![concat!("--config=", env!("CARGO_MANIFEST_DIR"), "/nats/tls.conf").into()],
+        environment: files.map(|(name, path)| (name.into(), path.clone())).into(),
+    };
+    let nats = Nats::start(&folder, Release::Default, [launch]).await;
+
+    let url = nats.url();
+    works(
+        &folder,
+        &[("NATS_URL", &url), ("NATS_CA", &ca), ("NATS_CERT", &cert), ("NATS_KEY", &key)],
+    )
+    .await;
+    assert_contains(&refusal(&folder, &nats, &["--tls-ca", &ca]).await, "cannot connect");
+    let distrustful = refusal(&folder, &nats, &["--tls-cert", &cert, "--tls-key", &key]).await;
+    assert_contains(&distrustful, "Check --tls-ca");
+}
+
+#[tokio::test]
+async fn a_jetstream_domain_behind_a_leaf_node() {
+    let (folder, link) = (Folder::new(), format!("127.0.0.1:{}", free_port()));
+    let hub = format!(
+        "server_name: hub, jetstream {{ domain: hub }}, leafnodes {{ listen: \"{link}\" }}"
+    );
+    let hub = Nats::configured(&folder, Release::Default, &hub).await;
+    let leaf = format!(
+        "server_name: leaf, jetstream {{ domain: leaf }}, leafnodes {{ remotes: [{{ url: \"nats://{link}\" }}] }}"
+    );
+    let leaf = Nats::configured(&folder, Release::Default, &leaf).await;
+    works(&folder, &[("NATS_URL", &leaf.url()), ("NATS_JS_DOMAIN", "hub")]).await;
+
+    for (server, holds_streams) in [(hub, true), (leaf, false)] {
+        let jetstream =
+            async_nats::jetstream::new(async_nats::connect(server.url()).await.unwrap());
+        assert_eq!(jetstream.get_stream("WEIR_EVENTS").await.is_ok(), holds_streams);
+    }
+}
