@@ -5,5 +5,5 @@ mod roster;
 mod seat;
 
 pub use liveness::{Liveness, Ping};
-pub use roster::{Incarnation, Lease, Roster};
+pub use roster::{Incarnation, Roster};
 pub use seat::{Epoch, Seat, ShardId};

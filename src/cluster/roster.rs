@@ -23,9 +23,9 @@ pub struct Roster {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Lease {
-    pub holder: NodeId,
-    pub epoch: Epoch,
+struct Lease {
+    holder: NodeId,
+    epoch: Epoch,
 }
 
 impl Roster {
@@ -39,10 +39,6 @@ impl Roster {
 
     pub fn members(&self) -> &BTreeMap<NodeId, Incarnation> {
         &self.members
-    }
-
-    pub fn lease(&self, seat: Seat) -> Option<&Lease> {
-        self.leases.get(&seat)
     }
 
     pub fn seats_of(&self, incarnation: Incarnation) -> impl Iterator<Item = (Seat, Epoch)> {

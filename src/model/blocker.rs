@@ -36,6 +36,7 @@ impl BlockerCode {
 pub struct BlockerSet(u8);
 
 impl BlockerSet {
+    #[expect(dead_code, reason = "for the verbs that report on lines")]
     pub fn iter(self) -> impl Iterator<Item = BlockerCode> {
         BlockerCode::ALL.into_iter().filter(move |&code| self.0 & 1 << code as u8 != 0)
     }

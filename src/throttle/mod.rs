@@ -11,9 +11,9 @@ mod shard;
 
 pub use controls::{Control, Controls, FunctionControls, Rules};
 pub use gcra::{Bucket, Meter, SLACK, Units};
-pub use line::{Effects, Gate, Input, Line, Outlook, Place, Standing, Summary, Turn, WorkerReply};
-pub use run::{BodyRef, Departure, Destination, Progress, Run, Shelf, Stage, Ticket};
-pub use shard::{Job, LineRecord, Mark, Marks, Piece, Record, Report, ShardState, SlotId, Totals};
+pub use line::{Effects, Gate, Input, Line, Outlook, Place, Summary, Turn, WorkerReply};
+pub use run::{BodyRef, Departure, Destination, Run, Shelf, Stage, Ticket};
+pub use shard::{Job, Mark, Marks, Piece, Record, Report, ShardState, SlotId};
 
 #[cfg(test)]
 pub mod testing;

@@ -145,12 +145,12 @@ impl Store for MemoryStore {
     }
 
     async fn provision(&self, storage: &Storage) -> Result<()> {
-        let storage = storage.clone();
+        let storage = *storage;
         self.call(move |server| server.provision(&storage)).await
     }
 
     async fn reconfigure(&self, storage: &Storage) -> Result<()> {
-        let storage = storage.clone();
+        let storage = *storage;
         self.call(move |server| server.reconfigure(&storage)).await
     }
 

@@ -11,7 +11,6 @@ pub use admit::{Gate, Outlook, Turn};
 pub use effects::Effects;
 pub use inputs::{Input, WorkerReply};
 pub use queue::Place;
-pub use view::Standing;
 
 use serde::{Deserialize, Serialize};
 

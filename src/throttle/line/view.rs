@@ -36,6 +36,7 @@ impl Line {
     }
 
     /// Where a run would stand if it arrived now.
+    #[expect(dead_code, reason = "for the verbs that report on lines")]
     pub fn preview(&self, ticket: Ticket, rules: &Rules, now: Time) -> Standing {
         let (ahead, queued) = self.ahead_of((ticket.rank, u64::MAX));
         let eta = self.eta(queued + u64::from(ticket.charge()), ticket.rank, rules, now);
@@ -43,6 +44,7 @@ impl Line {
     }
 
     /// When the last waiting run starts.
+    #[cfg_attr(not(test), expect(dead_code, reason = "for the verbs that report on lines"))]
     pub fn drained_at(&self, rules: &Rules, now: Time) -> Option<Time> {
         self.eta(self.ahead_of(BACK).1, BACK.0, rules, now)
     }

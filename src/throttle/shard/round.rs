@@ -23,11 +23,6 @@ impl ShardState {
         if busy { Time::ZERO } else { self.slots.next_timer() }
     }
 
-    /// Lines that could start a run and wait only for their turn.
-    pub fn ready_lines(&self) -> usize {
-        self.slots.ready()
-    }
-
     /// Takes in the inputs, and picks lines whose runs will cost about `quota`, and as much again
     /// for those that their throttles pace.
     pub fn plan(&mut self, now: Time, quota: u32) -> Vec<Job> {
