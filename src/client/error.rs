@@ -30,6 +30,15 @@ pub enum Error {
     /// A run's body does not fit the type that was asked for.
     #[error("cannot read the run's data: {0}")]
     Data(String),
+    /// The configuration has no limit of that name. Nothing was reserved.
+    #[error("{0}")]
+    UnknownLimit(String),
+    /// A weight is more than its limit can ever hold. Nothing was reserved.
+    #[error("{0}")]
+    Overweight(String),
+    /// The limiter cannot decide at the moment.
+    #[error("{0}")]
+    Unavailable(String),
     /// The connection failed.
     #[error(transparent)]
     Nats(Cause),

@@ -1,8 +1,10 @@
-//! The Rust client: publishing events, subscribing to runs, and workers.
+//! The Rust client: publishing events, subscribing to runs, workers, and named limits.
 
 mod error;
 mod event;
 mod failure;
+mod layer;
+mod limiter;
 mod publish;
 mod run;
 mod worker;
@@ -12,6 +14,8 @@ use async_nats::jetstream::{self, ContextBuilder};
 pub use error::Error;
 pub use event::Event;
 pub use failure::Failure;
+pub use layer::{LimitLayer, LimitService, Rule};
+pub use limiter::{Denial, Lease, LimitStatus, Limiter, Requirement, Reservation, Usage, Verdict};
 pub(crate) use publish::Route;
 pub use publish::Stored;
 pub use run::{Run, Runs};

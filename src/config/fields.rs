@@ -10,7 +10,7 @@ use toml::de::{DeTable, DeValue};
 use super::error::Problem;
 use super::expression::{Expression, Needs};
 use super::settings::spell_duration;
-use crate::model::parse_duration;
+use crate::model::{Key, parse_duration};
 
 const MIN_SIZE: ByteSize = ByteSize::mib(4);
 
@@ -145,6 +145,31 @@ impl<'a> Field<'a> {
                     "a size of at least 4 MiB",
                     r#""512MB", "10 GiB" or a number of bytes"#,
                 )
+            })
+    }
+
+    pub fn flag(&self) -> Result<bool, Problem> {
+        self.scalar()
+            .and_then(|text| text.to_lowercase().parse().ok())
+            .ok_or_else(|| self.expected("true or false", "true"))
+    }
+
+    /// One of some words, in any letter case, and with `_` or a space for `-`.
+    pub fn choice<T: Copy>(&self, choices: &[(&str, T)]) -> Result<T, Problem> {
+        let words = Vec::from_iter(choices.iter().map(|&(word, _)| word));
+        let text = self.text(&format!("{:?}", words[0]))?;
+        let word = text.trim().to_lowercase().replace(['_', ' '], "-");
+        let chosen = choices.iter().find(|(choice, _)| *choice == word).map(|&(_, value)| value);
+        chosen.ok_or_else(|| self.refuse(format!("cannot be {text:?}")).suggest(&word, &words))
+    }
+
+    /// As in an event, `42`, `42.0` and `"42"` are one key.
+    pub fn key(&self) -> Result<Key, Problem> {
+        let text = self.value.get_ref().as_str().map(String::from).or_else(|| self.scalar());
+        text.filter(|text| text.len() <= Key::MAX_BYTES)
+            .map(|text| text.as_str().into())
+            .ok_or_else(|| {
+                self.expected("text of at most 1 KiB, or a list of such", r#"["internal"]"#)
             })
     }
 

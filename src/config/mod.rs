@@ -10,6 +10,7 @@ mod error;
 mod expression;
 mod fields;
 mod json_schema;
+mod limits;
 mod routes;
 mod schema;
 mod settings;
@@ -24,7 +25,7 @@ use std::time::Duration;
 pub use classify::{Classification, Notes, Verdict};
 pub use error::ConfigError;
 pub use json_schema::json_schema;
-pub use source::read_text;
+pub use source::{parse_limits, read_text};
 
 use crate::model::{FunctionName, Policy};
 use body::Selection;

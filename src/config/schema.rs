@@ -12,7 +12,8 @@ use super::fields::{Field, Table};
 use super::routes::{EventPattern, Routes};
 use super::settings::spell_duration;
 use super::value::Value;
-use super::{Config, Function, Storage};
+use super::{Config, Function, Storage, limits};
+use crate::limits::Limits;
 use crate::model::{FunctionName, InvalidName, Key, OverLimit, Rate, RunId, WorkerPolicy};
 
 const TEN_YEARS: Duration = Duration::from_hours(3650 * 24);
@@ -58,6 +59,18 @@ pub fn config(text: &str, document: &DeTable<'_>) -> Result<Config, Problem> {
         }
     }
     Ok(Config { routes: Routes::new(&config.functions), selection: needs.selection, ..config })
+}
+
+pub fn only_limits(text: &str, document: &DeTable<'_>) -> Result<Limits, Problem> {
+    let mut limits = Limits::default();
+    for field in Table::root(text, document).fields() {
+        match field.name {
+            "limits" => limits = limits::limits(&field.table()?)?,
+            "functions" | "defaults" | "storage" => {}
+            _ => return Err(field.unknown(&["limits"])),
+        }
+    }
+    Ok(limits)
 }
 
 fn functions(

@@ -8,6 +8,7 @@ use toml::de::DeTable;
 
 use super::error::{Problem, pasting_hint};
 use super::{Config, ConfigError, schema};
+use crate::limits::Limits;
 
 /// The text is stored as one NATS message.
 const MAX_BYTES: usize = 256 * 1024;
@@ -17,15 +18,28 @@ const MAX_FILE_BYTES: usize = 4 * MAX_BYTES + 2;
 impl Config {
     /// `file` only labels errors.
     pub fn parse(text: &str, file: &str) -> Result<Self, ConfigError> {
-        if text.len() > MAX_BYTES {
-            return Err(too_large(file));
-        }
-        let text = text.trim_start_matches('\u{feff}');
-        DeTable::parse(text)
-            .map_err(|error| syntax_problem(text, &error))
-            .and_then(|document| schema::config(text, document.get_ref()))
-            .map_err(|problem| ConfigError::in_text(file, text, problem))
+        parse(text, file, schema::config)
     }
+}
+
+/// The named limits of a configuration, whatever else it holds.
+pub fn parse_limits(text: &str, file: &str) -> Result<Limits, ConfigError> {
+    parse(text, file, schema::only_limits)
+}
+
+fn parse<T>(
+    text: &str,
+    file: &str,
+    read: fn(&str, &DeTable<'_>) -> Result<T, Problem>,
+) -> Result<T, ConfigError> {
+    if text.len() > MAX_BYTES {
+        return Err(too_large(file));
+    }
+    let text = text.trim_start_matches('\u{feff}');
+    DeTable::parse(text)
+        .map_err(|error| syntax_problem(text, &error))
+        .and_then(|document| read(text, document.get_ref()))
+        .map_err(|problem| ConfigError::in_text(file, text, problem))
 }
 
 /// Reads UTF-8 or UTF-16 into text with `\n` line ends and no byte order mark.

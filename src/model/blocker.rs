@@ -2,9 +2,10 @@
 
 use std::fmt;
 
-use serde::{Deserialize, Serialize};
+use serde::ser::SerializeStruct;
+use serde::{Deserialize, Serialize, Serializer};
 
-use super::Time;
+use super::{Key, LimitName, Time};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -14,11 +15,20 @@ pub enum BlockerCode {
     Cooldown,
     Paused,
     NoWorkers,
+    LimitReached,
+    Decreasing,
 }
 
 impl BlockerCode {
-    const ALL: [Self; 5] =
-        [Self::Throttled, Self::Concurrency, Self::Cooldown, Self::Paused, Self::NoWorkers];
+    const ALL: [Self; 7] = [
+        Self::Throttled,
+        Self::Concurrency,
+        Self::Cooldown,
+        Self::Paused,
+        Self::NoWorkers,
+        Self::LimitReached,
+        Self::Decreasing,
+    ];
 
     pub fn as_str(self) -> &'static str {
         match self {
@@ -27,6 +37,8 @@ impl BlockerCode {
             Self::Cooldown => "cooldown",
             Self::Paused => "paused",
             Self::NoWorkers => "no_workers",
+            Self::LimitReached => "limit_reached",
+            Self::Decreasing => "decreasing",
         }
     }
 }
@@ -48,29 +60,54 @@ impl FromIterator<BlockerCode> for BlockerSet {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
 pub struct Blocker {
     pub code: BlockerCode,
     /// When it lifts, if time alone lifts it.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub retry_at: Option<Time>,
+    /// The named limit, if it is one that blocks.
+    pub name: Option<LimitName>,
+    pub partition: Option<Key>,
+}
+
+/// JSON leaves out what is absent. MessagePack cannot, because it knows fields by their place.
+impl Serialize for Blocker {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let in_full = !serializer.is_human_readable();
+        let mut fields = serializer.serialize_struct("Blocker", 4)?;
+        fields.serialize_field("code", &self.code)?;
+        if in_full || self.retry_at.is_some() {
+            fields.serialize_field("retry_at", &self.retry_at)?;
+        }
+        if in_full || self.name.is_some() {
+            fields.serialize_field("name", &self.name)?;
+        }
+        if in_full || self.partition.is_some() {
+            fields.serialize_field("partition", &self.partition)?;
+        }
+        fields.end()
+    }
 }
 
 impl Blocker {
     pub fn until(code: BlockerCode, retry_at: Time) -> Self {
-        Self { code, retry_at: Some(retry_at) }
+        Self { retry_at: Some(retry_at), ..code.into() }
     }
 }
 
 impl From<BlockerCode> for Blocker {
     fn from(code: BlockerCode) -> Self {
-        Self { code, retry_at: None }
+        Self { code, retry_at: None, name: None, partition: None }
     }
 }
 
 impl fmt::Display for Blocker {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(self.code.as_str())?;
+        self.name.iter().try_for_each(|name| write!(f, " on {name}"))?;
+        self.partition
+            .iter()
+            .try_for_each(|partition| write!(f, " for {:?}", partition.as_str()))?;
         self.retry_at.map_or(Ok(()), |at| write!(f, " until {at}"))
     }
 }

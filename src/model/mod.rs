@@ -11,7 +11,9 @@ mod time;
 pub use blocker::{Blocker, BlockerCode, BlockerSet};
 pub use event::{Event, Trigger};
 pub use headers::Headers;
-pub use names::{FunctionName, InvalidName, Key, LineId, Namespace, NodeId};
+pub use names::{
+    FunctionName, InvalidName, Key, LeaseId, LimitName, LineId, Namespace, NodeId, PoolName,
+};
 pub use policy::{OverLimit, Policy, Rate, WorkerPolicy};
 pub use run::{DeadReason, Rank, RunId};
 pub use time::{Time, parse_duration};

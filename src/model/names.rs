@@ -70,6 +70,23 @@ name!(
 );
 
 name!(
+    /// A budget that functions and outside callers share.
+    LimitName, "limit name", "letters, digits, `-` and `_`",
+    b'a'..=b'z' | b'A'..=b'Z' | b'0'..=b'9' | b'-' | b'_'
+);
+
+name!(
+    /// Limits that are kept together, so that they can be taken together.
+    PoolName, "pool name", "letters, digits, `-` and `_`",
+    b'a'..=b'z' | b'A'..=b'Z' | b'0'..=b'9' | b'-' | b'_'
+);
+
+name!(
+    /// What a reservation is known by. Asking again under the same id charges nothing more.
+    LeaseId, "lease id", "printable ASCII characters", b' '..=b'~'
+);
+
+name!(
     /// The first token of every subject. Stream names are its upper case, so it is lower case.
     Namespace, "namespace", "lower-case letters, digits, `-` and `_`",
     b'a'..=b'z' | b'0'..=b'9' | b'-' | b'_'
@@ -89,6 +106,18 @@ text!(
 impl Default for Namespace {
     fn default() -> Self {
         Self("weir".into())
+    }
+}
+
+impl Default for PoolName {
+    fn default() -> Self {
+        Self("default".into())
+    }
+}
+
+impl LeaseId {
+    pub fn random() -> Self {
+        Self(ulid::Ulid::generate().to_string().into())
     }
 }
 

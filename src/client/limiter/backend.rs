@@ -1,0 +1,46 @@
+//! What a limiter needs from the place where its limits are kept.
+
+use std::fmt::Debug;
+use std::time::Duration;
+
+use async_trait::async_trait;
+
+use crate::client::Error;
+use crate::limits::{BucketId, Claim, Decision, PartitionStatus, Refusal, Settlement};
+use crate::model::{Key, LeaseId, LimitName};
+
+#[async_trait]
+pub trait Backend: Debug + Send + Sync {
+    async fn reserve(&self, claim: &Claim, wait: Duration) -> Result<Decision, Error>;
+
+    async fn evaluate(&self, claim: &Claim) -> Result<Decision, Error>;
+
+    async fn settle(&self, lease: &LeaseId, settlement: Settlement) -> Result<(), Error>;
+
+    /// For destructors, which cannot wait.
+    fn settle_later(&self, lease: &LeaseId, settlement: Settlement);
+
+    /// Nobody will name this lease again, and it holds no slot.
+    fn forget(&self, lease: &LeaseId);
+
+    async fn status(&self, bucket: &BucketId, tier: Option<Key>) -> Result<PartitionStatus, Error>;
+
+    async fn cooldown(
+        &self,
+        limit: LimitName,
+        partition: Option<Key>,
+        duration: Duration,
+    ) -> Result<(), Error>;
+}
+
+pub fn refused(refusal: Refusal) -> Error {
+    let cause = refusal.to_string();
+    match refusal {
+        Refusal::UnknownLimit(_) => Error::UnknownLimit(cause),
+        Refusal::Overweight { .. } => Error::Overweight(cause),
+        Refusal::Full(_) => Error::Unavailable(cause),
+        Refusal::SeveralPools(..) | Refusal::Count | Refusal::LeaseInUse(_) => {
+            Error::Invalid(cause)
+        }
+    }
+}

@@ -1,0 +1,143 @@
+//! Limits in this process: a pool behind a lock that nobody holds while waiting.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex, PoisonError, Weak};
+use std::time::{Duration, SystemTime};
+
+use async_trait::async_trait;
+use tokio::sync::oneshot;
+use tokio::task::AbortHandle;
+use tokio::time::Instant;
+
+use super::backend::{Backend, refused};
+use crate::client::Error;
+use crate::limits::{
+    BucketId, Claim, Decision, Limits, PartitionStatus, Pool, Refusal, Settlement, WaiterId,
+};
+use crate::model::{Key, LeaseId, LimitName, Time};
+use crate::throttle::Control;
+
+#[derive(Debug)]
+pub struct Local {
+    this: Weak<Self>,
+    limits: Arc<Limits>,
+    /// One moment by both clocks. From there on only the monotonic one counts.
+    origin: (Instant, Time),
+    state: Mutex<State>,
+}
+
+#[derive(Debug, Default)]
+struct State {
+    pool: Pool,
+    callers: HashMap<WaiterId, Vec<oneshot::Sender<Result<Decision, Refusal>>>>,
+    alarm: Option<(Time, AbortHandle)>,
+}
+
+impl Local {
+    pub fn new(limits: Limits) -> Arc<Self> {
+        let (limits, mut state) = (Arc::new(limits), State::default());
+        state.pool.configure(limits.clone());
+        let origin = (Instant::now(), SystemTime::now().into());
+        Arc::new_cyclic(|this| Self { this: this.clone(), limits, origin, state: state.into() })
+    }
+
+    fn with<T>(&self, operation: impl FnOnce(&mut State, Time) -> T) -> T {
+        let state = &mut *self.state.lock().unwrap_or_else(PoisonError::into_inner);
+        let now = self.origin.1 + self.origin.0.elapsed();
+        state.advance(now);
+        let result = operation(state, now);
+        state.advance(now);
+        self.set_alarm(state, now);
+        result
+    }
+
+    fn set_alarm(&self, state: &mut State, now: Time) {
+        let due = state.pool.next_due();
+        let is_set = state.alarm.as_ref().is_some_and(|&(at, _)| now < at && at <= due);
+        if !is_set
+            && due != Time::NEVER
+            && let Ok(runtime) = tokio::runtime::Handle::try_current()
+        {
+            let (this, at) = (self.this.clone(), self.origin.0 + due.since(self.origin.1));
+            let alarm = runtime.spawn(async move {
+                tokio::time::sleep_until(at).await;
+                this.upgrade().inspect(|this| this.with(|_, _| ()));
+            });
+            state.alarm.replace((due, alarm.abort_handle())).inspect(|(_, old)| old.abort());
+        }
+    }
+}
+
+impl State {
+    fn advance(&mut self, now: Time) {
+        self.pool.advance(now);
+        for answer in self.pool.take_answers() {
+            for caller in self.callers.remove(&answer.waiter).unwrap_or_default() {
+                // A caller that has gone gives back its lease by itself.
+                let _ = caller.send(answer.outcome.clone());
+            }
+        }
+    }
+}
+
+#[async_trait]
+impl Backend for Local {
+    async fn reserve(&self, claim: &Claim, wait: Duration) -> Result<Decision, Error> {
+        if wait.is_zero() {
+            return self.with(|state, _| state.pool.reserve(claim)).map_err(refused);
+        }
+        let (caller, answer) = oneshot::channel();
+        let joined = self.with(|state, now| {
+            state.pool.wait(claim.clone(), now + wait)?;
+            let callers = state.callers.entry(WaiterId::Caller(claim.lease.clone())).or_default();
+            callers.retain(|caller| !caller.is_closed());
+            callers.push(caller);
+            Ok(())
+        });
+        joined.map_err(refused)?;
+        let released = |_| Error::invalid("the lease was released while it waited");
+        answer.await.map_err(released)?.map_err(refused)
+    }
+
+    async fn evaluate(&self, claim: &Claim) -> Result<Decision, Error> {
+        self.with(|state, _| state.pool.evaluate(claim)).map_err(refused)
+    }
+
+    async fn settle(&self, lease: &LeaseId, settlement: Settlement) -> Result<(), Error> {
+        if let Settlement::Complete(usage) = &settlement {
+            usage.keys().try_for_each(|name| self.limits.get(name).map(drop)).map_err(refused)?;
+        }
+        self.settle_later(lease, settlement);
+        Ok(())
+    }
+
+    fn settle_later(&self, lease: &LeaseId, settlement: Settlement) {
+        self.with(|state, _| {
+            state.pool.settle(lease, &settlement);
+            if settlement == Settlement::Release {
+                state.callers.remove(&WaiterId::Caller(lease.clone()));
+            }
+        });
+    }
+
+    fn forget(&self, lease: &LeaseId) {
+        self.with(|state, _| state.pool.forget(lease));
+    }
+
+    async fn status(&self, bucket: &BucketId, tier: Option<Key>) -> Result<PartitionStatus, Error> {
+        self.with(|state, _| state.pool.status(bucket, tier.as_ref())).map_err(refused)
+    }
+
+    async fn cooldown(
+        &self,
+        limit: LimitName,
+        partition: Option<Key>,
+        duration: Duration,
+    ) -> Result<(), Error> {
+        let cooled = self.with(|state, now| {
+            let cooldown = Control::Cooldown { until: now + duration };
+            state.pool.control(&limit, partition.as_ref(), cooldown)
+        });
+        cooled.map(drop).map_err(refused)
+    }
+}

@@ -1,0 +1,138 @@
+//! Taking named limits, in this process or from the cluster.
+
+mod backend;
+mod local;
+mod reservation;
+#[cfg(test)]
+mod tests;
+mod verdict;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::{Instant, timeout};
+
+pub use reservation::{Requirement, Reservation, Usage};
+pub use verdict::{Denial, Lease, LimitStatus, Verdict};
+
+use self::backend::Backend;
+use self::local::Local;
+use self::verdict::OnDrop;
+use super::Error;
+use crate::config::parse_limits;
+use crate::limits::{Claim, Decision};
+
+/// A long wait is asked for again this often, so that it outlives the node that had it.
+const RENEW_WAIT: Duration = Duration::from_secs(2);
+/// How long a waiter keeps its place without being renewed.
+const PLACE_KEPT: Duration = Duration::from_secs(6);
+
+/// Reserves named limits: several at once or none, and settled against their real use.
+///
+/// Clones share their limits. It needs a Tokio runtime.
+///
+/// ```
+/// # #[tokio::main] async fn main() -> Result<(), weir::Error> {
+/// use weir::{Limiter, Requirement, Usage};
+///
+/// let limiter = Limiter::in_process(
+///     r#"
+///     limits.calls = { algorithm = "concurrency", limit = 2 }
+///     limits.tokens = { algorithm = "sliding-window", limit = 1000, period = "1m" }
+///     "#,
+/// )?;
+/// let needs = [Requirement::new("calls"), Requirement::new("tokens").with_weight(800)];
+/// let lease = limiter.acquire(needs).await?;
+/// lease.complete(Usage::new().with("tokens", 600)).await?;
+/// assert_eq!(limiter.status("tokens").await?.remaining, Some(400));
+/// # Ok(()) }
+/// ```
+#[derive(Clone, Debug)]
+pub struct Limiter(Arc<dyn Backend>);
+
+impl Limiter {
+    /// A limiter for this process alone, with no NATS. Nothing outlasts it.
+    ///
+    /// It reads the `[limits.*]` tables of a `weir.toml`, and leaves the others alone.
+    pub fn in_process(toml: &str) -> Result<Self, Error> {
+        Ok(Self(Local::new(parse_limits(toml, "limits").map_err(Error::invalid)?)))
+    }
+
+    /// Grants the reservation or denies it: at once, or within its [wait](Reservation::with_wait).
+    ///
+    /// Dropping the future gives back whatever it took, unless the lease id is the caller's own.
+    pub async fn reserve(&self, reservation: impl Into<Reservation>) -> Result<Verdict, Error> {
+        let reservation = reservation.into();
+        let claim = reservation.claim()?;
+        let mut lease = Lease::new(self.0.clone(), claim.lease.clone());
+        let is_own_id = reservation.lease_id.is_none();
+        lease.on_drop = if is_own_id { OnDrop::Release } else { OnDrop::Nothing };
+        let decision = self.decide(&claim, reservation.wait).await?;
+        if !decision.is_allowed() {
+            lease.on_drop = OnDrop::Nothing;
+            return Ok(Verdict::Denied(Denial(decision)));
+        }
+        (lease.on_drop, lease.is_private, lease.grant) = (OnDrop::Complete, is_own_id, decision);
+        Ok(Verdict::Granted(lease))
+    }
+
+    /// Waits for as long as it takes. Callers of other limits are not held up meanwhile.
+    pub async fn acquire(&self, reservation: impl Into<Reservation>) -> Result<Lease, Error> {
+        match self.reserve(reservation.into().with_wait(Duration::MAX)).await? {
+            Verdict::Granted(lease) => Ok(lease),
+            Verdict::Denied(denial) => Err(Error::Unavailable(denial.to_string())),
+        }
+    }
+
+    /// Why the reservation would be denied now, if it would. This spends nothing.
+    pub async fn evaluate(
+        &self,
+        reservation: impl Into<Reservation>,
+    ) -> Result<Option<Denial>, Error> {
+        let decision = self.0.evaluate(&reservation.into().claim()?).await?;
+        Ok((!decision.is_allowed()).then_some(Denial(decision)))
+    }
+
+    /// Takes over a lease that was [detached](Lease::detach), here or in another process.
+    pub fn attach(&self, lease_id: &str) -> Result<Lease, Error> {
+        let mut lease = Lease::new(self.0.clone(), lease_id.parse().map_err(Error::invalid)?);
+        (lease.on_drop, lease.grant.holds_slots) = (OnDrop::Complete, true);
+        Ok(lease)
+    }
+
+    /// How a limit stands for that partition and tier.
+    pub async fn status(&self, of: impl Into<Requirement>) -> Result<LimitStatus, Error> {
+        let demand = of.into().demand()?;
+        let status = self.0.status(&demand.bucket, Some(demand.tier).filter(|it| !it.is_empty()));
+        status.await.map(LimitStatus::from)
+    }
+
+    /// Grants nothing of a limit for a while, as after a 429 from the third party behind it.
+    ///
+    /// Without a partition it is for all of them. A shorter cooldown never cuts a longer one.
+    pub async fn cooldown(
+        &self,
+        of: impl Into<Requirement>,
+        duration: Duration,
+    ) -> Result<(), Error> {
+        let bucket = of.into().demand()?.bucket;
+        let partition = Some(bucket.partition).filter(|partition| !partition.is_empty());
+        self.0.cooldown(bucket.limit, partition, duration).await
+    }
+
+    async fn decide(&self, claim: &Claim, wait: Duration) -> Result<Decision, Error> {
+        let began = Instant::now();
+        loop {
+            let left = wait.saturating_sub(began.elapsed());
+            let asked = self.0.reserve(claim, left.min(PLACE_KEPT));
+            if left <= RENEW_WAIT {
+                return asked.await;
+            }
+            match timeout(RENEW_WAIT, asked).await {
+                Ok(Ok(decision)) if !decision.is_allowed() => {}
+                Ok(outcome) => return outcome,
+                Err(_) => {}
+            }
+        }
+    }
+}

@@ -1,0 +1,138 @@
+//! What a caller asks of a limiter, and what it then used.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use crate::client::Error;
+use crate::limits::{BucketId, Claim, Demand, Holder, Settlement};
+use crate::model::{Key, LeaseId};
+
+/// Some units of one named limit. A bare name stands for one unit.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Requirement {
+    name: String,
+    partition: String,
+    tier: String,
+    weight: u64,
+}
+
+impl Requirement {
+    /// One unit, from the bucket that everybody shares.
+    pub fn new(name: impl Into<String>) -> Self {
+        Self { name: name.into(), partition: String::new(), tier: String::new(), weight: 1 }
+    }
+
+    /// From a bucket of its own, such as a tenant's. Any text to 1 KiB will do.
+    pub fn with_partition(self, partition: impl ToString) -> Self {
+        Self { partition: partition.to_string(), ..self }
+    }
+
+    /// By the numbers of that tier, or by the limit's own if it has no such tier.
+    pub fn with_tier(self, tier: impl ToString) -> Self {
+        Self { tier: tier.to_string(), ..self }
+    }
+
+    /// So many units.
+    pub fn with_weight(self, weight: u64) -> Self {
+        Self { weight, ..self }
+    }
+
+    pub(super) fn demand(&self) -> Result<Demand, Error> {
+        if self.partition.len().max(self.tier.len()) > Key::MAX_BYTES {
+            let most = Key::MAX_BYTES;
+            return Err(Error::Invalid(format!("a partition or a tier is at most {most} bytes")));
+        }
+        let limit = self.name.parse().map_err(Error::invalid)?;
+        let bucket = BucketId { limit, partition: self.partition.as_str().into() };
+        Ok(Demand { bucket, tier: self.tier.as_str().into(), weight: self.weight })
+    }
+}
+
+impl From<&str> for Requirement {
+    fn from(name: &str) -> Self {
+        Self::new(name)
+    }
+}
+
+/// Up to 16 requirements of one pool, which are granted all together or not at all.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Reservation {
+    requirements: Vec<Requirement>,
+    priority: i32,
+    pub(super) lease_id: Option<String>,
+    pub(super) wait: Duration,
+}
+
+impl Reservation {
+    /// Decided at once, under a new lease id.
+    pub fn new(requirements: impl IntoIterator<Item = impl Into<Requirement>>) -> Self {
+        let requirements = requirements.into_iter().map(Into::into).collect();
+        Self { requirements, priority: 0, lease_id: None, wait: Duration::ZERO }
+    }
+
+    /// Waits in line for up to this long before it is denied.
+    pub fn with_wait(self, wait: Duration) -> Self {
+        Self { wait, ..self }
+    }
+
+    /// Higher goes first. The default is 0, as for runs.
+    pub fn with_priority(self, priority: i32) -> Self {
+        Self { priority, ..self }
+    }
+
+    /// Repeating a granted id gives the same grant and no second charge.
+    pub fn with_lease_id(self, lease_id: impl Into<String>) -> Self {
+        Self { lease_id: Some(lease_id.into()), ..self }
+    }
+
+    pub(super) fn claim(&self) -> Result<Claim, Error> {
+        let lease = self.lease_id.as_deref().map_or_else(|| Ok(LeaseId::random()), str::parse);
+        let demands = self.requirements.iter().map(Requirement::demand);
+        Ok(Claim {
+            lease: lease.map_err(Error::invalid)?,
+            holder: Holder::Caller,
+            priority: self.priority,
+            demands: Demand::merge(demands.collect::<Result<Vec<_>, _>>()?),
+        })
+    }
+}
+
+impl From<&str> for Reservation {
+    fn from(name: &str) -> Self {
+        Self::new([name])
+    }
+}
+
+impl From<Requirement> for Reservation {
+    fn from(requirement: Requirement) -> Self {
+        Self::new([requirement])
+    }
+}
+
+impl<R: Into<Requirement>, const N: usize> From<[R; N]> for Reservation {
+    fn from(requirements: [R; N]) -> Self {
+        Self::new(requirements)
+    }
+}
+
+/// The real weights of finished work, by the limit's name.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Usage(BTreeMap<String, u64>);
+
+impl Usage {
+    /// Everything was used as it was reserved.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// So many units of that limit were used.
+    pub fn with(mut self, limit: impl Into<String>, weight: u64) -> Self {
+        self.0.insert(limit.into(), weight);
+        self
+    }
+
+    pub(super) fn settlement(&self) -> Result<Settlement, Error> {
+        let named = self.0.iter().map(|(name, &weight)| name.parse().map(|name| (name, weight)));
+        named.collect::<Result<_, _>>().map(Settlement::Complete).map_err(Error::invalid)
+    }
+}

@@ -1,0 +1,120 @@
+//! What is asked of a pool, and what it answers.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::model::{Blocker, Key, LeaseId, LimitName, PoolName, Time};
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct BucketId {
+    pub limit: LimitName,
+    /// Empty for the bucket that everybody shares.
+    pub partition: Key,
+}
+
+/// So many units of one bucket.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Demand {
+    pub bucket: BucketId,
+    pub tier: Key,
+    pub weight: u64,
+}
+
+impl Demand {
+    pub const MAX_PER_CLAIM: usize = 16;
+
+    /// Adds up demands on the same bucket, which could each fit and still not fit together.
+    pub fn merge(demands: impl IntoIterator<Item = Self>) -> Arc<[Self]> {
+        let mut merged = Vec::<Self>::new();
+        for demand in demands {
+            match merged.iter_mut().find(|earlier| earlier.bucket == demand.bucket) {
+                Some(earlier) => earlier.weight = earlier.weight.saturating_add(demand.weight),
+                None => merged.push(demand),
+            }
+        }
+        merged.into()
+    }
+}
+
+/// Demands that are met all together or not at all.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Claim {
+    pub lease: LeaseId,
+    pub holder: Holder,
+    /// Higher goes first.
+    pub priority: i32,
+    pub demands: Arc<[Demand]>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Holder {
+    /// Of `reserve`. It may repeat itself, and then gets the same grant.
+    Caller,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Decision {
+    /// Empty for a grant.
+    pub blockers: Vec<Blocker>,
+    /// Zero for a grant.
+    pub retry_after: Duration,
+    /// The grant takes concurrency slots, which its holder should give back.
+    pub holds_slots: bool,
+    /// The limit that blocks for longest, or else the one with least left.
+    pub strictest: Option<Gauge>,
+}
+
+impl Decision {
+    pub fn is_allowed(&self) -> bool {
+        self.blockers.is_empty()
+    }
+}
+
+/// How one bucket stands, in the terms of the `X-RateLimit-*` headers.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Gauge {
+    pub name: LimitName,
+    pub limit: u64,
+    pub remaining: u64,
+    /// Absent for concurrency.
+    pub period_ms: Option<u64>,
+    /// Until nothing is in use any more; 0 for concurrency.
+    pub reset_after_ms: u64,
+}
+
+impl Gauge {
+    /// `Reset` is in seconds from now, and `Policy` reads like `100;w=60`.
+    pub fn headers(&self) -> [(&'static str, String); 4] {
+        let window = self.period_ms.map(|period| format!(";w={}", period.div_ceil(1000)));
+        [
+            ("x-ratelimit-limit", self.limit.to_string()),
+            ("x-ratelimit-remaining", self.remaining.to_string()),
+            ("x-ratelimit-reset", self.reset_after_ms.div_ceil(1000).to_string()),
+            ("x-ratelimit-policy", format!("{}{}", self.limit, window.unwrap_or_default())),
+        ]
+    }
+
+    /// Rounds up, so that whoever comes back then is not early.
+    pub fn millis(from: Time, to: Time) -> u64 {
+        to.since(from).as_nanos().div_ceil(1_000_000) as u64
+    }
+}
+
+/// Why a claim is neither granted nor denied.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+pub enum Refusal {
+    #[error("there is no limit {:?}", .0.as_str())]
+    UnknownLimit(LimitName),
+    #[error("a weight of {weight} can never fit the limit `{name}`, which holds {capacity}")]
+    Overweight { name: LimitName, weight: u64, capacity: u64 },
+    #[error("one reservation uses one pool, but these limits are in `{0}` and `{1}`")]
+    SeveralPools(PoolName, PoolName),
+    #[error("a reservation has 1 to {} requirements", Demand::MAX_PER_CLAIM)]
+    Count,
+    #[error("the lease id {:?} is in use for other requirements", .0.as_str())]
+    LeaseInUse(LeaseId),
+    #[error("the pool has no room for more {0}")]
+    Full(String),
+}

@@ -1,0 +1,67 @@
+//! A pool's buckets. One that is absent has nothing in use.
+
+use std::collections::BTreeMap;
+use std::ops::Bound;
+
+use crate::limits::bucket::Bucket;
+use crate::limits::{BucketId, Quota};
+use crate::model::{Key, LimitName, Time};
+
+/// Looking at more than one for each that is added keeps most buckets from being blank ones.
+const SWEPT_PER_NEW_BUCKET: usize = 3;
+
+#[derive(Debug, Default)]
+pub struct Buckets {
+    all: BTreeMap<BucketId, Bucket>,
+    swept: Option<BucketId>,
+}
+
+impl Buckets {
+    pub fn len(&self) -> usize {
+        self.all.len()
+    }
+
+    pub fn get(&self, id: &BucketId) -> Option<&Bucket> {
+        self.all.get(id)
+    }
+
+    pub fn get_mut(&mut self, id: &BucketId) -> Option<&mut Bucket> {
+        self.all.get_mut(id)
+    }
+
+    pub fn get_or_add(&mut self, id: &BucketId, quota: Quota, now: Time) -> &mut Bucket {
+        if !self.all.contains_key(id) {
+            self.sweep(now);
+        }
+        self.all.entry(id.clone()).or_insert_with(|| Bucket::new(quota, Key::empty()))
+    }
+
+    pub fn remove(&mut self, id: &BucketId) {
+        self.all.remove(id);
+    }
+
+    /// In order, from the one after `id`, or from the first.
+    pub fn after(
+        &self,
+        id: Option<&BucketId>,
+    ) -> impl Iterator<Item = (&BucketId, &Bucket)> + use<'_> {
+        self.all.range((id.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded))
+    }
+
+    pub fn of(&self, limit: &LimitName) -> impl Iterator<Item = (&BucketId, &Bucket)> {
+        let first = BucketId { limit: limit.clone(), partition: Key::empty() };
+        self.all.range(first..).take_while(move |(id, _)| id.limit == *limit)
+    }
+
+    /// Looks at a few more buckets, and forgets those that are blank.
+    pub fn sweep(&mut self, now: Time) {
+        for _ in 0..SWEPT_PER_NEW_BUCKET {
+            let next = self.after(self.swept.as_ref()).next();
+            let is_blank = next.is_some_and(|(_, bucket)| bucket.is_blank(now));
+            self.swept = next.map(|(id, _)| id.clone());
+            if let Some(id) = self.swept.as_ref().filter(|_| is_blank) {
+                self.all.remove(id);
+            }
+        }
+    }
+}

@@ -1,0 +1,133 @@
+//! What operators do to a pool, and what they see of it.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::Pool;
+use super::queues::Queues;
+use crate::limits::bucket::Holds;
+use crate::limits::{BucketId, Demand, Limits, Refusal};
+use crate::model::{Blocker, BlockerCode, Key, LimitName, Time};
+use crate::throttle::Control;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum LimitState {
+    Active,
+    /// More is in use than its lowered limit allows.
+    Decreasing,
+    Cooldown,
+    Paused,
+    /// Disabled, exempt or of an unlimited tier.
+    Unlimited,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PartitionStatus {
+    pub partition: Key,
+    /// Of its latest claim, while anything is in use.
+    pub tier: Key,
+    pub state: LimitState,
+    /// How many claims of weight 1 would be granted now. Absent if there is no end to them.
+    pub remaining: Option<u64>,
+    pub used: u64,
+    /// When nothing is in use any more. Absent while slots are held.
+    pub reset_at: Option<Time>,
+    pub debt: u64,
+    /// Of a claim of weight 1.
+    pub blockers: Vec<Blocker>,
+}
+
+impl Pool {
+    /// The new numbers govern at once. What is spent stays spent.
+    pub fn configure(&mut self, limits: Arc<Limits>) {
+        let quota_of = |id: &BucketId, tier: &Key| {
+            let limit = limits.get(&id.limit).ok()?;
+            Some(limit.quota_for(&id.partition, tier).unwrap_or(limit.quota))
+        };
+        let changed = self.buckets.after(None).filter_map(|(id, bucket)| {
+            let quota = quota_of(id, &bucket.tier);
+            (quota.as_ref() != Some(bucket.quota())).then(|| (id.clone(), quota))
+        });
+        for (id, quota) in Vec::from_iter(changed) {
+            match (self.buckets.get_mut(&id), quota) {
+                (Some(bucket), Some(quota)) => bucket.retune(quota, self.charges, self.now),
+                _ => self.buckets.remove(&id),
+            }
+        }
+        // What a new algorithm carries over is a charge of its own, which no lease can give back.
+        self.charges += 1;
+        self.holds.retain(|name, _| limits.get(name).is_ok());
+        self.limits = limits;
+        self.queues.stir_all(self.now);
+        self.serve();
+    }
+
+    /// Acts on one partition, or on all. Returns when the cooldown there ends.
+    pub fn control(
+        &mut self,
+        name: &LimitName,
+        partition: Option<&Key>,
+        control: Control,
+    ) -> Result<Time, Refusal> {
+        let quota = self.limits.get(name)?.quota;
+        let apply = |holds: &mut Holds| match control {
+            Control::Pause => holds.paused = true,
+            Control::Resume => *holds = Holds::default(),
+            Control::Cooldown { until } => holds.cooldown_until = holds.cooldown_until.max(until),
+            Control::Reset | Control::Cancel { .. } => {}
+        };
+        let chosen = match partition {
+            Some(partition) => vec![BucketId { limit: name.clone(), partition: partition.clone() }],
+            None => {
+                apply(self.holds.entry(name.clone()).or_default());
+                let reached = self.buckets.of(name).filter(|(_, bucket)| match control {
+                    Control::Resume => bucket.holds != Holds::default(),
+                    other => other == Control::Reset,
+                });
+                reached.map(|(id, _)| id.clone()).collect()
+            }
+        };
+        let mut holds = self.holds.get(name).copied().unwrap_or_default();
+        for id in &chosen {
+            let bucket = self.buckets.get_or_add(id, quota, self.now);
+            apply(&mut bucket.holds);
+            if control == Control::Reset {
+                bucket.reset();
+            }
+            holds = holds.and(bucket.holds);
+        }
+        self.queues.stir_all(self.now);
+        self.serve();
+        Ok(holds.cooldown_until)
+    }
+
+    /// Without a tier, as the partition's latest claim found it.
+    pub fn status(&self, id: &BucketId, tier: Option<&Key>) -> Result<PartitionStatus, Refusal> {
+        self.limits.get(&id.limit)?;
+        let stored = self.buckets.get(id);
+        let tier = tier.or(stored.map(|bucket| &bucket.tier)).cloned().unwrap_or_else(Key::empty);
+        let demand = [Demand { bucket: id.clone(), tier: tier.clone(), weight: 1 }];
+        let obstacles = self.obstacles(&demand, Queues::last(0));
+        let bucket = self.bucket(&demand[0]);
+        let state = match obstacles.first().map(|obstacle| obstacle.code) {
+            Some(BlockerCode::Paused) => LimitState::Paused,
+            Some(BlockerCode::Cooldown) => LimitState::Cooldown,
+            Some(BlockerCode::Decreasing) => LimitState::Decreasing,
+            _ if bucket.is_none() => LimitState::Unlimited,
+            _ => LimitState::Active,
+        };
+        let remaining = self.gauge(&demand[0], 0).map(|gauge| gauge.remaining);
+        Ok(PartitionStatus {
+            partition: id.partition.clone(),
+            tier,
+            state,
+            remaining: remaining.or((!obstacles.is_empty()).then_some(0)),
+            used: bucket.as_ref().map_or(0, |bucket| bucket.used(self.now)),
+            reset_at: bucket.map_or(Some(self.now), |bucket| bucket.reset_at(self.now)),
+            debt: stored.map_or(0, |bucket| bucket.debt),
+            blockers: obstacles.iter().map(|obstacle| obstacle.blocker()).collect(),
+        })
+    }
+}

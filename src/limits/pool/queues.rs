@@ -1,0 +1,199 @@
+//! Those who wait for a pool, and what is kept for them.
+//!
+//! Each waiter stands in one queue, and only the front of a queue is ever looked at. The front
+//! earmarks what it needs, and whoever comes after it in the order must fit beside that.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
+
+use crate::limits::{BucketId, Claim};
+use crate::model::{LeaseId, LimitName, Time};
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum WaiterId {
+    Caller(LeaseId),
+}
+
+/// The least goes first: by priority, and then in turn.
+pub type Order = (Reverse<i32>, u64);
+
+#[derive(Debug)]
+pub struct Waiter {
+    pub id: WaiterId,
+    /// Never empty. After each grant the next one takes a new turn.
+    pub claims: VecDeque<Claim>,
+    pub since: Time,
+    pub deadline: Time,
+    pub spot: Option<Spot>,
+    /// It has lost its place at the front of a lane to a partition of its own.
+    pub bounced: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Spot {
+    /// All who need the same shared buckets. Keeping them together spares moving them all
+    /// whenever another of those buckets becomes the scarce one.
+    Lane(Vec<LimitName>),
+    /// Those whom a partition, a pause or a cooldown holds up. They keep nothing else from others.
+    Aside(BucketId),
+}
+
+#[derive(Debug, Default)]
+struct Queue {
+    members: BTreeSet<Order>,
+    front: Option<Front>,
+}
+
+/// What the first of a queue was found to be waiting for.
+#[derive(Debug)]
+pub struct Front {
+    pub order: Order,
+    pub due: Time,
+    pub earmarks: Vec<(BucketId, u64)>,
+}
+
+#[derive(Debug, Default)]
+pub struct Queues {
+    waiters: BTreeMap<Order, Waiter>,
+    orders: HashMap<WaiterId, Order>,
+    turns: u64,
+    queues: BTreeMap<Spot, Queue>,
+    timers: BTreeSet<(Time, Order)>,
+    deadlines: BTreeSet<(Time, Order)>,
+    /// Waiters to look at, each with the time from which it might have gone.
+    stirred: BTreeMap<Order, Time>,
+}
+
+impl Queues {
+    pub fn len(&self) -> usize {
+        self.waiters.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.waiters.is_empty()
+    }
+
+    pub fn find(&self, id: &WaiterId) -> Option<(Order, &Waiter)> {
+        let order = self.orders.get(id)?;
+        Some((*order, self.waiters.get(order)?))
+    }
+
+    /// Behind all who wait with that priority.
+    pub fn last(priority: i32) -> Order {
+        (Reverse(priority), u64::MAX)
+    }
+
+    pub fn next_turn(&mut self, priority: i32) -> Order {
+        self.turns += 1;
+        (Reverse(priority), self.turns)
+    }
+
+    /// Adds a waiter that is yet to be looked at.
+    pub fn add(&mut self, order: Order, waiter: Waiter, from: Time) {
+        self.remember(order, Waiter { spot: None, ..waiter });
+        self.stirred.insert(order, from);
+    }
+
+    /// Puts a waiter in a queue. `front` counts only if nobody is ahead of it there.
+    pub fn park(&mut self, waiter: Waiter, spot: Spot, front: Front, now: Time) {
+        let order = front.order;
+        self.remember(order, Waiter { spot: Some(spot.clone()), ..waiter });
+        let queue = self.queues.entry(spot).or_default();
+        queue.members.insert(order);
+        if queue.members.first() == Some(&order) {
+            self.timers.insert((front.due, order));
+            if let Some(displaced) = queue.front.replace(front) {
+                self.dismiss(&displaced, now);
+            }
+        }
+    }
+
+    /// Takes a waiter out. Those for whom it may have been in the way might go from `from`.
+    pub fn remove(&mut self, order: Order, from: Time) -> Option<Waiter> {
+        let waiter = self.waiters.remove(&order)?;
+        self.orders.remove(&waiter.id);
+        self.deadlines.remove(&(waiter.deadline, order));
+        self.stirred.remove(&order);
+        if let Some(spot) = &waiter.spot
+            && let Some(queue) = self.queues.get_mut(spot)
+        {
+            queue.members.remove(&order);
+            let front = queue.front.take_if(|front| front.order == order);
+            match queue.members.first() {
+                Some(&next) if next > order => _ = self.stirred.entry(next).or_insert(from),
+                Some(_) => {}
+                None => _ = self.queues.remove(spot),
+            }
+            front.inspect(|front| self.dismiss(front, from));
+        }
+        Some(waiter)
+    }
+
+    /// Units of a bucket that are kept for those ahead of `order`.
+    pub fn earmarked(&self, bucket: &BucketId, order: Order) -> u64 {
+        let fronts = self.concerned(bucket).filter_map(|queue| queue.front.as_ref());
+        let earmarks = fronts.filter(|front| front.order < order).flat_map(|front| &front.earmarks);
+        earmarks.filter(|(id, _)| id == bucket).map(|(_, units)| units).sum()
+    }
+
+    /// Notes that a bucket may have more room than its waiters were told.
+    pub fn stir(&mut self, bucket: &BucketId, now: Time) {
+        self.stir_after(None, bucket, now);
+    }
+
+    pub fn stir_all(&mut self, now: Time) {
+        let firsts = self.queues.values().filter_map(|queue| queue.members.first());
+        self.stirred.extend(firsts.map(|&first| (first, now)));
+    }
+
+    pub fn ring_timers(&mut self, now: Time) {
+        while let Some(&(due, order)) = self.timers.first().filter(|&&(due, _)| due <= now) {
+            self.timers.pop_first();
+            // A due time is rounded up. Charging at it would lose the remainder with every grant.
+            self.stirred.insert(order, due - std::time::Duration::from_nanos(1));
+        }
+    }
+
+    pub fn pop_stirred(&mut self) -> Option<(Order, Time)> {
+        self.stirred.pop_first()
+    }
+
+    pub fn first_overdue(&self, now: Time) -> Option<Order> {
+        self.deadlines.first().filter(|&&(deadline, _)| deadline <= now).map(|&(_, order)| order)
+    }
+
+    pub fn next_due(&self) -> Time {
+        let firsts = [self.timers.first(), self.deadlines.first()].into_iter().flatten();
+        firsts.map(|&(at, _)| at).min().unwrap_or(Time::NEVER)
+    }
+
+    fn remember(&mut self, order: Order, waiter: Waiter) {
+        if waiter.deadline != Time::NEVER {
+            self.deadlines.insert((waiter.deadline, order));
+        }
+        self.orders.insert(waiter.id.clone(), order);
+        self.waiters.insert(order, waiter);
+    }
+
+    /// Only those later in the order are stirred, so a round of serving always comes to an end.
+    fn dismiss(&mut self, front: &Front, from: Time) {
+        self.timers.remove(&(front.due, front.order));
+        for (bucket, _) in &front.earmarks {
+            self.stir_after(Some(front.order), bucket, from);
+        }
+    }
+
+    fn stir_after(&mut self, order: Option<Order>, bucket: &BucketId, from: Time) {
+        let firsts = self.concerned(bucket).filter_map(|queue| queue.members.first().copied());
+        for first in Vec::from_iter(firsts.filter(|&first| Some(first) > order)) {
+            self.stirred.entry(first).or_insert(from);
+        }
+    }
+
+    /// The queues whose fronts may wait for this bucket, or have earmarked some of it.
+    fn concerned(&self, bucket: &BucketId) -> impl Iterator<Item = &Queue> {
+        let lanes = self.queues.iter().take_while(|(spot, _)| matches!(spot, Spot::Lane(_)));
+        let aside = (!self.queues.is_empty()).then(|| Spot::Aside(bucket.clone()));
+        lanes.map(|(_, queue)| queue).chain(aside.and_then(|spot| self.queues.get(&spot)))
+    }
+}

@@ -1,0 +1,127 @@
+//! How a lease ends: completed, given back, or timed out.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use super::leases::Lease;
+use super::{Pool, WaiterId};
+use crate::limits::usage::Charge;
+use crate::limits::{Demand, Overage};
+use crate::model::{LeaseId, LimitName, Time};
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Settlement {
+    /// With the real weights. A limit that is not among them was used as reserved.
+    Complete(BTreeMap<LimitName, u64>),
+    Release,
+}
+
+/// What has become of a lease.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Settled {
+    /// It was never granted, or has been released, or has timed out.
+    Unknown,
+    Released,
+    Completed,
+}
+
+impl Pool {
+    /// Only the first settlement of a lease changes anything.
+    pub fn settle(&mut self, id: &LeaseId, settlement: &Settlement) -> Settled {
+        let was_waiting =
+            *settlement == Settlement::Release && self.withdraw(&WaiterId::Caller(id.clone()));
+        let settled = match self.leases.find(id) {
+            Some((_, lease)) if lease.completed => Settled::Completed,
+            Some((number, _)) => self.end(number, settlement),
+            None if was_waiting => Settled::Released,
+            None => Settled::Unknown,
+        };
+        self.serve();
+        settled
+    }
+
+    /// Drops a lease that nobody will name again, unless it holds slots. It stays charged.
+    pub fn forget(&mut self, id: &LeaseId) {
+        if let Some((number, _)) = self.leases.find(id).filter(|(_, lease)| lease.slots == 0) {
+            self.leases.remove(number);
+        }
+    }
+
+    pub(super) fn end(&mut self, number: u64, settlement: &Settlement) -> Settled {
+        let Some(lease) = self.leases.remove(number) else { return Settled::Unknown };
+        self.free_slots(number, &lease, lease.slots);
+        for (_, demand) in lease.chosen(lease.unsettled) {
+            let used = match settlement {
+                Settlement::Complete(usage) => usage.get(&demand.bucket.limit).copied(),
+                Settlement::Release => Some(0),
+            };
+            match used.unwrap_or(demand.weight) {
+                used if used > demand.weight => self.overdraw(demand, used - demand.weight),
+                used => self.refund(lease.charge(number, demand.weight - used), demand, false),
+            }
+        }
+        if *settlement == Settlement::Release {
+            return Settled::Released;
+        }
+        self.keep(number, Lease { slots: 0, unsettled: 0, completed: true, ..lease });
+        Settled::Completed
+    }
+
+    /// Remembers a lease until its next timeout, if one is still to come.
+    pub(super) fn keep(&mut self, number: u64, lease: Lease) {
+        let timeouts = |bits| lease.chosen(bits).map(|(_, demand)| self.timeout(&lease, demand));
+        let due = timeouts(lease.slots).min().or_else(|| timeouts(u16::MAX).max());
+        if let Some(due) = due.filter(|&due| due > self.now || lease.slots != 0) {
+            self.leases.insert(number, Lease { due, ..lease });
+        }
+    }
+
+    pub(super) fn expire_leases(&mut self) {
+        while let Some((number, lease)) = self.leases.pop_due(self.now) {
+            let over =
+                lease.chosen(lease.slots).filter(|(_, it)| self.timeout(&lease, it) <= self.now);
+            let over = over.map(|(bit, _)| bit).sum();
+            self.free_slots(number, &lease, over);
+            self.keep(number, Lease { slots: lease.slots & !over, ..lease });
+        }
+    }
+
+    pub(super) fn free_slots(&mut self, number: u64, lease: &Lease, bits: u16) {
+        for (_, demand) in lease.chosen(bits) {
+            self.refund(lease.charge(number, demand.weight), demand, true);
+        }
+    }
+
+    fn timeout(&self, lease: &Lease, demand: &Demand) -> Time {
+        lease.renewed
+            + self.limits.get(&demand.bucket.limit).map(|it| it.timeout).unwrap_or_default()
+    }
+
+    fn refund(&mut self, charge: Charge, demand: &Demand, as_slots: bool) {
+        if charge.units > 0
+            && let Some(bucket) = self.buckets.get_mut(&demand.bucket)
+            && bucket.quota().is_concurrency() == as_slots
+        {
+            bucket.refund(charge, self.now);
+            self.queues.stir(&demand.bucket, self.now);
+        }
+    }
+
+    /// Charges as much as fits of the use above a reservation.
+    fn overdraw(&mut self, demand: &Demand, units: u64) {
+        let quota = self.limits.quota_for(demand).filter(|quota| !quota.is_concurrency());
+        let (Some(quota), Ok(limit)) = (quota, self.limits.get(&demand.bucket.limit)) else {
+            return;
+        };
+        let (number, now, overage) = (self.charges + 1, self.now, limit.overage);
+        let bucket = self.bucket_mut(demand, quota);
+        let fitting = units.min(bucket.unused(now));
+        bucket.charge(Charge::at(now, number, fitting));
+        if overage == Overage::Debt {
+            bucket.debt = bucket.debt.saturating_add(units - fitting);
+        }
+        self.charges = number;
+    }
+}

@@ -1,0 +1,161 @@
+//! Named limits as the configuration gives them.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Demand, Refusal};
+use crate::model::{Key, LimitName, PoolName};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Algorithm {
+    Gcra,
+    /// GCRA with another default for its burst.
+    TokenBucket,
+    /// Grants only when all that went before has drained, so a heavy grant leaves a longer gap.
+    LeakyBucket,
+    SlidingWindow,
+    FixedWindow(Alignment),
+    Concurrency,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Alignment {
+    Utc,
+    FirstUse,
+}
+
+impl Algorithm {
+    pub const ALL: [Self; 6] = [
+        Self::Gcra,
+        Self::TokenBucket,
+        Self::LeakyBucket,
+        Self::SlidingWindow,
+        Self::FixedWindow(Alignment::Utc),
+        Self::Concurrency,
+    ];
+
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Gcra => "gcra",
+            Self::TokenBucket => "token-bucket",
+            Self::LeakyBucket => "leaky-bucket",
+            Self::SlidingWindow => "sliding-window",
+            Self::FixedWindow(_) => "fixed-window",
+            Self::Concurrency => "concurrency",
+        }
+    }
+
+    pub fn has_burst(self) -> bool {
+        matches!(self, Self::Gcra | Self::TokenBucket)
+    }
+}
+
+/// The numbers that govern one bucket.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Quota {
+    pub algorithm: Algorithm,
+    pub limit: u64,
+    /// The most that can be in use at once: the burst where there is one, and else the limit.
+    pub capacity: u64,
+    /// For concurrency, the timeout of a slot.
+    pub period: Duration,
+}
+
+impl Quota {
+    /// The largest limit, burst and weight. Every JSON reader holds it exactly.
+    pub const MAX_UNITS: u64 = 1_000_000_000_000_000;
+
+    pub fn is_concurrency(&self) -> bool {
+        self.algorithm == Algorithm::Concurrency
+    }
+
+    /// The longest that `weight` can wait for room if nobody else takes any.
+    pub(super) fn longest_wait(&self, weight: u64) -> Duration {
+        match self.algorithm {
+            Algorithm::Gcra | Algorithm::TokenBucket | Algorithm::LeakyBucket => {
+                let nanos = self.period.as_nanos() * u128::from(weight) / u128::from(self.limit);
+                Duration::from_nanos(nanos.try_into().unwrap_or(u64::MAX))
+            }
+            _ => self.period,
+        }
+    }
+}
+
+/// What becomes of use above a reservation that no longer fits.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Overage {
+    #[default]
+    Forgive,
+    Debt,
+}
+
+/// One `[limits.<name>]` table.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Limit {
+    pub quota: Quota,
+    /// `None` is unlimited. A tier that is not here has the limit's own quota.
+    pub tiers: BTreeMap<Key, Option<Quota>>,
+    pub exempt: BTreeSet<Key>,
+    pub enabled: bool,
+    pub overage: Overage,
+    /// How long a lease can be settled, and holds a concurrency slot.
+    pub timeout: Duration,
+    pub pool: PoolName,
+}
+
+impl Limit {
+    pub const DEFAULT_TIMEOUT: Duration = Duration::from_mins(5);
+
+    pub fn new(quota: Quota) -> Self {
+        let (tiers, exempt, overage, pool) = Default::default();
+        let timeout = if quota.is_concurrency() { quota.period } else { Self::DEFAULT_TIMEOUT };
+        Self { quota, tiers, exempt, enabled: true, overage, timeout, pool }
+    }
+
+    pub fn governs(&self, partition: &Key) -> bool {
+        self.enabled && !self.exempt.contains(partition)
+    }
+
+    /// `None` where nothing is counted.
+    pub fn quota_for(&self, partition: &Key, tier: &Key) -> Option<Quota> {
+        let quota = self.tiers.get(tier).copied().unwrap_or(Some(self.quota));
+        quota.filter(|_| self.governs(partition))
+    }
+}
+
+/// All the named limits of a configuration.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Limits(pub BTreeMap<LimitName, Limit>);
+
+impl Limits {
+    pub fn get(&self, name: &LimitName) -> Result<&Limit, Refusal> {
+        self.0.get(name).ok_or_else(|| Refusal::UnknownLimit(name.clone()))
+    }
+
+    pub(super) fn quota_for(&self, demand: &Demand) -> Option<Quota> {
+        self.0.get(&demand.bucket.limit)?.quota_for(&demand.bucket.partition, &demand.tier)
+    }
+
+    /// The pool that decides on these demands, unless no wait could ever satisfy them.
+    pub fn check(&self, demands: &[Demand]) -> Result<&PoolName, Refusal> {
+        if demands.len() > Demand::MAX_PER_CLAIM {
+            return Err(Refusal::Count);
+        }
+        let mut pool = None;
+        for Demand { bucket, tier, weight } in demands {
+            let limit = self.get(&bucket.limit)?;
+            if let Some(other) = pool.replace(&limit.pool).filter(|&other| *other != limit.pool) {
+                return Err(Refusal::SeveralPools(other.clone(), limit.pool.clone()));
+            }
+            if let Some(Quota { capacity, .. }) = limit.quota_for(&bucket.partition, tier)
+                && *weight > capacity
+            {
+                let (name, weight) = (bucket.limit.clone(), *weight);
+                return Err(Refusal::Overweight { name, weight, capacity });
+            }
+        }
+        pool.ok_or(Refusal::Count)
+    }
+}

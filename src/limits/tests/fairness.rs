@@ -1,0 +1,118 @@
+//! Who is served when many wait.
+
+use super::*;
+
+const SLOW_AND_QUICK: &str = r#"
+    slow = { limit = 1, period = "100s" }
+    quick = { limit = 1, period = "1s" }
+    tokens = { algorithm = "token-bucket", limit = 10, period = "10s" }
+    slot = { algorithm = "concurrency", limit = 1 }
+"#;
+
+#[test]
+fn waiters_are_served_by_priority_and_then_in_turn_until_their_deadline() {
+    let mut rig = Rig::new(SLOW_AND_QUICK);
+    for (id, priority) in [("first", -9), ("low", -1), ("a", 0), ("high", 5), ("b", 0)] {
+        rig.pool.wait(Claim { priority, ..claim(id, "quick") }, at(3.5)).unwrap();
+    }
+    rig.wait("a", "quick");
+    rig.go_to(at(9.0));
+    assert_eq!(rig.granted(), [("first", 0.0), ("high", 1.0), ("a", 2.0), ("b", 3.0)]);
+    assert_eq!(rig.answers.last(), Some(&("low".into(), 3.5, false)));
+}
+
+#[test]
+fn a_heavy_waiter_is_not_starved_by_light_callers() {
+    let mut rig = Rig::new(SLOW_AND_QUICK);
+    assert!(rig.reserve("filler", "tokens=10"));
+    rig.wait("heavy", "tokens=8");
+    for second in 1..=8 {
+        rig.go_to(at(second.into()));
+        assert_eq!((rig.reserve("light", "tokens"), rig.remaining("tokens")), (false, 0));
+    }
+    assert_eq!(rig.granted(), [("heavy", 8.0)]);
+}
+
+#[test]
+fn a_waiter_for_two_busy_limits_is_not_starved_by_those_who_need_one() {
+    let mut rig = Rig::new(
+        r#"a = { limit = 1, period = "1s" }
+           b = { limit = 1, period = "1s" }"#,
+    );
+    assert!(rig.reserve("a", "a"));
+    rig.go_to(at(0.5));
+    assert!(rig.reserve("b", "b"));
+    rig.wait("both", "a b");
+    for n in 0..9 {
+        ["a", "b"].iter().for_each(|limit| rig.wait(&format!("{limit}{n}"), limit));
+    }
+    rig.go_to(at(2.0));
+    assert_eq!(rig.granted(), [("both", 1.5)]);
+}
+
+#[test]
+fn one_that_its_own_partition_blocks_holds_nothing_against_others() {
+    let mut rig = Rig::new(SLOW_AND_QUICK);
+    for (id, demands) in [("ann 1", "slow/ann"), ("ann 2", "slow/ann"), ("bob", "slow/bob")] {
+        rig.wait(id, &format!("quick {demands}"));
+    }
+    rig.go_to(at(200.0));
+    assert_eq!(rig.granted(), [("ann 1", 0.0), ("bob", 1.0), ("ann 2", 100.0)]);
+}
+
+#[test]
+fn a_quick_limit_does_not_stand_idle_for_one_who_waits_for_a_slow_one() {
+    for slow in ["slow", "slot"] {
+        let mut rig = Rig::new(SLOW_AND_QUICK);
+        assert!(rig.reserve("holder", slow));
+        rig.wait("both", &format!("{slow} quick"));
+        (0..400).for_each(|n| rig.wait(&n.to_string(), "quick"));
+        rig.go_to(at(400.0));
+        let place = rig.granted().iter().position(|grant| grant.0 == "both");
+        assert_eq!(
+            (place, rig.granted().len()),
+            (Some(if slow == "slow" { 100 } else { 300 }), 401)
+        );
+    }
+}
+
+#[test]
+fn a_waiter_that_leaves_frees_what_was_kept_for_it() {
+    let mut rig = Rig::new(SLOW_AND_QUICK);
+    assert!(rig.reserve("filler", "tokens=7"));
+    rig.wait("heavy", "tokens=8");
+    rig.wait("light", "tokens quick");
+    assert_eq!(rig.release("heavy"), Settled::Released);
+    rig.go_to(at(20.0));
+    assert_eq!(rig.granted(), [("light", 0.0)]);
+}
+
+#[test]
+fn every_waiter_of_a_random_crowd_is_served_in_the_end() {
+    for seed in 0..60 {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let mut rig = Rig::new(
+            r#"a = { limit = 3, period = "1s", burst = 4 }
+               b = { algorithm = "sliding-window", limit = 6, period = "3s" }
+               c = { algorithm = "fixed-window", limit = 5, period = "2s" }
+               d = { algorithm = "concurrency", limit = 4, timeout = "2s" }
+               e = { algorithm = "leaky-bucket", limit = 4, period = "1s" }"#,
+        );
+        let mut withdrawn = 0;
+        for id in 0..100 {
+            let (first, count) = (random.usize(..5), random.usize(1..4));
+            let mut demand = |n: usize| {
+                let limit = ["a", "b", "c", "d", "e"][(first + 2 * n) % 5];
+                format!("{limit}{}={}", ["", "", "/x", "/y"][random.usize(..4)], random.u8(..5))
+            };
+            let claim =
+                claim(&id.to_string(), &Vec::from_iter((0..count).map(&mut demand)).join(" "));
+            rig.pool.wait(Claim { priority: random.i32(0..3), ..claim }, Time::NEVER).unwrap();
+            let earlier = WaiterId::Caller(random.u32(..300).to_string().parse().unwrap());
+            withdrawn += usize::from(rig.pool.withdraw(&earlier));
+            rig.go_to(rig.now + Duration::from_millis(random.u64(..300)));
+        }
+        rig.go_to(at(1000.0));
+        assert_eq!(rig.granted().len() + withdrawn, 100, "seed {seed}");
+    }
+}

@@ -1,0 +1,116 @@
+mod cases;
+mod fairness;
+mod models;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::pool::{LimitState, Settled};
+use super::*;
+use crate::config::parse_limits;
+use crate::model::{BlockerCode, Key, Time};
+
+/// A midnight, UTC.
+const START: Time = Time::from_nanos(20_000 * 86_400 * 1_000_000_000);
+
+/// A pool on virtual time. Demands are written like `api tpm=80 daily/ann@pro=5`.
+struct Rig {
+    pool: Pool,
+    now: Time,
+    /// Each waiter's lease id, when it was answered, and whether with a grant.
+    answers: Vec<(String, f64, bool)>,
+}
+
+fn demand(text: &str) -> Demand {
+    let (text, weight) = text.split_once('=').unwrap_or((text, "1"));
+    let (text, tier) = text.split_once('@').unwrap_or((text, ""));
+    let (limit, partition) = text.split_once('/').unwrap_or((text, ""));
+    let bucket = BucketId { limit: limit.parse().unwrap(), partition: partition.into() };
+    Demand { bucket, tier: tier.into(), weight: weight.parse().unwrap() }
+}
+
+fn claim(id: &str, demands: &str) -> Claim {
+    let demands = Demand::merge(demands.split_whitespace().map(demand));
+    Claim { lease: id.parse().unwrap(), holder: Holder::Caller, priority: 0, demands }
+}
+
+fn at(seconds: f64) -> Time {
+    START + Duration::from_secs_f64(seconds)
+}
+
+impl Rig {
+    /// Takes the body of a `[limits]` table.
+    fn new(limits: &str) -> Self {
+        let mut rig = Self { pool: Pool::default(), now: START, answers: Vec::new() };
+        rig.pool.advance(START);
+        rig.configure(limits);
+        rig
+    }
+
+    fn configure(&mut self, limits: &str) {
+        self.pool
+            .configure(Arc::new(parse_limits(&format!("[limits]\n{limits}"), "test").unwrap()));
+    }
+
+    /// Stops at each of the pool's timers on the way.
+    fn go_to(&mut self, time: Time) {
+        loop {
+            for answer in self.pool.take_answers() {
+                let WaiterId::Caller(id) = answer.waiter;
+                let seconds = (self.now.since(START).as_secs_f64() * 1e6).round() / 1e6;
+                self.answers.push((id.to_string(), seconds, answer.outcome.unwrap().is_allowed()));
+            }
+            if self.now >= time {
+                return;
+            }
+            assert!(self.pool.next_due() > self.now, "the pool would spin");
+            self.now = self.pool.next_due().min(time);
+            self.pool.advance(self.now);
+        }
+    }
+
+    fn reserve(&mut self, id: &str, demands: &str) -> bool {
+        self.pool.reserve(&claim(id, demands)).unwrap().is_allowed()
+    }
+
+    fn blockers(&self, demands: &str) -> Vec<(BlockerCode, Option<Time>)> {
+        let decision = self.pool.evaluate(&claim("probe", demands)).unwrap();
+        decision.blockers.iter().map(|blocker| (blocker.code, blocker.retry_at)).collect()
+    }
+
+    fn wait(&mut self, id: &str, demands: &str) {
+        self.pool.wait(claim(id, demands), Time::NEVER).unwrap();
+    }
+
+    fn complete(&mut self, id: &str, usage: &str) -> Settled {
+        let usage = usage.split_whitespace().map(demand).map(|it| (it.bucket.limit, it.weight));
+        self.pool.settle(&id.parse().unwrap(), &Settlement::Complete(usage.collect()))
+    }
+
+    fn release(&mut self, id: &str) -> Settled {
+        self.pool.settle(&id.parse().unwrap(), &Settlement::Release)
+    }
+
+    fn status(&self, bucket: &str) -> PartitionStatus {
+        self.pool.status(&demand(bucket).bucket, None).unwrap()
+    }
+
+    fn remaining(&self, bucket: &str) -> u64 {
+        self.status(bucket).remaining.unwrap()
+    }
+
+    fn control(
+        &mut self,
+        limit: &str,
+        partition: Option<&str>,
+        control: crate::throttle::Control,
+    ) -> Time {
+        let partition = partition.map(Key::from);
+        self.pool.control(&limit.parse().unwrap(), partition.as_ref(), control).unwrap()
+    }
+
+    fn granted(&self) -> Vec<(&str, f64)> {
+        let granted = self.answers.iter().filter(|answer| answer.2);
+        granted.map(|(id, seconds, _)| (id.as_str(), *seconds)).collect()
+    }
+}

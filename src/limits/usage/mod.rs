@@ -1,0 +1,101 @@
+//! What is in use of one bucket, by each algorithm's way of counting.
+//!
+//! Charges are numbered in rising order. A refund names its charge, and gives back only what that
+//! charge still takes up: nothing once its window has passed or the bucket has been reset.
+
+mod drain;
+mod sliding;
+mod tally;
+
+use serde::{Deserialize, Serialize};
+
+use self::drain::Drain;
+use self::sliding::Sliding;
+use self::tally::Tally;
+use super::{Algorithm, Quota};
+use crate::model::Time;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Charge {
+    pub number: u64,
+    pub units: u64,
+    pub at: Time,
+    /// When it was due. Charging a rate at the time when a timer fired would let it sag.
+    pub scheduled: Time,
+}
+
+impl Charge {
+    pub fn at(at: Time, number: u64, units: u64) -> Self {
+        Self { number, units, at, scheduled: at }
+    }
+}
+
+pub trait Counter {
+    /// Rounded up.
+    fn used(&self, quota: &Quota, now: Time) -> u64;
+
+    /// When `weight` fits beside `ahead` units that are kept for others: `now` if it does, and
+    /// [`Time::NEVER`] if time alone makes no room. An estimate where the two exceed the capacity.
+    fn room_at(&self, quota: &Quota, ahead: u64, weight: u64, now: Time) -> Time;
+
+    /// When nothing is in use any more.
+    fn empty_at(&self, quota: &Quota) -> Time;
+
+    fn charge(&mut self, quota: &Quota, charge: Charge);
+
+    /// `charge` is the part that was not used.
+    fn refund(&mut self, quota: &Quota, charge: Charge, now: Time);
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Usage {
+    Drain(Drain),
+    Sliding(Sliding),
+    Tally(Tally),
+}
+
+impl Usage {
+    pub fn new(algorithm: Algorithm) -> Self {
+        match algorithm {
+            Algorithm::Gcra | Algorithm::TokenBucket | Algorithm::LeakyBucket => {
+                Self::Drain(Drain::default())
+            }
+            Algorithm::SlidingWindow => Self::Sliding(Sliding::default()),
+            Algorithm::FixedWindow(_) | Algorithm::Concurrency => Self::Tally(Tally::default()),
+        }
+    }
+
+    pub fn counter(&self) -> &dyn Counter {
+        match self {
+            Self::Drain(counter) => counter,
+            Self::Sliding(counter) => counter,
+            Self::Tally(counter) => counter,
+        }
+    }
+
+    pub fn counter_mut(&mut self) -> &mut dyn Counter {
+        match self {
+            Self::Drain(counter) => counter,
+            Self::Sliding(counter) => counter,
+            Self::Tally(counter) => counter,
+        }
+    }
+
+    /// What is spent stays spent, and is repaid by the new numbers. `number` is the latest charge.
+    pub fn retune(&mut self, old: &Quota, new: &Quota, number: u64, now: Time) {
+        let same_windows = (old.algorithm, old.period) == (new.algorithm, new.period);
+        match (&mut *self, Self::new(new.algorithm)) {
+            (Self::Drain(drain), Self::Drain(_)) => drain.retune(old, new, now),
+            (Self::Sliding(sliding), Self::Sliding(_)) => sliding.expire(old, now),
+            _ if same_windows || (old.is_concurrency() && new.is_concurrency()) => {}
+            (_, mut fresh) => {
+                // Slots and units of a rate cannot be exchanged for each other.
+                let units = self.counter().used(old, now);
+                if units > 0 && !old.is_concurrency() && !new.is_concurrency() {
+                    fresh.counter_mut().charge(new, Charge::at(now, number + 1, units));
+                }
+                *self = fresh;
+            }
+        }
+    }
+}
