@@ -43,7 +43,8 @@ async fn answer(api: Api, request: Message) {
 
 async fn reply(api: &Api, request: Message, outcome: Result<Vec<u8>>) {
     let Some(subject) = request.reply else { return };
-    let send = |outcome| api.node.nats.once().publish(vec![message(subject.clone(), outcome)]);
+    let store = api.node.nats.once();
+    let send = |outcome| store.answer(&request.subject, message(subject.clone(), outcome));
     if let Err(error @ StoreError::TooLarge(_)) = send(outcome).await {
         let _ = send(Err(ApiError::new(413, format!("cannot send the reply: {error}")))).await;
     }

@@ -90,7 +90,7 @@ fn storage() -> Value {
             "duplicate_window":
                 by_default(window, duration("How long a repeated Nats-Msg-Id is ignored.")),
             "events_max_bytes": size("Room for incoming events. Past it, new ones are refused."),
-            "waiting_max_bytes": size("Room for waiting runs. Past it, new events are refused."),
+            "waiting_max_bytes": size("Room for waiting runs. Past it, events stay unrouted."),
             "runs_max_bytes": size("Room for admitted runs. Past it, the oldest go."),
             "dead_max_bytes": size("Room for dead letters. Past it, the oldest go."),
         }),

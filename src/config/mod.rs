@@ -63,7 +63,7 @@ pub struct Storage {
     pub duplicate_window: Duration,
     /// Past this, new events are refused.
     pub events_max_bytes: Option<u64>,
-    /// Past this, new events are refused.
+    /// Past this, events stay in their stream.
     pub waiting_max_bytes: Option<u64>,
     /// Past this, the oldest runs go.
     pub runs_max_bytes: Option<u64>,

@@ -231,6 +231,8 @@ fn storage(table: &Table) -> Result<Storage, Problem> {
             _ => return Err(unknown(&field, STORAGE_FIELDS)),
         }
     }
+    // Events that find no room to wait stay in their stream, so only its cap can refuse them.
+    storage.events_max_bytes = storage.events_max_bytes.or(storage.waiting_max_bytes);
     let shortest_age = storage.runs_max_age.min(storage.dead_max_age);
     storage.duplicate_window = match window_field {
         None => storage.duplicate_window.min(shortest_age),

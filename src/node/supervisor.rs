@@ -31,8 +31,9 @@ pub async fn run(context: Arc<Context>, stop: CancellationToken) -> Result<(), H
     let _tree = KillOnDrop(supervisor.get_cell());
     let leave = async {
         stop.cancelled().await;
-        if !matches!(timeout(LEAVE_TIMEOUT, membership::leave(&context)).await, Ok(Ok(()))) {
-            tracing::warn!("could not leave the roster; the other nodes will notice the absence");
+        match timeout(LEAVE_TIMEOUT, membership::leave(&context)).await {
+            Ok(Ok(())) => tracing::info!("left the roster"),
+            _ => tracing::warn!("could not leave the roster; other nodes will notice the absence"),
         }
     };
     let mut leave = std::pin::pin!(leave);

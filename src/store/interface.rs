@@ -58,6 +58,9 @@ pub trait Store: Send + Sync + 'static {
     /// node's listener on that subject hears of it.
     async fn publish(&self, messages: Vec<Message>) -> Result<()>;
 
+    /// Replies to a request that came to a listener on the subject `asked`.
+    async fn answer(&self, asked: &str, reply: Message) -> Result<()>;
+
     async fn request(&self, message: Message, timeout: Duration) -> Result<Message>;
 }
 

@@ -71,7 +71,6 @@ impl Layout {
                     from: names.shelf(Shelf::Intake, "*"),
                     to: names.arrivals("*"),
                 }),
-                max_bytes: storage.waiting_max_bytes,
                 ..Self::default()
             },
             Stream::Journal => Self { subjects: vec![names.journal("*")], ..Self::default() },

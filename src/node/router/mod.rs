@@ -51,6 +51,8 @@ pub struct Router {
     replay_through: u64,
     checkpoint: watch::Sender<Versioned<Checkpoint>>,
     next_checkpoint: Instant,
+    /// How many more bytes of runs may be stored, and where new measurements of that come from.
+    room: (u64, watch::Receiver<u64>),
     barriers: Vec<(RouteThrough, Caller, Instant)>,
     _upkeep: AbortOnDropHandle<()>,
 }
@@ -74,7 +76,8 @@ impl Duty for Router {
             _ => latest,
         };
         let checkpoint = watch::Sender::new(checkpoint);
-        let upkeep = tokio::spawn(upkeep::run(context.clone(), checkpoint.subscribe()));
+        let (measured, room) = watch::channel(0);
+        let upkeep = tokio::spawn(upkeep::run(context.clone(), checkpoint.subscribe(), measured));
         Ok(Self {
             _upkeep: AbortOnDropHandle::new(upkeep),
             desk: tenure.open_desk().await,
@@ -87,6 +90,7 @@ impl Duty for Router {
             replay_through,
             checkpoint,
             next_checkpoint: Instant::now(),
+            room: (0, room),
             barriers: Vec::new(),
             tenure,
         })
@@ -102,7 +106,7 @@ impl Duty for Router {
         self.answer_barriers().await;
 
         let queued: usize = self.lanes.iter().map(Lane::queued_bytes).sum();
-        let may_read = queued < MAX_QUEUED_BYTES && !self.must_switch_config();
+        let may_read = queued < MAX_QUEUED_BYTES && self.room.0 > 0 && !self.must_switch_config();
         let is_behind = self.checkpoint_is_behind();
         tokio::select! {
             biased;
@@ -116,6 +120,7 @@ impl Duty for Router {
                 Call::Ask(through, caller) => self.barriers.push((through, caller, Instant::now())),
             },
             _ = self.latest_config.changed() => {}
+            Ok(()) = self.room.1.changed() => self.room.0 = *self.room.1.borrow(),
             Some(events) = self.events.next(), if may_read => self.route(events).await,
             () = sleep_until(self.next_checkpoint), if is_behind => {}
         }
@@ -135,6 +140,7 @@ impl Router {
             let (entries, notes) = entries::of(event, &self.config.config, context.nats.once());
             context.counts.lock().unwrap().add_event(notes);
             for (index, entry) in (1..).zip(entries) {
+                self.room.0 = self.room.0.saturating_sub(entry.bytes() as u64);
                 let shard = ShardId::of(&entry.line(), context.shards);
                 self.lanes[shard.index()].push((entry.seq, index), entry);
             }

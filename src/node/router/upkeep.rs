@@ -1,4 +1,5 @@
-//! What the router does for the streams: sets their limits, and removes events that are routed.
+//! What the router does for the streams: sets their limits, measures the room for waiting runs, and
+//! removes events that are routed.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -13,14 +14,23 @@ use crate::node::documents::Versioned;
 use crate::protocol::{Checkpoint, Stream};
 
 const INTERVAL: Duration = Duration::from_secs(1);
+/// What a shard may leave on its shelves, besides its last batch.
+const SHARD_SPARE: u64 = 1 << 20;
 /// Checkpoints that wait for the duplicate window to pass. Past this, the newest ones are merged.
 const MAX_AGEING: usize = 512;
 
-pub async fn run(context: Arc<Context>, checkpoints: watch::Receiver<Versioned<Checkpoint>>) {
+pub async fn run(
+    context: Arc<Context>,
+    checkpoints: watch::Receiver<Versioned<Checkpoint>>,
+    room: watch::Sender<u64>,
+) {
     let (nats, mut configs) = (&context.nats, context.config.subscribe());
     let (mut limits, mut ageing, mut purged) = (None, VecDeque::<Checkpoint>::new(), 0);
     loop {
         let storage = configs.borrow_and_update().config.storage;
+        if let Some(bytes) = room_for_runs(&context, &storage).await {
+            room.send_replace(bytes);
+        }
         if limits != Some(storage) {
             match nats.once().reconfigure(&storage).await {
                 Ok(()) => limits = Some(storage),
@@ -45,6 +55,15 @@ pub async fn run(context: Arc<Context>, checkpoints: watch::Receiver<Versioned<C
         }
         let _ = timeout(INTERVAL, configs.changed()).await;
     }
+}
+
+/// The stream itself has no cap, because a shard frees storage by first copying its slow runs.
+async fn room_for_runs(context: &Context, storage: &Storage) -> Option<u64> {
+    let Some(cap) = storage.waiting_max_bytes else { return Some(u64::MAX) };
+    let store = context.nats.once();
+    let never_reclaimed = u64::from(context.shards) * (store.max_payload() as u64 + SHARD_SPARE);
+    let stored = store.info(Stream::Intake).await.ok()?.bytes;
+    Some(cap.max(never_reclaimed).saturating_sub(stored))
 }
 
 async fn lacks_room(context: &Context, storage: &Storage) -> bool {

@@ -221,6 +221,10 @@ impl Store for MemoryStore {
         messages.into_iter().try_for_each(send)
     }
 
+    async fn answer(&self, _: &str, reply: Message) -> Result<()> {
+        self.publish(vec![reply]).await
+    }
+
     async fn request(&self, message: Message, timeout: Duration) -> Result<Message> {
         sendable::check(&message, self.max_payload())?;
         let (mailbox, mut replies) = Mailbox::open();

@@ -89,7 +89,7 @@ impl NatsStore {
             // The server tells only the publishing connection that nobody listens.
             (Some(reply), _) => self.link_to_listen(reply),
             (None, Some(_)) => self.link_to_listen(&message.subject),
-            // An answer to someone's inbox, which may be a peer that pings this node.
+            // An answer to a peer's inbox.
             (None, None) => &self.links.internal,
         }
     }
@@ -185,6 +185,13 @@ impl Store for NatsStore {
             connection.send(message).await?;
         }
         Ok(())
+    }
+
+    async fn answer(&self, asked: &str, reply: Message) -> Result<()> {
+        // `allow_responses` lets only the connection that got a request answer it.
+        let connection = self.link_to_listen(asked).connection()?;
+        sendable::check(&reply, connection.client.max_payload())?;
+        connection.send(reply).await
     }
 
     async fn request(&self, message: Message, timeout: Duration) -> Result<Message> {

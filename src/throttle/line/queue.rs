@@ -1,12 +1,15 @@
 //! Runs that have never started, in the order in which they will.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 
 use crate::model::Rank;
 use crate::throttle::{Run, Ticket};
 
 /// Growing a line never copies more runs than this, however long the line is.
 const CHUNK_RUNS: usize = 2048;
+
+/// With more ranks than this, a line keeps an index of their ends.
+const FEW_RANKS: usize = 8;
 
 /// A run's place in the order of its line.
 pub type Place = (Rank, u64);
@@ -16,7 +19,12 @@ pub struct Queue {
     /// In order, and none of them empty.
     chunks: VecDeque<Chunk>,
     len: u64,
+    ends: Option<Box<Ends>>,
 }
+
+/// The first and the last run of each rank, by sequence. The oldest and the newest are among them.
+#[derive(Debug)]
+struct Ends(BTreeMap<u64, Rank>);
 
 #[derive(Debug)]
 struct Chunk {
@@ -56,6 +64,32 @@ impl Queue {
     }
 
     pub fn insert(&mut self, run: Run, rank: Rank) {
+        let chunks = self.chunks.len();
+        self.changing(rank, |queue| queue.insert_in_chunk(run, rank));
+        if self.ends.is_none() && self.chunks.len() > chunks.max(FEW_RANKS) {
+            let ends = || self.lanes().flat_map(ends_of).map(|end| (end.run.seq, end.rank));
+            self.ends = self.lanes().nth(FEW_RANKS).map(|_| Box::new(Ends(ends().collect())));
+        }
+    }
+
+    pub fn remove(&mut self, place: Place) -> Option<Ticket> {
+        let removed = self.changing(place.0, |queue| queue.remove_from_chunk(place));
+        if self.chunks.is_empty() {
+            *self = Self::default();
+        }
+        removed
+    }
+
+    fn changing<T>(&mut self, rank: Rank, change: impl FnOnce(&mut Self) -> T) -> T {
+        let Some(mut ends) = self.ends.take() else { return change(self) };
+        self.ends_of_rank(rank).for_each(|end| _ = ends.0.remove(&end.run.seq));
+        let outcome = change(self);
+        ends.0.extend(self.ends_of_rank(rank).map(|end| (end.run.seq, rank)));
+        self.ends = Some(ends);
+        outcome
+    }
+
+    fn insert_in_chunk(&mut self, run: Run, rank: Rank) {
         let at = self.chunk_with_room((rank, run.seq));
         let chunk = &mut self.chunks[at];
         if let Err(index) = chunk.search(run.seq) {
@@ -65,7 +99,7 @@ impl Queue {
         }
     }
 
-    pub fn remove(&mut self, place: Place) -> Option<Ticket> {
+    fn remove_from_chunk(&mut self, place: Place) -> Option<Ticket> {
         let (at, index) = self.locate(place)?;
         let chunk = &mut self.chunks[at];
         let run = chunk.runs.remove(index)?;
@@ -73,9 +107,6 @@ impl Queue {
         self.len -= 1;
         if chunk.runs.is_empty() {
             self.chunks.remove(at);
-        }
-        if self.chunks.is_empty() {
-            self.chunks = VecDeque::new();
         }
         Some(Ticket::fresh(run, place.0))
     }
@@ -89,12 +120,17 @@ impl Queue {
     }
 
     pub fn oldest(&self) -> Option<Ticket> {
-        self.lanes().map(|(first, _)| first.ticket(0)).min_by_key(|ticket| ticket.run.seq)
+        match &self.ends {
+            Some(ends) => ends.0.first_key_value().and_then(|(&seq, &rank)| self.get((rank, seq))),
+            None => self.lanes().map(|(first, _)| first.ticket(0)).min_by_key(|it| it.run.seq),
+        }
     }
 
     pub fn newest(&self) -> Option<Ticket> {
-        let tails = self.lanes().map(|(_, last)| last.ticket(last.runs.len() - 1));
-        tails.max_by_key(|ticket| ticket.run.seq)
+        match &self.ends {
+            Some(ends) => ends.0.last_key_value().and_then(|(&seq, &rank)| self.get((rank, seq))),
+            None => self.lanes().flat_map(ends_of).max_by_key(|ticket| ticket.run.seq),
+        }
     }
 
     /// The runs at `place` and behind it.
@@ -160,9 +196,17 @@ impl Queue {
         Some((at, chunk.search(place.1).ok()?))
     }
 
+    fn ends_of_rank(&self, rank: Rank) -> impl Iterator<Item = Ticket> {
+        let lane = self.lanes_from(self.chunk_at_or_after((rank, 0))).next();
+        lane.filter(|(first, _)| first.rank == rank).into_iter().flat_map(ends_of)
+    }
+
     /// The first and the last chunk of each rank.
     fn lanes(&self) -> impl Iterator<Item = (&Chunk, &Chunk)> {
-        let mut at = 0;
+        self.lanes_from(0)
+    }
+
+    fn lanes_from(&self, mut at: usize) -> impl Iterator<Item = (&Chunk, &Chunk)> {
         std::iter::from_fn(move || {
             let first = self.chunks.get(at)?;
             at = self.chunks.partition_point(|chunk| chunk.rank <= first.rank);
@@ -171,19 +215,25 @@ impl Queue {
     }
 }
 
+fn ends_of((first, last): (&Chunk, &Chunk)) -> [Ticket; 2] {
+    [first.ticket(0), last.ticket(last.runs.len() - 1)]
+}
+
 #[cfg(test)]
 mod tests {
-    use std::collections::BTreeMap;
-
     use super::*;
     use crate::throttle::testing::run;
 
     #[test]
-    fn behaves_like_a_sorted_map() {
+    fn behaves_like_a_sorted_map_with_few_priorities_or_many() {
+        [2, 1009].into_iter().for_each(behaves_like_a_sorted_map);
+    }
+
+    fn behaves_like_a_sorted_map(priorities: u64) {
         let mut random = fastrand::Rng::with_seed(1);
         let (mut queue, mut model) = (Queue::default(), BTreeMap::new());
         let rank_of =
-            |seq: u64| Rank { exempt: seq.is_multiple_of(11), priority: (seq % 2) as i32 };
+            |seq: u64| Rank { exempt: seq.is_multiple_of(11), priority: (seq % priorities) as i32 };
         for step in 1..30_000_u64 {
             let seq = if random.u8(..4) == 0 { random.u64(..step) } else { step };
             let place = (rank_of(seq), seq);
@@ -209,5 +259,12 @@ mod tests {
             }
         }
         assert_eq!(queue.len(), model.len() as u64);
+        assert_eq!(queue.ends.is_some(), priorities > 2);
+        let mut by_age = Vec::from_iter(model.into_values());
+        by_age.sort_by_key(|ticket| ticket.run.seq);
+        for ticket in by_age {
+            assert_eq!(queue.oldest(), Some(ticket));
+            queue.remove(ticket.place());
+        }
     }
 }

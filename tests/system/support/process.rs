@@ -132,9 +132,13 @@ impl Process {
         signal(&self.tethered, Signal::KILL);
     }
 
+    pub fn ask_to_stop(&self) {
+        signal(&self.tethered, Signal::TERM);
+    }
+
     /// Sends SIGTERM and waits for the end.
     pub async fn terminate(self) -> Finished {
-        signal(&self.tethered, Signal::TERM);
+        self.ask_to_stop();
         self.finish().await
     }
 
