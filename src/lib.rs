@@ -4,6 +4,21 @@
 //! [`Event`], and receives each [`Run`] as a subscriber or as a [`Worker`]. A [`Limiter`] takes
 //! named limits from any code, and a [`LimitLayer`] puts one in front of an HTTP service.
 
+// Each folder imports only from those above it in this list, which a test keeps so.
+//
+//   model      ids, time, rates, blockers                          plain values
+//   throttle   GCRA, a key's line, a shard's state                 pure
+//   limits     algorithms, pools, reservations                     pure
+//   cluster    members, leases, liveness                           pure
+//   config     the file, expressions, diagnostics
+//   protocol   subjects, headers, API types, stored records
+//   store      what a node needs from NATS; real and in memory
+//   local      finding and running a private nats-server
+//   node       supervisor, router, shard and key actors            the only user of ractor
+//   client     the public Rust surface
+//   api        the verbs, over NATS and HTTP
+//   cli        the commands
+
 mod api;
 mod cli;
 mod client;

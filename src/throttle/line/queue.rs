@@ -66,9 +66,10 @@ impl Queue {
     pub fn insert(&mut self, run: Run, rank: Rank) {
         let chunks = self.chunks.len();
         self.changing(rank, |queue| queue.insert_in_chunk(run, rank));
-        if self.ends.is_none() && self.chunks.len() > chunks.max(FEW_RANKS) {
-            let ends = || self.lanes().flat_map(ends_of).map(|end| (end.run.seq, end.rank));
-            self.ends = self.lanes().nth(FEW_RANKS).map(|_| Box::new(Ends(ends().collect())));
+        let has_grown = self.chunks.len() > chunks.max(FEW_RANKS);
+        if has_grown && self.ends.is_none() && self.lanes().nth(FEW_RANKS).is_some() {
+            let ends = self.lanes().flat_map(ends_of).map(|end| (end.run.seq, end.rank));
+            self.ends = Some(Box::new(Ends(ends.collect())));
         }
     }
 
