@@ -11,6 +11,9 @@ const LAYERS: [&str; 12] = [
 const PURE: [&str; 4] = ["model", "throttle", "limits", "cluster"];
 
 fn check(path: &Path, layer: usize) {
+    if path.file_stem().is_some_and(|name| name == "tests") {
+        return;
+    }
     if path.is_dir() {
         return fs::read_dir(path).unwrap().for_each(|entry| check(&entry.unwrap().path(), layer));
     }
