@@ -4,11 +4,14 @@ use std::net::TcpListener;
 use std::path::PathBuf;
 use std::process::Command;
 use std::sync::atomic::{AtomicU32, Ordering};
+use std::time::Duration;
 
+use anyhow::ensure;
 use rustix::process::Signal;
+use tokio::time::timeout;
 
-use super::Folder;
 use super::process::signal;
+use super::{Folder, eventually};
 use crate::local::{Server, ServerProgram, debian};
 
 const OLDEST_FOR_REPLICAS: [u32; 3] = [2, 10, 23];
@@ -100,9 +103,22 @@ impl Nats {
         });
         let mut nats = Self { program: release.program(), members: members.collect() };
         for index in 0..nats.size() {
+            if index == 2 {
+                nats.let_first_election_pass().await;
+            }
             nats.restart(index).await;
         }
         nats
+    }
+
+    /// NATS 2.10 can leave a server that joins during the first election out of JetStream for good.
+    /// The wait is bounded, because newer releases may hold no election until all servers are up.
+    async fn let_first_election_pass(&self) {
+        let elected = async || {
+            ensure!(self.logs().take(2).all(|log| log.contains("metadata leader")));
+            Ok(())
+        };
+        let _ = timeout(Duration::from_secs(3), eventually("an election", elected)).await;
     }
 
     pub fn size(&self) -> usize {
