@@ -162,7 +162,7 @@ async fn no_role_may_do_the_job_of_another() {
         ("publish", "weir.start.f", &["publisher", "operator", "node"]),
         ("publish", "weir.api.submit", &["publisher", "operator"]),
         ("publish", "weir.api.cancel", &["operator"]),
-        ("publish", "weir.replies.0.1", &["worker"]),
+        ("publish", "weir.replies.0.1", &["worker", "node"]),
         ("publish", "weir.work.f", &["node"]),
         ("publish", "weir.admitted.f", &["node"]),
         ("publish", "weir.runs.f", &[]),

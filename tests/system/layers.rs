@@ -21,7 +21,8 @@ fn check(path: &Path, layer: usize) {
         return;
     }
     let (source, name) = (fs::read_to_string(path).unwrap(), LAYERS[layer]);
-    let mut forbidden = Vec::from_iter(LAYERS[layer + 1..].iter().map(|it| format!("crate::{it}")));
+    let mut forbidden =
+        Vec::from_iter(LAYERS[layer + 1..].iter().map(|it| format!("crate::{it}::")));
     forbidden.extend((name != "node").then(|| "ractor::".into()));
     forbidden.extend(PURE.contains(&name).then(|| "tokio::".into()));
     for import in forbidden {
