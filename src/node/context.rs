@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use tokio::sync::watch;
+use tokio::sync::{Notify, watch};
 use tokio_util::sync::CancellationToken;
 
 use super::clock::Clock;
@@ -29,7 +29,9 @@ pub struct Context {
     pub(super) incarnation: Incarnation,
     pub(super) clock: Clock,
     pub(super) roster: watch::Sender<Versioned<Roster>>,
-    pub(super) config: watch::Sender<Arc<LiveConfig>>,
+    config: Mutex<Arc<LiveConfig>>,
+    /// Not a `watch`, which wakes its waiters in an order that no seed can replay.
+    config_changed: Notify,
     pub(super) gates: Gates,
     pub(super) quota: Quota,
     pub(super) floors: Floors,
@@ -59,7 +61,8 @@ impl Context {
             in_touch: Mutex::new(clock.now()),
             clock,
             roster: watch::Sender::new(roster),
-            config: watch::Sender::new(Arc::new(config)),
+            config: Mutex::new(Arc::new(config)),
+            config_changed: Notify::new(),
             gates: Gates::default(),
             quota: Quota::default(),
             floors: Floors::default(),
@@ -81,7 +84,24 @@ impl Context {
 
     /// The latest configuration that this node has heard of.
     pub fn config(&self) -> Arc<LiveConfig> {
-        self.config.borrow().clone()
+        self.config.lock().unwrap().clone()
+    }
+
+    /// Returns once the node has heard of a later configuration than the one at `seq`.
+    pub(super) async fn config_after(&self, seq: u64) {
+        let changed = self.config_changed.notified();
+        if self.config().seq <= seq {
+            changed.await;
+        }
+    }
+
+    pub(super) fn learn_config(&self, live: LiveConfig) {
+        let mut known = self.config.lock().unwrap();
+        if live.seq > known.seq {
+            tracing::info!(revision = live.stored.revision, "the configuration changed");
+            *known = Arc::new(live);
+            self.config_changed.notify_waiters();
+        }
     }
 
     /// Whether this node is a member, reaches JetStream and serves all its seats.

@@ -91,15 +91,7 @@ impl Context {
     pub async fn refresh_config(&self) -> Result<Arc<LiveConfig>, Halt> {
         let stored = load::<StoredConfig>(&self.nats).await?.ok_or_else(data_is_gone)?;
         if stored.seq > self.config().seq {
-            let live = Arc::new(LiveConfig::read(stored)?);
-            self.config.send_if_modified(|known| {
-                let is_news = live.seq > known.seq;
-                if is_news {
-                    tracing::info!(revision = live.stored.revision, "the configuration changed");
-                    *known = live;
-                }
-                is_news
-            });
+            self.learn_config(LiveConfig::read(stored)?);
         }
         Ok(self.config())
     }

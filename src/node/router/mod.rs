@@ -46,7 +46,6 @@ pub struct Router {
     lanes: Vec<Lane>,
     appending: FuturesUnordered<Appending>,
     config: Arc<LiveConfig>,
-    latest_config: watch::Receiver<Arc<LiveConfig>>,
     /// An earlier router stored runs of events up to here, so the configuration cannot change yet.
     replay_through: u64,
     checkpoint: watch::Sender<Versioned<Checkpoint>>,
@@ -86,7 +85,6 @@ impl Duty for Router {
             lanes,
             appending: FuturesUnordered::new(),
             config,
-            latest_config: context.config.subscribe(),
             replay_through,
             checkpoint,
             next_checkpoint: Instant::now(),
@@ -97,8 +95,9 @@ impl Duty for Router {
     }
 
     async fn cycle(&mut self) -> Result<(), Halt> {
-        if self.must_switch_config() && self.routed() == self.cursor.0 {
-            self.config = self.latest_config.borrow_and_update().clone();
+        let latest = self.tenure.context.config();
+        if self.must_switch_to(&latest) && self.routed() == self.cursor.0 {
+            self.config = latest.clone();
             self.write_checkpoint().await?;
         } else if self.next_checkpoint <= Instant::now() && self.checkpoint_is_behind() {
             self.write_checkpoint().await?;
@@ -106,7 +105,8 @@ impl Duty for Router {
         self.answer_barriers().await;
 
         let queued: usize = self.lanes.iter().map(Lane::queued_bytes).sum();
-        let may_read = queued < MAX_QUEUED_BYTES && self.room.0 > 0 && !self.must_switch_config();
+        let may_read =
+            queued < MAX_QUEUED_BYTES && self.room.0 > 0 && !self.must_switch_to(&latest);
         let is_behind = self.checkpoint_is_behind();
         tokio::select! {
             biased;
@@ -119,7 +119,7 @@ impl Duty for Router {
                 Call::Ask(_, _) if self.barriers.len() == MAX_BARRIERS => {}
                 Call::Ask(through, caller) => self.barriers.push((through, caller, Instant::now())),
             },
-            _ = self.latest_config.changed() => {}
+            () = self.tenure.context.config_after(latest.seq) => {}
             Ok(()) = self.room.1.changed() => self.room.0 = *self.room.1.borrow(),
             Some(events) = self.events.next(), if may_read => self.route(events).await,
             () = sleep_until(self.next_checkpoint), if is_behind => {}
@@ -167,8 +167,8 @@ impl Router {
         unstored.map_or(self.cursor.0, |seq| seq - 1)
     }
 
-    fn must_switch_config(&self) -> bool {
-        self.latest_config.borrow().seq > self.config.seq && self.cursor.0 >= self.replay_through
+    fn must_switch_to(&self, latest: &LiveConfig) -> bool {
+        latest.seq > self.config.seq && self.cursor.0 >= self.replay_through
     }
 
     fn checkpoint_is_behind(&self) -> bool {

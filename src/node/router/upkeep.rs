@@ -24,10 +24,11 @@ pub async fn run(
     checkpoints: watch::Receiver<Versioned<Checkpoint>>,
     room: watch::Sender<u64>,
 ) {
-    let (nats, mut configs) = (&context.nats, context.config.subscribe());
+    let nats = &context.nats;
     let (mut limits, mut ageing, mut purged) = (None, VecDeque::<Checkpoint>::new(), 0);
     loop {
-        let storage = configs.borrow_and_update().config.storage;
+        let live = context.config();
+        let storage = live.config.storage;
         if let Some(bytes) = room_for_runs(&context, &storage).await {
             room.send_replace(bytes);
         }
@@ -53,7 +54,7 @@ pub async fn run(
                 Err(error) => nats.note(&error),
             }
         }
-        let _ = timeout(INTERVAL, configs.changed()).await;
+        let _ = timeout(INTERVAL, context.config_after(live.seq)).await;
     }
 }
 

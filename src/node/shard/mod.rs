@@ -19,7 +19,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ractor::ActorCell;
-use tokio::sync::watch;
 use tokio::time::{Instant, timeout_at};
 
 use self::bodies::Bodies;
@@ -35,7 +34,6 @@ use self::questions::Questions;
 pub use self::quota::Quota;
 use self::workers::Workers;
 use super::clock::{Anchor, sleep_towards};
-use super::configure::LiveConfig;
 use super::seat::{Call, Caller, Desk, Duty, Tenure, if_ready};
 use super::{Context, Halt};
 use crate::cluster::{Seat, ShardId};
@@ -55,7 +53,6 @@ pub struct Shard {
     state: ShardState,
     /// Keeps time from running back past the journal, should the last owner's clock be ahead.
     journal_time: Anchor,
-    config: watch::Receiver<Arc<LiveConfig>>,
     config_seq: u64,
     intake: Intake,
     keys: Keys,
@@ -84,12 +81,13 @@ impl Duty for Shard {
         let now = context.now().max(last.at);
         state.configure(config.rules(), now);
         state.open(&last, now);
+        #[cfg(test)]
+        context.sabotage.after_recovery(&mut state, now);
 
         let mut shard = Self {
             id,
             desk: tenure.open_desk().await,
             journal_time,
-            config: context.config.subscribe(),
             config_seq: config.seq,
             intake: Intake::follow(context.clone(), id, state.marks.intake.seq),
             keys: Keys::new(context.clone(), actor),
@@ -140,8 +138,7 @@ impl Shard {
 
     /// Returns once there may be something to do.
     async fn wait(&mut self) -> Option<Call<ShardAsk>> {
-        let has_work = self.config.borrow().seq > self.config_seq
-            || self.intake.has_batch_for(self.config_seq)
+        let has_work = self.intake.has_batch_for(self.config_seq)
             || self.questions.any_is_due(self.state.marks.intake.seq);
         let settle_at = if self.state.is_unsettled() { self.settle_at } else { Time::NEVER };
         let due = if has_work { Time::ZERO } else { self.state.next_due().min(settle_at) };
@@ -154,15 +151,15 @@ impl Shard {
             () = self.workers.hear_one(&mut self.state) => {}
             () = self.doors.opening() => {}
             () = self.chores.due() => {}
-            _ = self.config.changed() => {}
+            () = self.context.config_after(self.config_seq) => {}
         }
         None
     }
 
     async fn follow_config(&mut self) -> Result<(), Halt> {
-        if self.config.borrow().seq > self.config_seq {
+        let config = self.context.config();
+        if config.seq > self.config_seq {
             self.keys.hibernate_all(&mut self.state).await?;
-            let config = self.config.borrow_and_update().clone();
             self.state.configure(config.rules(), self.now());
             self.config_seq = config.seq;
         }

@@ -4,7 +4,6 @@ use std::mem;
 
 use tokio::time::Instant;
 
-use super::Faults;
 use super::pubsub::as_received;
 use super::server::{Caller, Server};
 use super::stream::MemoryStream;
@@ -100,9 +99,12 @@ impl Server {
 
     pub fn store(&mut self, name: Stream, message: Message) -> Result<Ack> {
         let now = self.now();
-        let Faults { storage_full, detects_duplicates, .. } = self.faults;
+        let faults = self.faults.clone();
         let stream = self.stream(name)?;
-        if storage_full {
+        if faults.storage_full {
+            if faults.remembers_refused_ids {
+                stream.remember_id(&message.headers, 0, now);
+            }
             return Err(StoreError::Full("insufficient resources".into()));
         }
         let last_on_subject = stream.last_on(&message.subject);
@@ -111,7 +113,8 @@ impl Server {
             Some(format!("{}{rest}", republish.to.trim_end_matches(['*', '>'])))
         });
         let repeat = repeat_on.map(|subject| (subject, message.clone()));
-        let ack = stream.append(message, now, detects_duplicates)?;
+        let compares = faults.fences || name != Stream::Journal;
+        let ack = stream.append(message, now, faults.detects_duplicates, compares)?;
         if ack.duplicate {
             return Ok(ack);
         }

@@ -20,7 +20,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 pub use self::handle::MemoryStore;
 use self::server::Server;
-use super::Stored;
+use super::{Message, Stored};
 use crate::model::Time;
 use crate::protocol::{Names, Stream};
 
@@ -36,7 +36,11 @@ pub struct Faults {
     /// The share of JetStream calls that take effect, and then time out.
     pub lost_acks: f64,
     pub storage_full: bool,
+    /// The id of a refused message is known from then on, as on a 2.10 cluster.
+    pub remembers_refused_ids: bool,
     pub detects_duplicates: bool,
+    /// Whether the journal's stream honours compare-and-set.
+    pub fences: bool,
 }
 
 impl Default for Faults {
@@ -46,9 +50,19 @@ impl Default for Faults {
             dropped_requests: 0.0,
             lost_acks: 0.0,
             storage_full: false,
+            remembers_refused_ids: false,
             detects_duplicates: true,
+            fences: true,
         }
     }
+}
+
+/// A plain publish, as the server saw it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Overheard {
+    pub at: Time,
+    pub message: Message,
+    pub had_subscriber: bool,
 }
 
 /// The server of one namespace. Its clones are the same server.
@@ -82,6 +96,19 @@ impl MemoryNats {
         self.server().now()
     }
 
+    pub fn set_clock(&self, now: Time) {
+        self.server().clock = (Instant::now(), now);
+    }
+
+    /// Keeps the plain publishes that match, without counting as a subscriber.
+    pub fn overhear(&self, pattern: String) {
+        self.server().tap = Some(pattern);
+    }
+
+    pub fn overheard(&self) -> Vec<Overheard> {
+        self.server().overheard.clone()
+    }
+
     /// All that a stream holds, at once and whatever the faults.
     pub fn contents(&self, stream: Stream) -> Vec<Stored> {
         self.server().contents(stream)
@@ -89,6 +116,10 @@ impl MemoryNats {
 
     pub fn set_faults(&self, faults: Faults) {
         self.server().faults = faults;
+    }
+
+    pub fn change_faults(&self, change: impl FnOnce(&mut Faults)) {
+        change(&mut self.server().faults);
     }
 
     /// Calls to these streams fail for that long, and so do their readers. Core NATS still works.

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::network::{ClientId, Direction};
 use super::server::Server;
-use super::subject;
+use super::{Overheard, subject};
 use crate::model::Headers;
 use crate::store::Message;
 use crate::store::mailbox::Mailbox;
@@ -31,6 +31,10 @@ impl Server {
     pub fn publish(&mut self, client: ClientId, message: Message) {
         let message = as_received(message);
         let heard = self.fan_out(&message);
+        if self.tap.as_ref().is_some_and(|pattern| subject::matches(pattern, &message.subject)) {
+            let (at, message) = (self.now(), message.clone());
+            self.overheard.push(Overheard { at, message, had_subscriber: heard });
+        }
         if let Some(stream) = self.stream_of(&message.subject) {
             let _ = self.store(stream, message);
         } else if !heard && let Some(reply) = message.reply {

@@ -8,11 +8,11 @@ use std::time::Duration;
 use tokio::sync::{Notify, oneshot};
 use tokio::time::Instant;
 
-use super::Faults;
 use super::jetstream::Pull;
 use super::network::{ClientId, Direction, Network, Packet, Reach};
 use super::pubsub::Subscription;
 use super::stream::MemoryStream;
+use super::{Faults, Overheard};
 use crate::model::Time;
 use crate::protocol::{Names, Stream};
 use crate::store::{Ack, Result, StoreError};
@@ -27,12 +27,15 @@ pub struct Server {
     pub max_payload: usize,
     pub names: Names,
     pub rng: fastrand::Rng,
-    started: Instant,
+    /// What the time was at one instant.
+    pub clock: (Instant, Time),
     pub streams: BTreeMap<Stream, MemoryStream>,
     pub leaderless_until: BTreeMap<Stream, Instant>,
     pub subscriptions: Vec<Subscription>,
     pub waiting_pulls: Vec<Pull>,
     pub inboxes_made: u64,
+    pub tap: Option<String>,
+    pub overheard: Vec<Overheard>,
 }
 
 /// Where the outcome of a JetStream call goes.
@@ -49,17 +52,19 @@ impl Server {
             max_payload,
             names,
             rng: fastrand::Rng::with_seed(seed),
-            started: Instant::now(),
+            clock: (Instant::now(), CLOCK_STARTS_AT),
             streams: BTreeMap::new(),
             leaderless_until: BTreeMap::new(),
             subscriptions: Vec::new(),
             waiting_pulls: Vec::new(),
             inboxes_made: 0,
+            tap: None,
+            overheard: Vec::new(),
         }
     }
 
     pub fn now(&self) -> Time {
-        CLOCK_STARTS_AT + self.started.elapsed()
+        self.clock.1 + self.clock.0.elapsed()
     }
 
     /// Gives the time at which there is more to do.
@@ -122,7 +127,7 @@ impl Server {
     }
 
     pub fn restart(&mut self, back_at: Instant) {
-        self.network.down_until = back_at;
+        self.network.down_until = self.network.down_until.max(back_at);
         for client in self.network.clients() {
             let reach = self.network.client(client).reach;
             self.disconnect(client, reach);
@@ -132,7 +137,8 @@ impl Server {
 
     pub fn lose_leader(&mut self, streams: &[Stream], until: Instant) {
         for &stream in streams {
-            self.leaderless_until.insert(stream, until);
+            let latest = self.leaderless_until.entry(stream).or_insert(until);
+            *latest = until.max(*latest);
             self.serve_waiting_pulls(stream);
         }
     }

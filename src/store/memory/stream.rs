@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use super::subject;
-use crate::model::Time;
+use crate::model::{Headers, Time};
 use crate::store::layout::{Layout, WhenFull};
 use crate::store::{
     Ack, EXPECTED_ON_SUBJECT, MESSAGE_ID, Message, Result, StoreError, Stored, StreamInfo,
@@ -25,27 +25,28 @@ impl MemoryStream {
         self.layout.subjects.iter().any(|pattern| subject::matches(pattern, subject))
     }
 
-    pub fn append(&mut self, message: Message, now: Time, detect_duplicates: bool) -> Result<Ack> {
-        let Message { subject, headers, body, .. } = message;
-        let id = headers.get(MESSAGE_ID).filter(|id| !id.is_empty()).map(str::to_owned);
-        let earlier = id.as_ref().and_then(|id| self.seq_by_id.get(id)).copied();
-        if detect_duplicates && let Some(seq) = earlier {
-            return Ok(Ack { seq, duplicate: true });
+    pub fn append(
+        &mut self,
+        message: Message,
+        now: Time,
+        detects_duplicates: bool,
+        compares: bool,
+    ) -> Result<Ack> {
+        let earlier = message.headers.get(MESSAGE_ID).and_then(|id| self.seq_by_id.get(id));
+        match earlier.filter(|_| detects_duplicates) {
+            Some(0) => return Err(StoreError::Unconfirmed),
+            Some(&seq) => return Ok(Ack { seq, duplicate: true }),
+            None => {}
         }
-        let expected = headers.get(EXPECTED_ON_SUBJECT).and_then(|seq| seq.parse().ok());
-        if expected.is_some_and(|expected: u64| expected != self.last_on(&subject)) {
+        let expected = message.headers.get(EXPECTED_ON_SUBJECT).and_then(|seq| seq.parse().ok());
+        if compares && expected.is_some_and(|it: u64| it != self.last_on(&message.subject)) {
             return Err(StoreError::Conflict);
         }
-        let seq = self.last_seq + 1;
+        let (seq, Message { subject, headers, body, .. }) = (self.last_seq + 1, message);
         let stored = Stored { seq, at: now, subject, headers, unreadable_headers: None, body };
         self.check_room(&stored)?;
 
-        if earlier.is_none()
-            && let Some(id) = id
-        {
-            self.seq_by_id.insert(id.clone(), seq);
-            self.ids_by_age.push_back((now, id));
-        }
+        self.remember_id(&stored.headers, seq, now);
         self.last_seq = seq;
         self.bytes += bytes_on_disk(&stored);
         let history = self.by_subject.entry(stored.subject.clone()).or_default();
@@ -58,6 +59,15 @@ impl MemoryStream {
         }
         self.enforce_limits(now);
         Ok(Ack { seq, duplicate: false })
+    }
+
+    /// The sequence 0 stands for a message that was not stored.
+    pub fn remember_id(&mut self, headers: &Headers, seq: u64, now: Time) {
+        let id = headers.get(MESSAGE_ID).filter(|id| !id.is_empty());
+        if let Some(id) = id.filter(|&id| !self.seq_by_id.contains_key(id)) {
+            self.seq_by_id.insert(id.into(), seq);
+            self.ids_by_age.push_back((now, id.into()));
+        }
     }
 
     fn check_room(&self, message: &Stored) -> Result<()> {

@@ -1,6 +1,10 @@
 //! Subjects and their wildcards.
 
 pub fn matches(pattern: &str, subject: &str) -> bool {
+    // The simulation asks this very often, and most patterns have no wildcard.
+    if is_literal(pattern) {
+        return pattern == subject;
+    }
     let mut tokens = subject.split('.');
     for wanted in pattern.split('.') {
         match (wanted, tokens.next()) {
@@ -13,7 +17,7 @@ pub fn matches(pattern: &str, subject: &str) -> bool {
 }
 
 pub fn is_literal(pattern: &str) -> bool {
-    !pattern.split('.').any(|token| token == "*" || token == ">")
+    !pattern.as_bytes().contains(&b'*') && !pattern.ends_with('>')
 }
 
 #[test]

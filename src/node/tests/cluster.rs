@@ -1,0 +1,203 @@
+//! Nodes round one NATS in memory, started and ended as processes are.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex, OnceLock};
+use std::time::Duration;
+
+use serde_json::{Value, json};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::log;
+use crate::model::Time;
+use crate::node::{Context, Halt, Node, Options, Proposal};
+use crate::protocol::{Names, Stream};
+use crate::store::memory::{MemoryNats, MemoryStore};
+use crate::store::{Message, Store};
+
+const PATIENCE: Duration = Duration::from_secs(200);
+const GLANCE: Duration = Duration::from_millis(10);
+
+pub struct Cluster {
+    pub nats: MemoryNats,
+    /// A connection that only the server's own faults touch.
+    pub client: MemoryStore,
+    /// The one at `3` has the id `n3`. Removing one kills it.
+    pub nodes: BTreeMap<usize, Process>,
+    /// What nodes are started with.
+    pub file: Proposal,
+    pub shards: u16,
+    pub forgets_buckets: bool,
+    processes_started: u64,
+    history: Arc<Mutex<History>>,
+}
+
+#[derive(Clone, Default)]
+pub struct History {
+    /// Why nodes stopped by themselves.
+    pub failures: Vec<Halt>,
+    /// The most that a node's clock was behind the server's when it joined.
+    pub clock_lag: Duration,
+}
+
+/// Dropping it is `kill -9`.
+pub struct Process {
+    pub store: MemoryStore,
+    /// Cancelling it is SIGTERM.
+    pub stop: CancellationToken,
+    context: Arc<OnceLock<Arc<Context>>>,
+    task: AbortOnDropHandle<()>,
+}
+
+impl Cluster {
+    /// So many nodes on a healthy server, once they serve all four shards.
+    pub async fn ready(toml: &str, nodes: usize) -> Self {
+        let mut cluster = Self::on(MemoryNats::new(names(), 0), toml, 4);
+        (0..nodes).for_each(|number| cluster.start(number));
+        cluster.settle().await;
+        cluster
+    }
+
+    /// With no node yet.
+    pub fn on(nats: MemoryNats, toml: &str, shards: u16) -> Self {
+        log::start();
+        let (client, file, (nodes, history)) = (nats.connect(), proposal(toml), Default::default());
+        let (forgets_buckets, processes_started) = (false, 0);
+        Self { nats, client, nodes, file, shards, forgets_buckets, processes_started, history }
+    }
+
+    /// Kills the node with that number first, if there is one.
+    pub fn start(&mut self, number: usize) {
+        self.nodes.remove(&number);
+        self.processes_started += 1;
+        let options = Options {
+            id: format!("n{number}").parse().unwrap(),
+            incarnation: self.processes_started,
+            shards: Some(self.shards),
+            file: Some(self.file.clone()),
+        };
+        let (store, stop) = (self.nats.connect(), CancellationToken::new());
+        let context = Arc::<OnceLock<_>>::default();
+        let serve = {
+            let (store, stop, context) = (Arc::new(store.clone()), stop.clone(), context.clone());
+            let (nats, history) = (self.nats.clone(), self.history.clone());
+            let forgets_buckets = self.forgets_buckets;
+            async move {
+                let joined = stop.run_until_cancelled(Node::join(store, options)).await;
+                let Some(node) = joined.transpose()? else { return Ok(()) };
+                let context = context.get_or_init(|| node.context());
+                context.sabotage.forgets_buckets.store(forgets_buckets, Relaxed);
+                history.lock().unwrap().note_lag(nats.now().since(context.now()));
+                node.run(stop).await
+            }
+        };
+        let (connection, history) = (store.clone(), self.history.clone());
+        let task = AbortOnDropHandle::new(tokio::spawn(async move {
+            let outcome = serve.await;
+            history.lock().unwrap().failures.extend(outcome.err());
+            connection.kill();
+        }));
+        self.nodes.insert(number, Process { store, stop, context, task });
+    }
+
+    /// Sends SIGTERM and waits for the end.
+    pub async fn stop(&mut self, number: usize) {
+        let mut process = self.nodes.remove(&number).expect("a node that was started");
+        process.stop.cancel();
+        (&mut process.task).await.unwrap();
+    }
+
+    /// Waits until every node is a member and serves its seats.
+    pub async fn settle(&self) {
+        let is_ready = |node: &Process| {
+            let members = |it: &Context| it.roster.borrow().value.members().len();
+            node.context().is_some_and(|it| it.is_ready() && members(it) == self.nodes.len())
+        };
+        let probe = async || self.nodes.values().all(is_ready).then_some(()).ok_or(());
+        within(PATIENCE, GLANCE, probe).await.expect("the nodes to be ready");
+    }
+
+    pub fn context(&self, number: usize) -> &Context {
+        self.nodes[&number].context().expect("a node that has joined")
+    }
+
+    /// Starts a run for each `n`, with the body `{"key": key, "n": n}`.
+    pub async fn send(&self, function: &str, key: &str, numbers: Range<usize>) {
+        let body = |n| json!({ "key": key, "n": n }).to_string();
+        let events = numbers.map(|n| Message::new(names().start(function), body(n))).collect();
+        assert!(self.client.append_all(events).await.iter().all(Result::is_ok));
+    }
+
+    /// When the key's runs were stored, once there are `count`. They must be in order from 0.
+    pub async fn starts(&self, key: &str, count: usize) -> Vec<Time> {
+        let probe = async || {
+            let runs = self.nats.contents(Stream::Runs).into_iter();
+            let runs =
+                runs.map(|run| (serde_json::from_slice::<Value>(&run.body).unwrap(), run.at));
+            let runs = Vec::from_iter(runs.filter(|(body, _)| body["key"] == key));
+            if runs.len() < count { Err(runs.len()) } else { Ok(runs) }
+        };
+        let runs = within(PATIENCE, Duration::from_secs(1), probe).await.expect("more runs");
+        assert!(runs.iter().enumerate().all(|(n, (body, _))| body["n"] == n), "{runs:?}");
+        runs.into_iter().map(|(_, at)| at).collect()
+    }
+
+    pub fn history(&self) -> History {
+        self.history.lock().unwrap().clone()
+    }
+}
+
+impl History {
+    fn note_lag(&mut self, lag: Duration) {
+        self.clock_lag = self.clock_lag.max(lag);
+    }
+}
+
+impl Process {
+    /// Once it has joined.
+    pub fn context(&self) -> Option<&Arc<Context>> {
+        self.context.get()
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        self.store.kill();
+    }
+}
+
+pub fn names() -> Names {
+    Names::new("weir".parse().unwrap())
+}
+
+pub fn proposal(toml: &str) -> Proposal {
+    Proposal::parse(toml.into(), "weir.toml", false).unwrap_or_else(|error| panic!("{error}"))
+}
+
+/// Asks until the answer is `Ok`, or gives the last `Err` after `patience`.
+pub async fn within<T, E>(
+    patience: Duration,
+    interval: Duration,
+    mut probe: impl AsyncFnMut() -> Result<T, E>,
+) -> Result<T, E> {
+    let deadline = tokio::time::Instant::now() + patience;
+    loop {
+        match probe().await {
+            Err(_) if tokio::time::Instant::now() < deadline => tokio::time::sleep(interval).await,
+            outcome => return outcome,
+        }
+    }
+}
+
+pub fn gaps(starts: &[Time]) -> impl Iterator<Item = Duration> {
+    starts.windows(2).map(|pair| pair[1].since(pair[0]))
+}
+
+/// Each start follows the last after `interval`, give or take the slack of G2.
+#[track_caller]
+pub fn assert_spaced(starts: &[Time], interval: Duration) {
+    let is_even = gaps(starts).all(|gap| gap.abs_diff(interval) <= Duration::from_millis(25));
+    assert!(is_even, "{:?}", Vec::from_iter(gaps(starts)));
+}

@@ -1,0 +1,235 @@
+//! Faults, one on top of another, each healed after its own while.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use fastrand::Rng;
+use futures_util::StreamExt;
+use tokio::time::{Instant, sleep, sleep_until, timeout};
+
+use super::plan::{STORM, Stage};
+use super::story::Story;
+use crate::node::tests::cluster::{Process, names, proposal};
+use crate::protocol::Stream;
+use crate::store::Store;
+use crate::throttle::Shelf;
+
+pub const WORKERS: usize = 2;
+const SLOW_LATENCY_MS: u64 = 250;
+/// A refusal that began and ended within one pipelined wave of runs could reorder a key.
+const SHORTEST_REFUSAL: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fault {
+    Kill,
+    KillAll,
+    Terminate,
+    NewConfig,
+    Freeze,
+    CutOff,
+    KeyPanic,
+    ShardPanic,
+    LostAcks,
+    LostRequests,
+    SlowNetwork,
+    FullStorage,
+    LostLeader,
+    ServerRestart,
+    WorkerDeath,
+}
+
+impl Fault {
+    #[rustfmt::skip]
+    pub const ALL: [Self; 15] = [
+        Self::Kill, Self::KillAll, Self::Terminate, Self::NewConfig, Self::Freeze, Self::CutOff,
+        Self::KeyPanic, Self::ShardPanic, Self::LostAcks, Self::LostRequests, Self::SlowNetwork,
+        Self::FullStorage, Self::LostLeader, Self::ServerRestart, Self::WorkerDeath,
+    ];
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Remedy {
+    Start(usize),
+    Thaw(usize),
+    Reconnect(usize),
+    StartWorker(usize),
+    DeliverAcks,
+    DeliverRequests,
+    SpeedUp,
+    FreeStorage,
+    /// The server heals by itself.
+    Wait,
+}
+
+pub struct Chaos<'a> {
+    story: &'a mut Story,
+    rng: Rng,
+    remedies: BTreeMap<Remedy, Instant>,
+    frozen_since: BTreeMap<usize, Instant>,
+}
+
+impl<'a> Chaos<'a> {
+    /// Returns once all is healed.
+    pub async fn unleash(story: &'a mut Story) {
+        let (rng, (remedies, frozen_since)) = (story.rng.fork(), Default::default());
+        let mut chaos = Self { story, rng, remedies, frozen_since };
+        // A few kinds at a time meet each other more often than all kinds would.
+        let count = chaos.rng.usize(2..=Fault::ALL.len());
+        let kinds = chaos.rng.choose_multiple(Fault::ALL, count);
+        let (end, longest_calm) = (Instant::now() + STORM, chaos.rng.u64(200..1600));
+        while Instant::now() < end {
+            let calm = Duration::from_millis(chaos.rng.u64(..longest_calm));
+            chaos.heal_until(Instant::now() + calm).await;
+            chaos.await_cue().await;
+            let fault = *chaos.rng.choice(&kinds).unwrap();
+            chaos.inflict(fault);
+        }
+        chaos.heal_until(chaos.remedies.values().copied().max().unwrap_or(end)).await;
+    }
+
+    /// Aims at the moments round a write, which a fault at a random time would seldom hit.
+    async fn await_cue(&mut self) {
+        let names = names();
+        let shelves = [Shelf::Intake, Shelf::Kept].map(|shelf| names.shelf(shelf, "*"));
+        let others = [names.journal("*"), names.admitted("*"), names.key("*")];
+        let subject = self.rng.choice([&shelves[..], &others].concat()).unwrap();
+        if let Ok(mut writes) = self.story.cluster.client.listen(&subject, None).await {
+            let _ = timeout(Duration::from_millis(200), writes.next()).await;
+        }
+        if self.rng.bool() {
+            sleep(Duration::from_millis(self.rng.u64(..=self.story.plan.latency_ms * 2))).await;
+        }
+    }
+
+    fn duration(&mut self) -> Duration {
+        Duration::from_millis(match self.rng.u8(..25) {
+            0..14 => self.rng.u64(..500),
+            14..24 => self.rng.u64(500..5000),
+            // Longer than the shorter duplicate window.
+            _ => self.rng.u64(10_000..14_000),
+        })
+    }
+
+    fn inflict(&mut self, fault: Fault) {
+        let (node, mut duration) = (self.rng.usize(..self.story.plan.nodes), self.duration());
+        if matches!(fault, Fault::LostRequests | Fault::FullStorage | Fault::LostLeader) {
+            duration = duration.max(SHORTEST_REFUSAL);
+        }
+        tracing::info!(?fault, node, ?duration);
+        self.story.count(format!("faults: {fault:?}"), 1);
+        let until = Instant::now() + duration;
+        for remedy in self.befall(fault, node, duration) {
+            let due = self.remedies.entry(remedy).or_insert(until);
+            *due = until.max(*due);
+        }
+    }
+
+    fn befall(&mut self, fault: Fault, node: usize, duration: Duration) -> Vec<Remedy> {
+        let Self { story, rng, .. } = self;
+        let (nats, process) = (story.cluster.nats.clone(), story.cluster.nodes.get(&node));
+        let sabotage = process.and_then(Process::context).map(|context| &context.sabotage);
+        let remedy = match fault {
+            Fault::Kill => {
+                story.cluster.nodes.remove(&node);
+                Remedy::Start(node)
+            }
+            Fault::KillAll => {
+                story.cluster.nodes.clear();
+                return (0..story.plan.nodes).map(Remedy::Start).collect();
+            }
+            Fault::Terminate => {
+                process.inspect(|process| process.stop.cancel());
+                Remedy::Start(node)
+            }
+            Fault::NewConfig => {
+                let file = proposal(&story.plan.config(rng, Stage::Later));
+                story.restart_with(node, file);
+                Remedy::Wait
+            }
+            Fault::Freeze => {
+                process.inspect(|process| process.store.freeze());
+                self.frozen_since.entry(node).or_insert_with(Instant::now);
+                Remedy::Thaw(node)
+            }
+            Fault::CutOff => {
+                process.inspect(|process| process.store.cut_off());
+                Remedy::Reconnect(node)
+            }
+            Fault::KeyPanic | Fault::ShardPanic => {
+                let of_key = fault == Fault::KeyPanic;
+                sabotage.inspect(|it| if of_key { it.key.arm() } else { it.shard.arm() });
+                return Vec::new();
+            }
+            Fault::LostAcks => {
+                nats.change_faults(|faults| faults.lost_acks = rng.f64() / 2.0);
+                Remedy::DeliverAcks
+            }
+            Fault::LostRequests => {
+                nats.change_faults(|faults| faults.dropped_requests = 1.0);
+                Remedy::DeliverRequests
+            }
+            Fault::SlowNetwork => {
+                nats.change_faults(|faults| faults.latency_ms = 0..=rng.u64(30..SLOW_LATENCY_MS));
+                Remedy::SpeedUp
+            }
+            Fault::FullStorage => {
+                nats.change_faults(|faults| faults.storage_full = true);
+                Remedy::FreeStorage
+            }
+            Fault::LostLeader => {
+                let count = rng.usize(1..=3);
+                nats.lose_leader(&rng.choose_multiple(Stream::ALL, count), duration);
+                Remedy::Wait
+            }
+            Fault::ServerRestart => {
+                nats.restart(duration);
+                Remedy::Wait
+            }
+            Fault::WorkerDeath => {
+                let dying = rng.usize(..WORKERS)..WORKERS;
+                story.workers.retain(|number, _| !dying.contains(number));
+                return dying.map(Remedy::StartWorker).collect();
+            }
+        };
+        vec![remedy]
+    }
+
+    async fn heal_until(&mut self, end: Instant) {
+        while let Some((&remedy, &due)) = self.remedies.iter().min_by_key(|&(_, due)| due)
+            && due <= end
+        {
+            sleep_until(due).await;
+            self.remedies.remove(&remedy);
+            tracing::info!(?remedy);
+            self.apply(remedy);
+        }
+        sleep_until(end).await;
+    }
+
+    fn apply(&mut self, remedy: Remedy) {
+        let Story { cluster, plan, .. } = &mut *self.story;
+        let (nats, latency_ms) = (cluster.nats.clone(), plan.latency_ms);
+        match remedy {
+            Remedy::Start(node) => cluster.start(node),
+            Remedy::Thaw(node) => {
+                let frozen_for = self.frozen_since.remove(&node).expect("a frozen node").elapsed();
+                let Some(Process { store, .. }) = cluster.nodes.get(&node) else { return };
+                // G5 holds only if no write is on its way for as long as this.
+                if frozen_for > plan.duplicate_window / 2 - Duration::from_secs(1) {
+                    store.cut_off();
+                    if !self.remedies.contains_key(&Remedy::Reconnect(node)) {
+                        store.heal();
+                    }
+                }
+                store.thaw();
+            }
+            Remedy::Reconnect(node) => drop(cluster.nodes.get(&node).inspect(|it| it.store.heal())),
+            Remedy::StartWorker(number) => self.story.start_worker(number),
+            Remedy::DeliverAcks => nats.change_faults(|faults| faults.lost_acks = 0.0),
+            Remedy::DeliverRequests => nats.change_faults(|faults| faults.dropped_requests = 0.0),
+            Remedy::SpeedUp => nats.change_faults(|faults| faults.latency_ms = 0..=latency_ms),
+            Remedy::FreeStorage => nats.change_faults(|faults| faults.storage_full = false),
+            Remedy::Wait => {}
+        }
+    }
+}

@@ -1,0 +1,197 @@
+//! What a seed decides before anything runs: the cluster, its configurations and its events.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use fastrand::Rng;
+
+use crate::model::DeadReason::{self, Expired, Failed, Overweight, Unmatched};
+use crate::model::Headers;
+use crate::store::Message;
+
+/// Events and faults come within this span.
+pub const STORM: Duration = Duration::from_secs(5);
+
+/// An event's name, the functions that it starts, and why their runs may be dead.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Kind {
+    pub event: &'static str,
+    pub functions: &'static [&'static str],
+    pub may_die: &'static [DeadReason],
+}
+
+const fn kind(
+    event: &'static str,
+    functions: &'static [&'static str],
+    may_die: &'static [DeadReason],
+) -> Kind {
+    Kind { event, functions, may_die }
+}
+
+const PAIR: Kind = kind("pair", &["paced", "free"], &[]);
+const RANKED: Kind = kind("ranked", &["weighted"], &[Overweight]);
+const HASTY: Kind = kind("hasty", &["expiring"], &[Expired]);
+const JOB: Kind = kind("job", &["work"], &[Failed]);
+/// Its function gets another rate and another key with each configuration.
+const TUNED: Kind = kind("tuned", &["retuned"], &[]);
+/// Only the later configurations have its function.
+const NEW: Kind = kind("new", &["added"], &[Unmatched]);
+const STRAY: Kind = kind("stray", &["nobody"], &[Unmatched]);
+const TORRENT: Kind = kind("torrent", &["fast"], &[]);
+/// Its runs wait until the last configuration lets them go.
+pub const SLOW: Kind = kind("slow", &["daily"], &[]);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Load {
+    Mixed,
+    /// Large bodies between slow runs, which have to be copied.
+    Bulky,
+    /// A long line that moves fast, so that the journal needs snapshots.
+    Torrent,
+}
+
+pub struct Plan {
+    pub nodes: usize,
+    pub shards: u16,
+    pub max_payload: usize,
+    pub latency_ms: u64,
+    pub duplicate_window: Duration,
+    /// In the order of their times, and numbered by their place here.
+    pub events: Vec<Event>,
+    /// The functions that no configuration changes.
+    fixed: String,
+}
+
+pub struct Event {
+    pub after: Duration,
+    pub kind: &'static Kind,
+    pub weight: u32,
+    pub priority: i32,
+    key: u8,
+    bytes: usize,
+}
+
+impl Plan {
+    pub fn draw(seed: u64, rng: &mut Rng) -> Self {
+        let load = match seed % 40 {
+            39 => Load::Torrent,
+            5..10 => Load::Bulky,
+            _ => Load::Mixed,
+        };
+        let mut events = Vec::new();
+        let mixed = [&PAIR, &PAIR, &RANKED, &HASTY, &JOB, &JOB, &TUNED, &NEW, &STRAY];
+        for _ in 0..rng.usize(8..20) {
+            let (kind, count) = (rng.choice(mixed).unwrap(), rng.usize(1..16));
+            add_wave(&mut events, rng, kind, count, 20);
+        }
+        match load {
+            Load::Mixed => {}
+            Load::Bulky => (0..8).for_each(|_| {
+                add_wave(&mut events, rng, &SLOW, 3, 2000);
+                add_wave(&mut events, rng, &TORRENT, 20, 20_000);
+            }),
+            Load::Torrent => (0..3).for_each(|_| add_wave(&mut events, rng, &TORRENT, 1100, 8)),
+        }
+        events.sort_by_key(|event| event.after);
+
+        let throttles = [
+            function(&PAIR, 0, &throttle(rng.u32(2..40), rng.u32(1..5), KEY)),
+            function(&PAIR, 1, ""),
+            function(&RANKED, 0, &throttle(rng.u32(10..60), rng.u32(3..12), KEY)),
+            function(&HASTY, 0, &(throttle(rng.u32(1..6), 1, KEY) + "max_wait = '1500ms'\n")),
+            function(&JOB, 0, &(throttle(rng.u32(5..50), rng.u32(1..6), KEY) + &worker(rng))),
+            function(&TORRENT, 0, &throttle(rng.u32(600..1200), rng.u32(1..30), "''")),
+        ];
+        Self {
+            nodes: rng.choice([1, 2, 2, 3, 3]).unwrap(),
+            shards: if load == Load::Mixed { rng.u16(1..=4) } else { 1 },
+            max_payload: rng.choice([32 << 10, 1 << 20]).unwrap(),
+            latency_ms: rng.choice([1, 2, 5, 15]).unwrap(),
+            duplicate_window: Duration::from_secs(rng.choice([10, 120]).unwrap()),
+            events,
+            fixed: throttles.concat(),
+        }
+    }
+
+    pub fn config(&self, rng: &mut Rng, stage: Stage) -> String {
+        let key = rng.choice([KEY, "''", "'event.headers[\"number\"]'", "'event.name'"]).unwrap();
+        let daily = format!("throttle = {{ limit = 1, period = '1d', key = {KEY} }}\n");
+        let parts = [
+            self.fixed.clone(),
+            function(&TUNED, 0, &throttle(rng.u32(4..20), rng.u32(1..4), key)),
+            function(&SLOW, 0, &if stage == Stage::Last { throttle(50, 1, KEY) } else { daily }),
+            if stage == Stage::First { String::new() } else { function(&NEW, 0, "") },
+            format!("[storage]\nduplicate_window = {}\n", self.duplicate_window.as_secs()),
+        ];
+        parts.concat()
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Stage {
+    First,
+    Later,
+    Last,
+}
+
+const KEY: &str = "'event.headers[\"key\"]'";
+
+fn function(kind: &Kind, index: usize, rest: &str) -> String {
+    let (name, event) = (kind.functions[index], kind.event);
+    let priority = "priority = 'int(event.headers[\"priority\"])'\n";
+    let priority = if *kind == RANKED { priority } else { "" };
+    format!("[functions.{name}]\non = '{event}'\n{priority}{rest}")
+}
+
+fn throttle(per_second: u32, burst: u32, key: &str) -> String {
+    let rate = format!("limit = {per_second}, period = '1s', burst = {burst}");
+    format!("throttle = {{ {rate}, key = {key}, weight = 'int(event.headers[\"weight\"])' }}\n")
+}
+
+fn worker(rng: &mut Rng) -> String {
+    let (concurrency, in_flight) = (rng.u32(2..20), rng.choice([3, 1000]).unwrap());
+    let bounds = format!("concurrency = {concurrency}, max_in_flight = {in_flight}");
+    format!("worker = {{ {bounds}, timeout = '1s', attempts = 3, backoff = '100ms' }}\n")
+}
+
+/// Either all at once, or spread over a while.
+fn add_wave(
+    events: &mut Vec<Event>,
+    rng: &mut Rng,
+    kind: &'static Kind,
+    count: usize,
+    bytes: usize,
+) {
+    let start = STORM.mul_f64(rng.f64());
+    let spread = if rng.bool() { Duration::ZERO } else { (STORM - start).mul_f64(rng.f64()) };
+    let keys = rng.u8(1..=3);
+    events.extend((0..count).map(|_| Event {
+        after: start + spread.mul_f64(rng.f64()),
+        kind,
+        weight: if *kind == RANKED { rng.u32(1..=4) } else { 1 },
+        priority: if *kind == RANKED { rng.i32(0..3) } else { 0 },
+        key: rng.u8(..keys),
+        bytes,
+    }));
+}
+
+impl Event {
+    pub fn message(&self, subject: String, number: usize) -> Message {
+        let headers = Headers::from_iter([
+            ("number", number.to_string()),
+            ("key", format!("k{}", self.key)),
+            ("weight", self.weight.to_string()),
+            ("priority", self.priority.to_string()),
+        ]);
+        Message { headers, ..Message::new(subject, self.body(number)) }
+    }
+
+    pub fn body(&self, number: usize) -> Bytes {
+        (number as u32).to_be_bytes().repeat(self.bytes / 4).into()
+    }
+}
+
+/// Of the event that a run, a request or a dead letter comes from.
+pub fn number_in(headers: &Headers) -> usize {
+    headers.get("number").and_then(|number| number.parse().ok()).expect("the event's own headers")
+}

@@ -1,0 +1,44 @@
+//! Whether the internal streams shrink to what the waiting runs need.
+
+use super::judge::{Breach, Evidence, Promise};
+use super::story::Story;
+use crate::protocol::{Batch, Frame, Stream, codec};
+use crate::store::Stored;
+
+/// What the two shelves of a shard may hold beside three times the waiting runs.
+const SPARE_BYTES: usize = 1200 << 10;
+/// A journal of more frames than this is long enough for a snapshot.
+const MOST_FRAMES: usize = 700;
+/// A longer duplicate window would make the seed slow.
+const WINDOW_WAITED_OUT_SECS: u64 = 10;
+
+pub fn is_reclaimed(story: &Story) -> Result<(), Breach> {
+    let (nats, plan, shards) = (&story.cluster.nats, &story.plan, usize::from(story.plan.shards));
+    let at_most = |what, found: usize, most: usize| match found <= most {
+        true => Ok(()),
+        false => Err(Promise::Reclaims.breach(format!("{found} {what} remain, and {most} may"))),
+    };
+    let (evidence, batches) = (Evidence::of(story), nats.contents(Stream::Intake));
+    let waiting = evidence.missing(&[]).map(|(number, _)| plan.events[number].body(number).len());
+    let waiting: usize = waiting.sum();
+    let bytes = batches.iter().map(|batch| batch.body.len()).sum();
+    at_most("bytes of batches", bytes, 3 * waiting + shards * SPARE_BYTES)?;
+    if waiting == 0 {
+        let has_runs = |it: &&Stored| !codec::decode::<Batch>(&it.body).unwrap().entries.is_empty();
+        at_most("batches", batches.iter().filter(has_runs).count(), shards)?;
+    }
+    at_most("frames", nats.contents(Stream::Journal).len(), shards * MOST_FRAMES)?;
+    if waiting == 0 && plan.duplicate_window.as_secs() <= WINDOW_WAITED_OUT_SECS {
+        at_most("events", nats.contents(Stream::Events).len(), 0)?;
+    }
+    Ok(())
+}
+
+pub fn has_copies(story: &Story) -> bool {
+    story.cluster.nats.contents(Stream::Intake).iter().any(|it| it.subject.contains(".kept."))
+}
+
+pub fn has_snapshot(story: &Story) -> bool {
+    let frames = story.cluster.nats.contents(Stream::Journal);
+    frames.iter().any(|frame| codec::decode::<Frame>(&frame.body).unwrap().base > 0)
+}

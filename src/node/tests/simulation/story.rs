@@ -1,0 +1,164 @@
+//! One seed from start to end: the storm, the healing, the draining and the verdict.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use fastrand::Rng;
+use futures_util::future::join_all;
+use tokio::time::{Instant, sleep_until};
+
+use super::chaos::{Chaos, Fault, WORKERS};
+use super::judge::{Breach, Evidence, Promise};
+use super::plan::{Plan, SLOW, Stage};
+use super::storage;
+use super::workers::{Finished, Worker};
+use crate::config::Config;
+use crate::model::Time;
+use crate::node::shard::count_unfinished;
+use crate::node::tests::cluster::{Cluster, names, proposal, within};
+use crate::node::tests::log;
+use crate::node::{Persistent, Proposal};
+use crate::protocol::Stream;
+use crate::store::memory::{Faults, MemoryNats, MemoryStore, Overheard};
+use crate::store::{Store, Stored};
+
+/// For a healed cluster to drain, and then to reclaim its storage.
+const PATIENCE: Duration = Duration::from_secs(90);
+const LOOK_INTERVAL: Duration = Duration::from_secs(1);
+
+/// Something that the guarantees rest on, broken to show that the judge notices.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Flaw {
+    NoFencing,
+    ForgottenBuckets,
+    NoDeduplication,
+}
+
+#[derive(PartialEq, Eq)]
+pub struct Report {
+    pub breaches: Vec<Breach>,
+    /// How often things happened that some seeds must reach.
+    pub counts: BTreeMap<String, usize>,
+    pub log: Vec<String>,
+    output: (Vec<Stored>, Vec<Overheard>),
+}
+
+pub struct Story {
+    pub plan: Arc<Plan>,
+    pub rng: Rng,
+    pub cluster: Cluster,
+    pub workers: BTreeMap<usize, Worker>,
+    pub finished: Finished,
+    /// Each configuration, from the moment when a node was first started with it.
+    pub configs: Vec<(Time, Arc<Config>)>,
+    /// For each event, its sequence if JetStream acknowledged it.
+    pub acknowledged: Vec<Option<u64>>,
+    counts: BTreeMap<String, usize>,
+}
+
+pub async fn tell(seed: u64, flaw: Option<Flaw>) -> Report {
+    let mut story = Story::begin(seed, flaw);
+    let publisher = tokio::spawn(publish(story.cluster.nats.connect(), story.plan.clone()));
+    Chaos::unleash(&mut story).await;
+    story.acknowledged = publisher.await.unwrap();
+    let ending = story.wind_down().await;
+
+    let (nats, history) = (story.cluster.nats.clone(), story.cluster.history());
+    let mut breaches = Evidence::of(&story).breaches();
+    let errors = history.failures.iter().map(|halt| format!("a node stopped: {halt}"));
+    breaches.extend(errors.chain(log::unprovoked_errors()).map(|it| Promise::NoError.breach(it)));
+    breaches.extend(ending.err());
+    let output =
+        ([Stream::Runs, Stream::Dead].map(|it| nats.contents(it)).concat(), nats.overheard());
+    story.count("runs and dead letters", output.0.len());
+    story.count("requests to workers", output.1.len());
+    story.count("seeds with a snapshot", storage::has_snapshot(&story).into());
+    Report { breaches, counts: story.counts, log: log::lines(), output }
+}
+
+impl Story {
+    fn begin(seed: u64, flaw: Option<Flaw>) -> Self {
+        let mut rng = Rng::with_seed(seed);
+        let plan = Arc::new(Plan::draw(seed, &mut rng));
+        let nats = MemoryNats::with_max_payload(names(), rng.u64(..), plan.max_payload);
+        nats.overhear("weir.work.*".into());
+        nats.set_faults(Faults {
+            latency_ms: 0..=plan.latency_ms,
+            remembers_refused_ids: rng.bool(),
+            detects_duplicates: flaw != Some(Flaw::NoDeduplication),
+            fences: flaw != Some(Flaw::NoFencing),
+            ..Faults::default()
+        });
+        let mut cluster = Cluster::on(nats, &plan.config(&mut rng, Stage::First), plan.shards);
+        cluster.forgets_buckets = flaw == Some(Flaw::ForgottenBuckets);
+        let Plan { nodes, shards, latency_ms, duplicate_window, .. } = *plan;
+        tracing::info!(nodes, shards, latency_ms, ?duplicate_window, "\n{}", cluster.file.toml);
+        (0..nodes).for_each(|node| cluster.start(node));
+
+        let configs = vec![(Time::ZERO, cluster.file.config.clone())];
+        let (workers, finished, acknowledged) = Default::default();
+        let counts = Fault::ALL.iter().map(|fault| (format!("faults: {fault:?}"), 0)).collect();
+        let mut story =
+            Self { plan, rng, cluster, workers, finished, configs, acknowledged, counts };
+        (0..WORKERS).for_each(|number| story.start_worker(number));
+        story
+    }
+
+    pub fn count(&mut self, what: impl Into<String>, more: usize) {
+        *self.counts.entry(what.into()).or_default() += more;
+    }
+
+    pub fn start_worker(&mut self, number: usize) {
+        let worker = Worker::start(&self.cluster.nats, self.rng.fork(), self.finished.clone());
+        self.workers.insert(number, worker);
+    }
+
+    pub fn restart_with(&mut self, node: usize, file: Proposal) {
+        self.configs.push((self.cluster.nats.now(), file.config.clone()));
+        self.cluster.file = file;
+        self.cluster.start(node);
+    }
+
+    /// All but the slow runs drain, then all nodes but one leave, and then the slow runs go too.
+    async fn wind_down(&mut self) -> Result<(), Breach> {
+        tracing::info!("all is healed");
+        within(PATIENCE, LOOK_INTERVAL, async || self.is_drained(SLOW.functions).await).await?;
+        for node in 1..self.plan.nodes {
+            self.cluster.stop(node).await;
+        }
+        if self.plan.events.iter().any(|event| *event.kind == SLOW) {
+            within(PATIENCE, LOOK_INTERVAL, async || storage::is_reclaimed(self)).await?;
+            self.count("seeds with copied bodies", storage::has_copies(self).into());
+            let file = proposal(&self.plan.config(&mut self.rng, Stage::Last));
+            self.restart_with(0, file);
+        }
+        self.count("seeds with copied bodies", 0);
+        within(PATIENCE, LOOK_INTERVAL, async || self.is_drained(&[]).await).await?;
+        within(PATIENCE, LOOK_INTERVAL, async || storage::is_reclaimed(self)).await
+    }
+
+    async fn is_drained(&self, except: &[&str]) -> Result<(), Breach> {
+        let unfinished = |detail| Err(Promise::Drains.breach(detail));
+        if let Some((number, function)) = Evidence::of(self).missing(except).next() {
+            return unfinished(format!("event {number} has no run of {function}"));
+        }
+        let nats = Persistent::new(Arc::new(self.cluster.client.clone()));
+        match count_unfinished(&nats, self.plan.shards).await {
+            Ok(counts) if counts.keys().all(|name| except.contains(&name.as_str())) => Ok(()),
+            counts => unfinished(format!("the journals still hold {counts:?}")),
+        }
+    }
+}
+
+/// Sends each event once, at its time.
+async fn publish(store: MemoryStore, plan: Arc<Plan>) -> Vec<Option<u64>> {
+    let (start, mut sent) = (Instant::now(), Vec::new());
+    for (number, event) in plan.events.iter().enumerate() {
+        sleep_until(start + event.after).await;
+        let message = event.message(store.names().event(event.kind.event), number);
+        let store = store.clone();
+        sent.push(tokio::spawn(async move { store.append_all(vec![message]).await.remove(0) }));
+    }
+    join_all(sent).await.into_iter().map(|ack| Some(ack.unwrap().ok()?.seq)).collect()
+}
