@@ -48,14 +48,15 @@ impl Api {
         Ok(CancelReply { cancelled: answers.iter().map(|answer| answer.cancelled).sum() })
     }
 
-    /// An id does not say which key its run has, so every shard looks for it.
     async fn cancel_run(&self, run: RunId) -> Result<Vec<Controlled>> {
-        let live = self.node.config();
-        let Some(function) = live.config.functions.keys().find(|name| run.is_of(name)) else {
-            return Ok(Vec::new());
-        };
-        let question = Question::CancelRun { function: function.clone(), run };
-        Ok(self.node.ask_all_shards(&self.node.barrier().await, question).await?)
+        let (live, barrier) = (self.node.config(), self.node.barrier().await);
+        if let Some(function) = live.config.functions.keys().find(|name| run.is_of(name))
+            && let Some((line, found)) = self.node.locate(&barrier, function, run).await?
+        {
+            let question = Question::CancelRun { line: line.clone(), seq: found.ticket.run.seq };
+            return Ok(vec![self.node.ask_shard_of(&line, &barrier, question).await?]);
+        }
+        Ok(Vec::new())
     }
 
     async fn tell(

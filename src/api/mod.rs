@@ -1,21 +1,37 @@
 //! The API: its verbs, and the NATS service and HTTP server that offer them.
 
+mod apply;
+mod audit;
+mod catalog;
 mod controls;
+mod dead;
+mod discovery;
 mod error;
+mod explain;
+mod history;
 pub mod http;
+mod metrics;
 mod service;
+mod status;
 mod submit;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use tokio::time::{Instant, timeout};
 
+pub use self::catalog::openapi;
+use self::discovery::Calls;
 pub use self::error::ApiError;
 pub use self::service::serve;
 use crate::model::FunctionName;
 use crate::node::Context;
 use crate::throttle::Control;
+
+const CALL_TIMEOUT: Duration = Duration::from_secs(8);
+const MAX_PAGE: usize = 1000;
 
 type Result<T> = std::result::Result<T, ApiError>;
 
@@ -23,15 +39,25 @@ type Result<T> = std::result::Result<T, ApiError>;
 #[derive(Clone)]
 pub struct Api {
     node: Arc<Context>,
+    calls: Arc<Calls>,
 }
 
 impl Api {
     pub fn new(node: Arc<Context>) -> Self {
-        Self { node }
+        Self { node, calls: Arc::default() }
     }
 
     /// From a verb and the JSON of its request to the JSON of its reply.
-    pub async fn call(&self, verb: &str, request: &[u8]) -> Result<Vec<u8>> {
+    pub async fn answer(&self, verb: &str, request: &[u8]) -> Result<Vec<u8>> {
+        let began = Instant::now();
+        let late = |_| Err(ApiError::unavailable("JetStream did not answer in time; try again"));
+        let outcome = timeout(CALL_TIMEOUT, self.call(verb, request)).await.unwrap_or_else(late);
+        self.note_action(verb, request, &outcome).await;
+        self.calls.count(verb, began.elapsed(), outcome.as_ref().err());
+        outcome
+    }
+
+    async fn call(&self, verb: &str, request: &[u8]) -> Result<Vec<u8>> {
         match verb {
             "nodes" => json(self.node.survey().await),
             "submit" => json(self.submit(read(request)?).await?),
@@ -40,6 +66,13 @@ impl Api {
             "pause" => json(self.control(read(request)?, Control::Pause).await?),
             "resume" => json(self.control(read(request)?, Control::Resume).await?),
             "reset" => json(self.control(read(request)?, Control::Reset).await?),
+            "status" => json(self.status(read(request)?).await?),
+            "list" => json(self.list(read(request)?).await?),
+            "explain" => json(self.explain(read(request)?).await?),
+            "apply" => json(self.apply(read(request)?).await?),
+            "audit" => json(self.audit(read(request)?).await?),
+            "dead" => json(self.dead(read(request)?).await?),
+            "replay" => json(self.replay(read(request)?).await?),
             _ => Err(ApiError::not_found(format!("there is no verb {verb:?}"))),
         }
     }
@@ -64,4 +97,9 @@ fn read<Request: DeserializeOwned>(body: &[u8]) -> Result<Request> {
 
 fn json(reply: impl Serialize) -> Result<Vec<u8>> {
     serde_json::to_vec(&reply).map_err(|error| ApiError::new(500, error.to_string()))
+}
+
+fn page_size(count: Option<usize>, default: usize) -> Result<usize> {
+    let count = Some(count.unwrap_or(default)).filter(|count| (1..=MAX_PAGE).contains(count));
+    count.ok_or_else(|| ApiError::invalid(format!("`count` is from 1 to {MAX_PAGE}")))
 }

@@ -1,25 +1,22 @@
 //! The verbs as requests on `<namespace>.api.<verb>`.
 
-use std::time::Duration;
-
 use futures_util::StreamExt;
 use tokio::task::JoinSet;
-use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
-use super::{Api, ApiError, Result};
+use super::{Api, ApiError, Result, discovery};
 use crate::model::Headers;
 use crate::protocol::header;
 use crate::store::{Message, StoreError};
 
 const MAX_CALLS_AT_ONCE: usize = 4096;
-const CALL_TIMEOUT: Duration = Duration::from_secs(8);
+pub const QUEUE_GROUP: &str = "weir";
 
 /// Answers until `stop`, and then finishes the calls that are under way.
 pub async fn serve(api: Api, stop: CancellationToken) {
     let (subject, mut calls) = (api.node.names().api("*"), JoinSet::new());
     let accept = async {
-        let mut requests = api.node.nats.listen(&subject, Some("weir")).await;
+        let mut requests = api.node.nats.listen(&subject, Some(QUEUE_GROUP)).await;
         while let Some(request) = requests.next().await {
             while calls.try_join_next().is_some() {}
             if calls.len() < MAX_CALLS_AT_ONCE {
@@ -30,15 +27,14 @@ pub async fn serve(api: Api, stop: CancellationToken) {
             }
         }
     };
-    stop.run_until_cancelled(accept).await;
+    stop.run_until_cancelled(async { tokio::join!(accept, discovery::serve(&api)) }).await;
     while calls.join_next().await.is_some() {}
 }
 
 async fn answer(api: Api, request: Message) {
     let verb = request.subject.rsplit('.').next().unwrap_or_default();
-    let outcome = timeout(CALL_TIMEOUT, api.call(verb, &request.body)).await;
-    let late = |_| Err(ApiError::unavailable("JetStream did not answer in time; try again"));
-    reply(&api, request, outcome.unwrap_or_else(late)).await;
+    let outcome = api.answer(verb, &request.body).await;
+    reply(&api, request, outcome).await;
 }
 
 async fn reply(api: &Api, request: Message, outcome: Result<Vec<u8>>) {

@@ -64,7 +64,7 @@ impl Api {
     }
 }
 
-fn message_id(id: String) -> Result<(&'static str, String)> {
+pub(super) fn message_id(id: String) -> Result<(&'static str, String)> {
     if id.trim().is_empty() || id.len() > MAX_ID_BYTES || id.contains(char::is_control) {
         return Err(ApiError::invalid(format!("an id is one line of 1 to {MAX_ID_BYTES} bytes")));
     }

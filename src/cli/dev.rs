@@ -9,7 +9,7 @@ use clap::Args;
 
 use super::output::{printable_lines, say};
 use super::sandbox::{Plan, Sandbox};
-use super::{Invalid, shutdown};
+use super::{Invalid, apply, shutdown};
 use crate::config::{self, Config};
 
 const DEFAULT_PORT: u16 = 4222;
@@ -61,7 +61,7 @@ impl Dev {
         let plan = Plan { config: &config, data, port: *port, nodes: *nodes, http, quiet: false };
         plan.host(&stop, async |sandbox| {
             say!("{}", printable_lines(&self.greeting(sandbox, &config, &event)))?;
-            std::future::pending().await
+            apply::on_every_save(&config, &sandbox.connection).await
         })
         .await
     }
@@ -89,8 +89,12 @@ impl Dev {
         format!(
             "weir is ready.\n\n  NATS    {url}\n  HTTP    {}\n  Nodes   {}\n  Config  {}\n  Data    {}\n\n\
              Try, in another terminal:\n\n{export}  weir tail &\n  weir send {event}\n\n\
-             Ctrl-C stops everything.",
-            self.http,
+             Saving the configuration applies it. Ctrl-C stops everything.",
+            if self.http.eq_ignore_ascii_case("off") {
+                "off".into()
+            } else {
+                format!("http://{}", self.http)
+            },
             nodes.join(", "),
             config.display(),
             self.data.display(),

@@ -1,5 +1,7 @@
 //! The `weir` command: one file for each subcommand, and a few that they share.
 
+mod apply;
+mod audit;
 mod check;
 mod completions;
 mod connection;
@@ -20,6 +22,7 @@ mod send;
 mod serve;
 mod shutdown;
 mod simulate;
+mod status;
 mod submit;
 mod tail;
 mod verb;
@@ -49,6 +52,11 @@ enum Command {
     Simulate(simulate::Simulate),
     Send(send::Send),
     Tail(tail::Tail),
+    Status(status::Status),
+    List(status::List),
+    Explain(status::Explain),
+    Apply(apply::Apply),
+    Audit(audit::Audit),
     Nodes(nodes::Nodes),
     Submit(submit::Submit),
     /// Give up waiting runs; they become dead letters, which can be replayed
@@ -79,6 +87,11 @@ impl Command {
             Self::Simulate(command) => command.run().await,
             Self::Send(command) => command.run().await,
             Self::Tail(command) => command.run().await,
+            Self::Status(command) => command.run().await,
+            Self::List(command) => command.run().await,
+            Self::Explain(command) => command.run().await,
+            Self::Apply(command) => command.run().await,
+            Self::Audit(command) => command.run().await,
             Self::Nodes(command) => command.run().await,
             Self::Submit(command) => command.run().await,
             Self::Cancel(command) => command.run().await,

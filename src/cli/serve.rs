@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use clap::{Args, value_parser};
+use futures_util::future::OptionFuture;
 use tokio::net::TcpListener;
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
@@ -53,6 +54,14 @@ pub struct Serve {
     #[arg(long, env = "WEIR_HTTP", value_name = "ADDR|off")]
     http: Option<String>,
 
+    /// The bearer token of the HTTP API; required for it to answer beyond loopback
+    #[arg(long, env = "WEIR_HTTP_TOKEN", value_name = "SECRET", hide_env_values = true)]
+    http_token: Option<String>,
+
+    /// The key of POST /e/<key>, which only sends events; the token works there too
+    #[arg(long, env = "WEIR_EVENT_KEY", value_name = "SECRET", hide_env_values = true)]
+    event_key: Option<String>,
+
     #[command(flatten)]
     connection: ConnectionArgs,
 }
@@ -63,8 +72,7 @@ impl Serve {
         let id = self.node_id.clone().unwrap_or_else(default_id);
         let stop = shutdown::on_signal()?;
         let joined = http::Joined::default();
-        let serve_http = |listener| tokio::spawn(http::serve(listener, joined.clone()));
-        let _http = self.listen().await?.map(serve_http).map(AbortOnDropHandle::new);
+        let http = self.serve_http(&joined, &stop).await?;
 
         let join = async {
             let store = Arc::new(self.connect(settings, &id).await?);
@@ -85,6 +93,7 @@ impl Serve {
         let drained = CancellationToken::new();
         let serve_api = async {
             api::serve(api, stop).await;
+            OptionFuture::from(http).await;
             tracing::info!("stopping");
             drained.cancel();
             Ok(())
@@ -98,6 +107,28 @@ impl Serve {
             Proposal::parse(config::read_text(path)?, &path.display().to_string(), self.force)
         };
         self.config.as_ref().map(read).transpose().map_err(Invalid::because)
+    }
+
+    async fn serve_http(
+        &self,
+        joined: &http::Joined,
+        stop: &CancellationToken,
+    ) -> Result<Option<AbortOnDropHandle<()>>> {
+        // Not left to clap, whose error would print the secret.
+        let secret = |flag: &str, text: &Option<String>| {
+            let secret = text.as_deref().filter(|text| !text.is_empty()).map(str::parse);
+            secret.transpose().map_err(|hint| Invalid(format!("cannot use {flag}: {hint}")))
+        };
+        let token: Option<http::Secret> = secret("--http-token", &self.http_token)?;
+        let event_key = secret("--event-key", &self.event_key)?;
+        let Some(listener) = self.listen().await? else { return Ok(None) };
+        let exposed = !listener.local_addr()?.ip().to_canonical().is_loopback();
+        if exposed && token.is_none() {
+            tracing::warn!("beyond loopback, the API and /metrics are off without --http-token");
+        }
+        let access = http::Access { token, event_key, exposed };
+        let server = http::serve(listener, joined.clone(), access, stop.clone());
+        Ok(Some(AbortOnDropHandle::new(tokio::spawn(server))))
     }
 
     async fn listen(&self) -> Result<Option<TcpListener>> {

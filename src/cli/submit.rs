@@ -52,7 +52,7 @@ impl Submit {
     }
 }
 
-fn parse_json(text: &str) -> Result<Box<RawValue>, String> {
+pub fn parse_json(text: &str) -> Result<Box<RawValue>, String> {
     serde_json::from_str(text).map_err(|error| {
         format!("it is not JSON: {error}\nPut it in single quotes, as in '{{\"user\": 7}}'.")
     })

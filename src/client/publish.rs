@@ -3,13 +3,14 @@
 use async_nats::jetstream::context::{PublishAckFuture, PublishError, PublishErrorKind};
 
 use super::{Client, Error, Event, function_name};
-use crate::model::FunctionName;
+use crate::model::{FunctionName, Trigger};
+use crate::protocol::Names;
 
 /// A server drops a connection whose protocol line, and so whose subject, nears 4 KiB.
 const MAX_NAME_BYTES: usize = 1024;
 
 /// What a run needs for weir's own headers.
-const HEADROOM_BYTES: usize = 8 * 1024;
+pub const HEADROOM_BYTES: usize = 8 * 1024;
 
 /// The part of that headroom which an event's own headers may use.
 const FREE_HEADER_BYTES: usize = 1024;
@@ -50,6 +51,20 @@ impl Route {
     pub fn start(function: &str) -> Result<Self, Error> {
         function_name(function).map(Self::Start)
     }
+
+    pub fn of(trigger: Trigger) -> Result<Self, Error> {
+        match trigger {
+            Trigger::Event(name) => Self::event(name),
+            Trigger::Start(function) => Self::start(function),
+        }
+    }
+
+    pub fn subject(&self, names: &Names) -> String {
+        match self {
+            Self::Event(name) => names.event(name),
+            Self::Start(function) => names.start(function),
+        }
+    }
 }
 
 /// A published event whose acknowledgement is on its way.
@@ -67,10 +82,7 @@ impl Client {
         if size > room {
             return Err(Error::TooLarge { size, room });
         }
-        let subject = match route {
-            Route::Event(name) => self.names.event(name),
-            Route::Start(function) => self.names.start(function),
-        };
+        let subject = route.subject(&self.names);
         let ack = self.jetstream.publish_with_headers(subject, headers, event.body).await;
         Ok(Receipt { ack: ack.map_err(|error| self.explain(&error))?, client: self })
     }

@@ -86,7 +86,7 @@ const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
 /// The same as the JSON reader's. The default of 1,024 can overflow a thread's stack.
 const MAX_DEPTH: usize = 128;
 
-fn from_msgpack<T: DeserializeOwned>(body: &[u8]) -> Result<T, String> {
+pub fn from_msgpack<T: DeserializeOwned>(body: &[u8]) -> Result<T, String> {
     let mut reader = rmp_serde::Deserializer::from_read_ref(body);
     reader.set_max_depth(MAX_DEPTH);
     T::deserialize(&mut reader).map_err(|error| error.to_string())

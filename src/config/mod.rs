@@ -25,6 +25,7 @@ use std::time::Duration;
 pub use classify::{Classification, Notes, Verdict};
 pub use error::ConfigError;
 pub use json_schema::json_schema;
+pub use settings::spell_duration;
 pub use source::{parse_limits, read_text};
 
 use crate::model::{FunctionName, Policy};
@@ -52,6 +53,13 @@ pub struct Function {
     weight: Option<Expression>,
     priority: Option<Expression>,
     exempt: Option<Expression>,
+}
+
+impl Function {
+    /// Whether a later run can go ahead of an earlier one.
+    pub fn has_priorities(&self) -> bool {
+        self.priority.as_ref().is_some_and(|priority| priority.constant().is_none())
+    }
 }
 
 /// How much the streams keep, and for how long.

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize, Serializer};
 
 use super::{Key, LimitName, Time};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum BlockerCode {
     Throttled,
@@ -48,7 +48,6 @@ impl BlockerCode {
 pub struct BlockerSet(u8);
 
 impl BlockerSet {
-    #[expect(dead_code, reason = "for the verbs that report on lines")]
     pub fn iter(self) -> impl Iterator<Item = BlockerCode> {
         BlockerCode::ALL.into_iter().filter(move |&code| self.0 & 1 << code as u8 != 0)
     }
@@ -60,7 +59,7 @@ impl FromIterator<BlockerCode> for BlockerSet {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize, utoipa::ToSchema)]
 pub struct Blocker {
     pub code: BlockerCode,
     /// When it lifts, if time alone lifts it.

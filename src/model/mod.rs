@@ -16,4 +16,4 @@ pub use names::{
 };
 pub use policy::{OverLimit, Policy, Rate, WorkerPolicy};
 pub use run::{DeadReason, Rank, RunId};
-pub use time::{Time, parse_duration};
+pub use time::{Time, parse_duration, parse_since};

@@ -33,6 +33,11 @@ impl RunId {
         (self.0.random() >> u32::BITS) as u64 & ((1 << SEQ_BITS) - 1)
     }
 
+    /// When its event was stored, to the millisecond.
+    pub fn enqueued(self) -> Time {
+        Time::from_nanos(self.0.timestamp_ms().saturating_mul(1_000_000))
+    }
+
     pub fn is_of(self, function: &FunctionName) -> bool {
         self.0.random() as u32 == Self::function_tag(function)
     }
@@ -89,7 +94,19 @@ impl PartialOrd for Rank {
 }
 
 /// Why something will not run: the last token of `weir.dead.<reason>`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    Hash,
+    Serialize,
+    Deserialize,
+    utoipa::ToSchema,
+)]
 #[serde(rename_all = "snake_case")]
 pub enum DeadReason {
     Malformed,

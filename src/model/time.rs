@@ -112,9 +112,44 @@ pub fn parse_duration(text: &str) -> Result<Duration, String> {
         .map_err(|_| refusal())
 }
 
+/// Reads an age, a date or a UTC time.
+pub fn parse_since(text: &str, now: Time) -> Result<Time, &'static str> {
+    let text = text.trim();
+    let since = if let Ok(age) = parse_duration(text.trim_end_matches("ago")) {
+        Some(now - age)
+    } else {
+        let spellings = [text.to_owned(), format!("{text}T00:00:00")];
+        spellings.iter().find_map(|time| humantime::parse_rfc3339_weak(time).ok()).map(Time::from)
+    };
+    let since =
+        since.ok_or("give an age such as 2h, or a UTC time such as 2030-01-31T12:00:00Z")?;
+    // JetStream counts nanoseconds in 63 bits.
+    Ok(since.min(Time(i64::MAX as u64)))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn since_is_an_age_a_date_or_a_time() {
+        let time = |text| Time::parse(text).unwrap();
+        let since = |text| parse_since(text, time("2030-01-31T02:00:00Z"));
+        for text in [
+            "2h",
+            "7200",
+            "2 hours ago",
+            "2030-01-31",
+            "2030-01-31 00:00:00",
+            "2030-01-31T00:00:00.0Z",
+        ] {
+            assert_eq!(since(text), Ok(time("2030-01-31T00:00:00Z")), "{text}");
+        }
+        assert_eq!(since("9999 years"), Ok(Time::ZERO));
+        for text in ["", "yesterday", "31/01/2030", "2030-01-31T00:00:00+02:00"] {
+            assert!(since(text).is_err(), "{text}");
+        }
+    }
 
     #[test]
     fn durations_have_many_spellings() {

@@ -62,7 +62,7 @@ impl Context {
         try_join_all(ShardId::all(self.shards).map(ask)).await
     }
 
-    async fn ask_shard<Answer: DeserializeOwned>(
+    pub(super) async fn ask_shard<Answer: DeserializeOwned>(
         &self,
         shard: ShardId,
         Barrier(routed): &Barrier,

@@ -7,10 +7,11 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::clock::Clock;
 use super::documents::{self, Versioned};
-use super::{Halt, Persistent, shard};
+use super::{Halt, Persistent, audit, shard};
 use crate::config::{Config, ConfigError};
-use crate::model::{FunctionName, Policy};
+use crate::model::{FunctionName, Policy, Time};
 use crate::protocol::StoredConfig;
+use crate::protocol::records::AuditEntry;
 use crate::throttle::Rules;
 
 #[derive(Debug, Default)]
@@ -53,29 +54,30 @@ impl Proposal {
         Ok(Self { config: Arc::new(Config::parse(&toml, file)?), toml, force })
     }
 
-    /// Why it may not replace `live`, if there is a reason.
-    async fn objection(
+    /// Whether it removes functions without leave to cancel their runs.
+    pub(super) fn may_strand(&self, live: &LiveConfig) -> bool {
+        !self.force
+            && live.config.functions.keys().any(|it| !self.config.functions.contains_key(it))
+    }
+
+    /// Why it may not replace `live` while these runs are unfinished, if there is a reason.
+    pub(super) fn objection(
         &self,
         live: &LiveConfig,
-        nats: &Persistent,
-        shards: u16,
-    ) -> Result<Option<String>, Halt> {
+        unfinished: &BTreeMap<FunctionName, u64>,
+    ) -> Option<String> {
         let is_removed = |name: &FunctionName| !self.config.functions.contains_key(name);
-        if self.force || !live.config.functions.keys().any(is_removed) {
-            return Ok(None);
-        }
-        let unfinished = shard::count_unfinished(nats, shards).await?;
         let stranded = unfinished
             .iter()
             .filter(|&(name, _)| is_removed(name) && live.config.functions.contains_key(name));
         let stranded = Vec::from_iter(stranded.map(|(name, runs)| format!("{name} ({runs})")));
-        Ok((!stranded.is_empty()).then(|| {
+        (!stranded.is_empty()).then(|| {
             format!(
                 "this would remove functions that have waiting runs: {}\n\
                  Let them finish, or use --force, which makes them dead as `cancelled`.",
                 stranded.join(", ")
             )
-        }))
+        })
     }
 }
 
@@ -91,7 +93,10 @@ pub async fn at_start(
         let hash = file.as_ref().map(|file| xxh3_64(file.toml.as_bytes()));
         let next = match file.as_ref().filter(|_| hash != live.stored.started_with) {
             Some(file) => {
-                if let Some(objection) = file.objection(&live, nats, shards).await? {
+                if file.may_strand(&live)
+                    && let unfinished = shard::count_unfinished(nats, shards).await?
+                    && let Some(objection) = file.objection(&live, &unfinished)
+                {
                     return Err(Halt::Fatal(objection));
                 }
                 let mut next = live.stored.followed_by(&file.toml, &file.config, clock.now());
@@ -105,11 +110,27 @@ pub async fn at_start(
             Err(Halt::Replaced) => {}
             stored => {
                 let next = LiveConfig::read(stored?)?;
-                for change in next.config.changes_from(&live.config) {
-                    tracing::info!(revision = next.stored.revision, "applied {change}");
-                }
+                let (changes, why) =
+                    (next.config.changes_from(&live.config), "a node started with it");
+                record_changes(nats, clock.now(), next.stored.revision, &changes, Some(why.into()))
+                    .await;
                 return Ok(next);
             }
         }
+    }
+}
+
+pub async fn record_changes(
+    nats: &Persistent,
+    now: Time,
+    revision: u64,
+    changes: &[String],
+    why: Option<String>,
+) {
+    changes.iter().for_each(|change| tracing::info!(revision, "applied {change}"));
+    if !changes.is_empty() {
+        let details = [&[format!("revision: {revision}")], changes].concat();
+        audit::record(nats, vec![AuditEntry { details, why, ..AuditEntry::new("apply", now) }])
+            .await;
     }
 }

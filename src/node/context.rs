@@ -12,6 +12,8 @@ use super::configure::LiveConfig;
 use super::documents::Versioned;
 use super::gates::Gates;
 use super::shard::{Floors, Quota};
+use super::signals::Signals;
+use super::telemetry::Telemetry;
 use super::{Halt, Persistent};
 use crate::cluster::{Epoch, Incarnation, Roster, Seat};
 use crate::model::{NodeId, Time};
@@ -26,7 +28,9 @@ pub struct Context {
     pub nats: Persistent,
     pub id: NodeId,
     pub shards: u16,
-    pub(super) incarnation: Incarnation,
+    pub telemetry: Telemetry,
+    pub signals: Signals,
+    pub incarnation: Incarnation,
     pub(super) clock: Clock,
     pub(super) roster: watch::Sender<Versioned<Roster>>,
     config: Mutex<Arc<LiveConfig>>,
@@ -57,6 +61,8 @@ impl Context {
             nats,
             id,
             shards: roster.value.shards(),
+            telemetry: Telemetry::new(roster.value.shards()),
+            signals: Signals::default(),
             incarnation,
             in_touch: Mutex::new(clock.now()),
             clock,
@@ -113,9 +119,13 @@ impl Context {
             && roster.seats_of(self.incarnation).all(|(seat, at)| serving.get(&seat) == Some(&at))
     }
 
+    pub fn counts(&self) -> Counts {
+        *self.counts.lock().unwrap()
+    }
+
     pub(super) fn pong(&self) -> Pong {
         let serving = self.serving.lock().unwrap().clone().into_iter().collect();
-        Pong { serving, counts: *self.counts.lock().unwrap() }
+        Pong { serving, counts: self.counts() }
     }
 
     /// Keeps the clock and the floors close to the server's. Both stay safe while it cannot.

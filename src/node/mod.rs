@@ -3,13 +3,16 @@
 //! The `supervisor` starts an actor for each `seat` that the roster gives this node: the `router`,
 //! or a `shard` with the actors of its keys. They share one [`Context`].
 
+mod apply;
 mod asking;
+pub mod audit;
 mod clock;
 mod configure;
 mod context;
 mod documents;
 mod gates;
 mod halt;
+mod inquiring;
 mod membership;
 mod peers;
 mod persistent;
@@ -17,7 +20,9 @@ mod router;
 mod scan;
 mod seat;
 mod shard;
+mod signals;
 mod supervisor;
+pub mod telemetry;
 #[cfg(test)]
 mod tests;
 
@@ -26,12 +31,15 @@ use std::sync::Arc;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
-pub use self::asking::Unanswered;
+pub use self::apply::NotApplied;
+pub use self::asking::{Barrier, Unanswered};
 use self::clock::Clock;
 pub use self::configure::Proposal;
 pub use self::context::Context;
 pub use self::halt::Halt;
+pub use self::inquiring::Counted;
 pub use self::persistent::Persistent;
+pub use self::scan::Scan;
 use crate::cluster::Incarnation;
 use crate::model::NodeId;
 use crate::store::Store;
@@ -69,6 +77,7 @@ impl Node {
         tasks.spawn(documents::follow(context.clone()));
         tasks.spawn(membership::keep(context.clone()));
         tasks.spawn(context.clone().keep_bearings());
+        tasks.spawn(signals::publish(context.clone()));
         Ok(Self { context, tasks })
     }
 

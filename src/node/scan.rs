@@ -63,6 +63,7 @@ pub struct Scan {
     feed: Feed,
     seen: u64,
     through: u64,
+    silence: Duration,
 }
 
 impl Scan {
@@ -75,12 +76,17 @@ impl Scan {
     ) -> Self {
         let pattern = subject.clone().unwrap_or_else(|| ">".into());
         let feed = feed(nats, stream, subject, after + 1);
-        Self { nats: nats.clone(), stream, pattern, feed, seen: after, through }
+        Self { nats: nats.clone(), stream, pattern, feed, seen: after, through, silence: SILENCE }
+    }
+
+    /// For a scan that may well end on a sequence that has no message for it.
+    pub fn eager(self) -> Self {
+        Self { silence: SILENCE / 50, ..self }
     }
 
     pub async fn next(&mut self) -> Option<Vec<Stored>> {
         while self.seen < self.through {
-            if let Ok(messages) = timeout(SILENCE, self.feed.next()).await {
+            if let Ok(messages) = timeout(self.silence, self.feed.next()).await {
                 let mut messages = messages?;
                 self.seen = messages.last().map_or(self.seen, |last| last.seq);
                 messages.retain(|message| message.seq <= self.through);

@@ -6,11 +6,12 @@ use serde::de::Error as _;
 use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::Value;
 use serde_json::value::RawValue;
+use utoipa::ToSchema;
 
 use super::peer::Counts;
 use crate::model::{Blocker, Key, NodeId, RunId, Time, parse_duration};
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
 pub struct NodesReply {
     /// Every shard is served, and so is the router.
     pub ready: bool,
@@ -18,7 +19,7 @@ pub struct NodesReply {
     pub nodes: Vec<NodeSummary>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
 pub struct NodeSummary {
     pub id: NodeId,
     /// How many it is serving.
@@ -30,22 +31,23 @@ pub struct NodeSummary {
 
 // Requests refuse unknown fields: a misspelt `key` would otherwise mean all keys.
 
-#[derive(Debug, Deserialize)]
+#[derive(Debug, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct SubmitRequest {
     pub function: String,
+    #[schema(value_type = Option<Value>)]
     pub data: Option<Box<RawValue>>,
     pub id: Option<String>,
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, ToSchema)]
 pub struct SubmitReply {
     pub run_id: RunId,
     pub state: RunState,
     pub blockers: Vec<Blocker>,
 }
 
-#[derive(Clone, Copy, Debug, Serialize)]
+#[derive(Clone, Copy, Debug, Serialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum RunState {
     Admitted,
@@ -54,18 +56,19 @@ pub enum RunState {
 }
 
 /// For `cooldown`, `pause`, `resume` and `reset`.
-#[derive(Debug, Deserialize)]
+#[derive(Debug, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct ControlRequest {
     pub function: String,
     #[serde(default, deserialize_with = "key")]
     pub key: Option<Key>,
     #[serde(default, deserialize_with = "duration")]
+    #[schema(value_type = Option<String>, example = "90s")]
     pub duration: Option<Duration>,
     pub reason: Option<String>,
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, ToSchema)]
 pub struct ControlReply {
     pub function: String,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -75,7 +78,7 @@ pub struct ControlReply {
     pub until: Option<Time>,
 }
 
-#[derive(Debug, Deserialize)]
+#[derive(Debug, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct CancelRequest {
     pub run_id: Option<RunId>,
@@ -85,13 +88,13 @@ pub struct CancelRequest {
     pub reason: Option<String>,
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, ToSchema)]
 pub struct CancelReply {
     pub cancelled: u64,
 }
 
 /// As in an event, `42`, `42.0` and `"42"` are one key.
-fn key<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Key>, D::Error> {
+pub fn key<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Key>, D::Error> {
     let text = match Value::deserialize(deserializer)? {
         Value::Null => return Ok(None),
         Value::String(text) => text,

@@ -5,10 +5,15 @@ mod batch;
 pub mod codec;
 mod documents;
 pub mod header;
+pub mod inquiry;
 mod journal;
 mod names;
 mod parcel;
 pub mod peer;
+pub mod records;
+pub mod replay;
+pub mod reports;
+mod schemas;
 mod work;
 
 pub use batch::{Batch, Entry, Fate, Position};

@@ -14,13 +14,21 @@ pub enum Stream {
     /// Batches of runs on their way to the shards, and the bodies of those that wait.
     Intake,
     Journal,
+    Audit,
     /// The key-value bucket.
     Cluster,
 }
 
 impl Stream {
-    pub const ALL: [Self; 6] =
-        [Self::Cluster, Self::Journal, Self::Intake, Self::Runs, Self::Dead, Self::Events];
+    pub const ALL: [Self; 7] = [
+        Self::Cluster,
+        Self::Journal,
+        Self::Intake,
+        Self::Runs,
+        Self::Dead,
+        Self::Audit,
+        Self::Events,
+    ];
 }
 
 /// Where a name has a parameter of any printable type, `"*"` or `">"` gives the wildcard.
@@ -46,6 +54,7 @@ impl Names {
             Stream::Dead => format!("{upper}_DEAD"),
             Stream::Intake => format!("{upper}_INTAKE"),
             Stream::Journal => format!("{upper}_JOURNAL"),
+            Stream::Audit => format!("{upper}_AUDIT"),
             Stream::Cluster => format!("KV_{}", self.bucket()),
         }
     }
@@ -97,6 +106,14 @@ impl Names {
 
     pub fn api(&self, verb: &str) -> String {
         self.subject("api", verb)
+    }
+
+    pub fn signal(&self, kind: &str) -> String {
+        self.subject("signals", kind)
+    }
+
+    pub fn audit(&self, what: &str) -> String {
+        self.subject("internal.audit", what)
     }
 
     pub fn shelf(&self, shelf: Shelf, shard: impl fmt::Display) -> String {

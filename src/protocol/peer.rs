@@ -2,9 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::inquiry::Inquiry;
 use crate::cluster::{Epoch, Seat};
 use crate::config::Notes;
-use crate::model::{Blocker, FunctionName, Key, LineId, RunId, Time};
+use crate::model::{Blocker, FunctionName, Key, LineId, Time};
 use crate::throttle::Control;
 
 /// A node's answer to a ping.
@@ -16,7 +17,7 @@ pub struct Pong {
 }
 
 /// What a node's router has seen since the process started.
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, utoipa::ToSchema)]
 pub struct Counts {
     pub events: u64,
     /// Runs that a false `if` ruled out.
@@ -62,11 +63,22 @@ pub struct ShardAsk {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Question {
     /// Answered with [`Controlled`]. Without a key it is for the whole function.
-    Control { function: FunctionName, key: Option<Key>, control: Control },
+    Control {
+        function: FunctionName,
+        key: Option<Key>,
+        control: Control,
+    },
     /// Answered with [`Controlled`].
-    CancelRun { function: FunctionName, run: RunId },
+    CancelRun {
+        line: LineId,
+        seq: u64,
+    },
     /// Answered with [`Outcome`].
-    Outcome { line: LineId, seq: u64 },
+    Outcome {
+        line: LineId,
+        seq: u64,
+    },
+    Inquire(Inquiry),
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]

@@ -48,6 +48,9 @@ pub trait Store: Send + Sync + 'static {
     /// Removes what a stream, or one subject of it, holds before the sequence `before`.
     async fn purge(&self, stream: Stream, subject: Option<&str>, before: u64) -> Result<()>;
 
+    /// Removes one message, if it is there.
+    async fn delete(&self, stream: Stream, seq: u64) -> Result<()>;
+
     async fn info(&self, stream: Stream) -> Result<StreamInfo>;
 
     /// A plain subscription that is in place on return and lasts through reconnects, until it is

@@ -9,6 +9,8 @@ use crate::throttle::Shelf;
 /// What an event must leave free of `max_payload`, for the headers of its runs.
 const EVENT_HEADROOM_BYTES: usize = 7 * 1024;
 const KEY_HISTORY: usize = 64;
+/// Of each kind, so that a storm of rejections pushes out no operator's action.
+const AUDIT_HISTORY: usize = 5000;
 
 #[derive(Clone, Debug, Default)]
 pub struct Layout {
@@ -74,6 +76,12 @@ impl Layout {
                 ..Self::default()
             },
             Stream::Journal => Self { subjects: vec![names.journal("*")], ..Self::default() },
+            Stream::Audit => Self {
+                subjects: vec![names.audit("*")],
+                when_full: WhenFull::DropOldest,
+                max_per_subject: Some(AUDIT_HISTORY),
+                ..Self::default()
+            },
             Stream::Cluster => Self {
                 subjects: vec![names.key(">")],
                 republish: Some(Republish { from: names.key(">"), to: names.changes(">") }),

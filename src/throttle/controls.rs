@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::{Meter, Units};
-use crate::model::{Policy, Time};
+use crate::model::{Blocker, BlockerCode, Policy, Time};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Control {
@@ -42,6 +42,13 @@ impl Controls {
             }
             Control::Reset => {}
         }
+    }
+
+    /// A pause, and a cooldown that has not ended.
+    pub fn holds(self, now: Time) -> impl Iterator<Item = Blocker> {
+        let cooldown = Blocker::until(BlockerCode::Cooldown, self.cooldown_until);
+        let pause = self.paused.then(|| BlockerCode::Paused.into());
+        pause.into_iter().chain((self.cooldown_until > now).then_some(cooldown))
     }
 
     /// A key's own controls, less the holds that resuming its function has ended.

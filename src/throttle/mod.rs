@@ -11,9 +11,12 @@ mod shard;
 
 pub use controls::{Control, Controls, FunctionControls, Rules};
 pub use gcra::{Bucket, Meter, SLACK, Units};
-pub use line::{Effects, Gate, Input, Line, Outlook, Place, Summary, Turn, WorkerReply};
+pub use line::{
+    After, Arrivals, Effects, Gate, Input, Line, LineStatus, Outlook, Place, RunStatus, Summary,
+    Turn, WorkerReply,
+};
 pub use run::{BodyRef, Departure, Destination, Run, Shelf, Stage, Ticket};
-pub use shard::{Job, Mark, Marks, Piece, Record, Report, ShardState, SlotId};
+pub use shard::{Census, Job, Mark, Marks, Piece, Record, Report, ShardState, Slice, SlotId};
 
 #[cfg(test)]
 pub mod testing;

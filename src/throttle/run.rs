@@ -47,9 +47,16 @@ pub struct Run {
     pub size: u32,
     /// What held it up when it began to wait.
     pub first_blockers: BlockerSet,
+    /// For a replay, the [`Run::origin`] of the event that its id names. Otherwise 0.
+    pub origin: u32,
 }
 
 impl Run {
+    /// Enough of an event's sequence to find its replays by, and never 0.
+    pub fn origin(event_seq: u64) -> u32 {
+        (event_seq % u64::from(u32::MAX)) as u32 + 1
+    }
+
     /// Its share of a commit's quota. Large bodies count for more, which bounds a commit's memory.
     pub fn cost(&self) -> u32 {
         1 + self.size / (16 * 1024)

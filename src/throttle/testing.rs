@@ -27,7 +27,8 @@ pub fn at(seconds: impl Into<f64>) -> Time {
 /// A small run whose body is alone in its batch.
 pub fn run(seq: u64, weight: u32) -> Run {
     let body = BodyRef::new(Shelf::Intake, seq, 0);
-    Run { seq, body, enqueued: START, weight, size: 100, first_blockers: BlockerSet::default() }
+    let first_blockers = BlockerSet::default();
+    Run { seq, body, enqueued: START, weight, size: 100, first_blockers, origin: 0 }
 }
 
 pub fn throttle(limit: u32, period_secs: u64, burst: u32) -> Policy {

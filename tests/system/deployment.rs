@@ -85,6 +85,13 @@ async fn each_role_does_its_job(mut rig: Rig) {
     assert_contains(&operate(&["dead", "replay", "--all"]).await, "Replayed 1 dead letter.");
     operate(&["pause", "plain"]).await;
     operate(&["send", "plain"]).await;
+    assert_contains(&operate(&["audit"]).await, "pause");
+    let ask = async |verb, request| rig.api(verb, request).await.unwrap();
+    ask("cancel", serde_json::json!({ "function": "worked" })).await;
+    rig.stored("WEIR_DEAD", 1).await;
+    let letter = &ask("dead", serde_json::json!({})).await["letters"][0];
+    ask("replay", serde_json::json!({ "sequence": letter["sequence"] })).await;
+    rig.client.request("$SRV.PING", "".into()).await.unwrap();
 
     // The survivor reads the other's shards back, which needs permissions of its own.
     rig.nodes.remove("n0").unwrap().terminate().await.success();
@@ -158,7 +165,7 @@ impl Probe {
 async fn no_role_may_do_the_job_of_another() {
     let rig = single().await;
     let allowed: [(&str, &str, &[&str]); 21] = [
-        ("publish", "weir.events.a.b", &["publisher", "operator"]),
+        ("publish", "weir.events.a.b", &["publisher", "operator", "node"]),
         ("publish", "weir.start.f", &["publisher", "operator", "node"]),
         ("publish", "weir.api.submit", &["publisher", "operator"]),
         ("publish", "weir.api.cancel", &["operator"]),
@@ -169,7 +176,7 @@ async fn no_role_may_do_the_job_of_another() {
         ("publish", "weir.internal.journal.0", &["node"]),
         ("publish", "$KV.WEIR_CLUSTER.config", &["node"]),
         ("publish", "$JS.API.STREAM.PURGE.WEIR_JOURNAL", &["node"]),
-        ("publish", "$JS.API.STREAM.MSG.DELETE.WEIR_DEAD", &["operator"]),
+        ("publish", "$JS.API.STREAM.MSG.DELETE.WEIR_DEAD", &["operator", "node"]),
         ("publish", "$JS.API.STREAM.INFO.OTHER", &[]),
         ("publish", "other.events.a", &[]),
         ("subscribe", "weir.events.>", &[]),

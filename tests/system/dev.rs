@@ -52,6 +52,18 @@ async fn waiting_runs_outlast_a_restart_and_foreign_settings_are_ignored() {
 }
 
 #[tokio::test]
+async fn saving_the_file_applies_it_unless_it_is_invalid() {
+    let folder = Folder::new();
+    folder.write("weir.toml", "[functions.f]");
+    let mut dev = dev(&folder).spawn();
+    ready(&mut dev).await;
+    folder.write("weir.toml", "[functions.f]\nmax_wiat = 5");
+    dev.prints("did you mean `max_wait`?").await;
+    folder.write("weir.toml", "[functions.f]\r\nmax_wait = 5");
+    dev.prints("Applied revision 2:\n  functions.f.max_wait: unset -> \"5s\"").await;
+}
+
+#[tokio::test]
 async fn three_nodes_survive_the_loss_of_one_and_none_survives_dev() {
     let folder = Folder::new();
     let mut dev = dev(&folder).args(&["--nodes", "3"]).spawn();

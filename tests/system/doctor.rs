@@ -5,6 +5,24 @@ use serde_json::Value;
 use crate::support::{Folder, Nats, Release, Rig, Weir, assert_contains, free_port};
 
 #[tokio::test]
+async fn a_sound_cluster_passes_and_is_left_as_it_was() {
+    let rig = Rig::start("[functions.f]\non = \"*\"").await;
+    let report = rig.weir(&["doctor", "--json"]).run().await.success();
+    let report: Value = serde_json::from_str(&report).unwrap();
+    let findings = report["findings"].as_array().unwrap();
+    assert!(findings.iter().all(|finding| finding["health"] == "ok"), "{report}");
+    assert_eq!(findings.len(), 8);
+    for stream in ["WEIR_EVENTS", "WEIR_RUNS", "WEIR_DEAD"] {
+        let stream = rig.jetstream.get_stream(stream).await.unwrap();
+        assert_eq!(stream.cached_info().state.last_sequence, 0);
+    }
+
+    let replicated = rig.weir(&["doctor", "--replicas", "3"]).run().await;
+    assert_contains(&replicated.stdout, "a single server cannot keep 3 copies");
+    replicated.failure(1);
+}
+
+#[tokio::test]
 async fn what_is_missing_comes_with_its_fix() {
     let rig = Rig::without_nodes().await;
     let printed = rig.weir(&["doctor"]).run().await.success();

@@ -9,6 +9,7 @@
 mod local;
 mod support;
 
+mod apply;
 mod check;
 mod client;
 mod commands;
@@ -18,7 +19,9 @@ mod dev;
 mod doctor;
 mod events;
 mod guarantees;
+mod http;
 mod identities;
+mod inspect;
 mod layers;
 mod local_server;
 mod manual;

@@ -1,26 +1,35 @@
 //! The commands that the README and the manual show, run as they are written.
 
+use std::fs;
+use std::path::Path;
+
 use crate::support::{Folder, Weir, assert_contains, free_port};
 
 const README: &str = include_str!("../../README.md");
 const COMMAND_LINE: &str = include_str!("../../docs/command-line.md");
+const OPERATING: &str = include_str!("../../docs/operating.md");
+const API: &str = include_str!("../../docs/api.md");
 
 fn blocks<'a>(page: &'a str, language: &'a str) -> impl Iterator<Item = &'a str> {
     page.split("```").skip(1).step_by(2).filter_map(move |block| block.strip_prefix(language))
 }
 
 fn commands(page: &str) -> impl Iterator<Item = &str> {
-    blocks(page, "sh\n").flat_map(str::lines).filter(|line| line.contains("weir "))
+    blocks(page, "sh\n")
+        .flat_map(str::lines)
+        .filter(|line| !line.starts_with("cargo ") && !line.starts_with("nats "))
 }
 
 #[tokio::test]
 async fn the_commands_of_the_readme_and_the_manual_work() {
     let (folder, port) = (Folder::new(), free_port().to_string());
+    let http = format!("127.0.0.1:{}", free_port());
     folder.write("weir.toml", blocks(README, "toml").next().unwrap());
-    let shell = |line| {
-        Weir::in_shell(&folder, line)
+    let shell = |line: &str| {
+        Weir::in_shell(&folder, &line.replace("127.0.0.1:7420", &http))
+            .env("no_proxy", "*")
             .env("WEIR_PORT", &port)
-            .env("WEIR_HTTP", "off")
+            .env("WEIR_HTTP", &http)
             .env("NATS_URL", format!("nats://127.0.0.1:{port}"))
     };
     let [dev, tail, send] = Vec::from_iter(commands(README))[..] else { panic!("other commands") };
@@ -33,7 +42,7 @@ async fn the_commands_of_the_readme_and_the_manual_work() {
     tail.prints("run   summarize[7]").await;
 
     let mut printed = String::new();
-    for line in commands(COMMAND_LINE) {
+    for line in [OPERATING, API, COMMAND_LINE].into_iter().flat_map(commands) {
         printed += &shell(line).run().await.success();
     }
     assert_contains(&printed, "Would replay");
@@ -48,4 +57,34 @@ async fn the_manual_names_every_command() {
     for name in names.filter(|name| !["", "help"].contains(name)) {
         assert_contains(COMMAND_LINE, &format!("`{name}"));
     }
+}
+
+#[tokio::test]
+async fn every_configuration_in_the_manual_is_valid_and_every_link_leads_somewhere() {
+    let (folder, root) = (Folder::new(), Path::new(env!("CARGO_MANIFEST_DIR")));
+    let pages = fs::read_dir(root.join("docs")).unwrap().map(|entry| entry.unwrap().path());
+    for path in
+        pages.filter(|it| it.extension() == Some("md".as_ref())).chain([root.join("README.md")])
+    {
+        let page = fs::read_to_string(&path).unwrap();
+        for config in blocks(&page, "toml\n") {
+            folder.write("weir.toml", config);
+            Weir::new(&folder, &["check"]).run().await.success();
+        }
+        let links = page.split("](").skip(1).filter_map(|rest| rest.split(')').next());
+        for link in links.filter(|link| !link.contains("://")) {
+            let (file, anchor) = link.split_once('#').unwrap_or((link, ""));
+            let target = if file.is_empty() { path.clone() } else { path.with_file_name(file) };
+            let has_anchor =
+                || anchors(&fs::read_to_string(&target).unwrap()).any(|it| it == anchor);
+            assert!(target.exists() && (anchor.is_empty() || has_anchor()), "{link} in {path:?}");
+        }
+    }
+}
+
+fn anchors(page: &str) -> impl Iterator<Item = String> {
+    page.lines().filter(|line| line.starts_with('#')).map(|heading| {
+        let words = heading.trim_start_matches(['#', ' ']).to_lowercase().replace(' ', "-");
+        words.chars().filter(|&it| it.is_alphanumeric() || "-_".contains(it)).collect()
+    })
 }

@@ -1,12 +1,12 @@
 //! Choosing dead letters.
 
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::SystemTime;
 
 use clap::Args;
 use clap::builder::PossibleValuesParser;
 
 use crate::client::Run;
-use crate::model::{DeadReason, FunctionName, RunId, Time, parse_duration};
+use crate::model::{DeadReason, FunctionName, RunId, parse_since};
 
 #[derive(Args, Default, PartialEq)]
 #[command(next_help_heading = "Filters")]
@@ -24,7 +24,7 @@ pub struct Filter {
     key: Option<String>,
 
     /// Only letters since then: an age such as 2h, or a UTC time such as 2030-01-31T12:00:00Z
-    #[arg(long, value_name = "AGE|TIME", value_parser = |text: &str| parse_since(text, SystemTime::now()))]
+    #[arg(long, value_name = "AGE|TIME", value_parser = |text: &str| parse_since(text, SystemTime::now().into()).map(SystemTime::from))]
     pub since: Option<SystemTime>,
 
     /// Only this run
@@ -47,44 +47,5 @@ impl Filter {
         self.function.as_ref().is_none_or(|wanted| function == Some(wanted.as_str()))
             && self.key.as_ref().is_none_or(|wanted| function.is_some() && *wanted == letter.key())
             && self.run_id.is_none_or(|wanted| letter.id().parse() == Ok(wanted))
-    }
-}
-
-fn parse_since(text: &str, now: SystemTime) -> Result<SystemTime, &'static str> {
-    let text = text.trim();
-    let since = if let Ok(age) = parse_duration(text.trim_end_matches("ago")) {
-        Some((Time::from(now) - age).into())
-    } else {
-        let spellings = [text.to_owned(), format!("{text}T00:00:00")];
-        spellings.iter().find_map(|time| humantime::parse_rfc3339_weak(time).ok())
-    };
-    // JetStream counts nanoseconds in 63 bits.
-    let latest = Time::from_nanos(i64::MAX as u64).into();
-    let since = since.ok_or("give an age such as 2h, or a UTC time such as 2030-01-31T12:00:00Z");
-    Ok(since?.clamp(UNIX_EPOCH, latest))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn since_is_an_age_a_date_or_a_time() {
-        let time = |text| humantime::parse_rfc3339(text).unwrap();
-        let since = |text| parse_since(text, time("2030-01-31T02:00:00Z"));
-        for text in [
-            "2h",
-            "7200",
-            "2 hours ago",
-            "2030-01-31",
-            "2030-01-31 00:00:00",
-            "2030-01-31T00:00:00.0Z",
-        ] {
-            assert_eq!(since(text), Ok(time("2030-01-31T00:00:00Z")), "{text}");
-        }
-        assert_eq!(since("9999 years"), Ok(UNIX_EPOCH));
-        for text in ["", "yesterday", "31/01/2030", "2030-01-31T00:00:00+02:00"] {
-            assert!(since(text).is_err(), "{text}");
-        }
     }
 }

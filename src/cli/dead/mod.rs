@@ -130,9 +130,9 @@ impl Replay {
     }
 
     async fn publish(&self, client: &Client, letter: &Letter) -> Result<()> {
-        let route = letter.route()?;
+        let (route, event) = letter.replay()?;
         if !self.dry_run {
-            let receipt = client.dispatch(&route, letter.event()).await.map_err(advise)?;
+            let receipt = client.dispatch(&route, event).await.map_err(advise)?;
             receipt.stored().await.map_err(advise)?;
         }
         Ok(())

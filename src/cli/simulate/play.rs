@@ -95,7 +95,8 @@ impl<'a> Stage<'a> {
                     let seq = self.played.runs.len() as u64 + 1;
                     let (body, enqueued) = (BodyRef::new(Shelf::Intake, seq, 0), self.now);
                     let first_blockers = BlockerSet::default();
-                    let run = Run { seq, body, enqueued, weight, size: 0, first_blockers };
+                    let run =
+                        Run { seq, body, enqueued, weight, size: 0, first_blockers, origin: 0 };
                     self.shard.receive(&line, Input::Arrive(run, rank));
                     (line.function, line.key, None)
                 }

@@ -7,14 +7,17 @@
 mod bodies;
 mod chores;
 mod doors;
+mod inquiries;
 mod intake;
 mod journal;
 mod keys;
+mod observe;
 mod outbox;
 mod questions;
 mod quota;
 mod workers;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -22,6 +25,7 @@ use ractor::ActorCell;
 use tokio::time::{Instant, timeout_at};
 
 use self::bodies::Bodies;
+pub use self::bodies::read as read_batch;
 use self::chores::Chores;
 use self::doors::Doors;
 use self::intake::Intake;
@@ -103,6 +107,7 @@ impl Duty for Shard {
             context,
         };
         shard.finish_inherited(&last, id_round).await?;
+        shard.observe_takeover();
         Ok(shard)
     }
 
@@ -180,6 +185,7 @@ impl Shard {
                     weight,
                     size: entry.bytes() as u32,
                     first_blockers: Default::default(),
+                    origin: entry.parcel.replay_of.map_or(0, |id| Run::origin(id.event_seq())),
                 };
                 self.state.receive(&entry.line(), Input::Arrive(run, rank));
             }
@@ -238,17 +244,22 @@ impl Shard {
     ) -> Result<(), Halt> {
         let skew = self.now().since(self.context.now());
         let mut left = self.outbox.send(record, loads, doubt, &mut self.journal).await?;
+        let mut unserved = BTreeSet::new();
         if workers::is_needed_for(record) {
             match doubt {
                 Some(_) => workers::doubt(record, &mut self.state),
                 None => {
                     self.journal.prove_if_stale().await?;
-                    self.workers.send(record, loads, &mut self.state, &mut self.doors).await;
+                    unserved =
+                        self.workers.send(record, loads, &mut self.state, &mut self.doors).await;
                 }
             }
             // The last owner proved its claim just before it sent anything.
             let latest = doubt.map_or(Time::NEVER, |_| record.at + journal::FRESH);
             left = left.max(self.context.now().min(latest));
+        }
+        if doubt.is_none() {
+            self.observe(record, loads, &unserved);
         }
         let lost_rate = self.state.left(record, left + skew);
         if doubt.is_none() && record.departures().next().is_some() {

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use tokio::time::Instant;
 
 use super::Shard;
-use crate::model::{FunctionName, Key, LineId, RunId};
+use crate::model::{FunctionName, Key, LineId};
 use crate::node::Halt;
 use crate::node::asking::ANSWER_TIMEOUT;
 use crate::node::seat::Caller;
@@ -50,9 +50,10 @@ impl Shard {
                 Question::Control { function, key, control } => {
                     caller.answer(&self.control(function, key, control).await?)
                 }
-                Question::CancelRun { function, run } => {
-                    caller.answer(&self.cancel_run(&function, run).await?)
+                Question::CancelRun { line, seq } => {
+                    caller.answer(&self.cancel_run(&line, seq).await?)
                 }
+                Question::Inquire(inquiry) => self.inquire(inquiry, caller).await?,
                 Question::Outcome { line, seq } => caller.answer(&self.outcome(&line, seq).await?),
             });
         }
@@ -60,7 +61,7 @@ impl Shard {
     }
 
     /// The line, if the shard remembers it.
-    async fn line(&mut self, id: &LineId) -> Result<Option<&Line>, Halt> {
+    pub(super) async fn line(&mut self, id: &LineId) -> Result<Option<&Line>, Halt> {
         self.keys.hibernate_where(&mut self.state, |awake| awake == id).await?;
         Ok(self.state.line(id))
     }
@@ -102,25 +103,13 @@ impl Shard {
     }
 
     /// A run that a worker has at the moment is left to finish.
-    async fn cancel_run(
-        &mut self,
-        function: &FunctionName,
-        run: RunId,
-    ) -> Result<Controlled, Halt> {
-        self.keys.hibernate_where(&mut self.state, |line| line.function == *function).await?;
-        let seq = run.event_seq();
-        let holds_it = |line: &Line| {
-            line.find(seq).is_some_and(|ticket| {
-                RunId::new(ticket.run.enqueued, seq, function) == run
-                    && !matches!(ticket.stage(), Some(Stage::Running { .. }))
-            })
-        };
-        let mut lines = self.state.lines();
-        let found = lines.find(|(id, line, _)| id.function == *function && holds_it(line));
-        let found = found.map(|(id, ..)| id.clone());
-        drop(lines);
-        found.iter().for_each(|id| self.state.receive(id, Input::Cancel { seq }));
-        Ok(Controlled { cancelled: found.is_some().into(), ..Controlled::default() })
+    async fn cancel_run(&mut self, id: &LineId, seq: u64) -> Result<Controlled, Halt> {
+        let ticket = self.line(id).await?.and_then(|line| line.find(seq));
+        let waits = ticket.is_some_and(|it| !matches!(it.stage(), Some(Stage::Running { .. })));
+        if waits {
+            self.state.receive(id, Input::Cancel { seq });
+        }
+        Ok(Controlled { cancelled: waits.into(), ..Controlled::default() })
     }
 
     async fn outcome(&mut self, id: &LineId, seq: u64) -> Result<Outcome, Halt> {
@@ -129,9 +118,8 @@ impl Shard {
         }
         let (rules, now) = (self.state.rules(&id.function), self.now());
         let waiting = self.line(id).await?.and_then(|line| {
-            let ticket = line.find(seq).filter(|ticket| ticket.progress.is_none())?;
-            let standing = line.standings(ticket.place(), 1, &rules, now).pop()?;
-            Some(line.blockers_of(&standing, &rules, now))
+            let run = line.explain(seq, &rules, now)?;
+            run.ticket.progress.is_none().then_some(run.blockers)
         });
         Ok(waiting.map_or(Outcome::Admitted, Outcome::Waiting))
     }

@@ -62,14 +62,14 @@ impl Workers {
         Some(line.function)
     }
 
-    /// Returns once the server has passed the requests on, or has said that nobody subscribes.
+    /// Returns once the server has passed the requests on, with the functions that have no workers.
     pub async fn send(
         &mut self,
         record: &Record,
         loads: &Loads,
         state: &mut ShardState,
         doors: &mut Doors,
-    ) {
+    ) -> BTreeSet<FunctionName> {
         let (mut messages, mut functions) = (Vec::new(), BTreeSet::new());
         for ((line, departure), load) in record.departures().zip(loads) {
             let Destination::Worker { attempt } = departure.to else { continue };
@@ -88,6 +88,7 @@ impl Workers {
             let found = unserved.as_ref().is_some_and(|unserved| !unserved.contains(function));
             doors.found_workers(function, state, found);
         }
+        unserved.unwrap_or_default()
     }
 
     fn request(&self, record: &Record, entry: &Entry, attempt: u32, state: &ShardState) -> Message {

@@ -199,6 +199,10 @@ impl Store for MemoryStore {
         self.call(move |server| server.stream(stream).map(|it| it.purge(&pattern, before))).await
     }
 
+    async fn delete(&self, stream: Stream, seq: u64) -> Result<()> {
+        self.call(move |server| server.stream(stream).map(|it| it.remove(seq))).await
+    }
+
     async fn info(&self, stream: Stream) -> Result<StreamInfo> {
         self.call(move |server| Ok(server.stream(stream)?.info())).await
     }

@@ -142,8 +142,8 @@ impl MemoryStream {
         }
     }
 
-    fn remove(&mut self, seq: u64) {
-        let message = self.messages.remove(&seq).expect("a stored message");
+    pub fn remove(&mut self, seq: u64) {
+        let Some(message) = self.messages.remove(&seq) else { return };
         self.bytes -= bytes_on_disk(&message);
         let history = self.by_subject.get_mut(&message.subject).expect("an indexed subject");
         history.remove(&seq);

@@ -147,6 +147,18 @@ impl Api {
         Ok(StreamInfo { first_seq, last_seq, messages, bytes })
     }
 
+    pub async fn delete(&self, connection: &Connection, stream: &str, seq: u64) -> Result<()> {
+        let (verb, request) =
+            (format!("STREAM.MSG.DELETE.{stream}"), json!({ "seq": seq, "no_erase": true }));
+        match self.call::<IgnoredAny>(connection, &verb, &request).await {
+            // Each version of the server has its own words for a message that is not there.
+            Err(error) if self.get(connection, stream, Select::At(seq)).await?.is_some() => {
+                Err(error)
+            }
+            _ => Ok(()),
+        }
+    }
+
     pub async fn purge(
         &self,
         connection: &Connection,

@@ -165,6 +165,11 @@ impl Store for NatsStore {
         self.links.api.purge(&connection, &self.names.stream(stream), subject, before).await
     }
 
+    async fn delete(&self, stream: Stream, seq: u64) -> Result<()> {
+        let connection = self.links.internal.connection()?;
+        self.links.api.delete(&connection, &self.names.stream(stream), seq).await
+    }
+
     async fn info(&self, stream: Stream) -> Result<StreamInfo> {
         let connection = self.links.internal.connection()?;
         self.links.api.info(&connection, &self.names.stream(stream)).await

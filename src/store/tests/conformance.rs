@@ -241,6 +241,11 @@ async fn a_purge_removes_only_what_it_names(store: &dyn Store) {
     let info = store.info(Stream::Intake).await.unwrap();
     assert_eq!((info.first_seq, info.last_seq, info.messages), (at[3] + 1, at[3], 0));
     assert_eq!(store.append(message(&ours, ""), 0).await, Ok(at[3] + 1));
+
+    for _ in 0..2 {
+        store.delete(Stream::Intake, at[3] + 1).await.unwrap();
+        assert_eq!(store.info(Stream::Intake).await.unwrap().messages, 0);
+    }
 }
 
 async fn what_cannot_be_sent_is_refused(store: &dyn Store) {

@@ -149,8 +149,6 @@ impl Line {
         let concurrency = rules.policy.worker.and_then(|worker| worker.concurrency);
         let meter = rules.meter.filter(|_| !ticket.rank.exempt);
         let blockers = [
-            controls.paused.then(|| BlockerCode::Paused.into()),
-            until(BlockerCode::Cooldown, controls.cooldown_until),
             concurrency
                 .filter(|&most| self.running() >= most)
                 .map(|_| BlockerCode::Concurrency.into()),
@@ -158,7 +156,7 @@ impl Line {
                 until(BlockerCode::Throttled, self.bucket.due(&m, ticket.run.weight))
             }),
         ];
-        blockers.into_iter().flatten()
+        controls.holds(now).chain(blockers.into_iter().flatten())
     }
 
     pub(super) fn gate_blocker(&self) -> Option<BlockerCode> {

@@ -1,12 +1,13 @@
 //! What a line did since the last commit.
 
 use super::Place;
-use crate::model::Blocker;
+use crate::model::{Blocker, BlockerSet};
 use crate::throttle::{Departure, Run, Ticket};
 
 #[derive(Debug, Default)]
 pub struct Effects {
     edits: Vec<Edit>,
+    pub arrivals: Arrivals,
     pub departures: Vec<Departure>,
     /// Units charged for the departures.
     pub spent: u64,
@@ -20,6 +21,13 @@ pub struct Effects {
     pub changed: bool,
 }
 
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Arrivals {
+    pub all: u32,
+    /// Those that could not start at once.
+    pub held: u32,
+}
+
 #[derive(Debug)]
 struct Edit {
     place: Place,
@@ -29,6 +37,8 @@ struct Edit {
 
 impl Effects {
     pub(super) fn arrived(&mut self, ticket: Ticket) {
+        self.arrivals.all += 1;
+        self.arrivals.held += u32::from(ticket.run.first_blockers != BlockerSet::default());
         self.pinned.push(ticket.run);
         self.edit(Edit { place: ticket.place(), arrived: true, ticket: Some(ticket) });
     }

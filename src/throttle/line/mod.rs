@@ -5,12 +5,14 @@ mod effects;
 mod inputs;
 mod queue;
 mod started;
+mod status;
 mod view;
 
 pub use admit::{Gate, Outlook, Turn};
-pub use effects::Effects;
+pub use effects::{Arrivals, Effects};
 pub use inputs::{Input, WorkerReply};
 pub use queue::Place;
+pub use status::{After, LineStatus, RunStatus};
 
 use serde::{Deserialize, Serialize};
 

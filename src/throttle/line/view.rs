@@ -36,7 +36,6 @@ impl Line {
     }
 
     /// Where a run would stand if it arrived now.
-    #[expect(dead_code, reason = "for the verbs that report on lines")]
     pub fn preview(&self, ticket: Ticket, rules: &Rules, now: Time) -> Standing {
         let (ahead, queued) = self.ahead_of((ticket.rank, u64::MAX));
         let eta = self.eta(queued + u64::from(ticket.charge()), ticket.rank, rules, now);
@@ -44,7 +43,6 @@ impl Line {
     }
 
     /// When the last waiting run starts.
-    #[cfg_attr(not(test), expect(dead_code, reason = "for the verbs that report on lines"))]
     pub fn drained_at(&self, rules: &Rules, now: Time) -> Option<Time> {
         self.eta(self.ahead_of(BACK).1, BACK.0, rules, now)
     }
@@ -64,7 +62,7 @@ impl Line {
         blockers
     }
 
-    fn ahead_of(&self, place: Place) -> (u64, u64) {
+    pub(super) fn ahead_of(&self, place: Place) -> (u64, u64) {
         let again = self.due_again().take_while(|ticket| ticket.place() < place);
         again.fold(self.queue.ahead_of(place), |(runs, units), ticket| {
             (runs + 1, units + u64::from(ticket.charge()))

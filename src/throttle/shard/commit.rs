@@ -127,6 +127,7 @@ impl ShardState {
             gone,
             departures: effects.departures,
             spent: effects.spent,
+            arrivals: effects.arrivals,
         })
     }
 }

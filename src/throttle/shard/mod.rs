@@ -11,6 +11,7 @@ mod record;
 mod round;
 mod slots;
 mod snapshot;
+mod survey;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::num::NonZeroU64;
@@ -20,6 +21,7 @@ pub use job::{Job, Report};
 pub use record::{LineRecord, Mark, Marks, Record};
 pub use slots::SlotId;
 pub use snapshot::Piece;
+pub use survey::{Census, Slice};
 
 use self::pins::Pins;
 use self::slots::Slots;
@@ -133,6 +135,7 @@ impl ShardState {
     }
 
     /// The hibernating lines.
+    #[cfg(test)]
     pub fn lines(&self) -> impl Iterator<Item = (&LineId, &Line, &Outlook)> {
         self.slots
             .iter()

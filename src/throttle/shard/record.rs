@@ -6,7 +6,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::model::{FunctionName, LineId, Time};
-use crate::throttle::{Departure, FunctionControls, Place, Summary, Ticket};
+use crate::throttle::{Arrivals, Departure, FunctionControls, Place, Summary, Ticket};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Record {
@@ -26,6 +26,9 @@ pub struct LineRecord {
     pub departures: Vec<Departure>,
     /// Units charged for the departures.
     pub spent: u64,
+    /// Only for metrics, and so not stored.
+    #[serde(skip)]
+    pub arrivals: Arrivals,
 }
 
 impl Record {

@@ -69,7 +69,16 @@ impl Snapshots {
                 room = room.saturating_sub(LINE_SIZE + tickets.len() as u64);
                 let (id, summary) = (slot.id.clone(), line.summary());
                 let (gone, departures) = Default::default();
-                record.lines.push(LineRecord { id, summary, tickets, gone, departures, spent: 0 });
+                let (spent, arrivals) = Default::default();
+                record.lines.push(LineRecord {
+                    id,
+                    summary,
+                    tickets,
+                    gone,
+                    departures,
+                    spent,
+                    arrivals,
+                });
             }
             if finished {
                 *cursor = Cursor::at(cursor.slot + 1, cursor.journal_size);

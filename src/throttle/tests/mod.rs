@@ -4,5 +4,6 @@ mod cases;
 mod journal;
 mod pacing;
 mod policies;
+mod reports;
 mod rounds;
 mod workers;

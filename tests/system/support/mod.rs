@@ -4,6 +4,7 @@
 //! is killed, and a failing test prints where its logs are.
 
 mod folder;
+mod http;
 mod nats;
 mod process;
 mod rig;

@@ -1,0 +1,85 @@
+//! `audit`, and the entries that operators' actions leave.
+
+use serde::Deserialize;
+use serde_json::Value;
+
+use super::history::Search;
+use super::{Api, ApiError, Result, page_size, read};
+use crate::model::{Key, Time, parse_since};
+use crate::node::audit;
+use crate::protocol::records::{AuditEntry, AuditReply, AuditRequest};
+use crate::protocol::{Stream, api, codec};
+use crate::store::Stored;
+
+/// `apply` leaves an entry too, as does a node that starts with a new file.
+const ACTIONS: [&str; 6] = ["pause", "resume", "reset", "cooldown", "cancel", "replay"];
+/// The fields of their requests and replies that say what was done.
+const DETAILS: [&str; 4] = ["run_id", "sequence", "until", "cancelled"];
+
+/// What the requests of all actions share.
+#[derive(Deserialize)]
+struct Action {
+    function: Option<String>,
+    #[serde(default, deserialize_with = "api::key")]
+    key: Option<Key>,
+    reason: Option<String>,
+}
+
+impl Api {
+    pub(super) async fn audit(&self, request: AuditRequest) -> Result<AuditReply> {
+        let since = request.since.map(|since| parse_since(&since, self.node.now())).transpose();
+        let since =
+            since.map_err(|hint| ApiError::invalid(format!("cannot read `since`: {hint}")))?;
+        let search = Search {
+            stream: Stream::Audit,
+            pattern: self.node.names().audit("*"),
+            before: None,
+            since: since.unwrap_or(Time::ZERO),
+            count: page_size(request.count, 100)?,
+        };
+        let keep = |stored: &Stored| {
+            let entry: AuditEntry = codec::decode(&stored.body).ok()?;
+            request.function.as_deref().is_none_or(|name| is_about(&entry, name)).then_some(entry)
+        };
+        Ok(AuditReply { entries: search.run(&self.node.nats, keep).await.0 })
+    }
+
+    /// Records an action that took effect, or that may have.
+    pub(super) async fn note_action(&self, verb: &str, request: &[u8], outcome: &Result<Vec<u8>>) {
+        if !ACTIONS.contains(&verb) || outcome.as_ref().is_err_and(|error| error.code != 503) {
+            return;
+        }
+        let Ok(Action { function, key, reason }) = read(request) else { return };
+        let (asked, answered): (Value, Value) = (
+            read(request).unwrap_or_default(),
+            read(outcome.as_deref().unwrap_or_default()).unwrap_or_default(),
+        );
+        let detail = |field: &str| {
+            let value = [&asked[field], &answered[field]].into_iter().find(|it| !it.is_null())?;
+            Some(format!("{field}: {}", value.as_str().map_or(value.to_string(), Into::into)))
+        };
+        let doubt = outcome.as_ref().err().map(|error| format!("unconfirmed: {error}"));
+        let entry = AuditEntry {
+            why: reason.filter(|reason| !reason.trim().is_empty()),
+            function: function.and_then(|name| name.parse().ok()),
+            key,
+            details: DETAILS.into_iter().filter_map(detail).chain(doubt).collect(),
+            ..AuditEntry::new(verb, self.node.now())
+        };
+        audit::record(&self.node.nats, vec![entry]).await;
+    }
+}
+
+fn is_about(entry: &AuditEntry, function: &str) -> bool {
+    let changes_it = |change: &String| {
+        let rest = change.strip_prefix("functions.").and_then(|it| it.strip_prefix(function));
+        rest.is_some_and(|rest| rest.starts_with(['.', ':']))
+    };
+    let is_its_run = |detail: &String| {
+        let run = detail.strip_prefix("run_id: ").and_then(|id| id.parse().ok());
+        run.zip(function.parse().ok())
+            .is_some_and(|(run, name)| crate::model::RunId::is_of(run, &name))
+    };
+    entry.function.as_ref().is_some_and(|name| name.as_str() == function)
+        || entry.details.iter().any(|detail| changes_it(detail) || is_its_run(detail))
+}

@@ -1,0 +1,119 @@
+//! The list of verbs, and the OpenAPI document that is made from it.
+
+use serde_json::{Map, Value, json};
+use utoipa::ToSchema;
+
+use super::http::{EventsReply, HttpEvent};
+use crate::protocol::api::*;
+use crate::protocol::records::*;
+use crate::protocol::reports::*;
+
+type Schemas = Map<String, Value>;
+
+pub struct Verb {
+    pub name: &'static str,
+    pub summary: &'static str,
+    request: fn(&mut Schemas) -> Value,
+    reply: fn(&mut Schemas) -> Value,
+}
+
+const fn verb<Request: ToSchema, Reply: ToSchema>(
+    name: &'static str,
+    summary: &'static str,
+) -> Verb {
+    Verb { name, summary, request: refer::<Request>, reply: refer::<Reply> }
+}
+
+pub const VERBS: &[Verb] = &[
+    verb::<Empty, NodesReply>("nodes", "The nodes, and whether every shard is served"),
+    verb::<StatusRequest, StatusReply>("status", "What waits, and why"),
+    verb::<ListRequest, ListReply>("list", "A key's runs, in order"),
+    verb::<ExplainRequest, ExplainReply>("explain", "Why a run waits, and when it starts"),
+    verb::<SubmitRequest, SubmitReply>("submit", "Ask for one run"),
+    verb::<ControlRequest, ControlReply>("pause", "Start no runs until `resume`"),
+    verb::<ControlRequest, ControlReply>("cooldown", "Start no runs for `duration`"),
+    verb::<ControlRequest, ControlReply>("resume", "End a pause and a cooldown"),
+    verb::<ControlRequest, ControlReply>("reset", "Refill the bucket"),
+    verb::<CancelRequest, CancelReply>("cancel", "Make waiting runs dead as `cancelled`"),
+    verb::<ApplyRequest, ApplyReply>("apply", "Change the configuration of every node"),
+    verb::<AuditRequest, AuditReply>("audit", "Actions, changes and rejections"),
+    verb::<DeadRequest, DeadReply>("dead", "Dead letters"),
+    verb::<ReplayRequest, ReplayReply>("replay", "Start a dead letter's run again"),
+];
+
+#[derive(ToSchema)]
+struct Empty {}
+
+pub fn openapi() -> Value {
+    let mut schemas = Schemas::from_iter([("Refusal".into(), refusal())]);
+    let mut paths = Map::new();
+    for Verb { name, summary, request, reply } in VERBS {
+        let operation = json!({
+            "operationId": name,
+            "summary": summary,
+            "requestBody": content("The request.", request(&mut schemas)),
+            "responses": responses(reply(&mut schemas), named("Refusal")),
+        });
+        paths.insert(format!("/v1/{name}"), json!({ "post": operation }));
+    }
+    paths.insert("/e/{key}".into(), json!({ "post": events(&mut schemas) }));
+    json!({
+        "openapi": "3.1.0",
+        "info": {
+            "title": "Weir",
+            "version": env!("CARGO_PKG_VERSION"),
+            "description": "Each verb is also a NATS request on `<namespace>.api.<verb>`.",
+        },
+        "security": [{}, { "token": [] }],
+        "paths": paths,
+        "components": {
+            "schemas": schemas,
+            "securitySchemes": { "token": { "type": "http", "scheme": "bearer" } },
+        },
+    })
+}
+
+fn events(schemas: &mut Schemas) -> Value {
+    let (event, reply) = (refer::<HttpEvent>(schemas), refer::<EventsReply>(schemas));
+    let events = json!({ "oneOf": [event, { "type": "array", "items": event }] });
+    json!({
+        "operationId": "send",
+        "summary": "Store events",
+        "security": [],
+        "parameters": [{
+            "name": "key",
+            "in": "path",
+            "required": true,
+            "description": "The event key or the token. Any text if the node has neither.",
+            "schema": { "type": "string" },
+        }],
+        "requestBody": content("One event, or several in order.", events),
+        "responses": responses(reply.clone(), reply),
+    })
+}
+
+fn refusal() -> Value {
+    let fields = json!({ "code": { "type": "integer" }, "message": { "type": "string" } });
+    let error = json!({ "type": "object", "required": ["code", "message"], "properties": fields });
+    json!({ "type": "object", "required": ["error"], "properties": { "error": error } })
+}
+
+fn responses(success: Value, failure: Value) -> Value {
+    json!({ "200": content("Done.", success), "default": content("Refused.", failure) })
+}
+
+fn content(description: &str, schema: Value) -> Value {
+    json!({ "description": description, "content": { "application/json": { "schema": schema } } })
+}
+
+/// Adds a type and those within it to the schemas.
+fn refer<T: ToSchema>(schemas: &mut Schemas) -> Value {
+    let mut all = vec![(T::name().into(), T::schema())];
+    T::schemas(&mut all);
+    schemas.extend(all.into_iter().map(|(name, schema)| (name, json!(schema))));
+    named(&T::name())
+}
+
+fn named(name: &str) -> Value {
+    json!({ "$ref": format!("#/components/schemas/{name}") })
+}

@@ -1,0 +1,83 @@
+//! `dead` and `replay`.
+
+use percent_encoding::percent_decode_str;
+use serde_json::Value;
+
+use super::history::Search;
+use super::{Api, ApiError, Result, page_size};
+use crate::client::{self, Route};
+use crate::model::{Key, Time};
+use crate::protocol::records::{DeadLetter, DeadReply, DeadRequest, ReplayReply, ReplayRequest};
+use crate::protocol::{Stream, header, replay};
+use crate::store::{Message, Select, Stored};
+
+const PREVIEW_BYTES: usize = 300;
+
+impl Api {
+    pub(super) async fn dead(&self, request: DeadRequest) -> Result<DeadReply> {
+        let DeadRequest { reason, function, key, before, count } = request;
+        let (names, count) = (self.node.names(), page_size(count, 50)?);
+        let pattern = reason.map_or(names.all_dead(), |reason| names.dead(reason));
+        let keep = |stored: &Stored| {
+            let is_wanted = function
+                .as_deref()
+                .is_none_or(|it| stored.headers.get(header::FUNCTION) == Some(it))
+                && (key.is_none() || key == key_of(stored));
+            is_wanted.then(|| letter(stored))
+        };
+        let search = Search { stream: Stream::Dead, pattern, before, since: Time::ZERO, count };
+        let (letters, next) = search.run(&self.node.nats, keep).await;
+        Ok(DeadReply { letters, next })
+    }
+
+    pub(super) async fn replay(
+        &self,
+        ReplayRequest { sequence, reason }: ReplayRequest,
+    ) -> Result<ReplayReply> {
+        tracing::info!(sequence, ?reason, "replaying a dead letter");
+        let nats = &self.node.nats;
+        let missing = || ApiError::not_found(format!("there is no dead letter {sequence}"));
+        let letter = nats.get(Stream::Dead, Select::At(sequence)).await.ok_or_else(missing)?;
+        let stays = |cause: &str| ApiError::new(409, format!("it cannot be replayed: {cause}"));
+        let route = Route::of(replay::trigger(&letter.headers).map_err(stays)?);
+        let subject = route.map_err(|error| stays(&error.to_string()))?.subject(nats.names());
+        let headers = replay::headers(&letter.headers, sequence, letter.at);
+        let event = Message { headers, ..Message::new(subject, letter.body) };
+        nats.once().append_all(vec![event]).await.into_iter().try_for_each(|ack| ack.map(drop))?;
+        nats.once().delete(Stream::Dead, sequence).await?;
+        Ok(ReplayReply {
+            run_id: letter.headers.get(header::RUN_ID).and_then(|id| id.parse().ok()),
+        })
+    }
+}
+
+fn key_of(letter: &Stored) -> Option<Key> {
+    letter.headers.get(header::FUNCTION)?;
+    let key = percent_decode_str(letter.headers.get(header::KEY).unwrap_or_default());
+    Some(Key::from(&*key.decode_utf8_lossy()))
+}
+
+fn letter(stored: &Stored) -> DeadLetter {
+    let text = |name| stored.headers.get(name).map(String::from);
+    DeadLetter {
+        sequence: stored.seq,
+        at: stored.at,
+        reason: stored.subject.rsplit('.').next().unwrap_or_default().into(),
+        error: text(header::ERROR),
+        function: text(header::FUNCTION),
+        key: key_of(stored),
+        run_id: stored.headers.get(header::RUN_ID).and_then(|id| id.parse().ok()),
+        event: text(header::EVENT),
+        preview: preview(stored),
+    }
+}
+
+fn preview(letter: &Stored) -> String {
+    let content_type = letter.headers.get("Content-Type").unwrap_or_default().to_ascii_lowercase();
+    let unpacked =
+        content_type.contains("msgpack").then(|| client::from_msgpack::<Value>(&letter.body));
+    let unpacked = unpacked.and_then(|data| Some(data.ok()?.to_string()));
+    let body = unpacked.as_ref().map_or(&letter.body[..], String::as_bytes);
+    let start = String::from_utf8_lossy(&body[..body.len().min(PREVIEW_BYTES)]);
+    format!("{start}{}", if body.len() > PREVIEW_BYTES { "…" } else { "" })
+}

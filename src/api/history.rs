@@ -1,0 +1,64 @@
+//! Searching a stream from its newest message back, with bounded effort.
+
+use crate::model::Time;
+use crate::node::{Persistent, Scan};
+use crate::protocol::Stream;
+use crate::store::{Select, Stored};
+
+/// JetStream reads only forwards, so a search reads ever larger windows of ever older sequences.
+const WINDOW_GROWTH: u64 = 4;
+const LARGEST_WINDOW: u64 = 16_384;
+const MAX_MESSAGES: usize = 50_000;
+const MAX_BYTES: usize = 32 << 20;
+
+pub struct Search {
+    pub stream: Stream,
+    pub pattern: String,
+    /// Only lower sequences.
+    pub before: Option<u64>,
+    pub since: Time,
+    pub count: usize,
+}
+
+impl Search {
+    /// What `keep` makes of the newest messages, and the `before` with which to search on.
+    pub async fn run<T>(
+        self,
+        nats: &Persistent,
+        mut keep: impl FnMut(&Stored) -> Option<T>,
+    ) -> (Vec<T>, Option<u64>) {
+        let Self { stream, pattern, before, since, count } = self;
+        let (first, info) =
+            tokio::join!(nats.get(stream, Select::Next(&pattern, 1)), nats.info(stream));
+        let Some(first) = first else { return (Vec::new(), None) };
+        let mut end = before.unwrap_or(u64::MAX).min(info.last_seq + 1);
+        let (mut found, mut window, mut messages, mut bytes) = (Vec::new(), count as u64, 0, 0);
+        while end > first.seq && found.len() < count && messages < MAX_MESSAGES && bytes < MAX_BYTES
+        {
+            let start = end.saturating_sub(window).max(first.seq);
+            let mut scan =
+                Scan::new(nats, stream, Some(pattern.clone()), start - 1, end - 1).eager();
+            let (mut kept, messages_before) = (Vec::new(), messages);
+            end = start;
+            while let Some(batch) = scan.next().await {
+                for message in batch {
+                    (messages, bytes) = (messages + 1, bytes + message.body.len());
+                    if message.at < since {
+                        end = first.seq;
+                    } else {
+                        kept.extend(keep(&message).map(|it| (message.seq, it)));
+                    }
+                }
+            }
+            found.extend(kept.into_iter().rev());
+            // Sequences with nothing on the subject cost nothing to read.
+            let largest = if messages == messages_before { u64::MAX } else { LARGEST_WINDOW };
+            window = window.saturating_mul(WINDOW_GROWTH).min(largest);
+        }
+        if found.len() > count {
+            found.truncate(count);
+            end = found.last().map_or(end, |(seq, _)| *seq);
+        }
+        (found.into_iter().map(|(_, it)| it).collect(), (end > first.seq).then_some(end))
+    }
+}

@@ -1,0 +1,119 @@
+//! `POST /e/<key>`, which speaks the event API of Inngest.
+
+use axum::Json;
+use axum::body::Body;
+use axum::extract::{Path, State};
+use axum::http::{HeaderMap, StatusCode};
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use serde_json::value::RawValue;
+use ulid::Ulid;
+use utoipa::ToSchema;
+use xxhash_rust::xxh3::xxh3_128_with_seed;
+
+use super::{Server, Shared, read_body};
+use crate::api::submit::message_id;
+use crate::api::{ApiError, Result, read};
+use crate::client::{HEADROOM_BYTES, Route};
+use crate::model::Headers;
+use crate::store::{Message, Store};
+
+const MAX_EVENTS: usize = 5000;
+/// Inngest's SDKs repeat it when they try a request again.
+const SEED: &str = "X-Inngest-Event-Id-Seed";
+const MAX_TRACE_BYTES: usize = 512;
+
+/// Other fields, such as `ts`, are ignored.
+#[derive(Deserialize, ToSchema)]
+pub struct HttpEvent {
+    name: String,
+    #[schema(value_type = Option<Value>)]
+    data: Option<Box<RawValue>>,
+    /// A repeat within the duplicate window is ignored.
+    #[schema(value_type = Option<String>)]
+    id: Option<Value>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct EventsReply {
+    /// Each event's own id, or the one that it was given.
+    ids: Vec<String>,
+    status: u16,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    error: Option<String>,
+}
+
+pub(super) async fn receive(
+    State(server): Shared,
+    Path(key): Path<String>,
+    headers: HeaderMap,
+    body: Body,
+) -> (StatusCode, Json<EventsReply>) {
+    let (status, ids, error) = match store(&server, &key, &headers, body).await {
+        Ok(ids) => (StatusCode::OK, ids, None),
+        Err(error) => (error.status(), Vec::new(), Some(error.message)),
+    };
+    (status, Json(EventsReply { ids, status: status.as_u16(), error }))
+}
+
+/// Stores nothing unless every event is valid.
+async fn store(server: &Server, key: &str, headers: &HeaderMap, body: Body) -> Result<Vec<String>> {
+    server.access.admit_events(key, headers)?;
+    let (store, body) = (server.api()?.node.nats.once(), read_body(body).await?);
+    let is_array = read::<Box<RawValue>>(&body)?.get().starts_with('[');
+    let events: Vec<HttpEvent> = if is_array { read(&body)? } else { vec![read(&body)?] };
+    if events.len() > MAX_EVENTS {
+        return Err(ApiError::new(413, format!("a request has at most {MAX_EVENTS} events")));
+    }
+    let prepared = (1..).zip(events).map(|(number, event)| {
+        let numbered =
+            |error: ApiError| ApiError::new(error.code, format!("event {number}: {error}"));
+        event.prepare(number, headers, store).map_err(numbered)
+    });
+    let (ids, messages) = prepared.collect::<Result<(Vec<_>, Vec<_>)>>()?;
+    let outcomes = store.append_all(messages).await;
+    let stored = outcomes.iter().flatten().count();
+    match outcomes.into_iter().find_map(|outcome| outcome.err()).map(ApiError::from) {
+        None => Ok(ids),
+        Some(ApiError { code, message }) => {
+            let count = format!("{stored} of {} events are known to be stored", ids.len());
+            Err(ApiError::new(code, format!("{message}; {count}")))
+        }
+    }
+}
+
+impl HttpEvent {
+    fn prepare(
+        self,
+        number: u64,
+        request: &HeaderMap,
+        store: &dyn Store,
+    ) -> Result<(String, Message)> {
+        let route =
+            Route::event(&self.name).map_err(|error| ApiError::invalid(error.to_string()))?;
+        let body = self.data.as_deref().map_or("{}", RawValue::get).to_owned();
+        let room = store.max_payload().saturating_sub(HEADROOM_BYTES);
+        if body.len() > room {
+            return Err(ApiError::new(413, format!("it has {} bytes, and {room} fit", body.len())));
+        }
+        let id = match (self.id, request.get(SEED)) {
+            (Some(Value::String(id)), _) if !id.is_empty() => id,
+            (Some(Value::Number(id)), _) => id.to_string(),
+            (Some(Value::String(_)) | None, None) => Ulid::generate().to_string(),
+            (Some(Value::String(_)) | None, Some(seed)) => {
+                Ulid::from(xxh3_128_with_seed(seed.as_bytes(), number)).to_string()
+            }
+            _ => return Err(ApiError::invalid("an id is text or a number")),
+        };
+        let mut headers = Headers::from_iter([message_id(id.clone())?]);
+        for name in ["traceparent", "tracestate"] {
+            let value = request.get(name).and_then(|value| value.to_str().ok());
+            if let Some(value) =
+                value.filter(|it| it.len() <= MAX_TRACE_BYTES && !it.contains("Nats-"))
+            {
+                headers.push(name, value);
+            }
+        }
+        Ok((id, Message { headers, ..Message::new(route.subject(store.names()), body) }))
+    }
+}

@@ -1,0 +1,197 @@
+//! This node's metrics. Sums over the nodes give the cluster's. No label holds a key.
+
+use std::fmt;
+use std::iter::zip;
+use std::time::Duration;
+
+use prometheus_client::collector::Collector;
+use prometheus_client::encoding::{
+    DescriptorEncoder, EncodeMetric, MetricEncoder, NoLabelSet, text,
+};
+use prometheus_client::metrics::MetricType;
+use prometheus_client::metrics::counter::ConstCounter;
+use prometheus_client::metrics::gauge::ConstGauge;
+use prometheus_client::registry::Registry;
+use tokio::time::timeout;
+
+use super::Api;
+use super::catalog::VERBS;
+use crate::model::{DeadReason, FunctionName};
+use crate::node::Barrier;
+use crate::node::telemetry::{Tally, WAIT_BOUNDS};
+use crate::throttle::Census;
+
+/// The counters still matter while JetStream is away, so a scrape does not wait for it.
+const PATIENCE: Duration = Duration::from_secs(3);
+
+type Labels = Vec<(&'static str, String)>;
+
+#[derive(Debug)]
+enum Sample {
+    Counter(u64),
+    Gauge(f64),
+    Waits(Box<Tally>),
+}
+
+/// A name, its help and its samples.
+type Metric = (&'static str, &'static str, Vec<(Labels, Sample)>);
+
+#[derive(Debug, Default)]
+struct Scrape(Vec<Metric>);
+
+impl Api {
+    pub(super) async fn metrics(&self) -> String {
+        let mut scrape = Scrape::default();
+        self.count_runs(&mut scrape);
+        self.measure_lines(&mut scrape).await;
+        self.measure_node(&mut scrape).await;
+        let (mut registry, mut page) = (Registry::with_prefix("weir"), String::new());
+        registry.register_collector(Box::new(scrape));
+        text::encode(&mut page, &registry).expect("a string takes any write");
+        page
+    }
+
+    fn count_runs(&self, scrape: &mut Scrape) {
+        let (live, telemetry) = (self.node.config(), &self.node.telemetry);
+        let tallies =
+            Vec::from_iter(live.config.functions.keys().map(|it| (it, telemetry.total(it))));
+        let each = |sample: fn(&Tally) -> Sample| {
+            tallies.iter().map(move |(name, it)| (of(name), sample(it)))
+        };
+        scrape.add("arrivals", "Runs that joined a line", each(|it| Sample::Counter(it.arrived)));
+        scrape.add(
+            "throttled",
+            "Arrivals that could not start at once",
+            each(|it| Sample::Counter(it.throttled)),
+        );
+        scrape.add(
+            "admissions",
+            "Starts of runs and of attempts",
+            each(|it| Sample::Counter(it.admitted)),
+        );
+        scrape.add(
+            "wait_seconds",
+            "From event to first start",
+            each(|it| Sample::Waits(it.clone().into())),
+        );
+        let nobody = FunctionName::none();
+        let unmatched = [(&nobody, telemetry.total(&nobody))];
+        let dead = tallies.iter().chain(&unmatched).flat_map(|(name, tally)| {
+            DeadReason::ALL.map(|reason| {
+                let labels = [of(name), vec![("reason", reason.as_str().into())]].concat();
+                (labels, Sample::Counter(tally.dead[reason as usize]))
+            })
+        });
+        scrape.add("dead", "Dead letters", dead);
+    }
+
+    async fn measure_lines(&self, scrape: &mut Scrape) {
+        let (node, barrier) = (&self.node, Barrier::default());
+        let census = node.census(node.served_shards().into_iter(), &barrier, None, 0);
+        let Ok(mut counted) = timeout(PATIENCE, census).await else { return };
+        let (live, now) = (node.config(), node.now());
+        let mut census_of = |name| counted.findings.remove(name).unwrap_or_default().census;
+        let lines = Vec::from_iter(live.config.functions.keys().map(|it| (it, census_of(it))));
+        let mut gauge = |name, help, value: &dyn Fn(&Census) -> f64| {
+            scrape.add(
+                name,
+                help,
+                lines.iter().map(|(name, it)| (of(name), Sample::Gauge(value(it)))),
+            );
+        };
+        gauge("waiting_runs", "Runs that wait", &|it| it.waiting as f64);
+        gauge("running_runs", "Runs that a worker has", &|it| it.running as f64);
+        gauge("active_keys", "Keys with unfinished runs", &|it| it.keys as f64);
+        gauge("oldest_wait_seconds", "The age of the oldest run that has not started", &|it| {
+            it.oldest.as_ref().map_or(0.0, |(since, _)| now.since(*since).as_secs_f64())
+        });
+    }
+
+    async fn measure_node(&self, scrape: &mut Scrape) {
+        let (node, counts) = (&self.node, self.node.counts());
+        let mut gauge = |name, help, value: u64| {
+            scrape.add(name, help, [(vec![], Sample::Gauge(value as f64))])
+        };
+        if let Ok(Ok(lag)) = timeout(PATIENCE, node.router_lag()).await {
+            gauge("router_lag_events", "Stored events that are not yet routed", lag);
+        }
+        gauge("shards", "Shards of the namespace", node.shards.into());
+        gauge("shards_served", "Shards that this node serves", node.served_shards().len() as u64);
+        gauge("config_revision", "The configuration in force", node.config().stored.revision);
+        for (name, help, count) in [
+            ("shard_moves", "Shards that this node has taken over", node.telemetry.takeovers()),
+            ("events", "Events that this node has routed", counts.events),
+            ("filtered", "Runs that a false `if` ruled out", counts.filtered),
+            ("empty_keys", "Runs whose key expression gave nothing", counts.empty_keys),
+            ("failed_expressions", "Expressions that failed", counts.failed_expressions),
+        ] {
+            scrape.add(name, help, [(vec![], Sample::Counter(count))]);
+        }
+        let calls =
+            || VERBS.iter().map(|verb| (vec![("verb", verb.name.into())], self.calls.of(verb)));
+        scrape.add(
+            "api_requests",
+            "Calls of a verb",
+            calls().map(|(verb, it)| (verb, Sample::Counter(it.requests))),
+        );
+        scrape.add(
+            "api_errors",
+            "Calls that failed",
+            calls().map(|(verb, it)| (verb, Sample::Counter(it.errors))),
+        );
+    }
+}
+
+fn of(function: &FunctionName) -> Labels {
+    vec![("function", function.to_string())]
+}
+
+impl Scrape {
+    fn add(
+        &mut self,
+        name: &'static str,
+        help: &'static str,
+        samples: impl IntoIterator<Item = (Labels, Sample)>,
+    ) {
+        self.0.push((name, help, samples.into_iter().collect()));
+    }
+}
+
+impl Collector for Scrape {
+    fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
+        for (name, help, samples) in &self.0 {
+            let kind = match samples.first() {
+                Some((_, Sample::Counter(_))) => MetricType::Counter,
+                Some((_, Sample::Gauge(_))) => MetricType::Gauge,
+                Some((_, Sample::Waits(_))) => MetricType::Histogram,
+                None => continue,
+            };
+            let mut family = encoder.encode_descriptor(name, help, None, kind)?;
+            if let [(labels, sample)] = &samples[..]
+                && labels.is_empty()
+            {
+                sample.encode(family)?;
+                continue;
+            }
+            for (labels, sample) in samples {
+                sample.encode(family.encode_family(labels)?)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Sample {
+    fn encode(&self, mut encoder: MetricEncoder) -> fmt::Result {
+        match self {
+            Self::Counter(count) => ConstCounter::new(*count).encode(encoder),
+            Self::Gauge(value) => ConstGauge::new(*value).encode(encoder),
+            Self::Waits(tally) => {
+                let buckets =
+                    Vec::from_iter(zip(WAIT_BOUNDS.into_iter().chain([f64::MAX]), tally.waits));
+                let count = tally.waits.iter().sum();
+                encoder.encode_histogram::<NoLabelSet>(tally.waited_seconds, count, &buckets, None)
+            }
+        }
+    }
+}

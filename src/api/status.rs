@@ -1,0 +1,197 @@
+//! `status` and `list`.
+
+use futures_util::future::try_join_all;
+use futures_util::{StreamExt, TryStreamExt, stream};
+
+use super::{Api, ApiError, Result, page_size};
+use crate::cluster::ShardId;
+use crate::config::{Function, spell_duration};
+use crate::model::{Blocker, FunctionName, Key, LineId, Time};
+use crate::node::{Barrier, Counted};
+use crate::protocol::Stream;
+use crate::protocol::inquiry::{Finding, Inquiry, Page};
+use crate::protocol::reports::{
+    Cursor, FunctionStatus, FunctionSummary, KeyStatus, ListReply, ListRequest, Overview, Prospect,
+    RunReport, State, StatusReply, StatusRequest, Throttle,
+};
+use crate::throttle::{After, LineStatus, RunStatus, Stage};
+
+const BUSIEST_KEYS: usize = 20;
+const READS_AT_ONCE: usize = 16;
+
+impl Api {
+    pub(super) async fn status(&self, request: StatusRequest) -> Result<StatusReply> {
+        // So that an `apply` through another node shows at once.
+        self.node.refresh_config().await?;
+        let Some(function) = request.function else {
+            if request.key.is_some() {
+                return Err(ApiError::invalid("a `key` needs its `function`"));
+            }
+            return self.overview().await.map(StatusReply::Overview);
+        };
+        let (function, barrier) = (self.function(&function).await?, self.node.barrier().await);
+        match request.key {
+            Some(key) => {
+                self.key_status(LineId { function, key }, &barrier).await.map(StatusReply::Key)
+            }
+            None => self.function_status(function, &barrier).await.map(StatusReply::Function),
+        }
+    }
+
+    async fn overview(&self) -> Result<Overview> {
+        let (node, live) = (&self.node, self.node.config());
+        let stored = node.nats.info(Stream::Events).await.last_seq;
+        let (barrier, router_lag) = match node.barrier_after(stored).await {
+            Ok(barrier) => (barrier, 0),
+            Err(_) => (Barrier::default(), node.router_lag().await?),
+        };
+        let Counted { mut findings, silent } =
+            node.census(ShardId::all(node.shards), &barrier, None, 0).await;
+        let functions = live.config.functions.iter().map(|(name, function)| {
+            summary(name, function, findings.remove(name).unwrap_or_default())
+        });
+        Ok(Overview {
+            at: node.now(),
+            revision: live.stored.revision,
+            complete: silent.is_none(),
+            router_lag,
+            functions: functions.collect(),
+        })
+    }
+
+    async fn function_status(
+        &self,
+        name: FunctionName,
+        barrier: &Barrier,
+    ) -> Result<FunctionStatus> {
+        let shards = ShardId::all(self.node.shards);
+        let mut counted = self.node.census(shards, barrier, Some(&name), BUSIEST_KEYS).await;
+        counted.silent.map_or(Ok(()), Err)?;
+        let mut finding = counted.findings.remove(&name).unwrap_or_default();
+        let busiest = std::mem::take(&mut finding.census.busiest).into_iter();
+        let lines = busiest.map(|(_, key)| LineId { function: name.clone(), key });
+        let keys = try_join_all(lines.map(|line| self.key_status(line, barrier))).await?;
+        let summary = self.with_function(&name, |function| summary(&name, function, finding));
+        Ok(FunctionStatus { at: self.node.now(), summary, keys })
+    }
+
+    async fn key_status(&self, line: LineId, barrier: &Barrier) -> Result<KeyStatus> {
+        let shard = ShardId::of(&line, self.node.shards);
+        let (at, status) = self.node.inquire(shard, barrier, Inquiry::Status(line.clone())).await?;
+        let LineStatus { waiting, running, remaining, next, drained_at, waiting_since } = status;
+        let may_expire = self.with_function(&line.function, |it| it.policy.max_wait.is_some());
+        let next = self.prospect(&line.function, next);
+        Ok(KeyStatus {
+            at,
+            function: line.function,
+            key: line.key,
+            waiting,
+            running,
+            remaining,
+            blockers: next.blockers,
+            next_at: next.eta,
+            drained_at,
+            estimate: next.estimate || may_expire && waiting > 1,
+            waiting_since,
+        })
+    }
+
+    pub(super) async fn list(&self, request: ListRequest) -> Result<ListReply> {
+        let (function, count) =
+            (self.function(&request.function).await?, page_size(request.count, 50)?);
+        let line =
+            LineId { function: function.clone(), key: request.key.unwrap_or_else(Key::empty) };
+        let after = match request.after.unwrap_or(Cursor::Position(0)) {
+            Cursor::Position(position) => After::Position(position),
+            Cursor::Run(run) => After::Run(run.event_seq()),
+        };
+        let (shard, barrier) = (ShardId::of(&line, self.node.shards), self.node.barrier().await);
+        let inquiry = Inquiry::Page { line, after, count: count + 1 };
+        let Page { at, waiting, mut runs, mut out_of_line } =
+            self.node.inquire(shard, &barrier, inquiry).await?;
+        let next = runs.get(count).and_then(|further| Some(further.position? - 1));
+        runs.truncate(count);
+        out_of_line.truncate(if matches!(after, After::Position(0)) { count } else { 0 });
+        let runs = self.reports(&function, runs).await?;
+        Ok(ListReply {
+            at,
+            waiting,
+            runs,
+            started: self.reports(&function, out_of_line).await?,
+            next,
+        })
+    }
+
+    async fn reports(
+        &self,
+        function: &FunctionName,
+        runs: Vec<RunStatus>,
+    ) -> Result<Vec<RunReport>> {
+        let report = |status: RunStatus| async move {
+            let run = status.ticket.run;
+            let run_id = self.node.run_id(function, &run).await?;
+            Ok(RunReport {
+                run_id,
+                enqueued_at: run.enqueued,
+                prospect: self.prospect(function, status),
+            })
+        };
+        stream::iter(runs).map(report).buffered(READS_AT_ONCE).try_collect().await
+    }
+
+    pub(super) fn prospect(&self, function: &FunctionName, status: RunStatus) -> Prospect {
+        let RunStatus { ticket, position, eta, estimate, blockers } = status;
+        let (max_wait, may_be_overtaken) =
+            self.with_function(function, |it| (it.policy.max_wait, it.has_priorities()));
+        let expiry = |wait| -> Option<Time> {
+            let end = ticket.run.enqueued + wait;
+            (ticket.progress.is_none() && eta.is_none_or(|eta| estimate || eta >= end))
+                .then_some(end)
+        };
+        Prospect {
+            state: match ticket.stage() {
+                Some(Stage::Running { .. }) => State::Running,
+                Some(Stage::BackingOff { .. }) => State::BackingOff,
+                Some(Stage::Due) | None => State::Waiting,
+            },
+            position,
+            eta,
+            estimate: estimate || may_be_overtaken,
+            expires_at: max_wait.and_then(expiry),
+            failures: ticket.failures(),
+            blockers,
+            first_blockers: ticket.run.first_blockers.iter().map(Blocker::from).collect(),
+        }
+    }
+
+    /// A function that was removed a moment ago reads as one with no settings.
+    pub(super) fn with_function<T>(
+        &self,
+        name: &FunctionName,
+        read: impl FnOnce(&Function) -> T,
+    ) -> T {
+        read(self.node.config().config.functions.get(name).unwrap_or(&Function::default()))
+    }
+}
+
+fn summary(name: &FunctionName, function: &Function, finding: Finding) -> FunctionSummary {
+    let Finding { census, holds, arrived, admitted } = finding;
+    let (waiting_since, oldest_key) = census.oldest.unzip();
+    FunctionSummary {
+        function: name.clone(),
+        throttle: function.policy.rate.map(|rate| Throttle {
+            limit: rate.limit,
+            period: spell_duration(rate.period),
+            burst: rate.burst,
+        }),
+        worker: function.policy.worker.is_some(),
+        waiting: census.waiting,
+        running: census.running,
+        active_keys: census.keys,
+        waiting_since,
+        oldest_key,
+        blockers: holds,
+        arrived,
+        admitted,
+    }
+}

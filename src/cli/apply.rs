@@ -1,0 +1,91 @@
+//! `weir apply`.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use clap::Args;
+
+use super::Invalid;
+use super::connection::Connection;
+use super::output::{describe, printable_lines, say};
+use super::verb::{self, VerbArgs};
+use crate::config::{self, Config};
+use crate::protocol::records::{ApplyReply, ApplyRequest};
+
+/// Reading the file sees every way of saving it, which notifications of changes do not.
+const POLL: Duration = Duration::from_millis(150);
+const PATIENCE: Duration = Duration::from_secs(10);
+
+/// Change the configuration of every node, live, and show what changes
+#[derive(Args)]
+pub struct Apply {
+    /// The whole configuration
+    #[arg(env = "WEIR_CONFIG", default_value = "weir.toml")]
+    file: PathBuf,
+
+    /// Show what would change, and change nothing
+    #[arg(long)]
+    dry_run: bool,
+
+    /// Remove functions even if they have runs, which become dead as `cancelled`
+    #[arg(long)]
+    force: bool,
+
+    /// Why, for the record
+    #[arg(long, value_name = "TEXT")]
+    reason: Option<String>,
+
+    #[command(flatten)]
+    verb: VerbArgs,
+}
+
+impl Apply {
+    pub async fn run(self) -> anyhow::Result<()> {
+        let Self { file, dry_run, force, reason, verb } = self;
+        let toml = checked_text(&file)?;
+        let request = ApplyRequest { toml, dry_run: Some(dry_run), force: Some(force), reason };
+        verb.show("apply", &request, |reply| render(reply, dry_run)).await
+    }
+}
+
+/// Keeps the cluster's configuration the same as the file, until it is dropped.
+pub async fn on_every_save(file: &Path, connection: &Connection) -> anyhow::Result<()> {
+    let (mut seen, mut tried) = (None, None);
+    loop {
+        tokio::time::sleep(POLL).await;
+        let text = Some(config::read_text(file));
+        // An editor may empty or remove a file on its way to saving it.
+        let is_settled = std::mem::replace(&mut seen, text.clone()) == text;
+        if !is_settled || text == tried {
+            continue;
+        }
+        let was_saved = std::mem::replace(&mut tried, text).is_some();
+        let applying = async {
+            let (toml, reason) = (checked_text(file)?, Some("the file was saved".into()));
+            let request = ApplyRequest { toml, dry_run: None, force: None, reason };
+            verb::call::<ApplyReply>(connection, "apply", &request, PATIENCE).await
+        };
+        let outcome = match applying.await {
+            Ok(reply) if reply.changes.is_empty() && !was_saved => continue,
+            Ok(reply) => render(reply, false),
+            Err(error) => format!("Not applied: {}", describe(&error)),
+        };
+        say!("\n{}", printable_lines(&outcome))?;
+    }
+}
+
+/// The nodes check it too, but their error cannot name the file.
+fn checked_text(file: &Path) -> Result<String, Invalid> {
+    let text = config::read_text(file).map_err(Invalid::because)?;
+    Config::parse(&text, &file.display().to_string()).map_err(Invalid::because)?;
+    Ok(text)
+}
+
+fn render(ApplyReply { revision, changes }: ApplyReply, dry_run: bool) -> String {
+    let heading = match (changes.is_empty(), dry_run) {
+        (true, _) => format!("Nothing differs from revision {revision}."),
+        (_, true) => format!("This would change revision {revision}:"),
+        _ => format!("Applied revision {revision}:"),
+    };
+    changes.iter().fold(heading, |text, change| format!("{text}\n  {change}"))
+}

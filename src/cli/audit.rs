@@ -1,0 +1,56 @@
+//! `weir audit`.
+
+use clap::Args;
+use serde::Serialize;
+
+use super::output::{key_cell, table};
+use super::status::blockers;
+use super::verb::VerbArgs;
+use crate::model::FunctionName;
+use crate::protocol::records::{AuditEntry, AuditReply};
+
+/// Show operators' actions, changes of the configuration and rejections, the latest last
+#[derive(Args, Serialize)]
+pub struct Audit {
+    /// Only entries since then: an age such as 2h, or a UTC time such as 2030-01-31T12:00:00Z
+    #[arg(long, value_name = "AGE|TIME")]
+    since: Option<String>,
+
+    /// Only entries about this function
+    #[arg(long, value_name = "NAME")]
+    function: Option<FunctionName>,
+
+    /// The latest so many, up to 1000
+    #[arg(long, value_name = "N", default_value_t = 100)]
+    count: usize,
+
+    #[command(flatten)]
+    #[serde(skip)]
+    verb: VerbArgs,
+}
+
+impl Audit {
+    pub async fn run(self) -> anyhow::Result<()> {
+        let render = |AuditReply { entries }| {
+            table(
+                ["WHEN", "WHAT", "FUNCTION", "KEY", "WHY", "DETAILS"],
+                entries.into_iter().rev().map(row),
+            )
+        };
+        self.verb.show("audit", &self, render).await
+    }
+}
+
+fn row(mut entry: AuditEntry) -> [String; 6] {
+    if !entry.blockers.is_empty() {
+        entry.details.push(blockers(&entry.blockers, entry.when));
+    }
+    [
+        humantime::format_rfc3339_seconds(entry.when.into()).to_string(),
+        entry.what,
+        entry.function.map_or("-".into(), |function| function.to_string()),
+        entry.key.map_or("-".into(), |key| key_cell(key.as_str())),
+        entry.why.unwrap_or_else(|| "-".into()),
+        entry.details.join("; "),
+    ]
+}

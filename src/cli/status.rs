@@ -1,0 +1,253 @@
+//! `weir status`, `weir list` and `weir explain`.
+
+use anyhow::Result;
+use clap::{ArgGroup, Args};
+use serde::Serialize;
+use serde_json::value::RawValue;
+
+use super::output::{brief, counted, key_cell, table};
+use super::submit::parse_json;
+use super::verb::VerbArgs;
+use crate::model::{Blocker, FunctionName, RunId, Time};
+use crate::protocol::reports::{
+    Cursor, ExplainReply, FunctionStatus, FunctionSummary, KeyStatus, ListReply, Overview,
+    Prospect, RunReport, State, Throttle,
+};
+
+/// Show what waits: in all functions, in one function's busiest keys, or in one key
+#[derive(Args, Serialize)]
+pub struct Status {
+    /// The function's name [default: every function]
+    function: Option<FunctionName>,
+
+    /// Only this key; "" is the empty key
+    #[arg(long, allow_hyphen_values = true, requires = "function")]
+    key: Option<String>,
+
+    #[command(flatten)]
+    #[serde(skip)]
+    verb: VerbArgs,
+}
+
+impl Status {
+    pub async fn run(self) -> Result<()> {
+        match (&self.function, &self.key) {
+            (None, _) => self.verb.show("status", &self, overview).await,
+            (_, None) => self.verb.show("status", &self, function).await,
+            _ => self.verb.show("status", &self, key).await,
+        }
+    }
+}
+
+/// Show a key's runs in the order in which they will start
+#[derive(Args, Serialize)]
+pub struct List {
+    /// The function's name
+    function: FunctionName,
+
+    /// The key [default: the empty key]
+    #[arg(long, allow_hyphen_values = true)]
+    key: Option<String>,
+
+    /// Begin behind this position or this run
+    #[arg(long, value_name = "POSITION|ID", value_parser = parse_cursor)]
+    after: Option<Cursor>,
+
+    /// At most this many, up to 1000
+    #[arg(long, value_name = "N", default_value_t = 50)]
+    count: usize,
+
+    #[command(flatten)]
+    #[serde(skip)]
+    verb: VerbArgs,
+}
+
+impl List {
+    pub async fn run(self) -> Result<()> {
+        self.verb.show("list", &self, line).await
+    }
+}
+
+/// Say why a run has not started, and when it will
+#[derive(Args, Serialize)]
+#[command(group = ArgGroup::new("run").required(true).args(["run_id", "function"]))]
+pub struct Explain {
+    /// The run's id, from `weir list` or `weir submit`
+    run_id: Option<RunId>,
+
+    /// Instead, preview a run of this function; nothing is sent or spent
+    #[arg(long, value_name = "NAME")]
+    function: Option<FunctionName>,
+
+    /// The previewed run's data, as JSON
+    #[arg(long, value_name = "JSON", conflicts_with = "run_id", value_parser = parse_json)]
+    data: Option<Box<RawValue>>,
+
+    #[command(flatten)]
+    #[serde(skip)]
+    verb: VerbArgs,
+}
+
+impl Explain {
+    pub async fn run(self) -> Result<()> {
+        self.verb.show("explain", &self, explanation).await
+    }
+}
+
+fn parse_cursor(text: &str) -> Result<Cursor, &'static str> {
+    let run = || text.parse().map(Cursor::Run).map_err(|_| "give a position or a run id");
+    text.trim().parse().map(Cursor::Position).or_else(|_| run())
+}
+
+fn overview(Overview { at, revision, complete, router_lag, functions, .. }: Overview) -> String {
+    let rows = functions.iter().map(|it| {
+        let [waiting, running, keys] =
+            [it.waiting, it.running, it.active_keys].map(|n| n.to_string());
+        let (oldest, held) = (age(it.waiting_since, at), blockers(&it.blockers, at));
+        [it.function.to_string(), rule(it), waiting, running, keys, oldest, held]
+    });
+    let headings = ["FUNCTION", "THROTTLE", "WAITING", "RUNNING", "KEYS", "OLDEST", "HELD BY"];
+    let mut text =
+        format!("{}\n\nThe configuration is at revision {revision}.", table(headings, rows));
+    if router_lag > 0 {
+        text += &format!("\nNot yet in any line: {}.", counted(router_lag, "event"));
+    }
+    if !complete {
+        text += "\nSome shards do not answer, so these figures are too low.";
+    }
+    text
+}
+
+fn function(FunctionStatus { at, summary, keys }: FunctionStatus) -> String {
+    let oldest = summary.oldest_key.as_ref().map_or("-".into(), |key| {
+        format!("{}, in the key {:?}", age(summary.waiting_since, at), key.as_str())
+    });
+    let facts = facts([
+        ("Throttle", rule(&summary)),
+        ("Waiting", format!("{} in {}", summary.waiting, counted(summary.active_keys, "key"))),
+        ("Running", summary.running.to_string()),
+        ("Oldest wait", oldest),
+        ("Held by", blockers(&summary.blockers, at)),
+    ]);
+    if keys.is_empty() {
+        return facts;
+    }
+    let rows = keys.iter().map(|it| {
+        let [next, drained] = [it.next_at, it.drained_at].map(|time| eta(time, it.estimate, it.at));
+        let [waiting, running] = [it.waiting, it.running.into()].map(|count| count.to_string());
+        let (oldest, blocked) = (age(it.waiting_since, it.at), blockers(&it.blockers, it.at));
+        [key_cell(it.key.as_str()), waiting, running, oldest, next, drained, blocked]
+    });
+    let headings =
+        ["BUSIEST KEYS", "WAITING", "RUNNING", "OLDEST", "NEXT", "DRAINED", "BLOCKED BY"];
+    format!("{facts}\n\n{}", table(headings, rows))
+}
+
+fn key(status: KeyStatus) -> String {
+    let KeyStatus { at, estimate, .. } = status;
+    facts([
+        ("Waiting", status.waiting.to_string()),
+        ("Running", status.running.to_string()),
+        ("Remaining", status.remaining.map_or("unthrottled".into(), |units| units.to_string())),
+        ("Oldest wait", age(status.waiting_since, at)),
+        ("Blocked by", blockers(&status.blockers, at)),
+        ("Next start", moment(status.next_at, estimate, at)),
+        ("Drained", moment(status.drained_at, estimate, at)),
+    ])
+}
+
+fn line(ListReply { at, waiting, runs, started, next }: ListReply) -> String {
+    if runs.is_empty() && started.is_empty() && waiting == 0 {
+        return "No runs wait in this key. `weir status FUNCTION` shows the keys that have some."
+            .into();
+    }
+    let rows =
+        started.iter().chain(&runs).map(|RunReport { run_id, enqueued_at, prospect, .. }| {
+            let place = prospect.position.map_or(state(prospect.state).into(), |it| it.to_string());
+            let starts = eta(prospect.eta, prospect.estimate, at);
+            [
+                place,
+                run_id.to_string(),
+                age(Some(*enqueued_at), at),
+                starts,
+                blockers(&prospect.blockers, at),
+            ]
+        });
+    let table = table(["PLACE", "RUN", "WAITED", "STARTS", "BLOCKED BY"], rows);
+    match next {
+        Some(after) => format!("{table}\n\n{waiting} are waiting; --after {after} shows more."),
+        None => table,
+    }
+}
+
+fn explanation(reply: ExplainReply) -> String {
+    let ExplainReply { at, run_id, function, key, error, prospect, .. } = reply;
+    let Prospect { position, eta, estimate, expires_at, failures, .. } = prospect;
+    let subject = run_id.map_or("A run sent now would be".into(), |id| format!("The run {id} is"));
+    let facts = facts([
+        ("Function", function.to_string()),
+        ("Key", key.map_or("-".into(), |key| format!("{:?}", key.as_str()))),
+        ("Position", position.map_or("-".into(), |position| position.to_string())),
+        ("Blocked by", blockers(&prospect.blockers, at)),
+        ("On arrival", blockers(&prospect.first_blockers, at)),
+        ("Failures", if failures == 0 { "-".into() } else { failures.to_string() }),
+        ("Starts", moment(eta, estimate, at)),
+        ("Expires", moment(expires_at, false, at)),
+        ("Cause", error.unwrap_or_else(|| "-".into())),
+    ]);
+    format!("{subject} {}.\n\n{facts}", state(prospect.state))
+}
+
+fn state(state: State) -> &'static str {
+    match state {
+        State::Unrouted => "waiting for the router",
+        State::Waiting => "waiting",
+        State::Running => "running",
+        State::BackingOff => "backing off",
+        State::Admitted => "admitted",
+        State::Rejected => "rejected",
+        State::Dead => "dead",
+        State::Gone => "no longer waiting",
+    }
+}
+
+fn rule(summary: &FunctionSummary) -> String {
+    summary.throttle.as_ref().map_or("none".into(), |Throttle { limit, period, burst }| {
+        format!("{limit} per {period}, burst {burst}")
+    })
+}
+
+/// A line for each label that has a value.
+fn facts<const N: usize>(facts: [(&str, String); N]) -> String {
+    let known = facts.iter().filter(|(_, value)| value != "-");
+    Vec::from_iter(known.map(|(label, value)| format!("{label:13}{value}"))).join("\n")
+}
+
+fn age(since: Option<Time>, now: Time) -> String {
+    since.map_or("-".into(), |since| brief(now.since(since)))
+}
+
+fn eta(time: Option<Time>, estimate: bool, now: Time) -> String {
+    match time {
+        None => "-".into(),
+        Some(time) if time <= now => "now".into(),
+        Some(time) => {
+            format!("in {}{}", if estimate { "about " } else { "" }, brief(time.since(now)))
+        }
+    }
+}
+
+fn moment(time: Option<Time>, estimate: bool, now: Time) -> String {
+    let eta = eta(time, estimate, now);
+    time.filter(|&time| time > now).map_or(eta.clone(), |time| format!("{eta}, at {time}"))
+}
+
+pub fn blockers(blockers: &[Blocker], now: Time) -> String {
+    let words = blockers.iter().map(|blocker| {
+        let what = Blocker { retry_at: None, ..blocker.clone() };
+        blocker
+            .retry_at
+            .map_or(what.to_string(), |at| format!("{what} for {}", brief(at.since(now))))
+    });
+    if blockers.is_empty() { "-".into() } else { Vec::from_iter(words).join(", ") }
+}

@@ -1,0 +1,34 @@
+//! Writing the audit log.
+
+use super::Persistent;
+use crate::protocol::codec;
+use crate::protocol::records::AuditEntry;
+use crate::store::Message;
+
+const MAX_TEXT_BYTES: usize = 1024;
+const MAX_DETAILS: usize = 100;
+
+/// Tries once: an outage must not turn an action that worked into one that seems to have failed.
+pub async fn record(nats: &Persistent, entries: Vec<AuditEntry>) {
+    if entries.is_empty() {
+        return;
+    }
+    let message = |entry: AuditEntry| {
+        Message::new(nats.names().audit(&entry.what), codec::encode(&shortened(entry)))
+    };
+    let outcomes = nats.once().append_all(entries.into_iter().map(message).collect()).await;
+    if let Some(error) = outcomes.into_iter().find_map(Result::err) {
+        tracing::warn!(%error, "an entry may be missing from the audit log");
+    }
+}
+
+fn shortened(mut entry: AuditEntry) -> AuditEntry {
+    if entry.details.len() > MAX_DETAILS {
+        let rest = entry.details.split_off(MAX_DETAILS);
+        entry.details.push(format!("and {} more", rest.len()));
+    }
+    for text in entry.details.iter_mut().chain(&mut entry.why) {
+        text.truncate(text.floor_char_boundary(MAX_TEXT_BYTES));
+    }
+    entry
+}

@@ -1,0 +1,115 @@
+//! What a node finds out for operators, from all shards.
+
+use std::time::Duration;
+
+use futures_util::future::{join_all, try_join_all};
+use serde::de::DeserializeOwned;
+use tokio::time::timeout;
+
+use super::asking::Barrier;
+use super::{Context, Halt, Unanswered, documents, shard};
+use crate::cluster::{Seat, ShardId};
+use crate::model::{FunctionName, Key, LineId, RunId};
+use crate::protocol::inquiry::{Findings, Inquiry};
+use crate::protocol::peer::Question;
+use crate::protocol::{Checkpoint, Stream};
+use crate::throttle::{Run, RunStatus, Slice};
+
+/// A shard that is further behind its intake tells what it has so far.
+const CATCHING_UP: Duration = Duration::from_millis(500);
+
+pub struct Counted {
+    pub findings: Findings,
+    /// A shard whose lines are missing from the findings.
+    pub silent: Option<Unanswered>,
+}
+
+impl Context {
+    pub async fn inquire<Answer: DeserializeOwned>(
+        &self,
+        shard: ShardId,
+        barrier: &Barrier,
+        inquiry: Inquiry,
+    ) -> Result<Answer, Unanswered> {
+        let ask = |barrier| self.ask_shard(shard, barrier, Question::Inquire(inquiry.clone()));
+        let no_barrier = Barrier::default();
+        match timeout(CATCHING_UP, ask(barrier)).await {
+            Ok(answer) => answer,
+            Err(_) => ask(&no_barrier).await,
+        }
+    }
+
+    /// Counts the lines of one function, or of all, and names the `top` busiest.
+    pub async fn census(
+        &self,
+        shards: impl Iterator<Item = ShardId>,
+        barrier: &Barrier,
+        function: Option<&FunctionName>,
+        top: usize,
+    ) -> Counted {
+        let add = |total: &mut Findings, more: Findings| {
+            more.into_iter().for_each(|(name, it)| total.entry(name).or_default().merge(it, top));
+        };
+        let count = |shard| async move {
+            let (mut findings, mut next) = (Findings::new(), Some(0));
+            while let Some(from) = next {
+                let inquiry = Inquiry::Census { function: function.cloned(), top, from };
+                let slice: Slice<Findings> = self.inquire(shard, barrier, inquiry).await?;
+                add(&mut findings, slice.found);
+                next = slice.next;
+            }
+            Ok(findings)
+        };
+        let mut counted = Counted { findings: Findings::new(), silent: None };
+        for answer in join_all(shards.map(count)).await {
+            match answer {
+                Ok(findings) => add(&mut counted.findings, findings),
+                Err(silent) => counted.silent = Some(silent),
+            }
+        }
+        counted
+    }
+
+    /// An id does not say which key its run has, so every shard looks for it.
+    pub async fn locate(
+        &self,
+        barrier: &Barrier,
+        function: &FunctionName,
+        run: RunId,
+    ) -> Result<Option<(LineId, RunStatus)>, Unanswered> {
+        let search = |shard| async move {
+            let mut slice = Slice::<Option<(Key, RunStatus)>> { found: None, next: Some(0) };
+            while let Some(from) = slice.next {
+                let inquiry = Inquiry::Locate { function: function.clone(), run, from };
+                slice = self.ask_shard(shard, barrier, Question::Inquire(inquiry)).await?;
+            }
+            Ok(slice.found)
+        };
+        let found = try_join_all(ShardId::all(self.shards).map(search)).await?;
+        let found = found.into_iter().flatten().next();
+        Ok(found.map(|(key, status)| (LineId { function: function.clone(), key }, status)))
+    }
+
+    /// The id that the run will start with. A replay's is kept with its body.
+    pub async fn run_id(&self, function: &FunctionName, run: &Run) -> Result<RunId, Halt> {
+        if run.origin != 0
+            && let Some(batch) = shard::read_batch(self.nats.clone(), run.body.batch()).await?
+            && let Some(entry) = batch.entries.get(run.body.index())
+        {
+            return Ok(entry.run_id());
+        }
+        Ok(RunId::new(run.enqueued, run.seq, function))
+    }
+
+    /// Stored events that the router's last checkpoint does not cover.
+    pub async fn router_lag(&self) -> Result<u64, Halt> {
+        let stored = self.nats.info(Stream::Events).await.last_seq;
+        let checkpoint = documents::load::<Checkpoint>(&self.nats).await?;
+        Ok(stored.saturating_sub(checkpoint.map_or(0, |it| it.value.routed)))
+    }
+
+    pub fn served_shards(&self) -> Vec<ShardId> {
+        let serving = self.serving.lock().unwrap();
+        ShardId::all(self.shards).filter(|&it| serving.contains_key(&Seat::Shard(it))).collect()
+    }
+}

@@ -1,0 +1,91 @@
+//! Answers that only read the shard's state.
+
+use super::Shard;
+use crate::model::{FunctionName, Key, LineId, RunId, Time};
+use crate::node::Halt;
+use crate::node::seat::Caller;
+use crate::protocol::inquiry::{Finding, Findings, Inquiry, Page};
+use crate::store::Message;
+use crate::throttle::{After, Line, Rules, RunStatus, Slice, SlotId};
+
+impl Shard {
+    pub(super) async fn inquire(
+        &mut self,
+        inquiry: Inquiry,
+        caller: Caller,
+    ) -> Result<Message, Halt> {
+        Ok(match inquiry {
+            Inquiry::Census { function, top, from } => {
+                caller.answer(&self.census(function.as_ref(), top, from))
+            }
+            Inquiry::Locate { function, run, from } => {
+                caller.answer(&self.locate(function, run, from).await?)
+            }
+            Inquiry::Status(line) => caller
+                .answer(&self.look(&line, |it, rules, now| (now, it.status(rules, now))).await?),
+            Inquiry::Page { line, after, count } => {
+                let after = match after {
+                    After::Run(seq) => self.as_replayed(&line, seq).await?,
+                    position => position,
+                };
+                let page = |line: &Line, rules: &Rules, at| Page {
+                    at,
+                    waiting: line.waiting(),
+                    runs: line.page(after, count, rules, at),
+                    out_of_line: line.out_of_line(count, rules, at),
+                };
+                caller.answer(&self.look(&line, page).await?)
+            }
+            Inquiry::Preview { line, rank, weight } => {
+                let preview = |line: &Line, rules: &Rules, now| {
+                    (now, line.waiting(), line.newcomer(rank, weight, rules, now))
+                };
+                caller.answer(&self.look(&line, preview).await?)
+            }
+        })
+    }
+
+    /// A line that the shard has forgotten is the same as a new one.
+    async fn look<T>(
+        &mut self,
+        id: &LineId,
+        read: impl FnOnce(&Line, &Rules, Time) -> T,
+    ) -> Result<T, Halt> {
+        let (rules, now) = (self.state.rules(&id.function), self.now());
+        Ok(read(self.line(id).await?.unwrap_or(&Line::default()), &rules, now))
+    }
+
+    async fn as_replayed(&mut self, id: &LineId, seq: u64) -> Result<After, Halt> {
+        let replays = self.state.pins().replays_of(seq).collect::<Vec<_>>();
+        let is_here =
+            |line: &Line, _: &Rules, _| replays.into_iter().find(|&it| line.find(it).is_some());
+        Ok(After::Run(self.look(id, is_here).await?.unwrap_or(seq)))
+    }
+
+    fn census(&self, only: Option<&FunctionName>, top: usize, from: SlotId) -> Slice<Findings> {
+        let Slice { found, next } = self.state.census(only, top, from);
+        let finding = |(name, census)| (name, Finding { census, ..Finding::default() });
+        let mut found = Findings::from_iter(found.into_iter().map(finding));
+        let functions = self.state.totals().map(|(name, _)| name);
+        for name in functions.filter(|&name| from == 0 && only.is_none_or(|only| only == name)) {
+            let finding = found.entry(name.clone()).or_default();
+            finding.holds = self.state.rules(name).controls.holds(self.now()).collect();
+            (finding.arrived, finding.admitted) = self.context.telemetry.flow(self.id, name);
+        }
+        Slice { found, next }
+    }
+
+    async fn locate(
+        &mut self,
+        function: FunctionName,
+        run: RunId,
+        from: SlotId,
+    ) -> Result<Slice<Option<(Key, RunStatus)>>, Halt> {
+        self.keys.hibernate_where(&mut self.state, |line| line.function == function).await?;
+        let Slice { found, next } = self.state.locate(&function, run, from);
+        let Some((key, seq)) = found else { return Ok(Slice { found: None, next }) };
+        let id = LineId { function, key };
+        let status = self.look(&id, |line, rules, now| line.explain(seq, rules, now)).await?;
+        Ok(Slice { found: status.map(|status| (id.key, status)), next: None })
+    }
+}

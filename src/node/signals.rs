@@ -1,0 +1,94 @@
+//! Best-effort notices on `<namespace>.signals.<kind>`.
+//!
+//! They leave from a task of their own, a few at a time, so no shard ever waits for one.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use serde_json::{Value, json};
+use tokio::sync::Notify;
+
+use super::{Context, Halt};
+use crate::model::{Blocker, DeadReason, LineId};
+use crate::protocol::records::AuditEntry;
+use crate::store::Message;
+
+/// Between two batches.
+const REST: Duration = Duration::from_millis(250);
+/// Of each kind in a batch. The rest are dropped.
+const BATCH: usize = 25;
+
+#[derive(Default)]
+pub struct Signals {
+    pending: Mutex<Pending>,
+    wake: Notify,
+}
+
+#[derive(Default)]
+struct Pending {
+    signals: BTreeMap<&'static str, Vec<Value>>,
+    /// What turned away the first of a line's runs, and how many there were.
+    refusals: BTreeMap<(LineId, DeadReason), (Option<Blocker>, u64)>,
+}
+
+impl Signals {
+    /// `fields` is called only if the signal is among the sample.
+    pub fn send(&self, kind: &'static str, fields: impl FnOnce() -> Value) {
+        let mut pending = self.pending.lock().unwrap();
+        let batch = pending.signals.entry(kind).or_default();
+        if batch.len() < BATCH {
+            batch.push(fields());
+            self.wake.notify_one();
+        }
+    }
+
+    /// A run that was turned away, which goes into the audit log too.
+    pub(super) fn refused(
+        &self,
+        line: &LineId,
+        reason: DeadReason,
+        blocker: impl FnOnce() -> Option<Blocker>,
+    ) {
+        let refusals = &mut self.pending.lock().unwrap().refusals;
+        let place = (line.clone(), reason);
+        if refusals.len() < BATCH || refusals.contains_key(&place) {
+            refusals.entry(place).or_insert_with(|| (blocker(), 0)).1 += 1;
+            self.wake.notify_one();
+        }
+    }
+}
+
+pub async fn publish(context: Arc<Context>) -> Result<(), Halt> {
+    loop {
+        context.signals.wake.notified().await;
+        let Pending { mut signals, refusals } =
+            std::mem::take(&mut *context.signals.pending.lock().unwrap());
+        let (at, mut entries) = (context.now(), Vec::new());
+        for ((LineId { function, key }, reason), (blocker, runs)) in refusals {
+            let blockers = Vec::from_iter(blocker);
+            signals.entry("rejected").or_default().push(json!({
+                "function": function, "key": key, "reason": reason, "runs": runs, "blockers": blockers,
+            }));
+            let details = vec![format!("runs: {runs}")];
+            let (function, key) = (Some(function), Some(key));
+            entries.push(AuditEntry {
+                function,
+                key,
+                details,
+                blockers,
+                ..AuditEntry::new(reason.as_str(), at)
+            });
+        }
+        let mut messages = Vec::new();
+        for (kind, batch) in signals {
+            for mut fields in batch {
+                (fields["at"], fields["node"]) = (json!(at), json!(context.id));
+                messages.push(Message::new(context.names().signal(kind), fields.to_string()));
+            }
+        }
+        let _ = context.nats.once().publish(messages).await;
+        super::audit::record(&context.nats, entries).await;
+        tokio::time::sleep(REST).await;
+    }
+}

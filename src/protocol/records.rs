@@ -1,0 +1,112 @@
+//! The JSON of `apply`, `audit`, `dead` and `replay`.
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::api::key;
+use crate::model::{Blocker, DeadReason, FunctionName, Key, RunId, Time};
+
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct ApplyRequest {
+    /// The whole configuration.
+    pub toml: String,
+    /// Only say what would change.
+    pub dry_run: Option<bool>,
+    /// Remove functions that have unfinished runs, which become dead as `cancelled`.
+    pub force: Option<bool>,
+    pub reason: Option<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct ApplyReply {
+    /// The one in force after the request.
+    pub revision: u64,
+    /// Like `functions.f.throttle.limit: 1 -> 2`.
+    pub changes: Vec<String>,
+}
+
+#[derive(Debug, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct AuditRequest {
+    /// An age such as `2h`, or a UTC time.
+    pub since: Option<String>,
+    pub function: Option<String>,
+    /// 100 by default, and at most 1,000.
+    pub count: Option<usize>,
+}
+
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct AuditReply {
+    /// The newest first.
+    pub entries: Vec<AuditEntry>,
+}
+
+/// It is stored too, so new fields go last and have a default.
+#[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
+pub struct AuditEntry {
+    pub when: Time,
+    /// A verb, `rejected` or `overflow`.
+    pub what: String,
+    pub why: Option<String>,
+    pub function: Option<FunctionName>,
+    pub key: Option<Key>,
+    pub details: Vec<String>,
+    /// What turned runs away.
+    pub blockers: Vec<Blocker>,
+}
+
+impl AuditEntry {
+    pub fn new(what: &str, when: Time) -> Self {
+        Self { when, what: what.into(), ..Self::default() }
+    }
+}
+
+#[derive(Debug, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct DeadRequest {
+    pub reason: Option<DeadReason>,
+    pub function: Option<String>,
+    #[serde(default, deserialize_with = "key")]
+    pub key: Option<Key>,
+    /// Only letters with a lower sequence.
+    pub before: Option<u64>,
+    /// 50 by default, and at most 1,000.
+    pub count: Option<usize>,
+}
+
+#[derive(Debug, Serialize, ToSchema)]
+pub struct DeadReply {
+    /// The newest first.
+    pub letters: Vec<DeadLetter>,
+    /// The `before` of the next page, if there are older letters to search.
+    pub next: Option<u64>,
+}
+
+#[derive(Debug, Serialize, ToSchema)]
+pub struct DeadLetter {
+    /// In the dead stream.
+    pub sequence: u64,
+    pub at: Time,
+    pub reason: String,
+    pub error: Option<String>,
+    pub function: Option<String>,
+    pub key: Option<Key>,
+    pub run_id: Option<RunId>,
+    pub event: Option<String>,
+    /// The start of the body, as text.
+    pub preview: String,
+}
+
+#[derive(Debug, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct ReplayRequest {
+    /// Of the dead letter.
+    pub sequence: u64,
+    pub reason: Option<String>,
+}
+
+#[derive(Debug, Serialize, ToSchema)]
+pub struct ReplayReply {
+    pub run_id: Option<RunId>,
+}

@@ -1,0 +1,196 @@
+//! The JSON of `status`, `list` and `explain`.
+
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+use utoipa::ToSchema;
+
+use super::api::key;
+use crate::model::{Blocker, FunctionName, Key, RunId, Time};
+
+#[derive(Debug, Default, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct StatusRequest {
+    /// Without it, the reply is the overview.
+    pub function: Option<String>,
+    #[serde(default, deserialize_with = "key")]
+    pub key: Option<Key>,
+}
+
+#[derive(Debug, Serialize, ToSchema)]
+#[serde(untagged)]
+pub enum StatusReply {
+    Overview(Overview),
+    Function(FunctionStatus),
+    Key(KeyStatus),
+}
+
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct Overview {
+    pub at: Time,
+    /// Of the configuration.
+    pub revision: u64,
+    /// Every shard answered. Otherwise the figures are too low.
+    pub complete: bool,
+    /// Stored events whose runs are in no line yet.
+    pub router_lag: u64,
+    pub functions: Vec<FunctionSummary>,
+}
+
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct FunctionSummary {
+    pub function: FunctionName,
+    pub throttle: Option<Throttle>,
+    pub worker: bool,
+    pub waiting: u64,
+    pub running: u64,
+    /// Keys with waiting or running runs.
+    pub active_keys: u64,
+    /// When the event of the run that has waited longest was stored.
+    pub waiting_since: Option<Time>,
+    /// The key of that run.
+    pub oldest_key: Option<Key>,
+    /// A pause or a cooldown of the whole function.
+    pub blockers: Vec<Blocker>,
+    /// A counter for rates. It drops when a shard moves.
+    pub arrived: u64,
+    /// A counter for rates. It drops when a shard moves.
+    pub admitted: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct Throttle {
+    pub limit: u32,
+    pub period: String,
+    pub burst: u32,
+}
+
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct FunctionStatus {
+    pub at: Time,
+    #[serde(flatten)]
+    pub summary: FunctionSummary,
+    /// The 20 keys with the most unfinished runs, the busiest first.
+    pub keys: Vec<KeyStatus>,
+}
+
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct KeyStatus {
+    pub at: Time,
+    pub function: FunctionName,
+    pub key: Key,
+    pub waiting: u64,
+    pub running: u32,
+    /// Whole units in the bucket. Null without a throttle.
+    pub remaining: Option<u64>,
+    /// What holds up the next run.
+    pub blockers: Vec<Blocker>,
+    /// When the head starts, or in an empty line a run sent now. Null if time alone won't start it.
+    pub next_at: Option<Time>,
+    /// When the last waiting run starts.
+    pub drained_at: Option<Time>,
+    /// More than the key's throttle has a say in these two times.
+    pub estimate: bool,
+    pub waiting_since: Option<Time>,
+}
+
+#[derive(Debug, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct ListRequest {
+    pub function: String,
+    /// By default, the empty key.
+    #[serde(default, deserialize_with = "key")]
+    pub key: Option<Key>,
+    pub after: Option<Cursor>,
+    /// 50 by default, and at most 1,000.
+    pub count: Option<usize>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize, ToSchema)]
+#[serde(untagged, expecting = "`after` is a position or a run id")]
+pub enum Cursor {
+    Position(u64),
+    Run(RunId),
+}
+
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct ListReply {
+    pub at: Time,
+    pub waiting: u64,
+    /// In the order in which they will start.
+    pub runs: Vec<RunReport>,
+    /// On the first page: runs that a worker has, or that back off.
+    pub started: Vec<RunReport>,
+    /// The `after` of the next page, if there is one.
+    pub next: Option<u64>,
+}
+
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct RunReport {
+    pub run_id: RunId,
+    pub enqueued_at: Time,
+    #[serde(flatten)]
+    pub prospect: Prospect,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize, ToSchema)]
+pub struct Prospect {
+    pub state: State,
+    /// The head is 1.
+    pub position: Option<u64>,
+    /// Null if time alone won't start it.
+    pub eta: Option<Time>,
+    /// More than the key's throttle has a say in `eta`.
+    pub estimate: bool,
+    /// When `max_wait` ends it, unless it starts first.
+    pub expires_at: Option<Time>,
+    /// Attempts that have failed.
+    pub failures: u32,
+    pub blockers: Vec<Blocker>,
+    /// What held it up when it began to wait.
+    pub first_blockers: Vec<Blocker>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum State {
+    /// Its event is stored, and the router has not come to it yet.
+    Unrouted,
+    Waiting,
+    /// A worker has it.
+    Running,
+    /// An attempt has failed, and the next is not due yet.
+    BackingOff,
+    /// It has started, and no worker has it any more. In a preview: it would start at once.
+    Admitted,
+    /// Only in a preview: it could neither start nor wait.
+    Rejected,
+    Dead,
+    /// It was admitted or is dead, and a search of the dead letters cannot tell which.
+    #[default]
+    Gone,
+}
+
+#[derive(Debug, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct ExplainRequest {
+    pub run_id: Option<RunId>,
+    /// With `data`, for a preview that spends nothing.
+    pub function: Option<String>,
+    #[schema(value_type = Option<serde_json::Value>)]
+    pub data: Option<Box<RawValue>>,
+}
+
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct ExplainReply {
+    pub at: Time,
+    /// Null in a preview.
+    pub run_id: Option<RunId>,
+    pub function: FunctionName,
+    /// Null once the run has left its line.
+    pub key: Option<Key>,
+    pub enqueued_at: Option<Time>,
+    #[serde(flatten)]
+    pub prospect: Prospect,
+    /// Why it is dead, or would be.
+    pub error: Option<String>,
+}

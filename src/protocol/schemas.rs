@@ -1,0 +1,28 @@
+//! How the plain values that are text in JSON appear in the OpenAPI document.
+
+use utoipa::openapi::RefOr;
+use utoipa::openapi::schema::{ObjectBuilder, Schema, SchemaFormat, Type};
+use utoipa::{PartialSchema, ToSchema};
+
+use crate::model::{FunctionName, Key, LimitName, NodeId, RunId, Time};
+
+macro_rules! text {
+    ($type:ty, $description:literal $(, $format:literal)?) => {
+        impl PartialSchema for $type {
+            fn schema() -> RefOr<Schema> {
+                let text = ObjectBuilder::new().schema_type(Type::String);
+                $(let text = text.format(Some(SchemaFormat::Custom($format.into())));)?
+                text.description(Some($description)).into()
+            }
+        }
+
+        impl ToSchema for $type {}
+    };
+}
+
+text!(Time, "UTC, by the NATS server's clock.", "date-time");
+text!(RunId, "A ULID.");
+text!(Key, "Any text up to 1 KiB. The empty key is \"\".");
+text!(FunctionName, "Letters, digits, `-` and `_`.");
+text!(NodeId, "Letters, digits, `.`, `-` and `_`.");
+text!(LimitName, "Letters, digits, `-` and `_`.");

@@ -1,0 +1,124 @@
+//! The HTTP server. `.ci/web` tries it with a browser, nginx and the Inngest SDK.
+
+use serde_json::{Value, json};
+
+use crate::support::{Rig, assert_contains, assert_once_in_order, eventually, numbered};
+
+const CONFIG: &str = r#"
+[functions.plain]
+on = "job/go"
+
+[functions.hourly]
+throttle = { limit = 1, period = "1h", key = "event.data.k" }
+
+[functions.unserved]
+worker = {}
+"#;
+
+const TOKEN: &str = "a-token-of-16-or-more";
+const EVENT_KEY: &str = "a-key-of-16-or-more";
+
+#[tokio::test]
+async fn every_documented_verb_answers_in_json() {
+    let (_rig, http) = Rig::with_http(CONFIG, &[]).await;
+    let paths = http.get("/v1/openapi.json").await.json(200)["paths"].take();
+    for (path, _) in paths.as_object().unwrap().iter().filter(|(_, it)| it["post"].is_object()) {
+        let response = http.post(&path.replace("{key}", "any"), "\u{feff}{}").await;
+        assert!([200, 400].contains(&response.status), "{path}: {}", response.body);
+        assert_eq!(response.header("Content-Type"), Some("application/json"));
+    }
+    assert_eq!(
+        http.post("/v1/submit", json!({ "function": "plain" })).await.json(200)["state"],
+        "admitted"
+    );
+    for (response, code) in [
+        (http.post("/v1/status", "{").await, 400),
+        (http.post("/v1/nothing", "").await, 404),
+        (http.get("/nowhere").await, 404),
+        (http.get("/v1/pause").await, 405),
+        (http.post("/v1/status", " ".repeat((4 << 20) + 1)).await, 413),
+    ] {
+        assert_eq!(response.json(code)["error"]["code"], code);
+    }
+}
+
+#[tokio::test]
+async fn events_are_stored_in_order_once_and_only_if_all_are_valid() {
+    let (rig, http) = Rig::with_http(CONFIG, &[]).await;
+    for (bad, status, cause) in [
+        (json!({ "name": "a b" }), 400, "event 2: "),
+        (json!({ "data": {} }), 400, "missing field `name`"),
+        (json!({ "name": "job/go", "id": "a\r\nb" }), 400, "one line"),
+        (json!({ "name": "job/go", "data": "x".repeat(1 << 20) }), 413, "fit"),
+    ] {
+        let reply = http.post("/e/any", json!([{ "name": "job/go" }, bad])).await.json(status);
+        assert_contains(reply["error"].as_str().unwrap(), cause);
+    }
+    let events = Value::from_iter(
+        numbered(50, json!({})).map(|data| json!({ "name": "job/go", "data": data })),
+    );
+    let headers = ["x-inngest-event-id-seed: 1,abc", "traceparent: 00-ab-cd-01"];
+    let first = http.send("POST /e/any", &headers, &events.to_string()).await.json(200);
+    assert_eq!(http.send("POST /e/any", &headers, &events.to_string()).await.json(200), first);
+    let last = http.post("/e/any", json!({ "name": "job/go", "data": { "n": 50 }, "id": 7 })).await;
+    assert_eq!(last.json(200), json!({ "ids": ["7"], "status": 200 }));
+    let runs = rig.stored("WEIR_RUNS", 51).await;
+    assert_once_in_order(&runs, 51);
+    assert_eq!(runs[3].header("Weir-Event-Id"), first["ids"][3].as_str());
+    assert_eq!(runs[3].header("traceparent"), Some("00-ab-cd-01"));
+}
+
+#[tokio::test]
+async fn a_token_guards_all_but_the_probes_and_the_page() {
+    let (rig, http) =
+        Rig::with_http(CONFIG, &["--http-token", TOKEN, "--event-key", EVENT_KEY]).await;
+    for open in ["/healthz", "/readyz", "/", "/dashboard/main.js"] {
+        assert_eq!(http.get(open).await.status, 200, "{open}");
+    }
+    for target in ["GET /metrics", "POST /v1/status"] {
+        for (secret, status) in [("", 401), (EVENT_KEY, 401), (TOKEN, 200)] {
+            let header = format!("Authorization: Bearer {secret}");
+            assert_eq!(http.send(target, &[&header], "").await.status, status, "{target}");
+        }
+    }
+    for (key, status) in [("any", 401), (EVENT_KEY, 200)] {
+        http.post(&format!("/e/{key}"), json!({ "name": "job/go" })).await.json(status);
+    }
+    let refusal = rig.serve("n1").args(&["--http-token", "hunter2"]).run().await.failure(2);
+    assert!(refusal.contains("16 or more") && !refusal.contains("hunter2"), "{refusal}");
+}
+
+#[tokio::test]
+async fn metrics_count_runs_and_name_no_key() {
+    let (rig, http) = Rig::with_http(CONFIG, &[]).await;
+    rig.send("weir.start.hourly", numbered(4, json!({ "k": "secret-key" }))).await;
+    rig.send("weir.start.unserved", [json!({})]).await;
+    rig.send("weir.events.stray", [json!({})]).await;
+    let expected = [
+        r#"weir_arrivals_total{function="hourly"} 4"#,
+        r#"weir_admissions_total{function="hourly"} 1"#,
+        r#"weir_throttled_total{function="hourly"} 3"#,
+        r#"weir_waiting_runs{function="hourly"} 3.0"#,
+        r#"weir_wait_seconds_count{function="hourly"} 1"#,
+        r#"weir_waiting_runs{function="unserved"} 1.0"#,
+        r#"weir_admissions_total{function="unserved"} 0"#,
+        r#"weir_dead_total{function="",reason="unmatched"} 1"#,
+        "weir_router_lag_events 0.0",
+        "weir_shard_moves_total 16",
+    ];
+    let page = eventually("the counts", async || {
+        let page = http.get("/metrics").await.body;
+        let missing = expected.iter().find(|&&sample| !page.lines().any(|line| line == sample));
+        anyhow::ensure!(missing.is_none(), "no {missing:?} in\n{page}");
+        Ok(page)
+    });
+    let page = page.await;
+    assert!(!page.contains("secret-key"));
+    let manual = include_str!("../../docs/operating.md");
+    for family in page.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next()) {
+        assert_contains(manual, &format!("`{family}"));
+    }
+    let words =
+        include_str!("../../nats/alerts.yml").split(|it: char| !it.is_alphanumeric() && it != '_');
+    words.filter(|word| word.starts_with("weir_")).for_each(|name| assert_contains(&page, name));
+}
