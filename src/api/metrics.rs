@@ -187,8 +187,10 @@ impl Sample {
             Self::Counter(count) => ConstCounter::new(*count).encode(encoder),
             Self::Gauge(value) => ConstGauge::new(*value).encode(encoder),
             Self::Waits(tally) => {
-                let buckets =
-                    Vec::from_iter(zip(WAIT_BOUNDS.into_iter().chain([f64::MAX]), tally.waits));
+                let buckets = Vec::from_iter(zip(
+                    WAIT_BOUNDS.into_iter().chain([f64::INFINITY]),
+                    tally.waits,
+                ));
                 let count = tally.waits.iter().sum();
                 encoder.encode_histogram::<NoLabelSet>(tally.waited_seconds, count, &buckets, None)
             }

@@ -60,8 +60,9 @@ export async function functionPage({ function: name }) {
     Drained: (it) => it.waiting > 0 && eta(it.drained_at, it.estimate, at),
     "Blocked by": (it) => blockers(it.blockers, at),
   });
+  const title = [name, " ", html("small", {}, rule(status)), " ", blockers(status.blockers, at)];
   return [
-    heading([name, " ", html("small", {}, rule(status)), " ", blockers(status.blockers, at)], controls({ function: name })),
+    heading(title, controls({ function: name })),
     totals([status], at),
     charts(points(name)),
     card("Busiest keys", keys, search("Key", (key) => ({ page: "key", function: name, key }))),

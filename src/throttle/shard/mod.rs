@@ -26,7 +26,7 @@ pub use survey::{Census, Slice};
 use self::pins::Pins;
 use self::slots::Slots;
 use self::snapshot::Snapshots;
-use super::{Control, Effects, FunctionControls, Input, Line, Outlook, Rules, Run, Summary};
+use super::{Control, Effects, FunctionControls, Input, Line, Rules, Run, Summary};
 use crate::model::{Blocker, FunctionName, LineId, RunId, Time};
 
 #[derive(Debug, Default)]
@@ -136,7 +136,7 @@ impl ShardState {
 
     /// The hibernating lines.
     #[cfg(test)]
-    pub fn lines(&self) -> impl Iterator<Item = (&LineId, &Line, &Outlook)> {
+    pub fn lines(&self) -> impl Iterator<Item = (&LineId, &Line, &super::Outlook)> {
         self.slots
             .iter()
             .filter_map(|(_, slot)| Some((&slot.id, slot.line.as_deref()?, &slot.outlook)))
