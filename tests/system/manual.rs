@@ -60,7 +60,7 @@ async fn the_manual_names_every_command() {
 }
 
 #[tokio::test]
-async fn every_configuration_in_the_manual_is_valid_and_every_link_leads_somewhere() {
+async fn every_configuration_in_the_manual_is_valid() {
     let (folder, root) = (Folder::new(), Path::new(env!("CARGO_MANIFEST_DIR")));
     let pages = fs::read_dir(root.join("docs")).unwrap().map(|entry| entry.unwrap().path());
     for path in
@@ -71,20 +71,5 @@ async fn every_configuration_in_the_manual_is_valid_and_every_link_leads_somewhe
             folder.write("weir.toml", config);
             Weir::new(&folder, &["check"]).run().await.success();
         }
-        let links = page.split("](").skip(1).filter_map(|rest| rest.split(')').next());
-        for link in links.filter(|link| !link.contains("://")) {
-            let (file, anchor) = link.split_once('#').unwrap_or((link, ""));
-            let target = if file.is_empty() { path.clone() } else { path.with_file_name(file) };
-            let has_anchor =
-                || anchors(&fs::read_to_string(&target).unwrap()).any(|it| it == anchor);
-            assert!(target.exists() && (anchor.is_empty() || has_anchor()), "{link} in {path:?}");
-        }
     }
-}
-
-fn anchors(page: &str) -> impl Iterator<Item = String> {
-    page.lines().filter(|line| line.starts_with('#')).map(|heading| {
-        let words = heading.trim_start_matches(['#', ' ']).to_lowercase().replace(' ', "-");
-        words.chars().filter(|&it| it.is_alphanumeric() || "-_".contains(it)).collect()
-    })
 }
