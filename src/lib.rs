@@ -34,7 +34,7 @@ mod throttle;
 
 pub use async_nats;
 #[doc(hidden)]
-pub use cli::main;
+pub use cli::{kernels, main};
 pub use client::{
     Client, Denial, Error, Event, Failure, Lease, LimitLayer, LimitService, LimitStatus, Limiter,
     Requirement, Reservation, Rule, Run, Runs, Stored, Usage, Verdict, Worker,

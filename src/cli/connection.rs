@@ -32,6 +32,11 @@ impl ConnectionArgs {
         Ok(self.endpoint.resolve(self.context.as_deref()).map_err(Invalid::because)?)
     }
 
+    /// Whether the user said where NATS is, as opposed to leaving it to the default.
+    pub fn names_a_server(&self) -> bool {
+        self.endpoint.has_url() || self.context.as_ref().is_some_and(|name| !name.is_empty())
+    }
+
     pub async fn connect(&self) -> anyhow::Result<Connection> {
         Connection::open(&self.settings()?, self.namespace.clone()).await
     }

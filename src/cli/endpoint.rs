@@ -2,6 +2,7 @@
 //!
 //! No message here quotes a URL or a credential, since either may hold a secret.
 
+use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::{env, fs};
 
@@ -85,6 +86,10 @@ impl Endpoint {
         self.over(&context.unwrap_or_default())
     }
 
+    pub fn has_url(&self) -> bool {
+        set(&self.url).is_some()
+    }
+
     fn over(&self, context: &Self) -> Result<NatsSettings> {
         let either = |field: fn(&Self) -> &Option<String>| set(field(self)).or(set(field(context)));
         let (urls, in_url) = split_urls(either(|it| &it.url).as_deref().unwrap_or(DEFAULT_URL))?;
@@ -130,6 +135,28 @@ impl Identity {
             None => Self { token: name, ..Self::default() },
         })
     }
+}
+
+/// The environment in which another weir process finds the same settings.
+pub fn variables(settings: &NatsSettings) -> impl Iterator<Item = (&'static str, OsString)> {
+    let NatsSettings { urls, creds, nkey, user, password, token, ca, cert, key, .. } = settings;
+    let text = |value: &Option<String>| value.as_ref().map(OsString::from);
+    let path = |value: &Option<PathBuf>| value.as_ref().map(OsString::from);
+    let variables = [
+        ("NATS_URL", Some(urls.join(",").into())),
+        ("NATS_CREDS", path(creds)),
+        ("NATS_NKEY", text(nkey)),
+        ("NATS_USER", text(user)),
+        ("NATS_PASSWORD", text(password)),
+        ("NATS_TOKEN", text(token)),
+        ("NATS_CA", path(ca)),
+        ("NATS_CERT", path(cert)),
+        ("NATS_KEY", path(key)),
+        ("NATS_TLS_FIRST", settings.tls_first.then(|| "true".into())),
+        ("NATS_JS_DOMAIN", text(&settings.jetstream_domain)),
+        ("NATS_INBOX_PREFIX", text(&settings.inbox_prefix)),
+    ];
+    variables.into_iter().filter_map(|(name, value)| Some((name, value?)))
 }
 
 fn set(value: &Option<String>) -> Option<String> {

@@ -2,6 +2,7 @@
 
 mod apply;
 mod audit;
+mod bench;
 mod check;
 mod completions;
 mod connection;
@@ -32,6 +33,8 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 use tracing::level_filters::LevelFilter;
+
+pub use self::bench::kernels;
 
 /// A throttling queue for NATS: exact per-key rate limits, first in first out, nothing dropped.
 #[derive(Parser)]
@@ -75,6 +78,9 @@ enum Command {
     Doctor(doctor::Doctor),
     Schema(schema::Schema),
     Completions(completions::Completions),
+    Bench(bench::Bench),
+    #[command(hide = true)]
+    BenchRelay(bench::Relay),
 }
 
 impl Command {
@@ -103,6 +109,8 @@ impl Command {
             Self::Doctor(command) => command.run().await,
             Self::Schema(command) => command.run(),
             Self::Completions(command) => command.run(),
+            Self::Bench(command) => command.run().await,
+            Self::BenchRelay(command) => command.run().await,
         }
     }
 }

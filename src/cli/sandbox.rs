@@ -83,23 +83,29 @@ impl Plan<'_> {
 
     fn start_node(&self, number: u8, url: &str) -> Result<Node> {
         let id = format!("dev-{number}");
-        let mut command = Command::new(env::current_exe()?);
-        command.args(["serve", "--nats", url, "--node-id", &id, "--config"]).arg(self.config);
-        command.args(["--http", if number == 1 { self.http } else { "off" }]).stdin(Stdio::null());
-        // Credentials and settings that are meant for another cluster must not reach this one.
-        for (name, _) in env::vars_os() {
-            let text = name.to_string_lossy();
-            if text.starts_with("NATS_")
-                || text.starts_with("WEIR_") && !text.starts_with("WEIR_LOG_")
-            {
-                command.env_remove(name);
-            }
-        }
-        if env::var_os("WEIR_LOG_LEVEL").is_none() {
-            command.args(["--log-level", if self.quiet { "error" } else { "warn" }]);
-        }
+        let mut command = weir_command("serve", if self.quiet { "error" } else { "warn" })?;
+        command.args(["--nats", url, "--node-id", &id, "--config"]).arg(self.config);
+        command.args(["--http", if number == 1 { self.http } else { "off" }]);
         Ok(Node { id, process: Tethered::spawn(&mut command).context("cannot start a node")? })
     }
+}
+
+/// This program, to be run as a child that logs at that level unless the user has chosen one.
+pub fn weir_command(subcommand: &str, log_level: &str) -> Result<Command> {
+    let mut command = Command::new(env::current_exe()?);
+    command.arg(subcommand).stdin(Stdio::null());
+    // Credentials and settings that are meant for another cluster must not reach this one.
+    for (name, _) in env::vars_os() {
+        let text = name.to_string_lossy();
+        if text.starts_with("NATS_") || text.starts_with("WEIR_") && !text.starts_with("WEIR_LOG_")
+        {
+            command.env_remove(name);
+        }
+    }
+    if env::var_os("WEIR_LOG_LEVEL").is_none() {
+        command.args(["--log-level", log_level]);
+    }
+    Ok(command)
 }
 
 impl Sandbox {

@@ -9,6 +9,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 use super::debian;
 
 const OLDEST_SUPPORTED: [u32; 3] = [2, 9, 10];
+const OLDEST_FOR_REPLICAS: [u32; 3] = [2, 10, 23];
 
 const HOW_TO_INSTALL: &str = if cfg!(target_os = "macos") {
     "brew install nats-server"
@@ -43,6 +44,17 @@ impl ServerProgram {
                     dotted(OLDEST_SUPPORTED)
                 )
             })
+    }
+
+    /// That one if it replicates streams safely, or else the one from Debian 13.
+    pub fn find_replicating() -> Result<Self> {
+        match Self::find() {
+            Ok(program) if program.version >= OLDEST_FOR_REPLICAS => Ok(program),
+            _ => debian::unpacked(Some("trixie")).and_then(Self::at).with_context(|| {
+                let oldest = dotted(OLDEST_FOR_REPLICAS);
+                format!("replicas need nats-server {oldest} or newer; name one in WEIR_NATS_SERVER")
+            }),
+        }
     }
 
     pub fn at(path: PathBuf) -> Result<Self> {

@@ -10,6 +10,7 @@ mod local;
 mod support;
 
 mod apply;
+mod bench;
 mod check;
 mod client;
 mod commands;

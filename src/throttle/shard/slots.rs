@@ -1,10 +1,13 @@
 //! A shard's lines, by name and by number, and when each is due.
 
-use std::collections::{BTreeSet, HashMap, VecDeque};
+use std::collections::{BTreeSet, VecDeque};
+use std::hash::{BuildHasher, RandomState};
 use std::num::NonZeroU64;
 use std::ops::{Index, IndexMut};
 
-use crate::model::{LineId, Time};
+use hashbrown::HashTable;
+
+use crate::model::{FunctionName, LineId, Time};
 use crate::throttle::{Line, Outlook};
 
 /// A line keeps its number for as long as the shard remembers it.
@@ -26,7 +29,11 @@ pub struct Slot {
 pub struct Slots {
     slots: Vec<Option<Slot>>,
     free: Vec<SlotId>,
-    numbers: HashMap<LineId, SlotId>,
+    /// By the hash of the line's name, which a map would hold a second time.
+    numbers: HashTable<SlotId>,
+    hasher: RandomState,
+    /// One copy of each function's name, for all of its lines.
+    functions: BTreeSet<FunctionName>,
     timers: BTreeSet<(Time, SlotId)>,
     /// Ready lines that lose rate by waiting, apart from those that only lose time.
     paced: VecDeque<SlotId>,
@@ -56,7 +63,7 @@ impl Slots {
     }
 
     pub fn find(&self, id: &LineId) -> Option<SlotId> {
-        self.numbers.get(id).copied()
+        self.numbers.find(self.hasher.hash_one(id), |&number| self[number].id == *id).copied()
     }
 
     pub fn find_or_add(&mut self, id: &LineId) -> SlotId {
@@ -65,15 +72,21 @@ impl Slots {
                 self.slots.push(None);
                 self.end() - 1
             });
+            self.functions.insert(id.function.clone());
+            let function = self.functions.get(&id.function).unwrap_or(&id.function).clone();
             self.slots[number as usize] = Some(Slot {
-                id: id.clone(),
+                id: LineId { function, key: id.key.clone() },
                 line: Some(Box::default()),
                 outlook: Outlook::EMPTY,
                 parked: None,
                 ready: false,
                 timer: Time::NEVER,
             });
-            self.numbers.insert(id.clone(), number);
+            let hash_of = |&number: &SlotId| {
+                let slot = self.slots[number as usize].as_ref();
+                slot.map_or(0, |slot| self.hasher.hash_one(&slot.id))
+            };
+            self.numbers.insert_unique(hash_of(&number), number, hash_of);
             number
         })
     }
@@ -81,7 +94,10 @@ impl Slots {
     pub fn forget(&mut self, number: SlotId) {
         self.set_timer(number, Time::NEVER);
         if let Some(slot) = self.slots[number as usize].take() {
-            self.numbers.remove(&slot.id);
+            let hash = self.hasher.hash_one(&slot.id);
+            if let Ok(entry) = self.numbers.find_entry(hash, |&other| other == number) {
+                entry.remove();
+            }
             self.free.push(number);
         }
     }

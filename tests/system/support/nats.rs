@@ -14,8 +14,6 @@ use super::process::signal;
 use super::{Folder, eventually};
 use crate::local::{Server, ServerProgram, debian};
 
-const OLDEST_FOR_REPLICAS: [u32; 3] = [2, 10, 23];
-
 /// Which `nats-server` a test runs on.
 #[derive(Clone, Copy)]
 pub enum Release {
@@ -31,10 +29,7 @@ impl Release {
     pub fn program(self) -> ServerProgram {
         let found = match self {
             Self::Default => ServerProgram::find(),
-            Self::Replicating => ServerProgram::find()
-                .ok()
-                .filter(|program| program.version >= OLDEST_FOR_REPLICAS)
-                .map_or_else(|| Ok(Self::Suite("trixie").program()), Ok),
+            Self::Replicating => ServerProgram::find_replicating(),
             Self::Suite(suite) => debian::unpacked(Some(suite)).and_then(ServerProgram::at),
         };
         found.unwrap_or_else(|error| {

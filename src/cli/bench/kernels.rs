@@ -1,0 +1,121 @@
+//! The hot functions with their inputs, for `cargo bench`, which cannot reach private modules.
+
+use std::hint::black_box;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::traffic::{FLOW, UNREACHED_LIMIT, body, function};
+use crate::config::Config;
+use crate::model::{
+    BlockerCode, Event, FunctionName, Headers, LineId, Policy, Rank, Rate, Time, Trigger,
+};
+use crate::protocol::{Batch, Entry, Fate, Parcel, codec};
+use crate::throttle::{
+    BodyRef, Bucket, Gate, Input, Meter, Record, Rules, Run, ShardState, Shelf, Units,
+};
+
+const START: Time = Time::from_nanos(1_900_000_000_000_000_000);
+const RATE: Rate = Rate { limit: 10_000, period: Duration::from_secs(1), burst: 1 };
+const BODY_BYTES: usize = 200;
+/// Of a record or a batch, each on a key of its own.
+const RUNS: u16 = 100;
+
+type Call = Box<dyn FnMut()>;
+
+/// Each one's name, how many runs one call deals with, and the call.
+pub fn kernels() -> Vec<(&'static str, u16, Call)> {
+    let json = body(123, 456, BODY_BYTES).to_vec();
+    let data: serde_json::Value = serde_json::from_slice(&json).expect("JSON");
+    let packed = rmp_serde::to_vec(&data).expect("any JSON packs");
+    let mut round = shard_rounds();
+    let (record, batch) = (round(), batch());
+    let (stored_record, stored_batch) = (codec::encode(&record), codec::encode(&batch));
+    vec![
+        ("gcra", 1, repeat(gcra())),
+        ("key/json", 1, key_extraction("application/json", json)),
+        ("key/msgpack", 1, key_extraction("application/msgpack", packed)),
+        ("shard/round", RUNS, repeat(round)),
+        ("record/encode", RUNS, repeat(move || codec::encode(&record))),
+        ("record/decode", RUNS, repeat(move || codec::decode::<Record>(&stored_record).unwrap())),
+        ("batch/encode", RUNS, repeat(move || codec::encode(&batch))),
+        ("batch/decode", RUNS, repeat(move || codec::decode::<Batch>(&stored_batch).unwrap())),
+    ]
+}
+
+fn repeat<T>(mut call: impl FnMut() -> T + 'static) -> Call {
+    Box::new(move || drop(black_box(call())))
+}
+
+fn meter() -> Meter {
+    Meter::new(RATE, START, Units::whole(RATE.burst))
+}
+
+fn gcra() -> impl FnMut() -> Time {
+    let mut bucket = Bucket::default();
+    move || {
+        let meter = black_box(meter());
+        let due = bucket.due(&meter, 1);
+        bucket.charge(&meter, 1, due);
+        due
+    }
+}
+
+fn key_extraction(content_type: &str, body: Vec<u8>) -> Call {
+    let config = Config::parse(&function(FLOW, UNREACHED_LIMIT), "weir.toml").expect("valid");
+    let headers = Headers::from_iter([("Content-Type", content_type)]);
+    repeat(move || {
+        let trigger = Trigger::Event(FLOW);
+        config.classify(&Event { trigger, headers: &headers, body: &body, at: START })
+    })
+}
+
+fn lines() -> impl Iterator<Item = LineId> {
+    let function: FunctionName = FLOW.parse().expect("a name");
+    (0..RUNS).map(move |key| LineId {
+        function: function.clone(),
+        key: format!("user-{key}").as_str().into(),
+    })
+}
+
+/// In each round, a run arrives on every key and is admitted.
+fn shard_rounds() -> impl FnMut() -> Record {
+    struct Open;
+    impl Gate for Open {
+        fn enter(&mut self) -> Result<(), BlockerCode> {
+            Ok(())
+        }
+    }
+    let (mut shard, lines) = (ShardState::default(), Vec::from_iter(lines()));
+    let rules = Rules::new(Policy { rate: Some(RATE), ..Policy::default() }, Some(meter()));
+    shard.configure([(lines[0].function.clone(), rules)].into(), START);
+    let (mut now, mut seq) = (START, 0);
+    move || {
+        now = now + Duration::from_millis(1);
+        let batch = seq + 1;
+        for (index, line) in (0..).zip(&lines) {
+            seq += 1;
+            let (body, size) = (BodyRef::new(Shelf::Intake, batch, index), BODY_BYTES as u32);
+            let first_blockers = Default::default();
+            let run = Run { seq, body, enqueued: now, weight: 1, size, first_blockers, origin: 0 };
+            shard.receive(line, Input::Arrive(run, Rank::default()));
+        }
+        for job in shard.plan(now, RUNS.into()) {
+            shard.report(job.run(&mut None, &mut Open), now);
+        }
+        let (record, ..) = shard.seal(now, true).expect("a record that must be written");
+        assert_eq!(record.departures().count(), lines.len());
+        record
+    }
+}
+
+fn batch() -> Batch {
+    let entries = (0..).zip(lines()).map(|(seq, LineId { function, key })| {
+        let (headers, body) = (Headers::default(), body(seq, 0, BODY_BYTES));
+        let event =
+            Event { trigger: Trigger::Event(FLOW), headers: &headers, body: &body, at: START };
+        let parcel = Parcel::of(&event, body.clone());
+        let fate = Fate::Run { rank: Rank::default(), weight: 1 };
+        Arc::new(Entry { function, key, seq, enqueued: START, fate, parcel })
+    });
+    Batch { entries: entries.collect(), ..Batch::default() }
+}

@@ -1,0 +1,143 @@
+//! Where the workloads run, and at what size.
+
+use std::cell::RefCell;
+use std::net::{Ipv4Addr, TcpListener};
+use std::process::Command;
+
+use anyhow::{Context, Result};
+use async_nats::jetstream::ErrorCode;
+use async_nats::jetstream::context::DeleteStreamErrorKind;
+use indicatif::ProgressBar;
+use tempfile::TempDir;
+
+use crate::cli::connection::{Connection, ConnectionArgs};
+use crate::local::{Server, ServerProgram};
+use crate::model::Namespace;
+use crate::protocol::{Names, Stream};
+use crate::store::nats::NatsSettings;
+
+pub struct Lab {
+    pub site: Site,
+    pub size: f64,
+    pub rounds: u8,
+    pub body_bytes: usize,
+    pub progress: ProgressBar,
+    /// The version of the NATS server under the latest stage.
+    pub server: RefCell<String>,
+}
+
+impl Lab {
+    /// A workload's standard count at the size that the user chose.
+    pub fn sized(&self, standard: u64) -> u64 {
+        ((standard as f64 * self.size).round() as u64).max(2)
+    }
+
+    /// Shows what is being done. Each run that arrives is one of the steps.
+    pub fn step(&self, doing: &'static str, steps: u64) {
+        self.progress.set_message(doing);
+        self.progress.set_position(0);
+        self.progress.set_length(steps);
+    }
+}
+
+pub enum Site {
+    /// Each stage gets new servers.
+    Private(ServerProgram),
+    /// Each stage gets a new namespace on the user's NATS.
+    Shared(Box<Shared>),
+}
+
+pub struct Shared {
+    settings: NatsSettings,
+    connection: Connection,
+    /// The namespace that may have streams.
+    used: RefCell<Option<Namespace>>,
+}
+
+/// An empty namespace.
+pub struct Ground {
+    pub settings: NatsSettings,
+    pub namespace: Namespace,
+    /// None on the user's NATS.
+    pub servers: Vec<Server>,
+    /// Last, so that it is removed after the servers have ended.
+    pub folder: TempDir,
+}
+
+impl Site {
+    pub async fn private() -> Result<Self> {
+        Ok(Self::Private(tokio::task::spawn_blocking(ServerProgram::find).await??))
+    }
+
+    pub async fn shared(arguments: &ConnectionArgs) -> Result<Self> {
+        let (settings, connection) = (arguments.settings()?, arguments.connect().await?);
+        let (urls, namespace) = (settings.urls.join(", "), &connection.namespace);
+        tracing::info!("putting load on {urls}, in namespaces that start with {namespace}-bench-");
+        Ok(Self::Shared(Box::new(Shared { settings, connection, used: RefCell::default() })))
+    }
+
+    /// The ground that was given out before must no longer be in use.
+    pub async fn ground(&self, replicas: usize) -> Result<Ground> {
+        self.sweep().await?;
+        let folder = TempDir::with_prefix("weir-bench-")?;
+        match self {
+            Self::Private(program) => {
+                let servers = match replicas {
+                    1 => vec![Server::start(program, folder.path(), 0, |_| {}).await?],
+                    _ => cluster(&folder, replicas).await?,
+                };
+                let urls = servers.iter().map(|server| server.url.clone()).collect();
+                let settings = NatsSettings { urls, ..NatsSettings::default() };
+                Ok(Ground { settings, namespace: Namespace::default(), servers, folder })
+            }
+            Self::Shared(shared) => {
+                let own =
+                    format!("{}-bench-{:08x}", shared.connection.namespace, fastrand::u32(..));
+                let namespace: Namespace = own.parse()?;
+                shared.used.replace(Some(namespace.clone()));
+                Ok(Ground { settings: shared.settings.clone(), namespace, servers: vec![], folder })
+            }
+        }
+    }
+
+    /// Removes what the last stage left on the user's NATS.
+    pub async fn sweep(&self) -> Result<()> {
+        let Self::Shared(shared) = self else { return Ok(()) };
+        let Some(names) = shared.used.borrow().clone().map(Names::new) else { return Ok(()) };
+        for name in Stream::ALL.map(|stream| names.stream(stream)) {
+            let Err(error) = shared.connection.jetstream().delete_stream(&name).await else {
+                continue;
+            };
+            match error.kind() {
+                DeleteStreamErrorKind::JetStream(refusal)
+                    if refusal.error_code() == ErrorCode::STREAM_NOT_FOUND => {}
+                _ => Err(error).with_context(|| {
+                    format!("cannot remove the streams of the namespace {}", names.namespace())
+                })?,
+            }
+        }
+        shared.used.take();
+        Ok(())
+    }
+}
+
+async fn cluster(folder: &TempDir, size: usize) -> Result<Vec<Server>> {
+    let program = tokio::task::spawn_blocking(ServerProgram::find_replicating).await??;
+    let ports = (0..size).map(|_| TcpListener::bind((Ipv4Addr::LOCALHOST, 0)));
+    let ports = ports.collect::<Result<Vec<_>, _>>()?;
+    let route = |port: &TcpListener| Ok(format!("nats://{}", port.local_addr()?));
+    let routes = ports.iter().map(route).collect::<Result<Vec<_>>>()?;
+
+    let mut servers = Vec::new();
+    for (index, port) in ports.into_iter().enumerate() {
+        let name = format!("bench-{index}");
+        let join = |command: &mut Command| {
+            command.args(["--server_name", &name, "--cluster_name", "bench"]);
+            command.args(["--cluster", &routes[index], "--routes", &routes.join(",")]);
+        };
+        // Held until now, so that no connection is given this port meanwhile.
+        drop(port);
+        servers.push(Server::start(&program, &folder.path().join(&name), 0, join).await?);
+    }
+    Ok(servers)
+}

@@ -1,0 +1,67 @@
+//! The bare relay: the least that anything in weir's place must do, and so its yardstick.
+//!
+//! It pulls from the events stream and publishes to the runs stream with a run's headers. It reads
+//! no body, keeps no state and acknowledges nothing to its consumer. It shares no code with a
+//! node, so a slow store cannot hide in the ratio.
+
+use std::time::SystemTime;
+
+use anyhow::Result;
+use async_nats::jetstream::consumer::{AckPolicy, pull};
+use async_nats::{HeaderMap, HeaderName, Subject, header};
+use clap::Args;
+use futures_util::TryStreamExt;
+
+use super::pipeline::Pipeline;
+use super::traffic::FLOW;
+use crate::cli::connection::ConnectionArgs;
+use crate::model::{RunId, Time};
+use crate::protocol::Stream;
+
+const PULL_MESSAGES: usize = 2000;
+
+#[derive(Args)]
+pub struct Relay {
+    #[command(flatten)]
+    connection: ConnectionArgs,
+}
+
+impl Relay {
+    pub async fn run(self) -> Result<()> {
+        let (reading, writing) =
+            (self.connection.connect().await?, self.connection.connect().await?);
+        let names = reading.names();
+        let config = pull::Config {
+            ack_policy: AckPolicy::None,
+            memory_storage: true,
+            num_replicas: 1,
+            ..pull::Config::default()
+        };
+        let stream = reading.jetstream().get_stream_no_info(names.stream(Stream::Events)).await?;
+        let consumer = stream.create_consumer(config).await?;
+        let mut events = consumer.stream().max_messages_per_batch(PULL_MESSAGES).messages().await?;
+
+        let mut pipeline = Pipeline::open(writing.client).await?;
+        let (subject, function) = (Subject::from(names.admitted(FLOW)), FLOW.parse()?);
+        let mut seq = 0;
+        while let Some(event) = events.try_next().await? {
+            seq += 1;
+            let now = Time::from(SystemTime::now());
+            let headers = run_headers(RunId::new(now, seq, &function), now);
+            pipeline.publish(subject.clone(), Some(headers), event.message.payload).await?;
+        }
+        pipeline.settle().await
+    }
+}
+
+fn run_headers(id: RunId, now: Time) -> HeaderMap {
+    let (id, now) = (id.to_string(), now.to_string());
+    let mut headers = HeaderMap::new();
+    headers.insert(header::NATS_MESSAGE_ID, id.as_str());
+    headers.insert(const { HeaderName::from_static("Weir-Run-Id") }, id);
+    headers.insert(const { HeaderName::from_static("Weir-Key") }, "user-123");
+    headers.insert(const { HeaderName::from_static("Weir-Event") }, FLOW);
+    headers.insert(const { HeaderName::from_static("Weir-Enqueued-At") }, now.as_str());
+    headers.insert(const { HeaderName::from_static("Weir-Admitted-At") }, now);
+    headers
+}

@@ -1,0 +1,173 @@
+//! Sending numbered events, and checking that their runs arrive once and in order.
+
+use std::cmp::Ordering;
+use std::io::Write;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail};
+use async_nats::{Client, Message, Subject, Subscriber};
+use bytes::Bytes;
+use futures_util::{FutureExt, StreamExt};
+use indicatif::ProgressBar;
+use serde::Deserialize;
+
+use super::pipeline::Pipeline;
+
+/// The function that most workloads measure, and the only one that the relay serves.
+pub const FLOW: &str = "flow";
+/// Fields of a function whose limit never bites.
+pub const UNREACHED_LIMIT: &str = r#"limit = 1000000, period = "1s", burst = 1000000"#;
+
+/// With no message for this long, the rest count as lost.
+const SILENCE: Duration = Duration::from_secs(60);
+const KEY_PREFIX: &str = "user-";
+
+/// The TOML of a function that is started by the event of the same name, with a line for each user.
+pub fn function(name: &str, throttle: &str) -> String {
+    format!(
+        "[functions.{name}]\non = \"{name}\"\n\
+         throttle = {{ {throttle}, key = \"event.data.user\" }}\n"
+    )
+}
+
+/// Sends one function's events, which take turns among its keys.
+pub struct Sender {
+    pub pipeline: Pipeline,
+    pub subject: Subject,
+    pub body_bytes: usize,
+    pub keys: u64,
+    pub sent: u64,
+}
+
+impl Sender {
+    /// Returns once JetStream has stored them all.
+    pub async fn send(&mut self, count: u64) -> Result<()> {
+        for _ in 0..count {
+            let body = body(self.sent % self.keys, self.sent / self.keys, self.body_bytes);
+            self.pipeline.publish(self.subject.clone(), None, body).await?;
+            self.sent += 1;
+        }
+        self.pipeline.settle().await
+    }
+}
+
+pub fn body(key: u64, n: u64, bytes: usize) -> Bytes {
+    const END: &[u8] = b"\"}";
+    let mut body = Vec::with_capacity(bytes);
+    let _ = write!(body, r#"{{"user":"{KEY_PREFIX}{key}","n":{n},"text":""#);
+    body.resize(body.len().max(bytes - END.len()), b'x');
+    body.extend(END);
+    body.into()
+}
+
+/// Receives one function's runs, as a subscriber or as a worker that answers at once.
+pub struct Receiver {
+    pub client: Client,
+    pub runs: Subscriber,
+    pub tally: Tally,
+    pub progress: ProgressBar,
+}
+
+impl Receiver {
+    pub async fn next(&mut self) -> Result<Message> {
+        let run = next_message(&mut self.runs).await.with_context(|| {
+            format!("runs are missing: after {}, none came for {SILENCE:?}", self.tally.runs)
+        })?;
+        self.tally.count(&run.payload)?;
+        self.progress.inc(1);
+        if let Some(reply) = &run.reply {
+            self.client.publish(reply.clone(), Bytes::new()).await?;
+        }
+        Ok(run)
+    }
+
+    pub async fn receive(&mut self, count: u64) -> Result<()> {
+        for _ in 0..count {
+            self.next().await?;
+        }
+        Ok(())
+    }
+
+    /// Fails if more runs follow than the workload has asked for.
+    pub async fn finish(mut self) -> Result<()> {
+        const GRACE: Duration = Duration::from_millis(100);
+        let Ok(Some(run)) = tokio::time::timeout(GRACE, self.runs.next()).await else {
+            return Ok(());
+        };
+        self.tally.count(&run.payload)?;
+        bail!("a run started before its turn")
+    }
+}
+
+/// Sends events while their runs arrive, and returns the time from the first to the last.
+pub async fn stream(sender: &mut Sender, receiver: &mut Receiver, count: u64) -> Result<Duration> {
+    let start = Instant::now();
+    let receiving = async { receiver.receive(count).await.map(|()| start.elapsed()) };
+    Ok(tokio::try_join!(sender.send(count), receiving)?.1)
+}
+
+pub async fn next_message(subscriber: &mut Subscriber) -> Option<Message> {
+    // Under load one is usually there, and a timer for each would be a cost of its own.
+    match subscriber.next().now_or_never() {
+        Some(message) => message,
+        None => tokio::time::timeout(SILENCE, subscriber.next()).await.ok()?,
+    }
+}
+
+/// How far each key has come.
+pub struct Tally {
+    keys: u64,
+    due: Vec<u32>,
+    runs: u64,
+}
+
+impl Tally {
+    pub fn new(keys: u64) -> Self {
+        Self { keys, due: Vec::new(), runs: 0 }
+    }
+
+    fn count(&mut self, body: &[u8]) -> Result<()> {
+        #[derive(Deserialize)]
+        struct Body<'a> {
+            user: &'a str,
+            n: u32,
+        }
+        const FOREIGN: &str = "a run arrived that the benchmark did not send";
+        let Body { user, n } = serde_json::from_slice(body).context(FOREIGN)?;
+        let key = user.strip_prefix(KEY_PREFIX).and_then(|number| number.parse().ok());
+        let key = key.filter(|&key: &u64| key < self.keys).context(FOREIGN)? as usize;
+        self.due.resize(self.due.len().max(key + 1), 0);
+        let due = &mut self.due[key];
+        match n.cmp(due) {
+            Ordering::Less => bail!("run {n} of the key {user} arrived twice"),
+            Ordering::Greater => bail!("run {n} of the key {user} arrived before run {due}"),
+            Ordering::Equal => *due += 1,
+        }
+        self.runs += 1;
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_body_is_json_of_the_size_asked_for() {
+        for bytes in [64, 200, 10_000] {
+            let body = body(999_999_999, 999_999_999, bytes);
+            let data: serde_json::Value = serde_json::from_slice(&body).unwrap();
+            assert_eq!((body.len(), data["user"].as_str()), (bytes, Some("user-999999999")));
+        }
+    }
+
+    #[test]
+    fn a_repeat_a_gap_and_a_stranger_are_each_noticed() {
+        let mut tally = Tally::new(2);
+        let mut count = |key, n| tally.count(&body(key, n, 64)).map_err(|it| it.to_string());
+        assert_eq!([count(1, 0), count(0, 0), count(1, 1)], [Ok(()), Ok(()), Ok(())]);
+        assert_eq!(count(1, 1).unwrap_err(), "run 1 of the key user-1 arrived twice");
+        assert_eq!(count(0, 2).unwrap_err(), "run 2 of the key user-0 arrived before run 1");
+        assert!(count(2, 0).unwrap_err().contains("did not send"));
+    }
+}

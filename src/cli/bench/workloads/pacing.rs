@@ -1,0 +1,122 @@
+//! How closely one key with a backlog keeps to its rate.
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use serde_json::json;
+
+use crate::cli::bench::figures::{Figures, quantile};
+use crate::cli::bench::lab::Lab;
+use crate::cli::bench::stage::{Stage, Topology};
+use crate::cli::bench::traffic::{Receiver, function};
+use crate::client::Run;
+use crate::model::Time;
+
+const SECONDS: u64 = 10;
+/// What the promise "never too fast" allows.
+const SLACK: Duration = Duration::from_millis(25);
+const PACED: &str = "paced";
+
+pub async fn one_key(lab: &Lab) -> Result<Figures> {
+    let mut figures = Figures::default();
+    for per_second in [100, 2000, 10_000] {
+        let stage = Stage::weir(lab, &Backlog::config(per_second), Topology::SINGLE).await?;
+        let runs = lab.sized(SECONDS * u64::from(per_second));
+        let mut backlog = Backlog::release(&stage, per_second, runs).await?;
+        lab.step("pacing", runs);
+        for _ in 0..runs {
+            backlog.receive().await?;
+        }
+        let pace = backlog.pace()?;
+        backlog.receiver.finish().await?;
+
+        figures.percent(format!("at {per_second}, share of the rate"), pace.share).at_least(99.5);
+        let gap_error = figures.millis(format!("at {per_second}, gap error p99"), pace.gap_error);
+        if per_second == 100 {
+            gap_error.at_most(3.0);
+        }
+        figures.millis(format!("at {per_second}, slack used on arrival"), pace.slack_used);
+    }
+    Ok(figures)
+}
+
+/// One key that works off the runs which it gathered while it was paused.
+pub struct Backlog {
+    receiver: Receiver,
+    interval: Duration,
+    released: Instant,
+    arrived: Vec<Duration>,
+    admitted: Vec<Duration>,
+}
+
+pub struct Pace {
+    pub share: f64,
+    pub gap_error: Duration,
+    /// Delivery jitter included.
+    pub slack_used: Duration,
+}
+
+impl Backlog {
+    pub fn config(per_second: u32) -> String {
+        function(PACED, &format!("limit = {per_second}, period = \"1s\""))
+    }
+
+    pub async fn release(stage: &Stage<'_>, per_second: u32, runs: u64) -> Result<Self> {
+        let (mut sender, receiver) = stage.ends(PACED, 1).await?;
+        stage.call("pause", json!({ "function": PACED })).await?;
+        sender.send(runs).await?;
+        // A verb is answered after all events that came before it, so this waits for the backlog.
+        stage.call("pause", json!({ "function": PACED })).await?;
+        stage.call("resume", json!({ "function": PACED })).await?;
+        let interval = Duration::from_secs(1) / per_second;
+        Ok(Self { receiver, interval, released: Instant::now(), arrived: vec![], admitted: vec![] })
+    }
+
+    pub async fn receive(&mut self) -> Result<()> {
+        let run = Run(self.receiver.next().await?);
+        self.arrived.push(self.released.elapsed());
+        let admitted = run.admitted_at().context("a run does not say when it was admitted")?;
+        self.admitted.push(Time::from(admitted).since(Time::ZERO));
+        Ok(())
+    }
+
+    /// Fails if the runs so far were admitted too fast.
+    pub fn pace(&self) -> Result<Pace> {
+        let lead = slack_used(&self.admitted, self.interval);
+        ensure!(lead <= SLACK, "runs were admitted {lead:?} ahead of their rate");
+        let [first, .., last] = self.arrived[..] else { anyhow::bail!("too few runs to time") };
+        let gaps = self.arrived.windows(2).map(|pair| pair[1] - pair[0]);
+        let errors = Vec::from_iter(gaps.map(|gap| gap.abs_diff(self.interval)));
+        Ok(Pace {
+            share: (self.interval * errors.len() as u32).div_duration_f64(last - first),
+            gap_error: quantile(&errors, 0.99),
+            slack_used: slack_used(&self.arrived, self.interval),
+        })
+    }
+}
+
+/// The least slack with which a throttle with a burst of 1 allows starts at these times.
+fn slack_used(starts: &[Duration], interval: Duration) -> Duration {
+    let (mut due, mut most) = (Duration::ZERO, Duration::ZERO);
+    for &start in starts {
+        most = most.max(due.saturating_sub(start));
+        due = due.max(start) + interval;
+    }
+    most
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn making_up_for_a_stall_uses_slack() {
+        let used = |starts: &[u64]| {
+            let starts = Vec::from_iter(starts.iter().copied().map(Duration::from_millis));
+            slack_used(&starts, Duration::from_millis(10)).as_millis()
+        };
+        assert_eq!(used(&[0, 10, 20, 50, 60]), 0);
+        assert_eq!(used(&[0, 13, 20, 30]), 3);
+        assert_eq!(used(&[0, 40, 40, 40, 40, 50]), 30);
+    }
+}
