@@ -5,6 +5,7 @@ use utoipa::ToSchema;
 
 use super::http::{EventsReply, HttpEvent};
 use crate::protocol::api::*;
+use crate::protocol::limits::*;
 use crate::protocol::records::*;
 use crate::protocol::reports::*;
 
@@ -35,6 +36,10 @@ pub const VERBS: &[Verb] = &[
     verb::<ControlRequest, ControlReply>("resume", "End a pause and a cooldown"),
     verb::<ControlRequest, ControlReply>("reset", "Refill the bucket"),
     verb::<CancelRequest, CancelReply>("cancel", "Make waiting runs dead as `cancelled`"),
+    verb::<ReserveRequest, ReserveReply>("reserve", "Take named limits; also as an array"),
+    verb::<ReserveRequest, ReserveReply>("evaluate", "As `reserve`, but spend nothing"),
+    verb::<SettleRequest, SettleReply>("complete", "End a lease and settle it; also as an array"),
+    verb::<SettleRequest, SettleReply>("release", "End a lease and give everything back"),
     verb::<ApplyRequest, ApplyReply>("apply", "Change the configuration of every node"),
     verb::<AuditRequest, AuditReply>("audit", "Actions, changes and rejections"),
     verb::<DeadRequest, DeadReply>("dead", "Dead letters"),

@@ -20,17 +20,30 @@ impl Api {
 
     pub(super) async fn control(
         &self,
-        ControlRequest { function, key, duration, reason }: ControlRequest,
+        ControlRequest { function, key, limit, partition, duration, reason }: ControlRequest,
         control: Control,
     ) -> Result<ControlReply> {
         if duration.is_some() {
             return Err(ApiError::invalid("only `cooldown` takes a `duration`"));
         }
-        let name = self.function(&function).await?;
-        let answers = self.tell(name, key.clone(), control, reason).await?;
-        let until = answers.iter().map(|answer| answer.cooldown_until).max();
+        let until = match (&function, &key, &limit, &partition) {
+            (Some(function), _, None, None) => {
+                let answers =
+                    self.tell(self.function(function).await?, key.clone(), control, reason);
+                answers.await?.iter().map(|answer| answer.cooldown_until).max()
+            }
+            (None, None, Some(limit), _) => {
+                tracing::info!(?limit, ?partition, ?control, ?reason, "obeying an operator");
+                Some(self.control_limit(limit, partition.clone(), control).await?.1)
+            }
+            _ => {
+                return Err(ApiError::invalid(
+                    "give `function` and perhaps `key`, or `limit` and perhaps `partition`",
+                ));
+            }
+        };
         let until = until.filter(|_| matches!(control, Control::Cooldown { .. }));
-        Ok(ControlReply { function, key, until })
+        Ok(ControlReply { function, key, limit, partition, until })
     }
 
     pub(super) async fn cancel(&self, request: CancelRequest) -> Result<CancelReply> {

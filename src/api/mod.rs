@@ -10,7 +10,9 @@ mod error;
 mod explain;
 mod history;
 pub mod http;
+mod limits;
 mod metrics;
+mod reservations;
 mod service;
 mod status;
 mod submit;
@@ -20,7 +22,9 @@ use std::time::Duration;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use tokio::sync::Semaphore;
 use tokio::time::{Instant, timeout};
+use tokio_util::sync::CancellationToken;
 
 pub use self::catalog::openapi;
 use self::discovery::Calls;
@@ -28,10 +32,12 @@ pub use self::error::ApiError;
 pub use self::service::serve;
 use crate::model::FunctionName;
 use crate::node::Context;
+use crate::protocol::limits::MAX_WAIT;
 use crate::throttle::Control;
 
 const CALL_TIMEOUT: Duration = Duration::from_secs(8);
 const MAX_PAGE: usize = 1000;
+const MAX_WAITING: usize = 50_000;
 
 type Result<T> = std::result::Result<T, ApiError>;
 
@@ -40,18 +46,25 @@ type Result<T> = std::result::Result<T, ApiError>;
 pub struct Api {
     node: Arc<Context>,
     calls: Arc<Calls>,
+    /// Places for reservations that wait.
+    waiting: Arc<Semaphore>,
+    /// Ends their waits.
+    stopping: CancellationToken,
 }
 
 impl Api {
     pub fn new(node: Arc<Context>) -> Self {
-        Self { node, calls: Arc::default() }
+        let waiting = Semaphore::new(MAX_WAITING).into();
+        Self { node, calls: Arc::default(), waiting, stopping: CancellationToken::new() }
     }
 
     /// From a verb and the JSON of its request to the JSON of its reply.
     pub async fn answer(&self, verb: &str, request: &[u8]) -> Result<Vec<u8>> {
         let began = Instant::now();
         let late = |_| Err(ApiError::unavailable("JetStream did not answer in time; try again"));
-        let outcome = timeout(CALL_TIMEOUT, self.call(verb, request)).await.unwrap_or_else(late);
+        let wait = if verb == "reserve" { MAX_WAIT } else { Duration::ZERO };
+        let outcome =
+            timeout(CALL_TIMEOUT + wait, self.call(verb, request)).await.unwrap_or_else(late);
         self.note_action(verb, request, &outcome).await;
         self.calls.count(verb, began.elapsed(), outcome.as_ref().err());
         outcome
@@ -73,6 +86,8 @@ impl Api {
             "audit" => json(self.audit(read(request)?).await?),
             "dead" => json(self.dead(read(request)?).await?),
             "replay" => json(self.replay(read(request)?).await?),
+            "reserve" | "evaluate" => self.reserve_json(request, verb == "reserve").await,
+            "complete" | "release" => self.settle_json(request, verb == "release").await,
             _ => Err(ApiError::not_found(format!("there is no verb {verb:?}"))),
         }
     }

@@ -4,7 +4,7 @@ use futures_util::StreamExt;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
-use super::{Api, ApiError, Result, discovery};
+use super::{Api, ApiError, MAX_WAITING, Result, discovery};
 use crate::model::Headers;
 use crate::protocol::header;
 use crate::store::{Message, StoreError};
@@ -19,7 +19,8 @@ pub async fn serve(api: Api, stop: CancellationToken) {
         let mut requests = api.node.nats.listen(&subject, Some(QUEUE_GROUP)).await;
         while let Some(request) = requests.next().await {
             while calls.try_join_next().is_some() {}
-            if calls.len() < MAX_CALLS_AT_ONCE {
+            // Reservations that wait have a bound of their own, and so keep nobody else out.
+            if calls.len() < MAX_CALLS_AT_ONCE + MAX_WAITING - api.waiting.available_permits() {
                 calls.spawn(answer(api.clone(), request));
             } else {
                 let busy = format!("this node has {MAX_CALLS_AT_ONCE} calls under way; try again");
@@ -28,6 +29,7 @@ pub async fn serve(api: Api, stop: CancellationToken) {
         }
     };
     stop.run_until_cancelled(async { tokio::join!(accept, discovery::serve(&api)) }).await;
+    api.stopping.cancel();
     while calls.join_next().await.is_some() {}
 }
 

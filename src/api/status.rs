@@ -3,7 +3,7 @@
 use futures_util::future::try_join_all;
 use futures_util::{StreamExt, TryStreamExt, stream};
 
-use super::{Api, ApiError, Result, page_size};
+use super::{Api, ApiError, Result, limits, page_size};
 use crate::cluster::ShardId;
 use crate::config::{Function, spell_duration};
 use crate::model::{Blocker, FunctionName, Key, LineId, Time};
@@ -23,6 +23,26 @@ impl Api {
     pub(super) async fn status(&self, request: StatusRequest) -> Result<StatusReply> {
         // So that an `apply` through another node shows at once.
         self.node.refresh_config().await?;
+        match (request.limit, request.partition, request.tier) {
+            (None, None, None) => {}
+            _ if request.function.is_some() || request.key.is_some() => {
+                return Err(ApiError::invalid("give `function` or `limit`, but not both"));
+            }
+            (Some(limit), None, None) => {
+                return self.limit_report(&limit).await.map(StatusReply::Limit);
+            }
+            (Some(limit), Some(partition), tier) => {
+                return self
+                    .partition_report(&limit, partition, tier)
+                    .await
+                    .map(StatusReply::Partition);
+            }
+            _ => {
+                return Err(ApiError::invalid(
+                    "a `partition` needs its `limit`, and a `tier` both",
+                ));
+            }
+        }
         let Some(function) = request.function else {
             if request.key.is_some() {
                 return Err(ApiError::invalid("a `key` needs its `function`"));
@@ -56,6 +76,13 @@ impl Api {
             complete: silent.is_none(),
             router_lag,
             functions: functions.collect(),
+            limits: live
+                .config
+                .limits
+                .0
+                .iter()
+                .map(|(name, it)| limits::summary(&live.config, name, it))
+                .collect(),
         })
     }
 

@@ -9,6 +9,7 @@ use crate::protocol::{Stream, header};
 use crate::store::{Message, Select};
 
 const MAX_ID_BYTES: usize = 1024;
+const POOL_PAUSES_MS: [u64; 8] = [1, 3, 10, 30, 100, 300, 500, 1000];
 
 impl Api {
     pub(super) async fn submit(&self, request: SubmitRequest) -> Result<SubmitReply> {
@@ -31,11 +32,21 @@ impl Api {
         }
 
         let line = self.line_of(&function, &event.headers, &event.body, event.at)?;
+        let is_limited = self.node.config().config.pool_of(&function).is_some();
         // The event is stored. If the router or the shard is slow to answer, its run is waiting.
         let outcome = async {
             let barrier = self.node.barrier_after(seq).await?;
-            let question = Question::Outcome { line: line.clone(), seq };
-            self.node.ask_shard_of(&line, &barrier, question).await
+            let mut pauses = POOL_PAUSES_MS.into_iter().filter(|_| is_limited);
+            loop {
+                let question = Question::Outcome { line: line.clone(), seq };
+                match (self.node.ask_shard_of(&line, &barrier, question).await, pauses.next()) {
+                    // Nothing blocks it, so its pool is yet to decide.
+                    (Ok(Outcome::Waiting(blockers)), Some(pause)) if blockers.is_empty() => {
+                        tokio::time::sleep(std::time::Duration::from_millis(pause)).await;
+                    }
+                    (outcome, _) => return outcome,
+                }
+            }
         };
         let (state, blockers) = match outcome.await.unwrap_or(Outcome::Waiting(Vec::new())) {
             Outcome::Admitted => (RunState::Admitted, Vec::new()),

@@ -11,25 +11,43 @@ use serde_json::json;
 
 use super::output::counted;
 use super::verb::VerbArgs;
-use crate::model::{FunctionName, RunId, parse_duration};
+use crate::model::{FunctionName, LimitName, RunId, parse_duration};
 
 #[derive(Args, Serialize)]
+#[command(group = ArgGroup::new("target").required(true).args(["function", "limit"]))]
 struct Target {
     /// The function's name
-    function: FunctionName,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    function: Option<FunctionName>,
 
     /// Only this key; "" is the empty key [default: every key]
-    #[arg(long, allow_hyphen_values = true)]
+    #[arg(long, allow_hyphen_values = true, conflicts_with = "limit")]
     #[serde(skip_serializing_if = "Option::is_none")]
     key: Option<String>,
+
+    /// A named limit, instead of a function
+    #[arg(long, value_name = "NAME")]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    limit: Option<LimitName>,
+
+    /// Only this partition; "" is the shared bucket [default: every partition]
+    #[arg(long, allow_hyphen_values = true, conflicts_with = "function")]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    partition: Option<String>,
 }
 
 impl fmt::Display for Target {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.key.as_deref() {
-            None => write!(f, "every key of {}", self.function),
-            Some("") => write!(f, "the empty key of {}", self.function),
-            Some(key) => write!(f, "the key {key:?} of {}", self.function),
+        let (whole, kind, part) = match (&self.function, &self.limit) {
+            (Some(function), _) => (function.as_str(), "key", &self.key),
+            (_, limit) => {
+                (limit.as_ref().map_or("", LimitName::as_str), "partition", &self.partition)
+            }
+        };
+        match part.as_deref() {
+            None => write!(f, "every {kind} of {whole}"),
+            Some("") => write!(f, "the empty {kind} of {whole}"),
+            Some(part) => write!(f, "the {kind} {part:?} of {whole}"),
         }
     }
 }
@@ -57,6 +75,7 @@ impl Control {
 }
 
 #[derive(Args)]
+#[command(allow_missing_positional = true)]
 pub struct Cooldown {
     #[command(flatten)]
     control: Control,
@@ -105,7 +124,7 @@ impl Cancel {
             cancelled: u64,
         }
         let request = match self.function {
-            Some(function) => serde_json::to_value(Target { function, key: self.key })?,
+            Some(function) => json!({ "function": function, "key": self.key }),
             None => json!({ "run_id": self.run_id }),
         };
         let render = |Cancelled { cancelled }| format!("Cancelled {}.", counted(cancelled, "run"));

@@ -13,10 +13,12 @@ mod dev;
 mod doctor;
 mod endpoint;
 mod entry;
+mod limits;
 mod lines;
 mod logging;
 mod nodes;
 mod output;
+mod reservations;
 mod sandbox;
 mod schema;
 mod send;
@@ -70,8 +72,16 @@ enum Command {
     Pause(control::Control),
     /// End a pause or a cooldown
     Resume(control::Control),
-    /// Refill the throttle's bucket
+    /// Refill the bucket of a throttle or a named limit, and clear its debt
     Reset(control::Control),
+    /// Take named limits, all or none; a denial exits with 1
+    Reserve(reservations::Reserve),
+    /// Say whether `weir reserve` would be granted, and spend nothing
+    Evaluate(reservations::Evaluate),
+    /// End a lease: free its concurrency slots, and settle the rest against real use
+    Complete(reservations::Complete),
+    /// End a lease, and give everything back
+    Release(reservations::Release),
     /// List or replay what will not run
     #[command(subcommand)]
     Dead(dead::Dead),
@@ -105,6 +115,10 @@ impl Command {
             Self::Pause(command) => command.run("pause", "Paused").await,
             Self::Resume(command) => command.run("resume", "Resumed").await,
             Self::Reset(command) => command.run("reset", "Reset").await,
+            Self::Reserve(command) => command.run().await,
+            Self::Evaluate(command) => command.run().await,
+            Self::Complete(command) => command.run().await,
+            Self::Release(command) => command.run().await,
             Self::Dead(command) => command.run().await,
             Self::Doctor(command) => command.run().await,
             Self::Schema(command) => command.run(),

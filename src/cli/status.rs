@@ -5,10 +5,11 @@ use clap::{ArgGroup, Args};
 use serde::Serialize;
 use serde_json::value::RawValue;
 
+use super::limits;
 use super::output::{brief, counted, key_cell, table};
 use super::submit::parse_json;
 use super::verb::VerbArgs;
-use crate::model::{Blocker, FunctionName, RunId, Time};
+use crate::model::{Blocker, FunctionName, LimitName, RunId, Time};
 use crate::protocol::reports::{
     Cursor, ExplainReply, FunctionStatus, FunctionSummary, KeyStatus, ListReply, Overview,
     Prospect, RunReport, State, Throttle,
@@ -24,6 +25,14 @@ pub struct Status {
     #[arg(long, allow_hyphen_values = true, requires = "function")]
     key: Option<String>,
 
+    /// A named limit, instead of a function
+    #[arg(long, value_name = "NAME", conflicts_with = "function")]
+    limit: Option<LimitName>,
+
+    /// Only this partition; "" is the shared bucket
+    #[arg(long, allow_hyphen_values = true, requires = "limit")]
+    partition: Option<String>,
+
     #[command(flatten)]
     #[serde(skip)]
     verb: VerbArgs,
@@ -32,6 +41,10 @@ pub struct Status {
 impl Status {
     pub async fn run(self) -> Result<()> {
         match (&self.function, &self.key) {
+            _ if self.partition.is_some() => {
+                self.verb.show("status", &self, limits::partition).await
+            }
+            _ if self.limit.is_some() => self.verb.show("status", &self, limits::limit).await,
             (None, _) => self.verb.show("status", &self, overview).await,
             (_, None) => self.verb.show("status", &self, function).await,
             _ => self.verb.show("status", &self, key).await,
@@ -99,7 +112,9 @@ fn parse_cursor(text: &str) -> Result<Cursor, &'static str> {
     text.trim().parse().map(Cursor::Position).or_else(|_| run())
 }
 
-fn overview(Overview { at, revision, complete, router_lag, functions, .. }: Overview) -> String {
+fn overview(
+    Overview { at, revision, complete, router_lag, functions, limits, .. }: Overview,
+) -> String {
     let rows = functions.iter().map(|it| {
         let [waiting, running, keys] =
             [it.waiting, it.running, it.active_keys].map(|n| n.to_string());
@@ -107,8 +122,11 @@ fn overview(Overview { at, revision, complete, router_lag, functions, .. }: Over
         [it.function.to_string(), rule(it), waiting, running, keys, oldest, held]
     });
     let headings = ["FUNCTION", "THROTTLE", "WAITING", "RUNNING", "KEYS", "OLDEST", "HELD BY"];
-    let mut text =
-        format!("{}\n\nThe configuration is at revision {revision}.", table(headings, rows));
+    let mut text = table(headings, rows);
+    if !limits.is_empty() {
+        text += &format!("\n\n{}", limits::all(&limits));
+    }
+    text += &format!("\n\nThe configuration is at revision {revision}.");
     if router_lag > 0 {
         text += &format!("\nNot yet in any line: {}.", counted(router_lag, "event"));
     }
@@ -218,7 +236,7 @@ fn rule(summary: &FunctionSummary) -> String {
 }
 
 /// A line for each label that has a value.
-fn facts<const N: usize>(facts: [(&str, String); N]) -> String {
+pub fn facts<const N: usize>(facts: [(&str, String); N]) -> String {
     let known = facts.iter().filter(|(_, value)| value != "-");
     Vec::from_iter(known.map(|(label, value)| format!("{label:13}{value}"))).join("\n")
 }
@@ -237,7 +255,7 @@ fn eta(time: Option<Time>, estimate: bool, now: Time) -> String {
     }
 }
 
-fn moment(time: Option<Time>, estimate: bool, now: Time) -> String {
+pub fn moment(time: Option<Time>, estimate: bool, now: Time) -> String {
     let eta = eta(time, estimate, now);
     time.filter(|&time| time > now).map_or(eta.clone(), |time| format!("{eta}, at {time}"))
 }

@@ -45,6 +45,29 @@ impl VerbArgs {
         say!("{}", printable(String::from_utf8_lossy(&reply.payload).trim()))?;
         read::<Value>(verb, &reply).map(drop)
     }
+
+    /// Like `show`, for a command that has more to do with the reply.
+    pub async fn print<Reply: DeserializeOwned>(
+        &self,
+        verb: &str,
+        request: &impl Serialize,
+        render: impl FnOnce(&Reply) -> String,
+    ) -> Result<Reply> {
+        let reply = send(&self.connection.connect().await?, verb, request, self.timeout).await?;
+        if self.json {
+            say!("{}", printable(String::from_utf8_lossy(&reply.payload).trim()))?;
+        }
+        let reply = read(verb, &reply)?;
+        if !self.json {
+            say!("{}", printable_lines(&render(&reply)))?;
+        }
+        Ok(reply)
+    }
+
+    /// For a verb that is asked to wait.
+    pub fn longer_by(self, wait: Duration) -> Self {
+        Self { timeout: self.timeout.saturating_add(wait), ..self }
+    }
 }
 
 /// Calls the verb and reads its reply.

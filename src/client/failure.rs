@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use async_nats::HeaderMap;
 
-use super::Error;
 use super::error::Cause;
+use super::{Error, Usage};
 
 /// The message travels in a header.
 const MAX_MESSAGE_CHARS: usize = 1000;
@@ -20,6 +20,8 @@ pub struct Failure {
     code: u16,
     message: String,
     retry_after: Option<Duration>,
+    limit: Option<String>,
+    usage: Usage,
 }
 
 impl Failure {
@@ -33,6 +35,19 @@ impl Failure {
         Self { retry_after: Some(retry_after), ..Self::new(429, "rate limited") }
     }
 
+    /// Like [`rate_limited`](Self::rate_limited), but that named limit rests instead of the key.
+    pub fn limit_reached(limit: &str, retry_after: Duration) -> Self {
+        Self {
+            limit: Some(limit.replace(char::is_control, " ")),
+            ..Self::rate_limited(retry_after)
+        }
+    }
+
+    /// Settles the attempt's named limits against what it used although it failed.
+    pub fn with_usage(self, usage: Usage) -> Self {
+        Self { usage, ..self }
+    }
+
     /// Another attempt would not help, so the run is dead as `failed`.
     pub fn fatal(message: impl Display) -> Self {
         Self::new(400, message)
@@ -44,11 +59,14 @@ impl Failure {
             code,
             message: one_line.chars().take(MAX_MESSAGE_CHARS).collect(),
             retry_after: None,
+            limit: None,
+            usage: Usage::new(),
         }
     }
 
     pub(super) fn headers(&self) -> HeaderMap {
-        let mut headers = HeaderMap::new();
+        let mut headers = usage_headers(&self.usage);
+        self.limit.iter().for_each(|limit| headers.insert("Weir-Limit", limit.as_str()));
         headers.insert("Nats-Service-Error-Code", self.code.to_string());
         headers.insert("Nats-Service-Error", self.message.as_str());
         if let Some(wait) = self.retry_after {
@@ -56,6 +74,12 @@ impl Failure {
         }
         headers
     }
+}
+
+pub(super) fn usage_headers(usage: &Usage) -> HeaderMap {
+    let mut headers = HeaderMap::new();
+    usage.header().into_iter().for_each(|usage| headers.insert("Weir-Usage", usage));
+    headers
 }
 
 impl<E: Into<Cause>> From<E> for Failure {

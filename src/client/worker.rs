@@ -9,7 +9,8 @@ use async_nats::{HeaderMap, Message, Subject};
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
 
-use super::{Error, Failure, Run};
+use super::failure::usage_headers;
+use super::{Error, Failure, Run, Usage};
 use crate::model::parse_duration;
 
 /// Each queue group gets its own copy of a run, so all workers of a function must share one.
@@ -54,7 +55,8 @@ const FLUSH_TIMEOUT: Duration = Duration::from_secs(5);
 /// may borrow, and must leave blocking work to [`tokio::task::spawn_blocking`].
 ///
 /// Progress is reported for as long as the closure runs, so give its own calls a deadline. A panic
-/// is a [`Failure::retry`].
+/// is a [`Failure::retry`]. A closure that returns a [`Usage`] in place of `()` settles the run's
+/// named limits with it.
 #[derive(Clone, Debug)]
 pub struct Worker {
     pub(super) nats: async_nats::Client,
@@ -64,9 +66,9 @@ pub struct Worker {
 // The closure is an `Fn`, because the compiler cannot spawn a future that calls an `AsyncFn`.
 impl Worker {
     /// Works until the connection is closed for good, which is an error.
-    pub async fn run<F>(&self, work: impl Fn(Run) -> F) -> Result<(), Error>
+    pub async fn run<F, Done: Into<Usage>>(&self, work: impl Fn(Run) -> F) -> Result<(), Error>
     where
-        F: Future<Output = Result<(), Failure>>,
+        F: Future<Output = Result<Done, Failure>>,
     {
         self.run_until(std::future::pending::<()>(), work).await
     }
@@ -74,13 +76,13 @@ impl Worker {
     /// Works until `shutdown` completes, then takes no more runs and finishes those that it has.
     ///
     /// Dropping the future abandons them instead, and weir tries them again after their timeout.
-    pub async fn run_until<F>(
+    pub async fn run_until<F, Done: Into<Usage>>(
         &self,
         shutdown: impl Future,
         work: impl Fn(Run) -> F,
     ) -> Result<(), Error>
     where
-        F: Future<Output = Result<(), Failure>>,
+        F: Future<Output = Result<Done, Failure>>,
     {
         let subscribed = self.nats.queue_subscribe(self.subject.clone(), QUEUE_GROUP.into()).await;
         let mut requests = subscribed.map_err(Error::nats)?;
@@ -109,17 +111,19 @@ impl Worker {
         flushed.map_err(|_| Error::nats("the last replies could not be sent"))?.map_err(Error::nats)
     }
 
-    async fn attempt<F>(&self, request: Message, work: &impl Fn(Run) -> F)
+    async fn attempt<F, Done: Into<Usage>>(&self, request: Message, work: &impl Fn(Run) -> F)
     where
-        F: Future<Output = Result<(), Failure>>,
+        F: Future<Output = Result<Done, Failure>>,
     {
         let Some(reply_to) = request.reply.clone() else { return };
         let run = Run(request);
         let interval = report_interval(run.header("Weir-Timeout"));
-        let mut outcome = pin!(AssertUnwindSafe(async { work(run).await }).catch_unwind());
+        let mut outcome = pin!(
+            AssertUnwindSafe(async { work(run).await.map(Into::<Usage>::into) }).catch_unwind()
+        );
         let headers = loop {
             match tokio::time::timeout(interval, &mut outcome).await {
-                Ok(Ok(Ok(()))) => break HeaderMap::new(),
+                Ok(Ok(Ok(usage))) => break usage_headers(&usage),
                 Ok(Ok(Err(failure))) => break failure.headers(),
                 Ok(Err(panic)) => break panicked(&*panic).headers(),
                 Err(_) => self.reply(&reply_to, progress()).await,

@@ -5,7 +5,7 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
-use crate::model::LineId;
+use crate::model::{LineId, PoolName};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct ShardId(pub u16);
@@ -15,6 +15,11 @@ impl ShardId {
     pub fn of(line: &LineId, shards: u16) -> Self {
         let seed = xxh3_64(line.function.as_str().as_bytes());
         Self((xxh3_64_with_seed(line.key.as_str().as_bytes(), seed) % u64::from(shards)) as u16)
+    }
+
+    /// Part of the stored format, as for a line.
+    pub fn of_pool(pool: &PoolName, shards: u16) -> Self {
+        Self((xxh3_64(pool.as_str().as_bytes()) % u64::from(shards)) as u16)
     }
 
     pub fn all(shards: u16) -> impl Iterator<Item = Self> + Clone {
@@ -30,6 +35,8 @@ impl ShardId {
 pub enum Seat {
     Router,
     Shard(ShardId),
+    /// For the pools that belong with that shard. It has no lease but the shard's.
+    Pool(ShardId),
 }
 
 /// Rises whenever a seat changes hands. A holder that meets a higher one has been replaced.
@@ -47,6 +54,7 @@ impl fmt::Display for Seat {
         match self {
             Self::Router => f.write_str("router"),
             Self::Shard(shard) => write!(f, "shard-{shard}"),
+            Self::Pool(shard) => write!(f, "pool-{shard}"),
         }
     }
 }

@@ -1,10 +1,15 @@
 //! What becomes of an event: a run or a dead letter for each function that it matches.
 
+use std::sync::Arc;
+
 use super::error::one_line;
 use super::expression::{Expression, Failure, Input};
 use super::value::Value;
 use super::{Config, Function};
-use crate::model::{DeadReason, Event, FunctionName, Key, LineId, Rank, Rate, Trigger};
+use crate::limits::{BucketId, Demand, Limits};
+use crate::model::{
+    DeadReason, Event, FunctionName, Headers, Key, LineId, Rank, Rate, Time, Trigger,
+};
 
 /// The text travels in a header.
 const MAX_ERROR_BYTES: usize = 290;
@@ -36,8 +41,7 @@ pub struct Notes {
 impl Config {
     /// Depends on nothing but the event and the configuration, so a replay gives the same runs.
     pub fn classify(&self, event: &Event) -> Classification {
-        let mut judge =
-            Judge { input: Input::new(event, &self.selection), notes: Notes::default() };
+        let mut judge = self.judge(event);
         let verdicts = match event.trigger {
             Trigger::Start(name) => match self.functions.get_key_value(name) {
                 Some((name, function)) => Vec::from_iter(judge.verdict(name, function, None)),
@@ -55,6 +59,39 @@ impl Config {
             },
         };
         Classification { verdicts, notes: judge.notes }
+    }
+
+    /// What a run of that event takes of the named limits, or why it will never start.
+    pub fn demands(
+        &self,
+        function: &FunctionName,
+        event: &Event,
+    ) -> Result<Arc<[Demand]>, (DeadReason, String)> {
+        let demands =
+            self.functions.get(function).map(|function| self.judge(event).demands(function));
+        demands
+            .unwrap_or_else(|| Ok(Arc::default()))
+            .map_err(|Refusal(reason, error)| (reason, one_line(&error, MAX_ERROR_BYTES)))
+    }
+
+    pub(super) fn with_fixed_demands(mut self) -> Self {
+        let (trigger, headers) = (Trigger::Start(""), &Headers::default());
+        let any_event = Event { trigger, headers, body: &[], at: Time::ZERO };
+        let fixed = |function: &Function| {
+            let is_fixed = !function.limits.iter().any(|it| it.reads_event());
+            is_fixed.then(|| self.judge(&any_event).demands(function).ok()).flatten()
+        };
+        let fixed = Vec::from_iter(self.functions.values().map(fixed));
+        self.functions.values_mut().zip(fixed).for_each(|(it, fixed)| it.fixed_demands = fixed);
+        self
+    }
+
+    fn judge<'a>(&'a self, event: &'a Event) -> Judge<'a> {
+        Judge {
+            input: Input::new(event, &self.selection),
+            limits: &self.limits,
+            notes: Notes::default(),
+        }
     }
 }
 
@@ -82,6 +119,7 @@ impl Refusal {
 /// Evaluates the expressions of one function after another against the same event.
 struct Judge<'a> {
     input: Input<'a>,
+    limits: &'a Limits,
     notes: Notes,
 }
 
@@ -106,7 +144,7 @@ impl Judge<'_> {
 
     fn run(&mut self, name: &FunctionName, function: &Function) -> Result<Verdict, Refusal> {
         let Function { policy, key, weight, priority, exempt, .. } = function;
-        let key = key.as_ref().map(|key| self.key(key)).transpose()?;
+        let key = key.as_ref().map(|key| self.key(key, "key")).transpose()?;
         let weight = weight.as_ref().map_or(Ok(1), |weight| self.weight(weight))?;
         let rank = Rank {
             exempt: exempt.as_ref().map_or(Ok(false), |it| self.or_default(it, Value::to_bool))?,
@@ -122,15 +160,43 @@ impl Judge<'_> {
                 format!("a weight of {weight} can never fit the throttle's burst of {burst}");
             return Err(Refusal(DeadReason::Overweight, error));
         }
+        if function.fixed_demands.is_none() && !rank.exempt {
+            // They are worked out again when the run's turn comes, by the configuration of that time.
+            self.demands(function)?;
+        }
         self.notes.empty_keys += u32::from(key.as_ref().is_some_and(Key::is_empty));
         let line = LineId { function: name.clone(), key: key.unwrap_or_else(Key::empty) };
         Ok(Verdict::Run { line, rank, weight: weight.min(Rate::MAX_UNITS.into()) as u32 })
     }
 
-    fn key(&mut self, expression: &Expression) -> Result<Key, Refusal> {
+    fn demands(&mut self, function: &Function) -> Result<Arc<[Demand]>, Refusal> {
+        let mut demands = Vec::with_capacity(function.limits.len());
+        for taken in &function.limits {
+            let mut text = |it: &Option<_>, what| {
+                it.as_ref().map_or(Ok(Key::empty()), |it| self.key(it, what))
+            };
+            let (partition, tier) =
+                (text(&taken.partition, "partition")?, text(&taken.tier, "tier")?);
+            let weight = taken.weight.as_ref().map_or(Ok(1), |weight| self.weight(weight))?;
+            demands.push(Demand {
+                bucket: BucketId { limit: taken.name.clone(), partition },
+                tier,
+                weight,
+            });
+        }
+        let demands = Demand::merge(demands);
+        match self.limits.check(&demands) {
+            Err(refusal) if !demands.is_empty() => {
+                Err(Refusal(DeadReason::Overweight, refusal.to_string()))
+            }
+            _ => Ok(demands),
+        }
+    }
+
+    fn key(&mut self, expression: &Expression, what: &str) -> Result<Key, Refusal> {
         match self.evaluate(expression)? {
             Ok(value) => value.to_key().ok_or_else(|| {
-                Refusal::malformed(format!("the key is longer than {} bytes", Key::MAX_BYTES))
+                Refusal::malformed(format!("the {what} is longer than {} bytes", Key::MAX_BYTES))
             }),
             Err(failure) => {
                 self.notes.failed_expressions += u32::from(!matches!(failure, Failure::Missing(_)));

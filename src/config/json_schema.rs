@@ -6,6 +6,7 @@ use serde_json::{Value, json};
 
 use super::Storage;
 use super::settings::spell_duration;
+use crate::limits::{Algorithm, Limit, Quota};
 use crate::model::{Rate, WorkerPolicy};
 
 pub fn json_schema() -> Value {
@@ -13,6 +14,8 @@ pub fn json_schema() -> Value {
         "The configuration of Weir, a throttling queue for NATS.",
         json!({
             "functions": named("The functions, by name.", function()),
+            "limits": named("The budgets that functions and outside callers share.", limit()),
+            "defaults": table("What every function has.", json!({ "limits": limit_uses() })),
             "storage": storage(),
         }),
     );
@@ -44,6 +47,7 @@ fn function() -> Value {
                 i64::MAX as u64,
             ),
             "worker": worker(),
+            "limits": limit_uses(),
         }),
     )
 }
@@ -77,6 +81,76 @@ fn worker() -> Value {
                 by_default(max_in_flight, units("Unfinished runs of the function on one node.")),
         }),
     )
+}
+
+fn limit_uses() -> Value {
+    json!({
+        "description": "Named limits of one pool. A run takes them all or none.",
+        "type": "array",
+        "items": { "anyOf": [{ "type": "string" }, limit_use()] },
+    })
+}
+
+fn limit_use() -> Value {
+    let mut limit_use = table(
+        "What a run takes of one named limit.",
+        json!({
+            "name": { "description": "Of a table under [limits].", "type": "string" },
+            "partition": expression("Each partition has its own bucket.", "number"),
+            "tier": expression("Chooses among the limit's tiers.", "number"),
+            "weight": by_default(1, expression("The units that a run reserves.", "number")),
+        }),
+    );
+    limit_use["required"] = json!(["name"]);
+    limit_use
+}
+
+fn limit() -> Value {
+    let timeout = duration("How long a lease can be settled, and holds a concurrency slot.");
+    let mut limit = table(
+        "A budget, with one bucket for each partition.",
+        json!({
+            "algorithm": choice("How use is counted.", &Algorithm::ALL.map(Algorithm::as_str)),
+            "limit": count("Units in each period, or concurrency slots.", Quota::MAX_UNITS),
+            "period": duration("From 1s to 366d."),
+            "burst": count("The capacity of a gcra or a token-bucket.", Quota::MAX_UNITS),
+            "align": choice("Where a fixed window begins.", &["utc", "first-use"]),
+            "timeout": by_default(spell_duration(Limit::DEFAULT_TIMEOUT), timeout),
+            "overage": choice("What becomes of real use that does not fit.", &["forgive", "debt"]),
+            "tiers": {
+                "description": "Other numbers, by the tier's name.",
+                "type": "object",
+                "additionalProperties": tier(),
+            },
+            "exempt": {
+                "description": "Partitions that are never limited.",
+                "type": ["array", "string"],
+                "items": { "type": ["string", "number"] },
+            },
+            "enabled": by_default(true, flag("False lets everything through.")),
+            "pool": by_default("default", json!({
+                "description": "Only limits of one pool can be taken together.",
+                "type": "string",
+            })),
+        }),
+    );
+    limit["required"] = json!(["limit"]);
+    limit
+}
+
+fn tier() -> Value {
+    table(
+        "The numbers of one tier.",
+        json!({
+            "limit": count("Units in each period, or concurrency slots.", Quota::MAX_UNITS),
+            "burst": count("The capacity of a gcra or a token-bucket.", Quota::MAX_UNITS),
+            "unlimited": flag("Nothing is counted for this tier."),
+        }),
+    )
+}
+
+fn flag(description: &str) -> Value {
+    json!({ "description": description, "type": ["boolean", "string"] })
 }
 
 fn storage() -> Value {
@@ -159,7 +233,9 @@ mod tests {
     use std::collections::BTreeSet;
 
     use super::*;
+    use crate::config::limits::{LIMIT_FIELDS, TIER_FIELDS};
     use crate::config::schema::{FUNCTION_FIELDS, STORAGE_FIELDS, THROTTLE_FIELDS, WORKER_FIELDS};
+    use crate::config::uses::USE_FIELDS;
 
     #[test]
     fn it_has_the_fields_that_the_parser_knows() {
@@ -168,6 +244,9 @@ mod tests {
             (throttle(), THROTTLE_FIELDS),
             (worker(), WORKER_FIELDS),
             (storage(), STORAGE_FIELDS),
+            (limit(), LIMIT_FIELDS),
+            (tier(), TIER_FIELDS),
+            (limit_use(), USE_FIELDS),
         ] {
             let described = table["properties"].as_object().unwrap().keys().map(String::as_str);
             assert_eq!(BTreeSet::from_iter(described), BTreeSet::from_iter(known.iter().copied()));

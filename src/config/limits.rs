@@ -26,7 +26,7 @@ pub const LIMIT_FIELDS: &[&str] = &[
     "enabled",
     "pool",
 ];
-const TIER_FIELDS: &[&str] = &["limit", "burst", "unlimited"];
+pub const TIER_FIELDS: &[&str] = &["limit", "burst", "unlimited"];
 pub const ALIGNMENTS: [(&str, Alignment); 2] =
     [("utc", Alignment::Utc), ("first-use", Alignment::FirstUse)];
 pub const OVERAGES: [(&str, Overage); 2] = [("forgive", Overage::Forgive), ("debt", Overage::Debt)];

@@ -17,9 +17,11 @@ mod settings;
 mod source;
 #[cfg(test)]
 mod tests;
+mod uses;
 mod value;
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 pub use classify::{Classification, Notes, Verdict};
@@ -28,15 +30,18 @@ pub use json_schema::json_schema;
 pub use settings::spell_duration;
 pub use source::{parse_limits, read_text};
 
-use crate::model::{FunctionName, Policy};
+use crate::limits::{Demand, Limits};
+use crate::model::{FunctionName, LimitName, Policy, PoolName};
 use body::Selection;
 use expression::Expression;
 use routes::{EventPattern, Routes};
+use uses::LimitUse;
 
 /// A valid `weir.toml`.
 #[derive(Debug, Default)]
 pub struct Config {
     pub functions: BTreeMap<FunctionName, Function>,
+    pub limits: Limits,
     pub storage: Storage,
     routes: Routes,
     /// The parts of a body that some expression reads.
@@ -53,6 +58,28 @@ pub struct Function {
     weight: Option<Expression>,
     priority: Option<Expression>,
     exempt: Option<Expression>,
+    /// With those of `[defaults]`.
+    limits: Vec<Arc<LimitUse>>,
+    fixed_demands: Option<Arc<[Demand]>>,
+}
+
+impl Config {
+    /// The pool of the function's named limits, if it has any.
+    pub fn pool_of(&self, function: &FunctionName) -> Option<&PoolName> {
+        let first = self.functions.get(function)?.limits.first()?;
+        self.limits.0.get(&first.name).map(|limit| &limit.pool)
+    }
+}
+
+impl Function {
+    pub fn takes(&self, limit: &LimitName) -> bool {
+        self.limits.iter().any(|it| it.name == *limit)
+    }
+
+    /// What each run takes of the named limits, if that is the same for all and can fit.
+    pub fn fixed_demands(&self) -> Option<Arc<[Demand]>> {
+        self.fixed_demands.clone()
+    }
 }
 
 impl Function {

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::ops::RangeInclusive;
+use std::sync::Arc;
 use std::time::Duration;
 
 use toml::de::DeTable;
@@ -11,8 +12,9 @@ use super::expression::{Expression, Needs};
 use super::fields::{Field, Table};
 use super::routes::{EventPattern, Routes};
 use super::settings::spell_duration;
+use super::uses::LimitUse;
 use super::value::Value;
-use super::{Config, Function, Storage, limits};
+use super::{Config, Function, Storage, limits, uses};
 use crate::limits::Limits;
 use crate::model::{FunctionName, InvalidName, Key, OverLimit, Rate, RunId, WorkerPolicy};
 
@@ -33,6 +35,7 @@ pub const FUNCTION_FIELDS: &[&str] = &[
     "max_wait",
     "max_waiting",
     "worker",
+    "limits",
 ];
 pub const THROTTLE_FIELDS: &[&str] = &["limit", "period", "burst", "key", "weight"];
 pub const WORKER_FIELDS: &[&str] =
@@ -50,15 +53,31 @@ pub const STORAGE_FIELDS: &[&str] = &[
 pub fn config(text: &str, document: &DeTable<'_>) -> Result<Config, Problem> {
     let mut config = Config::default();
     let mut needs = Needs::default();
-    for field in Table::root(text, document).fields() {
+    let mut fields = Table::root(text, document).fields();
+    // Each of these is needed to read the next.
+    fields.sort_by_key(|field| (field.name == "functions", field.name == "defaults"));
+    let mut defaults = Vec::new();
+    for field in fields {
         match field.name {
-            "functions" => config.functions = functions(&field.table()?, &mut needs)?,
+            "limits" => config.limits = limits::limits(&field.table()?)?,
+            "defaults" => defaults = uses::defaults(&field.table()?, &config.limits, &mut needs)?,
+            "functions" => {
+                let shared = Shared { limits: &config.limits, defaults: &defaults };
+                config.functions = functions(&field.table()?, shared, &mut needs)?;
+            }
             "storage" => config.storage = storage(&field.table()?)?,
-            "limits" | "defaults" => return Err(named_limits(&field)),
-            _ => return Err(unknown(&field, &["functions", "storage"])),
+            _ => return Err(unknown(&field, &["functions", "limits", "defaults", "storage"])),
         }
     }
-    Ok(Config { routes: Routes::new(&config.functions), selection: needs.selection, ..config })
+    let routes = Routes::new(&config.functions);
+    Ok(Config { routes, selection: needs.selection, ..config }.with_fixed_demands())
+}
+
+/// What a function's table may refer to.
+#[derive(Clone, Copy)]
+struct Shared<'a> {
+    limits: &'a Limits,
+    defaults: &'a [Arc<LimitUse>],
 }
 
 pub fn only_limits(text: &str, document: &DeTable<'_>) -> Result<Limits, Problem> {
@@ -75,6 +94,7 @@ pub fn only_limits(text: &str, document: &DeTable<'_>) -> Result<Limits, Problem
 
 fn functions(
     table: &Table,
+    shared: Shared,
     needs: &mut Needs,
 ) -> Result<BTreeMap<FunctionName, Function>, Problem> {
     let mut functions = BTreeMap::new();
@@ -87,13 +107,13 @@ fn functions(
             let cause = format!("`{name}` and `{other}` hash alike, so they would share run ids");
             return Err(field.refuse_name(cause).hint("rename one of them"));
         }
-        functions.insert(name, function(&field.table()?, needs)?);
+        functions.insert(name, function(&field.table()?, shared, needs)?);
     }
     Ok(functions)
 }
 
-fn function(table: &Table, needs: &mut Needs) -> Result<Function, Problem> {
-    let mut function = Function::default();
+fn function(table: &Table, shared: Shared, needs: &mut Needs) -> Result<Function, Problem> {
+    let mut function = Function { limits: shared.defaults.to_vec(), ..Function::default() };
     for field in table.fields() {
         let policy = &mut function.policy;
         match field.name {
@@ -106,10 +126,13 @@ fn function(table: &Table, needs: &mut Needs) -> Result<Function, Problem> {
             "max_wait" => policy.max_wait = Some(field.duration(WAIT)?),
             "max_waiting" => policy.max_waiting = Some(field.count(i64::MAX as u64)?),
             "worker" => policy.worker = Some(worker(&field.table()?)?),
-            "limits" => return Err(named_limits(&field)),
+            "limits" => {
+                function.limits = uses::uses(&field, shared.limits, shared.defaults, needs)?
+            }
             _ => return Err(unknown(&field, FUNCTION_FIELDS)),
         }
     }
+    function.policy.limited = !function.limits.is_empty();
     Ok(function)
 }
 
@@ -134,7 +157,7 @@ fn throttle(table: &Table, function: &mut Function, needs: &mut Needs) -> Result
     Ok(())
 }
 
-fn key(field: &Field, needs: &mut Needs) -> Result<Option<Expression>, Problem> {
+pub fn key(field: &Field, needs: &mut Needs) -> Result<Option<Expression>, Problem> {
     if field.is_blank() {
         return Ok(None);
     }
@@ -142,7 +165,7 @@ fn key(field: &Field, needs: &mut Needs) -> Result<Option<Expression>, Problem> 
     match key.constant().map(Value::to_key) {
         Some(None) => Err(field
             .refuse(format!("is longer than {} bytes", Key::MAX_BYTES))
-            .hint("leave it out to give all runs one line")),
+            .hint("leave it out to give all runs the same")),
         Some(Some(constant)) if constant.is_empty() => Ok(None),
         _ => Ok(Some(key)),
     }
@@ -251,12 +274,6 @@ fn duplicate_window(field: &Field, shortest_age: Duration) -> Result<Duration, P
         .hint(format!("shorten it to {}, or raise the age", spell_duration(shortest_age))))
 }
 
-fn named_limits(field: &Field) -> Problem {
-    field
-        .refuse_name("named limits are not supported by this version")
-        .hint(format!("remove `{}`, and give each function a `throttle`", field.name))
-}
-
 /// A real field in the wrong table is as common as a misspelled one.
 fn unknown(field: &Field, known: &[&str]) -> Problem {
     let homes = [
@@ -264,6 +281,8 @@ fn unknown(field: &Field, known: &[&str]) -> Problem {
         (THROTTLE_FIELDS, "inside a function's throttle = { ... }"),
         (WORKER_FIELDS, "inside a function's worker = { ... }"),
         (STORAGE_FIELDS, "under [storage]"),
+        (limits::LIMIT_FIELDS, "under [limits.<name>]"),
+        (uses::USE_FIELDS, "inside a function's limits = [{ ... }]"),
     ];
     let problem = field.unknown(known);
     match homes.iter().find(|(names, _)| names.contains(&field.name)) {

@@ -1,14 +1,17 @@
 //! A configuration as a list of settings with the defaults filled in, to print and to compare.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::iter::zip;
 use std::time::Duration;
 
 use super::expression::Expression;
+use super::limits::{ALIGNMENTS, OVERAGES};
+use super::uses::LimitUse;
 use super::value::Value;
 use super::{Config, Function, Storage};
-use crate::model::OverLimit;
+use crate::limits::{Algorithm, Limit, Quota};
+use crate::model::{Key, OverLimit};
 
 /// Every field of a table, in a fixed order; `None` where it is unset and has no default.
 type Settings<'a> = Vec<(&'static str, Option<Setting<'a>>)>;
@@ -23,21 +26,26 @@ enum Setting<'a> {
 impl Config {
     /// A line for each difference, like `functions.f.throttle.limit: 1 -> 2`.
     pub fn changes_from(&self, old: &Self) -> Vec<String> {
-        let names = BTreeSet::from_iter(old.functions.keys().chain(self.functions.keys()));
-        let mut lines = Vec::new();
-        for name in names {
-            let table = format!("functions.{name}");
-            match (old.functions.get(name), self.functions.get(name)) {
-                (Some(old), Some(new)) => {
-                    lines.extend(changes(&table, old.settings(), new.settings()))
-                }
-                (None, _) => lines.push(format!("{table}: added")),
-                (_, None) => lines.push(format!("{table}: removed")),
-            }
-        }
+        let mut lines =
+            changes_of_all("functions", &old.functions, &self.functions, Function::settings);
+        lines.extend(changes_of_all("limits", &old.limits.0, &self.limits.0, limit_settings));
         lines.extend(changes("storage", old.storage.settings(), self.storage.settings()));
         lines
     }
+}
+
+fn changes_of_all<Name: Ord + fmt::Display, T>(
+    kind: &str,
+    old: &BTreeMap<Name, T>,
+    new: &BTreeMap<Name, T>,
+    settings: fn(&T) -> Settings<'_>,
+) -> Vec<String> {
+    let of_one = |name| match (format!("{kind}.{name}"), old.get(name), new.get(name)) {
+        (table, Some(old), Some(new)) => changes(&table, settings(old), settings(new)),
+        (table, None, _) => vec![format!("{table}: added")],
+        (table, _, None) => vec![format!("{table}: removed")],
+    };
+    BTreeSet::from_iter(old.keys().chain(new.keys())).into_iter().flat_map(of_one).collect()
 }
 
 fn changes(table: &str, old: Settings, new: Settings) -> Vec<String> {
@@ -54,6 +62,11 @@ impl fmt::Display for Config {
         for (name, function) in &self.functions {
             writeln!(f, "[functions.{name}]")?;
             write_settings(f, function.settings())?;
+            writeln!(f)?;
+        }
+        for (name, limit) in &self.limits.0 {
+            writeln!(f, "[limits.{name}]")?;
+            write_settings(f, limit_settings(limit))?;
             writeln!(f)?;
         }
         writeln!(f, "[storage]")?;
@@ -103,8 +116,60 @@ impl Function {
             ("worker.attempts", worker.map(|worker| plain(worker.attempts))),
             ("worker.backoff", worker.map(|worker| duration(worker.backoff))),
             ("worker.max_in_flight", worker.map(|worker| plain(worker.max_in_flight))),
+            ("limits", list(self.limits.iter().map(|it| limit_use(it)), "[", "]")),
         ]
     }
+}
+
+fn limit_use(LimitUse { name, partition, tier, weight }: &LimitUse) -> String {
+    inline([
+        ("name", Some(quoted(name.as_str()))),
+        ("partition", partition.as_ref().map(Setting::Computed)),
+        ("tier", tier.as_ref().map(Setting::Computed)),
+        ("weight", Some(computed_or(weight, 1, Value::to_weight))),
+    ])
+}
+
+fn limit_settings(limit: &Limit) -> Settings<'_> {
+    let Quota { algorithm, period, .. } = limit.quota;
+    let is_rate = !limit.quota.is_concurrency();
+    let burst = |quota: &Quota| algorithm.has_burst().then(|| plain(quota.capacity));
+    let tier = |(name, quota): (&Key, &Option<Quota>)| {
+        let fields = match quota {
+            Some(quota) => inline([("limit", Some(plain(quota.limit))), ("burst", burst(quota))]),
+            None => inline([("unlimited", Some(plain(true)))]),
+        };
+        format!(
+            "{} = {fields}",
+            serde_json::Value::from(name.as_str()).to_string().replace('\u{7f}', r"\u007f")
+        )
+    };
+    let align = ALIGNMENTS.iter().find(|(_, it)| algorithm == Algorithm::FixedWindow(*it));
+    let overage = OVERAGES.iter().find(|(_, it)| is_rate && *it == limit.overage);
+    vec![
+        ("algorithm", Some(quoted(algorithm.as_str()))),
+        ("limit", Some(plain(limit.quota.limit))),
+        ("period", is_rate.then(|| duration(period))),
+        ("burst", burst(&limit.quota)),
+        ("align", align.map(|(word, _)| quoted(word))),
+        ("overage", overage.map(|(word, _)| quoted(word))),
+        ("timeout", Some(duration(limit.timeout))),
+        ("tiers", list(limit.tiers.iter().map(tier), "{ ", " }")),
+        ("exempt", list(limit.exempt.iter().map(|it| quoted(it.as_str()).to_string()), "[", "]")),
+        ("enabled", Some(plain(limit.enabled))),
+        ("pool", Some(quoted(limit.pool.as_str()))),
+    ]
+}
+
+/// Unset if it is empty.
+fn list(items: impl Iterator<Item = String>, open: &str, close: &str) -> Option<Setting<'static>> {
+    let items = Vec::from_iter(items);
+    (!items.is_empty()).then(|| plain(format!("{open}{}{close}", items.join(", "))))
+}
+
+fn inline<const N: usize>(fields: [(&str, Option<Setting>); N]) -> String {
+    let set = fields.into_iter().filter_map(|(name, value)| Some(format!("{name} = {}", value?)));
+    format!("{{ {} }}", Vec::from_iter(set).join(", "))
 }
 
 impl Storage {

@@ -56,6 +56,7 @@ pub(super) fn seeded() -> ProptestConfig {
 fn every_field_is_read() {
     let config = parse(EVERY_FIELD);
     let policy = Policy {
+        limited: false,
         rate: Some(Rate { limit: 60, period: Duration::from_mins(1), burst: 10 }),
         over_limit: OverLimit::Reject,
         max_wait: Some(Duration::from_millis(1500)),
@@ -176,7 +177,7 @@ fn a_mistake_in_a_function_has_a_line_a_cause_and_a_hint() {
     let mistakes = [
         ("throtle = {}", "unknown field `functions.f.throtle`", "did you mean `throttle`?"),
         ("key = 'event.id'", "unknown field", "belongs inside a function's throttle"),
-        ("limits = []", "named limits are not supported", "remove `limits`"),
+        ("limits = ['api']", "there is no such limit", "define it under [limits.api]"),
         ("throttle = 5", "must be a table", "[functions.f.throttle]"),
         ("throttle = { period = 1 }", "has no `limit`", "limit = 10"),
         ("throttle = { limit = 1 }", "has no `period`", "period = "),
@@ -227,8 +228,8 @@ fn a_mistake_elsewhere_has_a_line_a_cause_and_a_hint() {
         ("[function.f]", 1, "unknown field `function`", "`functions`"),
         ("[functions.'a/b']", 1, "not a valid function name", "goes in `on`"),
         ("[functions.f]\n[functions.f]", 2, "duplicate", "once"),
-        ("\n[limits.api]", 2, "named limits are not supported", "remove `limits`"),
-        ("[defaults]", 1, "named limits are not supported", "remove `defaults`"),
+        ("\n[limits.api]", 2, "has no `limit`", "add one"),
+        ("[defaults]\nlimit = []", 2, "unknown field", "did you mean `limits`?"),
         ("storage.duplicate_window = 9", 1, "from 10s to 1h", "10s"),
         ("storage.duplicate_window = '61m'", 1, "from 10s to 1h", "1h"),
         ("[storage]\nduplicate_window = 61\nruns_max_age = 60", 2, "cannot be longer", "1m"),

@@ -102,4 +102,20 @@ impl Bucket {
     pub fn reset(&mut self) {
         *self = Self { holds: self.holds, ..Self::new(self.quota, self.tier.clone()) };
     }
+
+    /// Of a rate: `units` that are charged already were used only at `at`.
+    pub fn owe_at_least(&mut self, units: u64, at: Time) {
+        if let Usage::Drain(drain) = &mut self.usage {
+            drain.owe_at_least(&self.quota, units, at);
+        }
+    }
+
+    /// What it takes up in a journal, against one lease.
+    pub fn size(&self) -> usize {
+        1 + match &self.usage {
+            Usage::Drain(drain) => drain.len() / 4,
+            Usage::Sliding(sliding) => sliding.len() / 4,
+            Usage::Tally(_) => 0,
+        }
+    }
 }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
 
 use crate::model::{Blocker, Key, LeaseId, LimitName, PoolName, Time};
 
@@ -24,6 +25,12 @@ pub struct Demand {
 
 impl Demand {
     pub const MAX_PER_CLAIM: usize = 16;
+
+    pub fn bytes(&self) -> usize {
+        let texts =
+            [self.bucket.limit.as_str(), self.bucket.partition.as_str(), self.tier.as_str()];
+        24 + texts.map(str::len).iter().sum::<usize>()
+    }
 
     /// Adds up demands on the same bucket, which could each fit and still not fit together.
     pub fn merge(demands: impl IntoIterator<Item = Self>) -> Arc<[Self]> {
@@ -52,6 +59,22 @@ pub struct Claim {
 pub enum Holder {
     /// Of `reserve`. It may repeat itself, and then gets the same grant.
     Caller,
+    /// A run without a worker. Nobody reports its end, unless a subscriber completes its run id.
+    Run,
+    /// One attempt of a worker.
+    Attempt { shard: u16, epoch: u64 },
+}
+
+impl Claim {
+    /// About what it takes up in a message, and no less.
+    pub fn bytes(&self) -> usize {
+        48 + self.lease.as_str().len() + self.demands.iter().map(Demand::bytes).sum::<usize>()
+    }
+}
+
+/// The lease of a run's latest attempt. A worker's reply leads to it, whoever has the shard by then.
+pub fn attempt_lease(seq: u64, function_tag: u32) -> LeaseId {
+    format!("attempt:{function_tag:x}.{seq:x}").parse().expect("it is short and printable")
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -73,7 +96,7 @@ impl Decision {
 }
 
 /// How one bucket stands, in the terms of the `X-RateLimit-*` headers.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Gauge {
     pub name: LimitName,
     pub limit: u64,
@@ -115,6 +138,8 @@ pub enum Refusal {
     Count,
     #[error("the lease id {:?} is in use for other requirements", .0.as_str())]
     LeaseInUse(LeaseId),
+    #[error("the lease was released while it waited")]
+    Released,
     #[error("the pool has no room for more {0}")]
     Full(String),
 }

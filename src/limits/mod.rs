@@ -1,16 +1,20 @@
 //! Named limits: their algorithms, and the pool that takes several of them at once or none.
 //!
 //! Like the throttle, this reads no clock and touches no socket. A [`Pool`] takes time and claims,
-//! and gives decisions and the records that make them durable.
+//! and gives decisions and the records that make them durable. A shard's [`Broker`] takes the
+//! limits of its runs, in an `exchange` with the pools.
 
+mod broker;
 mod bucket;
 mod claim;
+pub mod exchange;
 mod pool;
 mod spec;
 mod usage;
 
-pub use claim::{BucketId, Claim, Decision, Demand, Gauge, Holder, Refusal};
-pub use pool::{PartitionStatus, Pool, Settlement, WaiterId};
+pub use broker::Broker;
+pub use claim::{BucketId, Claim, Decision, Demand, Gauge, Holder, Refusal, attempt_lease};
+pub use pool::{LimitState, LimitSurvey, PartitionStatus, Pool, PoolRecord, Settled, Settlement};
 pub use spec::{Algorithm, Alignment, Limit, Limits, Overage, Quota};
 
 #[cfg(test)]

@@ -47,6 +47,14 @@ impl Algorithm {
         }
     }
 
+    pub(super) fn drains(self) -> bool {
+        matches!(self, Self::Gcra | Self::TokenBucket | Self::LeakyBucket)
+    }
+
+    pub(super) fn is_window(self) -> bool {
+        matches!(self, Self::SlidingWindow | Self::FixedWindow(_))
+    }
+
     pub fn has_burst(self) -> bool {
         matches!(self, Self::Gcra | Self::TokenBucket)
     }

@@ -115,6 +115,12 @@ impl Default for PoolName {
     }
 }
 
+impl From<super::RunId> for LeaseId {
+    fn from(run: super::RunId) -> Self {
+        Self(run.to_string().into())
+    }
+}
+
 impl LeaseId {
     pub fn random() -> Self {
         Self(ulid::Ulid::generate().to_string().into())

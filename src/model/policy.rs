@@ -55,4 +55,6 @@ pub struct Policy {
     pub max_wait: Option<Duration>,
     pub max_waiting: Option<u64>,
     pub worker: Option<WorkerPolicy>,
+    /// Its runs take named limits.
+    pub limited: bool,
 }

@@ -12,6 +12,7 @@ use super::persistent::Backoff;
 use crate::cluster::{Seat, ShardId};
 use crate::model::LineId;
 use crate::protocol::peer::{Question, RouteThrough, Routed, SeatRequest, ShardAsk};
+use crate::protocol::pool::{PoolAsk, PoolQuestion};
 use crate::protocol::{Stream, codec};
 use crate::store::Message;
 
@@ -60,6 +61,22 @@ impl Context {
     ) -> Result<Vec<Answer>, Unanswered> {
         let ask = |shard| self.ask_shard(shard, barrier, question.clone());
         try_join_all(ShardId::all(self.shards).map(ask)).await
+    }
+
+    /// `wait` is how long the pool may take to decide. Asking again meanwhile does no harm.
+    pub async fn ask_pool<Answer: DeserializeOwned>(
+        &self,
+        seat: ShardId,
+        question: PoolQuestion,
+        wait: Duration,
+    ) -> Result<Answer, Unanswered> {
+        let ask = PoolAsk { config_seq: self.config().seq, question };
+        self.ask(Seat::Pool(seat), ask, wait + PATIENCE).await
+    }
+
+    /// What one message between nodes should hold at most.
+    pub fn room_bytes(&self) -> usize {
+        self.nats.once().max_payload() / 2
     }
 
     pub(super) async fn ask_shard<Answer: DeserializeOwned>(

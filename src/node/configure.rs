@@ -7,7 +7,8 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::clock::Clock;
 use super::documents::{self, Versioned};
-use super::{Halt, Persistent, audit, shard};
+use super::{Halt, Persistent, audit, journal};
+use crate::cluster::ShardId;
 use crate::config::{Config, ConfigError};
 use crate::model::{FunctionName, Policy, Time};
 use crate::protocol::StoredConfig;
@@ -28,6 +29,11 @@ impl LiveConfig {
             Halt::Fatal(format!("{error}\nA newer weir may have stored it: upgrade this node."))
         })?;
         Ok(Self { seq, stored: value, config })
+    }
+
+    /// Where the function's named limits are decided, if it has any.
+    pub(super) fn pool_seat(&self, function: &FunctionName, shards: u16) -> Option<ShardId> {
+        self.config.pool_of(function).map(|pool| ShardId::of_pool(pool, shards))
     }
 
     pub(super) fn rules(&self) -> BTreeMap<FunctionName, Rules> {
@@ -94,7 +100,7 @@ pub async fn at_start(
         let next = match file.as_ref().filter(|_| hash != live.stored.started_with) {
             Some(file) => {
                 if file.may_strand(&live)
-                    && let unfinished = shard::count_unfinished(nats, shards).await?
+                    && let unfinished = journal::count_unfinished(nats, shards).await?
                     && let Some(objection) = file.objection(&live, &unfinished)
                 {
                     return Err(Halt::Fatal(objection));

@@ -174,6 +174,16 @@ impl Gate for Entrance {
         share.running += 1;
         Ok(())
     }
+
+    fn look(&self) -> Result<(), BlockerCode> {
+        let door = self.door();
+        if door.next_probe.is_some_and(|at| at > Instant::now()) {
+            return Err(BlockerCode::NoWorkers);
+        }
+        let has_room = door.free() > 0 && (door.next_probe.is_some() || door.waiting.is_empty());
+        let has_claim = door.shares.get(&self.number).is_some_and(|share| share.claimed > 0);
+        if has_room || has_claim { Ok(()) } else { Err(BlockerCode::Concurrency) }
+    }
 }
 
 #[cfg(test)]

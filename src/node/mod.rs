@@ -1,7 +1,7 @@
 //! A running node: the actors and tasks that carry out what the pure core decides.
 //!
 //! The `supervisor` starts an actor for each `seat` that the roster gives this node: the `router`,
-//! or a `shard` with the actors of its keys. They share one [`Context`].
+//! a `shard` with the actors of its keys, or a `pool`. They share one [`Context`].
 
 mod apply;
 mod asking;
@@ -13,9 +13,11 @@ mod documents;
 mod gates;
 mod halt;
 mod inquiring;
+mod journal;
 mod membership;
 mod peers;
 mod persistent;
+mod pool;
 mod router;
 mod scan;
 mod seat;
@@ -34,7 +36,7 @@ use tokio_util::sync::CancellationToken;
 pub use self::apply::NotApplied;
 pub use self::asking::{Barrier, Unanswered};
 use self::clock::Clock;
-pub use self::configure::Proposal;
+pub use self::configure::{LiveConfig, Proposal};
 pub use self::context::Context;
 pub use self::halt::Halt;
 pub use self::inquiring::Counted;

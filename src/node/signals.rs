@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use tokio::sync::Notify;
 
 use super::{Context, Halt};
-use crate::model::{Blocker, DeadReason, LineId};
+use crate::model::{Blocker, DeadReason, FunctionName, LineId};
 use crate::protocol::records::AuditEntry;
 use crate::store::Message;
 
@@ -18,6 +18,7 @@ use crate::store::Message;
 const REST: Duration = Duration::from_millis(250);
 /// Of each kind in a batch. The rest are dropped.
 const BATCH: usize = 25;
+const MAX_NAME_BYTES: usize = 256;
 
 #[derive(Default)]
 pub struct Signals {
@@ -41,6 +42,12 @@ impl Signals {
             batch.push(fields());
             self.wake.notify_one();
         }
+    }
+
+    /// A caller, or a worker of that function, has named a limit that does not exist.
+    pub fn unknown_limit(&self, name: &str, function: Option<&FunctionName>) {
+        let name = &name[..name.floor_char_boundary(MAX_NAME_BYTES)];
+        self.send("unknown_limit", || json!({ "limit": name, "function": function }));
     }
 
     /// A run that was turned away, which goes into the audit log too.

@@ -9,11 +9,12 @@ use tokio::sync::oneshot;
 use tokio::time::{Instant, timeout};
 use tokio_util::sync::CancellationToken;
 
+use super::pool::PoolHolder;
 use super::router::Router;
 use super::seat::{SeatActor, Tenure};
 use super::shard::Shard;
 use super::{Context, Halt, membership};
-use crate::cluster::{Epoch, Seat};
+use crate::cluster::{Epoch, Seat, ShardId};
 
 const REVIEW_INTERVAL: Duration = Duration::from_millis(100);
 /// How long a seat whose lease has ended goes on working while it waits for its successor's call.
@@ -90,7 +91,12 @@ impl Seats {
         self.fatal.take().map_or(Ok(()), Err)?;
         let (roster, now) = (self.context.roster.borrow().value.clone(), Instant::now());
         let leases = roster.seats_of(self.context.incarnation).filter(|_| !has_left);
-        let leases = BTreeSet::from_iter(leases);
+        let mut leases = BTreeSet::from_iter(leases);
+        for limit in self.context.config().config.limits.0.values() {
+            let shard = ShardId::of_pool(&limit.pool, self.context.shards);
+            let lease = leases.iter().find(|(seat, _)| *seat == Seat::Shard(shard));
+            leases.extend(lease.map(|&(_, epoch)| (Seat::Pool(shard), epoch)));
+        }
         for &lease in &leases {
             self.held.entry(lease).or_insert_with(|| Held {
                 actor: None,
@@ -113,6 +119,7 @@ impl Seats {
                     }
                 }
                 None if held.start <= now => {
+                    (held.released, held.lease_ended) = (CancellationToken::new(), None);
                     let (context, released) = (self.context.clone(), held.released.clone());
                     let tenure = Tenure { context, seat, epoch, released };
                     held.actor = Some(start(tenure, supervisor.clone()).await?);
@@ -144,6 +151,7 @@ async fn start(tenure: Tenure, supervisor: ActorCell) -> Result<ActorCell, Halt>
     match tenure.seat {
         Seat::Router => SeatActor::<Router>::start(tenure, supervisor).await,
         Seat::Shard(_) => SeatActor::<Shard>::start(tenure, supervisor).await,
+        Seat::Pool(_) => SeatActor::<PoolHolder>::start(tenure, supervisor).await,
     }
 }
 

@@ -59,7 +59,10 @@ pub enum RunState {
 #[derive(Debug, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct ControlRequest {
-    pub function: String,
+    pub function: Option<String>,
+    pub limit: Option<String>,
+    #[serde(default, deserialize_with = "key")]
+    pub partition: Option<Key>,
     #[serde(default, deserialize_with = "key")]
     pub key: Option<Key>,
     #[serde(default, deserialize_with = "duration")]
@@ -70,7 +73,12 @@ pub struct ControlRequest {
 
 #[derive(Debug, Serialize, ToSchema)]
 pub struct ControlReply {
-    pub function: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub function: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub limit: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub partition: Option<Key>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub key: Option<Key>,
     /// When the cooldown ends.
@@ -108,7 +116,9 @@ pub fn key<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Key>, D:
     Ok(Some(text.as_str().into()))
 }
 
-fn duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Duration>, D::Error> {
+pub(super) fn duration<'de, D: Deserializer<'de>>(
+    deserializer: D,
+) -> Result<Option<Duration>, D::Error> {
     let text = match Value::deserialize(deserializer)? {
         Value::Null => return Ok(None),
         Value::String(text) => text,

@@ -6,7 +6,9 @@ use serde::{Deserialize, Serialize};
 
 use super::{Parcel, header};
 use crate::cluster::Epoch;
-use crate::model::{DeadReason, FunctionName, Headers, Key, LineId, Rank, RunId, Time};
+use crate::model::{
+    DeadReason, Event, FunctionName, Headers, Key, LineId, Rank, RunId, Time, Trigger,
+};
 
 /// An event's sequence, and which of its runs.
 pub type Position = (u64, u32);
@@ -104,6 +106,16 @@ impl Entry {
 
     pub fn run_id(&self) -> RunId {
         self.parcel.replay_of.unwrap_or_else(|| self.own_id())
+    }
+
+    /// Calls `read` with the event as far as its runs carry it.
+    pub fn with_event<T>(&self, read: impl FnOnce(&Event) -> T) -> T {
+        let Parcel { headers: carried, body, .. } = &self.parcel;
+        let own = carried.iter().filter(|(name, _)| !header::is_reserved(name));
+        let id = carried.get(header::EVENT_ID).map(|id| (header::MESSAGE_ID, id));
+        let start = Trigger::Start(self.function.as_str());
+        let trigger = carried.get(header::EVENT).map_or(start, Trigger::Event);
+        read(&Event { trigger, headers: &own.chain(id).collect(), body, at: self.enqueued })
     }
 
     pub fn run_headers(&self, admitted: Time) -> Headers {

@@ -12,6 +12,8 @@ pub const ADMITTED_AT: &str = "Weir-Admitted-At";
 pub const ATTEMPT: &str = "Weir-Attempt";
 pub const TIMEOUT: &str = "Weir-Timeout";
 pub const PROGRESS: &str = "Weir-Progress";
+pub const USAGE: &str = "Weir-Usage";
+pub const LIMIT: &str = "Weir-Limit";
 pub const ERROR: &str = "Weir-Error";
 /// On a dead letter: the event's whole header block, in base64.
 pub const RAW_HEADERS: &str = "Weir-Raw-Headers";

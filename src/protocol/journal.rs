@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::codec::{self, FormatError};
 use crate::cluster::Epoch;
+use crate::limits::PoolRecord;
 use crate::throttle::Record;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -17,6 +18,8 @@ pub enum JournalEntry<'a> {
     /// The last record's departures go under new message ids from here on, because the server
     /// refuses the old ones without having stored them.
     NewIds,
+    /// A pool's journal has these in place of records.
+    Pool(Cow<'a, PoolRecord>),
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use crate::cluster::{Incarnation, Seat, ShardId};
+use crate::cluster::{Epoch, Incarnation, Seat, ShardId};
 use crate::model::{DeadReason, FunctionName, Namespace, Trigger};
 use crate::throttle::Shelf;
 
@@ -135,6 +135,11 @@ impl Names {
     /// Where the holder of a seat takes requests from other nodes.
     pub fn seat(&self, seat: Seat) -> String {
         self.subject("internal.seat", seat)
+    }
+
+    /// Pools answer a shard's owner below this.
+    pub fn rulings(&self, shard: ShardId, epoch: Epoch) -> String {
+        self.subject("internal.rulings", format_args!("{shard}.{}", epoch.0))
     }
 
     /// Where one process answers the pings of its peers.

@@ -5,6 +5,7 @@ use serde_json::value::RawValue;
 use utoipa::ToSchema;
 
 use super::api::key;
+use super::limits::{LimitReport, LimitSummary, PartitionReport};
 use crate::model::{Blocker, FunctionName, Key, RunId, Time};
 
 #[derive(Debug, Default, Deserialize, ToSchema)]
@@ -14,6 +15,13 @@ pub struct StatusRequest {
     pub function: Option<String>,
     #[serde(default, deserialize_with = "key")]
     pub key: Option<Key>,
+    /// A named limit, instead of a function.
+    pub limit: Option<String>,
+    #[serde(default, deserialize_with = "key")]
+    pub partition: Option<Key>,
+    /// By default, that of the partition's latest claim.
+    #[serde(default, deserialize_with = "key")]
+    pub tier: Option<Key>,
 }
 
 #[derive(Debug, Serialize, ToSchema)]
@@ -22,6 +30,8 @@ pub enum StatusReply {
     Overview(Overview),
     Function(FunctionStatus),
     Key(KeyStatus),
+    Limit(LimitReport),
+    Partition(PartitionReport),
 }
 
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
@@ -34,6 +44,7 @@ pub struct Overview {
     /// Stored events whose runs are in no line yet.
     pub router_lag: u64,
     pub functions: Vec<FunctionSummary>,
+    pub limits: Vec<LimitSummary>,
 }
 
 #[derive(Debug, Serialize, Deserialize, ToSchema)]

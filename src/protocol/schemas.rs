@@ -4,7 +4,7 @@ use utoipa::openapi::RefOr;
 use utoipa::openapi::schema::{ObjectBuilder, Schema, SchemaFormat, Type};
 use utoipa::{PartialSchema, ToSchema};
 
-use crate::model::{FunctionName, Key, LimitName, NodeId, RunId, Time};
+use crate::model::{FunctionName, Key, LeaseId, LimitName, NodeId, PoolName, RunId, Time};
 
 macro_rules! text {
     ($type:ty, $description:literal $(, $format:literal)?) => {
@@ -26,3 +26,5 @@ text!(Key, "Any text up to 1 KiB. The empty key is \"\".");
 text!(FunctionName, "Letters, digits, `-` and `_`.");
 text!(NodeId, "Letters, digits, `.`, `-` and `_`.");
 text!(LimitName, "Letters, digits, `-` and `_`.");
+text!(PoolName, "Letters, digits, `-` and `_`.");
+text!(LeaseId, "1 to 128 printable ASCII characters.");

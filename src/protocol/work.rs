@@ -4,11 +4,14 @@ use std::fmt;
 use std::time::Duration;
 
 use super::header;
-use crate::model::{Headers, Time, parse_duration};
+use super::limits::Weight;
+use crate::limits::Settlement;
+use crate::model::{Headers, LimitName, Time, parse_duration};
 use crate::throttle::WorkerReply;
 
 /// A mistaken `Retry-After`, such as a Unix time, must not stop a key for decades.
 const MAX_RETRY_AFTER: Duration = Duration::from_hours(31 * 24);
+const MAX_USAGES: usize = 64;
 
 /// The end of a request's reply subject.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -52,6 +55,24 @@ pub fn read_reply(headers: &Headers, now: Time) -> WorkerReply {
     }
 }
 
+/// What a worker's reply means for the named limits of its attempt.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum LimitNews {
+    Progress,
+    Ended { settlement: Settlement, cooldown: Option<(LimitName, Time)> },
+}
+
+/// The pairs of `Weir-Usage: openai-tpm=812, daily=812`, however many such headers there are. One
+/// that is no name and weight is left out, so that its reservation stands.
+pub fn read_usage(headers: &Headers) -> impl Iterator<Item = (&str, u64)> {
+    let values = headers.iter().filter(|(name, _)| name.eq_ignore_ascii_case(header::USAGE));
+    let pairs = values.flat_map(|(_, value)| value.split([',', ';'])).take(MAX_USAGES);
+    pairs.filter_map(|pair| {
+        let (name, weight) = pair.split_once('=')?;
+        Some((name.trim(), Weight::parse(weight).ok()?.0))
+    })
+}
+
 fn retry_after(text: &str, now: Time) -> Option<Time> {
     let delay = parse_duration(text).ok().map(|delay| now + delay);
     let date = || httpdate::parse_http_date(text.trim()).ok().map(Time::from);
@@ -77,6 +98,13 @@ mod tests {
         for other in ["408", "500", "200", "oops", ""] {
             assert!(matches!(code(other), WorkerReply::Failed(_)), "{other}");
         }
+    }
+
+    #[test]
+    fn usage_has_many_spellings_and_ignores_what_is_no_weight() {
+        let lines = [("weir-usage", " a = 1.5,b=0; c=-1, d, e=lots,"), ("Weir-Usage", "f=1e3")];
+        let headers = Headers::from_iter(lines);
+        assert_eq!(Vec::from_iter(read_usage(&headers)), [("a", 2), ("b", 0), ("f", 1000)]);
     }
 
     #[test]

@@ -12,8 +12,8 @@ mod shard;
 pub use controls::{Control, Controls, FunctionControls, Rules};
 pub use gcra::{Bucket, Meter, SLACK, Units};
 pub use line::{
-    After, Arrivals, Effects, Gate, Input, Line, LineStatus, Outlook, Place, RunStatus, Summary,
-    Turn, WorkerReply,
+    After, Arrivals, Effects, Gate, Input, Line, LineStatus, Outlook, Place, Ruling, RunStatus,
+    Summary, Turn, WorkerReply,
 };
 pub use run::{BodyRef, Departure, Destination, Run, Shelf, Stage, Ticket};
 pub use shard::{Census, Job, Mark, Marks, Piece, Record, Report, ShardState, Slice, SlotId};

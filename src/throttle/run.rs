@@ -2,8 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Place;
-use crate::model::{BlockerSet, DeadReason, Rank, Time};
+use super::{Place, Rules};
+use crate::model::{BlockerSet, DeadReason, OverLimit, Rank, Time};
 
 /// Where a shard's bodies are stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -91,6 +91,15 @@ impl Ticket {
 
     pub fn stage(&self) -> Option<Stage> {
         self.progress.map(|progress| progress.stage)
+    }
+
+    pub fn is_running(&self) -> bool {
+        matches!(self.stage(), Some(Stage::Running { .. }))
+    }
+
+    /// A run that has once started is never rejected.
+    pub fn may_wait(&self, rules: &Rules) -> bool {
+        rules.policy.over_limit == OverLimit::Delay || self.progress.is_some()
     }
 
     /// What it takes from the throttle.

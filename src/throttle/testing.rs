@@ -50,6 +50,10 @@ impl Gate for Places {
         *free = free.checked_sub(1).ok_or(BlockerCode::Concurrency)?;
         Ok(())
     }
+
+    fn look(&self) -> Result<(), BlockerCode> {
+        Self(self.0).enter()
+    }
 }
 
 /// A departure that has left.

@@ -74,7 +74,7 @@ async fn each_role_does_its_job(mut rig: Rig) {
 
     as_role(rig.weir(&["submit", "worked"]), "publisher").run().await.success();
     let worker = weir::Client::new(connect("worker").await).worker("worked").unwrap();
-    let refuse = async |_| Err(weir::Failure::fatal("on purpose"));
+    let refuse = async |_| Err::<(), _>(weir::Failure::fatal("on purpose"));
     worker.run_until(rig.stored("WEIR_DEAD", 1), refuse).await.unwrap();
 
     let operate = async |arguments: &[&str]| {

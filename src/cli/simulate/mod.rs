@@ -2,6 +2,7 @@
 
 mod play;
 mod plot;
+mod pools;
 mod report;
 mod script;
 

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
 
+use super::pools::Pools;
 use super::script::{Cue, MAX_EVENTS, Script};
 use crate::cli::Invalid;
 use crate::config::{Config, Verdict};
@@ -60,6 +61,7 @@ struct Stage<'a> {
     origin: Time,
     now: Time,
     shard: ShardState,
+    pools: Pools,
     /// What workers will say, by its time and the run's sequence.
     replies: BTreeMap<(Time, u64), (LineId, Input)>,
     /// When each id was last accepted.
@@ -76,7 +78,8 @@ impl<'a> Stage<'a> {
         let mut shard = ShardState::default();
         shard.configure(rules.collect(), origin);
         let (replies, ids, played) = Default::default();
-        Self { config, origin, now: origin, shard, replies, ids, played }
+        let pools = Pools::new(config, &mut shard, origin);
+        Self { config, origin, now: origin, shard, pools, replies, ids, played }
     }
 
     fn publish(&mut self, cue: &Cue) {
@@ -97,6 +100,7 @@ impl<'a> Stage<'a> {
                     let first_blockers = BlockerSet::default();
                     let run =
                         Run { seq, body, enqueued, weight, size: 0, first_blockers, origin: 0 };
+                    self.pools.arrive(self.config, &line.function, seq, &event);
                     self.shard.receive(&line, Input::Arrive(run, rank));
                     (line.function, line.key, None)
                 }
@@ -126,7 +130,12 @@ impl<'a> Stage<'a> {
                 self.shard.unpark(&function, self.gate(&function).0);
             }
             let next_reply = self.replies.first_key_value().map_or(Time::NEVER, |(key, _)| key.0);
-            self.now = self.shard.next_due().min(next_reply).clamp(self.now, end);
+            self.now = self
+                .shard
+                .next_due()
+                .min(self.pools.next_due())
+                .min(next_reply)
+                .clamp(self.now, end);
             if self.now < end {
                 self.round();
             }
@@ -143,9 +152,11 @@ impl<'a> Stage<'a> {
             let mut gate = self.gate(&job.function);
             self.shard.report(job.run(&mut None, &mut gate), self.now);
         }
-        if let Some((record, ..)) = self.shard.seal(self.now, false) {
-            record.departures().for_each(|(line, departure)| self.depart(line, departure));
+        let record = self.shard.seal(self.now, false).map(|(record, ..)| record);
+        for (line, departure) in record.iter().flat_map(|record| record.departures()) {
+            self.depart(line, departure);
         }
+        self.pools.talk(&mut self.shard, record.as_ref(), self.now);
     }
 
     fn depart(&mut self, line: &LineId, Departure { run, to }: &Departure) {
@@ -178,5 +189,9 @@ impl Gate for Places {
     fn enter(&mut self) -> Result<(), BlockerCode> {
         self.0 = self.0.checked_sub(1).ok_or(BlockerCode::Concurrency)?;
         Ok(())
+    }
+
+    fn look(&self) -> Result<(), BlockerCode> {
+        Self(self.0).enter()
     }
 }

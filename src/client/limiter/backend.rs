@@ -39,8 +39,6 @@ pub fn refused(refusal: Refusal) -> Error {
         Refusal::UnknownLimit(_) => Error::UnknownLimit(cause),
         Refusal::Overweight { .. } => Error::Overweight(cause),
         Refusal::Full(_) => Error::Unavailable(cause),
-        Refusal::SeveralPools(..) | Refusal::Count | Refusal::LeaseInUse(_) => {
-            Error::Invalid(cause)
-        }
+        _ => Error::Invalid(cause),
     }
 }

@@ -12,7 +12,7 @@ use tokio::time::Instant;
 use super::backend::{Backend, refused};
 use crate::client::Error;
 use crate::limits::{
-    BucketId, Claim, Decision, Limits, PartitionStatus, Pool, Refusal, Settlement, WaiterId,
+    BucketId, Claim, Decision, Limits, PartitionStatus, Pool, Refusal, Settlement,
 };
 use crate::model::{Key, LeaseId, LimitName, Time};
 use crate::throttle::Control;
@@ -29,14 +29,14 @@ pub struct Local {
 #[derive(Debug, Default)]
 struct State {
     pool: Pool,
-    callers: HashMap<WaiterId, Vec<oneshot::Sender<Result<Decision, Refusal>>>>,
+    callers: HashMap<LeaseId, Vec<oneshot::Sender<Result<Decision, Refusal>>>>,
     alarm: Option<(Time, AbortHandle)>,
 }
 
 impl Local {
     pub fn new(limits: Limits) -> Arc<Self> {
         let (limits, mut state) = (Arc::new(limits), State::default());
-        state.pool.configure(limits.clone());
+        state.pool.configure(limits.clone(), Time::ZERO);
         let origin = (Instant::now(), SystemTime::now().into());
         Arc::new_cyclic(|this| Self { this: this.clone(), limits, origin, state: state.into() })
     }
@@ -72,7 +72,7 @@ impl State {
     fn advance(&mut self, now: Time) {
         self.pool.advance(now);
         for answer in self.pool.take_answers() {
-            for caller in self.callers.remove(&answer.waiter).unwrap_or_default() {
+            for caller in self.callers.remove(&answer.lease).unwrap_or_default() {
                 // A caller that has gone gives back its lease by itself.
                 let _ = caller.send(answer.outcome.clone());
             }
@@ -89,14 +89,13 @@ impl Backend for Local {
         let (caller, answer) = oneshot::channel();
         let joined = self.with(|state, now| {
             state.pool.wait(claim.clone(), now + wait)?;
-            let callers = state.callers.entry(WaiterId::Caller(claim.lease.clone())).or_default();
+            let callers = state.callers.entry(claim.lease.clone()).or_default();
             callers.retain(|caller| !caller.is_closed());
             callers.push(caller);
             Ok(())
         });
         joined.map_err(refused)?;
-        let released = |_| Error::invalid("the lease was released while it waited");
-        answer.await.map_err(released)?.map_err(refused)
+        answer.await.unwrap_or(Err(Refusal::Released)).map_err(refused)
     }
 
     async fn evaluate(&self, claim: &Claim) -> Result<Decision, Error> {
@@ -112,12 +111,7 @@ impl Backend for Local {
     }
 
     fn settle_later(&self, lease: &LeaseId, settlement: Settlement) {
-        self.with(|state, _| {
-            state.pool.settle(lease, &settlement);
-            if settlement == Settlement::Release {
-                state.callers.remove(&WaiterId::Caller(lease.clone()));
-            }
-        });
+        self.with(|state, _| state.pool.settle(lease, &settlement));
     }
 
     fn forget(&self, lease: &LeaseId) {

@@ -1,6 +1,8 @@
 //! Taking named limits, in this process or from the cluster.
 
 mod backend;
+mod calls;
+mod cluster;
 mod local;
 mod reservation;
 #[cfg(test)]
@@ -16,9 +18,11 @@ pub use reservation::{Requirement, Reservation, Usage};
 pub use verdict::{Denial, Lease, LimitStatus, Verdict};
 
 use self::backend::Backend;
+use self::calls::Verbs;
+use self::cluster::Cluster;
 use self::local::Local;
 use self::verdict::OnDrop;
-use super::Error;
+use super::{Client, Error};
 use crate::config::parse_limits;
 use crate::limits::{Claim, Decision};
 
@@ -49,6 +53,19 @@ const PLACE_KEPT: Duration = Duration::from_secs(6);
 /// ```
 #[derive(Clone, Debug)]
 pub struct Limiter(Arc<dyn Backend>);
+
+impl Client {
+    /// A limiter over the cluster's named limits. Make one and clone it.
+    ///
+    /// It sends concurrent calls as one request, and repeats a call whose outcome is unknown under
+    /// the same lease id, for up to 8 seconds.
+    pub fn limiter(&self) -> Limiter {
+        Limiter(Arc::new(Cluster::new(Verbs {
+            nats: self.nats.clone(),
+            names: self.names.clone(),
+        })))
+    }
+}
 
 impl Limiter {
     /// A limiter for this process alone, with no NATS. Nothing outlasts it.

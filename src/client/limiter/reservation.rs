@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use crate::client::Error;
 use crate::limits::{BucketId, Claim, Demand, Holder, Settlement};
-use crate::model::{Key, LeaseId};
+use crate::model::{Key, LeaseId, LimitName};
 
 /// Some units of one named limit. A bare name stands for one unit.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -131,8 +131,21 @@ impl Usage {
         self
     }
 
+    /// The value of `Weir-Usage`, if there is any use to report.
+    pub(crate) fn header(&self) -> Option<String> {
+        let named = self.0.iter().filter(|(name, _)| name.parse::<LimitName>().is_ok());
+        let pairs = Vec::from_iter(named.map(|(name, weight)| format!("{name}={weight}")));
+        (!pairs.is_empty()).then(|| pairs.join(", "))
+    }
+
     pub(super) fn settlement(&self) -> Result<Settlement, Error> {
         let named = self.0.iter().map(|(name, &weight)| name.parse().map(|name| (name, weight)));
         named.collect::<Result<_, _>>().map(Settlement::Complete).map_err(Error::invalid)
+    }
+}
+
+impl From<()> for Usage {
+    fn from((): ()) -> Self {
+        Self::new()
     }
 }

@@ -63,7 +63,9 @@ impl Pool {
     pub(super) fn repeat(&self, claim: &Claim) -> Result<Option<Decision>, Refusal> {
         match self.leases.find(&claim.lease).filter(|_| claim.holder == Holder::Caller) {
             None => Ok(None),
-            Some((_, lease)) if lease.demands == claim.demands => {
+            Some((_, lease))
+                if (lease.holder, &lease.demands) == (claim.holder, &claim.demands) =>
+            {
                 Ok(Some(self.decision(claim, &[])))
             }
             Some(_) => Err(Refusal::LeaseInUse(claim.lease.clone())),
@@ -110,11 +112,13 @@ impl Pool {
     }
 
     pub(super) fn holds_on(&self, id: &BucketId) -> Holds {
-        if !self.limits.get(&id.limit).is_ok_and(|limit| limit.governs(&id.partition)) {
+        let Some(limit) = self.limits.0.get(&id.limit).filter(|limit| limit.enabled) else {
             return Holds::default();
-        }
+        };
         let own = self.buckets.get(id).map(|bucket| bucket.holds).unwrap_or_default();
-        own.and(self.holds.get(&id.limit).copied().unwrap_or_default())
+        // An exempt partition is held only if it is named.
+        let whole = self.holds.get(&id.limit).filter(|_| limit.governs(&id.partition));
+        own.and(whole.copied().unwrap_or_default())
     }
 
     /// The bucket as a demand of that tier finds it, unless nothing is counted for it.
@@ -155,7 +159,18 @@ impl Pool {
         let (completed, renewed, due) = (false, now, now);
         self.keep(
             number,
-            Lease { id, holder, demands, slots, unsettled, completed, scheduled, renewed, due },
+            Lease {
+                id,
+                holder,
+                demands,
+                slots,
+                unsettled,
+                completed,
+                scheduled,
+                window_charge: number,
+                renewed,
+                due,
+            },
         );
         Ok(number)
     }

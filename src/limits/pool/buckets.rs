@@ -1,6 +1,6 @@
 //! A pool's buckets. One that is absent has nothing in use.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound;
 
 use crate::limits::bucket::Bucket;
@@ -14,6 +14,8 @@ const SWEPT_PER_NEW_BUCKET: usize = 3;
 pub struct Buckets {
     all: BTreeMap<BucketId, Bucket>,
     swept: Option<BucketId>,
+    /// Since the last record, if there is a journal.
+    pub changed: Option<BTreeSet<BucketId>>,
 }
 
 impl Buckets {
@@ -26,6 +28,7 @@ impl Buckets {
     }
 
     pub fn get_mut(&mut self, id: &BucketId) -> Option<&mut Bucket> {
+        self.touch(id);
         self.all.get_mut(id)
     }
 
@@ -33,11 +36,31 @@ impl Buckets {
         if !self.all.contains_key(id) {
             self.sweep(now);
         }
+        self.touch(id);
         self.all.entry(id.clone()).or_insert_with(|| Bucket::new(quota, Key::empty()))
     }
 
     pub fn remove(&mut self, id: &BucketId) {
+        self.touch(id);
         self.all.remove(id);
+    }
+
+    pub fn redo(&mut self, id: BucketId, bucket: Option<Bucket>) {
+        match bucket {
+            Some(bucket) => self.all.insert(id, bucket),
+            None => self.all.remove(&id),
+        };
+    }
+
+    pub fn take_changes(&mut self) -> Vec<(BucketId, Option<Bucket>)> {
+        let changed = self.changed.as_mut().map(std::mem::take).unwrap_or_default();
+        changed.into_iter().map(|id| (id.clone(), self.all.get(&id).cloned())).collect()
+    }
+
+    fn touch(&mut self, id: &BucketId) {
+        if let Some(changed) = self.changed.as_mut().filter(|changed| !changed.contains(id)) {
+            changed.insert(id.clone());
+        }
     }
 
     /// In order, from the one after `id`, or from the first.
@@ -59,8 +82,8 @@ impl Buckets {
             let next = self.after(self.swept.as_ref()).next();
             let is_blank = next.is_some_and(|(_, bucket)| bucket.is_blank(now));
             self.swept = next.map(|(id, _)| id.clone());
-            if let Some(id) = self.swept.as_ref().filter(|_| is_blank) {
-                self.all.remove(id);
+            if let Some(id) = self.swept.clone().filter(|_| is_blank) {
+                self.remove(&id);
             }
         }
     }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
 
 use super::Pool;
 use super::queues::Queues;
@@ -11,7 +12,7 @@ use crate::limits::{BucketId, Demand, Limits, Refusal};
 use crate::model::{Blocker, BlockerCode, Key, LimitName, Time};
 use crate::throttle::Control;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum LimitState {
     Active,
@@ -23,7 +24,7 @@ pub enum LimitState {
     Unlimited,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct PartitionStatus {
     pub partition: Key,
     /// Of its latest claim, while anything is in use.
@@ -41,7 +42,8 @@ pub struct PartitionStatus {
 
 impl Pool {
     /// The new numbers govern at once. What is spent stays spent.
-    pub fn configure(&mut self, limits: Arc<Limits>) {
+    pub fn configure(&mut self, limits: Arc<Limits>, now: Time) {
+        self.now = self.now.max(now);
         let quota_of = |id: &BucketId, tier: &Key| {
             let limit = limits.get(&id.limit).ok()?;
             Some(limit.quota_for(&id.partition, tier).unwrap_or(limit.quota))
@@ -61,7 +63,7 @@ impl Pool {
         self.holds.retain(|name, _| limits.get(name).is_ok());
         self.limits = limits;
         self.queues.stir_all(self.now);
-        self.serve();
+        self.advance(now);
     }
 
     /// Acts on one partition, or on all. Returns when the cooldown there ends.

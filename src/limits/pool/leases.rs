@@ -6,7 +6,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::limits::usage::Charge;
-use crate::limits::{Demand, Holder};
+use crate::limits::{Demand, Holder, Quota};
 use crate::model::{LeaseId, Time};
 
 /// Past this the oldest leases that hold no slot are forgotten early. They stay charged.
@@ -24,6 +24,8 @@ pub struct Lease {
     pub completed: bool,
     /// When its charge was due.
     pub scheduled: Time,
+    /// The number of its charge in windows, where it moves to the time of its use.
+    pub window_charge: u64,
     /// Timeouts count from here.
     pub renewed: Time,
     /// When a slot times out, or else the lease.
@@ -31,7 +33,14 @@ pub struct Lease {
 }
 
 impl Lease {
-    pub fn charge(&self, number: u64, units: u64) -> Charge {
+    /// Otherwise it lasts only until its run has started, and the journal need not know of it.
+    pub fn is_durable(&self) -> bool {
+        self.holder != Holder::Run || self.slots != 0
+    }
+
+    /// Some units of its charge to a bucket of that quota.
+    pub fn charge(&self, number: u64, quota: &Quota, units: u64) -> Charge {
+        let number = if quota.algorithm.is_window() { self.window_charge } else { number };
         Charge::at(self.scheduled, number, units)
     }
 
@@ -50,15 +59,38 @@ pub struct Leases {
     timers: BTreeSet<(Time, u64)>,
     /// Those before this number held slots when their turn came to be forgotten.
     spared_below: u64,
+    /// Since the last record, if there is a journal.
+    pub changed: Option<BTreeSet<u64>>,
 }
 
 impl Leases {
+    pub fn len(&self) -> usize {
+        self.all.len()
+    }
+
+    pub fn after(&self, number: u64) -> impl Iterator<Item = (u64, &Lease)> {
+        self.all.range(number + 1..).map(|(&number, lease)| (number, lease))
+    }
+
+    pub fn take_changes(&mut self) -> Vec<(u64, Option<Lease>)> {
+        let changed = self.changed.as_mut().map(std::mem::take).unwrap_or_default();
+        let durable = |number| self.all.get(&number).filter(|lease| lease.is_durable()).cloned();
+        changed.into_iter().map(|number| (number, durable(number))).collect()
+    }
+
+    fn touch(&mut self, number: u64, lease: &Lease) {
+        if let Some(changed) = self.changed.as_mut().filter(|_| lease.is_durable()) {
+            changed.insert(number);
+        }
+    }
+
     pub fn find(&self, id: &LeaseId) -> Option<(u64, &Lease)> {
         let &number = self.numbers.get(id)?;
         Some((number, self.all.get(&number)?))
     }
 
     pub fn insert(&mut self, number: u64, lease: Lease) {
+        self.touch(number, &lease);
         let latest = self.numbers.entry(lease.id.clone()).or_default();
         *latest = number.max(*latest);
         self.timers.insert((lease.due, number));
@@ -67,6 +99,7 @@ impl Leases {
 
     pub fn remove(&mut self, number: u64) -> Option<Lease> {
         let lease = self.all.remove(&number)?;
+        self.touch(number, &lease);
         self.timers.remove(&(lease.due, number));
         if self.numbers.get(&lease.id) == Some(&number) {
             self.numbers.remove(&lease.id);

@@ -5,26 +5,35 @@
 mod admit;
 mod buckets;
 mod control;
+mod journal;
+mod lateness;
 mod leases;
 mod queues;
 mod serve;
+mod sessions;
 mod settle;
+mod survey;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
-pub use control::PartitionStatus;
-pub use queues::WaiterId;
-pub use settle::Settlement;
-#[cfg(test)]
-pub use {control::LimitState, settle::Settled};
+pub use control::{LimitState, PartitionStatus};
+pub use journal::PoolRecord;
+pub use settle::{Settled, Settlement};
+pub use survey::LimitSurvey;
 
 use self::buckets::Buckets;
+use self::journal::Written;
 use self::leases::Leases;
-use self::queues::Queues;
+use self::queues::{Queues, WaiterId};
+use self::sessions::Session;
 use super::bucket::Holds;
 use super::{Decision, Limits, Refusal};
-use crate::model::{LimitName, Time};
+use crate::model::{LeaseId, LimitName, Time};
+
+/// While nobody waits, leases that time out are dropped together.
+const TIDY_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(Debug, Default)]
 pub struct Pool {
@@ -38,12 +47,14 @@ pub struct Pool {
     leases: Leases,
     queues: Queues,
     answers: Vec<Answer>,
+    sessions: BTreeMap<u16, Session>,
+    written: Written,
 }
 
-/// What a waiter is told about its first claim.
+/// What a caller who has waited is told.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Answer {
-    pub waiter: WaiterId,
+    pub lease: LeaseId,
     pub outcome: Result<Decision, Refusal>,
 }
 
@@ -51,16 +62,17 @@ impl Pool {
     /// Moves time on, never back, and does what has fallen due.
     pub fn advance(&mut self, now: Time) {
         self.now = self.now.max(now);
+        self.expire_sessions();
         self.expire_leases();
         self.queues.ring_timers(self.now);
         self.serve();
         self.expire_waiters();
     }
 
-    /// When `advance` may next have an answer for a waiter.
+    /// When `advance` next has something to do.
     pub fn next_due(&self) -> Time {
         if self.queues.is_empty() {
-            return Time::NEVER;
+            return self.leases.next_due().max(self.now + TIDY_INTERVAL);
         }
         self.queues.next_due().min(self.leases.next_due())
     }

@@ -7,11 +7,13 @@ use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 
 use crate::limits::{BucketId, Claim};
-use crate::model::{LeaseId, LimitName, Time};
+use crate::model::{BlockerSet, LeaseId, LimitName, Time};
+use crate::throttle::SLACK;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum WaiterId {
     Caller(LeaseId),
+    Line { shard: u16, ask: u64 },
 }
 
 /// The least goes first: by priority, and then in turn.
@@ -27,6 +29,14 @@ pub struct Waiter {
     pub spot: Option<Spot>,
     /// It has lost its place at the front of a lane to a partition of its own.
     pub bounced: bool,
+    /// What its line knows to block it.
+    pub told: BlockerSet,
+}
+
+impl Waiter {
+    pub fn new(id: WaiterId, claims: VecDeque<Claim>, since: Time, deadline: Time) -> Self {
+        Self { id, claims, since, deadline, spot: None, bounced: false, told: Default::default() }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -36,6 +46,8 @@ pub enum Spot {
     Lane(Vec<LimitName>),
     /// Those whom a partition, a pause or a cooldown holds up. They keep nothing else from others.
     Aside(BucketId),
+    /// Lines of a shard that has as many grants as it can use.
+    Busy(u16),
 }
 
 #[derive(Debug, Default)]
@@ -65,8 +77,13 @@ pub struct Queues {
 }
 
 impl Queues {
-    pub fn len(&self) -> usize {
-        self.waiters.len()
+    /// Only they have deadlines.
+    pub fn callers(&self) -> usize {
+        self.deadlines.len()
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Waiter> {
+        self.waiters.values()
     }
 
     pub fn is_empty(&self) -> bool {
@@ -90,8 +107,21 @@ impl Queues {
 
     /// Adds a waiter that is yet to be looked at.
     pub fn add(&mut self, order: Order, waiter: Waiter, from: Time) {
-        self.remember(order, Waiter { spot: None, ..waiter });
+        self.remember(order, waiter);
         self.stirred.insert(order, from);
+    }
+
+    pub fn extend(&mut self, order: Order, deadline: Time) {
+        if let Some(waiter) = self.waiters.get_mut(&order).filter(|it| it.deadline < deadline) {
+            self.deadlines.remove(&(std::mem::replace(&mut waiter.deadline, deadline), order));
+            self.deadlines.insert((deadline, order));
+        }
+    }
+
+    pub fn remove_lines_of(&mut self, shard: u16, now: Time) {
+        let is_its = |id: &WaiterId| matches!(id, WaiterId::Line { shard: it, .. } if *it == shard);
+        let orders = self.waiters.iter().filter(|(_, it)| is_its(&it.id)).map(|(&order, _)| order);
+        Vec::from_iter(orders).into_iter().for_each(|order| _ = self.remove(order, now));
     }
 
     /// Puts a waiter in a queue. `front` counts only if nobody is ahead of it there.
@@ -141,6 +171,11 @@ impl Queues {
         self.stir_after(None, bucket, now);
     }
 
+    pub fn stir_busy(&mut self, shard: u16, now: Time) {
+        let first = self.queues.get(&Spot::Busy(shard)).and_then(|queue| queue.members.first());
+        self.stirred.extend(first.map(|&first| (first, now - SLACK)));
+    }
+
     pub fn stir_all(&mut self, now: Time) {
         let firsts = self.queues.values().filter_map(|queue| queue.members.first());
         self.stirred.extend(firsts.map(|&first| (first, now)));
@@ -168,7 +203,7 @@ impl Queues {
     }
 
     fn remember(&mut self, order: Order, waiter: Waiter) {
-        if waiter.deadline != Time::NEVER {
+        if matches!(waiter.id, WaiterId::Caller(_)) {
             self.deadlines.insert((waiter.deadline, order));
         }
         self.orders.insert(waiter.id.clone(), order);

@@ -5,64 +5,122 @@ use std::time::Duration;
 use super::admit::Obstacle;
 use super::queues::{Front, Order, Spot, Waiter};
 use super::{Answer, Pool, WaiterId};
+use crate::limits::exchange::News;
 use crate::limits::{Claim, Decision, Demand, Refusal};
-use crate::model::{BlockerCode, Time};
+use crate::model::{BlockerCode, LeaseId, Time};
 use crate::throttle::SLACK;
 
-/// Callers cannot join a pool that has this many waiters.
-const MAX_WAITERS: usize = 100_000;
+/// More callers than this cannot wait for one pool.
+const MAX_CALLERS: usize = 100_000;
 
 impl Pool {
     /// Like `reserve`, but the decision comes as an [`Answer`], a denial not before the deadline.
-    /// A caller who is waiting already keeps its place, and takes the new deadline.
+    /// A caller who is waiting already keeps its place, until the later of its deadlines.
     pub fn wait(&mut self, claim: Claim, deadline: Time) -> Result<(), Refusal> {
         let id = WaiterId::Caller(claim.lease.clone());
-        let (order, waiter) = match self.queues.find(&id) {
+        match self.queues.find(&id) {
             Some((_, waiter)) if waiter.claims[0].demands != claim.demands => {
                 return Err(Refusal::LeaseInUse(claim.lease));
             }
-            Some((order, _)) => (order, self.queues.remove(order, self.now)),
-            None if self.queues.len() >= MAX_WAITERS => {
+            Some((order, _)) => self.queues.extend(order, deadline),
+            None if self.queues.callers() >= MAX_CALLERS => {
                 return Err(Refusal::Full("waiters".into()));
             }
-            None => (self.queues.next_turn(claim.priority), None),
-        };
-        let (claims, since) = ([claim].into(), self.now);
-        let new = Waiter { id, claims, since, deadline, spot: None, bounced: false };
-        self.queues.add(order, Waiter { deadline, ..waiter.unwrap_or(new) }, self.now);
-        self.serve();
+            None => {
+                let order = self.queues.next_turn(claim.priority);
+                self.queues.add(
+                    order,
+                    Waiter::new(id, [claim].into(), self.now, deadline),
+                    self.now,
+                );
+                self.serve();
+            }
+        }
         Ok(())
     }
 
-    /// Returns whether it was waiting. It gets no answer.
-    pub fn withdraw(&mut self, id: &WaiterId) -> bool {
+    /// Returns whether it was waiting.
+    pub(super) fn withdraw(&mut self, id: &WaiterId) -> bool {
         let order = self.queues.find(id).map(|(order, _)| order);
-        let waiter = order.and_then(|order| self.queues.remove(order, self.now));
-        self.serve();
-        waiter.is_some()
+        order.and_then(|order| self.queues.remove(order, self.now)).is_some()
     }
 
     /// Looks at each waiter that may be able to go, in order.
     pub(super) fn serve(&mut self) {
         while let Some((order, from)) = self.queues.pop_stirred() {
             let Some(waiter) = self.queues.remove(order, from) else { continue };
-            let claim = waiter.claims[0].clone();
-            let outcome =
-                match self.repeat(&claim).and_then(|old| self.prepare(&claim).map(|()| old)) {
-                    Err(refusal) => Err(refusal),
-                    Ok(Some(repeated)) => Ok(repeated),
-                    Ok(None) => {
-                        let obstacles = self.obstacles(&claim.demands, order);
-                        if !obstacles.is_empty() {
-                            self.park(order, waiter, &obstacles);
-                            continue;
-                        }
-                        let scheduled = from.max(waiter.since).clamp(self.now - SLACK, self.now);
-                        self.grant(&claim, scheduled).map(|_| self.decision(&claim, &[]))
-                    }
-                };
-            self.answer(waiter, outcome);
+            match waiter.id.clone() {
+                WaiterId::Caller(lease) => {
+                    let outcome = self.serve_caller(order, waiter, from).transpose();
+                    outcome.into_iter().for_each(|outcome| self.answer(lease.clone(), outcome));
+                }
+                WaiterId::Line { shard, ask } => {
+                    let news =
+                        self.serve_line(shard, order, waiter, from).unwrap_or(Some(News::Refused));
+                    news.into_iter().for_each(|news| self.notify(shard, ask, news));
+                }
+            }
         }
+    }
+
+    fn serve_caller(
+        &mut self,
+        order: Order,
+        waiter: Waiter,
+        from: Time,
+    ) -> Result<Option<Decision>, Refusal> {
+        let claim = waiter.claims[0].clone();
+        if let Some(repeated) = self.repeat(&claim)? {
+            return Ok(Some(repeated));
+        }
+        self.prepare(&claim)?;
+        let obstacles = self.obstacles(&claim.demands, order);
+        if !obstacles.is_empty() {
+            self.park(order, waiter, &obstacles);
+            return Ok(None);
+        }
+        self.grant(&claim, self.scheduled(&waiter, from))?;
+        Ok(Some(self.decision(&claim, &[])))
+    }
+
+    fn serve_line(
+        &mut self,
+        shard: u16,
+        order: Order,
+        mut waiter: Waiter,
+        from: Time,
+    ) -> Result<Option<News>, Refusal> {
+        let claim = waiter.claims[0].clone();
+        self.prepare(&claim)?;
+        let obstacles = self.obstacles(&claim.demands, order);
+        if !obstacles.is_empty() {
+            let codes = obstacles.iter().map(|obstacle| obstacle.code).collect();
+            let is_news = std::mem::replace(&mut waiter.told, codes) != codes;
+            self.park(order, waiter, &obstacles);
+            return Ok(
+                is_news.then(|| News::Blocked(obstacles.iter().map(Obstacle::blocker).collect()))
+            );
+        }
+        if !self.sessions.get(&shard).is_some_and(|session| session.has_credit()) {
+            let front = Front { order, due: Time::NEVER, earmarks: Vec::new() };
+            self.queues.park(waiter, Spot::Busy(shard), front, self.now);
+            return Ok(None);
+        }
+        let lease = self.grant(&claim, self.scheduled(&waiter, from))?;
+        waiter.claims.pop_front();
+        if let Some(next) = waiter.claims.front() {
+            let order = self.queues.next_turn(next.priority);
+            self.queues.add(
+                order,
+                Waiter::new(waiter.id, waiter.claims, waiter.since, waiter.deadline),
+                from,
+            );
+        }
+        Ok(Some(News::Granted { lease, at: self.now }))
+    }
+
+    fn scheduled(&self, waiter: &Waiter, from: Time) -> Time {
+        from.max(waiter.since).clamp(self.now - SLACK, self.now)
     }
 
     pub(super) fn expire_waiters(&mut self) {
@@ -70,19 +128,17 @@ impl Pool {
             && let Some(waiter) = self.queues.remove(order, self.now)
         {
             let claim = &waiter.claims[0];
-            let obstacles = self.obstacles(&claim.demands, order);
-            let outcome = if obstacles.is_empty() {
-                self.reserve(claim)
-            } else {
-                Ok(self.decision(claim, &obstacles))
+            let outcome = match self.obstacles(&claim.demands, order).as_slice() {
+                [] => self.reserve(claim),
+                obstacles => Ok(self.decision(claim, obstacles)),
             };
-            self.answer(waiter, outcome);
+            self.answer(claim.lease.clone(), outcome);
             self.serve();
         }
     }
 
-    fn answer(&mut self, waiter: Waiter, outcome: Result<Decision, Refusal>) {
-        self.answers.push(Answer { waiter: waiter.id, outcome });
+    pub(super) fn answer(&mut self, lease: LeaseId, outcome: Result<Decision, Refusal>) {
+        self.answers.push(Answer { lease, outcome });
     }
 
     /// A waiter in a lane keeps what blocks it, and whatever else could take longer to come by.

@@ -3,11 +3,12 @@
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
 
 use super::leases::Lease;
 use super::{Pool, WaiterId};
 use crate::limits::usage::Charge;
-use crate::limits::{Demand, Overage};
+use crate::limits::{Demand, Holder, Overage, Refusal};
 use crate::model::{LeaseId, LimitName, Time};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -17,8 +18,16 @@ pub enum Settlement {
     Release,
 }
 
+impl Settlement {
+    /// About what it takes up in a message, and no less.
+    pub fn bytes(&self) -> usize {
+        let Self::Complete(usage) = self else { return 16 };
+        16 + usage.keys().map(|name| name.as_str().len() + 12).sum::<usize>()
+    }
+}
+
 /// What has become of a lease.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Settled {
     /// It was never granted, or has been released, or has timed out.
@@ -32,6 +41,9 @@ impl Pool {
     pub fn settle(&mut self, id: &LeaseId, settlement: &Settlement) -> Settled {
         let was_waiting =
             *settlement == Settlement::Release && self.withdraw(&WaiterId::Caller(id.clone()));
+        if was_waiting {
+            self.answer(id.clone(), Err(Refusal::Released));
+        }
         let settled = match self.leases.find(id) {
             Some((_, lease)) if lease.completed => Settled::Completed,
             Some((number, _)) => self.end(number, settlement),
@@ -59,14 +71,33 @@ impl Pool {
             };
             match used.unwrap_or(demand.weight) {
                 used if used > demand.weight => self.overdraw(demand, used - demand.weight),
-                used => self.refund(lease.charge(number, demand.weight - used), demand, false),
+                used => self.refund(number, &lease, demand, demand.weight - used, false),
             }
         }
         if *settlement == Settlement::Release {
             return Settled::Released;
         }
-        self.keep(number, Lease { slots: 0, unsettled: 0, completed: true, ..lease });
+        if lease.holder == Holder::Caller {
+            self.keep(number, Lease { slots: 0, unsettled: 0, completed: true, ..lease });
+        }
         Settled::Completed
+    }
+
+    /// Frees a lease's slots, and leaves it charged.
+    pub(super) fn vacate(&mut self, number: u64) {
+        if let Some(lease) = self.leases.remove(number) {
+            self.free_slots(number, &lease, lease.slots);
+            self.keep(number, Lease { slots: 0, ..lease });
+        }
+    }
+
+    /// Starts a lease's timeouts again.
+    pub(super) fn renew(&mut self, id: &LeaseId) {
+        if let Some((number, _)) = self.leases.find(id)
+            && let Some(lease) = self.leases.remove(number)
+        {
+            self.keep(number, Lease { renewed: self.now, ..lease });
+        }
     }
 
     /// Remembers a lease until its next timeout, if one is still to come.
@@ -88,9 +119,9 @@ impl Pool {
         }
     }
 
-    pub(super) fn free_slots(&mut self, number: u64, lease: &Lease, bits: u16) {
+    fn free_slots(&mut self, number: u64, lease: &Lease, bits: u16) {
         for (_, demand) in lease.chosen(bits) {
-            self.refund(lease.charge(number, demand.weight), demand, true);
+            self.refund(number, lease, demand, demand.weight, true);
         }
     }
 
@@ -99,12 +130,12 @@ impl Pool {
             + self.limits.get(&demand.bucket.limit).map(|it| it.timeout).unwrap_or_default()
     }
 
-    fn refund(&mut self, charge: Charge, demand: &Demand, as_slots: bool) {
-        if charge.units > 0
+    fn refund(&mut self, number: u64, lease: &Lease, demand: &Demand, units: u64, as_slots: bool) {
+        if units > 0
             && let Some(bucket) = self.buckets.get_mut(&demand.bucket)
             && bucket.quota().is_concurrency() == as_slots
         {
-            bucket.refund(charge, self.now);
+            bucket.refund(lease.charge(number, bucket.quota(), units), self.now);
             self.queues.stir(&demand.bucket, self.now);
         }
     }

@@ -98,7 +98,6 @@ fn every_waiter_of_a_random_crowd_is_served_in_the_end() {
                d = { algorithm = "concurrency", limit = 4, timeout = "2s" }
                e = { algorithm = "leaky-bucket", limit = 4, period = "1s" }"#,
         );
-        let mut withdrawn = 0;
         for id in 0..100 {
             let (first, count) = (random.usize(..5), random.usize(1..4));
             let mut demand = |n: usize| {
@@ -108,11 +107,10 @@ fn every_waiter_of_a_random_crowd_is_served_in_the_end() {
             let claim =
                 claim(&id.to_string(), &Vec::from_iter((0..count).map(&mut demand)).join(" "));
             rig.pool.wait(Claim { priority: random.i32(0..3), ..claim }, Time::NEVER).unwrap();
-            let earlier = WaiterId::Caller(random.u32(..300).to_string().parse().unwrap());
-            withdrawn += usize::from(rig.pool.withdraw(&earlier));
+            rig.release(&random.u32(..300).to_string());
             rig.go_to(rig.now + Duration::from_millis(random.u64(..300)));
         }
         rig.go_to(at(1000.0));
-        assert_eq!(rig.granted().len() + withdrawn, 100, "seed {seed}");
+        assert_eq!(rig.answers.len(), 100, "seed {seed}");
     }
 }

@@ -5,7 +5,6 @@ mod models;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::pool::{LimitState, Settled};
 use super::*;
 use crate::config::parse_limits;
 use crate::model::{BlockerCode, Key, Time};
@@ -42,23 +41,25 @@ impl Rig {
     /// Takes the body of a `[limits]` table.
     fn new(limits: &str) -> Self {
         let mut rig = Self { pool: Pool::default(), now: START, answers: Vec::new() };
-        rig.pool.advance(START);
         rig.configure(limits);
         rig
     }
 
     fn configure(&mut self, limits: &str) {
-        self.pool
-            .configure(Arc::new(parse_limits(&format!("[limits]\n{limits}"), "test").unwrap()));
+        let limits = parse_limits(&format!("[limits]\n{limits}"), "test").unwrap();
+        self.pool.configure(Arc::new(limits), self.now);
     }
 
     /// Stops at each of the pool's timers on the way.
     fn go_to(&mut self, time: Time) {
         loop {
             for answer in self.pool.take_answers() {
-                let WaiterId::Caller(id) = answer.waiter;
                 let seconds = (self.now.since(START).as_secs_f64() * 1e6).round() / 1e6;
-                self.answers.push((id.to_string(), seconds, answer.outcome.unwrap().is_allowed()));
+                self.answers.push((
+                    answer.lease.to_string(),
+                    seconds,
+                    answer.outcome.is_ok_and(|it| it.is_allowed()),
+                ));
             }
             if self.now >= time {
                 return;

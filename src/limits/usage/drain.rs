@@ -49,6 +49,16 @@ impl Drain {
         self.lows.iter_mut().for_each(|low| low.owed = rescaled(low.owed));
     }
 
+    pub fn owe_at_least(&mut self, quota: &Quota, units: u64, at: Time) {
+        self.drain_to(quota, at);
+        let late = Self { owed: scaled(quota, units), at, ..Self::default() };
+        self.owed = self.owed.max(late.owed_at(quota, self.at));
+    }
+
+    pub fn len(&self) -> usize {
+        self.lows.len()
+    }
+
     fn owed_at(&self, quota: &Quota, time: Time) -> u128 {
         self.owed.saturating_sub(time.since(self.at).as_nanos() * u128::from(quota.limit))
     }

@@ -35,6 +35,10 @@ impl Sliding {
         }
     }
 
+    pub fn len(&self) -> usize {
+        self.slices.len()
+    }
+
     fn slice_of(&self, number: u64) -> Option<usize> {
         self.slices.partition_point(|slice| slice.first_number <= number).checked_sub(1)
     }

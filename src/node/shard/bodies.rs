@@ -62,7 +62,11 @@ impl Bodies {
     }
 
     pub async fn load(&mut self, record: &Record) -> Result<Loads, Halt> {
-        let bodies = Vec::from_iter(record.departures().map(|(_, departure)| departure.run.body));
+        let bodies = record.departures().map(|(_, departure)| departure.run.body).collect();
+        self.load_these(bodies).await
+    }
+
+    pub async fn load_these(&mut self, bodies: Vec<BodyRef>) -> Result<Loads, Halt> {
         let mut loads = Loads::from_iter(bodies.iter().map(|&body| self.use_cached(body)));
         let missing = bodies.iter().zip(&loads).filter(|(_, load)| load.is_none());
         let missing = BTreeSet::from_iter(missing.map(|(body, _)| body.batch()));

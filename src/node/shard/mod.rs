@@ -1,22 +1,23 @@
 //! A shard's actor: gathers its keys' decisions, commits them as one record, then sends the runs.
 //!
-//! This file is the round. `intake` feeds it, `keys` decide, the `journal` commits, `bodies` are
-//! read back, and runs leave through the `outbox` or to `workers`. Between rounds it answers
-//! `questions`, and does `chores` that reclaim storage.
+//! This file is the round. `intake` feeds it, `keys` decide with passes from the `pools`, the
+//! journal commits, `bodies` are read back, and runs leave through the `outbox` or to `workers`.
+//! Between rounds it answers `questions`, and does `chores` that reclaim storage.
 
 mod bodies;
 mod chores;
 mod doors;
 mod inquiries;
 mod intake;
-mod journal;
 mod keys;
 mod observe;
 mod outbox;
+mod pools;
 mod questions;
 mod quota;
 mod workers;
 
+use std::borrow::Cow;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
@@ -29,19 +30,20 @@ pub use self::bodies::read as read_batch;
 use self::chores::Chores;
 use self::doors::Doors;
 use self::intake::Intake;
-use self::journal::Journal;
-pub use self::journal::count_unfinished;
 use self::keys::Keys;
 pub use self::outbox::Floors;
 use self::outbox::{Doubt, Outbox};
+use self::pools::Pools;
 use self::questions::Questions;
 pub use self::quota::Quota;
 use self::workers::Workers;
 use super::clock::{Anchor, sleep_towards};
+use super::journal::{self, Journal};
 use super::seat::{Call, Caller, Desk, Duty, Tenure, if_ready};
 use super::{Context, Halt};
 use crate::cluster::{Seat, ShardId};
 use crate::model::Time;
+use crate::protocol::JournalEntry;
 use crate::protocol::peer::ShardAsk;
 use crate::throttle::{BodyRef, Input, Mark, Record, Run, ShardState, Shelf};
 
@@ -65,6 +67,7 @@ pub struct Shard {
     bodies: Bodies,
     outbox: Outbox,
     workers: Workers,
+    pools: Pools,
     questions: Questions,
     chores: Chores,
     settle_at: Time,
@@ -88,6 +91,8 @@ impl Duty for Shard {
         #[cfg(test)]
         context.sabotage.after_recovery(&mut state, now);
 
+        let pools =
+            Pools::listen(context.clone(), id, tenure.epoch, config.clone(), &mut state).await;
         let mut shard = Self {
             id,
             desk: tenure.open_desk().await,
@@ -100,6 +105,7 @@ impl Duty for Shard {
             bodies: Bodies::new(context.nats.clone()),
             outbox: Outbox::new(context.clone()),
             workers,
+            pools,
             questions: Questions::default(),
             chores: Chores::new(context.nats.clone(), id, state.marks),
             settle_at: now,
@@ -125,6 +131,8 @@ impl Duty for Shard {
 
         self.follow_config().await?;
         self.workers.hear_all(&mut self.state);
+        let now = self.now();
+        self.pools.hear_all(&mut self.state, now);
         let answers = self.answer_questions().await?;
         self.do_chores().await?;
         let quota = self.context.quota.get();
@@ -147,6 +155,7 @@ impl Shard {
             || self.questions.any_is_due(self.state.marks.intake.seq);
         let settle_at = if self.state.is_unsettled() { self.settle_at } else { Time::NEVER };
         let due = if has_work { Time::ZERO } else { self.state.next_due().min(settle_at) };
+        let due = due.min(self.pools.next_due());
         let now = self.now();
         tokio::select! {
             biased;
@@ -154,6 +163,7 @@ impl Shard {
             () = self.intake.arrival() => {}
             () = sleep_towards(due, now) => {}
             () = self.workers.hear_one(&mut self.state) => {}
+            () = self.pools.reply() => {}
             () = self.doors.opening() => {}
             () = self.chores.due() => {}
             () = self.context.config_after(self.config_seq) => {}
@@ -167,6 +177,7 @@ impl Shard {
             self.keys.hibernate_all(&mut self.state).await?;
             self.state.configure(config.rules(), self.now());
             self.config_seq = config.seq;
+            self.pools.configure(config, &mut self.state);
         }
         Ok(())
     }
@@ -205,8 +216,11 @@ impl Shard {
             self.keys.hibernate_all(&mut self.state).await?;
         }
         self.context.floors.mark(&mut self.state.marks);
-        if let Some((record, piece, emptied)) = self.state.seal(now, must_write) {
-            let commit = self.journal.commit(&record, piece);
+        let sealed = self.state.seal(now, must_write);
+        self.pools.settle(&mut self.state, self.workers.take_news());
+        if let Some((record, piece, emptied)) = sealed {
+            let entry = JournalEntry::Record(Cow::Borrowed(&record));
+            let commit = self.journal.commit(&entry, piece);
             let (committed, loads) = tokio::join!(commit, self.bodies.load(&record));
             committed?;
             self.chores.committed(record.marks);
@@ -215,7 +229,7 @@ impl Shard {
         }
         self.bodies.read_ahead(upcoming);
         self.doors.settle(&self.state);
-        Ok(())
+        self.talk_to_pools(now).await
     }
 
     /// Gives the lines their turns. Returns the bodies that the next rounds will need.
@@ -260,6 +274,10 @@ impl Shard {
         }
         if doubt.is_none() {
             self.observe(record, loads, &unserved);
+        }
+        match doubt {
+            Some(_) => self.pools.resent(record, loads, left + skew),
+            None => self.pools.left(record, left + skew),
         }
         let lost_rate = self.state.left(record, left + skew);
         if doubt.is_none() && record.departures().next().is_some() {

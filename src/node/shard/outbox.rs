@@ -9,8 +9,8 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use super::bodies::Loads;
-use super::journal::Journal;
 use crate::model::{DeadReason, LineId, RunId, Time};
+use crate::node::journal::Journal;
 use crate::node::persistent::Backoff;
 use crate::node::scan::Scan;
 use crate::node::{Context, Halt, Persistent};

@@ -11,10 +11,11 @@ use super::bodies::Loads;
 use super::doors::Doors;
 use super::outbox::BODY_IS_GONE;
 use crate::cluster::ShardId;
-use crate::model::{FunctionName, LineId, RunId};
+use crate::limits::Settlement;
+use crate::model::{FunctionName, Headers, LineId, RunId};
 use crate::node::Context;
 use crate::node::seat::ready_now;
-use crate::protocol::{Entry, ReplyAddress, header, read_reply};
+use crate::protocol::{Entry, LimitNews, ReplyAddress, header, read_reply, read_usage};
 use crate::store::{Listener, Message};
 use crate::throttle::{Departure, Destination, Input, Record, ShardState, WorkerReply};
 
@@ -27,13 +28,19 @@ pub struct Workers {
     inbox: String,
     replies: Listener,
     echoes: u64,
+    /// For the pools, by function and sequence.
+    news: Vec<(FunctionName, u64, LimitNews)>,
 }
 
 impl Workers {
     pub async fn listen(context: Arc<Context>, shard: ShardId) -> Self {
         let inbox = context.names().replies(shard);
         let replies = context.nats.listen(&format!("{inbox}.>"), None).await;
-        Self { context, inbox, replies, echoes: 0 }
+        Self { context, inbox, replies, echoes: 0, news: Vec::new() }
+    }
+
+    pub fn take_news(&mut self) -> Vec<(FunctionName, u64, LimitNews)> {
+        std::mem::take(&mut self.news)
     }
 
     pub async fn hear_one(&mut self, state: &mut ShardState) {
@@ -51,15 +58,55 @@ impl Workers {
     }
 
     /// Returns the function of the run that the message is about, if that run is unfinished.
-    fn hear(&self, message: &Message, state: &mut ShardState) -> Option<FunctionName> {
+    fn hear(&mut self, message: &Message, state: &mut ShardState) -> Option<FunctionName> {
         let ReplyAddress { function_tag, seq, request } = ReplyAddress::parse(&message.subject)?;
         let line = state.line_of_started(seq, function_tag)?.clone();
-        let reply = match message.no_responders {
+        let mut reply = match message.no_responders {
             true => WorkerReply::NoWorkers,
             false => read_reply(&message.headers, self.context.now()),
         };
+        if state.rules(&line.function).policy.limited {
+            let news = self.limit_news(&line.function, &message.headers, &reply);
+            if let LimitNews::Ended { cooldown: Some((_, until)), .. } = news {
+                reply = WorkerReply::LimitReached { until };
+            }
+            self.news.push((line.function.clone(), seq, news));
+        }
         state.receive(&line, Input::Reply { seq, request, reply });
         Some(line.function)
+    }
+
+    fn limit_news(&self, name: &FunctionName, headers: &Headers, reply: &WorkerReply) -> LimitNews {
+        let live = self.context.config();
+        let Some(function) =
+            live.config.functions.get(name).filter(|_| *reply != WorkerReply::Progress)
+        else {
+            return LimitNews::Progress;
+        };
+        let taken = |limit: &str| {
+            let known = live.config.limits.0.get_key_value(limit);
+            if known.is_none() {
+                self.context.signals.unknown_limit(limit, Some(name));
+            }
+            known
+                .filter(|(name, limit)| limit.enabled && function.takes(name))
+                .map(|it| it.0.clone())
+        };
+        let usage = read_usage(headers).filter_map(|(limit, used)| Some((taken(limit)?, used)));
+        let settlement = match reply {
+            WorkerReply::NoWorkers => Settlement::Release,
+            _ => Settlement::Complete(usage.collect()),
+        };
+        // A limit that the run does not take would not hold it back, so then its key cools down.
+        let cooldown = match (reply, headers.get(header::LIMIT)) {
+            (WorkerReply::Later { until }, Some(limit)) => {
+                let backoff = function.policy.worker.unwrap_or_default().backoff;
+                taken(limit.trim())
+                    .map(|limit| (limit, until.unwrap_or(self.context.now() + backoff)))
+            }
+            _ => None,
+        };
+        LimitNews::Ended { settlement, cooldown }
     }
 
     /// Returns once the server has passed the requests on, with the functions that have no workers.

@@ -16,6 +16,9 @@ const READ_AHEAD_RUNS: usize = 100;
 pub trait Gate {
     /// Takes a place for one request, or says why there is none.
     fn enter(&mut self) -> Result<(), BlockerCode>;
+
+    /// What `enter` would say, without taking a place.
+    fn look(&self) -> Result<(), BlockerCode>;
 }
 
 /// A line's chance to decide.
@@ -36,6 +39,10 @@ pub struct Outlook {
     pub gated: Option<BlockerCode>,
     /// Only its throttle holds it up, so being late costs it some of its rate.
     pub paced: bool,
+    /// It has asked for named limits.
+    pub asking: bool,
+    /// Its head has its named limits, and must start before they lapse.
+    pub has_pass: bool,
     pub waiting: u64,
     pub running: u32,
     pub head_cost: u32,
@@ -48,6 +55,8 @@ impl Outlook {
         due: Time::NEVER,
         gated: None,
         paced: false,
+        asking: false,
+        has_pass: false,
         waiting: 0,
         running: 0,
         head_cost: 1,
@@ -75,6 +84,7 @@ impl Line {
 
     /// Notes what the head waits for. Call it when inputs or rules change a line outside a turn.
     pub fn reschedule(&mut self, rules: &Rules, now: Time) {
+        self.review_asking(rules, now);
         let Some(head) = self.head() else {
             self.waits_for = WaitsFor::Work;
             return;
@@ -98,11 +108,14 @@ impl Line {
             WaitsFor::Gate(code) if head.is_some() && rules.policy.worker.is_some() => Some(code),
             _ => None,
         };
-        let head_due = head.filter(|_| gated.is_none()).map(|head| {
+        let awaits_pass = head.is_some_and(|head| self.awaits_pass(&head));
+        let head_due = head.filter(|_| gated.is_none() && !awaits_pass).map(|head| {
             let lifts = self.blockers(&head, rules, now).map(|b| b.retry_at.unwrap_or(Time::NEVER));
             lifts.max().unwrap_or(now)
         });
-        let must_shed = self.doomed(rules, now).is_some() || self.surplus(rules).is_some();
+        let is_undecided = awaits_pass && self.limit_blockers(now).next().is_none();
+        let must_shed =
+            self.doomed(rules, now).is_some() || (self.surplus(rules).is_some() && !is_undecided);
         let waiting_since = self.queue.oldest().map_or(Time::NEVER, |oldest| oldest.run.enqueued);
         let timers = [
             head_due,
@@ -117,6 +130,8 @@ impl Line {
             paced: matches!(self.waits_for, WaitsFor::Schedule(_))
                 && rules.meter.is_some()
                 && due > now,
+            asking: self.is_asking(),
+            has_pass: head.is_some_and(|head| self.has_pass(&head, now)),
             waiting: self.waiting(),
             running: self.running(),
             head_cost: head.map_or(1, |head| head.run.cost()),
@@ -178,7 +193,9 @@ impl Line {
         let crowded = rules.meter.filter(|meter| {
             ahead > 0 && !ticket.rank.exempt && self.bucket.remaining(meter, now) <= ahead
         });
-        own.chain(crowded.map(|_| BlockerCode::Throttled)).chain(self.gate_blocker()).collect()
+        let shared =
+            self.limit_blockers(now).map(|blocker| blocker.code).chain(self.gate_blocker());
+        own.chain(crowded.map(|_| BlockerCode::Throttled)).chain(shared).collect()
     }
 
     pub(super) fn note_no_workers(&mut self) {
@@ -252,12 +269,18 @@ impl Line {
     /// Starts the head if nothing blocks it, and otherwise sheds a run that may not wait.
     fn try_head(&mut self, turn: &Turn, gate: &mut dyn Gate, effects: &mut Effects) -> Option<u32> {
         let (head, rules) = (self.head()?, &turn.rules);
+        let lacks_pass = self.lacks_pass(&head, rules, turn.now);
+        let try_gate = |_| if lacks_pass { gate.look() } else { gate.enter() };
         let blocker = if let Some(blocker) = self.blockers(&head, rules, turn.now).next() {
             blocker
-        } else if let Some(Err(code)) = rules.policy.worker.map(|_| gate.enter()) {
+        } else if let Some(Err(code)) = rules.policy.worker.map(try_gate) {
             self.waits_for = WaitsFor::Gate(code);
             code.into()
+        } else if lacks_pass {
+            self.ask(&head, turn, effects);
+            self.limit_blockers(turn.now).next()?
         } else {
+            self.use_pass(&head);
             self.start(head, turn, effects);
             return Some(head.run.cost());
         };

@@ -17,6 +17,10 @@ pub struct Effects {
     pub unpinned: Vec<Run>,
     /// What blocked the line when these runs were turned away.
     pub refusals: Vec<(u64, Blocker)>,
+    /// The runs that need their named limits next.
+    pub asked: Option<Vec<Ticket>>,
+    /// Runs that their workers no longer have.
+    pub attempts_ended: Vec<u64>,
     /// Whether the journal has anything to learn.
     pub changed: bool,
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Effects, Line, Place};
+use super::{Effects, Line, Place, Ruling};
 use crate::model::{DeadReason, Rank, Time};
 use crate::throttle::{BodyRef, Bucket, Control, Rules, Run, Stage, Ticket};
 
@@ -25,6 +25,7 @@ pub enum Input {
         reply: WorkerReply,
     },
     Control(Control),
+    Ruling(Ruling),
     Cancel {
         seq: u64,
     },
@@ -43,6 +44,10 @@ pub enum WorkerReply {
     /// A 429.
     Later {
         until: Option<Time>,
+    },
+    /// A 429 for which a named limit cools down.
+    LimitReached {
+        until: Time,
     },
     /// Another attempt may succeed.
     Failed(String),
@@ -78,6 +83,7 @@ impl Line {
                 }
             }
             Input::Control(control) => self.obey(control, rules, effects),
+            Input::Ruling(ref ruling) => self.take_ruling(ruling, effects),
             Input::Cancel { seq } => {
                 if let Some(ticket) = self.find(seq) {
                     self.bury(
@@ -154,6 +160,11 @@ impl Line {
                 let until = until.unwrap_or(now + worker.backoff).max(now + MIN_COOLDOWN);
                 self.obey(Control::Cooldown { until }, rules, effects);
                 self.replace(&ticket, due_again, effects);
+            }
+            &WorkerReply::LimitReached { until } => {
+                // No limit holds back an exempt run, so its key has to.
+                let until = Some(if ticket.rank.exempt { until } else { now });
+                self.hear(ticket, request, &WorkerReply::Later { until }, rules, now, effects);
             }
             WorkerReply::Failed(error) => self.fail(ticket, error, rules, now, effects),
             WorkerReply::Refused(error) => {

@@ -1,6 +1,7 @@
 //! One key of one function: its bucket, its waiting runs and its unfinished ones.
 
 mod admit;
+mod asking;
 mod effects;
 mod inputs;
 mod queue;
@@ -9,6 +10,7 @@ mod status;
 mod view;
 
 pub use admit::{Gate, Outlook, Turn};
+pub use asking::Ruling;
 pub use effects::{Arrivals, Effects};
 pub use inputs::{Input, WorkerReply};
 pub use queue::Place;
@@ -16,6 +18,7 @@ pub use status::{After, LineStatus, RunStatus};
 
 use serde::{Deserialize, Serialize};
 
+use self::asking::Asking;
 use self::queue::Queue;
 use self::started::Started;
 use super::{Bucket, Controls, Departure, Destination, Rules, Ticket};
@@ -25,9 +28,10 @@ use crate::model::{BlockerCode, DeadReason, Time};
 pub struct Line {
     bucket: Bucket,
     queue: Queue,
-    // These two are boxed because most lines have neither, and there may be millions of lines.
+    // These are boxed because most lines have none of them, and there may be millions of lines.
     started: Option<Box<Started>>,
     controls: Option<Box<Controls>>,
+    asking: Option<Box<Asking>>,
     waits_for: WaitsFor,
 }
 
@@ -138,11 +142,15 @@ impl Line {
             _ => self.remove(old),
         }
         self.insert(new);
+        if old.is_running() && !new.is_running() {
+            effects.attempts_ended.push(old.run.seq);
+        }
         effects.updated(new);
     }
 
     fn finish(&mut self, ticket: &Ticket, effects: &mut Effects) {
         self.remove(ticket);
+        effects.attempts_ended.extend(ticket.is_running().then_some(ticket.run.seq));
         effects.finished(ticket);
     }
 

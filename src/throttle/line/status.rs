@@ -101,7 +101,8 @@ impl Line {
         let Standing { ticket, position, eta } = *standing;
         let may_expire_ahead = rules.policy.max_wait.is_some() && position > 1;
         let cools = self.controls(rules).cooldown_until > now;
-        let estimate = rules.policy.worker.is_some() || may_expire_ahead || cools;
+        let is_shared = rules.policy.worker.is_some() || rules.policy.limited;
+        let estimate = is_shared || may_expire_ahead || cools;
         let blockers = self.blockers_of(standing, rules, now);
         RunStatus { ticket, position: Some(position), eta, estimate, blockers }
     }

@@ -55,6 +55,7 @@ impl Line {
         let head = self.head().filter(|_| standing.position > 1).unwrap_or(standing.ticket);
         let mut blockers: Vec<_> = self.blockers(&head, rules, now).collect();
         blockers.extend(self.gate_blocker().filter(|_| self.head().is_some()).map(Blocker::from));
+        blockers.extend(self.limit_blockers(now).filter(|_| !standing.ticket.rank.exempt));
         if blockers.is_empty() {
             let eta = standing.eta.filter(|&eta| eta > now);
             blockers.extend(eta.map(|eta| Blocker::until(BlockerCode::Throttled, eta)));
@@ -74,7 +75,9 @@ impl Line {
         if controls.paused || self.gate_blocker() == Some(BlockerCode::NoWorkers) {
             return None;
         }
-        let from = now.max(controls.cooldown_until);
+        let mut limits = self.limit_blockers(now).filter(|_| !rank.exempt);
+        let lifted = |at: Time, blocker: Blocker| Some(at.max(blocker.retry_at?));
+        let from = limits.try_fold(now.max(controls.cooldown_until), lifted)?;
         let meter = rules.meter.filter(|_| !rank.exempt);
         Some(meter.map_or(from, |meter| self.bucket.forecast(&meter, queued, from)))
     }

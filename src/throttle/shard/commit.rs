@@ -114,6 +114,10 @@ impl ShardState {
                 self.started.remove(&self.started_key(slot, seq));
             }
         }
+        if !effects.attempts_ended.is_empty() && self.rules(&id.function).policy.limited {
+            let ended = effects.attempts_ended.iter().map(|&seq| (id.function.clone(), seq));
+            self.attempts_ended.extend(ended);
+        }
         for (seq, blocker) in effects.refusals {
             if self.refusals.len() == REFUSALS_KEPT {
                 self.refusals.pop_front();

@@ -26,7 +26,7 @@ pub use survey::{Census, Slice};
 use self::pins::Pins;
 use self::slots::Slots;
 use self::snapshot::Snapshots;
-use super::{Control, Effects, FunctionControls, Input, Line, Rules, Run, Summary};
+use super::{Control, Effects, FunctionControls, Input, Line, Rules, Run, Summary, Ticket};
 use crate::model::{Blocker, FunctionName, LineId, RunId, Time};
 
 #[derive(Debug, Default)]
@@ -44,6 +44,10 @@ pub struct ShardState {
     snapshots: Snapshots,
     /// The latest runs that were turned away, with what blocked them.
     refusals: VecDeque<(FunctionName, u64, Blocker)>,
+    /// The runs for which lines want named limits, in order. No runs withdraws what a line asked.
+    pub asked: Vec<(LineId, Vec<Ticket>)>,
+    /// Committed ends of attempts, in functions with named limits.
+    pub attempts_ended: Vec<(FunctionName, u64)>,
 }
 
 #[derive(Debug)]
@@ -149,6 +153,11 @@ impl ShardState {
     /// The line of a run that a worker has been given and that is not finished.
     pub fn line_of_started(&self, seq: u64, function_tag: u32) -> Option<&LineId> {
         self.started.get(&(seq, function_tag)).map(|&slot| self.line_id(slot))
+    }
+
+    /// The sequence and function tag of each such run, in no order.
+    pub fn started_runs(&self) -> impl Iterator<Item = (u64, u32)> {
+        self.started.keys().copied()
     }
 
     pub fn totals(&self) -> impl Iterator<Item = (&FunctionName, Totals)> {

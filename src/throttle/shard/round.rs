@@ -13,6 +13,8 @@ const MAX_TIMERS_PER_ROUND: usize = 4096;
 const FORGET_GRAIN_NANOS: u64 = 1_000_000_000;
 /// Keeps a key that panics at every turn from slowing the others.
 const REST_AFTER_PANIC: Duration = Duration::from_millis(250);
+/// Leaves room for lines on both sides.
+const FIRST_PARKED: NonZeroU64 = NonZeroU64::new(1 << 63).unwrap();
 
 impl ShardState {
     /// When the next round has something to do, unless an input comes first.
@@ -49,7 +51,10 @@ impl ShardState {
         jobs
     }
 
-    pub fn report(&mut self, report: Report, now: Time) {
+    pub fn report(&mut self, mut report: Report, now: Time) {
+        if let Some(tickets) = report.effects.asked.take().filter(|_| report.outlook.asking) {
+            self.asked.push((self.line_id(report.slot).clone(), tickets));
+        }
         let touch = self.touched.entry(report.slot).or_default();
         (touch.effects, touch.summary) = (report.effects, report.summary);
         self.slots[report.slot].line = report.line;
@@ -154,10 +159,17 @@ impl ShardState {
         function.totals.waiting = function.totals.waiting + outlook.waiting - old.waiting;
         function.totals.running =
             function.totals.running + u64::from(outlook.running) - u64::from(old.running);
+        if old.asking && !outlook.asking {
+            self.asked.push((slot.id.clone(), Vec::new()));
+        }
         match (outlook.gated, slot.parked) {
             (Some(_), None) => {
-                let last = function.parked.last_key_value();
-                let place = last.map_or(NonZeroU64::MIN, |(place, _)| place.saturating_add(1));
+                // At the back a pass would lapse, and so would the next line's, for ever.
+                let beside = match outlook.has_pass {
+                    true => function.parked.first_key_value().map(|(place, _)| place.get() - 1),
+                    false => function.parked.last_key_value().map(|(place, _)| place.get() + 1),
+                };
+                let place = beside.and_then(NonZeroU64::new).unwrap_or(FIRST_PARKED);
                 function.parked.insert(place, number);
                 slot.parked = Some(place);
             }
@@ -173,7 +185,7 @@ impl ShardState {
             let grains = blank_at.as_nanos() / FORGET_GRAIN_NANOS + 1;
             Time::from_nanos(grains.saturating_mul(FORGET_GRAIN_NANOS))
         } else if outlook.due <= now {
-            self.slots.make_ready(number, old.paced);
+            self.slots.make_ready(number, old.paced || outlook.has_pass);
             Time::NEVER
         } else {
             outlook.due

@@ -64,6 +64,7 @@ impl World {
         let rate = throttle(self.random.u32(1..30), 1, self.random.u32(1..6)).rate;
         let concurrency = self.sometimes(2, |random| random.u32(1..4));
         Policy {
+            limited: false,
             rate: rate.filter(|_| self.random.u8(..6) > 0),
             over_limit: self.sometimes(6, |_| OverLimit::Reject).unwrap_or_default(),
             max_wait: self.sometimes(3, |random| secs(random.u32(1..6))),

@@ -15,7 +15,7 @@ use super::storage;
 use super::workers::{Finished, Worker};
 use crate::config::Config;
 use crate::model::Time;
-use crate::node::shard::count_unfinished;
+use crate::node::journal::count_unfinished;
 use crate::node::tests::cluster::{Cluster, names, proposal, within};
 use crate::node::tests::log;
 use crate::node::{Persistent, Proposal};

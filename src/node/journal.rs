@@ -1,7 +1,7 @@
-//! A shard's journal in JetStream. Every write is a compare-and-set, which is what fences.
+//! The journal of a shard or a pool in JetStream. Every write is a compare-and-set, which is what fences.
 
-use std::borrow::Cow;
 use std::collections::BTreeMap;
+use std::fmt::Display;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -45,9 +45,9 @@ pub struct Replay {
 
 impl Journal {
     /// Fences the last owner.
-    pub async fn claim(tenure: &Tenure, shard: ShardId) -> Result<Self, Halt> {
+    pub async fn claim(tenure: &Tenure, name: impl Display + Copy) -> Result<Self, Halt> {
         loop {
-            let mut journal = Self::as_it_stands(&tenure.context.nats, shard).await?;
+            let mut journal = Self::as_it_stands(&tenure.context.nats, name).await?;
             if journal.epoch > tenure.epoch {
                 return Err(Halt::Replaced);
             }
@@ -59,8 +59,8 @@ impl Journal {
         }
     }
 
-    async fn as_it_stands(nats: &Persistent, shard: ShardId) -> Result<Self, Halt> {
-        let subject = nats.names().journal(shard);
+    async fn as_it_stands(nats: &Persistent, name: impl Display) -> Result<Self, Halt> {
+        let subject = nats.names().journal(name);
         let (last, Frame { epoch, base, .. }) =
             match nats.get(Stream::Journal, Select::Last(&subject)).await {
                 Some(stored) => (stored.seq, codec::decode(&stored.body)?),
@@ -74,9 +74,24 @@ impl Journal {
         self.base
     }
 
+    /// Of a shard's journal.
     pub async fn replay(&self) -> Result<Replay, Halt> {
         let mut replay =
             Replay { state: ShardState::default(), last: Record::default(), id_round: 0 };
+        let redo = |entry: JournalEntry| match entry {
+            JournalEntry::Record(record) => {
+                replay.state.redo(&record);
+                (replay.last, replay.id_round) = (record.into_owned(), 0);
+            }
+            JournalEntry::NewIds => replay.id_round += 1,
+            JournalEntry::Claim | JournalEntry::Pool(_) => {}
+        };
+        self.read(redo).await?;
+        Ok(replay)
+    }
+
+    /// Hands out the entries that hold the whole state, in order.
+    pub async fn read(&self, mut redo: impl FnMut(JournalEntry)) -> Result<(), Halt> {
         let subject = Some(self.subject.clone());
         let mut scan = Scan::new(&self.nats, Stream::Journal, subject, self.base, self.last);
         let (mut assembler, mut previous) = (Assembler::default(), self.base);
@@ -87,18 +102,11 @@ impl Journal {
                     return Err(self.gap_after(previous).await);
                 }
                 previous = message.seq;
-                match assembler.add(&frame)? {
-                    Some(JournalEntry::Record(record)) => {
-                        replay.state.redo(&record);
-                        (replay.last, replay.id_round) = (record.into_owned(), 0);
-                    }
-                    Some(JournalEntry::NewIds) => replay.id_round += 1,
-                    Some(JournalEntry::Claim) | None => {}
-                }
+                assembler.add(&frame)?.into_iter().for_each(&mut redo);
             }
             tokio::task::yield_now().await;
         }
-        if previous == self.last { Ok(replay) } else { Err(self.gap_after(previous).await) }
+        if previous == self.last { Ok(()) } else { Err(self.gap_after(previous).await) }
     }
 
     async fn gap_after(&self, seq: u64) -> Halt {
@@ -106,12 +114,12 @@ impl Journal {
         self.check_owner().await.err().unwrap_or(Halt::Broken(damage))
     }
 
-    pub async fn commit(&mut self, record: &Record, piece: Piece) -> Result<(), Halt> {
+    pub async fn commit(&mut self, entry: &JournalEntry<'_>, piece: Piece) -> Result<(), Halt> {
         if piece.first {
             self.next_base = self.last;
         }
         let base = if piece.last { self.next_base } else { self.base };
-        self.write(&JournalEntry::Record(Cow::Borrowed(record)), base).await
+        self.write(entry, base).await
     }
 
     pub async fn renew_ids(&mut self) -> Result<(), Halt> {

@@ -1,0 +1,157 @@
+//! `weir reserve`, `evaluate`, `complete` and `release`.
+
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+use clap::Args;
+
+use super::verb::VerbArgs;
+use crate::limits::Settled;
+use crate::model::{Key, parse_duration};
+use crate::protocol::limits::{
+    Requirement, ReserveReply, ReserveRequest, SettleReply, SettleRequest, Weight,
+};
+
+#[derive(Args)]
+pub struct Evaluate {
+    /// The limits to take together, each like openai-rpm, openai-tpm=800 or daily/acme=800
+    #[arg(required = true, value_name = "NAME[/PARTITION][=WEIGHT]", value_parser = parse_requirement)]
+    requirements: Vec<Requirement>,
+
+    /// The tier, for those limits that have it
+    #[arg(long, value_name = "NAME")]
+    tier: Option<String>,
+
+    /// Higher goes first
+    #[arg(long, value_name = "N", allow_negative_numbers = true)]
+    priority: Option<i32>,
+
+    #[command(flatten)]
+    verb: VerbArgs,
+}
+
+impl Evaluate {
+    pub async fn run(self) -> Result<()> {
+        self.ask("evaluate", ReserveRequest::default(), |_| "It would be granted.".into()).await
+    }
+
+    /// A denial fails, so that a script can write `weir reserve api && call-the-api`.
+    async fn ask(
+        self,
+        verb: &str,
+        request: ReserveRequest,
+        granted: fn(&ReserveReply) -> String,
+    ) -> Result<()> {
+        let tier = self.tier.as_deref().map(Key::from);
+        let requirements =
+            self.requirements.into_iter().map(|it| Requirement { tier: tier.clone(), ..it });
+        let request = ReserveRequest {
+            requirements: requirements.collect(),
+            priority: self.priority,
+            ..request
+        };
+        let render = |reply: &ReserveReply| match reply.allowed {
+            true => granted(reply),
+            false => format!(
+                "Blocked: {}.",
+                Vec::from_iter(reply.blockers.iter().map(ToString::to_string)).join(", ")
+            ),
+        };
+        let reply = self
+            .verb
+            .longer_by(request.wait.unwrap_or_default())
+            .print(verb, &request, render)
+            .await?;
+        if !reply.allowed {
+            let wait = Duration::from_millis(reply.retry_after_ms);
+            bail!("denied; try again in {}", humantime::format_duration(wait));
+        }
+        Ok(())
+    }
+}
+
+#[derive(Args)]
+pub struct Reserve {
+    /// Wait in line for up to this long, at most 5m
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+    wait: Option<Duration>,
+
+    /// Repeating a granted id gives the same grant and no second charge [default: a new one]
+    #[arg(long, value_name = "ID")]
+    lease_id: Option<String>,
+
+    #[command(flatten)]
+    claim: Evaluate,
+}
+
+impl Reserve {
+    pub async fn run(self) -> Result<()> {
+        let request =
+            ReserveRequest { lease_id: self.lease_id, wait: self.wait, ..Default::default() };
+        self.claim
+            .ask("reserve", request, |reply| format!("Granted the lease {}.", reply.lease_id))
+            .await
+    }
+}
+
+#[derive(Args)]
+pub struct Release {
+    /// From `weir reserve`
+    lease_id: String,
+
+    /// The lease's pool [default: ask every pool]
+    #[arg(long, value_name = "NAME")]
+    pool: Option<String>,
+
+    #[command(flatten)]
+    verb: VerbArgs,
+}
+
+impl Release {
+    pub async fn run(self) -> Result<()> {
+        self.settle("release", Vec::new()).await
+    }
+
+    async fn settle(self, verb: &str, usage: Vec<(String, Weight)>) -> Result<()> {
+        let usage = (!usage.is_empty()).then(|| usage.into_iter().collect());
+        let request = SettleRequest { lease_id: self.lease_id, pool: self.pool, usage };
+        let render = |SettleReply { lease_id, state }| match state {
+            Settled::Completed => format!("The lease {lease_id} is completed."),
+            Settled::Released => format!("The lease {lease_id} is released."),
+            Settled::Unknown => format!("There is no lease {lease_id}. It may have timed out."),
+        };
+        self.verb.show(verb, &request, render).await
+    }
+}
+
+#[derive(Args)]
+pub struct Complete {
+    #[command(flatten)]
+    lease: Release,
+
+    /// The real weights, each like openai-tpm=812 [default: as reserved]
+    #[arg(value_name = "NAME=WEIGHT", value_parser = parse_usage)]
+    usage: Vec<(String, Weight)>,
+}
+
+impl Complete {
+    pub async fn run(self) -> Result<()> {
+        self.lease.settle("complete", self.usage).await
+    }
+}
+
+fn parse_requirement(text: &str) -> Result<Requirement, String> {
+    let (bucket, weight) = match text.rsplit_once('=') {
+        Some((bucket, weight)) => (bucket, Some(Weight::parse(weight)?)),
+        None => (text, None),
+    };
+    let (name, partition) =
+        bucket.split_once('/').map_or((bucket, None), |(name, it)| (name, Some(it.into())));
+    Ok(Requirement { name: name.into(), partition, tier: None, weight })
+}
+
+fn parse_usage(text: &str) -> Result<(String, Weight), String> {
+    let (name, weight) =
+        text.split_once('=').ok_or("write a limit and its use, like tokens=812")?;
+    Ok((name.into(), Weight::parse(weight)?))
+}

@@ -1,0 +1,105 @@
+//! A shard's session with one pool.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use crate::limits::exchange::{Exchange, HEARTBEAT, Note, SESSION_TIMEOUT, Stamp, take_bytes};
+use crate::model::Time;
+
+const REOPEN_INTERVAL: Duration = Duration::from_millis(100);
+/// While a pool is out of reach. A lease whose note is dropped stays charged and times out.
+const MAX_NOTES_KEPT: usize = 100_000;
+
+#[derive(Debug)]
+pub struct Link {
+    /// Of the next exchange.
+    stamp: Stamp,
+    pub is_open: bool,
+    /// How many lines wait for this pool.
+    pub asks: usize,
+    unsent: VecDeque<Note>,
+    /// When each was sent, and those of its notes that outlive a session.
+    unanswered: VecDeque<(Time, Vec<Note>)>,
+    last_sent: Time,
+    last_opened: Time,
+}
+
+impl Link {
+    pub fn new(shard: u16, epoch: u64) -> Self {
+        let (unsent, unanswered, last_sent, last_opened) = Default::default();
+        let stamp = Stamp { shard, epoch, session: 0, number: 0 };
+        Self { stamp, is_open: false, asks: 0, unsent, unanswered, last_sent, last_opened }
+    }
+
+    pub fn tell(&mut self, note: Note) {
+        if self.is_open || (outlives_session(&note) && self.unsent.len() < MAX_NOTES_KEPT) {
+            self.unsent.push_back(note);
+        }
+    }
+
+    pub fn close(&mut self) {
+        let unanswered = self.unanswered.drain(..).flat_map(|(_, notes)| notes);
+        self.unsent = unanswered.chain(self.unsent.drain(..).filter(outlives_session)).collect();
+        (self.is_open, self.stamp.number) = (false, 0);
+    }
+
+    pub fn is_in_session(&self, stamp: Stamp) -> bool {
+        (stamp.epoch, stamp.session) == (self.stamp.epoch, self.stamp.session)
+            && !self.unanswered.is_empty()
+    }
+
+    /// Returns whether that was the reply to come next.
+    pub fn answered(&mut self, stamp: Stamp) -> bool {
+        let is_next = stamp.number + self.unanswered.len() as u64 == self.stamp.number;
+        self.unanswered.pop_front_if(|_| is_next).is_some()
+    }
+
+    pub fn next_due(&self) -> Time {
+        let timeout = self.unanswered.front().map(|&(sent, _)| sent + SESSION_TIMEOUT);
+        match timeout {
+            None if !self.is_open => self.last_opened + REOPEN_INTERVAL,
+            Some(timeout) if !self.is_open => timeout,
+            _ if !self.unsent.is_empty() => Time::ZERO,
+            None if self.asks > 0 => Time::ZERO,
+            Some(timeout) => timeout.min(self.last_sent + HEARTBEAT),
+            None => Time::NEVER,
+        }
+    }
+
+    /// The next exchange, if one is due. `opening` gives the notes that begin a session.
+    pub fn poll(
+        &mut self,
+        now: Time,
+        credit: u32,
+        room_bytes: usize,
+        opening: impl FnOnce() -> Vec<Note>,
+    ) -> Option<Exchange> {
+        if self.unanswered.front().is_some_and(|&(sent, _)| sent + SESSION_TIMEOUT <= now) {
+            self.close();
+        }
+        if self.next_due() > now {
+            return None;
+        }
+        let notes = if self.is_open {
+            take_bytes(&mut self.unsent, room_bytes, Note::bytes)
+        } else {
+            // The time tells it from the sessions of an earlier actor in the same epoch.
+            (self.stamp.session, self.last_opened) = (now.as_nanos(), now);
+            opening()
+        };
+        self.unanswered
+            .push_back((now, notes.iter().filter(|it| outlives_session(it)).cloned().collect()));
+        let exchange = Exchange {
+            stamp: self.stamp,
+            credit,
+            is_waiting: self.is_open && self.asks > 0,
+            notes,
+        };
+        (self.stamp.number, self.last_sent) = (self.stamp.number + 1, now);
+        Some(exchange)
+    }
+}
+
+fn outlives_session(note: &Note) -> bool {
+    !matches!(note, Note::Ask { .. } | Note::Withdraw { .. } | Note::Holding { .. })
+}

@@ -1,0 +1,278 @@
+//! A shard's side of the named limits: it asks the pools on behalf of its lines, hands out their
+//! passes, and reports what became of each.
+
+mod link;
+
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet, VecDeque};
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+use std::time::Duration;
+
+use self::link::Link;
+use super::exchange::{Exchange, News, Note, Notice, Reply};
+use super::{Claim, Demand, Holder, attempt_lease};
+use crate::model::{DeadReason, LineId, RunId, Time};
+use crate::throttle::{Destination, Input, Record, Ruling, Run, ShardState, Ticket};
+
+/// A grant that is not used so soon is given back. It is the longer time only while grants keep
+/// arriving too late for the shorter, so that slow storage cannot stop a line for good.
+const LAPSE: RangeInclusive<Duration> = Duration::from_millis(100)..=Duration::from_millis(1600);
+
+/// Where a pool is kept. Several may share a place.
+pub type PoolSeat = u16;
+
+/// A run's sequence and its function's tag.
+type RunKey = (u64, u32);
+
+#[derive(Debug)]
+pub struct Broker {
+    shard: u16,
+    epoch: u64,
+    links: BTreeMap<PoolSeat, Link>,
+    asks: BTreeMap<u64, Ask>,
+    ask_of: HashMap<LineId, u64>,
+    last_ask: u64,
+    /// Granted, and neither used nor given back.
+    passes: BTreeMap<RunKey, Pass>,
+    lapse: Duration,
+}
+
+#[derive(Debug)]
+struct Ask {
+    line: LineId,
+    seat: PoolSeat,
+    /// The runs that have had neither a grant nor a denial.
+    seqs: VecDeque<u64>,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Pass {
+    seat: PoolSeat,
+    lease: u64,
+    lapses: Time,
+}
+
+/// A run's id and what it takes, or why it will never start.
+pub type Needs = Result<(RunId, Arc<[Demand]>), (DeadReason, String)>;
+
+impl Broker {
+    pub fn new(shard: u16, epoch: u64) -> Self {
+        let (links, asks, ask_of, passes) = Default::default();
+        Self { shard, epoch, links, asks, ask_of, last_ask: 0, passes, lapse: *LAPSE.start() }
+    }
+
+    /// For a new configuration, under which every line asks again.
+    pub fn configure(&mut self, seats: &BTreeSet<PoolSeat>, state: &mut ShardState) {
+        self.links.values_mut().for_each(Link::close);
+        self.forget_asks(|_| true, state);
+        self.links.retain(|seat, _| seats.contains(seat));
+        for &seat in seats {
+            self.links.entry(seat).or_insert_with(|| Link::new(self.shard, self.epoch));
+        }
+    }
+
+    /// The runs that lines want to ask for, but for those that they have asked for already.
+    pub fn take_asked(&mut self, state: &mut ShardState) -> Vec<(LineId, Vec<Ticket>)> {
+        // A line's last word counts.
+        let (mut seen, mut asked) = (HashSet::new(), Vec::new());
+        for (line, tickets) in state.asked.drain(..).rev().filter(|it| seen.insert(it.0.clone())) {
+            let standing = self.ask_of.get(&line).and_then(|ask| self.asks.get(ask));
+            match tickets.first() {
+                Some(head) if standing.is_some_and(|ask| ask.seqs[0] == head.run.seq) => {}
+                Some(_) => asked.push((line, tickets)),
+                None => self.withdraw(&line),
+            }
+        }
+        asked.reverse();
+        asked
+    }
+
+    /// Replaces whatever the line has asked for before.
+    pub fn ask(
+        &mut self,
+        line: &LineId,
+        seat: PoolSeat,
+        runs: Vec<(Ticket, Needs)>,
+        room_bytes: usize,
+        state: &mut ShardState,
+    ) {
+        self.withdraw(line);
+        let (Some(&(head, _)), rules) = (runs.first(), state.rules(&line.function)) else { return };
+        let (mut seqs, mut claims, mut bytes) = (VecDeque::new(), Vec::new(), 0);
+        for (Ticket { run: Run { seq, .. }, rank, .. }, needs) in runs {
+            match needs {
+                Ok(_) if bytes > room_bytes / 2 => break,
+                Ok((id, demands)) => {
+                    let (lease, holder) = match rules.policy.worker {
+                        Some(_) => (
+                            attempt_lease(seq, RunId::function_tag(&line.function)),
+                            Holder::Attempt { shard: self.shard, epoch: self.epoch },
+                        ),
+                        None => (id.into(), Holder::Run),
+                    };
+                    let claim = Claim { lease, holder, priority: rank.priority, demands };
+                    bytes += claim.bytes();
+                    claims.push(claim);
+                    seqs.push_back(seq);
+                }
+                Err((reason, error)) => {
+                    state.receive(line, Input::Ruling(Ruling::Unfit { seq, reason, error }));
+                }
+            }
+        }
+        let Some(link) = self.links.get_mut(&seat).filter(|_| !claims.is_empty()) else { return };
+        (self.last_ask, link.asks) = (self.last_ask + 1, link.asks + 1);
+        let (ask, since, may_wait) = (self.last_ask, head.run.enqueued, head.may_wait(&rules));
+        link.tell(Note::Ask { ask, since, may_wait, claims });
+        self.ask_of.insert(line.clone(), ask);
+        self.asks.insert(ask, Ask { line: line.clone(), seat, seqs });
+    }
+
+    fn withdraw(&mut self, line: &LineId) {
+        if let Some(&ask) = self.ask_of.get(line)
+            && let Some(Ask { seat, .. }) = self.remove_ask(ask)
+        {
+            self.tell(seat, Note::Withdraw { ask });
+        }
+    }
+
+    pub fn tell(&mut self, seat: PoolSeat, note: Note) {
+        if let Some(link) = self.links.get_mut(&seat) {
+            link.tell(note);
+        }
+    }
+
+    /// Nobody holds the pool's seat.
+    pub fn unreachable(&mut self, seat: PoolSeat) {
+        if let Some(link) = self.links.get_mut(&seat) {
+            link.close();
+        }
+    }
+
+    pub fn hear(&mut self, seat: PoolSeat, reply: Reply, state: &mut ShardState, now: Time) {
+        let Some(link) = self.links.get_mut(&seat).filter(|it| it.is_in_session(reply.stamp))
+        else {
+            return;
+        };
+        let Some(notices) = reply.notices.filter(|_| link.answered(reply.stamp)) else {
+            return link.close();
+        };
+        if !std::mem::replace(&mut link.is_open, true) {
+            self.forget_asks(|ask| ask.seat == seat, state);
+        }
+        let lapse = self.lapse;
+        for notice in notices {
+            if let News::Granted { at, .. } = notice.news {
+                self.lapse = match now.since(at) {
+                    age if age >= lapse => (lapse * 2).min(*LAPSE.end()),
+                    age if age < lapse / 4 => (lapse / 2).max(*LAPSE.start()),
+                    _ => lapse,
+                };
+            }
+            self.obey(seat, notice, lapse, state);
+        }
+    }
+
+    /// The runs of a record have left.
+    pub fn left(&mut self, record: &Record, at: Time) {
+        if self.passes.is_empty() {
+            return;
+        }
+        let mut started = BTreeMap::<_, Vec<_>>::new();
+        for (line, departure) in record.departures() {
+            let run = (departure.run.seq, RunId::function_tag(&line.function));
+            if !matches!(departure.to, Destination::Dead { .. })
+                && let Some(Pass { seat, lease, .. }) = self.passes.remove(&run)
+            {
+                started.entry(seat).or_default().push(lease);
+            }
+        }
+        started
+            .into_iter()
+            .for_each(|(seat, leases)| self.tell(seat, Note::Started { leases, at }));
+    }
+
+    /// Gives back the passes that no later round can use.
+    pub fn give_back_lapsed(&mut self, now: Time) {
+        let lapsed = Vec::from_iter(self.passes.extract_if(.., |_, pass| pass.lapses <= now));
+        for (_, Pass { seat, lease, .. }) in lapsed {
+            self.tell(seat, Note::Unused { lease });
+        }
+    }
+
+    pub fn next_due(&self) -> Time {
+        let lapses = self.passes.values().map(|pass| pass.lapses);
+        self.links.values().map(Link::next_due).chain(lapses).min().unwrap_or(Time::NEVER)
+    }
+
+    /// The exchanges to send, in order. Call it between rounds.
+    pub fn flush(
+        &mut self,
+        state: &ShardState,
+        now: Time,
+        credit: u32,
+        room_bytes: usize,
+    ) -> Vec<(PoolSeat, Exchange)> {
+        let holding = || {
+            let runs = BTreeSet::from_iter(state.started_runs().chain(self.passes.keys().copied()));
+            let leases = runs.into_iter().map(|(seq, tag)| attempt_lease(seq, tag)).collect();
+            // A part of the list would free slots that are in use. Without it, lost ones time out.
+            Vec::from_iter(Some(Note::Holding { leases }).filter(|note| note.bytes() <= room_bytes))
+        };
+        let mut exchanges = Vec::new();
+        for (&seat, link) in &mut self.links {
+            while let Some(exchange) = link.poll(now, credit, room_bytes, holding) {
+                exchanges.push((seat, exchange));
+            }
+        }
+        exchanges
+    }
+
+    fn obey(&mut self, seat: PoolSeat, notice: Notice, lapse: Duration, state: &mut ShardState) {
+        let Some(Ask { line, seqs, .. }) = self.asks.get_mut(&notice.ask) else {
+            if let News::Granted { lease, .. } = notice.news {
+                self.tell(seat, Note::Unused { lease });
+            }
+            return;
+        };
+        let (line, seq) = (line.clone(), seqs[0]);
+        let is_decided = matches!(notice.news, News::Granted { .. } | News::Denied(_));
+        if is_decided && seqs.pop_front().is_some() && seqs.is_empty() {
+            self.remove_ask(notice.ask);
+        }
+        let ruling = match notice.news {
+            News::Granted { lease, at } => {
+                let (run, lapses) = ((seq, RunId::function_tag(&line.function)), at + lapse);
+                if let Some(old) = self.passes.insert(run, Pass { seat, lease, lapses }) {
+                    self.tell(old.seat, Note::Unused { lease: old.lease });
+                }
+                Ruling::Pass { seq, lapses }
+            }
+            News::Blocked(blockers) => Ruling::Blocked { seq, blockers },
+            News::Denied(blockers) => {
+                let longest =
+                    blockers.into_iter().max_by_key(|it| it.retry_at.unwrap_or(Time::NEVER));
+                longest.map_or(Ruling::AskAgain, |it| Ruling::Rejected { seq, blocker: it.into() })
+            }
+            // Its line asks again in the next session.
+            News::Refused => return self.unreachable(seat),
+        };
+        state.receive(&line, Input::Ruling(ruling));
+    }
+
+    fn forget_asks(&mut self, chosen: impl Fn(&Ask) -> bool, state: &mut ShardState) {
+        let numbers = self.asks.iter().filter(|(_, ask)| chosen(ask)).map(|(&number, _)| number);
+        for number in Vec::from_iter(numbers) {
+            if let Some(ask) = self.remove_ask(number) {
+                state.receive(&ask.line, Input::Ruling(Ruling::AskAgain));
+            }
+        }
+    }
+
+    fn remove_ask(&mut self, number: u64) -> Option<Ask> {
+        let ask = self.asks.remove(&number)?;
+        self.ask_of.remove(&ask.line);
+        self.links.entry(ask.seat).and_modify(|link| link.asks -= 1);
+        Some(ask)
+    }
+}

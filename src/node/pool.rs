@@ -1,0 +1,234 @@
+//! A pool's actor: takes the questions that have come in, commits their effects as one record, and
+//! then answers them.
+//!
+//! A pool's seat goes with the lease of the shard of the same number, and has a journal of its own.
+
+use std::borrow::Cow;
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+
+use ractor::ActorCell;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::clock::{Anchor, sleep_towards};
+use super::configure::LiveConfig;
+use super::journal::Journal;
+use super::seat::{Call, Caller, Desk, Duty, Tenure, if_ready};
+use super::{Context, Halt};
+use crate::cluster::{Seat, ShardId};
+use crate::limits::exchange::{Reply, Stamp};
+use crate::limits::{Decision, Limits, Pool, Refusal};
+use crate::model::{LeaseId, Time};
+use crate::protocol::pool::{PoolAsk, PoolQuestion};
+use crate::protocol::{JournalEntry, Stream};
+use crate::store::Message;
+use crate::throttle::SLACK;
+
+/// Bounds how long the first question of a round waits for its answer.
+const MAX_QUESTIONS_PER_ROUND: usize = 256;
+/// A caller asks again every few seconds, and then no longer listens for the earlier answers.
+const MAX_ASKERS_PER_LEASE: usize = 8;
+
+pub struct PoolHolder {
+    context: Arc<Context>,
+    id: ShardId,
+    desk: Desk,
+    pool: Pool,
+    journal: Journal,
+    journal_time: Anchor,
+    config_seq: u64,
+    /// Each shard's last exchange, until there is something to say to it.
+    held: BTreeMap<u16, (Stamp, Caller)>,
+    waiting: HashMap<LeaseId, Vec<Caller>>,
+    answers: Vec<Message>,
+    purge: Option<AbortOnDropHandle<()>>,
+}
+
+impl Duty for PoolHolder {
+    async fn assume(tenure: Tenure, _: ActorCell) -> Result<Self, Halt> {
+        let Seat::Pool(id) = tenure.seat else { unreachable!("a pool is given a pool's seat") };
+        let context = tenure.context.clone();
+        tenure.ask_to_yield().await;
+        let journal = Journal::claim(&tenure, tenure.seat).await?;
+        let (mut pool, mut last_at) = (Pool::default(), Time::ZERO);
+        let redo = |entry: JournalEntry| {
+            if let JournalEntry::Pool(record) = entry {
+                last_at = record.at;
+                pool.redo(record.into_owned());
+            }
+        };
+        journal.read(redo).await?;
+        pool.open();
+        // Read after the claim, it is no older than the last owner's.
+        let config = context.refresh_config().await?;
+        pool.configure(limits_of(id, &config, context.shards), context.now());
+        Ok(Self {
+            id,
+            desk: tenure.open_desk().await,
+            pool,
+            journal,
+            journal_time: Anchor::fading(last_at),
+            config_seq: config.seq,
+            held: BTreeMap::new(),
+            waiting: HashMap::new(),
+            answers: Vec::new(),
+            purge: None,
+            context,
+        })
+    }
+
+    async fn cycle(&mut self) -> Result<(), Halt> {
+        let (mut call, mut asks) = (self.wait().await, Vec::new());
+        while let Some(next) = call {
+            match next {
+                Call::Yield(successor) => return self.desk.hand_over(successor).await,
+                Call::Ask(ask, caller) => asks.push((ask, caller)),
+            }
+            call = (asks.len() < MAX_QUESTIONS_PER_ROUND)
+                .then(|| if_ready(self.desk.next()))
+                .flatten();
+        }
+        self.follow_config(asks.iter().map(|(ask, _)| ask.config_seq).max().unwrap_or(0)).await?;
+
+        let (now, charges) = (self.now(), self.pool.charges());
+        self.pool.advance(now);
+        asks.into_iter().for_each(|(ask, caller)| self.consider(ask.question, caller));
+        self.pool.advance(now);
+        self.gather_answers();
+        self.commit().await?;
+        if self.now() > now + SLACK {
+            self.pool.answered_late(charges, self.now());
+        }
+        self.send_answers().await;
+        Ok(())
+    }
+}
+
+impl PoolHolder {
+    fn now(&self) -> Time {
+        self.context.now().max(self.journal_time.now())
+    }
+
+    async fn wait(&mut self) -> Option<Call<PoolAsk>> {
+        let (due, now) = (self.pool.next_due(), self.now());
+        tokio::select! {
+            biased;
+            call = self.desk.next() => Some(call),
+            () = sleep_towards(due, now) => None,
+            () = self.context.config_after(self.config_seq) => None,
+        }
+    }
+
+    async fn follow_config(&mut self, needed_seq: u64) -> Result<(), Halt> {
+        if needed_seq > self.context.config().seq {
+            self.context.refresh_config().await?;
+        }
+        let config = self.context.config();
+        if config.seq > self.config_seq {
+            self.pool.configure(limits_of(self.id, &config, self.context.shards), self.now());
+            self.config_seq = config.seq;
+        }
+        Ok(())
+    }
+
+    fn consider(&mut self, question: PoolQuestion, caller: Caller) {
+        let pool = &mut self.pool;
+        let answer = match question {
+            PoolQuestion::Exchange(exchange) => {
+                let (stamp, is_waiting) = (exchange.stamp, exchange.is_waiting);
+                if pool.exchange(exchange) {
+                    return self.hold(stamp, caller, is_waiting);
+                }
+                caller.answer(&Reply { stamp, notices: None })
+            }
+            PoolQuestion::Wait { claim, deadline } => {
+                let lease = claim.lease.clone();
+                let Err(refusal) = pool.wait(claim, deadline) else {
+                    let askers = self.waiting.entry(lease).or_default();
+                    askers.drain(..askers.len().saturating_sub(MAX_ASKERS_PER_LEASE - 1));
+                    return askers.push(caller);
+                };
+                caller.answer(&Err::<Decision, Refusal>(refusal))
+            }
+            PoolQuestion::Reserve(claims) => {
+                caller.answer(&Vec::from_iter(claims.iter().map(|claim| pool.reserve(claim))))
+            }
+            PoolQuestion::Evaluate(claims) => {
+                caller.answer(&Vec::from_iter(claims.iter().map(|claim| pool.evaluate(claim))))
+            }
+            PoolQuestion::Settle(leases) => {
+                caller.answer(&Vec::from_iter(leases.iter().map(|(id, how)| pool.settle(id, how))))
+            }
+            PoolQuestion::Control { limit, partition, control } => {
+                caller.answer(&pool.control(&limit, partition.as_ref(), control))
+            }
+            PoolQuestion::Status { bucket, tier } => {
+                caller.answer(&pool.status(&bucket, tier.as_ref()))
+            }
+            PoolQuestion::Survey(limit) => caller.answer(&pool.survey(&limit)),
+        };
+        self.answers.push(answer);
+    }
+
+    /// Keeps an exchange of a shard that waits, in place of its last one.
+    fn hold(&mut self, stamp: Stamp, caller: Caller, is_waiting: bool) {
+        let answered = self.held.remove(&stamp.shard).into_iter();
+        let mut answered = Vec::from_iter(answered);
+        if is_waiting {
+            self.held.insert(stamp.shard, (stamp, caller));
+        } else {
+            answered.push((stamp, caller));
+        }
+        for (stamp, caller) in answered {
+            let notices = self.pool.take_notices(stamp, self.context.room_bytes());
+            self.answers.push(caller.answer(&Reply { stamp, notices }));
+        }
+    }
+
+    fn gather_answers(&mut self) {
+        for (shard, (stamp, caller)) in std::mem::take(&mut self.held) {
+            match self.pool.take_notices(stamp, self.context.room_bytes()) {
+                Some(notices) if notices.is_empty() => _ = self.held.insert(shard, (stamp, caller)),
+                notices => self.answers.push(caller.answer(&Reply { stamp, notices })),
+            }
+        }
+        for answer in self.pool.take_answers() {
+            let askers = self.waiting.remove(&answer.lease).unwrap_or_default();
+            self.answers.extend(askers.into_iter().map(|asker| asker.answer(&answer.outcome)));
+        }
+    }
+
+    async fn commit(&mut self) -> Result<(), Halt> {
+        if let Some((record, piece)) = self.pool.seal() {
+            self.journal.commit(&JournalEntry::Pool(Cow::Borrowed(&record)), piece).await?;
+            if piece.last {
+                self.purge_journal();
+            }
+        }
+        // A holder that was frozen must not tell of a state that its successor has left behind.
+        if self.answers.is_empty() { Ok(()) } else { self.journal.prove_if_stale().await }
+    }
+
+    /// One that fails is made good by the next.
+    fn purge_journal(&mut self) {
+        let (nats, before) = (self.context.nats.clone(), self.journal.base() + 1);
+        let subject = nats.names().journal(Seat::Pool(self.id));
+        self.purge = Some(AbortOnDropHandle::new(tokio::spawn(async move {
+            if let Err(error) = nats.once().purge(Stream::Journal, Some(&subject), before).await {
+                nats.note(&error);
+            }
+        })));
+    }
+
+    async fn send_answers(&mut self) {
+        if !self.answers.is_empty() {
+            self.desk.send(std::mem::take(&mut self.answers)).await;
+        }
+    }
+}
+
+fn limits_of(seat: ShardId, live: &LiveConfig, shards: u16) -> Arc<Limits> {
+    let mut limits = live.config.limits.clone();
+    limits.0.retain(|_, limit| ShardId::of_pool(&limit.pool, shards) == seat);
+    limits.into()
+}

@@ -1,0 +1,179 @@
+//! A shard's way to the pools: what its broker says goes out, and the pools' replies come in.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use futures_util::StreamExt;
+
+use super::Shard;
+use super::bodies::Loads;
+use super::outbox::BODY_IS_GONE;
+use crate::cluster::{Epoch, Seat, ShardId};
+use crate::limits::exchange::Note;
+use crate::limits::{Broker, Demand, Settlement, attempt_lease};
+use crate::model::{DeadReason, FunctionName, RunId, Time};
+use crate::node::configure::LiveConfig;
+use crate::node::seat::ready_now;
+use crate::node::{Context, Halt};
+use crate::protocol::peer::SeatRequest;
+use crate::protocol::pool::{PoolAsk, PoolQuestion};
+use crate::protocol::{Entry, LimitNews, codec};
+use crate::store::{Listener, Message};
+use crate::throttle::{Destination, Record, SLACK, ShardState};
+
+const MAX_REPLIES_PER_ROUND: usize = 1024;
+
+pub struct Pools {
+    context: Arc<Context>,
+    broker: Broker,
+    /// The configuration that the shard follows.
+    live: Arc<LiveConfig>,
+    /// The subject below which replies come.
+    inbox: String,
+    replies: Listener,
+    heard: Option<Message>,
+}
+
+impl Pools {
+    pub async fn listen(
+        context: Arc<Context>,
+        shard: ShardId,
+        epoch: Epoch,
+        live: Arc<LiveConfig>,
+        state: &mut ShardState,
+    ) -> Self {
+        let inbox = context.names().rulings(shard, epoch);
+        let replies = context.nats.listen(&format!("{inbox}.*"), None).await;
+        let broker = Broker::new(shard.0, epoch.0);
+        let mut pools = Self { context, broker, live: live.clone(), inbox, replies, heard: None };
+        pools.configure(live, state);
+        pools
+    }
+
+    pub fn configure(&mut self, live: Arc<LiveConfig>, state: &mut ShardState) {
+        let seats = live
+            .config
+            .functions
+            .keys()
+            .filter_map(|name| live.pool_seat(name, self.context.shards));
+        self.broker.configure(&seats.map(|seat| seat.0).collect(), state);
+        self.live = live;
+    }
+
+    pub fn next_due(&self) -> Time {
+        self.broker.next_due()
+    }
+
+    pub async fn reply(&mut self) {
+        self.heard = self.replies.next().await;
+        if self.heard.is_none() {
+            std::future::pending().await
+        }
+    }
+
+    pub fn hear_all(&mut self, state: &mut ShardState, now: Time) {
+        for _ in 0..MAX_REPLIES_PER_ROUND {
+            let Some(message) = self.heard.take().or_else(|| ready_now(&mut self.replies)) else {
+                return;
+            };
+            let seat = message.subject.rsplit('.').next().and_then(|seat| seat.parse().ok());
+            match (seat, codec::decode(&message.body)) {
+                (Some(seat), Ok(reply)) => self.broker.hear(seat, reply, state, now),
+                (Some(seat), Err(_)) => self.broker.unreachable(seat),
+                (None, _) => {}
+            }
+        }
+    }
+
+    /// Passes on what workers have said, and the ends of the attempts in the last record.
+    pub fn settle(&mut self, state: &mut ShardState, news: Vec<(FunctionName, u64, LimitNews)>) {
+        let lease =
+            |function: &FunctionName, seq| attempt_lease(seq, RunId::function_tag(function));
+        let mut ended = BTreeMap::from_iter(state.attempts_ended.drain(..).map(|run| (run, None)));
+        for (function, seq, news) in news {
+            let LimitNews::Ended { settlement, cooldown } = news else {
+                self.tell(&function, Note::Renew { lease: lease(&function, seq) });
+                continue;
+            };
+            if let Some((limit, until)) = cooldown {
+                self.tell(&function, Note::Cooldown { lease: lease(&function, seq), limit, until });
+            }
+            if let Some(known) = ended.get_mut(&(function, seq)) {
+                known.get_or_insert(settlement);
+            }
+        }
+        for ((function, seq), settlement) in ended {
+            let settlement = settlement.unwrap_or(Settlement::Complete(BTreeMap::new()));
+            self.tell(&function, Note::Settle { lease: lease(&function, seq), settlement });
+        }
+    }
+
+    pub fn left(&mut self, record: &Record, at: Time) {
+        self.broker.left(record, at);
+    }
+
+    /// The last owner's runs were charged for a time that is past, if they have left only now.
+    pub fn resent(&mut self, record: &Record, loads: &Loads, left: Time) {
+        let runs = record.departures().zip(loads).filter(|((_, it), _)| it.to == Destination::Runs);
+        for entry in runs.filter_map(|(_, load)| load.as_ref()).filter(|_| left > record.at + SLACK)
+        {
+            if !entry.rank_and_weight().0.exempt
+                && let Ok(demands) = self.demands(entry)
+            {
+                self.tell(&entry.function, Note::Resent { demands });
+            }
+        }
+    }
+
+    fn demands(&self, entry: &Entry) -> Result<Arc<[Demand]>, (DeadReason, String)> {
+        let config = &self.live.config;
+        match config.functions.get(&entry.function).map(|function| function.fixed_demands()) {
+            Some(Some(demands)) => Ok(demands),
+            _ => entry.with_event(|event| config.demands(&entry.function, event)),
+        }
+    }
+
+    fn tell(&mut self, function: &FunctionName, note: Note) {
+        if let Some(seat) = self.live.pool_seat(function, self.context.shards) {
+            self.broker.tell(seat.0, note);
+        }
+    }
+}
+
+impl Shard {
+    /// Ends a round that began at `began`: asks for the limits of the lines' next runs.
+    pub(super) async fn talk_to_pools(&mut self, began: Time) -> Result<(), Halt> {
+        let asked = self.pools.broker.take_asked(&mut self.state);
+        let tickets = asked.iter().flat_map(|(_, tickets)| tickets);
+        let bodies = Vec::from_iter(tickets.map(|ticket| ticket.run.body));
+        let mut loads = self.bodies.load_these(bodies).await?.into_iter();
+        let (context, room_bytes) = (self.context.clone(), self.context.room_bytes());
+        for (line, tickets) in asked {
+            let pools = &self.pools;
+            let runs = tickets.into_iter().zip(loads.by_ref()).map(|(ticket, load)| {
+                let entry = load.ok_or_else(|| (DeadReason::Failed, BODY_IS_GONE.to_owned()));
+                (ticket, entry.and_then(|entry| Ok((entry.run_id(), pools.demands(&entry)?))))
+            });
+            let runs = Vec::from_iter(runs);
+            if let Some(seat) = pools.live.pool_seat(&line.function, context.shards) {
+                self.pools.broker.ask(&line, seat.0, runs, room_bytes, &mut self.state);
+            }
+        }
+        let now = self.now();
+        let Pools { broker, live, inbox, .. } = &mut self.pools;
+        broker.give_back_lapsed(began);
+        let exchanges = broker.flush(&self.state, now, context.quota.get(), room_bytes);
+        let messages = exchanges.into_iter().map(|(seat, exchange)| {
+            let ask = PoolAsk { config_seq: live.seq, question: PoolQuestion::Exchange(exchange) };
+            let subject = context.names().seat(Seat::Pool(ShardId(seat)));
+            let reply = Some(format!("{inbox}.{seat}"));
+            Message { reply, ..Message::new(subject, codec::encode(&SeatRequest::Ask(ask))) }
+        });
+        let messages = Vec::from_iter(messages);
+        if !messages.is_empty() {
+            // The broker notices a loss from the replies that it does not get.
+            let _ = context.nats.once().publish(messages).await;
+        }
+        Ok(())
+    }
+}

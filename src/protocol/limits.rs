@@ -1,0 +1,155 @@
+//! The JSON of the verbs for named limits.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use serde::de::Error as _;
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use serde_json::Value;
+use utoipa::ToSchema;
+
+use super::api::{duration, key};
+use crate::limits::{Gauge, LimitSurvey, PartitionStatus, Settled};
+use crate::model::{Blocker, FunctionName, Key, LeaseId, LimitName, PoolName, Time};
+
+/// The most requests in one array.
+pub const MAX_BATCH: usize = 1000;
+pub const MAX_WAIT: Duration = Duration::from_mins(5);
+
+/// For `reserve` and `evaluate`.
+#[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct ReserveRequest {
+    /// Repeating a granted id gives the same grant and no second charge.
+    pub lease_id: Option<String>,
+    pub requirements: Vec<Requirement>,
+    /// How long to wait in line, up to 5 minutes.
+    #[serde(default, deserialize_with = "duration", serialize_with = "seconds")]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<String>)]
+    pub wait: Option<Duration>,
+    /// Higher goes first. The default is 0, as for runs.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub priority: Option<i32>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Requirement {
+    pub name: String,
+    #[serde(default, deserialize_with = "key", skip_serializing_if = "Option::is_none")]
+    pub partition: Option<Key>,
+    #[serde(default, deserialize_with = "key", skip_serializing_if = "Option::is_none")]
+    pub tier: Option<Key>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub weight: Option<Weight>,
+}
+
+/// A number of units. A fraction rounds up.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ToSchema)]
+pub struct Weight(pub u64);
+
+impl Weight {
+    pub fn parse(text: &str) -> Result<Self, String> {
+        let amount = text.trim().parse::<f64>().ok().filter(|it| it.is_finite() && *it >= 0.0);
+        amount
+            .map(|it| Self(it.ceil() as u64))
+            .ok_or_else(|| "a weight is a number, 0 or more".into())
+    }
+}
+
+impl<'de> Deserialize<'de> for Weight {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let weight = match Value::deserialize(deserializer)? {
+            Value::String(text) => Self::parse(&text),
+            other => {
+                other.as_u64().map_or_else(|| Self::parse(&other.to_string()), |it| Ok(Self(it)))
+            }
+        };
+        weight.map_err(D::Error::custom)
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct ReserveReply {
+    pub allowed: bool,
+    pub lease_id: LeaseId,
+    pub pool: PoolName,
+    /// 0 for a grant, and 1,000 for a slot or a paused limit, which nobody can foresee.
+    pub retry_after_ms: u64,
+    pub blockers: Vec<Blocker>,
+    /// The grant takes concurrency slots, which `complete` frees.
+    pub holds_slots: bool,
+    /// The limit that blocks for longest, or else the one with least left. Null if none counts.
+    pub strictest: Option<Gauge>,
+}
+
+/// For `complete` and `release`.
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct SettleRequest {
+    pub lease_id: String,
+    /// Without it, every pool is asked.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub pool: Option<String>,
+    /// The real weights, by the limit's name. Only for `complete`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub usage: Option<BTreeMap<String, Weight>>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct SettleReply {
+    pub lease_id: LeaseId,
+    pub state: Settled,
+}
+
+/// One reply in an array.
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(untagged)]
+pub enum Item<Reply> {
+    Reply(Reply),
+    Failure { error: ErrorBody },
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ErrorBody {
+    pub code: u16,
+    pub message: String,
+}
+
+/// A limit's numbers, and who uses it.
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct LimitSummary {
+    pub limit: LimitName,
+    pub pool: PoolName,
+    pub algorithm: String,
+    /// Units in each period, or slots.
+    pub units: u64,
+    /// Null for concurrency.
+    pub period: Option<String>,
+    /// The most that can be in use at once.
+    pub capacity: u64,
+    pub functions: Vec<FunctionName>,
+}
+
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct PartitionReport {
+    pub at: Time,
+    #[serde(flatten)]
+    pub summary: LimitSummary,
+    #[serde(flatten)]
+    pub status: PartitionStatus,
+}
+
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct LimitReport {
+    pub at: Time,
+    #[serde(flatten)]
+    pub summary: LimitSummary,
+    #[serde(flatten)]
+    pub survey: LimitSurvey,
+}
+
+fn seconds<S: Serializer>(duration: &Option<Duration>, serializer: S) -> Result<S::Ok, S::Error> {
+    duration.map(|duration| duration.as_secs_f64()).serialize(serializer)
+}

@@ -1,0 +1,163 @@
+//! A line's side of the named limits: it asks for passes, and starts a run only on its pass.
+
+use std::collections::VecDeque;
+
+use super::{Effects, Line};
+use crate::model::{Blocker, DeadReason, OverLimit, Time};
+use crate::throttle::{Rules, Run, SLACK, Ticket, Turn};
+
+/// A line asks for twice as many runs as it has just started, and for at least this many.
+const LEAST_ASKED: u32 = 4;
+
+/// What the named limits have to say to a line.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Ruling {
+    /// The run's limits are charged, and it may start before `lapses`.
+    Pass { seq: u64, lapses: Time },
+    /// The run waits for its limits.
+    Blocked { seq: u64, blockers: Vec<Blocker> },
+    /// The run may not wait, and would have to.
+    Rejected { seq: u64, blocker: Box<Blocker> },
+    /// No wait would help the run.
+    Unfit { seq: u64, reason: DeadReason, error: String },
+    /// What the line asked for has been forgotten.
+    AskAgain,
+}
+
+/// None of it is stored: a shard's next owner asks again.
+#[derive(Debug, Default)]
+pub(super) struct Asking {
+    /// The limits may know of runs of this line.
+    is_standing: bool,
+    /// The head, while there is nothing to do but wait for its pass.
+    awaited: Option<u64>,
+    blocked: Option<(u64, Vec<Blocker>)>,
+    passes: VecDeque<(u64, Time)>,
+    /// Passes used since the line last asked.
+    used: u32,
+}
+
+impl Line {
+    pub(super) fn take_ruling(&mut self, ruling: &Ruling, effects: &mut Effects) {
+        let asking = self.asking.get_or_insert_default();
+        let (seq, reason, error) = match ruling {
+            &Ruling::Pass { seq, lapses } => {
+                (asking.awaited, asking.blocked) = (None, None);
+                return asking.passes.push_back((seq, lapses));
+            }
+            Ruling::Blocked { seq, blockers } => {
+                asking.blocked = Some((*seq, blockers.clone()));
+                return self.note_first_blockers(*seq, blockers, effects);
+            }
+            Ruling::AskAgain => return asking.awaited = None,
+            Ruling::Rejected { seq, blocker } => {
+                effects.refusals.push((*seq, Blocker::clone(blocker)));
+                (*seq, DeadReason::Rejected, format!("could not start at once: {blocker}"))
+            }
+            Ruling::Unfit { seq, reason, error } => (*seq, *reason, error.clone()),
+        };
+        asking.awaited = None;
+        if let Some(ticket) = self.find(seq).filter(|ticket| !ticket.is_running()) {
+            self.bury(&ticket, reason, error, effects);
+        }
+    }
+
+    pub(super) fn lacks_pass(&self, head: &Ticket, rules: &Rules, now: Time) -> bool {
+        rules.policy.limited && !head.rank.exempt && !self.has_pass(head, now)
+    }
+
+    pub(super) fn has_pass(&self, head: &Ticket, now: Time) -> bool {
+        let mut passes = self.asking.iter().flat_map(|asking| &asking.passes);
+        passes.any(|&(seq, lapses)| seq == head.run.seq && now < lapses)
+    }
+
+    pub(super) fn use_pass(&mut self, head: &Ticket) {
+        if let Some(asking) = &mut self.asking {
+            asking.passes.retain(|&(seq, _)| seq != head.run.seq);
+            asking.used += 1;
+        }
+    }
+
+    pub(super) fn is_asking(&self) -> bool {
+        self.asking.as_ref().is_some_and(|asking| asking.is_standing)
+    }
+
+    pub(super) fn awaits_pass(&self, head: &Ticket) -> bool {
+        self.asking.as_ref().is_some_and(|asking| asking.awaited == Some(head.run.seq))
+    }
+
+    /// What the limits last said holds up the head.
+    pub(super) fn limit_blockers(&self, now: Time) -> impl Iterator<Item = Blocker> {
+        let blocked = self.asking.as_ref().and_then(|asking| asking.blocked.as_ref());
+        let of_head = blocked.filter(|(seq, _)| self.head().is_some_and(|it| it.run.seq == *seq));
+        of_head.into_iter().flat_map(|(_, blockers)| blockers).map(move |blocker| Blocker {
+            retry_at: blocker.retry_at.filter(|&at| at > now),
+            ..blocker.clone()
+        })
+    }
+
+    /// Asks for the head, and for the runs behind it that nothing else would hold up.
+    pub(super) fn ask(&mut self, head: &Ticket, turn: &Turn, effects: &mut Effects) {
+        if self.awaits_pass(head) {
+            return;
+        }
+        let Turn { rules, now, quota } = *turn;
+        let asking = self.asking.get_or_insert_default();
+        (asking.is_standing, asking.awaited) = (true, Some(head.run.seq));
+        // Asking for a run again ends its earlier grant.
+        asking.passes.clear();
+        let appetite = match rules.policy.over_limit {
+            OverLimit::Delay => (2 * std::mem::take(&mut asking.used)).max(LEAST_ASKED),
+            OverLimit::Reject => quota,
+        };
+        let concurrency = rules.policy.worker.and_then(|worker| worker.concurrency);
+        let places = concurrency.map_or(u32::MAX, |most| most - self.running());
+        let count = appetite.min(quota).min(places) as usize;
+
+        let mut next = Vec::from_iter(self.due_again().take(count));
+        next.extend(self.queue.from(head.place()).take(count));
+        next.sort_by_key(Ticket::place);
+        let mut bucket = self.bucket;
+        let could_start = |ticket: &Ticket| {
+            let is_due = rules.meter.is_none_or(|meter| {
+                let is_due = bucket.due(&meter, ticket.run.weight) <= now;
+                bucket.charge(
+                    &meter,
+                    ticket.run.weight,
+                    ticket.run.enqueued.clamp(now - SLACK, now),
+                );
+                is_due
+            });
+            is_due && ticket.may_wait(&rules) == head.may_wait(&rules)
+        };
+        effects.asked = Some(next.into_iter().take(count).take_while(could_start).collect());
+    }
+
+    /// Stops asking unless only its limits hold up the head.
+    pub(super) fn review_asking(&mut self, rules: &Rules, now: Time) {
+        if self.asking.is_none() {
+            return;
+        }
+        let is_free = |head: Ticket| self.blockers(&head, rules, now).next().is_none();
+        let goes_on = rules.policy.limited
+            && self.gate_blocker().is_none()
+            && self.head().is_some_and(is_free);
+        let has_runs = self.waiting() > 0;
+        self.asking.take_if(|asking| {
+            asking.passes.retain(|&(_, lapses)| now < lapses && has_runs);
+            if !goes_on {
+                (asking.is_standing, asking.awaited, asking.blocked) = (false, None, None);
+            }
+            !asking.is_standing && asking.passes.is_empty()
+        });
+    }
+
+    fn note_first_blockers(&mut self, seq: u64, blockers: &[Blocker], effects: &mut Effects) {
+        if let Some(old) = self.head().filter(|head| head.run.seq == seq)
+            && old.run.first_blockers == Default::default()
+        {
+            let first_blockers = blockers.iter().map(|blocker| blocker.code).collect();
+            self.replace(&old, Ticket { run: Run { first_blockers, ..old.run }, ..old }, effects);
+        }
+    }
+}
