@@ -81,6 +81,10 @@ fn lines() -> impl Iterator<Item = LineId> {
 fn shard_rounds() -> impl FnMut() -> Record {
     struct Open;
     impl Gate for Open {
+        fn look(&self) -> Result<(), BlockerCode> {
+            Ok(())
+        }
+
         fn enter(&mut self) -> Result<(), BlockerCode> {
             Ok(())
         }
