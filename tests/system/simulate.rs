@@ -46,8 +46,8 @@ async fn a_fine_interval_does_not_drift() {
 #[tokio::test]
 async fn workers_take_their_time() {
     let config = "functions.f.worker = { concurrency = 2 }\nfunctions.g.worker.max_in_flight = 1";
-    let events = r#"{"function": "f", "count": 3, "takes": "4s"}
-        {"function": "g", "count": 2, "takes": 3}"#;
+    let events = r#"{"function": "f", "count": 3.0, "takes": "4s"}
+        {"function": "g", "count": "2", "takes": 3}"#;
     assert_eq!(starts(&report(config, events).await), json!([0.0, 0.0, 4.0, 0.0, 3.0]));
 }
 
@@ -94,6 +94,7 @@ async fn a_bad_line_is_named_with_its_cause() {
         (r#"{"at": "2030-01-31T00:00:00Z", "name": "go"}"#, "mixes dates"),
         (r#"{"at": 1}"#, "either an event's `name` or a `function`"),
         (r#"{"name": "go", "count": 99999999999}"#, "at most 5000000 events"),
+        (r#"{"name": "go", "count": 1.5}"#, "not a whole number"),
         (r#"{"name": "go", "time": 1}"#, "unknown field `time`"),
     ] {
         let events = format!("{{\"at\": 0, \"name\": \"go\"}}\n{line}");

@@ -15,7 +15,7 @@ const rig = new Rig();
 const browser = await launchBrowser();
 try {
   await rig.start(CONFIG);
-  const page = await browser.newPage({ viewport: { width: 1280, height: 730 } });
+  const page = await browser.newPage({ viewport: { width: 1280, height: 700 } });
   await page.goto(`${rig.url}/#page=function&function=summarize`);
   for (let second = 0; second < 62; second++) {
     for (const [index, tenant] of TENANTS.entries()) {

@@ -16,7 +16,7 @@ export const short = (value) => compact.format(value);
  * @param {number} millis
  */
 export function span(millis) {
-  if (millis < 9950) return `${(Math.max(millis, 0) / 1000).toFixed(1)}s`;
+  if (millis < 9900) return `${(Math.ceil(Math.max(millis, 0) / 100) / 10).toFixed(1)}s`;
   const seconds = Math.round(millis / 1000);
   const largest = UNITS.findIndex(([size]) => seconds >= size);
   const [[size, unit], smaller] = UNITS.slice(largest);

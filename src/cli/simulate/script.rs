@@ -30,7 +30,7 @@ struct Written {
     id: Option<Box<RawValue>>,
     #[serde(default)]
     headers: BTreeMap<String, Box<RawValue>>,
-    count: Option<usize>,
+    count: Option<Box<RawValue>>,
     every: Option<Box<RawValue>>,
     takes: Option<Box<RawValue>>,
 }
@@ -97,7 +97,7 @@ impl Script {
         let at = self.time(written.at.as_deref())?;
         let every = duration("every", written.every.as_deref())?.unwrap_or_default();
         let takes = duration("takes", written.takes.as_deref())?.unwrap_or(takes);
-        let count = written.count.unwrap_or(1);
+        let count = written.count.as_deref().map_or(Ok(1), whole_number)?;
         if count > MAX_EVENTS - self.events.len() {
             return Err(Invalid(format!("a simulation has at most {MAX_EVENTS} events")));
         }
@@ -138,4 +138,10 @@ impl Script {
 fn duration(field: &str, written: Option<&RawValue>) -> Result<Option<Duration>, Invalid> {
     let duration = written.map(|written| parse_duration(&text_of(written))).transpose();
     duration.map_err(|cause| Invalid(format!("`{field}`: {cause}")))
+}
+
+fn whole_number(count: &RawValue) -> Result<usize, Invalid> {
+    let number = text_of(count).trim().parse::<f64>().ok();
+    let whole = number.filter(|&number| number >= 0.0 && number.fract() == 0.0);
+    whole.map(|it| it as usize).ok_or_else(|| Invalid(format!("`count` is {count}, not a whole number")))
 }
