@@ -52,3 +52,10 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "Runs are dying. Run `weir dead list --reason {{ $labels.reason }} --since 15m`."
+
+      - alert: WeirLimitInDebt
+        expr: max by (job, limit) (weir_limit_debt) > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "Real use went over {{ $labels.limit }}. Raise the estimates, then `weir reset` it."

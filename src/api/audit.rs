@@ -5,7 +5,7 @@ use serde_json::Value;
 
 use super::history::Search;
 use super::{Api, ApiError, Result, page_size, read};
-use crate::model::{Key, Time, parse_since};
+use crate::model::{Key, RunId, Time, parse_since};
 use crate::node::audit;
 use crate::protocol::records::{AuditEntry, AuditReply, AuditRequest};
 use crate::protocol::{Stream, api, codec};
@@ -22,6 +22,9 @@ struct Action {
     function: Option<String>,
     #[serde(default, deserialize_with = "api::key")]
     key: Option<Key>,
+    limit: Option<String>,
+    #[serde(default, deserialize_with = "api::key")]
+    partition: Option<Key>,
     reason: Option<String>,
 }
 
@@ -39,7 +42,10 @@ impl Api {
         };
         let keep = |stored: &Stored| {
             let entry: AuditEntry = codec::decode(&stored.body).ok()?;
-            request.function.as_deref().is_none_or(|name| is_about(&entry, name)).then_some(entry)
+            let is_wanted =
+                request.function.as_deref().is_none_or(|it| is_about_function(&entry, it))
+                    && request.limit.as_deref().is_none_or(|it| is_about_limit(&entry, it));
+            is_wanted.then_some(entry)
         };
         Ok(AuditReply { entries: search.run(&self.node.nats, keep).await.0 })
     }
@@ -49,7 +55,7 @@ impl Api {
         if !ACTIONS.contains(&verb) || outcome.as_ref().is_err_and(|error| error.code != 503) {
             return;
         }
-        let Ok(Action { function, key, reason }) = read(request) else { return };
+        let Ok(Action { function, key, limit, partition, reason }) = read(request) else { return };
         let (asked, answered): (Value, Value) = (
             read(request).unwrap_or_default(),
             read(outcome.as_deref().unwrap_or_default()).unwrap_or_default(),
@@ -63,6 +69,8 @@ impl Api {
             why: reason.filter(|reason| !reason.trim().is_empty()),
             function: function.and_then(|name| name.parse().ok()),
             key,
+            limit: limit.and_then(|name| name.parse().ok()),
+            partition,
             details: DETAILS.into_iter().filter_map(detail).chain(doubt).collect(),
             ..AuditEntry::new(verb, self.node.now())
         };
@@ -70,16 +78,19 @@ impl Api {
     }
 }
 
-fn is_about(entry: &AuditEntry, function: &str) -> bool {
-    let changes_it = |change: &String| {
-        let rest = change.strip_prefix("functions.").and_then(|it| it.strip_prefix(function));
-        rest.is_some_and(|rest| rest.starts_with(['.', ':']))
-    };
-    let is_its_run = |detail: &String| {
-        let run = detail.strip_prefix("run_id: ").and_then(|id| id.parse().ok());
-        run.zip(function.parse().ok())
-            .is_some_and(|(run, name)| crate::model::RunId::is_of(run, &name))
-    };
-    entry.function.as_ref().is_some_and(|name| name.as_str() == function)
-        || entry.details.iter().any(|detail| changes_it(detail) || is_its_run(detail))
+fn is_about_function(entry: &AuditEntry, name: &str) -> bool {
+    let mut runs = entry.details.iter().filter_map(|it| it.strip_prefix("run_id: ")?.parse().ok());
+    entry.function.as_ref().is_some_and(|function| function.as_str() == name)
+        || name.parse().is_ok_and(|function| runs.any(|run: RunId| run.is_of(&function)))
+        || changes(entry, &format!("functions.{name}"))
+}
+
+fn is_about_limit(entry: &AuditEntry, name: &str) -> bool {
+    let mut limits = entry.limit.iter().chain(entry.blockers.iter().flat_map(|it| &it.name));
+    limits.any(|limit| limit.as_str() == name) || changes(entry, &format!("limits.{name}"))
+}
+
+fn changes(entry: &AuditEntry, table: &str) -> bool {
+    let mut rests = entry.details.iter().filter_map(|change| change.strip_prefix(table));
+    rests.any(|rest| rest.starts_with(['.', ':']))
 }

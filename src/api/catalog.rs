@@ -61,6 +61,7 @@ pub fn openapi() -> Value {
         });
         paths.insert(format!("/v1/{name}"), json!({ "post": operation }));
     }
+    paths.insert("/v1/check".into(), json!({ "get": check() }));
     paths.insert("/e/{key}".into(), json!({ "post": events(&mut schemas) }));
     json!({
         "openapi": "3.1.0",
@@ -94,6 +95,28 @@ fn events(schemas: &mut Schemas) -> Value {
         }],
         "requestBody": content("One event, or several in order.", events),
         "responses": responses(reply.clone(), reply),
+    })
+}
+
+fn check() -> Value {
+    let parameters = [
+        ("limit", "A named limit. It may repeat."),
+        ("partition", "Once, or once for each limit. Or the header Weir-Partition."),
+        ("tier", "Once, or once for each limit. Or the header Weir-Tier."),
+        ("weight", "Once, or once for each limit. Or the header Weir-Weight."),
+        ("wait", "How long to wait in line."),
+    ];
+    let parameters = parameters.map(|(name, description)| {
+        let (required, schema) = (name == "limit", json!({ "type": "string" }));
+        json!({ "name": name, "in": "query", "required": required, "description": description, "schema": schema })
+    });
+    let mut responses = responses(named("ReserveReply"), named("Refusal"));
+    responses["429"] = content("Denied, with Retry-After.", named("ReserveReply"));
+    json!({
+        "operationId": "check",
+        "summary": "`reserve` for proxies, with the X-RateLimit-* headers",
+        "parameters": parameters,
+        "responses": responses,
     })
 }
 

@@ -4,6 +4,7 @@ use std::fmt;
 use std::iter::zip;
 use std::time::Duration;
 
+use futures_util::future::join_all;
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{
     DescriptorEncoder, EncodeMetric, MetricEncoder, NoLabelSet, text,
@@ -16,13 +17,15 @@ use tokio::time::timeout;
 
 use super::Api;
 use super::catalog::VERBS;
+use crate::cluster::ShardId;
 use crate::model::{DeadReason, FunctionName};
 use crate::node::Barrier;
 use crate::node::telemetry::{Tally, WAIT_BOUNDS};
+use crate::protocol::limits::LimitReport;
 use crate::throttle::Census;
 
 /// The counters still matter while JetStream is away, so a scrape does not wait for it.
-const PATIENCE: Duration = Duration::from_secs(3);
+const PATIENCE: Duration = Duration::from_secs(2);
 
 type Labels = Vec<(&'static str, String)>;
 
@@ -44,6 +47,7 @@ impl Api {
         let mut scrape = Scrape::default();
         self.count_runs(&mut scrape);
         self.measure_lines(&mut scrape).await;
+        self.measure_limits(&mut scrape).await;
         self.measure_node(&mut scrape).await;
         let (mut registry, mut page) = (Registry::with_prefix("weir"), String::new());
         registry.register_collector(Box::new(scrape));
@@ -105,6 +109,28 @@ impl Api {
         gauge("oldest_wait_seconds", "The age of the oldest run that has not started", &|it| {
             it.oldest.as_ref().map_or(0.0, |(since, _)| now.since(*since).as_secs_f64())
         });
+    }
+
+    /// Each limit is reported by the one node that has its pool.
+    async fn measure_limits(&self, scrape: &mut Scrape) {
+        let (live, served) = (self.node.config(), self.node.served_shards());
+        let limits = live.config.limits.0.iter();
+        let ours =
+            limits.filter(|(_, it)| served.contains(&ShardId::of_pool(&it.pool, self.node.shards)));
+        let reports = join_all(ours.map(|(name, _)| self.limit_report(name.as_str())));
+        let Ok(reports) = timeout(PATIENCE, reports).await else { return };
+        let mut gauge = |name, help, value: fn(&LimitReport) -> u64| {
+            let labels = |it: &LimitReport| vec![("limit", it.summary.limit.to_string())];
+            let reports = reports.iter().flatten();
+            scrape.add(name, help, reports.map(|it| (labels(it), Sample::Gauge(value(it) as f64))));
+        };
+        gauge("limit_remaining", "The least that a busy partition has left", |it| {
+            let remaining = it.survey.busiest.iter().filter_map(|partition| partition.remaining);
+            remaining.min().unwrap_or(it.summary.capacity)
+        });
+        gauge("limit_capacity", "The most that can be in use at once", |it| it.summary.capacity);
+        gauge("limit_waiting", "Lines and callers that wait for it", |it| it.survey.waiting);
+        gauge("limit_debt", "Use above the limit", |it| it.survey.debt);
     }
 
     async fn measure_node(&self, scrape: &mut Scrape) {

@@ -6,7 +6,7 @@ use serde::Serialize;
 use super::output::{key_cell, table};
 use super::status::blockers;
 use super::verb::VerbArgs;
-use crate::model::FunctionName;
+use crate::model::{FunctionName, LimitName};
 use crate::protocol::records::{AuditEntry, AuditReply};
 
 /// Show operators' actions, changes of the configuration and rejections, the latest last
@@ -19,6 +19,10 @@ pub struct Audit {
     /// Only entries about this function
     #[arg(long, value_name = "NAME")]
     function: Option<FunctionName>,
+
+    /// Only entries about this named limit
+    #[arg(long, value_name = "NAME")]
+    limit: Option<LimitName>,
 
     /// The latest so many, up to 1000
     #[arg(long, value_name = "N", default_value_t = 100)]
@@ -33,7 +37,7 @@ impl Audit {
     pub async fn run(self) -> anyhow::Result<()> {
         let render = |AuditReply { entries }| {
             table(
-                ["WHEN", "WHAT", "FUNCTION", "KEY", "WHY", "DETAILS"],
+                ["WHEN", "WHAT", "OF", "KEY", "WHY", "DETAILS"],
                 entries.into_iter().rev().map(row),
             )
         };
@@ -45,11 +49,12 @@ fn row(mut entry: AuditEntry) -> [String; 6] {
     if !entry.blockers.is_empty() {
         entry.details.push(blockers(&entry.blockers, entry.when));
     }
+    let limit = entry.limit.map(|name| format!("limit {name}"));
     [
         humantime::format_rfc3339_seconds(entry.when.into()).to_string(),
         entry.what,
-        entry.function.map_or("-".into(), |function| function.to_string()),
-        entry.key.map_or("-".into(), |key| key_cell(key.as_str())),
+        entry.function.map(|it| it.to_string()).or(limit).unwrap_or_else(|| "-".into()),
+        entry.key.or(entry.partition).map_or("-".into(), |key| key_cell(key.as_str())),
         entry.why.unwrap_or_else(|| "-".into()),
         entry.details.join("; "),
     ]

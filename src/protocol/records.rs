@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::api::key;
-use crate::model::{Blocker, DeadReason, FunctionName, Key, RunId, Time};
+use crate::model::{Blocker, DeadReason, FunctionName, Key, LimitName, RunId, Time};
 
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -32,6 +32,8 @@ pub struct AuditRequest {
     /// An age such as `2h`, or a UTC time.
     pub since: Option<String>,
     pub function: Option<String>,
+    /// A named limit.
+    pub limit: Option<String>,
     /// 100 by default, and at most 1,000.
     pub count: Option<usize>,
 }
@@ -54,6 +56,10 @@ pub struct AuditEntry {
     pub details: Vec<String>,
     /// What turned runs away.
     pub blockers: Vec<Blocker>,
+    #[serde(default)]
+    pub limit: Option<LimitName>,
+    #[serde(default)]
+    pub partition: Option<Key>,
 }
 
 impl AuditEntry {

@@ -13,6 +13,17 @@ throttle = { limit = 1, period = "1h", key = "event.data.k" }
 
 [functions.unserved]
 worker = {}
+
+[limits.api]
+algorithm = "sliding-window"
+limit = 2
+period = "1h"
+tiers = { pro = { limit = 100 } }
+
+[limits.tokens]
+algorithm = "token-bucket"
+limit = 1000
+period = "300d"
 "#;
 
 const TOKEN: &str = "a-token-of-16-or-more";
@@ -69,6 +80,49 @@ async fn events_are_stored_in_order_once_and_only_if_all_are_valid() {
 }
 
 #[tokio::test]
+async fn a_check_answers_in_headers_for_the_strictest_limit() {
+    let (rig, http) = Rig::with_http(CONFIG, &[]).await;
+    let both = "/v1/check?limit=api&limit=tokens&partition=a%26b&weight=1&weight=10&tier=";
+    for (status, remaining) in [(200, "1"), (200, "0"), (429, "0")] {
+        let response = http.get(both).await;
+        let headers = ["Limit", "Remaining", "Policy"]
+            .map(|it| response.header(&format!("X-RateLimit-{it}")));
+        assert_eq!((response.status, headers), (status, ["2", remaining, "2;w=3600"].map(Some)));
+        let retry_after = response.header("Retry-After").map(|it| it.parse::<u64>().unwrap());
+        assert_eq!(retry_after.is_some_and(|it| (3000..=3600).contains(&it)), status == 429);
+    }
+    let tokens = rig.api("status", json!({ "limit": "tokens", "partition": "a&b" })).await.unwrap();
+    assert_eq!(tokens["remaining"], 980);
+    let pro =
+        http.send("GET /v1/check?limit=api", &["weir-partition: a&b", "Weir-Tier: pro"], "").await;
+    assert_eq!(pro.header("X-RateLimit-Remaining"), Some("97"));
+    assert_eq!(
+        http.send("GET /v1/check?limit=api", &["Sec-Fetch-Site: cross-site"], "").await.status,
+        403
+    );
+    for (query, status, cause) in [
+        ("", 400, "name a limit"),
+        ("limit=api&key=a", 400, "no parameter"),
+        ("limit=api&weight=1&weight=2", 400, "once for each limit"),
+        ("limit=api&weight=-1", 400, "a weight is a number"),
+        ("limit=api&wait=soon", 400, "not a duration"),
+        ("limit=nope", 404, "no limit"),
+        ("limit=api&weight=3", 422, "can never fit"),
+    ] {
+        let refusal = http.get(&format!("/v1/check?{query}")).await.json(status);
+        assert_contains(refusal["error"]["message"].as_str().unwrap(), cause);
+    }
+
+    rig.api("reset", json!({ "limit": "api", "partition": "a&b", "reason": "paid" }))
+        .await
+        .unwrap();
+    http.get(both).await.json(200);
+    let audit = rig.weir(&["audit", "--limit", "api"]).run().await.success();
+    assert_contains(&audit, "reset  limit api  a&b  paid");
+    assert!(!rig.weir(&["audit", "--limit", "tokens"]).run().await.success().contains("paid"));
+}
+
+#[tokio::test]
 async fn a_token_guards_all_but_the_probes_and_the_page() {
     let (rig, http) =
         Rig::with_http(CONFIG, &["--http-token", TOKEN, "--event-key", EVENT_KEY]).await;
@@ -94,7 +148,9 @@ async fn metrics_count_runs_and_name_no_key() {
     rig.send("weir.start.hourly", numbered(4, json!({ "k": "secret-key" }))).await;
     rig.send("weir.start.unserved", [json!({})]).await;
     rig.send("weir.events.stray", [json!({})]).await;
+    http.get("/v1/check?limit=tokens&partition=secret-key&weight=300").await.json(200);
     let expected = [
+        r#"weir_limit_remaining{limit="tokens"} 700.0"#,
         r#"weir_arrivals_total{function="hourly"} 4"#,
         r#"weir_admissions_total{function="hourly"} 1"#,
         r#"weir_throttled_total{function="hourly"} 3"#,

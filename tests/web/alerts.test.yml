@@ -28,7 +28,8 @@ tests:
       - { series: 'weir_arrivals_total{job="weir",function="f"}', values: 0+200x60 }
       - { series: 'weir_admissions_total{job="weir",function="f"}', values: 0+100x60 }
       - { series: 'weir_dead_total{job="weir",function="f",reason="failed"}', values: 0+1x60 }
+      - { series: 'weir_limit_debt{job="weir",limit="l"}', values: 40x60 }
     promql_expr_test:
       - expr: count(ALERTS{alertstate="firing"})
         eval_time: 50m
-        exp_samples: [{ labels: "{}", value: 7 }]
+        exp_samples: [{ labels: "{}", value: 8 }]

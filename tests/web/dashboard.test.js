@@ -11,6 +11,11 @@ throttle = { limit = 1, period = "1h", key = "event.data.user" }
 
 [functions.free]
 on = "free"
+
+[limits.tokens]
+algorithm = "sliding-window"
+limit = 100
+period = "1h"
 `;
 const MARKUP = `<img src=x onerror="document.title='ran'">&key=#/%41'`;
 
@@ -93,6 +98,17 @@ test("charts what arrives, and keeps half-typed text through a refresh", async (
   assert.equal(await page.getByLabel("Run id").inputValue(), "half");
   await page.keyboard.press("Enter");
   await page.getByRole("alert").getByText("a run id is a ULID").waitFor();
+});
+
+test("shows a limit's partitions, and refills one", async () => {
+  await rig.call("reserve", { requirements: [{ name: "tokens", partition: MARKUP, weight: 30 }] });
+  await follow("Limits");
+  await follow("tokens");
+  await shows("Partitions in use", "1");
+  await follow(MARKUP);
+  await shows("Remaining", "70");
+  await act("Refill");
+  await shows("Remaining", "100");
 });
 
 test("a page of another origin changes nothing", async () => {

@@ -3,10 +3,11 @@
 import { call, describe } from "./api.js";
 import { ask } from "./dialog.js";
 import { find, html } from "./dom.js";
-import { count, keyName } from "./format.js";
+import { count, keyName, partitionName } from "./format.js";
 
+/** @import { Schemas } from "./api.js" */
 /** @import { Field } from "./dialog.js" */
-/** @typedef {{function: string, key?: string}} Target */
+/** @typedef {{function: string, key?: string} | {limit: string, partition?: string}} Target */
 
 const OUTCOME_SHOWN_MS = 6000;
 const REASON = { name: "reason", label: "Reason, for the audit log" };
@@ -35,6 +36,10 @@ function action(label, question, fields, act) {
 
 /** @param {Target} target */
 function named(target) {
+  if ("limit" in target) {
+    const { limit, partition } = target;
+    return `${partition === undefined ? "every partition" : `“${partitionName(partition)}”`} of ${limit}`;
+  }
   return `${target.key === undefined ? "every key" : `“${keyName(target.key)}”`} of ${target.function}`;
 }
 
@@ -56,14 +61,18 @@ export function controls(target) {
       const { until } = await call("cooldown", { ...target, duration, reason });
       return `Cooling down ${name} until ${until}.`;
     }),
-    cancel("Cancel runs", `Cancel the waiting runs of ${name}?`, target),
+    action("Refill", `Forget what ${name} has spent?`, [REASON], async ({ reason }) => {
+      await call("reset", { ...target, reason });
+      return `Refilled ${name}.`;
+    }),
+    "function" in target && cancel("Cancel runs", `Cancel the waiting runs of ${name}?`, target),
   );
 }
 
 /** @param {string} id */
 export const cancelRun = (id) => cancel("Cancel", `Cancel the run ${id}?`, { run_id: id });
 
-/** @type {(label: string, question: string, runs: Target | {run_id: string}) => Node} */
+/** @type {(label: string, question: string, runs: Schemas["CancelRequest"]) => Node} */
 function cancel(label, question, runs) {
   return action(label, question, [REASON], async ({ reason }) => {
     const { cancelled } = await call("cancel", { ...runs, reason });

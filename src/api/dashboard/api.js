@@ -3,7 +3,7 @@
 import { ask } from "./dialog.js";
 
 /** @typedef {import("weir-api").components["schemas"]} Schemas */
-/** @typedef {import("weir-api").operations} Verbs */
+/** @typedef {Omit<import("weir-api").operations, "check">} Verbs */
 
 const PATIENCE_MS = 15_000;
 const TOKEN = "weir-token";

@@ -32,3 +32,6 @@ export const between = (from, to) => Date.parse(to) - Date.parse(from);
 
 /** @param {string} key */
 export const keyName = (key) => (key === "" ? "(empty key)" : key);
+
+/** @param {string} partition */
+export const partitionName = (partition) => (partition === "" ? "(shared bucket)" : partition);

@@ -4,6 +4,7 @@ import { Refusal, call, describe, signIn } from "./api.js";
 import { remember } from "./charts.js";
 import { find, html, patch } from "./dom.js";
 import { functionPage, keyPage, overviewPage, runPage } from "./functions.js";
+import { limitPage, limitsPage, partitionPage } from "./limits.js";
 import { address } from "./parts.js";
 import { auditPage, deadPage, nodesPage } from "./records.js";
 
@@ -11,12 +12,17 @@ import { auditPage, deadPage, nodesPage } from "./records.js";
 /** @typedef {(place: Record<string, string>, overview: Schemas["Overview"]) => Promise<Node[]>} Page */
 
 const REFRESH_MS = 1000;
-const TABS = { overview: "Functions", nodes: "Nodes", dead: "Dead runs", audit: "Audit" };
+/** For the pages that search a stream. */
+const SLOW_REFRESH_MS = 5000;
+const TABS = { overview: "Functions", limits: "Limits", nodes: "Nodes", dead: "Dead runs", audit: "Audit" };
 /** @type {Map<string, Page>} */
 const PAGES = new Map([
   ["function", functionPage],
   ["key", keyPage],
   ["run", runPage],
+  ["limits", limitsPage],
+  ["limit", limitPage],
+  ["partition", partitionPage],
   ["nodes", nodesPage],
   ["dead", deadPage],
   ["audit", auditPage],
@@ -31,7 +37,7 @@ async function refresh() {
   clearTimeout(timer);
   if (document.hidden) return;
   const place = Object.fromEntries(new URLSearchParams(location.hash.slice(1)));
-  showTabs(place.page in TABS ? place.page : "overview");
+  showTabs("limit" in place ? "limits" : Object.hasOwn(TABS, place.page) ? place.page : "overview");
   try {
     const overview = /** @type {Schemas["Overview"]} */ (await call("status", {}));
     remember(overview);
@@ -44,7 +50,8 @@ async function refresh() {
     showTrouble(describe(error), true);
     if (error instanceof Refusal && error.code === 401 && !document.querySelector("dialog")) await signIn();
   }
-  if (mine === latest) timer = window.setTimeout(refresh, REFRESH_MS);
+  const pause = ["dead", "audit"].includes(place.page) ? SLOW_REFRESH_MS : REFRESH_MS;
+  if (mine === latest) timer = window.setTimeout(refresh, pause);
 }
 
 /** @param {string} current */

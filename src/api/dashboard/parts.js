@@ -1,7 +1,7 @@
 // What the pages are made of.
 
 import { html } from "./dom.js";
-import { between, keyName, span } from "./format.js";
+import { between, keyName, partitionName, span } from "./format.js";
 
 /** @import { Child } from "./dom.js" */
 /** @import { Schemas } from "./api.js" */
@@ -24,6 +24,12 @@ export const functionLink = (name) => link({ page: "function", function: name },
 
 /** @type {(name: string, key: string) => Node} */
 export const keyLink = (name, key) => link({ page: "key", function: name, key }, code(keyName(key)));
+
+/** @type {(limit: string, partition?: string | null) => Node} */
+export const limitLink = (limit, partition) =>
+  typeof partition === "string"
+    ? link({ page: "partition", limit, partition }, code(partitionName(partition)))
+    : link({ page: "limit", limit }, limit);
 
 /** @param {string} id */
 export const runLink = (id) => html("span", { class: "id" }, link({ page: "run", id }, code(id)));
@@ -77,9 +83,10 @@ export function eta(time, estimate, now) {
 
 /** @type {(all: Schemas["Blocker"][], now: string) => Node} */
 export function blockers(all, now) {
-  const badges = all.map(({ code, retry_at }) => {
+  const badges = all.map(({ code, retry_at, name }) => {
     const left = retry_at && between(now, retry_at) > 0 ? ` for ${span(between(now, retry_at))}` : "";
-    return badge(code.replace("_", " ") + left, code === "paused" || code === "no_workers" ? "bad" : "");
+    const text = (name ? `${name}: ` : "") + code.replace("_", " ") + left;
+    return badge(text, code === "paused" || code === "no_workers" ? "bad" : "");
   });
   return html("span", {}, ...badges);
 }

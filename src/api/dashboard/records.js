@@ -4,7 +4,7 @@ import { replay } from "./actions.js";
 import { call } from "./api.js";
 import { html } from "./dom.js";
 import { count, keyName } from "./format.js";
-import { address, badge, blockers, card, code, date, functionLink, link, table, tiles } from "./parts.js";
+import { address, badge, blockers, card, code, date, functionLink, limitLink, link, table, tiles } from "./parts.js";
 
 /** @import { Schemas } from "./api.js" */
 /** @import { Page } from "./main.js" */
@@ -58,14 +58,17 @@ export async function deadPage({ reason = "", before }) {
 }
 
 /** @type {Page} */
-export async function auditPage(_, { at }) {
+export async function auditPage() {
   const { entries } = await call("audit", {});
   const list = table(entries, "Nothing has been changed or rejected.", {
     When: (it) => date(it.when),
     What: (it) => badge(it.what, it.blockers.length > 0 ? "bad" : "good"),
-    Of: (it) => it.function && functionLink(it.function),
-    Key: (it) => typeof it.key === "string" && code(keyName(it.key)),
-    Details: (it) => html("span", {}, code(it.details.join("\n")), " ", blockers(it.blockers, at)),
+    Of: (it) => (it.limit ? limitLink(it.limit) : it.function && functionLink(it.function)),
+    "Key or partition": (it) =>
+      it.limit && typeof it.partition === "string"
+        ? limitLink(it.limit, it.partition)
+        : typeof it.key === "string" && code(keyName(it.key)),
+    Details: (it) => html("span", {}, code(it.details.join("\n")), " ", blockers(it.blockers, it.when)),
     Why: (it) => it.why,
   });
   return [card("Audit log, newest first", list)];

@@ -21,7 +21,7 @@ pub fn routes<State: Clone + Send + Sync + 'static>() -> Router<State> {
         "image/svg+xml": "icon.svg";
         "text/css": "style.css";
         "text/javascript": "actions.js" "api.js" "charts.js" "dialog.js" "dom.js" "format.js";
-        "text/javascript": "functions.js" "main.js" "parts.js" "records.js";
+        "text/javascript": "functions.js" "limits.js" "main.js" "parts.js" "records.js";
     };
     let page = Router::new().route("/", file("text/html", include_str!("../dashboard/index.html")));
     files.into_iter().fold(page, |routes, (path, kind, text)| routes.route(path, file(kind, text)))

@@ -2,6 +2,7 @@
 
 mod access;
 mod assets;
+mod check;
 mod connections;
 mod events;
 
@@ -44,11 +45,14 @@ pub async fn serve(listener: TcpListener, joined: Joined, access: Access, stop: 
         .route("/readyz", get(readiness))
         .route("/metrics", get(metrics))
         .route("/v1/openapi.json", get(async || Json(openapi())))
+        .route("/v1/check", get(check::check))
         .route("/v1/{verb}", post(verb))
         .route("/e/{key}", post(events::receive))
         .merge(assets::routes())
         .fallback(async || ApiError::not_found("there is no such path; see /v1/openapi.json"))
-        .method_not_allowed_fallback(async || ApiError::new(405, "wrong method; verbs take POST"));
+        .method_not_allowed_fallback(async || {
+            ApiError::new(405, "wrong method; see /v1/openapi.json")
+        });
     connections::serve(listener, routes.with_state(Arc::new(Server { joined, access })), stop).await
 }
 

@@ -143,5 +143,7 @@ fn duration(field: &str, written: Option<&RawValue>) -> Result<Option<Duration>,
 fn whole_number(count: &RawValue) -> Result<usize, Invalid> {
     let number = text_of(count).trim().parse::<f64>().ok();
     let whole = number.filter(|&number| number >= 0.0 && number.fract() == 0.0);
-    whole.map(|it| it as usize).ok_or_else(|| Invalid(format!("`count` is {count}, not a whole number")))
+    whole
+        .map(|it| it as usize)
+        .ok_or_else(|| Invalid(format!("`count` is {count}, not a whole number")))
 }

@@ -1,0 +1,61 @@
+//! `GET /v1/check`: `reserve`, for proxies that act on a status and headers.
+
+use axum::extract::{Query, State};
+use axum::http::header::RETRY_AFTER;
+use axum::http::{HeaderMap, StatusCode};
+use axum::response::{AppendHeaders, IntoResponse, Response};
+use serde_json::{Value, json};
+
+use super::{Shared, json as json_response};
+use crate::api::{ApiError, Result, read};
+use crate::protocol::limits::ReserveReply;
+
+/// Each may be a header instead, because some proxies cannot escape a client's text in a query.
+const OF_A_LIMIT: [(&str, &str); 3] =
+    [("partition", "Weir-Partition"), ("tier", "Weir-Tier"), ("weight", "Weir-Weight")];
+
+pub(super) async fn check(
+    State(server): Shared,
+    Query(query): Query<Vec<(String, String)>>,
+    headers: HeaderMap,
+) -> Result<Response> {
+    let api = server.api_for(&headers)?;
+    let body = api.answer("reserve", reservation(&query, &headers)?.to_string().as_bytes()).await?;
+    let ReserveReply { allowed, retry_after_ms, strictest, .. } = read(&body)?;
+    let gauges = AppendHeaders(strictest.into_iter().flat_map(|gauge| gauge.headers()));
+    let retry_after = (!allowed).then(|| [(RETRY_AFTER, retry_after_ms.div_ceil(1000).max(1))]);
+    let status = if allowed { StatusCode::OK } else { StatusCode::TOO_MANY_REQUESTS };
+    Ok((status, gauges, retry_after, json_response(body)).into_response())
+}
+
+fn reservation(query: &[(String, String)], headers: &HeaderMap) -> Result<Value> {
+    let all =
+        |name: &str| Vec::from_iter(query.iter().filter(|it| it.0 == name).map(|it| it.1.clone()));
+    let is_known =
+        |name: &str| ["limit", "wait"].contains(&name) || OF_A_LIMIT.iter().any(|it| it.0 == name);
+    if let Some((unknown, _)) = query.iter().find(|(name, _)| !is_known(name)) {
+        let known = "use `limit`, `partition`, `tier`, `weight` and `wait`";
+        return Err(ApiError::invalid(format!("there is no parameter {unknown:?}: {known}")));
+    }
+    let mut requirements = Vec::from_iter(all("limit").iter().map(|name| json!({ "name": name })));
+    if requirements.is_empty() {
+        return Err(ApiError::invalid("name a limit, as in /v1/check?limit=api&partition=ann"));
+    }
+    for (field, header) in OF_A_LIMIT {
+        let mut values = all(field);
+        if values.is_empty() {
+            values.extend(
+                headers.get(header).map(|it| String::from_utf8_lossy(it.as_bytes()).into()),
+            );
+        }
+        if values.len() > 1 && values.len() != requirements.len() {
+            return Err(ApiError::invalid(format!("give `{field}` once, or once for each limit")));
+        }
+        // A proxy writes an empty value for a variable that is not set.
+        for (requirement, value) in requirements.iter_mut().zip(values.iter().cycle()) {
+            requirement[field] = json!(Some(value).filter(|value| !value.is_empty()));
+        }
+    }
+    let wait = all("wait").pop().filter(|wait| !wait.is_empty());
+    Ok(json!({ "requirements": requirements, "wait": wait }))
+}
