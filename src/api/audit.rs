@@ -7,7 +7,7 @@ use super::history::Search;
 use super::{Api, ApiError, Result, page_size, read};
 use crate::model::{Key, RunId, Time, parse_since};
 use crate::node::audit;
-use crate::protocol::records::{AuditEntry, AuditReply, AuditRequest};
+use crate::protocol::records::{AuditEntry, AuditLimit, AuditReply, AuditRequest};
 use crate::protocol::{Stream, api, codec};
 use crate::store::Stored;
 
@@ -33,18 +33,23 @@ impl Api {
         let since = request.since.map(|since| parse_since(&since, self.node.now())).transpose();
         let since =
             since.map_err(|hint| ApiError::invalid(format!("cannot read `since`: {hint}")))?;
+        let (limit, count) = match request.limit {
+            Some(AuditLimit::Name(name)) => (Some(name), request.count),
+            Some(AuditLimit::Count(count)) => (None, Some(count)),
+            None => (None, request.count),
+        };
         let search = Search {
             stream: Stream::Audit,
             pattern: self.node.names().audit("*"),
             before: None,
             since: since.unwrap_or(Time::ZERO),
-            count: page_size(request.count, 100)?,
+            count: page_size(count, 100)?,
         };
         let keep = |stored: &Stored| {
             let entry: AuditEntry = codec::decode(&stored.body).ok()?;
             let is_wanted =
                 request.function.as_deref().is_none_or(|it| is_about_function(&entry, it))
-                    && request.limit.as_deref().is_none_or(|it| is_about_limit(&entry, it));
+                    && limit.as_deref().is_none_or(|it| is_about_limit(&entry, it));
             is_wanted.then_some(entry)
         };
         Ok(AuditReply { entries: search.run(&self.node.nats, keep).await.0 })

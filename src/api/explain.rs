@@ -4,8 +4,10 @@ use super::history::Search;
 use super::{Api, ApiError, Result};
 use crate::cluster::ShardId;
 use crate::config::Verdict;
-use crate::model::{Event, FunctionName, Headers, OverLimit, RunId, Time, Trigger};
+use crate::limits::Demand;
+use crate::model::{Blocker, Event, FunctionName, Headers, OverLimit, RunId, Time, Trigger};
 use crate::protocol::inquiry::Inquiry;
+use crate::protocol::limits::{Requirement, ReserveRequest, Weight};
 use crate::protocol::reports::{ExplainReply, ExplainRequest, Prospect, State};
 use crate::protocol::{Stream, header};
 use crate::store::Stored;
@@ -91,8 +93,15 @@ impl Api {
         reply.key = Some(line.key.clone());
         let (shard, barrier) = (ShardId::of(&line, self.node.shards), self.node.barrier().await);
         let inquiry = Inquiry::Preview { line, rank, weight };
-        let (at, waiting, status): (Time, u64, RunStatus) =
+        let (at, waiting, mut status): (Time, u64, RunStatus) =
             self.node.inquire(shard, &barrier, inquiry).await?;
+        // A line has asked the limits only for its own head.
+        if !rank.exempt && status.blockers.iter().all(|blocker| blocker.name.is_none()) {
+            for blocker in self.limit_blockers(&function, &event, rank.priority).await? {
+                status.eta = status.eta.zip(blocker.retry_at).map(|(eta, lifts)| eta.max(lifts));
+                status.blockers.push(blocker);
+            }
+        }
         let policy = self.with_function(&function, |it| it.policy);
         let may_wait = policy.over_limit == OverLimit::Delay
             && policy.max_waiting.is_none_or(|most| waiting < most);
@@ -104,6 +113,28 @@ impl Api {
             reply.prospect = Prospect { state: State::Rejected, blockers, ..Prospect::default() };
         }
         Ok(reply)
+    }
+
+    async fn limit_blockers(
+        &self,
+        function: &FunctionName,
+        event: &Event<'_>,
+        priority: i32,
+    ) -> Result<Vec<Blocker>> {
+        let demands = self.node.config().config.demands(function, event).unwrap_or_default();
+        if demands.is_empty() {
+            return Ok(Vec::new());
+        }
+        let requirements = demands.iter().map(|Demand { bucket, tier, weight }| Requirement {
+            name: bucket.limit.to_string(),
+            partition: Some(bucket.partition.clone()),
+            tier: Some(tier.clone()),
+            weight: Some(Weight(*weight)),
+        });
+        let (requirements, priority) = (requirements.collect(), Some(priority));
+        let request = ReserveRequest { requirements, priority, ..ReserveRequest::default() };
+        let evaluated = self.reserve(vec![Ok(request)], false).await.pop().transpose()?;
+        Ok(evaluated.map(|reply| reply.blockers).unwrap_or_default())
     }
 
     fn reply_about(&self, function: FunctionName) -> ExplainReply {

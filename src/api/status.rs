@@ -108,6 +108,8 @@ impl Api {
         let LineStatus { waiting, running, remaining, next, drained_at, waiting_since } = status;
         let may_expire = self.with_function(&line.function, |it| it.policy.max_wait.is_some());
         let next = self.prospect(&line.function, next);
+        let past_limits =
+            self.past_limits(&line.function, &next.blockers, waiting.saturating_sub(1));
         Ok(KeyStatus {
             at,
             function: line.function,
@@ -117,7 +119,7 @@ impl Api {
             remaining,
             blockers: next.blockers,
             next_at: next.eta,
-            drained_at,
+            drained_at: drained_at.map(|at| at.max(past_limits)),
             estimate: next.estimate || may_expire && waiting > 1,
             waiting_since,
         })
@@ -168,6 +170,8 @@ impl Api {
 
     pub(super) fn prospect(&self, function: &FunctionName, status: RunStatus) -> Prospect {
         let RunStatus { ticket, position, eta, estimate, blockers } = status;
+        let ahead = position.map_or(0, |position| position - 1);
+        let eta = eta.map(|eta| eta.max(self.past_limits(function, &blockers, ahead)));
         let (max_wait, may_be_overtaken) =
             self.with_function(function, |it| (it.policy.max_wait, it.has_priorities()));
         let expiry = |wait| -> Option<Time> {
@@ -189,6 +193,22 @@ impl Api {
             blockers,
             first_blockers: ticket.run.first_blockers.iter().map(Blocker::from).collect(),
         }
+    }
+
+    /// When the limits that block a line's head have let `ahead` runs through, if nobody else takes
+    /// any. A line knows neither its runs' tiers nor their computed weights.
+    fn past_limits(&self, function: &FunctionName, blockers: &[Blocker], ahead: u64) -> Time {
+        let (live, demands) =
+            (self.node.config(), self.with_function(function, Function::fixed_demands));
+        let passed = |Blocker { name, retry_at, .. }: &Blocker| {
+            let name = name.as_ref()?;
+            let limit = live.config.limits.0.get(name).filter(|limit| limit.tiers.is_empty())?;
+            let demand =
+                demands.as_deref().into_iter().flatten().find(|it| it.bucket.limit == *name);
+            let units = ahead.saturating_mul(demand.map_or(1, |demand| demand.weight));
+            Some((*retry_at)? + limit.quota.time_for(units))
+        };
+        blockers.iter().filter_map(passed).max().unwrap_or(Time::ZERO)
     }
 
     /// A function that was removed a moment ago reads as one with no settings.

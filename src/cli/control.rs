@@ -113,6 +113,10 @@ pub struct Cancel {
     #[arg(long, value_name = "ID")]
     run_id: Option<RunId>,
 
+    /// Why, for the record
+    #[arg(long, value_name = "TEXT")]
+    reason: Option<String>,
+
     #[command(flatten)]
     verb: VerbArgs,
 }
@@ -123,10 +127,9 @@ impl Cancel {
         struct Cancelled {
             cancelled: u64,
         }
-        let request = match self.function {
-            Some(function) => json!({ "function": function, "key": self.key }),
-            None => json!({ "run_id": self.run_id }),
-        };
+        let Self { function, key, run_id, reason, .. } = self;
+        let request =
+            json!({ "function": function, "key": key, "run_id": run_id, "reason": reason });
         let render = |Cancelled { cancelled }| format!("Cancelled {}.", counted(cancelled, "run"));
         self.verb.show("cancel", &request, render).await
     }

@@ -79,6 +79,15 @@ impl Quota {
         self.algorithm == Algorithm::Concurrency
     }
 
+    /// About how long a bucket that has just been used up takes to grant so many more.
+    pub fn time_for(&self, units: u64) -> Duration {
+        match self.algorithm {
+            Algorithm::Concurrency => Duration::ZERO,
+            drain if drain.drains() => self.longest_wait(units),
+            _ => self.period.saturating_mul((units / self.limit).try_into().unwrap_or(u32::MAX)),
+        }
+    }
+
     /// The longest that `weight` can wait for room if nobody else takes any.
     pub(super) fn longest_wait(&self, weight: u64) -> Duration {
         match self.algorithm {

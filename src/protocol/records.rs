@@ -32,10 +32,17 @@ pub struct AuditRequest {
     /// An age such as `2h`, or a UTC time.
     pub since: Option<String>,
     pub function: Option<String>,
-    /// A named limit.
-    pub limit: Option<String>,
+    pub limit: Option<AuditLimit>,
     /// 100 by default, and at most 1,000.
     pub count: Option<usize>,
+}
+
+/// A named limit. A number is taken for `count`, as in most other APIs.
+#[derive(Debug, Deserialize, ToSchema)]
+#[serde(untagged, expecting = "`limit` is the name of a limit, or a count")]
+pub enum AuditLimit {
+    Name(String),
+    Count(usize),
 }
 
 #[derive(Debug, Serialize, Deserialize, ToSchema)]

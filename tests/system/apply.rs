@@ -100,7 +100,7 @@ async fn actions_and_rejections_are_audited_and_signalled() {
     let all = audit(json!({ "since": "1h" })).await;
     assert_eq!(whats(all.clone()), json!(["cooldown", "pause", "rejected", "apply"]));
     assert_eq!(whats(audit(json!({ "function": "g" })).await), json!(["pause", "apply"]));
-    assert_eq!(whats(audit(json!({ "count": 1 })).await), json!(["cooldown"]));
+    assert_eq!(whats(audit(json!({ "limit": 1 })).await), json!(["cooldown"]));
     assert_eq!(audit(json!({ "since": "2200-01-01" })).await, json!([]));
     assert_eq!(all[0]["key"], "7");
     assert_contains(&rig.weir(&["audit"]).run().await.success(), r"outage\u001b[2J");

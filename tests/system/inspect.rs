@@ -13,6 +13,14 @@ max_waiting = 200
 
 [functions.worked]
 worker = { concurrency = 1, backoff = "1h" }
+
+[functions.limited]
+limits = [{ name = "shared", weight = 2 }]
+
+[limits.shared]
+limit = 1
+period = "1h"
+burst = 2
 "#;
 
 fn time(value: &Value) -> SystemTime {
@@ -147,6 +155,30 @@ async fn runs_with_workers_have_estimates() {
         (&line["runs"][0]["estimate"], &line["started"][0]["failures"]),
         (&json!(true), &json!(1))
     );
+}
+
+#[tokio::test]
+async fn a_named_limit_shows_in_previews_and_estimates() {
+    let rig = Rig::start(CONFIG).await;
+    let target = json!({ "function": "limited" });
+    assert_eq!(ask(&rig, "explain", target.clone()).await["state"], "admitted");
+    ask(&rig, "reserve", json!({ "requirements": [{ "name": "shared", "weight": 2 }] })).await;
+    let told = ask(&rig, "explain", target.clone()).await;
+    assert_eq!(
+        (&told["state"], &told["blockers"][0]["name"]),
+        (&json!("waiting"), &json!("shared"))
+    );
+    rig.send("weir.start.limited", numbered(3, json!({}))).await;
+    let runs = eventually("the pool's ruling", async || {
+        let runs = rig.api("list", target.clone()).await?["runs"].take();
+        anyhow::ensure!(runs[2]["blockers"][0]["code"] == "limit_reached", "{runs}");
+        Ok(runs)
+    });
+    let runs = runs.await;
+    let span = time(&runs[2]["eta"]).duration_since(time(&runs[0]["eta"])).unwrap();
+    assert_eq!((span, &runs[2]["estimate"]), (Duration::from_hours(4), &json!(true)));
+    let status = ask(&rig, "status", json!({ "function": "limited", "key": "" })).await;
+    assert_eq!(status["drained_at"], runs[2]["eta"]);
 }
 
 #[tokio::test]

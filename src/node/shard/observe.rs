@@ -28,7 +28,7 @@ impl Shard {
         let mut loads = loads.iter();
         for line in &record.lines {
             let LineId { function, key } = &line.id;
-            if line.departures.is_empty() && line.arrivals.all == 0 {
+            if line.departures.is_empty() && line.arrivals == Default::default() {
                 continue;
             }
             let (mut granted, mut refused) = (0, 0);

@@ -157,6 +157,7 @@ impl Line {
             && old.run.first_blockers == Default::default()
         {
             let first_blockers = blockers.iter().map(|blocker| blocker.code).collect();
+            effects.arrivals.held += 1;
             self.replace(&old, Ticket { run: Run { first_blockers, ..old.run }, ..old }, effects);
         }
     }
