@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::{Api, ApiError, Result};
 use crate::model::{FunctionName, Key, LineId, RunId};
+use crate::node::Barrier;
 use crate::protocol::api::{CancelReply, CancelRequest, ControlReply, ControlRequest};
 use crate::protocol::peer::{Controlled, Question};
 use crate::throttle::Control;
@@ -28,8 +29,9 @@ impl Api {
         }
         let until = match (&function, &key, &limit, &partition) {
             (Some(function), _, None, None) => {
-                let answers =
-                    self.tell(self.function(function).await?, key.clone(), control, reason);
+                let (function, barrier) =
+                    (self.function(function).await?, self.node.barrier().await);
+                let answers = self.tell(function, key.clone(), control, reason, &barrier);
                 answers.await?.iter().map(|answer| answer.cooldown_until).max()
             }
             (None, None, Some(limit), _) => {
@@ -47,27 +49,30 @@ impl Api {
     }
 
     pub(super) async fn cancel(&self, request: CancelRequest) -> Result<CancelReply> {
+        let barrier = self.node.full_barrier().await;
+        let (complete, barrier) = (barrier.is_some(), barrier.unwrap_or_default());
         let answers = match request {
             CancelRequest { run_id: Some(run), function: None, key: None, reason } => {
                 tracing::info!(%run, ?reason, "cancelling a run");
-                self.cancel_run(run).await?
+                self.cancel_run(run, &barrier).await?
             }
             CancelRequest { run_id: None, function: Some(function), key, reason } => {
                 let all_so_far = Control::Cancel { through: u64::MAX };
-                self.tell(self.function(&function).await?, key, all_so_far, reason).await?
+                self.tell(self.function(&function).await?, key, all_so_far, reason, &barrier)
+                    .await?
             }
             _ => return Err(ApiError::invalid("give `run_id`, or `function` and perhaps `key`")),
         };
-        Ok(CancelReply { cancelled: answers.iter().map(|answer| answer.cancelled).sum() })
+        Ok(CancelReply { cancelled: answers.iter().map(|answer| answer.cancelled).sum(), complete })
     }
 
-    async fn cancel_run(&self, run: RunId) -> Result<Vec<Controlled>> {
-        let (live, barrier) = (self.node.config(), self.node.barrier().await);
+    async fn cancel_run(&self, run: RunId, barrier: &Barrier) -> Result<Vec<Controlled>> {
+        let live = self.node.config();
         if let Some(function) = live.config.functions.keys().find(|name| run.is_of(name))
-            && let Some((line, found)) = self.node.locate(&barrier, function, run).await?
+            && let Some((line, found)) = self.node.locate(barrier, function, run).await?
         {
             let question = Question::CancelRun { line: line.clone(), seq: found.ticket.run.seq };
-            return Ok(vec![self.node.ask_shard_of(&line, &barrier, question).await?]);
+            return Ok(vec![self.node.ask_shard_of(&line, barrier, question).await?]);
         }
         Ok(Vec::new())
     }
@@ -78,13 +83,13 @@ impl Api {
         key: Option<Key>,
         control: Control,
         reason: Option<String>,
+        barrier: &Barrier,
     ) -> Result<Vec<Controlled>> {
         tracing::info!(%function, ?key, ?control, ?reason, "obeying an operator");
-        let barrier = self.node.barrier().await;
         let question = Question::Control { function: function.clone(), key: key.clone(), control };
         Ok(match key.map(|key| LineId { function, key }) {
-            Some(line) => vec![self.node.ask_shard_of(&line, &barrier, question).await?],
-            None => self.node.ask_all_shards(&barrier, question).await?,
+            Some(line) => vec![self.node.ask_shard_of(&line, barrier, question).await?],
+            None => self.node.ask_all_shards(barrier, question).await?,
         })
     }
 }

@@ -57,6 +57,19 @@ impl Api {
 
     /// A run that is in no line was admitted, unless it has a dead letter.
     async fn fate(&self, run: RunId) -> (State, Option<String>) {
+        let (cause, searched_all) = self.cause_of_death(run).await;
+        let storage = self.node.config().config.storage;
+        let letter_would_remain = storage.dead_max_bytes.is_none()
+            && run.enqueued() + storage.dead_max_age > self.node.now();
+        match cause {
+            Some(cause) => (State::Dead, Some(cause)),
+            None if searched_all && letter_would_remain => (State::Admitted, None),
+            None => (State::Gone, None),
+        }
+    }
+
+    /// Its reason and its words, and whether all letters since its event were searched.
+    pub(super) async fn cause_of_death(&self, run: RunId) -> (Option<String>, bool) {
         let (id, since) = (run.to_string(), run.enqueued());
         let cause = |letter: &Stored| {
             let reason = letter.subject.rsplit('.').next().unwrap_or_default();
@@ -66,14 +79,7 @@ impl Api {
         let pattern = self.node.names().all_dead();
         let search = Search { stream: Stream::Dead, pattern, before: None, since, count: 1 };
         let (mut causes, unsearched) = search.run(&self.node.nats, cause).await;
-        let storage = self.node.config().config.storage;
-        let letter_would_remain =
-            storage.dead_max_bytes.is_none() && since + storage.dead_max_age > self.node.now();
-        match causes.pop() {
-            Some(cause) => (State::Dead, Some(cause)),
-            None if unsearched.is_none() && letter_would_remain => (State::Admitted, None),
-            None => (State::Gone, None),
-        }
+        (causes.pop(), unsearched.is_none())
     }
 
     async fn preview(&self, function: FunctionName, body: &[u8]) -> Result<ExplainReply> {

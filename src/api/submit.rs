@@ -2,7 +2,9 @@
 
 use super::{Api, ApiError, Result};
 use crate::config::Verdict;
-use crate::model::{Event, FunctionName, Headers, LineId, RunId, Time, Trigger};
+use crate::model::{
+    DeadReason, Event, FunctionName, Headers, LineId, OverLimit, RunId, Time, Trigger,
+};
 use crate::protocol::api::{RunState, SubmitReply, SubmitRequest};
 use crate::protocol::peer::{Outcome, Question};
 use crate::protocol::{Stream, header};
@@ -33,7 +35,6 @@ impl Api {
 
         let line = self.line_of(&function, &event.headers, &event.body, event.at)?;
         let is_limited = self.node.config().config.pool_of(&function).is_some();
-        // The event is stored. If the router or the shard is slow to answer, its run is waiting.
         let outcome = async {
             let barrier = self.node.barrier_after(seq).await?;
             let mut pauses = POOL_PAUSES_MS.into_iter().filter(|_| is_limited);
@@ -48,12 +49,25 @@ impl Api {
                 }
             }
         };
-        let (state, blockers) = match outcome.await.unwrap_or(Outcome::Waiting(Vec::new())) {
-            Outcome::Admitted => (RunState::Admitted, Vec::new()),
-            Outcome::Waiting(blockers) => (RunState::Waiting, blockers),
-            Outcome::Rejected(blocker) => (RunState::Rejected, vec![blocker]),
-        };
-        Ok(SubmitReply { run_id: RunId::new(event.at, seq, &function), state, blockers })
+        let run_id = RunId::new(event.at, seq, &function);
+        let reply = |state, blockers, error| Ok(SubmitReply { run_id, state, blockers, error });
+        let undecided = format!("the run {run_id} is stored, but its outcome is not known yet");
+        let may_wait = self.with_function(&function, |it| it.policy.over_limit == OverLimit::Delay);
+        match outcome.await {
+            Ok(Outcome::Admitted) => reply(RunState::Admitted, Vec::new(), None),
+            Ok(Outcome::Waiting(blockers)) => reply(RunState::Waiting, blockers, None),
+            Ok(Outcome::Rejected(blocker)) => reply(RunState::Rejected, vec![blocker], None),
+            Ok(Outcome::Gone) => match self.cause_of_death(run_id).await {
+                (Some(cause), _) if !cause.starts_with(DeadReason::Failed.as_str()) => {
+                    reply(RunState::Rejected, Vec::new(), Some(cause))
+                }
+                (None, false) => Err(ApiError::unavailable(undecided)),
+                _ => reply(RunState::Admitted, Vec::new(), None),
+            },
+            // The router or the shard is behind.
+            Err(_) if may_wait => reply(RunState::Waiting, Vec::new(), None),
+            Err(_) => Err(ApiError::unavailable(undecided)),
+        }
     }
 
     /// The line that the router will choose. A run that could never start is refused instead.

@@ -126,11 +126,15 @@ impl Cancel {
         #[derive(Deserialize)]
         struct Cancelled {
             cancelled: u64,
+            complete: bool,
         }
         let Self { function, key, run_id, reason, .. } = self;
         let request =
             json!({ "function": function, "key": key, "run_id": run_id, "reason": reason });
-        let render = |Cancelled { cancelled }| format!("Cancelled {}.", counted(cancelled, "run"));
+        let render = |Cancelled { cancelled, complete }| {
+            let rest = if complete { "" } else { " Some events are not routed yet; cancel again." };
+            format!("Cancelled {}.{rest}", counted(cancelled, "run"))
+        };
         self.verb.show("cancel", &request, render).await
     }
 }

@@ -106,6 +106,14 @@ pub fn parse_duration(text: &str) -> Result<Duration, String> {
     if let Ok(seconds) = text.parse::<f64>() {
         return Duration::try_from_secs_f64(seconds).map_err(|_| refusal());
     }
+    // Within these bounds no sum nears 2^64 seconds, where humantime panics.
+    let mut numbers = text.split(|it: char| it.is_alphabetic());
+    let is_huge = |number: &str| {
+        number.bytes().take_while(|&it| it != b'.').filter(u8::is_ascii_digit).count() > 10
+    };
+    if text.len() > 100 || numbers.any(is_huge) {
+        return Err(refusal());
+    }
     // The spelling as given comes first, because `M` means months and `m` minutes.
     humantime::parse_duration(text)
         .or_else(|_| humantime::parse_duration(&text.to_lowercase()))
@@ -156,7 +164,8 @@ mod tests {
         for text in ["90s", "1m30s", "1m 30s", "1.5m", "90", " 90.0 ", "90 Seconds", "90S"] {
             assert_eq!(parse_duration(text), Ok(Duration::from_secs(90)), "{text}");
         }
-        for text in ["", "-1", "NaN", "inf", "soon", "1e400"] {
+        for text in ["", "-1", "NaN", "inf", "soon", "1e400", "18446744073709551615s 1000000000ns"]
+        {
             assert!(parse_duration(text).is_err(), "{text}");
         }
     }

@@ -39,6 +39,13 @@ impl Context {
         barrier.unwrap_or_default()
     }
 
+    /// Like [`Self::barrier`], for a caller that waits longer and needs to know if it was in vain.
+    pub async fn full_barrier(&self) -> Option<Barrier> {
+        let event_seq = self.nats.once().info(Stream::Events).await.ok()?.last_seq;
+        let through = RouteThrough { event_seq, config_seq: self.config().seq };
+        self.ask(Seat::Router, through, 3 * ROUTER_PATIENCE).await.map(Barrier).ok()
+    }
+
     /// Behind the runs of one event, and of the configuration that this node knows.
     pub async fn barrier_after(&self, event_seq: u64) -> Result<Barrier, Unanswered> {
         let through = RouteThrough { event_seq, config_seq: self.config().seq };

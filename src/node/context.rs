@@ -114,13 +114,17 @@ impl Context {
     pub fn is_ready(&self) -> bool {
         let roster = self.roster.borrow().value.clone();
         let serving = self.serving.lock().unwrap().clone();
-        self.now() < *self.in_touch.lock().unwrap() + OUT_OF_TOUCH
+        self.is_in_touch()
             && roster.members().get(&self.id) == Some(&self.incarnation)
             && roster.seats_of(self.incarnation).all(|(seat, at)| serving.get(&seat) == Some(&at))
     }
 
     pub fn counts(&self) -> Counts {
         *self.counts.lock().unwrap()
+    }
+
+    pub(super) fn is_in_touch(&self) -> bool {
+        self.now() < *self.in_touch.lock().unwrap() + OUT_OF_TOUCH
     }
 
     pub(super) fn pong(&self) -> Pong {

@@ -62,6 +62,11 @@ impl Door {
         self.shares.get_mut(&number).expect("a share lasts as long as its pass")
     }
 
+    /// Nobody has probed for a while, so workers may be back, and nothing is shed on old news.
+    fn forget_stale_verdict(&mut self) {
+        self.next_probe.take_if(|at| *at + self.probe_interval < Instant::now());
+    }
+
     fn offer_free_places(&mut self) {
         let mut free = if self.next_probe.is_none() { self.free() } else { 0 };
         while free > 0
@@ -156,6 +161,7 @@ impl Entrance {
 impl Gate for Entrance {
     fn enter(&mut self) -> Result<(), BlockerCode> {
         let mut door = self.door();
+        door.forget_stale_verdict();
         let is_probe = match door.next_probe {
             Some(at) if at > Instant::now() => return Err(BlockerCode::NoWorkers),
             next_probe => next_probe.is_some(),
@@ -176,7 +182,8 @@ impl Gate for Entrance {
     }
 
     fn look(&self) -> Result<(), BlockerCode> {
-        let door = self.door();
+        let mut door = self.door();
+        door.forget_stale_verdict();
         if door.next_probe.is_some_and(|at| at > Instant::now()) {
             return Err(BlockerCode::NoWorkers);
         }
@@ -209,6 +216,14 @@ mod tests {
         assert_eq!(busy.entrance().enter(), Err(BlockerCode::Concurrency));
         assert_eq!((busy.claim(), patient.claim()), (0, 1));
         assert_eq!(patient.entrance().enter(), Ok(()));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn an_old_verdict_holds_up_nobody() {
+        let [first, second] = two_shards(10);
+        first.found_workers(false);
+        tokio::time::advance(3 * PROBE_INTERVAL).await;
+        assert_eq!([&first, &second].map(|pass| pass.entrance().enter()), [Ok(()); 2]);
     }
 
     #[tokio::test(start_paused = true)]

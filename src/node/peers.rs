@@ -55,7 +55,8 @@ impl Context {
         });
         let nodes = Vec::from_iter(nodes);
         let served: u16 = nodes.iter().map(|node| node.shards).sum();
-        let ready = served == self.shards && nodes.iter().any(|node| node.router);
+        let ready =
+            self.is_in_touch() && served == self.shards && nodes.iter().any(|node| node.router);
         NodesReply { ready, shards: self.shards, nodes }
     }
 }

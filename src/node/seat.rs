@@ -39,10 +39,11 @@ pub struct Tenure {
 
 impl Tenure {
     /// Lets the last holder finish what is under way, so that nothing has to be done twice.
-    pub async fn ask_to_yield(&self) {
+    /// Returns whether it did.
+    pub async fn ask_to_yield(&self) -> bool {
         let request = codec::encode(&SeatRequest::<()>::Yield(self.epoch));
         let request = Message::new(self.context.names().seat(self.seat), request);
-        let _ = self.context.nats.once().request(request, YIELD_TIMEOUT).await;
+        self.context.nats.once().request(request, YIELD_TIMEOUT).await.is_ok()
     }
 
     /// Starts to take requests. The seat counts as served for as long as the desk exists.

@@ -45,6 +45,9 @@ pub struct SubmitReply {
     pub run_id: RunId,
     pub state: RunState,
     pub blockers: Vec<Blocker>,
+    /// Why a run that was submitted earlier under the same id is dead.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub error: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, ToSchema)]
@@ -99,6 +102,8 @@ pub struct CancelRequest {
 #[derive(Debug, Serialize, ToSchema)]
 pub struct CancelReply {
     pub cancelled: u64,
+    /// False if the router is so far behind that some stored events were out of reach.
+    pub complete: bool,
 }
 
 /// As in an event, `42`, `42.0` and `"42"` are one key.

@@ -19,9 +19,6 @@ pub const ERROR: &str = "Weir-Error";
 pub const RAW_HEADERS: &str = "Weir-Raw-Headers";
 /// On a dead letter: how many bytes at the start of the body are the event's header block.
 pub const FOLDED_HEADERS: &str = "Weir-Folded-Headers";
-pub const REPLAY_OF: &str = "Weir-Replay-Of";
-pub const REPLAY_EVENT: &str = "Weir-Replay-Event";
-pub const REPLAY_EVENT_ID: &str = "Weir-Replay-Event-Id";
 
 pub const MESSAGE_ID: &str = "Nats-Msg-Id";
 pub const SEQUENCE: &str = "Nats-Sequence";

@@ -28,18 +28,11 @@ pub struct Parcel {
 impl Parcel {
     pub fn of(event: &Event, body: Bytes) -> Self {
         let own = event.headers.iter().filter(|(name, _)| !header::is_reserved(name));
-        let replay_of = event.headers.get(header::REPLAY_OF).and_then(|id| id.parse().ok());
-        let is_replay = replay_of.is_some();
-        let name = match event.trigger {
-            Trigger::Event(name) => Some(name),
-            Trigger::Start(_) => event.headers.get(header::REPLAY_EVENT).filter(|_| is_replay),
-        };
-        let id = if is_replay { event.headers.get(header::REPLAY_EVENT_ID) } else { event.id() };
-        let origin = [(header::EVENT, name), (header::EVENT_ID, id)];
+        let origin = [(header::EVENT, event.name()), (header::EVENT_ID, event.id())];
         let origin = origin.into_iter().filter_map(|(name, value)| Some((name, value?)));
         let defuse = |text: &str| header::defuse(text.to_owned());
         let headers = own.chain(origin).map(|(name, value)| (defuse(name), defuse(value)));
-        Self { headers: headers.collect(), body, replay_of }
+        Self { headers: headers.collect(), body, replay_of: event.replay_of() }
     }
 
     /// Adds a header block that no client could send as it is.

@@ -93,4 +93,6 @@ pub enum Outcome {
     Admitted,
     Waiting(Vec<Blocker>),
     Rejected(Blocker),
+    /// It has left its line, and may be dead.
+    Gone,
 }

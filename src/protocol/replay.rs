@@ -1,13 +1,15 @@
 //! The event that starts a dead letter's run again.
 
 use super::header;
-use crate::model::{Headers, Time, Trigger};
+use crate::model::{
+    Headers, REPLAY_EVENT, REPLAY_EVENT_ID, REPLAY_ID_PREFIX, REPLAY_OF, Time, Trigger,
+};
 
 /// Headers of the letter, and those that ask the router to give the new run the same values.
 const KEPT: [(&str, &str); 3] = [
-    (header::RUN_ID, header::REPLAY_OF),
-    (header::EVENT, header::REPLAY_EVENT),
-    (header::EVENT_ID, header::REPLAY_EVENT_ID),
+    (header::RUN_ID, REPLAY_OF),
+    (header::EVENT, REPLAY_EVENT),
+    (header::EVENT_ID, REPLAY_EVENT_ID),
 ];
 
 /// Only the function that failed starts again. An event that reached none is routed anew.
@@ -26,6 +28,7 @@ pub fn headers(letter: &Headers, sequence: u64, died_at: Time) -> Headers {
     let kept = KEPT.iter().filter_map(|&(from, to)| Some((to, letter.get(from)?)));
     let mut headers = Headers::from_iter(own.chain(kept));
     // The time tells apart letters of a stream that was deleted and began to count again.
-    headers.push(header::MESSAGE_ID, format!("replay-{sequence}-{}", died_at.as_nanos()));
+    headers
+        .push(header::MESSAGE_ID, format!("{REPLAY_ID_PREFIX}{sequence}-{}", died_at.as_nanos()));
     headers
 }

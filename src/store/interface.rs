@@ -91,6 +91,15 @@ impl Message {
     pub fn new(subject: String, body: impl Into<Bytes>) -> Self {
         Self { subject, body: body.into(), ..Self::default() }
     }
+
+    /// A listener for workers' replies gets this when its connection breaks, and when it is back.
+    pub fn gap() -> Self {
+        Self::default()
+    }
+
+    pub fn is_gap(&self) -> bool {
+        self.subject.is_empty()
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

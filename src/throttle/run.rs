@@ -120,6 +120,8 @@ pub enum Stage {
     Running {
         since: Time,
         deadline: Time,
+        /// Nobody listened for a while, so its worker may have replied in vain.
+        unheard: bool,
     },
     BackingOff {
         until: Time,

@@ -118,3 +118,27 @@ async fn a_letter_stays_unless_its_event_is_acknowledged() {
     assert_contains(&refusal, "Stopped after 0 dead letters.");
     assert_eq!(dead(&rig, &["list"]).await.len(), 3);
 }
+
+#[tokio::test]
+async fn a_replay_keeps_a_key_made_of_the_events_name_and_id() {
+    let rig = Rig::start(
+        "[functions.f]\non = 'go'\nthrottle = { limit = 9, period = '1s', key = 'event.name + event.id' }",
+    )
+    .await;
+    rig.weir(&["pause", "f"]).run().await.success();
+    rig.weir(&["send", "go", "--id", "7"]).run().await.success();
+    rig.weir(&["cancel", "f"]).run().await.success();
+    rig.weir(&["resume", "f"]).run().await.success();
+    rig.weir(&["dead", "replay", "--all"]).run().await.success();
+    assert_eq!(rig.stored("WEIR_RUNS", 1).await[0].header("Weir-Key"), Some("go7"));
+}
+
+#[tokio::test]
+async fn a_start_of_an_unknown_function_can_be_replayed_once_it_exists() {
+    let rig = Rig::start("").await;
+    rig.send("weir.start.late", [json!({})]).await;
+    rig.stored("WEIR_DEAD", 1).await;
+    rig.api("apply", json!({ "toml": "[functions.late]" })).await.unwrap();
+    rig.weir(&["dead", "replay", "--function", "late"]).run().await.success();
+    assert_eq!(rig.stored("WEIR_RUNS", 1).await[0].0.subject.as_str(), "weir.admitted.late");
+}

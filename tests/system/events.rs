@@ -26,7 +26,12 @@ async fn publish(rig: &Rig, subject: &str, headers: &[(&str, &str)], body: impl 
 }
 
 /// For headers that no client library would send.
-async fn publish_raw(rig: &Rig, subject: &str, header_lines: &[u8], body: &[u8]) {
+async fn send_raw(
+    rig: &Rig,
+    subject: &str,
+    header_lines: &[u8],
+    body: &[u8],
+) -> BufReader<TcpStream> {
     let address = rig.nats.url().replace("nats://", "");
     let mut server = BufReader::new(TcpStream::connect(address).await.unwrap());
     let block = [b"NATS/1.0\r\n", header_lines, b"\r\n\r\n"].concat();
@@ -34,7 +39,11 @@ async fn publish_raw(rig: &Rig, subject: &str, header_lines: &[u8], body: &[u8])
     let start =
         format!("CONNECT {{\"headers\":true}}\r\nSUB ack 1\r\nHPUB {subject} ack {sizes}\r\n");
     server.write_all(&[start.as_bytes(), &block, body, b"\r\n"].concat()).await.unwrap();
-    let mut lines = server.lines();
+    server
+}
+
+async fn publish_raw(rig: &Rig, subject: &str, header_lines: &[u8], body: &[u8]) {
+    let mut lines = send_raw(rig, subject, header_lines, body).await.lines();
     while !lines.next_line().await.unwrap().expect("an acknowledgement").contains("\"seq\"") {}
 }
 
@@ -52,6 +61,7 @@ async fn a_run_has_the_body_and_own_headers_of_its_event_and_ours() {
         ("Nats-Msg-Id", "order-7"),
         ("Nats-Expected-Stream", "WEIR_EVENTS"),
         ("weir-attempt", "9"),
+        ("Weir-Replay-Of", "01ARZ3NDEKTSV4RRFFQ69G5FAV"),
     ];
     for _ in 0..2 {
         publish(&rig, "weir.events.files/a.pdf", &headers, *b"\xff\x00not JSON").await;
@@ -73,6 +83,16 @@ async fn a_run_has_the_body_and_own_headers_of_its_event_and_ours() {
     assert_eq!(run.header("Weir-Enqueued-At").unwrap().len(), "2030-01-31T12:00:00.000000Z".len());
     assert!(run.header("Weir-Enqueued-At") <= run.header("Weir-Admitted-At"));
     assert_eq!((direct.header("Weir-Event"), direct.0.payload.len()), (None, 0));
+}
+
+#[tokio::test]
+async fn a_reply_that_breaks_the_connection_costs_no_run_its_last_attempt() {
+    let rig = Rig::start("[functions.f]\nworker = { attempts = 1, timeout = '3s' }").await;
+    let mut work = rig.watch("weir.work.f").await;
+    rig.send("weir.start.f", [json!({})]).await;
+    let first = work.take(1).await.remove(0);
+    let _sender = send_raw(&rig, first.0.reply.as_deref().unwrap(), b"cause: caf\xe9", b"").await;
+    assert_eq!(work.take(1).await[0].header("Weir-Run-Id"), first.header("Weir-Run-Id"));
 }
 
 #[tokio::test]

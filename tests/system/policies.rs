@@ -91,3 +91,32 @@ async fn each_policy_gives_its_own_reason() {
         assert_eq!(letter(name).data()["n"], last);
     }
 }
+
+#[tokio::test]
+async fn a_reply_that_a_crash_swallows_does_not_kill_its_run() {
+    let mut rig = Rig::start("[functions.f]\nworker = { attempts = 1, timeout = '3s' }").await;
+    let mut work = rig.watch("weir.work.f").await;
+    rig.api("submit", json!({ "function": "f" })).await.unwrap();
+    let first = work.take(1).await.remove(0);
+    // A control is a commit, after which the request is known to have left.
+    rig.api("reset", json!({ "function": "f" })).await.unwrap();
+    rig.nodes.clear();
+    reply(&rig, &first, &[]).await;
+    rig.client.flush().await.unwrap();
+    rig.start_node("n0");
+    assert_eq!(work.take(1).await[0].header("Weir-Run-Id"), first.header("Weir-Run-Id"));
+}
+
+#[tokio::test]
+async fn a_repeated_submit_does_not_call_a_dead_run_admitted() {
+    let rig = Rig::start("[functions.f]\nthrottle = { limit = 1, period = '1h' }").await;
+    let submit = async |id| rig.api("submit", json!({ "function": "f", "id": id })).await.unwrap();
+    assert_eq!(submit("first").await["state"], "admitted");
+    assert_eq!(submit("second").await["state"], "waiting");
+    let cancelled = rig.api("cancel", json!({ "function": "f" })).await.unwrap();
+    assert_eq!(cancelled, json!({ "cancelled": 1, "complete": true }));
+    assert_eq!(submit("first").await["state"], "admitted");
+    let again = submit("second").await;
+    assert_eq!(again["state"], "rejected");
+    assert_eq!(again["error"], "cancelled: cancelled on request");
+}

@@ -10,7 +10,7 @@ use super::operators::{field_name, index};
 use super::tree::{Loop, Node};
 use crate::config::body::{self, Selection};
 use crate::config::value::Value;
-use crate::model::{Event, Trigger};
+use crate::model::Event;
 
 /// An event whose body is decoded when an expression first reads it, and only then.
 pub struct Input<'a> {
@@ -53,11 +53,8 @@ impl Evaluation<'_> {
             Node::Literal(value) => Ok(value.clone()),
             Node::List(items) => self.values(items).map(Value::list),
             Node::Map(entries) => self.map(entries),
-            Node::Name => match event.trigger {
-                Trigger::Event(name) => self.copy(name),
-                Trigger::Start(_) => self.copy(""),
-            },
-            Node::Id => self.header("Nats-Msg-Id").map(|id| id.unwrap_or_else(|| Value::text(""))),
+            Node::Name => self.among_headers(event.name()),
+            Node::Id => self.among_headers(event.id()),
             Node::Timestamp => Ok(Value::Int(event.at.as_millis().into())),
             Node::Headers => self.headers(),
             Node::Header(name) => {
@@ -128,6 +125,12 @@ impl Evaluation<'_> {
 
     fn copy(&mut self, text: &str) -> Result<Value, Failure> {
         self.budget.spend_on_bytes(text.len()).map(|()| Value::text(text))
+    }
+
+    /// Text that took a search of the headers to find.
+    fn among_headers(&mut self, text: Option<&str>) -> Result<Value, Failure> {
+        self.budget.spend_on_bytes(self.input.event.headers.wire_bytes())?;
+        self.copy(text.unwrap_or_default())
     }
 
     fn header(&mut self, name: &str) -> Result<Option<Value>, Failure> {

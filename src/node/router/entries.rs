@@ -2,7 +2,7 @@
 
 use crate::config::{Classification, Config, Notes, Verdict};
 use crate::model::{DeadReason, Event, FunctionName, Key, Trigger};
-use crate::protocol::{Entry, Fate, Parcel};
+use crate::protocol::{Entry, Fate, Parcel, header};
 use crate::store::{Store, Stored};
 
 const MAX_EVENT_NAME_BYTES: usize = 1024;
@@ -21,6 +21,13 @@ pub fn of(stored: Stored, config: &Config, store: &dyn Store) -> (Vec<Entry>, No
     } else {
         config.classify(&event)
     };
+
+    // A letter for a function that does not exist yet can be replayed once it does.
+    if let (Trigger::Start(name), [Verdict::Dead { function: None, .. }]) = (trigger, &verdicts[..])
+        && name.parse::<FunctionName>().is_ok()
+    {
+        parcel.headers.push(header::FUNCTION, header::defuse(name.into()));
+    }
 
     let max_payload = store.max_payload();
     let parcels = std::iter::repeat_n(parcel, verdicts.len());

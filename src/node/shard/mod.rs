@@ -45,7 +45,7 @@ use crate::cluster::{Seat, ShardId};
 use crate::model::Time;
 use crate::protocol::JournalEntry;
 use crate::protocol::peer::ShardAsk;
-use crate::throttle::{BodyRef, Input, Mark, Record, Run, ShardState, Shelf};
+use crate::throttle::{BodyRef, Destination, Input, Mark, Record, Run, ShardState, Shelf};
 
 /// An idle shard then writes that its last runs have left, so a successor need not find out.
 const SETTLE_DELAY: Duration = Duration::from_millis(20);
@@ -71,6 +71,8 @@ pub struct Shard {
     questions: Questions,
     chores: Chores,
     settle_at: Time,
+    /// No run of a later event has died.
+    latest_death: u64,
 }
 
 impl Duty for Shard {
@@ -79,7 +81,7 @@ impl Duty for Shard {
         let context = tenure.context.clone();
         // Listening comes first, so that no reply falls between two owners.
         let workers = Workers::listen(context.clone(), id).await;
-        tenure.ask_to_yield().await;
+        let was_handed_over = tenure.ask_to_yield().await;
         let journal = Journal::claim(&tenure, id).await?;
         let journal::Replay { mut state, last, id_round } = journal.replay().await?;
         // Read after the claim, it is no older than the last owner's.
@@ -88,6 +90,9 @@ impl Duty for Shard {
         let now = context.now().max(last.at);
         state.configure(config.rules(), now);
         state.open(&last, now);
+        if !was_handed_over {
+            state.was_deaf();
+        }
         #[cfg(test)]
         context.sabotage.after_recovery(&mut state, now);
 
@@ -109,6 +114,7 @@ impl Duty for Shard {
             questions: Questions::default(),
             chores: Chores::new(context.nats.clone(), id, state.marks),
             settle_at: now,
+            latest_death: state.marks.event_seq,
             state,
             context,
         };
@@ -284,6 +290,9 @@ impl Shard {
             self.context.quota.adapt(lost_rate);
         }
         self.settle_at = self.now() + SETTLE_DELAY;
+        let deaths =
+            record.departures().filter(|(_, it)| matches!(it.to, Destination::Dead { .. }));
+        self.latest_death = deaths.map(|(_, it)| it.run.seq).fold(self.latest_death, u64::max);
         Ok(())
     }
 

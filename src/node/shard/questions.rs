@@ -117,10 +117,10 @@ impl Shard {
             return Ok(Outcome::Rejected(blocker.clone()));
         }
         let (rules, now) = (self.state.rules(&id.function), self.now());
-        let waiting = self.line(id).await?.and_then(|line| {
-            let run = line.explain(seq, &rules, now)?;
-            run.ticket.progress.is_none().then_some(run.blockers)
-        });
-        Ok(waiting.map_or(Outcome::Admitted, Outcome::Waiting))
+        Ok(match self.line(id).await?.and_then(|line| line.explain(seq, &rules, now)) {
+            Some(run) if run.ticket.progress.is_none() => Outcome::Waiting(run.blockers),
+            None if seq <= self.latest_death => Outcome::Gone,
+            _ => Outcome::Admitted,
+        })
     }
 }

@@ -59,6 +59,9 @@ impl Workers {
 
     /// Returns the function of the run that the message is about, if that run is unfinished.
     fn hear(&mut self, message: &Message, state: &mut ShardState) -> Option<FunctionName> {
+        if message.is_gap() {
+            state.was_deaf();
+        }
         let ReplyAddress { function_tag, seq, request } = ReplyAddress::parse(&message.subject)?;
         let line = state.line_of_started(seq, function_tag)?.clone();
         let mut reply = match message.no_responders {
@@ -169,6 +172,9 @@ impl Workers {
                 return Some(unserved);
             }
             unserved.extend(self.hear(&message, state).filter(|_| message.no_responders));
+            if message.is_gap() {
+                return None;
+            }
         }
     }
 }

@@ -12,7 +12,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::connection::{Connection, lost};
 use super::{NatsSettings, wire};
 use crate::store::mailbox::Mailbox;
-use crate::store::{Listener, Result, StoreError};
+use crate::store::{Listener, Message, Result, StoreError};
 
 const SHORTEST_BACKOFF: Duration = Duration::from_millis(100);
 const LONGEST_BACKOFF: Duration = Duration::from_millis(500);
@@ -35,6 +35,7 @@ struct Subscription {
     subject: String,
     queue: Option<String>,
     mailbox: Mailbox,
+    tells_of_gaps: bool,
 }
 
 impl Link {
@@ -60,10 +61,19 @@ impl Link {
         Some(self.latest()).filter(|connection| !connection.is_lost()).ok_or_else(lost)
     }
 
-    pub async fn listen(&self, subject: &str, queue: Option<&str>) -> Result<Listener> {
+    pub async fn listen(
+        &self,
+        subject: &str,
+        queue: Option<&str>,
+        tells_of_gaps: bool,
+    ) -> Result<Listener> {
         let (mailbox, listener) = Mailbox::open();
-        let subscription =
-            Subscription { subject: subject.into(), queue: queue.map(Into::into), mailbox };
+        let subscription = Subscription {
+            subject: subject.into(),
+            queue: queue.map(Into::into),
+            mailbox,
+            tells_of_gaps,
+        };
         let mut subscriptions = self.shared.subscriptions.lock().await;
         let connection = self.connection()?;
         subscription.attach(&connection).await?;
@@ -83,6 +93,7 @@ impl Shared {
             let earliest_try = Instant::now() + SHORTEST_BACKOFF;
             connection.lost().await;
             tracing::warn!(connection = self.name, "lost a connection to NATS; reconnecting");
+            self.tell_of_gap().await;
             sleep_until(earliest_try).await;
 
             let server = connection.client.server_info();
@@ -97,6 +108,13 @@ impl Shared {
                 backoff = (backoff * 2).min(LONGEST_BACKOFF);
             }
             tracing::info!(connection = self.name, "reconnected to NATS");
+            self.tell_of_gap().await;
+        }
+    }
+
+    async fn tell_of_gap(&self) {
+        for subscription in self.subscriptions.lock().await.iter().filter(|it| it.tells_of_gaps) {
+            subscription.mailbox.offer(Message::gap());
         }
     }
 

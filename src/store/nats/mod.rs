@@ -43,8 +43,10 @@ struct Links {
     api: Api,
     /// JetStream's writes and requests, and all that nodes say to each other.
     internal: Link,
-    /// API requests, work and the workers' replies.
+    /// API requests.
     public: Link,
+    /// Requests to workers, and their replies.
+    work: Link,
     /// The deliveries of consumers.
     reading: Link,
 }
@@ -57,14 +59,19 @@ impl NatsStore {
         replicas: usize,
         connection_name: &str,
     ) -> Result<Self> {
-        let (internal, public, reading) = tokio::try_join!(
+        let (internal, public, work, reading) = tokio::try_join!(
             Link::open(&settings, connection_name.into()),
             Link::open(&settings, format!("{connection_name} (public)")),
+            Link::open(&settings, format!("{connection_name} (work)")),
             Link::open(&settings, format!("{connection_name} (reading)")),
         )?;
         streams::check_server(&internal.latest().client.server_info(), replicas)?;
         let api = Api { domain: settings.jetstream_domain };
-        Ok(Self { links: Arc::new(Links { api, internal, public, reading }), names, replicas })
+        Ok(Self {
+            links: Arc::new(Links { api, internal, public, work, reading }),
+            names,
+            replicas,
+        })
     }
 
     fn streams<'a>(&'a self, connection: &'a Connection, storage: &'a Storage) -> Streams<'a> {
@@ -80,6 +87,7 @@ impl NatsStore {
     fn link_to_listen(&self, subject: &str) -> &Link {
         match self.within_namespace(subject) {
             Some(rest) if rest.starts_with("internal.") => &self.links.internal,
+            Some(rest) if rest.starts_with("replies.") => &self.links.work,
             _ => &self.links.public,
         }
     }
@@ -176,7 +184,8 @@ impl Store for NatsStore {
     }
 
     async fn listen(&self, subject: &str, queue: Option<&str>) -> Result<Listener> {
-        self.link_to_listen(subject).listen(subject, queue).await
+        let link = self.link_to_listen(subject);
+        link.listen(subject, queue, std::ptr::eq(link, &self.links.work)).await
     }
 
     async fn publish(&self, messages: Vec<Message>) -> Result<()> {

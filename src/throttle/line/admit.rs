@@ -9,6 +9,9 @@ use crate::throttle::{BodyRef, Departure, Destination, Meter, Rules, SLACK, Stag
 
 /// Runs that are due closer together than this cannot each have a timer of their own.
 const TIMER_GRAIN: Duration = Duration::from_millis(2);
+/// A run is not given up for a silence that may be ours. Bounded, since its own reply may be what
+/// breaks the connection.
+const SPARE_ATTEMPTS: u32 = 2;
 /// How far behind the head bodies are read ahead.
 const READ_AHEAD_RUNS: usize = 100;
 
@@ -219,8 +222,11 @@ impl Line {
     /// Times out an attempt or ends a backoff.
     fn ring_timer(&mut self, turn: &Turn, effects: &mut Effects) -> Option<u32> {
         let (_, ticket) = self.started.as_ref()?.next_timer().filter(|&(at, _)| at <= turn.now)?;
-        if let Some(Stage::Running { .. }) = ticket.stage() {
-            self.fail(ticket, "no reply within the timeout", &turn.rules, turn.now, effects);
+        if let Some(Stage::Running { unheard, .. }) = ticket.stage() {
+            let mut rules = turn.rules;
+            let attempts = &mut rules.policy.worker.get_or_insert_default().attempts;
+            *attempts = attempts.saturating_add(if unheard { SPARE_ATTEMPTS } else { 0 });
+            self.fail(ticket, "no reply within the timeout", &rules, turn.now, effects);
         } else {
             self.replace(&ticket, ticket.with(ticket.failures(), Stage::Due), effects);
         }
@@ -306,7 +312,8 @@ impl Line {
             effects.spent += u64::from(head.run.weight);
         }
         let to = if let Some(worker) = rules.policy.worker {
-            let running = Stage::Running { since: now, deadline: now + worker.timeout };
+            let running =
+                Stage::Running { since: now, deadline: now + worker.timeout, unheard: false };
             self.replace(&head, head.with(head.failures(), running), effects);
             Destination::Worker { attempt: head.failures() + 1 }
         } else {

@@ -24,6 +24,8 @@ pub enum Input {
         request: Time,
         reply: WorkerReply,
     },
+    /// Replies may have been lost until now.
+    Unheard,
     Control(Control),
     Ruling(Ruling),
     Cancel {
@@ -82,6 +84,7 @@ impl Line {
                     self.hear(ticket, request, reply, rules, now, effects);
                 }
             }
+            Input::Unheard => self.listen_longer(rules, now, effects),
             Input::Control(control) => self.obey(control, rules, effects),
             Input::Ruling(ref ruling) => self.take_ruling(ruling, effects),
             Input::Cancel { seq } => {
@@ -101,6 +104,18 @@ impl Line {
                     effects.unpinned.push(old.run);
                     effects.pinned.push(new.run);
                 }
+            }
+        }
+    }
+
+    /// Leaves each worker time for its next report of progress.
+    fn listen_longer(&mut self, rules: &Rules, now: Time, effects: &mut Effects) {
+        let earliest = now + rules.policy.worker.unwrap_or_default().timeout / 2;
+        for ticket in Vec::from_iter(self.started_from(0)) {
+            if let Some(Stage::Running { since, deadline, .. }) = ticket.stage() {
+                let stage =
+                    Stage::Running { since, deadline: deadline.max(earliest), unheard: true };
+                self.replace(&ticket, ticket.with(ticket.failures(), stage), effects);
             }
         }
     }
@@ -153,7 +168,11 @@ impl Line {
             WorkerReply::Done => self.finish(&ticket, effects),
             _ if !is_current => {}
             WorkerReply::Progress => {
-                let running = Stage::Running { since: request, deadline: now + worker.timeout };
+                let running = Stage::Running {
+                    since: request,
+                    deadline: now + worker.timeout,
+                    unheard: false,
+                };
                 self.replace(&ticket, ticket.with(ticket.failures(), running), effects);
             }
             WorkerReply::Later { until } => {

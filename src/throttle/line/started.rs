@@ -47,7 +47,7 @@ impl Started {
     pub fn insert(&mut self, ticket: Ticket) {
         let seq = ticket.run.seq;
         match ticket.stage() {
-            Some(Stage::Running { since, deadline }) => {
+            Some(Stage::Running { since, deadline, .. }) => {
                 self.running += 1;
                 self.last_charge = self.last_charge.max(since);
                 self.timers.insert((deadline, seq))

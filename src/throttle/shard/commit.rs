@@ -55,7 +55,9 @@ impl ShardState {
             let Some(meter) = self.rules(&line.id.function).meter else { continue };
             if line.summary.bucket.after_leaving(&meter, line.spent, at) != line.summary.bucket {
                 lost_rate |= self.slots.find(&line.id).is_some_and(|s| self.slots[s].outlook.paced);
-                self.receive(&line.id, Input::LeftLate { spent: line.spent, at });
+                // Ahead of replies that have come meanwhile, or it would undo their refunds.
+                let touch = self.touched.entry(self.slots.find_or_add(&line.id)).or_default();
+                touch.inputs.insert(touch.given, Input::LeftLate { spent: line.spent, at });
             }
         }
         lost_rate

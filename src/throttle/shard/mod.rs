@@ -127,6 +127,13 @@ impl ShardState {
         self.review_where(now, |line| line.function == *name);
     }
 
+    /// Workers' replies may have been lost until now.
+    pub fn was_deaf(&mut self) {
+        for &slot in BTreeSet::from_iter(self.started.values()) {
+            self.touched.entry(slot).or_default().inputs.push(Input::Unheard);
+        }
+    }
+
     pub fn rules(&self, function: &FunctionName) -> Rules {
         self.functions
             .get(function)

@@ -183,6 +183,30 @@ fn a_request_that_nobody_heard_spends_nothing() {
 }
 
 #[test]
+fn a_request_that_left_late_and_that_nobody_heard_spends_nothing() {
+    let mut driver = play(throttle(1, 3600, 1), 1, &[]);
+    driver.run_until(at(0));
+    driver.now = at(1);
+    driver.reply(1, NoWorkers);
+    driver.shard.left(driver.journal.last().unwrap(), at(1));
+    driver.run_until(at(5));
+    assert_eq!(driver.starts().len(), 2);
+}
+
+#[test]
+fn silence_while_nobody_listened_costs_no_last_attempt_but_not_for_ever() {
+    let policy = with_workers(Policy::default(), |worker| worker.attempts = 1);
+    let mut driver = play(policy, 1, &[]);
+    for second in [20, 40, 70] {
+        driver.run_until(at(second));
+        driver.shard.was_deaf();
+    }
+    driver.run_until(at(200));
+    assert_eq!(driver.start_times(), [0.0, 36.0, 68.0]);
+    assert_eq!(driver.dead(), [(1, Failed, 98.0)]);
+}
+
+#[test]
 fn a_late_refund_does_not_put_a_run_on_the_heels_of_another() {
     let mut driver = play(throttle(1, 10, 1), 2, &[(11.0, 2, Done), (11.0, 1, NoWorkers)]);
     driver.run_until(at(25));
