@@ -6,6 +6,7 @@ use super::{Api, ApiError, Result};
 use crate::model::{FunctionName, Key, LineId, RunId};
 use crate::node::Barrier;
 use crate::protocol::api::{CancelReply, CancelRequest, ControlReply, ControlRequest};
+use crate::protocol::header;
 use crate::protocol::peer::{Controlled, Question};
 use crate::throttle::Control;
 
@@ -35,7 +36,13 @@ impl Api {
                 answers.await?.iter().map(|answer| answer.cooldown_until).max()
             }
             (None, None, Some(limit), _) => {
-                tracing::info!(?limit, ?partition, ?control, ?reason, "obeying an operator");
+                tracing::info!(
+                    ?limit,
+                    ?partition,
+                    ?control,
+                    reason = reason.as_deref().map(header::words),
+                    "obeying an operator"
+                );
                 Some(self.control_limit(limit, partition.clone(), control).await?.1)
             }
             _ => {
@@ -53,7 +60,7 @@ impl Api {
         let (complete, barrier) = (barrier.is_some(), barrier.unwrap_or_default());
         let answers = match request {
             CancelRequest { run_id: Some(run), function: None, key: None, reason } => {
-                tracing::info!(%run, ?reason, "cancelling a run");
+                tracing::info!(%run, reason = reason.as_deref().map(header::words), "cancelling a run");
                 self.cancel_run(run, &barrier).await?
             }
             CancelRequest { run_id: None, function: Some(function), key, reason } => {
@@ -85,7 +92,7 @@ impl Api {
         reason: Option<String>,
         barrier: &Barrier,
     ) -> Result<Vec<Controlled>> {
-        tracing::info!(%function, ?key, ?control, ?reason, "obeying an operator");
+        tracing::info!(%function, ?key, ?control, reason = reason.as_deref().map(header::words), "obeying an operator");
         let question = Question::Control { function: function.clone(), key: key.clone(), control };
         Ok(match key.map(|key| LineId { function, key }) {
             Some(line) => vec![self.node.ask_shard_of(&line, barrier, question).await?],

@@ -1,5 +1,7 @@
 //! `explain`: one run, or a preview of one.
 
+use percent_encoding::percent_decode_str;
+
 use super::history::Search;
 use super::{Api, ApiError, Result};
 use crate::cluster::ShardId;
@@ -10,7 +12,7 @@ use crate::protocol::inquiry::Inquiry;
 use crate::protocol::limits::{Requirement, ReserveRequest, Weight};
 use crate::protocol::reports::{ExplainReply, ExplainRequest, Prospect, State};
 use crate::protocol::{Stream, header};
-use crate::store::Stored;
+use crate::store::{Select, Stored};
 use crate::throttle::RunStatus;
 
 impl Api {
@@ -30,10 +32,21 @@ impl Api {
     async fn explain_run(&self, run: RunId) -> Result<ExplainReply> {
         let live = self.node.refresh_config().await?;
         let stored = self.node.nats.info(Stream::Events).await.last_seq;
-        let function = live.config.functions.keys().find(|name| run.is_of(name));
-        let Some(function) = function.filter(|_| run.event_seq() <= stored) else {
-            let unknown = format!("no function of this namespace has had the run {run}");
-            return Err(ApiError::not_found(unknown));
+        let unknown = || ApiError::not_found(format!("this namespace knows no run {run}"));
+        let event = self.node.nats.get(Stream::Events, Select::At(run.event_seq().max(1))).await;
+        let is_of_another_time =
+            event.is_some_and(|it| it.at.as_millis() != run.enqueued().as_millis());
+        if run.event_seq() > stored || is_of_another_time {
+            return Err(unknown());
+        }
+        let Some(function) = live.config.functions.keys().find(|name| run.is_of(name)) else {
+            // Its function may have been removed.
+            return self
+                .letter_of(run)
+                .await
+                .0
+                .map(|it| self.obituary(run, &it))
+                .ok_or_else(unknown);
         };
         let mut reply = self.reply_about(function.clone());
         (reply.run_id, reply.enqueued_at) = (Some(run), Some(run.enqueued()));
@@ -49,37 +62,41 @@ impl Api {
         if let Some((line, status)) = self.node.locate(&barrier, function, run).await? {
             (reply.key, reply.enqueued_at) = (Some(line.key), Some(status.ticket.run.enqueued));
             reply.prospect = self.prospect(function, status);
-        } else {
-            (reply.prospect.state, reply.error) = self.fate(run).await;
+            return Ok(reply);
         }
+        // A run that is in no line was admitted, unless it has a dead letter.
+        let storage = live.config.storage;
+        let letter_would_remain = storage.dead_max_bytes.is_none()
+            && run.enqueued() + storage.dead_max_age > self.node.now();
+        reply.prospect.state = match self.letter_of(run).await {
+            (Some(letter), _) => return Ok(self.obituary(run, &letter)),
+            (None, true) if letter_would_remain => State::Admitted,
+            (None, _) => State::Gone,
+        };
         Ok(reply)
     }
 
-    /// A run that is in no line was admitted, unless it has a dead letter.
-    async fn fate(&self, run: RunId) -> (State, Option<String>) {
-        let (cause, searched_all) = self.cause_of_death(run).await;
-        let storage = self.node.config().config.storage;
-        let letter_would_remain = storage.dead_max_bytes.is_none()
-            && run.enqueued() + storage.dead_max_age > self.node.now();
-        match cause {
-            Some(cause) => (State::Dead, Some(cause)),
-            None if searched_all && letter_would_remain => (State::Admitted, None),
-            None => (State::Gone, None),
-        }
-    }
-
-    /// Its reason and its words, and whether all letters since its event were searched.
-    pub(super) async fn cause_of_death(&self, run: RunId) -> (Option<String>, bool) {
+    /// Its latest dead letter, and whether all letters since its event were searched.
+    pub(super) async fn letter_of(&self, run: RunId) -> (Option<Stored>, bool) {
         let (id, since) = (run.to_string(), run.enqueued());
-        let cause = |letter: &Stored| {
-            let reason = letter.subject.rsplit('.').next().unwrap_or_default();
-            let error = letter.headers.get(header::ERROR).unwrap_or_default();
-            (letter.headers.get(header::RUN_ID) == Some(&id)).then(|| format!("{reason}: {error}"))
-        };
+        let its = |it: &Stored| (it.headers.get(header::RUN_ID) == Some(&id)).then(|| it.clone());
         let pattern = self.node.names().all_dead();
         let search = Search { stream: Stream::Dead, pattern, before: None, since, count: 1 };
-        let (mut causes, unsearched) = search.run(&self.node.nats, cause).await;
-        (causes.pop(), unsearched.is_none())
+        let (mut letters, unsearched) = search.run(&self.node.nats, its).await;
+        (letters.pop(), unsearched.is_none())
+    }
+
+    fn obituary(&self, run: RunId, letter: &Stored) -> ExplainReply {
+        let function = letter.headers.get(header::FUNCTION).and_then(|name| name.parse().ok());
+        let key = percent_decode_str(letter.headers.get(header::KEY).unwrap_or_default());
+        ExplainReply {
+            run_id: Some(run),
+            key: Some(key.decode_utf8_lossy().as_ref().into()),
+            enqueued_at: Some(run.enqueued()),
+            prospect: Prospect { state: State::Dead, ..Prospect::default() },
+            error: Some(cause_of_death(letter)),
+            ..self.reply_about(function.unwrap_or_else(FunctionName::none))
+        }
     }
 
     async fn preview(&self, function: FunctionName, body: &[u8]) -> Result<ExplainReply> {
@@ -155,4 +172,9 @@ impl Api {
             error: None,
         }
     }
+}
+
+pub(super) fn cause_of_death(letter: &Stored) -> String {
+    let reason = letter.subject.rsplit('.').next().unwrap_or_default();
+    format!("{reason}: {}", letter.headers.get(header::ERROR).unwrap_or_default())
 }

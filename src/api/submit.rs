@@ -1,5 +1,6 @@
 //! `submit`: one run, and what became of it.
 
+use super::explain::cause_of_death;
 use super::{Api, ApiError, Result};
 use crate::config::Verdict;
 use crate::model::{
@@ -57,9 +58,9 @@ impl Api {
             Ok(Outcome::Admitted) => reply(RunState::Admitted, Vec::new(), None),
             Ok(Outcome::Waiting(blockers)) => reply(RunState::Waiting, blockers, None),
             Ok(Outcome::Rejected(blocker)) => reply(RunState::Rejected, vec![blocker], None),
-            Ok(Outcome::Gone) => match self.cause_of_death(run_id).await {
-                (Some(cause), _) if !cause.starts_with(DeadReason::Failed.as_str()) => {
-                    reply(RunState::Rejected, Vec::new(), Some(cause))
+            Ok(Outcome::Gone) => match self.letter_of(run_id).await {
+                (Some(letter), _) if !letter.subject.ends_with(DeadReason::Failed.as_str()) => {
+                    reply(RunState::Rejected, Vec::new(), Some(cause_of_death(&letter)))
                 }
                 (None, false) => Err(ApiError::unavailable(undecided)),
                 _ => reply(RunState::Admitted, Vec::new(), None),

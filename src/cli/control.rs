@@ -129,8 +129,10 @@ impl Cancel {
             complete: bool,
         }
         let Self { function, key, run_id, reason, .. } = self;
-        let request =
-            json!({ "function": function, "key": key, "run_id": run_id, "reason": reason });
+        let mut request = json!({ "function": function, "run_id": run_id, "reason": reason });
+        if let Some(key) = key {
+            request["key"] = key.into();
+        }
         let render = |Cancelled { cancelled, complete }| {
             let rest = if complete { "" } else { " Some events are not routed yet; cancel again." };
             format!("Cancelled {}.{rest}", counted(cancelled, "run"))

@@ -26,6 +26,10 @@ pub struct Dev {
     #[arg(long, env = "WEIR_CONFIG", value_name = "FILE")]
     config: Option<PathBuf>,
 
+    /// Start even if the file removes functions that have waiting runs, which cancels those
+    #[arg(long, env = "WEIR_FORCE", value_parser = clap::builder::FalseyValueParser::new())]
+    force: bool,
+
     /// How many nodes to run
     #[arg(long, env = "WEIR_NODES", value_name = "N", default_value_t = 1)]
     #[arg(value_parser = clap::value_parser!(u8).range(1..=16))]
@@ -58,7 +62,15 @@ impl Dev {
         let config = own.map_or_else(|| self.write_starter().with_context(unusable), Ok)?;
 
         let Self { data, port, nodes, http, .. } = &self;
-        let plan = Plan { config: &config, data, port: *port, nodes: *nodes, http, quiet: false };
+        let plan = Plan {
+            config: &config,
+            data,
+            port: *port,
+            nodes: *nodes,
+            http,
+            force: self.force,
+            quiet: false,
+        };
         plan.host(&stop, async |sandbox| {
             say!("{}", printable_lines(&self.greeting(sandbox, &config, &event)))?;
             apply::on_every_save(&config, &sandbox.connection).await

@@ -32,6 +32,8 @@ pub struct Plan<'a> {
     pub nodes: u8,
     /// For the first node. The others serve no HTTP.
     pub http: &'a str,
+    /// The configuration may remove functions that have waiting runs.
+    pub force: bool,
     /// The nodes log only errors.
     pub quiet: bool,
 }

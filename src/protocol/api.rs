@@ -64,9 +64,9 @@ pub enum RunState {
 pub struct ControlRequest {
     pub function: Option<String>,
     pub limit: Option<String>,
-    #[serde(default, deserialize_with = "key")]
+    #[serde(default, deserialize_with = "given_key")]
     pub partition: Option<Key>,
-    #[serde(default, deserialize_with = "key")]
+    #[serde(default, deserialize_with = "given_key")]
     pub key: Option<Key>,
     #[serde(default, deserialize_with = "duration")]
     #[schema(value_type = Option<String>, example = "90s")]
@@ -94,7 +94,7 @@ pub struct ControlReply {
 pub struct CancelRequest {
     pub run_id: Option<RunId>,
     pub function: Option<String>,
-    #[serde(default, deserialize_with = "key")]
+    #[serde(default, deserialize_with = "given_key")]
     pub key: Option<Key>,
     pub reason: Option<String>,
 }
@@ -106,12 +106,22 @@ pub struct CancelReply {
     pub complete: bool,
 }
 
+/// For verbs that change things, where a null from a missing value must not mean every key.
+fn given_key<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Key>, D::Error> {
+    let refusal = || {
+        D::Error::custom(r#"null is no key: leave it out for all, or give "" for the empty one"#)
+    };
+    key(deserializer)?.ok_or_else(refusal).map(Some)
+}
+
 /// As in an event, `42`, `42.0` and `"42"` are one key.
 pub fn key<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Key>, D::Error> {
     let text = match Value::deserialize(deserializer)? {
         Value::Null => return Ok(None),
         Value::String(text) => text,
-        Value::Number(number) if number.is_f64() => number.as_f64().unwrap_or_default().to_string(),
+        Value::Number(number) if number.is_f64() => {
+            (number.as_f64().unwrap_or_default() + 0.0).to_string()
+        }
         scalar @ (Value::Number(_) | Value::Bool(_)) => scalar.to_string(),
         _ => return Err(D::Error::custom("a key is text or a number")),
     };

@@ -40,6 +40,8 @@ async fn max_in_flight_holds_across_the_shards_of_a_node() {
     for round in 0..10 {
         let running = work.take(3).await;
         assert_eq!(blockers(&rig, json!({ "n": 100 + round })).await, ["concurrency"]);
+        let preview = rig.api("explain", json!({ "function": "f", "data": { "n": "new" } })).await;
+        assert_eq!(preview.unwrap()["blockers"], json!([{ "code": "concurrency" }]));
         for run in &running {
             reply(&rig, run, &[]).await;
         }

@@ -77,6 +77,9 @@ async fn removing_a_function_with_waiting_runs_takes_force() {
     let _node = rig.serve("n0").args(&["--force"]).spawn();
     let dead = rig.stored("WEIR_DEAD", 2).await;
     assert!(dead.iter().all(|letter| letter.0.subject.as_str() == "weir.dead.cancelled"));
+    let run = json!({ "run_id": dead[0].header("Weir-Run-Id") });
+    let explained = eventually("the API", async || rig.api("explain", run.clone()).await).await;
+    assert_eq!((&explained["state"], &explained["function"]), (&json!("dead"), &json!("f")));
 }
 
 #[tokio::test]
@@ -105,6 +108,7 @@ async fn the_api_refuses_bad_requests_with_their_cause() {
         ("cooldown", json!({ "function": "f" }), 400, "duration"),
         ("cooldown", json!({ "function": "f", "duration": "soon" }), 400, "soon"),
         ("cancel", json!({}), 400, "run_id"),
+        ("cancel", json!({ "function": "f", "key": null }), 400, "null is no key"),
         ("submit", json!({ "function": "f", "id": "a\r\nb" }), 400, "one line"),
     ];
     for (verb, request, code, cause) in refusals {

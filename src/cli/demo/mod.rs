@@ -52,6 +52,7 @@ impl Demo {
         let file = folder.path().join("weir.toml");
         std::fs::write(&file, config)?;
         let plan = Plan {
+            force: false,
             config: &file,
             data: folder.path(),
             port: 0,

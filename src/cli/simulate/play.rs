@@ -7,7 +7,9 @@ use super::pools::Pools;
 use super::script::{Cue, MAX_EVENTS, Script};
 use crate::cli::Invalid;
 use crate::config::{Config, Verdict};
-use crate::model::{BlockerCode, BlockerSet, DeadReason, FunctionName, Key, LineId, Time};
+use crate::model::{
+    BlockerCode, BlockerSet, DeadReason, FunctionName, Key, LineId, Policy, Time, WorkerPolicy,
+};
 use crate::throttle::{
     BodyRef, Departure, Destination, Gate, Input, Meter, Rules, Run, ShardState, Shelf, Units,
     WorkerReply,
@@ -73,7 +75,10 @@ impl<'a> Stage<'a> {
     fn new(config: &'a Config, origin: Time) -> Self {
         let rules = config.functions.iter().map(|(name, function)| {
             let meter = function.policy.rate.map(|rate| Meter::new(rate, origin, Units::default()));
-            (name.clone(), Rules::new(function.policy, meter))
+            // As if they reported progress, so that no length of work times out.
+            let worker =
+                function.policy.worker.map(|it| WorkerPolicy { timeout: Duration::MAX, ..it });
+            (name.clone(), Rules::new(Policy { worker, ..function.policy }, meter))
         });
         let mut shard = ShardState::default();
         shard.configure(rules.collect(), origin);

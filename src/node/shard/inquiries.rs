@@ -1,12 +1,12 @@
 //! Answers that only read the shard's state.
 
 use super::Shard;
-use crate::model::{FunctionName, Key, LineId, RunId, Time};
+use crate::model::{BlockerCode, FunctionName, Key, LineId, RunId, Time};
 use crate::node::Halt;
 use crate::node::seat::Caller;
 use crate::protocol::inquiry::{Finding, Findings, Inquiry, Page};
 use crate::store::Message;
-use crate::throttle::{After, Line, Rules, RunStatus, Slice, SlotId};
+use crate::throttle::{After, Gate, Line, Rules, RunStatus, Slice, SlotId};
 
 impl Shard {
     pub(super) async fn inquire(
@@ -21,8 +21,12 @@ impl Shard {
             Inquiry::Locate { function, run, from } => {
                 caller.answer(&self.locate(function, run, from).await?)
             }
-            Inquiry::Status(line) => caller
-                .answer(&self.look(&line, |it, rules, now| (now, it.status(rules, now))).await?),
+            Inquiry::Status(line) => {
+                let (at, mut status) =
+                    self.look(&line, |it, rules, now| (now, it.status(rules, now))).await?;
+                status.next = status.next.behind_gate(self.gate_of(&line.function));
+                caller.answer(&(at, status))
+            }
             Inquiry::Page { line, after, count } => {
                 let after = match after {
                     After::Run(seq) => self.as_replayed(&line, seq).await?,
@@ -37,12 +41,18 @@ impl Shard {
                 caller.answer(&self.look(&line, page).await?)
             }
             Inquiry::Preview { line, rank, weight } => {
+                let gate = self.gate_of(&line.function);
                 let preview = |line: &Line, rules: &Rules, now| {
-                    (now, line.waiting(), line.newcomer(rank, weight, rules, now))
+                    (now, line.waiting(), line.newcomer(rank, weight, rules, now).behind_gate(gate))
                 };
                 caller.answer(&self.look(&line, preview).await?)
             }
         })
+    }
+
+    fn gate_of(&mut self, function: &FunctionName) -> Option<BlockerCode> {
+        self.state.rules(function).policy.worker?;
+        self.doors.entrance(function, &self.state).look().err()
     }
 
     /// A line that the shard has forgotten is the same as a new one.

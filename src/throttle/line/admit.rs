@@ -281,6 +281,7 @@ impl Line {
             blocker
         } else if let Some(Err(code)) = rules.policy.worker.map(try_gate) {
             self.waits_for = WaitsFor::Gate(code);
+            self.note_first_blockers(head.run.seq, &[code.into()], effects);
             code.into()
         } else if lacks_pass {
             self.ask(&head, turn, effects);

@@ -152,7 +152,12 @@ impl Line {
         });
     }
 
-    fn note_first_blockers(&mut self, seq: u64, blockers: &[Blocker], effects: &mut Effects) {
+    pub(super) fn note_first_blockers(
+        &mut self,
+        seq: u64,
+        blockers: &[Blocker],
+        effects: &mut Effects,
+    ) {
         if let Some(old) = self.head().filter(|head| head.run.seq == seq)
             && old.run.first_blockers == Default::default()
         {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::{Effects, Line, Place, Ruling};
-use crate::model::{DeadReason, Rank, Time};
+use crate::model::{BlockerCode, DeadReason, Rank, Time};
 use crate::throttle::{BodyRef, Bucket, Control, Rules, Run, Stage, Ticket};
 
 const MAX_BACKOFF: Duration = Duration::from_secs(3600);
@@ -197,6 +197,7 @@ impl Line {
                 let unstarted = Ticket::fresh(ticket.run, ticket.rank);
                 let back = if ticket.failures() == 0 { unstarted } else { due_again };
                 self.replace(&ticket, back, effects);
+                self.note_first_blockers(ticket.run.seq, &[BlockerCode::NoWorkers.into()], effects);
             }
             WorkerReply::Unknown => self.replace(&ticket, due_again, effects),
         }

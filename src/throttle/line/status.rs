@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::view::Standing;
 use super::{Line, Place};
-use crate::model::{Blocker, BlockerSet, Rank, Time};
+use crate::model::{Blocker, BlockerCode, BlockerSet, Rank, Time};
 use crate::throttle::{BodyRef, Rules, Run, Shelf, Stage, Ticket};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -30,6 +30,16 @@ pub struct RunStatus {
     pub blockers: Vec<Blocker>,
 }
 
+impl RunStatus {
+    /// Adds what the function's gate says, which a line learns only when its head gets there.
+    pub fn behind_gate(mut self, gate: Option<BlockerCode>) -> Self {
+        let news = gate.filter(|&code| self.blockers.iter().all(|blocker| blocker.code != code));
+        self.blockers.extend(news.map(Blocker::from));
+        self.eta = self.eta.filter(|_| gate != Some(BlockerCode::NoWorkers));
+        self
+    }
+}
+
 /// Where a page of a line begins.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub enum After {
@@ -41,11 +51,14 @@ pub enum After {
 impl Line {
     pub fn status(&self, rules: &Rules, now: Time) -> LineStatus {
         let head = self.page(After::Position(0), 1, rules, now).pop();
+        let drained_at = head.as_ref().and_then(|_| self.drained_at(rules, now));
+        let last_expiry = self.queue.newest().zip(rules.policy.max_wait);
+        let last_expiry = last_expiry.map(|(newest, wait)| newest.run.enqueued + wait);
         LineStatus {
             waiting: self.waiting(),
             running: self.running(),
             remaining: rules.meter.map(|meter| self.bucket.remaining(&meter, now)),
-            drained_at: head.as_ref().and_then(|_| self.drained_at(rules, now)),
+            drained_at: drained_at.map(|at| at.min(last_expiry.unwrap_or(Time::NEVER))),
             next: head.unwrap_or_else(|| self.newcomer(Rank::default(), 1, rules, now)),
             waiting_since: self.queue.oldest().map(|oldest| oldest.run.enqueued),
         }
@@ -103,6 +116,10 @@ impl Line {
         let cools = self.controls(rules).cooldown_until > now;
         let is_shared = rules.policy.worker.is_some() || rules.policy.limited;
         let estimate = is_shared || may_expire_ahead || cools;
+        let expiry = rules.policy.max_wait.filter(|_| ticket.progress.is_none());
+        let expires_first = |eta: &Time| expiry.is_some_and(|it| ticket.run.enqueued + it <= *eta);
+        // Behind the head, runs that expire may yet make room.
+        let eta = eta.filter(|eta| position > 1 || !expires_first(eta));
         let blockers = self.blockers_of(standing, rules, now);
         RunStatus { ticket, position: Some(position), eta, estimate, blockers }
     }

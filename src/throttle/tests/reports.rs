@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 
 use crate::model::{BlockerCode, Policy, Rank, RunId, WorkerPolicy};
-use crate::throttle::testing::{Driver, at, key, throttle};
+use crate::throttle::testing::{Driver, at, key, secs, throttle};
 use crate::throttle::{After, Census, Control, Input, Line, Rules, RunStatus, WorkerReply};
 
 fn look<T>(driver: &mut Driver, ask: impl FnOnce(&Line, &Rules) -> T) -> T {
@@ -112,4 +112,23 @@ fn slices_add_up_to_the_whole_shard() {
     assert_eq!(total.oldest, Some((at(0), "first".into())));
     let busiest = [(8, "last"), (3, "4007"), (3, "7")];
     assert_eq!(total.busiest, busiest.map(|(runs, key)| (Reverse(runs), key.into())));
+}
+
+#[test]
+fn a_head_that_will_expire_has_no_eta() {
+    let mut driver = Driver::new(Policy { max_wait: Some(secs(600)), ..throttle(1, 3600, 1) });
+    driver.send(&key("a"), 3);
+    driver.run_until(at(0));
+    let status = look(&mut driver, |line, rules| line.status(rules, at(0)));
+    assert_eq!((status.next.eta, status.drained_at), (None, Some(at(600))));
+}
+
+#[test]
+fn the_gate_is_among_the_first_blockers() {
+    let mut driver = Driver::new(Policy { worker: Some(Default::default()), ..Policy::default() });
+    driver.has_workers = false;
+    driver.send(&key("a"), 1);
+    driver.run_until(at(0));
+    let head = look(&mut driver, |line, rules| line.status(rules, at(0))).next;
+    assert!(head.ticket.run.first_blockers.iter().eq([BlockerCode::NoWorkers]));
 }
