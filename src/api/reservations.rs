@@ -231,7 +231,13 @@ fn reservation(request: ReserveRequest, limits: &Limits, spends: bool) -> Result
         })
     };
     let demands = Demand::merge(requirements.into_iter().map(demand).collect::<Result<Vec<_>>>()?);
-    let pool = limits.check(&demands)?.clone();
+    let pool = match limits.check(&demands) {
+        // It may repeat a grant from before the limit was lowered, which only the pool knows.
+        Err(Refusal::Overweight { name, .. }) if lease_id.is_some() => {
+            limits.get(&name)?.pool.clone()
+        }
+        pool => pool?.clone(),
+    };
     let lease = lease_id.map_or_else(|| Ok(LeaseId::random()), |id| id.parse()).map_err(invalid)?;
     let claim = Claim { lease, holder: Holder::Caller, priority: priority.unwrap_or(0), demands };
     Ok(Reservation { claim, pool, wait: wait.filter(|_| spends).unwrap_or_default() })

@@ -95,6 +95,8 @@ impl Quota {
                 let nanos = self.period.as_nanos() * u128::from(weight) / u128::from(self.limit);
                 Duration::from_nanos(nanos.try_into().unwrap_or(u64::MAX))
             }
+            // Slots are given back long before they time out, and an idle one is dear.
+            _ if self.is_concurrency() => self.period.min(Duration::from_secs(2)),
             _ => self.period,
         }
     }

@@ -67,6 +67,16 @@ impl Door {
         self.next_probe.take_if(|at| *at + self.probe_interval < Instant::now());
     }
 
+    /// Succeeds for all while workers subscribe, and otherwise for one in each interval.
+    fn claim_probe(&mut self) -> Result<(), BlockerCode> {
+        self.forget_stale_verdict();
+        if self.next_probe.is_some_and(|at| at > Instant::now()) {
+            return Err(BlockerCode::NoWorkers);
+        }
+        self.next_probe = self.next_probe.map(|_| Instant::now() + self.probe_interval);
+        Ok(())
+    }
+
     fn offer_free_places(&mut self) {
         let mut free = if self.next_probe.is_none() { self.free() } else { 0 };
         while free > 0
@@ -160,16 +170,18 @@ impl Entrance {
 
 impl Gate for Entrance {
     fn enter(&mut self) -> Result<(), BlockerCode> {
+        self.door().claim_probe()?;
+        self.enter_charged()
+    }
+
+    fn approach(&mut self) -> Result<(), BlockerCode> {
+        self.look()?;
+        self.door().claim_probe()
+    }
+
+    fn enter_charged(&mut self) -> Result<(), BlockerCode> {
         let mut door = self.door();
-        door.forget_stale_verdict();
-        let is_probe = match door.next_probe {
-            Some(at) if at > Instant::now() => return Err(BlockerCode::NoWorkers),
-            next_probe => next_probe.is_some(),
-        };
-        if is_probe {
-            door.next_probe = Some(Instant::now() + door.probe_interval);
-        }
-        let has_room = door.free() > 0 && (is_probe || door.waiting.is_empty());
+        let has_room = door.free() > 0 && (door.next_probe.is_some() || door.waiting.is_empty());
         // A key's actor may outlive its shard by a moment.
         let share = door.shares.get_mut(&self.number).ok_or(BlockerCode::Concurrency)?;
         match share.claimed.checked_sub(1) {
@@ -216,6 +228,16 @@ mod tests {
         assert_eq!(busy.entrance().enter(), Err(BlockerCode::Concurrency));
         assert_eq!((busy.claim(), patient.claim()), (0, 1));
         assert_eq!(patient.entrance().enter(), Ok(()));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn without_workers_one_run_asks_for_its_limits_and_its_grant_does_not_lapse() {
+        let [first, second] = two_shards(10);
+        first.found_workers(false);
+        tokio::time::advance(PROBE_INTERVAL).await;
+        assert_eq!(first.entrance().approach(), Ok(()));
+        assert_eq!(second.entrance().approach(), Err(BlockerCode::NoWorkers));
+        assert_eq!(first.entrance().enter_charged(), Ok(()));
     }
 
     #[tokio::test(start_paused = true)]

@@ -64,7 +64,8 @@ impl Pool {
         match self.leases.find(&claim.lease).filter(|_| claim.holder == Holder::Caller) {
             None => Ok(None),
             Some((_, lease))
-                if (lease.holder, &lease.demands) == (claim.holder, &claim.demands) =>
+                if (lease.holder, lease.demands.len()) == (claim.holder, claim.demands.len())
+                    && claim.demands.iter().all(|demand| lease.demands.contains(demand)) =>
             {
                 Ok(Some(self.decision(claim, &[])))
             }

@@ -29,13 +29,24 @@ pub struct Waiter {
     pub spot: Option<Spot>,
     /// It has lost its place at the front of a lane to a partition of its own.
     pub bounced: bool,
+    /// A bit for each demand that has blocked it.
+    pub thwarted: u16,
     /// What its line knows to block it.
     pub told: BlockerSet,
 }
 
 impl Waiter {
     pub fn new(id: WaiterId, claims: VecDeque<Claim>, since: Time, deadline: Time) -> Self {
-        Self { id, claims, since, deadline, spot: None, bounced: false, told: Default::default() }
+        Self {
+            id,
+            claims,
+            since,
+            deadline,
+            spot: None,
+            bounced: false,
+            thwarted: 0,
+            told: Default::default(),
+        }
     }
 }
 
@@ -44,7 +55,7 @@ pub enum Spot {
     /// All who need the same shared buckets. Keeping them together spares moving them all
     /// whenever another of those buckets becomes the scarce one.
     Lane(Vec<LimitName>),
-    /// Those whom a partition, a pause or a cooldown holds up. They keep nothing else from others.
+    /// Those whom a partition, a pause or a cooldown holds up. They keep no shared bucket.
     Aside(BucketId),
     /// Lines of a shard that has as many grants as it can use.
     Busy(u16),
@@ -70,6 +81,8 @@ pub struct Queues {
     orders: HashMap<WaiterId, Order>,
     turns: u64,
     queues: BTreeMap<Spot, Queue>,
+    /// What those who stand aside for one partition have earmarked of another.
+    kept_aside: BTreeMap<(BucketId, Order), u64>,
     timers: BTreeSet<(Time, Order)>,
     deadlines: BTreeSet<(Time, Order)>,
     /// Waiters to look at, each with the time from which it might have gone.
@@ -128,10 +141,14 @@ impl Queues {
     pub fn park(&mut self, waiter: Waiter, spot: Spot, front: Front, now: Time) {
         let order = front.order;
         self.remember(order, Waiter { spot: Some(spot.clone()), ..waiter });
+        let own = if let Spot::Aside(bucket) = &spot { Some(bucket.clone()) } else { None };
         let queue = self.queues.entry(spot).or_default();
         queue.members.insert(order);
         if queue.members.first() == Some(&order) {
             self.timers.insert((front.due, order));
+            let others =
+                front.earmarks.iter().filter(|it| own.as_ref().is_some_and(|own| *own != it.0));
+            self.kept_aside.extend(others.map(|(bucket, units)| ((bucket.clone(), order), *units)));
             if let Some(displaced) = queue.front.replace(front) {
                 self.dismiss(&displaced, now);
             }
@@ -163,7 +180,9 @@ impl Queues {
     pub fn earmarked(&self, bucket: &BucketId, order: Order) -> u64 {
         let fronts = self.concerned(bucket).filter_map(|queue| queue.front.as_ref());
         let earmarks = fronts.filter(|front| front.order < order).flat_map(|front| &front.earmarks);
-        earmarks.filter(|(id, _)| id == bucket).map(|(_, units)| units).sum()
+        let units = earmarks.filter(|(id, _)| id == bucket).map(|(_, units)| units);
+        let ahead = (bucket.clone(), (Reverse(i32::MAX), 0))..(bucket.clone(), order);
+        units.chain(self.kept_aside.range(ahead).map(|(_, units)| units)).sum()
     }
 
     /// Notes that a bucket may have more room than its waiters were told.
@@ -214,6 +233,7 @@ impl Queues {
     fn dismiss(&mut self, front: &Front, from: Time) {
         self.timers.remove(&(front.due, front.order));
         for (bucket, _) in &front.earmarks {
+            self.kept_aside.remove(&(bucket.clone(), front.order));
             self.stir_after(Some(front.order), bucket, from);
         }
     }

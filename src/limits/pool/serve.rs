@@ -141,15 +141,14 @@ impl Pool {
         self.answers.push(Answer { lease, outcome });
     }
 
-    /// A waiter in a lane keeps what blocks it, and whatever else could take longer to come by.
+    /// A waiter keeps what blocks it, and what has blocked it and could take longer to come by.
     /// So it gathers its buckets from the slowest to the quickest, and no stream of lighter claims
     /// starves it, while a quick limit never stands idle for the sake of a slow one.
     fn park(&mut self, order: Order, mut waiter: Waiter, obstacles: &[Obstacle]) {
         let is_shared = |demand: &Demand| demand.bucket.partition.is_empty();
-        let sets_aside = |obstacle: &Obstacle| {
-            !is_shared(obstacle.demand)
-                || matches!(obstacle.code, BlockerCode::Paused | BlockerCode::Cooldown)
-        };
+        let is_hold =
+            |it: &Obstacle| matches!(it.code, BlockerCode::Paused | BlockerCode::Cooldown);
+        let sets_aside = |obstacle: &Obstacle| !is_shared(obstacle.demand) || is_hold(obstacle);
         let longest_wait = |demand: &Demand| {
             let quota = self.limits.quota_for(demand);
             quota.map_or(Duration::ZERO, |quota| quota.longest_wait(demand.weight))
@@ -157,19 +156,28 @@ impl Pool {
         let worst = obstacles.iter().max_by_key(|it| (sets_aside(it), longest_wait(it.demand)));
         let Some(worst) = worst else { return };
         let demands = waiter.claims[0].demands.clone();
-        let counted = demands.iter().filter(|demand| self.limits.quota_for(demand).is_some());
-        let earmark = |demand: &Demand| (demand.bucket.clone(), demand.weight);
+        for (index, demand) in demands.iter().enumerate() {
+            waiter.thwarted |= u16::from(obstacles.iter().any(|it| it.demand == demand)) << index;
+        }
+        let is_counted = |(_, demand): &(usize, &Demand)| self.limits.quota_for(demand).is_some();
+        let counted = demands.iter().enumerate().filter(is_counted);
+        let thwarted = waiter.thwarted;
+        let is_scarce = |&(index, demand): &(usize, &Demand)| {
+            thwarted >> index & 1 == 1 && longest_wait(demand) >= longest_wait(worst.demand)
+        };
+        let earmark = |(_, demand): (usize, &Demand)| (demand.bucket.clone(), demand.weight);
         let (spot, earmarks) = if sets_aside(worst) {
             waiter.bounced |= matches!(waiter.spot, Some(Spot::Lane(_)));
-            (Spot::Aside(worst.demand.bucket.clone()), vec![earmark(worst.demand)])
-        } else {
-            let shared = counted.clone().filter(|demand| is_shared(demand));
-            let mut lane = Vec::from_iter(shared.map(|demand| demand.bucket.limit.clone()));
-            lane.sort();
-            let kept = counted.filter(|demand| {
-                longest_wait(demand) >= longest_wait(worst.demand)
-                    || (waiter.bounced && !is_shared(demand))
+            let is_held = obstacles.iter().any(is_hold);
+            let kept = counted.filter(|it| {
+                it.1 == worst.demand || (!is_held && !is_shared(it.1) && is_scarce(it))
             });
+            (Spot::Aside(worst.demand.bucket.clone()), kept.map(earmark).collect())
+        } else {
+            let shared = counted.clone().filter(|(_, demand)| is_shared(demand));
+            let mut lane = Vec::from_iter(shared.map(|(_, demand)| demand.bucket.limit.clone()));
+            lane.sort();
+            let kept = counted.filter(|it| is_scarce(it) || (waiter.bounced && !is_shared(it.1)));
             (Spot::Lane(lane), kept.map(earmark).collect())
         };
         self.queues.park(waiter, spot, Front { order, due: worst.until, earmarks }, self.now);

@@ -7,7 +7,7 @@ use super::queues::{Queues, Waiter};
 use super::{Pool, Settlement, WaiterId};
 use crate::limits::exchange::{Exchange, News, Note, Notice, SESSION_TIMEOUT, Stamp, take_bytes};
 use crate::limits::{Claim, Holder};
-use crate::model::{LeaseId, Time};
+use crate::model::{Key, LeaseId, Time};
 use crate::throttle::Control;
 
 #[derive(Debug)]
@@ -113,6 +113,10 @@ impl Pool {
             Note::Renew { lease } => self.renew(&lease),
             Note::Cooldown { lease, limit, until } => {
                 let demands = self.leases.find(&lease).map(|(_, lease)| lease.demands.clone());
+                if demands.is_none() {
+                    // The lease has timed out, and only the shared bucket can be told without it.
+                    let _ = self.control(&limit, Some(&Key::empty()), Control::Cooldown { until });
+                }
                 for demand in
                     demands.iter().flat_map(|it| it.iter()).filter(|it| it.bucket.limit == limit)
                 {

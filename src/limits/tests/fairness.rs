@@ -77,6 +77,41 @@ fn a_quick_limit_does_not_stand_idle_for_one_who_waits_for_a_slow_one() {
 }
 
 #[test]
+fn a_waiter_keeps_no_limit_that_has_not_blocked_it_and_no_slot_for_long() {
+    let mut rig = Rig::new(SLOW_AND_QUICK);
+    assert!(rig.reserve("holder", "slow slot"));
+    rig.wait("all", "slow slot tokens=10");
+    rig.complete("holder", "");
+    rig.go_to(at(1.0));
+    assert_eq!((rig.remaining("slot"), rig.remaining("tokens")), (1, 10));
+}
+
+#[test]
+fn a_heavy_waiter_for_two_partitions_is_not_starved() {
+    let mut rig = Rig::new(
+        r#"a = { algorithm = "token-bucket", limit = 4, period = "4s" }
+           b = { algorithm = "token-bucket", limit = 4, period = "4s" }"#,
+    );
+    assert!(rig.reserve("filler", "a/x=4 b/y=4"));
+    rig.wait("heavy", "a/x=3 b/y=3");
+    for n in 0..20 {
+        ["a/x", "b/y"].iter().for_each(|bucket| rig.wait(&format!("{}{n}", &bucket[..1]), bucket));
+    }
+    rig.go_to(at(3.5));
+    assert_eq!(rig.granted(), [("heavy", 3.0)]);
+}
+
+#[test]
+fn nothing_is_kept_for_a_weight_that_is_not_counted() {
+    let mut rig = Rig::new(
+        r#"a = { algorithm = "fixed-window", limit = 4, period = "1h", tiers.all.unlimited = true }"#,
+    );
+    rig.control("a", Some("p"), crate::throttle::Control::Cooldown { until: at(1.0) });
+    rig.wait("vast", &format!("a/p@all={}", u64::MAX));
+    assert_eq!(rig.blockers("a/p"), [(BlockerCode::Cooldown, Some(at(1.0)))]);
+}
+
+#[test]
 fn a_waiter_that_leaves_frees_what_was_kept_for_it() {
     let mut rig = Rig::new(SLOW_AND_QUICK);
     assert!(rig.reserve("filler", "tokens=7"));

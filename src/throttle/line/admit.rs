@@ -22,6 +22,17 @@ pub trait Gate {
 
     /// What `enter` would say, without taking a place.
     fn look(&self) -> Result<(), BlockerCode>;
+
+    /// For a run that is about to ask for its limits. While nobody subscribes, few may.
+    fn approach(&mut self) -> Result<(), BlockerCode> {
+        self.look()
+    }
+
+    /// For a run whose limits are charged. It tries for workers at once, since a charge that is
+    /// left to lapse would have kept others waiting in vain.
+    fn enter_charged(&mut self) -> Result<(), BlockerCode> {
+        self.enter()
+    }
 }
 
 /// A line's chance to decide.
@@ -276,7 +287,13 @@ impl Line {
     fn try_head(&mut self, turn: &Turn, gate: &mut dyn Gate, effects: &mut Effects) -> Option<u32> {
         let (head, rules) = (self.head()?, &turn.rules);
         let lacks_pass = self.lacks_pass(&head, rules, turn.now);
-        let try_gate = |_| if lacks_pass { gate.look() } else { gate.enter() };
+        let (is_awaited, has_pass) = (self.awaits_pass(&head), self.has_pass(&head, turn.now));
+        let try_gate = |_| match (lacks_pass, has_pass) {
+            (true, _) if is_awaited && gate.look() == Err(BlockerCode::NoWorkers) => Ok(()),
+            (true, _) => gate.approach(),
+            (false, true) => gate.enter_charged(),
+            (false, false) => gate.enter(),
+        };
         let blocker = if let Some(blocker) = self.blockers(&head, rules, turn.now).next() {
             blocker
         } else if let Some(Err(code)) = rules.policy.worker.map(try_gate) {
