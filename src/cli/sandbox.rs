@@ -88,6 +88,7 @@ impl Plan<'_> {
         let mut command = weir_command("serve", if self.quiet { "error" } else { "warn" })?;
         command.args(["--nats", url, "--node-id", &id, "--config"]).arg(self.config);
         command.args(["--http", if number == 1 { self.http } else { "off" }]);
+        command.args(self.force.then_some("--force"));
         Ok(Node { id, process: Tethered::spawn(&mut command).context("cannot start a node")? })
     }
 }
