@@ -68,4 +68,23 @@ mod tests {
         assert!(!is_gone_after(&[(Answered, Absent), (Answered, Answered), (Answered, Absent)]));
         assert!(!is_gone_after(&[(Silent, Silent); 20]));
     }
+
+    #[test]
+    fn each_verdict_rests_on_that_peers_own_unbroken_run_of_misses() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let (mut liveness, mut misses, mut verdicts) = (Liveness::default(), [0; 3], 0);
+        for _ in 0..5000 {
+            let own = if random.u8(..20) == 0 { Silent } else { Answered };
+            let pings =
+                [(); 3].map(|()| random.choice([Answered, Absent, Silent, Silent]).unwrap());
+            liveness.observe(own, (0..).zip(pings));
+            for ((peer, ping), misses) in (0..).zip(pings).zip(&mut misses) {
+                *misses = if own == Answered && ping != Answered { *misses + 1 } else { 0 };
+                let is_gone = liveness.gone().contains(&peer);
+                assert!(if is_gone { *misses >= 2 } else { *misses < 6 });
+                verdicts += usize::from(is_gone);
+            }
+        }
+        assert!(verdicts > 1000);
+    }
 }

@@ -134,4 +134,29 @@ mod tests {
             }
         }
     }
+
+    fn id(name: &str) -> NodeId {
+        name.parse().unwrap()
+    }
+
+    #[test]
+    fn the_router_moves_only_when_its_holder_is_gone() {
+        let first = Roster::new(16).with(&id("a"), 1);
+        let grown = first.clone().with(&id("b"), 2).with(&id("c"), 3).without(|it| it == 2);
+        assert_eq!(grown.leases[&Seat::Router], first.leases[&Seat::Router]);
+        let shrunk = grown.clone().without(|it| it == 1);
+        assert_eq!(shrunk.seats_of(3).count(), 17);
+        assert!(shrunk.leases[&Seat::Router].epoch > grown.epoch);
+    }
+
+    #[test]
+    fn a_new_process_with_an_old_id_outranks_the_old_one_on_every_seat() {
+        let old = Roster::new(16).with(&id("a"), 1).with(&id("b"), 2);
+        for between in [old.clone(), old.clone().without(|_| true)] {
+            let new = between.with(&id("a"), 3);
+            assert!(new.seats_of(1).count() == 0 && new.seats_of(3).count() >= 8);
+            assert!(new.seats_of(3).all(|(_, epoch)| epoch > old.epoch));
+            assert_eq!(new.clone().with(&id("a"), 3), new);
+        }
+    }
 }

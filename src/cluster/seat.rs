@@ -58,3 +58,30 @@ impl fmt::Display for Seat {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn shard(function: &str, key: &str) -> usize {
+        ShardId::of(&LineId { function: function.parse().unwrap(), key: key.into() }, 16).index()
+    }
+
+    #[test]
+    fn similar_keys_spread_evenly_and_apart_from_those_of_another_function() {
+        let (mut counts, mut together) = ([0; 16], 0);
+        for key in (0..16_000).map(|number| format!("user-{number}")) {
+            counts[shard("f", &key)] += 1;
+            together += usize::from(shard("f", &key) == shard("g", &key));
+        }
+        assert!(counts.iter().chain([&together]).all(|n| (880..1120).contains(n)), "{counts:?}");
+    }
+
+    #[test]
+    fn a_line_stays_on_the_shard_that_stores_it() {
+        assert_eq!(
+            ["", "a", "b", "42", "é"].map(|key| shard("summarize", key)),
+            [10, 11, 8, 11, 2]
+        );
+    }
+}

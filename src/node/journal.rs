@@ -17,7 +17,7 @@ use crate::store::{Message, Select};
 use crate::throttle::{Piece, Record, ShardState};
 
 /// Runs leave only this soon after the journal has last shown who owns the shard.
-pub const FRESH: Duration = Duration::from_secs(1);
+const FRESH: Duration = Duration::from_secs(1);
 /// For a frame's own fields and the headers of its message.
 const FRAME_SPARE_BYTES: usize = 1024;
 /// A live owner may remove the frames that an onlooker is reading.

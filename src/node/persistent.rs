@@ -15,6 +15,8 @@ use crate::store::{self, Listener, Message, Select, Store, StoreError, Stored, S
 const COMPLAINT_INTERVAL: Duration = Duration::from_secs(5);
 /// How long after a refusal storage still counts as full.
 const FULL_FOR: Duration = Duration::from_secs(3);
+/// One that is cut off from its followers looks for them every ten seconds.
+const DEPOSED_LEADER_LASTS: Duration = Duration::from_secs(25);
 
 #[derive(Clone)]
 pub struct Persistent {
@@ -88,6 +90,19 @@ impl Persistent {
 
     pub async fn info(&self, stream: Stream) -> StreamInfo {
         self.retry(|| self.store.info(stream)).await
+    }
+
+    /// Whether the stream has come to `seq`. A leader that has not yet noticed its deposition says
+    /// no when the answer is yes, so a no is believed only after it would have noticed.
+    pub async fn has_reached(&self, stream: Stream, seq: u64) -> bool {
+        let (start, mut backoff) = (Instant::now(), Backoff::default());
+        while self.info(stream).await.last_seq < seq {
+            if start.elapsed() > DEPOSED_LEADER_LASTS {
+                return false;
+            }
+            backoff.pause().await;
+        }
+        true
     }
 
     pub async fn listen(&self, subject: &str, queue: Option<&str>) -> Listener {

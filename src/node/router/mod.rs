@@ -65,7 +65,7 @@ impl Duty for Router {
         let lanes = ShardId::all(context.shards).map(|shard| Lane::claim(&tenure, shard));
         let lanes = try_join_all(lanes).await?;
         let replay_through = lanes.iter().map(Lane::last_event).max().unwrap_or(0);
-        if context.nats.info(Stream::Events).await.last_seq < routed.max(replay_through) {
+        if !context.nats.has_reached(Stream::Events, routed.max(replay_through)).await {
             return Err(events_were_replaced(&tenure));
         }
 
@@ -132,6 +132,11 @@ impl Router {
     async fn route(&mut self, events: Vec<Stored>) {
         let context = self.tenure.context.clone();
         for (index, event) in events.into_iter().enumerate() {
+            if self.cursor.0 == self.replay_through && self.must_switch_to(&context.config()) {
+                // The replay is over, and the rest must wait for the new configuration.
+                self.events = feed(&context.nats, Stream::Events, None, event.seq);
+                return;
+            }
             // Paced keys on this thread must not wait for a long read to be routed.
             if index % EVENTS_BETWEEN_YIELDS == EVENTS_BETWEEN_YIELDS - 1 {
                 tokio::task::yield_now().await;

@@ -12,10 +12,13 @@ use crate::config::Storage;
 use crate::node::Context;
 use crate::node::documents::Versioned;
 use crate::protocol::{Checkpoint, Stream};
+use crate::store;
 
 const INTERVAL: Duration = Duration::from_secs(1);
 /// What a shard may leave on its shelves, besides its last batch.
 const SHARD_SPARE: u64 = 1 << 20;
+/// For the events that arrive while a cap is being set.
+const STOPGAP_HEADROOM: u64 = 16 << 20;
 /// Checkpoints that wait for the duplicate window to pass. Past this, the newest ones are merged.
 const MAX_AGEING: usize = 512;
 
@@ -33,8 +36,8 @@ pub async fn run(
             room.send_replace(bytes);
         }
         if limits != Some(storage) {
-            match nats.once().reconfigure(&storage).await {
-                Ok(()) => limits = Some(storage),
+            match set_limits(&context, storage, limits).await {
+                Ok(set) => limits = Some(set),
                 Err(error) => nats.note(&error),
             }
         }
@@ -56,6 +59,29 @@ pub async fn run(
         }
         let _ = timeout(INTERVAL, context.config_after(live.seq)).await;
     }
+}
+
+/// JetStream meets a cap below what a stream holds by dropping its oldest events. So a stopgap
+/// applies until the stream has shrunk well below the cap.
+async fn set_limits(
+    context: &Context,
+    mut storage: Storage,
+    last_set: Option<Storage>,
+) -> store::Result<Storage> {
+    let store = context.nats.once();
+    if let Some(cap) = storage.events_max_bytes {
+        let bytes = store.info(Stream::Events).await?.bytes;
+        let last_cap = last_set.and_then(|last| last.events_max_bytes);
+        storage.events_max_bytes = match last_cap {
+            Some(higher) if higher > cap && bytes > cap / 2 => Some(higher),
+            None if bytes > cap => Some(bytes + STOPGAP_HEADROOM),
+            _ => Some(cap),
+        };
+    }
+    if last_set != Some(storage) {
+        store.reconfigure(&storage).await?;
+    }
+    Ok(storage)
 }
 
 /// The stream itself has no cap, because a shard frees storage by first copying its slow runs.

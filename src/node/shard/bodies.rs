@@ -2,8 +2,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
+use tokio::time::sleep;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::node::seat::if_ready;
@@ -15,6 +17,8 @@ use crate::throttle::{BodyRef, Record};
 const MAX_CACHED_BYTES: usize = 2 << 20;
 const MAX_READS_AHEAD: usize = 8;
 const READS_AT_ONCE: usize = 16;
+/// A leader that wakes from a freeze answers beside its successor for a moment.
+const SECOND_OPINION_AFTER: Duration = Duration::from_millis(250);
 
 /// One for each departure of a record, in order. It is absent if someone deleted its batch.
 pub type Loads = Vec<Option<Arc<Entry>>>;
@@ -122,7 +126,12 @@ impl Bodies {
 }
 
 pub async fn read(nats: Persistent, seq: u64) -> Read {
-    let stored = nats.get(Stream::Intake, Select::At(seq)).await;
+    let mut stored = nats.get(Stream::Intake, Select::At(seq)).await;
+    // Runs without a body die, so one answer is not enough.
+    if stored.is_none() && nats.has_reached(Stream::Intake, seq).await {
+        sleep(SECOND_OPINION_AFTER).await;
+        stored = nats.get(Stream::Intake, Select::At(seq)).await;
+    }
     Ok(stored.map(|stored| codec::decode(&stored.body)).transpose()?)
 }
 

@@ -274,9 +274,8 @@ impl Shard {
                         self.workers.send(record, loads, &mut self.state, &mut self.doors).await;
                 }
             }
-            // The last owner proved its claim just before it sent anything.
-            let latest = doubt.map_or(Time::NEVER, |_| record.at + journal::FRESH);
-            left = left.max(self.context.now().min(latest));
+            // After a slow commit, the last owner may have sent them a moment ago.
+            left = left.max(self.context.now());
         }
         if doubt.is_none() {
             self.observe(record, loads, &unserved);

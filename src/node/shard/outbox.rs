@@ -8,6 +8,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
+use tokio::time::Instant;
+
 use super::bodies::Loads;
 use crate::model::{DeadReason, LineId, RunId, Time};
 use crate::node::journal::Journal;
@@ -22,6 +24,9 @@ use crate::throttle::{Departure, Destination, Marks, Record, Run};
 const CAREFUL_FOR: Duration = Duration::from_secs(5);
 /// Ids are trusted no longer than this, nor for more than half of the duplicate window.
 const LONGEST_TRUST: Duration = Duration::from_secs(15);
+/// An id is also unconfirmed while its first write is being replicated, or while the last owner is
+/// still sending. A new id would then store the run twice.
+const IDS_SETTLE_WITHIN: Duration = Duration::from_secs(2);
 
 /// Sequences that the two streams are known to have reached. A lower one only lengthens a search.
 #[derive(Default)]
@@ -111,6 +116,9 @@ struct Unsent {
     left: Time,
     /// The last run that turned out to have been stored by an earlier try.
     last_duplicate: Option<u64>,
+    /// The last wave stored a run and met no known id. So the stream takes writes, and no earlier
+    /// try has left ids behind that it would refuse.
+    went_smoothly: bool,
 }
 
 impl Outbox {
@@ -135,8 +143,7 @@ impl Outbox {
         if doubt.id_round > 0 {
             doubt.since = Time::ZERO;
         }
-        // The first wave shows whether the streams take writes at all.
-        let (mut backoff, mut is_first) = (Backoff::default(), true);
+        let (mut backoff, mut unconfirmed_since) = (Backoff::default(), None);
         while !unsent.lines.is_empty() {
             journal.prove_if_stale().await?;
             let (now, storage) = (self.context.now(), self.context.config().config.storage);
@@ -146,15 +153,19 @@ impl Outbox {
                 doubt.since = self.context.now();
                 continue;
             }
-            let depth = if is_first || now < self.careful_until { 1 } else { usize::MAX };
-            is_first = false;
+            let may_pipeline = unsent.went_smoothly && now >= self.careful_until;
+            let depth = if may_pipeline { usize::MAX } else { 1 };
             let Some(error) = self.send_wave(&mut unsent, depth, doubt.id_round).await else {
+                unconfirmed_since = None;
                 continue;
             };
             self.context.nats.note(&error);
             self.careful_until = self.context.now() + CAREFUL_FOR;
             backoff.pause().await;
-            if error == StoreError::Unconfirmed {
+            if error == StoreError::Unconfirmed
+                && unconfirmed_since.get_or_insert_with(Instant::now).elapsed() > IDS_SETTLE_WITHIN
+            {
+                unconfirmed_since = None;
                 journal.renew_ids().await?;
                 doubt = Doubt { since: Time::ZERO, id_round: doubt.id_round + 1 };
             }
@@ -178,11 +189,14 @@ impl Outbox {
         let messages = letters.map(|letter| letter.message(context.names(), now, id_round));
         let mut outcomes = context.nats.once().append_all(messages.collect()).await.into_iter();
         let (now, mut failure) = (context.now(), None);
+        let (mut stored_a_run, mut met_known_id) = (false, false);
         for line in &mut unsent.lines {
             let mut outcomes = outcomes.by_ref().take(line.len().min(depth));
             line.retain(|letter| match outcomes.next() {
                 Some(Ok(Ack { seq, duplicate })) => {
                     context.floors.of(letter.stream()).fetch_max(seq, Relaxed);
+                    stored_a_run |= letter.death.is_none();
+                    met_known_id |= duplicate;
                     if !duplicate {
                         unsent.left = now;
                     } else if letter.death.is_none() {
@@ -199,6 +213,7 @@ impl Outbox {
             });
         }
         unsent.lines.retain(|line| !line.is_empty());
+        unsent.went_smoothly = stored_a_run && !met_known_id && failure.is_none();
         failure
     }
 
@@ -237,6 +252,6 @@ impl Unsent {
             VecDeque::from_iter(departures.filter_map(|(it, load)| Letter::of(&line.id, it, load)))
         });
         let lines = lines.filter(|line| !line.is_empty()).collect();
-        Self { lines, left: Time::ZERO, last_duplicate: None }
+        Self { lines, left: Time::ZERO, last_duplicate: None, went_smoothly: false }
     }
 }

@@ -20,6 +20,8 @@ use crate::store::{Listener, Message};
 use crate::throttle::{Departure, Destination, Input, Record, ShardState, WorkerReply};
 
 const ECHO_TIMEOUT: Duration = Duration::from_secs(2);
+/// A request that leaves this long after its admission starts its timeout again.
+const LATE: Duration = Duration::from_millis(100);
 const MAX_REPLIES_PER_ROUND: usize = 4096;
 
 pub struct Workers {
@@ -121,12 +123,16 @@ impl Workers {
         doors: &mut Doors,
     ) -> BTreeSet<FunctionName> {
         let (mut messages, mut functions) = (Vec::new(), BTreeSet::new());
+        let is_late = self.context.now() > record.at + LATE;
         for ((line, departure), load) in record.departures().zip(loads) {
             let Destination::Worker { attempt } = departure.to else { continue };
             let Some(entry) = load else {
                 answer(record, line, departure, WorkerReply::Refused(BODY_IS_GONE.into()), state);
                 continue;
             };
+            if is_late {
+                answer(record, line, departure, WorkerReply::Progress, state);
+            }
             functions.insert(&line.function);
             messages.push(self.request(record, entry, attempt, state));
         }

@@ -2,6 +2,7 @@
 
 mod cases;
 mod cluster;
+mod doubts;
 mod log;
 mod recovery;
 mod sabotage;

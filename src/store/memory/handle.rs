@@ -170,7 +170,9 @@ impl Store for MemoryStore {
     async fn get(&self, stream: Stream, select: Select<'_>) -> Result<Option<Stored>> {
         let pattern = match select {
             Select::At(seq) => {
-                return self.call(move |server| Ok(server.stream(stream)?.at(seq).cloned())).await;
+                return self
+                    .call(move |server| server.look(stream, |it| it.at(seq).cloned()))
+                    .await;
             }
             Select::Last(pattern) | Select::Next(pattern, _) => pattern.to_owned(),
         };
@@ -204,7 +206,7 @@ impl Store for MemoryStore {
     }
 
     async fn info(&self, stream: Stream) -> Result<StreamInfo> {
-        self.call(move |server| Ok(server.stream(stream)?.info())).await
+        self.call(move |server| server.look(stream, |it| it.info())).await
     }
 
     async fn listen(&self, subject: &str, queue: Option<&str>) -> Result<Listener> {

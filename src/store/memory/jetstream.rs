@@ -52,6 +52,14 @@ impl Server {
         Ok(found)
     }
 
+    /// What the server that answers a question knows of the stream.
+    pub fn look<T>(&mut self, stream: Stream, at: impl FnOnce(&MemoryStream) -> T) -> Result<T> {
+        match self.behind_until.get(&stream).is_some_and(|&until| until > Instant::now()) {
+            true => Ok(at(&MemoryStream::default())),
+            false => self.stream(stream).map(|stream| at(stream)),
+        }
+    }
+
     pub fn contents(&mut self, stream: Stream) -> Vec<Stored> {
         let now = self.now();
         let Some(stream) = self.streams.get_mut(&stream) else { return Vec::new() };

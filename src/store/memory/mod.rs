@@ -127,6 +127,12 @@ impl MemoryNats {
         self.server().lose_leader(streams, Instant::now() + duration);
     }
 
+    /// For that long, `get` and `info` are answered by a deposed leader that has fallen behind.
+    pub fn answer_as_if_empty(&self, streams: &[Stream], duration: Duration) {
+        let until = Instant::now() + duration;
+        self.server().behind_until.extend(streams.iter().map(|&stream| (stream, until)));
+    }
+
     /// Breaks every connection for that long, and forgets the ids of removed messages.
     pub fn restart(&self, downtime: Duration) {
         self.server().restart(Instant::now() + downtime);

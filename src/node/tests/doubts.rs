@@ -1,0 +1,109 @@
+//! Narrow moments at which a node cannot know what JetStream, or the last owner, has done.
+
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use tokio::time::sleep;
+
+use super::cluster::{Cluster, names, proposal};
+use crate::protocol::{Stream, header};
+use crate::store::{Listener, Message, Store};
+
+const SECOND: Duration = Duration::from_secs(1);
+
+/// The commit that admits the first run takes three seconds.
+async fn slow_commit(function: &str, runs: usize) -> (Cluster, Listener) {
+    let cluster = Cluster::ready(&format!("[functions.f]\n{function}"), 1).await;
+    let requests = cluster.client.listen("weir.work.f", None).await.unwrap();
+    cluster.nats.lose_leader(&[Stream::Journal], 3 * SECOND);
+    cluster.send("f", "a", 0..runs).await;
+    (cluster, requests)
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_request_that_left_late_is_charged_late_even_if_its_node_dies_at_once() {
+    let function = "throttle = { limit = 1, period = '10s' }\nworker = {}";
+    let (mut cluster, mut requests) = slow_commit(function, 2).await;
+    requests.next().await;
+    let first = cluster.nats.now();
+    cluster.start(0);
+    requests.next().await;
+    let gap = cluster.nats.now().since(first);
+    assert!(gap >= 10 * SECOND - SECOND / 40, "{gap:?}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_slow_commit_takes_nothing_from_the_timeout_of_a_worker() {
+    let (cluster, mut requests) = slow_commit("worker = { timeout = 2, attempts = 1 }", 1).await;
+    let reply = requests.next().await.unwrap().reply.unwrap();
+    sleep(SECOND).await;
+    cluster.client.publish(vec![Message::new(reply, "")]).await.unwrap();
+    sleep(5 * SECOND).await;
+    assert_eq!(cluster.nats.contents(Stream::Dead), []);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_router_that_replays_gives_the_new_configuration_to_all_later_events() {
+    let mut cluster = Cluster::ready("[functions.f]", 1).await;
+    // The second is routed, but no checkpoint says so yet.
+    for n in 0..2 {
+        cluster.send("f", "old", n..n + 1).await;
+        sleep(SECOND / 20).await;
+    }
+    cluster.nodes.clear();
+    cluster.send("g", "new", 0..3).await;
+    cluster.file = proposal("[functions.f]\n[functions.g]");
+    cluster.start(0);
+    assert_eq!(
+        (cluster.starts("new", 3).await.len(), cluster.starts("old", 2).await.len()),
+        (3, 2)
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn ids_that_the_server_refuses_are_renewed_only_once_no_earlier_owner_can_use_them() {
+    let cluster = Cluster::ready("[functions.f]", 1).await;
+    let mut commits = cluster.client.listen(&names().journal("*"), None).await.unwrap();
+    cluster.nats.lose_leader(&[Stream::Runs], SECOND / 10);
+    cluster.send("f", "a", 0..5).await;
+    commits.next().await;
+    cluster.nats.change_faults(|it| (it.storage_full, it.remembers_refused_ids) = (true, true));
+    sleep(SECOND / 2).await;
+    cluster.nats.change_faults(|faults| faults.storage_full = false);
+    let freed = cluster.nats.now();
+
+    let starts = cluster.starts("a", 5).await;
+    let first = cluster.nats.contents(Stream::Runs).remove(0);
+    assert!(first.headers.get(header::MESSAGE_ID).unwrap().ends_with("-1"));
+    assert!(starts.len() == 5 && starts[0] > freed + SECOND, "{starts:?}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_cap_below_the_events_that_wait_drops_none_of_them() {
+    let mut cluster = Cluster::ready("[functions.f]", 1).await;
+    cluster.stop(0).await;
+    let large = Message::new(names().start("f"), vec![b' '; 900_000]);
+    cluster.client.append_all(vec![large.clone(); 16]).await;
+    cluster.nats.lose_leader(&[Stream::Journal], SECOND);
+    cluster.file = proposal("[functions.f]\n[storage]\nwaiting_max_bytes = '4 MiB'");
+    cluster.start(0);
+    sleep(30 * SECOND).await;
+    assert_eq!(cluster.nats.contents(Stream::Runs).len(), 16);
+
+    cluster.stop(0).await;
+    let acks = cluster.client.append_all(vec![large; 16]).await;
+    assert!(acks.iter().flatten().count() <= 4, "the cap applies once the stream fits it");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_replica_that_is_behind_loses_no_body_and_stops_no_node() {
+    let toml = "functions.f.throttle = { limit = 1, period = '3s' }";
+    let mut cluster = Cluster::ready(toml, 1).await;
+    cluster.send("f", "a", 0..2).await;
+    cluster.starts("a", 1).await;
+    cluster.start(0);
+    cluster.nats.answer_as_if_empty(&[Stream::Events, Stream::Intake], 5 * SECOND);
+    assert_eq!(cluster.starts("a", 2).await.len(), 2);
+    cluster.settle().await;
+    assert_eq!(cluster.history().failures, []);
+}
