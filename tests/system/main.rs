@@ -19,6 +19,7 @@ mod deployment;
 mod dev;
 mod doctor;
 mod events;
+mod faults;
 mod guarantees;
 mod http;
 mod identities;

@@ -7,6 +7,7 @@ mod folder;
 mod http;
 mod nats;
 mod process;
+mod proxy;
 mod rig;
 mod runs;
 
@@ -15,6 +16,7 @@ use std::time::{Duration, Instant};
 pub use folder::Folder;
 pub use nats::{Launch, Nats, Release, free_port};
 pub use process::{Process, Weir};
+pub use proxy::{Path, Proxy};
 pub use rig::{Rig, numbered};
 pub use runs::{Run, Watch, assert_never_too_fast, assert_once_in_order};
 

@@ -76,6 +76,8 @@ impl Nats {
             arguments: vec![
                 format!("--server_name=s{index}"),
                 "--cluster_name=test".into(),
+                // Or a node would find its way round its proxy.
+                "--no_advertise".into(),
                 format!("--cluster={own}"),
                 format!("--routes={}", routes.join(",")),
             ],

@@ -65,11 +65,6 @@ impl Weir {
         self
     }
 
-    pub fn stdout(mut self, output: impl Into<Stdio>) -> Self {
-        self.command.stdout(output);
-        self
-    }
-
     pub fn spawn(mut self) -> Process {
         Process { tethered: Tethered::spawn(&mut self.command).unwrap(), files: self.files }
     }

@@ -33,6 +33,15 @@ impl Run {
         humantime::parse_rfc3339(self.header("Weir-Admitted-At").expect("a run")).unwrap()
     }
 
+    /// By the server's clock, for a message that was read from a stream.
+    pub fn stored_at(&self) -> SystemTime {
+        let acknowledge_to = self.0.reply.as_ref().expect("a stored message");
+        let tokens = Vec::from_iter(acknowledge_to.split('.'));
+        // Newer servers may put a domain and an account in front.
+        let nanos = tokens[if tokens.len() == 9 { 7 } else { 9 }];
+        SystemTime::UNIX_EPOCH + Duration::from_nanos(nanos.parse().unwrap())
+    }
+
     pub(super) async fn read_all(stream: &Stream) -> Result<Vec<Self>> {
         let consumer = stream.create_consumer(OrderedConfig::default()).await?;
         let mut messages = consumer.messages().await?;
