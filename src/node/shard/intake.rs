@@ -93,11 +93,7 @@ impl Follower {
             while let Some(stored) =
                 self.context.nats.get(Stream::Intake, Select::Next(&subject, self.last + 1)).await
             {
-                let batch: Batch = codec::decode(&stored.body)?;
-                if batch.previous != self.last {
-                    tracing::error!(subject, after = self.last, "batches of runs were deleted");
-                }
-                self.deliver(stored.seq, batch).await;
+                self.deliver(stored.seq, codec::decode(&stored.body)?).await;
             }
             while let Ok(Some(repeat)) = timeout(POLL, self.repeats.next()).await
                 && self.follow_on(&repeat).await

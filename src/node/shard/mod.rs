@@ -142,7 +142,7 @@ impl Duty for Shard {
         let answers = self.answer_questions().await?;
         self.do_chores().await?;
         let quota = self.context.quota.get();
-        self.take_in(quota)?;
+        self.take_in(quota).await?;
         let now = self.now();
         self.round(quota, self.state.is_unsettled() && self.settle_at <= now).await?;
         self.desk.send(answers).await;
@@ -190,9 +190,15 @@ impl Shard {
 
     /// Takes in about as many runs as a round can send, so that most leave while their bodies are
     /// at hand and the rest of a flood waits in JetStream.
-    fn take_in(&mut self, quota: u32) -> Result<(), Halt> {
+    async fn take_in(&mut self, quota: u32) -> Result<(), Halt> {
         self.intake.grant(quota);
         while let Some((seq, batch)) = self.intake.take(self.config_seq)? {
+            let after = self.state.marks.intake.seq;
+            if batch.previous != after {
+                // A successor removes the batches that it has finished with.
+                self.journal.prove().await?;
+                tracing::error!(shard = %self.id, after, "batches of runs were deleted");
+            }
             for (index, entry) in (0..).zip(&batch.entries) {
                 let (rank, weight) = entry.rank_and_weight();
                 let run = Run {
