@@ -58,6 +58,8 @@ impl Duty for PoolHolder {
             }
         };
         journal.read(redo).await?;
+        #[cfg(test)]
+        context.sabotage.after_replay(&mut pool);
         pool.open();
         // Read after the claim, it is no older than the last owner's.
         let config = context.refresh_config().await?;

@@ -25,6 +25,7 @@ mod http;
 mod identities;
 mod inspect;
 mod layers;
+mod limits;
 mod local_server;
 mod manual;
 mod policies;

@@ -103,3 +103,18 @@ async fn a_bad_line_is_named_with_its_cause() {
         assert_contains(&refusal, cause);
     }
 }
+
+#[tokio::test]
+async fn named_limits_are_shared_and_slots_end_with_their_attempts() {
+    let config = r#"
+        functions.f.limits = ["api"]
+        functions.g = { limits = ["api", "slot"], worker = {} }
+        limits.api = { limit = 1, period = "1d" }
+        limits.slot = { algorithm = "concurrency", limit = 1, timeout = "9d" }"#;
+    let events = r#"{"function": "f", "count": 2}
+        {"at": "1h", "function": "g", "count": 2, "takes": "5s"}"#;
+    let days = [0.0, 1.0, 2.0, 3.0].map(|day| day * 86_400.0);
+    assert_eq!(starts(&report(config, events).await), json!(days));
+    let quick = config.replace(r#"period = "1d""#, r#"period = "1s""#);
+    assert_eq!(starts(&report(&quick, events).await), json!([0.0, 1.0, 3600.0, 3605.0]));
+}

@@ -1,5 +1,6 @@
 mod cases;
 mod fairness;
+mod journal;
 mod models;
 
 use std::sync::Arc;

@@ -3,6 +3,7 @@
 mod cases;
 mod cluster;
 mod doubts;
+mod limits;
 mod log;
 mod recovery;
 mod sabotage;

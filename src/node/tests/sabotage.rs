@@ -2,6 +2,7 @@
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+use crate::limits::Pool;
 use crate::model::Time;
 use crate::throttle::{Control, ShardState};
 
@@ -9,11 +10,17 @@ use crate::throttle::{Control, ShardState};
 pub struct Sabotage {
     pub key: Trap,
     pub shard: Trap,
-    /// Every shard that this node recovers starts with full buckets.
+    /// Every shard and pool that this node recovers starts with full buckets.
     pub forgets_buckets: AtomicBool,
 }
 
 impl Sabotage {
+    pub fn after_replay(&self, pool: &mut Pool) {
+        if self.forgets_buckets.load(Relaxed) {
+            *pool = Pool::default();
+        }
+    }
+
     pub fn after_recovery(&self, state: &mut ShardState, now: Time) {
         if self.forgets_buckets.load(Relaxed) {
             for function in Vec::from_iter(state.totals().map(|(name, _)| name.clone())) {

@@ -1,4 +1,5 @@
-//! Holds what reached the streams and the workers to G1, G2, G4 and G5, by the server's clock.
+//! Holds what reached the streams and the workers to G1, G2, G4, G5 and the named limits, by the
+//! server's clock.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
@@ -6,6 +7,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
+use super::limits::{self, Grant, LONGEST_LAPSE};
 use super::plan::number_in;
 use super::story::Story;
 use crate::model::{Headers, RunId, Time};
@@ -21,6 +23,7 @@ const LONGEST_TRANSIT: Duration = Duration::from_millis(500);
 pub enum Promise {
     NothingLost,
     NeverTooFast,
+    WithinLimits,
     InOrder,
     Once,
     Drains,
@@ -106,7 +109,13 @@ impl<'a> Evidence<'a> {
         let lost = self.missing(&[]).map(|(number, function)| {
             Promise::NothingLost.breach(format!("event {number} has no run of {function}"))
         });
-        let checks = [Self::is_whole, Self::is_once, Self::is_in_order, Self::is_never_too_fast];
+        let checks = [
+            Self::is_whole,
+            Self::is_once,
+            Self::is_in_order,
+            Self::is_never_too_fast,
+            Self::is_within_limits,
+        ];
         checks.iter().filter_map(|check| check(self).err()).chain(lost).collect()
     }
 
@@ -207,6 +216,25 @@ impl<'a> Evidence<'a> {
             *last = seen;
         }
         Ok(())
+    }
+
+    fn is_within_limits(&self) -> Result<(), Breach> {
+        let runs = self.admissions().filter(|_| self.story.plan.is_limited).filter_map(|seen| {
+            let (limit, earliest, latest) = match seen.place {
+                Place::Worker(commit) => ("window", commit - LONGEST_LAPSE, commit),
+                _ if seen.function == "daily" => ("budget", Time::ZERO, seen.at),
+                _ => return None,
+            };
+            Some(Grant { limit, earliest, latest, held_until: Time::ZERO })
+        });
+        let grants = Vec::from_iter(runs.chain(self.story.callers.grants()));
+        let last = self
+            .story
+            .configs
+            .iter()
+            .find(|(_, it)| it.pool_of(&"daily".parse().unwrap()).is_none());
+        let raised = last.map_or(Time::NEVER, |&(since, _)| since);
+        limits::judge(&grants, raised, self.story.cluster.history().clock_lag)
     }
 
     /// Of the configurations so far, since a node that is cut off may not know the latest.

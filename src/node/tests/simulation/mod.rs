@@ -6,6 +6,7 @@
 
 mod chaos;
 mod judge;
+mod limits;
 mod plan;
 mod storage;
 mod story;
@@ -98,6 +99,11 @@ fn it_fails_without_fencing() {
 #[test]
 fn it_fails_if_recovery_refills_the_buckets() {
     assert_caught(Flaw::ForgottenBuckets, &[Promise::NeverTooFast]);
+}
+
+#[test]
+fn it_fails_if_recovery_refills_the_named_limits() {
+    assert_caught(Flaw::ForgottenBuckets, &[Promise::WithinLimits]);
 }
 
 #[test]

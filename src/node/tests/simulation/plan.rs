@@ -5,6 +5,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use fastrand::Rng;
 
+use super::limits;
 use crate::model::DeadReason::{self, Expired, Failed, Overweight, Unmatched};
 use crate::model::Headers;
 use crate::store::Message;
@@ -48,11 +49,14 @@ enum Load {
     Bulky,
     /// A long line that moves fast, so that the journal needs snapshots.
     Torrent,
+    /// Most functions take named limits, and callers reserve them too.
+    Limited,
 }
 
 pub struct Plan {
     pub nodes: usize,
     pub shards: u16,
+    pub is_limited: bool,
     pub max_payload: usize,
     pub latency_ms: u64,
     pub duplicate_window: Duration,
@@ -75,6 +79,7 @@ impl Plan {
     pub fn draw(seed: u64, rng: &mut Rng) -> Self {
         let load = match seed % 40 {
             39 => Load::Torrent,
+            0..5 | 20..25 => Load::Limited,
             5..10 => Load::Bulky,
             _ => Load::Mixed,
         };
@@ -86,6 +91,7 @@ impl Plan {
         }
         match load {
             Load::Mixed => {}
+            Load::Limited => (0..5).for_each(|_| add_wave(&mut events, rng, &SLOW, 6, 20)),
             Load::Bulky => (0..8).for_each(|_| {
                 add_wave(&mut events, rng, &SLOW, 3, 2000);
                 add_wave(&mut events, rng, &TORRENT, 20, 20_000);
@@ -94,17 +100,25 @@ impl Plan {
         }
         events.sort_by_key(|event| event.after);
 
+        let is_limited = load == Load::Limited;
+        let takes = |limits: &str| {
+            if is_limited { format!("limits = [{limits}]\n") } else { String::new() }
+        };
+        let shared = takes(&format!("'rate', {{ name = 'tenant', partition = {KEY} }}"));
         let throttles = [
-            function(&PAIR, 0, &throttle(rng.u32(2..40), rng.u32(1..5), KEY)),
-            function(&PAIR, 1, ""),
-            function(&RANKED, 0, &throttle(rng.u32(10..60), rng.u32(3..12), KEY)),
-            function(&HASTY, 0, &(throttle(rng.u32(1..6), 1, KEY) + "max_wait = '1500ms'\n")),
-            function(&JOB, 0, &(throttle(rng.u32(5..50), rng.u32(1..6), KEY) + &worker(rng))),
+            function(&PAIR, 0, &throttle(rng.u32(2..40), rng.u32(1..5), KEY)) + &shared,
+            function(&PAIR, 1, &takes("'rate'")),
+            function(&RANKED, 0, &throttle(rng.u32(10..60), rng.u32(3..12), KEY)) + &shared,
+            function(&HASTY, 0, &(throttle(rng.u32(1..6), 1, KEY) + "max_wait = '1500ms'\n"))
+                + &shared,
+            function(&JOB, 0, &(throttle(rng.u32(5..50), rng.u32(1..6), KEY) + &worker(rng)))
+                + &takes("'window', 'workers'"),
             function(&TORRENT, 0, &throttle(rng.u32(600..1200), rng.u32(1..30), "''")),
         ];
         Self {
             nodes: rng.choice([1, 2, 2, 3, 3]).unwrap(),
-            shards: if load == Load::Mixed { rng.u16(1..=4) } else { 1 },
+            is_limited,
+            shards: if load == Load::Mixed || is_limited { rng.u16(1..=4) } else { 1 },
             max_payload: rng.choice([32 << 10, 1 << 20]).unwrap(),
             latency_ms: rng.choice([1, 2, 5, 15]).unwrap(),
             duplicate_window: Duration::from_secs(rng.choice([10, 120]).unwrap()),
@@ -116,11 +130,14 @@ impl Plan {
     pub fn config(&self, rng: &mut Rng, stage: Stage) -> String {
         let key = rng.choice([KEY, "''", "'event.headers[\"number\"]'", "'event.name'"]).unwrap();
         let daily = format!("throttle = {{ limit = 1, period = '1d', key = {KEY} }}\n");
+        let daily =
+            if self.is_limited { throttle(50, 1, KEY) + "limits = ['budget']\n" } else { daily };
         let parts = [
             self.fixed.clone(),
             function(&TUNED, 0, &throttle(rng.u32(4..20), rng.u32(1..4), key)),
             function(&SLOW, 0, &if stage == Stage::Last { throttle(50, 1, KEY) } else { daily }),
             if stage == Stage::First { String::new() } else { function(&NEW, 0, "") },
+            if self.is_limited { limits::tables(stage == Stage::Last) } else { String::new() },
             format!("[storage]\nduplicate_window = {}\n", self.duplicate_window.as_secs()),
         ];
         parts.concat()

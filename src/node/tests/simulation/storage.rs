@@ -27,7 +27,11 @@ pub fn is_reclaimed(story: &Story) -> Result<(), Breach> {
         let has_runs = |it: &&Stored| !codec::decode::<Batch>(&it.body).unwrap().entries.is_empty();
         at_most("batches", batches.iter().filter(has_runs).count(), shards)?;
     }
-    at_most("frames", nats.contents(Stream::Journal).len(), shards * MOST_FRAMES)?;
+    at_most(
+        "frames",
+        nats.contents(Stream::Journal).len(),
+        (shards + 2 * usize::from(plan.is_limited)) * MOST_FRAMES,
+    )?;
     if waiting == 0 && plan.duplicate_window.as_secs() <= WINDOW_WAITED_OUT_SECS {
         at_most("events", nats.contents(Stream::Events).len(), 0)?;
     }

@@ -10,6 +10,7 @@ use tokio::time::{Instant, sleep_until};
 
 use super::chaos::{Chaos, Fault, WORKERS};
 use super::judge::{Breach, Evidence, Promise};
+use super::limits::Callers;
 use super::plan::{Plan, SLOW, Stage};
 use super::storage;
 use super::workers::{Finished, Worker};
@@ -50,6 +51,7 @@ pub struct Story {
     pub cluster: Cluster,
     pub workers: BTreeMap<usize, Worker>,
     pub finished: Finished,
+    pub callers: Callers,
     /// Each configuration, from the moment when a node was first started with it.
     pub configs: Vec<(Time, Arc<Config>)>,
     /// For each event, its sequence if JetStream acknowledged it.
@@ -72,6 +74,7 @@ pub async fn tell(seed: u64, flaw: Option<Flaw>) -> Report {
     let output =
         ([Stream::Runs, Stream::Dead].map(|it| nats.contents(it)).concat(), nats.overheard());
     story.count("runs and dead letters", output.0.len());
+    story.count("limits granted to callers", story.callers.grants().len());
     story.count("requests to workers", output.1.len());
     story.count("seeds with a snapshot", storage::has_snapshot(&story).into());
     Report { breaches, counts: story.counts, log: log::lines(), output }
@@ -97,10 +100,12 @@ impl Story {
         (0..nodes).for_each(|node| cluster.start(node));
 
         let configs = vec![(Time::ZERO, cluster.file.config.clone())];
+        let callers = plan.is_limited.then(|| Callers::start(&cluster.nats, shards, &mut rng));
+        let callers = callers.unwrap_or_default();
         let (workers, finished, acknowledged) = Default::default();
         let counts = Fault::ALL.iter().map(|fault| (format!("faults: {fault:?}"), 0)).collect();
         let mut story =
-            Self { plan, rng, cluster, workers, finished, configs, acknowledged, counts };
+            Self { plan, rng, cluster, workers, finished, callers, configs, acknowledged, counts };
         (0..WORKERS).for_each(|number| story.start_worker(number));
         story
     }

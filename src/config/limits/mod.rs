@@ -141,3 +141,6 @@ fn tier(table: &Table, base: Quota) -> Result<Option<Quota>, Problem> {
         }
     }
 }
+
+#[cfg(test)]
+mod tests;

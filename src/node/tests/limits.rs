@@ -1,0 +1,296 @@
+//! Runs, workers and callers under named limits.
+
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use serde_json::{Value, json};
+use tokio::time::{sleep, timeout};
+
+use super::cluster::{Cluster, assert_spaced, names, within};
+use crate::api::Api;
+use crate::model::Time;
+use crate::protocol::Stream;
+use crate::store::{Listener, Message, Store};
+
+const SECOND: Duration = Duration::from_secs(1);
+const KEYED: &str =
+    "throttle = { limit = 1000000, period = 1, burst = 1000, key = 'event.data.key' }";
+
+/// The function `f`, with these fields and limits, and the body of a `[limits]` table.
+fn config(fields: &str, takes: &str, limits: &str) -> String {
+    format!("[functions.f]\n{KEYED}\n{fields}\nlimits = [{takes}]\n[limits]\n{limits}\n")
+}
+
+fn window(limit: u64, more: &str) -> String {
+    format!("a = {{ algorithm = 'sliding-window', limit = {limit}, period = '1h' {more} }}")
+}
+
+impl Cluster {
+    async fn call(&self, verb: &str, request: Value) -> Value {
+        let api = Api::new(self.nodes.values().next().unwrap().context().unwrap().clone());
+        let reply = api.answer(verb, request.to_string().as_bytes()).await;
+        serde_json::from_slice(&reply.unwrap_or_else(|error| error.body())).unwrap()
+    }
+
+    async fn submit(&self, data: Value) -> Value {
+        self.call("submit", json!({ "function": "f", "data": data })).await
+    }
+
+    async fn remaining(&self, limit: &str) -> Value {
+        self.call("status", json!({ "limit": limit, "partition": "" })).await["remaining"].take()
+    }
+
+    /// The keys of the admitted runs and their times, once there are `count`.
+    async fn admitted(&self, count: usize) -> Vec<(String, Time)> {
+        let probe = async || {
+            Some(self.nats.contents(Stream::Runs)).filter(|it| it.len() >= count).ok_or(())
+        };
+        let runs = within(200 * SECOND, SECOND, probe).await.expect("more runs");
+        runs.iter()
+            .map(|run| (run.headers.get("Weir-Key").unwrap_or_default().into(), run.at))
+            .collect()
+    }
+
+    fn dead(&self) -> Vec<String> {
+        self.nats.contents(Stream::Dead).into_iter().map(|letter| letter.subject).collect()
+    }
+
+    async fn worker(&self) -> Listener {
+        self.client.listen("weir.work.f", None).await.unwrap()
+    }
+
+    async fn reply(&self, request: &Message, headers: &[(&str, &str)]) {
+        let reply = Message::new(request.reply.clone().unwrap(), "");
+        let headers = headers.iter().copied().collect();
+        self.client.publish(vec![Message { headers, ..reply }]).await.unwrap();
+    }
+}
+
+async fn next_within(seconds: u32, worker: &mut Listener) -> Option<Message> {
+    timeout(seconds * SECOND, worker.next()).await.ok().flatten()
+}
+
+#[tokio::test(start_paused = true)]
+async fn keys_on_several_nodes_take_turns_at_a_shared_rate_and_priority_goes_first() {
+    let toml = config(
+        "priority = 'event.data.key == \"vip\" ? 1 : 0'",
+        "'a'",
+        "a = { limit = 1, period = 1 }",
+    );
+    let cluster = Cluster::ready(&toml, 3).await;
+    cluster.send("f", "flood", 0..50).await;
+    sleep(SECOND / 2).await;
+    for key in ["x", "y", "vip"] {
+        cluster.send("f", key, 0..2).await;
+        sleep(SECOND / 10).await;
+    }
+    let (keys, times): (Vec<_>, Vec<_>) = cluster.admitted(56).await.into_iter().unzip();
+    assert_eq!(keys[..10], ["flood", "vip", "vip", "flood", "x", "y", "flood", "x", "y", "flood"]);
+    assert_spaced(&times, SECOND);
+}
+
+#[tokio::test(start_paused = true)]
+async fn one_key_keeps_a_fast_rate_whether_its_limit_or_its_throttle_sets_it() {
+    let (slow, fast) = ("limit = 2000, period = 1", "limit = 100000, period = 1, burst = 1000");
+    for (throttle, limit) in [(fast, slow), (slow, fast)] {
+        let toml = format!(
+            "functions.f = {{ throttle = {{ {throttle} }}, limits = ['a'] }}\nlimits.a = {{ {limit} }}"
+        );
+        let cluster = Cluster::ready(&toml, 1).await;
+        cluster.send("f", "k", 0..4001).await;
+        let starts = cluster.starts("k", 4001).await;
+        let took = starts[4000].since(starts[0]).as_millis();
+        assert!((1975..=2010).contains(&took), "{took} ms under {throttle}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn weights_at_the_door_are_rejected_with_their_blocker() {
+    let limit = "a = { algorithm = 'fixed-window', align = 'first-use', limit = 10, period = 60 }";
+    let toml = config("over_limit = 'reject'", "{ name = 'a', weight = 'event.data.w' }", limit);
+    let cluster = Cluster::ready(&toml, 2).await;
+    for (weight, state) in [(7, "admitted"), (4, "rejected"), (3, "admitted")] {
+        assert_eq!(cluster.submit(json!({ "w": weight })).await["state"], state);
+    }
+    let blocker = cluster.submit(json!({ "w": 1 })).await["blockers"][0].take();
+    assert_eq!((&blocker["code"], &blocker["name"]), (&json!("limit_reached"), &json!("a")));
+    let wait =
+        Time::parse(blocker["retry_at"].as_str().unwrap()).unwrap().since(cluster.nats.now());
+    assert!(wait > 55 * SECOND && wait <= 60 * SECOND, "{wait:?}");
+    assert_eq!(cluster.submit(json!({ "w": 11 })).await["error"]["code"], 400);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_waiting_run_names_its_limit_and_those_that_never_start_spend_nothing() {
+    let takes = "'a', { name = 'own', partition = 'event.data.key' }";
+    let limits = format!("{}\nown = {{ limit = 1, period = '1h' }}", window(10, ""));
+    let cluster = Cluster::ready(&config("max_wait = 5\nmax_waiting = 3", takes, &limits), 2).await;
+    cluster.send("f", "ann", 0..5).await;
+    sleep(SECOND).await;
+    let head =
+        cluster.call("list", json!({ "function": "f", "key": "ann" })).await["runs"][0].take();
+    assert_eq!(
+        (&head["blockers"][0]["name"], &head["blockers"][0]["partition"]),
+        (&json!("own"), &json!("ann"))
+    );
+    assert_eq!(
+        (&head["first_blockers"][0]["code"], &head["estimate"]),
+        (&json!("limit_reached"), &json!(true))
+    );
+    cluster.call("cancel", json!({ "run_id": head["run_id"] })).await;
+    assert_eq!(cluster.submit(json!({ "key": "bob" })).await["state"], "admitted");
+    sleep(5 * SECOND).await;
+    assert_eq!(
+        cluster.dead(),
+        ["overflow", "cancelled", "expired", "expired"].map(|it| format!("weir.dead.{it}"))
+    );
+    let status = cluster.call("status", json!({ "limit": "a" })).await;
+    assert_eq!((&status["waiting"], &status["functions"]), (&json!(0), &json!(["f"])));
+    assert_eq!(cluster.remaining("a").await, 8);
+}
+
+#[tokio::test(start_paused = true)]
+async fn new_limits_govern_waiting_runs_and_an_overweight_one_lets_the_line_move_on() {
+    let cluster = Cluster::ready(&config("", "", ""), 2).await;
+    cluster.call("pause", json!({ "function": "f" })).await;
+    cluster.send("f", "k", 0..4).await;
+    let takes = "{ name = 'a', weight = 'event.data.n == 1 ? 3 : 1' }";
+    cluster.call("apply", json!({ "toml": config("", takes, &window(2, "")) })).await;
+    cluster.call("resume", json!({ "function": "f" })).await;
+    sleep(10 * SECOND).await;
+    assert_eq!(
+        (cluster.admitted(0).await.len(), cluster.dead()),
+        (2, vec!["weir.dead.overweight".into()])
+    );
+    cluster.call("apply", json!({ "toml": config("", "", "") })).await;
+    cluster.admitted(3).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_slot_is_held_through_progress_and_failover_and_usage_settles() {
+    let limits = format!(
+        "{}\nslot = {{ algorithm = 'concurrency', limit = 1, timeout = 20 }}",
+        window(100, ", overage = 'debt'")
+    );
+    let toml = config("worker = {}", "'slot', { name = 'a', weight = 30 }", &limits);
+    let mut cluster = Cluster::ready(&toml, 1).await;
+    cluster.send("f", "x", 0..1).await;
+    cluster.send("f", "y", 0..1).await;
+    sleep(10 * SECOND).await;
+    cluster.call("pause", json!({ "function": "f" })).await;
+    sleep(SECOND).await;
+    assert_eq!(cluster.remaining("a").await, 100, "without workers nothing is spent");
+    cluster.call("resume", json!({ "function": "f" })).await;
+
+    let mut worker = cluster.worker().await;
+    let first = next_within(2, &mut worker).await.unwrap();
+    for _ in 0..3 {
+        assert_eq!(next_within(5, &mut worker).await, None);
+        cluster.start(0);
+        assert_eq!(next_within(5, &mut worker).await, None);
+        cluster.reply(&first, &[("Weir-Progress", "1")]).await;
+    }
+    cluster.reply(&first, &[("Weir-Usage", "a=10, nope=3")]).await;
+    let second = next_within(1, &mut worker).await.unwrap();
+    assert_eq!(cluster.remaining("a").await, 60);
+    cluster.reply(&second, &[("Weir-Usage", "a=130")]).await;
+    sleep(SECOND).await;
+    cluster.start(0);
+    cluster.settle().await;
+    let status = cluster.call("status", json!({ "limit": "a", "partition": "" })).await;
+    assert_eq!((&status["remaining"], &status["debt"]), (&json!(0), &json!(40)));
+    assert_eq!(cluster.remaining("slot").await, 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_429_cools_the_limit_that_it_names_and_else_the_key() {
+    let cluster = Cluster::ready(&config("worker = {}", "'a'", &window(100, "")), 2).await;
+    let (mut worker, mut signals) = (
+        cluster.worker().await,
+        cluster.client.listen(&names().signal("unknown_limit"), None).await.unwrap(),
+    );
+    for (limit, others_wait) in [("a", true), ("nope", false)] {
+        cluster.send("f", "x", 0..1).await;
+        let refusal =
+            [("Nats-Service-Error-Code", "429"), ("Retry-After", "10"), ("Weir-Limit", limit)];
+        cluster.reply(&next_within(1, &mut worker).await.unwrap(), &refusal).await;
+        sleep(SECOND).await;
+        cluster.send("f", "y", 0..1).await;
+        for (seconds, count) in [(8, usize::from(!others_wait)), (2, 1 + usize::from(others_wait))]
+        {
+            let requests: Vec<_> =
+                worker.by_ref().take_until(sleep(seconds * SECOND)).collect().await;
+            assert_eq!(requests.len(), count, "{limit}");
+            for request in requests {
+                assert_eq!(request.headers.get("Weir-Attempt"), Some("1"));
+                cluster.reply(&request, &[]).await;
+            }
+        }
+    }
+    assert!(String::from_utf8_lossy(&signals.next().await.unwrap().body).contains("nope"));
+}
+
+#[tokio::test(start_paused = true)]
+async fn many_keys_get_through_a_narrow_gate_and_spend_one_unit_each() {
+    let cluster =
+        Cluster::ready(&config("worker = { max_in_flight = 2 }", "'a'", &window(1000, "")), 1)
+            .await;
+    let mut worker = cluster.worker().await;
+    for key in 0..300 {
+        cluster.send("f", &key.to_string(), 0..1).await;
+    }
+    for _ in 0..300 {
+        let request = next_within(1, &mut worker).await.expect("no stall");
+        sleep(SECOND / 100).await;
+        cluster.reply(&request, &[]).await;
+    }
+    sleep(SECOND).await;
+    assert_eq!(cluster.remaining("a").await, 700);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_subscriber_frees_the_slot_of_a_run_by_its_id() {
+    let cluster =
+        Cluster::ready(&config("", "'slot'", "slot = { algorithm = 'concurrency', limit = 1 }"), 1)
+            .await;
+    let [first, second] = [cluster.submit(json!({})).await, cluster.submit(json!({})).await];
+    assert_eq!(
+        (&first["state"], &second["blockers"][0]["code"]),
+        (&json!("admitted"), &json!("concurrency"))
+    );
+    assert_eq!(
+        cluster.call("complete", json!({ "lease_id": first["run_id"] })).await["state"],
+        "completed"
+    );
+    sleep(SECOND).await;
+    assert_eq!(cluster.admitted(0).await.len(), 2);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_batch_is_decided_in_order_and_a_bad_request_fails_alone() {
+    let other = "b = { limit = 1, period = 60, pool = 'other' }";
+    let cluster = Cluster::ready(&format!("[limits]\n{}\n{other}", window(5, "")), 2).await;
+    let need =
+        |name, weight: Value| json!({ "requirements": [{ "name": name, "weight": weight }] });
+    let batch = json!([
+        need("a", json!(2.5)),
+        need("nope", json!(1)),
+        need("a", json!(-1)),
+        need("a", json!(6)),
+        need("a", json!("3")),
+        need("b", json!(null)),
+        { "requirements": [{ "name": "a" }, { "name": "b" }] },
+        { "requirements": [{ "name": "b" }], "wait": "90s" },
+    ]);
+    let replies = cluster.call("reserve", batch).await;
+    let outcome = |it: &Value| it.get("allowed").unwrap_or(&it["error"]["code"]).clone();
+    let outcomes = Value::from_iter(replies.as_array().unwrap().iter().map(outcome));
+    assert_eq!(outcomes, json!([true, 404, 400, 422, false, true, 400, true]));
+    let leases = json!([{ "lease_id": replies[0]["lease_id"] }, { "lease_id": "x" }, { "lease_id": "x", "pool": "no" }]);
+    let states = cluster.call("release", leases).await;
+    assert_eq!(
+        [&states[0]["state"], &states[1]["state"], &states[2]["error"]["code"]],
+        [&json!("released"), &json!("unknown"), &json!(404)]
+    );
+    assert_eq!(cluster.remaining("a").await, 5);
+}

@@ -1,0 +1,160 @@
+//! Callers that reserve named limits through the storm, and the verdict on those limits.
+
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use fastrand::Rng;
+use serde::de::DeserializeOwned;
+use tokio::time::sleep;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::judge::{Breach, Promise};
+use crate::cluster::{Seat, ShardId};
+use crate::limits::{BucketId, Claim, Decision, Demand, Holder, Refusal, Settled, Settlement};
+use crate::model::{Key, PoolName, Time};
+use crate::protocol::codec;
+use crate::protocol::peer::SeatRequest;
+use crate::protocol::pool::{PoolAsk, PoolQuestion};
+use crate::store::memory::{MemoryNats, MemoryStore};
+use crate::store::{Message, Store};
+
+/// What callers and the runs of `daily` share, until the last configuration.
+const BUDGET: usize = 25;
+/// What callers and the attempts of `work` share in any span of `WINDOW_PERIOD`.
+const WINDOW: usize = 40;
+const WINDOW_PERIOD: Duration = Duration::from_secs(4);
+const SLOTS: usize = 2;
+const SLOT_TIMEOUT: Duration = Duration::from_secs(3);
+const CALLERS: usize = 4;
+const CALLS: usize = 12;
+/// The longest that a run can be committed after its grant.
+pub const LONGEST_LAPSE: Duration = Duration::from_millis(1600);
+
+/// A slot that a worker's attempt leaks outlasts the story's patience.
+pub fn tables(is_last: bool) -> String {
+    let (budget, period, timeout) =
+        (if is_last { 100_000 } else { BUDGET }, WINDOW_PERIOD.as_secs(), SLOT_TIMEOUT.as_secs());
+    format!(
+        "[limits]
+         budget = {{ algorithm = 'fixed-window', align = 'first-use', limit = {budget}, period = '1d' }}
+         window = {{ algorithm = 'sliding-window', limit = {WINDOW}, period = {period} }}
+         slots = {{ algorithm = 'concurrency', limit = {SLOTS}, timeout = {timeout} }}
+         workers = {{ algorithm = 'concurrency', limit = 5 }}
+         rate = {{ limit = 60, period = 1, pool = 'other' }}
+         tenant = {{ algorithm = 'token-bucket', limit = 20, period = 1, pool = 'other' }}\n"
+    )
+}
+
+/// Something that was certainly charged between two moments.
+#[derive(Clone, Copy, Debug)]
+pub struct Grant {
+    pub limit: &'static str,
+    pub earliest: Time,
+    pub latest: Time,
+    /// A slot was certainly held until then.
+    pub held_until: Time,
+}
+
+/// Dropping it stops them.
+#[derive(Default)]
+pub struct Callers {
+    grants: Arc<Mutex<Vec<Grant>>>,
+    _tasks: Vec<AbortOnDropHandle<()>>,
+}
+
+impl Callers {
+    pub fn start(nats: &MemoryNats, shards: u16, rng: &mut Rng) -> Self {
+        let (grants, seat) =
+            (Arc::default(), Seat::Pool(ShardId::of_pool(&PoolName::default(), shards)));
+        let start = |number| {
+            let caller = Caller {
+                nats: nats.clone(),
+                store: nats.connect(),
+                seat,
+                grants: Arc::clone(&grants),
+            };
+            AbortOnDropHandle::new(tokio::spawn(caller.run(number, rng.fork())))
+        };
+        Self { _tasks: (0..CALLERS).map(start).collect(), grants }
+    }
+
+    pub fn grants(&self) -> Vec<Grant> {
+        self.grants.lock().unwrap().clone()
+    }
+}
+
+struct Caller {
+    nats: MemoryNats,
+    store: MemoryStore,
+    seat: Seat,
+    grants: Arc<Mutex<Vec<Grant>>>,
+}
+
+impl Caller {
+    async fn run(self, number: usize, mut rng: Rng) {
+        for call in 0..CALLS {
+            let limits =
+                rng.choice([&["budget", "slots"][..], &["window", "slots"], &["window"]]).unwrap();
+            let bucket =
+                |limit: &str| BucketId { limit: limit.parse().unwrap(), partition: Key::empty() };
+            let demands = limits.iter().map(|it| Demand {
+                bucket: bucket(it),
+                tier: Key::empty(),
+                weight: 1,
+            });
+            let (lease, earliest) = (format!("{number}-{call}").parse().unwrap(), self.nats.now());
+            let claim =
+                Claim { lease, holder: Holder::Caller, priority: 0, demands: demands.collect() };
+            let deadline = earliest + Duration::from_millis(rng.u64(..600));
+            let decision: Result<Decision, Refusal> =
+                self.ask(PoolQuestion::Wait { claim: claim.clone(), deadline }).await;
+            let latest = self.nats.now();
+            sleep(Duration::from_millis(rng.u64(..400))).await;
+            if decision.unwrap().is_allowed() {
+                let held_until = self.nats.now().min(earliest + SLOT_TIMEOUT);
+                let grants =
+                    limits.iter().map(|&limit| Grant { limit, earliest, latest, held_until });
+                self.grants.lock().unwrap().extend(grants);
+                let completion = (claim.lease, Settlement::Complete(Default::default()));
+                let _: Vec<Settled> = self.ask(PoolQuestion::Settle(vec![completion])).await;
+            }
+        }
+    }
+
+    /// Repeats the question until it is answered.
+    async fn ask<Answer: DeserializeOwned>(&self, question: PoolQuestion) -> Answer {
+        let ask = codec::encode(&SeatRequest::Ask(PoolAsk { config_seq: 0, question }));
+        let request = Message::new(self.store.names().seat(self.seat), ask);
+        loop {
+            if let Ok(reply) = self.store.request(request.clone(), Duration::from_secs(1)).await {
+                return codec::decode(&reply.body).unwrap();
+            }
+            sleep(Duration::from_millis(100)).await;
+        }
+    }
+}
+
+/// `raised` is when the budget was raised, and `skew` how far the nodes' clocks may be off.
+pub fn judge(grants: &[Grant], raised: Time, skew: Duration) -> Result<(), Breach> {
+    let of = |limit| grants.iter().filter(move |grant| grant.limit == limit);
+    let at_most =
+        |limit, most, found, at| match found <= most {
+            true => Ok(()),
+            false => Err(Promise::WithinLimits
+                .breach(format!("`{limit}` granted {found} of {most} at {at}"))),
+        };
+    at_most("budget", BUDGET, of("budget").filter(|it| it.latest < raised).count(), raised)?;
+    for Grant { earliest: start, .. } in of("window") {
+        let inside =
+            |it: &&Grant| it.earliest >= *start && it.latest + skew < *start + WINDOW_PERIOD;
+        at_most("window", WINDOW, of("window").filter(inside).count(), *start)?;
+    }
+    of("slots").try_for_each(|&Grant { latest: at, .. }| {
+        at_most(
+            "slots",
+            SLOTS,
+            of("slots").filter(|it| it.latest <= at && at + skew < it.held_until).count(),
+            at,
+        )
+    })
+}
