@@ -1,6 +1,7 @@
 //! The workloads. A new one is a function, and an entry in [`WORKLOADS`].
 
 mod latency;
+mod limits;
 mod overload;
 mod pacing;
 mod steady;
@@ -59,6 +60,18 @@ const WORKLOADS: &[Workload] = &[
         about: "throughput on streams with three replicas",
         groups: &["timing"],
         run: |lab| throughput::three_replicas(lab).boxed_local(),
+    },
+    Workload {
+        name: "limits",
+        about: "throughput under three shared named limits that do not bite",
+        groups: &["timing"],
+        run: |lab| limits::runs(lab).boxed_local(),
+    },
+    Workload {
+        name: "reservations",
+        about: "durable reservations of three limits each, in batches of 250",
+        groups: &["timing"],
+        run: |lab| limits::reservations(lab).boxed_local(),
     },
     Workload {
         name: "latency",

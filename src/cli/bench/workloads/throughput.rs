@@ -10,7 +10,7 @@ use crate::cli::bench::stage::{Stage, Topology};
 use crate::cli::bench::traffic::{self, FLOW, UNREACHED_LIMIT, function};
 use crate::cli::bench::usage::Usage;
 
-const EVENTS: u64 = 100_000;
+pub const EVENTS: u64 = 100_000;
 /// Sent before the clock starts, so that it times a steady flow.
 const WARM_UP_EVENTS: u64 = 5000;
 
@@ -59,8 +59,8 @@ pub async fn three_replicas(lab: &Lab) -> Result<Figures> {
     Race { topology, least_percent: 60.0, ..Race::default() }.run(lab).await
 }
 
-struct Lap {
-    time: Duration,
+pub struct Lap {
+    pub time: Duration,
     cpu: Option<Duration>,
     server_cpu: Option<Duration>,
 }
@@ -104,7 +104,7 @@ impl Race {
         Ok(figures)
     }
 
-    async fn lap(
+    pub async fn lap(
         &self,
         lab: &Lab,
         of: &'static str,
