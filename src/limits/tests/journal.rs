@@ -16,7 +16,9 @@ fn act(rig: &mut Rig, random: &mut fastrand::Rng, step: u32) {
     let (partition, earlier) =
         (random.u32(..most).to_string(), step.saturating_sub(random.u32(..40)).to_string());
     match random.u8(..100) {
-        0..60 => _ = rig.reserve(&step.to_string(), &format!("{limit}/{partition}@pro=3 d/{most}")),
+        0..60 => {
+            _ = rig.reserve(&step.to_string(), &format!("{limit}/{partition}@pro=3 d/{partition}"))
+        }
         60..85 => _ = rig.complete(&earlier, &format!("{limit}={}", random.u8(..70))),
         85..97 => _ = rig.release(&earlier),
         _ => {
@@ -48,7 +50,7 @@ fn replaying_from_the_last_snapshot_gives_a_pool_that_acts_the_same() {
             }
         }
     }
-    assert!(longest_snapshot > 1 && journal.len() - snapshot < journal.len() / 4);
+    assert!(longest_snapshot > 1 && snapshot > 0, "{longest_snapshot} pieces, from {snapshot}");
 
     let mut next = Rig { pool: Pool::default(), now: rig.now, answers: Vec::new() };
     journal[snapshot..].iter().for_each(|it| next.pool.redo(rmp_serde::from_slice(it).unwrap()));

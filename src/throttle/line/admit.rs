@@ -304,7 +304,7 @@ impl Line {
             self.ask(&head, turn, effects);
             self.limit_blockers(turn.now).next()?
         } else {
-            self.use_pass(&head);
+            self.use_pass(&head, turn.now);
             self.start(head, turn, effects);
             return Some(head.run.cost());
         };

@@ -1,13 +1,15 @@
 //! A line's side of the named limits: it asks for passes, and starts a run only on its pass.
 
 use std::collections::VecDeque;
+use std::time::Duration;
 
 use super::{Effects, Line};
 use crate::model::{Blocker, DeadReason, OverLimit, Time};
 use crate::throttle::{Rules, Run, SLACK, Ticket, Turn};
 
-/// A line asks for twice as many runs as it has just started, and for at least this many.
-const LEAST_ASKED: u32 = 4;
+/// A line asks for twice as many runs as it has lately started, and for at least this many.
+const LEAST_ASKED: u32 = 8;
+const HALF_LIFE: Duration = Duration::from_millis(25);
 
 /// What the named limits have to say to a line.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -33,8 +35,9 @@ pub(super) struct Asking {
     awaited: Option<u64>,
     blocked: Option<(u64, Vec<Blocker>)>,
     passes: VecDeque<(u64, Time)>,
-    /// Passes used since the line last asked.
+    /// Passes used, halved for each half-life up to `used_at`.
     used: u32,
+    used_at: Time,
 }
 
 impl Line {
@@ -71,9 +74,13 @@ impl Line {
         passes.any(|&(seq, lapses)| seq == head.run.seq && now < lapses)
     }
 
-    pub(super) fn use_pass(&mut self, head: &Ticket) {
+    pub(super) fn use_pass(&mut self, head: &Ticket, now: Time) {
         if let Some(asking) = &mut self.asking {
             asking.passes.retain(|&(seq, _)| seq != head.run.seq);
+            let half_lives = now.since(asking.used_at).as_nanos() / HALF_LIFE.as_nanos();
+            if half_lives > 0 {
+                (asking.used, asking.used_at) = (asking.used >> half_lives.min(31), now);
+            }
             asking.used += 1;
         }
     }
@@ -107,7 +114,7 @@ impl Line {
         // Asking for a run again ends its earlier grant.
         asking.passes.clear();
         let appetite = match rules.policy.over_limit {
-            OverLimit::Delay => (2 * std::mem::take(&mut asking.used)).max(LEAST_ASKED),
+            OverLimit::Delay => asking.used.saturating_mul(2).max(LEAST_ASKED),
             OverLimit::Reject => quota,
         };
         let concurrency = rules.policy.worker.and_then(|worker| worker.concurrency);
