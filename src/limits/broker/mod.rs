@@ -66,9 +66,14 @@ impl Broker {
         self.links.values_mut().for_each(Link::close);
         self.forget_asks(|_| true, state);
         self.links.retain(|seat, _| seats.contains(seat));
+        self.passes.retain(|_, pass| seats.contains(&pass.seat));
         for &seat in seats {
             self.links.entry(seat).or_insert_with(|| Link::new(self.shard, self.epoch));
         }
+    }
+
+    pub fn has_no_pools(&self) -> bool {
+        self.links.is_empty()
     }
 
     /// The runs that lines want to ask for, but for those that they have asked for already.

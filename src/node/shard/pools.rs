@@ -144,6 +144,9 @@ impl Shard {
     /// Ends a round that began at `began`: asks for the limits of the lines' next runs.
     pub(super) async fn talk_to_pools(&mut self, began: Time) -> Result<(), Halt> {
         let asked = self.pools.broker.take_asked(&mut self.state);
+        if self.pools.broker.has_no_pools() {
+            return Ok(());
+        }
         let tickets = asked.iter().flat_map(|(_, tickets)| tickets);
         let bodies = Vec::from_iter(tickets.map(|ticket| ticket.run.body));
         let mut loads = self.bodies.load_these(bodies).await?.into_iter();
