@@ -7,7 +7,7 @@ use utoipa::ToSchema;
 
 use super::Pool;
 use super::queues::Queues;
-use crate::limits::bucket::Holds;
+use crate::limits::bucket::{Bucket, Holds};
 use crate::limits::{BucketId, Demand, Limits, Refusal};
 use crate::model::{Blocker, BlockerCode, Key, LimitName, Time};
 use crate::throttle::Control;
@@ -94,6 +94,10 @@ impl Pool {
         let mut holds = self.holds.get(name).copied().unwrap_or_default();
         for id in &chosen {
             let bucket = self.buckets.get_or_add(id, quota, self.now);
+            if bucket.is_blank(self.now) {
+                // The same as if it had been forgotten by now.
+                *bucket = Bucket::new(quota, Key::empty());
+            }
             apply(&mut bucket.holds);
             if control == Control::Reset {
                 bucket.reset();
@@ -108,7 +112,7 @@ impl Pool {
     /// Without a tier, as the partition's latest claim found it.
     pub fn status(&self, id: &BucketId, tier: Option<&Key>) -> Result<PartitionStatus, Refusal> {
         self.limits.get(&id.limit)?;
-        let stored = self.buckets.get(id);
+        let stored = self.buckets.get(id).filter(|bucket| !bucket.is_blank(self.now));
         let tier = tier.or(stored.map(|bucket| &bucket.tier)).cloned().unwrap_or_else(Key::empty);
         let demand = [Demand { bucket: id.clone(), tier: tier.clone(), weight: 1 }];
         let obstacles = self.obstacles(&demand, Queues::last(0));

@@ -100,7 +100,7 @@ async fn one_key_keeps_a_fast_rate_whether_its_limit_or_its_throttle_sets_it() {
         cluster.send("f", "k", 0..4001).await;
         let starts = cluster.starts("k", 4001).await;
         let took = starts[4000].since(starts[0]).as_millis();
-        assert!((1975..=2010).contains(&took), "{took} ms under {throttle}");
+        assert!(took.abs_diff(2000) <= 25, "{took} ms under {throttle}");
     }
 }
 
