@@ -92,7 +92,7 @@ impl Api {
     async fn measure_lines(&self, scrape: &mut Scrape) {
         let (node, barrier) = (&self.node, Barrier::default());
         let census = node.census(node.served_shards().into_iter(), &barrier, None, 0);
-        let Ok(mut counted) = timeout(PATIENCE, census).await else { return };
+        let Ok(mut counted) = timeout(2 * PATIENCE, census).await else { return };
         let (live, now) = (node.config(), node.now());
         let mut census_of = |name| counted.findings.remove(name).unwrap_or_default().census;
         let lines = Vec::from_iter(live.config.functions.keys().map(|it| (it, census_of(it))));

@@ -1,9 +1,12 @@
 //! What a node finds out for operators, from all shards.
 
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use futures_util::future::{join_all, try_join_all};
 use serde::de::DeserializeOwned;
+use tokio::sync::{Mutex, MutexGuard};
 use tokio::time::timeout;
 
 use super::asking::Barrier;
@@ -13,7 +16,7 @@ use crate::model::{FunctionName, Key, LineId, RunId};
 use crate::protocol::inquiry::{Findings, Inquiry};
 use crate::protocol::peer::Question;
 use crate::protocol::{Checkpoint, Stream};
-use crate::throttle::{Run, RunStatus, Slice};
+use crate::throttle::{Run, RunStatus, Slice, SlotId};
 
 /// A shard that is further behind its intake tells what it has so far.
 const CATCHING_UP: Duration = Duration::from_millis(500);
@@ -22,6 +25,17 @@ pub struct Counted {
     pub findings: Findings,
     /// A shard whose lines are missing from the findings.
     pub silent: Option<Unanswered>,
+}
+
+/// Past their first slices, shards are asked one at a time. All at once, they would fill every
+/// thread of their node, and paced keys would wait.
+#[derive(Default)]
+struct Turns(Mutex<()>);
+
+impl Turns {
+    async fn take(&self, from: SlotId) -> Option<MutexGuard<'_, ()>> {
+        if from == 0 { None } else { Some(self.0.lock().await) }
+    }
 }
 
 impl Context {
@@ -50,9 +64,11 @@ impl Context {
         let add = |total: &mut Findings, more: Findings| {
             more.into_iter().for_each(|(name, it)| total.entry(name).or_default().merge(it, top));
         };
+        let turns = &Turns::default();
         let count = |shard| async move {
             let (mut findings, mut next) = (Findings::new(), Some(0));
             while let Some(from) = next {
+                let _turn = turns.take(from).await;
                 let inquiry = Inquiry::Census { function: function.cloned(), top, from };
                 let slice: Slice<Findings> = self.inquire(shard, barrier, inquiry).await?;
                 add(&mut findings, slice.found);
@@ -77,11 +93,17 @@ impl Context {
         function: &FunctionName,
         run: RunId,
     ) -> Result<Option<(LineId, RunStatus)>, Unanswered> {
+        let (turns, is_found) = (&Turns::default(), &AtomicBool::new(false));
         let search = |shard| async move {
             let mut slice = Slice::<Option<(Key, RunStatus)>> { found: None, next: Some(0) };
             while let Some(from) = slice.next {
+                let _turn = turns.take(from).await;
+                if is_found.load(Relaxed) {
+                    break;
+                }
                 let inquiry = Inquiry::Locate { function: function.clone(), run, from };
                 slice = self.ask_shard(shard, barrier, Question::Inquire(inquiry)).await?;
+                is_found.fetch_or(slice.found.is_some(), Relaxed);
             }
             Ok(slice.found)
         };

@@ -14,6 +14,8 @@ use crate::model::{FunctionName, Key, LineId, RunId, Time};
 
 /// Few enough to look at within a timer's own lateness.
 const SLICE_LINES: SlotId = 4096;
+/// All shards are asked for their first slices together.
+const FIRST_SLICE_LINES: SlotId = 512;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Slice<T> {
@@ -106,7 +108,8 @@ impl ShardState {
         only: Option<&FunctionName>,
         from: SlotId,
     ) -> Slice<impl Iterator<Item = &Slot>> {
-        let end = from.saturating_add(SLICE_LINES).min(self.slots.end());
+        let lines = if from == 0 { FIRST_SLICE_LINES } else { SLICE_LINES };
+        let end = from.saturating_add(lines).min(self.slots.end());
         let slots = (from..end).filter_map(|number| self.slots.get(number)).filter(move |slot| {
             slot.outlook.has_runs() && only.is_none_or(|name| *name == slot.id.function)
         });

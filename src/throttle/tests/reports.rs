@@ -107,7 +107,7 @@ fn slices_add_up_to_the_whole_shard() {
         holders.push(driver.shard.locate(&f, RunId::new(at(1), last_seq, &f), start).found);
         from = slice.next;
     }
-    assert_eq!(holders, [None, None, Some(("last".into(), last_seq))]);
+    assert_eq!(holders, [None, None, None, Some(("last".into(), last_seq))]);
     assert_eq!((total.keys, total.waiting), (9002, 1 + 9000 + 6 + 8));
     assert_eq!(total.oldest, Some((at(0), "first".into())));
     let busiest = [(8, "last"), (3, "4007"), (3, "7")];
