@@ -198,15 +198,12 @@ impl Api {
     /// When the limits that block a line's head have let `ahead` runs through, if nobody else takes
     /// any. A line knows neither its runs' tiers nor their computed weights.
     fn past_limits(&self, function: &FunctionName, blockers: &[Blocker], ahead: u64) -> Time {
-        let (live, demands) =
-            (self.node.config(), self.with_function(function, Function::fixed_demands));
+        let live = self.node.config();
         let passed = |Blocker { name, retry_at, .. }: &Blocker| {
             let name = name.as_ref()?;
             let limit = live.config.limits.0.get(name).filter(|limit| limit.tiers.is_empty())?;
-            let demand =
-                demands.as_deref().into_iter().flatten().find(|it| it.bucket.limit == *name);
-            let units = ahead.saturating_mul(demand.map_or(1, |demand| demand.weight));
-            Some((*retry_at)? + limit.quota.time_for(units))
+            let weight = live.config.functions.get(function)?.constant_weight(name).unwrap_or(1);
+            Some((*retry_at)? + limit.quota.time_for(ahead, weight))
         };
         blockers.iter().filter_map(passed).max().unwrap_or(Time::ZERO)
     }

@@ -76,6 +76,12 @@ impl Function {
         self.limits.iter().any(|it| it.name == *limit)
     }
 
+    /// What a run takes of that limit, if it does not depend on the event.
+    pub fn constant_weight(&self, limit: &LimitName) -> Option<u64> {
+        let weight = &self.limits.iter().find(|it| it.name == *limit)?.weight;
+        weight.as_ref().map_or(Some(1), |weight| weight.constant()?.to_weight())
+    }
+
     /// What each run takes of the named limits, if that is the same for all and can fit.
     pub fn fixed_demands(&self) -> Option<Arc<[Demand]>> {
         self.fixed_demands.clone()

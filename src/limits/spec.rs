@@ -79,12 +79,13 @@ impl Quota {
         self.algorithm == Algorithm::Concurrency
     }
 
-    /// About how long a bucket that has just been used up takes to grant so many more.
-    pub fn time_for(&self, units: u64) -> Duration {
+    /// About how long the `nth` of equal claims waits after the first, at a bucket that is used up.
+    pub fn time_for(&self, nth: u64, weight: u64) -> Duration {
+        let windows = nth / (self.limit / weight.max(1)).max(1);
         match self.algorithm {
             Algorithm::Concurrency => Duration::ZERO,
-            drain if drain.drains() => self.longest_wait(units),
-            _ => self.period.saturating_mul((units / self.limit).try_into().unwrap_or(u32::MAX)),
+            drain if drain.drains() => self.longest_wait(nth.saturating_mul(weight)),
+            _ => self.period.saturating_mul(windows.try_into().unwrap_or(u32::MAX)),
         }
     }
 

@@ -43,7 +43,7 @@ export async function deadPage({ reason = "", before }) {
     Of: (it) => (it.function ? functionLink(it.function) : it.event && code(it.event)),
     Key: (it) => typeof it.key === "string" && code(keyName(it.key)),
     Cause: (it) => it.error,
-    Body: (it) => code(it.preview),
+    Body: (it) => html("div", { class: "preview" }, code(it.preview)),
     "": (it) => html("div", { class: "buttons" }, replay(it.sequence)),
   });
   const onchange = (/** @type {Event} */ { target }) => {
