@@ -7,7 +7,7 @@ use std::time::Duration;
 use futures_util::future::{join_all, try_join_all};
 use serde::de::DeserializeOwned;
 use tokio::sync::{Mutex, MutexGuard};
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout, timeout_at};
 
 use super::asking::Barrier;
 use super::{Context, Halt, Unanswered, documents, shard};
@@ -20,6 +20,7 @@ use crate::throttle::{Run, RunStatus, Slice, SlotId};
 
 /// A shard that is further behind its intake tells what it has so far.
 const CATCHING_UP: Duration = Duration::from_millis(500);
+const TAKING_TURNS: Duration = Duration::from_millis(1500);
 
 pub struct Counted {
     pub findings: Findings,
@@ -29,12 +30,19 @@ pub struct Counted {
 
 /// Past their first slices, shards are asked one at a time. All at once, they would fill every
 /// thread of their node, and paced keys would wait.
-#[derive(Default)]
-struct Turns(Mutex<()>);
+struct Turns {
+    turn: Mutex<()>,
+    /// Shards that are this slow are flooded, and asking them in turn would take too long.
+    until: Instant,
+}
 
 impl Turns {
+    fn new() -> Self {
+        Self { turn: Mutex::new(()), until: Instant::now() + TAKING_TURNS }
+    }
+
     async fn take(&self, from: SlotId) -> Option<MutexGuard<'_, ()>> {
-        if from == 0 { None } else { Some(self.0.lock().await) }
+        if from == 0 { None } else { timeout_at(self.until, self.turn.lock()).await.ok() }
     }
 }
 
@@ -64,12 +72,14 @@ impl Context {
         let add = |total: &mut Findings, more: Findings| {
             more.into_iter().for_each(|(name, it)| total.entry(name).or_default().merge(it, top));
         };
-        let turns = &Turns::default();
+        let (turns, no_barrier) = (&Turns::new(), &Barrier::default());
         let count = |shard| async move {
             let (mut findings, mut next) = (Findings::new(), Some(0));
             while let Some(from) = next {
                 let _turn = turns.take(from).await;
                 let inquiry = Inquiry::Census { function: function.cloned(), top, from };
+                // A shard that is behind would make every slice wait for it again.
+                let barrier = if from == 0 { barrier } else { no_barrier };
                 let slice: Slice<Findings> = self.inquire(shard, barrier, inquiry).await?;
                 add(&mut findings, slice.found);
                 next = slice.next;
@@ -93,7 +103,7 @@ impl Context {
         function: &FunctionName,
         run: RunId,
     ) -> Result<Option<(LineId, RunStatus)>, Unanswered> {
-        let (turns, is_found) = (&Turns::default(), &AtomicBool::new(false));
+        let (turns, is_found) = (&Turns::new(), &AtomicBool::new(false));
         let search = |shard| async move {
             let mut slice = Slice::<Option<(Key, RunStatus)>> { found: None, next: Some(0) };
             while let Some(from) = slice.next {
