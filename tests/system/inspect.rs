@@ -211,7 +211,7 @@ async fn a_bad_request_is_refused_with_its_cause() {
         ("list", json!({ "function": "hourly", "count": 0 }), "from 1 to 1000"),
         ("list", json!({ "function": "hourly", "after": -1 }), "a position or a run id"),
         ("explain", json!({}), "give `run_id`"),
-        ("explain", json!({ "run_id": "7ZZZZZZZZZZZZZZZZZZZZZZZZZ" }), "has had the run"),
+        ("explain", json!({ "run_id": "7ZZZZZZZZZZZZZZZZZZZZZZZZZ" }), "knows no run"),
         ("audit", json!({ "since": "lately" }), "an age such as 2h"),
         ("dead", json!({ "reason": "bored" }), "expected one of"),
     ] {
