@@ -53,7 +53,7 @@ impl Event {
     /// Adds a header, which the event's runs carry too.
     #[must_use]
     pub fn with_header(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
-        self.headers.push(name, value);
+        self.headers.push(name.into(), value);
         self
     }
 

@@ -1,14 +1,23 @@
 //! Message headers.
 
+use std::borrow::Cow;
+
 use serde::{Deserialize, Serialize};
 
 /// Names and values in order. A name may repeat, and lookups ignore its letter case.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(transparent)]
-pub struct Headers(Vec<(String, String)>);
+pub struct Headers(Vec<(Cow<'static, str>, String)>);
 
 impl Headers {
-    pub fn push(&mut self, name: impl Into<String>, value: impl Into<String>) {
+    /// A copy that takes `more` without growing.
+    pub fn with_room_for(&self, more: usize) -> Self {
+        let mut lines = Vec::with_capacity(self.0.len() + more);
+        lines.extend_from_slice(&self.0);
+        Self(lines)
+    }
+
+    pub fn push(&mut self, name: impl Into<Cow<'static, str>>, value: impl Into<String>) {
         self.0.push((name.into(), value.into()));
     }
 
@@ -32,12 +41,17 @@ impl Headers {
 
 impl<N: Into<String>, V: Into<String>> FromIterator<(N, V)> for Headers {
     fn from_iter<I: IntoIterator<Item = (N, V)>>(pairs: I) -> Self {
-        Self(pairs.into_iter().map(|(name, value)| (name.into(), value.into())).collect())
+        Self(
+            pairs
+                .into_iter()
+                .map(|(name, value)| (Cow::Owned(name.into()), value.into()))
+                .collect(),
+        )
     }
 }
 
 impl IntoIterator for Headers {
-    type Item = (String, String);
+    type Item = (Cow<'static, str>, String);
     type IntoIter = std::vec::IntoIter<Self::Item>;
 
     fn into_iter(self) -> Self::IntoIter {

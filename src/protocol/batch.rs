@@ -13,8 +13,8 @@ use crate::model::{
 /// An event's sequence, and which of its runs.
 pub type Position = (u64, u32);
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Batch {
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Batch<E = Arc<Entry>> {
     /// The router's.
     pub epoch: Epoch,
     /// The stream sequence of the batch before, by which a shard notices that it missed one.
@@ -25,7 +25,7 @@ pub struct Batch {
     pub config_seq: u64,
     /// The bytes of all batches before it on its shelf.
     pub offset: u64,
-    pub entries: Vec<Arc<Entry>>,
+    pub entries: Vec<E>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -43,6 +43,13 @@ pub struct Entry {
 pub enum Fate {
     Run { rank: Rank, weight: u32 },
     Dead { reason: DeadReason, error: String },
+}
+
+impl Default for Batch {
+    fn default() -> Self {
+        let (epoch, previous, through, config_seq, offset, entries) = Default::default();
+        Self { epoch, previous, through, config_seq, offset, entries }
+    }
 }
 
 impl Batch {
@@ -73,6 +80,8 @@ impl Batch {
 
 impl Entry {
     const OWN_BYTES: usize = 48;
+    /// The most that are added on the way out.
+    const OWN_HEADERS: usize = 6;
 
     /// The line that it passes through. The dead have lines of no function, which hold nobody up,
     /// so they leave through the same journal as runs, once.
@@ -134,7 +143,7 @@ impl Entry {
     }
 
     fn common_headers(&self) -> Headers {
-        let mut headers = self.parcel.headers.clone();
+        let mut headers = self.parcel.headers.with_room_for(Self::OWN_HEADERS);
         headers.push(header::RUN_ID, self.run_id().to_string());
         if !self.key.is_empty() {
             headers.push(header::KEY, header::encode_key(self.key.as_str()));

@@ -34,6 +34,15 @@ pub trait Store: Send + Sync + 'static {
     /// later ones are stored.
     async fn append_all(&self, messages: Vec<Message>) -> Vec<Result<Ack>>;
 
+    /// Like `append_all`, for messages to one stream that were never sent before. It costs the
+    /// server less, but gives only the last sequence, and after an error any may be stored.
+    async fn append_new(&self, messages: Vec<Message>) -> Result<u64> {
+        self.append_all(messages)
+            .await
+            .into_iter()
+            .try_fold(0, |last, ack| Ok(last.max(ack?.anew()?)))
+    }
+
     /// Asks the stream's leader, so the answer is never stale.
     async fn get(&self, stream: Stream, select: Select<'_>) -> Result<Option<Stored>>;
 
@@ -128,6 +137,14 @@ pub struct Ack {
     pub seq: u64,
     /// An earlier message with the same `Nats-Msg-Id` is stored at `seq`.
     pub duplicate: bool,
+}
+
+impl Ack {
+    /// The sequence of a message that should have been new.
+    pub(super) fn anew(self) -> Result<u64> {
+        let repeated = || StoreError::Unavailable("a new message was stored already".into());
+        if self.duplicate { Err(repeated()) } else { Ok(self.seq) }
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

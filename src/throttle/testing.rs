@@ -190,7 +190,7 @@ impl Driver {
 
     pub fn plan(&mut self) -> Vec<Job> {
         self.rounds += 1;
-        self.shard.plan(self.now, self.quota)
+        self.shard.plan(self.now, self.quota, self.quota)
     }
 
     pub fn work(&mut self, job: Job) {

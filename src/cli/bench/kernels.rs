@@ -103,7 +103,7 @@ fn shard_rounds() -> impl FnMut() -> Record {
             let run = Run { seq, body, enqueued: now, weight: 1, size, first_blockers, origin: 0 };
             shard.receive(line, Input::Arrive(run, Rank::default()));
         }
-        for job in shard.plan(now, RUNS.into()) {
+        for job in shard.plan(now, RUNS.into(), 0) {
             shard.report(job.run(&mut None, &mut Open), now);
         }
         let (record, ..) = shard.seal(now, true).expect("a record that must be written");

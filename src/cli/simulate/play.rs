@@ -152,7 +152,7 @@ impl<'a> Stage<'a> {
             let (line, input) = reply.remove();
             self.shard.receive(&line, input);
         }
-        for mut job in self.shard.plan(self.now, QUOTA) {
+        for mut job in self.shard.plan(self.now, QUOTA, QUOTA) {
             job.may_stay_awake = false;
             let mut gate = self.gate(&job.function);
             self.shard.report(job.run(&mut None, &mut gate), self.now);

@@ -35,6 +35,8 @@ const CHECKPOINT_INTERVAL: Duration = Duration::from_millis(200);
 /// Past this, events wait in JetStream.
 const MAX_QUEUED_BYTES: usize = 4 << 20;
 const EVENTS_BETWEEN_YIELDS: usize = 128;
+/// A trickle of events is no flood, and timers are no finer than this.
+const SHORTEST_REST: Duration = Duration::from_millis(2);
 const MAX_BARRIERS: usize = 4096;
 
 pub struct Router {
@@ -50,6 +52,8 @@ pub struct Router {
     replay_through: u64,
     checkpoint: watch::Sender<Versioned<Checkpoint>>,
     next_checkpoint: Instant,
+    /// Set while it gives way to paced keys.
+    rests_until: Option<Instant>,
     /// How many more bytes of runs may be stored, and where new measurements of that come from.
     room: (u64, watch::Receiver<u64>),
     barriers: Vec<(RouteThrough, Caller, Instant)>,
@@ -88,6 +92,7 @@ impl Duty for Router {
             replay_through,
             checkpoint,
             next_checkpoint: Instant::now(),
+            rests_until: None,
             room: (0, room),
             barriers: Vec::new(),
             tenure,
@@ -107,7 +112,7 @@ impl Duty for Router {
         let queued: usize = self.lanes.iter().map(Lane::queued_bytes).sum();
         let may_read =
             queued < MAX_QUEUED_BYTES && self.room.0 > 0 && !self.must_switch_to(&latest);
-        let is_behind = self.checkpoint_is_behind();
+        let (is_behind, rest) = (self.checkpoint_is_behind(), self.rests_until);
         tokio::select! {
             biased;
             Some(appended) = self.appending.next() => self.note_appended(appended?),
@@ -121,7 +126,8 @@ impl Duty for Router {
             },
             () = self.tenure.context.config_after(latest.seq) => {}
             Ok(()) = self.room.1.changed() => self.room.0 = *self.room.1.borrow(),
-            Some(events) = self.events.next(), if may_read => self.route(events).await,
+            Some(events) = self.events.next(), if may_read && rest.is_none() => self.route(events).await,
+            () = sleep_until(rest.unwrap_or(self.next_checkpoint)), if rest.is_some() => self.rests_until = None,
             () = sleep_until(self.next_checkpoint), if is_behind => {}
         }
         self.dispatch()
@@ -131,6 +137,8 @@ impl Duty for Router {
 impl Router {
     async fn route(&mut self, events: Vec<Stored>) {
         let context = self.tenure.context.clone();
+        let rest = context.quota.rest_after(events.len());
+        self.rests_until = (rest >= SHORTEST_REST).then(|| Instant::now() + rest);
         for (index, event) in events.into_iter().enumerate() {
             if self.cursor.0 == self.replay_through && self.must_switch_to(&context.config()) {
                 // The replay is over, and the rest must wait for the new configuration.

@@ -38,6 +38,8 @@ struct Cached {
     entries: Vec<Arc<Entry>>,
     bytes: usize,
     last_use: u64,
+    /// Whether it has gone unused since the cache last aged.
+    is_stale: bool,
 }
 
 impl Bodies {
@@ -56,13 +58,22 @@ impl Bodies {
         }
         let last_use = self.next_use();
         self.uses.insert(last_use, seq);
-        self.cached.insert(seq, Cached { entries: batch.entries, bytes, last_use });
+        self.cached
+            .insert(seq, Cached { entries: batch.entries, bytes, last_use, is_stale: false });
         self.bytes += bytes;
     }
 
     /// No run needs the batch of this body any more.
     pub fn forget(&mut self, body: BodyRef) {
         self.remove(body.batch());
+    }
+
+    /// Drops the batches that were not used since the last call, so long waits cost no cache.
+    pub fn age(&mut self) {
+        let stale = self.cached.iter_mut().filter_map(|(&seq, cached)| {
+            std::mem::replace(&mut cached.is_stale, true).then_some(seq)
+        });
+        Vec::from_iter(stale).into_iter().for_each(|seq| self.remove(seq));
     }
 
     pub async fn load(&mut self, record: &Record) -> Result<Loads, Halt> {
@@ -106,6 +117,7 @@ impl Bodies {
     fn use_cached(&mut self, body: BodyRef) -> Option<Arc<Entry>> {
         let this_use = self.next_use();
         let cached = self.cached.get_mut(&body.batch())?;
+        cached.is_stale = false;
         if cached.last_use + 1 < this_use {
             self.uses.remove(&std::mem::replace(&mut cached.last_use, this_use));
             self.uses.insert(this_use, body.batch());

@@ -126,6 +126,7 @@ impl Shard {
             Some(Done::Failed) => chores.tidied = None,
             None if chores.running.is_none() && chores.next_tidy <= Instant::now() => {
                 chores.next_tidy = Instant::now() + INTERVAL;
+                self.bodies.age();
                 let needs = chores.needs(&self.state, self.journal.base());
                 if chores.tidied.as_ref() != Some(&needs) {
                     chores.start(tidy(nats, shard, needs, chores.tidied.clone()));

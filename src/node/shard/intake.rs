@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::StreamExt;
+use serde::de::IgnoredAny;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::time::timeout;
 use tokio_util::task::AbortOnDropHandle;
@@ -19,10 +20,26 @@ use crate::throttle::Shelf;
 
 /// Finds a last batch whose repeat was lost.
 const POLL: Duration = Duration::from_secs(1);
-const MAX_BYTES_AHEAD: usize = 1 << 20;
+const MAX_BYTES_AHEAD: usize = 2 << 20;
 const MAX_BATCHES_AHEAD: usize = 4096;
 
-type Arrival = Result<(u64, Batch, OwnedSemaphorePermit), Halt>;
+type Arrival = Result<(Packed, OwnedSemaphorePermit), Halt>;
+
+/// A batch stays encoded until its turn, which takes less than half the memory.
+struct Packed {
+    seq: u64,
+    previous: u64,
+    config_seq: u64,
+    bytes: Vec<u8>,
+}
+
+impl Packed {
+    fn new(seq: u64, bytes: &[u8]) -> Result<Self, Halt> {
+        let Batch::<IgnoredAny> { previous, config_seq, .. } = codec::decode(bytes)?;
+        // A copy, or a small batch would keep the connection's whole buffer alive.
+        Ok(Self { seq, previous, config_seq, bytes: bytes.to_vec() })
+    }
+}
 
 pub struct Intake {
     arrivals: mpsc::Receiver<Arrival>,
@@ -57,7 +74,7 @@ impl Intake {
     /// A batch waits for the configuration that routed it, or its function might be unknown.
     pub fn has_batch_for(&self, config_seq: u64) -> bool {
         match &self.next {
-            Some(Ok((_, batch, _))) => batch.config_seq <= config_seq,
+            Some(Ok((batch, _))) => batch.config_seq <= config_seq,
             next => next.is_some(),
         }
     }
@@ -69,11 +86,12 @@ impl Intake {
     pub fn take(&mut self, config_seq: u64) -> Result<Option<(u64, Batch)>, Halt> {
         self.next = self.next.take().or_else(|| self.arrivals.try_recv().ok());
         let may_take = self.credit > 0 && self.has_batch_for(config_seq);
-        let Some((seq, batch, _)) = self.next.take_if(|_| may_take).transpose()? else {
+        let Some((packed, _)) = self.next.take_if(|_| may_take).transpose()? else {
             return Ok(None);
         };
+        let batch: Batch = codec::decode(&packed.bytes)?;
         self.credit -= batch.entries.len() as i64;
-        Ok(Some((seq, batch)))
+        Ok(Some((packed.seq, batch)))
     }
 }
 
@@ -93,7 +111,7 @@ impl Follower {
             while let Some(stored) =
                 self.context.nats.get(Stream::Intake, Select::Next(&subject, self.last + 1)).await
             {
-                self.deliver(stored.seq, codec::decode(&stored.body)?).await;
+                self.deliver(Packed::new(stored.seq, &stored.body)?).await;
             }
             while let Ok(Some(repeat)) = timeout(POLL, self.repeats.next()).await
                 && self.follow_on(&repeat).await
@@ -105,20 +123,21 @@ impl Follower {
     async fn follow_on(&mut self, repeat: &Message) -> bool {
         let seq = repeat.headers.get(header::SEQUENCE).and_then(|seq| seq.parse::<u64>().ok());
         let Some(seq) = seq.filter(|&seq| seq > self.last) else { return true };
-        match codec::decode::<Batch>(&repeat.body) {
-            Ok(batch) if batch.previous == self.last => self.deliver(seq, batch).await,
+        match Packed::new(seq, &repeat.body) {
+            Ok(batch) if batch.previous == self.last => self.deliver(batch).await,
             _ => false,
         }
     }
 
     /// While the shard has no room, repeats are dropped so that they do not pile up in memory.
     /// Returns whether none was.
-    async fn deliver(&mut self, seq: u64, batch: Batch) -> bool {
-        self.last = seq;
+    async fn deliver(&mut self, batch: Packed) -> bool {
+        self.last = batch.seq;
         let (room, sender) = (self.room.clone(), &self.sender);
         let hand_on = tokio::task::unconstrained(async {
-            let permit = room.acquire_many_owned(batch.bytes().min(MAX_BYTES_AHEAD) as u32).await;
-            let _ = sender.send(Ok((seq, batch, permit.expect("it is never closed")))).await;
+            let permit =
+                room.acquire_many_owned(batch.bytes.len().min(MAX_BYTES_AHEAD) as u32).await;
+            let _ = sender.send(Ok((batch, permit.expect("it is never closed")))).await;
         });
         let (mut hand_on, mut dropped_none) = (std::pin::pin!(hand_on), true);
         loop {

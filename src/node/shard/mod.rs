@@ -51,6 +51,8 @@ use crate::throttle::{BodyRef, Destination, Input, Mark, Record, Run, ShardState
 const SETTLE_DELAY: Duration = Duration::from_millis(20);
 /// How long the last node to stop waits for its workers' replies, which nobody else would hear.
 const DRAIN: Duration = Duration::from_secs(5);
+/// Runs that only join a line cost little, so a small quota does not hold them back.
+const LEAST_INTAKE: u32 = 64;
 
 pub struct Shard {
     context: Arc<Context>,
@@ -73,6 +75,7 @@ pub struct Shard {
     settle_at: Time,
     /// No run of a later event has died.
     latest_death: u64,
+    last_departures: u32,
 }
 
 impl Duty for Shard {
@@ -115,6 +118,7 @@ impl Duty for Shard {
             chores: Chores::new(context.nats.clone(), id, state.marks),
             settle_at: now,
             latest_death: state.marks.event_seq,
+            last_departures: 0,
             state,
             context,
         };
@@ -191,7 +195,9 @@ impl Shard {
     /// Takes in about as many runs as a round can send, so that most leave while their bodies are
     /// at hand and the rest of a flood waits in JetStream.
     async fn take_in(&mut self, quota: u32) -> Result<(), Halt> {
-        self.intake.grant(quota);
+        let least = if self.state.has_ready_lines() { 0 } else { LEAST_INTAKE };
+        // Paced keys have a quota of their own, and their runs must come in as fast as they leave.
+        self.intake.grant(quota.max(least).max(std::mem::take(&mut self.last_departures)));
         while let Some((seq, batch)) = self.intake.take(self.config_seq)? {
             let after = self.state.marks.intake.seq;
             if batch.previous != after {
@@ -215,6 +221,9 @@ impl Shard {
             self.state.marks.intake = Mark { seq, offset: batch.end() };
             self.state.marks.event_seq = batch.through.0;
             self.bodies.insert(seq, batch);
+        }
+        if self.intake.has_batch_for(self.config_seq) {
+            self.context.quota.note_surplus();
         }
         Ok(())
     }
@@ -246,7 +255,7 @@ impl Shard {
 
     /// Gives the lines their turns. Returns the bodies that the next rounds will need.
     async fn decide(&mut self, now: Time, quota: u32) -> Result<Vec<BodyRef>, Halt> {
-        let jobs = self.state.plan(now, quota);
+        let jobs = self.state.plan(now, quota, if quota > 0 { Quota::PACED } else { 0 });
         let (reports, panicked) = self.keys.run(jobs, &mut self.doors, &self.state).await?;
         let upcoming = reports.iter().flat_map(|report| report.upcoming).flatten().collect();
         reports.into_iter().for_each(|report| self.state.report(report, now));
@@ -290,10 +299,11 @@ impl Shard {
             Some(_) => self.pools.resent(record, loads, left + skew),
             None => self.pools.left(record, left + skew),
         }
-        let lost_rate = self.state.left(record, left + skew);
+        let was_late = self.state.left(record, left + skew);
         if doubt.is_none() && record.departures().next().is_some() {
-            self.context.quota.adapt(lost_rate);
+            self.context.quota.adapt(self.now().since(record.at), was_late);
         }
+        self.last_departures = record.departures().count().min(Quota::PACED as usize) as u32;
         self.settle_at = self.now() + SETTLE_DELAY;
         let deaths =
             record.departures().filter(|(_, it)| matches!(it.to, Destination::Dead { .. }));

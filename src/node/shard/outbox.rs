@@ -153,9 +153,14 @@ impl Outbox {
                 doubt.since = self.context.now();
                 continue;
             }
-            let may_pipeline = unsent.went_smoothly && now >= self.careful_until;
-            let depth = if may_pipeline { usize::MAX } else { 1 };
-            let Some(error) = self.send_wave(&mut unsent, depth, doubt.id_round).await else {
+            let is_careful = now < self.careful_until;
+            let depth = if unsent.went_smoothly && !is_careful { usize::MAX } else { 1 };
+            let failure = if inherited.is_none() && !is_careful && unsent.is_all_runs() {
+                self.send_new_wave(&mut unsent, depth, doubt.id_round).await.err()
+            } else {
+                self.send_wave(&mut unsent, depth, doubt.id_round).await
+            };
+            let Some(error) = failure else {
                 unconfirmed_since = None;
                 continue;
             };
@@ -177,6 +182,25 @@ impl Outbox {
         Ok(unsent.left)
     }
 
+    /// The usual wave, of runs that were never sent. After a failure, all count as unsent.
+    async fn send_new_wave(
+        &self,
+        unsent: &mut Unsent,
+        depth: usize,
+        id_round: u32,
+    ) -> Result<(), StoreError> {
+        let context = &self.context;
+        let last = context.nats.once().append_new(unsent.wave(context, depth, id_round)).await;
+        unsent.went_smoothly = last.is_ok();
+        context.floors.runs.fetch_max(last?, Relaxed);
+        unsent.left = context.now();
+        unsent.lines.retain_mut(|line| {
+            line.drain(..depth.min(line.len()));
+            !line.is_empty()
+        });
+        Ok(())
+    }
+
     /// Sends up to `depth` letters of each key. Returns the failure that matters most.
     async fn send_wave(
         &self,
@@ -184,10 +208,9 @@ impl Outbox {
         depth: usize,
         id_round: u32,
     ) -> Option<StoreError> {
-        let (context, now) = (&self.context, self.context.now());
-        let letters = unsent.lines.iter().flat_map(|line| line.iter().take(depth));
-        let messages = letters.map(|letter| letter.message(context.names(), now, id_round));
-        let mut outcomes = context.nats.once().append_all(messages.collect()).await.into_iter();
+        let context = &self.context;
+        let messages = unsent.wave(context, depth, id_round);
+        let mut outcomes = context.nats.once().append_all(messages).await.into_iter();
         let (now, mut failure) = (context.now(), None);
         let (mut stored_a_run, mut met_known_id) = (false, false);
         for line in &mut unsent.lines {
@@ -253,5 +276,15 @@ impl Unsent {
         });
         let lines = lines.filter(|line| !line.is_empty()).collect();
         Self { lines, left: Time::ZERO, last_duplicate: None, went_smoothly: false }
+    }
+
+    fn is_all_runs(&self) -> bool {
+        self.lines.iter().flatten().all(|letter| letter.stream() == Stream::Runs)
+    }
+
+    fn wave(&self, context: &Context, depth: usize, id_round: u32) -> Vec<Message> {
+        let (names, now) = (context.names(), context.now());
+        let letters = self.lines.iter().flat_map(|line| line.iter().take(depth));
+        letters.map(|letter| letter.message(names, now, id_round)).collect()
     }
 }

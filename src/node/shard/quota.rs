@@ -1,28 +1,108 @@
 //! How many runs a round may send.
 
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::Mutex;
+use std::time::Duration;
 
-const LEAST: u32 = 32;
+use tokio::time::Instant;
+
+const LEAST: u32 = 4;
 const MOST: u32 = 512;
+/// The rounds that were under way at a cut tell nothing about its effect.
+const BETWEEN_CUTS: Duration = Duration::from_millis(10);
+const BETWEEN_RISES: Duration = Duration::from_millis(100);
+const SURPLUS_LASTS: Duration = Duration::from_millis(50);
+const LONGEST_REST_PER_EVENT: Duration = Duration::from_micros(100);
+/// The quickest round's time counts for a millisecond more every ten seconds.
+const FORGETTING: u32 = 10_000;
 
 /// Large rounds spare the server, and small ones keep paced keys on time. All shards of a node
 /// share one connection, so one shard's flood is another's delay, and they share this too.
-pub struct Quota(AtomicU32);
+pub struct Quota(Mutex<State>);
+
+struct State {
+    runs: u32,
+    changed: Instant,
+    surplus: Option<Instant>,
+    /// What a round takes on an idle server, and when that was seen.
+    quickest: (Duration, Instant),
+}
 
 impl Default for Quota {
     fn default() -> Self {
-        Self(AtomicU32::new(MOST))
+        let now = Instant::now();
+        let quickest = (Duration::MAX, now);
+        Self(Mutex::new(State { runs: MOST, changed: now, surplus: None, quickest }))
     }
 }
 
 impl Quota {
+    /// For the keys that their throttles pace. It is never cut, since the cuts are for their sake.
+    pub const PACED: u32 = MOST;
+
+    /// For all other keys.
     pub fn get(&self) -> u32 {
-        self.0.load(Relaxed)
+        self.0.lock().unwrap().runs
     }
 
-    /// `lost_rate`: the round took so long that a paced key fell behind.
-    pub fn adapt(&self, lost_rate: bool) {
-        let next = if lost_rate { self.get() / 2 } else { self.get() + 1 };
-        self.0.store(next.clamp(LEAST, MOST), Relaxed);
+    /// A shard has more batches waiting than it may take in.
+    pub fn note_surplus(&self) {
+        self.0.lock().unwrap().surplus = Some(Instant::now());
+    }
+
+    /// How long the router rests after so many events, so that it gives way as the shards do. It
+    /// does not rest while the shards could take more, so no key runs dry for it.
+    pub fn rest_after(&self, events: usize) -> Duration {
+        let state = self.0.lock().unwrap();
+        match state.surplus {
+            Some(at) if state.runs < MOST / 4 && at.elapsed() < SURPLUS_LASTS => {
+                LONGEST_REST_PER_EVENT * events as u32 * LEAST / state.runs
+            }
+            _ => Duration::ZERO,
+        }
+    }
+
+    /// `was_late`: the round took so long that a paced key came near to falling behind.
+    pub fn adapt(&self, took: Duration, was_late: bool) {
+        let (mut state, now) = (self.0.lock().unwrap(), Instant::now());
+        let quickest = state.quickest.0.saturating_add((now - state.quickest.1) / FORGETTING);
+        state.quickest = (quickest.min(took), now);
+        // On a slow disk or network every round is late, and smaller ones would help nobody.
+        let (pause, runs) = match was_late && took / 2 > quickest {
+            true => (BETWEEN_CUTS, state.runs / 2),
+            false => (BETWEEN_RISES, state.runs + state.runs.div_ceil(8)),
+        };
+        if now - state.changed >= pause {
+            (state.runs, state.changed) = (runs.clamp(LEAST, MOST), now);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    async fn rounds(quota: &Quota, count: u32, millis: u64, was_late: bool) -> u32 {
+        for _ in 0..count {
+            tokio::time::advance(Duration::from_millis(millis)).await;
+            quota.adapt(Duration::from_millis(millis), was_late);
+        }
+        quota.get()
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn it_gives_way_to_late_paced_keys_and_comes_back() {
+        let quota = Quota::default();
+        rounds(&quota, 1, 1, false).await;
+        assert_eq!(rounds(&quota, 10, 50, false).await, MOST);
+        assert_eq!(rounds(&quota, 10, 20, true).await, LEAST);
+        assert_eq!(quota.rest_after(1000), Duration::ZERO);
+        quota.note_surplus();
+        assert!(quota.rest_after(1000) > Duration::ZERO);
+        assert_eq!(rounds(&quota, 1000, 5, false).await, MOST);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_server_that_is_always_slow_gets_large_rounds() {
+        assert_eq!(rounds(&Quota::default(), 100, 30, true).await, MOST);
     }
 }

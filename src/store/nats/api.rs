@@ -242,7 +242,7 @@ impl Encoded {
     }
 }
 
-pub fn read_ack(reply: Message) -> Result<Ack> {
+pub fn read_ack(reply: &[u8]) -> Result<Ack> {
     #[derive(Deserialize)]
     struct Acknowledgement {
         error: Option<Refusal>,
@@ -251,7 +251,7 @@ pub fn read_ack(reply: Message) -> Result<Ack> {
         #[serde(default)]
         duplicate: bool,
     }
-    match parse(&reply.body)? {
+    match parse(reply)? {
         Acknowledgement { error: Some(refusal), .. } => Err(refusal.into()),
         Acknowledgement { seq: 0, duplicate: true, .. } => Err(StoreError::Unconfirmed),
         Acknowledgement { seq: 0, .. } => Err(garbled("it has no sequence")),
@@ -282,7 +282,7 @@ mod tests {
     use super::*;
 
     fn ack(json: &'static str) -> Result<Ack> {
-        read_ack(Message::new(String::new(), json))
+        read_ack(json.as_bytes())
     }
 
     #[test]

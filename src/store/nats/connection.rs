@@ -6,7 +6,10 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use async_nats::client::traits::Publisher;
-use async_nats::{Client, ConnectError, ConnectErrorKind, ConnectOptions, Event, Subscriber};
+use async_nats::message::OutboundMessage;
+use async_nats::{
+    Client, ConnectError, ConnectErrorKind, ConnectOptions, Event, StatusCode, Subject, Subscriber,
+};
 use bytes::Bytes;
 use futures_util::StreamExt;
 use tokio::sync::mpsc;
@@ -96,7 +99,11 @@ impl Connection {
 
     /// Queues a message that has passed [`sendable::check`].
     pub async fn send(&self, message: Message) -> Result<()> {
-        let queued = timeout(PATIENCE, self.client.publish_message(wire::outbound(message))).await;
+        self.queue(wire::outbound(message)).await
+    }
+
+    async fn queue(&self, message: OutboundMessage) -> Result<()> {
+        let queued = timeout(PATIENCE, self.client.publish_message(message)).await;
         queued.map_err(|_| silent())?.map_err(|_| lost())
     }
 
@@ -147,6 +154,38 @@ impl Connection {
         let failure = exchange.await.err();
         let unanswered = || Err(failure.clone().unwrap_or_else(silent));
         outcomes.into_iter().map(|outcome| outcome.unwrap_or_else(unanswered)).collect()
+    }
+
+    /// Sends all with one reply subject, since the server searches its subscriptions anew for each
+    /// subject that it has not seen. `read` gets the replies, and cannot tell whose each one is.
+    pub async fn request_together(
+        &self,
+        messages: Vec<Message>,
+        mut read: impl FnMut(&[u8]) -> Result<()>,
+    ) -> Result<()> {
+        let (mut awaited, max_payload) = (messages.len(), self.client.max_payload());
+        messages.iter().try_for_each(|message| sendable::check(message, max_payload))?;
+        let mut call = self.calls.start(awaited);
+        let reply = Some(Subject::from(self.reply_subject(&call, 0)));
+        for message in messages {
+            self.queue(OutboundMessage { reply: reply.clone(), ..wire::outbound(message) }).await?;
+        }
+        // After a refusal it still waits for the others, so that no retry overtakes them.
+        let (mut replies, mut outcome) = (Vec::new(), Ok(()));
+        while awaited > 0 {
+            let arrival = call.replies.recv_many(&mut replies, awaited);
+            match timeout(PATIENCE, arrival).await.map_err(|_| silent())? {
+                0 => return Err(lost()),
+                count => awaited -= count,
+            }
+            for (_, reply) in replies.drain(..) {
+                outcome = outcome.and_then(|()| match reply.status {
+                    Some(StatusCode::NO_RESPONDERS) => Err(StoreError::NoResponders),
+                    _ => read(&reply.payload),
+                });
+            }
+        }
+        outcome
     }
 
     fn reply_subject(&self, call: &Call<'_>, index: usize) -> String {

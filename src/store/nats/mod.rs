@@ -127,7 +127,7 @@ impl Store for NatsStore {
         message.headers.push(EXPECTED_ON_SUBJECT, expected.to_string());
         let connection = self.links.internal.connection()?;
         let reply = connection.request(self.links.api.address(message), PATIENCE).await;
-        Ok(api::read_ack(reply.map_err(api::leaderless)?)?.seq)
+        Ok(api::read_ack(&reply.map_err(api::leaderless)?.body)?.seq)
     }
 
     async fn append_all(&self, messages: Vec<Message>) -> Vec<Result<Ack>> {
@@ -144,13 +144,24 @@ impl Store for NatsStore {
                 }
             };
             let window = unsent.by_ref().take(MAX_APPENDS_IN_FLIGHT).collect();
-            let acks = open.request_all(window, PATIENCE, api::read_ack).await;
+            let acks = open.request_all(window, PATIENCE, |reply| api::read_ack(&reply.body)).await;
             outcomes.extend(acks.into_iter().map(|ack| ack.map_err(api::leaderless)));
             if let Some(Err(error @ StoreError::Unavailable(_))) = outcomes.last() {
                 connection = Err(error.clone());
             }
         }
         outcomes
+    }
+
+    async fn append_new(&self, messages: Vec<Message>) -> Result<u64> {
+        let (connection, mut last) = (self.links.internal.connection()?, 0);
+        let mut unsent = messages.into_iter().map(|message| self.links.api.address(message));
+        while unsent.len() > 0 {
+            let window = unsent.by_ref().take(MAX_APPENDS_IN_FLIGHT).collect();
+            let read = |reply: &[u8]| api::read_ack(reply)?.anew().map(|seq| last = last.max(seq));
+            connection.request_together(window, read).await.map_err(api::leaderless)?;
+        }
+        Ok(last)
     }
 
     async fn get(&self, stream: Stream, select: Select<'_>) -> Result<Option<Stored>> {

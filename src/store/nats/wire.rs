@@ -1,7 +1,9 @@
 //! Messages and headers, to and from the forms that async-nats and the server give them.
 
+use std::borrow::Cow;
+
 use async_nats::message::OutboundMessage;
-use async_nats::{HeaderMap, StatusCode};
+use async_nats::{HeaderMap, HeaderName, StatusCode};
 use bytes::Bytes;
 
 use crate::model::Headers;
@@ -25,7 +27,15 @@ pub fn outbound(message: Message) -> OutboundMessage {
 fn header_map(headers: Headers) -> HeaderMap {
     let draw = |headers: Headers| {
         let mut map = HeaderMap::new();
-        headers.into_iter().for_each(|(name, value)| map.append(name, value));
+        for (name, value) in headers {
+            match name {
+                // Weir's own names stand once each, and need neither a search nor a copy.
+                Cow::Borrowed(name) if name.starts_with("Weir-") || name == MESSAGE_ID => {
+                    map.insert(HeaderName::from_static(name), value);
+                }
+                name => map.append(name.into_owned(), value),
+            }
+        }
         map
     };
     let mentions_id = |text: &str| text.contains(MESSAGE_ID);

@@ -27,7 +27,7 @@ fn message(subject: &str, body: &str) -> Message {
 }
 
 fn with_header(mut message: Message, name: &str, value: &str) -> Message {
-    message.headers.push(name, value);
+    message.headers.push(name.to_owned(), value);
     message
 }
 

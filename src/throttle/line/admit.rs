@@ -142,8 +142,7 @@ impl Line {
             due,
             gated,
             paced: matches!(self.waits_for, WaitsFor::Schedule(_))
-                && rules.meter.is_some()
-                && due > now,
+                && rules.meter.is_some_and(|meter| due > now || self.outruns(&meter)),
             asking: self.is_asking(),
             has_pass: head.is_some_and(|head| self.has_pass(&head, now)),
             waiting: self.waiting(),
@@ -214,6 +213,11 @@ impl Line {
 
     pub(super) fn note_no_workers(&mut self) {
         self.waits_for = WaitsFor::Gate(BlockerCode::NoWorkers);
+    }
+
+    /// Whether more runs wait than the bucket holds, so that the throttle sets their pace.
+    fn outruns(&self, meter: &Meter) -> bool {
+        self.queue.len() > meter.rate().burst.into()
     }
 
     fn scheduled(&self, now: Time) -> Time {

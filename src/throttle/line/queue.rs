@@ -50,7 +50,12 @@ impl Chunk {
     }
 
     fn search(&self, seq: u64) -> Result<usize, usize> {
-        self.runs.binary_search_by_key(&seq, |run| run.seq)
+        // Nearly all runs join at the back and leave at the front.
+        match (self.runs.front(), self.runs.back()) {
+            (Some(first), _) if first.seq == seq => Ok(0),
+            (_, Some(last)) if last.seq < seq => Err(self.runs.len()),
+            _ => self.runs.binary_search_by_key(&seq, |run| run.seq),
+        }
     }
 }
 
@@ -166,7 +171,11 @@ impl Queue {
     }
 
     fn chunk_at_or_after(&self, place: Place) -> usize {
-        self.chunks.partition_point(|chunk| chunk.last_place() < place)
+        let is_before = |chunk: &Chunk| chunk.last_place() < place;
+        match self.chunks.back() {
+            Some(last) if is_before(last) => self.chunks.len(),
+            _ => self.chunks.partition_point(is_before),
+        }
     }
 
     fn chunk_with_room(&mut self, place @ (rank, seq): Place) -> usize {

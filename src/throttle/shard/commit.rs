@@ -2,7 +2,7 @@
 
 use super::{LineRecord, Piece, Record, ShardState, SlotId, Touch};
 use crate::model::Time;
-use crate::throttle::{BodyRef, Destination, Input, Line};
+use crate::throttle::{BodyRef, Destination, Input, Line, SLACK};
 
 const REFUSALS_KEPT: usize = 1024;
 
@@ -48,19 +48,24 @@ impl ShardState {
     }
 
     /// Charges the keys of `record` for a departure later than the slack allows. Returns whether
-    /// that held back a run that was waiting for its key's throttle.
+    /// a key that its throttle paces used more than half of the slack.
     pub fn left(&mut self, record: &Record, at: Time) -> bool {
-        let mut lost_rate = false;
+        let mut was_late = false;
         for line in record.lines.iter().filter(|line| line.spent > 0) {
             let Some(meter) = self.rules(&line.id.function).meter else { continue };
-            if line.summary.bucket.after_leaving(&meter, line.spent, at) != line.summary.bucket {
-                lost_rate |= self.slots.find(&line.id).is_some_and(|s| self.slots[s].outlook.paced);
+            let bucket = line.summary.bucket;
+            let is_late = |at| bucket.after_leaving(&meter, line.spent, at) != bucket;
+            if !is_late(at + SLACK / 2) {
+                continue;
+            }
+            was_late |= self.slots.find(&line.id).is_some_and(|s| self.slots[s].outlook.paced);
+            if is_late(at) {
                 // Ahead of replies that have come meanwhile, or it would undo their refunds.
                 let touch = self.touched.entry(self.slots.find_or_add(&line.id)).or_default();
                 touch.inputs.insert(touch.given, Input::LeftLate { spent: line.spent, at });
             }
         }
-        lost_rate
+        was_late
     }
 
     /// Replays one record.

@@ -21,13 +21,18 @@ impl ShardState {
     pub fn next_due(&self) -> Time {
         let unwritten =
             !self.touched.is_empty() || self.functions.values().any(|f| f.controls_changed);
-        let busy = unwritten || self.slots.ready() > 0 || self.snapshot_is_due();
+        let busy = unwritten || self.has_ready_lines() || self.snapshot_is_due();
         if busy { Time::ZERO } else { self.slots.next_timer() }
     }
 
-    /// Takes in the inputs, and picks lines whose runs will cost about `quota`, and as much again
-    /// for those that their throttles pace.
-    pub fn plan(&mut self, now: Time, quota: u32) -> Vec<Job> {
+    /// Whether a line could start a run, and waits only for its turn.
+    pub fn has_ready_lines(&self) -> bool {
+        self.slots.ready() > 0
+    }
+
+    /// Takes in the inputs, and picks lines whose runs will cost about `quota`, and `paced_quota`
+    /// more for those that their throttles pace.
+    pub fn plan(&mut self, now: Time, quota: u32, paced_quota: u32) -> Vec<Job> {
         let touched: Vec<_> = self.touched.keys().copied().collect();
         for &slot in &touched {
             if let Some(outlook) = self.absorb(slot, now) {
@@ -38,7 +43,7 @@ impl ShardState {
 
         // Paced lines lose rate by waiting, so they share a quota of their own.
         let mut jobs = Vec::new();
-        for paced in [true, false] {
+        for (paced, quota) in [(true, paced_quota), (false, quota)] {
             let picked = self.pick(paced, quota);
             let share = (quota / picked.len().max(1) as u32).max(1);
             jobs.extend(picked.into_iter().map(|slot| self.job(slot, now, share)));
@@ -185,7 +190,7 @@ impl ShardState {
             let grains = blank_at.as_nanos() / FORGET_GRAIN_NANOS + 1;
             Time::from_nanos(grains.saturating_mul(FORGET_GRAIN_NANOS))
         } else if outlook.due <= now {
-            self.slots.make_ready(number, old.paced || outlook.has_pass);
+            self.slots.make_ready(number, old.paced || outlook.paced || outlook.has_pass);
             Time::NEVER
         } else {
             outlook.due

@@ -35,6 +35,15 @@ fn a_paced_key_keeps_its_rate_beside_a_flood() {
 }
 
 #[test]
+fn a_fast_key_that_has_fallen_behind_still_counts_as_paced() {
+    let mut driver = Driver::new(throttle(10_000, 1, 1));
+    driver.send(&key("a"), 1000);
+    (driver.quota, driver.commit_time) = (4, secs(0.002));
+    (0..3).for_each(|_| _ = driver.round(false));
+    assert_eq!(driver.shard.plan(driver.now, 0, 512).len(), 1);
+}
+
+#[test]
 fn a_stalled_commit_is_not_made_up() {
     let mut driver = Driver::new(throttle(1, 1, 1));
     driver.send(&key("a"), 3);

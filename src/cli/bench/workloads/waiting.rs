@@ -19,7 +19,7 @@ const PROBE: &str = "probe";
 const PROBES: u64 = 512;
 const EVENTS_PER_STEP: u64 = 50_000;
 /// For the node to finish its bookkeeping and give back spare memory.
-const SETTLING: Duration = Duration::from_secs(3);
+const SETTLING: Duration = Duration::from_secs(6);
 const IDLE_WATCH: Duration = Duration::from_secs(5);
 
 pub async fn long_line(lab: &Lab) -> Result<Figures> {
@@ -55,13 +55,14 @@ pub fn add_server_memory(stage: &Stage, figures: &mut Figures) {
 /// A node with one function whose runs wait, and another whose runs show that it is serving.
 struct Room<'a> {
     lab: &'a Lab,
-    stage: Stage<'a>,
     sender: Sender,
     receiver: Receiver,
     probe: Sender,
     probed: Receiver,
     waiting: u64,
     figures: Figures,
+    /// Last, so that its server outlives the connections.
+    stage: Stage<'a>,
 }
 
 impl<'a> Room<'a> {
@@ -96,6 +97,11 @@ impl<'a> Room<'a> {
         }
         self.figures.count("runs waiting", waiting);
         self.figures.seconds("time to fill", start.elapsed());
+        for (name, usage) in [("node", self.stage.usage()), ("server", self.stage.server_usage())] {
+            if let Some(usage) = usage {
+                self.figures.seconds(&format!("{name} CPU to fill"), usage.cpu);
+            }
+        }
         Ok(())
     }
 
@@ -128,6 +134,9 @@ impl<'a> Room<'a> {
         let restart = self.figures.seconds("admitting again after a crash", start.elapsed());
         // The target is for a million, and in proportion beyond.
         restart.at_most(3.0 * (self.waiting as f64 / 1e6).max(1.0));
+        if let Some(usage) = self.stage.usage() {
+            self.figures.seconds("node CPU to recover", usage.cpu);
+        }
         tokio::try_join!(self.receiver.finish(), self.probed.finish())?;
         Ok(self.figures)
     }
