@@ -4,13 +4,14 @@
 //! no body, keeps no state and acknowledges nothing to its consumer. It shares no code with a
 //! node, so a slow store cannot hide in the ratio.
 
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use anyhow::Result;
+use async_nats::jetstream::consumer::pull::MessagesErrorKind;
 use async_nats::jetstream::consumer::{AckPolicy, pull};
 use async_nats::{HeaderMap, HeaderName, Subject, header};
 use clap::Args;
-use futures_util::TryStreamExt;
+use futures_util::StreamExt;
 
 use super::pipeline::Pipeline;
 use super::traffic::FLOW;
@@ -19,6 +20,7 @@ use crate::model::{RunId, Time};
 use crate::protocol::Stream;
 
 const PULL_MESSAGES: usize = 2000;
+const PULL_RETRY: Duration = Duration::from_millis(20);
 
 #[derive(Args)]
 pub struct Relay {
@@ -39,12 +41,22 @@ impl Relay {
         };
         let stream = reading.jetstream().get_stream_no_info(names.stream(Stream::Events)).await?;
         let consumer = stream.create_consumer(config).await?;
-        let mut events = consumer.stream().max_messages_per_batch(PULL_MESSAGES).messages().await?;
+        let start = || consumer.stream().max_messages_per_batch(PULL_MESSAGES).messages();
+        let mut events = start().await?;
 
         let mut pipeline = Pipeline::open(writing.client).await?;
         let (subject, function) = (Subject::from(names.admitted(FLOW)), FLOW.parse()?);
         let mut seq = 0;
-        while let Some(event) = events.try_next().await? {
+        while let Some(event) = events.next().await {
+            // In a cluster, a first pull can arrive before word of the new consumer has spread.
+            if seq == 0
+                && event.as_ref().is_err_and(|it| it.kind() == MessagesErrorKind::NoResponders)
+            {
+                tokio::time::sleep(PULL_RETRY).await;
+                events = start().await?;
+                continue;
+            }
+            let event = event?;
             seq += 1;
             let now = Time::from(SystemTime::now());
             let headers = run_headers(RunId::new(now, seq, &function), now);
