@@ -39,7 +39,7 @@ fn a_fast_key_that_has_fallen_behind_still_counts_as_paced() {
     let mut driver = Driver::new(throttle(10_000, 1, 1));
     driver.send(&key("a"), 1000);
     (driver.quota, driver.commit_time) = (4, secs(0.002));
-    (0..3).for_each(|_| _ = driver.round(false));
+    (0..3).for_each(|_| driver.round(false));
     assert_eq!(driver.shard.plan(driver.now, 0, 512).len(), 1);
 }
 
