@@ -16,6 +16,8 @@ pub mod records;
 pub mod replay;
 pub mod reports;
 mod schemas;
+#[cfg(test)]
+mod tests;
 mod work;
 
 pub use batch::{Batch, Entry, Fate, Position};

@@ -1,0 +1,61 @@
+//! What format 1 stored must open, whole, in every release. The sample is never written again.
+
+use std::collections::BTreeSet;
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::records::AuditEntry;
+use super::{Batch, Checkpoint, Frame, JournalEntry, StoredConfig, codec};
+use crate::cluster::{Roster, ShardId};
+use crate::config::Config;
+
+/// A subject and a value on each line, from a node with four shards.
+const SAMPLE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/formats/1.txt");
+
+fn sample(prefix: &str) -> Vec<(String, Vec<u8>)> {
+    let text = std::fs::read_to_string(SAMPLE).unwrap();
+    let lines = text.lines().filter_map(|line| line.strip_prefix(prefix)?.split_once(' '));
+    let decode =
+        |(rest, value): (&str, &str)| (rest.into(), BASE64_STANDARD.decode(value).unwrap());
+    let messages = Vec::from_iter(lines.map(decode));
+    assert!(!messages.is_empty(), "the sample has nothing on {prefix}");
+    messages
+}
+
+/// Nothing was dropped or reinterpreted if it encodes to the same bytes again.
+fn open<T: Serialize + DeserializeOwned>(bytes: &[u8]) -> T {
+    let value = codec::decode(bytes).unwrap();
+    assert_eq!(codec::encode(&value), bytes);
+    value
+}
+
+fn open_all<T: Serialize + DeserializeOwned>(prefix: &str) -> Vec<T> {
+    sample(prefix).iter().map(|(_, bytes)| open(bytes)).collect()
+}
+
+#[test]
+fn every_record_of_format_1_opens_whole() {
+    open_all::<Roster>("$KV.WEIR_CLUSTER.roster");
+    open_all::<Checkpoint>("$KV.WEIR_CLUSTER.router");
+    open_all::<AuditEntry>("weir.internal.audit.");
+    for stored in open_all::<StoredConfig>("$KV.WEIR_CLUSTER.config") {
+        Config::parse(&stored.toml, "stored").unwrap();
+    }
+    for frame in open_all::<Frame>("weir.internal.journal.") {
+        open::<JournalEntry>(&frame.bytes);
+    }
+}
+
+#[test]
+fn runs_of_format_1_keep_their_shards_and_ids() {
+    let mut ids = BTreeSet::new();
+    for (shard, bytes) in sample("weir.internal.intake.") {
+        for entry in open::<Batch>(&bytes).entries {
+            assert_eq!(ShardId::of(&entry.line(), 4).to_string(), shard);
+            ids.insert(entry.run_id().to_string().into_bytes());
+        }
+    }
+    assert!(sample("Weir-Run-Id").iter().all(|(_, id)| ids.contains(id)));
+}
