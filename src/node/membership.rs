@@ -12,6 +12,7 @@ use super::peers::ping;
 use super::{Context, Halt, Persistent};
 use crate::cluster::{Incarnation, Liveness, Ping, Roster};
 use crate::model::NodeId;
+use crate::protocol::Stream;
 
 const DEFAULT_SHARDS: u16 = 16;
 const PING_INTERVAL: Duration = Duration::from_millis(200);
@@ -25,7 +26,19 @@ pub async fn vet(
     shards: Option<u16>,
 ) -> Result<Versioned<Roster>, Halt> {
     let first = || Versioned { seq: 0, value: Roster::new(shards.unwrap_or(DEFAULT_SHARDS)) };
-    let roster = documents::load(nats).await?.unwrap_or_else(first);
+    // Asked first, because a journal that another new node starts comes after its roster.
+    let has_history = nats.info(Stream::Journal).await.messages > 0;
+    let roster = match documents::load(nats).await? {
+        // Its epochs would start again below those of the journals, so no claim could succeed.
+        None if has_history => {
+            let bucket = nats.names().stream(Stream::Cluster);
+            return Err(Halt::Fatal(format!(
+                "{bucket} is empty but the journal is not\n\
+                 Restore all of the namespace's streams together, or delete them all."
+            )));
+        }
+        roster => roster.unwrap_or_else(first),
+    };
     let stored = roster.value.shards();
     if let Some(wanted) = shards.filter(|&wanted| wanted != stored) {
         return Err(Halt::Fatal(format!(

@@ -62,7 +62,7 @@ pub struct Node {
 }
 
 impl Node {
-    /// Waits for JetStream, and joins the cluster. A node that is refused has changed nothing.
+    /// Waits for JetStream, and joins the cluster. A refusal leaves config and roster as they are.
     pub async fn join(store: Arc<dyn Store>, options: Options) -> Result<Self, Halt> {
         let Options { id, incarnation, shards, file } = options;
         let nats = Persistent::new(store);

@@ -157,9 +157,11 @@ impl Store for NatsStore {
         let (connection, mut last) = (self.links.internal.connection()?, 0);
         let mut unsent = messages.into_iter().map(|message| self.links.api.address(message));
         while unsent.len() > 0 {
-            let window = unsent.by_ref().take(MAX_APPENDS_IN_FLIGHT).collect();
-            let read = |reply: &[u8]| api::read_ack(reply)?.anew().map(|seq| last = last.max(seq));
+            let window = Vec::from_iter(unsent.by_ref().take(MAX_APPENDS_IN_FLIGHT));
+            let mut stored = Vec::with_capacity(window.len());
+            let read = |reply: &[u8]| api::read_ack(reply)?.anew().map(|seq| stored.push(seq));
             connection.request_together(window, read).await.map_err(api::leaderless)?;
+            last = last_of_distinct(stored)?;
         }
         Ok(last)
     }
@@ -221,5 +223,21 @@ impl Store for NatsStore {
 
     async fn request(&self, message: Message, timeout: Duration) -> Result<Message> {
         self.links.internal.connection()?.request(message, timeout).await
+    }
+}
+
+/// Two leaders may both acknowledge one message, which must not stand in for another.
+fn last_of_distinct(mut sequences: Vec<u64>) -> Result<u64> {
+    sequences.sort_unstable();
+    let last = sequences.last().filter(|_| sequences.is_sorted_by(|a, b| a < b));
+    last.copied().ok_or_else(|| StoreError::Unavailable("a write was acknowledged twice".into()))
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_repeated_acknowledgement_does_not_count_for_another_message() {
+        assert_eq!(super::last_of_distinct(vec![9, 7, 8]), Ok(9));
+        assert!(super::last_of_distinct(vec![7, 8, 7]).is_err());
     }
 }

@@ -12,6 +12,8 @@ const TIMER_GRAIN: Duration = Duration::from_millis(2);
 /// A run is not given up for a silence that may be ours. Bounded, since its own reply may be what
 /// breaks the connection.
 const SPARE_ATTEMPTS: u32 = 2;
+/// A throttle with a shorter interval is as fast as a node, and paces nothing.
+const FINEST_PACE: Duration = Duration::from_micros(50);
 /// How far behind the head bodies are read ahead.
 const READ_AHEAD_RUNS: usize = 100;
 
@@ -217,7 +219,8 @@ impl Line {
 
     /// Whether more runs wait than the bucket holds, so that the throttle sets their pace.
     fn outruns(&self, meter: &Meter) -> bool {
-        self.queue.len() > meter.rate().burst.into()
+        let rate = meter.rate();
+        self.queue.len() > rate.burst.into() && rate.period >= FINEST_PACE * rate.limit
     }
 
     fn scheduled(&self, now: Time) -> Time {
