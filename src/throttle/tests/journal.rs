@@ -179,7 +179,10 @@ impl World {
                 quota: 1,
             };
             copy.turn(&turn, &mut self.driver.gate(&id.function), &mut effects);
-            assert!(!effects.changed, "seed {}: {id:?} stalls: {line:?}", self.seed);
+            // A turn at a shut gate may note what blocks a new head, which moves no run.
+            let stages =
+                |it: &Line| Vec::from_iter(tickets(it).iter().map(|t| (t.run.seq, t.progress)));
+            assert_eq!(stages(&copy), stages(line), "seed {}: {id:?} stalls: {line:?}", self.seed);
         }
     }
 
