@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use futures_util::StreamExt;
 
-use super::Shard;
 use super::bodies::Loads;
 use super::outbox::BODY_IS_GONE;
+use super::{Quota, Shard};
 use crate::cluster::{Epoch, Seat, ShardId};
 use crate::limits::exchange::Note;
 use crate::limits::{Broker, Demand, Settlement, attempt_lease};
@@ -165,7 +165,7 @@ impl Shard {
         let now = self.now();
         let Pools { broker, live, inbox, .. } = &mut self.pools;
         broker.give_back_lapsed(began);
-        let exchanges = broker.flush(&self.state, now, context.quota.get(), room_bytes);
+        let exchanges = broker.flush(&self.state, now, Quota::PACED, room_bytes);
         let messages = exchanges.into_iter().map(|(seat, exchange)| {
             let ask = PoolAsk { config_seq: live.seq, question: PoolQuestion::Exchange(exchange) };
             let subject = context.names().seat(Seat::Pool(ShardId(seat)));

@@ -144,7 +144,7 @@ impl Line {
             due,
             gated,
             paced: matches!(self.waits_for, WaitsFor::Schedule(_))
-                && rules.meter.is_some_and(|meter| due > now || self.outruns(&meter)),
+                && rules.meter.is_some_and(|meter| head_due > Some(now) || self.outruns(&meter)),
             asking: self.is_asking(),
             has_pass: head.is_some_and(|head| self.has_pass(&head, now)),
             waiting: self.waiting(),
