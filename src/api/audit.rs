@@ -41,7 +41,7 @@ impl Api {
         let search = Search {
             stream: Stream::Audit,
             pattern: self.node.names().audit("*"),
-            before: None,
+            before: request.before,
             since: since.unwrap_or(Time::ZERO),
             count: page_size(count, 100)?,
         };
@@ -52,7 +52,8 @@ impl Api {
                     && limit.as_deref().is_none_or(|it| is_about_limit(&entry, it));
             is_wanted.then_some(entry)
         };
-        Ok(AuditReply { entries: search.run(&self.node.nats, keep).await.0 })
+        let (entries, next) = search.page(&self.node.nats, self.reply_room(), keep).await;
+        Ok(AuditReply { entries, next })
     }
 
     /// Records an action that took effect, or that may have.

@@ -36,15 +36,18 @@ pub const VERBS: &[Verb] = &[
     verb::<ControlRequest, ControlReply>("resume", "End a pause and a cooldown"),
     verb::<ControlRequest, ControlReply>("reset", "Refill the bucket"),
     verb::<CancelRequest, CancelReply>("cancel", "Make waiting runs dead as `cancelled`"),
-    verb::<ReserveRequest, ReserveReply>("reserve", "Take named limits; also as an array"),
+    verb::<ReserveRequest, ReserveReply>("reserve", "Take named limits"),
     verb::<ReserveRequest, ReserveReply>("evaluate", "As `reserve`, but spend nothing"),
-    verb::<SettleRequest, SettleReply>("complete", "End a lease and settle it; also as an array"),
+    verb::<SettleRequest, SettleReply>("complete", "End a lease and settle it"),
     verb::<SettleRequest, SettleReply>("release", "End a lease and give everything back"),
     verb::<ApplyRequest, ApplyReply>("apply", "Change the configuration of every node"),
     verb::<AuditRequest, AuditReply>("audit", "Actions, changes and rejections"),
     verb::<DeadRequest, DeadReply>("dead", "Dead letters"),
     verb::<ReplayRequest, ReplayReply>("replay", "Start a dead letter's run again"),
 ];
+
+/// These take an array too, and answer with one.
+const BATCHED: [&str; 4] = ["reserve", "evaluate", "complete", "release"];
 
 #[derive(ToSchema)]
 struct Empty {}
@@ -53,11 +56,16 @@ pub fn openapi() -> Value {
     let mut schemas = Schemas::from_iter([("Refusal".into(), refusal())]);
     let mut paths = Map::new();
     for Verb { name, summary, request, reply } in VERBS {
-        let operation = json!({
-            "operationId": name,
+        let (mut request, mut reply) = (request(&mut schemas), reply(&mut schemas));
+        if BATCHED.contains(name) {
+            let item = json!({ "oneOf": [reply, named("Refusal")] });
+            request = or_array(request.clone(), request);
+            reply = or_array(reply, item);
+        }
+        let operation = json!({ "operationId": name,
             "summary": summary,
-            "requestBody": content("The request.", request(&mut schemas)),
-            "responses": responses(reply(&mut schemas), named("Refusal")),
+            "requestBody": content("The request.", request),
+            "responses": responses(reply, named("Refusal")),
         });
         paths.insert(format!("/v1/{name}"), json!({ "post": operation }));
     }
@@ -81,7 +89,7 @@ pub fn openapi() -> Value {
 
 fn events(schemas: &mut Schemas) -> Value {
     let (event, reply) = (refer::<HttpEvent>(schemas), refer::<EventsReply>(schemas));
-    let events = json!({ "oneOf": [event, { "type": "array", "items": event }] });
+    let events = or_array(event.clone(), event);
     json!({
         "operationId": "send",
         "summary": "Store events",
@@ -118,6 +126,10 @@ fn check() -> Value {
         "parameters": parameters,
         "responses": responses,
     })
+}
+
+fn or_array(single: Value, item: Value) -> Value {
+    json!({ "oneOf": [single, { "type": "array", "items": item }] })
 }
 
 fn refusal() -> Value {

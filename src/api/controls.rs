@@ -74,10 +74,7 @@ impl Api {
     }
 
     async fn cancel_run(&self, run: RunId, barrier: &Barrier) -> Result<Vec<Controlled>> {
-        let live = self.node.config();
-        if let Some(function) = live.config.functions.keys().find(|name| run.is_of(name))
-            && let Some((line, found)) = self.node.locate(barrier, function, run).await?
-        {
+        if let Some((line, found)) = self.node.locate(barrier, run).await? {
             let question = Question::CancelRun { line: line.clone(), seq: found.ticket.run.seq };
             return Ok(vec![self.node.ask_shard_of(&line, barrier, question).await?]);
         }

@@ -1,6 +1,5 @@
 //! `dead` and `replay`.
 
-use percent_encoding::percent_decode_str;
 use serde_json::Value;
 
 use super::history::Search;
@@ -26,7 +25,7 @@ impl Api {
             is_wanted.then(|| letter(stored))
         };
         let search = Search { stream: Stream::Dead, pattern, before, since: Time::ZERO, count };
-        let (letters, next) = search.run(&self.node.nats, keep).await;
+        let (letters, next) = search.page(&self.node.nats, self.reply_room(), keep).await;
         Ok(DeadReply { letters, next })
     }
 
@@ -53,8 +52,7 @@ impl Api {
 
 fn key_of(letter: &Stored) -> Option<Key> {
     letter.headers.get(header::FUNCTION)?;
-    let key = percent_decode_str(letter.headers.get(header::KEY).unwrap_or_default());
-    Some(Key::from(&*key.decode_utf8_lossy()))
+    Some(header::decode_key(letter.headers.get(header::KEY)).as_ref().into())
 }
 
 fn letter(stored: &Stored) -> DeadLetter {

@@ -1,15 +1,13 @@
 //! `explain`: one run, or a preview of one.
 
-use percent_encoding::percent_decode_str;
-
 use super::history::Search;
 use super::{Api, ApiError, Result};
 use crate::cluster::ShardId;
 use crate::config::Verdict;
 use crate::limits::Demand;
-use crate::model::{Blocker, Event, FunctionName, Headers, OverLimit, RunId, Time, Trigger};
+use crate::model::{Event, FunctionName, Headers, OverLimit, RunId, Time, Trigger};
 use crate::protocol::inquiry::Inquiry;
-use crate::protocol::limits::{Requirement, ReserveRequest, Weight};
+use crate::protocol::limits::{Requirement, ReserveReply, ReserveRequest, Weight};
 use crate::protocol::reports::{ExplainReply, ExplainRequest, Prospect, State};
 use crate::protocol::{Stream, header};
 use crate::store::{Select, Stored};
@@ -39,14 +37,10 @@ impl Api {
         if run.event_seq() > stored || is_of_another_time {
             return Err(unknown());
         }
-        let Some(function) = live.config.functions.keys().find(|name| run.is_of(name)) else {
+        let obituary = async || self.letter_of(run).await.0.map(|it| self.obituary(run, &it));
+        let Some(function) = live.functions_of(run).next() else {
             // Its function may have been removed.
-            return self
-                .letter_of(run)
-                .await
-                .0
-                .map(|it| self.obituary(run, &it))
-                .ok_or_else(unknown);
+            return obituary().await.ok_or_else(unknown);
         };
         let mut reply = self.reply_about(function.clone());
         (reply.run_id, reply.enqueued_at) = (Some(run), Some(run.enqueued()));
@@ -59,10 +53,14 @@ impl Api {
             reply.prospect.state = State::Unrouted;
             return Ok(reply);
         };
-        if let Some((line, status)) = self.node.locate(&barrier, function, run).await? {
+        if let Some((line, status)) = self.node.locate(&barrier, run).await? {
             (reply.key, reply.enqueued_at) = (Some(line.key), Some(status.ticket.run.enqueued));
-            reply.prospect = self.prospect(function, status);
+            (reply.prospect, reply.function) =
+                (self.prospect(&line.function, status), line.function);
             return Ok(reply);
+        }
+        if !run.is_of(function) {
+            return obituary().await.ok_or_else(unknown);
         }
         // A run that is in no line was admitted, unless it has a dead letter.
         let storage = live.config.storage;
@@ -88,10 +86,10 @@ impl Api {
 
     fn obituary(&self, run: RunId, letter: &Stored) -> ExplainReply {
         let function = letter.headers.get(header::FUNCTION).and_then(|name| name.parse().ok());
-        let key = percent_decode_str(letter.headers.get(header::KEY).unwrap_or_default());
+        let key = header::decode_key(letter.headers.get(header::KEY));
         ExplainReply {
             run_id: Some(run),
-            key: Some(key.decode_utf8_lossy().as_ref().into()),
+            key: Some(key.as_ref().into()),
             enqueued_at: Some(run.enqueued()),
             prospect: Prospect { state: State::Dead, ..Prospect::default() },
             error: Some(cause_of_death(letter)),
@@ -120,10 +118,9 @@ impl Api {
             self.node.inquire(shard, &barrier, inquiry).await?;
         // A line has asked the limits only for its own head.
         if !rank.exempt && status.blockers.iter().all(|blocker| blocker.name.is_none()) {
-            for blocker in self.limit_blockers(&function, &event, rank.priority).await? {
-                status.eta = status.eta.zip(blocker.retry_at).map(|(eta, lifts)| eta.max(lifts));
-                status.blockers.push(blocker);
-            }
+            let demands = self.node.config().config.demands(&function, &event).unwrap_or_default();
+            let evaluated = self.evaluate(&demands, rank.priority).await?;
+            status.blocked_by(evaluated.map(|reply| reply.blockers).unwrap_or_default());
         }
         let policy = self.with_function(&function, |it| it.policy);
         let may_wait = policy.over_limit == OverLimit::Delay
@@ -138,15 +135,14 @@ impl Api {
         Ok(reply)
     }
 
-    async fn limit_blockers(
+    /// What the named limits would say to a run with these demands, if it has any.
+    pub(super) async fn evaluate(
         &self,
-        function: &FunctionName,
-        event: &Event<'_>,
+        demands: &[Demand],
         priority: i32,
-    ) -> Result<Vec<Blocker>> {
-        let demands = self.node.config().config.demands(function, event).unwrap_or_default();
+    ) -> Result<Option<ReserveReply>> {
         if demands.is_empty() {
-            return Ok(Vec::new());
+            return Ok(None);
         }
         let requirements = demands.iter().map(|Demand { bucket, tier, weight }| Requirement {
             name: bucket.limit.to_string(),
@@ -156,8 +152,7 @@ impl Api {
         });
         let (requirements, priority) = (requirements.collect(), Some(priority));
         let request = ReserveRequest { requirements, priority, ..ReserveRequest::default() };
-        let evaluated = self.reserve(vec![Ok(request)], false).await.pop().transpose()?;
-        Ok(evaluated.map(|reply| reply.blockers).unwrap_or_default())
+        self.reserve(vec![Ok(request)], false).await.pop().transpose()
     }
 
     fn reply_about(&self, function: FunctionName) -> ExplainReply {

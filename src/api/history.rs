@@ -1,5 +1,8 @@
 //! Searching a stream from its newest message back, with bounded effort.
 
+use serde::Serialize;
+
+use super::batch::fitting;
 use crate::model::Time;
 use crate::node::{Persistent, Scan};
 use crate::protocol::Stream;
@@ -21,6 +24,22 @@ pub struct Search {
 }
 
 impl Search {
+    /// Like `run`, cut to what fits `room` bytes of JSON.
+    pub async fn page<T: Serialize>(
+        self,
+        nats: &Persistent,
+        room: usize,
+        mut keep: impl FnMut(&Stored) -> Option<T>,
+    ) -> (Vec<T>, Option<u64>) {
+        let (mut found, mut next) = self.run(nats, |it| Some((it.seq, keep(it)?))).await;
+        let count = fitting(found.iter().map(|(_, it)| it), room);
+        if count < found.len() {
+            found.truncate(count);
+            next = found.last().map(|(seq, _)| *seq);
+        }
+        (found.into_iter().map(|(_, it)| it).collect(), next)
+    }
+
     /// What `keep` makes of the newest messages, and the `before` with which to search on.
     pub async fn run<T>(
         self,

@@ -2,6 +2,7 @@
 
 mod apply;
 mod audit;
+mod batch;
 mod catalog;
 mod controls;
 mod dead;
@@ -38,6 +39,8 @@ use crate::throttle::Control;
 const CALL_TIMEOUT: Duration = Duration::from_secs(8);
 const MAX_PAGE: usize = 1000;
 const MAX_WAITING: usize = 50_000;
+/// For the fields of a reply round its list.
+const REPLY_FRAME_BYTES: usize = 512;
 
 type Result<T> = std::result::Result<T, ApiError>;
 
@@ -90,6 +93,11 @@ impl Api {
             "complete" | "release" => self.settle_json(request, verb == "release").await,
             _ => Err(ApiError::not_found(format!("there is no verb {verb:?}"))),
         }
+    }
+
+    /// What the list in a reply may take up, so that the reply fits one NATS message.
+    fn reply_room(&self) -> usize {
+        self.node.nats.once().max_payload() - REPLY_FRAME_BYTES
     }
 
     /// The function of that name, even if it was applied a moment ago through another node.

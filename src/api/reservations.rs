@@ -1,75 +1,75 @@
 //! `reserve`, `evaluate`, `complete` and `release`, singly and in batches.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use serde::Serialize;
-use serde::de::DeserializeOwned;
-use serde_json::value::RawValue;
 
-use super::{Api, ApiError, Result, json, read};
+use serde::de::{DeserializeOwned, IgnoredAny};
+
+use super::batch::{self, Batch};
+use super::{Api, ApiError, Result, json};
 use crate::cluster::ShardId;
 use crate::limits::exchange::take_bytes;
 use crate::limits::{
     BucketId, Claim, Decision, Demand, Holder, Limits, Refusal, Settled, Settlement,
 };
 use crate::model::{InvalidName, Key, LeaseId, PoolName};
+use crate::node::Context;
 use crate::protocol::limits::{
-    ErrorBody, Item, MAX_BATCH, MAX_WAIT, Requirement, ReserveReply, ReserveRequest, SettleReply,
-    SettleRequest,
+    MAX_WAIT, Requirement, ReserveReply, ReserveRequest, SettleReply, SettleRequest, Weight,
 };
 use crate::protocol::pool::PoolQuestion;
 
 /// A decision with all its blockers may be this many times the size of its claim.
 const DECISION_GROWTH: usize = 4;
 
-/// The requests of one call. A bad one in an array fails by itself.
-struct Batch<T> {
-    items: Vec<Result<T>>,
-    is_array: bool,
-}
-
-impl<T: DeserializeOwned> Batch<T> {
-    fn read(body: &[u8]) -> Result<Self> {
-        let first = body.iter().find(|byte| byte.is_ascii_graphic());
-        if first != Some(&b'[') {
-            return Ok(Self { items: vec![read(body)], is_array: false });
-        }
-        let items: Vec<Box<RawValue>> = read(body)?;
-        if items.len() > MAX_BATCH {
-            return Err(ApiError::invalid(format!("an array holds at most {MAX_BATCH} requests")));
-        }
-        Ok(Self {
-            items: items.iter().map(|it| read(it.get().as_bytes())).collect(),
-            is_array: true,
-        })
-    }
-}
-
-fn respond(mut replies: Vec<Result<impl Serialize>>, is_array: bool) -> Result<Vec<u8>> {
-    if let Some(only) = replies.pop_if(|_| !is_array) {
-        return json(only?);
-    }
-    let failure = |ApiError { code, message }| Item::Failure { error: ErrorBody { code, message } };
-    json(Vec::from_iter(replies.into_iter().map(|reply| reply.map_or_else(failure, Item::Reply))))
-}
-
 struct Reservation {
     claim: Claim,
     pool: PoolName,
     wait: Duration,
+    /// Its caller learns the lease's id only from the reply.
+    is_anonymous: bool,
+}
+
+/// Gives back a lease whose caller hangs up before it hears of the lease.
+struct Unheard(Option<(Arc<Context>, ShardId, LeaseId)>);
+
+impl Drop for Unheard {
+    fn drop(&mut self) {
+        let Some((node, seat, lease)) = self.0.take() else { return };
+        let release = PoolQuestion::Settle(vec![(lease, Settlement::Release)]);
+        tokio::spawn(
+            async move { node.ask_pool::<IgnoredAny>(seat, release, Duration::ZERO).await },
+        );
+    }
 }
 
 impl Api {
     pub(super) async fn reserve_json(&self, body: &[u8], spends: bool) -> Result<Vec<u8>> {
-        let Batch { items, is_array } = Batch::read(body)?;
-        respond(self.reserve(items, spends).await, is_array)
+        let Batch { items, is_array } = Batch::<ReserveRequest>::read(body)?;
+        let live = self.node.config();
+        let pools = live.config.limits.0.values().map(|limit| limit.pool.as_str().len());
+        let longest_pool = pools.max().unwrap_or(0);
+        let reply_bytes = |request: &Result<ReserveRequest>| {
+            let Ok(ReserveRequest { lease_id, requirements, .. }) = request else { return 0 };
+            let name = requirements.iter().map(|it| it.name.len()).max().unwrap_or(0);
+            longest_pool + name + 2 * lease_id.as_ref().map_or(0, String::len)
+        };
+        // A grant must not be charged if its reply could not be sent.
+        batch::check_room(items.iter().map(reply_bytes), self.reply_room())?;
+        let mut replies = self.reserve(items, spends).await;
+        if is_array {
+            return batch::respond_within(&mut replies, self.reply_room());
+        }
+        json(replies.remove(0)?)
     }
 
     pub(super) async fn settle_json(&self, body: &[u8], is_release: bool) -> Result<Vec<u8>> {
         let Batch { items, is_array } = Batch::read(body)?;
-        respond(self.settle(items, is_release).await, is_array)
+        let mut replies = self.settle(items, is_release).await;
+        if is_array { batch::respond(&replies) } else { json(replies.remove(0)?) }
     }
 
     /// Those that do not wait are decided in their order.
@@ -101,7 +101,13 @@ impl Api {
             let Reservation { claim, pool, .. } = reservation?;
             let decision =
                 decisions.remove(&index).ok_or_else(|| ApiError::new(500, "no decision"))?;
-            let Decision { blockers, retry_after, holds_slots, strictest } = decision??;
+            let Decision { blockers, retry_after, holds_slots, strictest } = match decision? {
+                Err(Refusal::UnknownLimit(name)) => {
+                    let cause = format!("the limit `{name}` has just been moved or removed");
+                    return Err(ApiError::unavailable(format!("{cause}; ask again")));
+                }
+                decision => decision?,
+            };
             let retry_after_ms = retry_after.as_nanos().div_ceil(1_000_000) as u64;
             let (allowed, lease_id) = (blockers.is_empty(), claim.lease);
             Ok(ReserveReply {
@@ -120,7 +126,7 @@ impl Api {
     async fn wait_for(
         &self,
         seat: ShardId,
-        Reservation { claim, wait, .. }: &Reservation,
+        Reservation { claim, wait, is_anonymous, .. }: &Reservation,
     ) -> Result<std::result::Result<Decision, Refusal>> {
         let busy = |_| ApiError::unavailable("too many reservations wait on this node; try again");
         let _place = self.waiting.try_acquire().map_err(busy)?;
@@ -129,7 +135,11 @@ impl Api {
         let answer = self.stopping.run_until_cancelled(self.node.ask_pool(seat, question, *wait));
         let stopping =
             || ApiError::unavailable("this node is stopping; ask again with the same lease id");
-        Ok(answer.await.ok_or_else(stopping)??)
+        let mut unheard =
+            Unheard(is_anonymous.then(|| (self.node.clone(), seat, claim.lease.clone())));
+        let decision = answer.await.ok_or_else(stopping)??;
+        unheard.0 = None;
+        Ok(decision)
     }
 
     async fn settle(
@@ -143,16 +153,18 @@ impl Api {
         let mut asked = Vec::new();
         let mut prepare = |index, SettleRequest { lease_id, pool, usage }| {
             let lease_id: LeaseId = lease_id.parse().map_err(invalid)?;
-            let mut weights = BTreeMap::new();
-            for (name, weight) in usage.unwrap_or_default() {
+            let known = |(name, Weight(weight)): (String, _)| {
                 let name = name.parse().map_err(invalid)?;
                 live.config.limits.get(&name)?;
-                weights.insert(name, weight.0);
-            }
-            let settlement = match is_release {
-                true if weights.is_empty() => Settlement::Release,
-                true => return Err(ApiError::invalid("only `complete` takes a `usage`")),
-                false => Settlement::Complete(weights),
+                Ok((name, weight))
+            };
+            let weights = usage.unwrap_or_default().into_iter().map(known);
+            let weights = weights.collect::<Result<BTreeMap<_, _>>>();
+            let settlement = match (&weights, is_release) {
+                (Ok(weights), true) if weights.is_empty() => Settlement::Release,
+                (_, true) => return Err(ApiError::invalid("only `complete` takes a `usage`")),
+                (Ok(weights), false) => Settlement::Complete(weights.clone()),
+                (Err(_), false) => Settlement::Vacate,
             };
             let chosen =
                 pools.iter().filter(|it| pool.as_ref().is_none_or(|name| it.as_str() == name));
@@ -164,7 +176,7 @@ impl Api {
             asked.extend(
                 seats.into_iter().map(|it| (it, index, (lease_id.clone(), settlement.clone()))),
             );
-            Ok(SettleReply { lease_id, state: Settled::Unknown })
+            weights.map(|_| SettleReply { lease_id, state: Settled::Unknown })
         };
         let mut replies =
             Vec::from_iter((0..).zip(requests).map(|(index, it)| prepare(index, it?)));
@@ -238,9 +250,10 @@ fn reservation(request: ReserveRequest, limits: &Limits, spends: bool) -> Result
         }
         pool => pool?.clone(),
     };
+    let is_anonymous = lease_id.is_none();
     let lease = lease_id.map_or_else(|| Ok(LeaseId::random()), |id| id.parse()).map_err(invalid)?;
     let claim = Claim { lease, holder: Holder::Caller, priority: priority.unwrap_or(0), demands };
-    Ok(Reservation { claim, pool, wait: wait.filter(|_| spends).unwrap_or_default() })
+    Ok(Reservation { claim, pool, wait: wait.filter(|_| spends).unwrap_or_default(), is_anonymous })
 }
 
 fn invalid(error: InvalidName) -> ApiError {

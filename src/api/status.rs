@@ -1,8 +1,12 @@
 //! `status` and `list`.
 
+use std::time::Duration;
+
 use futures_util::future::try_join_all;
 use futures_util::{StreamExt, TryStreamExt, stream};
+use tokio::time::timeout;
 
+use super::batch::fitting;
 use super::{Api, ApiError, Result, limits, page_size};
 use crate::cluster::ShardId;
 use crate::config::{Function, spell_duration};
@@ -10,6 +14,7 @@ use crate::model::{Blocker, FunctionName, Key, LineId, Time};
 use crate::node::{Barrier, Counted};
 use crate::protocol::Stream;
 use crate::protocol::inquiry::{Finding, Inquiry, Page};
+
 use crate::protocol::reports::{
     Cursor, FunctionStatus, FunctionSummary, KeyStatus, ListReply, ListRequest, Overview, Prospect,
     RunReport, State, StatusReply, StatusRequest, Throttle,
@@ -18,6 +23,8 @@ use crate::throttle::{After, LineStatus, RunStatus, Stage};
 
 const BUSIEST_KEYS: usize = 20;
 const READS_AT_ONCE: usize = 16;
+/// While its pool is away, a key still has a status.
+const POOL_PATIENCE: Duration = Duration::from_secs(1);
 
 impl Api {
     pub(super) async fn status(&self, request: StatusRequest) -> Result<StatusReply> {
@@ -105,7 +112,24 @@ impl Api {
     async fn key_status(&self, line: LineId, barrier: &Barrier) -> Result<KeyStatus> {
         let shard = ShardId::of(&line, self.node.shards);
         let (at, status) = self.node.inquire(shard, barrier, Inquiry::Status(line.clone())).await?;
-        let LineStatus { waiting, running, remaining, next, drained_at, waiting_since } = status;
+        let LineStatus { waiting, running, mut remaining, mut next, drained_at, waiting_since } =
+            status;
+        // An empty line has not asked its limits, and of a run to come only fixed demands are known.
+        if let Some(demands) = self.with_function(&line.function, Function::fixed_demands)
+            && waiting == 0
+            && let Ok(Ok(Some(evaluated))) =
+                timeout(POOL_PATIENCE, self.evaluate(&demands, 0)).await
+        {
+            next.blocked_by(evaluated.blockers);
+            let runs = evaluated.strictest.and_then(|gauge| {
+                let demand = demands.iter().find(|demand| demand.bucket.limit == gauge.name)?;
+                gauge.remaining.checked_div(demand.weight)
+            });
+            remaining = remaining.into_iter().chain(runs).min();
+        }
+        if next.blockers.iter().any(|blocker| blocker.name.is_some()) {
+            remaining = Some(0);
+        }
         let may_expire = self.with_function(&line.function, |it| it.policy.max_wait.is_some());
         let next = self.prospect(&line.function, next);
         let past_limits =
@@ -138,17 +162,15 @@ impl Api {
         let inquiry = Inquiry::Page { line, after, count: count + 1 };
         let Page { at, waiting, mut runs, mut out_of_line } =
             self.node.inquire(shard, &barrier, inquiry).await?;
-        let next = runs.get(count).and_then(|further| Some(further.position? - 1));
-        runs.truncate(count);
+        let more = runs.split_off(count.min(runs.len()));
         out_of_line.truncate(if matches!(after, After::Position(0)) { count } else { 0 });
-        let runs = self.reports(&function, runs).await?;
-        Ok(ListReply {
-            at,
-            waiting,
-            runs,
-            started: self.reports(&function, out_of_line).await?,
-            next,
-        })
+        let mut runs = self.reports(&function, runs).await?;
+        let mut started = self.reports(&function, out_of_line).await?;
+        started.truncate(fitting(started.iter(), self.reply_room() / 4));
+        let cut = runs.split_off(fitting(runs.iter(), self.reply_room() / 4 * 3));
+        let further = cut.iter().map(|run| run.prospect.position);
+        let further = further.chain(more.iter().map(|run| run.position)).next().flatten();
+        Ok(ListReply { at, waiting, runs, started, next: further.map(|position| position - 1) })
     }
 
     async fn reports(

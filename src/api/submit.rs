@@ -52,7 +52,11 @@ impl Api {
         };
         let run_id = RunId::new(event.at, seq, &function);
         let reply = |state, blockers, error| Ok(SubmitReply { run_id, state, blockers, error });
-        let undecided = format!("the run {run_id} is stored, but its outcome is not known yet");
+        let undecided = || {
+            ApiError::unavailable(format!(
+                "the run {run_id} is stored, but its outcome is not known yet"
+            ))
+        };
         let may_wait = self.with_function(&function, |it| it.policy.over_limit == OverLimit::Delay);
         match outcome.await {
             Ok(Outcome::Admitted) => reply(RunState::Admitted, Vec::new(), None),
@@ -62,12 +66,12 @@ impl Api {
                 (Some(letter), _) if !letter.subject.ends_with(DeadReason::Failed.as_str()) => {
                     reply(RunState::Rejected, Vec::new(), Some(cause_of_death(&letter)))
                 }
-                (None, false) => Err(ApiError::unavailable(undecided)),
+                (None, false) => Err(undecided()),
                 _ => reply(RunState::Admitted, Vec::new(), None),
             },
             // The router or the shard is behind.
             Err(_) if may_wait => reply(RunState::Waiting, Vec::new(), None),
-            Err(_) => Err(ApiError::unavailable(undecided)),
+            Err(_) => Err(undecided()),
         }
     }
 

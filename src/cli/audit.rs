@@ -35,7 +35,7 @@ pub struct Audit {
 
 impl Audit {
     pub async fn run(self) -> anyhow::Result<()> {
-        let render = |AuditReply { entries }| {
+        let render = |AuditReply { entries, .. }| {
             table(
                 ["WHEN", "WHAT", "OF", "KEY", "WHY", "DETAILS"],
                 entries.into_iter().rev().map(row),

@@ -1,7 +1,6 @@
 //! `weir pause`, `resume`, `reset`, `cooldown` and `cancel`.
 
 use std::fmt;
-use std::time::Duration;
 
 use anyhow::Result;
 use clap::{ArgGroup, Args};
@@ -9,14 +8,15 @@ use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
+use super::Invalid;
 use super::output::counted;
 use super::verb::VerbArgs;
 use crate::model::{FunctionName, LimitName, RunId, parse_duration};
 
 #[derive(Args, Serialize)]
-#[command(group = ArgGroup::new("target").required(true).args(["function", "limit"]))]
 struct Target {
-    /// The function's name
+    /// Given as a word, which each command reads in its own way.
+    #[arg(skip)]
     #[serde(skip_serializing_if = "Option::is_none")]
     function: Option<FunctionName>,
 
@@ -31,7 +31,7 @@ struct Target {
     limit: Option<LimitName>,
 
     /// Only this partition; "" is the shared bucket [default: every partition]
-    #[arg(long, allow_hyphen_values = true, conflicts_with = "function")]
+    #[arg(long, allow_hyphen_values = true, requires = "limit")]
     #[serde(skip_serializing_if = "Option::is_none")]
     partition: Option<String>,
 }
@@ -53,7 +53,7 @@ impl fmt::Display for Target {
 }
 
 #[derive(Args, Serialize)]
-pub struct Control {
+struct Order {
     #[command(flatten)]
     #[serde(flatten)]
     target: Target,
@@ -68,21 +68,34 @@ pub struct Control {
     verb: VerbArgs,
 }
 
+#[derive(Args)]
+#[command(group = ArgGroup::new("target").required(true).args(["function", "limit"]))]
+pub struct Control {
+    /// The function's name
+    #[arg(conflicts_with = "partition")]
+    function: Option<FunctionName>,
+
+    #[command(flatten)]
+    order: Order,
+}
+
 impl Control {
     pub async fn run(self, verb: &str, done: &str) -> Result<()> {
-        self.verb.show(verb, &self, |_: IgnoredAny| format!("{done} {}.", self.target)).await
+        let Self { function, mut order } = self;
+        order.target.function = function;
+        order.verb.show(verb, &order, |_: IgnoredAny| format!("{done} {}.", order.target)).await
     }
 }
 
 #[derive(Args)]
-#[command(allow_missing_positional = true)]
+#[command(override_usage = "weir cooldown [OPTIONS] <FUNCTION|--limit <NAME>> <DURATION>")]
 pub struct Cooldown {
-    #[command(flatten)]
-    control: Control,
+    /// The function's name, unless --limit is given; then how long, such as 90s or 1h30m
+    #[arg(required = true, value_name = "FUNCTION> <DURATION")]
+    words: Vec<String>,
 
-    /// How long, such as 90s or 1h30m
-    #[arg(value_parser = parse_duration)]
-    duration: Duration,
+    #[command(flatten)]
+    order: Order,
 }
 
 impl Cooldown {
@@ -91,9 +104,19 @@ impl Cooldown {
         struct Cooling {
             until: String,
         }
-        let Control { target, verb, .. } = &self.control;
-        let mut request = serde_json::to_value(&self.control)?;
-        request["duration"] = humantime::format_duration(self.duration).to_string().into();
+        let Self { words, mut order } = self;
+        let duration = match (&words[..], &order.target.limit) {
+            ([duration], Some(_)) => duration,
+            ([function, duration], None) => {
+                order.target.function = Some(function.parse().map_err(Invalid::because)?);
+                duration
+            }
+            _ => Err(Invalid::because("give a function or --limit, and then a duration"))?,
+        };
+        let duration = parse_duration(duration).map_err(Invalid::because)?;
+        let Order { target, verb, .. } = &order;
+        let mut request = serde_json::to_value(&order)?;
+        request["duration"] = humantime::format_duration(duration).to_string().into();
         let render = |Cooling { until }| format!("Cooling down {target} until {until}.");
         verb.show("cooldown", &request, render).await
     }

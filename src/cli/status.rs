@@ -248,7 +248,7 @@ fn age(since: Option<Time>, now: Time) -> String {
 fn eta(time: Option<Time>, estimate: bool, now: Time) -> String {
     match time {
         None => "-".into(),
-        Some(time) if time <= now => "now".into(),
+        Some(time) if time <= now => if estimate { "now at the earliest" } else { "now" }.into(),
         Some(time) => {
             format!("in {}{}", if estimate { "about " } else { "" }, brief(time.since(now)))
         }

@@ -2,13 +2,14 @@
 
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow};
 use async_nats::{Message, Request, RequestErrorKind};
 use clap::Args;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
+use super::Invalid;
 use super::connection::{Connection, ConnectionArgs};
 use super::output::{printable, printable_lines, say};
 use crate::model::parse_duration;
@@ -110,7 +111,9 @@ fn read<Reply: DeserializeOwned>(verb: &str, reply: &Message) -> Result<Reply> {
         // The body has the whole message, while a header holds one line.
         let body: Value = serde_json::from_slice(&reply.payload).unwrap_or_default();
         let message = body["error"]["message"].as_str().or(header("Nats-Service-Error"));
-        bail!("{verb} failed with code {code}: {}", message.unwrap_or("no reason was given"));
+        let cause = message.unwrap_or("no reason was given");
+        let failure = format!("{verb} failed with code {code}: {cause}");
+        return Err(if code == "400" { Invalid(failure).into() } else { anyhow!(failure) });
     }
     serde_json::from_slice(&reply.payload).with_context(|| {
         format!("cannot read the reply to {verb}; is the node another version of weir?")

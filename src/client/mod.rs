@@ -17,7 +17,7 @@ pub use failure::Failure;
 pub use layer::{LimitLayer, LimitService, Rule};
 pub use limiter::{Denial, Lease, LimitStatus, Limiter, Requirement, Reservation, Usage, Verdict};
 pub use publish::Stored;
-pub(crate) use publish::{HEADROOM_BYTES, Route};
+pub(crate) use publish::{Route, size_and_room};
 pub(crate) use run::from_msgpack;
 pub use run::{Run, Runs};
 pub use worker::Worker;

@@ -3,17 +3,23 @@
 use async_nats::jetstream::context::{PublishAckFuture, PublishError, PublishErrorKind};
 
 use super::{Client, Error, Event, function_name};
-use crate::model::{FunctionName, Trigger};
+use crate::model::{FunctionName, Headers, Trigger};
 use crate::protocol::Names;
 
 /// A server drops a connection whose protocol line, and so whose subject, nears 4 KiB.
 const MAX_NAME_BYTES: usize = 1024;
 
 /// What a run needs for weir's own headers.
-pub const HEADROOM_BYTES: usize = 8 * 1024;
+const HEADROOM_BYTES: usize = 8 * 1024;
 
 /// The part of that headroom which an event's own headers may use.
 const FREE_HEADER_BYTES: usize = 1024;
+
+/// The bytes that count of an event, and how many it may have.
+pub fn size_and_room(body_bytes: usize, headers: &Headers, max_payload: usize) -> (usize, usize) {
+    let size = body_bytes + headers.wire_bytes().saturating_sub(FREE_HEADER_BYTES);
+    (size, max_payload.saturating_sub(HEADROOM_BYTES))
+}
 
 /// JetStream's acknowledgement of an event.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -77,8 +83,7 @@ impl Client {
     /// Events are stored in the order of these calls, whenever their receipts are awaited.
     pub(crate) async fn dispatch(&self, route: &Route, event: Event) -> Result<Receipt<'_>, Error> {
         let headers = event.header_map()?;
-        let size = event.body.len() + event.headers.wire_bytes().saturating_sub(FREE_HEADER_BYTES);
-        let room = self.nats.max_payload().saturating_sub(HEADROOM_BYTES);
+        let (size, room) = size_and_room(event.body.len(), &event.headers, self.nats.max_payload());
         if size > room {
             return Err(Error::TooLarge { size, room });
         }

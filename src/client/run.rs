@@ -7,11 +7,12 @@ use std::time::SystemTime;
 
 use async_nats::{Message, Subscriber};
 use futures_util::{Stream, StreamExt};
-use percent_encoding::percent_decode_str;
+
 use serde::de::DeserializeOwned;
 
 use super::Error;
 use crate::model::Time;
+use crate::protocol::header;
 
 /// An admitted run: the event's body and headers, and what weir knows about it.
 #[derive(Clone, Debug)]
@@ -25,7 +26,7 @@ impl Run {
 
     /// The throttle's key, which may be empty.
     pub fn key(&self) -> Cow<'_, str> {
-        percent_decode_str(self.header("Weir-Key").unwrap_or_default()).decode_utf8_lossy()
+        header::decode_key(self.header(header::KEY))
     }
 
     /// The event's name, unless the run was started directly.

@@ -24,7 +24,7 @@ pub struct Classification {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Verdict {
     Run { line: LineId, rank: Rank, weight: u32 },
-    Dead { function: Option<FunctionName>, reason: DeadReason, error: String },
+    Dead { function: Option<FunctionName>, key: Key, reason: DeadReason, error: String },
 }
 
 /// What is only counted.
@@ -96,7 +96,7 @@ impl Config {
 }
 
 fn unmatched(error: String) -> Vec<Verdict> {
-    vec![Refusal(DeadReason::Unmatched, error).verdict(None)]
+    vec![Refusal(DeadReason::Unmatched, error).verdict(None, Key::empty())]
 }
 
 struct Refusal(DeadReason, String);
@@ -106,10 +106,11 @@ impl Refusal {
         Self(DeadReason::Malformed, error.to_string())
     }
 
-    fn verdict(self, function: Option<&FunctionName>) -> Verdict {
+    fn verdict(self, function: Option<&FunctionName>, key: Key) -> Verdict {
         let Self(reason, error) = self;
         Verdict::Dead {
             function: function.cloned(),
+            key,
             reason,
             error: one_line(&error, MAX_ERROR_BYTES),
         }
@@ -131,20 +132,27 @@ impl Judge<'_> {
         condition: Option<&Expression>,
     ) -> Option<Verdict> {
         let wanted = condition.map_or(Ok(true), |test| self.or_default(test, Value::to_bool));
-        let outcome = match wanted {
-            Ok(true) => self.run(name, function),
-            Ok(false) => {
-                self.notes.filtered += 1;
-                return None;
+        if let Ok(false) = wanted {
+            self.notes.filtered += 1;
+            return None;
+        }
+        let key = wanted
+            .and_then(|_| function.key.as_ref().map_or(Ok(Key::empty()), |it| self.key(it, "key")));
+        Some(match key {
+            Ok(key) => {
+                self.run(name, function, &key).unwrap_or_else(|it| it.verdict(Some(name), key))
             }
-            Err(refusal) => Err(refusal),
-        };
-        Some(outcome.unwrap_or_else(|refusal| refusal.verdict(Some(name))))
+            Err(refusal) => refusal.verdict(Some(name), Key::empty()),
+        })
     }
 
-    fn run(&mut self, name: &FunctionName, function: &Function) -> Result<Verdict, Refusal> {
-        let Function { policy, key, weight, priority, exempt, .. } = function;
-        let key = key.as_ref().map(|key| self.key(key, "key")).transpose()?;
+    fn run(
+        &mut self,
+        name: &FunctionName,
+        function: &Function,
+        key: &Key,
+    ) -> Result<Verdict, Refusal> {
+        let Function { policy, weight, priority, exempt, .. } = function;
         let weight = weight.as_ref().map_or(Ok(1), |weight| self.weight(weight))?;
         let rank = Rank {
             exempt: exempt.as_ref().map_or(Ok(false), |it| self.or_default(it, Value::to_bool))?,
@@ -164,8 +172,8 @@ impl Judge<'_> {
             // They are worked out again when the run's turn comes, by the configuration of that time.
             self.demands(function)?;
         }
-        self.notes.empty_keys += u32::from(key.as_ref().is_some_and(Key::is_empty));
-        let line = LineId { function: name.clone(), key: key.unwrap_or_else(Key::empty) };
+        self.notes.empty_keys += u32::from(function.key.is_some() && key.is_empty());
+        let line = LineId { function: name.clone(), key: key.clone() };
         Ok(Verdict::Run { line, rank, weight: weight.min(Rate::MAX_UNITS.into()) as u32 })
     }
 

@@ -103,6 +103,11 @@ impl Bucket {
         *self = Self { holds: self.holds, ..Self::new(self.quota, self.tier.clone()) };
     }
 
+    /// Whether `owe_at_least` would change it.
+    pub fn owes_less_than(&self, units: u64, at: Time) -> bool {
+        matches!(&self.usage, Usage::Drain(drain) if drain.owes_less_than(&self.quota, units, at))
+    }
+
     /// Of a rate: `units` that are charged already were used only at `at`.
     pub fn owe_at_least(&mut self, units: u64, at: Time) {
         if let Usage::Drain(drain) = &mut self.usage {

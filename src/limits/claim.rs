@@ -6,6 +6,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use super::Quota;
 use crate::model::{Blocker, Key, LeaseId, LimitName, PoolName, Time};
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -25,6 +26,10 @@ pub struct Demand {
 
 impl Demand {
     pub const MAX_PER_CLAIM: usize = 16;
+
+    pub fn is_shared(&self) -> bool {
+        self.bucket.partition.is_empty()
+    }
 
     pub fn bytes(&self) -> usize {
         let texts =
@@ -108,6 +113,10 @@ pub struct Gauge {
 }
 
 impl Gauge {
+    pub fn of(name: &LimitName, quota: &Quota, remaining: u64, reset_after_ms: u64) -> Self {
+        let period_ms = (!quota.is_concurrency()).then_some(quota.period.as_millis() as u64);
+        Self { name: name.clone(), limit: quota.limit, remaining, period_ms, reset_after_ms }
+    }
     /// `Reset` is in seconds from now, and `Policy` reads like `100;w=60`.
     pub fn headers(&self) -> [(&'static str, String); 4] {
         let window = self.period_ms.map(|period| format!(";w={}", period.div_ceil(1000)));

@@ -8,9 +8,8 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use std::sync::Arc;
 
-use super::{Claim, Demand, Settlement};
+use super::{Claim, Settlement};
 use crate::model::{Blocker, LeaseId, LimitName, Time};
 
 /// A shard that waits sends an exchange at least this often.
@@ -44,7 +43,7 @@ pub struct Reply {
     pub notices: Option<Vec<Notice>>,
 }
 
-/// Hearing one twice does no harm, but for `Ask` and `Resent`.
+/// Hearing one twice does no harm, but for `Ask`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Note {
     /// A line's next runs, each of which gets a notice. They have been ready since `since`.
@@ -72,9 +71,9 @@ pub enum Note {
     Renew {
         lease: LeaseId,
     },
-    /// For the lease's partition of that limit.
+    /// For the lease's partition of that limit, or else for all of it.
     Cooldown {
-        lease: LeaseId,
+        lease: Option<LeaseId>,
         limit: LimitName,
         until: Time,
     },
@@ -82,9 +81,9 @@ pub enum Note {
     Holding {
         leases: Vec<LeaseId>,
     },
-    /// A run that the last owner committed has left only now.
-    Resent {
-        demands: Arc<[Demand]>,
+    /// The grants that the shard is yet to report on. Any other's report has been lost.
+    Passes {
+        leases: Vec<u64>,
     },
 }
 
@@ -115,9 +114,9 @@ impl Note {
         SMALL_BYTES
             + match self {
                 Self::Ask { claims, .. } => claims.iter().map(Claim::bytes).sum(),
-                Self::Started { leases, .. } => 9 * leases.len(),
+                Self::Started { leases, .. } | Self::Passes { leases } => 9 * leases.len(),
                 Self::Holding { leases } => leases.iter().map(|id| id.as_str().len() + 2).sum(),
-                Self::Resent { demands } => demands.iter().map(Demand::bytes).sum(),
+
                 Self::Settle { settlement, .. } => settlement.bytes(),
                 _ => 0,
             }

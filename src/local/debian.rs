@@ -1,4 +1,4 @@
-//! Debian's `nats-server`, unpacked into the user's cache. Nothing is installed, so it needs no root.
+//! Debian's packages, unpacked into the user's cache. Nothing is installed, so it needs no root.
 
 use std::fs::{self, File};
 use std::io::{self, Write};
@@ -9,13 +9,17 @@ use std::{env, fmt};
 use anyhow::{Context, Result, ensure};
 use tempfile::TempDir;
 
-const PACKAGE: &str = "nats-server";
 const KEYRING: &str = "/usr/share/keyrings/debian-archive-keyring.gpg";
 
 /// The path of the server from that suite, or from the system's own sources.
 pub fn unpacked(suite: Option<&str>) -> Result<PathBuf> {
+    unpacked_file("nats-server", "nats-server", suite)
+}
+
+/// The path of one program or library of a package.
+pub fn unpacked_file(package: &str, name: &str, suite: Option<&str>) -> Result<PathBuf> {
     let folder = cache_folder()?.join(suite.unwrap_or("system"));
-    let program = folder.join(PACKAGE);
+    let program = folder.join(name);
     if program.exists() {
         return Ok(program);
     }
@@ -26,9 +30,9 @@ pub fn unpacked(suite: Option<&str>) -> Result<PathBuf> {
     let lock = File::create(folder.join("lock"))?;
     lock.lock()?;
     if !program.exists() {
-        let _ = writeln!(io::stderr(), "Unpacking the {PACKAGE} package into {}", folder.display());
-        let download = Download::new(&folder)?;
-        let unpacked = download.fetch(suite).context("cannot fetch its package")?;
+        let _ = writeln!(io::stderr(), "Unpacking the {package} package into {}", folder.display());
+        let download = Download::new(&folder, package)?;
+        let unpacked = download.fetch(name, suite).context("cannot fetch its package")?;
         fs::rename(unpacked, &program)?;
     }
     Ok(program)
@@ -43,20 +47,21 @@ fn cache_folder() -> Result<PathBuf> {
 /// A scratch folder in which apt works without touching the system's state.
 struct Download {
     scratch: TempDir,
+    package: String,
 }
 
 impl Download {
-    fn new(parent: &Path) -> Result<Self> {
+    fn new(parent: &Path, package: &str) -> Result<Self> {
         let scratch = TempDir::new_in(parent)?;
         fs::create_dir_all(scratch.path().join("lists/partial"))?;
-        Ok(Self { scratch })
+        Ok(Self { scratch, package: package.into() })
     }
 
     fn path(&self, name: &str) -> PathBuf {
         self.scratch.path().join(name)
     }
 
-    fn fetch(&self, suite: Option<&str>) -> Result<PathBuf> {
+    fn fetch(&self, name: &str, suite: Option<&str>) -> Result<PathBuf> {
         match suite {
             // The system's lists save a download, unless they are empty or out of date.
             None => self.download().or_else(|_| self.download_with_fresh_lists(""))?,
@@ -66,16 +71,18 @@ impl Download {
             .filter_map(|entry| Some(entry.ok()?.path()))
             .find(|path| path.extension().is_some_and(|extension| extension == "deb"))
             .context("apt-get downloaded nothing")?;
-        run(Command::new("dpkg-deb").arg("--extract").arg(package).arg(self.path("root")))?;
-        ["root/usr/sbin", "root/usr/bin"]
-            .map(|folder| self.path(folder).join(PACKAGE))
-            .into_iter()
-            .find(|program| program.exists())
-            .context("the package holds no server")
+        let files =
+            run(Command::new("dpkg-deb").arg("--vextract").arg(package).arg(self.path("root")))?;
+        // Start scripts and settings in /etc may have the same name.
+        let is_it =
+            |file: &&str| file.starts_with("./usr/") && file.rsplit('/').next() == Some(name);
+        let file =
+            files.lines().find(is_it).with_context(|| format!("the package holds no {name}"))?;
+        Ok(self.path("root").join(file))
     }
 
     fn download(&self) -> Result<()> {
-        run(self.apt_get().args(["download", PACKAGE])).map(drop)
+        run(self.apt_get().args(["download", &self.package])).map(drop)
     }
 
     fn download_with_fresh_lists(&self, more_settings: &str) -> Result<()> {

@@ -42,14 +42,17 @@ impl Context {
     /// Like [`Self::barrier`], for a caller that waits longer and needs to know if it was in vain.
     pub async fn full_barrier(&self) -> Option<Barrier> {
         let event_seq = self.nats.once().info(Stream::Events).await.ok()?.last_seq;
-        let through = RouteThrough { event_seq, config_seq: self.config().seq };
-        self.ask(Seat::Router, through, 3 * ROUTER_PATIENCE).await.map(Barrier).ok()
+        self.ask_router(event_seq, 3 * ROUTER_PATIENCE).await.ok()
     }
 
     /// Behind the runs of one event, and of the configuration that this node knows.
     pub async fn barrier_after(&self, event_seq: u64) -> Result<Barrier, Unanswered> {
+        self.ask_router(event_seq, ROUTER_PATIENCE).await
+    }
+
+    async fn ask_router(&self, event_seq: u64, patience: Duration) -> Result<Barrier, Unanswered> {
         let through = RouteThrough { event_seq, config_seq: self.config().seq };
-        self.ask(Seat::Router, through, ROUTER_PATIENCE).await.map(Barrier)
+        self.ask(Seat::Router, through, patience).await.map(Barrier)
     }
 
     pub async fn ask_shard_of<Answer: DeserializeOwned>(

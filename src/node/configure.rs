@@ -10,7 +10,7 @@ use super::documents::{self, Versioned};
 use super::{Halt, Persistent, audit, journal};
 use crate::cluster::ShardId;
 use crate::config::{Config, ConfigError};
-use crate::model::{FunctionName, Policy, Time};
+use crate::model::{FunctionName, Policy, RunId, Time};
 use crate::protocol::StoredConfig;
 use crate::protocol::records::AuditEntry;
 use crate::throttle::Rules;
@@ -29,6 +29,12 @@ impl LiveConfig {
             Halt::Fatal(format!("{error}\nA newer weir may have stored it: upgrade this node."))
         })?;
         Ok(Self { seq, stored: value, config })
+    }
+
+    /// Those that may have the run. The replay of an event that reached none keeps its letter's id.
+    pub fn functions_of(&self, run: RunId) -> impl Iterator<Item = &FunctionName> {
+        let names_none = run.is_of(&FunctionName::none());
+        self.config.functions.keys().filter(move |name| names_none || run.is_of(name))
     }
 
     /// Where the function's named limits are decided, if it has any.

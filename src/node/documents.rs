@@ -7,6 +7,7 @@ use futures_util::{StreamExt, stream};
 use tokio::time::timeout;
 
 use super::configure::LiveConfig;
+use super::persistent::Disbelief;
 use super::seat::ready_now;
 use super::{Context, Halt, Persistent};
 use crate::cluster::Roster;
@@ -85,6 +86,23 @@ impl Context {
             }
             is_news
         });
+    }
+
+    /// The latest configuration, for a seat whose last holder knew the one at `seq`.
+    pub(super) async fn config_from(&self, seq: u64) -> Result<Arc<LiveConfig>, Halt> {
+        let mut doubt = Disbelief::new();
+        while self.refresh_config().await?.seq < seq && doubt.lasts().await {}
+        Ok(self.config())
+    }
+
+    /// The configuration at `seq`, or the latest if the bucket has dropped that one.
+    pub(super) async fn config_at(&self, seq: u64) -> Result<Arc<LiveConfig>, Halt> {
+        let latest = self.config_from(seq).await?;
+        if seq == latest.seq {
+            return Ok(latest);
+        }
+        let stored = select(&self.nats, Select::At(seq)).await?;
+        stored.map_or(Ok(latest), |stored| LiveConfig::read(stored).map(Arc::new))
     }
 
     /// The configuration as it is stored now, or a later one.

@@ -96,8 +96,22 @@ impl Context {
         counted
     }
 
-    /// An id does not say which key its run has, so every shard looks for it.
     pub async fn locate(
+        &self,
+        barrier: &Barrier,
+        run: RunId,
+    ) -> Result<Option<(LineId, RunStatus)>, Unanswered> {
+        let live = self.config();
+        for function in Vec::from_iter(live.functions_of(run)) {
+            if let Some(found) = self.locate_in(barrier, function, run).await? {
+                return Ok(Some(found));
+            }
+        }
+        Ok(None)
+    }
+
+    /// An id does not say which key its run has, so every shard looks for it.
+    async fn locate_in(
         &self,
         barrier: &Barrier,
         function: &FunctionName,

@@ -12,9 +12,9 @@ use crate::model::FunctionName;
 use crate::node::scan::Scan;
 use crate::node::seat::Tenure;
 use crate::node::{Halt, Persistent};
-use crate::protocol::{Assembler, Frame, JournalEntry, Stream, codec};
+use crate::protocol::{Assembler, Batch, Frame, JournalEntry, Stream, codec};
 use crate::store::{Message, Select};
-use crate::throttle::{Piece, Record, ShardState};
+use crate::throttle::{Piece, Record, ShardState, Shelf};
 
 /// Runs leave only this soon after the journal has last shown who owns the shard.
 const FRESH: Duration = Duration::from_secs(1);
@@ -33,6 +33,8 @@ pub struct Journal {
     base: u64,
     /// What `base` becomes when the snapshot that is under way is complete.
     next_base: u64,
+    /// The latest configuration that any owner has followed.
+    pub config_seq: u64,
     proved: Instant,
 }
 
@@ -61,13 +63,22 @@ impl Journal {
 
     async fn as_it_stands(nats: &Persistent, name: impl Display) -> Result<Self, Halt> {
         let subject = nats.names().journal(name);
-        let (last, Frame { epoch, base, .. }) =
+        let (last, Frame { epoch, base, config_seq, .. }) =
             match nats.get(Stream::Journal, Select::Last(&subject)).await {
                 Some(stored) => (stored.seq, codec::decode(&stored.body)?),
                 None => (0, Frame::default()),
             };
-        let proved = Instant::now();
-        Ok(Self { nats: nats.clone(), subject, epoch, last, base, next_base: base, proved })
+        let (config_seq, proved) = (config_seq.unwrap_or(0), Instant::now());
+        Ok(Self {
+            nats: nats.clone(),
+            subject,
+            epoch,
+            last,
+            base,
+            next_base: base,
+            config_seq,
+            proved,
+        })
     }
 
     pub fn base(&self) -> u64 {
@@ -128,7 +139,11 @@ impl Journal {
 
     /// A node that was frozen or cut off may have been replaced meanwhile.
     pub async fn prove_if_stale(&mut self) -> Result<(), Halt> {
-        if self.proved.elapsed() > FRESH { self.prove().await } else { Ok(()) }
+        self.prove_if_older_than(FRESH).await
+    }
+
+    pub async fn prove_if_older_than(&mut self, age: Duration) -> Result<(), Halt> {
+        if self.proved.elapsed() > age { self.prove().await } else { Ok(()) }
     }
 
     pub async fn prove(&mut self) -> Result<(), Halt> {
@@ -156,7 +171,9 @@ impl Journal {
             let bytes = rest.split_to(rest.len().min(frame_bytes));
             let (epoch, previous, ends_entry) = (self.epoch, self.last, rest.is_empty());
             let base = if ends_entry { base } else { self.base };
-            let frame = Frame { epoch, previous, base, starts_entry, ends_entry, bytes };
+            let config_seq = Some(self.config_seq);
+            let frame =
+                Frame { epoch, previous, base, starts_entry, ends_entry, bytes, config_seq };
             let message = Message::new(self.subject.clone(), codec::encode(&frame));
             self.proved = Instant::now();
             self.last = self.nats.append(Stream::Journal, message, previous).await?;
@@ -177,6 +194,16 @@ pub async fn count_unfinished(
         state.open(&last, last.at);
         for (function, totals) in state.totals() {
             *counts.entry(function.clone()).or_default() += totals.waiting + totals.running;
+        }
+        let shelf = nats.names().shelf(Shelf::Intake, shard);
+        let end = nats.get(Stream::Intake, Select::Last(&shelf)).await.map_or(0, |it| it.seq);
+        let mut unread = Scan::new(nats, Stream::Intake, Some(shelf), state.marks.intake.seq, end);
+        while let Some(messages) = unread.next().await {
+            for message in messages {
+                for entry in codec::decode::<Batch>(&message.body)?.entries {
+                    *counts.entry(entry.line().function).or_default() += 1;
+                }
+            }
         }
     }
     counts.retain(|_, runs| *runs > 0);

@@ -61,8 +61,7 @@ async fn is_alive(nats: &Persistent, peer: Incarnation) -> bool {
     loop {
         match ping(nats, peer).await.0 {
             Ping::Answered => return true,
-            Ping::Absent => return false,
-            Ping::Silent => liveness.observe(Ping::Answered, [(peer, Ping::Silent)]),
+            miss => liveness.observe(Ping::Answered, [(peer, miss)]),
         }
         if !liveness.gone().is_empty() {
             return false;

@@ -66,8 +66,10 @@ impl Node {
     pub async fn join(store: Arc<dyn Store>, options: Options) -> Result<Self, Halt> {
         let Options { id, incarnation, shards, file } = options;
         let nats = Persistent::new(store);
-        nats.provision(&file.as_ref().map(|file| file.config.storage).unwrap_or_default()).await?;
+        let storage = file.as_ref().map(|file| file.config.storage).unwrap_or_default();
+        nats.set_up(|| nats.once().provision(&storage)).await?;
         let roster = membership::vet(&nats, &id, shards).await?;
+        nats.set_up(|| nats.once().replicate()).await?;
         let clock = Clock::set_by(&nats).await;
         let config = configure::at_start(&nats, &clock, roster.value.shards(), file).await?;
         let context = Arc::new(Context::new(nats, clock, id, incarnation, roster, config));

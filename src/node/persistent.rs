@@ -8,7 +8,7 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep};
 
 use super::Halt;
-use crate::config::Storage;
+
 use crate::protocol::{Names, Stream};
 use crate::store::{self, Listener, Message, Select, Store, StoreError, Stored, StreamInfo};
 
@@ -17,6 +17,8 @@ const COMPLAINT_INTERVAL: Duration = Duration::from_secs(5);
 const FULL_FOR: Duration = Duration::from_secs(3);
 /// One that is cut off from its followers looks for them every ten seconds.
 const DEPOSED_LEADER_LASTS: Duration = Duration::from_secs(25);
+/// A leader that wakes from a freeze answers beside its successor for a moment.
+pub const SECOND_OPINION_AFTER: Duration = Duration::from_millis(250);
 
 #[derive(Clone)]
 pub struct Persistent {
@@ -74,9 +76,13 @@ impl Persistent {
         }
     }
 
-    pub async fn provision(&self, storage: &Storage) -> Result<(), Halt> {
+    /// Like `retry`, but it stops the node where waiting will not help.
+    pub async fn set_up<Call>(&self, call: impl Fn() -> Call) -> Result<(), Halt>
+    where
+        Call: Future<Output = store::Result<()>>,
+    {
         self.retry(|| async {
-            match self.store.provision(storage).await {
+            match call().await {
                 Err(StoreError::Unusable(why)) => Ok(Err(Halt::Fatal(why))),
                 outcome => outcome.map(Ok),
             }
@@ -92,15 +98,13 @@ impl Persistent {
         self.retry(|| self.store.info(stream)).await
     }
 
-    /// Whether the stream has come to `seq`. A leader that has not yet noticed its deposition says
-    /// no when the answer is yes, so a no is believed only after it would have noticed.
+    /// Whether the stream has come to `seq`.
     pub async fn has_reached(&self, stream: Stream, seq: u64) -> bool {
-        let (start, mut backoff) = (Instant::now(), Backoff::default());
+        let mut doubt = Disbelief::new();
         while self.info(stream).await.last_seq < seq {
-            if start.elapsed() > DEPOSED_LEADER_LASTS {
+            if !doubt.lasts().await {
                 return false;
             }
-            backoff.pause().await;
         }
         true
     }
@@ -133,6 +137,22 @@ impl Persistent {
             }
             backoff.pause().await;
         }
+    }
+}
+
+/// A leader that has not yet noticed its deposition denies what its successor has stored. So the
+/// absence of something that should be there is believed only after it would have noticed.
+pub struct Disbelief(Instant, Backoff);
+
+impl Disbelief {
+    pub fn new() -> Self {
+        Self(Instant::now(), Backoff::default())
+    }
+
+    /// Pauses before the next try, if there is to be one.
+    pub async fn lasts(&mut self) -> bool {
+        self.1.pause().await;
+        self.0.elapsed() <= DEPOSED_LEADER_LASTS
     }
 }
 

@@ -36,7 +36,6 @@ pub struct PoolHolder {
     pool: Pool,
     journal: Journal,
     journal_time: Anchor,
-    config_seq: u64,
     /// Each shard's last exchange, until there is something to say to it.
     held: BTreeMap<u16, (Stamp, Caller)>,
     waiting: HashMap<LeaseId, Vec<Caller>>,
@@ -49,7 +48,7 @@ impl Duty for PoolHolder {
         let Seat::Pool(id) = tenure.seat else { unreachable!("a pool is given a pool's seat") };
         let context = tenure.context.clone();
         tenure.ask_to_yield().await;
-        let journal = Journal::claim(&tenure, tenure.seat).await?;
+        let mut journal = Journal::claim(&tenure, tenure.seat).await?;
         let (mut pool, mut last_at) = (Pool::default(), Time::ZERO);
         let redo = |entry: JournalEntry| {
             if let JournalEntry::Pool(record) = entry {
@@ -61,8 +60,8 @@ impl Duty for PoolHolder {
         #[cfg(test)]
         context.sabotage.after_replay(&mut pool);
         pool.open();
-        // Read after the claim, it is no older than the last owner's.
-        let config = context.refresh_config().await?;
+        let config = context.config_from(journal.config_seq).await?;
+        journal.config_seq = config.seq;
         pool.configure(limits_of(id, &config, context.shards), context.now());
         Ok(Self {
             id,
@@ -70,7 +69,6 @@ impl Duty for PoolHolder {
             pool,
             journal,
             journal_time: Anchor::fading(last_at),
-            config_seq: config.seq,
             held: BTreeMap::new(),
             waiting: HashMap::new(),
             answers: Vec::new(),
@@ -117,7 +115,7 @@ impl PoolHolder {
             biased;
             call = self.desk.next() => Some(call),
             () = sleep_towards(due, now) => None,
-            () = self.context.config_after(self.config_seq) => None,
+            () = self.context.config_after(self.journal.config_seq) => None,
         }
     }
 
@@ -126,9 +124,9 @@ impl PoolHolder {
             self.context.refresh_config().await?;
         }
         let config = self.context.config();
-        if config.seq > self.config_seq {
+        if config.seq > self.journal.config_seq {
             self.pool.configure(limits_of(self.id, &config, self.context.shards), self.now());
-            self.config_seq = config.seq;
+            self.journal.config_seq = config.seq;
         }
         Ok(())
     }

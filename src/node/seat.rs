@@ -17,7 +17,7 @@ use crate::protocol::peer::SeatRequest;
 use crate::store::{Listener, Message};
 
 /// The last holder is fenced after this long, whether or not it has finished.
-const YIELD_TIMEOUT: Duration = Duration::from_millis(200);
+pub const YIELD_TIMEOUT: Duration = Duration::from_millis(200);
 
 /// The work that a seat stands for.
 pub trait Duty: Sized + Send + 'static {

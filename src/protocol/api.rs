@@ -9,6 +9,7 @@ use serde_json::value::RawValue;
 use utoipa::ToSchema;
 
 use super::peer::Counts;
+use super::schemas::TextOrNumber;
 use crate::model::{Blocker, Key, NodeId, RunId, Time, parse_duration};
 
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
@@ -65,11 +66,13 @@ pub struct ControlRequest {
     pub function: Option<String>,
     pub limit: Option<String>,
     #[serde(default, deserialize_with = "given_key")]
+    #[schema(value_type = Option<TextOrNumber>)]
     pub partition: Option<Key>,
     #[serde(default, deserialize_with = "given_key")]
+    #[schema(value_type = Option<TextOrNumber>)]
     pub key: Option<Key>,
     #[serde(default, deserialize_with = "duration")]
-    #[schema(value_type = Option<String>, example = "90s")]
+    #[schema(value_type = Option<TextOrNumber>, example = "90s")]
     pub duration: Option<Duration>,
     pub reason: Option<String>,
 }
@@ -95,6 +98,7 @@ pub struct CancelRequest {
     pub run_id: Option<RunId>,
     pub function: Option<String>,
     #[serde(default, deserialize_with = "given_key")]
+    #[schema(value_type = Option<TextOrNumber>)]
     pub key: Option<Key>,
     pub reason: Option<String>,
 }
@@ -134,10 +138,16 @@ pub fn key<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Key>, D:
 pub(super) fn duration<'de, D: Deserializer<'de>>(
     deserializer: D,
 ) -> Result<Option<Duration>, D::Error> {
-    let text = match Value::deserialize(deserializer)? {
-        Value::Null => return Ok(None),
-        Value::String(text) => text,
-        other => other.to_string(),
-    };
-    parse_duration(&text).map(Some).map_err(D::Error::custom)
+    spelled(deserializer)?.map(|text| parse_duration(&text).map_err(D::Error::custom)).transpose()
+}
+
+/// Text, or a number as its digits.
+pub(super) fn spelled<'de, D: Deserializer<'de>>(
+    deserializer: D,
+) -> Result<Option<String>, D::Error> {
+    Ok(match Value::deserialize(deserializer)? {
+        Value::Null => None,
+        Value::String(text) => Some(text),
+        other => Some(other.to_string()),
+    })
 }

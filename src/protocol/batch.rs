@@ -13,8 +13,8 @@ use crate::model::{
 /// An event's sequence, and which of its runs.
 pub type Position = (u64, u32);
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Batch<E = Arc<Entry>> {
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Batch {
     /// The router's.
     pub epoch: Epoch,
     /// The stream sequence of the batch before, by which a shard notices that it missed one.
@@ -25,7 +25,16 @@ pub struct Batch<E = Arc<Entry>> {
     pub config_seq: u64,
     /// The bytes of all batches before it on its shelf.
     pub offset: u64,
-    pub entries: Vec<E>,
+    pub entries: Vec<Arc<Entry>>,
+}
+
+/// The fields of a batch that come before its entries, and can be read without them.
+#[derive(Deserialize)]
+pub struct BatchHead {
+    _epoch: Epoch,
+    pub previous: u64,
+    _through: Position,
+    pub config_seq: u64,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -45,11 +54,8 @@ pub enum Fate {
     Dead { reason: DeadReason, error: String },
 }
 
-impl Default for Batch {
-    fn default() -> Self {
-        let (epoch, previous, through, config_seq, offset, entries) = Default::default();
-        Self { epoch, previous, through, config_seq, offset, entries }
-    }
+impl BatchHead {
+    pub const FIELDS: u8 = 4;
 }
 
 impl Batch {
@@ -127,9 +133,10 @@ impl Entry {
         read(&Event { trigger, headers: &own.chain(id).collect(), body, at: self.enqueued })
     }
 
-    pub fn run_headers(&self, admitted: Time) -> Headers {
+    /// `admitted` is text, because it is the same for many runs.
+    pub fn run_headers(&self, admitted: &str) -> Headers {
         let mut headers = self.common_headers();
-        headers.push(header::ADMITTED_AT, admitted.to_string());
+        headers.push(header::ADMITTED_AT, admitted);
         headers
     }
 
@@ -144,7 +151,7 @@ impl Entry {
 
     fn common_headers(&self) -> Headers {
         let mut headers = self.parcel.headers.with_room_for(Self::OWN_HEADERS);
-        headers.push(header::RUN_ID, self.run_id().to_string());
+        headers.push(header::RUN_ID, self.run_id());
         if !self.key.is_empty() {
             headers.push(header::KEY, header::encode_key(self.key.as_str()));
         }

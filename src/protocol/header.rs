@@ -1,6 +1,8 @@
 //! The names of weir's headers, and how users' text is kept harmless inside them.
 
-use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+use std::borrow::Cow;
+
+use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_encode};
 
 pub const RUN_ID: &str = "Weir-Run-Id";
 pub const FUNCTION: &str = "Weir-Function";
@@ -36,8 +38,16 @@ pub fn is_reserved(name: &str) -> bool {
 }
 
 pub fn encode_key(key: &str) -> String {
+    if key.bytes().all(|byte| byte.is_ascii_graphic() && !matches!(byte, b'%' | b'N')) {
+        return key.into();
+    }
     let encoded = String::from_iter(utf8_percent_encode(key, KEY_ESCAPES));
     if encoded.contains("Nats-") { encoded.replace("Nats-", "Nats%2D") } else { encoded }
+}
+
+/// The header is absent for the empty key.
+pub fn decode_key(value: Option<&str>) -> Cow<'_, str> {
+    percent_decode_str(value.unwrap_or_default()).decode_utf8_lossy()
 }
 
 /// Escapes the names that JetStream acts on. Servers before 2.11 search the whole header block for
@@ -65,8 +75,7 @@ mod tests {
     fn any_key_fits_in_a_header_and_reads_back() {
         let key = "a.b *>%é\r\nNats-Msg-Id: x";
         assert_eq!(encode_key(key), "a.b%20*>%25%C3%A9%0D%0ANats%2DMsg-Id:%20x");
-        let decoded = percent_encoding::percent_decode_str(&encode_key(key)).collect::<Vec<_>>();
-        assert_eq!(decoded, key.as_bytes());
+        assert_eq!(decode_key(Some(&encode_key(key))), key);
     }
 
     #[test]

@@ -26,7 +26,7 @@ pub type Findings = BTreeMap<FunctionName, Finding>;
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Finding {
     pub census: Census,
-    /// A pause or a cooldown of the whole function.
+    /// A pause or a cooldown of the whole function, or its lack of workers.
     pub holds: Vec<Blocker>,
     pub arrived: u64,
     pub admitted: u64,
@@ -37,7 +37,7 @@ impl Finding {
         self.census.merge(other.census, top);
         self.arrived += other.arrived;
         self.admitted += other.admitted;
-        if self.holds.is_empty() {
+        if self.holds.len() < other.holds.len() {
             self.holds = other.holds;
         }
     }

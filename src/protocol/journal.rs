@@ -32,6 +32,9 @@ pub struct Frame {
     pub starts_entry: bool,
     pub ends_entry: bool,
     pub bytes: Bytes,
+    /// The configuration that its writer followed. No later owner goes back to an earlier one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub config_seq: Option<u64>,
 }
 
 /// Puts entries together again. One whose writer died before its last frame never happened.

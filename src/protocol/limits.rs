@@ -9,6 +9,7 @@ use serde_json::Value;
 use utoipa::ToSchema;
 
 use super::api::{duration, key};
+use super::schemas::TextOrNumber;
 use crate::limits::{Gauge, LimitSurvey, PartitionStatus, Settled};
 use crate::model::{Blocker, FunctionName, Key, LeaseId, LimitName, PoolName, Time};
 
@@ -26,7 +27,7 @@ pub struct ReserveRequest {
     /// How long to wait in line, up to 5 minutes.
     #[serde(default, deserialize_with = "duration", serialize_with = "seconds")]
     #[serde(skip_serializing_if = "Option::is_none")]
-    #[schema(value_type = Option<String>)]
+    #[schema(value_type = Option<TextOrNumber>)]
     pub wait: Option<Duration>,
     /// Higher goes first. The default is 0, as for runs.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -38,8 +39,10 @@ pub struct ReserveRequest {
 pub struct Requirement {
     pub name: String,
     #[serde(default, deserialize_with = "key", skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<TextOrNumber>)]
     pub partition: Option<Key>,
     #[serde(default, deserialize_with = "key", skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<TextOrNumber>)]
     pub tier: Option<Key>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub weight: Option<Weight>,

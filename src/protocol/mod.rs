@@ -20,7 +20,7 @@ mod schemas;
 mod tests;
 mod work;
 
-pub use batch::{Batch, Entry, Fate, Position};
+pub use batch::{Batch, BatchHead, Entry, Fate, Position};
 pub use documents::{Checkpoint, Document, StoredConfig};
 pub use journal::{Assembler, Frame, JournalEntry};
 pub use names::{Names, Stream};

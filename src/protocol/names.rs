@@ -78,8 +78,9 @@ impl Names {
         event.or_else(|| rest.strip_prefix(".start.").map(Trigger::Start))
     }
 
-    pub fn admitted(&self, function: impl fmt::Display) -> String {
-        self.subject("admitted", function)
+    pub fn admitted(&self, function: &str) -> String {
+        // Made for every run, so without the machinery of `format!`.
+        [self.namespace.as_str(), ".admitted.", function].concat()
     }
 
     /// Where JetStream repeats each run that it has stored.

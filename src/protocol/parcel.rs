@@ -29,10 +29,13 @@ impl Parcel {
     pub fn of(event: &Event, body: Bytes) -> Self {
         let own = event.headers.iter().filter(|(name, _)| !header::is_reserved(name));
         let origin = [(header::EVENT, event.name()), (header::EVENT_ID, event.id())];
-        let origin = origin.into_iter().filter_map(|(name, value)| Some((name, value?)));
         let defuse = |text: &str| header::defuse(text.to_owned());
-        let headers = own.chain(origin).map(|(name, value)| (defuse(name), defuse(value)));
-        Self { headers: headers.collect(), body, replay_of: event.replay_of() }
+        let mut headers =
+            Headers::from_iter(own.map(|(name, value)| (defuse(name), defuse(value))));
+        for (name, value) in origin {
+            value.into_iter().for_each(|value| headers.push(name, defuse(value)));
+        }
+        Self { headers, body, replay_of: event.replay_of() }
     }
 
     /// Adds a header block that no client could send as it is.

@@ -3,7 +3,8 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::api::key;
+use super::api::{key, spelled};
+use super::schemas::TextOrNumber;
 use crate::model::{Blocker, DeadReason, FunctionName, Key, LimitName, RunId, Time};
 
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
@@ -29,8 +30,12 @@ pub struct ApplyReply {
 #[derive(Debug, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct AuditRequest {
-    /// An age such as `2h`, or a UTC time.
+    /// An age such as `2h` or in seconds, or a UTC time.
+    #[serde(default, deserialize_with = "spelled")]
+    #[schema(value_type = Option<TextOrNumber>)]
     pub since: Option<String>,
+    /// The `next` of an earlier reply.
+    pub before: Option<u64>,
     pub function: Option<String>,
     pub limit: Option<AuditLimit>,
     /// 100 by default, and at most 1,000.
@@ -49,6 +54,8 @@ pub enum AuditLimit {
 pub struct AuditReply {
     /// The newest first.
     pub entries: Vec<AuditEntry>,
+    /// The `before` of the next page, if there are older entries to search.
+    pub next: Option<u64>,
 }
 
 /// It is stored too, so new fields go last and have a default.
@@ -81,6 +88,7 @@ pub struct DeadRequest {
     pub reason: Option<DeadReason>,
     pub function: Option<String>,
     #[serde(default, deserialize_with = "key")]
+    #[schema(value_type = Option<TextOrNumber>)]
     pub key: Option<Key>,
     /// Only letters with a lower sequence.
     pub before: Option<u64>,

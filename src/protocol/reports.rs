@@ -6,6 +6,7 @@ use utoipa::ToSchema;
 
 use super::api::key;
 use super::limits::{LimitReport, LimitSummary, PartitionReport};
+use super::schemas::TextOrNumber;
 use crate::model::{Blocker, FunctionName, Key, RunId, Time};
 
 #[derive(Debug, Default, Deserialize, ToSchema)]
@@ -14,13 +15,16 @@ pub struct StatusRequest {
     /// Without it, the reply is the overview.
     pub function: Option<String>,
     #[serde(default, deserialize_with = "key")]
+    #[schema(value_type = Option<TextOrNumber>)]
     pub key: Option<Key>,
     /// A named limit, instead of a function.
     pub limit: Option<String>,
     #[serde(default, deserialize_with = "key")]
+    #[schema(value_type = Option<TextOrNumber>)]
     pub partition: Option<Key>,
     /// By default, that of the partition's latest claim.
     #[serde(default, deserialize_with = "key")]
+    #[schema(value_type = Option<TextOrNumber>)]
     pub tier: Option<Key>,
 }
 
@@ -60,7 +64,7 @@ pub struct FunctionSummary {
     pub waiting_since: Option<Time>,
     /// The key of that run.
     pub oldest_key: Option<Key>,
-    /// A pause or a cooldown of the whole function.
+    /// A pause or a cooldown of the whole function, or its lack of workers.
     pub blockers: Vec<Blocker>,
     /// A counter for rates. It drops when a shard moves.
     pub arrived: u64,
@@ -80,7 +84,7 @@ pub struct FunctionStatus {
     pub at: Time,
     #[serde(flatten)]
     pub summary: FunctionSummary,
-    /// The 20 keys with the most unfinished runs, the busiest first.
+    /// The 20 keys with the most unfinished runs, the busiest first, and then empty ones on hold.
     pub keys: Vec<KeyStatus>,
 }
 
@@ -91,7 +95,7 @@ pub struct KeyStatus {
     pub key: Key,
     pub waiting: u64,
     pub running: u32,
-    /// Whole units in the bucket. Null without a throttle.
+    /// Whole units that the throttle and the named limits leave. Null if neither counts.
     pub remaining: Option<u64>,
     /// What holds up the next run.
     pub blockers: Vec<Blocker>,
@@ -110,6 +114,7 @@ pub struct ListRequest {
     pub function: String,
     /// By default, the empty key.
     #[serde(default, deserialize_with = "key")]
+    #[schema(value_type = Option<TextOrNumber>)]
     pub key: Option<Key>,
     pub after: Option<Cursor>,
     /// 50 by default, and at most 1,000.

@@ -1,7 +1,7 @@
 //! How the plain values that are text in JSON appear in the OpenAPI document.
 
 use utoipa::openapi::RefOr;
-use utoipa::openapi::schema::{ObjectBuilder, Schema, SchemaFormat, Type};
+use utoipa::openapi::schema::{ObjectBuilder, Schema, SchemaFormat, SchemaType, Type};
 use utoipa::{PartialSchema, ToSchema};
 
 use crate::model::{FunctionName, Key, LeaseId, LimitName, NodeId, PoolName, RunId, Time};
@@ -28,3 +28,14 @@ text!(NodeId, "Letters, digits, `.`, `-` and `_`.");
 text!(LimitName, "Letters, digits, `-` and `_`.");
 text!(PoolName, "Letters, digits, `-` and `_`.");
 text!(LeaseId, "1 to 128 printable ASCII characters.");
+
+/// What a request may give for a key, a duration or an age.
+pub struct TextOrNumber;
+
+impl PartialSchema for TextOrNumber {
+    fn schema() -> RefOr<Schema> {
+        ObjectBuilder::new().schema_type(SchemaType::from_iter([Type::String, Type::Number])).into()
+    }
+}
+
+impl ToSchema for TextOrNumber {}

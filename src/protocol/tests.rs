@@ -1,4 +1,4 @@
-//! What format 1 stored must open, whole, in every release. The sample is never written again.
+//! What each format stored must open, whole, in every later release. No sample is written again.
 
 use std::collections::BTreeSet;
 
@@ -12,10 +12,14 @@ use crate::cluster::{Roster, ShardId};
 use crate::config::Config;
 
 /// A subject and a value on each line, from a node with four shards.
-const SAMPLE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/formats/1.txt");
+const SAMPLES: [&str; codec::FORMAT_VERSION as usize] =
+    [include_str!("../../tests/formats/1.txt"), include_str!("../../tests/formats/2.txt")];
 
 fn sample(prefix: &str) -> Vec<(String, Vec<u8>)> {
-    let text = std::fs::read_to_string(SAMPLE).unwrap();
+    SAMPLES.iter().flat_map(|text| messages_in(text, prefix)).collect()
+}
+
+fn messages_in(text: &str, prefix: &str) -> Vec<(String, Vec<u8>)> {
     let lines = text.lines().filter_map(|line| line.strip_prefix(prefix)?.split_once(' '));
     let decode =
         |(rest, value): (&str, &str)| (rest.into(), BASE64_STANDARD.decode(value).unwrap());
@@ -24,10 +28,10 @@ fn sample(prefix: &str) -> Vec<(String, Vec<u8>)> {
     messages
 }
 
-/// Nothing was dropped or reinterpreted if it encodes to the same bytes again.
+/// Nothing was dropped or reinterpreted if it encodes to the same bytes again, after the version.
 fn open<T: Serialize + DeserializeOwned>(bytes: &[u8]) -> T {
     let value = codec::decode(bytes).unwrap();
-    assert_eq!(codec::encode(&value), bytes);
+    assert_eq!(codec::encode(&value)[1..], bytes[1..]);
     value
 }
 
@@ -36,7 +40,7 @@ fn open_all<T: Serialize + DeserializeOwned>(prefix: &str) -> Vec<T> {
 }
 
 #[test]
-fn every_record_of_format_1_opens_whole() {
+fn every_record_of_each_format_opens_whole() {
     open_all::<Roster>("$KV.WEIR_CLUSTER.roster");
     open_all::<Checkpoint>("$KV.WEIR_CLUSTER.router");
     open_all::<AuditEntry>("weir.internal.audit.");
@@ -49,7 +53,7 @@ fn every_record_of_format_1_opens_whole() {
 }
 
 #[test]
-fn runs_of_format_1_keep_their_shards_and_ids() {
+fn runs_of_each_format_keep_their_shards_and_ids() {
     let mut ids = BTreeSet::new();
     for (shard, bytes) in sample("weir.internal.intake.") {
         for entry in open::<Batch>(&bytes).entries {

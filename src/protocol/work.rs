@@ -59,7 +59,7 @@ pub fn read_reply(headers: &Headers, now: Time) -> WorkerReply {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum LimitNews {
     Progress,
-    Ended { settlement: Settlement, cooldown: Option<(LimitName, Time)> },
+    Ended { settlement: Option<Settlement>, cooldown: Option<(LimitName, Time)> },
 }
 
 /// The pairs of `Weir-Usage: openai-tpm=812, daily=812`, however many such headers there are. One

@@ -21,8 +21,13 @@ pub trait Store: Send + Sync + 'static {
     /// The server's limit on the headers and body of one message.
     fn max_payload(&self) -> usize;
 
-    /// Creates the streams that are missing. Existing ones keep their settings, but gain replicas.
+    /// Creates the streams that are missing. Existing ones keep their settings.
     async fn provision(&self, storage: &Storage) -> Result<()>;
+
+    /// Gives more replicas to the streams that have fewer than this node was started with.
+    async fn replicate(&self) -> Result<()> {
+        Ok(())
+    }
 
     /// Gives the streams these limits.
     async fn reconfigure(&self, storage: &Storage) -> Result<()>;

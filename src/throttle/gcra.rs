@@ -68,6 +68,11 @@ impl Meter {
         self.base.plus(Units(whole)).plus(Units(earned % period * SCALE / period))
     }
 
+    /// How far it had come ahead of the meter that it replaces, at `at`.
+    pub fn lead_over(&self, old: &Self, at: Time) -> Units {
+        if at > self.since { self.reading(at).minus(old.reading(at)) } else { Units::default() }
+    }
+
     /// The first moment at which the meter reads `target` or more.
     fn time_of(&self, target: Units) -> Time {
         let Units(lacking) = target.minus(self.base);
@@ -124,6 +129,10 @@ impl Bucket {
                 unused.minus(meter.reading(last_charge).minus(meter.reading(admitted - SLACK)));
         }
         self.repaid_at = self.repaid_at.minus(unused);
+    }
+
+    pub fn postpone(&mut self, by: Units) {
+        self.repaid_at = self.repaid_at.plus(by);
     }
 
     pub fn full_at(&self, meter: &Meter) -> Time {

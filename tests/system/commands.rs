@@ -38,7 +38,7 @@ async fn submit_says_what_a_run_waits_for_and_reset_lets_it_go() {
 async fn pause_and_cooldown_hold_their_target_until_resume() {
     let rig = Rig::start(CONFIG).await;
     rig.weir(&["pause", "hourly", "--key", "-ann", "--reason", "audit"]).run().await.success();
-    let until = reply(&rig, &["cooldown", "hourly", "1.5h", "--key", ""]).await["until"].clone();
+    let until = reply(&rig, &["cooldown", "hourly", "--key", "", "1.5h"]).await["until"].clone();
     assert!(is_blocked_by(&submit(&rig, "-ann").await, "paused"));
     let cooling = submit(&rig, "").await;
     assert_eq!(cooling["blockers"], json!([{ "code": "cooldown", "retry_at": until }]));

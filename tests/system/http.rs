@@ -18,7 +18,7 @@ worker = {}
 algorithm = "sliding-window"
 limit = 2
 period = "1h"
-tiers = { pro = { limit = 100 } }
+tiers = { pro = { limit = 100 }, staff = { unlimited = true } }
 
 [limits.tokens]
 algorithm = "token-bucket"
@@ -33,6 +33,8 @@ const EVENT_KEY: &str = "a-key-of-16-or-more";
 async fn every_documented_verb_answers_in_json() {
     let (_rig, http) = Rig::with_http(CONFIG, &[]).await;
     let paths = http.get("/v1/openapi.json").await.json(200)["paths"].take();
+    let reserve = &paths["/v1/reserve"]["post"]["requestBody"]["content"]["application/json"];
+    assert_eq!(reserve["schema"]["oneOf"][1]["type"], "array");
     for (path, _) in paths.as_object().unwrap().iter().filter(|(_, it)| it["post"].is_object()) {
         let response = http.post(&path.replace("{key}", "any"), "\u{feff}{}").await;
         assert!([200, 400].contains(&response.status), "{path}: {}", response.body);
@@ -61,6 +63,11 @@ async fn events_are_stored_in_order_once_and_only_if_all_are_valid() {
         (json!({ "data": {} }), 400, "missing field `name`"),
         (json!({ "name": "job/go", "id": "a\r\nb" }), 400, "one line"),
         (json!({ "name": "job/go", "data": "x".repeat(1 << 20) }), 413, "fit"),
+        (
+            json!({ "name": "job/go", "id": "x".repeat(1024), "data": "x".repeat((1 << 20) - 8200) }),
+            413,
+            "fit",
+        ),
     ] {
         let reply = http.post("/e/any", json!([{ "name": "job/go" }, bad])).await.json(status);
         assert_contains(reply["error"].as_str().unwrap(), cause);
@@ -96,6 +103,8 @@ async fn a_check_answers_in_headers_for_the_strictest_limit() {
     let pro =
         http.send("GET /v1/check?limit=api", &["weir-partition: a&b", "Weir-Tier: pro"], "").await;
     assert_eq!(pro.header("X-RateLimit-Remaining"), Some("97"));
+    let staff = http.get("/v1/check?limit=api&partition=a%26b&tier=staff").await;
+    assert_eq!((staff.status, staff.header("X-RateLimit-Remaining")), (200, Some("2")));
     assert_eq!(
         http.send("GET /v1/check?limit=api", &["Sec-Fetch-Site: cross-site"], "").await.status,
         403

@@ -70,7 +70,10 @@ async fn the_tables_account_for_every_event() {
     assert_contains(&printed, "expired at 6s: waited longer than max_wait");
     assert_contains(&printed, "unmatched at 2m 20s");
     assert_contains(&printed, "5 of 7 runs started, the last at 2m 20s.");
-    assert_contains(&printed, "Dead: 2.\nRuled out by `if`: 1.\nIgnored as repeated ids: 1.\n");
+    assert_contains(
+        &printed,
+        "Dead: 2.\nRuled out by `if`: 1.\nWhose `key` gave nothing: 2.\nIgnored as repeated ids: 1.\n",
+    );
 }
 
 #[tokio::test]

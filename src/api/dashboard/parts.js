@@ -78,7 +78,8 @@ export const date = (time) => html("time", { title: time }, new Date(time).toLoc
 export function eta(time, estimate, now) {
   if (!time) return quiet("unknown");
   const wait = between(now, time);
-  return html("time", { title: time }, wait <= 0 ? "now" : `in ${estimate ? "about " : ""}${span(wait)}`);
+  const atOnce = estimate ? "now at the earliest" : "now";
+  return html("time", { title: time }, wait <= 0 ? atOnce : `in ${estimate ? "about " : ""}${span(wait)}`);
 }
 
 /** @type {(all: Schemas["Blocker"][], now: string) => Node} */

@@ -8,6 +8,7 @@ use serde_json::{Value, json};
 
 use super::{Shared, json as json_response};
 use crate::api::{ApiError, Result, read};
+use crate::limits::Gauge;
 use crate::protocol::limits::ReserveReply;
 
 /// Each may be a header instead, because some proxies cannot escape a client's text in a query.
@@ -21,7 +22,19 @@ pub(super) async fn check(
 ) -> Result<Response> {
     let api = server.api_for(&headers)?;
     let body = api.answer("reserve", reservation(&query, &headers)?.to_string().as_bytes()).await?;
-    let ReserveReply { allowed, retry_after_ms, strictest, .. } = read(&body)?;
+    let ReserveReply { allowed, retry_after_ms, strictest, blockers, .. } = read(&body)?;
+    // A limit that counts nothing for this caller can still hold it, and is shown by its own numbers.
+    let mut blocking = blockers.iter().filter_map(|blocker| Some(blocker.name.as_ref()?.as_str()));
+    let first =
+        blocking.clone().chain(query.iter().filter(|it| it.0 == "limit").map(|it| &*it.1)).next();
+    let strictest = strictest
+        .filter(|gauge| allowed || blocking.any(|it| it == gauge.name.as_str()))
+        .or_else(|| {
+            let live = api.node.config();
+            let (name, limit) = live.config.limits.0.get_key_value(first?)?;
+            let remaining = if allowed { limit.quota.limit } else { 0 };
+            Some(Gauge::of(name, &limit.quota, remaining, retry_after_ms))
+        });
     let gauges = AppendHeaders(strictest.into_iter().flat_map(|gauge| gauge.headers()));
     let retry_after = (!allowed).then(|| [(RETRY_AFTER, retry_after_ms.div_ceil(1000).max(1))]);
     let status = if allowed { StatusCode::OK } else { StatusCode::TOO_MANY_REQUESTS };

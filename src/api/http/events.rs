@@ -14,7 +14,7 @@ use xxhash_rust::xxh3::xxh3_128_with_seed;
 use super::{Server, Shared, read_body};
 use crate::api::submit::message_id;
 use crate::api::{ApiError, Result, read};
-use crate::client::{HEADROOM_BYTES, Route};
+use crate::client::{Route, size_and_room};
 use crate::model::Headers;
 use crate::store::{Message, Store};
 
@@ -92,10 +92,7 @@ impl HttpEvent {
         let route =
             Route::event(&self.name).map_err(|error| ApiError::invalid(error.to_string()))?;
         let body = self.data.as_deref().map_or("{}", RawValue::get).to_owned();
-        let room = store.max_payload().saturating_sub(HEADROOM_BYTES);
-        if body.len() > room {
-            return Err(ApiError::new(413, format!("it has {} bytes, and {room} fit", body.len())));
-        }
+
         let id = match (self.id, request.get(SEED)) {
             (Some(Value::String(id)), _) if !id.is_empty() => id,
             (Some(Value::Number(id)), _) => id.to_string(),
@@ -113,6 +110,10 @@ impl HttpEvent {
             {
                 headers.push(name, value);
             }
+        }
+        let (size, room) = size_and_room(body.len(), &headers, store.max_payload());
+        if size > room {
+            return Err(ApiError::new(413, format!("it has {size} bytes, and {room} fit")));
         }
         Ok((id, Message { headers, ..Message::new(route.subject(store.names()), body) }))
     }

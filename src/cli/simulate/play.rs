@@ -10,6 +10,7 @@ use crate::config::{Config, Verdict};
 use crate::model::{
     BlockerCode, BlockerSet, DeadReason, FunctionName, Key, LineId, Policy, Time, WorkerPolicy,
 };
+use crate::protocol::peer::Counts;
 use crate::throttle::{
     BodyRef, Departure, Destination, Gate, Input, Meter, Rules, Run, ShardState, Shelf, Units,
     WorkerReply,
@@ -22,8 +23,7 @@ const QUOTA: u32 = 1 << 16;
 pub struct Played {
     /// In the order of their events.
     pub runs: Vec<PlayedRun>,
-    /// Runs that a false `if` ruled out.
-    pub filtered: u64,
+    pub counts: Counts,
     /// Events whose id was in the duplicate window.
     pub repeats: u64,
 }
@@ -94,7 +94,7 @@ impl<'a> Stage<'a> {
             return;
         }
         let classification = self.config.classify(&event);
-        self.played.filtered += u64::from(classification.notes.filtered);
+        self.played.counts.add_event(classification.notes);
         let arrived = self.now.since(self.origin);
         for verdict in classification.verdicts {
             let (function, key, fate) = match verdict {
@@ -109,9 +109,9 @@ impl<'a> Stage<'a> {
                     self.shard.receive(&line, Input::Arrive(run, rank));
                     (line.function, line.key, None)
                 }
-                Verdict::Dead { function, reason, error } => {
+                Verdict::Dead { function, key, reason, error } => {
                     let fate = Fate::Dead { at: arrived, reason, error };
-                    (function.unwrap_or_else(FunctionName::none), Key::empty(), Some(fate))
+                    (function.unwrap_or_else(FunctionName::none), key, Some(fate))
                 }
             };
             let (line, takes) = (cue.line, cue.takes);

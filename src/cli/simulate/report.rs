@@ -9,6 +9,7 @@ use serde::{Serialize, Serializer};
 use super::play::{Fate, Played, PlayedRun};
 use crate::cli::output::{brief, counted, key_cell, table};
 use crate::model::{DeadReason, FunctionName, Key};
+use crate::protocol::peer::Counts;
 
 /// The timeline has this many steps, and the plot as many columns.
 const STEPS: u32 = 60;
@@ -27,6 +28,8 @@ impl Serialize for Seconds {
 pub struct Report {
     total: Summary,
     filtered: u64,
+    empty_keys: u64,
+    failed_expressions: u64,
     repeats: u64,
     /// Those with the longest wait first.
     keys: Vec<KeySummary>,
@@ -84,7 +87,8 @@ pub struct Step {
 }
 
 impl Report {
-    pub fn of(Played { runs, filtered, repeats }: Played) -> Self {
+    pub fn of(Played { runs, counts, repeats }: Played) -> Self {
+        let Counts { filtered, empty_keys, failed_expressions, .. } = counts;
         let runs = Vec::from_iter(runs.into_iter().map(Row::of));
         let mut lines = BTreeMap::<_, Vec<_>>::new();
         runs.iter().for_each(|run| lines.entry((&run.function, &run.key)).or_default().push(run));
@@ -93,7 +97,16 @@ impl Report {
         }));
         keys.sort_by_key(|key| Reverse(key.summary.longest_wait));
         let all = Vec::from_iter(&runs);
-        Self { total: Summary::of(&all), filtered, repeats, keys, timeline: timeline(&all), runs }
+        Self {
+            total: Summary::of(&all),
+            filtered,
+            empty_keys,
+            failed_expressions,
+            repeats,
+            keys,
+            timeline: timeline(&all),
+            runs,
+        }
     }
 
     pub fn tables(&self, rows: usize) -> String {
@@ -130,6 +143,8 @@ impl Report {
             (dead, "Dead"),
             (runs - started - dead, "Still waiting after centuries"),
             (self.filtered, "Ruled out by `if`"),
+            (self.empty_keys, "Whose `key` gave nothing"),
+            (self.failed_expressions, "Expressions that failed"),
             (self.repeats, "Ignored as repeated ids"),
         ] {
             if count > 0 {

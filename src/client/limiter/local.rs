@@ -103,8 +103,11 @@ impl Backend for Local {
     }
 
     async fn settle(&self, lease: &LeaseId, settlement: Settlement) -> Result<(), Error> {
-        if let Settlement::Complete(usage) = &settlement {
-            usage.keys().try_for_each(|name| self.limits.get(name).map(drop)).map_err(refused)?;
+        if let Settlement::Complete(usage) = &settlement
+            && let Some(unknown) = usage.keys().find_map(|name| self.limits.get(name).err())
+        {
+            self.settle_later(lease, Settlement::Vacate);
+            return Err(refused(unknown));
         }
         self.settle_later(lease, settlement);
         Ok(())

@@ -66,13 +66,14 @@ impl Link {
         }
     }
 
-    /// The next exchange, if one is due. `opening` gives the notes that begin a session.
+    /// The next exchange, if one is due. `opening` gives the notes that begin a session, from the
+    /// grants whose reports are yet to be sent.
     pub fn poll(
         &mut self,
         now: Time,
         credit: u32,
         room_bytes: usize,
-        opening: impl FnOnce() -> Vec<Note>,
+        opening: impl FnOnce(Vec<u64>) -> Vec<Note>,
     ) -> Option<Exchange> {
         if self.unanswered.front().is_some_and(|&(sent, _)| sent + SESSION_TIMEOUT <= now) {
             self.close();
@@ -85,7 +86,7 @@ impl Link {
         } else {
             // The time tells it from the sessions of an earlier actor in the same epoch.
             (self.stamp.session, self.last_opened) = (now.as_nanos(), now);
-            opening()
+            opening(self.unsent.iter().flat_map(reported_grants).copied().collect())
         };
         self.unanswered
             .push_back((now, notes.iter().filter(|it| outlives_session(it)).cloned().collect()));
@@ -101,5 +102,16 @@ impl Link {
 }
 
 fn outlives_session(note: &Note) -> bool {
-    !matches!(note, Note::Ask { .. } | Note::Withdraw { .. } | Note::Holding { .. })
+    !matches!(
+        note,
+        Note::Ask { .. } | Note::Withdraw { .. } | Note::Holding { .. } | Note::Passes { .. }
+    )
+}
+
+fn reported_grants(note: &Note) -> &[u64] {
+    match note {
+        Note::Started { leases, .. } => leases,
+        Note::Unused { lease } => std::slice::from_ref(lease),
+        _ => &[],
+    }
 }

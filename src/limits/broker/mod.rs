@@ -222,11 +222,17 @@ impl Broker {
             let runs = BTreeSet::from_iter(state.started_runs().chain(self.passes.keys().copied()));
             let leases = runs.into_iter().map(|(seq, tag)| attempt_lease(seq, tag)).collect();
             // A part of the list would free slots that are in use. Without it, lost ones time out.
-            Vec::from_iter(Some(Note::Holding { leases }).filter(|note| note.bytes() <= room_bytes))
+            Some(Note::Holding { leases }).filter(|note| note.bytes() <= room_bytes)
+        };
+        let opening = |seat, mut leases: Vec<u64>| {
+            leases.extend(self.passes.values().filter(|it| it.seat == seat).map(|it| it.lease));
+            // Those that are left out count as used, which is safe.
+            leases.truncate(room_bytes / 32);
+            Vec::from_iter(holding().into_iter().chain([Note::Passes { leases }]))
         };
         let mut exchanges = Vec::new();
         for (&seat, link) in &mut self.links {
-            while let Some(exchange) = link.poll(now, credit, room_bytes, holding) {
+            while let Some(exchange) = link.poll(now, credit, room_bytes, |it| opening(seat, it)) {
                 exchanges.push((seat, exchange));
             }
         }

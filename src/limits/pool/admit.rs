@@ -4,12 +4,13 @@ use std::borrow::Cow;
 use std::time::Duration;
 
 use super::Pool;
-use super::leases::Lease;
+use super::leases::{Lease, PassHolder};
 use super::queues::{Order, Queues};
 use crate::limits::bucket::{Bucket, Holds};
 use crate::limits::usage::Charge;
 use crate::limits::{BucketId, Claim, Decision, Demand, Gauge, Holder, Quota, Refusal};
 use crate::model::{Blocker, BlockerCode, Time};
+use crate::throttle::SLACK;
 
 /// Callers cannot add partitions to a pool that has this many in use.
 const MAX_BUCKETS: usize = 1_000_000;
@@ -45,7 +46,7 @@ impl Pool {
         self.prepare(claim)?;
         let obstacles = self.obstacles(&claim.demands, Queues::last(claim.priority));
         if obstacles.is_empty() {
-            self.grant(claim, self.now)?;
+            self.grant(claim, self.now, None)?;
         }
         Ok(self.decision(claim, &obstacles))
     }
@@ -130,12 +131,20 @@ impl Pool {
         if *bucket.quota() != quota {
             bucket.to_mut().retune(quota, self.charges, self.now);
         }
+        let unstarted = self.leases.unstarted(&demand.bucket);
+        if bucket.owes_less_than(unstarted, self.now - SLACK) {
+            bucket.to_mut().owe_at_least(unstarted, self.now - SLACK);
+        }
         Some(bucket)
     }
 
     pub(super) fn bucket_mut(&mut self, demand: &Demand, quota: Quota) -> &mut Bucket {
         let bucket = self.buckets.get_or_add(&demand.bucket, quota, self.now);
         bucket.retune(quota, self.charges, self.now);
+        let unstarted = self.leases.unstarted(&demand.bucket);
+        if bucket.owes_less_than(unstarted, self.now - SLACK) {
+            bucket.owe_at_least(unstarted, self.now - SLACK);
+        }
         if bucket.tier != demand.tier {
             bucket.tier = demand.tier.clone();
         }
@@ -143,7 +152,12 @@ impl Pool {
     }
 
     /// Charges a claim that nothing blocks, and returns the number of its lease.
-    pub(super) fn grant(&mut self, claim: &Claim, scheduled: Time) -> Result<u64, Refusal> {
+    pub(super) fn grant(
+        &mut self,
+        claim: &Claim,
+        scheduled: Time,
+        pass: Option<PassHolder>,
+    ) -> Result<u64, Refusal> {
         if !self.leases.make_room() {
             return Err(Refusal::Full("leases".into()));
         }
@@ -153,27 +167,38 @@ impl Pool {
             let Some(quota) = self.limits.quota_for(demand) else { continue };
             let charge = Charge { scheduled, ..Charge::at(now, number, demand.weight) };
             self.bucket_mut(demand, quota).charge(charge);
+            self.note_charge(demand);
             *if quota.is_concurrency() { &mut slots } else { &mut unsettled } |= 1 << index;
         }
         self.charges = number;
         let (id, holder, demands) = (claim.lease.clone(), claim.holder, claim.demands.clone());
         let (completed, renewed, due) = (false, now, now);
-        self.keep(
-            number,
-            Lease {
-                id,
-                holder,
-                demands,
-                slots,
-                unsettled,
-                completed,
-                scheduled,
-                window_charge: number,
-                renewed,
-                due,
-            },
-        );
+        let window_charge = number;
+        let lease = Lease {
+            id,
+            holder,
+            demands,
+            slots,
+            unsettled,
+            completed,
+            scheduled,
+            window_charge,
+            renewed,
+            due,
+            pass,
+        };
+        if pass.is_some() {
+            self.plan_to_carry(&lease);
+        }
+        self.keep(number, lease);
         Ok(number)
+    }
+
+    /// A waiter that this charge blocks in its own partition must let go of the shared buckets.
+    pub(super) fn note_charge(&mut self, demand: &Demand) {
+        if !demand.is_shared() {
+            self.queues.stir_lanes_that_need(&demand.bucket, self.now);
+        }
     }
 
     pub(super) fn decision(&self, claim: &Claim, obstacles: &[Obstacle]) -> Decision {
@@ -198,13 +223,12 @@ impl Pool {
         let ahead = self.queues.earmarked(&demand.bucket, Queues::last(priority));
         let is_held = holds.paused || holds.cooldown_until > self.now;
         let reset_at = bucket.reset_at(self.now).unwrap_or(self.now).max(holds.cooldown_until);
-        let quota = bucket.quota();
-        Some(Gauge {
-            name: demand.bucket.limit.clone(),
-            limit: quota.limit,
-            remaining: if is_held { 0 } else { bucket.remaining(ahead, self.now) },
-            period_ms: (!quota.is_concurrency()).then_some(quota.period.as_millis() as u64),
-            reset_after_ms: Gauge::millis(self.now, reset_at),
-        })
+        let remaining = if is_held { 0 } else { bucket.remaining(ahead, self.now) };
+        Some(Gauge::of(
+            &demand.bucket.limit,
+            bucket.quota(),
+            remaining,
+            Gauge::millis(self.now, reset_at),
+        ))
     }
 }

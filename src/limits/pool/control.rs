@@ -62,6 +62,8 @@ impl Pool {
         self.charges += 1;
         self.holds.retain(|name, _| limits.get(name).is_ok());
         self.limits = limits;
+        self.renew_passes();
+        self.retime_slots();
         self.queues.stir_all(self.now);
         self.advance(now);
     }

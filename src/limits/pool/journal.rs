@@ -115,7 +115,7 @@ impl Pool {
         }
         let through = snapshot.through_lease;
         let leases = self.leases.after(snapshot.last_lease).take_while(|&(it, _)| it <= through);
-        for (number, lease) in leases.filter(|(_, lease)| lease.is_durable()).take(room) {
+        for (number, lease) in leases.take(room) {
             (snapshot.last_lease, room) = (number, room - 1);
             record.leases.push((number, Some(lease.clone())));
         }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::limits::usage::Charge;
-use crate::limits::{Demand, Holder, Quota};
+use crate::limits::{BucketId, Demand, Holder, Quota};
 use crate::model::{LeaseId, Time};
 
 /// Past this the oldest leases that hold no slot are forgotten early. They stay charged.
@@ -30,12 +30,22 @@ pub struct Lease {
     pub renewed: Time,
     /// When a slot times out, or else the lease.
     pub due: Time,
+    /// Set until the shard says that the run has left, or never will.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub pass: Option<PassHolder>,
+}
+
+/// The owner of a shard that was told to start a run.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PassHolder {
+    pub shard: u16,
+    pub epoch: u64,
 }
 
 impl Lease {
-    /// Otherwise it lasts only until its run has started, and the journal need not know of it.
-    pub fn is_durable(&self) -> bool {
-        self.holder != Holder::Run || self.slots != 0
+    /// Otherwise its run has started, and nobody will name it again.
+    pub fn is_needed(&self) -> bool {
+        self.holder != Holder::Run || self.slots != 0 || self.pass.is_some()
     }
 
     /// Some units of its charge to a bucket of that quota.
@@ -57,6 +67,9 @@ pub struct Leases {
     all: BTreeMap<u64, Lease>,
     numbers: HashMap<LeaseId, u64>,
     timers: BTreeSet<(Time, u64)>,
+    passes: BTreeSet<u64>,
+    /// What those leases have charged to each rate or window.
+    unstarted: HashMap<BucketId, u64>,
     /// Those before this number held slots when their turn came to be forgotten.
     spared_below: u64,
     /// Since the last record, if there is a journal.
@@ -74,14 +87,22 @@ impl Leases {
 
     pub fn take_changes(&mut self) -> Vec<(u64, Option<Lease>)> {
         let changed = self.changed.as_mut().map(std::mem::take).unwrap_or_default();
-        let durable = |number| self.all.get(&number).filter(|lease| lease.is_durable()).cloned();
-        changed.into_iter().map(|number| (number, durable(number))).collect()
+        changed.into_iter().map(|number| (number, self.all.get(&number).cloned())).collect()
     }
 
-    fn touch(&mut self, number: u64, lease: &Lease) {
-        if let Some(changed) = self.changed.as_mut().filter(|_| lease.is_durable()) {
+    fn touch(&mut self, number: u64) {
+        if let Some(changed) = &mut self.changed {
             changed.insert(number);
         }
+    }
+
+    /// The leases of runs that may start at any moment.
+    pub fn passes(&self) -> impl Iterator<Item = (u64, PassHolder)> {
+        self.passes.iter().filter_map(|number| Some((*number, self.all.get(number)?.pass?)))
+    }
+
+    pub fn unstarted(&self, bucket: &BucketId) -> u64 {
+        self.unstarted.get(bucket).copied().unwrap_or(0)
     }
 
     pub fn find(&self, id: &LeaseId) -> Option<(u64, &Lease)> {
@@ -90,7 +111,13 @@ impl Leases {
     }
 
     pub fn insert(&mut self, number: u64, lease: Lease) {
-        self.touch(number, &lease);
+        self.touch(number);
+        if lease.pass.is_some() {
+            self.passes.insert(number);
+            for (_, demand) in lease.chosen(lease.unsettled) {
+                *self.unstarted.entry(demand.bucket.clone()).or_default() += demand.weight;
+            }
+        }
         let latest = self.numbers.entry(lease.id.clone()).or_default();
         *latest = number.max(*latest);
         self.timers.insert((lease.due, number));
@@ -99,7 +126,15 @@ impl Leases {
 
     pub fn remove(&mut self, number: u64) -> Option<Lease> {
         let lease = self.all.remove(&number)?;
-        self.touch(number, &lease);
+        self.touch(number);
+        if self.passes.remove(&number) {
+            for (_, Demand { bucket, weight, .. }) in lease.chosen(lease.unsettled) {
+                match self.unstarted.get_mut(bucket) {
+                    Some(units) if *units > *weight => *units -= weight,
+                    _ => _ = self.unstarted.remove(bucket),
+                }
+            }
+        }
         self.timers.remove(&(lease.due, number));
         if self.numbers.get(&lease.id) == Some(&number) {
             self.numbers.remove(&lease.id);
@@ -116,7 +151,7 @@ impl Leases {
                 return false;
             };
             self.spared_below = number + 1;
-            if lease.slots == 0 {
+            if lease.slots == 0 && lease.pass.is_none() {
                 self.remove(number);
             }
         }

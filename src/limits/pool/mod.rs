@@ -8,6 +8,7 @@ mod control;
 mod journal;
 mod lateness;
 mod leases;
+mod park;
 mod queues;
 mod serve;
 mod sessions;
@@ -45,6 +46,8 @@ pub struct Pool {
     holds: BTreeMap<LimitName, Holds>,
     buckets: Buckets,
     leases: Leases,
+    /// No window lets go of a pass's charge before this.
+    carry_at: Time,
     queues: Queues,
     answers: Vec<Answer>,
     sessions: BTreeMap<u16, Session>,
@@ -62,6 +65,7 @@ impl Pool {
     /// Moves time on, never back, and does what has fallen due.
     pub fn advance(&mut self, now: Time) {
         self.now = self.now.max(now);
+        self.carry_passes();
         self.expire_sessions();
         self.expire_leases();
         self.queues.ring_timers(self.now);

@@ -5,6 +5,7 @@
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
+use std::time::Duration;
 
 use crate::limits::{BucketId, Claim};
 use crate::model::{BlockerSet, LeaseId, LimitName, Time};
@@ -31,6 +32,10 @@ pub struct Waiter {
     pub bounced: bool,
     /// A bit for each demand that has blocked it.
     pub thwarted: u16,
+    /// Since when it has lacked a concurrency slot.
+    pub lacks_slot_since: Option<Time>,
+    /// The longest that it has lacked one.
+    pub slot_wait: Duration,
     /// What its line knows to block it.
     pub told: BlockerSet,
 }
@@ -45,6 +50,8 @@ impl Waiter {
             spot: None,
             bounced: false,
             thwarted: 0,
+            lacks_slot_since: None,
+            slot_wait: Duration::ZERO,
             told: Default::default(),
         }
     }
@@ -190,6 +197,17 @@ impl Queues {
         self.stir_after(None, bucket, now);
     }
 
+    /// Notes that a partition has less room, which may take a waiter from the front of its lane.
+    pub fn stir_lanes_that_need(&mut self, partition: &BucketId, now: Time) {
+        let needs_it = |order: &Order| {
+            self.waiters[order].claims[0].demands.iter().any(|it| it.bucket == *partition)
+        };
+        let fronts = self.lanes().filter_map(|queue| Some(queue.front.as_ref()?.order));
+        for front in Vec::from_iter(fronts.filter(needs_it)) {
+            self.stirred.entry(front).or_insert(now);
+        }
+    }
+
     pub fn stir_busy(&mut self, shard: u16, now: Time) {
         let first = self.queues.get(&Spot::Busy(shard)).and_then(|queue| queue.members.first());
         self.stirred.extend(first.map(|&first| (first, now - SLACK)));
@@ -204,7 +222,7 @@ impl Queues {
         while let Some(&(due, order)) = self.timers.first().filter(|&&(due, _)| due <= now) {
             self.timers.pop_first();
             // A due time is rounded up. Charging at it would lose the remainder with every grant.
-            self.stirred.insert(order, due - std::time::Duration::from_nanos(1));
+            self.stirred.insert(order, due - Duration::from_nanos(1));
         }
     }
 
@@ -247,8 +265,12 @@ impl Queues {
 
     /// The queues whose fronts may wait for this bucket, or have earmarked some of it.
     fn concerned(&self, bucket: &BucketId) -> impl Iterator<Item = &Queue> {
-        let lanes = self.queues.iter().take_while(|(spot, _)| matches!(spot, Spot::Lane(_)));
         let aside = (!self.queues.is_empty()).then(|| Spot::Aside(bucket.clone()));
-        lanes.map(|(_, queue)| queue).chain(aside.and_then(|spot| self.queues.get(&spot)))
+        self.lanes().chain(aside.and_then(|spot| self.queues.get(&spot)))
+    }
+
+    fn lanes(&self) -> impl Iterator<Item = &Queue> {
+        let lanes = self.queues.iter().take_while(|(spot, _)| matches!(spot, Spot::Lane(_)));
+        lanes.map(|(_, queue)| queue)
     }
 }

@@ -1,13 +1,11 @@
-//! Waiting for a pool: who is served next, and what is kept for those who are not.
-
-use std::time::Duration;
+//! Waiting for a pool: who is served next.
 
 use super::admit::Obstacle;
 use super::queues::{Front, Order, Spot, Waiter};
 use super::{Answer, Pool, WaiterId};
 use crate::limits::exchange::News;
-use crate::limits::{Claim, Decision, Demand, Refusal};
-use crate::model::{BlockerCode, LeaseId, Time};
+use crate::limits::{Claim, Decision, Refusal};
+use crate::model::{LeaseId, Time};
 use crate::throttle::SLACK;
 
 /// More callers than this cannot wait for one pool.
@@ -79,7 +77,7 @@ impl Pool {
             self.park(order, waiter, &obstacles);
             return Ok(None);
         }
-        self.grant(&claim, self.scheduled(&waiter, from))?;
+        self.grant(&claim, self.scheduled(&waiter, from), None)?;
         Ok(Some(self.decision(&claim, &[])))
     }
 
@@ -101,12 +99,12 @@ impl Pool {
                 is_news.then(|| News::Blocked(obstacles.iter().map(Obstacle::blocker).collect()))
             );
         }
-        if !self.sessions.get(&shard).is_some_and(|session| session.has_credit()) {
+        let Some(session) = self.sessions.get(&shard).filter(|session| session.has_credit()) else {
             let front = Front { order, due: Time::NEVER, earmarks: Vec::new() };
             self.queues.park(waiter, Spot::Busy(shard), front, self.now);
             return Ok(None);
-        }
-        let lease = self.grant(&claim, self.scheduled(&waiter, from))?;
+        };
+        let lease = self.grant(&claim, self.scheduled(&waiter, from), Some(session.owner()))?;
         waiter.claims.pop_front();
         if let Some(next) = waiter.claims.front() {
             let order = self.queues.next_turn(next.priority);
@@ -139,47 +137,5 @@ impl Pool {
 
     pub(super) fn answer(&mut self, lease: LeaseId, outcome: Result<Decision, Refusal>) {
         self.answers.push(Answer { lease, outcome });
-    }
-
-    /// A waiter keeps what blocks it, and what has blocked it and could take longer to come by.
-    /// So it gathers its buckets from the slowest to the quickest, and no stream of lighter claims
-    /// starves it, while a quick limit never stands idle for the sake of a slow one.
-    fn park(&mut self, order: Order, mut waiter: Waiter, obstacles: &[Obstacle]) {
-        let is_shared = |demand: &Demand| demand.bucket.partition.is_empty();
-        let is_hold =
-            |it: &Obstacle| matches!(it.code, BlockerCode::Paused | BlockerCode::Cooldown);
-        let sets_aside = |obstacle: &Obstacle| !is_shared(obstacle.demand) || is_hold(obstacle);
-        let longest_wait = |demand: &Demand| {
-            let quota = self.limits.quota_for(demand);
-            quota.map_or(Duration::ZERO, |quota| quota.longest_wait(demand.weight))
-        };
-        let worst = obstacles.iter().max_by_key(|it| (sets_aside(it), longest_wait(it.demand)));
-        let Some(worst) = worst else { return };
-        let demands = waiter.claims[0].demands.clone();
-        for (index, demand) in demands.iter().enumerate() {
-            waiter.thwarted |= u16::from(obstacles.iter().any(|it| it.demand == demand)) << index;
-        }
-        let is_counted = |(_, demand): &(usize, &Demand)| self.limits.quota_for(demand).is_some();
-        let counted = demands.iter().enumerate().filter(is_counted);
-        let thwarted = waiter.thwarted;
-        let is_scarce = |&(index, demand): &(usize, &Demand)| {
-            thwarted >> index & 1 == 1 && longest_wait(demand) >= longest_wait(worst.demand)
-        };
-        let earmark = |(_, demand): (usize, &Demand)| (demand.bucket.clone(), demand.weight);
-        let (spot, earmarks) = if sets_aside(worst) {
-            waiter.bounced |= matches!(waiter.spot, Some(Spot::Lane(_)));
-            let is_held = obstacles.iter().any(is_hold);
-            let kept = counted.filter(|it| {
-                it.1 == worst.demand || (!is_held && !is_shared(it.1) && is_scarce(it))
-            });
-            (Spot::Aside(worst.demand.bucket.clone()), kept.map(earmark).collect())
-        } else {
-            let shared = counted.clone().filter(|(_, demand)| is_shared(demand));
-            let mut lane = Vec::from_iter(shared.map(|(_, demand)| demand.bucket.limit.clone()));
-            lane.sort();
-            let kept = counted.filter(|it| is_scarce(it) || (waiter.bounced && !is_shared(it.1)));
-            (Spot::Lane(lane), kept.map(earmark).collect())
-        };
-        self.queues.park(waiter, spot, Front { order, due: worst.until, earmarks }, self.now);
     }
 }

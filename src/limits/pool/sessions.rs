@@ -2,12 +2,12 @@
 
 use std::collections::VecDeque;
 
-use super::leases::Lease;
+use super::leases::{Lease, PassHolder};
 use super::queues::{Queues, Waiter};
 use super::{Pool, Settlement, WaiterId};
 use crate::limits::exchange::{Exchange, News, Note, Notice, SESSION_TIMEOUT, Stamp, take_bytes};
 use crate::limits::{Claim, Holder};
-use crate::model::{Key, LeaseId, Time};
+use crate::model::{Key, LeaseId, LimitName, Time};
 use crate::throttle::Control;
 
 #[derive(Debug)]
@@ -25,6 +25,10 @@ pub(super) struct Session {
 impl Session {
     pub fn has_credit(&self) -> bool {
         self.unconfirmed < self.credit
+    }
+
+    pub fn owner(&self) -> PassHolder {
+        PassHolder { shard: self.stamp.shard, epoch: self.stamp.epoch }
     }
 }
 
@@ -94,7 +98,7 @@ impl Pool {
                 self.vacate_earlier(&claims);
                 self.serve();
                 for claim in &claims {
-                    let Some(news) = self.decide_now(claim) else {
+                    let Some(news) = self.decide_now(claim, PassHolder { shard, epoch }) else {
                         return self.notify(shard, ask, News::Refused);
                     };
                     self.notify(shard, ask, news);
@@ -111,31 +115,34 @@ impl Pool {
             }
             Note::Settle { lease, settlement } => _ = self.settle(&lease, &settlement),
             Note::Renew { lease } => self.renew(&lease),
-            Note::Cooldown { lease, limit, until } => {
-                let demands = self.leases.find(&lease).map(|(_, lease)| lease.demands.clone());
-                if demands.is_none() {
-                    // The lease has timed out, and only the shared bucket can be told without it.
-                    let _ = self.control(&limit, Some(&Key::empty()), Control::Cooldown { until });
-                }
-                for demand in
-                    demands.iter().flat_map(|it| it.iter()).filter(|it| it.bucket.limit == limit)
-                {
-                    let _ = self.control(
-                        &limit,
-                        Some(&demand.bucket.partition),
-                        Control::Cooldown { until },
-                    );
-                }
-            }
+            Note::Cooldown { lease, limit, until } => self.cool(lease.as_ref(), &limit, until),
             Note::Holding { leases } => self.free_lost_attempts(shard, epoch, leases),
-            Note::Resent { demands } => self.charge_again(&demands),
+            Note::Passes { leases } => self.end_lost_passes(PassHolder { shard, epoch }, leases),
         }
     }
 
-    fn decide_now(&mut self, claim: &Claim) -> Option<News> {
+    fn cool(&mut self, lease: Option<&LeaseId>, limit: &LimitName, until: Time) {
+        let partitions = match lease.map(|lease| self.leases.find(lease)) {
+            None => vec![None],
+            // The lease has timed out, and only the shared bucket can be told without it.
+            Some(None) => vec![Some(Key::empty())],
+            Some(Some((_, lease))) => {
+                let taken = lease.demands.iter().filter(|demand| demand.bucket.limit == *limit);
+                taken.map(|demand| Some(demand.bucket.partition.clone())).collect()
+            }
+        };
+        for partition in partitions {
+            let _ = self.control(limit, partition.as_ref(), Control::Cooldown { until });
+        }
+    }
+
+    fn decide_now(&mut self, claim: &Claim, owner: PassHolder) -> Option<News> {
         self.prepare(claim).ok()?;
         Some(match self.obstacles(&claim.demands, Queues::last(claim.priority)).as_slice() {
-            [] => News::Granted { lease: self.grant(claim, self.now).ok()?, at: self.now },
+            [] => News::Granted {
+                lease: self.grant(claim, self.now, Some(owner)).ok()?,
+                at: self.now,
+            },
             obstacles => News::Denied(obstacles.iter().map(|it| it.blocker()).collect()),
         })
     }

@@ -1,6 +1,7 @@
 //! How a lease ends: completed, given back, or timed out.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -11,11 +12,16 @@ use crate::limits::usage::Charge;
 use crate::limits::{Demand, Holder, Overage, Refusal};
 use crate::model::{LeaseId, LimitName, Time};
 
+/// A shard that never reports on a grant keeps its units from being repaid for this long.
+const LONGEST_PASS: Duration = Duration::from_mins(5);
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Settlement {
     /// With the real weights. A limit that is not among them was used as reserved.
     Complete(BTreeMap<LimitName, u64>),
     Release,
+    /// The work is over, but its weights were given wrongly: only the slots end.
+    Vacate,
 }
 
 impl Settlement {
@@ -46,7 +52,17 @@ impl Pool {
         }
         let settled = match self.leases.find(id) {
             Some((_, lease)) if lease.completed => Settled::Completed,
-            Some((number, _)) => self.end(number, settlement),
+            Some((number, _)) if *settlement == Settlement::Vacate => {
+                self.vacate(number);
+                Settled::Completed
+            }
+            Some((number, lease)) => {
+                // A subscriber can be quicker to complete a run than its shard is to report it.
+                if lease.pass.is_some() && *settlement != Settlement::Release {
+                    self.move_charges(&[number], self.now, |_| true);
+                }
+                self.end(number, settlement)
+            }
             None if was_waiting => Settled::Released,
             None => Settled::Unknown,
         };
@@ -68,6 +84,7 @@ impl Pool {
             let used = match settlement {
                 Settlement::Complete(usage) => usage.get(&demand.bucket.limit).copied(),
                 Settlement::Release => Some(0),
+                Settlement::Vacate => None,
             };
             match used.unwrap_or(demand.weight) {
                 used if used > demand.weight => self.overdraw(demand, used - demand.weight),
@@ -93,20 +110,40 @@ impl Pool {
 
     /// Starts a lease's timeouts again.
     pub(super) fn renew(&mut self, id: &LeaseId) {
-        if let Some((number, _)) = self.leases.find(id)
-            && let Some(lease) = self.leases.remove(number)
-        {
+        if let Some((number, _)) = self.leases.find(id) {
+            self.renew_lease(number);
+        }
+    }
+
+    pub(super) fn renew_lease(&mut self, number: u64) {
+        if let Some(lease) = self.leases.remove(number) {
             self.keep(number, Lease { renewed: self.now, ..lease });
         }
     }
 
     /// Remembers a lease until its next timeout, if one is still to come.
     pub(super) fn keep(&mut self, number: u64, lease: Lease) {
-        let timeouts = |bits| lease.chosen(bits).map(|(_, demand)| self.timeout(&lease, demand));
-        let due = timeouts(lease.slots).min().or_else(|| timeouts(u16::MAX).max());
-        if let Some(due) = due.filter(|&due| due > self.now || lease.slots != 0) {
+        if let Some(due) =
+            self.next_timeout(&lease).filter(|&due| due > self.now || lease.slots != 0)
+        {
             self.leases.insert(number, Lease { due, ..lease });
         }
+    }
+
+    /// For a new configuration.
+    pub(super) fn retime_slots(&mut self) {
+        let holders = self.leases.after(0).filter(|(_, lease)| lease.slots != 0);
+        let changed = holders.filter(|(_, lease)| self.next_timeout(lease) != Some(lease.due));
+        for number in Vec::from_iter(changed.map(|(number, _)| number)) {
+            self.leases.remove(number).into_iter().for_each(|lease| self.keep(number, lease));
+        }
+    }
+
+    fn next_timeout(&self, lease: &Lease) -> Option<Time> {
+        let timeouts = |bits| lease.chosen(bits).map(|(_, demand)| self.timeout(lease, demand));
+        // A pass must outlast a failover, however short the timeouts of its limits are.
+        let as_pass = lease.pass.map(|_| lease.renewed + LONGEST_PASS);
+        timeouts(lease.slots).min().or_else(|| timeouts(u16::MAX).chain(as_pass).max())
     }
 
     pub(super) fn expire_leases(&mut self) {
@@ -154,5 +191,6 @@ impl Pool {
             bucket.debt = bucket.debt.saturating_add(units - fitting);
         }
         self.charges = number;
+        self.note_charge(demand);
     }
 }

@@ -149,3 +149,54 @@ fn every_waiter_of_a_random_crowd_is_served_in_the_end() {
         assert_eq!(rig.answers.len(), 100, "seed {seed}");
     }
 }
+
+#[test]
+fn one_that_waits_long_for_a_shared_limit_keeps_its_own_slot_only_at_the_end() {
+    let mut rig = Rig::new(SLOW_AND_QUICK);
+    assert!(rig.reserve("filler", "slow"));
+    rig.wait("patient", "slow slot/ann");
+    for second in [1.0, 2.0, 97.0] {
+        rig.go_to(at(second));
+        assert!(rig.reserve("brief", "slot/ann"), "at {second}");
+        rig.go_to(at(second + 0.5));
+        rig.release("brief");
+    }
+    rig.go_to(at(99.0));
+    assert!(!rig.reserve("brief", "slot/ann"));
+    rig.go_to(at(101.0));
+    assert_eq!(rig.granted(), [("patient", 100.0)]);
+}
+
+#[test]
+fn one_that_waits_long_for_a_slot_lets_go_of_a_rate_and_is_not_starved() {
+    let mut rig = Rig::new(&format!("{SLOW_AND_QUICK}\nrate = {{ limit = 1, period = 3 }}"));
+    assert!(rig.reserve("holder", "slot rate"));
+    rig.wait("both", "slot rate");
+    (0..9).for_each(|n| rig.wait(&n.to_string(), "rate"));
+    rig.wait("slot only", "slot");
+    rig.go_to(at(10.0));
+    rig.complete("holder", "");
+    rig.go_to(at(13.0));
+    assert_eq!(rig.granted(), [("0", 3.001), ("1", 6.001), ("2", 9.001), ("both", 12.001)]);
+}
+
+#[test]
+fn one_whose_partition_runs_out_while_it_waits_lets_go_of_the_shared_limit() {
+    let mut rig = Rig::new(SLOW_AND_QUICK);
+    assert!(rig.reserve("filler", "tokens=5"));
+    rig.wait("heavy", "tokens=8 slow/ann");
+    assert!(!rig.reserve("light", "tokens"));
+    assert!(rig.reserve("sibling", "slow/ann"));
+    rig.pool.advance(rig.now);
+    assert!(rig.reserve("light", "tokens"));
+}
+
+#[test]
+fn a_shorter_timeout_governs_the_slots_that_are_held() {
+    let mut rig = Rig::new(SLOW_AND_QUICK);
+    assert!(rig.reserve("holder", "slot"));
+    rig.wait("next", "slot");
+    rig.configure("slot = { algorithm = 'concurrency', limit = 1, timeout = 5 }");
+    rig.go_to(at(6.0));
+    assert_eq!(rig.granted(), [("next", 5.0)]);
+}

@@ -49,10 +49,18 @@ impl Drain {
         self.lows.iter_mut().for_each(|low| low.owed = rescaled(low.owed));
     }
 
+    pub fn owes_less_than(&self, quota: &Quota, units: u64, at: Time) -> bool {
+        self.owed_at(quota, at) < Self::lone(quota, units, at).owed_at(quota, self.at)
+    }
+
     pub fn owe_at_least(&mut self, quota: &Quota, units: u64, at: Time) {
         self.drain_to(quota, at);
-        let late = Self { owed: scaled(quota, units), at, ..Self::default() };
-        self.owed = self.owed.max(late.owed_at(quota, self.at));
+        self.owed = self.owed.max(Self::lone(quota, units, at).owed_at(quota, self.at));
+    }
+
+    /// With one charge and no other.
+    fn lone(quota: &Quota, units: u64, at: Time) -> Self {
+        Self { owed: scaled(quota, units), at, ..Self::default() }
     }
 
     pub fn len(&self) -> usize {
@@ -108,7 +116,7 @@ impl Counter for Drain {
         let mut amount = self.lows.get(later).map_or(unused, |low| low.owed.min(unused));
         if self.first_number.is_some_and(|first| first <= charge.number) {
             // What cannot have drained yet is safe too, and may be more where lows were joined.
-            let alone = Self { owed: unused, at: charge.scheduled, ..Self::default() };
+            let alone = Self::lone(quota, charge.units, charge.scheduled);
             amount = amount.max(alone.owed_at(quota, now));
         }
         self.owed = self.owed.saturating_sub(amount);

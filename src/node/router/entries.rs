@@ -1,7 +1,7 @@
 //! From a stored event to the runs and dead letters that it becomes.
 
 use crate::config::{Classification, Config, Notes, Verdict};
-use crate::model::{DeadReason, Event, FunctionName, Key, Trigger};
+use crate::model::{DeadReason, Event, FunctionName, Key, RunId, Trigger};
 use crate::protocol::{Entry, Fate, Parcel, header};
 use crate::store::{Store, Stored};
 
@@ -31,16 +31,21 @@ pub fn of(stored: Stored, config: &Config, store: &dyn Store) -> (Vec<Entry>, No
 
     let max_payload = store.max_payload();
     let parcels = std::iter::repeat_n(parcel, verdicts.len());
-    let entries = verdicts.into_iter().zip(parcels).map(|(verdict, parcel)| {
+    let is_shared = verdicts.len() > 1;
+    let entries = verdicts.into_iter().zip(parcels).map(|(verdict, mut parcel)| {
         let (function, key, fate) = match verdict {
             Verdict::Run { line, rank, weight } => {
                 (line.function, line.key, Fate::Run { rank, weight })
             }
-            Verdict::Dead { function, reason, error } => {
-                let function = function.unwrap_or_else(FunctionName::none);
-                (function, Key::empty(), Fate::Dead { reason, error })
+            Verdict::Dead { function, key, reason, error } => {
+                (function.unwrap_or_else(FunctionName::none), key, Fate::Dead { reason, error })
             }
         };
+        // The replay of an unmatched event may start several functions, whose runs need an id each.
+        if is_shared {
+            parcel.replay_of =
+                parcel.replay_of.map(|id| RunId::new(id.enqueued(), id.event_seq(), &function));
+        }
         let entry = Entry { function, key, seq: *seq, enqueued: *at, fate, parcel };
         if entry.parcel.fits(&entry.key, max_payload) {
             return entry;
@@ -59,6 +64,7 @@ pub fn of(stored: Stored, config: &Config, store: &dyn Store) -> (Vec<Entry>, No
 }
 
 fn malformed(error: String) -> Classification {
-    let verdict = Verdict::Dead { function: None, reason: DeadReason::Malformed, error };
+    let verdict =
+        Verdict::Dead { function: None, key: Key::empty(), reason: DeadReason::Malformed, error };
     Classification { verdicts: vec![verdict], notes: Notes::default() }
 }

@@ -100,7 +100,8 @@ impl Lane {
         let Self { shard, last_batch: previous, offset, through, .. } = *self;
         let batch = Batch { epoch: tenure.epoch, previous, through, config_seq, offset, entries };
         self.offset = batch.end();
-        let message = Message::new(nats.names().shelf(Shelf::Intake, shard), codec::encode(&batch));
+        let body = codec::encode_sized(&batch, (self.offset - offset) as usize);
+        let message = Message::new(nats.names().shelf(Shelf::Intake, shard), body);
         let append =
             async move { Ok((shard, nats.append(Stream::Intake, message, previous).await?)) };
         Some(append.boxed())

@@ -29,7 +29,7 @@ use crate::cluster::ShardId;
 use crate::model::Time;
 use crate::protocol::peer::{RouteThrough, Routed};
 use crate::protocol::{Checkpoint, Stream};
-use crate::store::{Select, Stored};
+use crate::store::Stored;
 
 const CHECKPOINT_INTERVAL: Duration = Duration::from_millis(200);
 /// Past this, events wait in JetStream.
@@ -73,11 +73,7 @@ impl Duty for Router {
             return Err(events_were_replaced(&tenure));
         }
 
-        let latest = context.refresh_config().await?;
-        let config = match documents::select(&context.nats, Select::At(config_seq)).await? {
-            Some(stored) if stored.seq != latest.seq => Arc::new(LiveConfig::read(stored)?),
-            _ => latest,
-        };
+        let config = context.config_at(config_seq).await?;
         let checkpoint = watch::Sender::new(checkpoint);
         let (measured, room) = watch::channel(0);
         let upkeep = tokio::spawn(upkeep::run(context.clone(), checkpoint.subscribe(), measured));

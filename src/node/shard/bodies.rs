@@ -2,12 +2,12 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
 use tokio::time::sleep;
 use tokio_util::task::AbortOnDropHandle;
 
+use crate::node::persistent::SECOND_OPINION_AFTER;
 use crate::node::seat::if_ready;
 use crate::node::{Halt, Persistent};
 use crate::protocol::{Batch, Entry, Stream, codec};
@@ -17,8 +17,6 @@ use crate::throttle::{BodyRef, Record};
 const MAX_CACHED_BYTES: usize = 2 << 20;
 const MAX_READS_AHEAD: usize = 8;
 const READS_AT_ONCE: usize = 16;
-/// A leader that wakes from a freeze answers beside its successor for a moment.
-const SECOND_OPINION_AFTER: Duration = Duration::from_millis(250);
 
 /// One for each departure of a record, in order. It is absent if someone deleted its batch.
 pub type Loads = Vec<Option<Arc<Entry>>>;

@@ -1,7 +1,7 @@
 //! Answers that only read the shard's state.
 
 use super::Shard;
-use crate::model::{BlockerCode, FunctionName, Key, LineId, RunId, Time};
+use crate::model::{Blocker, BlockerCode, FunctionName, Key, LineId, RunId, Time};
 use crate::node::Halt;
 use crate::node::seat::Caller;
 use crate::protocol::inquiry::{Finding, Findings, Inquiry, Page};
@@ -72,8 +72,8 @@ impl Shard {
         Ok(After::Run(self.look(id, is_here).await?.unwrap_or(seq)))
     }
 
-    fn census(&self, only: Option<&FunctionName>, top: usize, from: SlotId) -> Slice<Findings> {
-        let Slice { found, next } = self.state.census(only, top, from);
+    fn census(&mut self, only: Option<&FunctionName>, top: usize, from: SlotId) -> Slice<Findings> {
+        let Slice { found, next } = self.state.census(only, top, from, self.now());
         let finding = |(name, census)| (name, Finding { census, ..Finding::default() });
         let mut found = Findings::from_iter(found.into_iter().map(finding));
         let functions = self.state.totals().map(|(name, _)| name);
@@ -81,6 +81,12 @@ impl Shard {
             let finding = found.entry(name.clone()).or_default();
             finding.holds = self.state.rules(name).controls.holds(self.now()).collect();
             (finding.arrived, finding.admitted) = self.context.telemetry.flow(self.id, name);
+        }
+        for name in Vec::from_iter(self.state.parked_functions().cloned()) {
+            let gate = self.gate_of(&name).filter(|&code| code == BlockerCode::NoWorkers);
+            if let Some(finding) = found.get_mut(&name).filter(|_| from == 0) {
+                finding.holds.extend(gate.map(Blocker::from));
+            }
         }
         Slice { found, next }
     }

@@ -7,14 +7,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::StreamExt;
-use serde::de::IgnoredAny;
+
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::time::timeout;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::cluster::ShardId;
 use crate::node::{Context, Halt};
-use crate::protocol::{Batch, Stream, codec, header};
+use crate::protocol::{Batch, BatchHead, Stream, codec, header};
 use crate::store::{Listener, Message, Select};
 use crate::throttle::Shelf;
 
@@ -35,7 +35,7 @@ struct Packed {
 
 impl Packed {
     fn new(seq: u64, bytes: &[u8]) -> Result<Self, Halt> {
-        let Batch::<IgnoredAny> { previous, config_seq, .. } = codec::decode(bytes)?;
+        let BatchHead { previous, config_seq, .. } = codec::decode_head(bytes, BatchHead::FIELDS)?;
         // A copy, or a small batch would keep the connection's whole buffer alive.
         Ok(Self { seq, previous, config_seq, bytes: bytes.to_vec() })
     }

@@ -39,7 +39,7 @@ pub use self::quota::Quota;
 use self::workers::Workers;
 use super::clock::{Anchor, sleep_towards};
 use super::journal::{self, Journal};
-use super::seat::{Call, Caller, Desk, Duty, Tenure, if_ready};
+use super::seat::{Call, Caller, Desk, Duty, Tenure, YIELD_TIMEOUT, if_ready};
 use super::{Context, Halt};
 use crate::cluster::{Seat, ShardId};
 use crate::model::Time;
@@ -61,7 +61,6 @@ pub struct Shard {
     state: ShardState,
     /// Keeps time from running back past the journal, should the last owner's clock be ahead.
     journal_time: Anchor,
-    config_seq: u64,
     intake: Intake,
     keys: Keys,
     doors: Doors,
@@ -85,10 +84,11 @@ impl Duty for Shard {
         // Listening comes first, so that no reply falls between two owners.
         let workers = Workers::listen(context.clone(), id).await;
         let was_handed_over = tenure.ask_to_yield().await;
-        let journal = Journal::claim(&tenure, id).await?;
+        let mut journal = Journal::claim(&tenure, id).await?;
         let journal::Replay { mut state, last, id_round } = journal.replay().await?;
-        // Read after the claim, it is no older than the last owner's.
-        let config = context.refresh_config().await?;
+        // It starts where the last owner stood, and its first cycle goes on to the latest.
+        let config = context.config_at(journal.config_seq).await?;
+        journal.config_seq = config.seq;
         let journal_time = Anchor::fading(last.at);
         let now = context.now().max(last.at);
         state.configure(config.rules(), now);
@@ -105,7 +105,6 @@ impl Duty for Shard {
             id,
             desk: tenure.open_desk().await,
             journal_time,
-            config_seq: config.seq,
             intake: Intake::follow(context.clone(), id, state.marks.intake.seq),
             keys: Keys::new(context.clone(), actor),
             doors: Doors::new(context.clone()),
@@ -161,7 +160,7 @@ impl Shard {
 
     /// Returns once there may be something to do.
     async fn wait(&mut self) -> Option<Call<ShardAsk>> {
-        let has_work = self.intake.has_batch_for(self.config_seq)
+        let has_work = self.intake.has_batch_for(self.journal.config_seq)
             || self.questions.any_is_due(self.state.marks.intake.seq);
         let settle_at = if self.state.is_unsettled() { self.settle_at } else { Time::NEVER };
         let due = if has_work { Time::ZERO } else { self.state.next_due().min(settle_at) };
@@ -176,17 +175,17 @@ impl Shard {
             () = self.pools.reply() => {}
             () = self.doors.opening() => {}
             () = self.chores.due() => {}
-            () = self.context.config_after(self.config_seq) => {}
+            () = self.context.config_after(self.journal.config_seq) => {}
         }
         None
     }
 
     async fn follow_config(&mut self) -> Result<(), Halt> {
         let config = self.context.config();
-        if config.seq > self.config_seq {
+        if config.seq > self.journal.config_seq {
             self.keys.hibernate_all(&mut self.state).await?;
             self.state.configure(config.rules(), self.now());
-            self.config_seq = config.seq;
+            self.journal.config_seq = config.seq;
             self.pools.configure(config, &mut self.state);
         }
         Ok(())
@@ -198,7 +197,7 @@ impl Shard {
         let least = if self.state.has_ready_lines() { 0 } else { LEAST_INTAKE };
         // Paced keys have a quota of their own, and their runs must come in as fast as they leave.
         self.intake.grant(quota.max(least).max(std::mem::take(&mut self.last_departures)));
-        while let Some((seq, batch)) = self.intake.take(self.config_seq)? {
+        while let Some((seq, batch)) = self.intake.take(self.journal.config_seq)? {
             let after = self.state.marks.intake.seq;
             if batch.previous != after {
                 // A successor removes the batches that it has finished with.
@@ -222,7 +221,7 @@ impl Shard {
             self.state.marks.event_seq = batch.through.0;
             self.bodies.insert(seq, batch);
         }
-        if self.intake.has_batch_for(self.config_seq) {
+        if self.intake.has_batch_for(self.journal.config_seq) {
             self.context.quota.note_surplus();
         }
         Ok(())
@@ -259,6 +258,9 @@ impl Shard {
         let (reports, panicked) = self.keys.run(jobs, &mut self.doors, &self.state).await?;
         let upcoming = reports.iter().flat_map(|report| report.upcoming).flatten().collect();
         reports.into_iter().for_each(|report| self.state.report(report, now));
+        if self.state.has_ready_lines() {
+            self.context.quota.note_spent();
+        }
         if !panicked.is_empty() {
             let mut committed = self.journal.replay().await?.state;
             for slot in panicked {
@@ -284,7 +286,8 @@ impl Shard {
             match doubt {
                 Some(_) => workers::doubt(record, &mut self.state),
                 None => {
-                    self.journal.prove_if_stale().await?;
+                    // No message id makes a repeat harmless here, and a handover can be this quick.
+                    self.journal.prove_if_older_than(YIELD_TIMEOUT / 2).await?;
                     unserved =
                         self.workers.send(record, loads, &mut self.state, &mut self.doors).await;
                 }
@@ -295,13 +298,10 @@ impl Shard {
         if doubt.is_none() {
             self.observe(record, loads, &unserved);
         }
-        match doubt {
-            Some(_) => self.pools.resent(record, loads, left + skew),
-            None => self.pools.left(record, left + skew),
-        }
-        let was_late = self.state.left(record, left + skew);
+        self.pools.left(record, left + skew);
+        let pace = self.state.left(record, left + skew);
         if doubt.is_none() && record.departures().next().is_some() {
-            self.context.quota.adapt(self.now().since(record.at), was_late);
+            self.context.quota.adapt(self.now().since(record.at), pace);
         }
         self.last_departures = record.departures().count().min(Quota::PACED as usize) as u32;
         self.settle_at = self.now() + SETTLE_DELAY;

@@ -8,12 +8,12 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep};
 
 use super::bodies::Loads;
 use crate::model::{DeadReason, LineId, RunId, Time};
 use crate::node::journal::Journal;
-use crate::node::persistent::Backoff;
+use crate::node::persistent::{Backoff, SECOND_OPINION_AFTER};
 use crate::node::scan::Scan;
 use crate::node::{Context, Halt, Persistent};
 use crate::protocol::{Entry, Fate, Names, Parcel, Stream, header};
@@ -83,13 +83,13 @@ impl Letter {
         if self.death.is_some() { Stream::Dead } else { Stream::Runs }
     }
 
-    fn message(&self, names: &Names, now: Time, id_round: u32) -> Message {
+    fn message(&self, names: &Names, now: &str, id_round: u32) -> Message {
         let (subject, mut headers) = match &self.death {
             Some((reason, error)) => (names.dead(*reason), self.entry.dead_headers(error)),
-            None => (names.admitted(&self.entry.function), self.entry.run_headers(now)),
+            None => (names.admitted(self.entry.function.as_str()), self.entry.run_headers(now)),
         };
         let id = self.entry.own_id();
-        let id = if id_round == 0 { id.to_string() } else { format!("{id}-{id_round}") };
+        let id = if id_round == 0 { id.into() } else { format!("{id}-{id_round}") };
         headers.push(header::MESSAGE_ID, id);
         Message { headers, ..Message::new(subject, self.entry.parcel.body.clone()) }
     }
@@ -242,16 +242,26 @@ impl Outbox {
 
     /// Strikes out the letters that the streams hold.
     async fn search(&self, unsent: &mut Unsent, marks: &Marks) {
+        let mut searched = [(Stream::Runs, marks.runs_floor), (Stream::Dead, marks.dead_floor)];
+        self.search_on(unsent, &mut searched).await;
+        if !unsent.lines.is_empty() {
+            sleep(SECOND_OPINION_AFTER).await;
+            self.search_on(unsent, &mut searched).await;
+        }
+    }
+
+    /// Reads each stream from the sequence that it is `searched` to, and moves that on.
+    async fn search_on(&self, unsent: &mut Unsent, searched: &mut [(Stream, u64)]) {
         let nats = &self.context.nats;
-        for (stream, floor) in [(Stream::Runs, marks.runs_floor), (Stream::Dead, marks.dead_floor)]
-        {
+        for &mut (stream, ref mut floor) in searched {
             let letters = unsent.lines.iter().flatten().filter(|it| it.stream() == stream);
             let mut sought = BTreeSet::from_iter(letters.map(|letter| letter.entry.own_id()));
-            let mut scan = Scan::new(nats, stream, None, floor, nats.info(stream).await.last_seq);
+            let mut scan = Scan::new(nats, stream, None, *floor, nats.info(stream).await.last_seq);
             while !sought.is_empty()
                 && let Some(messages) = scan.next().await
             {
                 for message in messages {
+                    *floor = message.seq;
                     let id = message.headers.get(header::MESSAGE_ID);
                     let id = id.and_then(|id| id.split('-').next()?.parse::<RunId>().ok());
                     if id.is_some_and(|id| sought.remove(&id)) {
@@ -283,8 +293,8 @@ impl Unsent {
     }
 
     fn wave(&self, context: &Context, depth: usize, id_round: u32) -> Vec<Message> {
-        let (names, now) = (context.names(), context.now());
+        let (names, now) = (context.names(), context.now().to_string());
         let letters = self.lines.iter().flat_map(|line| line.iter().take(depth));
-        letters.map(|letter| letter.message(names, now, id_round)).collect()
+        letters.map(|letter| letter.message(names, &now, id_round)).collect()
     }
 }

@@ -1,17 +1,16 @@
 //! A shard's way to the pools: what its broker says goes out, and the pools' replies come in.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use futures_util::StreamExt;
 
-use super::bodies::Loads;
 use super::outbox::BODY_IS_GONE;
 use super::{Quota, Shard};
 use crate::cluster::{Epoch, Seat, ShardId};
 use crate::limits::exchange::Note;
 use crate::limits::{Broker, Demand, Settlement, attempt_lease};
-use crate::model::{DeadReason, FunctionName, RunId, Time};
+use crate::model::{DeadReason, FunctionName, LeaseId, LimitName, RunId, Time};
 use crate::node::configure::LiveConfig;
 use crate::node::seat::ready_now;
 use crate::node::{Context, Halt};
@@ -19,7 +18,7 @@ use crate::protocol::peer::SeatRequest;
 use crate::protocol::pool::{PoolAsk, PoolQuestion};
 use crate::protocol::{Entry, LimitNews, codec};
 use crate::store::{Listener, Message};
-use crate::throttle::{Destination, Record, SLACK, ShardState};
+use crate::throttle::{Record, ShardState};
 
 const MAX_REPLIES_PER_ROUND: usize = 1024;
 
@@ -30,6 +29,8 @@ pub struct Pools {
     live: Arc<LiveConfig>,
     /// The subject below which replies come.
     inbox: String,
+    /// Where attempts that began under an earlier configuration may hold slots.
+    former_seats: BTreeSet<(FunctionName, ShardId)>,
     replies: Listener,
     heard: Option<Message>,
 }
@@ -45,18 +46,21 @@ impl Pools {
         let inbox = context.names().rulings(shard, epoch);
         let replies = context.nats.listen(&format!("{inbox}.*"), None).await;
         let broker = Broker::new(shard.0, epoch.0);
-        let mut pools = Self { context, broker, live: live.clone(), inbox, replies, heard: None };
+        let (former_seats, heard) = Default::default();
+        let mut pools =
+            Self { context, broker, live: live.clone(), inbox, former_seats, replies, heard };
         pools.configure(live, state);
         pools
     }
 
     pub fn configure(&mut self, live: Arc<LiveConfig>, state: &mut ShardState) {
-        let seats = live
-            .config
-            .functions
-            .keys()
-            .filter_map(|name| live.pool_seat(name, self.context.shards));
-        self.broker.configure(&seats.map(|seat| seat.0).collect(), state);
+        let shards = self.context.shards;
+        let running = state.totals().filter(|(_, totals)| totals.running > 0);
+        let held = running.flat_map(|(name, _)| self.seats_of(name).map(|it| (name.clone(), it)));
+        self.former_seats = held.collect();
+        // Every pool hears from a new owner, since the last one may have left passes open there.
+        let seats = live.config.limits.0.values().map(|it| ShardId::of_pool(&it.pool, shards).0);
+        self.broker.configure(&seats.collect(), state);
         self.live = live;
     }
 
@@ -89,17 +93,19 @@ impl Pools {
     pub fn settle(&mut self, state: &mut ShardState, news: Vec<(FunctionName, u64, LimitNews)>) {
         let lease =
             |function: &FunctionName, seq| attempt_lease(seq, RunId::function_tag(function));
-        let mut ended = BTreeMap::from_iter(state.attempts_ended.drain(..).map(|run| (run, None)));
+        let ended =
+            state.attempts_ended.drain(..).filter(|it| self.seats_of(&it.0).next().is_some());
+        let mut ended = BTreeMap::from_iter(ended.map(|run| (run, None)));
         for (function, seq, news) in news {
             let LimitNews::Ended { settlement, cooldown } = news else {
                 self.tell(&function, Note::Renew { lease: lease(&function, seq) });
                 continue;
             };
             if let Some((limit, until)) = cooldown {
-                self.tell(&function, Note::Cooldown { lease: lease(&function, seq), limit, until });
+                self.cool(&function, lease(&function, seq), limit, until);
             }
             if let Some(known) = ended.get_mut(&(function, seq)) {
-                known.get_or_insert(settlement);
+                *known = known.take().or(settlement);
             }
         }
         for ((function, seq), settlement) in ended {
@@ -112,19 +118,6 @@ impl Pools {
         self.broker.left(record, at);
     }
 
-    /// The last owner's runs were charged for a time that is past, if they have left only now.
-    pub fn resent(&mut self, record: &Record, loads: &Loads, left: Time) {
-        let runs = record.departures().zip(loads).filter(|((_, it), _)| it.to == Destination::Runs);
-        for entry in runs.filter_map(|(_, load)| load.as_ref()).filter(|_| left > record.at + SLACK)
-        {
-            if !entry.rank_and_weight().0.exempt
-                && let Ok(demands) = self.demands(entry)
-            {
-                self.tell(&entry.function, Note::Resent { demands });
-            }
-        }
-    }
-
     fn demands(&self, entry: &Entry) -> Result<Arc<[Demand]>, (DeadReason, String)> {
         let config = &self.live.config;
         match config.functions.get(&entry.function).map(|function| function.fixed_demands()) {
@@ -133,9 +126,24 @@ impl Pools {
         }
     }
 
+    fn cool(&mut self, function: &FunctionName, lease: LeaseId, limit: LimitName, until: Time) {
+        let config = &self.live.config;
+        let Some(pool) = config.limits.0.get(&limit).map(|limit| &limit.pool) else { return };
+        let is_taken = config.functions.get(function).is_some_and(|it| it.takes(&limit));
+        let note = Note::Cooldown { lease: is_taken.then_some(lease), limit, until };
+        self.broker.tell(ShardId::of_pool(pool, self.context.shards).0, note);
+    }
+
+    /// Where the function's attempts may have leases.
+    fn seats_of(&self, function: &FunctionName) -> impl Iterator<Item = ShardId> {
+        let present = self.live.pool_seat(function, self.context.shards);
+        let former = self.former_seats.iter().filter(move |it| it.0 == *function);
+        former.map(|it| it.1).filter(move |&seat| Some(seat) != present).chain(present)
+    }
+
     fn tell(&mut self, function: &FunctionName, note: Note) {
-        if let Some(seat) = self.live.pool_seat(function, self.context.shards) {
-            self.broker.tell(seat.0, note);
+        for seat in Vec::from_iter(self.seats_of(function)) {
+            self.broker.tell(seat.0, note.clone());
         }
     }
 }

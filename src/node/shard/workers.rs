@@ -70,10 +70,12 @@ impl Workers {
             true => WorkerReply::NoWorkers,
             false => read_reply(&message.headers, self.context.now()),
         };
-        if state.rules(&line.function).policy.limited {
-            let news = self.limit_news(&line.function, &message.headers, &reply);
-            if let LimitNews::Ended { cooldown: Some((_, until)), .. } = news {
-                reply = WorkerReply::LimitReached { until };
+        let is_limited = state.rules(&line.function).policy.limited;
+        if is_limited || message.headers.get(header::LIMIT).is_some() {
+            let mut news = self.limit_news(&line.function, &message.headers, &mut reply);
+            // The lease is the latest attempt's, which an earlier one's weights must not settle.
+            if let LimitNews::Ended { settlement, .. } = &mut news {
+                settlement.take_if(|_| state.is_superseded(seq, function_tag, request));
             }
             self.news.push((line.function.clone(), seq, news));
         }
@@ -81,37 +83,43 @@ impl Workers {
         Some(line.function)
     }
 
-    fn limit_news(&self, name: &FunctionName, headers: &Headers, reply: &WorkerReply) -> LimitNews {
+    /// Where a limit will hold the run back, `reply` changes so that its key does not cool down too.
+    fn limit_news(
+        &self,
+        name: &FunctionName,
+        headers: &Headers,
+        reply: &mut WorkerReply,
+    ) -> LimitNews {
         let live = self.context.config();
         let Some(function) =
             live.config.functions.get(name).filter(|_| *reply != WorkerReply::Progress)
         else {
             return LimitNews::Progress;
         };
-        let taken = |limit: &str| {
+        let enabled = |limit: &str| {
             let known = live.config.limits.0.get_key_value(limit);
             if known.is_none() {
                 self.context.signals.unknown_limit(limit, Some(name));
             }
-            known
-                .filter(|(name, limit)| limit.enabled && function.takes(name))
-                .map(|it| it.0.clone())
+            known.filter(|(_, limit)| limit.enabled).map(|(name, _)| name.clone())
         };
-        let usage = read_usage(headers).filter_map(|(limit, used)| Some((taken(limit)?, used)));
+        let usage = read_usage(headers).filter_map(|(limit, used)| Some((enabled(limit)?, used)));
         let settlement = match reply {
             WorkerReply::NoWorkers => Settlement::Release,
             _ => Settlement::Complete(usage.collect()),
         };
-        // A limit that the run does not take would not hold it back, so then its key cools down.
-        let cooldown = match (reply, headers.get(header::LIMIT)) {
-            (WorkerReply::Later { until }, Some(limit)) => {
-                let backoff = function.policy.worker.unwrap_or_default().backoff;
-                taken(limit.trim())
-                    .map(|limit| (limit, until.unwrap_or(self.context.now() + backoff)))
+        let mut cooldown = None;
+        if let WorkerReply::Later { until } = *reply
+            && let Some(limit) = headers.get(header::LIMIT).and_then(|it| enabled(it.trim()))
+        {
+            let backoff = function.policy.worker.unwrap_or_default().backoff;
+            let until = until.unwrap_or(self.context.now() + backoff);
+            if function.takes(&limit) {
+                *reply = WorkerReply::LimitReached { until };
             }
-            _ => None,
-        };
-        LimitNews::Ended { settlement, cooldown }
+            cooldown = Some((limit, until));
+        }
+        LimitNews::Ended { settlement: Some(settlement), cooldown }
     }
 
     /// Returns once the server has passed the requests on, with the functions that have no workers.
@@ -151,7 +159,7 @@ impl Workers {
         let function_tag = RunId::function_tag(&entry.function);
         let address = ReplyAddress { function_tag, seq: entry.seq, request: record.at };
         let timeout = state.rules(&entry.function).policy.worker.unwrap_or_default().timeout;
-        let mut headers = entry.run_headers(self.context.now());
+        let mut headers = entry.run_headers(&self.context.now().to_string());
         headers.push(header::ATTEMPT, attempt.to_string());
         headers.push(header::TIMEOUT, timeout.as_secs_f64().to_string());
         let reply = Some(format!("{}.{address}", self.inbox));

@@ -73,11 +73,10 @@ async fn a_new_key_expression_does_not_free_the_backlog() {
 
 #[tokio::test(start_paused = true)]
 async fn a_raised_limit_governs_the_wait_that_is_under_way() {
-    let mut cluster = Cluster::ready(&one_per("600s", ""), 1).await;
+    let cluster = Cluster::ready(&one_per("600s", ""), 1).await;
     cluster.send("f", "a", 0..2).await;
     sleep(10 * SECOND).await;
-    cluster.file = proposal(&one_per("120s", ""));
-    cluster.start(0);
+    cluster.context(0).apply(&proposal(&one_per("120s", "")), false, None).await.unwrap();
     assert_spaced(&cluster.starts("a", 2).await, 128 * SECOND);
 }
 

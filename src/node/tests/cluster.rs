@@ -11,6 +11,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::log;
+use crate::api::Api;
 use crate::model::Time;
 use crate::node::{Context, Halt, Node, Options, Proposal};
 use crate::protocol::{Names, Stream};
@@ -121,6 +122,13 @@ impl Cluster {
 
     pub fn context(&self, number: usize) -> &Context {
         self.nodes[&number].context().expect("a node that has joined")
+    }
+
+    /// The reply to a verb, or the body of its error.
+    pub async fn call(&self, verb: &str, request: Value) -> Value {
+        let api = Api::new(self.nodes.values().next().unwrap().context().unwrap().clone());
+        let reply = api.answer(verb, request.to_string().as_bytes()).await;
+        serde_json::from_slice(&reply.unwrap_or_else(|error| error.body())).unwrap()
     }
 
     /// Starts a run for each `n`, with the body `{"key": key, "n": n}`.

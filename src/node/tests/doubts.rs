@@ -6,6 +6,8 @@ use futures_util::StreamExt;
 use tokio::time::sleep;
 
 use super::cluster::{Cluster, names, proposal};
+use crate::cluster::Seat;
+use crate::node::documents;
 use crate::protocol::{Stream, header};
 use crate::store::{Listener, Message, Store};
 
@@ -102,8 +104,81 @@ async fn a_replica_that_is_behind_loses_no_body_and_stops_no_node() {
     cluster.send("f", "a", 0..2).await;
     cluster.starts("a", 1).await;
     cluster.start(0);
-    cluster.nats.answer_as_if_empty(&[Stream::Events, Stream::Intake], 5 * SECOND);
+    cluster.nats.answer_from_behind(&[Stream::Events, Stream::Intake], u64::MAX, 5 * SECOND);
     assert_eq!(cluster.starts("a", 2).await.len(), 2);
     cluster.settle().await;
     assert_eq!(cluster.history().failures, []);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_new_owner_that_is_told_of_an_old_configuration_cancels_no_run() {
+    let mut cluster = Cluster::ready("[functions.f]", 2).await;
+    let routes = |number: &usize| {
+        cluster.context(*number).pong().serving.iter().any(|it| it.0 == Seat::Router)
+    };
+    let (knowing, unaware) = if routes(&0) { (0, 1) } else { (1, 0) };
+    cluster.nodes[&unaware].store.freeze();
+    let added = proposal(
+        "functions.g.throttle = { limit = 1, period = 3, key = 'event.data.key' }\nfunctions.f = {}",
+    );
+    cluster.context(knowing).apply(&added, false, None).await.unwrap();
+    let keys = ["a", "b", "c", "d", "e", "f", "g", "h"];
+    for key in keys {
+        cluster.send("g", key, 0..3).await;
+    }
+    sleep(SECOND / 2).await;
+    let last_seq = cluster.nats.contents(Stream::Cluster).pop().unwrap().seq;
+    let missed = last_seq - cluster.context(knowing).config().seq + 1;
+    cluster.nats.answer_from_behind(&[Stream::Cluster], missed, 2 * SECOND);
+    cluster.nodes.remove(&knowing);
+    cluster.nodes[&unaware].store.thaw();
+    sleep(20 * SECOND).await;
+    assert_eq!(cluster.nats.contents(Stream::Dead), []);
+    assert_eq!(cluster.nats.contents(Stream::Runs).len(), 3 * keys.len());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_leader_that_wakes_during_the_search_for_old_runs_doubles_none() {
+    let toml = "[functions.f]\n[storage]\nduplicate_window = 10";
+    let mut cluster = Cluster::ready(toml, 1).await;
+    let mut runs = cluster.client.listen("weir.runs.f", None).await.unwrap();
+    cluster.send("f", "a", 0..1).await;
+    runs.next().await;
+    cluster.nodes.clear();
+    sleep(20 * SECOND).await;
+    let mut claims = cluster.client.listen(&names().journal("*"), None).await.unwrap();
+    cluster.start(0);
+    claims.next().await;
+    cluster.nats.answer_from_behind(&[Stream::Runs], 1, SECOND / 5);
+    cluster.send("f", "a", 1..2).await;
+    assert_eq!(cluster.starts("a", 2).await.len(), 2);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_new_file_does_not_remove_a_function_whose_runs_no_shard_has_taken_in() {
+    let mut cluster = Cluster::ready("[functions.f]", 1).await;
+    cluster.nats.lose_leader(&[Stream::Journal], SECOND);
+    cluster.send("f", "a", 0..3).await;
+    sleep(SECOND / 2).await;
+    cluster.file = proposal("[functions.g]");
+    cluster.start(0);
+    sleep(5 * SECOND).await;
+    let refusal = cluster.history().failures.pop().unwrap().to_string();
+    assert!(refusal.contains("have waiting runs: f (3)"), "{refusal}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_shard_that_hears_late_of_a_raise_starts_no_more_than_the_new_burst() {
+    let toml =
+        |limit| format!("functions.f.throttle = {{ limit = {limit}, period = 10, burst = 3 }}");
+    let cluster = Cluster::ready(&toml(1), 1).await;
+    let (context, raised) = (cluster.context(0), proposal(&toml(10)));
+    let live = context.config();
+    let next = live.stored.followed_by(&raised.toml, &raised.config, context.now());
+    sleep(5 * SECOND).await;
+    cluster.send("f", "a", 0..5).await;
+    sleep(SECOND / 10).await;
+    documents::replace(&context.nats, live.seq, next).await.unwrap();
+    let starts = cluster.starts("a", 5).await;
+    assert!(starts[3].since(starts[0]) >= SECOND - SECOND / 40, "{starts:?}");
 }

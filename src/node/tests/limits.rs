@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use tokio::time::{sleep, timeout};
 
 use super::cluster::{Cluster, assert_spaced, names, within};
-use crate::api::Api;
+
 use crate::model::Time;
 use crate::protocol::Stream;
 use crate::store::{Listener, Message, Store};
@@ -26,12 +26,6 @@ fn window(limit: u64, more: &str) -> String {
 }
 
 impl Cluster {
-    async fn call(&self, verb: &str, request: Value) -> Value {
-        let api = Api::new(self.nodes.values().next().unwrap().context().unwrap().clone());
-        let reply = api.answer(verb, request.to_string().as_bytes()).await;
-        serde_json::from_slice(&reply.unwrap_or_else(|error| error.body())).unwrap()
-    }
-
     async fn submit(&self, data: Value) -> Value {
         self.call("submit", json!({ "function": "f", "data": data })).await
     }
@@ -293,4 +287,111 @@ async fn a_batch_is_decided_in_order_and_a_bad_request_fails_alone() {
         [&json!("released"), &json!("unknown"), &json!(404)]
     );
     assert_eq!(cluster.remaining("a").await, 5);
+}
+
+#[tokio::test(start_paused = true)]
+async fn runs_that_leave_long_after_their_grants_still_fit() {
+    for algorithm in ["sliding-window", "fixed-window", "token-bucket"] {
+        for kills in [false, true] {
+            let limit =
+                format!("a = {{ algorithm = '{algorithm}', limit = 5, period = 1, timeout = 1 }}");
+            let limits = format!("{limit}\nb = {{ limit = 1, period = 1 }}");
+            let mut cluster = Cluster::ready(&config("", "'a'", &limits), 2).await;
+            cluster.nats.lose_leader(&[Stream::Runs], 4 * SECOND + SECOND / 2);
+            for key in 0..20 {
+                cluster.send("f", &key.to_string(), 0..1).await;
+            }
+            sleep(2 * SECOND).await;
+            // New partitions make the pool forget the buckets that have drained.
+            for partition in 0..3 {
+                let needs = json!([{ "name": "b", "partition": partition }]);
+                cluster.call("reserve", json!({ "requirements": needs })).await;
+            }
+            if kills {
+                (0..2).for_each(|node| cluster.start(node));
+            }
+            let times = Vec::from_iter(cluster.admitted(20).await.into_iter().map(|run| run.1));
+            let at_once = times.iter().filter(|&&at| at < times[0] + SECOND / 10).count();
+            assert!(at_once <= 5, "{algorithm}: {times:?}");
+            let is_exact = times.windows(6).all(|runs| runs[5].since(runs[0]) >= SECOND);
+            assert!(is_exact || algorithm != "sliding-window", "{times:?}");
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_429_cools_a_limit_that_the_run_does_not_take_and_its_key_too() {
+    let cluster = Cluster::ready(&config("worker = {}", "", &window(100, "")), 2).await;
+    let mut worker = cluster.worker().await;
+    cluster.send("f", "x", 0..1).await;
+    let refusal = [("Nats-Service-Error-Code", "429"), ("Retry-After", "10"), ("Weir-Limit", "a")];
+    cluster.reply(&next_within(1, &mut worker).await.unwrap(), &refusal).await;
+    assert_eq!(next_within(9, &mut worker).await, None);
+    let status = cluster.call("status", json!({ "limit": "a", "partition": "any" })).await;
+    assert_eq!(status["state"], "cooldown");
+    assert!(next_within(2, &mut worker).await.is_some());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_slot_ends_with_its_attempt_although_the_function_has_lost_the_limit() {
+    let slot = "slot = { algorithm = 'concurrency', limit = 1 }";
+    let cluster = Cluster::ready(&config("worker = {}", "'slot'", slot), 2).await;
+    let mut worker = cluster.worker().await;
+    cluster.send("f", "x", 0..1).await;
+    let request = next_within(1, &mut worker).await.unwrap();
+    cluster.call("apply", json!({ "toml": config("worker = {}", "", slot) })).await;
+    sleep(SECOND).await;
+    assert_eq!(cluster.remaining("slot").await, 0);
+    cluster.reply(&request, &[]).await;
+    sleep(SECOND).await;
+    assert_eq!(cluster.remaining("slot").await, 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_usage_in_a_late_reply_does_not_settle_the_next_attempt() {
+    let toml = config("worker = { timeout = 2 }", "{ name = 'a', weight = 30 }", &window(100, ""));
+    let cluster = Cluster::ready(&toml, 1).await;
+    let mut worker = cluster.worker().await;
+    cluster.send("f", "x", 0..1).await;
+    let first = next_within(1, &mut worker).await.unwrap();
+    next_within(5, &mut worker).await.unwrap();
+    cluster.reply(&first, &[("Weir-Usage", "a=7")]).await;
+    sleep(SECOND).await;
+    assert_eq!(cluster.remaining("a").await, 40);
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_unknown_name_in_the_usage_frees_the_slots_and_can_be_corrected() {
+    let limits = format!("{}\nslot = {{ algorithm = 'concurrency', limit = 1 }}", window(100, ""));
+    let cluster = Cluster::ready(&format!("[limits]\n{limits}"), 1).await;
+    let needs = json!([{ "name": "a", "weight": 80 }, { "name": "slot" }]);
+    cluster.call("reserve", json!({ "lease_id": "x", "requirements": needs })).await;
+    let refusal = cluster.call("complete", json!({ "lease_id": "x", "usage": { "b": 1 } })).await;
+    assert_eq!(refusal["error"]["code"], 404);
+    assert_eq!([cluster.remaining("slot").await, cluster.remaining("a").await], [1, 20]);
+    cluster.call("complete", json!({ "lease_id": "x", "usage": { "a": 60 } })).await;
+    assert_eq!(cluster.remaining("a").await, 40);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_waiting_caller_that_hangs_up_without_a_lease_id_takes_nothing() {
+    let cluster = Cluster::ready("limits.slot = { algorithm = 'concurrency', limit = 1 }", 1).await;
+    let request = json!({ "requirements": [{ "name": "slot" }], "wait": 30 });
+    let held = cluster.call("reserve", request.clone()).await;
+    assert!(timeout(SECOND, cluster.call("reserve", request)).await.is_err());
+    sleep(SECOND).await;
+    cluster.call("complete", json!({ "lease_id": held["lease_id"] })).await;
+    assert_eq!(cluster.remaining("slot").await, 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_status_of_an_empty_line_counts_its_limits() {
+    let cluster =
+        Cluster::ready(&config("", "{ name = 'a', weight = 2 }", &window(5, "")), 1).await;
+    for (remaining, state) in [(2, "admitted"), (1, "admitted"), (0, "waiting")] {
+        let status = cluster.call("status", json!({ "function": "f", "key": "" })).await;
+        assert_eq!(status["remaining"], remaining);
+        assert_eq!(status["blockers"][0]["name"] == "a", remaining == 0);
+        assert_eq!(cluster.submit(json!({})).await["state"], state);
+    }
 }

@@ -6,6 +6,7 @@ mod doubts;
 mod limits;
 mod log;
 mod recovery;
+mod reports;
 mod sabotage;
 mod simulation;
 

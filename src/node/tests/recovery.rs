@@ -133,13 +133,13 @@ async fn a_record_of_a_newer_format_stops_the_node_and_is_left_alone() {
         cluster.send("f", "a", 0..2).await;
         assert_spaced(&cluster.starts("a", 2).await, INTERVAL);
         cluster.stop(0).await;
-        let newer = Message::new(subject.clone(), &b"\x02\xc0"[..]);
+        let newer = Message::new(subject.clone(), &b"\x7f\xc0"[..]);
         cluster.client.append_all(vec![newer.clone()]).await.remove(0).unwrap();
 
         cluster.start(0);
         let failure = async || cluster.history().failures.pop().ok_or(&subject);
         let failure = within(5 * SECOND, INTERVAL, failure).await.unwrap();
-        let is_clear = |why: &str| why.contains("format version 2") && why.contains("upgrade");
+        let is_clear = |why: &str| why.contains("format version 127") && why.contains("upgrade");
         assert!(matches!(&failure, Halt::Fatal(why) if is_clear(why)), "{failure}");
         let last = cluster.nats.contents(stream).into_iter().rfind(|it| it.subject == subject);
         assert_eq!(last.unwrap().body, newer.body);

@@ -168,18 +168,22 @@ impl Store for MemoryStore {
     }
 
     async fn get(&self, stream: Stream, select: Select<'_>) -> Result<Option<Stored>> {
-        let pattern = match select {
-            Select::At(seq) => {
-                return self
-                    .call(move |server| server.look(stream, |it| it.at(seq).cloned()))
-                    .await;
-            }
-            Select::Last(pattern) | Select::Next(pattern, _) => pattern.to_owned(),
+        let (pattern, range) = match select {
+            Select::At(seq) => (">", seq..=seq),
+            Select::Last(pattern) => (pattern, 0..=u64::MAX),
+            Select::Next(pattern, from) => (pattern, from..=u64::MAX),
         };
-        let from = if let Select::Next(_, from) = select { Some(from) } else { None };
+        let (pattern, wants_last) = (pattern.to_owned(), matches!(select, Select::Last(_)));
         self.call(move |server| {
-            let mut messages = server.stream(stream)?.from(&pattern, from.unwrap_or(0));
-            Ok(if from.is_some() { messages.next() } else { messages.next_back() }.cloned())
+            let through = server.known_through(stream).min(*range.end());
+            let messages = server.stream(stream)?;
+            let from_start = || messages.from(&pattern, *range.start());
+            let found = match wants_last {
+                // Where the deposed leader's last one is removed by now, the oldest stands in.
+                true => from_start().rfind(|it| it.seq <= through).or_else(|| from_start().next()),
+                false => from_start().next().filter(|it| it.seq <= through),
+            };
+            Ok(found.cloned())
         })
         .await
     }
@@ -206,7 +210,11 @@ impl Store for MemoryStore {
     }
 
     async fn info(&self, stream: Stream) -> Result<StreamInfo> {
-        self.call(move |server| server.look(stream, |it| it.info())).await
+        self.call(move |server| {
+            let info = server.stream(stream)?.info();
+            Ok(StreamInfo { last_seq: info.last_seq.min(server.known_through(stream)), ..info })
+        })
+        .await
     }
 
     async fn listen(&self, subject: &str, queue: Option<&str>) -> Result<Listener> {

@@ -52,12 +52,10 @@ impl Server {
         Ok(found)
     }
 
-    /// What the server that answers a question knows of the stream.
-    pub fn look<T>(&mut self, stream: Stream, at: impl FnOnce(&MemoryStream) -> T) -> Result<T> {
-        match self.behind_until.get(&stream).is_some_and(|&until| until > Instant::now()) {
-            true => Ok(at(&MemoryStream::default())),
-            false => self.stream(stream).map(|stream| at(stream)),
-        }
+    /// The last sequence that is known to the server which answers a question about the stream.
+    pub fn known_through(&self, stream: Stream) -> u64 {
+        let behind = self.behind.get(&stream).filter(|(_, until)| *until > Instant::now());
+        behind.map_or(u64::MAX, |&(through, _)| through)
     }
 
     pub fn contents(&mut self, stream: Stream) -> Vec<Stored> {

@@ -127,10 +127,14 @@ impl MemoryNats {
         self.server().lose_leader(streams, Instant::now() + duration);
     }
 
-    /// For that long, `get` and `info` are answered by a deposed leader that has fallen behind.
-    pub fn answer_as_if_empty(&self, streams: &[Stream], duration: Duration) {
-        let until = Instant::now() + duration;
-        self.server().behind_until.extend(streams.iter().map(|&stream| (stream, until)));
+    /// For that long, `get` and `info` are answered by a deposed leader, which lacks the latest
+    /// `missed` messages and all that follow.
+    pub fn answer_from_behind(&self, streams: &[Stream], missed: u64, duration: Duration) {
+        let (mut server, until) = (self.server(), Instant::now() + duration);
+        for &stream in streams {
+            let last = server.streams.get(&stream).map_or(0, |it| it.info().last_seq);
+            server.behind.insert(stream, (last.saturating_sub(missed), until));
+        }
     }
 
     /// Breaks every connection for that long, and forgets the ids of removed messages.

@@ -31,7 +31,8 @@ pub struct Server {
     pub clock: (Instant, Time),
     pub streams: BTreeMap<Stream, MemoryStream>,
     pub leaderless_until: BTreeMap<Stream, Instant>,
-    pub behind_until: BTreeMap<Stream, Instant>,
+    /// What a deposed leader has of the stream, and until when it answers.
+    pub behind: BTreeMap<Stream, (u64, Instant)>,
     pub subscriptions: Vec<Subscription>,
     pub waiting_pulls: Vec<Pull>,
     pub inboxes_made: u64,
@@ -56,7 +57,7 @@ impl Server {
             clock: (Instant::now(), CLOCK_STARTS_AT),
             streams: BTreeMap::new(),
             leaderless_until: BTreeMap::new(),
-            behind_until: BTreeMap::new(),
+            behind: BTreeMap::new(),
             subscriptions: Vec::new(),
             waiting_pulls: Vec::new(),
             inboxes_made: 0,

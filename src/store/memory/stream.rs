@@ -102,10 +102,6 @@ impl MemoryStream {
         self.ids_by_age.retain(|(_, id)| self.seq_by_id.contains_key(id));
     }
 
-    pub fn at(&self, seq: u64) -> Option<&Stored> {
-        self.messages.get(&seq)
-    }
-
     /// 0 if the subject has no message.
     pub fn last_on(&self, subject: &str) -> u64 {
         self.by_subject.get(subject).and_then(|seqs| seqs.last().copied()).unwrap_or(0)

@@ -118,6 +118,11 @@ impl Store for NatsStore {
         self.streams(&connection, storage).provision().await
     }
 
+    async fn replicate(&self) -> Result<()> {
+        let connection = self.links.internal.connection()?;
+        self.streams(&connection, &Storage::default()).replicate().await
+    }
+
     async fn reconfigure(&self, storage: &Storage) -> Result<()> {
         let connection = self.links.internal.connection()?;
         self.streams(&connection, storage).reconfigure().await

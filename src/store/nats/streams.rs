@@ -48,8 +48,16 @@ impl Streams<'_> {
                 let cause = format!("cannot replicate the stream {name}");
                 return Err(StoreError::Unusable(format!("{cause}. {SINGLE_SERVER_FIX}")));
             }
-            if replicas < self.replicas {
-                self.update(&name, &found.config, json!({ "num_replicas": self.replicas })).await?;
+        }
+        Ok(())
+    }
+
+    pub async fn replicate(&self) -> Result<()> {
+        for stream in Stream::ALL.into_iter().filter(|_| self.replicas > 1) {
+            let name = self.names.stream(stream);
+            let config = self.existing(&name).await?.config;
+            if config["num_replicas"].as_u64().unwrap_or(1) < self.replicas as u64 {
+                self.update(&name, &config, json!({ "num_replicas": self.replicas })).await?;
             }
         }
         Ok(())
@@ -58,8 +66,7 @@ impl Streams<'_> {
     pub async fn reconfigure(&self) -> Result<()> {
         for stream in Stream::ALL {
             let (name, layout) = self.plan(stream);
-            let missing = || StoreError::Unavailable(format!("the stream {name} does not exist"));
-            let found = self.describe(&name).await?.ok_or_else(missing)?;
+            let found = self.existing(&name).await?;
             self.update(&name, &found.config, limits(&layout)).await?;
         }
         Ok(())
@@ -68,6 +75,11 @@ impl Streams<'_> {
     fn plan(&self, stream: Stream) -> (String, Layout) {
         let max_payload = self.connection.client.max_payload();
         (self.names.stream(stream), Layout::of(stream, self.names, self.storage, max_payload))
+    }
+
+    async fn existing(&self, name: &str) -> Result<Description> {
+        let missing = || StoreError::Unavailable(format!("the stream {name} does not exist"));
+        self.describe(name).await?.ok_or_else(missing)
     }
 
     async fn describe(&self, name: &str) -> Result<Option<Description>> {

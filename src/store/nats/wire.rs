@@ -38,7 +38,12 @@ fn header_map(headers: Headers) -> HeaderMap {
         }
         map
     };
-    let mentions_id = |text: &str| text.contains(MESSAGE_ID);
+    // Texts are short, and a search for a whole word takes longer to set up than to run.
+    let mentions_id = |text: &str| {
+        text.as_bytes()
+            .windows(MESSAGE_ID.len())
+            .any(|it| it[0] == b'N' && it == MESSAGE_ID.as_bytes())
+    };
     let is_decoy = |(name, value)| name != MESSAGE_ID && (mentions_id(name) || mentions_id(value));
     if !headers.iter().any(is_decoy) || headers.get(MESSAGE_ID).is_none() {
         return draw(headers);

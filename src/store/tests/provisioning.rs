@@ -103,8 +103,12 @@ async fn streams_of_others_and_impossible_caps_are_refused() {
 async fn replicas_are_raised_and_never_lowered() {
     let servers = Servers::cluster(STABLE).await;
     let store = provisioned(servers.settings(0), 1).await;
+    provision(&servers.connect(1, 3).await.unwrap()).await.unwrap();
+    let journal = api(&store, "INFO.WEIR_JOURNAL", json!({})).await;
+    assert_eq!(journal["config"]["num_replicas"], 1, "a node may yet be refused");
     tokio::join!(servers.store(1), servers.store(2));
     provision(&store).await.unwrap();
+    eventually(async || store.replicate().await).await.unwrap();
     eventually(async || store.reconfigure(&Storage::default()).await).await.unwrap();
     for stream in crate::protocol::Stream::ALL {
         let info = api(&store, &format!("INFO.{}", names().stream(stream)), json!({})).await;

@@ -102,6 +102,7 @@ pub async fn provisioned(settings: NatsSettings, replicas: usize) -> NatsStore {
     let connect = async || NatsStore::connect(settings.clone(), names(), replicas, "test").await;
     let store = eventually(connect).await.unwrap();
     eventually(async || store.provision(&Storage::default()).await).await.unwrap();
+    eventually(async || store.replicate().await).await.unwrap();
     store
 }
 

@@ -2,6 +2,7 @@
 
 mod admit;
 mod asking;
+mod chunks;
 mod effects;
 mod inputs;
 mod queue;
@@ -21,7 +22,7 @@ use serde::{Deserialize, Serialize};
 use self::asking::Asking;
 use self::queue::Queue;
 use self::started::Started;
-use super::{Bucket, Controls, Departure, Destination, Rules, Ticket};
+use super::{Bucket, Controls, Departure, Destination, Rules, Ticket, Units};
 use crate::model::{BlockerCode, DeadReason, Time};
 
 #[derive(Debug, Default)]
@@ -64,6 +65,10 @@ impl Line {
         tickets.iter().for_each(|&ticket| self.insert(ticket));
     }
 
+    pub fn postpone(&mut self, by: Units) {
+        self.bucket.postpone(by);
+    }
+
     pub fn summary(&self) -> Summary {
         Summary { bucket: self.bucket, controls: self.own_controls() }
     }
@@ -75,6 +80,12 @@ impl Line {
     /// The key's controls and its function's, together.
     pub fn controls(&self, rules: &Rules) -> Controls {
         self.own_controls().map_or(rules.controls, |own| own.under(&rules.controls))
+    }
+
+    /// Whether the key itself is paused or cools down.
+    pub fn has_own_hold(&self, rules: &Rules, now: Time) -> bool {
+        let own = self.own_controls().map(|own| own.still_standing(&rules.controls));
+        own.is_some_and(|own| own.holds(now).next().is_some())
     }
 
     pub fn running(&self) -> u32 {

@@ -13,7 +13,7 @@ pub struct LineStatus {
     pub running: u32,
     /// Whole units in the bucket. Absent without a throttle.
     pub remaining: Option<u64>,
-    /// The head, or in an empty line a run that arrived now.
+    /// The head, or else the first run to end its backoff, or else a run that arrived now.
     pub next: RunStatus,
     pub drained_at: Option<Time>,
     pub waiting_since: Option<Time>,
@@ -31,6 +31,13 @@ pub struct RunStatus {
 }
 
 impl RunStatus {
+    /// Adds what named limits say of a run that has not asked them.
+    pub fn blocked_by(&mut self, blockers: Vec<Blocker>) {
+        for blocker in blockers {
+            self.eta = self.eta.zip(blocker.retry_at).map(|(eta, lifts)| eta.max(lifts));
+            self.blockers.push(blocker);
+        }
+    }
     /// Adds what the function's gate says, which a line learns only when its head gets there.
     pub fn behind_gate(mut self, gate: Option<BlockerCode>) -> Self {
         let news = gate.filter(|&code| self.blockers.iter().all(|blocker| blocker.code != code));
@@ -44,14 +51,24 @@ impl RunStatus {
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub enum After {
     Position(u64),
-    /// The run with this sequence, or the front once it has left.
+    /// The run with this sequence. Where it stood is unknown once it has left a line of several
+    /// priorities, and then this is the front.
     Run(u64),
 }
 
 impl Line {
     pub fn status(&self, rules: &Rules, now: Time) -> LineStatus {
         let head = self.page(After::Position(0), 1, rules, now).pop();
-        let drained_at = head.as_ref().and_then(|_| self.drained_at(rules, now));
+        let backoffs = self.started_from(0).filter_map(|ticket| match ticket.stage()? {
+            Stage::BackingOff { until } => Some((until, ticket.run.seq)),
+            Stage::Running { .. } | Stage::Due => None,
+        });
+        let backoffs = Vec::from_iter(backoffs);
+        let [first_retry, last_retry] = [backoffs.iter().min(), backoffs.iter().max()]
+            .map(|backoff| self.explain(backoff?.1, rules, now));
+        let last_starts = head.as_ref().map(|_| self.drained_at(rules, now)).into_iter();
+        let last_starts = last_starts.chain(last_retry.map(|run| run.eta));
+        let drained_at = last_starts.reduce(|a, b| Some(a?.max(b?))).flatten();
         let last_expiry = self.queue.newest().zip(rules.policy.max_wait);
         let last_expiry = last_expiry.map(|(newest, wait)| newest.run.enqueued + wait);
         LineStatus {
@@ -59,7 +76,9 @@ impl Line {
             running: self.running(),
             remaining: rules.meter.map(|meter| self.bucket.remaining(&meter, now)),
             drained_at: drained_at.map(|at| at.min(last_expiry.unwrap_or(Time::NEVER))),
-            next: head.unwrap_or_else(|| self.newcomer(Rank::default(), 1, rules, now)),
+            next: head
+                .or(first_retry)
+                .unwrap_or_else(|| self.newcomer(Rank::default(), 1, rules, now)),
             waiting_since: self.queue.oldest().map(|oldest| oldest.run.enqueued),
         }
     }
@@ -68,7 +87,10 @@ impl Line {
     pub fn page(&self, after: After, count: usize, rules: &Rules, now: Time) -> Vec<RunStatus> {
         let behind = |(rank, seq): Place| (rank, seq + 1);
         let from = match after {
-            After::Run(seq) => self.find(seq).map_or(Self::FRONT, |run| behind(run.place())),
+            After::Run(seq) => {
+                let rank = self.find(seq).map(|run| run.rank).or_else(|| self.queue.only_rank());
+                rank.map_or(Self::FRONT, |rank| behind((rank, seq)))
+            }
             After::Position(0) => Self::FRONT,
             After::Position(position) => match self.at_position(position) {
                 Some(place) => behind(place),

@@ -1,10 +1,27 @@
 //! From a shard's state to its journal, and back.
 
+use std::time::Duration;
+
 use super::{LineRecord, Piece, Record, ShardState, SlotId, Touch};
 use crate::model::Time;
-use crate::throttle::{BodyRef, Destination, Input, Line, SLACK};
+use crate::throttle::{BodyRef, Destination, Input, Line, SLACK, Stage};
 
 const REFUSALS_KEPT: usize = 1024;
+
+/// How the keys that their throttles pace have fared in a round.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Pace {
+    Easy,
+    /// One whose runs are at most [`Pace::BRISK`] apart has started some in good time.
+    Brisk,
+    /// One used more than half of the slack.
+    Late,
+}
+
+impl Pace {
+    /// A slower key loses little of its rate by one late run.
+    pub const BRISK: Duration = Duration::from_millis(100);
+}
 
 impl ShardState {
     /// Whether the next record carries a piece of a snapshot, for which all lines must hibernate.
@@ -22,7 +39,7 @@ impl ShardState {
             if touch.given < touch.inputs.len() {
                 self.touched.entry(slot).or_default().inputs = touch.inputs.split_off(touch.given);
             }
-            record.lines.extend(self.seal_line(slot, touch));
+            record.lines.extend(self.seal_line(slot, touch, now));
         }
         let piece =
             self.snapshot_is_due().then(|| self.snapshots.restate(&self.slots, &mut record));
@@ -38,6 +55,7 @@ impl ShardState {
             return None;
         }
         self.snapshots.count(&record);
+        self.sealed_at = now;
         let emptied = left.iter().filter(|run| self.pins.unpin(run)).map(|run| run.body).collect();
         Some((record, piece.unwrap_or_default(), emptied))
     }
@@ -47,30 +65,35 @@ impl ShardState {
         !self.leaving.is_empty()
     }
 
-    /// Charges the keys of `record` for a departure later than the slack allows. Returns whether
-    /// a key that its throttle paces used more than half of the slack.
-    pub fn left(&mut self, record: &Record, at: Time) -> bool {
-        let mut was_late = false;
+    /// Charges the keys of `record` for a departure later than the slack allows.
+    pub fn left(&mut self, record: &Record, at: Time) -> Pace {
+        let mut pace = Pace::Easy;
         for line in record.lines.iter().filter(|line| line.spent > 0) {
             let Some(meter) = self.rules(&line.id.function).meter else { continue };
             let bucket = line.summary.bucket;
             let is_late = |at| bucket.after_leaving(&meter, line.spent, at) != bucket;
-            if !is_late(at + SLACK / 2) {
-                continue;
+            let own_pace = match meter.rate() {
+                _ if is_late(at + SLACK / 2) => Pace::Late,
+                rate if rate.period <= Pace::BRISK * rate.limit => Pace::Brisk,
+                _ => Pace::Easy,
+            };
+            if own_pace > pace
+                && self.slots.find(&line.id).is_some_and(|s| self.slots[s].outlook.paced)
+            {
+                pace = own_pace;
             }
-            was_late |= self.slots.find(&line.id).is_some_and(|s| self.slots[s].outlook.paced);
             if is_late(at) {
                 // Ahead of replies that have come meanwhile, or it would undo their refunds.
                 let touch = self.touched.entry(self.slots.find_or_add(&line.id)).or_default();
                 touch.inputs.insert(touch.given, Input::LeftLate { spent: line.spent, at });
             }
         }
-        was_late
+        pace
     }
 
     /// Replays one record.
     pub fn redo(&mut self, record: &Record) {
-        self.marks = record.marks;
+        (self.marks, self.sealed_at) = (record.marks, record.at);
         self.snapshots.count(record);
         for (name, controls) in &record.functions {
             self.function_mut(name).controls = *controls;
@@ -87,8 +110,10 @@ impl ShardState {
             let Some(line) = &slot.line else { continue };
             for ticket in line.started_from(0).chain(line.queued_from(Line::FRONT)) {
                 self.pins.pin(&ticket.run);
-                if ticket.progress.is_some() {
-                    self.started.insert(self.started_key(number, ticket.run.seq), number);
+                if let Some(stage) = ticket.stage() {
+                    let since =
+                        if let Stage::Running { since, .. } = stage { since } else { Time::ZERO };
+                    self.started.insert(self.started_key(number, ticket.run.seq), (number, since));
                 }
             }
         }
@@ -99,7 +124,7 @@ impl ShardState {
         self.review_where(now, |_| true);
     }
 
-    fn seal_line(&mut self, slot: SlotId, touch: Touch) -> Option<LineRecord> {
+    fn seal_line(&mut self, slot: SlotId, touch: Touch, now: Time) -> Option<LineRecord> {
         let Touch { mut effects, summary, .. } = touch;
         if !effects.changed {
             return None;
@@ -110,7 +135,7 @@ impl ShardState {
         self.leaving.append(&mut effects.unpinned);
         for departure in &effects.departures {
             if let Destination::Worker { .. } = departure.to {
-                self.started.insert(self.started_key(slot, departure.run.seq), slot);
+                self.started.insert(self.started_key(slot, departure.run.seq), (slot, now));
                 self.pins.pin(&departure.run);
                 self.leaving.push(departure.run);
             }
@@ -121,10 +146,8 @@ impl ShardState {
                 self.started.remove(&self.started_key(slot, seq));
             }
         }
-        if !effects.attempts_ended.is_empty() && self.rules(&id.function).policy.limited {
-            let ended = effects.attempts_ended.iter().map(|&seq| (id.function.clone(), seq));
-            self.attempts_ended.extend(ended);
-        }
+        let ended = effects.attempts_ended.iter().map(|&seq| (id.function.clone(), seq));
+        self.attempts_ended.extend(ended);
         for (seq, blocker) in effects.refusals {
             if self.refusals.len() == REFUSALS_KEPT {
                 self.refusals.pop_front();

@@ -17,6 +17,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::num::NonZeroU64;
 use std::ops::Range;
 
+pub use commit::Pace;
 pub use job::{Job, Report};
 pub use record::{LineRecord, Mark, Marks, Record};
 pub use slots::SlotId;
@@ -26,18 +27,21 @@ pub use survey::{Census, Slice};
 use self::pins::Pins;
 use self::slots::Slots;
 use self::snapshot::Snapshots;
-use super::{Control, Effects, FunctionControls, Input, Line, Rules, Run, Summary, Ticket};
+use super::{Control, Effects, FunctionControls, Input, Line, Rules, Run, Summary, Ticket, Units};
 use crate::model::{Blocker, FunctionName, LineId, RunId, Time};
 
 #[derive(Debug, Default)]
 pub struct ShardState {
     pub marks: Marks,
+    /// Of the latest record.
+    sealed_at: Time,
     slots: Slots,
     functions: BTreeMap<FunctionName, Function>,
     /// Lines with inputs or effects since the last commit.
     touched: BTreeMap<SlotId, Touch>,
-    /// The line of each run that a worker has been given, by sequence and function tag.
-    started: HashMap<(u64, u32), SlotId>,
+    /// The line of each run that a worker has been given and when its latest attempt was admitted,
+    /// by sequence and function tag.
+    started: HashMap<(u64, u32), (SlotId, Time)>,
     pins: Pins,
     /// Needed until the next commit says that the last one's departures have left.
     leaving: Vec<Run>,
@@ -46,7 +50,7 @@ pub struct ShardState {
     refusals: VecDeque<(FunctionName, u64, Blocker)>,
     /// The runs for which lines want named limits, in order. No runs withdraws what a line asked.
     pub asked: Vec<(LineId, Vec<Ticket>)>,
-    /// Committed ends of attempts, in functions with named limits.
+    /// Committed ends of attempts, for their named limits.
     pub attempts_ended: Vec<(FunctionName, u64)>,
 }
 
@@ -101,8 +105,16 @@ impl ShardState {
         let mut changed = Vec::new();
         for (name, function) in &mut self.functions {
             let new = rules.remove(name).unwrap_or_else(Rules::removed);
-            if std::mem::replace(&mut function.configured, new) != new {
+            let old = std::mem::replace(&mut function.configured, new);
+            if old != new {
                 changed.push(name.clone());
+            }
+            // A shard that hears late of a raise has charged by the old meter meanwhile. By the
+            // new one those charges would count as partly repaid from the start.
+            let lead =
+                new.meter.zip(old.meter).map(|(new, old)| new.lead_over(&old, self.sealed_at));
+            if let Some(lead) = lead.filter(|&lead| lead > Units::default()) {
+                self.slots.lines_of(name).for_each(|line| line.postpone(lead));
             }
         }
         for name in &changed {
@@ -129,7 +141,7 @@ impl ShardState {
 
     /// Workers' replies may have been lost until now.
     pub fn was_deaf(&mut self) {
-        for &slot in BTreeSet::from_iter(self.started.values()) {
+        for slot in BTreeSet::from_iter(self.started.values().map(|&(slot, _)| slot)) {
             self.touched.entry(slot).or_default().inputs.push(Input::Unheard);
         }
     }
@@ -159,7 +171,12 @@ impl ShardState {
 
     /// The line of a run that a worker has been given and that is not finished.
     pub fn line_of_started(&self, seq: u64, function_tag: u32) -> Option<&LineId> {
-        self.started.get(&(seq, function_tag)).map(|&slot| self.line_id(slot))
+        self.started.get(&(seq, function_tag)).map(|&(slot, _)| self.line_id(slot))
+    }
+
+    /// Whether such a run has had another attempt since the one that was admitted at `request`.
+    pub fn is_superseded(&self, seq: u64, function_tag: u32, request: Time) -> bool {
+        self.started.get(&(seq, function_tag)).is_some_and(|&(_, latest)| latest > request)
     }
 
     /// The sequence and function tag of each such run, in no order.
@@ -184,8 +201,9 @@ impl ShardState {
     /// Reaches the runs that back off, which no turn looks at until they are due.
     fn cancel_started(&mut self, name: &FunctionName, through: u64) {
         let cancel = Input::Control(Control::Cancel { through });
-        let slots = self.started.values().filter(|&&slot| self.slots[slot].id.function == *name);
-        for &slot in slots.collect::<BTreeSet<_>>() {
+        let slots = self.started.values().map(|&(slot, _)| slot);
+        let slots = slots.filter(|&slot| self.slots[slot].id.function == *name);
+        for slot in slots.collect::<BTreeSet<_>>() {
             self.touched.entry(slot).or_default().inputs.push(cancel.clone());
         }
     }

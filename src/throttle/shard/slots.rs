@@ -62,6 +62,12 @@ impl Slots {
         (0..).zip(&self.slots).filter_map(|(number, slot)| Some((number, slot.as_ref()?)))
     }
 
+    /// Those that hibernate.
+    pub fn lines_of(&mut self, function: &FunctionName) -> impl Iterator<Item = &mut Line> {
+        let slots = self.slots.iter_mut().flatten().filter(|slot| slot.id.function == *function);
+        slots.filter_map(|slot| slot.line.as_deref_mut())
+    }
+
     pub fn find(&self, id: &LineId) -> Option<SlotId> {
         self.numbers.find(self.hasher.hash_one(id), |&number| self[number].id == *id).copied()
     }

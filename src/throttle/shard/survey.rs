@@ -33,7 +33,7 @@ pub struct Census {
     pub keys: u64,
     /// The line that has waited longest, and since when.
     pub oldest: Option<(Time, Key)>,
-    /// The lines with the most unfinished runs, the busiest first.
+    /// The lines with the most unfinished runs, the busiest first, and then empty ones on hold.
     pub busiest: Vec<(Reverse<u64>, Key)>,
 }
 
@@ -52,7 +52,7 @@ impl Census {
     fn count(&mut self, Slot { id, outlook, .. }: &Slot, top: usize) {
         self.waiting += outlook.waiting;
         self.running += u64::from(outlook.running);
-        self.keys += 1;
+        self.keys += u64::from(outlook.has_runs());
         if outlook.waiting_since < self.oldest.as_ref().map_or(Time::NEVER, |oldest| oldest.0) {
             self.oldest = Some((outlook.waiting_since, id.key.clone()));
         }
@@ -72,8 +72,9 @@ impl ShardState {
         only: Option<&FunctionName>,
         top: usize,
         from: SlotId,
+        now: Time,
     ) -> Slice<BTreeMap<FunctionName, Census>> {
-        let Slice { found: slots, next } = self.slice(only, from);
+        let Slice { found: slots, next } = self.slice(only, from, now);
         let mut found = BTreeMap::<&FunctionName, Census>::new();
         slots.for_each(|slot| found.entry(&slot.id.function).or_default().count(slot, top));
         Slice { found: found.into_iter().map(|(name, it)| (name.clone(), it)).collect(), next }
@@ -86,7 +87,7 @@ impl ShardState {
         run: RunId,
         from: SlotId,
     ) -> Slice<Option<(Key, u64)>> {
-        let Slice { found: mut slots, next } = self.slice(Some(function), from);
+        let Slice { found: mut slots, next } = self.slice(Some(function), from, Time::NEVER);
         let replays = Vec::from_iter(self.pins.replays_of(run.event_seq()));
         let found = slots.find_map(|slot| {
             let line = slot.line.as_ref()?;
@@ -107,11 +108,18 @@ impl ShardState {
         &self,
         only: Option<&FunctionName>,
         from: SlotId,
+        now: Time,
     ) -> Slice<impl Iterator<Item = &Slot>> {
         let lines = if from == 0 { FIRST_SLICE_LINES } else { SLICE_LINES };
         let end = from.saturating_add(lines).min(self.slots.end());
         let slots = (from..end).filter_map(|number| self.slots.get(number)).filter(move |slot| {
-            slot.outlook.has_runs() && only.is_none_or(|name| *name == slot.id.function)
+            let is_held = || {
+                slot.line
+                    .as_ref()
+                    .is_some_and(|line| line.has_own_hold(&self.rules(&slot.id.function), now))
+            };
+            (slot.outlook.has_runs() || is_held())
+                && only.is_none_or(|name| *name == slot.id.function)
         });
         Slice { found: slots, next: (end < self.slots.end()).then_some(end) }
     }

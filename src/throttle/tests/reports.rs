@@ -102,7 +102,7 @@ fn slices_add_up_to_the_whole_shard() {
     let (f, last_seq) = (key("").function, driver.shard.marks.event_seq);
     let (mut total, mut holders, mut from) = (Census::default(), Vec::new(), Some(0));
     while let Some(start) = from {
-        let mut slice = driver.shard.census(None, 3, start);
+        let mut slice = driver.shard.census(None, 3, start, driver.now);
         total.merge(slice.found.remove(&f).unwrap(), 3);
         holders.push(driver.shard.locate(&f, RunId::new(at(1), last_seq, &f), start).found);
         from = slice.next;

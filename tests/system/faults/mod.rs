@@ -2,6 +2,7 @@
 //!
 //! `WEIR_FAULTS=100` draws that many faults, in place of the few that `cargo test` has time for.
 
+mod clocks;
 mod load;
 mod outages;
 mod pauses;
@@ -29,7 +30,7 @@ enum Fault {
     StallLink,
     KillLeader,
     KillAllNodes,
-    RestartNode,
+    RollingRestart,
     BreakLink,
     LoseAcks,
     FreezeLeader,
@@ -40,7 +41,7 @@ use Fault::*;
 
 const FEW: [Fault; 4] = [KillNode, FreezeNode, StallLink, KillLeader];
 const OTHERS: [Fault; 6] =
-    [KillAllNodes, RestartNode, BreakLink, LoseAcks, FreezeLeader, MoveLeader];
+    [KillAllNodes, RollingRestart, BreakLink, LoseAcks, FreezeLeader, MoveLeader];
 
 #[tokio::test]
 async fn a_cluster_survives_faults_on_nats_2_10() {
@@ -133,9 +134,12 @@ impl Arena {
                 sleep(lasting).await;
                 (0..NODES).for_each(|node| self.start_node(node));
             }
-            RestartNode => {
-                self.rig.nodes.remove(&id).unwrap().terminate().await.success();
-                self.start_node(node);
+            RollingRestart => {
+                for node in 0..NODES {
+                    self.rig.nodes.remove(&format!("n{node}")).unwrap().terminate().await.success();
+                    self.start_node(node);
+                    self.rig.ready().await;
+                }
             }
             FreezeNode => {
                 self.rig.nodes[&id].freeze();

@@ -14,6 +14,8 @@ use super::PATIENCE;
 
 /// The slack that the promise "never too fast" allows.
 const SLACK: Duration = Duration::from_millis(25);
+/// A node reads the server's clock to within a round trip, which is long while all tests run at once.
+const CLOCK_ERROR: Duration = Duration::from_millis(25);
 
 /// A run, a dead letter or a stored event.
 #[derive(Debug)]
@@ -88,17 +90,27 @@ pub fn assert_once_in_order<'a>(runs: impl IntoIterator<Item = &'a Run>, count: 
     assert_eq!(seen.len() as u64, count, "the number of runs");
 }
 
-/// No span holds more than `burst` runs and one for each `interval`, by `Weir-Admitted-At`.
+/// No span holds more than `burst` runs and one for each `interval`: by `Weir-Admitted-At`, and for
+/// runs that were read from a stream also by the server's own stamps.
 #[track_caller]
 pub fn assert_never_too_fast<'a>(
     runs: impl IntoIterator<Item = &'a Run>,
     interval: Duration,
     burst: u32,
 ) {
-    let mut repaid_at = SystemTime::UNIX_EPOCH;
-    for (place, at) in runs.into_iter().map(Run::admitted_at).enumerate() {
-        let early = repaid_at.duration_since(at + interval * (burst - 1)).unwrap_or_default();
-        assert!(early <= SLACK, "run {place} started {early:?} before its turn");
-        repaid_at = repaid_at.max(at) + interval;
+    let runs = Vec::from_iter(runs);
+    let admitted = Vec::from_iter(runs.iter().map(|run| run.admitted_at()));
+    let stored =
+        runs.iter().filter(|run| run.0.reply.as_ref().is_some_and(|it| it.starts_with("$JS.ACK.")));
+    let stored = Vec::from_iter(stored.map(|run| run.stored_at()));
+    for (what, times, slack) in
+        [("admitted", admitted, SLACK), ("stored", stored, SLACK + CLOCK_ERROR)]
+    {
+        let mut repaid_at = SystemTime::UNIX_EPOCH;
+        for (place, at) in times.into_iter().enumerate() {
+            let early = repaid_at.duration_since(at + interval * (burst - 1)).unwrap_or_default();
+            assert!(early <= slack, "run {place} was {what} {early:?} before its turn");
+            repaid_at = repaid_at.max(at) + interval;
+        }
     }
 }

@@ -2,7 +2,8 @@
 
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
+use serde_json::json;
 
 use super::latency;
 use crate::cli::bench::figures::{Figures, quantile};
@@ -137,6 +138,9 @@ impl<'a> Room<'a> {
         if let Some(usage) = self.stage.usage() {
             self.figures.seconds("node CPU to recover", usage.cpu);
         }
+        let waiting =
+            self.stage.call("status", json!({ "function": FLOW })).await?["waiting"].take();
+        ensure!(waiting == self.waiting, "{waiting} of {} runs still wait", self.waiting);
         tokio::try_join!(self.receiver.finish(), self.probed.finish())?;
         Ok(self.figures)
     }

@@ -18,6 +18,8 @@ pub const WORKERS: usize = 2;
 const SLOW_LATENCY_MS: u64 = 250;
 /// A refusal that began and ended within one pipelined wave of runs could reorder a key.
 const SHORTEST_REFUSAL: Duration = Duration::from_secs(1);
+/// How long a deposed leader answers after a freeze.
+const WAKING: Duration = Duration::from_millis(200);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fault {
@@ -34,16 +36,18 @@ pub enum Fault {
     SlowNetwork,
     FullStorage,
     LostLeader,
+    WakingLeader,
     ServerRestart,
     WorkerDeath,
 }
 
 impl Fault {
     #[rustfmt::skip]
-    pub const ALL: [Self; 15] = [
+    pub const ALL: [Self; 16] = [
         Self::Kill, Self::KillAll, Self::Terminate, Self::NewConfig, Self::Freeze, Self::CutOff,
         Self::KeyPanic, Self::ShardPanic, Self::LostAcks, Self::LostRequests, Self::SlowNetwork,
-        Self::FullStorage, Self::LostLeader, Self::ServerRestart, Self::WorkerDeath,
+        Self::FullStorage, Self::LostLeader, Self::WakingLeader, Self::ServerRestart,
+        Self::WorkerDeath,
     ];
 }
 
@@ -57,6 +61,7 @@ enum Remedy {
     DeliverRequests,
     SpeedUp,
     FreeStorage,
+    Depose,
     /// The server heals by itself.
     Wait,
 }
@@ -112,7 +117,10 @@ impl<'a> Chaos<'a> {
 
     fn inflict(&mut self, fault: Fault) {
         let (node, mut duration) = (self.rng.usize(..self.story.plan.nodes), self.duration());
-        if matches!(fault, Fault::LostRequests | Fault::FullStorage | Fault::LostLeader) {
+        if matches!(
+            fault,
+            Fault::LostRequests | Fault::FullStorage | Fault::LostLeader | Fault::WakingLeader
+        ) {
             duration = duration.max(SHORTEST_REFUSAL);
         }
         tracing::info!(?fault, node, ?duration);
@@ -181,6 +189,14 @@ impl<'a> Chaos<'a> {
                 nats.lose_leader(&rng.choose_multiple(Stream::ALL, count), duration);
                 Remedy::Wait
             }
+            // One at a time: a second opinion must come after the last stale answer.
+            Fault::WakingLeader if self.remedies.contains_key(&Remedy::Depose) => {
+                return Vec::new();
+            }
+            Fault::WakingLeader => {
+                nats.answer_from_behind(&Stream::ALL, rng.u64(1..20), WAKING);
+                Remedy::Depose
+            }
             Fault::ServerRestart => {
                 nats.restart(duration);
                 Remedy::Wait
@@ -207,7 +223,7 @@ impl<'a> Chaos<'a> {
     }
 
     fn apply(&mut self, remedy: Remedy) {
-        let Story { cluster, plan, .. } = &mut *self.story;
+        let Story { cluster, plan, thaws, .. } = &mut *self.story;
         let (nats, latency_ms) = (cluster.nats.clone(), plan.latency_ms);
         match remedy {
             Remedy::Start(node) => cluster.start(node),
@@ -222,6 +238,7 @@ impl<'a> Chaos<'a> {
                     }
                 }
                 store.thaw();
+                thaws.push(nats.now());
             }
             Remedy::Reconnect(node) => drop(cluster.nodes.get(&node).inspect(|it| it.store.heal())),
             Remedy::StartWorker(number) => self.story.start_worker(number),
@@ -229,7 +246,7 @@ impl<'a> Chaos<'a> {
             Remedy::DeliverRequests => nats.change_faults(|faults| faults.dropped_requests = 0.0),
             Remedy::SpeedUp => nats.change_faults(|faults| faults.latency_ms = 0..=latency_ms),
             Remedy::FreeStorage => nats.change_faults(|faults| faults.storage_full = false),
-            Remedy::Wait => {}
+            Remedy::Depose | Remedy::Wait => {}
         }
     }
 }

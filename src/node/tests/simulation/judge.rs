@@ -15,9 +15,7 @@ use crate::protocol::{ReplyAddress, Stream, header};
 use crate::store::Stored;
 use crate::store::memory::Overheard;
 
-const SLACK: Duration = Duration::from_millis(25);
-/// A request that was on its way for longer sat in a frozen node's socket: delivery jitter.
-const LONGEST_TRANSIT: Duration = Duration::from_millis(500);
+pub const SLACK: Duration = Duration::from_millis(25);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Promise {
@@ -91,11 +89,17 @@ impl<'a> Evidence<'a> {
             let place = Place::Dead(subject.rsplit('.').next().unwrap().into());
             sighting(place, at, headers.get(header::FUNCTION), &headers, body)
         };
+        let mut latest_commits = BTreeMap::new();
         let request = |Overheard { at, message, had_subscriber }| {
             let commit = ReplyAddress::parse(&message.reply.unwrap()).unwrap().request;
             let place = if had_subscriber { Place::Worker(commit) } else { Place::Nowhere(commit) };
             let sent = Time::parse(message.headers.get(header::ADMITTED_AT).unwrap()).unwrap();
-            let at = if at > sent + LONGEST_TRANSIT { sent } else { at };
+            // It is delivery jitter if it sat in a frozen node's socket, or the next owner's passed it.
+            let key = message.headers.get(header::KEY).map(String::from);
+            let latest = latest_commits.entry(key).or_insert(commit);
+            *latest = commit.max(*latest);
+            let was_held = story.thaws.iter().any(|thaw| (sent..=at).contains(thaw));
+            let at = if was_held || commit < *latest { sent } else { at };
             sighting(place, at, message.subject.rsplit('.').next(), &message.headers, message.body)
         };
         let nats = &story.cluster.nats;
@@ -234,7 +238,14 @@ impl<'a> Evidence<'a> {
             .iter()
             .find(|(_, it)| it.pool_of(&"daily".parse().unwrap()).is_none());
         let raised = last.map_or(Time::NEVER, |&(since, _)| since);
-        limits::judge(&grants, raised, self.story.cluster.history().clock_lag)
+        let stored = |functions: &[&str]| {
+            let runs = self.admissions().filter(|it| functions.contains(&it.function.as_str()));
+            Vec::from_iter(runs.filter(|_| self.story.plan.is_limited).map(|run| run.at))
+        };
+        let skew = self.story.cluster.history().clock_lag;
+        let rated = stored(&["paced", "free", "weighted", "expiring"]);
+        limits::judge_stored(&rated, &stored(&["free"]), skew)?;
+        limits::judge(&grants, raised, skew)
     }
 
     /// Of the configurations so far, since a node that is cut off may not know the latest.

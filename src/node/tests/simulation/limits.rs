@@ -8,7 +8,7 @@ use serde::de::DeserializeOwned;
 use tokio::time::sleep;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::judge::{Breach, Promise};
+use super::judge::{Breach, Promise, SLACK};
 use crate::cluster::{Seat, ShardId};
 use crate::limits::{BucketId, Claim, Decision, Demand, Holder, Refusal, Settled, Settlement};
 use crate::model::{Key, PoolName, Time};
@@ -23,6 +23,9 @@ const BUDGET: usize = 25;
 /// What callers and the attempts of `work` share in any span of `WINDOW_PERIOD`.
 const WINDOW: usize = 40;
 const WINDOW_PERIOD: Duration = Duration::from_secs(4);
+/// A second, for the runs of four functions, and in any second for those of `free`.
+const RATE: u32 = 60;
+const SPAN: usize = 8;
 const SLOTS: usize = 2;
 const SLOT_TIMEOUT: Duration = Duration::from_secs(3);
 const CALLERS: usize = 4;
@@ -40,7 +43,8 @@ pub fn tables(is_last: bool) -> String {
          window = {{ algorithm = 'sliding-window', limit = {WINDOW}, period = {period} }}
          slots = {{ algorithm = 'concurrency', limit = {SLOTS}, timeout = {timeout} }}
          workers = {{ algorithm = 'concurrency', limit = 5 }}
-         rate = {{ limit = 60, period = 1, pool = 'other' }}
+         rate = {{ limit = {RATE}, period = 1, pool = 'other' }}
+         span = {{ algorithm = 'sliding-window', limit = {SPAN}, period = 1, pool = 'other' }}
          tenant = {{ algorithm = 'token-bucket', limit = 20, period = 1, pool = 'other' }}\n"
     )
 }
@@ -157,4 +161,18 @@ pub fn judge(grants: &[Grant], raised: Time, skew: Duration) -> Result<(), Breac
             at,
         )
     })
+}
+
+/// By the times at which runs were stored, in order, however long after their grants that was.
+pub fn judge_stored(rated: &[Time], spanned: &[Time], skew: Duration) -> Result<(), Breach> {
+    let (second, mut due) = (Duration::from_secs(1), Time::ZERO);
+    let breach = |limit, at| Promise::WithinLimits.breach(format!("`{limit}` is exceeded at {at}"));
+    for &at in rated {
+        if at + SLACK + skew < due {
+            return Err(breach("rate", at));
+        }
+        due = due.max(at) + second / RATE;
+    }
+    let crowded = spanned.windows(SPAN + 1).find(|runs| runs[SPAN] + skew < runs[0] + second);
+    crowded.map_or(Ok(()), |runs| Err(breach("span", runs[SPAN])))
 }

@@ -107,7 +107,7 @@ impl Plan {
         let shared = takes(&format!("'rate', {{ name = 'tenant', partition = {KEY} }}"));
         let throttles = [
             function(&PAIR, 0, &throttle(rng.u32(2..40), rng.u32(1..5), KEY)) + &shared,
-            function(&PAIR, 1, &takes("'rate'")),
+            function(&PAIR, 1, &takes("'rate', 'span'")),
             function(&RANKED, 0, &throttle(rng.u32(10..60), rng.u32(3..12), KEY)) + &shared,
             function(&HASTY, 0, &(throttle(rng.u32(1..6), 1, KEY) + "max_wait = '1500ms'\n"))
                 + &shared,

@@ -1,6 +1,7 @@
 //! Whether the internal streams shrink to what the waiting runs need.
 
 use super::judge::{Breach, Evidence, Promise};
+use super::plan::SLOW;
 use super::story::Story;
 use crate::protocol::{Batch, Frame, Stream, codec};
 use crate::store::Stored;
@@ -12,15 +13,20 @@ const MOST_FRAMES: usize = 700;
 /// A longer duplicate window would make the seed slow.
 const WINDOW_WAITED_OUT_SECS: u64 = 10;
 
-pub fn is_reclaimed(story: &Story) -> Result<(), Breach> {
+/// While `slow_runs_wait`, those of events whose acknowledgements were lost may be among them.
+pub fn is_reclaimed(story: &Story, slow_runs_wait: bool) -> Result<(), Breach> {
     let (nats, plan, shards) = (&story.cluster.nats, &story.plan, usize::from(story.plan.shards));
     let at_most = |what, found: usize, most: usize| match found <= most {
         true => Ok(()),
         false => Err(Promise::Reclaims.breach(format!("{found} {what} remain, and {most} may"))),
     };
     let (evidence, batches) = (Evidence::of(story), nats.contents(Stream::Intake));
-    let waiting = evidence.missing(&[]).map(|(number, _)| plan.events[number].body(number).len());
-    let waiting: usize = waiting.sum();
+    let unsure = story.acknowledged.iter().enumerate().filter(|(_, seq)| seq.is_none());
+    let unsure = unsure
+        .map(|(number, _)| number)
+        .filter(|&it| slow_runs_wait && *plan.events[it].kind == SLOW);
+    let waiting = evidence.missing(&[]).map(|(number, _)| number).chain(unsure);
+    let waiting: usize = waiting.map(|number| plan.events[number].body(number).len()).sum();
     let bytes = batches.iter().map(|batch| batch.body.len()).sum();
     at_most("bytes of batches", bytes, 3 * waiting + shards * SPARE_BYTES)?;
     if waiting == 0 {

@@ -1,6 +1,6 @@
 //! One seed from start to end: the storm, the healing, the draining and the verdict.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -56,6 +56,8 @@ pub struct Story {
     pub configs: Vec<(Time, Arc<Config>)>,
     /// For each event, its sequence if JetStream acknowledged it.
     pub acknowledged: Vec<Option<u64>>,
+    /// When frozen nodes woke.
+    pub thaws: Vec<Time>,
     counts: BTreeMap<String, usize>,
 }
 
@@ -102,10 +104,20 @@ impl Story {
         let configs = vec![(Time::ZERO, cluster.file.config.clone())];
         let callers = plan.is_limited.then(|| Callers::start(&cluster.nats, shards, &mut rng));
         let callers = callers.unwrap_or_default();
-        let (workers, finished, acknowledged) = Default::default();
+        let (workers, finished, acknowledged, thaws) = Default::default();
         let counts = Fault::ALL.iter().map(|fault| (format!("faults: {fault:?}"), 0)).collect();
-        let mut story =
-            Self { plan, rng, cluster, workers, finished, callers, configs, acknowledged, counts };
+        let mut story = Self {
+            plan,
+            rng,
+            cluster,
+            workers,
+            finished,
+            callers,
+            configs,
+            acknowledged,
+            thaws,
+            counts,
+        };
         (0..WORKERS).for_each(|number| story.start_worker(number));
         story
     }
@@ -122,7 +134,11 @@ impl Story {
     pub fn restart_with(&mut self, node: usize, file: Proposal) {
         self.configs.push((self.cluster.nats.now(), file.config.clone()));
         self.cluster.file = file;
-        self.cluster.start(node);
+        // One that is still starting with an earlier file would bring that file back.
+        let starting = self.cluster.nodes.iter().filter(|(_, it)| it.context().is_none());
+        for node in BTreeSet::from_iter(starting.map(|(&number, _)| number).chain([node])) {
+            self.cluster.start(node);
+        }
     }
 
     /// All but the slow runs drain, then all nodes but one leave, and then the slow runs go too.
@@ -133,14 +149,14 @@ impl Story {
             self.cluster.stop(node).await;
         }
         if self.plan.events.iter().any(|event| *event.kind == SLOW) {
-            within(PATIENCE, LOOK_INTERVAL, async || storage::is_reclaimed(self)).await?;
+            within(PATIENCE, LOOK_INTERVAL, async || storage::is_reclaimed(self, true)).await?;
             self.count("seeds with copied bodies", storage::has_copies(self).into());
             let file = proposal(&self.plan.config(&mut self.rng, Stage::Last));
             self.restart_with(0, file);
         }
         self.count("seeds with copied bodies", 0);
         within(PATIENCE, LOOK_INTERVAL, async || self.is_drained(&[]).await).await?;
-        within(PATIENCE, LOOK_INTERVAL, async || storage::is_reclaimed(self)).await
+        within(PATIENCE, LOOK_INTERVAL, async || storage::is_reclaimed(self, false)).await
     }
 
     async fn is_drained(&self, except: &[&str]) -> Result<(), Breach> {
