@@ -8,8 +8,8 @@ use crate::support::{Folder, Rig, Weir};
 #[tokio::test]
 async fn every_kind_of_workload_reports_its_figures() {
     let folder = Folder::new();
-    let workloads =
-        ["quick", "workers", "limits", "reservations", "overload", "long-line", "churn", "storage"];
+    let workloads = "quick workers limits reservations overload overviews long-line churn storage";
+    let workloads = Vec::from_iter(workloads.split(' '));
     let bench = Weir::new(&folder, &["bench", "--size", "0.0002", "--json"]).args(&workloads);
     let report: Value = serde_json::from_str(&bench.run().await.success()).unwrap();
     let figure = |workload: &str, name: &str| {
@@ -19,6 +19,7 @@ async fn every_kind_of_workload_reports_its_figures() {
     assert_eq!(figure("throughput", "events"), 20.0);
     assert!(figure("workers", "relay") > 0.0 && figure("latency", "weir_p50") > 0.0);
     assert_eq!(figure("long-line", "runs_waiting"), 2000.0);
+    assert!(figure("overviews", "status_of_a_key_p50") > 0.0);
 }
 
 #[tokio::test]

@@ -17,10 +17,10 @@ use super::pipeline::Pipeline;
 pub const FLOW: &str = "flow";
 /// Fields of a function whose limit never bites.
 pub const UNREACHED_LIMIT: &str = r#"limit = 1000000, period = "1s", burst = 1000000"#;
+pub const KEY_PREFIX: &str = "user-";
 
 /// With no message for this long, the rest count as lost.
 const SILENCE: Duration = Duration::from_secs(60);
-const KEY_PREFIX: &str = "user-";
 
 /// The TOML of a function that is started by the event of the same name, with a line for each user.
 pub fn function(name: &str, throttle: &str) -> String {

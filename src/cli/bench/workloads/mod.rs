@@ -3,6 +3,7 @@
 mod latency;
 mod limits;
 mod overload;
+mod overviews;
 mod pacing;
 mod steady;
 mod throughput;
@@ -96,6 +97,12 @@ const WORKLOADS: &[Workload] = &[
         about: "a crash while runs wait on 1,000 keys",
         groups: &["timing"],
         run: |lab| waiting::restart(lab).boxed_local(),
+    },
+    Workload {
+        name: "overviews",
+        about: "an operator's questions about very many keys, beside a paced key",
+        groups: &["timing"],
+        run: |lab| overviews::many_keys(lab).boxed_local(),
     },
     Workload {
         name: "long-line",

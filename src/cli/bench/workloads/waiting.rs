@@ -54,7 +54,7 @@ pub fn add_server_memory(stage: &Stage, figures: &mut Figures) {
 }
 
 /// A node with one function whose runs wait, and another whose runs show that it is serving.
-struct Room<'a> {
+pub struct Room<'a> {
     lab: &'a Lab,
     sender: Sender,
     receiver: Receiver,
@@ -63,12 +63,16 @@ struct Room<'a> {
     waiting: u64,
     figures: Figures,
     /// Last, so that its server outlives the connections.
-    stage: Stage<'a>,
+    pub stage: Stage<'a>,
 }
 
 impl<'a> Room<'a> {
     async fn open(lab: &'a Lab, keys: u64) -> Result<Self> {
-        let config = function(FLOW, WEEKLY) + &function(PROBE, UNREACHED_LIMIT);
+        Self::open_with(lab, keys, "").await
+    }
+
+    pub async fn open_with(lab: &'a Lab, keys: u64, more_config: &str) -> Result<Self> {
+        let config = function(FLOW, WEEKLY) + &function(PROBE, UNREACHED_LIMIT) + more_config;
         let stage = Stage::weir(lab, &config, Topology::SINGLE).await?;
         let (sender, receiver) = stage.ends(FLOW, keys).await?;
         let (probe, mut probed) = stage.ends(PROBE, u64::MAX).await?;
@@ -82,7 +86,7 @@ impl<'a> Room<'a> {
         traffic::stream(&mut self.probe, &mut self.probed, PROBES).await.map(drop)
     }
 
-    async fn fill(&mut self, waiting: u64) -> Result<()> {
+    pub async fn fill(&mut self, waiting: u64) -> Result<()> {
         let (start, keys) = (Instant::now(), self.sender.keys);
         self.lab.step("filling", keys + waiting);
         while self.sender.sent < keys {
