@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 use weir::{Client, Event};
 
-use crate::support::{Rig, assert_contains, assert_once_in_order, numbered};
+use crate::support::{Path, Proxy, Rig, assert_contains, assert_once_in_order, numbered};
 
 const CONFIG: &str = r#"
 [functions.held]
@@ -57,6 +57,20 @@ async fn each_filter_narrows_the_list() {
         let shown = rig.weir(&["dead", "list"]).args(&nothing).run().await.success();
         assert_eq!(shown, "Found 0 dead letters.\n");
     }
+}
+
+/// In a cluster, nobody serves a pull until word of its new consumer has spread.
+#[tokio::test]
+async fn a_list_waits_a_while_for_its_consumer_to_be_served() {
+    let rig = rig_with_cancelled(&["ann"], 3).await;
+    let proxy = Proxy::start(&rig.nats).await;
+    let list = async |unserved| {
+        proxy.set(Path::Unserved("$JS.API.CONSUMER.MSG.NEXT", unserved));
+        rig.weir(&["dead", "list", "--json"]).env("NATS_URL", &proxy.url).run().await
+    };
+    assert_eq!(list(2).await.success().lines().count(), 3);
+    assert!(matches!(proxy.path(), Path::Unserved(_, 0)));
+    assert_contains(&list(u32::MAX).await.failure(1), "cannot read the dead letters");
 }
 
 #[tokio::test]

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use async_nats::StatusCode;
 use async_nats::jetstream::ErrorCode;
 use async_nats::jetstream::consumer::{AckPolicy, DeliverPolicy, PullConsumer, pull};
 use async_nats::jetstream::context::GetStreamErrorKind;
@@ -20,6 +21,10 @@ const BATCH: usize = 32;
 
 /// The server removes the consumer once it has gone unused for this long.
 const IDLE: Duration = Duration::from_mins(5);
+
+/// In a cluster, nobody serves a pull until word of its new consumer has spread.
+const PULL_RETRIES: u32 = 40;
+const BETWEEN_PULLS: Duration = Duration::from_millis(50);
 
 pub struct Reader<'a> {
     filter: &'a Filter,
@@ -72,6 +77,7 @@ impl<'a> Reader<'a> {
 
     /// The next letter that the filter admits.
     pub async fn next(&mut self) -> Result<Option<Letter>> {
+        let mut retries = 0;
         while self.wanted > 0 {
             match self.fetched.pop_front() {
                 Some(letter) if self.filter.admits(&letter.run) => {
@@ -80,7 +86,13 @@ impl<'a> Reader<'a> {
                 }
                 Some(_) => {}
                 None if self.finished => break,
-                None => self.fetch().await.context("cannot read the dead letters")?,
+                None => match self.fetch().await {
+                    Err(error) if is_unserved(&error) && retries < PULL_RETRIES => {
+                        retries += 1;
+                        tokio::time::sleep(BETWEEN_PULLS).await;
+                    }
+                    outcome => outcome.context("cannot read the dead letters")?,
+                },
             }
         }
         // If this fails, the consumer expires by itself.
@@ -126,4 +138,9 @@ impl<'a> Reader<'a> {
             _ => Err(refusal.into()),
         }
     }
+}
+
+/// The NATS client tells a pull's status only in its error's text.
+fn is_unserved(error: &anyhow::Error) -> bool {
+    error.to_string().contains(&format!(": {},", StatusCode::NO_RESPONDERS))
 }

@@ -22,6 +22,8 @@ pub enum Path {
     DeafAfter(&'static str),
     /// What the node sends arrives, and nothing comes back.
     Deaf,
+    /// Open, but so many requests to this subject go to one that nobody serves.
+    Unserved(&'static str, u32),
 }
 
 pub struct Proxy {
@@ -89,6 +91,13 @@ async fn pump(
             && String::from_utf8_lossy(&buffer[..count]).contains(text)
         {
             path.send_replace(Path::Deaf);
+        }
+        if let Ok(Path::Unserved(subject, times @ 1..)) = now
+            && let Some(at) =
+                buffer[..count].windows(subject.len()).position(|it| it == subject.as_bytes())
+        {
+            buffer[at] = b'_';
+            path.send_replace(Path::Unserved(subject, times - 1));
         }
         to.write_all(&buffer[..count]).await?;
     }
