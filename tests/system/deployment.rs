@@ -1,6 +1,6 @@
 //! The server configurations in `nats/`, as they are shipped.
 
-use async_nats::jetstream::consumer::pull;
+use async_nats::jetstream::consumer::{PullConsumer, pull};
 use async_nats::{Client, ConnectOptions, Event};
 use futures_util::StreamExt;
 use tokio::sync::mpsc;
@@ -53,6 +53,16 @@ async fn single() -> Rig {
     Rig::on(nats, folder, options("operator")).await
 }
 
+/// In a cluster, nobody serves a pull until word of its new consumer has spread.
+async fn first_of(consumer: &PullConsumer) -> async_nats::jetstream::Message {
+    loop {
+        match consumer.messages().await.unwrap().next().await.unwrap() {
+            Err(error) if error.kind() == pull::MessagesErrorKind::NoResponders => {}
+            message => return message.unwrap(),
+        }
+    }
+}
+
 /// Takes runs through every role, and fails if the server denies any of them anything.
 async fn each_role_does_its_job(mut rig: Rig) {
     rig.folder.write("weir.toml", CONFIG);
@@ -66,11 +76,11 @@ async fn each_role_does_its_job(mut rig: Rig) {
     let mut live = weir::Client::new(subscriber.clone()).subscribe("plain").await.unwrap();
     let runs = async_nats::jetstream::new(subscriber).get_stream("WEIR_RUNS").await.unwrap();
     let durable = pull::Config { durable_name: Some("mine".into()), ..pull::Config::default() };
-    let mut stored = runs.create_consumer(durable).await.unwrap().messages().await.unwrap();
+    let stored = runs.create_consumer(durable).await.unwrap();
 
     publisher.publish("plain", weir::Event::default()).await.unwrap();
     timeout(PATIENCE, live.next()).await.unwrap().unwrap();
-    timeout(PATIENCE, stored.next()).await.unwrap().unwrap().unwrap().double_ack().await.unwrap();
+    timeout(PATIENCE, first_of(&stored)).await.unwrap().double_ack().await.unwrap();
 
     as_role(rig.weir(&["submit", "worked"]), "publisher").run().await.success();
     let worker = weir::Client::new(connect("worker").await).worker("worked").unwrap();

@@ -3,7 +3,7 @@
 use std::cell::Cell;
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use serde_json::json;
 
 use super::pacing::Backlog;
@@ -28,6 +28,10 @@ pub async fn many_keys(lab: &Lab) -> Result<Figures> {
         ("status of a key", "status", json!({ "function": FLOW, "key": key })),
         ("explain", "explain", json!({ "function": FLOW, "data": { "user": key } })),
     ];
+    for ((name, verb, request), expected) in questions[1..].iter().zip([keys, 1]) {
+        let waiting = room.stage.call(verb, request.clone()).await?["waiting"].take();
+        ensure!(waiting == expected, "the {name} shows {waiting} waiting, not {expected}");
+    }
     let mut times = questions.each_ref().map(|_| Vec::new());
     let mut backlog = Backlog::release(&room.stage, PACED_PER_SECOND, runs).await?;
     lab.step("asking", runs);
