@@ -8,8 +8,17 @@ use crate::support::{Folder, Rig, Weir};
 #[tokio::test]
 async fn every_kind_of_workload_reports_its_figures() {
     let folder = Folder::new();
-    let workloads = "quick workers limits reservations overload overviews long-line churn storage";
-    let workloads = Vec::from_iter(workloads.split(' '));
+    let workloads = [
+        "quick",
+        "workers",
+        "limits",
+        "reservations",
+        "overload",
+        "overviews",
+        "long-line",
+        "churn",
+        "storage",
+    ];
     let bench = Weir::new(&folder, &["bench", "--size", "0.0002", "--json"]).args(&workloads);
     let report: Value = serde_json::from_str(&bench.run().await.success()).unwrap();
     let figure = |workload: &str, name: &str| {

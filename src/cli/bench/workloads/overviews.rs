@@ -3,7 +3,7 @@
 use std::cell::Cell;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use serde_json::json;
 
 use super::pacing::Backlog;
@@ -22,16 +22,15 @@ pub async fn many_keys(lab: &Lab) -> Result<Figures> {
     room.fill(keys).await?;
 
     let key = format!("{KEY_PREFIX}0");
+    let (function, line) = (json!({ "function": FLOW }), json!({ "function": FLOW, "key": key }));
+    room.expect_waiting(function.clone(), keys).await?;
+    room.expect_waiting(line.clone(), 1).await?;
     let questions = [
         ("status", "status", json!({})),
-        ("status of the function", "status", json!({ "function": FLOW })),
-        ("status of a key", "status", json!({ "function": FLOW, "key": key })),
+        ("status of the function", "status", function),
+        ("status of a key", "status", line),
         ("explain", "explain", json!({ "function": FLOW, "data": { "user": key } })),
     ];
-    for ((name, verb, request), expected) in questions[1..].iter().zip([keys, 1]) {
-        let waiting = room.stage.call(verb, request.clone()).await?["waiting"].take();
-        ensure!(waiting == expected, "the {name} shows {waiting} waiting, not {expected}");
-    }
     let mut times = questions.each_ref().map(|_| Vec::new());
     let mut backlog = Backlog::release(&room.stage, PACED_PER_SECOND, runs).await?;
     lab.step("asking", runs);

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::latency;
 use crate::cli::bench::figures::{Figures, quantile};
@@ -142,11 +142,15 @@ impl<'a> Room<'a> {
         if let Some(usage) = self.stage.usage() {
             self.figures.seconds("node CPU to recover", usage.cpu);
         }
-        let waiting =
-            self.stage.call("status", json!({ "function": FLOW })).await?["waiting"].take();
-        ensure!(waiting == self.waiting, "{waiting} of {} runs still wait", self.waiting);
+        self.expect_waiting(json!({ "function": FLOW }), self.waiting).await?;
         tokio::try_join!(self.receiver.finish(), self.probed.finish())?;
         Ok(self.figures)
+    }
+
+    pub async fn expect_waiting(&self, target: Value, expected: u64) -> Result<()> {
+        let waiting = self.stage.call("status", target).await?["waiting"].take();
+        ensure!(waiting == expected, "{waiting} of {expected} runs still wait");
+        Ok(())
     }
 
     /// Very small sizes are for trying a workload out, and so wait less.
