@@ -20,8 +20,26 @@ pub struct Server {
     pub url: String,
     pub process: Tethered,
     log: PathBuf,
-    /// Two servers in one folder would corrupt it.
-    _lock: File,
+    /// Last, so that it is held until the process has ended.
+    _lock: FolderLock,
+}
+
+/// Two servers in one folder would corrupt it.
+struct FolderLock(File);
+
+impl FolderLock {
+    fn take(folder: &Path) -> Result<Self> {
+        let file = File::create(folder.join("lock"))?;
+        file.try_lock().ok().context("another server is using it")?;
+        Ok(Self(file))
+    }
+}
+
+impl Drop for FolderLock {
+    fn drop(&mut self) {
+        // Closing is not enough: a child that another thread is starting has a copy of the file.
+        let _ = self.0.unlock();
+    }
 }
 
 impl Server {
@@ -34,8 +52,7 @@ impl Server {
     ) -> Result<Self> {
         let unusable = || format!("cannot keep data in {}", folder.display());
         fs::create_dir_all(folder).with_context(unusable)?;
-        let lock = File::create(folder.join("lock")).with_context(unusable)?;
-        lock.try_lock().ok().context("another server is using it").with_context(unusable)?;
+        let lock = FolderLock::take(folder).with_context(unusable)?;
         let log = folder.join("nats-server.log");
         let output = File::options().create(true).append(true).open(&log)?;
         let announcements = tempfile::tempdir_in(folder)?;
@@ -91,4 +108,19 @@ fn obituary(status: ExitStatus, log: &Path) -> anyhow::Error {
     let lines: Vec<_> = log.lines().collect();
     let last = lines[lines.len().saturating_sub(LOG_LINES_QUOTED)..].join("\n");
     anyhow!("nats-server stopped ({status}). Its log ends:\n{last}")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_folder_is_free_at_once_though_a_copy_of_its_lock_is_still_open() {
+        let folder = tempfile::tempdir().unwrap();
+        let lock = FolderLock::take(folder.path()).unwrap();
+        let _copy = lock.0.try_clone().unwrap();
+        assert!(FolderLock::take(folder.path()).is_err());
+        drop(lock);
+        assert!(FolderLock::take(folder.path()).is_ok());
+    }
 }
