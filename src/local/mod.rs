@@ -6,6 +6,8 @@
 pub mod debian;
 mod program;
 mod server;
+#[cfg(all(test, unix))]
+pub mod testing;
 mod tether;
 
 pub use program::ServerProgram;

@@ -1,5 +1,10 @@
 //! Finding and running a private nats-server.
 
+use std::time::Duration;
+
+use rustix::process::Signal;
+use tokio::time::timeout;
+
 use crate::local::Server;
 use crate::support::{Folder, PATIENCE, Release, assert_contains, free_port};
 
@@ -41,4 +46,18 @@ async fn a_server_that_dies_is_reported_with_its_log() {
     let mut server = Server::start(&program, folder.root(), 0, |_| {}).await.unwrap();
     server.process.child.kill().unwrap();
     assert_contains(&server.failure().await.to_string(), "Its log ends:\n[");
+}
+
+#[tokio::test]
+async fn a_frozen_server_answers_nothing_until_it_thaws() {
+    let (program, folder) = (Release::Default.program(), Folder::new());
+    let server = Server::start(&program, folder.root(), 0, |_| {}).await.unwrap();
+    let client = async_nats::connect(&server.url).await.unwrap();
+    for _ in 0..200 {
+        server.process.freeze();
+        let mut answer = std::pin::pin!(client.request("nobody", "".into()));
+        assert!(timeout(Duration::from_millis(2), &mut answer).await.is_err());
+        server.process.signal(Signal::CONT);
+        assert_eq!(answer.await.unwrap_err().kind(), async_nats::RequestErrorKind::NoResponders);
+    }
 }

@@ -1,6 +1,5 @@
 //! The real store when servers die or fall silent.
 
-use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 
 use super::servers::{OLDEST, STABLE, Servers};
@@ -12,11 +11,6 @@ fn event(body: &str) -> Message {
     message(&names().event("e"), body)
 }
 
-fn freeze(servers: &Servers, index: usize) {
-    let server = servers.members[index].running.as_ref().unwrap();
-    kill_process(Pid::from_child(&server.process.child), Signal::STOP).unwrap();
-}
-
 #[tokio::test]
 async fn nothing_is_sent_again_after_a_reconnect() {
     let mut servers = Servers::single(OLDEST, "").await;
@@ -25,7 +19,7 @@ async fn nothing_is_sent_again_after_a_reconnect() {
     store.append(event("before"), 0).await.unwrap();
 
     // More than the sockets hold, so that most of it is still queued in the client.
-    freeze(&servers, 0);
+    servers.freeze(0);
     let queued = vec![Message::new(names().event("e"), vec![0; 500_000]); 100];
     assert!(store.append_all(queued).await.iter().all(is_unavailable));
     servers.kill(0);
@@ -43,11 +37,12 @@ async fn a_silent_server_ends_readers_and_requests() {
     let servers = Servers::single(OLDEST, "").await;
     let store = servers.store(0).await;
     let mut reader = store.read(Stream::Events, None, 1).await.unwrap();
-    freeze(&servers, 0);
+    servers.freeze(0);
     let for_ever = store.request(message(&names().node(1), ""), DEADLINE * 2);
     let both = timeout(DEADLINE, async { tokio::join!(reader.next(), for_ever) });
     let (read, answer) = both.await.unwrap();
-    assert!(is_unavailable(&read) && is_unavailable(&answer));
+    assert!(is_unavailable(&read), "{read:?}");
+    assert!(is_unavailable(&answer), "{answer:?}");
 }
 
 #[tokio::test]

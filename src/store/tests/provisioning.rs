@@ -4,10 +4,11 @@ use std::process::{Command, Stdio};
 
 use serde_json::{Value, json};
 
-use super::servers::{NEWEST, OLDEST, STABLE, Servers, free_port, program, provisioned, settings};
+use super::servers::{NEWEST, OLDEST, STABLE, Servers, program, provisioned, settings};
 use super::*;
 use crate::config::Storage;
 use crate::local::Tethered;
+use crate::local::testing::free_port;
 use crate::store::Store;
 use crate::store::nats::{NatsSettings, NatsStore};
 

@@ -1,12 +1,10 @@
 //! Real servers for the tests.
 
-use std::net::TcpListener;
-use std::sync::atomic::{AtomicU32, Ordering};
-
 use tempfile::TempDir;
 
 use super::{eventually, names};
 use crate::config::Storage;
+use crate::local::testing::free_port;
 use crate::local::{Server, ServerProgram, debian};
 use crate::store::nats::{NatsSettings, NatsStore};
 use crate::store::{Result, Store};
@@ -60,6 +58,10 @@ impl Servers {
         self.members[index].running = None;
     }
 
+    pub fn freeze(&self, index: usize) {
+        self.members[index].running.as_ref().expect("a running server").process.freeze();
+    }
+
     pub async fn restart(&mut self, index: usize) {
         self.kill(index);
         let Member { port, running, config } = &mut self.members[index];
@@ -104,17 +106,4 @@ pub async fn provisioned(settings: NatsSettings, replicas: usize) -> NatsStore {
     eventually(async || store.provision(&Storage::default()).await).await.unwrap();
     eventually(async || store.replicate().await).await.unwrap();
     store
-}
-
-/// A port below the range that the system hands out, so that nothing takes it during a restart.
-pub fn free_port() -> u16 {
-    const FIRST: u32 = 12_000;
-    const COUNT: u32 = 20_000;
-    static TAKEN: AtomicU32 = AtomicU32::new(0);
-
-    let start = std::process::id().wrapping_mul(7919) % COUNT;
-    (0..COUNT)
-        .map(|_| (FIRST + (start + TAKEN.fetch_add(1, Ordering::Relaxed)) % COUNT) as u16)
-        .find(|&port| TcpListener::bind(("127.0.0.1", port)).is_ok())
-        .expect("a free port")
 }

@@ -13,8 +13,9 @@ mod runs;
 
 use std::time::{Duration, Instant};
 
+pub use crate::local::testing::free_port;
 pub use folder::Folder;
-pub use nats::{Launch, Nats, Release, free_port};
+pub use nats::{Launch, Nats, Release};
 pub use process::{Process, Weir};
 pub use proxy::{Path, Proxy};
 pub use rig::{Rig, numbered};
@@ -23,6 +24,9 @@ pub use runs::{Run, Watch, assert_never_too_fast, assert_once_in_order};
 /// How long anything may take before a test gives up. A passing test never waits it out.
 pub const PATIENCE: Duration = Duration::from_secs(60);
 
+/// How long one step of a probe may take. A server that restarts or has no leader drops requests
+/// unanswered, and a lost one must leave time to ask again.
+const STEP: Duration = Duration::from_secs(5);
 const POLL: Duration = Duration::from_millis(20);
 
 /// Asks until the answer is `Ok`, for a state that sends no signal. The last `Err` is the report.

@@ -1,18 +1,15 @@
 //! One NATS server or a cluster of them, and the faults that they can suffer.
 
-use std::net::TcpListener;
 use std::path::PathBuf;
 use std::process::Command;
-use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
 use anyhow::ensure;
 use rustix::process::Signal;
 use tokio::time::timeout;
 
-use super::process::signal;
-use super::{Folder, eventually};
-use crate::local::{Server, ServerProgram, debian};
+use super::{Folder, eventually, free_port};
+use crate::local::{Server, ServerProgram, Tethered, debian};
 
 /// Which `nats-server` a test runs on.
 #[derive(Clone, Copy)]
@@ -153,28 +150,14 @@ impl Nats {
     }
 
     pub fn freeze(&self, index: usize) {
-        self.signal(index, Signal::STOP);
+        self.process(index).freeze();
     }
 
     pub fn thaw(&self, index: usize) {
-        self.signal(index, Signal::CONT);
+        self.process(index).signal(Signal::CONT);
     }
 
-    fn signal(&self, index: usize, which: Signal) {
-        signal(&self.members[index].running.as_ref().expect("a running server").process, which);
+    fn process(&self, index: usize) -> &Tethered {
+        &self.members[index].running.as_ref().expect("a running server").process
     }
-}
-
-/// A port below the range that the system hands out, so that nothing takes it during a restart.
-pub fn free_port() -> u16 {
-    const FIRST: u32 = 12_000;
-    const COUNT: u32 = 20_000;
-    static TAKEN: AtomicU32 = AtomicU32::new(0);
-
-    // Test processes that run side by side start far apart.
-    let start = std::process::id().wrapping_mul(7919) % COUNT;
-    (0..COUNT)
-        .map(|_| (FIRST + (start + TAKEN.fetch_add(1, Ordering::Relaxed)) % COUNT) as u16)
-        .find(|&port| TcpListener::bind(("127.0.0.1", port)).is_ok())
-        .expect("a free port")
 }

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::process::{Command, ExitStatus, Stdio};
 
 use anyhow::{Context, ensure};
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::Signal;
 
 use super::{Folder, eventually};
 use crate::local::Tethered;
@@ -115,20 +115,20 @@ impl Process {
     }
 
     pub fn freeze(&self) {
-        signal(&self.tethered, Signal::STOP);
+        self.tethered.freeze();
     }
 
     pub fn thaw(&self) {
-        signal(&self.tethered, Signal::CONT);
+        self.tethered.signal(Signal::CONT);
     }
 
     /// Sends SIGKILL to the process, but not to the rest of its group as dropping it does.
     pub fn kill_alone(&self) {
-        signal(&self.tethered, Signal::KILL);
+        self.tethered.signal(Signal::KILL);
     }
 
     pub fn ask_to_stop(&self) {
-        signal(&self.tethered, Signal::TERM);
+        self.tethered.signal(Signal::TERM);
     }
 
     /// Sends SIGTERM and waits for the end.
@@ -141,10 +141,6 @@ impl Process {
         let status = eventually("weir to end", async || self.status().context("it runs")).await;
         Finished { code: status.code(), stdout: self.stdout(), stderr: self.stderr() }
     }
-}
-
-pub(super) fn signal(process: &Tethered, signal: Signal) {
-    kill_process(Pid::from_child(&process.child), signal).unwrap();
 }
 
 pub struct Finished {

@@ -10,7 +10,7 @@ use async_nats::{Client, ConnectOptions, Request};
 use futures_util::future::try_join_all;
 use serde_json::{Value, json};
 
-use super::{Folder, Nats, PATIENCE, Process, Run, Watch, Weir, eventually};
+use super::{Folder, Nats, PATIENCE, Process, Run, STEP, Watch, Weir, eventually};
 
 const PIPELINE: usize = 500;
 
@@ -119,8 +119,9 @@ impl Rig {
 
     /// Everything in a stream, once it holds at least `count` messages.
     pub async fn stored(&self, stream: &str, count: u64) -> Vec<Run> {
+        let jetstream = ContextBuilder::new().timeout(STEP).build(self.client.clone());
         let read = async || {
-            let stream = self.jetstream.get_stream(stream).await?;
+            let stream = jetstream.get_stream(stream).await?;
             let state = &stream.cached_info().state;
             ensure!(state.messages >= count, "it holds {}", state.messages);
             Run::read_all(&stream).await

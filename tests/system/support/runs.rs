@@ -10,7 +10,7 @@ use futures_util::StreamExt;
 use serde_json::Value;
 use tokio::time::timeout;
 
-use super::PATIENCE;
+use super::{PATIENCE, STEP};
 
 /// The slack that the promise "never too fast" allows.
 const SLACK: Duration = Duration::from_millis(25);
@@ -49,7 +49,7 @@ impl Run {
         let mut messages = consumer.messages().await?;
         let mut all = Vec::new();
         for _ in 0..stream.cached_info().state.messages {
-            let next = timeout(PATIENCE, messages.next()).await?.context("the stream ended")?;
+            let next = timeout(STEP, messages.next()).await?.context("the stream ended")?;
             all.push(Self(next?.message));
         }
         Ok(all)
