@@ -4,7 +4,7 @@ use tempfile::TempDir;
 
 use super::{eventually, names};
 use crate::config::Storage;
-use crate::local::testing::free_port;
+use crate::local::testing::{free_port, whole_cluster};
 use crate::local::{Server, ServerProgram, debian};
 use crate::store::nats::{NatsSettings, NatsStore};
 use crate::store::{Result, Store};
@@ -34,13 +34,14 @@ impl Servers {
     pub async fn cluster(suite: &str) -> Self {
         let ports = [(); 3].map(|()| free_port());
         let routes = ports.map(|port| format!("nats://127.0.0.1:{port}"));
-        let config = |port| {
+        let config = |(port, monitor)| {
             format!(
-                "server_name: s{port}\n\
+                "server_name: s{port}\nhttp: \"127.0.0.1:{monitor}\"\n\
                  cluster {{ name: test, listen: \"127.0.0.1:{port}\", routes: {routes:?} }}"
             )
         };
-        Self::start(suite, ports.map(config).into()).await
+        let configs = |monitors| ports.into_iter().zip(monitors).map(config).collect();
+        whole_cluster(async |monitors| Self::start(suite, configs(monitors)).await).await
     }
 
     async fn start(suite: &str, configs: Vec<String>) -> Self {

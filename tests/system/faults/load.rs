@@ -12,8 +12,8 @@ use tokio_util::sync::CancellationToken;
 
 use crate::support::{Rig, Run, assert_never_too_fast, eventually};
 
-/// `paced` keys get more than their burst at a time. `slow` ones always have, and their buckets take
-/// longer to refill than a takeover does.
+/// `paced` keys get more than their burst at a time. `slow` ones have a backlog unless outages
+/// refuse most events, and their buckets take longer to refill than a takeover does.
 pub const CONFIG: &str = "
     functions.paced.throttle = { limit = 10, period = '1s', burst = 3, key = 'event.data.k' }
     functions.slow.throttle = { limit = 1, period = '7s', key = 'event.data.k' }
@@ -47,7 +47,7 @@ impl Load {
         let number = |run: &Run| run.data()["n"].as_u64().unwrap();
         let (runs, dead) = eventually("every run", async || {
             rig.weir(&["cancel", "slow"]).run().await;
-            let (runs, dead) = (rig.stored("WEIR_RUNS", 1).await, rig.stored("WEIR_DEAD", 1).await);
+            let (runs, dead) = (rig.stored("WEIR_RUNS", 1).await, rig.stored("WEIR_DEAD", 0).await);
             let seen = BTreeSet::from_iter(runs.iter().chain(&dead).map(number));
             let lost = Vec::from_iter(acknowledged.keys().filter(|n| !seen.contains(n)));
             ensure!(lost.is_empty(), "{} are lost, the first is {}", lost.len(), lost[0]);

@@ -20,6 +20,7 @@ use self::load::Load;
 use crate::support::{Folder, Nats, Path, Proxy, Release, Rig, eventually};
 
 const NODES: usize = 3;
+const REJOINS_WITHIN: Duration = Duration::from_secs(20);
 const STREAMS: [&str; 5] =
     ["WEIR_RUNS", "WEIR_JOURNAL", "WEIR_INTAKE", "WEIR_EVENTS", "KV_WEIR_CLUSTER"];
 
@@ -153,7 +154,7 @@ impl Arena {
                 let leader = self.leader_of(stream).await;
                 self.rig.nats.kill(leader);
                 sleep(lasting).await;
-                self.rig.nats.restart(leader).await;
+                self.bring_back(leader).await;
             }
             FreezeLeader => {
                 let leader = self.leader_of(stream).await;
@@ -167,6 +168,19 @@ impl Arena {
             }
         }
         // JetStream itself does not promise to survive the loss of a second server.
+        self.healthy().await;
+    }
+
+    /// NATS 2.10 can come back from a kill with a replica that stays silent until the next start.
+    async fn bring_back(&mut self, server: usize) {
+        self.rig.nats.restart(server).await;
+        if timeout(REJOINS_WITHIN, self.healthy()).await.is_err() {
+            println!("{} s{server} has not rejoined, and starts again", now());
+            self.rig.nats.restart(server).await;
+        }
+    }
+
+    async fn healthy(&self) {
         for stream in STREAMS {
             self.leader_of(stream).await;
         }

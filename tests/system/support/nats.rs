@@ -2,13 +2,11 @@
 
 use std::path::PathBuf;
 use std::process::Command;
-use std::time::Duration;
 
-use anyhow::ensure;
 use rustix::process::Signal;
-use tokio::time::timeout;
 
-use super::{Folder, eventually, free_port};
+use super::Folder;
+use crate::local::testing::{free_port, whole_cluster};
 use crate::local::{Server, ServerProgram, Tethered, debian};
 
 /// Which `nats-server` a test runs on.
@@ -41,7 +39,7 @@ pub struct Nats {
 }
 
 /// What one server is started with, besides its port and its folder.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Launch {
     pub arguments: Vec<String>,
     pub environment: Vec<(String, String)>,
@@ -80,7 +78,17 @@ impl Nats {
             ],
             ..Launch::default()
         });
-        Self::start(folder, release, launches).await
+        Self::start_cluster(folder, release, &Vec::from_iter(launches)).await
+    }
+
+    /// Three servers whose launches give them routes to each other.
+    pub async fn start_cluster(folder: &Folder, release: Release, launches: &[Launch]) -> Self {
+        let monitored = |(mut launch, port): (Launch, u16)| {
+            launch.arguments.push(format!("--http_port={port}"));
+            launch
+        };
+        let launches = |monitors| launches.iter().cloned().zip(monitors).map(monitored);
+        whole_cluster(async |monitors| Self::start(folder, release, launches(monitors)).await).await
     }
 
     /// One server for each launch.
@@ -97,22 +105,9 @@ impl Nats {
         });
         let mut nats = Self { program: release.program(), members: members.collect() };
         for index in 0..nats.size() {
-            if index == 2 {
-                nats.let_first_election_pass().await;
-            }
             nats.restart(index).await;
         }
         nats
-    }
-
-    /// NATS 2.10 can leave a server that joins during the first election out of JetStream for good.
-    /// The wait is bounded, because newer releases may hold no election until all servers are up.
-    async fn let_first_election_pass(&self) {
-        let elected = async || {
-            ensure!(self.logs().take(2).all(|log| log.contains("metadata leader")));
-            Ok(())
-        };
-        let _ = timeout(Duration::from_secs(3), eventually("an election", elected)).await;
     }
 
     pub fn size(&self) -> usize {
