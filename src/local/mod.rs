@@ -3,6 +3,7 @@
 //! The system tests include this folder as a module of their own, so nothing in it may refer to
 //! the rest of the crate.
 
+pub mod cluster;
 pub mod debian;
 mod program;
 mod server;

@@ -18,6 +18,7 @@ const LOG_LINES_QUOTED: usize = 5;
 /// It runs until it is dropped.
 pub struct Server {
     pub url: String,
+    pub(super) monitor_url: Option<String>,
     pub process: Tethered,
     log: PathBuf,
     /// Last, so that it is held until the process has ended.
@@ -73,8 +74,8 @@ impl Server {
 
         let deadline = Instant::now() + START_TIMEOUT;
         while Instant::now() < deadline {
-            if let Some(url) = announced_url(announcements.path()) {
-                return Ok(Self { url, process, log, _lock: lock });
+            if let Some((url, monitor_url)) = announced_urls(announcements.path()) {
+                return Ok(Self { url, monitor_url, process, log, _lock: lock });
             }
             if let Some(status) = process.child.try_wait()? {
                 return Err(obituary(status, &log));
@@ -93,14 +94,17 @@ impl Server {
     }
 }
 
-/// The server writes a file with its addresses once it listens on them.
-fn announced_url(folder: &Path) -> Option<String> {
+/// The server writes a file with the addresses for clients and of its monitor, once it listens on them.
+fn announced_urls(folder: &Path) -> Option<(String, Option<String>)> {
     #[derive(Deserialize)]
     struct Ports {
         nats: Vec<String>,
+        #[serde(default)]
+        monitoring: Vec<String>,
     }
     let file = fs::read_dir(folder).ok()?.next()?.ok()?.path();
-    serde_json::from_slice::<Ports>(&fs::read(file).ok()?).ok()?.nats.pop()
+    let mut ports: Ports = serde_json::from_slice(&fs::read(file).ok()?).ok()?;
+    Some((ports.nats.pop()?, ports.monitoring.pop()))
 }
 
 fn obituary(status: ExitStatus, log: &Path) -> anyhow::Error {

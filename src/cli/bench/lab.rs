@@ -2,6 +2,7 @@
 
 use std::cell::RefCell;
 use std::net::{Ipv4Addr, TcpListener};
+use std::path::Path;
 use std::process::Command;
 
 use anyhow::{Context, Result};
@@ -11,7 +12,7 @@ use indicatif::ProgressBar;
 use tempfile::TempDir;
 
 use crate::cli::connection::{Connection, ConnectionArgs};
-use crate::local::{Server, ServerProgram};
+use crate::local::{Server, ServerProgram, cluster};
 use crate::model::Namespace;
 use crate::protocol::{Names, Stream};
 use crate::store::nats::NatsSettings;
@@ -84,7 +85,7 @@ impl Site {
             Self::Private(program) => {
                 let servers = match replicas {
                     1 => vec![Server::start(program, folder.path(), 0, |_| {}).await?],
-                    _ => cluster(&folder, replicas).await?,
+                    _ => whole_cluster(&folder, replicas).await?,
                 };
                 let urls = servers.iter().map(|server| server.url.clone()).collect();
                 let settings = NatsSettings { urls, ..NatsSettings::default() };
@@ -121,8 +122,13 @@ impl Site {
     }
 }
 
-async fn cluster(folder: &TempDir, size: usize) -> Result<Vec<Server>> {
+async fn whole_cluster(folder: &TempDir, size: usize) -> Result<Vec<Server>> {
     let program = tokio::task::spawn_blocking(ServerProgram::find_replicating).await??;
+    let start = async || start_cluster(&program, &TempDir::new_in(folder)?.keep(), size).await;
+    cluster::whole(start, |servers| servers.iter().collect()).await
+}
+
+async fn start_cluster(program: &ServerProgram, folder: &Path, size: usize) -> Result<Vec<Server>> {
     let ports = (0..size).map(|_| TcpListener::bind((Ipv4Addr::LOCALHOST, 0)));
     let ports = ports.collect::<Result<Vec<_>, _>>()?;
     let route = |port: &TcpListener| Ok(format!("nats://{}", port.local_addr()?));
@@ -132,12 +138,12 @@ async fn cluster(folder: &TempDir, size: usize) -> Result<Vec<Server>> {
     for (index, port) in ports.into_iter().enumerate() {
         let name = format!("bench-{index}");
         let join = |command: &mut Command| {
-            command.args(["--server_name", &name, "--cluster_name", "bench"]);
+            command.args(["--server_name", &name, "--cluster_name", "bench", cluster::MONITORED]);
             command.args(["--cluster", &routes[index], "--routes", &routes.join(",")]);
         };
         // Held until now, so that no connection is given this port meanwhile.
         drop(port);
-        servers.push(Server::start(&program, &folder.path().join(&name), 0, join).await?);
+        servers.push(Server::start(program, &folder.join(&name), 0, join).await?);
     }
     Ok(servers)
 }

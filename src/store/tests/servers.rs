@@ -4,8 +4,8 @@ use tempfile::TempDir;
 
 use super::{eventually, names};
 use crate::config::Storage;
-use crate::local::testing::{free_port, whole_cluster};
-use crate::local::{Server, ServerProgram, debian};
+use crate::local::testing::free_port;
+use crate::local::{Server, ServerProgram, cluster, debian};
 use crate::store::nats::{NatsSettings, NatsStore};
 use crate::store::{Result, Store};
 
@@ -34,14 +34,18 @@ impl Servers {
     pub async fn cluster(suite: &str) -> Self {
         let ports = [(); 3].map(|()| free_port());
         let routes = ports.map(|port| format!("nats://127.0.0.1:{port}"));
-        let config = |(port, monitor)| {
+        let config = |port| {
             format!(
-                "server_name: s{port}\nhttp: \"127.0.0.1:{monitor}\"\n\
+                "server_name: s{port}\nhttp_port: -1\n\
                  cluster {{ name: test, listen: \"127.0.0.1:{port}\", routes: {routes:?} }}"
             )
         };
-        let configs = |monitors| ports.into_iter().zip(monitors).map(config).collect();
-        whole_cluster(async |monitors| Self::start(suite, configs(monitors)).await).await
+        let start = async || Ok(Self::start(suite, ports.map(config).into()).await);
+        cluster::whole(start, Self::running).await.unwrap()
+    }
+
+    fn running(&self) -> Vec<&Server> {
+        self.members.iter().flat_map(|member| &member.running).collect()
     }
 
     async fn start(suite: &str, configs: Vec<String>) -> Self {

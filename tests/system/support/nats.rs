@@ -5,9 +5,8 @@ use std::process::Command;
 
 use rustix::process::Signal;
 
-use super::Folder;
-use crate::local::testing::{free_port, whole_cluster};
-use crate::local::{Server, ServerProgram, Tethered, debian};
+use super::{Folder, free_port};
+use crate::local::{Server, ServerProgram, Tethered, cluster, debian};
 
 /// Which `nats-server` a test runs on.
 #[derive(Clone, Copy)]
@@ -83,12 +82,17 @@ impl Nats {
 
     /// Three servers whose launches give them routes to each other.
     pub async fn start_cluster(folder: &Folder, release: Release, launches: &[Launch]) -> Self {
-        let monitored = |(mut launch, port): (Launch, u16)| {
-            launch.arguments.push(format!("--http_port={port}"));
+        let monitored = |mut launch: Launch| {
+            launch.arguments.push(cluster::MONITORED.into());
             launch
         };
-        let launches = |monitors| launches.iter().cloned().zip(monitors).map(monitored);
-        whole_cluster(async |monitors| Self::start(folder, release, launches(monitors)).await).await
+        let launches = launches.iter().cloned().map(monitored);
+        let start = async || Ok(Self::start(folder, release, launches.clone()).await);
+        cluster::whole(start, Self::running).await.unwrap()
+    }
+
+    fn running(&self) -> Vec<&Server> {
+        self.members.iter().flat_map(|member| &member.running).collect()
     }
 
     /// One server for each launch.

@@ -1,0 +1,97 @@
+//! Making sure that a new cluster of private servers can place a stream on all of them.
+
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+use futures_util::future::join_all;
+use serde_json::Value;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio::time::{sleep, timeout};
+
+use super::Server;
+
+/// Each server of a cluster needs this argument. It opens the monitor on any free port of loopback.
+pub const MONITORED: &str = "--http_port=-1";
+
+const TRIES: usize = 6;
+/// A split vote puts the election off by up to 9 s.
+const FORMS_WITHIN: Duration = Duration::from_secs(12);
+const POLL: Duration = Duration::from_millis(50);
+
+/// Calls `start`, which must take new folders each time, until JetStream counts all `members`.
+/// On a busy machine, one first election in 20 of NATS 2.10 leaves out a server for good.
+pub async fn whole<T>(
+    start: impl AsyncFn() -> Result<T>,
+    members: impl Fn(&T) -> Vec<&Server>,
+) -> Result<T> {
+    for _ in 0..TRIES {
+        let cluster = start().await?;
+        let forming = async {
+            while !is_whole(&join_all(members(&cluster).into_iter().map(meta_group)).await) {
+                sleep(POLL).await;
+            }
+        };
+        if timeout(FORMS_WITHIN, forming).await.is_ok() {
+            return Ok(cluster);
+        }
+        tracing::info!("JetStream has left out a server, so the cluster starts anew");
+    }
+    bail!("in {TRIES} tries, the private NATS servers did not all join one JetStream cluster")
+}
+
+fn is_whole(views: &[Option<Value>]) -> bool {
+    let counts_all =
+        |view: &Value| view["cluster_size"] == views.len() && view["leader"].is_string();
+    // Only the leader lists the others.
+    let leads_all = |view: &Value| {
+        let replicas = view["replicas"].as_array().into_iter().flatten();
+        replicas.filter(|it| it["current"] == true).count() + 1 == views.len()
+    };
+    views.iter().all(|view| view.as_ref().is_some_and(counts_all))
+        && views.iter().flatten().any(leads_all)
+}
+
+/// One server's view of the group that places streams.
+async fn meta_group(server: &Server) -> Option<Value> {
+    let address = server.monitor_url.as_ref()?.trim_start_matches("http://");
+    let mut socket = TcpStream::connect(address).await.ok()?;
+    socket.write_all(b"GET /jsz HTTP/1.0\r\n\r\n").await.ok()?;
+    let mut response = String::new();
+    socket.read_to_string(&mut response).await.ok()?;
+    let report: Value = serde_json::from_str(response.split_once("\r\n\r\n")?.1).ok()?;
+    report.get("meta_cluster").cloned()
+}
+
+#[cfg(test)]
+mod tests {
+    use std::cell::Cell;
+
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn a_cluster_is_whole_once_each_server_counts_all_and_follows() {
+        let view = |size: u8, current: &[bool]| {
+            let replicas = Vec::from_iter(current.iter().map(|it| json!({ "current": it })));
+            Some(json!({ "leader": "s0", "cluster_size": size, "replicas": replicas }))
+        };
+        let (leader, follower) = (view(3, &[true, true]), view(3, &[]));
+        assert!(is_whole(&[leader.clone(), follower.clone(), follower.clone()]));
+        assert!(!is_whole(&[view(2, &[true]), view(2, &[]), view(2, &[])]));
+        assert!(!is_whole(&[view(3, &[true, false]), follower.clone(), follower.clone()]));
+        for unaware in [None, Some(json!({ "cluster_size": 3 }))] {
+            assert!(!is_whole(&[leader.clone(), follower.clone(), unaware]));
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_cluster_that_never_forms_is_given_up() {
+        let tries = Cell::new(0);
+        let start = async || Ok(tries.replace(tries.get() + 1));
+        let refusal = whole(start, |_| Vec::new()).await.unwrap_err();
+        assert!(refusal.to_string().contains("did not all join"), "{refusal}");
+        assert_eq!(tries.get(), TRIES);
+    }
+}
