@@ -231,3 +231,27 @@ async fn the_commands_reserve_settle_and_control_a_limit() {
     let signal = timeout(PATIENCE, signals.next()).await.unwrap().unwrap();
     assert_contains(&String::from_utf8_lossy(&signal.payload), "tokns");
 }
+
+#[tokio::test]
+async fn a_wait_that_is_given_up_keeps_no_slot_though_its_release_overtakes_it() {
+    let rig = Rig::start(CONFIG).await;
+    let direct = Client::new(rig.client.clone()).limiter();
+    let detoured = Client::in_namespace(rig.client.clone(), "detour").unwrap().limiter();
+    let mut calls = rig.watch("detour.api.*").await;
+    let pass_on = async |call: &async_nats::Message| {
+        let subject = call.subject.replace("detour", "weir");
+        let reply = rig.client.request(subject, call.payload.clone()).await.unwrap();
+        rig.client.publish(call.reply.clone().unwrap(), reply.payload).await.unwrap();
+    };
+
+    let reserve = tokio::select! {
+        biased;
+        mut first = calls.take(1) => first.remove(0),
+        _ = detoured.acquire(slot("a")) => panic!("nobody has answered"),
+    };
+    pass_on(&calls.take(1).await[0].0).await;
+    pass_on(&reserve.0).await;
+    assert_eq!(remaining(&direct, slot("a")).await, 0);
+    pass_on(&calls.take(1).await[0].0).await;
+    assert_eq!(remaining(&direct, slot("a")).await, 1);
+}

@@ -20,6 +20,11 @@ pub trait Backend: Debug + Send + Sync {
     /// For destructors, which cannot wait.
     fn settle_later(&self, lease: &LeaseId, settlement: Settlement);
 
+    /// Gives back what a reservation has taken, whose caller went away and whose id is private.
+    fn abandon(&self, lease: &LeaseId) {
+        self.settle_later(lease, Settlement::Release);
+    }
+
     /// Nobody will name this lease again, and it holds no slot.
     fn forget(&self, lease: &LeaseId);
 

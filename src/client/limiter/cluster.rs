@@ -5,6 +5,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use serde_json::json;
 use tokio::runtime::Handle;
+use tokio::time::sleep;
 
 use super::backend::Backend;
 use super::calls::{Batcher, Verbs};
@@ -14,6 +15,9 @@ use crate::model::{Key, LeaseId, LimitName};
 use crate::protocol::limits::{
     Requirement, ReserveReply, ReserveRequest, SettleReply, SettleRequest, Weight,
 };
+
+/// A node tries for 4 s to bring a reservation to its pool.
+const RELEASE_AGAIN_AFTER: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Debug)]
 pub struct Cluster {
@@ -69,13 +73,21 @@ impl Backend for Cluster {
     fn settle_later(&self, lease: &LeaseId, settlement: Settlement) {
         let (this, lease) = (self.clone(), lease.clone());
         self.runtime.spawn(async move {
-            if settlement == Settlement::Release {
-                // Its reservation may still be on its way, and must not be overtaken.
-                this.reserve.catch_up().await;
-            }
             if let Err(error) = this.settle(&lease, settlement).await {
                 tracing::warn!(%error, %lease, "a lease was not settled, and will time out");
             }
+        });
+    }
+
+    fn abandon(&self, lease: &LeaseId) {
+        let (this, lease) = (self.clone(), lease.clone());
+        self.runtime.spawn(async move {
+            // A reservation in a batch may still be on its way, and must not be overtaken.
+            this.reserve.catch_up().await;
+            this.settle_later(&lease, Settlement::Release);
+            // One that waits is not answered when it arrives, so it may have been overtaken.
+            sleep(RELEASE_AGAIN_AFTER).await;
+            this.settle_later(&lease, Settlement::Release);
         });
     }
 

@@ -83,7 +83,7 @@ impl Limiter {
         let claim = reservation.claim()?;
         let mut lease = Lease::new(self.0.clone(), claim.lease.clone());
         let is_own_id = reservation.lease_id.is_none();
-        lease.on_drop = if is_own_id { OnDrop::Release } else { OnDrop::Nothing };
+        lease.on_drop = if is_own_id { OnDrop::Abandon } else { OnDrop::Nothing };
         let decision = self.decide(&claim, reservation.wait).await?;
         if !decision.is_allowed() {
             lease.on_drop = OnDrop::Nothing;

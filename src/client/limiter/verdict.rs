@@ -35,8 +35,9 @@ pub struct Lease {
 pub(super) enum OnDrop {
     Nothing,
     Complete,
-    /// The caller went away before it heard of a grant.
     Release,
+    /// The caller went away before it heard of a grant.
+    Abandon,
 }
 
 impl Lease {
@@ -101,6 +102,7 @@ impl Drop for Lease {
         match self.on_drop {
             OnDrop::Nothing => {}
             OnDrop::Release => self.backend.settle_later(&self.id, Settlement::Release),
+            OnDrop::Abandon => self.backend.abandon(&self.id),
             OnDrop::Complete => {
                 if self.grant.holds_slots {
                     self.backend.settle_later(&self.id, Settlement::Complete(Default::default()));
