@@ -25,19 +25,27 @@ pub async fn whole<T>(
     start: impl AsyncFn() -> Result<T>,
     members: impl Fn(&T) -> Vec<&Server>,
 ) -> Result<T> {
+    let mut views = Vec::new();
     for _ in 0..TRIES {
         let cluster = start().await?;
         let forming = async {
-            while !is_whole(&join_all(members(&cluster).into_iter().map(meta_group)).await) {
+            loop {
+                views = join_all(members(&cluster).into_iter().map(meta_group)).await;
+                if is_whole(&views) {
+                    return;
+                }
                 sleep(POLL).await;
             }
         };
         if timeout(FORMS_WITHIN, forming).await.is_ok() {
             return Ok(cluster);
         }
-        tracing::info!("JetStream has left out a server, so the cluster starts anew");
+        tracing::info!("not all NATS servers have joined their cluster, so it starts anew");
     }
-    bail!("in {TRIES} tries, the private NATS servers did not all join one JetStream cluster")
+    let views = serde_json::to_string(&views)?;
+    bail!(
+        "in {TRIES} tries, the private NATS servers did not all join one cluster. They say: {views}"
+    )
 }
 
 fn is_whole(views: &[Option<Value>]) -> bool {

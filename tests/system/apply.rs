@@ -49,6 +49,11 @@ async fn a_raise_acts_on_every_node_and_outlasts_a_restart() {
 async fn what_is_invalid_or_would_strand_runs_changes_nothing() {
     let rig = Rig::start(&config("7d")).await;
     rig.send("weir.start.f", numbered(3, json!({}))).await;
+    eventually("two runs to wait", async || {
+        ensure!(rig.api("status", json!({ "function": "f" })).await?["waiting"] == 2);
+        Ok(())
+    })
+    .await;
     let too_large =
         config("1s") + "[storage]\nevents_max_bytes = \"5 MiB\"\nruns_max_bytes = \"1000 PiB\"";
     for (toml, cause) in [

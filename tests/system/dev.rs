@@ -5,7 +5,7 @@ use std::net::TcpListener;
 use anyhow::ensure;
 use rustix::process::{Pid, Signal, kill_process, test_kill_process};
 
-use crate::support::{Folder, Process, Weir, assert_contains, eventually, free_port};
+use crate::support::{Folder, Process, Weir, assert_contains, eventually};
 
 fn dev(folder: &Folder) -> Weir {
     Weir::new(folder, &["dev", "--port", "0", "--http", "off"])
@@ -92,8 +92,8 @@ async fn a_bad_configuration_or_a_taken_port_starts_nothing() {
         "bad.toml",
     );
 
-    let port = free_port();
-    let _taken = TcpListener::bind(("127.0.0.1", port)).unwrap();
+    let taken = TcpListener::bind("127.0.0.1:0").unwrap();
+    let port = taken.local_addr().unwrap().port();
     let refused = Weir::new(&folder, &["dev", "--http", "off", "--port", &port.to_string()]);
     assert_contains(&refused.run().await.failure(1), "choose another with --port");
     assert!(!folder.root().join(".weir").exists());

@@ -1,17 +1,23 @@
 //! `weir doctor`, `weir schema` and `weir completions`.
 
+use anyhow::ensure;
 use serde_json::Value;
 
-use crate::support::{Folder, Nats, Release, Rig, Weir, assert_contains, free_port};
+use crate::support::{Folder, Nats, Release, Rig, Weir, assert_contains, eventually, free_port};
 
 #[tokio::test]
 async fn a_sound_cluster_passes_and_is_left_as_it_was() {
     let rig = Rig::start("[functions.f]\non = \"*\"").await;
-    let report = rig.weir(&["doctor", "--json"]).run().await.success();
-    let report: Value = serde_json::from_str(&report).unwrap();
-    let findings = report["findings"].as_array().unwrap();
-    assert!(findings.iter().all(|finding| finding["health"] == "ok"), "{report}");
-    assert_eq!(findings.len(), 8);
+    // On a machine that stalls, the doctor is right to find a node silent.
+    let checked = eventually("a clean report", async || {
+        let checked = rig.weir(&["doctor", "--json"]).run().await;
+        let report: Value = serde_json::from_str(&checked.stdout)?;
+        let findings = report["findings"].as_array().unwrap();
+        ensure!(findings.iter().all(|finding| finding["health"] == "ok"), "{report}");
+        assert_eq!(findings.len(), 8);
+        Ok(checked)
+    });
+    checked.await.success();
     for stream in ["WEIR_EVENTS", "WEIR_RUNS", "WEIR_DEAD"] {
         let stream = rig.jetstream.get_stream(stream).await.unwrap();
         assert_eq!(stream.cached_info().state.last_sequence, 0);

@@ -1,11 +1,12 @@
 //! What a run carries from its event, and what becomes of odd and bad events.
 
+use anyhow::ensure;
 use async_nats::HeaderMap;
 use serde_json::json;
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpStream;
 
-use crate::support::{Rig, Run, assert_contains};
+use crate::support::{Rig, Run, assert_contains, eventually};
 
 const CONFIG: &str = r#"
 [functions.keyed]
@@ -130,8 +131,12 @@ async fn a_bad_event_is_dead_whole_with_its_cause_and_the_next_one_runs() {
         assert_eq!(subject(letter), format!("weir.dead.{reason}"));
         assert_contains(letter.header("Weir-Error").unwrap(), cause);
     }
-    let counts = &rig.api("nodes", json!({})).await.unwrap()["nodes"][0]["counts"];
-    assert_eq!((&counts["filtered"], &counts["empty_keys"]), (&json!(1), &json!(1)));
+    eventually("the node's counts", async || {
+        let counts = &rig.api("nodes", json!({})).await?["nodes"][0]["counts"];
+        ensure!(counts["filtered"] == 1 && counts["empty_keys"] == 1, "{counts}");
+        Ok(())
+    })
+    .await;
 }
 
 #[tokio::test]

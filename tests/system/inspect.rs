@@ -2,6 +2,7 @@
 
 use std::time::{Duration, SystemTime};
 
+use anyhow::ensure;
 use serde_json::{Value, json};
 
 use crate::support::{Rig, assert_contains, eventually, numbered};
@@ -105,7 +106,11 @@ async fn a_preview_spends_nothing_and_foretells_each_outcome() {
     let real = ask(&rig, "explain", json!({ "run_id": run["run_id"] })).await;
     assert_eq!((&told["state"], &told["eta"]), (&json!("waiting"), &real["eta"]));
     rig.send("weir.start.hourly", numbered(199, json!({ "k": "a" }))).await;
-    assert_eq!(preview(json!({ "k": "a" })).await["state"], "rejected");
+    eventually("the line to be full", async || {
+        ensure!(preview(json!({ "k": "a" })).await["state"] == "rejected");
+        Ok(())
+    })
+    .await;
 }
 
 #[tokio::test]

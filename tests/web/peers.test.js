@@ -42,7 +42,7 @@ test("the Inngest SDK sends events, and its retry stores none twice", async () =
   assert.equal(new Set((await inngest.send([event, event, event])).ids).size, 3);
   assert.deepEqual(await inngest.send({ ...event, id: "mine" }), { ids: ["mine"] });
   await inngest.send({ ...event, id: "mine" });
-  assert.equal((await rig.call("status", { function: "summarize", key: 7 })).waiting, 3);
+  await eventually(async () => assert.equal((await rig.call("status", { function: "summarize", key: 7 })).waiting, 3));
   await assert.rejects(inngest.send({ name: "a..b" }), /400 event 1: .* not a valid event name/);
 });
 

@@ -23,11 +23,19 @@ export async function listen(server) {
   return /** @type {import("node:net").AddressInfo} */ (server.address()).port;
 }
 
+/** @type {Set<number>} */
+const portsGiven = new Set();
+
+/** The system may offer a port again before its first taker has bound it. */
 export async function freePort() {
-  const server = createServer();
-  const port = await listen(server);
-  await once(server.close(), "close");
-  return port;
+  for (;;) {
+    const server = createServer();
+    const port = await listen(server);
+    await once(server.close(), "close");
+    if (portsGiven.has(port)) continue;
+    portsGiven.add(port);
+    return port;
+  }
 }
 
 /**

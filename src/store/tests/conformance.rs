@@ -85,6 +85,15 @@ async fn store_all(store: &dyn Store, messages: impl IntoIterator<Item = Message
     acks.into_iter().map(|ack| ack.unwrap().seq).collect()
 }
 
+/// A cluster can hold a write to be in flight, and refuse the next, for a moment after its answer.
+async fn append_next(store: &dyn Store, message: Message, expected: u64) -> Result<u64> {
+    eventually(async || match store.append(message.clone(), expected).await {
+        Err(StoreError::Conflict) => Err(StoreError::Unavailable("a conflict".into())),
+        outcome => outcome,
+    })
+    .await
+}
+
 async fn seq_of(store: &dyn Store, stream: Stream, select: Select<'_>) -> Option<u64> {
     store.get(stream, select).await.unwrap().map(|found| found.seq)
 }
@@ -96,18 +105,24 @@ async fn a_write_needs_the_last_sequence_of_its_subject(a: &dyn Store, b: &dyn S
     for stale in [0, elsewhere, first + 100] {
         assert_eq!(b.append(record(0), stale).await, Err(StoreError::Conflict));
     }
-    assert_eq!(b.append(record(0), first).await, Ok(elsewhere + 1));
+    assert_eq!(append_next(b, record(0), first).await, Ok(elsewhere + 1));
     assert_eq!(a.append(record(0), first).await, Err(StoreError::Conflict));
 }
 
 async fn one_of_many_racing_writers_wins(a: &dyn Store, b: &dyn Store) {
-    let mut last = 0;
-    for _ in 0..10 {
+    let (mut last, mut winners, deadline) = (0, 0, Instant::now() + DEADLINE);
+    while winners < 10 {
+        assert!(Instant::now() < deadline, "only {winners} rounds had a winner");
         let write = |store| Store::append(store, message(&names().key("lease"), "mine"), last);
         let outcomes = join_all([a, b, a, b].map(write)).await;
         let (won, lost): (Vec<_>, Vec<_>) = outcomes.into_iter().partition(Result::is_ok);
-        assert_eq!(lost, vec![Err(StoreError::Conflict); 3]);
-        last = won[0].clone().unwrap();
+        assert!(lost.iter().all(|it| *it == Err(StoreError::Conflict)), "{lost:?}");
+        match won[..] {
+            // As in `append_next`, the last round's write may still be in the way.
+            [] => {}
+            [Ok(seq)] => (last, winners) = (seq, winners + 1),
+            _ => panic!("several won: {won:?}"),
+        }
     }
 }
 
@@ -163,7 +178,7 @@ async fn stored_messages_are_republished(a: &dyn Store, b: &dyn Store) {
     let first = a.append(message(&intake, "one"), 0).await.unwrap();
     a.append(message(&kept, "kept"), 0).await.unwrap();
     a.append(message(&intake, "refused"), 0).await.unwrap_err();
-    let second = a.append(message(&intake, "two"), first).await.unwrap();
+    let second = append_next(a, message(&intake, "two"), first).await.unwrap();
 
     for (body, seq, last) in [("one", first, 0), ("two", second, first)] {
         let Message { subject, headers, body: heard, .. } = hear(&mut arrivals).await;

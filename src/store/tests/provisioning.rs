@@ -24,10 +24,18 @@ async fn provision(store: &NatsStore) -> Result<()> {
     eventually(async || store.provision(&Storage::default()).await).await
 }
 
+/// Asks until JetStream agrees. A cluster drops or refuses requests while it elects or scales.
 async fn api(store: &NatsStore, verb: &str, request: Value) -> Value {
     let request = message(&format!("$JS.API.STREAM.{verb}"), &request.to_string());
-    let reply = store.request(request, DEADLINE).await.unwrap();
-    serde_json::from_slice(&reply.body).unwrap()
+    let ask = async || {
+        let reply = store.request(request.clone(), DEADLINE / 12).await?;
+        let reply: Value = serde_json::from_slice(&reply.body).unwrap();
+        match reply.get("error") {
+            Some(error) => Err(StoreError::Unavailable(error.to_string())),
+            None => Ok(reply),
+        }
+    };
+    eventually(ask).await.unwrap()
 }
 
 #[tokio::test]
@@ -123,11 +131,6 @@ async fn replicated_streams_on_an_old_cluster_are_refused() {
     let store = provisioned(servers.settings(0), 1).await;
     let mut config = api(&store, "INFO.WEIR_JOURNAL", json!({})).await["config"].take();
     config["num_replicas"] = 3.into();
-    let raise = async || match api(&store, "UPDATE.WEIR_JOURNAL", config.clone()).await.get("error")
-    {
-        Some(error) => Err(StoreError::Unavailable(error.to_string())),
-        None => Ok(()),
-    };
-    eventually(raise).await.unwrap();
+    api(&store, "UPDATE.WEIR_JOURNAL", config).await;
     assert_unusable(provision(&store).await, "2.10.23 or newer");
 }

@@ -36,7 +36,7 @@ impl Servers {
         let routes = ports.map(|port| format!("nats://127.0.0.1:{port}"));
         let config = |port| {
             format!(
-                "server_name: s{port}\nhttp_port: -1\n\
+                "server_name: s{port}\n\
                  cluster {{ name: test, listen: \"127.0.0.1:{port}\", routes: {routes:?} }}"
             )
         };
@@ -76,7 +76,7 @@ impl Servers {
         let arguments = ["--config".into(), file.display().to_string()];
         *running = Some(
             Server::start(&self.program, &folder, *port, |command| {
-                command.args(&arguments);
+                command.args(&arguments).arg(cluster::MONITORED);
             })
             .await
             .unwrap(),

@@ -75,7 +75,8 @@ impl Load {
                 assert_never_too_fast(line.iter().copied(), interval, burst);
             }
         }
-        format!("{} runs: none lost, doubled, reordered or early", seen.len())
+        let (all, cancelled) = (seen.len(), dead.len());
+        format!("{all} runs, {cancelled} of them cancelled: none lost, doubled, reordered or early")
     }
 }
 

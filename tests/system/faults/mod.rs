@@ -23,6 +23,7 @@ const NODES: usize = 3;
 const REJOINS_WITHIN: Duration = Duration::from_secs(20);
 const STREAMS: [&str; 5] =
     ["WEIR_RUNS", "WEIR_JOURNAL", "WEIR_INTAKE", "WEIR_EVENTS", "KV_WEIR_CLUSTER"];
+const QUIET_STREAMS: [&str; 2] = ["WEIR_DEAD", "WEIR_AUDIT"];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Fault {
@@ -171,7 +172,7 @@ impl Arena {
         self.healthy().await;
     }
 
-    /// NATS 2.10 can come back from a kill with a replica that stays silent until the next start.
+    /// Starts it twice if need be: NATS 2.10 can come back from a kill with a silent replica.
     async fn bring_back(&mut self, server: usize) {
         self.rig.nats.restart(server).await;
         if timeout(REJOINS_WITHIN, self.healthy()).await.is_err() {
@@ -181,7 +182,7 @@ impl Arena {
     }
 
     async fn healthy(&self) {
-        for stream in STREAMS {
+        for stream in STREAMS.into_iter().chain(QUIET_STREAMS) {
             self.leader_of(stream).await;
         }
     }

@@ -36,7 +36,10 @@ impl Folder {
     pub fn write(&self, name: &str, contents: impl AsRef<[u8]>) -> String {
         let path = self.path(name);
         fs::create_dir_all(Path::new(&path).parent().unwrap()).unwrap();
-        fs::write(&path, contents).unwrap();
+        // A program that watches the file must never find it empty.
+        let draft = self.fresh_path("draft");
+        fs::write(&draft, contents).unwrap();
+        fs::rename(draft, &path).unwrap();
         path
     }
 }

@@ -14,8 +14,8 @@ use super::{Folder, Nats, PATIENCE, Process, Run, STEP, Watch, Weir, eventually}
 
 const PIPELINE: usize = 500;
 
-/// Short, so that a request that a dying node swallowed is soon asked again.
-const REQUEST_TIMEOUT: Duration = Duration::from_secs(2);
+/// Short, so that a poll that a dying node swallowed is soon asked again.
+const NODES_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub struct Rig {
     /// Removing a node kills it.
@@ -93,7 +93,7 @@ impl Rig {
     /// The reply to a verb. The body of a refusal is the error.
     pub async fn api(&self, verb: &str, request: Value) -> Result<Value> {
         let request = Request::new().payload(request.to_string().into());
-        let request = request.timeout(Some(REQUEST_TIMEOUT));
+        let request = request.timeout(Some(if verb == "nodes" { NODES_TIMEOUT } else { STEP }));
         let reply = self.client.send_request(format!("weir.api.{verb}"), request).await?;
         let body: Value = serde_json::from_slice(&reply.payload)?;
         ensure!(reply.headers.unwrap_or_default().get("Nats-Service-Error-Code").is_none(), body);
