@@ -133,7 +133,7 @@ async fn three_servers_let_each_role_do_its_job() {
         ]);
         launch
     });
-    let nats = Nats::start_cluster(&folder, Release::Replicating, &Vec::from_iter(launches)).await;
+    let nats = Nats::start_cluster(&folder, Release::Replicating, launches).await;
     each_role_does_its_job(Rig::on(nats, folder, options("operator")).await).await;
 }
 

@@ -38,7 +38,7 @@ pub struct Nats {
 }
 
 /// What one server is started with, besides its port and its folder.
-#[derive(Clone, Default)]
+#[derive(Default)]
 pub struct Launch {
     pub arguments: Vec<String>,
     pub environment: Vec<(String, String)>,
@@ -77,16 +77,15 @@ impl Nats {
             ],
             ..Launch::default()
         });
-        Self::start_cluster(folder, release, &Vec::from_iter(launches)).await
+        Self::start_cluster(folder, release, launches).await
     }
 
     /// Three servers whose launches give them routes to each other.
-    pub async fn start_cluster(folder: &Folder, release: Release, launches: &[Launch]) -> Self {
-        let monitored = |mut launch: Launch| {
-            launch.arguments.push(cluster::MONITORED.into());
-            launch
-        };
-        let launches = launches.iter().cloned().map(monitored);
+    pub async fn start_cluster(
+        folder: &Folder,
+        release: Release,
+        launches: impl Iterator<Item = Launch> + Clone,
+    ) -> Self {
         let start = async || Ok(Self::start(folder, release, launches.clone()).await);
         cluster::whole(start, Self::running).await.unwrap()
     }
@@ -143,7 +142,10 @@ impl Nats {
         self.kill(index);
         let Member { folder, port, launch, running } = &mut self.members[index];
         let adjust = |command: &mut Command| {
-            command.args(&launch.arguments).envs(launch.environment.clone());
+            command
+                .args(&launch.arguments)
+                .arg(cluster::MONITORED)
+                .envs(launch.environment.clone());
         };
         *running = Some(Server::start(&self.program, folder, *port, adjust).await.unwrap());
     }
