@@ -36,7 +36,7 @@ impl<T: DeserializeOwned> Batch<T> {
 pub fn respond(replies: &[Result<impl Serialize>]) -> Result<Vec<u8>> {
     let items = replies.iter().map(|reply| match reply {
         Ok(reply) => Item::Reply(reply),
-        Err(ApiError { code, message }) => {
+        Err(ApiError { code, message, .. }) => {
             Item::Failure { error: ErrorBody { code: *code, message: message.clone() } }
         }
     });

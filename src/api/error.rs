@@ -13,13 +13,15 @@ const MAX_MESSAGE_BYTES: usize = 4096;
 pub struct ApiError {
     pub code: u16,
     pub message: String,
+    /// What an `apply` that was refused would have killed or erased.
+    pub would_die: Option<u64>,
 }
 
 impl ApiError {
     pub fn new(code: u16, message: impl Into<String>) -> Self {
         let mut message = message.into();
         message.truncate(message.floor_char_boundary(MAX_MESSAGE_BYTES));
-        Self { code, message }
+        Self { code, message, would_die: None }
     }
 
     pub fn invalid(message: impl Into<String>) -> Self {
@@ -35,7 +37,9 @@ impl ApiError {
     }
 
     pub fn body(&self) -> Vec<u8> {
-        json!({ "error": { "code": self.code, "message": self.message } }).to_string().into()
+        let mut body = json!({ "error": { "code": self.code, "message": self.message } });
+        self.would_die.into_iter().for_each(|count| body["would_die"] = count.into());
+        body.to_string().into()
     }
 }
 

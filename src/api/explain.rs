@@ -139,7 +139,7 @@ impl Api {
     pub(super) async fn evaluate(
         &self,
         demands: &[Demand],
-        priority: i32,
+        priority: i64,
     ) -> Result<Option<ReserveReply>> {
         if demands.is_empty() {
             return Ok(None);

@@ -37,6 +37,8 @@ use crate::protocol::limits::MAX_WAIT;
 use crate::throttle::Control;
 
 const CALL_TIMEOUT: Duration = Duration::from_secs(8);
+/// To count what a change would kill, `apply` may have to read millions of waiting runs.
+const MAX_COUNTING: Duration = Duration::from_mins(2);
 const MAX_PAGE: usize = 1000;
 const MAX_WAITING: usize = 50_000;
 /// For the fields of a reply round its list.
@@ -65,7 +67,11 @@ impl Api {
     pub async fn answer(&self, verb: &str, request: &[u8]) -> Result<Vec<u8>> {
         let began = Instant::now();
         let late = |_| Err(ApiError::unavailable("JetStream did not answer in time; try again"));
-        let wait = if verb == "reserve" { MAX_WAIT } else { Duration::ZERO };
+        let wait = match verb {
+            "reserve" => MAX_WAIT,
+            "apply" => MAX_COUNTING,
+            _ => Duration::ZERO,
+        };
         let outcome =
             timeout(CALL_TIMEOUT + wait, self.call(verb, request)).await.unwrap_or_else(late);
         self.note_action(verb, request, &outcome).await;

@@ -24,7 +24,7 @@ pub struct Evaluate {
 
     /// Higher goes first
     #[arg(long, value_name = "N", allow_negative_numbers = true)]
-    priority: Option<i32>,
+    priority: Option<i64>,
 
     #[command(flatten)]
     verb: VerbArgs,

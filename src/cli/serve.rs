@@ -8,6 +8,7 @@ use anyhow::{Context, Result};
 use clap::{Args, value_parser};
 use futures_util::future::OptionFuture;
 use tokio::net::TcpListener;
+use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
@@ -71,8 +72,8 @@ impl Serve {
         let (file, settings) = (self.read_file()?, self.connection.settings()?);
         let id = self.node_id.clone().unwrap_or_else(default_id);
         let stop = shutdown::on_signal()?;
-        let joined = http::Joined::default();
-        let http = self.serve_http(&joined, &stop).await?;
+        let joined = watch::Sender::new(Err("this node is waiting for NATS".to_owned()));
+        let http = self.serve_http(joined.subscribe(), settings.has_credentials(), &stop).await?;
 
         let join = async {
             let store = Arc::new(self.connect(settings, &id).await?);
@@ -88,7 +89,8 @@ impl Serve {
             tracing::warn!("no configuration is stored, so events are dead as `unmatched`");
         }
 
-        let api = joined.get_or_init(|| Api::new(context)).clone();
+        let api = Api::new(context);
+        joined.send_modify(|joined| *joined = Ok(api.clone()));
         // Calls that are under way need the seats, so the API stops first.
         let drained = CancellationToken::new();
         let serve_api = async {
@@ -111,7 +113,8 @@ impl Serve {
 
     async fn serve_http(
         &self,
-        joined: &http::Joined,
+        joined: http::Joined,
+        has_credentials: bool,
         stop: &CancellationToken,
     ) -> Result<Option<AbortOnDropHandle<()>>> {
         // Not left to clap, whose error would print the secret.
@@ -126,8 +129,11 @@ impl Serve {
         if exposed && token.is_none() {
             tracing::warn!("beyond loopback, the API and /metrics are off without --http-token");
         }
-        let access = http::Access { token, event_key, exposed };
-        let server = http::serve(listener, joined.clone(), access, stop.clone());
+        if !exposed && has_credentials && token.is_none() {
+            tracing::warn!("with NATS credentials, the API is off on HTTP without --http-token");
+        }
+        let access = http::Access { token, event_key, exposed, has_credentials };
+        let server = http::serve(listener, joined, access, stop.clone());
         Ok(Some(AbortOnDropHandle::new(tokio::spawn(server))))
     }
 

@@ -87,8 +87,8 @@ impl Value {
         Some((amount * (1.0 - 4.0 * f64::EPSILON)).ceil() as u64)
     }
 
-    pub fn to_priority(&self) -> Option<i32> {
-        self.to_amount().map(|amount| amount.round() as i32)
+    pub fn to_priority(&self) -> Option<i64> {
+        self.to_amount().map(|amount| amount.round() as i64)
     }
 
     /// `None` if it is too long for a key.

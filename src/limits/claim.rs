@@ -56,7 +56,7 @@ pub struct Claim {
     pub lease: LeaseId,
     pub holder: Holder,
     /// Higher goes first.
-    pub priority: i32,
+    pub priority: i64,
     pub demands: Arc<[Demand]>,
 }
 

@@ -77,7 +77,7 @@ impl From<RunId> for String {
 pub struct Rank {
     /// Skips the throttle, and so everything that waits for it.
     pub exempt: bool,
-    pub priority: i32,
+    pub priority: i64,
 }
 
 impl Ord for Rank {

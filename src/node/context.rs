@@ -17,8 +17,8 @@ use super::telemetry::Telemetry;
 use super::{Halt, Persistent};
 use crate::cluster::{Epoch, Incarnation, Roster, Seat};
 use crate::model::{NodeId, Time};
-use crate::protocol::Names;
 use crate::protocol::peer::{Counts, Pong};
+use crate::protocol::{Names, Stream};
 
 const BEARINGS_INTERVAL: Duration = Duration::from_secs(5);
 /// A node that has not read the roster for so long is not ready.
@@ -117,6 +117,11 @@ impl Context {
         self.is_in_touch()
             && roster.members().get(&self.id) == Some(&self.incarnation)
             && roster.seats_of(self.incarnation).all(|(seat, at)| serving.get(&seat) == Some(&at))
+    }
+
+    /// The number of the last event that is stored.
+    pub async fn last_event(&self) -> u64 {
+        self.nats.info(Stream::Events).await.last_seq
     }
 
     pub fn counts(&self) -> Counts {

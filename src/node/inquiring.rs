@@ -13,9 +13,9 @@ use super::asking::Barrier;
 use super::{Context, Halt, Unanswered, documents, shard};
 use crate::cluster::{Seat, ShardId};
 use crate::model::{FunctionName, Key, LineId, RunId};
+use crate::protocol::Checkpoint;
 use crate::protocol::inquiry::{Findings, Inquiry};
 use crate::protocol::peer::Question;
-use crate::protocol::{Checkpoint, Stream};
 use crate::throttle::{Run, RunStatus, Slice, SlotId};
 
 /// A shard that is further behind its intake tells what it has so far.
@@ -149,7 +149,7 @@ impl Context {
 
     /// Stored events that the router's last checkpoint does not cover.
     pub async fn router_lag(&self) -> Result<u64, Halt> {
-        let stored = self.nats.info(Stream::Events).await.last_seq;
+        let stored = self.last_event().await;
         let checkpoint = documents::load::<Checkpoint>(&self.nats).await?;
         Ok(stored.saturating_sub(checkpoint.map_or(0, |it| it.value.routed)))
     }

@@ -6,8 +6,8 @@ use bytes::Bytes;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-/// Format 1 lacks some last fields, which have defaults.
-pub const FORMAT_VERSION: u32 = 2;
+/// Earlier formats lack some last fields, which have defaults, and their priorities have 32 bits.
+pub const FORMAT_VERSION: u32 = 3;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum FormatError {
@@ -62,7 +62,7 @@ mod tests {
     #[test]
     fn a_newer_format_is_refused_whatever_follows() {
         assert_eq!(decode::<String>(&encode(&"hello")), Ok("hello".into()));
-        assert_eq!(decode::<String>(b"\x03\xa5hello"), Err(FormatError::Newer(3)));
+        assert_eq!(decode::<String>(b"\x04\xa5hello"), Err(FormatError::Newer(4)));
         assert!(matches!(decode::<String>(b"\x01\xa5hel"), Err(FormatError::Damaged(_))));
         assert!(matches!(decode::<String>(b""), Err(FormatError::Damaged(_))));
     }

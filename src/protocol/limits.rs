@@ -31,7 +31,7 @@ pub struct ReserveRequest {
     pub wait: Option<Duration>,
     /// Higher goes first. The default is 0, as for runs.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub priority: Option<i32>,
+    pub priority: Option<i64>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]

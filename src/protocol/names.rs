@@ -71,6 +71,11 @@ impl Names {
         self.subject("start", function)
     }
 
+    /// Where a dead letter is stored in the events stream, to run again. Publishers may not use it.
+    pub fn replay(&self, letter: impl fmt::Display) -> String {
+        self.subject("internal.replay", letter)
+    }
+
     /// What the publisher of a message in the events stream asked for.
     pub fn trigger<'a>(&self, subject: &'a str) -> Option<Trigger<'a>> {
         let rest = subject.strip_prefix(self.namespace.as_str())?;

@@ -12,7 +12,7 @@ use crate::cluster::{Roster, ShardId};
 use crate::config::Config;
 
 /// A subject and a value on each line, from a node with four shards.
-const SAMPLES: [&str; codec::FORMAT_VERSION as usize] =
+const SAMPLES: [&str; 2] =
     [include_str!("../../tests/formats/1.txt"), include_str!("../../tests/formats/2.txt")];
 
 fn sample(prefix: &str) -> Vec<(String, Vec<u8>)> {

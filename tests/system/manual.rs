@@ -9,6 +9,7 @@ const README: &str = include_str!("../../README.md");
 const COMMAND_LINE: &str = include_str!("../../docs/command-line.md");
 const OPERATING: &str = include_str!("../../docs/operating.md");
 const API: &str = include_str!("../../docs/api.md");
+const HTTP: &str = include_str!("../../docs/http.md");
 
 fn blocks<'a>(page: &'a str, language: &'a str) -> impl Iterator<Item = &'a str> {
     page.split("```").skip(1).step_by(2).filter_map(move |block| block.strip_prefix(language))
@@ -42,7 +43,7 @@ async fn the_commands_of_the_readme_and_the_manual_work() {
     tail.prints("run   summarize[7]").await;
 
     let mut printed = String::new();
-    for line in [OPERATING, API, COMMAND_LINE].into_iter().flat_map(commands) {
+    for line in [OPERATING, API, HTTP, COMMAND_LINE].into_iter().flat_map(commands) {
         printed += &shell(line).run().await.success();
     }
     assert_contains(&printed, "Would replay");

@@ -42,6 +42,8 @@ pub struct Access {
     pub event_key: Option<Secret>,
     /// The server listens on more than loopback.
     pub exposed: bool,
+    /// The node has rights on NATS that other programs on its machine may lack.
+    pub has_credentials: bool,
 }
 
 impl Access {
@@ -55,6 +57,10 @@ impl Access {
             (None, _) if self.exposed => Err(ApiError::new(
                 403,
                 "this node listens beyond loopback, so its API is off until it has --http-token",
+            )),
+            (None, _) if self.has_credentials => Err(ApiError::new(
+                403,
+                "this node has NATS credentials, so its API is off until it has --http-token",
             )),
             (None, _) => refuse_other_origins(headers),
         }

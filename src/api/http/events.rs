@@ -59,7 +59,8 @@ pub(super) async fn receive(
 /// Stores nothing unless every event is valid.
 async fn store(server: &Server, key: &str, headers: &HeaderMap, body: Body) -> Result<Vec<String>> {
     server.access.admit_events(key, headers)?;
-    let (store, body) = (server.api()?.node.nats.once(), read_body(body).await?);
+    let (api, body) = (server.api()?, read_body(body).await?);
+    let store = api.node.nats.once();
     let is_array = read::<Box<RawValue>>(&body)?.get().starts_with('[');
     let events: Vec<HttpEvent> = if is_array { read(&body)? } else { vec![read(&body)?] };
     if events.len() > MAX_EVENTS {
@@ -75,7 +76,7 @@ async fn store(server: &Server, key: &str, headers: &HeaderMap, body: Body) -> R
     let stored = outcomes.iter().flatten().count();
     match outcomes.into_iter().find_map(|outcome| outcome.err()).map(ApiError::from) {
         None => Ok(ids),
-        Some(ApiError { code, message }) => {
+        Some(ApiError { code, message, .. }) => {
             let count = format!("{stored} of {} events are known to be stored", ids.len());
             Err(ApiError::new(code, format!("{message}; {count}")))
         }

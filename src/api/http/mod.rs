@@ -6,7 +6,7 @@ mod check;
 mod connections;
 mod events;
 
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::time::Duration;
 
 use axum::body::{Body, Bytes};
@@ -17,6 +17,7 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use axum::{Json, Router};
 use tokio::net::TcpListener;
+use tokio::sync::watch;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
@@ -28,8 +29,8 @@ const MAX_BODY_BYTES: usize = 4 << 20;
 const BODY_TIMEOUT: Duration = Duration::from_secs(30);
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
-/// Empty until the node has joined its cluster.
-pub type Joined = Arc<OnceLock<Api>>;
+/// The API while the node is in its cluster, and otherwise the reason why it is not.
+pub type Joined = watch::Receiver<std::result::Result<Api, String>>;
 
 struct Server {
     joined: Joined,
@@ -57,20 +58,21 @@ pub async fn serve(listener: TcpListener, joined: Joined, access: Access, stop: 
 }
 
 impl Server {
-    fn api(&self) -> Result<&Api> {
-        self.joined.get().ok_or_else(|| ApiError::unavailable("this node is waiting for NATS"))
+    fn api(&self) -> Result<Api> {
+        self.joined.borrow().clone().map_err(ApiError::unavailable)
     }
 
-    fn api_for(&self, headers: &HeaderMap) -> Result<&Api> {
+    fn api_for(&self, headers: &HeaderMap) -> Result<Api> {
         self.access.admit(headers)?;
         self.api()
     }
 }
 
-async fn readiness(State(server): Shared) -> (StatusCode, &'static str) {
+async fn readiness(State(server): Shared) -> (StatusCode, String) {
     match server.api() {
-        Ok(api) if api.node.is_ready() => (StatusCode::OK, "ready\n"),
-        _ => (StatusCode::SERVICE_UNAVAILABLE, "not ready\n"),
+        Ok(api) if api.node.is_ready() => (StatusCode::OK, "ready\n".into()),
+        Ok(_) => (StatusCode::SERVICE_UNAVAILABLE, "not ready\n".into()),
+        Err(why) => (StatusCode::SERVICE_UNAVAILABLE, format!("not ready: {why}\n")),
     }
 }
 
@@ -84,7 +86,7 @@ async fn verb(
     headers: HeaderMap,
     body: Body,
 ) -> Result<Response> {
-    let (api, request) = (server.api_for(&headers)?.clone(), read_body(body).await?);
+    let (api, request) = (server.api_for(&headers)?, read_body(body).await?);
     // In a task of its own, so that a caller who hangs up cannot leave an action half done.
     let call = tokio::spawn(async move { api.answer(&verb, &request).await });
     Ok(json(call.await.map_err(|panic| ApiError::new(500, panic.to_string()))??))

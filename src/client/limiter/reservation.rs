@@ -58,7 +58,7 @@ impl From<&str> for Requirement {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Reservation {
     requirements: Vec<Requirement>,
-    priority: i32,
+    priority: i64,
     pub(super) lease_id: Option<String>,
     pub(super) wait: Duration,
 }
@@ -76,8 +76,8 @@ impl Reservation {
     }
 
     /// Higher goes first. The default is 0, as for runs.
-    pub fn with_priority(self, priority: i32) -> Self {
-        Self { priority, ..self }
+    pub fn with_priority(self, priority: impl Into<i64>) -> Self {
+        Self { priority: priority.into(), ..self }
     }
 
     /// Repeating a granted id gives the same grant and no second charge.

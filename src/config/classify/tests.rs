@@ -166,7 +166,7 @@ fn a_failing_expression_takes_its_default_and_is_counted() {
         ("exempt", "true", run("", 1, Rank { exempt: true, ..PLAIN }), notes(0, 0, 0)),
         ("exempt", "\"yes\"", ranked(0), notes(0, 0, 1)),
         ("priority", "-2.6", ranked(-3), notes(0, 0, 0)),
-        ("priority", "1e30", ranked(i32::MAX), notes(0, 0, 0)),
+        ("priority", "1e30", ranked(i64::MAX), notes(0, 0, 0)),
         ("priority", "[]", ranked(0), notes(0, 0, 1)),
     ];
     for (field, body, verdict, notes) in cases {

@@ -218,7 +218,7 @@ impl Pool {
         }
     }
 
-    pub(super) fn gauge(&self, demand: &Demand, priority: i32) -> Option<Gauge> {
+    pub(super) fn gauge(&self, demand: &Demand, priority: i64) -> Option<Gauge> {
         let (bucket, holds) = (self.bucket(demand)?, self.holds_on(&demand.bucket));
         let ahead = self.queues.earmarked(&demand.bucket, Queues::last(priority));
         let is_held = holds.paused || holds.cooldown_until > self.now;

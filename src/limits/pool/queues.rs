@@ -18,7 +18,7 @@ pub enum WaiterId {
 }
 
 /// The least goes first: by priority, and then in turn.
-pub type Order = (Reverse<i32>, u64);
+pub type Order = (Reverse<i64>, u64);
 
 #[derive(Debug)]
 pub struct Waiter {
@@ -116,11 +116,11 @@ impl Queues {
     }
 
     /// Behind all who wait with that priority.
-    pub fn last(priority: i32) -> Order {
+    pub fn last(priority: i64) -> Order {
         (Reverse(priority), u64::MAX)
     }
 
-    pub fn next_turn(&mut self, priority: i32) -> Order {
+    pub fn next_turn(&mut self, priority: i64) -> Order {
         self.turns += 1;
         (Reverse(priority), self.turns)
     }
@@ -188,7 +188,7 @@ impl Queues {
         let fronts = self.concerned(bucket).filter_map(|queue| queue.front.as_ref());
         let earmarks = fronts.filter(|front| front.order < order).flat_map(|front| &front.earmarks);
         let units = earmarks.filter(|(id, _)| id == bucket).map(|(_, units)| units);
-        let ahead = (bucket.clone(), (Reverse(i32::MAX), 0))..(bucket.clone(), order);
+        let ahead = (bucket.clone(), (Reverse(i64::MAX), 0))..(bucket.clone(), order);
         units.chain(self.kept_aside.range(ahead).map(|(_, units)| units)).sum()
     }
 

@@ -141,7 +141,7 @@ fn every_waiter_of_a_random_crowd_is_served_in_the_end() {
             };
             let claim =
                 claim(&id.to_string(), &Vec::from_iter((0..count).map(&mut demand)).join(" "));
-            rig.pool.wait(Claim { priority: random.i32(0..3), ..claim }, Time::NEVER).unwrap();
+            rig.pool.wait(Claim { priority: random.i64(0..3), ..claim }, Time::NEVER).unwrap();
             rig.release(&random.u32(..300).to_string());
             rig.go_to(rig.now + Duration::from_millis(random.u64(..300)));
         }

@@ -1,13 +1,17 @@
 //! From a stored event to the runs and dead letters that it becomes.
 
-use crate::config::{Classification, Config, Notes, Verdict};
+use crate::config::{Classification, Notes, Verdict};
 use crate::model::{DeadReason, Event, FunctionName, Key, RunId, Trigger};
 use crate::protocol::{Entry, Fate, Parcel, header};
 use crate::store::{Store, Stored};
 
 const MAX_EVENT_NAME_BYTES: usize = 1024;
 
-pub fn of(stored: Stored, config: &Config, store: &dyn Store) -> (Vec<Entry>, Notes) {
+pub fn of(
+    stored: Stored,
+    classify: impl FnOnce(&Event) -> Classification,
+    store: &dyn Store,
+) -> (Vec<Entry>, Notes) {
     let Stored { seq, at, subject, headers, unreadable_headers, body } = &stored;
     let trigger = store.names().trigger(subject).unwrap_or(Trigger::Event(subject));
     let event = Event { trigger, headers, body, at: *at };
@@ -19,7 +23,7 @@ pub fn of(stored: Stored, config: &Config, store: &dyn Store) -> (Vec<Entry>, No
     } else if name.len() > MAX_EVENT_NAME_BYTES {
         malformed(format!("the event's name is longer than {MAX_EVENT_NAME_BYTES} bytes"))
     } else {
-        config.classify(&event)
+        classify(&event)
     };
 
     // A letter for a function that does not exist yet can be replayed once it does.

@@ -5,6 +5,7 @@
 
 mod entries;
 mod lane;
+mod replays;
 mod upkeep;
 
 use std::sync::Arc;
@@ -146,7 +147,9 @@ impl Router {
                 tokio::task::yield_now().await;
             }
             self.cursor = (event.seq, event.at);
-            let (entries, notes) = entries::of(event, &self.config.config, context.nats.once());
+            let config = &self.config.config;
+            let (entries, notes) =
+                entries::of(event, |it| config.classify(it), context.nats.once());
             context.counts.lock().unwrap().add_event(notes);
             for (index, entry) in (1..).zip(entries) {
                 self.room.0 = self.room.0.saturating_sub(entry.bytes() as u64);

@@ -8,6 +8,7 @@ use std::time::Duration;
 use tokio::sync::watch;
 use tokio::time::timeout;
 
+use super::replays;
 use crate::config::Storage;
 use crate::node::Context;
 use crate::node::documents::Versioned;
@@ -52,7 +53,11 @@ pub async fn run(
         let now = context.now();
         let ripe = ageing.partition_point(|it| is_urgent || it.at + storage.duplicate_window < now);
         if let Some(through) = ripe.checked_sub(1).map(|last| ageing[last].routed) {
-            match nats.once().purge(Stream::Events, None, through + 1).await {
+            let purge = async {
+                replays::delete_letters(nats, purged, through).await?;
+                nats.once().purge(Stream::Events, None, through + 1).await
+            };
+            match purge.await {
                 Ok(()) => (purged, _) = (through, ageing.drain(..ripe).count()),
                 Err(error) => nats.note(&error),
             }

@@ -23,6 +23,12 @@ pub struct NatsSettings {
 }
 
 impl NatsSettings {
+    /// Whether the server is told who connects. A client certificate counts.
+    pub fn has_credentials(&self) -> bool {
+        let Self { creds, nkey, user, token, cert, .. } = self;
+        creds.is_some() || nkey.is_some() || user.is_some() || token.is_some() || cert.is_some()
+    }
+
     /// Options for one connection. Files are read anew each time, so rotated ones take effect.
     pub async fn options(&self, connection_name: &str) -> std::io::Result<ConnectOptions> {
         let mut options = ConnectOptions::new().name(connection_name);

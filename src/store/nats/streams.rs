@@ -43,6 +43,7 @@ impl Streams<'_> {
             let replicas = found.config["num_replicas"].as_u64().unwrap_or(1) as usize;
             check_server(&server, replicas)?;
             found.require_leader()?;
+            self.add_subjects(&name, &layout, &found.config).await?;
             // A single server refuses to create replicas, but pretends to add them.
             if self.replicas > 1 && !found.is_clustered() {
                 let cause = format!("cannot replicate the stream {name}");
@@ -70,6 +71,14 @@ impl Streams<'_> {
             self.update(&name, &found.config, limits(&layout)).await?;
         }
         Ok(())
+    }
+
+    /// A stream that an earlier release created may lack some.
+    async fn add_subjects(&self, name: &str, layout: &Layout, config: &Value) -> Result<()> {
+        let mut subjects = config["subjects"].as_array().cloned().unwrap_or_default();
+        let missing = layout.subjects.iter().filter(|ours| !subjects.iter().any(|it| it == *ours));
+        subjects.extend(Vec::from_iter(missing.map(|subject| json!(subject))));
+        self.update(name, config, json!({ "subjects": subjects })).await
     }
 
     fn plan(&self, stream: Stream) -> (String, Layout) {
@@ -204,7 +213,7 @@ fn overlaid(base: &Value, changes: Value) -> Value {
 
 fn check_ownership(name: &str, layout: &Layout, config: &Value) -> Result<()> {
     let subjects = config["subjects"].as_array().map_or(&[][..], Vec::as_slice);
-    let missing = layout.subjects.iter().find(|ours| !subjects.iter().any(|it| it == *ours));
+    let missing = layout.subjects.first().filter(|ours| !subjects.iter().any(|it| it == *ours));
     let fault = match (missing, &layout.republish) {
         (Some(subject), _) => format!("it does not take {subject}"),
         (_, Some(republish)) if config["republish"]["src"] != republish.from => {

@@ -114,7 +114,7 @@ mod tests {
         let mut random = fastrand::Rng::with_seed(1);
         let (mut queue, mut model) = (Queue::default(), BTreeMap::new());
         let rank_of =
-            |seq: u64| Rank { exempt: seq.is_multiple_of(11), priority: (seq % priorities) as i32 };
+            |seq: u64| Rank { exempt: seq.is_multiple_of(11), priority: (seq % priorities) as i64 };
         for step in 1..30_000_u64 {
             let seq = if random.u8(..4) == 0 { random.u64(..step) } else { step };
             let place = (rank_of(seq), seq);

@@ -4,7 +4,7 @@ use super::{Line, Place};
 use crate::model::{Blocker, BlockerCode, Rank, Time};
 use crate::throttle::{Rules, Stage, Ticket};
 
-const BACK: Place = (Rank { exempt: false, priority: i32::MIN }, u64::MAX);
+const BACK: Place = (Rank { exempt: false, priority: i64::MIN }, u64::MAX);
 
 /// One run in the order of its line.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -17,7 +17,7 @@ pub struct Standing {
 }
 
 impl Line {
-    pub const FRONT: Place = (Rank { exempt: true, priority: i32::MAX }, 0);
+    pub const FRONT: Place = (Rank { exempt: true, priority: i64::MAX }, 0);
 
     /// Up to `count` runs from `place` on. Runs that a worker has or that back off have no place.
     pub fn standings(&self, place: Place, count: usize, rules: &Rules, now: Time) -> Vec<Standing> {

@@ -136,7 +136,7 @@ impl World {
             _ => {
                 for _ in 0..self.random.u8(1..5) {
                     let rank =
-                        Rank { exempt: self.random.u8(..12) == 0, priority: self.random.i32(0..2) };
+                        Rank { exempt: self.random.u8(..12) == 0, priority: self.random.i64(0..2) };
                     self.driver.arrive(&line, self.random.u32(..4), rank);
                 }
             }
@@ -285,7 +285,7 @@ fn a_snapshot_in_many_pieces_misses_no_run_that_moves_meanwhile() {
         world.driver.arrive(
             &key("deep"),
             1,
-            Rank { exempt: false, priority: world.random.i32(-1..2) },
+            Rank { exempt: false, priority: world.random.i64(-1..2) },
         );
         world.driver.send(&key(&world.random.u8(..).to_string()), 1);
         world.reply();

@@ -23,7 +23,7 @@ fn every_eta_comes_true() {
         let burst = random.u32(1..6);
         let mut driver = Driver::new(throttle(random.u32(1..8), random.u64(30..90), burst));
         for _ in 0..30 {
-            let rank = Rank { exempt: false, priority: random.i32(0..3) };
+            let rank = Rank { exempt: false, priority: random.i64(0..3) };
             driver.arrive(&key("a"), random.u32(1..=burst), rank);
         }
         driver.run_until(at(random.f64() * 40.0));

@@ -70,7 +70,7 @@ pub struct Event {
     pub after: Duration,
     pub kind: &'static Kind,
     pub weight: u32,
-    pub priority: i32,
+    pub priority: i64,
     key: u8,
     bytes: usize,
 }
@@ -186,7 +186,7 @@ fn add_wave(
         after: start + spread.mul_f64(rng.f64()),
         kind,
         weight: if *kind == RANKED { rng.u32(1..=4) } else { 1 },
-        priority: if *kind == RANKED { rng.i32(0..3) } else { 0 },
+        priority: if *kind == RANKED { rng.i64(0..3) } else { 0 },
         key: rng.u8(..keys),
         bytes,
     }));
