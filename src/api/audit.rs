@@ -14,7 +14,7 @@ use crate::store::Stored;
 /// `apply` leaves an entry too, as does a node that starts with a new file.
 const ACTIONS: [&str; 6] = ["pause", "resume", "reset", "cooldown", "cancel", "replay"];
 /// The fields of their requests and replies that say what was done.
-const DETAILS: [&str; 4] = ["run_id", "sequence", "until", "cancelled"];
+const DETAILS: [&str; 5] = ["run_id", "sequence", "all", "until", "cancelled"];
 
 /// What the requests of all actions share.
 #[derive(Deserialize)]

@@ -77,10 +77,28 @@ pub fn respond_within(replies: &mut [Result<ReserveReply>], room: usize) -> Resu
 
 /// How many of a page's items fit: at least one, so that paging moves on.
 pub fn fitting<'a, T: Serialize + 'a>(items: impl Iterator<Item = &'a T>, room: usize) -> usize {
-    let mut bytes = 0;
-    let fits = |(index, item): &(usize, &T)| {
-        bytes += json(item).map_or(0, |it| it.len() + 1);
-        bytes <= room || *index == 0
-    };
-    items.enumerate().take_while(fits).count()
+    let mut room = Room::new(usize::MAX, room);
+    items.take_while(|item| room.take(item)).count()
+}
+
+/// What a page can still take.
+pub struct Room {
+    items: usize,
+    bytes: usize,
+    is_empty: bool,
+}
+
+impl Room {
+    pub fn new(items: usize, bytes: usize) -> Self {
+        Self { items, bytes, is_empty: true }
+    }
+
+    /// Whether the item fits. The first always does, and none does after one that did not.
+    pub fn take(&mut self, item: &impl Serialize) -> bool {
+        let bytes = json(item).map_or(0, |it| it.len() + 1);
+        let fits = self.items > 0 && (bytes <= self.bytes || self.is_empty);
+        self.items = if fits { self.items - 1 } else { 0 };
+        (self.bytes, self.is_empty) = (self.bytes.saturating_sub(bytes), false);
+        fits
+    }
 }

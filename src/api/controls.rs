@@ -2,15 +2,24 @@
 
 use std::time::Duration;
 
+use futures_util::future::{join_all, try_join_all};
+use serde::de::DeserializeOwned;
+use tokio::time::{Instant, timeout, timeout_at};
+
 use super::{Api, ApiError, Result};
-use crate::model::{FunctionName, Key, LineId, RunId};
+use crate::cluster::ShardId;
+use crate::model::{FunctionName, Key, LineId, RunId, Time};
 use crate::node::Barrier;
 use crate::protocol::api::{CancelReply, CancelRequest, ControlReply, ControlRequest};
 use crate::protocol::header;
-use crate::protocol::peer::{Controlled, Question};
-use crate::throttle::Control;
+use crate::protocol::peer::{Command, Question};
+use crate::throttle::{CancelTarget, Control};
 
 const MAX_COOLDOWN: Duration = Duration::from_hours(366 * 24);
+/// How long `resume` and `reset` wait for the events before them to reach their lines.
+const CATCHING_UP: Duration = Duration::from_secs(2);
+/// How long a cancel that is committed waits to count the runs that were in no line yet.
+const COUNTING: Duration = Duration::from_secs(1);
 
 impl Api {
     pub(super) async fn cooldown(&self, mut request: ControlRequest) -> Result<ControlReply> {
@@ -22,28 +31,27 @@ impl Api {
 
     pub(super) async fn control(
         &self,
-        ControlRequest { function, key, limit, partition, duration, reason }: ControlRequest,
+        ControlRequest { function, key, limit, partition, duration, all, reason }: ControlRequest,
         control: Control,
     ) -> Result<ControlReply> {
         if duration.is_some() {
             return Err(ApiError::invalid("only `cooldown` takes a `duration`"));
         }
+        let control = match (control, all) {
+            (Control::Resume, Some(true)) => Control::ResumeAll,
+            (Control::Resume, _) | (_, None) => control,
+            _ => return Err(ApiError::invalid("only `resume` takes `all`")),
+        };
+        let reason = reason.as_deref().map(header::words);
         let until = match (&function, &key, &limit, &partition) {
             (Some(function), _, None, None) => {
-                let (function, barrier) =
-                    (self.function(function).await?, self.node.barrier().await);
-                let answers = self.tell(function, key.clone(), control, reason, &barrier);
-                answers.await?.iter().map(|answer| answer.cooldown_until).max()
+                let function = self.function(function).await?;
+                tracing::info!(%function, ?key, ?control, reason, "obeying an operator");
+                self.control_function(function, key.clone(), control).await?
             }
             (None, None, Some(limit), _) => {
-                tracing::info!(
-                    ?limit,
-                    ?partition,
-                    ?control,
-                    reason = reason.as_deref().map(header::words),
-                    "obeying an operator"
-                );
-                Some(self.control_limit(limit, partition.clone(), control).await?.1)
+                tracing::info!(?limit, ?partition, ?control, reason, "obeying an operator");
+                self.control_limit(limit, partition.clone(), control).await?
             }
             _ => {
                 return Err(ApiError::invalid(
@@ -51,49 +59,105 @@ impl Api {
                 ));
             }
         };
-        let until = until.filter(|_| matches!(control, Control::Cooldown { .. }));
+        let until = matches!(control, Control::Cooldown { .. }).then_some(until);
         Ok(ControlReply { function, key, limit, partition, until })
     }
 
-    pub(super) async fn cancel(&self, request: CancelRequest) -> Result<CancelReply> {
-        let barrier = self.node.full_barrier().await;
-        let (complete, barrier) = (barrier.is_some(), barrier.unwrap_or_default());
-        let answers = match request {
-            CancelRequest { run_id: Some(run), function: None, key: None, reason } => {
-                tracing::info!(%run, reason = reason.as_deref().map(header::words), "cancelling a run");
-                self.cancel_run(run, &barrier).await?
-            }
-            CancelRequest { run_id: None, function: Some(function), key, reason } => {
-                let all_so_far = Control::Cancel { through: u64::MAX };
-                self.tell(self.function(&function).await?, key, all_so_far, reason, &barrier)
-                    .await?
-            }
-            _ => return Err(ApiError::invalid("give `run_id`, or `function` and perhaps `key`")),
-        };
-        Ok(CancelReply { cancelled: answers.iter().map(|answer| answer.cancelled).sum(), complete })
-    }
-
-    async fn cancel_run(&self, run: RunId, barrier: &Barrier) -> Result<Vec<Controlled>> {
-        if let Some((line, found)) = self.node.locate(barrier, run).await? {
-            let question = Question::CancelRun { line: line.clone(), seq: found.ticket.run.seq };
-            return Ok(vec![self.node.ask_shard_of(&line, barrier, question).await?]);
-        }
-        Ok(Vec::new())
-    }
-
-    async fn tell(
+    /// Returns when the cooldown there ends.
+    async fn control_function(
         &self,
         function: FunctionName,
         key: Option<Key>,
         control: Control,
-        reason: Option<String>,
-        barrier: &Barrier,
-    ) -> Result<Vec<Controlled>> {
-        tracing::info!(%function, ?key, ?control, reason = reason.as_deref().map(header::words), "obeying an operator");
-        let question = Question::Control { function: function.clone(), key: key.clone(), control };
-        Ok(match key.map(|key| LineId { function, key }) {
-            Some(line) => vec![self.node.ask_shard_of(&line, barrier, question).await?],
-            None => self.node.ask_all_shards(barrier, question).await?,
-        })
+    ) -> Result<Time> {
+        let line = key.clone().map(|key| LineId { function: function.clone(), key });
+        let shards = self.shards_of(line.as_ref());
+        if !control.is_hold() {
+            // Events that were sent during a pause should start in the order of their priorities.
+            let _ = timeout(CATCHING_UP, self.catch_up(&shards)).await;
+        }
+        let ends = self.command(&shards, Command::Control { function, key, control }).await?;
+        Ok(ends.into_iter().fold(Time::ZERO, Time::max))
+    }
+
+    async fn catch_up(&self, shards: &[ShardId]) {
+        let barrier = &self.node.barrier().await;
+        let ask = |&shard| self.node.ask_shard::<()>(shard, barrier, Question::CatchUp);
+        join_all(shards.iter().map(ask)).await;
+    }
+
+    pub(super) async fn cancel(&self, request: CancelRequest) -> Result<CancelReply> {
+        let CancelRequest { run_id, function, key, reason } = request;
+        let target = match (run_id, function, key) {
+            (Some(run), None, None) => CancelTarget::Run(run),
+            (None, Some(function), None) => CancelTarget::Function(self.function(&function).await?),
+            (None, Some(function), Some(key)) => {
+                CancelTarget::Line(LineId { function: self.function(&function).await?, key })
+            }
+            _ => return Err(ApiError::invalid("give `run_id`, or `function` and perhaps `key`")),
+        };
+        tracing::info!(?target, reason = reason.as_deref().map(header::words), "cancelling runs");
+        if let Some(reply) = self.cancel_in_line(run_id).await? {
+            return Ok(reply);
+        }
+
+        let line = if let CancelTarget::Line(line) = &target { Some(line) } else { None };
+        let (shards, through) = (self.shards_of(line), self.node.last_event().await);
+        let command = Command::Cancel { target: target.clone(), through };
+        let in_lines: u64 = self.command::<u64>(&shards, command).await?.into_iter().sum();
+        // The run may have joined its line between the first search and the command.
+        if let Some(reply) = self.cancel_in_line(run_id).await? {
+            return Ok(reply);
+        }
+        let late = self.count_late(&shards, target, through).await;
+        Ok(CancelReply { cancelled: in_lines + late.cancelled, ..late })
+    }
+
+    /// Nothing, unless there is such a run in some line.
+    async fn cancel_in_line(&self, run: Option<RunId>) -> Result<Option<CancelReply>> {
+        let Some(run) = run else { return Ok(None) };
+        let found = self.node.locate(&Barrier::default(), run).await?;
+        let Some((line, status)) = found else { return Ok(None) };
+        let shard = ShardId::of(&line, self.node.shards);
+        let command = Command::CancelInLine { line, seq: status.ticket.run.seq };
+        Ok(Some(CancelReply {
+            cancelled: self.node.command(shard, command).await?,
+            complete: true,
+        }))
+    }
+
+    /// Counts the runs that a cancel has ended on their arrival, in the shards that catch up in time.
+    async fn count_late(
+        &self,
+        shards: &[ShardId],
+        target: CancelTarget,
+        through: u64,
+    ) -> CancelReply {
+        let deadline = Instant::now() + COUNTING;
+        let Ok(Ok(barrier)) = &timeout_at(deadline, self.node.barrier_after(through)).await else {
+            return CancelReply { cancelled: 0, complete: false };
+        };
+        let question = &Question::ConcludeCancel { target, through };
+        let count = |&shard| async move {
+            let asking = self.node.ask_shard::<u64>(shard, barrier, question.clone());
+            timeout_at(deadline, asking).await.ok()?.ok()
+        };
+        let counts = join_all(shards.iter().map(count)).await;
+        CancelReply { cancelled: counts.iter().flatten().sum(), complete: !counts.contains(&None) }
+    }
+
+    /// The one shard of a line, or without one all shards.
+    fn shards_of(&self, line: Option<&LineId>) -> Vec<ShardId> {
+        let shards = self.node.shards;
+        line.map_or_else(|| ShardId::all(shards).collect(), |it| vec![ShardId::of(it, shards)])
+    }
+
+    async fn command<Answer: DeserializeOwned>(
+        &self,
+        shards: &[ShardId],
+        command: Command,
+    ) -> Result<Vec<Answer>> {
+        let send = |&shard| self.node.command(shard, command.clone());
+        Ok(try_join_all(shards.iter().map(send)).await?)
     }
 }

@@ -8,13 +8,16 @@ use serde::de::DeserializeOwned;
 
 use super::{Api, ApiError, Result};
 use crate::cluster::ShardId;
-use crate::config::{Config, spell_duration};
+use crate::config::spell_duration;
 use crate::limits::{BucketId, Limit, Refusal};
-use crate::model::{Key, LimitName, Time};
+use crate::model::{FunctionName, Key, LimitName, Time};
 use crate::node::LiveConfig;
 use crate::protocol::limits::{LimitReport, LimitSummary, PartitionReport};
 use crate::protocol::pool::PoolQuestion;
 use crate::throttle::Control;
+
+/// A shard uses a grant, or lets it lapse, within about 100 ms.
+const GRANTS_POLL: Duration = Duration::from_millis(10);
 
 impl Api {
     pub(super) async fn partition_report(
@@ -35,17 +38,33 @@ impl Api {
         Ok(LimitReport { at: self.node.now(), summary, survey })
     }
 
-    /// Returns the limit's name, and when the cooldown there ends.
+    /// Returns when the cooldown there ends.
     pub(super) async fn control_limit(
         &self,
         name: &str,
         partition: Option<Key>,
         control: Control,
-    ) -> Result<(LimitName, Time)> {
+    ) -> Result<Time> {
         let summary = self.limit(name).await?;
-        let question = PoolQuestion::Control { limit: summary.limit.clone(), partition, control };
+        let limit = summary.limit.clone();
+        let question = PoolQuestion::Control { limit, partition: partition.clone(), control };
         let until = self.ask_about(&summary, question).await?;
-        Ok((summary.limit, until))
+        if control.is_hold() {
+            self.outwait_grants(&summary, partition).await?;
+        }
+        Ok(until)
+    }
+
+    /// Returns once each run that has been granted the limit was sent, or has given its grant back.
+    /// Later grants are not waited for, since a short cooldown may end meanwhile.
+    async fn outwait_grants(&self, summary: &LimitSummary, partition: Option<Key>) -> Result<()> {
+        let question = PoolQuestion::OpenGrants { limit: summary.limit.clone(), partition };
+        let open = || self.ask_about::<Option<(u64, u64)>>(summary, question.clone());
+        let Some((_, last_awaited)) = open().await? else { return Ok(()) };
+        while open().await?.is_some_and(|(oldest, _)| oldest <= last_awaited) {
+            tokio::time::sleep(GRANTS_POLL).await;
+        }
+        Ok(())
     }
 
     /// The configuration, with these limits even if they were applied a moment ago through another
@@ -70,7 +89,9 @@ impl Api {
         let live = self.knowing([name].into_iter()).await;
         let known = live.config.limits.0.get_key_value(name);
         let unknown = || ApiError::not_found(format!("there is no limit {name:?}"));
-        known.map(|(name, limit)| summary(&live.config, name, limit)).ok_or_else(unknown)
+        let (name, limit) = known.ok_or_else(unknown)?;
+        let users = live.config.functions.iter().filter(|(_, function)| function.takes(name));
+        Ok(summary(name, limit, users.map(|(function, _)| function.clone()).collect()))
     }
 
     async fn ask_about<Answer: DeserializeOwned>(
@@ -85,8 +106,11 @@ impl Api {
     }
 }
 
-pub(super) fn summary(config: &Config, name: &LimitName, limit: &Limit) -> LimitSummary {
-    let users = config.functions.iter().filter(|(_, function)| function.takes(name));
+pub(super) fn summary(
+    name: &LimitName,
+    limit: &Limit,
+    functions: Vec<FunctionName>,
+) -> LimitSummary {
     LimitSummary {
         limit: name.clone(),
         pool: limit.pool.clone(),
@@ -94,7 +118,7 @@ pub(super) fn summary(config: &Config, name: &LimitName, limit: &Limit) -> Limit
         units: limit.quota.limit,
         period: (!limit.quota.is_concurrency()).then(|| spell_duration(limit.quota.period)),
         capacity: limit.quota.capacity,
-        functions: users.map(|(function, _)| function.clone()).collect(),
+        functions,
     }
 }
 

@@ -1,28 +1,23 @@
-//! `status` and `list`.
+//! `status` of a function or a key, and what it shares with `list` and `explain`.
 
 use std::time::Duration;
 
 use futures_util::future::try_join_all;
-use futures_util::{StreamExt, TryStreamExt, stream};
 use tokio::time::timeout;
 
-use super::batch::fitting;
-use super::{Api, ApiError, Result, limits, page_size};
+use super::{Api, ApiError, Result};
 use crate::cluster::ShardId;
 use crate::config::{Function, spell_duration};
-use crate::model::{Blocker, FunctionName, Key, LineId, Time};
-use crate::node::{Barrier, Counted};
-use crate::protocol::Stream;
-use crate::protocol::inquiry::{Finding, Inquiry, Page};
-
+use crate::model::{Blocker, FunctionName, LineId, Time};
+use crate::node::Barrier;
+use crate::protocol::inquiry::{Finding, Inquiry};
 use crate::protocol::reports::{
-    Cursor, FunctionStatus, FunctionSummary, KeyStatus, ListReply, ListRequest, Overview, Prospect,
-    RunReport, State, StatusReply, StatusRequest, Throttle,
+    FunctionStatus, FunctionSummary, KeyStatus, Prospect, State, StatusReply, StatusRequest,
+    Throttle,
 };
-use crate::throttle::{After, LineStatus, RunStatus, Stage};
+use crate::throttle::{LineStatus, RunStatus, Stage};
 
 const BUSIEST_KEYS: usize = 20;
-const READS_AT_ONCE: usize = 16;
 /// While its pool is away, a key still has a status.
 const POOL_PATIENCE: Duration = Duration::from_secs(1);
 
@@ -30,6 +25,9 @@ impl Api {
     pub(super) async fn status(&self, request: StatusRequest) -> Result<StatusReply> {
         // So that an `apply` through another node shows at once.
         self.node.refresh_config().await?;
+        if request.after.is_some() && (request.function.is_some() || request.limit.is_some()) {
+            return Err(ApiError::invalid("only the overview has pages, and takes `after`"));
+        }
         match (request.limit, request.partition, request.tier) {
             (None, None, None) => {}
             _ if request.function.is_some() || request.key.is_some() => {
@@ -54,7 +52,7 @@ impl Api {
             if request.key.is_some() {
                 return Err(ApiError::invalid("a `key` needs its `function`"));
             }
-            return self.overview().await.map(StatusReply::Overview);
+            return self.overview(request.after.as_deref()).await.map(StatusReply::Overview);
         };
         let (function, barrier) = (self.function(&function).await?, self.node.barrier().await);
         match request.key {
@@ -65,48 +63,21 @@ impl Api {
         }
     }
 
-    async fn overview(&self) -> Result<Overview> {
-        let (node, live) = (&self.node, self.node.config());
-        let stored = node.nats.info(Stream::Events).await.last_seq;
-        let (barrier, router_lag) = match node.barrier_after(stored).await {
-            Ok(barrier) => (barrier, 0),
-            Err(_) => (Barrier::default(), node.router_lag().await?),
-        };
-        let Counted { mut findings, silent } =
-            node.census(ShardId::all(node.shards), &barrier, None, 0).await;
-        let functions = live.config.functions.iter().map(|(name, function)| {
-            summary(name, function, findings.remove(name).unwrap_or_default())
-        });
-        Ok(Overview {
-            at: node.now(),
-            revision: live.stored.revision,
-            complete: silent.is_none(),
-            router_lag,
-            functions: functions.collect(),
-            limits: live
-                .config
-                .limits
-                .0
-                .iter()
-                .map(|(name, it)| limits::summary(&live.config, name, it))
-                .collect(),
-        })
-    }
-
     async fn function_status(
         &self,
         name: FunctionName,
         barrier: &Barrier,
     ) -> Result<FunctionStatus> {
         let shards = ShardId::all(self.node.shards);
-        let mut counted = self.node.census(shards, barrier, Some(&name), BUSIEST_KEYS).await;
+        let census = self.node.census(shards, barrier, Some(&name), BUSIEST_KEYS);
+        let (mut counted, warnings) = tokio::join!(census, self.node.warnings());
         counted.silent.map_or(Ok(()), Err)?;
         let mut finding = counted.findings.remove(&name).unwrap_or_default();
         let busiest = std::mem::take(&mut finding.census.busiest).into_iter();
         let lines = busiest.map(|(_, key)| LineId { function: name.clone(), key });
         let keys = try_join_all(lines.map(|line| self.key_status(line, barrier))).await?;
         let summary = self.with_function(&name, |function| summary(&name, function, finding));
-        Ok(FunctionStatus { at: self.node.now(), summary, keys })
+        Ok(FunctionStatus { at: self.node.now(), summary, keys, warnings })
     }
 
     async fn key_status(&self, line: LineId, barrier: &Barrier) -> Result<KeyStatus> {
@@ -147,47 +118,6 @@ impl Api {
             estimate: next.estimate || may_expire && waiting > 1,
             waiting_since,
         })
-    }
-
-    pub(super) async fn list(&self, request: ListRequest) -> Result<ListReply> {
-        let (function, count) =
-            (self.function(&request.function).await?, page_size(request.count, 50)?);
-        let line =
-            LineId { function: function.clone(), key: request.key.unwrap_or_else(Key::empty) };
-        let after = match request.after.unwrap_or(Cursor::Position(0)) {
-            Cursor::Position(position) => After::Position(position),
-            Cursor::Run(run) => After::Run(run.event_seq()),
-        };
-        let (shard, barrier) = (ShardId::of(&line, self.node.shards), self.node.barrier().await);
-        let inquiry = Inquiry::Page { line, after, count: count + 1 };
-        let Page { at, waiting, mut runs, mut out_of_line } =
-            self.node.inquire(shard, &barrier, inquiry).await?;
-        let more = runs.split_off(count.min(runs.len()));
-        out_of_line.truncate(if matches!(after, After::Position(0)) { count } else { 0 });
-        let mut runs = self.reports(&function, runs).await?;
-        let mut started = self.reports(&function, out_of_line).await?;
-        started.truncate(fitting(started.iter(), self.reply_room() / 4));
-        let cut = runs.split_off(fitting(runs.iter(), self.reply_room() / 4 * 3));
-        let further = cut.iter().map(|run| run.prospect.position);
-        let further = further.chain(more.iter().map(|run| run.position)).next().flatten();
-        Ok(ListReply { at, waiting, runs, started, next: further.map(|position| position - 1) })
-    }
-
-    async fn reports(
-        &self,
-        function: &FunctionName,
-        runs: Vec<RunStatus>,
-    ) -> Result<Vec<RunReport>> {
-        let report = |status: RunStatus| async move {
-            let run = status.ticket.run;
-            let run_id = self.node.run_id(function, &run).await?;
-            Ok(RunReport {
-                run_id,
-                enqueued_at: run.enqueued,
-                prospect: self.prospect(function, status),
-            })
-        };
-        stream::iter(runs).map(report).buffered(READS_AT_ONCE).try_collect().await
     }
 
     pub(super) fn prospect(&self, function: &FunctionName, status: RunStatus) -> Prospect {
@@ -240,7 +170,11 @@ impl Api {
     }
 }
 
-fn summary(name: &FunctionName, function: &Function, finding: Finding) -> FunctionSummary {
+pub(super) fn summary(
+    name: &FunctionName,
+    function: &Function,
+    finding: Finding,
+) -> FunctionSummary {
     let Finding { census, holds, arrived, admitted } = finding;
     let (waiting_since, oldest_key) = census.oldest.unzip();
     FunctionSummary {

@@ -2,16 +2,18 @@
 
 use std::fmt;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use clap::{ArgGroup, Args};
 use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::Invalid;
+use super::confirm::{ConfirmArgs, confirm};
 use super::output::counted;
 use super::verb::VerbArgs;
 use crate::model::{FunctionName, LimitName, RunId, parse_duration};
+use crate::protocol::reports::FunctionStatus;
 
 #[derive(Args, Serialize)]
 struct Target {
@@ -36,15 +38,23 @@ struct Target {
     partition: Option<String>,
 }
 
+impl Target {
+    /// The function or the limit, what its parts are called, and the one part if there is one.
+    fn parts(&self) -> (&str, &str, Option<&str>) {
+        match (&self.function, &self.limit) {
+            (Some(function), _) => (function.as_str(), "key", self.key.as_deref()),
+            (_, limit) => {
+                let limit = limit.as_ref().map_or("", LimitName::as_str);
+                (limit, "partition", self.partition.as_deref())
+            }
+        }
+    }
+}
+
 impl fmt::Display for Target {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (whole, kind, part) = match (&self.function, &self.limit) {
-            (Some(function), _) => (function.as_str(), "key", &self.key),
-            (_, limit) => {
-                (limit.as_ref().map_or("", LimitName::as_str), "partition", &self.partition)
-            }
-        };
-        match part.as_deref() {
+        let (whole, kind, part) = self.parts();
+        match part {
             None => write!(f, "every {kind} of {whole}"),
             Some("") => write!(f, "the empty {kind} of {whole}"),
             Some(part) => write!(f, "the {kind} {part:?} of {whole}"),
@@ -84,6 +94,34 @@ impl Control {
         let Self { function, mut order } = self;
         order.target.function = function;
         order.verb.show(verb, &order, |_: IgnoredAny| format!("{done} {}.", order.target)).await
+    }
+}
+
+#[derive(Args)]
+pub struct Resume {
+    #[command(flatten)]
+    control: Control,
+
+    /// Also end the pauses and cooldowns of single keys or partitions, workers' 429s among them
+    #[arg(long)]
+    all: bool,
+}
+
+impl Resume {
+    pub async fn run(self) -> Result<()> {
+        let Self { control: Control { function, mut order }, all } = self;
+        order.target.function = function;
+        let mut request = serde_json::to_value(&order)?;
+        if all {
+            request["all"] = true.into();
+        }
+        let render = |_: IgnoredAny| match order.target.parts() {
+            (whole, kind, None) if !all => format!(
+                "Resumed {whole}. A {kind}'s own pause or cooldown stays; --all ends those too."
+            ),
+            _ => format!("Resumed {}.", order.target),
+        };
+        order.verb.show("resume", &request, render).await
     }
 }
 
@@ -141,6 +179,9 @@ pub struct Cancel {
     reason: Option<String>,
 
     #[command(flatten)]
+    confirmation: ConfirmArgs,
+
+    #[command(flatten)]
     verb: VerbArgs,
 }
 
@@ -151,15 +192,31 @@ impl Cancel {
             cancelled: u64,
             complete: bool,
         }
-        let Self { function, key, run_id, reason, .. } = self;
+        let Self { function, key, run_id, reason, confirmation, verb } = self;
+        if let (Some(function), None) = (&function, &key)
+            && confirmation.is_interactive()
+        {
+            let status = verb.fetch("status", &json!({ "function": function })).await?;
+            ensure!(confirm(&cancel_question(status)).await?, "nothing was cancelled");
+        }
         let mut request = json!({ "function": function, "run_id": run_id, "reason": reason });
         if let Some(key) = key {
             request["key"] = key.into();
         }
         let render = |Cancelled { cancelled, complete }| {
-            let rest = if complete { "" } else { " Some events are not routed yet; cancel again." };
-            format!("Cancelled {}.{rest}", counted(cancelled, "run"))
+            let rest = if complete { "" } else { ", and any that were not in a line yet" };
+            format!("Cancelled {}{rest}.", counted(cancelled, "run"))
         };
-        self.verb.show("cancel", &request, render).await
+        verb.show("cancel", &request, render).await
     }
+}
+
+fn cancel_question(FunctionStatus { summary, .. }: FunctionStatus) -> String {
+    format!(
+        "{} has {} in {}. These, and any that are stored until you answer, become dead letters.\n\
+         Cancel the runs of every key?",
+        summary.function,
+        counted(summary.waiting, "waiting run"),
+        counted(summary.active_keys, "key"),
+    )
 }

@@ -5,6 +5,7 @@ mod audit;
 mod bench;
 mod check;
 mod completions;
+mod confirm;
 mod connection;
 mod control;
 mod dead;
@@ -15,6 +16,7 @@ mod endpoint;
 mod entry;
 mod limits;
 mod lines;
+mod list;
 mod logging;
 mod nodes;
 mod output;
@@ -58,7 +60,7 @@ enum Command {
     Send(send::Send),
     Tail(tail::Tail),
     Status(status::Status),
-    List(status::List),
+    List(list::List),
     Explain(status::Explain),
     Apply(apply::Apply),
     Audit(audit::Audit),
@@ -70,8 +72,8 @@ enum Command {
     Cooldown(control::Cooldown),
     /// Start no runs until `weir resume`; events are still accepted
     Pause(control::Control),
-    /// End a pause or a cooldown
-    Resume(control::Control),
+    /// End the pause and the cooldown that were put on this very function, key, limit or partition
+    Resume(control::Resume),
     /// Refill the bucket of a throttle or a named limit, and clear its debt
     Reset(control::Control),
     /// Take named limits, all or none; a denial exits with 1
@@ -113,7 +115,7 @@ impl Command {
             Self::Cancel(command) => command.run().await,
             Self::Cooldown(command) => command.run().await,
             Self::Pause(command) => command.run("pause", "Paused").await,
-            Self::Resume(command) => command.run("resume", "Resumed").await,
+            Self::Resume(command) => command.run().await,
             Self::Reset(command) => command.run("reset", "Reset").await,
             Self::Reserve(command) => command.run().await,
             Self::Evaluate(command) => command.run().await,

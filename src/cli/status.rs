@@ -1,9 +1,10 @@
-//! `weir status`, `weir list` and `weir explain`.
+//! `weir status` and `weir explain`.
 
 use anyhow::Result;
 use clap::{ArgGroup, Args};
 use serde::Serialize;
 use serde_json::value::RawValue;
+use serde_json::{Value, json};
 
 use super::limits;
 use super::output::{brief, counted, key_cell, table};
@@ -11,8 +12,7 @@ use super::submit::parse_json;
 use super::verb::VerbArgs;
 use crate::model::{Blocker, FunctionName, LimitName, RunId, Time};
 use crate::protocol::reports::{
-    Cursor, ExplainReply, FunctionStatus, FunctionSummary, KeyStatus, ListReply, Overview,
-    Prospect, RunReport, State, Throttle,
+    ExplainReply, FunctionStatus, FunctionSummary, KeyStatus, Overview, Prospect, State, Throttle,
 };
 
 /// Show what waits: in all functions, in one function's busiest keys, or in one key
@@ -45,39 +45,12 @@ impl Status {
                 self.verb.show("status", &self, limits::partition).await
             }
             _ if self.limit.is_some() => self.verb.show("status", &self, limits::limit).await,
-            (None, _) => self.verb.show("status", &self, overview).await,
+            (None, _) => {
+                self.verb.show_pages("status", &self, next_page, join_pages, overview).await
+            }
             (_, None) => self.verb.show("status", &self, function).await,
             _ => self.verb.show("status", &self, key).await,
         }
-    }
-}
-
-/// Show a key's runs in the order in which they will start
-#[derive(Args, Serialize)]
-pub struct List {
-    /// The function's name
-    function: FunctionName,
-
-    /// The key [default: the empty key]
-    #[arg(long, allow_hyphen_values = true)]
-    key: Option<String>,
-
-    /// Begin behind this position or this run
-    #[arg(long, value_name = "POSITION|ID", value_parser = parse_cursor)]
-    after: Option<Cursor>,
-
-    /// At most this many, up to 1000
-    #[arg(long, value_name = "N", default_value_t = 50)]
-    count: usize,
-
-    #[command(flatten)]
-    #[serde(skip)]
-    verb: VerbArgs,
-}
-
-impl List {
-    pub async fn run(self) -> Result<()> {
-        self.verb.show("list", &self, line).await
     }
 }
 
@@ -107,14 +80,18 @@ impl Explain {
     }
 }
 
-fn parse_cursor(text: &str) -> Result<Cursor, &'static str> {
-    let run = || text.parse().map(Cursor::Run).map_err(|_| "give a position or a run id");
-    text.trim().parse().map(Cursor::Position).or_else(|_| run())
+fn next_page(page: &Overview) -> Option<Value> {
+    page.next.as_ref().map(|after| json!({ "after": after }))
 }
 
-fn overview(
-    Overview { at, revision, complete, router_lag, functions, limits, .. }: Overview,
-) -> String {
+fn join_pages(whole: &mut Overview, page: Overview) {
+    whole.functions.extend(page.functions);
+    whole.limits.extend(page.limits);
+    (whole.complete, whole.next) = (whole.complete && page.complete, page.next);
+}
+
+fn overview(overview: Overview) -> String {
+    let Overview { at, revision, complete, router_lag, functions, limits, warnings, .. } = overview;
     let rows = functions.iter().map(|it| {
         let [waiting, running, keys] =
             [it.waiting, it.running, it.active_keys].map(|n| n.to_string());
@@ -133,10 +110,15 @@ fn overview(
     if !complete {
         text += "\nSome shards do not answer, so these figures are too low.";
     }
-    text
+    text + &troubles(&warnings)
 }
 
-fn function(FunctionStatus { at, summary, keys }: FunctionStatus) -> String {
+/// A paragraph for each, to go at the end where it is seen.
+fn troubles(warnings: &[String]) -> String {
+    warnings.iter().map(|warning| format!("\n\nWarning: {warning}")).collect()
+}
+
+fn function(FunctionStatus { at, summary, keys, warnings }: FunctionStatus) -> String {
     let oldest = summary.oldest_key.as_ref().map_or("-".into(), |key| {
         format!("{}, in the key {:?}", age(summary.waiting_since, at), key.as_str())
     });
@@ -147,8 +129,9 @@ fn function(FunctionStatus { at, summary, keys }: FunctionStatus) -> String {
         ("Oldest wait", oldest),
         ("Held by", blockers(&summary.blockers, at)),
     ]);
+    let troubles = troubles(&warnings);
     if keys.is_empty() {
-        return facts;
+        return facts + &troubles;
     }
     let rows = keys.iter().map(|it| {
         let [next, drained] = [it.next_at, it.drained_at].map(|time| eta(time, it.estimate, it.at));
@@ -158,7 +141,7 @@ fn function(FunctionStatus { at, summary, keys }: FunctionStatus) -> String {
     });
     let headings =
         ["BUSIEST KEYS", "WAITING", "RUNNING", "OLDEST", "NEXT", "DRAINED", "BLOCKED BY"];
-    format!("{facts}\n\n{}", table(headings, rows))
+    format!("{facts}\n\n{}{troubles}", table(headings, rows))
 }
 
 fn key(status: KeyStatus) -> String {
@@ -172,30 +155,6 @@ fn key(status: KeyStatus) -> String {
         ("Next start", moment(status.next_at, estimate, at)),
         ("Drained", moment(status.drained_at, estimate, at)),
     ])
-}
-
-fn line(ListReply { at, waiting, runs, started, next }: ListReply) -> String {
-    if runs.is_empty() && started.is_empty() && waiting == 0 {
-        return "No runs wait in this key. `weir status FUNCTION` shows the keys that have some."
-            .into();
-    }
-    let rows =
-        started.iter().chain(&runs).map(|RunReport { run_id, enqueued_at, prospect, .. }| {
-            let place = prospect.position.map_or(state(prospect.state).into(), |it| it.to_string());
-            let starts = eta(prospect.eta, prospect.estimate, at);
-            [
-                place,
-                run_id.to_string(),
-                age(Some(*enqueued_at), at),
-                starts,
-                blockers(&prospect.blockers, at),
-            ]
-        });
-    let table = table(["PLACE", "RUN", "WAITED", "STARTS", "BLOCKED BY"], rows);
-    match next {
-        Some(after) => format!("{table}\n\n{waiting} are waiting; --after {after} shows more."),
-        None => table,
-    }
 }
 
 fn explanation(reply: ExplainReply) -> String {
@@ -216,7 +175,7 @@ fn explanation(reply: ExplainReply) -> String {
     format!("{subject} {}.\n\n{facts}", state(prospect.state))
 }
 
-fn state(state: State) -> &'static str {
+pub fn state(state: State) -> &'static str {
     match state {
         State::Unrouted => "waiting for the router",
         State::Waiting => "waiting",
@@ -241,11 +200,11 @@ pub fn facts<const N: usize>(facts: [(&str, String); N]) -> String {
     Vec::from_iter(known.map(|(label, value)| format!("{label:13}{value}"))).join("\n")
 }
 
-fn age(since: Option<Time>, now: Time) -> String {
+pub fn age(since: Option<Time>, now: Time) -> String {
     since.map_or("-".into(), |since| brief(now.since(since)))
 }
 
-fn eta(time: Option<Time>, estimate: bool, now: Time) -> String {
+pub fn eta(time: Option<Time>, estimate: bool, now: Time) -> String {
     match time {
         None => "-".into(),
         Some(time) if time <= now => if estimate { "now at the earliest" } else { "now" }.into(),

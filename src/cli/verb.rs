@@ -43,7 +43,7 @@ impl VerbArgs {
             return say!("{}", printable_lines(&render(read(verb, &reply)?)));
         }
         // Scripts get the body of an error too, beside the exit code.
-        say!("{}", printable(String::from_utf8_lossy(&reply.payload).trim()))?;
+        say_json(&reply)?;
         read::<Value>(verb, &reply).map(drop)
     }
 
@@ -56,7 +56,7 @@ impl VerbArgs {
     ) -> Result<Reply> {
         let reply = send(&self.connection.connect().await?, verb, request, self.timeout).await?;
         if self.json {
-            say!("{}", printable(String::from_utf8_lossy(&reply.payload).trim()))?;
+            say_json(&reply)?;
         }
         let reply = read(verb, &reply)?;
         if !self.json {
@@ -65,10 +65,54 @@ impl VerbArgs {
         Ok(reply)
     }
 
+    /// Calls the verb and reads its reply, without printing it.
+    pub async fn fetch<Reply: DeserializeOwned>(
+        &self,
+        verb: &str,
+        request: &impl Serialize,
+    ) -> Result<Reply> {
+        call(&self.connection.connect().await?, verb, request, self.timeout).await
+    }
+
+    /// Like `show`, for a reply that may come in pages. `join` adds a page to those before it, and
+    /// `next` gives the request for one more.
+    pub async fn show_pages<Reply: Serialize + DeserializeOwned, Request: Serialize>(
+        &self,
+        verb: &str,
+        request: &impl Serialize,
+        next: impl Fn(&Reply) -> Option<Request>,
+        join: impl Fn(&mut Reply, Reply),
+        render: impl FnOnce(Reply) -> String,
+    ) -> Result<()> {
+        let connection = self.connection.connect().await?;
+        let mut whole =
+            self.read_page(verb, &send(&connection, verb, request, self.timeout).await?)?;
+        while let Some(request) = next(&whole) {
+            let page = send(&connection, verb, &request, self.timeout).await?;
+            join(&mut whole, self.read_page(verb, &page)?);
+        }
+        match self.json {
+            true => say!("{}", printable(&serde_json::to_string(&whole)?)),
+            false => say!("{}", printable_lines(&render(whole))),
+        }
+    }
+
+    fn read_page<Reply: DeserializeOwned>(&self, verb: &str, page: &Message) -> Result<Reply> {
+        let outcome = read(verb, page);
+        if self.json && outcome.is_err() {
+            say_json(page)?;
+        }
+        outcome
+    }
+
     /// For a verb that is asked to wait.
     pub fn longer_by(self, wait: Duration) -> Self {
         Self { timeout: self.timeout.saturating_add(wait), ..self }
     }
+}
+
+fn say_json(reply: &Message) -> Result<()> {
+    say!("{}", printable(String::from_utf8_lossy(&reply.payload).trim()))
 }
 
 /// Calls the verb and reads its reply.

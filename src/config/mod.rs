@@ -73,7 +73,11 @@ impl Config {
 
 impl Function {
     pub fn takes(&self, limit: &LimitName) -> bool {
-        self.limits.iter().any(|it| it.name == *limit)
+        self.limit_names().any(|name| name == limit)
+    }
+
+    pub fn limit_names(&self) -> impl Iterator<Item = &LimitName> {
+        self.limits.iter().map(|it| &it.name)
     }
 
     /// What a run takes of that limit, if it does not depend on the event.

@@ -2,16 +2,17 @@
 
 use std::time::Duration;
 
-use futures_util::future::try_join_all;
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 use super::Context;
 use super::persistent::Backoff;
 use crate::cluster::{Seat, ShardId};
 use crate::model::LineId;
-use crate::protocol::peer::{Question, RouteThrough, Routed, SeatRequest, ShardAsk};
+use crate::protocol::peer::{Command, Question, RouteThrough, Routed, SeatRequest, ShardAsk};
 use crate::protocol::pool::{PoolAsk, PoolQuestion};
 use crate::protocol::{Stream, codec};
 use crate::store::Message;
@@ -20,7 +21,9 @@ use crate::store::Message;
 pub const ANSWER_TIMEOUT: Duration = Duration::from_secs(2);
 /// Long enough for a seat to change hands.
 const PATIENCE: Duration = Duration::from_secs(4);
-/// A router that is far behind must not keep an operator from pausing or cancelling.
+/// For a shard whose rounds are very slow. It leaves the API time to answer.
+const COMMAND_PATIENCE: Duration = Duration::from_secs(7);
+/// A router that is far behind must not keep an operator waiting.
 const ROUTER_PATIENCE: Duration = Duration::from_secs(1);
 
 #[derive(Debug, thiserror::Error)]
@@ -39,20 +42,10 @@ impl Context {
         barrier.unwrap_or_default()
     }
 
-    /// Like [`Self::barrier`], for a caller that waits longer and needs to know if it was in vain.
-    pub async fn full_barrier(&self) -> Option<Barrier> {
-        let event_seq = self.nats.once().info(Stream::Events).await.ok()?.last_seq;
-        self.ask_router(event_seq, 3 * ROUTER_PATIENCE).await.ok()
-    }
-
     /// Behind the runs of one event, and of the configuration that this node knows.
     pub async fn barrier_after(&self, event_seq: u64) -> Result<Barrier, Unanswered> {
-        self.ask_router(event_seq, ROUTER_PATIENCE).await
-    }
-
-    async fn ask_router(&self, event_seq: u64, patience: Duration) -> Result<Barrier, Unanswered> {
         let through = RouteThrough { event_seq, config_seq: self.config().seq };
-        self.ask(Seat::Router, through, patience).await.map(Barrier)
+        self.ask(Seat::Router, through, ROUTER_PATIENCE).await.map(Barrier)
     }
 
     pub async fn ask_shard_of<Answer: DeserializeOwned>(
@@ -64,13 +57,30 @@ impl Context {
         self.ask_shard(ShardId::of(line, self.shards), barrier, question).await
     }
 
-    pub async fn ask_all_shards<Answer: DeserializeOwned>(
+    /// Repeats the command while there is no answer, as a question is repeated. But it takes the
+    /// answer to any of its tries, so a shard that is merely slow is heard, and its first count too.
+    pub async fn command<Answer: DeserializeOwned>(
         &self,
-        barrier: &Barrier,
-        question: Question,
-    ) -> Result<Vec<Answer>, Unanswered> {
-        let ask = |shard| self.ask_shard(shard, barrier, question.clone());
-        try_join_all(ShardId::all(self.shards).map(ask)).await
+        shard: ShardId,
+        command: Command,
+    ) -> Result<Answer, Unanswered> {
+        let seat = Seat::Shard(shard);
+        let request = self.request_to(seat, ShardAsk::Command(command));
+        let tries = async {
+            let (mut replies, mut backoff) = (FuturesUnordered::new(), Backoff::default());
+            loop {
+                replies.push(self.nats.once().request(request.clone(), COMMAND_PATIENCE));
+                tokio::select! {
+                    biased;
+                    Some(reply) = replies.next() => match reply.map(|it| codec::decode(&it.body)) {
+                        Ok(Ok(answer)) => return answer,
+                        _ => backoff.pause().await,
+                    },
+                    () = sleep(ANSWER_TIMEOUT) => {}
+                }
+            }
+        };
+        timeout(COMMAND_PATIENCE, tries).await.map_err(|_| Unanswered(seat))
     }
 
     /// `wait` is how long the pool may take to decide. Asking again meanwhile does no harm.
@@ -89,14 +99,18 @@ impl Context {
         self.nats.once().max_payload() / 2
     }
 
-    pub(super) async fn ask_shard<Answer: DeserializeOwned>(
+    pub async fn ask_shard<Answer: DeserializeOwned>(
         &self,
         shard: ShardId,
         Barrier(routed): &Barrier,
         question: Question,
     ) -> Result<Answer, Unanswered> {
         let after_batch = routed.get(shard.index()).copied().unwrap_or(0);
-        self.ask(Seat::Shard(shard), ShardAsk { after_batch, question }, PATIENCE).await
+        self.ask(Seat::Shard(shard), ShardAsk::Question { after_batch, question }, PATIENCE).await
+    }
+
+    fn request_to(&self, seat: Seat, ask: impl Serialize) -> Message {
+        Message::new(self.names().seat(seat), codec::encode(&SeatRequest::Ask(ask)))
     }
 
     async fn ask<Answer: DeserializeOwned>(
@@ -105,7 +119,7 @@ impl Context {
         ask: impl Serialize,
         patience: Duration,
     ) -> Result<Answer, Unanswered> {
-        let request = Message::new(self.names().seat(seat), codec::encode(&SeatRequest::Ask(ask)));
+        let request = self.request_to(seat, ask);
         let tries = async {
             let mut backoff = Backoff::default();
             loop {

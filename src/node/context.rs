@@ -41,6 +41,8 @@ pub struct Context {
     pub(super) floors: Floors,
     pub(super) serving: Mutex<BTreeMap<Seat, Epoch>>,
     pub(super) counts: Mutex<Counts>,
+    /// By topic.
+    warnings: Mutex<BTreeMap<&'static str, String>>,
     /// When the roster was last read.
     pub(super) in_touch: Mutex<Time>,
     pub(super) leaving: CancellationToken,
@@ -74,6 +76,7 @@ impl Context {
             floors: Floors::default(),
             serving: Mutex::default(),
             counts: Mutex::default(),
+            warnings: Mutex::default(),
             leaving: CancellationToken::new(),
             #[cfg(test)]
             sabotage: Default::default(),
@@ -128,13 +131,25 @@ impl Context {
         *self.counts.lock().unwrap()
     }
 
+    /// Says what is wrong, or with `None` that it no longer is. `status` shows the text on every
+    /// node, and once however many nodes say it. It replaces this node's last one on that topic.
+    #[cfg_attr(not(test), expect(dead_code, reason = "the storage is yet to raise its warnings"))]
+    pub fn set_warning(&self, topic: &'static str, text: Option<String>) {
+        let mut warnings = self.warnings.lock().unwrap();
+        match text {
+            Some(text) => warnings.insert(topic, text),
+            None => warnings.remove(topic),
+        };
+    }
+
     pub(super) fn is_in_touch(&self) -> bool {
         self.now() < *self.in_touch.lock().unwrap() + OUT_OF_TOUCH
     }
 
     pub(super) fn pong(&self) -> Pong {
         let serving = self.serving.lock().unwrap().clone().into_iter().collect();
-        Pong { serving, counts: self.counts() }
+        let warnings = self.warnings.lock().unwrap().values().cloned().collect();
+        Pong { serving, counts: self.counts(), warnings }
     }
 
     /// Keeps the clock and the floors close to the server's. Both stay safe while it cannot.

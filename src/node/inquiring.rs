@@ -14,9 +14,9 @@ use super::{Context, Halt, Unanswered, documents, shard};
 use crate::cluster::{Seat, ShardId};
 use crate::model::{FunctionName, Key, LineId, RunId};
 use crate::protocol::Checkpoint;
-use crate::protocol::inquiry::{Findings, Inquiry};
+use crate::protocol::inquiry::{Finding, Findings, Inquiry, Part};
 use crate::protocol::peer::Question;
-use crate::throttle::{Run, RunStatus, Slice, SlotId};
+use crate::throttle::{KeyRange, Run, RunStatus, Slice, SlotId};
 
 /// A shard that is further behind its intake tells what it has so far.
 const CATCHING_UP: Duration = Duration::from_millis(500);
@@ -69,31 +69,65 @@ impl Context {
         function: Option<&FunctionName>,
         top: usize,
     ) -> Counted {
-        let add = |total: &mut Findings, more: Findings| {
-            more.into_iter().for_each(|(name, it)| total.entry(name).or_default().merge(it, top));
+        let add = |total: &mut Findings, (name, finding): (FunctionName, Finding)| {
+            total.entry(name).or_default().merge(finding, top);
         };
         let (turns, no_barrier) = (&Turns::new(), &Barrier::default());
         let count = |shard| async move {
-            let (mut findings, mut next) = (Findings::new(), Some(0));
+            let (mut findings, mut barrier) = (Findings::new(), barrier);
+            let (mut next, mut first) = (Some(0), None);
             while let Some(from) = next {
                 let _turn = turns.take(from).await;
-                let inquiry = Inquiry::Census { function: function.cloned(), top, from };
+                let inquiry = Inquiry::Census { function: function.cloned(), top, from, first };
+                let slice: Slice<Part<_>> = self.inquire(shard, barrier, inquiry).await?;
                 // A shard that is behind would make every slice wait for it again.
-                let barrier = if from == 0 { barrier } else { no_barrier };
-                let slice: Slice<Findings> = self.inquire(shard, barrier, inquiry).await?;
-                add(&mut findings, slice.found);
-                next = slice.next;
+                barrier = no_barrier;
+                slice.found.items.into_iter().for_each(|item| add(&mut findings, item));
+                first = slice.found.following.map(|(name, _)| name);
+                next = if first.is_some() { next } else { slice.next };
             }
             Ok(findings)
         };
         let mut counted = Counted { findings: Findings::new(), silent: None };
         for answer in join_all(shards.map(count)).await {
             match answer {
-                Ok(findings) => add(&mut counted.findings, findings),
+                Ok(found) => found.into_iter().for_each(|item| add(&mut counted.findings, item)),
                 Err(silent) => counted.silent = Some(silent),
             }
         }
         counted
+    }
+
+    /// The function's keys from `first` on: as many as hold `runs` unfinished runs.
+    pub async fn keys(
+        &self,
+        barrier: &Barrier,
+        function: &FunctionName,
+        first: &Key,
+        runs: u64,
+    ) -> Result<KeyRange, Unanswered> {
+        let add = |total: &mut KeyRange, more| {
+            total.merge(more);
+            total.shorten(runs, self.room_bytes());
+        };
+        let (turns, no_barrier) = (&Turns::new(), &Barrier::default());
+        let search = |shard| async move {
+            let (mut range, mut next) = (KeyRange::default(), Some(0));
+            while let Some(from) = next {
+                let _turn = turns.take(from).await;
+                let (function, first) = (function.clone(), first.clone());
+                let inquiry = Inquiry::Keys { function, first, runs, from };
+                let barrier = if from == 0 { barrier } else { no_barrier };
+                let slice: Slice<KeyRange> = self.inquire(shard, barrier, inquiry).await?;
+                add(&mut range, slice.found);
+                next = slice.next;
+            }
+            Ok(range)
+        };
+        let mut all = KeyRange::default();
+        let ranges = try_join_all(ShardId::all(self.shards).map(search)).await?;
+        ranges.into_iter().for_each(|range| add(&mut all, range));
+        Ok(all)
     }
 
     pub async fn locate(

@@ -1,5 +1,6 @@
 //! Pings between nodes.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -37,6 +38,15 @@ pub async fn ping(nats: &Persistent, peer: Incarnation) -> (Ping, Pong) {
 }
 
 impl Context {
+    /// What the members that answer say is wrong, without repeats.
+    pub async fn warnings(&self) -> Vec<String> {
+        let members = Vec::from_iter(self.roster.borrow().value.members().values().copied());
+        let others = members.into_iter().filter(|&peer| peer != self.incarnation);
+        let answers = join_all(others.map(|peer| ping(&self.nats, peer))).await;
+        let pongs = answers.into_iter().map(|(_, pong)| pong).chain([self.pong()]);
+        Vec::from_iter(BTreeSet::from_iter(pongs.flat_map(|pong| pong.warnings)))
+    }
+
     /// Asks every member what it serves.
     pub async fn survey(&self) -> NodesReply {
         let roster = self.roster.borrow().value.clone();

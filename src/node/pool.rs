@@ -162,6 +162,9 @@ impl PoolHolder {
             PoolQuestion::Control { limit, partition, control } => {
                 caller.answer(&pool.control(&limit, partition.as_ref(), control))
             }
+            PoolQuestion::OpenGrants { limit, partition } => {
+                caller.answer(&pool.open_grants(&limit, partition.as_ref()))
+            }
             PoolQuestion::Status { bucket, tier } => {
                 caller.answer(&pool.status(&bucket, tier.as_ref()))
             }

@@ -74,6 +74,8 @@ pub struct ControlRequest {
     #[serde(default, deserialize_with = "duration")]
     #[schema(value_type = Option<TextOrNumber>, example = "90s")]
     pub duration: Option<Duration>,
+    /// For `resume`: also end the pauses and cooldowns of the target's single keys or partitions.
+    pub all: Option<bool>,
     pub reason: Option<String>,
 }
 
@@ -106,7 +108,8 @@ pub struct CancelRequest {
 #[derive(Debug, Serialize, ToSchema)]
 pub struct CancelReply {
     pub cancelled: u64,
-    /// False if the router is so far behind that some stored events were out of reach.
+    /// False if the count may be too low, because some stored events were in no line yet. Their runs
+    /// are cancelled too.
     pub complete: bool,
 }
 

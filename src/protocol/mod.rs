@@ -3,6 +3,7 @@
 pub mod api;
 mod batch;
 pub mod codec;
+pub mod cursor;
 mod documents;
 pub mod header;
 pub mod inquiry;

@@ -5,8 +5,8 @@ use serde::{Deserialize, Serialize};
 use super::inquiry::Inquiry;
 use crate::cluster::{Epoch, Seat};
 use crate::config::Notes;
-use crate::model::{Blocker, FunctionName, Key, LineId, Time};
-use crate::throttle::Control;
+use crate::model::{Blocker, FunctionName, Key, LineId};
+use crate::throttle::{CancelTarget, Control};
 
 /// A node's answer to a ping.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -14,6 +14,9 @@ pub struct Pong {
     /// The seats that it has recovered and is serving.
     pub serving: Vec<(Seat, Epoch)>,
     pub counts: Counts,
+    /// What is wrong, in words for an operator.
+    #[serde(default)]
+    pub warnings: Vec<String>,
 }
 
 /// What a node's router has seen since the process started.
@@ -53,25 +56,33 @@ pub struct RouteThrough {
 pub type Routed = Vec<u64>;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct ShardAsk {
-    /// The shard takes in this batch first, so that an answer covers all events before the question.
-    pub after_batch: u64,
-    pub question: Question,
+pub enum ShardAsk {
+    /// Carried out ahead of all other work, and answered once it is in the journal.
+    Command(Command),
+    /// The shard takes in `after_batch` first, so that the answer covers all events before the question.
+    Question { after_batch: u64, question: Question },
 }
 
-/// Those that change something are answered once the change is in the journal.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Command {
+    /// Answered with the time at which the cooldown there ends. Without a key it is for the whole
+    /// function.
+    Control { function: FunctionName, key: Option<Key>, control: Control },
+    /// Covers the events up to `through`. Answered with how many of their runs were in lines.
+    Cancel { target: CancelTarget, through: u64 },
+    /// Answered with 1 if the run was waiting, or else 0.
+    CancelInLine { line: LineId, seq: u64 },
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Question {
-    /// Answered with [`Controlled`]. Without a key it is for the whole function.
-    Control {
-        function: FunctionName,
-        key: Option<Key>,
-        control: Control,
-    },
-    /// Answered with [`Controlled`].
-    CancelRun {
-        line: LineId,
-        seq: u64,
+    /// Answered with `()`.
+    CatchUp,
+    /// Answered with how many runs that [`Command::Cancel`] has ended on their arrival. Its barrier
+    /// must be behind `through`.
+    ConcludeCancel {
+        target: CancelTarget,
+        through: u64,
     },
     /// Answered with [`Outcome`].
     Outcome {
@@ -79,12 +90,6 @@ pub enum Question {
         seq: u64,
     },
     Inquire(Inquiry),
-}
-
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub struct Controlled {
-    pub cancelled: u64,
-    pub cooldown_until: Time,
 }
 
 /// What became of a run on its arrival.

@@ -31,6 +31,10 @@ pub enum PoolQuestion {
         partition: Option<Key>,
         control: Control,
     },
+    OpenGrants {
+        limit: LimitName,
+        partition: Option<Key>,
+    },
     Status {
         bucket: BucketId,
         tier: Option<Key>,

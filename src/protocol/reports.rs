@@ -5,6 +5,7 @@ use serde_json::value::RawValue;
 use utoipa::ToSchema;
 
 use super::api::key;
+use super::cursor::Cursor;
 use super::limits::{LimitReport, LimitSummary, PartitionReport};
 use super::schemas::TextOrNumber;
 use crate::model::{Blocker, FunctionName, Key, RunId, Time};
@@ -26,6 +27,8 @@ pub struct StatusRequest {
     #[serde(default, deserialize_with = "key")]
     #[schema(value_type = Option<TextOrNumber>)]
     pub tier: Option<Key>,
+    /// For the overview: the `next` of an earlier reply.
+    pub after: Option<String>,
 }
 
 #[derive(Debug, Serialize, ToSchema)]
@@ -49,6 +52,11 @@ pub struct Overview {
     pub router_lag: u64,
     pub functions: Vec<FunctionSummary>,
     pub limits: Vec<LimitSummary>,
+    /// What is wrong, in words.
+    pub warnings: Vec<String>,
+    /// The `after` of the next page, if the functions and the limits do not fit one message.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub next: Option<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
@@ -86,6 +94,8 @@ pub struct FunctionStatus {
     pub summary: FunctionSummary,
     /// The 20 keys with the most unfinished runs, the busiest first, and then empty ones on hold.
     pub keys: Vec<KeyStatus>,
+    /// What is wrong, in words.
+    pub warnings: Vec<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
@@ -112,7 +122,7 @@ pub struct KeyStatus {
 #[serde(deny_unknown_fields)]
 pub struct ListRequest {
     pub function: String,
-    /// By default, the empty key.
+    /// By default, every key.
     #[serde(default, deserialize_with = "key")]
     #[schema(value_type = Option<TextOrNumber>)]
     pub key: Option<Key>,
@@ -121,28 +131,22 @@ pub struct ListRequest {
     pub count: Option<usize>,
 }
 
-#[derive(Clone, Copy, Debug, Serialize, Deserialize, ToSchema)]
-#[serde(untagged, expecting = "`after` is a position or a run id")]
-pub enum Cursor {
-    Position(u64),
-    Run(RunId),
-}
-
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
 pub struct ListReply {
     pub at: Time,
     pub waiting: u64,
-    /// In the order in which they will start.
+    /// By key, and within a key in the order in which they will start.
     pub runs: Vec<RunReport>,
-    /// On the first page: runs that a worker has, or that back off.
+    /// Runs that a worker has, or that back off.
     pub started: Vec<RunReport>,
     /// The `after` of the next page, if there is one.
-    pub next: Option<u64>,
+    pub next: Option<Cursor>,
 }
 
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
 pub struct RunReport {
     pub run_id: RunId,
+    pub key: Key,
     pub enqueued_at: Time,
     #[serde(flatten)]
     pub prospect: Prospect,

@@ -4,6 +4,7 @@ use utoipa::openapi::RefOr;
 use utoipa::openapi::schema::{ObjectBuilder, Schema, SchemaFormat, SchemaType, Type};
 use utoipa::{PartialSchema, ToSchema};
 
+use super::cursor::Bookmark;
 use crate::model::{FunctionName, Key, LeaseId, LimitName, NodeId, PoolName, RunId, Time};
 
 macro_rules! text {
@@ -27,6 +28,7 @@ text!(FunctionName, "Letters, digits, `-` and `_`.");
 text!(NodeId, "Letters, digits, `.`, `-` and `_`.");
 text!(LimitName, "Letters, digits, `-` and `_`.");
 text!(PoolName, "Letters, digits, `-` and `_`.");
+text!(Bookmark, "The `next` of an earlier reply.");
 text!(LeaseId, "1 to 128 printable ASCII characters.");
 
 /// What a request may give for a key, a duration or an age.

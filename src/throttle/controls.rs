@@ -8,17 +8,26 @@ use crate::model::{Blocker, BlockerCode, Policy, Time};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Control {
     Pause,
-    /// Ends a pause and a cooldown.
+    /// Ends the pause and the cooldown that were put on this very target.
     Resume,
+    /// Also ends those of the target's single keys or partitions.
+    ResumeAll,
     Cooldown {
         until: Time,
     },
     /// Refills the bucket.
     Reset,
-    /// Ends the waiting runs of all events up to this sequence.
+    /// Ends the waiting runs of all events up to this sequence, and those that arrive later.
     Cancel {
         through: u64,
     },
+}
+
+impl Control {
+    /// Whether it is a pause or a cooldown.
+    pub fn is_hold(self) -> bool {
+        matches!(self, Self::Pause | Self::Cooldown { .. })
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -26,8 +35,8 @@ pub struct Controls {
     pub paused: bool,
     pub cooldown_until: Time,
     pub cancelled_through: u64,
-    /// How often the whole function has been resumed. A key's holds from an earlier count are
-    /// void, so resuming a function does not have to visit its keys.
+    /// How often the function has had [`Control::ResumeAll`]. A key's holds from an earlier count
+    /// are void, so that control does not have to visit the keys.
     resumes: u32,
 }
 
@@ -35,7 +44,9 @@ impl Controls {
     pub(super) fn apply(&mut self, control: Control) {
         match control {
             Control::Pause => self.paused = true,
-            Control::Resume => (self.paused, self.cooldown_until) = (false, Time::ZERO),
+            Control::Resume | Control::ResumeAll => {
+                (self.paused, self.cooldown_until) = (false, Time::ZERO);
+            }
             Control::Cooldown { until } => self.cooldown_until = self.cooldown_until.max(until),
             Control::Cancel { through } => {
                 self.cancelled_through = self.cancelled_through.max(through);
@@ -51,7 +62,7 @@ impl Controls {
         pause.into_iter().chain((self.cooldown_until > now).then_some(cooldown))
     }
 
-    /// A key's own controls, less the holds that resuming its function has ended.
+    /// A key's own controls, less the holds that resuming all of its function's keys has ended.
     pub(super) fn still_standing(mut self, function: &Self) -> Self {
         if self.resumes != function.resumes {
             self.apply(Control::Resume);
@@ -82,7 +93,7 @@ impl FunctionControls {
     pub(super) fn apply(&mut self, control: Control) {
         self.controls.apply(control);
         match control {
-            Control::Resume => self.controls.resumes = self.controls.resumes.wrapping_add(1),
+            Control::ResumeAll => self.controls.resumes = self.controls.resumes.wrapping_add(1),
             Control::Reset => self.resets = self.resets.saturating_add(1),
             _ => {}
         }

@@ -16,7 +16,10 @@ pub use line::{
     Summary, Turn, WorkerReply,
 };
 pub use run::{BodyRef, Departure, Destination, Run, Shelf, Stage, Ticket};
-pub use shard::{Census, Job, Mark, Marks, Pace, Piece, Record, Report, ShardState, Slice, SlotId};
+pub use shard::{
+    CancelTarget, Census, Job, KeyRange, Mark, Marks, Pace, Piece, Record, Report, ShardState,
+    Slice, SlotId,
+};
 
 #[cfg(test)]
 pub mod testing;

@@ -8,7 +8,7 @@ use super::{
     Shelf, SlotId, Units, WorkerReply,
 };
 use crate::model::{
-    BlockerCode, BlockerSet, DeadReason, FunctionName, LineId, Policy, Rank, Rate, Time,
+    BlockerCode, BlockerSet, DeadReason, FunctionName, LineId, Policy, Rank, Rate, RunId, Time,
 };
 
 /// Second 0 of every test.
@@ -145,6 +145,8 @@ impl Driver {
         self.shard.marks.event_seq += 1;
         let run = Run { enqueued: self.now, ..run(self.shard.marks.event_seq, weight) };
         self.shard.receive(line, Input::Arrive(run, rank));
+        let id = || RunId::new(run.enqueued, run.seq, &line.function);
+        self.shard.cancel_if_covered(line, run.seq, id);
     }
 
     pub fn send(&mut self, line: &LineId, count: usize) {

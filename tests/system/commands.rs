@@ -44,8 +44,10 @@ async fn pause_and_cooldown_hold_their_target_until_resume() {
     assert_eq!(cooling["blockers"], json!([{ "code": "cooldown", "retry_at": until }]));
     assert_eq!(submit(&rig, "bob").await["state"], "admitted");
 
+    assert_contains(&rig.weir(&["resume", "hourly"]).run().await.success(), "--all ends those");
+    assert_eq!(reply(&rig, &["status", "hourly"]).await["waiting"], 2);
     assert_eq!(
-        rig.weir(&["resume", "hourly"]).run().await.success(),
+        rig.weir(&["resume", "hourly", "--all"]).run().await.success(),
         "Resumed every key of hourly.\n"
     );
     assert_eq!(rig.stored("WEIR_RUNS", 3).await.len(), 3);
@@ -65,6 +67,35 @@ async fn cancel_takes_a_run_a_key_or_a_function() {
     assert_eq!(cancel(&["hourly", "--key", "ann"]).await.success(), "Cancelled 2 runs.\n");
     assert_eq!(cancel(&["hourly"]).await.success(), "Cancelled 4 runs.\n");
     assert_contains(&cancel(&[]).await.failure(2), "required");
+}
+
+#[tokio::test]
+async fn at_a_terminal_the_cancel_of_a_whole_function_asks_first() {
+    let rig = Rig::start(CONFIG).await;
+    for user in ["ann", "ann", "ann", "bob", "bob", "eve", "eve"] {
+        submit(&rig, user).await;
+    }
+    let one_key = rig.at_terminal("cancel hourly --key eve", "").run().await.success();
+    assert_eq!(one_key.trim(), "Cancelled 1 run.");
+    for refusal in ["\n", "no\n"] {
+        let refused = rig.at_terminal("cancel hourly", refusal).run().await;
+        assert_contains(&refused.stdout, "hourly has 3 waiting runs in 2 keys.");
+        assert_contains(&refused.stdout, "nothing was cancelled");
+        refused.failure(1);
+    }
+    let agreed = rig.at_terminal("cancel hourly", "y\n").run().await.success();
+    assert_contains(&agreed, "Cancelled 3 runs.");
+    let waived = rig.at_terminal("cancel hourly --yes", "").run().await.success();
+    assert_eq!(waived.trim(), "Cancelled 0 runs.");
+}
+
+#[tokio::test]
+async fn status_shows_more_functions_than_fit_one_message() {
+    let functions = (0..7000).map(|n| format!("function-{n} = {{}}\n"));
+    let rig = Rig::start(&format!("[functions]\n{}", String::from_iter(functions))).await;
+    assert!(rig.api("status", json!({})).await.unwrap()["next"].is_string());
+    assert_eq!(reply(&rig, &["status"]).await["functions"].as_array().unwrap().len(), 7000);
+    assert_eq!(rig.weir(&["status"]).run().await.success().matches("function-").count(), 7000);
 }
 
 #[tokio::test]

@@ -78,7 +78,7 @@ impl Pool {
         let quota = self.limits.get(name)?.quota;
         let apply = |holds: &mut Holds| match control {
             Control::Pause => holds.paused = true,
-            Control::Resume => *holds = Holds::default(),
+            Control::Resume | Control::ResumeAll => *holds = Holds::default(),
             Control::Cooldown { until } => holds.cooldown_until = holds.cooldown_until.max(until),
             Control::Reset | Control::Cancel { .. } => {}
         };
@@ -87,7 +87,7 @@ impl Pool {
             None => {
                 apply(self.holds.entry(name.clone()).or_default());
                 let reached = self.buckets.of(name).filter(|(_, bucket)| match control {
-                    Control::Resume => bucket.holds != Holds::default(),
+                    Control::ResumeAll => bucket.holds != Holds::default(),
                     other => other == Control::Reset,
                 });
                 reached.map(|(id, _)| id.clone()).collect()
@@ -109,6 +109,23 @@ impl Pool {
         self.queues.stir_all(self.now);
         self.serve();
         Ok(holds.cooldown_until)
+    }
+
+    /// The numbers of the oldest and the newest grant, of one partition or of any, whose run may
+    /// still be sent. A pause cannot take such a grant back.
+    pub fn open_grants(
+        &self,
+        name: &LimitName,
+        partition: Option<&Key>,
+    ) -> Result<Option<(u64, u64)>, Refusal> {
+        self.limits.get(name)?;
+        let is_covered = |Demand { bucket, .. }: &Demand| {
+            bucket.limit == *name && partition.is_none_or(|it| *it == bucket.partition)
+        };
+        let mut numbers = self.leases.passes().map(|(number, _)| number).filter(|&number| {
+            self.leases.get(number).is_some_and(|lease| lease.demands.iter().any(is_covered))
+        });
+        Ok(numbers.next().map(|oldest| (oldest, numbers.last().unwrap_or(oldest))))
     }
 
     /// Without a tier, as the partition's latest claim found it.

@@ -105,6 +105,10 @@ impl Leases {
         self.unstarted.get(bucket).copied().unwrap_or(0)
     }
 
+    pub fn get(&self, number: u64) -> Option<&Lease> {
+        self.all.get(&number)
+    }
+
     pub fn find(&self, id: &LeaseId) -> Option<(u64, &Lease)> {
         let &number = self.numbers.get(id)?;
         Some((number, self.all.get(&number)?))

@@ -242,8 +242,10 @@ fn pauses_and_cooldowns_hold_a_limit_or_one_partition() {
     ["ann", "bob"].iter().for_each(|who| rig.wait(who, &format!("a/{who}")));
     rig.go_to(at(50.0));
     rig.control("a", None, Control::Resume);
-    rig.go_to(at(51.0));
-    assert_eq!(rig.granted(), [("bob", 30.0), ("ann", 50.0)]);
+    rig.go_to(at(60.0));
+    rig.control("a", None, Control::ResumeAll);
+    rig.go_to(at(61.0));
+    assert_eq!(rig.granted(), [("bob", 30.0), ("ann", 60.0)]);
 }
 
 #[test]

@@ -26,6 +26,7 @@ fn act(rig: &mut Rig, random: &mut fastrand::Rng, step: u32) {
             let control = random.choice([
                 Reset,
                 Resume,
+                ResumeAll,
                 Cooldown { until: rig.now + Duration::from_millis(50) },
             ]);
             rig.control(limit, random.bool().then_some(&partition), control.unwrap());

@@ -4,7 +4,7 @@ use super::Shard;
 use crate::model::{Blocker, BlockerCode, FunctionName, Key, LineId, RunId, Time};
 use crate::node::Halt;
 use crate::node::seat::Caller;
-use crate::protocol::inquiry::{Finding, Findings, Inquiry, Page};
+use crate::protocol::inquiry::{Finding, Findings, Inquiry, Page, Part};
 use crate::store::Message;
 use crate::throttle::{After, Gate, Line, Rules, RunStatus, Slice, SlotId};
 
@@ -14,9 +14,17 @@ impl Shard {
         inquiry: Inquiry,
         caller: Caller,
     ) -> Result<Message, Halt> {
+        let room_bytes = self.context.room_bytes();
         Ok(match inquiry {
-            Inquiry::Census { function, top, from } => {
-                caller.answer(&self.census(function.as_ref(), top, from))
+            Inquiry::Census { function, top, from, first } => {
+                let Slice { found, next } = self.census(function.as_ref(), top, from);
+                let rest = found.into_iter().skip_while(|(name, _)| Some(name) < first.as_ref());
+                caller.answer(&Slice { found: Part::of(rest, usize::MAX, room_bytes), next })
+            }
+            Inquiry::Keys { function, first, runs, from } => {
+                let mut slice = self.state.keys(&function, &first, from);
+                slice.found.shorten(runs, room_bytes);
+                caller.answer(&slice)
             }
             Inquiry::Locate { function, run, from } => {
                 caller.answer(&self.locate(function, run, from).await?)
@@ -27,16 +35,20 @@ impl Shard {
                 status.next = status.next.behind_gate(self.gate_of(&line.function));
                 caller.answer(&(at, status))
             }
-            Inquiry::Page { line, after, count } => {
+            Inquiry::Page { line, after, started_from, count } => {
                 let after = match after {
                     After::Run(seq) => self.as_replayed(&line, seq).await?,
                     position => position,
                 };
-                let page = |line: &Line, rules: &Rules, at| Page {
-                    at,
-                    waiting: line.waiting(),
-                    runs: line.page(after, count, rules, at),
-                    out_of_line: line.out_of_line(count, rules, at),
+                let page = |line: &Line, rules: &Rules, at| {
+                    let part = |runs| Part::of(runs, count, room_bytes / 2);
+                    let out = started_from.map(|seq| line.out_of_line(seq, count + 1, rules, at));
+                    Page {
+                        at,
+                        waiting: line.waiting(),
+                        runs: part(line.page(after, count + 1, rules, at)),
+                        out_of_line: part(out.unwrap_or_default()),
+                    }
                 };
                 caller.answer(&self.look(&line, page).await?)
             }
@@ -78,14 +90,17 @@ impl Shard {
         let mut found = Findings::from_iter(found.into_iter().map(finding));
         let functions = self.state.totals().map(|(name, _)| name);
         for name in functions.filter(|&name| from == 0 && only.is_none_or(|only| only == name)) {
-            let finding = found.entry(name.clone()).or_default();
-            finding.holds = self.state.rules(name).controls.holds(self.now()).collect();
-            (finding.arrived, finding.admitted) = self.context.telemetry.flow(self.id, name);
+            let holds = Vec::from_iter(self.state.rules(name).controls.holds(self.now()));
+            let flow = self.context.telemetry.flow(self.id, name);
+            if !holds.is_empty() || flow != (0, 0) {
+                let finding = found.entry(name.clone()).or_default();
+                (finding.holds, (finding.arrived, finding.admitted)) = (holds, flow);
+            }
         }
         for name in Vec::from_iter(self.state.parked_functions().cloned()) {
             let gate = self.gate_of(&name).filter(|&code| code == BlockerCode::NoWorkers);
-            if let Some(finding) = found.get_mut(&name).filter(|_| from == 0) {
-                finding.holds.extend(gate.map(Blocker::from));
+            if let Some(code) = gate.filter(|_| from == 0 && only.is_none_or(|it| *it == name)) {
+                found.entry(name).or_default().holds.push(Blocker::from(code));
             }
         }
         Slice { found, next }

@@ -2,10 +2,12 @@
 //!
 //! This file is the round. `intake` feeds it, `keys` decide with passes from the `pools`, the
 //! journal commits, `bodies` are read back, and runs leave through the `outbox` or to `workers`.
-//! Between rounds it answers `questions`, and does `chores` that reclaim storage.
+//! Between rounds it carries out `commands`, answers `questions`, and does `chores` that reclaim
+//! storage.
 
 mod bodies;
 mod chores;
+mod commands;
 mod doors;
 mod inquiries;
 mod intake;
@@ -43,8 +45,8 @@ use super::seat::{Call, Caller, Desk, Duty, Tenure, YIELD_TIMEOUT, if_ready};
 use super::{Context, Halt};
 use crate::cluster::{Seat, ShardId};
 use crate::model::Time;
-use crate::protocol::JournalEntry;
 use crate::protocol::peer::ShardAsk;
+use crate::protocol::{Fate, JournalEntry};
 use crate::throttle::{BodyRef, Destination, Input, Mark, Record, Run, ShardState, Shelf};
 
 /// An idle shard then writes that its last runs have left, so a successor need not find out.
@@ -127,11 +129,14 @@ impl Duty for Shard {
     }
 
     async fn cycle(&mut self) -> Result<(), Halt> {
-        let mut call = self.wait().await;
+        let (mut call, mut commands) = (self.wait().await, Vec::new());
         while let Some(next) = call {
             match next {
                 Call::Yield(successor) => return self.wind_down(successor).await,
-                Call::Ask(ask, caller) => self.questions.add(ask, caller),
+                Call::Ask(ShardAsk::Command(command), caller) => commands.push((command, caller)),
+                Call::Ask(ShardAsk::Question { after_batch, question }, caller) => {
+                    self.questions.add(after_batch, question, caller);
+                }
             }
             call = if_ready(self.desk.next());
         }
@@ -142,14 +147,13 @@ impl Duty for Shard {
         self.workers.hear_all(&mut self.state);
         let now = self.now();
         self.pools.hear_all(&mut self.state, now);
-        let answers = self.answer_questions().await?;
+        self.carry_out(commands).await?;
+        self.answer_questions().await?;
         self.do_chores().await?;
         let quota = self.context.quota.get();
         self.take_in(quota).await?;
         let now = self.now();
-        self.round(quota, self.state.is_unsettled() && self.settle_at <= now).await?;
-        self.desk.send(answers).await;
-        Ok(())
+        self.round(quota, self.state.is_unsettled() && self.settle_at <= now).await
     }
 }
 
@@ -215,7 +219,11 @@ impl Shard {
                     first_blockers: Default::default(),
                     origin: entry.parcel.replay_of.map_or(0, |id| Run::origin(id.event_seq())),
                 };
-                self.state.receive(&entry.line(), Input::Arrive(run, rank));
+                let line = entry.line();
+                self.state.receive(&line, Input::Arrive(run, rank));
+                if matches!(entry.fate, Fate::Run { .. }) {
+                    self.state.cancel_if_covered(&line, entry.seq, || entry.run_id());
+                }
             }
             self.state.marks.intake = Mark { seq, offset: batch.end() };
             self.state.marks.event_seq = batch.through.0;

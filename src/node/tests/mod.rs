@@ -2,9 +2,11 @@
 
 mod cases;
 mod cluster;
+mod controls;
 mod doubts;
 mod limits;
 mod log;
+mod pages;
 mod recovery;
 mod reports;
 mod sabotage;

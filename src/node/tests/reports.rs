@@ -3,75 +3,16 @@
 use std::time::Duration;
 
 use futures_util::StreamExt;
-use serde_json::{Value, json};
+use serde_json::json;
 use tokio::time::sleep;
 
 use super::cluster::{Cluster, names};
 use crate::protocol::{Stream, header};
-use crate::store::memory::MemoryNats;
 use crate::store::{Message, Store};
 
 const SECOND: Duration = Duration::from_secs(1);
-const HOURLY: &str = "functions.f.throttle = { limit = 1, period = '1h', key = 'event.data.key' }";
-const SMALL_PAYLOAD: usize = 16 << 10;
-
-async fn with_small_messages(toml: &str) -> Cluster {
-    let mut cluster = Cluster::on(MemoryNats::with_max_payload(names(), 0, SMALL_PAYLOAD), toml, 1);
-    cluster.start(0);
-    cluster.settle().await;
-    cluster
-}
-
-/// Follows `next` to the end, and counts the items.
-async fn count_pages(cluster: &Cluster, verb: &str, mut request: Value, list: &str) -> usize {
-    let (cursor, mut items) = (if verb == "list" { "after" } else { "before" }, 0);
-    request["count"] = 1000.into();
-    loop {
-        let page = cluster.call(verb, request.clone()).await;
-        assert!(page.to_string().len() <= SMALL_PAYLOAD, "{verb}");
-        items += page[list].as_array().unwrap().len();
-        request[cursor] = page["next"].clone();
-        if page["next"].is_null() {
-            return items;
-        }
-    }
-}
-
-#[tokio::test(start_paused = true)]
-async fn every_page_fits_a_message_and_leads_to_the_next() {
-    let cluster = with_small_messages(HOURLY).await;
-    cluster.send("f", "k", 0..201).await;
-    let line = json!({ "function": "f", "key": "k" });
-    assert_eq!(count_pages(&cluster, "list", line.clone(), "runs").await, 200);
-    cluster.call("cancel", line).await;
-    for _ in 0..40 {
-        cluster.call("reset", json!({ "function": "f", "reason": "x".repeat(1000) })).await;
-    }
-    assert_eq!(count_pages(&cluster, "dead", json!({}), "letters").await, 200);
-    let since = json!({ "since": 3600, "function": "f" });
-    assert_eq!(count_pages(&cluster, "audit", since, "entries").await, 42);
-}
-
-#[tokio::test(start_paused = true)]
-async fn a_batch_is_answered_within_a_message_or_refused_before_it_spends() {
-    let cluster = with_small_messages("limits.a = { limit = 1, period = '1h' }").await;
-    let request = json!({ "requirements": [{ "name": "a", "partition": "p".repeat(1000) }] });
-    let refusal = cluster.call("reserve", json!(vec![&request; 100])).await;
-    assert_eq!(refusal["error"]["code"], 413);
-    let replies = cluster.call("reserve", json!(vec![&request; 30])).await;
-    assert!(replies.to_string().len() <= SMALL_PAYLOAD);
-    assert_eq!([&replies[0]["allowed"], &replies[29]["allowed"]], [true, false]);
-}
-
-#[tokio::test(start_paused = true)]
-async fn a_list_goes_on_behind_a_run_that_was_cancelled() {
-    let cluster = Cluster::ready(HOURLY, 1).await;
-    cluster.send("f", "k", 0..5).await;
-    let runs = cluster.call("list", json!({ "function": "f", "key": "k" })).await["runs"].take();
-    cluster.call("cancel", json!({ "run_id": runs[1]["run_id"] })).await;
-    let request = json!({ "function": "f", "key": "k", "after": runs[1]["run_id"] });
-    assert_eq!(cluster.call("list", request).await["runs"][0]["run_id"], runs[2]["run_id"]);
-}
+pub const HOURLY: &str =
+    "functions.f.throttle = { limit = 1, period = '1h', key = 'event.data.key' }";
 
 #[tokio::test(start_paused = true)]
 async fn a_function_shows_its_paused_keys_and_its_lack_of_workers() {
@@ -131,4 +72,17 @@ async fn the_letter_of_a_run_that_can_never_fit_names_its_key() {
     cluster.send("f", "ann", 2..3).await;
     sleep(SECOND).await;
     assert_eq!(cluster.nats.contents(Stream::Dead)[0].headers.get(header::KEY), Some("ann"));
+}
+
+#[tokio::test(start_paused = true)]
+async fn status_shows_each_warning_of_any_node_once_until_it_is_withdrawn() {
+    let cluster = Cluster::ready(HOURLY, 3).await;
+    let warn =
+        |node, text: Option<&str>| cluster.context(node).set_warning("disk", text.map(Into::into));
+    [1, 2].into_iter().for_each(|node| warn(node, Some("it is full")));
+    for target in [json!({}), json!({ "function": "f" })] {
+        assert_eq!(cluster.call("status", target).await["warnings"], json!(["it is full"]));
+    }
+    [1, 2].into_iter().for_each(|node| warn(node, None));
+    assert_eq!(cluster.call("status", json!({})).await["warnings"], json!([]));
 }

@@ -146,6 +146,20 @@ impl Line {
         }
     }
 
+    /// How many waiting runs a cancel through that event would end, that no earlier one has.
+    pub fn cancellable(&self, through: u64, rules: &Rules) -> u64 {
+        let earlier = self.controls(rules).cancelled_through;
+        let is_covered = |ticket: &Ticket| earlier < ticket.run.seq && ticket.run.seq <= through;
+        let started = self.started_from(0).filter(|it| !it.is_running() && is_covered(it)).count();
+        let ends = [self.queue.oldest(), self.queue.newest()];
+        // A line may hold millions, and usually all of them are covered.
+        let queued = match ends.iter().flatten().all(is_covered) {
+            true => self.queue.len(),
+            false => self.queue.from(Self::FRONT).filter(is_covered).count() as u64,
+        };
+        started as u64 + queued
+    }
+
     pub(super) fn is_cancelled(&self, ticket: &Ticket, rules: &Rules) -> bool {
         rules.removed || ticket.run.seq <= self.controls(rules).cancelled_through
     }

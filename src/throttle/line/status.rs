@@ -101,9 +101,10 @@ impl Line {
         standings.iter().map(|standing| self.describe(standing, rules, now)).collect()
     }
 
-    /// Up to `count` runs that have no position: a worker has them, or they back off.
-    pub fn out_of_line(&self, count: usize, rules: &Rules, now: Time) -> Vec<RunStatus> {
-        let out = self.started_from(0).filter(|ticket| ticket.stage() != Some(Stage::Due));
+    /// Up to `count` runs, from that sequence on, that have no position: a worker has them, or they
+    /// back off.
+    pub fn out_of_line(&self, seq: u64, count: usize, rules: &Rules, now: Time) -> Vec<RunStatus> {
+        let out = self.started_from(seq).filter(|ticket| ticket.stage() != Some(Stage::Due));
         out.take(count).filter_map(|ticket| self.explain(ticket.run.seq, rules, now)).collect()
     }
 

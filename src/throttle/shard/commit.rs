@@ -49,8 +49,9 @@ impl ShardState {
                 record.functions.push((name.clone(), function.controls));
             }
         }
-        if !must_write && piece.is_none() && record.lines.is_empty() && record.functions.is_empty()
-        {
+        self.cancels.forget_before(self.marks.event_seq, now);
+        record.cancels = self.cancels.take_for_record(piece.is_some_and(|piece| piece.first));
+        if !must_write && piece.is_none() && record.is_empty() {
             self.leaving = left;
             return None;
         }
@@ -97,6 +98,9 @@ impl ShardState {
         self.snapshots.count(record);
         for (name, controls) in &record.functions {
             self.function_mut(name).controls = *controls;
+        }
+        for (target, through) in &record.cancels {
+            self.cancels.remember(target.clone(), *through, record.at);
         }
         for LineRecord { id, summary, tickets, gone, .. } in &record.lines {
             let slot = self.slots.find_or_add(id);

@@ -4,6 +4,7 @@
 //! [`report`](ShardState::report) for each job, and [`seal`](ShardState::seal). The caller commits
 //! the record, sends its departures, and says when they [`left`](ShardState::left).
 
+mod cancels;
 mod commit;
 mod job;
 mod pins;
@@ -17,13 +18,15 @@ use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::num::NonZeroU64;
 use std::ops::Range;
 
+pub use cancels::CancelTarget;
 pub use commit::Pace;
 pub use job::{Job, Report};
 pub use record::{LineRecord, Mark, Marks, Record};
 pub use slots::SlotId;
 pub use snapshot::Piece;
-pub use survey::{Census, Slice};
+pub use survey::{Census, KeyRange, Slice};
 
+use self::cancels::Cancels;
 use self::pins::Pins;
 use self::slots::Slots;
 use self::snapshot::Snapshots;
@@ -46,6 +49,7 @@ pub struct ShardState {
     /// Needed until the next commit says that the last one's departures have left.
     leaving: Vec<Run>,
     snapshots: Snapshots,
+    cancels: Cancels,
     /// The latest runs that were turned away, with what blocked them.
     refusals: VecDeque<(FunctionName, u64, Blocker)>,
     /// The runs for which lines want named limits, in order. No runs withdraws what a line asked.

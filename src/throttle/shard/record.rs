@@ -5,6 +5,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::CancelTarget;
 use crate::model::{FunctionName, LineId, Time};
 use crate::throttle::{Arrivals, Departure, FunctionControls, Place, Summary, Ticket};
 
@@ -15,6 +16,10 @@ pub struct Record {
     pub functions: Vec<(FunctionName, FunctionControls)>,
     /// Writing a record also says that the departures of the one before have left.
     pub lines: Vec<LineRecord>,
+    /// Each with the sequence of the last event that it covers. Fields are stored by position, so
+    /// this one can be skipped only while it is the last.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub cancels: Vec<(CancelTarget, u64)>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -32,6 +37,10 @@ pub struct LineRecord {
 }
 
 impl Record {
+    pub fn is_empty(&self) -> bool {
+        self.functions.is_empty() && self.lines.is_empty() && self.cancels.is_empty()
+    }
+
     pub fn departures(&self) -> impl Iterator<Item = (&LineId, &Departure)> {
         self.lines.iter().flat_map(|line| line.departures.iter().map(|gone| (&line.id, gone)))
     }

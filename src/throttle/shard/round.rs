@@ -19,8 +19,9 @@ const FIRST_PARKED: NonZeroU64 = NonZeroU64::new(1 << 63).unwrap();
 impl ShardState {
     /// When the next round has something to do, unless an input comes first.
     pub fn next_due(&self) -> Time {
-        let unwritten =
-            !self.touched.is_empty() || self.functions.values().any(|f| f.controls_changed);
+        let unwritten = !self.touched.is_empty()
+            || self.cancels.has_unwritten()
+            || self.functions.values().any(|f| f.controls_changed);
         let busy = unwritten || self.has_ready_lines() || self.snapshot_is_due();
         if busy { Time::ZERO } else { self.slots.next_timer() }
     }

@@ -65,7 +65,61 @@ impl Census {
     }
 }
 
+/// The first few of a function's keys that have unfinished runs, from some key on.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct KeyRange {
+    /// In all of the function's keys, within the range or not.
+    pub waiting: u64,
+    /// Each with the number of its unfinished runs.
+    pub keys: BTreeMap<Key, u64>,
+    /// The first key past the range.
+    pub following: Option<Key>,
+}
+
+impl KeyRange {
+    pub fn merge(&mut self, other: Self) {
+        self.waiting += other.waiting;
+        self.keys.extend(other.keys);
+        if let Some(end) = self.following.take().into_iter().chain(other.following).min() {
+            self.end_at(end);
+        }
+    }
+
+    /// Keeps as many keys as it takes to hold `runs` runs, if they fit the bytes, and at least one.
+    pub fn shorten(&mut self, runs: u64, room_bytes: usize) {
+        const BYTES_BESIDE_KEY: usize = 16;
+        let (mut runs_before, mut bytes) = (0, 0);
+        let surplus = self.keys.iter().find(|&(key, &own_runs)| {
+            bytes += key.as_str().len() + BYTES_BESIDE_KEY;
+            let is_surplus = runs_before > 0 && (runs_before >= runs || bytes > room_bytes);
+            runs_before += own_runs;
+            is_surplus
+        });
+        if let Some((key, _)) = surplus {
+            self.end_at(key.clone());
+        }
+    }
+
+    fn end_at(&mut self, key: Key) {
+        self.keys.split_off(&key);
+        self.following = Some(key);
+    }
+}
+
 impl ShardState {
+    /// The function's keys with unfinished runs, from `first` on.
+    pub fn keys(&self, function: &FunctionName, first: &Key, from: SlotId) -> Slice<KeyRange> {
+        let Slice { found: slots, next } = self.slice(Some(function), from, Time::NEVER);
+        let mut found = KeyRange::default();
+        for Slot { id, outlook, .. } in slots.filter(|slot| slot.outlook.has_runs()) {
+            found.waiting += outlook.waiting;
+            if id.key >= *first {
+                found.keys.insert(id.key.clone(), outlook.waiting + u64::from(outlook.running));
+            }
+        }
+        Slice { found, next }
+    }
+
     /// Counts the lines of one function, or of all.
     pub fn census(
         &self,

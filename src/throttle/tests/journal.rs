@@ -90,6 +90,7 @@ impl World {
             1 => Control::Cooldown { until: self.driver.now + secs(self.random.f64() * 3.0) },
             2 => Control::Reset,
             3 => Control::Cancel { through: self.driver.shard.marks.event_seq },
+            4 => Control::ResumeAll,
             _ => Control::Resume,
         }
     }
@@ -223,7 +224,7 @@ impl World {
         driver.has_workers = true;
         self.functions
             .iter()
-            .for_each(|function| driver.control_function(function, Control::Resume));
+            .for_each(|function| driver.control_function(function, Control::ResumeAll));
         driver.run_until(driver.now + secs(100_000));
         driver.round(true);
         // That record may be the one that makes a snapshot due.

@@ -3,7 +3,7 @@
 use crate::model::DeadReason::{Cancelled, Expired, Overflow, Overweight, Rejected};
 use crate::model::{OverLimit, Policy, Rank};
 use crate::throttle::testing::{Driver, at, key, secs, throttle};
-use crate::throttle::{Control, Input, Line};
+use crate::throttle::{CancelTarget, Control, Input, Line};
 
 const PLAIN: Rank = Rank { exempt: false, priority: 0 };
 const URGENT: Rank = Rank { exempt: false, priority: 10 };
@@ -196,17 +196,46 @@ fn reset_refills_the_bucket_and_no_more() {
 }
 
 #[test]
-fn resuming_a_function_resumes_its_keys_once() {
+fn resuming_all_of_a_function_resumes_its_keys_once() {
     let mut driver = Driver::new(Policy::default());
     for second in [100, 200] {
         driver.shard.receive(&key("a"), Input::Control(Control::Pause));
         driver.run_until(at(second - 50));
         driver.send(&key("a"), 1);
         driver.run_until(at(second));
-        driver.control_function(&key("a").function, Control::Resume);
+        driver.control_function(&key("a").function, Control::ResumeAll);
         driver.run_until(at(second));
     }
     assert_eq!(driver.start_times(), [100.0, 200.0]);
+}
+
+#[test]
+fn resuming_a_function_leaves_a_paused_key_paused() {
+    let (mut driver, function) = (Driver::new(Policy::default()), key("a").function);
+    driver.shard.receive(&key("a"), Input::Control(Control::Pause));
+    driver.control_function(&function, Control::Pause);
+    ["a", "b"].into_iter().for_each(|name| driver.send(&key(name), 1));
+    driver.run_until(at(10));
+    driver.control_function(&function, Control::Resume);
+    driver.run_until(at(20));
+    driver.restart();
+    driver.run_until(at(30));
+    assert_eq!(driver.starts(), [(2, 10.0)]);
+}
+
+#[test]
+fn a_cancel_of_a_key_waits_for_its_runs_through_a_snapshot() {
+    let mut driver = Driver::new(Policy::default());
+    driver.shard.cancel(CancelTarget::Line(key("a")), 10_001, driver.now);
+    driver.run_until(at(100));
+    driver.send(&key("b"), 10_000);
+    driver.run_until(at(200));
+    assert!(driver.snapshot_at > 0);
+    driver.restart();
+    driver.send(&key("a"), 2);
+    driver.run_until(at(300));
+    assert_eq!(driver.dead(), [(10_001, Cancelled, 200.0)]);
+    assert_eq!(driver.starts().last(), Some(&(10_002, 200.0)));
 }
 
 #[test]

@@ -85,7 +85,7 @@ fn pages_join_up_around_runs_that_are_due_again() {
         assert_eq!(page(After::Run(seq)), order[position..]);
     }
     assert!(page(After::Position(8)).is_empty() && page(After::Position(u64::MAX)).is_empty());
-    let out = look(&mut driver, |line, rules| line.out_of_line(9, rules, at(0.5)));
+    let out = look(&mut driver, |line, rules| line.out_of_line(0, 9, rules, at(0.5)));
     let out = out.iter().map(|run| (run.ticket.run.seq, run.position, run.eta, run.estimate));
     assert_eq!(Vec::from_iter(out), [(1, None, None, true), (3, None, Some(at(60)), true)]);
 }

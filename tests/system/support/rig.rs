@@ -52,6 +52,13 @@ impl Rig {
         Weir::new(&self.folder, arguments).env("NATS_URL", self.nats.url())
     }
 
+    /// `weir` with these words on a pseudo-terminal, at which `typed` is entered. All that the
+    /// terminal shows comes as standard output.
+    pub fn at_terminal(&self, words: &str, typed: &str) -> Weir {
+        let line = format!("SHELL=/bin/sh script -qec \"'$0' {words}\" /dev/null");
+        Weir::in_shell(&self.folder, &line).env("NATS_URL", self.nats.url()).stdin(typed)
+    }
+
     /// The command line of a node, for a test to add to.
     pub fn serve(&self, id: &str) -> Weir {
         let replicas = self.nats.size().to_string();

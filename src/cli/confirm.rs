@@ -1,0 +1,34 @@
+//! Asking a person before a command destroys something. Scripts are never asked.
+
+use std::io::{self, IsTerminal, Write};
+
+use anyhow::{Context, Result};
+use clap::Args;
+use tokio::io::{AsyncBufReadExt, BufReader};
+
+use super::output::printable_lines;
+
+#[derive(Args)]
+pub struct ConfirmArgs {
+    /// Do not ask first at a terminal
+    #[arg(long, short)]
+    yes: bool,
+}
+
+impl ConfirmArgs {
+    /// Whether a person would see a question and could answer it, and has not waived it.
+    pub fn is_interactive(&self) -> bool {
+        !self.yes && io::stdin().is_terminal() && io::stdout().is_terminal()
+    }
+}
+
+/// Only `y` or `yes` agrees. An empty line and the end of the input do not.
+pub async fn confirm(question: &str) -> Result<bool> {
+    let mut terminal = io::stdout();
+    write!(terminal, "{} [y/N] ", printable_lines(question))?;
+    terminal.flush()?;
+    let mut answer = Vec::new();
+    let mut input = BufReader::new(tokio::io::stdin());
+    input.read_until(b'\n', &mut answer).await.context("cannot read the answer")?;
+    Ok(matches!(&answer.trim_ascii().to_ascii_lowercase()[..], b"y" | b"yes"))
+}
