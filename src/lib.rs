@@ -1,8 +1,9 @@
 //! A throttling queue for NATS.
 //!
 //! The `weir` program runs the queue. This library is its Rust client: a [`Client`] publishes an
-//! [`Event`], and receives each [`Run`] as a subscriber or as a [`Worker`]. A [`Limiter`] takes
-//! named limits from any code, and a [`LimitLayer`] puts one in front of an HTTP service.
+//! [`Event`], and receives each [`Run`] as a [`Worker`] or through a
+//! [durable subscription](Client::subscribe_durable). A [`Limiter`] takes named limits from any
+//! code, and a [`LimitLayer`] puts one in front of an HTTP service.
 
 // Each folder imports only from those above it in this list, which a test keeps so.
 //
@@ -36,6 +37,7 @@ pub use async_nats;
 #[doc(hidden)]
 pub use cli::{kernels, main};
 pub use client::{
-    Client, Denial, Error, Event, Failure, Lease, LimitLayer, LimitService, LimitStatus, Limiter,
-    Requirement, Reservation, Rule, Run, Runs, Stored, Usage, Verdict, Worker,
+    Client, Deliveries, Delivery, Denial, Error, Event, Failure, Lease, LimitLayer, LimitService,
+    LimitStatus, Limiter, Requirement, Reservation, Rule, Run, Runs, Stored, Usage, Verdict,
+    Worker,
 };

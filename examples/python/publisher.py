@@ -7,6 +7,8 @@ import uuid
 
 import nats
 
+SUBJECT = "weir.events.ai/chat.requested"
+
 
 async def main() -> None:
     connection = await nats.connect(os.environ.get("NATS_URL", "nats://127.0.0.1:4222"))
@@ -14,10 +16,11 @@ async def main() -> None:
     for number in range(1, 6):
         event = {"tenant": "acme", "prompt": f"question {number}"}
         # The acknowledgement means that the event is safe. The id makes a second try harmless.
+        # With the subject in front, it is no repeat of another event name's id.
         ack = await jetstream.publish(
-            "weir.events.ai/chat.requested",
+            SUBJECT,
             json.dumps(event).encode(),
-            headers={"Nats-Msg-Id": str(uuid.uuid4())},
+            headers={"Nats-Msg-Id": f"{SUBJECT} {uuid.uuid4()}"},
         )
         print(f"stored as event {ack.seq}")
     await connection.close()

@@ -3,12 +3,12 @@
 use serde_json::Value;
 
 use super::history::Search;
-use super::{Api, ApiError, Result, page_size};
-use crate::client::{self, Route};
+use super::{Api, ApiError, ReplayError, Result, page_size, replay_letter};
+use crate::client;
 use crate::model::{Key, Time};
 use crate::protocol::records::{DeadLetter, DeadReply, DeadRequest, ReplayReply, ReplayRequest};
-use crate::protocol::{Stream, header, replay};
-use crate::store::{Message, Select, Stored};
+use crate::protocol::{Stream, header};
+use crate::store::Stored;
 
 const PREVIEW_BYTES: usize = 300;
 
@@ -34,16 +34,12 @@ impl Api {
         ReplayRequest { sequence, reason }: ReplayRequest,
     ) -> Result<ReplayReply> {
         tracing::info!(sequence, ?reason, "replaying a dead letter");
-        let nats = &self.node.nats;
-        let missing = || ApiError::not_found(format!("there is no dead letter {sequence}"));
-        let letter = nats.get(Stream::Dead, Select::At(sequence)).await.ok_or_else(missing)?;
-        let stays = |cause: &str| ApiError::new(409, format!("it cannot be replayed: {cause}"));
-        let route = Route::of(replay::trigger(&letter.headers).map_err(stays)?);
-        let subject = route.map_err(|error| stays(&error.to_string()))?.subject(nats.names());
-        let headers = replay::headers(&letter.headers, sequence, letter.at);
-        let event = Message { headers, ..Message::new(subject, letter.body) };
-        nats.once().append_all(vec![event]).await.into_iter().try_for_each(|ack| ack.map(drop))?;
-        nats.once().delete(Stream::Dead, sequence).await?;
+        let replayed = replay_letter(self.node.nats.once(), sequence).await;
+        let letter = replayed.map_err(|error| match error {
+            ReplayError::Missing(_) => ApiError::not_found(error.to_string()),
+            ReplayError::Impossible(_) => ApiError::new(409, error.to_string()),
+            ReplayError::Store(error) => error.into(),
+        })?;
         Ok(ReplayReply {
             run_id: letter.headers.get(header::RUN_ID).and_then(|id| id.parse().ok()),
         })

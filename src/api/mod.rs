@@ -15,10 +15,12 @@ mod limits;
 mod list;
 mod metrics;
 mod overview;
+mod replay;
 mod reservations;
 mod service;
 mod status;
 mod submit;
+mod trace;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -32,7 +34,9 @@ use tokio_util::sync::CancellationToken;
 pub use self::catalog::openapi;
 use self::discovery::Calls;
 pub use self::error::ApiError;
+pub use self::replay::{ReplayError, replay_letter};
 pub use self::service::serve;
+use self::trace::Trace;
 use crate::model::FunctionName;
 use crate::node::Context;
 use crate::protocol::limits::MAX_WAIT;
@@ -52,6 +56,8 @@ type Result<T> = std::result::Result<T, ApiError>;
 #[derive(Clone)]
 pub struct Api {
     node: Arc<Context>,
+    /// Of the call that this copy answers.
+    trace: Trace,
     calls: Arc<Calls>,
     /// Places for reservations that wait.
     waiting: Arc<Semaphore>,
@@ -62,7 +68,8 @@ pub struct Api {
 impl Api {
     pub fn new(node: Arc<Context>) -> Self {
         let waiting = Semaphore::new(MAX_WAITING).into();
-        Self { node, calls: Arc::default(), waiting, stopping: CancellationToken::new() }
+        let (trace, calls) = Default::default();
+        Self { node, trace, calls, waiting, stopping: CancellationToken::new() }
     }
 
     /// From a verb and the JSON of its request to the JSON of its reply.

@@ -4,7 +4,7 @@ use futures_util::StreamExt;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
-use super::{Api, ApiError, MAX_WAITING, Result, discovery};
+use super::{Api, ApiError, MAX_WAITING, Result, Trace, discovery};
 use crate::model::Headers;
 use crate::protocol::header;
 use crate::store::{Message, StoreError};
@@ -35,6 +35,7 @@ pub async fn serve(api: Api, stop: CancellationToken) {
 
 async fn answer(api: Api, request: Message) {
     let verb = request.subject.rsplit('.').next().unwrap_or_default();
+    let api = api.traced(Trace::of_nats(&request.headers));
     let outcome = api.answer(verb, &request.body).await;
     reply(&api, request, outcome).await;
 }

@@ -1,36 +1,42 @@
 //! `submit`: one run, and what became of it.
 
 use super::explain::cause_of_death;
-use super::{Api, ApiError, Result};
+use super::{Api, ApiError, Result, Trace};
 use crate::config::Verdict;
-use crate::model::{
-    DeadReason, Event, FunctionName, Headers, LineId, OverLimit, RunId, Time, Trigger,
-};
+use crate::model::{DeadReason, FunctionName, Headers, LineId, OverLimit, RunId, Time};
 use crate::protocol::api::{RunState, SubmitReply, SubmitRequest};
 use crate::protocol::peer::{Outcome, Question};
-use crate::protocol::{Stream, header};
+use crate::protocol::{Incoming, Stream, header};
 use crate::store::{Message, Select};
 
 const MAX_ID_BYTES: usize = 1024;
 const POOL_PAUSES_MS: [u64; 8] = [1, 3, 10, 30, 100, 300, 500, 1000];
 
 impl Api {
+    /// For one call. If that is a `submit`, its run continues the caller's trace.
+    pub(super) fn traced(self, trace: Trace) -> Self {
+        Self { trace, ..self }
+    }
+
     pub(super) async fn submit(&self, request: SubmitRequest) -> Result<SubmitReply> {
         let SubmitRequest { function, data, id } = request;
         let function = self.function(&function).await?;
-        let headers = Headers::from_iter(id.map(message_id).transpose()?);
+        let nats = &self.node.nats;
+        let (subject, mut headers) = (nats.names().start(&function), self.trace.headers());
+        if let Some(id) = id {
+            headers.push(header::MESSAGE_ID, message_id(&subject, &id)?);
+        }
         let body = data.as_deref().map_or("{}", |data| data.get()).to_owned();
         self.line_of(&function, &headers, body.as_bytes(), self.node.now())?;
 
-        let nats = &self.node.nats;
-        let message = Message { headers, ..Message::new(nats.names().start(&function), body) };
+        let message = Message { headers, ..Message::new(subject.clone(), body) };
         let unknown = || ApiError::unavailable("JetStream did not confirm the event; try again");
         let seq = nats.once().append_all(vec![message]).await.pop().ok_or_else(unknown)??.seq;
         // Read back, because an earlier event may have had this id, and for its time.
         let event = nats.get(Stream::Events, Select::At(seq)).await.ok_or_else(|| {
             ApiError::new(409, "the event is stored and routed, but its run id is out of reach")
         })?;
-        if event.subject != nats.names().start(&function) {
+        if event.subject != subject {
             return Err(ApiError::new(409, "an event for something else has that id"));
         }
 
@@ -83,7 +89,9 @@ impl Api {
         body: &[u8],
         at: Time,
     ) -> Result<LineId> {
-        let event = Event { trigger: Trigger::Start(function.as_str()), headers, body, at };
+        let subject = self.node.names().start(function);
+        let incoming = Incoming::read(self.node.names(), &subject, headers);
+        let event = incoming.event(body, at);
         match self.node.config().config.classify(&event).verdicts.pop() {
             Some(Verdict::Run { line, .. }) => Ok(line),
             Some(Verdict::Dead { reason, error, .. }) => {
@@ -94,9 +102,9 @@ impl Api {
     }
 }
 
-pub(super) fn message_id(id: String) -> Result<(&'static str, String)> {
+pub(super) fn message_id(subject: &str, id: &str) -> Result<String> {
     if id.trim().is_empty() || id.len() > MAX_ID_BYTES || id.contains(char::is_control) {
         return Err(ApiError::invalid(format!("an id is one line of 1 to {MAX_ID_BYTES} bytes")));
     }
-    Ok((header::MESSAGE_ID, header::defuse(id)))
+    Ok(header::scoped_id(subject, id))
 }

@@ -42,7 +42,7 @@ pub struct Send {
     #[arg(long)]
     start: bool,
 
-    /// An id for the event; a repeat within the duplicate window is ignored
+    /// An id for the event; a repeat under the same name within the duplicate window is ignored
     #[arg(long, requires = "name")]
     id: Option<String>,
 

@@ -6,8 +6,7 @@ use serde::Serialize;
 
 use super::Error;
 use crate::model::Headers;
-
-const ID: &str = "Nats-Msg-Id";
+use crate::protocol::header::{self, MESSAGE_ID};
 
 /// An event's data and headers. The default has an empty body, which counts as `{}`.
 ///
@@ -23,7 +22,7 @@ const ID: &str = "Nats-Msg-Id";
 #[derive(Clone, Debug, Default)]
 pub struct Event {
     pub(super) body: Bytes,
-    pub(super) headers: Headers,
+    headers: Headers,
     id: String,
 }
 
@@ -44,30 +43,43 @@ impl Event {
         Self { body: body.into(), ..Self::default() }
     }
 
-    /// An event whose id is repeated within the duplicate window is ignored. Empty text is no id.
+    /// An event is ignored if one with the same id was published under the same name, or started the
+    /// same function, within the duplicate window. Empty text is no id.
     #[must_use]
     pub fn with_id(self, id: impl Into<String>) -> Self {
         Self { id: id.into(), ..self }
     }
 
-    /// Adds a header, which the event's runs carry too.
+    /// Adds a header, which the event's runs carry too. `Nats-Msg-Id` counts as the event's id.
     #[must_use]
     pub fn with_header(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
         self.headers.push(name.into(), value);
         self
     }
 
-    pub(super) fn header_map(&self) -> Result<HeaderMap, Error> {
-        let mut map = HeaderMap::new();
-        for (name, value) in self.headers.iter() {
-            let (name, value) = checked(name, value)?;
-            map.append(name, value);
-        }
-        if !self.id.is_empty() {
-            map.insert(ID, checked(ID, &self.id)?.1);
-        }
-        Ok(map)
+    /// The headers with which it is published on that subject.
+    pub(super) fn headers_on(&self, subject: &str) -> Headers {
+        let mut ids = [&self.id[..]].into_iter().chain(self.headers.get(MESSAGE_ID));
+        let Some(id) = ids.find(|id| !id.trim().is_empty()) else { return self.headers.clone() };
+        let others = self.headers.iter().filter(|(name, _)| !name.eq_ignore_ascii_case(MESSAGE_ID));
+        // Servers before 2.11 overlook the id if another header mentions its name first.
+        let hide = |text: &str| match text.contains(MESSAGE_ID) {
+            true => header::defuse(text.into()),
+            false => text.into(),
+        };
+        let mut headers = Headers::from_iter(others.map(|(name, value)| (hide(name), hide(value))));
+        headers.push(MESSAGE_ID, header::scoped_id(subject, id));
+        headers
     }
+}
+
+pub(super) fn header_map(headers: &Headers) -> Result<HeaderMap, Error> {
+    let mut map = HeaderMap::new();
+    for (name, value) in headers.iter() {
+        let (name, value) = checked(name, value)?;
+        map.append(name, value);
+    }
+    Ok(map)
 }
 
 fn checked(name: &str, value: &str) -> Result<(HeaderName, HeaderValue), Error> {
@@ -86,6 +98,10 @@ fn checked(name: &str, value: &str) -> Result<(HeaderName, HeaderValue), Error> 
 mod tests {
     use super::*;
 
+    fn sent(event: Event) -> Result<HeaderMap, Error> {
+        header_map(&event.headers_on("go"))
+    }
+
     #[test]
     fn headers_that_would_break_a_connection_or_a_stream_are_refused() {
         for (name, value) in [
@@ -95,16 +111,25 @@ mod tests {
             ("a", "1\n2"),
             ("nats-expected-last-msg-id", "1"),
         ] {
-            assert!(Event::default().with_header(name, value).header_map().is_err(), "{name}");
+            assert!(sent(Event::default().with_header(name, value)).is_err(), "{name}");
         }
-        assert!(Event::default().with_id("a\r\nb").header_map().is_err());
+        assert!(sent(Event::default().with_id("a\r\nb")).is_err());
     }
 
     #[test]
     fn the_last_id_counts_and_other_headers_may_repeat() {
-        let event = Event::default().with_id("1").with_id("2");
-        let map = event.with_header("Link", "a:b").with_header("Link", "c").header_map().unwrap();
+        let event = Event::default().with_id("1").with_id("2").with_header(MESSAGE_ID, "3");
+        let map = sent(event.with_header("Link", "a:b").with_header("Link", "c")).unwrap();
         let values = |name: &str| Vec::from_iter(map.get_all(name).map(HeaderValue::as_str));
-        assert_eq!((values(ID), values("Link")), (vec!["2"], vec!["a:b", "c"]));
+        assert_eq!((values(MESSAGE_ID), values("Link")), (vec!["go 2"], vec!["a:b", "c"]));
+    }
+
+    #[test]
+    fn an_id_in_a_header_gets_the_subject_too_and_no_other_header_hides_it() {
+        let event = Event::default().with_header("nats-msg-id", "7");
+        let headers = event.with_header("X-Nats-Msg-Id", "see Nats-Msg-Id").headers_on("go");
+        let expected = [("X-Nats%2DMsg-Id", "see Nats%2DMsg-Id"), (MESSAGE_ID, "go 7")];
+        assert_eq!(headers, Headers::from_iter(expected));
+        assert_eq!(Event::default().with_id(" ").headers_on("go"), Headers::default());
     }
 }

@@ -1,5 +1,6 @@
 //! The Rust client: publishing events, subscribing to runs, workers, and named limits.
 
+mod durable;
 mod error;
 mod event;
 mod failure;
@@ -11,6 +12,7 @@ mod worker;
 
 use async_nats::jetstream::{self, ContextBuilder};
 
+pub use durable::{Deliveries, Delivery};
 pub use error::Error;
 pub use event::Event;
 pub use failure::Failure;
@@ -77,6 +79,7 @@ impl Client {
     /// The runs that a function without `worker` admits from here on.
     ///
     /// This is a plain subscription, so it misses what is admitted while it is disconnected.
+    /// [`subscribe_durable`](Self::subscribe_durable) and [`worker`](Self::worker) miss nothing.
     ///
     /// ```no_run
     /// # async fn example(client: weir::Client) -> Result<(), weir::Error> {

@@ -2,8 +2,9 @@
 
 use async_nats::jetstream::context::{PublishAckFuture, PublishError, PublishErrorKind};
 
+use super::event::header_map;
 use super::{Client, Error, Event, function_name};
-use crate::model::{FunctionName, Headers, Trigger};
+use crate::model::{FunctionName, Headers};
 use crate::protocol::Names;
 
 /// A server drops a connection whose protocol line, and so whose subject, nears 4 KiB.
@@ -27,7 +28,7 @@ pub fn size_and_room(body_bytes: usize, headers: &Headers, max_payload: usize) -
 pub struct Stored {
     /// The event's place in the events stream.
     pub sequence: u64,
-    /// An earlier event had the same id, so this one was ignored and `sequence` is that one's.
+    /// An earlier event had the same name and id, so this one was ignored and `sequence` is that one's.
     pub duplicate: bool,
 }
 
@@ -58,13 +59,6 @@ impl Route {
         function_name(function).map(Self::Start)
     }
 
-    pub fn of(trigger: Trigger) -> Result<Self, Error> {
-        match trigger {
-            Trigger::Event(name) => Self::event(name),
-            Trigger::Start(function) => Self::start(function),
-        }
-    }
-
     pub fn subject(&self, names: &Names) -> String {
         match self {
             Self::Event(name) => names.event(name),
@@ -82,12 +76,13 @@ pub struct Receipt<'a> {
 impl Client {
     /// Events are stored in the order of these calls, whenever their receipts are awaited.
     pub(crate) async fn dispatch(&self, route: &Route, event: Event) -> Result<Receipt<'_>, Error> {
-        let headers = event.header_map()?;
-        let (size, room) = size_and_room(event.body.len(), &event.headers, self.nats.max_payload());
+        let subject = route.subject(&self.names);
+        let headers = event.headers_on(&subject);
+        let (size, room) = size_and_room(event.body.len(), &headers, self.nats.max_payload());
         if size > room {
             return Err(Error::TooLarge { size, room });
         }
-        let subject = route.subject(&self.names);
+        let headers = header_map(&headers)?;
         let ack = self.jetstream.publish_with_headers(subject, headers, event.body).await;
         Ok(Receipt { ack: ack.map_err(|error| self.explain(&error))?, client: self })
     }

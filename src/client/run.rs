@@ -111,9 +111,10 @@ mod tests {
 
     use super::*;
     use crate::client::Event;
+    use crate::client::event::header_map;
 
     fn run_of(event: Event) -> Run {
-        let (headers, payload) = (event.header_map().ok(), event.body);
+        let (headers, payload) = (header_map(&event.headers_on("e")).ok(), event.body);
         let (subject, length) = ("weir.runs.f".into(), 0);
         Run(Message {
             subject,

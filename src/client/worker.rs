@@ -117,7 +117,7 @@ impl Worker {
     {
         let Some(reply_to) = request.reply.clone() else { return };
         let run = Run(request);
-        let interval = report_interval(run.header("Weir-Timeout"));
+        let interval = report_interval(stated_timeout(run.header("Weir-Timeout")));
         let mut outcome = pin!(
             AssertUnwindSafe(async { work(run).await.map(Into::<Usage>::into) }).catch_unwind()
         );
@@ -139,8 +139,11 @@ impl Worker {
     }
 }
 
-fn report_interval(timeout: Option<&str>) -> Duration {
-    let timeout = timeout.and_then(|text| parse_duration(text).ok()).unwrap_or(DEFAULT_TIMEOUT);
+fn stated_timeout(header: Option<&str>) -> Duration {
+    header.and_then(|text| parse_duration(text).ok()).unwrap_or(DEFAULT_TIMEOUT)
+}
+
+pub(super) fn report_interval(timeout: Duration) -> Duration {
     (timeout / REPORTS_PER_TIMEOUT).max(SHORTEST_REPORT_INTERVAL)
 }
 
@@ -162,7 +165,7 @@ mod tests {
 
     #[test]
     fn progress_is_reported_well_within_any_timeout_but_never_in_a_spin() {
-        let millis = |timeout| report_interval(timeout).as_millis();
+        let millis = |timeout| report_interval(stated_timeout(timeout)).as_millis();
         assert_eq!(
             [Some("1.5"), Some("0"), Some("-1"), None].map(millis),
             [500, 10, 10_000, 10_000]

@@ -43,10 +43,12 @@ impl Config {
     pub fn classify(&self, event: &Event) -> Classification {
         let mut judge = self.judge(event);
         let verdicts = match event.trigger {
-            Trigger::Start(name) => match self.functions.get_key_value(name) {
-                Some((name, function)) => Vec::from_iter(judge.verdict(name, function, None)),
-                None => unmatched(format!("there is no function {name:?}")),
-            },
+            Trigger::Start(name) | Trigger::Replay { function: name, .. } => {
+                match self.functions.get_key_value(name) {
+                    Some((name, function)) => Vec::from_iter(judge.verdict(name, function, None)),
+                    None => unmatched(format!("there is no function {name:?}")),
+                }
+            }
             Trigger::Event(event) => match self.routes.matching(event).as_slice() {
                 [] => unmatched(format!("no function's `on` matches the event {event:?}")),
                 names => names

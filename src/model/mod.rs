@@ -9,7 +9,7 @@ mod run;
 mod time;
 
 pub use blocker::{Blocker, BlockerCode, BlockerSet};
-pub use event::{Event, REPLAY_EVENT, REPLAY_EVENT_ID, REPLAY_ID_PREFIX, REPLAY_OF, Trigger};
+pub use event::{Event, Trigger};
 pub use headers::Headers;
 pub use names::{
     FunctionName, InvalidName, Key, LeaseId, LimitName, LineId, Namespace, NodeId, PoolName,

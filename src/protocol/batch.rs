@@ -126,11 +126,9 @@ impl Entry {
     /// Calls `read` with the event as far as its runs carry it.
     pub fn with_event<T>(&self, read: impl FnOnce(&Event) -> T) -> T {
         let Parcel { headers: carried, body, .. } = &self.parcel;
-        let own = carried.iter().filter(|(name, _)| !header::is_reserved(name));
-        let id = carried.get(header::EVENT_ID).map(|id| (header::MESSAGE_ID, id));
         let start = Trigger::Start(self.function.as_str());
         let trigger = carried.get(header::EVENT).map_or(start, Trigger::Event);
-        read(&Event { trigger, headers: &own.chain(id).collect(), body, at: self.enqueued })
+        read(&Event { trigger, headers: &header::of_event(carried), body, at: self.enqueued })
     }
 
     /// `admitted` is text, because it is the same for many runs.

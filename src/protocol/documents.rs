@@ -14,6 +14,17 @@ pub trait Document: Serialize + DeserializeOwned + Send {
     const KEY: &str;
 }
 
+/// When the namespace left format 2, or zero if it never had that format. An event that was stored
+/// before then may be a replay in that format's form.
+#[derive(Serialize, Deserialize)]
+pub struct Upgrade {
+    pub at: Time,
+}
+
+impl Document for Upgrade {
+    const KEY: &str = "upgrade";
+}
+
 impl Document for Roster {
     const KEY: &str = "roster";
 }

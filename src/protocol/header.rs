@@ -4,6 +4,8 @@ use std::borrow::Cow;
 
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_encode};
 
+use crate::model::Headers;
+
 pub const RUN_ID: &str = "Weir-Run-Id";
 pub const FUNCTION: &str = "Weir-Function";
 pub const KEY: &str = "Weir-Key";
@@ -35,6 +37,24 @@ const KEY_ESCAPES: &AsciiSet = &CONTROLS.add(b' ').add(b'%');
 pub fn is_reserved(name: &str) -> bool {
     let prefix = name.get(..5).unwrap_or_default();
     prefix.eq_ignore_ascii_case("Nats-") || prefix.eq_ignore_ascii_case("Weir-")
+}
+
+/// The headers of the event behind a run or a dead letter, as far as those carry them.
+pub fn of_event(carried: &Headers) -> Headers {
+    let own = carried.iter().filter(|(name, _)| !is_reserved(name));
+    own.chain(carried.get(EVENT_ID).map(|id| (MESSAGE_ID, id))).collect()
+}
+
+/// The `Nats-Msg-Id` for a publisher's id. JetStream keeps one set of ids for all the subjects of a
+/// stream, so the subject goes in front, and an id is a repeat only for one event name or function.
+pub fn scoped_id(subject: &str, id: &str) -> String {
+    defuse(format!("{subject} {}", id.trim()))
+}
+
+/// The publisher's id, if the message's id has the message's subject in front.
+pub fn unscoped_id<'a>(subject: &str, message_id: &'a str) -> Option<&'a str> {
+    let (scope, id) = message_id.split_once(' ')?;
+    (scope == subject || scope == defuse(subject.into())).then_some(id)
 }
 
 pub fn encode_key(key: &str) -> String {

@@ -6,6 +6,7 @@ pub mod codec;
 pub mod cursor;
 mod documents;
 pub mod header;
+mod incoming;
 pub mod inquiry;
 mod journal;
 pub mod limits;
@@ -22,7 +23,8 @@ mod tests;
 mod work;
 
 pub use batch::{Batch, BatchHead, Entry, Fate, Position};
-pub use documents::{Checkpoint, Document, StoredConfig};
+pub use documents::{Checkpoint, Document, StoredConfig, Upgrade};
+pub use incoming::Incoming;
 pub use journal::{Assembler, Frame, JournalEntry};
 pub use names::{Names, Stream};
 pub use parcel::Parcel;

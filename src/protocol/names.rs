@@ -76,8 +76,8 @@ impl Names {
         self.subject("internal.replay", letter)
     }
 
-    /// What the publisher of a message in the events stream asked for.
-    pub fn trigger<'a>(&self, subject: &'a str) -> Option<Trigger<'a>> {
+    /// What a publisher asks for on this subject. [`super::Incoming`] also knows replays.
+    pub(super) fn trigger<'a>(&self, subject: &'a str) -> Option<Trigger<'a>> {
         let rest = subject.strip_prefix(self.namespace.as_str())?;
         let event = rest.strip_prefix(".events.").map(Trigger::Event);
         event.or_else(|| rest.strip_prefix(".start.").map(Trigger::Start))

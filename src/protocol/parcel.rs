@@ -26,7 +26,7 @@ pub struct Parcel {
 }
 
 impl Parcel {
-    pub fn of(event: &Event, body: Bytes) -> Self {
+    pub fn of(event: &Event, body: Bytes, replay_of: Option<RunId>) -> Self {
         let own = event.headers.iter().filter(|(name, _)| !header::is_reserved(name));
         let origin = [(header::EVENT, event.name()), (header::EVENT_ID, event.id())];
         let defuse = |text: &str| header::defuse(text.to_owned());
@@ -35,7 +35,7 @@ impl Parcel {
         for (name, value) in origin {
             value.into_iter().for_each(|value| headers.push(name, defuse(value)));
         }
-        Self { headers, body, replay_of: event.replay_of() }
+        Self { headers, body, replay_of }
     }
 
     /// Adds a header block that no client could send as it is.

@@ -1,34 +1,70 @@
-//! The event that starts a dead letter's run again.
+//! The message that starts a dead letter's run again, and why there is only ever one for a letter.
+//!
+//! Each letter has a subject of its own in the events stream. A replayer reads the letter, stores
+//! the replay on the condition that this subject is empty, and then deletes the letter. So while
+//! the replay is in the stream, no second one can be stored. Before the router removes it, the
+//! router deletes the letter too, in case the replayer was interrupted, and waits until anyone who
+//! read the letter just before has either tried to store a replay or must read it again.
 
-use super::header;
-use crate::model::{
-    Headers, REPLAY_EVENT, REPLAY_EVENT_ID, REPLAY_ID_PREFIX, REPLAY_OF, Time, Trigger,
-};
+use std::time::Duration;
 
-/// Headers of the letter, and those that ask the router to give the new run the same values.
-const KEPT: [(&str, &str); 3] = [
-    (header::RUN_ID, REPLAY_OF),
-    (header::EVENT, REPLAY_EVENT),
-    (header::EVENT_ID, REPLAY_EVENT_ID),
-];
+use super::{Names, header};
+use crate::model::{Headers, Time, Trigger};
 
-/// Only the function that failed starts again. An event that reached none is routed anew.
+/// A replayer that asked for its letter longer ago than this reads it again.
+pub const MAX_READ_AGE: Duration = Duration::from_secs(1);
+/// How long a replay outlasts its letter: `MAX_READ_AGE`, and as much for a write on its way.
+pub const OUTLASTS_LETTER: Duration = MAX_READ_AGE.saturating_mul(2);
+
+/// What a replay keeps of its letter's headers, besides the event's own.
+const KEPT: [&str; 4] = [header::RUN_ID, header::FUNCTION, header::EVENT, header::EVENT_ID];
+
+/// The time tells apart letters of a stream that was deleted and began to count again.
+pub fn subject(names: &Names, sequence: u64, died_at: Time) -> String {
+    names.replay(format_args!("{sequence}-{}", died_at.as_nanos()))
+}
+
+/// The sequence of the letter, if this is the subject of a replay.
+pub fn letter_sequence(names: &Names, subject: &str) -> Option<u64> {
+    subject.strip_prefix(&names.replay(""))?.split_once('-')?.0.parse().ok()
+}
+
+/// Takes the headers of a letter or of its replay. Only the function that failed starts again, and
+/// an event that reached none is routed anew.
 pub fn trigger(letter: &Headers) -> Result<Trigger<'_>, &'static str> {
     if letter.get(header::FOLDED_HEADERS).is_some() {
         return Err("its event is too large to run");
     }
-    let start = letter.get(header::FUNCTION).map(Trigger::Start);
-    let trigger = start.or(letter.get(header::EVENT).map(Trigger::Event));
-    trigger.ok_or("it names neither a function nor an event")
+    match (letter.get(header::FUNCTION), letter.get(header::EVENT)) {
+        (Some(function), Some(event)) => Ok(Trigger::Replay { function, event }),
+        (Some(function), None) => Ok(Trigger::Start(function)),
+        (None, Some(event)) => Ok(Trigger::Event(event)),
+        (None, None) => Err("it names neither a function nor an event"),
+    }
 }
 
-/// Their id makes it harmless to replay one letter twice.
-pub fn headers(letter: &Headers, sequence: u64, died_at: Time) -> Headers {
-    let own = letter.iter().filter(|(name, _)| !header::is_reserved(name));
-    let kept = KEPT.iter().filter_map(|&(from, to)| Some((to, letter.get(from)?)));
-    let mut headers = Headers::from_iter(own.chain(kept));
-    // The time tells apart letters of a stream that was deleted and began to count again.
-    headers
-        .push(header::MESSAGE_ID, format!("{REPLAY_ID_PREFIX}{sequence}-{}", died_at.as_nanos()));
-    headers
+/// They have no `Nats-Msg-Id`: a replicated stream would remember it even if it refused the write.
+pub fn headers(letter: &Headers) -> Headers {
+    let is_kept = |name| !header::is_reserved(name) || KEPT.contains(&name);
+    let defuse = |text: &str| header::defuse(text.to_owned());
+    let kept = letter.iter().filter(|(name, _)| is_kept(*name));
+    kept.map(|(name, value)| (defuse(name), defuse(value))).collect()
+}
+
+/// Format 2 stored a replay on a publisher's subject, and marked it by headers alone. This gives
+/// the subject and the headers that such a message has today.
+pub fn from_format_2(names: &Names, subject: &str, old: &Headers) -> Option<(String, Headers)> {
+    let run = old.get("Weir-Replay-Of")?;
+    let letter = old.get(header::MESSAGE_ID)?.strip_prefix("replay-")?;
+    let (function, event) = match names.trigger(subject)? {
+        Trigger::Event(event) => (None, Some(event)),
+        Trigger::Start(function) | Trigger::Replay { function, .. } => {
+            (Some(function), old.get("Weir-Replay-Event"))
+        }
+    };
+    let values = [Some(run), function, event, old.get("Weir-Replay-Event-Id")];
+    let kept = KEPT.into_iter().zip(values).filter_map(|(name, value)| Some((name, value?)));
+    let own = old.iter().filter(|(name, _)| !header::is_reserved(name));
+    let subject = names.replay(letter);
+    letter_sequence(names, &subject).map(|_| (subject, own.chain(kept).collect()))
 }

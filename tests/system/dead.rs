@@ -1,9 +1,12 @@
 //! `weir dead list` and `weir dead replay`.
 
+use anyhow::ensure;
 use serde_json::{Value, json};
 use weir::{Client, Event};
 
-use crate::support::{Path, Proxy, Rig, assert_contains, assert_once_in_order, numbered};
+use crate::support::{
+    Path, Proxy, Rig, assert_contains, assert_once_in_order, eventually, numbered,
+};
 
 const CONFIG: &str = r#"
 [functions.held]
@@ -82,7 +85,7 @@ async fn a_replay_starts_only_the_function_that_failed_and_only_once() {
     assert_eq!(dead(&rig, &["replay", "--all", "--dry-run"]).await, letters);
 
     let replay = async || rig.weir(&["dead", "replay", "--key", "ann"]).run().await.success();
-    // Two at once may both see a letter, and the event's id then keeps it from running twice.
+    // Two at once may both see a letter, but only one can store its replay.
     tokio::join!(replay(), replay());
     assert_eq!(replay().await, "Replayed 0 dead letters.\n");
     assert_eq!(dead(&rig, &["list"]).await, letters[40..]);
@@ -131,6 +134,46 @@ async fn a_letter_stays_unless_its_event_is_acknowledged() {
     let refusal = rig.weir(&["dead", "replay", "--all"]).run().await.failure(1);
     assert_contains(&refusal, "Stopped after 0 dead letters.");
     assert_eq!(dead(&rig, &["list"]).await.len(), 3);
+}
+
+#[tokio::test]
+async fn a_replay_that_is_cut_off_and_repeated_runs_once() {
+    let rig = rig_with_cancelled(&["ann"], 3).await;
+    let (letters, proxy) = (dead(&rig, &["list"]).await, Proxy::start(&rig.nats).await);
+    let mut runs = rig.watch("weir.runs.held").await;
+    proxy.set(Path::DeafAfter("weir.internal.replay."));
+    let cut_off = rig.weir(&["dead", "replay", "--all"]).env("NATS_URL", &proxy.url).spawn();
+    let mut seen = runs.take(1).await;
+    drop(cut_off);
+    assert_eq!(dead(&rig, &["list"]).await, letters);
+
+    assert_eq!(dead(&rig, &["replay", "--all"]).await, letters);
+    seen.extend(runs.take(2).await);
+    assert_once_in_order(&seen, 3);
+}
+
+/// The shortest duplicate window, after which the router removes the replay, is ten seconds.
+#[tokio::test]
+async fn the_router_deletes_the_letter_of_a_replay_that_was_cut_off() {
+    let rig = Rig::start("[storage]\nduplicate_window = '10s'").await;
+    rig.send("weir.start.late", numbered(2, json!({}))).await;
+    rig.stored("WEIR_DEAD", 2).await;
+    let toml = "[storage]\nduplicate_window = '10s'\n[functions.late]";
+    rig.api("apply", json!({ "toml": toml })).await.unwrap();
+    let (letters, proxy) = (dead(&rig, &["list"]).await, Proxy::start(&rig.nats).await);
+    proxy.set(Path::DeafAfter("weir.internal.replay."));
+    let cut_off = rig.weir(&["dead", "replay", "--all"]).env("NATS_URL", &proxy.url).spawn();
+    rig.stored("WEIR_RUNS", 1).await;
+    drop(cut_off);
+
+    eventually("the replay to be removed", async || {
+        let events = rig.jetstream.get_stream("WEIR_EVENTS").await?;
+        ensure!(events.cached_info().state.messages == 0, "it is there");
+        Ok(())
+    })
+    .await;
+    assert_eq!(dead(&rig, &["replay", "--all"]).await, letters[1..]);
+    assert_once_in_order(&rig.stored("WEIR_RUNS", 2).await, 2);
 }
 
 #[tokio::test]

@@ -62,7 +62,7 @@ async fn a_run_has_the_body_and_own_headers_of_its_event_and_ours() {
         ("Nats-Msg-Id", "order-7"),
         ("Nats-Expected-Stream", "WEIR_EVENTS"),
         ("weir-attempt", "9"),
-        ("Weir-Replay-Of", "01ARZ3NDEKTSV4RRFFQ69G5FAV"),
+        ("Weir-Event-Id", "another"),
     ];
     for _ in 0..2 {
         publish(&rig, "weir.events.files/a.pdf", &headers, *b"\xff\x00not JSON").await;

@@ -3,13 +3,20 @@
 use std::fs;
 use std::path::Path;
 
-use crate::support::{Folder, Weir, assert_contains, free_port};
+use tokio::time::timeout;
+
+use crate::support::{Folder, PATIENCE, Weir, assert_contains, free_port};
 
 const README: &str = include_str!("../../README.md");
 const COMMAND_LINE: &str = include_str!("../../docs/command-line.md");
 const OPERATING: &str = include_str!("../../docs/operating.md");
 const API: &str = include_str!("../../docs/api.md");
 const HTTP: &str = include_str!("../../docs/http.md");
+const WORKER: &str = include_str!("../../examples/summarize.rs");
+
+fn indented(code: &str) -> String {
+    code.lines().map(|line| format!("    {line}\n")).collect()
+}
 
 fn blocks<'a>(page: &'a str, language: &'a str) -> impl Iterator<Item = &'a str> {
     page.split("```").skip(1).step_by(2).filter_map(move |block| block.strip_prefix(language))
@@ -33,14 +40,19 @@ async fn the_commands_of_the_readme_and_the_manual_work() {
             .env("WEIR_HTTP", &http)
             .env("NATS_URL", format!("nats://127.0.0.1:{port}"))
     };
-    let [dev, tail, send] = Vec::from_iter(commands(README))[..] else { panic!("other commands") };
+    let [dev, send] = Vec::from_iter(commands(README))[..] else { panic!("other commands") };
 
     let mut dev = shell(dev).spawn();
     dev.prints("weir is ready").await;
-    let mut tail = shell(tail).spawn();
-    tail.prints("Listening").await;
     assert_contains(&shell(send).run().await.success(), "Stored as event 3.");
-    tail.prints("run   summarize[7]").await;
+    // `.ci/examples` runs the example itself. This worker comes after the events, and gets the first.
+    assert_contains(WORKER, &indented(blocks(README, "rust\n").next().unwrap()));
+    let nats = async_nats::connect(format!("127.0.0.1:{port}")).await.unwrap();
+    let worker = weir::Client::new(nats).worker("summarize").unwrap();
+    let (started, mut starts) = tokio::sync::mpsc::channel(3);
+    let work = async |run: weir::Run| Ok(started.send(run).await?);
+    let first = async { assert_eq!(starts.recv().await.unwrap().key(), "7") };
+    timeout(PATIENCE, worker.run_until(first, work)).await.unwrap().unwrap();
 
     let mut printed = String::new();
     for line in [OPERATING, API, HTTP, COMMAND_LINE].into_iter().flat_map(commands) {

@@ -13,15 +13,14 @@ use xxhash_rust::xxh3::xxh3_128_with_seed;
 
 use super::{Server, Shared, read_body};
 use crate::api::submit::message_id;
-use crate::api::{ApiError, Result, read};
+use crate::api::{ApiError, Result, Trace, read};
 use crate::client::{Route, size_and_room};
-use crate::model::Headers;
+use crate::protocol::header;
 use crate::store::{Message, Store};
 
 const MAX_EVENTS: usize = 5000;
 /// Inngest's SDKs repeat it when they try a request again.
 const SEED: &str = "X-Inngest-Event-Id-Seed";
-const MAX_TRACE_BYTES: usize = 512;
 
 /// Other fields, such as `ts`, are ignored.
 #[derive(Deserialize, ToSchema)]
@@ -29,7 +28,7 @@ pub struct HttpEvent {
     name: String,
     #[schema(value_type = Option<Value>)]
     data: Option<Box<RawValue>>,
-    /// A repeat within the duplicate window is ignored.
+    /// A repeat under the same name within the duplicate window is ignored.
     #[schema(value_type = Option<String>)]
     id: Option<Value>,
 }
@@ -66,10 +65,11 @@ async fn store(server: &Server, key: &str, headers: &HeaderMap, body: Body) -> R
     if events.len() > MAX_EVENTS {
         return Err(ApiError::new(413, format!("a request has at most {MAX_EVENTS} events")));
     }
+    let trace = Trace::of_http(headers);
     let prepared = (1..).zip(events).map(|(number, event)| {
         let numbered =
             |error: ApiError| ApiError::new(error.code, format!("event {number}: {error}"));
-        event.prepare(number, headers, store).map_err(numbered)
+        event.prepare(number, headers, &trace, store).map_err(numbered)
     });
     let (ids, messages) = prepared.collect::<Result<(Vec<_>, Vec<_>)>>()?;
     let outcomes = store.append_all(messages).await;
@@ -88,6 +88,7 @@ impl HttpEvent {
         self,
         number: u64,
         request: &HeaderMap,
+        trace: &Trace,
         store: &dyn Store,
     ) -> Result<(String, Message)> {
         let route =
@@ -103,19 +104,12 @@ impl HttpEvent {
             }
             _ => return Err(ApiError::invalid("an id is text or a number")),
         };
-        let mut headers = Headers::from_iter([message_id(id.clone())?]);
-        for name in ["traceparent", "tracestate"] {
-            let value = request.get(name).and_then(|value| value.to_str().ok());
-            if let Some(value) =
-                value.filter(|it| it.len() <= MAX_TRACE_BYTES && !it.contains("Nats-"))
-            {
-                headers.push(name, value);
-            }
-        }
+        let (subject, mut headers) = (route.subject(store.names()), trace.headers());
+        headers.push(header::MESSAGE_ID, message_id(&subject, &id)?);
         let (size, room) = size_and_room(body.len(), &headers, store.max_payload());
         if size > room {
             return Err(ApiError::new(413, format!("it has {size} bytes, and {room} fit")));
         }
-        Ok((id, Message { headers, ..Message::new(route.subject(store.names()), body) }))
+        Ok((id, Message { headers, ..Message::new(subject, body) }))
     }
 }

@@ -23,7 +23,7 @@ use tokio_util::sync::CancellationToken;
 
 pub use self::access::{Access, Secret};
 pub(super) use self::events::{EventsReply, HttpEvent};
-use super::{Api, ApiError, Result, openapi};
+use super::{Api, ApiError, Result, Trace, openapi};
 
 const MAX_BODY_BYTES: usize = 4 << 20;
 const BODY_TIMEOUT: Duration = Duration::from_secs(30);
@@ -87,6 +87,7 @@ async fn verb(
     body: Body,
 ) -> Result<Response> {
     let (api, request) = (server.api_for(&headers)?, read_body(body).await?);
+    let api = api.traced(Trace::of_http(&headers));
     // In a task of its own, so that a caller who hangs up cannot leave an action half done.
     let call = tokio::spawn(async move { api.answer(&verb, &request).await });
     Ok(json(call.await.map_err(|panic| ApiError::new(500, panic.to_string()))??))

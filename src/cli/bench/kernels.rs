@@ -117,7 +117,7 @@ fn batch() -> Batch {
         let (headers, body) = (Headers::default(), body(seq, 0, BODY_BYTES));
         let event =
             Event { trigger: Trigger::Event(FLOW), headers: &headers, body: &body, at: START };
-        let parcel = Parcel::of(&event, body.clone());
+        let parcel = Parcel::of(&event, body.clone(), None);
         let fate = Fate::Run { rank: Rank::default(), weight: 1 };
         Arc::new(Entry { function, key, seq, enqueued: START, fate, parcel })
     });

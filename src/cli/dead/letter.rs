@@ -1,10 +1,10 @@
-//! A stored dead letter, and the event that replays it.
+//! A stored dead letter.
 
 use std::time::SystemTime;
 
-use crate::cli::Invalid;
+use crate::api::ReplayError;
 use crate::cli::entry::Entry;
-use crate::client::{Event, Route, Run};
+use crate::client::Run;
 use crate::model::Headers;
 use crate::protocol::replay;
 
@@ -19,12 +19,9 @@ impl Letter {
         Entry::dead(&self.run, self.died_at)
     }
 
-    pub fn replay(&self) -> Result<(Route, Event), Invalid> {
-        let letter = Headers::from_iter(self.run.headers());
-        let trigger = replay::trigger(&letter).map_err(Invalid::because)?;
-        let headers = replay::headers(&letter, self.sequence, self.died_at.into()).into_iter();
-        let event = Event::bytes(self.run.0.payload.clone());
-        let event = headers.fold(event, |event, (name, value)| event.with_header(name, value));
-        Ok((Route::of(trigger).map_err(Invalid::because)?, event))
+    /// What a dry run can tell.
+    pub fn check_replay(&self) -> Result<(), ReplayError> {
+        let headers = Headers::from_iter(self.run.headers());
+        replay::trigger(&headers).map(drop).map_err(|cause| ReplayError::Impossible(cause.into()))
     }
 }

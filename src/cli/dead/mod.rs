@@ -4,16 +4,18 @@ mod filter;
 mod letter;
 mod reader;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, bail, ensure};
 use clap::{Args, Subcommand};
 
 use self::filter::Filter;
 use self::letter::Letter;
 use self::reader::Reader;
 use super::Invalid;
-use super::connection::{ConnectionArgs, advise};
+use super::connection::ConnectionArgs;
 use super::output::{counted, describe, say};
-use crate::client::Client;
+use crate::api::{ReplayError, replay_letter};
+use crate::store::nats::NatsStore;
+use crate::store::{Store, StoreError};
 
 #[derive(Subcommand)]
 pub enum Dead {
@@ -89,10 +91,11 @@ impl Replay {
                 "say which letters: give a filter such as --function, or --all"
             ));
         }
-        let connection = connection.connect().await?;
+        let (settings, connection) = (connection.settings()?, connection.connect().await?);
         let mut reader = Reader::open(&connection, filter).await?;
+        let store = NatsStore::connect(settings, connection.names(), 1, "weir-cli").await?;
         let mut tally = Tally::default();
-        let outcome = self.replay_each(&connection.weir(), &mut reader, &mut tally).await;
+        let outcome = self.replay_each(&store, &mut reader, &mut tally).await;
         let replayed = counted(tally.replayed, "dead letter");
         // Flattened, so that a closed pipe, which cuts the replay short, is not taken for success.
         if let Err(error) = outcome {
@@ -104,36 +107,37 @@ impl Replay {
         Ok(())
     }
 
-    /// One at a time, so that a key's runs keep their order even if an event is refused.
+    /// One at a time, so that a key's runs keep their order even if a replay is refused.
     async fn replay_each(
         &self,
-        client: &Client,
+        store: &dyn Store,
         reader: &mut Reader<'_>,
         tally: &mut Tally,
     ) -> Result<()> {
         while let Some(letter) = reader.next().await? {
-            match self.publish(client, &letter).await {
-                Err(error) if error.is::<Invalid>() => {
-                    tracing::warn!(sequence = letter.sequence, "a dead letter stays: {error}");
-                    tally.left += 1;
-                    continue;
+            let sequence = letter.sequence;
+            let outcome = match self.dry_run {
+                true => letter.check_replay(),
+                false => replay_letter(store, sequence).await.map(drop),
+            };
+            match outcome {
+                Ok(()) => {
+                    tally.replayed += 1;
+                    letter.entry().print(self.selection.json)?;
                 }
-                outcome => outcome?,
+                // Somebody else has replayed it meanwhile, or it has reached its age.
+                Err(ReplayError::Missing(_)) => {}
+                Err(error @ ReplayError::Impossible(_)) => {
+                    tracing::warn!(sequence, "a dead letter stays: {error}");
+                    tally.left += 1;
+                }
+                Err(ReplayError::Store(error @ StoreError::Unavailable(_))) => bail!(
+                    "cannot replay the letter {sequence}: {error}\n\
+                     Check that a node of this release has started, and this user's rights with \
+                     `weir doctor --role operator`. It is safe to replay again."
+                ),
+                Err(error) => bail!("cannot replay the letter {sequence}: {error}"),
             }
-            tally.replayed += 1;
-            if !self.dry_run {
-                reader.delete(&letter).await.context("cannot remove a letter that was replayed")?;
-            }
-            letter.entry().print(self.selection.json)?;
-        }
-        Ok(())
-    }
-
-    async fn publish(&self, client: &Client, letter: &Letter) -> Result<()> {
-        let (route, event) = letter.replay()?;
-        if !self.dry_run {
-            let receipt = client.dispatch(&route, event).await.map_err(advise)?;
-            receipt.stored().await.map_err(advise)?;
         }
         Ok(())
     }

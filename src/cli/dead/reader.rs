@@ -1,4 +1,4 @@
-//! Reading and removing the letters of the dead stream.
+//! Reading the letters of the dead stream.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -8,7 +8,7 @@ use async_nats::StatusCode;
 use async_nats::jetstream::ErrorCode;
 use async_nats::jetstream::consumer::{AckPolicy, DeliverPolicy, PullConsumer, pull};
 use async_nats::jetstream::context::GetStreamErrorKind;
-use async_nats::jetstream::stream::{self, RawMessageErrorKind};
+use async_nats::jetstream::stream;
 use futures_util::StreamExt;
 
 use super::{Filter, Letter};
@@ -128,15 +128,6 @@ impl<'a> Reader<'a> {
             self.finished = true;
         }
         Ok(())
-    }
-
-    /// A letter that someone else has removed meanwhile is no error.
-    pub async fn delete(&self, letter: &Letter) -> Result<()> {
-        let Err(refusal) = self.stream.delete_message(letter.sequence).await else { return Ok(()) };
-        match self.stream.get_raw_message(letter.sequence).await {
-            Err(error) if error.kind() == RawMessageErrorKind::NoMessageFound => Ok(()),
-            _ => Err(refusal.into()),
-        }
     }
 }
 

@@ -5,7 +5,7 @@ use clap::ValueEnum;
 
 use super::finding::{Check, Finding};
 use super::patient::Patient;
-use crate::protocol::Stream;
+use crate::protocol::{Names, Stream};
 
 /// No function, verb or shard can have this name, so nobody acts on a probe.
 const PROBE: &str = "$doctor";
@@ -35,21 +35,36 @@ impl Role {
             Self::Publisher => (&["events", "start"], &[]),
             Self::Subscriber => (&[], &["runs"]),
             Self::Worker => (&["replies"], &["work"]),
-            Self::Operator => (&["api", "events", "start"], &["runs", "dead"]),
+            Self::Operator => (&["api", "events", "start", "internal.replay"], &["runs", "dead"]),
             Self::Node => {
                 (&["internal", "admitted", "events", "start"], &["internal", "replies", "api"])
             }
         };
-        let streams: &[Stream] = match self {
-            Self::Node => &Stream::ALL,
-            Self::Operator => &[Stream::Dead],
-            _ => &[],
-        };
         let subject = |kind: &&str| format!("{}.{kind}.{PROBE}", patient.names.namespace());
-        let info = |&it| patient.jetstream(&format!("STREAM.INFO.{}", patient.names.stream(it)));
-        let publish = publish.iter().map(subject).chain(streams.iter().map(info));
+        let calls = self.jetstream_calls(&patient.names).into_iter();
+        let publish = publish.iter().map(subject).chain(calls.map(|it| patient.jetstream(&it)));
         let subscribe = subscribe.iter().map(subject);
         publish.map(Need::Publish).chain(subscribe.map(Need::Subscribe)).collect()
+    }
+
+    /// A probe has no body, so JetStream refuses each of these that would change anything.
+    fn jetstream_calls(self, names: &Names) -> Vec<String> {
+        let on = |verb: &str, stream| format!("{verb}.{}", names.stream(stream));
+        match self {
+            Self::Publisher | Self::Subscriber | Self::Worker => Vec::new(),
+            Self::Operator => vec![
+                on("STREAM.INFO", Stream::Dead),
+                on("STREAM.MSG.GET", Stream::Dead),
+                on("STREAM.MSG.DELETE", Stream::Dead),
+                on("STREAM.MSG.GET", Stream::Events),
+            ],
+            Self::Node => {
+                let infos = Stream::ALL.map(|it| on("STREAM.INFO", it));
+                let deletes = [Stream::Events, Stream::Runs, Stream::Dead]
+                    .map(|it| on("STREAM.MSG.DELETE", it));
+                [&["INFO".into(), on("CONSUMER.LIST", Stream::Runs)], &infos[..], &deletes].concat()
+            }
+        }
     }
 }
 

@@ -89,7 +89,9 @@ impl<'a> Stage<'a> {
 
     fn publish(&mut self, cue: &Cue) {
         let event = cue.event(self.now);
-        if event.id().is_some_and(|id| !id.is_empty() && self.is_repeat(id)) {
+        // As through `weir send`, an id is a repeat only for the same event name or function.
+        let id = event.id().filter(|id| !id.is_empty());
+        if id.is_some_and(|id| self.is_repeat(&format!("{:?} {id}", event.trigger))) {
             self.played.repeats += 1;
             return;
         }

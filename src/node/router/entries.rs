@@ -2,7 +2,7 @@
 
 use crate::config::{Classification, Notes, Verdict};
 use crate::model::{DeadReason, Event, FunctionName, Key, RunId, Trigger};
-use crate::protocol::{Entry, Fate, Parcel, header};
+use crate::protocol::{Entry, Fate, Incoming, Parcel, header};
 use crate::store::{Store, Stored};
 
 const MAX_EVENT_NAME_BYTES: usize = 1024;
@@ -13,10 +13,13 @@ pub fn of(
     store: &dyn Store,
 ) -> (Vec<Entry>, Notes) {
     let Stored { seq, at, subject, headers, unreadable_headers, body } = &stored;
-    let trigger = store.names().trigger(subject).unwrap_or(Trigger::Event(subject));
-    let event = Event { trigger, headers, body, at: *at };
-    let mut parcel = Parcel::of(&event, body.clone());
-    let (Trigger::Event(name) | Trigger::Start(name)) = trigger;
+    let incoming = Incoming::read(store.names(), subject, headers);
+    let event = incoming.event(body, *at);
+    let mut parcel = Parcel::of(&event, body.clone(), incoming.replay_of);
+    let (name, is_function) = match event.trigger {
+        Trigger::Event(name) => (name, false),
+        Trigger::Start(function) | Trigger::Replay { function, .. } => (function, true),
+    };
     let Classification { verdicts, notes } = if let Some(block) = unreadable_headers {
         parcel = parcel.with_raw_headers(block);
         malformed("a header is not text, or has a name that NATS clients cannot send".into())
@@ -27,7 +30,8 @@ pub fn of(
     };
 
     // A letter for a function that does not exist yet can be replayed once it does.
-    if let (Trigger::Start(name), [Verdict::Dead { function: None, .. }]) = (trigger, &verdicts[..])
+    if is_function
+        && matches!(verdicts[..], [Verdict::Dead { function: None, .. }])
         && name.parse::<FunctionName>().is_ok()
     {
         parcel.headers.push(header::FUNCTION, header::defuse(name.into()));

@@ -58,6 +58,7 @@ pub struct Router {
     /// How many more bytes of runs may be stored, and where new measurements of that come from.
     room: (u64, watch::Receiver<u64>),
     barriers: Vec<(RouteThrough, Caller, Instant)>,
+    upgraded_at: Time,
     _upkeep: AbortOnDropHandle<()>,
 }
 
@@ -65,6 +66,7 @@ impl Duty for Router {
     async fn assume(tenure: Tenure, _: ActorCell) -> Result<Self, Halt> {
         let context = &tenure.context;
         tenure.ask_to_yield().await;
+        let upgraded_at = replays::upgraded_at(context).await?;
         let checkpoint = claim_checkpoint(&tenure).await?;
         let Checkpoint { routed, at, config_seq, .. } = checkpoint.value;
         let lanes = ShardId::all(context.shards).map(|shard| Lane::claim(&tenure, shard));
@@ -92,6 +94,7 @@ impl Duty for Router {
             rests_until: None,
             room: (0, room),
             barriers: Vec::new(),
+            upgraded_at,
             tenure,
         })
     }
@@ -148,6 +151,7 @@ impl Router {
             }
             self.cursor = (event.seq, event.at);
             let config = &self.config.config;
+            let event = replays::migrate(event, self.upgraded_at, context.names());
             let (entries, notes) =
                 entries::of(event, |it| config.classify(it), context.nats.once());
             context.counts.lock().unwrap().add_event(notes);

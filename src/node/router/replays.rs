@@ -1,9 +1,78 @@
-//! Dead letters whose replays are stored.
+//! The router's part in replays, which [`replay`] describes.
 
-use crate::node::Persistent;
-use crate::store;
+use std::ops::Range;
+
+use tokio::time::sleep;
+
+use crate::model::Time;
+use crate::node::{Context, Halt, Persistent, Scan, documents};
+use crate::protocol::{Checkpoint, Names, Stream, Upgrade, replay};
+use crate::store::{self, Select, Store, Stored};
 
 /// Deletes the letters of the replays that the events stream holds in this range of sequences.
-pub async fn delete_letters(_nats: &Persistent, _after: u64, _through: u64) -> store::Result<()> {
+/// Once it has returned, those replays may be removed.
+pub async fn delete_letters(nats: &Persistent, after: u64, through: u64) -> store::Result<()> {
+    let (store, pattern) = (nats.once(), nats.names().replay("*"));
+    // The server finds the last one in its index, but may read every event to find the next.
+    let last = store.get(Stream::Events, Select::Last(&pattern)).await?;
+    let Some(last) = last.filter(|last| last.seq > after) else { return Ok(()) };
+    let first = store.get(Stream::Events, Select::Next(&pattern, after + 1)).await?;
+    if first.is_none_or(|first| first.seq > through) {
+        return Ok(());
+    }
+
+    let mut scan = Scan::new(nats, Stream::Events, Some(pattern), after, through.min(last.seq));
+    let mut gone = 0..0;
+    while let Some(replays) = scan.next().await {
+        for stored in replays {
+            delete_letter(store, &stored.subject, &mut gone).await?;
+        }
+    }
+    sleep(replay::OUTLASTS_LETTER).await;
     Ok(())
+}
+
+/// `gone` has sequences that are known to hold no letter. Letters are mostly replayed in order and
+/// deleted by their replayer, so one look at the stream serves for many replays.
+async fn delete_letter(
+    store: &dyn Store,
+    subject: &str,
+    gone: &mut Range<u64>,
+) -> store::Result<()> {
+    let names = store.names();
+    let sequence = replay::letter_sequence(names, subject).filter(|it| !gone.contains(it));
+    let Some(sequence) = sequence else { return Ok(()) };
+    let next = store.get(Stream::Dead, Select::Next(&names.all_dead(), sequence)).await?;
+    *gone = sequence..next.as_ref().map_or(u64::MAX, |letter| letter.seq);
+    if next.is_some_and(|letter| replay::subject(names, letter.seq, letter.at) == subject) {
+        store.delete(Stream::Dead, sequence).await?;
+    }
+    Ok(())
+}
+
+/// When the namespace left format 2. The first router to ask stores the answer, so it must ask
+/// before it writes a checkpoint.
+pub async fn upgraded_at(context: &Context) -> Result<Time, Halt> {
+    let nats = &context.nats;
+    loop {
+        if let Some(upgrade) = documents::load::<Upgrade>(nats).await? {
+            return Ok(upgrade.value.at);
+        }
+        let has_routed = documents::load::<Checkpoint>(nats).await?.is_some();
+        let at = if has_routed { context.now() } else { Time::ZERO };
+        match documents::replace(nats, 0, Upgrade { at }).await {
+            Err(Halt::Replaced) => {}
+            outcome => return outcome.map(|_| at),
+        }
+    }
+}
+
+/// Gives today's form to a replay that was stored before the upgrade.
+pub fn migrate(mut event: Stored, upgraded_at: Time, names: &Names) -> Stored {
+    if event.at < upgraded_at
+        && let Some(today) = replay::from_format_2(names, &event.subject, &event.headers)
+    {
+        (event.subject, event.headers) = today;
+    }
+    event
 }

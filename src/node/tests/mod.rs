@@ -8,6 +8,7 @@ mod limits;
 mod log;
 mod pages;
 mod recovery;
+mod replays;
 mod reports;
 mod sabotage;
 mod simulation;

@@ -1,0 +1,74 @@
+//! Replaying one dead letter, for the verb `replay` and for `weir dead replay`.
+//!
+//! [`crate::protocol::replay`] says why it runs once, however often this is cut short or repeated.
+
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep};
+
+use crate::protocol::{Stream, replay};
+use crate::store::{Message, Select, Store, StoreError, Stored};
+
+/// How long a step is tried again: about as long as JetStream takes to elect a leader.
+const PATIENCE: Duration = Duration::from_secs(5);
+const BETWEEN_TRIES: Duration = Duration::from_millis(50);
+
+#[derive(Debug, thiserror::Error)]
+pub enum ReplayError {
+    #[error("there is no dead letter {0}")]
+    Missing(u64),
+    /// The letter stays, and trying again will not help.
+    #[error("it cannot be replayed: {0}")]
+    Impossible(String),
+    /// The replay may or may not be stored, and it is safe to try again.
+    #[error(transparent)]
+    Store(#[from] StoreError),
+}
+
+/// Stores the letter's replay unless that is stored already, deletes the letter, and returns it.
+pub async fn replay_letter(store: &dyn Store, sequence: u64) -> Result<Stored, ReplayError> {
+    let letter = retry(|| store_replay(store, sequence)).await?;
+    retry(|| async { Ok(store.delete(Stream::Dead, sequence).await?) }).await?;
+    Ok(letter)
+}
+
+async fn store_replay(store: &dyn Store, sequence: u64) -> Result<Stored, ReplayError> {
+    let asked = Instant::now();
+    let letter = store.get(Stream::Dead, Select::At(sequence)).await?;
+    let letter = letter.ok_or(ReplayError::Missing(sequence))?;
+    replay::trigger(&letter.headers).map_err(|cause| ReplayError::Impossible(cause.into()))?;
+    let subject = replay::subject(store.names(), sequence, letter.at);
+    let headers = replay::headers(&letter.headers);
+    let message = Message { headers, ..Message::new(subject.clone(), letter.body.clone()) };
+    if asked.elapsed() > replay::MAX_READ_AGE {
+        let late = "JetStream took over a second to read the letter".into();
+        return Err(StoreError::Unavailable(late).into());
+    }
+    match store.append(message, 0).await {
+        Ok(_) => Ok(letter),
+        // A server also reports a conflict with a write that is under way, and may yet fail.
+        Err(StoreError::Conflict) => {
+            let earlier = store.get(Stream::Events, Select::Last(&subject)).await?;
+            Ok(earlier.map(|_| letter).ok_or(StoreError::Conflict)?)
+        }
+        Err(error @ StoreError::TooLarge(_)) => Err(ReplayError::Impossible(error.to_string())),
+        Err(error) => Err(error.into()),
+    }
+}
+
+async fn retry<T, Step>(step: impl Fn() -> Step) -> Result<T, ReplayError>
+where
+    Step: Future<Output = Result<T, ReplayError>>,
+{
+    let deadline = Instant::now() + PATIENCE;
+    loop {
+        // Noted before the step, so that a process that was suspended in it has another try.
+        let has_time = Instant::now() < deadline;
+        match step().await {
+            Err(ReplayError::Store(StoreError::Unavailable(_) | StoreError::Conflict))
+                if has_time => {}
+            outcome => return outcome,
+        }
+        sleep(BETWEEN_TRIES).await;
+    }
+}

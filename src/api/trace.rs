@@ -1,0 +1,71 @@
+//! A caller's W3C trace context, which goes on to the runs that the caller starts.
+
+use axum::http::HeaderMap;
+
+use crate::model::Headers;
+use crate::protocol::header;
+
+/// What the standard asks everyone to pass on of `tracestate`. A `traceparent` is far shorter.
+const MAX_BYTES: usize = 512;
+
+#[derive(Clone, Default)]
+pub struct Trace(Headers);
+
+impl Trace {
+    pub fn of_nats(request: &Headers) -> Self {
+        Self::of(&Vec::from_iter(request.iter()))
+    }
+
+    pub fn of_http(request: &HeaderMap) -> Self {
+        let lines =
+            request.iter().filter_map(|(name, it)| Some((name.as_str(), it.to_str().ok()?)));
+        Self::of(&Vec::from_iter(lines))
+    }
+
+    fn of(lines: &[(&str, &str)]) -> Self {
+        let values = |wanted: &'static str| {
+            let named = lines.iter().filter(move |(name, _)| name.eq_ignore_ascii_case(wanted));
+            named.map(|&(_, value)| value)
+        };
+        let parent = values("traceparent").next().unwrap_or_default();
+        // It is a list, which may come on several lines and may be cut after any member.
+        let state = Vec::from_iter(values("tracestate")).join(",");
+        let state = match state.len() {
+            ..=MAX_BYTES => &state[..],
+            _ => {
+                let head = &state[..state.floor_char_boundary(MAX_BYTES + 1)];
+                head.rsplit_once(',').map_or("", |(members, _)| members)
+            }
+        };
+        let is_sendable =
+            |it: &str| (1..=MAX_BYTES).contains(&it.len()) && !it.contains(['\r', '\n']);
+        let both = [("traceparent", parent), ("tracestate", state)].into_iter();
+        let sendable = both.filter(|(_, value)| is_sendable(value));
+        Self(sendable.map(|(name, value)| (name, header::defuse(value.into()))).collect())
+    }
+
+    /// The first headers of an event that the caller starts.
+    pub fn headers(&self) -> Headers {
+        self.0.clone()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_trace_context_goes_on_and_a_long_state_loses_its_last_members() {
+        let long = format!("c={}", "x".repeat(600));
+        let trace = Trace::of(&[
+            ("Authorization", "Bearer secret"),
+            ("TraceParent", "00-ab-cd-01"),
+            ("tracestate", "a=1"),
+            ("tracestate", "b=Nats-Msg-Id"),
+            ("tracestate", &long),
+        ]);
+        let expected = [("traceparent", "00-ab-cd-01"), ("tracestate", "a=1,b=Nats%2DMsg-Id")];
+        assert_eq!(trace.headers(), Headers::from_iter(expected));
+        assert_eq!(Trace::of(&[("traceparent", &long)]).headers(), Headers::default());
+    }
+}
