@@ -9,7 +9,7 @@ x-nats: &nats
   restart: unless-stopped
   entrypoint:
     - /nats-server
-    - --config=/etc/nats/cluster.conf
+    - --config=/etc/nats/one-host.conf
     - --store_dir=/data
     - --routes=nats://route:${NATS_ROUTE_PASSWORD:?}@nats-1:6222,nats://route:${NATS_ROUTE_PASSWORD:?}@nats-2:6222,nats://route:${NATS_ROUTE_PASSWORD:?}@nats-3:6222
   environment:

@@ -18,7 +18,7 @@ const LOG_LINES_QUOTED: usize = 5;
 /// It runs until it is dropped.
 pub struct Server {
     pub url: String,
-    pub(super) monitor_url: Option<String>,
+    pub monitor_url: Option<String>,
     pub process: Tethered,
     log: PathBuf,
     /// Last, so that it is held until the process has ended.

@@ -1,6 +1,5 @@
 //! The server configurations in `nats/`, as they are shipped.
 
-use async_nats::jetstream::consumer::{PullConsumer, pull};
 use async_nats::{Client, ConnectOptions, Event};
 use futures_util::StreamExt;
 use tokio::sync::mpsc;
@@ -47,20 +46,11 @@ fn as_role(weir: Weir, role: &str) -> Weir {
         .env("NATS_INBOX_PREFIX", format!("_INBOX_{role}"))
 }
 
+/// A server that is new enough to replicate also knows `sync_interval`.
 async fn single() -> Rig {
     let folder = Folder::new();
-    let nats = Nats::start(&folder, Release::Default, [launch(&shipped("single.conf"))]).await;
+    let nats = Nats::start(&folder, Release::Replicating, [launch(&shipped("single.conf"))]).await;
     Rig::on(nats, folder, options("operator")).await
-}
-
-/// In a cluster, nobody serves a pull until word of its new consumer has spread.
-async fn first_of(consumer: &PullConsumer) -> async_nats::jetstream::Message {
-    loop {
-        match consumer.messages().await.unwrap().next().await.unwrap() {
-            Err(error) if error.kind() == pull::MessagesErrorKind::NoResponders => {}
-            message => return message.unwrap(),
-        }
-    }
 }
 
 /// Takes runs through every role, and fails if the server denies any of them anything.
@@ -72,15 +62,13 @@ async fn each_role_does_its_job(mut rig: Rig) {
     rig.ready().await;
     let connect = async |role| options(role).connect(rig.nats.urls()).await.unwrap();
     let publisher = weir::Client::new(connect("publisher").await);
-    let subscriber = connect("subscriber").await;
-    let mut live = weir::Client::new(subscriber.clone()).subscribe("plain").await.unwrap();
-    let runs = async_nats::jetstream::new(subscriber).get_stream("WEIR_RUNS").await.unwrap();
-    let durable = pull::Config { durable_name: Some("mine".into()), ..pull::Config::default() };
-    let stored = runs.create_consumer(durable).await.unwrap();
+    let subscriber = weir::Client::new(connect("subscriber").await);
+    let mut live = subscriber.subscribe("plain").await.unwrap();
+    let mut stored = subscriber.subscribe_durable("plain", "mine").await.unwrap();
 
     publisher.publish("plain", weir::Event::default()).await.unwrap();
     timeout(PATIENCE, live.next()).await.unwrap().unwrap();
-    timeout(PATIENCE, first_of(&stored)).await.unwrap().double_ack().await.unwrap();
+    timeout(PATIENCE, stored.next()).await.unwrap().unwrap().ack().await.unwrap();
 
     as_role(rig.weir(&["submit", "worked"]), "publisher").run().await.success();
     let worker = weir::Client::new(connect("worker").await).worker("worked").unwrap();
@@ -118,13 +106,12 @@ async fn one_server_lets_each_role_do_its_job() {
     each_role_does_its_job(single().await).await;
 }
 
-#[tokio::test]
-async fn three_servers_let_each_role_do_its_job() {
+async fn three(config: &str) -> Rig {
     let folder = Folder::new();
     let ports = [(); 3].map(|()| free_port());
     let routes = ports.map(|port| format!("nats://route:{}@127.0.0.1:{port}", password("route")));
     let launches = routes.iter().enumerate().map(|(index, own)| {
-        let mut launch = launch(&shipped("cluster.conf"));
+        let mut launch = launch(&shipped(config));
         launch.environment.push(("NATS_ROUTE_PASSWORD".into(), password("route")));
         launch.arguments.extend([
             format!("--server_name=nats-{index}"),
@@ -134,7 +121,36 @@ async fn three_servers_let_each_role_do_its_job() {
         launch
     });
     let nats = Nats::start_cluster(&folder, Release::Replicating, launches).await;
-    each_role_does_its_job(Rig::on(nats, folder, options("operator")).await).await;
+    Rig::on(nats, folder, options("operator")).await
+}
+
+#[tokio::test]
+async fn three_servers_let_each_role_do_its_job() {
+    each_role_does_its_job(three("cluster.conf").await).await;
+}
+
+#[tokio::test]
+async fn servers_that_share_one_power_supply_sync_before_they_acknowledge() {
+    assert_contains(include_str!("../../nats/compose.yaml"), "/one-host.conf");
+    for rig in [single().await, three("one-host.conf").await] {
+        let settings = rig.nats.monitor(0).get("/varz").await.json(200);
+        assert_eq!(settings["jetstream"]["config"]["sync_always"], true, "{settings}");
+    }
+}
+
+#[tokio::test]
+async fn the_doctor_finds_that_each_role_has_what_it_needs() {
+    let mut rig = single().await;
+    rig.folder.write("weir.toml", CONFIG);
+    rig.nodes.insert("n0".into(), as_role(rig.serve("n0"), "node").spawn());
+    rig.ready().await;
+    as_role(rig.weir(&["send", "stray"]), "operator").run().await.success();
+    rig.stored("WEIR_DEAD", 1).await;
+    for role in ROLES {
+        let report = as_role(rig.weir(&["doctor", "--role", role]), role).run().await.stdout;
+        assert_contains(&report, &format!("this user can be: {role}"));
+    }
+    assert_eq!(rig.stored("WEIR_DEAD", 1).await.len(), 1, "a probe changes nothing");
 }
 
 /// A connection that tells which of its operations the server denies.
@@ -174,7 +190,7 @@ impl Probe {
 #[tokio::test]
 async fn no_role_may_do_the_job_of_another() {
     let rig = single().await;
-    let allowed: [(&str, &str, &[&str]); 21] = [
+    let allowed: [(&str, &str, &[&str]); 24] = [
         ("publish", "weir.events.a.b", &["publisher", "operator", "node"]),
         ("publish", "weir.start.f", &["publisher", "operator", "node"]),
         ("publish", "weir.api.submit", &["publisher", "operator"]),
@@ -184,6 +200,9 @@ async fn no_role_may_do_the_job_of_another() {
         ("publish", "weir.admitted.f", &["node"]),
         ("publish", "weir.runs.f", &[]),
         ("publish", "weir.internal.journal.0", &["node"]),
+        ("publish", "weir.internal.replay.1-1", &["operator", "node"]),
+        ("publish", "$JS.API.STREAM.MSG.DELETE.WEIR_EVENTS", &["node"]),
+        ("publish", "$JS.API.STREAM.MSG.DELETE.WEIR_RUNS", &["node"]),
         ("publish", "$KV.WEIR_CLUSTER.config", &["node"]),
         ("publish", "$JS.API.STREAM.PURGE.WEIR_JOURNAL", &["node"]),
         ("publish", "$JS.API.STREAM.MSG.DELETE.WEIR_DEAD", &["operator", "node"]),

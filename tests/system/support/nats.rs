@@ -5,6 +5,7 @@ use std::process::Command;
 
 use rustix::process::Signal;
 
+use super::http::Http;
 use super::{Folder, free_port};
 use crate::local::{Server, ServerProgram, Tethered, cluster, debian};
 
@@ -124,6 +125,12 @@ impl Nats {
     /// Every address, as `--nats` takes them.
     pub fn url(&self) -> String {
         self.urls().join(",")
+    }
+
+    /// A server's own HTTP monitor.
+    pub fn monitor(&self, index: usize) -> Http {
+        let url = self.running()[index].monitor_url.as_ref().unwrap();
+        Http { port: url.rsplit(':').next().unwrap().parse().unwrap() }
     }
 
     /// What each server has logged.
