@@ -12,7 +12,7 @@ use crate::protocol::records::{AuditEntry, AuditReply};
 /// Show operators' actions, changes of the configuration and rejections, the latest last
 #[derive(Args, Serialize)]
 pub struct Audit {
-    /// Only entries since then: an age such as 2h, or a UTC time such as 2030-01-31T12:00:00Z
+    /// Only entries since then: an age such as 2h, or a time such as 2030-01-31T12:00:00+01:00
     #[arg(long, value_name = "AGE|TIME")]
     since: Option<String>,
 

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::Args;
 
 use super::Invalid;
-use super::output::{printable_lines, say};
+use super::output::{printable, printable_lines, say};
 use crate::config::{self, Config};
 
 /// Print a configuration as it is understood, with its defaults, or say what is wrong with it
@@ -22,9 +22,15 @@ impl Check {
         let config = config::read_text(&self.file)
             .and_then(|text| Config::parse(&text, &name))
             .map_err(Invalid::because)?;
-        if config.functions.is_empty() {
-            tracing::warn!("there are no functions, so every event would be dead as `unmatched`");
-        }
+        warn_about(&config);
         say!("{}", printable_lines(&config.to_string()))
     }
+}
+
+/// Logs what is valid in a configuration but cannot have been meant.
+pub fn warn_about(config: &Config) {
+    if config.functions.is_empty() {
+        tracing::warn!("there are no functions, so every event would be dead as `unmatched`");
+    }
+    config.warnings().iter().for_each(|warning| tracing::warn!("{}", printable(warning)));
 }

@@ -8,7 +8,7 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use super::error::Problem;
-use super::expression::{Expression, Needs};
+use super::expression::{Dialect, Expression, Needs};
 use super::settings::spell_duration;
 use crate::model::{Key, parse_duration};
 
@@ -177,7 +177,7 @@ impl<'a> Field<'a> {
         self.scalar().is_some_and(|text| text.is_empty())
     }
 
-    pub fn expression(&self, needs: &mut Needs) -> Result<Expression, Problem> {
+    pub fn expression(&self, dialect: Dialect, needs: &mut Needs) -> Result<Expression, Problem> {
         let source = self
             .scalar()
             .ok_or_else(|| self.expected("an expression in quotes", r#""event.data.field""#))?;
@@ -186,7 +186,7 @@ impl<'a> Field<'a> {
                 .refuse("is empty")
                 .hint("write an expression, or leave the field out"));
         }
-        Expression::compile(&source, needs).map_err(|problem| {
+        Expression::compile(&source, dialect, needs).map_err(|problem| {
             // TOML escapes shift the offsets; the caret then stays on the opening quote.
             let span = self.value.span();
             let within = self.file_text[span.clone()].find(&source);

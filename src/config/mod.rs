@@ -11,6 +11,7 @@ mod expression;
 mod fields;
 mod json_schema;
 mod limits;
+mod reading;
 mod routes;
 mod schema;
 mod settings;
@@ -19,12 +20,13 @@ mod source;
 mod tests;
 mod uses;
 mod value;
+mod warnings;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use classify::{Classification, Notes, Verdict};
+pub use classify::{Classification, ExpressionFailure, Notes, Verdict};
 pub use error::ConfigError;
 pub use json_schema::json_schema;
 pub use settings::spell_duration;
@@ -43,6 +45,8 @@ pub struct Config {
     pub functions: BTreeMap<FunctionName, Function>,
     pub limits: Limits,
     pub storage: Storage,
+    /// The limits of `[defaults]`, which each function holds too.
+    defaults: Vec<Arc<LimitUse>>,
     routes: Routes,
     /// The parts of a body that some expression reads.
     selection: Selection,
@@ -90,9 +94,7 @@ impl Function {
     pub fn fixed_demands(&self) -> Option<Arc<[Demand]>> {
         self.fixed_demands.clone()
     }
-}
 
-impl Function {
     /// Whether a later run can go ahead of an earlier one.
     pub fn has_priorities(&self) -> bool {
         self.priority.as_ref().is_some_and(|priority| priority.constant().is_none())

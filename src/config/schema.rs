@@ -8,7 +8,7 @@ use std::time::Duration;
 use toml::de::DeTable;
 
 use super::error::Problem;
-use super::expression::{Expression, Needs};
+use super::expression::{Dialect, Expression, Needs};
 use super::fields::{Field, Table};
 use super::routes::{EventPattern, Routes};
 use super::settings::spell_duration;
@@ -70,7 +70,7 @@ pub fn config(text: &str, document: &DeTable<'_>) -> Result<Config, Problem> {
         }
     }
     let routes = Routes::new(&config.functions);
-    Ok(Config { routes, selection: needs.selection, ..config }.with_fixed_demands())
+    Ok(Config { defaults, routes, selection: needs.selection, ..config }.with_fixed_demands())
 }
 
 /// What a function's table may refer to.
@@ -161,7 +161,7 @@ pub fn key(field: &Field, needs: &mut Needs) -> Result<Option<Expression>, Probl
     if field.is_blank() {
         return Ok(None);
     }
-    let key = field.expression(needs)?;
+    let key = field.expression(Dialect::Key, needs)?;
     match key.constant().map(Value::to_key) {
         Some(None) => Err(field
             .refuse(format!("is longer than {} bytes", Key::MAX_BYTES))
@@ -172,7 +172,7 @@ pub fn key(field: &Field, needs: &mut Needs) -> Result<Option<Expression>, Probl
 }
 
 fn weight(field: &Field, burst: u32, needs: &mut Needs) -> Result<Expression, Problem> {
-    let weight = field.expression(needs)?;
+    let weight = field.expression(Dialect::Standard, needs)?;
     match weight.constant().map(Value::to_weight) {
         Some(None) => Err(field.refuse("must be 0 or more").hint("leave it out for a weight of 1")),
         Some(Some(units)) if units > u64::from(burst) => Err(field
@@ -183,7 +183,7 @@ fn weight(field: &Field, burst: u32, needs: &mut Needs) -> Result<Expression, Pr
 }
 
 fn priority(field: &Field, needs: &mut Needs) -> Result<Expression, Problem> {
-    let priority = field.expression(needs)?;
+    let priority = field.expression(Dialect::Standard, needs)?;
     match priority.constant().map(Value::to_priority) {
         Some(None) => {
             Err(field.refuse("must give a number").hint("higher goes first; the default is 0"))
@@ -193,7 +193,7 @@ fn priority(field: &Field, needs: &mut Needs) -> Result<Expression, Problem> {
 }
 
 fn condition(field: &Field, needs: &mut Needs) -> Result<Expression, Problem> {
-    let condition = field.expression(needs)?;
+    let condition = field.expression(Dialect::Standard, needs)?;
     match condition.constant() {
         None | Some(Value::Bool(_)) => Ok(condition),
         Some(_) => Err(field

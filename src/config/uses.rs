@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::error::Problem;
-use super::expression::{Expression, Needs};
+use super::expression::{Dialect, Expression, Needs};
 use super::fields::{Field, Table};
 use super::schema::key;
 use super::value::Value;
@@ -115,13 +115,18 @@ fn named<'a>(field: &Field, limits: &'a Limits) -> Result<(&'a LimitName, &'a Li
     })
 }
 
-fn weight(field: &Field, limit: &Limit, needs: &mut Needs) -> Result<Expression, Problem> {
-    let weight = field.expression(needs)?;
+/// The heaviest weight that fits the limit in any of its tiers.
+pub fn capacity(limit: &Limit) -> u64 {
     let tiers = limit.tiers.values().map(|tier| tier.map_or(u64::MAX, |quota| quota.capacity));
-    let capacity = tiers.fold(limit.quota.capacity, u64::max);
+    if limit.enabled { tiers.fold(limit.quota.capacity, u64::max) } else { u64::MAX }
+}
+
+fn weight(field: &Field, limit: &Limit, needs: &mut Needs) -> Result<Expression, Problem> {
+    let weight = field.expression(Dialect::Standard, needs)?;
+    let capacity = capacity(limit);
     match weight.constant().map(Value::to_weight) {
         Some(None) => Err(field.refuse("must be 0 or more").hint("leave it out for a weight of 1")),
-        Some(Some(units)) if units > capacity && limit.enabled => {
+        Some(Some(units)) if units > capacity => {
             let raised = if limit.quota.algorithm.has_burst() { "burst" } else { "limit" };
             Err(field
                 .refuse(format!(

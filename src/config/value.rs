@@ -3,11 +3,12 @@
 use std::collections::BTreeMap;
 use std::fmt::{self, Write};
 use std::sync::Arc;
+use std::time::Duration;
 
 use base64::display::Base64Display;
 use base64::prelude::BASE64_STANDARD;
 
-use crate::model::Key;
+use crate::model::{Key, round_weight};
 
 /// Up to here a double holds every whole number.
 const MAX_EXACT_FLOAT: f64 = (1_u64 << f64::MANTISSA_DIGITS) as f64;
@@ -47,6 +48,35 @@ impl Value {
         Self::List(items.into())
     }
 
+    pub fn timestamp(unix_millis: u64) -> Self {
+        let mut time = cel::Value::Timestamp(Default::default());
+        if let cel::Value::Timestamp(epoch) = &mut time {
+            *epoch += Duration::from_millis(unix_millis);
+        }
+        Self::Time(time.into())
+    }
+
+    /// A number or a boolean as the text that it is in a key.
+    pub fn spelled(&self) -> Self {
+        Self::text(&self.to_string())
+    }
+
+    /// Zero for anything but text.
+    pub fn text_bytes(&self) -> usize {
+        if let Self::Text(text) = self { text.len() } else { 0 }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        match self {
+            Self::Null => true,
+            Self::Text(text) => text.is_empty(),
+            Self::Bytes(bytes) => bytes.is_empty(),
+            Self::List(items) => items.is_empty(),
+            Self::Map(fields) => fields.is_empty(),
+            Self::Bool(_) | Self::Int(_) | Self::Float(_) | Self::Time(_) => false,
+        }
+    }
+
     pub fn type_name(&self) -> &'static str {
         match self {
             Self::Null => "null",
@@ -56,7 +86,8 @@ impl Value {
             Self::Bytes(_) => "bytes",
             Self::List(_) => "list",
             Self::Map(_) => "map",
-            Self::Time(_) => "time",
+            Self::Time(time) if matches!(**time, cel::Value::Duration(_)) => "duration",
+            Self::Time(_) => "timestamp",
         }
     }
 
@@ -81,14 +112,23 @@ impl Value {
         amount.filter(|amount| amount.is_finite())
     }
 
-    /// Rounds up, but not for a double's last bits: `100 * 0.07` is a hair over 7.
+    /// Without a detour through a double, which holds only 53 bits.
+    fn to_whole(&self) -> Option<i128> {
+        match self {
+            Self::Int(n) => Some(*n),
+            Self::Text(text) => text.trim().parse().ok(),
+            _ => None,
+        }
+    }
+
     pub fn to_weight(&self) -> Option<u64> {
-        let amount = self.to_amount().filter(|amount| *amount >= 0.0)?;
-        Some((amount * (1.0 - 4.0 * f64::EPSILON)).ceil() as u64)
+        let exact = self.to_whole().and_then(|units| units.try_into().ok());
+        exact.or_else(|| round_weight(self.to_amount()?))
     }
 
     pub fn to_priority(&self) -> Option<i64> {
-        self.to_amount().map(|amount| amount.round() as i64)
+        let whole = self.to_whole().or_else(|| Some(self.to_amount()?.round() as i128))?;
+        Some(whole.clamp(i64::MIN.into(), i64::MAX.into()) as i64)
     }
 
     /// `None` if it is too long for a key.
@@ -102,21 +142,12 @@ impl Value {
         if let Some(text) = text {
             return (text.len() <= Key::MAX_BYTES).then(|| text.into());
         }
-        let mut key = Bounded { text: String::new(), max_bytes: Key::MAX_BYTES };
+        let mut key = KeyWriter(String::new());
         let written = match self {
             Self::List(_) | Self::Map(_) => write!(key, "{self:#}"),
             _ => write!(key, "{self}"),
         };
-        written.ok().map(|()| key.text.as_str().into())
-    }
-
-    /// A short value as itself and a long one by its type, for messages.
-    pub fn excerpt(&self) -> String {
-        let mut excerpt = Bounded { text: String::new(), max_bytes: 60 };
-        match write!(excerpt, "{self}") {
-            Ok(()) => excerpt.text,
-            Err(_) => format!("a long {}", self.type_name()),
-        }
+        written.ok().map(|()| key.0.as_str().into())
     }
 }
 
@@ -161,16 +192,13 @@ impl fmt::Display for Value {
 }
 
 /// Stops the writer early: lists that share their items can be vast in print.
-struct Bounded {
-    text: String,
-    max_bytes: usize,
-}
+struct KeyWriter(String);
 
-impl Write for Bounded {
+impl Write for KeyWriter {
     fn write_str(&mut self, more: &str) -> fmt::Result {
-        if self.text.len() + more.len() > self.max_bytes {
+        if self.0.len() + more.len() > Key::MAX_BYTES {
             return Err(fmt::Error);
         }
-        self.text.write_str(more)
+        self.0.write_str(more)
     }
 }

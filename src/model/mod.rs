@@ -7,6 +7,7 @@ mod names;
 mod policy;
 mod run;
 mod time;
+mod weight;
 
 pub use blocker::{Blocker, BlockerCode, BlockerSet};
 pub use event::{Event, Trigger};
@@ -16,4 +17,5 @@ pub use names::{
 };
 pub use policy::{OverLimit, Policy, Rate, WorkerPolicy};
 pub use run::{DeadReason, Rank, RunId};
-pub use time::{Time, parse_duration, parse_since};
+pub use time::{Time, parse_duration, parse_since, parse_time};
+pub use weight::round_weight;

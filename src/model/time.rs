@@ -1,9 +1,11 @@
-//! Points in time, and the spellings of durations.
+//! Points in time, and the spellings of times and durations.
 
 use std::fmt;
 use std::ops::{Add, Sub};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+use jiff::Timestamp;
+use jiff::fmt::rfc2822::DateTimeParser;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 /// Nanoseconds since the Unix epoch, by the NATS server's clock. Arithmetic saturates.
@@ -31,9 +33,14 @@ impl Time {
         Duration::from_nanos(self.0.saturating_sub(earlier.0))
     }
 
-    /// Reads RFC 3339 in UTC, as NATS and weir write it.
+    /// Reads RFC 3339, in UTC or with an offset.
     pub fn parse(text: &str) -> Option<Self> {
-        humantime::parse_rfc3339(text).ok().map(Self::from)
+        text.parse().ok().and_then(Self::from_timestamp)
+    }
+
+    /// `None` before 1970.
+    fn from_timestamp(timestamp: Timestamp) -> Option<Self> {
+        Some(Self::ZERO + timestamp.as_duration().try_into().ok()?)
     }
 }
 
@@ -120,17 +127,37 @@ pub fn parse_duration(text: &str) -> Result<Duration, String> {
         .map_err(|_| refusal())
 }
 
-/// Reads an age, a date or a UTC time.
-pub fn parse_since(text: &str, now: Time) -> Result<Time, &'static str> {
+/// Reads a date or a time as people, logs and `date` write it. Without an offset it is in UTC.
+pub fn parse_time(text: &str) -> Option<Time> {
     let text = text.trim();
-    let since = if let Ok(age) = parse_duration(text.trim_end_matches("ago")) {
-        Some(now - age)
-    } else {
-        let spellings = [text.to_owned(), format!("{text}T00:00:00")];
-        spellings.iter().find_map(|time| humantime::parse_rfc3339_weak(time).ok()).map(Time::from)
-    };
-    let since =
-        since.ok_or("give an age such as 2h, or a UTC time such as 2030-01-31T12:00:00Z")?;
+    if let Ok(number) = text.parse() {
+        return unix_time(number);
+    }
+    if let Ok(timestamp) = DateTimeParser::new().parse_timestamp(text) {
+        return Time::from_timestamp(timestamp);
+    }
+    let text = text.to_ascii_uppercase();
+    let text = text.trim_end_matches("UTC").trim_end_matches("GMT").trim_end();
+    let text = text.replace(" +", "+").replace(" -", "-");
+    ["", "Z", "T00:00Z"].iter().find_map(|ending| Time::parse(&format!("{text}{ending}")))
+}
+
+/// Its size tells seconds from milliseconds, and so on. A number below a billion, which as seconds
+/// is 2001, is left to be read as a duration.
+fn unix_time(number: f64) -> Option<Time> {
+    let micros_per_unit = [1e-3, 1.0, 1e3, 1e6];
+    let micros = micros_per_unit.iter().map(|unit| number * unit).find(|&micros| micros >= 1e15);
+    micros
+        .filter(|micros| micros.is_finite())
+        .map(|it| Time::ZERO + Duration::from_micros(it.round() as u64))
+}
+
+/// Reads an age, a date or a time.
+pub fn parse_since(text: &str, now: Time) -> Result<Time, &'static str> {
+    let age = || parse_duration(text.trim().trim_end_matches("ago")).ok();
+    let since = parse_time(text).or_else(|| Some(now - age()?)).ok_or(
+        "give an age such as 2h, or a time from 1970 on, such as 2030-01-31T12:00:00+01:00",
+    )?;
     // JetStream counts nanoseconds in 63 bits.
     Ok(since.min(Time(i64::MAX as u64)))
 }
@@ -150,11 +177,32 @@ mod tests {
             "2030-01-31",
             "2030-01-31 00:00:00",
             "2030-01-31T00:00:00.0Z",
+            "2030-01-31T05:30:00+05:30",
+            "2030-01-30t16:00:00-08:00",
+            "2030-01-31 05:30:00 +0530",
+            "2030-01-31 01:00:00+01",
+            "2030-01-31T00:00",
+            "2030-01-31 00:00:00 UTC",
+            "2030-01-31 00:00:00 +0000 UTC",
+            "2030-01-31T01:00:00,000+01:00[Europe/Paris]",
+            "20300131T000000Z",
+            "Thu, 31 Jan 2030 05:30:00 +0530",
+            "Thu, 31 Jan 2030 00:00:00 GMT",
+            "1896048000",
+            "1896048000000",
         ] {
             assert_eq!(since(text), Ok(time("2030-01-31T00:00:00Z")), "{text}");
         }
         assert_eq!(since("9999 years"), Ok(Time::ZERO));
-        for text in ["", "yesterday", "31/01/2030", "2030-01-31T00:00:00+02:00"] {
+        for text in [
+            "",
+            "yesterday",
+            "01/02/2030",
+            "2030-02-30",
+            "2030-01-31 00:00:00 IST",
+            "2030-01-31T00:00[Asia/Tokyo]",
+            "inf",
+        ] {
             assert!(since(text).is_err(), "{text}");
         }
     }
@@ -175,5 +223,6 @@ mod tests {
         let time = Time::from_nanos(1_700_000_000_123_456_000);
         assert_eq!(time.to_string(), "2023-11-14T22:13:20.123456Z");
         assert_eq!(Time::parse(&time.to_string()), Some(time));
+        assert_eq!(Time::parse("2023-11-15T03:43:20.123456+05:30"), Some(time));
     }
 }

@@ -11,7 +11,7 @@ use utoipa::ToSchema;
 use super::api::{duration, key};
 use super::schemas::TextOrNumber;
 use crate::limits::{Gauge, LimitSurvey, PartitionStatus, Settled};
-use crate::model::{Blocker, FunctionName, Key, LeaseId, LimitName, PoolName, Time};
+use crate::model::{Blocker, FunctionName, Key, LeaseId, LimitName, PoolName, Time, round_weight};
 
 /// The most requests in one array.
 pub const MAX_BATCH: usize = 1000;
@@ -54,10 +54,8 @@ pub struct Weight(pub u64);
 
 impl Weight {
     pub fn parse(text: &str) -> Result<Self, String> {
-        let amount = text.trim().parse::<f64>().ok().filter(|it| it.is_finite() && *it >= 0.0);
-        amount
-            .map(|it| Self(it.ceil() as u64))
-            .ok_or_else(|| "a weight is a number, 0 or more".into())
+        let units = text.trim().parse().ok().and_then(round_weight);
+        units.map(Self).ok_or_else(|| "a weight is a number, 0 or more".into())
     }
 }
 

@@ -14,6 +14,18 @@ async fn a_valid_file_is_printed_with_its_defaults() {
 }
 
 #[tokio::test]
+async fn an_expression_that_can_never_work_is_a_warning() {
+    let folder = Folder::new();
+    folder.write("weir.toml", "functions.f.throttle = { limit = 1, period = 1, key = '1 / 0' }");
+    let finished = Weir::new(&folder, &["check"]).run().await;
+    assert_contains(
+        &finished.stderr,
+        "`functions.f.throttle.key` can never work: division by zero",
+    );
+    assert_contains(&finished.success(), "throttle.key = \"1 / 0\"");
+}
+
+#[tokio::test]
 async fn an_invalid_or_missing_file_exits_with_two() {
     let folder = Folder::new();
     folder.write("bad.toml", "[functions.f]\nthrotle = {}\n");

@@ -54,8 +54,10 @@ async fn workers_take_their_time() {
 #[tokio::test]
 async fn dates_count_from_the_first() {
     let events = "\u{feff}{\"at\": \"2030-01-31T23:59:30Z\", \"name\": \"go\"}\r\n\r\n\
-                  {\"at\": \"2030-02-01 00:00:00.5\", \"name\": \"go\"}";
-    assert_eq!(starts(&report(BURST, events).await), json!([0.0, 30.5]));
+                  {\"at\": \"2030-02-01 00:00:00.5\", \"name\": \"go\"}\n\
+                  {\"at\": \"2030-02-01T05:31:00+05:30\", \"name\": \"go\"}\n\
+                  {\"at\": 1896134520000, \"name\": \"go\"}";
+    assert_eq!(starts(&report(BURST, events).await), json!([0.0, 30.5, 90.0, 150.0]));
 }
 
 #[tokio::test]
@@ -69,6 +71,7 @@ async fn the_tables_account_for_every_event() {
     assert_contains(&printed, "1     f         \\u001b[2J  0s       5s      5s\n");
     assert_contains(&printed, "expired at 6s: waited longer than max_wait");
     assert_contains(&printed, "unmatched at 2m 20s");
+    assert_contains(&printed, "f         throttle.key  2         `event.data.k` is missing\n");
     assert_contains(&printed, "5 of 7 runs started, the last at 2m 20s.");
     assert_contains(
         &printed,
@@ -93,7 +96,7 @@ async fn a_bad_line_is_named_with_its_cause() {
     for (line, cause) in [
         (r#"{"at": "soon", "name": "go"}"#, "neither a time since the start"),
         (r#"{"at": -1, "name": "go"}"#, "neither a time since the start"),
-        (r#"{"at": 1790000000000, "name": "go"}"#, "counts seconds since the start"),
+        (r#"{"at": "900 years", "name": "go"}"#, "centuries away"),
         (r#"{"at": "2030-01-31T00:00:00Z", "name": "go"}"#, "mixes dates"),
         (r#"{"at": 1}"#, "either an event's `name` or a `function`"),
         (r#"{"name": "go", "count": 99999999999}"#, "at most 5000000 events"),
@@ -105,6 +108,22 @@ async fn a_bad_line_is_named_with_its_cause() {
         assert_contains(&refusal, "line 2: ");
         assert_contains(&refusal, cause);
     }
+}
+
+#[tokio::test]
+async fn an_id_is_a_repeat_only_under_the_same_name() {
+    let events = r#"{"name": "mail", "id": "order-1", "count": 2}
+        {"name": "bill", "id": "order-1"}"#;
+    let report = report("functions.f.on = '*'", events).await;
+    assert_eq!((&report["total"]["started"], &report["repeats"]), (&json!(2), &json!(1)));
+}
+
+#[tokio::test]
+async fn too_many_runs_are_refused_before_any_is_played() {
+    let config = String::from_iter((0..100).map(|n| format!("functions.f{n}.on = 'go'\n")));
+    let events = r#"{"name": "go", "count": 50001}"#;
+    let refusal = simulation(&Folder::new(), &config, events).run().await.failure(2);
+    assert_contains(&refusal, "line 1: a simulation has at most 5000000 runs");
 }
 
 #[tokio::test]

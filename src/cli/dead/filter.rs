@@ -23,7 +23,7 @@ pub struct Filter {
     #[arg(long, allow_hyphen_values = true)]
     key: Option<String>,
 
-    /// Only letters since then: an age such as 2h, or a UTC time such as 2030-01-31T12:00:00Z
+    /// Only letters since then: an age such as 2h, or a time such as 2030-01-31T12:00:00+01:00
     #[arg(long, value_name = "AGE|TIME", value_parser = |text: &str| parse_since(text, SystemTime::now().into()).map(SystemTime::from))]
     pub since: Option<SystemTime>,
 

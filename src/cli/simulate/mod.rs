@@ -14,6 +14,7 @@ use clap::Args;
 
 use self::report::Report;
 use self::script::Script;
+use super::check::warn_about;
 use super::output::{printable, say};
 use super::{Invalid, lines};
 use crate::config::{self, Config};
@@ -25,7 +26,7 @@ use crate::model::parse_duration;
   {"at": 0, "name": "ai/summary.requested", "data": {"user_id": 7}}
   {"at": "1m", "function": "summarize", "data": {"user_id": 8}, "count": 100, "every": "250ms"}
 
-`at` is the time since the start, or a UTC time such as 2030-01-31T12:00:00Z. Without it, an event
+`at` is the time since the start, or a time such as 2030-01-31T12:00:00+01:00. Without it, an event
 comes with the one before. A line may also have `id`, `headers` and `takes`."#)]
 pub struct Simulate {
     /// JSON Lines of timed events; - is standard input
@@ -57,8 +58,9 @@ impl Simulate {
         let name = self.config.display().to_string();
         let config = config::read_text(&self.config).and_then(|text| Config::parse(&text, &name));
         let config = config.map_err(Invalid::because)?;
+        warn_about(&config);
         let script = Script::read(lines::open(&self.events).await?, self.takes).await?;
-        let report = Report::of(play::play(&config, &script)?);
+        let report = Report::of(play::play(&config, script)?);
         match (self.plot, self.json) {
             (true, _) => say!("{}\n{}", plot::draw(&report.timeline), report.conclusion()),
             (_, true) => say!("{}", printable(&serde_json::to_string(&report)?)),

@@ -1,12 +1,12 @@
 //! Plays a script on one shard, with workers that are always there and always succeed.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::pools::Pools;
 use super::script::{Cue, MAX_EVENTS, Script};
 use crate::cli::Invalid;
-use crate::config::{Config, Verdict};
+use crate::config::{Config, ExpressionFailure, Verdict};
 use crate::model::{
     BlockerCode, BlockerSet, DeadReason, FunctionName, Key, LineId, Policy, Time, WorkerPolicy,
 };
@@ -24,6 +24,8 @@ pub struct Played {
     /// In the order of their events.
     pub runs: Vec<PlayedRun>,
     pub counts: Counts,
+    /// How often each came about.
+    pub failures: BTreeMap<ExpressionFailure, u64>,
     /// Events whose id was in the duplicate window.
     pub repeats: u64,
 }
@@ -45,17 +47,31 @@ pub enum Fate {
     Dead { at: Duration, reason: DeadReason, error: String },
 }
 
-pub fn play(config: &Config, script: &Script) -> Result<Played, Invalid> {
+pub fn play(config: &Config, mut script: Script) -> Result<Played, Invalid> {
+    let repeats = script.drop_repeats(config.storage.duplicate_window);
+    refuse_too_many_runs(config, &script)?;
     let mut stage = Stage::new(config, script.origin());
     for (at, cue) in script.events() {
         stage.run_until(at);
         stage.publish(cue);
-        if stage.played.runs.len() > MAX_EVENTS {
-            return Err(Invalid(format!("a simulation has at most {MAX_EVENTS} runs")));
-        }
     }
     stage.run_until(Time::NEVER);
-    Ok(stage.played)
+    Ok(Played { repeats, ..stage.played })
+}
+
+/// An event can start many runs. Counting them takes no memory, and playing them takes gigabytes.
+fn refuse_too_many_runs(config: &Config, script: &Script) -> Result<(), Invalid> {
+    let mut runs = 0;
+    for (at, cue) in script.events() {
+        runs += config.count_verdicts(&cue.event(at));
+        if runs > MAX_EVENTS {
+            let cause = format!("line {}: a simulation has at most {MAX_EVENTS} runs", cue.line);
+            return Err(Invalid(
+                cause + "\nAn event starts a run of each function that it matches.",
+            ));
+        }
+    }
+    Ok(())
 }
 
 struct Stage<'a> {
@@ -66,8 +82,6 @@ struct Stage<'a> {
     pools: Pools,
     /// What workers will say, by its time and the run's sequence.
     replies: BTreeMap<(Time, u64), (LineId, Input)>,
-    /// When each id was last accepted.
-    ids: HashMap<String, Time>,
     played: Played,
 }
 
@@ -82,20 +96,17 @@ impl<'a> Stage<'a> {
         });
         let mut shard = ShardState::default();
         shard.configure(rules.collect(), origin);
-        let (replies, ids, played) = Default::default();
+        let (replies, played) = Default::default();
         let pools = Pools::new(config, &mut shard, origin);
-        Self { config, origin, now: origin, shard, pools, replies, ids, played }
+        Self { config, origin, now: origin, shard, pools, replies, played }
     }
 
     fn publish(&mut self, cue: &Cue) {
         let event = cue.event(self.now);
-        // As through `weir send`, an id is a repeat only for the same event name or function.
-        let id = event.id().filter(|id| !id.is_empty());
-        if id.is_some_and(|id| self.is_repeat(&format!("{:?} {id}", event.trigger))) {
-            self.played.repeats += 1;
-            return;
-        }
         let classification = self.config.classify(&event);
+        for failure in &classification.notes.failures {
+            *self.played.failures.entry(failure.clone()).or_default() += 1;
+        }
         self.played.counts.add_event(classification.notes);
         let arrived = self.now.since(self.origin);
         for verdict in classification.verdicts {
@@ -119,15 +130,6 @@ impl<'a> Stage<'a> {
             let (line, takes) = (cue.line, cue.takes);
             self.played.runs.push(PlayedRun { line, function, key, arrived, fate, takes });
         }
-    }
-
-    fn is_repeat(&mut self, id: &str) -> bool {
-        let window = self.config.storage.duplicate_window;
-        let is_repeat = self.ids.get(id).is_some_and(|&first| self.now < first + window);
-        if !is_repeat {
-            self.ids.insert(id.into(), self.now);
-        }
-        is_repeat
     }
 
     /// Does all that is due before `end`. Events of one moment thus arrive together.

@@ -8,6 +8,7 @@ use serde::{Serialize, Serializer};
 
 use super::play::{Fate, Played, PlayedRun};
 use crate::cli::output::{brief, counted, key_cell, table};
+use crate::config::ExpressionFailure;
 use crate::model::{DeadReason, FunctionName, Key};
 use crate::protocol::peer::Counts;
 
@@ -30,11 +31,21 @@ pub struct Report {
     filtered: u64,
     empty_keys: u64,
     failed_expressions: u64,
+    /// The most frequent first.
+    failures: Vec<Failure>,
     repeats: u64,
     /// Those with the longest wait first.
     keys: Vec<KeySummary>,
     pub timeline: Vec<Step>,
     runs: Vec<Row>,
+}
+
+#[derive(Serialize)]
+struct Failure {
+    function: FunctionName,
+    setting: String,
+    cause: String,
+    count: u64,
 }
 
 #[derive(Serialize)]
@@ -87,7 +98,7 @@ pub struct Step {
 }
 
 impl Report {
-    pub fn of(Played { runs, counts, repeats }: Played) -> Self {
+    pub fn of(Played { runs, counts, failures, repeats }: Played) -> Self {
         let Counts { filtered, empty_keys, failed_expressions, .. } = counts;
         let runs = Vec::from_iter(runs.into_iter().map(Row::of));
         let mut lines = BTreeMap::<_, Vec<_>>::new();
@@ -96,12 +107,18 @@ impl Report {
             KeySummary { function: function.clone(), key: key.clone(), summary: Summary::of(&runs) }
         }));
         keys.sort_by_key(|key| Reverse(key.summary.longest_wait));
+        let mut failures = Vec::from_iter(failures.into_iter().map(|(failure, count)| {
+            let ExpressionFailure { function, setting, cause } = failure;
+            Failure { function, setting, cause, count }
+        }));
+        failures.sort_by_key(|failure| Reverse(failure.count));
         let all = Vec::from_iter(&runs);
         Self {
             total: Summary::of(&all),
             filtered,
             empty_keys,
             failed_expressions,
+            failures,
             repeats,
             keys,
             timeline: timeline(&all),
@@ -124,7 +141,15 @@ impl Report {
         };
         let [more_runs, more_keys] =
             [rest(self.runs.len(), "more run"), rest(self.keys.len(), "more key")];
-        format!("{runs}{more_runs}\n\n{keys}{more_keys}\n\n{}", self.conclusion())
+        let mut text = format!("{runs}{more_runs}\n\n{keys}{more_keys}\n\n");
+        if !self.failures.is_empty() {
+            let failures = table(
+                ["FUNCTION", "SETTING", "FAILURES", "CAUSE"],
+                self.failures.iter().take(rows).map(Failure::cells),
+            );
+            text += &format!("{failures}{}\n\n", rest(self.failures.len(), "more cause"));
+        }
+        text + &self.conclusion()
     }
 
     pub fn conclusion(&self) -> String {
@@ -181,6 +206,13 @@ impl Row {
         });
         let [function, key] = name_cells(&self.function, &self.key);
         [self.line.to_string(), function, key, arrived, started, waited, dead]
+    }
+}
+
+impl Failure {
+    fn cells(&self) -> [String; 4] {
+        let Self { function, setting, cause, count } = self;
+        [function.to_string(), setting.clone(), count.to_string(), cause.clone()]
     }
 }
 

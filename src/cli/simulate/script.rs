@@ -1,6 +1,6 @@
 //! The timed events of a simulation.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -10,7 +10,7 @@ use tokio::io::AsyncRead;
 
 use crate::cli::Invalid;
 use crate::cli::lines::{Lines, text_of};
-use crate::model::{Event, Headers, Time, Trigger, parse_duration};
+use crate::model::{Event, Headers, Time, Trigger, parse_duration, parse_time};
 
 pub const MAX_EVENTS: usize = 5_000_000;
 
@@ -88,6 +88,24 @@ impl Script {
         self.events.iter().map(|&(at, cue)| (at, &self.cues[cue]))
     }
 
+    /// Drops each event whose name and id were sent within `window` before, and counts them.
+    pub fn drop_repeats(&mut self, window: Duration) -> u64 {
+        let (before, mut accepted) = (self.events.len(), HashMap::new());
+        self.events.retain(|&(at, cue)| {
+            let cue = &self.cues[cue];
+            let Some(id) = cue.headers.get("Nats-Msg-Id").filter(|id| !id.is_empty()) else {
+                return true;
+            };
+            let repeats_until = accepted.entry((cue.is_start, &cue.name, id)).or_insert(at);
+            let is_new = at >= *repeats_until;
+            if is_new {
+                *repeats_until = at + window;
+            }
+            is_new
+        });
+        (before - self.events.len()) as u64
+    }
+
     fn add(&mut self, written: Written, line: u64, takes: Duration) -> Result<(), Invalid> {
         let (name, is_start) = match (written.name, written.function) {
             (Some(name), None) => (name, false),
@@ -103,9 +121,7 @@ impl Script {
         }
         let time_of = |nth: usize| at + every.saturating_mul(nth as u32);
         if time_of(count.saturating_sub(1)) > LATEST {
-            return Err(Invalid::because(
-                "its time is centuries away\nA number in `at` counts seconds since the start.",
-            ));
+            return Err(Invalid::because("its time is centuries away"));
         }
         self.events.extend((0..count).map(|nth| (time_of(nth), self.cues.len())));
 
@@ -121,11 +137,11 @@ impl Script {
             self.dated.get_or_insert(false);
             return Ok(self.events.last().map_or(MIDNIGHT, |&(at, _)| at));
         };
-        let date = humantime::parse_rfc3339_weak(text.trim()).ok().map(Time::from);
+        let date = parse_time(&text);
         let at = date.or_else(|| Some(MIDNIGHT + parse_duration(&text).ok()?)).ok_or_else(|| {
             Invalid(format!(
                 "`at` is {text:?}, which is neither a time since the start, like 1.5 or \"2m\", \
-                 nor a UTC time like \"2030-01-31T12:00:00Z\""
+                 nor a time like \"2030-01-31T12:00:00+01:00\""
             ))
         })?;
         if *self.dated.get_or_insert(date.is_some()) != date.is_some() {

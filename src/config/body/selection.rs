@@ -93,6 +93,12 @@ impl<'de> Visitor<'de> for Decoder<'_> {
         Ok(Value::Int(n.into()))
     }
 
+    /// By its shortest decimal: widened bit for bit, 1.1 would become 1.100000023841858.
+    fn visit_f32<E>(self, n: f32) -> Result<Value, E> {
+        let decimal = (n.fract() != 0.0).then(|| n.to_string().parse().ok()).flatten();
+        Ok(Value::number(decimal.unwrap_or(n.into())))
+    }
+
     fn visit_f64<E>(self, n: f64) -> Result<Value, E> {
         Ok(Value::number(n))
     }

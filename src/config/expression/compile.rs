@@ -1,21 +1,23 @@
 //! Turns CEL's syntax tree into ours, and reports each mistake that shows without an event.
 
+use std::sync::Arc;
+
 use cel::common::ast::operators as op;
 use cel::common::ast::{CallExpr, EntryExpr, Expr, IdedExpr, MapExpr, SourceInfo};
 
-use super::Needs;
 use super::library::Builtin;
 use super::operators::Operator;
 use super::pattern::Pattern;
 use super::syntax::{self, is_integer, literal, type_named};
 use super::tree::{Loop, Node};
+use super::{Dialect, Needs};
 use crate::config::error::{Problem, closest};
 use crate::config::value::Value;
 
 /// In one configuration. Each takes memory and time to compile.
 const MAX_PATTERNS: usize = 100;
 
-const EVENT_FIELDS: &[&str] = &["name", "data", "headers", "id", "ts"];
+const EVENT_FIELDS: &[&str] = &["name", "data", "headers", "id", "ts", "time"];
 /// The calls that become nodes of their own, each with the way to write it.
 const FORMS: &[(&str, &str)] = &[
     ("has", "has(event.data.field)"),
@@ -29,17 +31,24 @@ const FORMS: &[(&str, &str)] = &[
     ("map", "list.map(x, result)"),
 ];
 
-pub fn compile(source: &str, needs: &mut Needs) -> Result<Node, Problem> {
+pub fn compile(source: &str, dialect: Dialect, needs: &mut Needs) -> Result<Node, Problem> {
     let (root, places) = syntax::parse(source)?;
-    Compiler { source, places, needs, variables: Vec::new() }.node(&root)
+    Compiler { source, places, dialect, needs, variables: Vec::new() }.node(&root)
 }
 
 struct Compiler<'a> {
     source: &'a str,
     places: SourceInfo,
+    dialect: Dialect,
     needs: &'a mut Needs,
     /// The variables of the enclosing loops, outermost first.
-    variables: Vec<String>,
+    variables: Vec<Variable>,
+}
+
+struct Variable {
+    name: String,
+    /// Where in the event its values come from.
+    path: Option<Arc<str>>,
 }
 
 impl Compiler<'_> {
@@ -109,11 +118,11 @@ impl Compiler<'_> {
     }
 
     fn identifier(&self, expr: &IdedExpr, name: &str) -> Result<Node, Problem> {
-        if let Some(depth) = self.variables.iter().rposition(|variable| variable == name) {
-            return Ok(Node::Variable(depth));
+        if let Some(depth) = self.variables.iter().rposition(|variable| variable.name == name) {
+            return Ok(Node::Variable { depth, path: self.variables[depth].path.clone() });
         }
-        let known =
-            self.variables.iter().map(String::as_str).chain(["event", "true", "false", "null"]);
+        let variables = self.variables.iter().map(|variable| variable.name.as_str());
+        let known = variables.chain(["event", "true", "false", "null"]);
         let before = self.source.get(..self.offset(expr)).unwrap_or_default();
         let hint = match closest(name, known) {
             Some("event") if name == "event" => {
@@ -130,7 +139,8 @@ impl Compiler<'_> {
     }
 
     fn is_global(&self, expr: &IdedExpr, global: &str) -> bool {
-        matches!(&expr.expr, Expr::Ident(name) if name == global && !self.variables.contains(name))
+        matches!(&expr.expr, Expr::Ident(name) if name == global)
+            && self.variables.iter().all(|variable| variable.name != global)
     }
 
     fn index(&mut self, expr: &IdedExpr, operand: &IdedExpr, index: Node) -> Result<Node, Problem> {
@@ -155,7 +165,8 @@ impl Compiler<'_> {
             "data" => Ok(Node::Data(Vec::new())),
             "headers" => Ok(Node::Headers),
             "id" => Ok(Node::Id),
-            "ts" => Ok(Node::Timestamp),
+            "ts" => Ok(Node::Millis),
+            "time" => Ok(Node::Time),
             _ => {
                 let meant = closest(field, EVENT_FIELDS.iter().copied());
                 let meant = meant.map_or_else(|| format!("data.{field}"), String::from);
@@ -180,6 +191,9 @@ impl Compiler<'_> {
             }
             (op::CONDITIONAL, &[test, yes, no]) => Node::Conditional(self.nodes([test, yes, no])?),
             (op::LOGICAL_AND, &[left, right]) => Node::And(self.nodes([left, right])?),
+            (op::LOGICAL_OR, &[left, right]) if self.dialect == Dialect::Key => {
+                Node::FirstPresent(self.nodes([left, right])?)
+            }
             (op::LOGICAL_OR, &[left, right]) => Node::Or(self.nodes([left, right])?),
             (op::LOGICAL_NOT, &[operand]) => Node::Not(self.node(operand)?.into()),
             (op::NEGATE, &[operand]) => {
@@ -190,6 +204,9 @@ impl Compiler<'_> {
                 [name, Node::Headers] => Node::Has(Node::Header(name.into()).into()),
                 operands => Node::Binary(Operator::In, operands.into()),
             },
+            (op::ADD, &[left, right]) if self.dialect == Dialect::Key => {
+                Node::Binary(Operator::Join, self.nodes([left, right])?)
+            }
             (op::DIVIDE, &[left, right]) if is_integer(expr) => {
                 Node::Binary(Operator::Quotient, self.nodes([left, right])?)
             }
@@ -216,7 +233,7 @@ impl Compiler<'_> {
             ("map", &[range, x, body]) => self.repeat(Loop::Map, range, x, body)?,
             ("map", &[range, x, test, body]) => {
                 let kept = self.repeat(Loop::Filter, range, x, test)?;
-                Node::Loop(Loop::Map, [kept, self.loop_body(x, body)?].into())
+                self.loop_over(Loop::Map, kept, x, body)?
             }
             (name, args) => {
                 match Builtin::named(name).filter(|builtin| builtin.takes(args.len())) {
@@ -273,18 +290,26 @@ impl Compiler<'_> {
         x: &IdedExpr,
         body: &IdedExpr,
     ) -> Result<Node, Problem> {
-        Ok(Node::Loop(kind, [self.node(range)?, self.loop_body(x, body)?].into()))
+        let range = self.node(range)?;
+        self.loop_over(kind, range, x, body)
     }
 
-    fn loop_body(&mut self, variable: &IdedExpr, body: &IdedExpr) -> Result<Node, Problem> {
+    fn loop_over(
+        &mut self,
+        kind: Loop,
+        range: Node,
+        variable: &IdedExpr,
+        body: &IdedExpr,
+    ) -> Result<Node, Problem> {
         let Expr::Ident(name) = &variable.expr else {
             let problem = self.problem(variable, "a loop's first argument names its variable");
             return Err(problem.hint("write event.data.items.exists(x, x > 5)"));
         };
-        self.variables.push(name.clone());
+        let path = range.fields().first().map(|field| format!("{field}[*]").into());
+        self.variables.push(Variable { name: name.clone(), path });
         let body = self.node(body);
         self.variables.pop();
-        body
+        Ok(Node::Loop(kind, [range, body?].into()))
     }
 
     fn pattern(&mut self, expr: &IdedExpr) -> Result<Pattern, Problem> {

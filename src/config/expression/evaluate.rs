@@ -4,8 +4,8 @@ use std::cell::OnceCell;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::Failure;
 use super::budget::Budget;
+use super::failure::{Failed, Failure};
 use super::operators::{field_name, index};
 use super::tree::{Loop, Node};
 use crate::config::body::{self, Selection};
@@ -26,99 +26,139 @@ impl<'a> Input<'a> {
 
     fn data(&self, path: &[Arc<str>]) -> Result<Value, Failure> {
         let data = self.data.get_or_init(|| body::decode(self.event, self.selection));
-        let mut value = data.as_ref().map_err(|error| Failure::Body(error.clone()))?;
+        let mut value = data.as_ref().map_err(|error| Failure::Body(error.as_str().into()))?;
         for name in path {
             let field = if let Value::Map(fields) = value { fields.get(name) } else { None };
-            value = field.ok_or_else(|| Failure::Missing(name.clone()))?;
+            value = field.ok_or(Failure::Missing)?;
         }
         Ok(value.clone())
     }
 }
 
-pub fn evaluate(root: &Node, input: &Input) -> Result<Value, Failure> {
-    Evaluation { input, budget: Budget::full(), variables: Vec::new() }.value(root)
+pub fn evaluate<'n>(
+    root: &'n Node,
+    input: &Input,
+    budget: &mut Budget,
+) -> Result<Value, Failed<'n>> {
+    Evaluation { input, budget, variables: Vec::new(), missing_is_null: false }.value(root)
 }
+
+/// Reads missing fields as null. `has` and `orValue` still see that they are missing.
+pub fn with_nulls<'n>(root: &'n Node, input: &Input) -> Result<Value, Failed<'n>> {
+    let budget = &mut Budget::full();
+    Evaluation { input, budget, variables: Vec::new(), missing_is_null: true }.value(root)
+}
+
+/// Wording a failure takes longer than a step, even if `||` or `&&` then does without it.
+const FAILURE_STEPS: usize = 8;
 
 struct Evaluation<'a> {
     input: &'a Input<'a>,
-    budget: Budget,
+    budget: &'a mut Budget,
     variables: Vec<Value>,
+    missing_is_null: bool,
 }
 
-impl Evaluation<'_> {
-    fn value(&mut self, node: &Node) -> Result<Value, Failure> {
-        self.budget.spend(1)?;
-        let event = self.input.event;
-        match node {
-            Node::Literal(value) => Ok(value.clone()),
-            Node::List(items) => self.values(items).map(Value::list),
-            Node::Map(entries) => self.map(entries),
-            Node::Name => self.among_headers(event.name()),
-            Node::Id => self.among_headers(event.id()),
-            Node::Timestamp => Ok(Value::Int(event.at.as_millis().into())),
-            Node::Headers => self.headers(),
-            Node::Header(name) => {
-                let name = field_name(&self.value(name)?, &mut self.budget)?;
-                self.header(&name)?.ok_or(Failure::Missing(name))
-            }
-            Node::Data(path) => self.budget.spend(path.len()).and_then(|()| self.input.data(path)),
-            Node::Variable(depth) => Ok(self.variables[*depth].clone()),
-            Node::Index(operands) => {
-                let [container, at] = self.pair(operands)?;
-                index(&container, &at, &mut self.budget)
-            }
-            Node::Has(path) => Ok(Value::Bool(self.optional(path)?.is_some())),
-            Node::OrValue(operands) => match self.optional(&operands[0])? {
-                None | Some(Value::Null) => self.value(&operands[1]),
-                Some(value) => Ok(value),
-            },
-            Node::Not(operand) => Ok(Value::Bool(!self.truth(operand)?)),
-            Node::And(operands) => self.decide(false, operands.iter(), Self::truth),
-            Node::Or(operands) => self.decide(true, operands.iter(), Self::truth),
-            Node::Conditional(operands) => {
-                let [test, yes, no] = &**operands;
-                let chosen = if self.truth(test)? { yes } else { no };
-                self.value(chosen)
-            }
-            Node::Binary(operator, operands) => {
-                let [left, right] = self.pair(operands)?;
-                operator.apply(&left, &right, &mut self.budget)
-            }
-            Node::Matches(text, pattern) => match self.value(text)? {
-                Value::Text(text) => pattern.is_match(&text, &mut self.budget).map(Value::Bool),
-                other => Err(Failure::wrong_types("matches", [&other])),
-            },
-            Node::Call(builtin, args) => builtin.call(&self.values(args)?, &mut self.budget),
-            Node::Loop(kind, operands) => self.repeat(*kind, &operands[0], &operands[1]),
-        }
-    }
-
-    fn values(&mut self, nodes: &[Node]) -> Result<Vec<Value>, Failure> {
-        nodes.iter().map(|node| self.value(node)).collect()
-    }
-
-    fn pair(&mut self, [left, right]: &[Node; 2]) -> Result<[Value; 2], Failure> {
-        Ok([self.value(left)?, self.value(right)?])
-    }
-
-    fn truth(&mut self, node: &Node) -> Result<bool, Failure> {
-        let value = self.value(node)?;
-        value.to_bool().ok_or_else(|| {
-            Failure::Invalid(format!("a {} is neither true nor false", value.type_name()))
+impl<'n> Evaluation<'_> {
+    fn value(&mut self, node: &'n Node) -> Result<Value, Failed<'n>> {
+        self.compute(node).or_else(|failed| match failed.failure {
+            Failure::Missing if self.missing_is_null => Ok(Value::Null),
+            _ => Err(failed.within(node)),
         })
     }
 
-    fn optional(&mut self, node: &Node) -> Result<Option<Value>, Failure> {
-        match self.value(node) {
-            Err(Failure::Missing(_)) => Ok(None),
+    fn compute(&mut self, node: &'n Node) -> Result<Value, Failed<'n>> {
+        self.budget.spend(1)?;
+        let event = self.input.event;
+        Ok(match node {
+            Node::Literal(value) => value.clone(),
+            Node::List(items) => Value::list(self.values(items)?),
+            Node::Map(entries) => self.map(entries)?,
+            Node::Name => self.among_headers(event.name())?,
+            Node::Id => self.among_headers(event.id())?,
+            Node::Millis => Value::Int(event.at.as_millis().into()),
+            Node::Time => Value::timestamp(event.at.as_millis()),
+            Node::Headers => self.headers()?,
+            Node::Header(name) => {
+                let name = field_name(&self.value(name)?, self.budget)?;
+                self.header(&name)?.ok_or(Failure::Missing)?
+            }
+            Node::Data(path) => {
+                self.budget.spend(path.len()).and_then(|()| self.input.data(path))?
+            }
+            Node::Variable { depth, .. } => self.variables[*depth].clone(),
+            Node::Index(operands) => {
+                let [container, at] = self.pair(operands)?;
+                index(&container, &at, self.budget)?
+            }
+            Node::Has(path) => Value::Bool(self.optional(path)?.is_some()),
+            Node::OrValue(operands) => match self.optional(&operands[0])? {
+                None | Some(Value::Null) => self.value(&operands[1])?,
+                Some(value) => value,
+            },
+            Node::Not(operand) => Value::Bool(!self.truth(operand)?),
+            Node::And(operands) => self.decide(false, operands.iter(), Self::truth)?,
+            Node::Or(operands) => self.decide(true, operands.iter(), Self::truth)?,
+            Node::FirstPresent(operands) => self.first_present(operands)?,
+            Node::Conditional(operands) => {
+                let [test, yes, no] = &**operands;
+                let chosen = if self.truth(test)? { yes } else { no };
+                self.value(chosen)?
+            }
+            Node::Binary(operator, operands) => {
+                let [left, right] = self.pair(operands)?;
+                operator.apply(&left, &right, self.budget)?
+            }
+            Node::Matches(text, pattern) => match self.value(text)? {
+                Value::Text(text) => Value::Bool(pattern.is_match(&text, self.budget)?),
+                other => return Err(Failure::wrong_types("matches", [&other]).into()),
+            },
+            Node::Call(builtin, args) => builtin.call(&self.values(args)?, self.budget)?,
+            Node::Loop(kind, operands) => self.repeat(*kind, &operands[0], &operands[1])?,
+        })
+    }
+
+    fn values(&mut self, nodes: &'n [Node]) -> Result<Vec<Value>, Failed<'n>> {
+        nodes.iter().map(|node| self.value(node)).collect()
+    }
+
+    fn pair(&mut self, [left, right]: &'n [Node; 2]) -> Result<[Value; 2], Failed<'n>> {
+        Ok([self.value(left)?, self.value(right)?])
+    }
+
+    fn truth(&mut self, node: &'n Node) -> Result<bool, Failed<'n>> {
+        let value = self.value(node)?;
+        value.to_bool().ok_or_else(|| Failure::not_a_truth(value.type_name()).at(node))
+    }
+
+    fn optional(&mut self, node: &'n Node) -> Result<Option<Value>, Failed<'n>> {
+        let missing_is_null = std::mem::take(&mut self.missing_is_null);
+        let outcome = self.value(node);
+        self.missing_is_null = missing_is_null;
+        match outcome {
+            Err(failed) if failed.failure == Failure::Missing => Ok(None),
             outcome => outcome.map(Some),
         }
     }
 
-    fn map(&mut self, entries: &[(Node, Node)]) -> Result<Value, Failure> {
+    /// On booleans it is still "or", since `false` gives way to the default too.
+    fn first_present(&mut self, [first, default]: &'n [Node; 2]) -> Result<Value, Failed<'n>> {
+        match self.value(first) {
+            Ok(value) if !value.is_empty() && value != Value::Bool(false) => return Ok(value),
+            Ok(_) => {}
+            Err(failed) if failed.failure.is_fatal() => return Err(failed),
+            Err(_) => self.budget.spend(FAILURE_STEPS)?,
+        }
+        self.value(default)
+    }
+
+    fn map(&mut self, entries: &'n [(Node, Node)]) -> Result<Value, Failed<'n>> {
         let mut fields = BTreeMap::new();
         for (name, value) in entries {
-            fields.insert(field_name(&self.value(name)?, &mut self.budget)?, self.value(value)?);
+            let name = field_name(&self.value(name)?, self.budget)?;
+            if fields.insert(name, self.value(value)?).is_some() {
+                return Err(Failure::RepeatedKey.into());
+            }
         }
         Ok(Value::Map(fields.into()))
     }
@@ -154,30 +194,29 @@ impl Evaluation<'_> {
         &mut self,
         decisive: bool,
         subjects: impl Iterator<Item = T>,
-        mut test: impl FnMut(&mut Self, T) -> Result<bool, Failure>,
-    ) -> Result<Value, Failure> {
+        mut test: impl FnMut(&mut Self, T) -> Result<bool, Failed<'n>>,
+    ) -> Result<Value, Failed<'n>> {
         let mut outcome = Ok(Value::Bool(!decisive));
         for subject in subjects {
             match test(self, subject) {
                 Ok(answer) if answer == decisive => return Ok(Value::Bool(decisive)),
                 Ok(_) => {}
-                Err(failure) if failure.is_fatal() => return Err(failure),
-                Err(failure) => {
-                    // Wording the failure took longer than a step.
-                    self.budget.spend(8)?;
-                    outcome = outcome.and(Err(failure));
+                Err(failed) if failed.failure.is_fatal() => return Err(failed),
+                Err(failed) => {
+                    self.budget.spend(FAILURE_STEPS)?;
+                    outcome = outcome.and(Err(failed));
                 }
             }
         }
         outcome
     }
 
-    fn repeat(&mut self, kind: Loop, range: &Node, body: &Node) -> Result<Value, Failure> {
-        let range = self.value(range)?;
-        let items: Box<dyn Iterator<Item = Value>> = match &range {
+    fn repeat(&mut self, kind: Loop, range: &'n Node, body: &'n Node) -> Result<Value, Failed<'n>> {
+        let container = self.value(range)?;
+        let items: Box<dyn Iterator<Item = Value>> = match &container {
             Value::List(items) => Box::new(items.iter().cloned()),
             Value::Map(fields) => Box::new(fields.keys().cloned().map(Value::Text)),
-            _ => return Err(Failure::Invalid(format!("a {} has no items", range.type_name()))),
+            _ => return Err(Failure::no_items(container.type_name()).at(range)),
         };
         let test = |this: &mut Self, item| this.with_variable(item, |this| this.truth(body));
         match kind {

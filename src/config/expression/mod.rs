@@ -6,7 +6,11 @@
 
 mod budget;
 mod compile;
+mod delegate;
 mod evaluate;
+mod failure;
+mod inspect;
+mod keys;
 mod library;
 mod operators;
 mod pattern;
@@ -14,14 +18,16 @@ mod syntax;
 #[cfg(test)]
 mod tests;
 mod tree;
-
-use std::sync::Arc;
+mod types;
 
 pub use evaluate::Input;
+pub use failure::{Failed, Failure};
+pub use inspect::Inspector;
 
 use super::body::Selection;
 use super::error::Problem;
 use super::value::Value;
+use budget::Budget;
 use tree::Node;
 
 #[derive(Debug)]
@@ -37,35 +43,18 @@ pub struct Needs {
     patterns: usize,
 }
 
-/// Why an expression has no value for an event.
-#[derive(Clone, Debug, PartialEq, thiserror::Error)]
-pub enum Failure {
-    #[error("`{0}` is missing")]
-    Missing(Arc<str>),
-    #[error("{0}")]
-    Invalid(String),
-    #[error("it takes more than {} steps", budget::MAX_STEPS)]
-    TooCostly,
-    #[error("{0}")]
-    Body(String),
-}
-
-impl Failure {
-    fn wrong_types<'a>(operation: &str, operands: impl IntoIterator<Item = &'a Value>) -> Self {
-        let types = Vec::from_iter(operands.into_iter().map(Value::type_name));
-        Self::Invalid(format!("`{operation}` does not apply to {}", types.join(" and ")))
-    }
-
-    /// Whether it ends the evaluation even where `||` or `&&` could do without the value.
-    fn is_fatal(&self) -> bool {
-        matches!(self, Self::TooCostly | Self::Body(_))
-    }
+/// What `+` and `||` mean.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Dialect {
+    Standard,
+    /// For a key, a partition or a tier: `+` joins text and a number, and `||` gives a default.
+    Key,
 }
 
 impl Expression {
     /// A problem's offset counts from the start of `source`.
-    pub fn compile(source: &str, needs: &mut Needs) -> Result<Self, Problem> {
-        Ok(Self { source: source.into(), root: compile::compile(source, needs)? })
+    pub fn compile(source: &str, dialect: Dialect, needs: &mut Needs) -> Result<Self, Problem> {
+        Ok(Self { source: source.into(), root: compile::compile(source, dialect, needs)? })
     }
 
     pub fn source(&self) -> &str {
@@ -77,8 +66,36 @@ impl Expression {
         if let Node::Literal(value) = &self.root { Some(value) } else { None }
     }
 
-    pub fn evaluate(&self, input: &Input) -> Result<Value, Failure> {
-        evaluate::evaluate(&self.root, input)
+    /// The value for an event, as `read` understands it.
+    pub fn evaluate<T>(
+        &self,
+        input: &Input,
+        read: impl FnOnce(&Value) -> Result<T, Failure>,
+    ) -> Result<T, Failed<'_>> {
+        let value = evaluate::evaluate(&self.root, input, &mut Budget::full())?;
+        read(&value).map_err(|failure| failure.at(&self.root))
+    }
+
+    /// Whether the value is `false` when every missing field is read as null.
+    pub fn is_false_with_nulls(&self, input: &Input) -> bool {
+        matches!(evaluate::with_nulls(&self.root, input), Ok(Value::Bool(false)))
+    }
+
+    /// Why it, or an operation in it, fails for every event. `usable` judges its results.
+    pub fn flaw(
+        &self,
+        inspector: &mut Inspector,
+        usable: impl Fn(&Value) -> Result<(), Failure>,
+    ) -> Option<String> {
+        let failed = match inspector.infer(&self.root) {
+            Ok(known) => {
+                let examples = known.examples();
+                let failures = examples.iter().map(|value| usable(value).err());
+                failures.collect::<Option<Vec<_>>>()?.into_iter().next()?.at(&self.root)
+            }
+            Err(failed) => failed,
+        };
+        Some(failed.cause())
     }
 }
 

@@ -5,12 +5,14 @@ use std::iter::zip;
 use std::sync::Arc;
 
 use super::budget::Budget;
-use super::{Failure, library};
-use crate::config::value::Value::{self, Bool, Bytes, Int, List, Map, Text, Time};
+use super::{Failure, delegate};
+use crate::config::value::Value::{self, Bool, Bytes, Float, Int, List, Map, Text, Time};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Operator {
     Add,
+    /// The `+` of a key, which also joins text and a number.
+    Join,
     Subtract,
     Multiply,
     Divide,
@@ -37,9 +39,9 @@ impl Operator {
         arithmetic.into_iter().chain(comparisons).find(|operator| operator.symbol() == symbol)
     }
 
-    fn symbol(self) -> &'static str {
+    pub fn symbol(self) -> &'static str {
         match self {
-            Add => "+",
+            Add | Join => "+",
             Subtract => "-",
             Multiply => "*",
             Divide | Quotient => "/",
@@ -56,7 +58,10 @@ impl Operator {
 
     pub fn apply(self, left: &Value, right: &Value, budget: &mut Budget) -> Result<Value, Failure> {
         let mut ordered = |holds: fn(Ordering) -> bool| {
-            Ok(order(left, right, budget)?.map(|ordering| Bool(holds(ordering))))
+            // NaN is neither less, equal nor greater, but it is no error to ask.
+            let are_numbers = left.to_float().and(right.to_float()).is_some();
+            let answer = order(left, right, budget)?.map(holds);
+            Ok(answer.or(are_numbers.then_some(false)).map(Bool))
         };
         let result = match self {
             Equal => Some(Bool(equal(left, right, budget)?)),
@@ -66,6 +71,11 @@ impl Operator {
             Greater => ordered(Ordering::is_gt)?,
             GreaterOrEqual => ordered(Ordering::is_ge)?,
             In => contains(right, left, budget)?.map(Bool),
+            Join => match (left, right) {
+                (Text(_), Int(_) | Float(_)) => Add.combine(left, &right.spelled(), budget)?,
+                (Int(_) | Float(_), Text(_)) => Add.combine(&left.spelled(), right, budget)?,
+                _ => Add.combine(left, right, budget)?,
+            },
             Add | Subtract | Multiply | Divide | Quotient | Remainder => {
                 self.combine(left, right, budget)?
             }
@@ -94,13 +104,12 @@ impl Operator {
             }
             (Add | Subtract, Time(_), Time(_)) => {
                 let name = format!("_{}_", self.symbol());
-                Some(library::call_cel(&name, false, &[left.clone(), right.clone()], budget)?)
+                Some(delegate::call(&name, false, &[left.clone(), right.clone()], budget)?)
             }
-            (Divide | Quotient | Remainder, _, Int(0)) => {
-                return Err(Failure::Invalid("division by zero".into()));
-            }
-            (_, &Int(left), &Int(right)) if let Some(exact) = self.on_integers(left, right) => {
-                Some(Int(exact))
+            (Divide | Quotient | Remainder, _, Int(0)) => return Err(Failure::DivisionByZero),
+            (_, &Int(left), &Int(right)) if self.stays_whole(left, right) => {
+                let exact = self.on_integers(left, right);
+                Some(Int(exact.ok_or_else(|| Failure::out_of_range(self.symbol()))?))
             }
             _ => zip(left.to_float(), right.to_float())
                 .find_map(|(left, right)| self.on_floats(left, right))
@@ -108,14 +117,17 @@ impl Operator {
         })
     }
 
-    /// `None` unless the result is a whole number in range.
+    fn stays_whole(self, left: i128, right: i128) -> bool {
+        self != Divide || left.wrapping_rem(right) == 0
+    }
+
+    /// `None` on overflow.
     fn on_integers(self, left: i128, right: i128) -> Option<i128> {
         match self {
             Add => left.checked_add(right),
             Subtract => left.checked_sub(right),
             Multiply => left.checked_mul(right),
-            Divide if left.checked_rem(right)? == 0 => left.checked_div(right),
-            Quotient => left.checked_div(right),
+            Divide | Quotient => left.checked_div(right),
             Remainder => left.checked_rem(right),
             _ => None,
         }
@@ -202,7 +214,7 @@ pub fn index(container: &Value, at: &Value, budget: &mut Budget) -> Result<Value
     }
     let name = field_name(at, budget)?;
     let field = if let Map(fields) = container { fields.get(&name) } else { None };
-    field.cloned().ok_or(Failure::Missing(name))
+    field.cloned().ok_or(Failure::Missing)
 }
 
 /// Maps are keyed by text, as in JSON, so `m[1]` is `m["1"]`.
@@ -210,6 +222,8 @@ pub fn field_name(value: &Value, budget: &mut Budget) -> Result<Arc<str>, Failur
     match value {
         Text(name) => budget.spend_on_bytes(name.len()).map(|()| name.clone()),
         Int(_) | Bool(_) => Ok(value.to_string().into()),
-        _ => Err(Failure::Invalid(format!("a {} cannot name a field", value.type_name()))),
+        _ => {
+            Err(Failure::WrongTypes(format!("a {} cannot name a field", value.type_name()).into()))
+        }
     }
 }

@@ -1,6 +1,7 @@
 use proptest::prelude::*;
 use serde_json::json;
 
+use super::types::Types;
 use super::*;
 use crate::config::tests::seeded;
 use crate::model::{Event, Headers, Time, Trigger};
@@ -20,10 +21,11 @@ fn data() -> serde_json::Value {
 
 fn evaluate_on(source: &str, body: &str) -> Result<Value, Failure> {
     let mut needs = Needs::default();
-    let expression = Expression::compile(source, &mut needs).expect(source);
+    let expression = Expression::compile(source, Dialect::Standard, &mut needs).expect(source);
     let (headers, at) = (&Headers::from_iter(HEADERS), Time::from_nanos(MILLIS * 1_000_000));
     let event = Event { trigger: Trigger::Event("ai/chat"), headers, body: body.as_bytes(), at };
-    expression.evaluate(&Input::new(&event, &needs.selection))
+    let input = Input::new(&event, &needs.selection);
+    expression.evaluate(&input, |value| Ok(value.clone())).map_err(|failed| failed.failure)
 }
 
 /// The value as text, or `None` for a failure.
@@ -47,7 +49,7 @@ fn standard(source: &str) -> Option<String> {
     ]);
     context.add_variable_from_value("event", event);
     let value = program.execute(&context).ok()?;
-    Some(library::from_cel(&value).expect(source).to_string())
+    Some(delegate::from_cel(&value).expect(source).to_string())
 }
 
 /// One expression a line, with `$` for `event.data`.
@@ -145,6 +147,61 @@ fn what_cel_refuses_but_users_expect_works() {
     }
 }
 
+#[track_caller]
+fn assert_values(cases: &[(&str, Option<&str>)]) {
+    for (source, expected) in cases {
+        assert_eq!(ours(&source.replace('$', "event.data")).as_deref(), *expected, "{source}");
+    }
+}
+
+#[test]
+fn the_specification_is_followed() {
+    assert_values(&[
+        (r#"duration("1.234s").getMilliseconds()"#, Some("234")),
+        (r#"duration("-1.234s").getMilliseconds()"#, Some("-234")),
+        (r#"{"a": 1, "a": 2}"#, None),
+        (r#"{"pro": 1, $.plan: 2}"#, None),
+        (r#"[double("NaN") < 1, double("NaN") >= 1]"#, Some("[false,false]")),
+        ("9223372036854775807 * 9223372036854775807 * 4", None),
+    ]);
+}
+
+#[test]
+fn the_events_time_is_a_timestamp() {
+    assert_values(&[
+        ("string(event.time)", Some(r#""2023-11-14T22:13:20.123Z""#)),
+        (r#"[event.time.getHours(), event.time.getHours("Asia/Tokyo")]"#, Some("[22,7]")),
+        ("timestamp(event.ts)", None),
+    ]);
+}
+
+#[test]
+fn secrets_names_and_addresses_make_keys() {
+    let abc = "ba7816bf8f01cfea414140de5dae2223b00361a396177a9cb410ff61f20015ad";
+    let cases = [
+        (r#"sha256("abc")"#, abc),
+        (r#"sha256(b"abc")"#, abc),
+        (r#"string(sha256(42) == sha256("42"))"#, "true"),
+        (r#"fold("Ann@Example.COM")"#, "ann@example.com"),
+        (r#"fold("Straße ＡＢ ﬁ ℃ ΟΔΟΣ")"#, "strasse ab fi °c οδοσ"),
+        (r#"fold("E\u0301 a\u00adb\u200d e\u200d\u0301")"#, "é ab é"),
+        (r#"ipPrefix("2001:db8::1", 32, 64)"#, "2001:db8::/64"),
+        (r#"ipPrefix("2001:DB8:0:0::2", 32, 64)"#, "2001:db8::/64"),
+        (r#"ipPrefix("::ffff:192.0.2.9", 24, 64)"#, "192.0.2.0/24"),
+        (r#"ipPrefix(" 192.0.2.9:443", 32, 64)"#, "192.0.2.9/32"),
+        (r#"ipPrefix("[2001:db8::1]:443", 0, 128)"#, "2001:db8::1/128"),
+        (r#"ipPrefix("fe80::1%eth0", 32, 0)"#, "::/0"),
+    ];
+    for (source, expected) in cases {
+        assert_eq!(evaluate_on(source, ""), Ok(Value::text(expected)), "{source}");
+    }
+    assert_values(&[
+        (r#"ipPrefix("192.0.2.1, 192.0.2.2", 32, 64)"#, None),
+        (r#"ipPrefix("192.0.2.1", 64, 32)"#, None),
+        ("sha256($.nothing)", None),
+    ]);
+}
+
 #[test]
 fn large_events_fit_the_step_limit() {
     let body = json!({"text": "word ".repeat(200_000), "list": Vec::from_iter(0..10_000)});
@@ -170,6 +227,8 @@ fn costly_expressions_are_stopped() {
         $.list.map(a, $.text).join()
         $.text.replace("a", $.text)
         $.text.split("")
+        fold($.text + "é")
+        $.list.map(a, sha256($.text))
         $.text.indexOf($.text.substring(50000) + "b")
         $.text.matches("(a|aa){500}b")
     "#;
@@ -185,13 +244,17 @@ fn long_or_deep_expressions_are_refused() {
     for (open, close) in [("(", ")"), ("[", "]"), ("dyn(", ")"), ("", "+1"), ("true?1:", "")] {
         assert!(ours(&nested(open, close, 32)).is_some(), "{open}{close}");
         for depth in [34, 4000 / (open.len() + close.len())] {
-            let refused = Expression::compile(&nested(open, close, depth), &mut Needs::default());
+            let refused = Expression::compile(
+                &nested(open, close, depth),
+                Dialect::Standard,
+                &mut Needs::default(),
+            );
             assert!(refused.unwrap_err().cause.contains("32 levels"), "{open}{close}");
         }
     }
     let alternatives = |count| "false || ".repeat(count) + "true";
     assert_eq!(ours(&alternatives(450)).as_deref(), Some("true"));
-    let refused = Expression::compile(&alternatives(460), &mut Needs::default());
+    let refused = Expression::compile(&alternatives(460), Dialect::Standard, &mut Needs::default());
     assert!(refused.unwrap_err().cause.contains("4096 bytes"));
 }
 
@@ -200,7 +263,7 @@ fn long_or_deep_expressions_are_refused() {
 fn every_function_and_operator_answers_for_extreme_values() {
     let table = r#"[
         null, -1, 2, 9223372036854775807, -9223372036854775808, 18446744073709551615u, 1e300,
-        double("NaN"), "", "é€", "+99:99", "-é:1", "99999999999999999999h", "1e400s", "true", b"\xff", ["a"],
+        double("NaN"), "", "é€", "+99:99", "-é:1", "99999999999999999999h", "1e400s", "true", "::1", b"\xff", ["a"],
         timestamp("9999-12-31T23:59:59Z"), timestamp("0001-01-01T00:00:00Z"),
         duration("2562047h"), duration("-2562047h")
     ]"#;
@@ -210,7 +273,7 @@ fn every_function_and_operator_answers_for_extreme_values() {
     let mut answered = std::collections::BTreeSet::new();
     for [a, b] in pairs {
         for operator in operators {
-            let outcome = operator.unwrap().apply(&a, &b, &mut budget::Budget::full());
+            let outcome = operator.unwrap().apply(&a, &b, &mut Budget::full());
             assert_ne!(outcome, Err(Failure::TooCostly));
         }
         let text = Value::text("é€");
@@ -218,12 +281,17 @@ fn every_function_and_operator_answers_for_extreme_values() {
             vec![a.clone()],
             vec![a.clone(), b.clone()],
             vec![text.clone(), a.clone(), b.clone()],
+            vec![a.clone(), b.clone(), b.clone()],
             vec![text.clone(), text, a, b],
         ];
         for (name, _) in library::Builtin::usages() {
             let builtin = library::Builtin::named(name).unwrap();
             for args in lists.iter().filter(|args| builtin.takes(args.len())) {
-                answered.extend(builtin.call(args, &mut budget::Budget::full()).map(|_| name));
+                let Ok(result) = builtin.call(args, &mut Budget::full()) else { continue };
+                // Warnings rely on the declared types.
+                assert!(builtin.accepts(args.iter().map(Types::of)), "{name}: {args:?}");
+                assert!(builtin.result.overlaps(Types::of(&result)), "{name}: {args:?}");
+                answered.insert(name);
             }
         }
     }
