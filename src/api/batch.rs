@@ -1,7 +1,7 @@
 //! Requests that may come as an array, and replies that must fit one message.
 
 use serde::Serialize;
-use serde::de::DeserializeOwned;
+use serde::de::{DeserializeOwned, IgnoredAny};
 use serde_json::value::RawValue;
 
 use super::{ApiError, Result, json, read};
@@ -20,17 +20,22 @@ pub struct Batch<T> {
 
 impl<T: DeserializeOwned> Batch<T> {
     pub fn read(body: &[u8]) -> Result<Self> {
-        let first = body.iter().find(|byte| byte.is_ascii_graphic());
-        if first != Some(&b'[') {
+        let Some(length) = array_length(body)? else {
             return Ok(Self { items: vec![read(body)], is_array: false });
-        }
-        let items: Vec<Box<RawValue>> = read(body)?;
-        if items.len() > MAX_BATCH {
+        };
+        if length > MAX_BATCH {
             return Err(ApiError::invalid(format!("an array holds at most {MAX_BATCH} requests")));
         }
+        let items: Vec<Box<RawValue>> = read(body)?;
         let items = items.iter().map(|it| read(it.get().as_bytes())).collect();
         Ok(Self { items, is_array: true })
     }
+}
+
+/// Nothing if the body is no array. It builds no item, since millions of tiny ones fit a body.
+pub fn array_length(body: &[u8]) -> Result<Option<usize>> {
+    let is_array = body.iter().find(|byte| byte.is_ascii_graphic()) == Some(&b'[');
+    is_array.then(|| read::<Vec<IgnoredAny>>(body).map(|items| items.len())).transpose()
 }
 
 pub fn respond(replies: &[Result<impl Serialize>]) -> Result<Vec<u8>> {

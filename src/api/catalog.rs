@@ -110,6 +110,7 @@ fn check() -> Value {
     let parameters = [
         ("limit", "A named limit. It may repeat."),
         ("partition", "Once, or once for each limit. Or the header Weir-Partition."),
+        ("hash", "With sha256, each partition is replaced by its hash. For API keys."),
         ("tier", "Once, or once for each limit. Or the header Weir-Tier."),
         ("weight", "Once, or once for each limit. Or the header Weir-Weight."),
         ("wait", "How long to wait in line."),

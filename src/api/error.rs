@@ -36,6 +36,10 @@ impl ApiError {
         Self::new(503, message)
     }
 
+    pub fn stopping() -> Self {
+        Self::unavailable("this node is stopping, and did nothing; try again")
+    }
+
     pub fn body(&self) -> Vec<u8> {
         let mut body = json!({ "error": { "code": self.code, "message": self.message } });
         self.would_die.into_iter().for_each(|count| body["would_die"] = count.into());

@@ -1,6 +1,7 @@
 //! `explain`: one run, or a preview of one.
 
 use super::history::Search;
+use super::reservations::Mode;
 use super::{Api, ApiError, Result};
 use crate::cluster::ShardId;
 use crate::config::Verdict;
@@ -152,7 +153,7 @@ impl Api {
         });
         let (requirements, priority) = (requirements.collect(), Some(priority));
         let request = ReserveRequest { requirements, priority, ..ReserveRequest::default() };
-        self.reserve(vec![Ok(request)], false).await.pop().transpose()
+        self.reserve(vec![Ok(request)], Mode::Evaluate).await.pop().transpose()
     }
 
     fn reply_about(&self, function: FunctionName) -> ExplainReply {

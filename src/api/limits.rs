@@ -101,7 +101,7 @@ impl Api {
     ) -> Result<Answer> {
         let seat = ShardId::of_pool(&limit.pool, self.node.shards);
         let answer: std::result::Result<Answer, Refusal> =
-            self.node.ask_pool(seat, question, Duration::ZERO).await?;
+            self.node.ask_pool(seat, question).await?;
         Ok(answer?)
     }
 }

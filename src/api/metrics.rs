@@ -15,8 +15,9 @@ use prometheus_client::metrics::gauge::ConstGauge;
 use prometheus_client::registry::Registry;
 use tokio::time::timeout;
 
-use super::Api;
 use super::catalog::VERBS;
+use super::load::Kind;
+use super::{Api, Result};
 use crate::cluster::ShardId;
 use crate::model::{DeadReason, FunctionName};
 use crate::node::Barrier;
@@ -43,7 +44,9 @@ type Metric = (&'static str, &'static str, Vec<(Labels, Sample)>);
 struct Scrape(Vec<Metric>);
 
 impl Api {
-    pub(super) async fn metrics(&self) -> String {
+    pub(super) async fn metrics(&self) -> Result<String> {
+        let mut ticket = self.load.admit("metrics", 0)?;
+        ticket.wait_for_turn(0).await?;
         let mut scrape = Scrape::default();
         self.count_runs(&mut scrape);
         self.measure_lines(&mut scrape).await;
@@ -52,7 +55,7 @@ impl Api {
         let (mut registry, mut page) = (Registry::with_prefix("weir"), String::new());
         registry.register_collector(Box::new(scrape));
         text::encode(&mut page, &registry).expect("a string takes any write");
-        page
+        Ok(page)
     }
 
     fn count_runs(&self, scrape: &mut Scrape) {
@@ -165,6 +168,10 @@ impl Api {
             "Calls that failed",
             calls().map(|(verb, it)| (verb, Sample::Counter(it.errors))),
         );
+        let refusals = Kind::ALL.map(|kind| {
+            (vec![("kind", kind.name().into())], Sample::Counter(self.load.refusals(kind)))
+        });
+        scrape.add("api_refusals", "Calls that the node was too busy for", refusals);
     }
 }
 

@@ -13,6 +13,7 @@ mod history;
 pub mod http;
 mod limits;
 mod list;
+mod load;
 mod metrics;
 mod overview;
 mod replay;
@@ -22,19 +23,23 @@ mod status;
 mod submit;
 mod trace;
 
+use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::sync::Semaphore;
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 
 pub use self::catalog::openapi;
 use self::discovery::Calls;
 pub use self::error::ApiError;
+use self::load::{Load, Ticket};
 pub use self::replay::{ReplayError, replay_letter};
+use self::reservations::Mode;
 pub use self::service::serve;
 use self::trace::Trace;
 use crate::model::FunctionName;
@@ -59,33 +64,75 @@ pub struct Api {
     /// Of the call that this copy answers.
     trace: Trace,
     calls: Arc<Calls>,
+    load: Arc<Load>,
     /// Places for reservations that wait.
     waiting: Arc<Semaphore>,
-    /// Ends their waits.
+    /// Ends all waits.
     stopping: CancellationToken,
 }
 
 impl Api {
     pub fn new(node: Arc<Context>) -> Self {
-        let waiting = Semaphore::new(MAX_WAITING).into();
+        let (waiting, stopping) = (Semaphore::new(MAX_WAITING).into(), CancellationToken::new());
         let (trace, calls) = Default::default();
-        Self { node, trace, calls, waiting, stopping: CancellationToken::new() }
+        Self { node, trace, calls, load: Load::new(&stopping).into(), waiting, stopping }
+    }
+
+    /// The same API, but it refuses reservations that would wait.
+    fn without_waits(self) -> Self {
+        Self { waiting: Semaphore::new(0).into(), ..self }
     }
 
     /// From a verb and the JSON of its request to the JSON of its reply.
     pub async fn answer(&self, verb: &str, request: &[u8]) -> Result<Vec<u8>> {
+        self.answer_admitted(verb, request, &mut self.load.admit(verb, request.len())?).await
+    }
+
+    async fn answer_admitted(
+        &self,
+        verb: &str,
+        request: &[u8],
+        ticket: &mut Ticket,
+    ) -> Result<Vec<u8>> {
+        ticket.wait_for_turn(request.len()).await?;
         let began = Instant::now();
-        let late = |_| Err(ApiError::unavailable("JetStream did not answer in time; try again"));
-        let wait = match verb {
-            "reserve" => MAX_WAIT,
-            "apply" => MAX_COUNTING,
-            _ => Duration::ZERO,
+        // The futures are boxed, so that the many calls that only wait take up little memory.
+        let outcome = match verb {
+            "reserve" => {
+                let call = Box::pin(self.reserve_json(request, Mode::Reserve(ticket)));
+                Box::pin(self.guarded(CALL_TIMEOUT + MAX_WAIT, call)).await
+            }
+            _ => {
+                let extra = if verb == "apply" { MAX_COUNTING } else { Duration::ZERO };
+                let call = Box::pin(self.call(verb, request));
+                Box::pin(self.guarded(CALL_TIMEOUT + extra, call)).await
+            }
         };
-        let outcome =
-            timeout(CALL_TIMEOUT + wait, self.call(verb, request)).await.unwrap_or_else(late);
-        self.note_action(verb, request, &outcome).await;
+        Box::pin(self.note_action(verb, request, &outcome)).await;
         self.calls.count(verb, began.elapsed(), outcome.as_ref().err());
         outcome
+    }
+
+    /// Gives an outcome even if the call hangs or panics.
+    async fn guarded(
+        &self,
+        limit: Duration,
+        call: impl Future<Output = Result<Vec<u8>>>,
+    ) -> Result<Vec<u8>> {
+        let long_after_stop = async {
+            self.stopping.cancelled().await;
+            sleep(CALL_TIMEOUT).await;
+        };
+        let cause = tokio::select! {
+            biased;
+            outcome = AssertUnwindSafe(call).catch_unwind() => {
+                let failed = |_| ApiError::new(500, "the call panicked; see the node's log");
+                return outcome.map_err(failed)?;
+            }
+            () = sleep(limit) => "JetStream did not answer in time",
+            () = long_after_stop => "this node has stopped, and may or may not have acted",
+        };
+        Err(ApiError::unavailable(format!("{cause}; try again")))
     }
 
     async fn call(&self, verb: &str, request: &[u8]) -> Result<Vec<u8>> {
@@ -104,7 +151,7 @@ impl Api {
             "audit" => json(self.audit(read(request)?).await?),
             "dead" => json(self.dead(read(request)?).await?),
             "replay" => json(self.replay(read(request)?).await?),
-            "reserve" | "evaluate" => self.reserve_json(request, verb == "reserve").await,
+            "evaluate" => self.reserve_json(request, Mode::Evaluate).await,
             "complete" | "release" => self.settle_json(request, verb == "release").await,
             _ => Err(ApiError::not_found(format!("there is no verb {verb:?}"))),
         }

@@ -9,7 +9,8 @@ use futures_util::future::join_all;
 use serde::de::{DeserializeOwned, IgnoredAny};
 
 use super::batch::{self, Batch};
-use super::{Api, ApiError, Result, json};
+use super::load::{Kind, Ticket};
+use super::{Api, ApiError, MAX_WAITING, Result, json};
 use crate::cluster::ShardId;
 use crate::limits::exchange::take_bytes;
 use crate::limits::{
@@ -24,6 +25,16 @@ use crate::protocol::pool::PoolQuestion;
 
 /// A decision with all its blockers may be this many times the size of its claim.
 const DECISION_GROWTH: usize = 4;
+/// A request that waits takes one place for so many of its bytes, and at least one for each wait.
+const BYTES_PER_PLACE: usize = 512;
+
+type Verdict = std::result::Result<Decision, Refusal>;
+
+pub enum Mode<'a> {
+    /// Spends nothing, and never waits.
+    Evaluate,
+    Reserve(&'a mut Ticket),
+}
 
 struct Reservation {
     claim: Claim,
@@ -40,14 +51,12 @@ impl Drop for Unheard {
     fn drop(&mut self) {
         let Some((node, seat, lease)) = self.0.take() else { return };
         let release = PoolQuestion::Settle(vec![(lease, Settlement::Release)]);
-        tokio::spawn(
-            async move { node.ask_pool::<IgnoredAny>(seat, release, Duration::ZERO).await },
-        );
+        tokio::spawn(async move { node.ask_pool::<IgnoredAny>(seat, release).await });
     }
 }
 
 impl Api {
-    pub(super) async fn reserve_json(&self, body: &[u8], spends: bool) -> Result<Vec<u8>> {
+    pub(super) async fn reserve_json(&self, body: &[u8], mode: Mode<'_>) -> Result<Vec<u8>> {
         let Batch { items, is_array } = Batch::<ReserveRequest>::read(body)?;
         let live = self.node.config();
         let pools = live.config.limits.0.values().map(|limit| limit.pool.as_str().len());
@@ -59,7 +68,7 @@ impl Api {
         };
         // A grant must not be charged if its reply could not be sent.
         batch::check_room(items.iter().map(reply_bytes), self.reply_room())?;
-        let mut replies = self.reserve(items, spends).await;
+        let mut replies = self.reserve(items, mode).await;
         if is_array {
             return batch::respond_within(&mut replies, self.reply_room());
         }
@@ -76,8 +85,9 @@ impl Api {
     pub(super) async fn reserve(
         &self,
         requests: Vec<Result<ReserveRequest>>,
-        spends: bool,
+        mode: Mode<'_>,
     ) -> Vec<Result<ReserveReply>> {
+        let spends = matches!(mode, Mode::Reserve(_));
         let needs = requests.iter().flatten().flat_map(|request| &request.requirements);
         let live = self.knowing(needs.map(|need| need.name.as_str())).await;
         let checked = requests.into_iter().map(|it| reservation(it?, &live.config.limits, spends));
@@ -90,11 +100,12 @@ impl Api {
         let claims = at_once.into_iter().map(|(index, it)| (seat(it), index, it.claim.clone()));
         let question = if spends { PoolQuestion::Reserve } else { PoolQuestion::Evaluate };
         let mut decisions = self.ask_pools(claims.collect(), question, Claim::bytes).await;
-        let wait =
-            async |(index, it): (usize, &Reservation)| (index, self.wait_for(seat(it), it).await);
-        let mut waits = Vec::new();
-        waiting.into_iter().for_each(|it| waits.push(wait(it)));
-        decisions.extend(join_all(waits).await);
+        if let Mode::Reserve(ticket) = mode
+            && !waiting.is_empty()
+        {
+            // Waits have a bound of their own, and so keep out no call that is answered at once.
+            decisions.extend(self.wait_for_all(waiting, ticket.give_back()).await);
+        }
 
         let mut decisions = BTreeMap::from_iter(decisions);
         let reply = |(index, reservation): (usize, Result<Reservation>)| {
@@ -123,16 +134,29 @@ impl Api {
         checked.into_iter().enumerate().map(reply).collect()
     }
 
-    async fn wait_for(
+    async fn wait_for_all(
         &self,
-        seat: ShardId,
-        Reservation { claim, wait, is_anonymous, .. }: &Reservation,
-    ) -> Result<std::result::Result<Decision, Refusal>> {
-        let busy = |_| ApiError::unavailable("too many reservations wait on this node; try again");
-        let _place = self.waiting.try_acquire().map_err(busy)?;
-        let question =
-            PoolQuestion::Wait { claim: claim.clone(), deadline: self.node.now() + *wait };
-        let answer = self.stopping.run_until_cancelled(self.node.ask_pool(seat, question, *wait));
+        waiting: Vec<(usize, &Reservation)>,
+        request_bytes: usize,
+    ) -> Vec<(usize, Result<Verdict>)> {
+        let ahead = MAX_WAITING - self.waiting.available_permits();
+        let places = waiting.len().max(request_bytes / BYTES_PER_PLACE);
+        let Ok(_places) = self.waiting.try_acquire_many(places as u32) else {
+            let busy = self.load.refuse(Kind::Reserve);
+            return waiting.iter().map(|(index, _)| (*index, Err(busy.clone()))).collect();
+        };
+        let mut waits = Vec::with_capacity(waiting.len());
+        for (index, reservation) in waiting {
+            waits.push(async move { (index, self.wait_for(reservation, ahead).await) });
+        }
+        join_all(waits).await
+    }
+
+    async fn wait_for(&self, reservation: &Reservation, ahead: usize) -> Result<Verdict> {
+        let Reservation { claim, pool, wait, is_anonymous } = reservation;
+        let seat = ShardId::of_pool(pool, self.node.shards);
+        let answer = self.node.wait_for_pool(seat, claim.clone(), *wait, ahead);
+        let answer = self.stopping.run_until_cancelled(answer);
         let stopping =
             || ApiError::unavailable("this node is stopping; ask again with the same lease id");
         let mut unheard =
@@ -208,8 +232,7 @@ impl Api {
             while !items.is_empty() {
                 let part = take_bytes(&mut items, room, |(_, item)| bytes(item));
                 let (indices, part): (Vec<_>, Vec<_>) = part.into_iter().unzip();
-                match self.node.ask_pool::<Vec<Answer>>(seat, question(part), Duration::ZERO).await
-                {
+                match self.node.ask_pool::<Vec<Answer>>(seat, question(part)).await {
                     Ok(part) => answers.extend(indices.into_iter().zip(part.into_iter().map(Ok))),
                     Err(error) => {
                         let rest =

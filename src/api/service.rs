@@ -1,63 +1,103 @@
 //! The verbs as requests on `<namespace>.api.<verb>`.
 
-use futures_util::StreamExt;
-use tokio::task::JoinSet;
-use tokio_util::sync::CancellationToken;
+use std::time::Duration;
 
-use super::{Api, ApiError, MAX_WAITING, Result, Trace, discovery};
+use bytes::Bytes;
+use futures_util::StreamExt;
+use tokio::time::{Instant, sleep};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use super::load::{Kind, Ticket};
+use super::{Api, ApiError, Result, Trace, discovery};
 use crate::model::Headers;
 use crate::protocol::header;
-use crate::store::{Message, StoreError};
+use crate::store::{Message, SMALL_REQUEST_BYTES, StoreError};
 
-const MAX_CALLS_AT_ONCE: usize = 4096;
 pub const QUEUE_GROUP: &str = "weir";
+/// How long a reply waits for a lost connection to come back.
+const REPLY_PATIENCE: Duration = Duration::from_secs(4);
+const RETRY_PAUSE: Duration = Duration::from_millis(100);
 
-/// Answers until `stop`, and then finishes the calls that are under way.
+/// Answers until `stop`, and then every request that NATS has already given to this node.
 pub async fn serve(api: Api, stop: CancellationToken) {
-    let (subject, mut calls) = (api.node.names().api("*"), JoinSet::new());
+    let calls = TaskTracker::new();
     let accept = async {
-        let mut requests = api.node.nats.listen(&subject, Some(QUEUE_GROUP)).await;
+        let (nats, subject) = (&api.node.nats, api.node.names().api("*"));
+        let listen = nats.retry(|| nats.once().requests(&subject, QUEUE_GROUP, stop.clone()));
+        let Some(mut requests) = stop.run_until_cancelled(listen).await else { return };
         while let Some(request) = requests.next().await {
-            while calls.try_join_next().is_some() {}
-            // Reservations that wait have a bound of their own, and so keep nobody else out.
-            if calls.len() < MAX_CALLS_AT_ONCE + MAX_WAITING - api.waiting.available_permits() {
-                calls.spawn(answer(api.clone(), request));
-            } else {
-                let busy = format!("this node has {MAX_CALLS_AT_ONCE} calls under way; try again");
-                reply(&api, request, Err(ApiError::unavailable(busy))).await;
+            match admit(&api, &request) {
+                Ok(ticket) => drop(calls.spawn(answer(api.clone(), detached(request), ticket))),
+                Err(refusal) => {
+                    // Refusals leave one by one, and an outage must not drag out a stop for each.
+                    let patience =
+                        if stop.is_cancelled() { Duration::ZERO } else { REPLY_PATIENCE };
+                    reply(&api, &request, Err(refusal), patience).await;
+                }
             }
         }
     };
-    stop.run_until_cancelled(async { tokio::join!(accept, discovery::serve(&api)) }).await;
-    api.stopping.cancel();
-    while calls.join_next().await.is_some() {}
+    let end_waits = async {
+        stop.cancelled().await;
+        api.stopping.cancel();
+    };
+    tokio::join!(accept, end_waits, stop.run_until_cancelled(discovery::serve(&api)));
+    calls.close();
+    calls.wait().await;
 }
 
-async fn answer(api: Api, request: Message) {
-    let verb = request.subject.rsplit('.').next().unwrap_or_default();
+fn verb(request: &Message) -> &str {
+    request.subject.rsplit('.').next().unwrap_or_default()
+}
+
+fn admit(api: &Api, request: &Message) -> Result<Ticket> {
+    if request.was_emptied {
+        return Err(api.load.refuse(Kind::of(verb(request), usize::MAX)));
+    }
+    api.load.admit(verb(request), request.body.len() + request.headers.wire_bytes())
+}
+
+/// A body is a view of the buffer that it was read into, so a small one could keep a megabyte alive.
+fn detached(mut request: Message) -> Message {
+    if request.body.len() <= SMALL_REQUEST_BYTES {
+        request.body = Bytes::copy_from_slice(&request.body);
+    }
+    request
+}
+
+async fn answer(api: Api, request: Message, mut ticket: Ticket) {
     let api = api.traced(Trace::of_nats(&request.headers));
-    let outcome = api.answer(verb, &request.body).await;
-    reply(&api, request, outcome).await;
+    let outcome = api.answer_admitted(verb(&request), &request.body, &mut ticket).await;
+    reply(&api, &request, outcome, REPLY_PATIENCE).await;
 }
 
-async fn reply(api: &Api, request: Message, outcome: Result<Vec<u8>>) {
-    let Some(subject) = request.reply else { return };
-    let store = api.node.nats.once();
-    let send = |outcome| store.answer(&request.subject, message(subject.clone(), outcome));
-    if let Err(error @ StoreError::TooLarge(_)) = send(outcome).await {
-        let _ = send(Err(ApiError::new(413, format!("cannot send the reply: {error}")))).await;
+async fn reply(api: &Api, request: &Message, outcome: Result<Vec<u8>>, patience: Duration) {
+    let Some(subject) = &request.reply else { return };
+    let (nats, began) = (&api.node.nats, Instant::now());
+    let mut reply = message(subject, outcome);
+    while let Err(error) = nats.once().answer(&request.subject, reply.clone()).await {
+        let is_refusal = reply.headers.get(header::SERVICE_ERROR_CODE) == Some("413");
+        match error {
+            StoreError::TooLarge(_) if !is_refusal => {
+                let refusal = ApiError::new(413, format!("cannot send the reply: {error}"));
+                reply = message(subject, Err(refusal));
+            }
+            StoreError::Unavailable(_) if began.elapsed() < patience => sleep(RETRY_PAUSE).await,
+            _ => return nats.note(&error),
+        }
     }
 }
 
-fn message(subject: String, outcome: Result<Vec<u8>>) -> Message {
+fn message(subject: &str, outcome: Result<Vec<u8>>) -> Message {
     match outcome {
-        Ok(body) => Message::new(subject, body),
+        Ok(body) => Message::new(subject.into(), body),
         Err(error) => {
             let headers = Headers::from_iter([
                 (header::SERVICE_ERROR, header::words(&error.message)),
                 (header::SERVICE_ERROR_CODE, error.code.to_string()),
             ]);
-            Message { headers, ..Message::new(subject, error.body()) }
+            Message { headers, ..Message::new(subject.into(), error.body()) }
         }
     }
 }

@@ -62,7 +62,9 @@ impl Config {
         });
         if !matched {
             let error = match event.trigger {
-                Trigger::Start(name) | Trigger::Replay { function: name, .. } => format!("there is no function {name:?}"),
+                Trigger::Start(name) | Trigger::Replay { function: name, .. } => {
+                    format!("there is no function {name:?}")
+                }
                 Trigger::Event(event) => format!("no function's `on` matches the event {event:?}"),
             };
             verdicts.push(Refusal(DeadReason::Unmatched, error).verdict(None, Key::empty()));

@@ -6,11 +6,12 @@ use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::Context;
 use super::persistent::Backoff;
 use crate::cluster::{Seat, ShardId};
+use crate::limits::{Claim, Decision, Refusal};
 use crate::model::LineId;
 use crate::protocol::peer::{Command, Question, RouteThrough, Routed, SeatRequest, ShardAsk};
 use crate::protocol::pool::{PoolAsk, PoolQuestion};
@@ -25,6 +26,9 @@ const PATIENCE: Duration = Duration::from_secs(4);
 const COMMAND_PATIENCE: Duration = Duration::from_secs(7);
 /// A router that is far behind must not keep an operator waiting.
 const ROUTER_PATIENCE: Duration = Duration::from_secs(1);
+/// A waiter repeats its question this much later for each waiter before it on its node. So 50,000
+/// of them send their pool about 2,000 questions a second, and not 25,000.
+const DELAY_PER_WAITER: Duration = Duration::from_micros(500);
 
 #[derive(Debug, thiserror::Error)]
 #[error("{0} did not answer in time, and may or may not have acted; try again")]
@@ -83,15 +87,29 @@ impl Context {
         timeout(COMMAND_PATIENCE, tries).await.map_err(|_| Unanswered(seat))
     }
 
-    /// `wait` is how long the pool may take to decide. Asking again meanwhile does no harm.
     pub async fn ask_pool<Answer: DeserializeOwned>(
         &self,
         seat: ShardId,
         question: PoolQuestion,
-        wait: Duration,
     ) -> Result<Answer, Unanswered> {
         let ask = PoolAsk { config_seq: self.config().seq, question };
-        self.ask(Seat::Pool(seat), ask, wait + PATIENCE).await
+        self.ask(Seat::Pool(seat), ask, PATIENCE).await
+    }
+
+    /// Waits in a pool's line, behind `ahead` other callers of this node. A pool's next holder
+    /// knows of no waiter, so the question is repeated until it is answered.
+    pub async fn wait_for_pool(
+        &self,
+        seat: ShardId,
+        claim: Claim,
+        wait: Duration,
+        ahead: usize,
+    ) -> Result<Result<Decision, Refusal>, Unanswered> {
+        let question = PoolQuestion::Wait { claim, deadline: self.now() + wait };
+        let ask = PoolAsk { config_seq: self.config().seq, question };
+        let (end, delay) = (Instant::now() + wait, DELAY_PER_WAITER * ahead as u32);
+        let interval = || ANSWER_TIMEOUT + delay.min(end - Instant::now());
+        self.ask_every(interval, Seat::Pool(seat), ask, wait + PATIENCE).await
     }
 
     /// What one message between nodes should hold at most.
@@ -119,11 +137,21 @@ impl Context {
         ask: impl Serialize,
         patience: Duration,
     ) -> Result<Answer, Unanswered> {
+        self.ask_every(|| ANSWER_TIMEOUT, seat, ask, patience).await
+    }
+
+    async fn ask_every<Answer: DeserializeOwned>(
+        &self,
+        interval: impl Fn() -> Duration,
+        seat: Seat,
+        ask: impl Serialize,
+        patience: Duration,
+    ) -> Result<Answer, Unanswered> {
         let request = self.request_to(seat, ask);
         let tries = async {
             let mut backoff = Backoff::default();
             loop {
-                let reply = self.nats.once().request(request.clone(), ANSWER_TIMEOUT).await;
+                let reply = self.nats.once().request(request.clone(), interval()).await;
                 if let Ok(Ok(answer)) = reply.map(|reply| codec::decode(&reply.body)) {
                     return answer;
                 }

@@ -14,7 +14,7 @@ use super::{Context, Halt};
 use crate::cluster::{Epoch, Seat};
 use crate::protocol::codec;
 use crate::protocol::peer::SeatRequest;
-use crate::store::{Listener, Message};
+use crate::store::{Listener, Message, StoreError};
 
 /// The last holder is fenced after this long, whether or not it has finished.
 pub const YIELD_TIMEOUT: Duration = Duration::from_millis(200);
@@ -94,8 +94,14 @@ impl Desk {
     }
 
     /// A caller whose answer is lost asks again.
-    pub fn send(&self, answers: Vec<Message>) -> impl Future<Output = ()> + use<> {
+    pub fn send(&self, mut answers: Vec<Message>) -> impl Future<Output = ()> + use<> {
         let nats = self.tenure.context.nats.clone();
+        // The store would refuse all of them for one that is too large.
+        let most = nats.once().max_payload();
+        for answer in answers.extract_if(.., |answer| answer.body.len() > most) {
+            let bytes = answer.body.len();
+            nats.note(&StoreError::TooLarge(format!("an answer to a peer has {bytes} bytes")));
+        }
         async move { drop(nats.once().publish(answers).await) }
     }
 

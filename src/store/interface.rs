@@ -4,11 +4,16 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
+use futures_util::StreamExt;
 use futures_util::stream::BoxStream;
+use tokio_util::sync::CancellationToken;
 
 use crate::config::Storage;
 use crate::model::{Headers, Time};
 use crate::protocol::{Names, Stream};
+
+/// A flood of larger requests keeps out none of this size.
+pub const SMALL_REQUEST_BYTES: usize = 16 << 10;
 
 /// One node's view of NATS. No call retries, and each ends within a few seconds.
 ///
@@ -68,8 +73,19 @@ pub trait Store: Send + Sync + 'static {
     async fn info(&self, stream: Stream) -> Result<StreamInfo>;
 
     /// A plain subscription that is in place on return and lasts through reconnects, until it is
-    /// dropped. Messages are lost while the node is cut off, or if it lets thousands pile up.
+    /// dropped. Messages are lost while the node is cut off, or if it lets 64 MiB pile up.
     async fn listen(&self, subject: &str, queue: Option<&str>) -> Result<Listener>;
+
+    /// Like `listen`, but it drops no request that has reached this node. After `stop` it gives
+    /// those that were on their way, and then ends.
+    async fn requests(
+        &self,
+        subject: &str,
+        queue: &str,
+        stop: CancellationToken,
+    ) -> Result<Listener> {
+        Ok(self.listen(subject, Some(queue)).await?.take_until(stop.cancelled_owned()).boxed())
+    }
 
     /// Plain publishes, in order. If nobody subscribes to one that has a `reply` subject, this
     /// node's listener on that subject hears of it.
@@ -99,6 +115,8 @@ pub struct Message {
     pub body: Bytes,
     /// The server's notice that a request which named this subject for its reply reached nobody.
     pub no_responders: bool,
+    /// Only from `requests`: there was no room for the headers and the body, so it must be refused.
+    pub was_emptied: bool,
 }
 
 impl Message {

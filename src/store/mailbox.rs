@@ -1,36 +1,66 @@
-//! The bounded queue behind a listener.
+//! The queue behind a listener, bounded in bytes.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use futures_util::{StreamExt, stream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 
 use super::{Listener, Message};
 
-const MAX_MESSAGES: usize = 16 * 1024;
 const MAX_BYTES: usize = 64 << 20;
+/// About what a message takes up beside its text.
+const OVERHEAD_BYTES: usize = 192;
 
 #[derive(Clone)]
 pub struct Mailbox {
-    messages: mpsc::Sender<(Message, OwnedSemaphorePermit)>,
+    messages: mpsc::UnboundedSender<(Message, OwnedSemaphorePermit)>,
     room_bytes: Arc<Semaphore>,
+    dropped: Arc<AtomicU64>,
 }
 
 impl Mailbox {
+    /// The listener ends once the mailbox is dropped and empty.
     pub fn open() -> (Self, Listener) {
-        let (messages, mut receiver) = mpsc::channel(MAX_MESSAGES);
+        let (messages, mut receiver) = mpsc::unbounded_channel();
         let listener = stream::poll_fn(move |context| receiver.poll_recv(context));
-        let mailbox = Self { messages, room_bytes: Arc::new(Semaphore::new(MAX_BYTES)) };
+        let room_bytes = Arc::new(Semaphore::new(MAX_BYTES));
+        let mailbox = Self { messages, room_bytes, dropped: Arc::default() };
         (mailbox, listener.map(|(message, _room)| message).boxed())
     }
 
     /// Drops the message if the listener has fallen too far behind.
     pub fn offer(&self, message: Message) {
-        let bytes = message.body.len() + message.headers.wire_bytes();
-        let room = self.room_bytes.clone().try_acquire_many_owned(bytes.min(MAX_BYTES) as u32);
-        if let Ok(room) = room {
-            let _ = self.messages.try_send((message, room));
+        let Err(message) = self.try_put(message) else { return };
+        let dropped = self.dropped.fetch_add(1, Ordering::Relaxed) + 1;
+        if dropped.is_power_of_two() {
+            let subject = message.subject;
+            tracing::warn!(subject, dropped, "messages come too fast, and some are dropped");
         }
+    }
+
+    /// Gives the message back if there is no room for it.
+    pub fn try_put(&self, message: Message) -> Result<(), Box<Message>> {
+        match self.room_bytes.clone().try_acquire_many_owned(cost(&message)) {
+            Ok(room) => _ = self.messages.send((message, room)),
+            Err(_) => return Err(message.into()),
+        }
+        Ok(())
+    }
+
+    /// Waits for room.
+    pub async fn put(&self, message: Message) {
+        if let Ok(room) = self.room_bytes.clone().acquire_many_owned(cost(&message)).await {
+            let _ = self.messages.send((message, room));
+        }
+    }
+
+    pub fn is_half_full(&self) -> bool {
+        self.room_bytes.available_permits() < MAX_BYTES / 2
+    }
+
+    pub async fn half_empty(&self) {
+        let _ = self.room_bytes.acquire_many(MAX_BYTES as u32 / 2).await;
     }
 
     pub fn is_abandoned(&self) -> bool {
@@ -40,4 +70,9 @@ impl Mailbox {
     pub async fn abandoned(&self) {
         self.messages.closed().await;
     }
+}
+
+fn cost(Message { subject, reply, headers, body, .. }: &Message) -> u32 {
+    let subjects = subject.len() + reply.as_ref().map_or(0, String::len);
+    (OVERHEAD_BYTES + subjects + headers.wire_bytes() + body.len()).min(MAX_BYTES) as u32
 }

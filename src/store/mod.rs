@@ -11,7 +11,8 @@ mod sendable;
 mod tests;
 
 pub use interface::{
-    Ack, Listener, Message, Reader, Result, Select, Store, StoreError, Stored, StreamInfo,
+    Ack, Listener, Message, Reader, Result, SMALL_REQUEST_BYTES, Select, Store, StoreError, Stored,
+    StreamInfo,
 };
 
 const MESSAGE_ID: &str = "Nats-Msg-Id";

@@ -1,8 +1,16 @@
 //! The HTTP server. `.ci/web` tries it with a browser, nginx and the Inngest SDK.
 
+use std::io::Read;
+
+use async_nats::ConnectOptions;
+use flate2::Compression;
+use flate2::read::GzEncoder;
 use serde_json::{Value, json};
 
-use crate::support::{Rig, assert_contains, assert_once_in_order, eventually, numbered};
+use crate::support::{
+    Folder, Http, Nats, Release, Response, Rig, assert_contains, assert_once_in_order, eventually,
+    free_port, numbered,
+};
 
 const CONFIG: &str = r#"
 [functions.plain]
@@ -115,6 +123,7 @@ async fn a_check_answers_in_headers_for_the_strictest_limit() {
         ("limit=api&weight=1&weight=2", 400, "once for each limit"),
         ("limit=api&weight=-1", 400, "a weight is a number"),
         ("limit=api&wait=soon", 400, "not a duration"),
+        ("limit=api&hash=md5", 400, "only be `sha256`"),
         ("limit=nope", 404, "no limit"),
         ("limit=api&weight=3", 422, "can never fit"),
     ] {
@@ -149,6 +158,89 @@ async fn a_token_guards_all_but_the_probes_and_the_page() {
     }
     let refusal = rig.serve("n1").args(&["--http-token", "hunter2"]).run().await.failure(2);
     assert!(refusal.contains("16 or more") && !refusal.contains("hunter2"), "{refusal}");
+}
+
+#[tokio::test]
+async fn a_node_with_nats_credentials_lends_them_to_nobody_on_loopback() {
+    let folder = Folder::new();
+    let users = "authorization { user: ann, password: hush }";
+    let nats = Nats::configured(&folder, Release::Default, users).await;
+    let url = nats.url().replace("://", "://ann:hush@");
+    let options = ConnectOptions::with_user_and_password("ann".into(), "hush".into());
+    let mut rig = Rig::on(nats, folder, options).await;
+    rig.folder.write("weir.toml", CONFIG);
+    let bearer = format!("Authorization: Bearer {TOKEN}");
+
+    // The statuses without the token, with it, and with the event key.
+    for (flags, without, with, events) in [
+        (&[][..], 403, 403, 403),
+        (&["--event-key", EVENT_KEY], 403, 403, 200),
+        (&["--http-token", TOKEN], 401, 200, 401),
+    ] {
+        let http = Http { port: free_port() };
+        let (id, address) = (format!("n{}", http.port), format!("127.0.0.1:{}", http.port));
+        let node = rig.weir(&["serve", "--config", "weir.toml", "--nats", &url, "--node-id", &id]);
+        rig.nodes.insert(id, node.args(&["--http", &address]).args(flags).spawn());
+        rig.ready().await;
+        for open in ["/healthz", "/metrics", "/", "/dashboard/main.js"] {
+            assert_eq!(http.get(open).await.status, 200, "{open} with {flags:?}");
+        }
+        for target in ["POST /v1/status", "GET /v1/check?limit=tokens"] {
+            let refusal = http.send(target, &[], "").await;
+            assert_contains(&refusal.json(without).to_string(), "token");
+            http.send(target, &[&bearer], "").await.json(with);
+        }
+        let send = async |key| http.post(&format!("/e/{key}"), json!({ "name": "job/go" })).await;
+        assert!([401, 403].contains(&send("any").await.status));
+        send(EVENT_KEY).await.json(events);
+        assert_eq!(send(TOKEN).await.status == 200, with == 200);
+    }
+}
+
+#[tokio::test]
+async fn a_check_can_keep_a_secret_partition_out_of_status() {
+    let (rig, http) = Rig::with_http(CONFIG, &[]).await;
+    http.send("GET /v1/check?limit=api&hash=sha256", &["Weir-Partition: abc"], "").await.json(200);
+    let status = rig.api("status", json!({ "limit": "api" })).await.unwrap();
+    let sha256 = "ba7816bf8f01cfea414140de5dae2223b00361a396177a9cb410ff61f20015ad";
+    assert_eq!(status["busiest"][0]["partition"], sha256);
+}
+
+fn gzip(text: impl AsRef<[u8]>) -> Vec<u8> {
+    let mut packed = Vec::new();
+    GzEncoder::new(text.as_ref(), Compression::fast()).read_to_end(&mut packed).unwrap();
+    packed
+}
+
+#[tokio::test]
+async fn a_body_may_be_gzipped_or_chunked_within_the_same_limit() {
+    let (rig, http) = Rig::with_http(CONFIG, &[]).await;
+    let event = |n: u64| json!({ "name": "job/go", "data": { "n": n } }).to_string();
+    let padded = |n, bytes: usize| event(n) + &" ".repeat(bytes - event(n).len());
+    let in_two_members = [gzip("["), gzip(event(2) + "]")].concat();
+    for (encoding, body, status, cause) in [
+        ("gzip", gzip(event(0)), 200, "ids"),
+        ("identity, GZIP", gzip(padded(1, 4 << 20)), 200, "ids"),
+        ("x-gzip", in_two_members, 200, "ids"),
+        ("gzip", gzip(padded(9, (4 << 20) + 1)), 413, "unpacks to more than 4 MiB"),
+        ("gzip", event(9).into(), 400, "cannot unpack"),
+        ("gzip", gzip(event(9))[..30].into(), 400, "cannot unpack"),
+        ("gzip, gzip", gzip(gzip(event(9))), 415, "plain, or as gzip"),
+        ("br", padded(9, 4 << 20).into(), 415, "plain, or as gzip"),
+    ] {
+        let header = format!("Content-Encoding: {encoding}");
+        let response = http.send("POST /e/any", &[&header], body).await;
+        assert_contains(&response.json(status).to_string(), cause);
+        assert_eq!(response.header("Accept-Encoding"), (status == 415).then_some("gzip"));
+    }
+    for (body, status) in [(padded(9, (4 << 20) + 1), 413), (padded(3, 4 << 20), 200)] {
+        let head = "POST /e/any HTTP/1.1\r\nConnection: close\r\nTransfer-Encoding: chunked\r\n";
+        let request = format!("{head}\r\n{:x}\r\n{body}\r\n0\r\n\r\n", body.len());
+        Response::read(http.open(request).await).await.json(status);
+    }
+    assert_once_in_order(&rig.stored("WEIR_RUNS", 4).await, 4);
+    let status = gzip(r#"{"function": "plain"}"#);
+    http.send("POST /v1/status", &["Content-Encoding: gzip"], status).await.json(200);
 }
 
 #[tokio::test]

@@ -5,16 +5,21 @@ use nkeys::KeyPair;
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa};
 use serde_json::{Value, json};
 
-use crate::support::{Folder, Launch, Nats, Release, Weir, assert_contains, eventually, free_port};
+use crate::support::{
+    Folder, Http, Launch, Nats, Release, Weir, assert_contains, eventually, free_port,
+};
 
 /// Starts a node with these variables, and takes a run and a dead letter through it.
-async fn works(folder: &Folder, variables: &[(&str, &str)]) {
+/// Returns the status with which its HTTP server answers a verb that has no token.
+async fn works(folder: &Folder, variables: &[(&str, &str)]) -> u16 {
     let weir = |arguments: &[&str]| {
         let set = |weir: Weir, &(name, value): &(&str, &str)| weir.env(name, value);
         variables.iter().fold(Weir::new(folder, arguments), set)
     };
     folder.write("weir.toml", "[functions.f]");
-    let mut node = weir(&["serve", "--config", "weir.toml", "--http", "off"]).spawn();
+    let http = Http { port: free_port() };
+    let address = format!("127.0.0.1:{}", http.port);
+    let mut node = weir(&["serve", "--config", "weir.toml", "--http", &address]).spawn();
     let mut until = async |arguments: &[&str], wanted: &str| {
         eventually(wanted, async || {
             node.assert_running();
@@ -28,6 +33,12 @@ async fn works(folder: &Folder, variables: &[(&str, &str)]) {
     until(&["submit", "f"], "admitted").await;
     until(&["send", "stray"], "Stored").await;
     until(&["dead", "list"], "unmatched").await;
+    http.post("/v1/nodes", "").await.status
+}
+
+/// As `works`, for a node with credentials. It must not lend them to callers over HTTP.
+async fn signs_in(folder: &Folder, variables: &[(&str, &str)]) {
+    assert_eq!(works(folder, variables).await, 403);
 }
 
 async fn refusal(folder: &Folder, nats: &Nats, flags: &[&str]) -> String {
@@ -38,7 +49,7 @@ async fn refusal(folder: &Folder, nats: &Nats, flags: &[&str]) -> String {
 async fn a_token() {
     let folder = Folder::new();
     let nats = Nats::configured(&folder, Release::Default, "authorization { token: hush }").await;
-    works(&folder, &[("NATS_URL", &nats.url()), ("NATS_TOKEN", "hush")]).await;
+    signs_in(&folder, &[("NATS_URL", &nats.url()), ("NATS_TOKEN", "hush")]).await;
     assert_contains(&refusal(&folder, &nats, &["--token", "wrong"]).await, "Check --creds");
 }
 
@@ -48,7 +59,7 @@ async fn an_nkey() {
     let config = format!("authorization {{ users: [{{ nkey: {} }}] }}", user.public_key());
     let nats = Nats::configured(&folder, Release::Default, &config).await;
     let seed = folder.write("user.nk", user.seed().unwrap() + "\r\n");
-    works(&folder, &[("NATS_URL", &nats.url()), ("NATS_NKEY", &seed)]).await;
+    signs_in(&folder, &[("NATS_URL", &nats.url()), ("NATS_NKEY", &seed)]).await;
     let stranger = KeyPair::new_user().seed().unwrap();
     assert_contains(&refusal(&folder, &nats, &["--nkey", &stranger]).await, "Check --creds");
 }
@@ -62,7 +73,8 @@ async fn a_context_with_a_password_and_an_inbox_prefix() {
     let context =
         json!({ "url": nats.url(), "user": "ann", "password": "hush", "inbox_prefix": "_ANN" });
     folder.write("config/nats/context/prod.json", context.to_string());
-    works(&folder, &[("XDG_CONFIG_HOME", &folder.path("config")), ("NATS_CONTEXT", "prod")]).await;
+    signs_in(&folder, &[("XDG_CONFIG_HOME", &folder.path("config")), ("NATS_CONTEXT", "prod")])
+        .await;
 }
 
 fn jwt(issuer: &KeyPair, subject: &KeyPair, kind: &str, mut nats: Value) -> String {
@@ -101,7 +113,7 @@ async fn a_credentials_file() {
     let creds =
         block("NATS USER JWT", jwt(&account, &user, "user", unlimited("subs data payload")))
             + &block("USER NKEY SEED", user.seed().unwrap());
-    works(&folder, &[("NATS_URL", &nats.url()), ("NATS_CREDS", &folder.write("creds", creds))])
+    signs_in(&folder, &[("NATS_URL", &nats.url()), ("NATS_CREDS", &folder.write("creds", creds))])
         .await;
     assert_contains(&refusal(&folder, &nats, &[]).await, "Check --creds");
 }
@@ -134,7 +146,7 @@ async fn mutual_tls_as_it_is_shipped() {
     let nats = Nats::start(&folder, Release::Default, [launch]).await;
 
     let url = nats.url();
-    works(
+    signs_in(
         &folder,
         &[("NATS_URL", &url), ("NATS_CA", &ca), ("NATS_CERT", &cert), ("NATS_KEY", &key)],
     )
@@ -155,7 +167,7 @@ async fn a_jetstream_domain_behind_a_leaf_node() {
         "server_name: leaf, jetstream {{ domain: leaf }}, leafnodes {{ remotes: [{{ url: \"nats://{link}\" }}] }}"
     );
     let leaf = Nats::configured(&folder, Release::Default, &leaf).await;
-    works(&folder, &[("NATS_URL", &leaf.url()), ("NATS_JS_DOMAIN", "hub")]).await;
+    assert_eq!(works(&folder, &[("NATS_URL", &leaf.url()), ("NATS_JS_DOMAIN", "hub")]).await, 200);
 
     for (server, holds_streams) in [(hub, true), (leaf, false)] {
         let jetstream =

@@ -28,6 +28,7 @@ mod ids;
 mod inspect;
 mod layers;
 mod limits;
+mod load;
 mod local_server;
 mod manual;
 mod policies;

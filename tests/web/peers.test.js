@@ -2,6 +2,7 @@
 
 import assert from "node:assert/strict";
 import { execFileSync } from "node:child_process";
+import { createHash } from "node:crypto";
 import { readFileSync, writeFileSync } from "node:fs";
 import { createServer } from "node:http";
 import { after, before, test } from "node:test";
@@ -55,13 +56,16 @@ test("Prometheus can read the metrics", async () => {
   assert.match(page, /^weir_wait_seconds_bucket\{le="\+Inf",function="summarize"\} 1$/m);
 });
 
-test("nginx lets each API key through up to its limit", async (context) => {
+test("nginx lets each API key through up to its limit, and Weir shows no key", async (context) => {
+  const token = "a-token-of-16-or-more";
+  const node = await rig.addNode("--http-token", token);
   let served = 0;
   const application = createServer((_, response) => response.end(String(++served)));
   context.after(() => application.close());
   const front = `127.0.0.1:${await freePort()}`;
   const example = readFileSync(new URL("../../examples/nginx.conf", import.meta.url), "utf8")
-    .replace("127.0.0.1:7420", new URL(rig.url).host)
+    .replace("127.0.0.1:7420", new URL(node).host)
+    .replaceAll("<token>", token)
     .replace("127.0.0.1:8080", front)
     .replace("127.0.0.1:3000", `127.0.0.1:${await listen(application)}`);
   const folders = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"].map((it) => `${it}_temp_path ${it};`);
@@ -80,4 +84,8 @@ test("nginx lets each API key through up to its limit", async (context) => {
   assert.deepEqual(seen, [[200, "1"], [200, "0"], [429, "0"], [200, "1"]]);
   assert.ok(Number(replies[2].headers.get("Retry-After")) > 3000);
   assert.equal(served, 3);
+  /** @type {{ busiest: { partition: string }[] }} */
+  const { busiest } = await rig.call("status", { limit: "api" });
+  const hashes = [key, "bob"].map((it) => createHash("sha256").update(it).digest("hex"));
+  assert.deepEqual(busiest.map((it) => it.partition), hashes);
 });

@@ -66,6 +66,12 @@ impl Access {
         }
     }
 
+    /// On loopback, NATS credentials do not close the metrics, which name no key and change nothing.
+    pub(super) fn admit_scrape(&self, headers: &HeaderMap) -> Result<()> {
+        let is_open = self.has_credentials && !self.exposed;
+        if is_open && refuse_other_origins(headers).is_ok() { Ok(()) } else { self.admit(headers) }
+    }
+
     pub(super) fn admit_events(&self, key: &str, headers: &HeaderMap) -> Result<()> {
         match Vec::from_iter(self.event_key.iter().chain(&self.token))[..] {
             [] => self.admit(headers),
@@ -103,6 +109,9 @@ fn text<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
 
 #[cfg(test)]
 mod tests {
+    use axum::http::HeaderValue;
+    use axum::http::header::ORIGIN;
+
     use super::*;
 
     const TOKEN: &str = "0123456789abcdef";
@@ -131,6 +140,16 @@ mod tests {
         }
         let admits = |key| access.admit_events(key, &HeaderMap::new()).is_ok();
         assert_eq!([EVENT_KEY, TOKEN, "other", ""].map(admits), [true, true, false, false]);
+    }
+
+    #[test]
+    fn credentials_leave_the_metrics_open_only_to_programs_on_loopback() {
+        let mut access = Access { has_credentials: true, ..Access::default() };
+        let page = HeaderMap::from_iter([(ORIGIN, HeaderValue::from_static("null"))]);
+        assert_eq!(access.admit_scrape(&HeaderMap::new()), Ok(()));
+        assert!(access.admit_scrape(&page).is_err());
+        access.exposed = true;
+        assert!(access.admit_scrape(&HeaderMap::new()).is_err());
     }
 
     #[test]

@@ -1,10 +1,12 @@
 //! `GET /v1/check`: `reserve`, for proxies that act on a status and headers.
 
+use axum::body::Body;
 use axum::extract::{Query, State};
 use axum::http::header::RETRY_AFTER;
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::{AppendHeaders, IntoResponse, Response};
 use serde_json::{Value, json};
+use sha2::{Digest, Sha256};
 
 use super::{Shared, json as json_response};
 use crate::api::{ApiError, Result, read};
@@ -20,7 +22,8 @@ pub(super) async fn check(
     Query(query): Query<Vec<(String, String)>>,
     headers: HeaderMap,
 ) -> Result<Response> {
-    let api = server.api_for(&headers)?;
+    server.access.admit(&headers)?;
+    let (api, _slot) = server.begin_call("reserve", &Body::empty())?;
     let body = api.answer("reserve", reservation(&query, &headers)?.to_string().as_bytes()).await?;
     let ReserveReply { allowed, retry_after_ms, strictest, blockers, .. } = read(&body)?;
     // A limit that counts nothing for this caller can still hold it, and is shown by its own numbers.
@@ -44,10 +47,11 @@ pub(super) async fn check(
 fn reservation(query: &[(String, String)], headers: &HeaderMap) -> Result<Value> {
     let all =
         |name: &str| Vec::from_iter(query.iter().filter(|it| it.0 == name).map(|it| it.1.clone()));
-    let is_known =
-        |name: &str| ["limit", "wait"].contains(&name) || OF_A_LIMIT.iter().any(|it| it.0 == name);
+    let is_known = |name: &str| {
+        ["limit", "hash", "wait"].contains(&name) || OF_A_LIMIT.iter().any(|it| it.0 == name)
+    };
     if let Some((unknown, _)) = query.iter().find(|(name, _)| !is_known(name)) {
-        let known = "use `limit`, `partition`, `tier`, `weight` and `wait`";
+        let known = "use `limit`, `partition`, `hash`, `tier`, `weight` and `wait`";
         return Err(ApiError::invalid(format!("there is no parameter {unknown:?}: {known}")));
     }
     let mut requirements = Vec::from_iter(all("limit").iter().map(|name| json!({ "name": name })));
@@ -64,6 +68,9 @@ fn reservation(query: &[(String, String)], headers: &HeaderMap) -> Result<Value>
         if values.len() > 1 && values.len() != requirements.len() {
             return Err(ApiError::invalid(format!("give `{field}` once, or once for each limit")));
         }
+        if field == "partition" {
+            values = hashed(values, all("hash").pop().as_deref())?;
+        }
         // A proxy writes an empty value for a variable that is not set.
         for (requirement, value) in requirements.iter_mut().zip(values.iter().cycle()) {
             requirement[field] = json!(Some(value).filter(|value| !value.is_empty()));
@@ -71,4 +78,18 @@ fn reservation(query: &[(String, String)], headers: &HeaderMap) -> Result<Value>
     }
     let wait = all("wait").pop().filter(|wait| !wait.is_empty());
     Ok(json!({ "requirements": requirements, "wait": wait }))
+}
+
+/// `status` shows partitions and the journal stores them, but a proxy may be unable to hash a
+/// secret itself. The result is that of `sha256()` in an expression, so the two can share a bucket.
+fn hashed(partitions: Vec<String>, hash: Option<&str>) -> Result<Vec<String>> {
+    let sha256 = |text: String| match text.is_empty() {
+        true => text,
+        false => format!("{:x}", Sha256::digest(text)),
+    };
+    match hash {
+        None => Ok(partitions),
+        Some("sha256") => Ok(partitions.into_iter().map(sha256).collect()),
+        Some(_) => Err(ApiError::invalid("`hash` can only be `sha256`")),
+    }
 }

@@ -11,7 +11,10 @@ use ulid::Ulid;
 use utoipa::ToSchema;
 use xxhash_rust::xxh3::xxh3_128_with_seed;
 
-use super::{Server, Shared, read_body};
+use super::body::{self, without_stalling};
+use super::{Server, Shared};
+use crate::api::batch::array_length;
+use crate::api::load::{OVERHEAD_BYTES, SEND_EVENTS};
 use crate::api::submit::message_id;
 use crate::api::{ApiError, Result, Trace, read};
 use crate::client::{Route, size_and_room};
@@ -58,20 +61,19 @@ pub(super) async fn receive(
 /// Stores nothing unless every event is valid.
 async fn store(server: &Server, key: &str, headers: &HeaderMap, body: Body) -> Result<Vec<String>> {
     server.access.admit_events(key, headers)?;
-    let (api, body) = (server.api()?, read_body(body).await?);
-    let store = api.node.nats.once();
-    let is_array = read::<Box<RawValue>>(&body)?.get().starts_with('[');
-    let events: Vec<HttpEvent> = if is_array { read(&body)? } else { vec![read(&body)?] };
-    if events.len() > MAX_EVENTS {
+    let (api, _slot) = server.begin_call(SEND_EVENTS, &body)?;
+    let (body, mut ticket) = body::read(&api, SEND_EVENTS, headers, body).await?;
+    let length = without_stalling(body.len(), || array_length(&body))?;
+    if length > Some(MAX_EVENTS) {
         return Err(ApiError::new(413, format!("a request has at most {MAX_EVENTS} events")));
     }
-    let trace = Trace::of_http(headers);
-    let prepared = (1..).zip(events).map(|(number, event)| {
-        let numbered =
-            |error: ApiError| ApiError::new(error.code, format!("event {number}: {error}"));
-        event.prepare(number, headers, &trace, store).map_err(numbered)
-    });
-    let (ids, messages) = prepared.collect::<Result<(Vec<_>, Vec<_>)>>()?;
+    ticket.wait_for_turn(body.len() + length.unwrap_or(1) * OVERHEAD_BYTES).await?;
+
+    let store = api.node.nats.once();
+    let (ids, messages) = without_stalling(body.len(), || {
+        let events = if length.is_some() { read(&body)? } else { vec![read(&body)?] };
+        prepare_all(events, headers, store)
+    })?;
     let outcomes = store.append_all(messages).await;
     let stored = outcomes.iter().flatten().count();
     match outcomes.into_iter().find_map(|outcome| outcome.err()).map(ApiError::from) {
@@ -81,6 +83,20 @@ async fn store(server: &Server, key: &str, headers: &HeaderMap, body: Body) -> R
             Err(ApiError::new(code, format!("{message}; {count}")))
         }
     }
+}
+
+fn prepare_all(
+    events: Vec<HttpEvent>,
+    headers: &HeaderMap,
+    store: &dyn Store,
+) -> Result<(Vec<String>, Vec<Message>)> {
+    let trace = Trace::of_http(headers);
+    let prepared = (1..).zip(events).map(|(number, event)| {
+        let numbered =
+            |error: ApiError| ApiError::new(error.code, format!("event {number}: {error}"));
+        event.prepare(number, headers, &trace, store).map_err(numbered)
+    });
+    prepared.collect()
 }
 
 impl HttpEvent {

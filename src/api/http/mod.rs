@@ -2,31 +2,34 @@
 
 mod access;
 mod assets;
+mod body;
 mod check;
 mod connections;
 mod events;
+mod slots;
 
 use std::sync::Arc;
-use std::time::Duration;
 
+use axum::Router;
 use axum::body::{Body, Bytes};
 use axum::extract::{Path, State};
-use axum::http::header::{CACHE_CONTROL, CONTENT_TYPE, WWW_AUTHENTICATE};
+use axum::http::header::{
+    ACCEPT_ENCODING, CACHE_CONTROL, CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE,
+};
 use axum::http::{HeaderMap, HeaderValue, StatusCode};
+use axum::middleware::map_response;
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
-use axum::{Json, Router};
 use tokio::net::TcpListener;
 use tokio::sync::watch;
-use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
 pub use self::access::{Access, Secret};
 pub(super) use self::events::{EventsReply, HttpEvent};
+use self::slots::{Slot, Slots};
+use super::load::Kind;
 use super::{Api, ApiError, Result, Trace, openapi};
 
-const MAX_BODY_BYTES: usize = 4 << 20;
-const BODY_TIMEOUT: Duration = Duration::from_secs(30);
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
 /// The API while the node is in its cluster, and otherwise the reason why it is not.
@@ -35,17 +38,19 @@ pub type Joined = watch::Receiver<std::result::Result<Api, String>>;
 struct Server {
     joined: Joined,
     access: Access,
+    slots: Slots,
 }
 
 type Shared = State<Arc<Server>>;
 
 /// Serves until `stop`, and then finishes the requests that are under way.
 pub async fn serve(listener: TcpListener, joined: Joined, access: Access, stop: CancellationToken) {
+    let document = Bytes::from(openapi().to_string());
     let routes = Router::new()
         .route("/healthz", get("ok\n"))
         .route("/readyz", get(readiness))
         .route("/metrics", get(metrics))
-        .route("/v1/openapi.json", get(async || Json(openapi())))
+        .route("/v1/openapi.json", get(async || json(document)))
         .route("/v1/check", get(check::check))
         .route("/v1/{verb}", post(verb))
         .route("/e/{key}", post(events::receive))
@@ -53,8 +58,10 @@ pub async fn serve(listener: TcpListener, joined: Joined, access: Access, stop: 
         .fallback(async || ApiError::not_found("there is no such path; see /v1/openapi.json"))
         .method_not_allowed_fallback(async || {
             ApiError::new(405, "wrong method; see /v1/openapi.json")
-        });
-    connections::serve(listener, routes.with_state(Arc::new(Server { joined, access })), stop).await
+        })
+        .layer(map_response(advise));
+    let server = Server { joined, access, slots: Slots::new() };
+    connections::serve(listener, routes.with_state(server.into()), stop).await
 }
 
 impl Server {
@@ -62,9 +69,11 @@ impl Server {
         self.joined.borrow().clone().map_err(ApiError::unavailable)
     }
 
-    fn api_for(&self, headers: &HeaderMap) -> Result<Api> {
-        self.access.admit(headers)?;
-        self.api()
+    /// For a caller that has access. Its connection may stay busy for as long as it has the slot.
+    fn begin_call(&self, verb: &str, body: &Body) -> Result<(Api, Slot)> {
+        let (api, kind) = (self.api()?, Kind::of(verb, body::declared_bytes(body).unwrap_or(0)));
+        let slot = self.slots.take(kind).ok_or_else(|| api.load.refuse(kind))?;
+        Ok((if slot.is_spare { api.without_waits() } else { api }, slot))
     }
 }
 
@@ -77,7 +86,9 @@ async fn readiness(State(server): Shared) -> (StatusCode, String) {
 }
 
 async fn metrics(State(server): Shared, headers: HeaderMap) -> Result<impl IntoResponse> {
-    Ok(([(CONTENT_TYPE, OPEN_METRICS)], server.api_for(&headers)?.metrics().await))
+    server.access.admit_scrape(&headers)?;
+    let (api, _slot) = server.begin_call("metrics", &Body::empty())?;
+    Ok(([(CONTENT_TYPE, OPEN_METRICS)], api.metrics().await?))
 }
 
 async fn verb(
@@ -86,25 +97,35 @@ async fn verb(
     headers: HeaderMap,
     body: Body,
 ) -> Result<Response> {
-    let (api, request) = (server.api_for(&headers)?, read_body(body).await?);
+    server.access.admit(&headers)?;
+    let (api, _slot) = server.begin_call(&verb, &body)?;
+    let (request, mut ticket) = body::read(&api, &verb, &headers, body).await?;
     let api = api.traced(Trace::of_http(&headers));
+    let is_reserve = verb == "reserve";
+    let call = async move { api.answer_admitted(&verb, &request, &mut ticket).await.map(json) };
+    if is_reserve {
+        // It ends when its caller hangs up, so that nothing is granted to a caller who is gone.
+        return call.await;
+    }
     // In a task of its own, so that a caller who hangs up cannot leave an action half done.
-    let call = tokio::spawn(async move { api.answer(&verb, &request).await });
-    Ok(json(call.await.map_err(|panic| ApiError::new(500, panic.to_string()))??))
+    tokio::spawn(call).await.map_err(|panic| ApiError::new(500, panic.to_string()))?
 }
 
-async fn read_body(body: Body) -> Result<Bytes> {
-    let most = MAX_BODY_BYTES >> 20;
-    timeout(BODY_TIMEOUT, axum::body::to_bytes(body, MAX_BODY_BYTES))
-        .await
-        .map_err(|_| ApiError::new(408, "the body did not arrive in time"))?
-        .map_err(|_| {
-            ApiError::new(413, format!("the body is cut short, or larger than {most} MiB"))
-        })
+fn json(body: impl Into<Bytes>) -> Response {
+    let headers = [(CONTENT_TYPE, "application/json"), (CACHE_CONTROL, "no-store")];
+    (headers, body.into()).into_response()
 }
 
-fn json(body: Vec<u8>) -> Response {
-    ([(CONTENT_TYPE, "application/json"), (CACHE_CONTROL, "no-store")], body).into_response()
+/// Adds the header that tells a client what to do about a refusal.
+async fn advise(mut response: Response) -> Response {
+    let (name, value) = match response.status() {
+        StatusCode::UNAUTHORIZED => (WWW_AUTHENTICATE, "Bearer"),
+        StatusCode::UNSUPPORTED_MEDIA_TYPE => (ACCEPT_ENCODING, "gzip"),
+        StatusCode::SERVICE_UNAVAILABLE => (RETRY_AFTER, "1"),
+        _ => return response,
+    };
+    response.headers_mut().insert(name, HeaderValue::from_static(value));
+    response
 }
 
 impl ApiError {
@@ -115,10 +136,6 @@ impl ApiError {
 
 impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
-        let mut response = (self.status(), json(self.body())).into_response();
-        if self.status() == StatusCode::UNAUTHORIZED {
-            response.headers_mut().insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
-        }
-        response
+        (self.status(), json(self.body())).into_response()
     }
 }

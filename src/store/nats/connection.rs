@@ -13,7 +13,7 @@ use async_nats::{
 use bytes::Bytes;
 use futures_util::StreamExt;
 use tokio::sync::mpsc;
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
@@ -25,6 +25,13 @@ pub const PATIENCE: Duration = Duration::from_secs(2);
 /// Three silent intervals end the connection.
 const PING_INTERVAL: Duration = Duration::from_secs(2);
 const REPLIES_AT_ONCE: usize = 512;
+/// async-nats drops what does not fit a subscription's queue. Ours are emptied at once, but one read
+/// can bring all that the server holds for a connection: 64 MB, in messages of under 100 bytes.
+const SUBSCRIPTION_CAPACITY: usize = 1 << 20;
+
+/// A request's place in its call, and its reply. The reply is boxed because a channel sets aside
+/// room for 32 items, and 50,000 calls may be waiting.
+type Reply = (usize, Box<async_nats::Message>);
 
 /// It never reconnects, so what it had queued dies with it.
 pub struct Connection {
@@ -38,7 +45,7 @@ pub struct Connection {
 #[derive(Default)]
 struct Calls {
     next: AtomicU64,
-    waiting: Mutex<HashMap<u64, mpsc::Sender<(usize, async_nats::Message)>>>,
+    waiting: Mutex<HashMap<u64, mpsc::Sender<Reply>>>,
     lost: CancellationToken,
 }
 
@@ -52,10 +59,19 @@ impl Connection {
             .retain_servers_order()
             .connection_timeout(PATIENCE)
             .ping_interval(PING_INTERVAL)
+            .subscription_capacity(SUBSCRIPTION_CAPACITY)
             .event_callback(|event| async move {
-                // The only word of a missing permission; the call itself just times out.
-                if let Event::ServerError(error) = event {
-                    tracing::warn!(%error, "NATS refused an operation");
+                match event {
+                    // The only word of a missing permission; the call itself just times out.
+                    Event::ServerError(error) => {
+                        tracing::warn!(%error, "NATS refused an operation")
+                    }
+                    Event::SlowConsumer(_) => {
+                        tracing::warn!("messages from NATS come too fast, and some are dropped");
+                        // async-nats drops the notices that pile up meanwhile.
+                        sleep(PATIENCE).await;
+                    }
+                    _ => {}
                 }
             })
             .connect(urls)
@@ -141,7 +157,7 @@ impl Connection {
                 }
                 for (index, reply) in replies.drain(..) {
                     let Some(outcome @ None) = outcomes.get_mut(index) else { continue };
-                    let reply = wire::inbound(reply);
+                    let reply = wire::inbound(*reply);
                     *outcome = Some(match reply.no_responders {
                         true => Err(StoreError::NoResponders),
                         false => read(reply),
@@ -229,7 +245,7 @@ impl Calls {
                 if let Some((id, index)) = addressee(&reply.subject)
                     && let Some(call) = waiting.get(&id)
                 {
-                    let _ = call.try_send((index, reply));
+                    let _ = call.try_send((index, reply.into()));
                 }
             }
         }
@@ -237,7 +253,7 @@ impl Calls {
         self.waiting().clear();
     }
 
-    fn waiting(&self) -> MutexGuard<'_, HashMap<u64, mpsc::Sender<(usize, async_nats::Message)>>> {
+    fn waiting(&self) -> MutexGuard<'_, HashMap<u64, mpsc::Sender<Reply>>> {
         self.waiting.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
@@ -250,7 +266,7 @@ fn addressee(subject: &str) -> Option<(u64, usize)> {
 
 struct Call<'a> {
     id: u64,
-    replies: mpsc::Receiver<(usize, async_nats::Message)>,
+    replies: mpsc::Receiver<Reply>,
     calls: &'a Calls,
 }
 

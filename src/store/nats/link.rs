@@ -7,14 +7,16 @@ use async_nats::ServerInfo;
 use futures_util::StreamExt;
 use tokio::sync::{Mutex, watch};
 use tokio::time::{Instant, sleep, sleep_until};
+use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::connection::{Connection, lost};
+use super::requests::Requests;
 use super::{NatsSettings, wire};
 use crate::store::mailbox::Mailbox;
 use crate::store::{Listener, Message, Result, StoreError};
 
-const SHORTEST_BACKOFF: Duration = Duration::from_millis(100);
+pub const SHORTEST_BACKOFF: Duration = Duration::from_millis(100);
 const LONGEST_BACKOFF: Duration = Duration::from_millis(500);
 
 /// Reconnects until it is dropped.
@@ -82,6 +84,16 @@ impl Link {
         drop(subscriptions);
         connection.round_trip().await?;
         Ok(listener)
+    }
+
+    pub async fn requests(
+        &self,
+        subject: &str,
+        queue: &str,
+        stop: CancellationToken,
+    ) -> Result<Listener> {
+        let latest = self.shared.latest.subscribe();
+        Requests { subject: subject.into(), queue: queue.into(), latest, stop }.listen().await
     }
 }
 

@@ -5,6 +5,7 @@ mod connection;
 mod consumer;
 mod link;
 mod reader;
+mod requests;
 mod settings;
 mod streams;
 mod wire;
@@ -13,6 +14,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
+use tokio_util::sync::CancellationToken;
 
 use self::api::Api;
 use self::connection::{Connection, PATIENCE};
@@ -204,6 +206,15 @@ impl Store for NatsStore {
     async fn listen(&self, subject: &str, queue: Option<&str>) -> Result<Listener> {
         let link = self.link_to_listen(subject);
         link.listen(subject, queue, std::ptr::eq(link, &self.links.work)).await
+    }
+
+    async fn requests(
+        &self,
+        subject: &str,
+        queue: &str,
+        stop: CancellationToken,
+    ) -> Result<Listener> {
+        self.link_to_listen(subject).requests(subject, queue, stop).await
     }
 
     async fn publish(&self, messages: Vec<Message>) -> Result<()> {

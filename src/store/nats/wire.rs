@@ -67,6 +67,7 @@ pub fn inbound(message: async_nats::Message) -> Message {
         reply: message.reply.map(|reply| reply.to_string()),
         headers: headers(message.headers.as_ref()),
         body: message.payload,
+        was_emptied: false,
     }
 }
 

@@ -5,6 +5,7 @@ mod memory_faults;
 mod outages;
 mod poison;
 mod provisioning;
+mod requests;
 mod servers;
 
 use std::time::Duration;

@@ -36,24 +36,34 @@ impl Http {
     }
 
     pub async fn post(self, path: &str, body: impl ToString) -> Response {
-        self.send(&format!("POST {path}"), &[], &body.to_string()).await
+        self.send(&format!("POST {path}"), &[], body.to_string()).await
     }
 
     /// `target` is a method and a path, and each header a whole line.
-    pub async fn send(self, target: &str, headers: &[&str], body: &str) -> Response {
-        let headers = String::from_iter(headers.iter().map(|line| format!("{line}\r\n")));
-        let request =
-            format!("{target} HTTP/1.0\r\n{headers}Content-Length: {}\r\n\r\n{body}", body.len());
+    pub async fn send(self, target: &str, headers: &[&str], body: impl AsRef<[u8]>) -> Response {
+        let (headers, body) = (headers.iter().map(|line| format!("{line}\r\n")), body.as_ref());
+        let (headers, length) = (String::from_iter(headers), body.len());
+        let head = format!("{target} HTTP/1.0\r\n{headers}Content-Length: {length}\r\n\r\n");
+        Response::read(self.open([head.as_bytes(), body].concat()).await).await
+    }
+
+    /// A connection on which these bytes have been sent.
+    pub async fn open(self, bytes: impl AsRef<[u8]>) -> TcpStream {
         let mut socket = TcpStream::connect(("127.0.0.1", self.port)).await.unwrap();
-        socket.write_all(request.as_bytes()).await.unwrap();
-        let mut response = String::new();
-        socket.read_to_string(&mut response).await.unwrap();
-        let (head, body) = response.split_once("\r\n\r\n").unwrap();
-        Response { status: head[9..12].parse().unwrap(), head: head.into(), body: body.into() }
+        socket.write_all(bytes.as_ref()).await.unwrap();
+        socket
     }
 }
 
 impl Response {
+    /// Reads until the node closes the connection.
+    pub async fn read(mut socket: TcpStream) -> Self {
+        let mut response = String::new();
+        socket.read_to_string(&mut response).await.unwrap();
+        let (head, body) = response.split_once("\r\n\r\n").unwrap();
+        Self { status: head[9..12].parse().unwrap(), head: head.into(), body: body.into() }
+    }
+
     pub fn header(&self, name: &str) -> Option<&str> {
         let mut headers = self.head.lines().filter_map(|line| line.split_once(": "));
         headers.find(|(it, _)| it.eq_ignore_ascii_case(name)).map(|(_, value)| value)

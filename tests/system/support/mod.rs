@@ -15,6 +15,7 @@ use std::time::{Duration, Instant};
 
 pub use crate::local::testing::free_port;
 pub use folder::Folder;
+pub use http::{Http, Response};
 pub use nats::{Launch, Nats, Release};
 pub use process::{Process, Weir};
 pub use proxy::{Path, Proxy};

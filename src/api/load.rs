@@ -1,0 +1,275 @@
+//! Bounds on the calls that a node holds and works on, over NATS and HTTP together.
+//!
+//! A call is first admitted, which counts its bytes, and then waits for its turn. Each kind of call
+//! has bounds of its own, so a flood of one kind keeps out no other.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::time::{Instant, sleep};
+use tokio_util::sync::CancellationToken;
+
+use super::{ApiError, Result};
+use crate::store::SMALL_REQUEST_BYTES;
+
+/// Stands for `POST /e/<key>` where a verb is expected.
+pub const SEND_EVENTS: &str = "send";
+/// About what a call or an event takes up beside its text.
+pub const OVERHEAD_BYTES: usize = 1024;
+/// The requests of one kind that are worked on at once. Working on a request takes several times
+/// its size in memory, and what it writes is ahead of the shards' commits on the way to NATS.
+const WORK_BYTES: usize = 4 << 20;
+const COMPLAINT_INTERVAL: Duration = Duration::from_secs(5);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Control,
+    Reserve,
+    /// Apart from `Reserve`, because these free what waiting reservations need.
+    Settle,
+    Report,
+    /// Each reads a stream through a consumer of its own.
+    Search,
+    /// Apart from the others, because the metrics matter most under a flood.
+    Scrape,
+    Apply,
+    Events,
+    LargeEvents,
+    LargeCalls,
+}
+
+struct Bounds {
+    name: &'static str,
+    /// Of the calls that wait for their turn or have it.
+    held_mib: usize,
+    calls_at_once: usize,
+    /// How long a call waits for its turn.
+    patience: Duration,
+}
+
+impl Kind {
+    pub const ALL: [Self; 10] = [
+        Self::Control,
+        Self::Reserve,
+        Self::Settle,
+        Self::Report,
+        Self::Search,
+        Self::Scrape,
+        Self::Apply,
+        Self::Events,
+        Self::LargeEvents,
+        Self::LargeCalls,
+    ];
+
+    pub fn of(verb: &str, bytes: usize) -> Self {
+        let is_large = bytes > SMALL_REQUEST_BYTES;
+        match verb {
+            "apply" => Self::Apply,
+            "submit" | SEND_EVENTS if is_large => Self::LargeEvents,
+            "submit" | SEND_EVENTS => Self::Events,
+            "audit" | "dead" | "replay" => Self::Search,
+            "metrics" => Self::Scrape,
+            _ if is_large => Self::LargeCalls,
+            "pause" | "resume" | "cooldown" | "reset" | "cancel" | "nodes" => Self::Control,
+            "reserve" | "evaluate" => Self::Reserve,
+            "complete" | "release" => Self::Settle,
+            _ => Self::Report,
+        }
+    }
+
+    pub fn name(self) -> &'static str {
+        self.bounds().name
+    }
+
+    fn bounds(self) -> Bounds {
+        let (name, held_mib, calls_at_once, seconds) = match self {
+            Self::Control => ("control", 16, 256, 4),
+            Self::Reserve => ("reserve", 64, 2048, 4),
+            Self::Settle => ("settle", 32, 2048, 4),
+            Self::Report => ("report", 16, 64, 4),
+            Self::Search => ("search", 8, 8, 4),
+            Self::Scrape => ("scrape", 1, 4, 4),
+            Self::Apply => ("apply", 16, 1, 30),
+            Self::Events => ("events", 32, 1024, 4),
+            Self::LargeEvents => ("large_events", 64, 256, 8),
+            Self::LargeCalls => ("large_calls", 16, 256, 4),
+        };
+        Bounds { name, held_mib, calls_at_once, patience: Duration::from_secs(seconds) }
+    }
+}
+
+pub struct Load([Arc<Budget>; Kind::ALL.len()]);
+
+/// What is left for one kind of call.
+struct Budget {
+    bounds: Bounds,
+    held_bytes: Arc<Semaphore>,
+    work_bytes: Arc<Semaphore>,
+    refusals: AtomicU64,
+    complained: Mutex<Option<Instant>>,
+    stopping: CancellationToken,
+}
+
+/// A call's part of its kind's budget, which is free again once this is dropped.
+pub struct Ticket {
+    budget: Arc<Budget>,
+    held: OwnedSemaphorePermit,
+    work: Option<OwnedSemaphorePermit>,
+}
+
+impl Load {
+    /// `stopping` refuses the calls that would have to wait.
+    pub fn new(stopping: &CancellationToken) -> Self {
+        Self(Kind::ALL.map(|kind| {
+            Arc::new(Budget {
+                bounds: kind.bounds(),
+                held_bytes: Semaphore::new(kind.bounds().held_mib << 20).into(),
+                work_bytes: Semaphore::new(WORK_BYTES).into(),
+                refusals: AtomicU64::default(),
+                complained: Mutex::default(),
+                stopping: stopping.child_token(),
+            })
+        }))
+    }
+
+    /// For a request that is in memory already, and so cannot wait for room.
+    pub fn admit(&self, verb: &str, bytes: usize) -> Result<Ticket> {
+        let budget = self.0[Kind::of(verb, bytes) as usize].clone();
+        let held = budget.held_bytes.clone().try_acquire_many_owned(budget.held_cost(bytes));
+        Ok(Ticket { held: held.map_err(|_| budget.refuse())?, budget, work: None })
+    }
+
+    /// For a request that can stay in its socket until there is room for it.
+    pub async fn admit_unread(&self, verb: &str, most_bytes: usize) -> Result<Ticket> {
+        let budget = self.0[Kind::of(verb, most_bytes) as usize].clone();
+        let held = budget.wait_for(&budget.held_bytes, budget.held_cost(most_bytes)).await?;
+        Ok(Ticket { held, budget, work: None })
+    }
+
+    /// Counts a call that met a bound elsewhere, and gives its error.
+    pub fn refuse(&self, kind: Kind) -> ApiError {
+        self.0[kind as usize].refuse()
+    }
+
+    pub fn refusals(&self, kind: Kind) -> u64 {
+        self.0[kind as usize].refusals.load(Ordering::Relaxed)
+    }
+}
+
+impl Budget {
+    /// A server's `max_payload` may be larger than the budget, and such a request takes all of it.
+    fn held_cost(&self, bytes: usize) -> u32 {
+        (bytes + OVERHEAD_BYTES).min(self.bounds.held_mib << 20) as u32
+    }
+
+    async fn wait_for(&self, room: &Arc<Semaphore>, bytes: u32) -> Result<OwnedSemaphorePermit> {
+        if let Ok(permit) = room.clone().try_acquire_many_owned(bytes) {
+            return Ok(permit);
+        }
+        tokio::select! {
+            biased;
+            Ok(permit) = room.clone().acquire_many_owned(bytes) => Ok(permit),
+            () = sleep(self.bounds.patience) => Err(self.refuse()),
+            () = self.stopping.cancelled() => Err(ApiError::stopping()),
+        }
+    }
+
+    fn refuse(&self) -> ApiError {
+        let (kind, total) = (self.bounds.name, self.refusals.fetch_add(1, Ordering::Relaxed) + 1);
+        let mut complained = self.complained.lock().unwrap();
+        if complained.is_none_or(|at| at.elapsed() > COMPLAINT_INTERVAL) {
+            *complained = Some(Instant::now());
+            tracing::warn!(kind, total, "the API is too busy, and refuses calls");
+        }
+        ApiError::unavailable(format!(
+            "this node is too busy with calls of the kind `{kind}`, and did nothing; try again"
+        ))
+    }
+}
+
+impl Ticket {
+    /// For a request that has turned out smaller than it might have been.
+    pub fn shrink_to(&mut self, bytes: usize) {
+        let spare = self.held.num_permits().saturating_sub(self.budget.held_cost(bytes) as usize);
+        drop(self.held.split(spare));
+    }
+
+    /// Turns go in the order of asking. `bytes` measures the call's work.
+    pub async fn wait_for_turn(&mut self, bytes: usize) -> Result<()> {
+        let budget = &self.budget;
+        let cost = bytes.clamp(WORK_BYTES / budget.bounds.calls_at_once, WORK_BYTES);
+        self.work = Some(budget.wait_for(&budget.work_bytes, cost as u32).await?);
+        Ok(())
+    }
+
+    /// For a call that another bound counts from now on. Returns the size of its request.
+    pub fn give_back(&mut self) -> usize {
+        let held = self.held.num_permits();
+        drop((self.held.split(held), self.work.take()));
+        held.saturating_sub(OVERHEAD_BYTES)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::iter::from_fn;
+
+    use futures_util::future::join_all;
+
+    use super::*;
+
+    fn load() -> Load {
+        Load::new(&CancellationToken::new())
+    }
+
+    async fn take_turn(load: &Load, verb: &str, bytes: usize) -> Result<Ticket> {
+        let mut ticket = load.admit(verb, bytes)?;
+        ticket.wait_for_turn(bytes).await.map(|()| ticket)
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_flood_of_large_calls_is_bounded_in_bytes_and_keeps_out_no_small_one() {
+        let (load, began) = (load(), Instant::now());
+        let mut flood = Vec::from_iter(from_fn(|| load.admit("submit", 900_000).ok()));
+        assert_eq!((flood.len(), load.refusals(Kind::LargeEvents)), (74, 1));
+        for ticket in &mut flood[..4] {
+            ticket.wait_for_turn(900_000).await.unwrap();
+        }
+        for verb in ["pause", "submit", "reserve", "complete", "status", "dead", "apply"] {
+            take_turn(&load, verb, 100).await.unwrap();
+        }
+        assert_eq!(began.elapsed(), Duration::ZERO);
+
+        assert_eq!(flood[4].wait_for_turn(900_000).await.unwrap_err().code, 503);
+        assert_eq!(began.elapsed(), Duration::from_secs(8));
+        flood[0].give_back();
+        take_turn(&load, "submit", 900_000).await.unwrap();
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn applies_take_turns_and_wait_for_30_seconds_at_most() {
+        let (load, began) = (load(), Instant::now());
+        let apply = async || {
+            let turn = take_turn(&load, "apply", 100).await;
+            let at = began.elapsed().as_secs();
+            sleep(Duration::from_secs(12)).await;
+            (at, turn.is_ok())
+        };
+        let turns = join_all([apply(), apply(), apply(), apply()]).await;
+        assert_eq!(turns, [(0, true), (12, true), (24, true), (30, false)]);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn an_unread_request_waits_for_room_unless_the_node_stops() {
+        let stopping = CancellationToken::new();
+        let load = Load::new(&stopping);
+        let mut whole = load.admit("apply", 64 << 20).unwrap();
+        let shrink = async { whole.shrink_to(100) };
+        let (next, ()) = tokio::join!(biased; load.admit_unread("apply", 4 << 20), shrink);
+        assert!(next.is_ok());
+        stopping.cancel();
+        assert_eq!(load.admit_unread("apply", 16 << 20).await.err(), Some(ApiError::stopping()));
+    }
+}
