@@ -11,7 +11,7 @@ use crate::protocol::inquiry::Inquiry;
 use crate::protocol::limits::{Requirement, ReserveReply, ReserveRequest, Weight};
 use crate::protocol::reports::{ExplainReply, ExplainRequest, Prospect, State};
 use crate::protocol::{Stream, header};
-use crate::store::{Select, Stored};
+use crate::store::Stored;
 use crate::throttle::RunStatus;
 
 impl Api {
@@ -30,9 +30,9 @@ impl Api {
 
     async fn explain_run(&self, run: RunId) -> Result<ExplainReply> {
         let live = self.node.refresh_config().await?;
-        let stored = self.node.nats.info(Stream::Events).await.last_seq;
+        let stored = self.node.last_event().await;
         let unknown = || ApiError::not_found(format!("this namespace knows no run {run}"));
-        let event = self.node.nats.get(Stream::Events, Select::At(run.event_seq().max(1))).await;
+        let event = self.node.event(run.event_seq()).await;
         let is_of_another_time =
             event.is_some_and(|it| it.at.as_millis() != run.enqueued().as_millis());
         if run.event_seq() > stored || is_of_another_time {

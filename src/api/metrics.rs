@@ -156,6 +156,10 @@ impl Api {
         ] {
             scrape.add(name, help, [(vec![], Sample::Counter(count))]);
         }
+        let failures = node.failures.recent(node.now()).into_iter().map(|it| {
+            ([of(&it.function), vec![("setting", it.setting)]].concat(), Sample::Counter(it.count))
+        });
+        scrape.add("expression_failures", "Failures of one setting's expression", failures);
         let calls =
             || VERBS.iter().map(|verb| (vec![("verb", verb.name.into())], self.calls.of(verb)));
         scrape.add(

@@ -33,7 +33,7 @@ impl<'a> Behind<'a> {
 impl Api {
     pub(super) async fn overview(&self, after: Option<&str>) -> Result<Overview> {
         let (node, live, behind) = (&self.node, self.node.config(), Behind::parse(after)?);
-        let (counted, warnings) = tokio::join!(self.count_all(), node.warnings());
+        let (counted, problems) = tokio::join!(self.count_all(), node.problems(None));
         let (Counted { findings, silent }, router_lag) = counted?;
         let mut page = Overview {
             at: node.now(),
@@ -42,7 +42,7 @@ impl Api {
             router_lag,
             functions: Vec::new(),
             limits: Vec::new(),
-            warnings,
+            problems,
             next: None,
         };
         let room = Room::new(usize::MAX, self.reply_room().saturating_sub(json(&page)?.len()));

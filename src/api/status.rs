@@ -70,14 +70,14 @@ impl Api {
     ) -> Result<FunctionStatus> {
         let shards = ShardId::all(self.node.shards);
         let census = self.node.census(shards, barrier, Some(&name), BUSIEST_KEYS);
-        let (mut counted, warnings) = tokio::join!(census, self.node.warnings());
+        let (mut counted, problems) = tokio::join!(census, self.node.problems(Some(&name)));
         counted.silent.map_or(Ok(()), Err)?;
         let mut finding = counted.findings.remove(&name).unwrap_or_default();
         let busiest = std::mem::take(&mut finding.census.busiest).into_iter();
         let lines = busiest.map(|(_, key)| LineId { function: name.clone(), key });
         let keys = try_join_all(lines.map(|line| self.key_status(line, barrier))).await?;
         let summary = self.with_function(&name, |function| summary(&name, function, finding));
-        Ok(FunctionStatus { at: self.node.now(), summary, keys, warnings })
+        Ok(FunctionStatus { at: self.node.now(), summary, keys, problems })
     }
 
     async fn key_status(&self, line: LineId, barrier: &Barrier) -> Result<KeyStatus> {

@@ -40,6 +40,7 @@ impl Api {
             return Err(ApiError::new(409, "an event for something else has that id"));
         }
 
+        let seq = self.node.number_of(&event).await?;
         let line = self.line_of(&function, &event.headers, &event.body, event.at)?;
         let is_limited = self.node.config().config.pool_of(&function).is_some();
         let outcome = async {

@@ -3,9 +3,11 @@
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use anyhow::ensure;
 use clap::Args;
 
 use super::Invalid;
+use super::confirm::{ConfirmArgs, confirm};
 use super::connection::Connection;
 use super::output::{describe, printable_lines, say};
 use super::verb::{self, VerbArgs};
@@ -14,7 +16,8 @@ use crate::protocol::records::{ApplyReply, ApplyRequest};
 
 /// Reading the file sees every way of saving it, which notifications of changes do not.
 const POLL: Duration = Duration::from_millis(150);
-const PATIENCE: Duration = Duration::from_secs(10);
+/// To count what a change would kill, a node may have to read millions of waiting runs.
+const PATIENCE: Duration = Duration::from_mins(2);
 
 /// Change the configuration of every node, live, and show what changes
 #[derive(Args)]
@@ -27,7 +30,7 @@ pub struct Apply {
     #[arg(long)]
     dry_run: bool,
 
-    /// Remove functions even if they have runs, which become dead as `cancelled`
+    /// Apply it even if that kills waiting runs, each with a dead letter, or erases what is stored
     #[arg(long)]
     force: bool,
 
@@ -36,14 +39,28 @@ pub struct Apply {
     reason: Option<String>,
 
     #[command(flatten)]
+    confirmation: ConfirmArgs,
+
+    #[command(flatten)]
     verb: VerbArgs,
 }
 
 impl Apply {
     pub async fn run(self) -> anyhow::Result<()> {
-        let Self { file, dry_run, force, reason, verb } = self;
-        let toml = checked_text(&file)?;
-        let request = ApplyRequest { toml, dry_run: Some(dry_run), force: Some(force), reason };
+        let Self { file, dry_run, force, reason, confirmation, verb } = self;
+        let (toml, verb) = (checked_text(&file)?, verb.longer_by(PATIENCE));
+        let mut request = ApplyRequest { toml, dry_run: Some(true), force: Some(force), reason };
+        if !dry_run && confirmation.is_interactive() {
+            let preview: ApplyReply = verb.fetch("apply", &request).await?;
+            let removes = preview.changes.iter().any(|change| config::is_removal(change));
+            // Without force the node refuses a change that kills, so there is nothing to ask.
+            let must_ask = if preview.would_die > Some(0) { force } else { removes };
+            if must_ask {
+                let question = format!("{}\nApply it?", render(preview, true));
+                ensure!(confirm(&question).await?, "nothing was applied");
+            }
+        }
+        request.dry_run = Some(dry_run);
         verb.show("apply", &request, |reply| render(reply, dry_run)).await
     }
 }
@@ -81,11 +98,13 @@ fn checked_text(file: &Path) -> Result<String, Invalid> {
     Ok(text)
 }
 
-fn render(ApplyReply { revision, changes }: ApplyReply, dry_run: bool) -> String {
+fn render(ApplyReply { revision, changes, warnings, .. }: ApplyReply, dry_run: bool) -> String {
     let heading = match (changes.is_empty(), dry_run) {
         (true, _) => format!("Nothing differs from revision {revision}."),
         (_, true) => format!("This would change revision {revision}:"),
         _ => format!("Applied revision {revision}:"),
     };
-    changes.iter().fold(heading, |text, change| format!("{text}\n  {change}"))
+    let changes = changes.iter().map(|change| format!("\n  {change}"));
+    let warnings = warnings.iter().map(|warning| format!("\nWarning: {warning}"));
+    heading + &String::from_iter(changes.chain(warnings))
 }

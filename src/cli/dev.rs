@@ -26,7 +26,7 @@ pub struct Dev {
     #[arg(long, env = "WEIR_CONFIG", value_name = "FILE")]
     config: Option<PathBuf>,
 
-    /// Start even if the file removes functions that have waiting runs, which cancels those
+    /// Start even if the file kills waiting runs or erases what is stored
     #[arg(long, env = "WEIR_FORCE", value_parser = clap::builder::FalseyValueParser::new())]
     force: bool,
 

@@ -18,23 +18,24 @@ use super::{Invalid, shutdown};
 use crate::api::{self, Api, http};
 use crate::config;
 use crate::model::NodeId;
-use crate::node::{Node, Options, Proposal};
+use crate::node::{Halt, Node, Options, Proposal};
 use crate::protocol::Names;
 use crate::store::StoreError;
 use crate::store::nats::{NatsSettings, NatsStore};
 
 const DEFAULT_HTTP: &str = "127.0.0.1:7420";
 const CONNECT_INTERVAL: Duration = Duration::from_millis(200);
+const REJOIN_INTERVAL: Duration = Duration::from_secs(1);
 const COMPLAINT_INTERVAL: Duration = Duration::from_secs(10);
 
 /// Run a node; start several against one NATS for a cluster
 #[derive(Args)]
 pub struct Serve {
-    /// Applied unless it is the last file that any node was started with
+    /// Applied if it is new, or an earlier file that every live node has
     #[arg(long, env = "WEIR_CONFIG", value_name = "FILE")]
     config: Option<PathBuf>,
 
-    /// Apply the file even if it removes functions that have waiting runs, which cancels those
+    /// Apply the file even if that kills waiting runs or erases what is stored
     #[arg(long, env = "WEIR_FORCE", value_parser = clap::builder::FalseyValueParser::new())]
     force: bool,
 
@@ -42,10 +43,10 @@ pub struct Serve {
     #[arg(long, env = "WEIR_NODE_ID", value_name = "NAME")]
     node_id: Option<NodeId>,
 
-    /// Copies of each stream; more than 1 needs a NATS cluster
-    #[arg(long, env = "WEIR_REPLICAS", value_name = "N", default_value_t = 1)]
+    /// Copies of each stream [default: 3 where a NATS cluster can hold them, else 1]
+    #[arg(long, env = "WEIR_REPLICAS", value_name = "N")]
     #[arg(value_parser = value_parser!(u8).range(1..=5))]
-    replicas: u8,
+    replicas: Option<u8>,
 
     /// How many parts the keys are shared in, fixed at a namespace's first start [default: 16]
     #[arg(long, env = "WEIR_SHARDS", value_name = "N", value_parser = value_parser!(u16).range(1..=256))]
@@ -75,27 +76,52 @@ impl Serve {
         let joined = watch::Sender::new(Err("this node is waiting for NATS".to_owned()));
         let http = self.serve_http(joined.subscribe(), settings.has_credentials(), &stop).await?;
 
-        let join = async {
-            let store = Arc::new(self.connect(settings, &id).await?);
-            let incarnation = fastrand::u64(..);
-            let options = Options { id: id.clone(), incarnation, shards: self.shards, file };
-            anyhow::Ok(Node::join(store, options).await?)
-        };
-        let Some(node) = stop.run_until_cancelled(join).await.transpose()? else { return Ok(()) };
+        let connected = stop.run_until_cancelled(self.connect(settings, &id)).await;
+        let Some(store) = connected.transpose()?.map(Arc::new) else { return Ok(()) };
+        let mut http = OptionFuture::from(http);
+        loop {
+            let (id, incarnation, file) = (id.clone(), fastrand::u64(..), file.clone());
+            let options = Options { id, incarnation, shards: self.shards, file };
+            let why = match self.serve_once(store.clone(), options, &joined, &mut http, &stop).await
+            {
+                Err(Halt::Mismatch(why)) => why,
+                outcome => return Ok(outcome?),
+            };
+            if joined.send_replace(Err(why.clone())).err().as_ref() != Some(&why) {
+                tracing::error!("this node serves nothing until the streams fit together: {why}");
+            }
+            if stop.run_until_cancelled(sleep(REJOIN_INTERVAL)).await.is_none() {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Joins the cluster, and serves until `stop` or a fault.
+    async fn serve_once(
+        &self,
+        store: Arc<NatsStore>,
+        options: Options,
+        joined: &watch::Sender<Result<Api, String>>,
+        http: &mut OptionFuture<AbortOnDropHandle<()>>,
+        stop: &CancellationToken,
+    ) -> Result<(), Halt> {
+        let joining = stop.run_until_cancelled(Node::join(store, options));
+        let Some(node) = joining.await.transpose()? else { return Ok(()) };
         let context = node.context();
         let functions = context.config().config.functions.len();
-        tracing::info!(node = %id, namespace = %self.connection.namespace, functions, "joined");
+        tracing::info!(node = %context.id, namespace = %self.connection.namespace, functions, "joined");
         if context.config().stored.revision == 0 {
             tracing::warn!("no configuration is stored, so events are dead as `unmatched`");
         }
+        context.config().config.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
 
         let api = Api::new(context);
         joined.send_modify(|joined| *joined = Ok(api.clone()));
         // Calls that are under way need the seats, so the API stops first.
         let drained = CancellationToken::new();
         let serve_api = async {
-            api::serve(api, stop).await;
-            OptionFuture::from(http).await;
+            api::serve(api, stop.clone()).await;
+            http.await;
             tracing::info!("stopping");
             drained.cancel();
             Ok(())
@@ -161,7 +187,7 @@ impl Serve {
         let (names, name) = (Names::new(self.connection.namespace.clone()), format!("weir {id}"));
         let mut next_complaint = Instant::now();
         loop {
-            let replicas = self.replicas.into();
+            let replicas = self.replicas.map(usize::from);
             match NatsStore::connect(settings.clone(), names.clone(), replicas, &name).await {
                 Ok(store) => return Ok(store),
                 Err(error @ StoreError::Unusable(_)) => return Err(error.into()),

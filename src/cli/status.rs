@@ -12,7 +12,8 @@ use super::submit::parse_json;
 use super::verb::VerbArgs;
 use crate::model::{Blocker, FunctionName, LimitName, RunId, Time};
 use crate::protocol::reports::{
-    ExplainReply, FunctionStatus, FunctionSummary, KeyStatus, Overview, Prospect, State, Throttle,
+    ExplainReply, FunctionStatus, FunctionSummary, KeyStatus, Overview, Problems, Prospect, State,
+    Throttle,
 };
 
 /// Show what waits: in all functions, in one function's busiest keys, or in one key
@@ -91,7 +92,7 @@ fn join_pages(whole: &mut Overview, page: Overview) {
 }
 
 fn overview(overview: Overview) -> String {
-    let Overview { at, revision, complete, router_lag, functions, limits, warnings, .. } = overview;
+    let Overview { at, revision, complete, router_lag, functions, limits, problems, .. } = overview;
     let rows = functions.iter().map(|it| {
         let [waiting, running, keys] =
             [it.waiting, it.running, it.active_keys].map(|n| n.to_string());
@@ -110,15 +111,22 @@ fn overview(overview: Overview) -> String {
     if !complete {
         text += "\nSome shards do not answer, so these figures are too low.";
     }
-    text + &troubles(&warnings)
+    text + &describe_problems(&problems, at)
 }
 
-/// A paragraph for each, to go at the end where it is seen.
-fn troubles(warnings: &[String]) -> String {
-    warnings.iter().map(|warning| format!("\n\nWarning: {warning}")).collect()
+/// Paragraphs that go at the end, where they are seen.
+fn describe_problems(Problems { warnings, failures }: &Problems, now: Time) -> String {
+    let rows = failures.iter().map(|it| {
+        let (count, last) = (it.count.to_string(), format!("{} ago", brief(now.since(it.last_at))));
+        [format!("{}.{}", it.function, it.setting), count, last, it.cause.clone()]
+    });
+    let headings = ["FAILING EXPRESSION", "FAILURES", "LAST", "CAUSE"];
+    let failures = (!failures.is_empty()).then(|| table(headings, rows));
+    let warnings = warnings.iter().map(|warning| format!("Warning: {warning}"));
+    failures.into_iter().chain(warnings).map(|paragraph| format!("\n\n{paragraph}")).collect()
 }
 
-fn function(FunctionStatus { at, summary, keys, warnings }: FunctionStatus) -> String {
+fn function(FunctionStatus { at, summary, keys, problems }: FunctionStatus) -> String {
     let oldest = summary.oldest_key.as_ref().map_or("-".into(), |key| {
         format!("{}, in the key {:?}", age(summary.waiting_since, at), key.as_str())
     });
@@ -129,9 +137,9 @@ fn function(FunctionStatus { at, summary, keys, warnings }: FunctionStatus) -> S
         ("Oldest wait", oldest),
         ("Held by", blockers(&summary.blockers, at)),
     ]);
-    let troubles = troubles(&warnings);
+    let problems = describe_problems(&problems, at);
     if keys.is_empty() {
-        return facts + &troubles;
+        return facts + &problems;
     }
     let rows = keys.iter().map(|it| {
         let [next, drained] = [it.next_at, it.drained_at].map(|time| eta(time, it.estimate, it.at));
@@ -141,7 +149,7 @@ fn function(FunctionStatus { at, summary, keys, warnings }: FunctionStatus) -> S
     });
     let headings =
         ["BUSIEST KEYS", "WAITING", "RUNNING", "OLDEST", "NEXT", "DRAINED", "BLOCKED BY"];
-    format!("{facts}\n\n{}{troubles}", table(headings, rows))
+    format!("{facts}\n\n{}{problems}", table(headings, rows))
 }
 
 fn key(status: KeyStatus) -> String {

@@ -37,6 +37,11 @@ impl Roster {
         self.shards
     }
 
+    /// The highest that any lease has had.
+    pub fn epoch(&self) -> Epoch {
+        self.epoch
+    }
+
     pub fn members(&self) -> &BTreeMap<NodeId, Incarnation> {
         &self.members
     }

@@ -97,7 +97,7 @@ impl<'a> Field<'a> {
     }
 
     /// Quoted or not, since templates tend to quote every value.
-    fn scalar(&self) -> Option<String> {
+    pub fn scalar(&self) -> Option<String> {
         match self.value.get_ref() {
             DeValue::String(text) => Some(text.trim().to_owned()),
             DeValue::Integer(n) => {

@@ -11,6 +11,7 @@ mod expression;
 mod fields;
 mod json_schema;
 mod limits;
+mod rate;
 mod reading;
 mod routes;
 mod schema;
@@ -18,6 +19,7 @@ mod settings;
 mod source;
 #[cfg(test)]
 mod tests;
+mod tightening;
 mod uses;
 mod value;
 mod warnings;
@@ -29,7 +31,7 @@ use std::time::Duration;
 pub use classify::{Classification, ExpressionFailure, Notes, Verdict};
 pub use error::ConfigError;
 pub use json_schema::json_schema;
-pub use settings::spell_duration;
+pub use settings::{is_removal, spell_duration};
 pub use source::{parse_limits, read_text};
 
 use crate::limits::{Demand, Limits};
@@ -112,7 +114,7 @@ pub struct Storage {
     pub events_max_bytes: Option<u64>,
     /// Past this, events stay in their stream.
     pub waiting_max_bytes: Option<u64>,
-    /// Past this, the oldest runs go.
+    /// Near this, the oldest runs go that no durable consumer needs.
     pub runs_max_bytes: Option<u64>,
     /// Past this, the oldest dead letters go.
     pub dead_max_bytes: Option<u64>,

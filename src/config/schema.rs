@@ -10,6 +10,7 @@ use toml::de::DeTable;
 use super::error::Problem;
 use super::expression::{Dialect, Expression, Needs};
 use super::fields::{Field, Table};
+use super::rate::with_same_rate;
 use super::routes::{EventPattern, Routes};
 use super::settings::spell_duration;
 use super::uses::LimitUse;
@@ -138,10 +139,11 @@ fn function(table: &Table, shared: Shared, needs: &mut Needs) -> Result<Function
 
 fn throttle(table: &Table, function: &mut Function, needs: &mut Needs) -> Result<(), Problem> {
     let (mut limit, mut period, mut burst, mut weight_field) = (None, None, 1, None);
+    let hinted = |problem| with_same_rate(problem, table, Rate::MAX_UNITS.into(), PERIOD);
     for field in table.fields() {
         match field.name {
-            "limit" => limit = Some(field.count(Rate::MAX_UNITS)?),
-            "period" => period = Some(field.duration(PERIOD)?),
+            "limit" => limit = Some(field.count(Rate::MAX_UNITS).map_err(hinted)?),
+            "period" => period = Some(field.duration(PERIOD).map_err(hinted)?),
             "burst" => burst = field.count(Rate::MAX_UNITS)?,
             "key" => function.key = key(&field, needs)?,
             "weight" => weight_field = Some(field),

@@ -222,6 +222,22 @@ fn a_mistake_in_a_function_has_a_line_a_cause_and_a_hint() {
 }
 
 #[test]
+fn the_hint_for_an_impossible_rate_never_names_another() {
+    for (rate, hint) in [
+        ("limit = 0.5, period = '1s'", r#"limit = 1, period = "2s""#),
+        ("limit = 1, period = '500ms'", r#"limit = 2, period = "1s""#),
+        ("period = '300ms', limit = '2.5'", r#"limit = 25, period = "3s""#),
+        ("limit = 800, period = '400d'", r#"limit = 1, period = "12h""#),
+        ("limit = 1, period = '400d'", "gives exactly that rate"),
+        ("limit = 1e-9, period = '1s'", "gives exactly that rate"),
+    ] {
+        for table in ["functions.f.throttle", "limits.l"] {
+            assert_report(&refusal(&format!("{table} = {{ {rate} }}")), 1, "must be", hint);
+        }
+    }
+}
+
+#[test]
 fn a_mistake_elsewhere_has_a_line_a_cause_and_a_hint() {
     let mistakes = [
         ("```toml", 1, "invalid TOML", "backticks"),

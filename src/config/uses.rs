@@ -12,7 +12,7 @@ use crate::model::LimitName;
 
 pub const USE_FIELDS: &[&str] = &["name", "partition", "tier", "weight"];
 
-#[derive(Debug)]
+#[derive(Debug, PartialEq)]
 pub struct LimitUse {
     pub name: LimitName,
     pub partition: Option<Expression>,

@@ -17,10 +17,11 @@ pub enum BlockerCode {
     NoWorkers,
     LimitReached,
     Decreasing,
+    StorageFull,
 }
 
 impl BlockerCode {
-    const ALL: [Self; 7] = [
+    const ALL: [Self; 8] = [
         Self::Throttled,
         Self::Concurrency,
         Self::Cooldown,
@@ -28,6 +29,7 @@ impl BlockerCode {
         Self::NoWorkers,
         Self::LimitReached,
         Self::Decreasing,
+        Self::StorageFull,
     ];
 
     pub fn as_str(self) -> &'static str {
@@ -39,6 +41,7 @@ impl BlockerCode {
             Self::NoWorkers => "no_workers",
             Self::LimitReached => "limit_reached",
             Self::Decreasing => "decreasing",
+            Self::StorageFull => "storage_full",
         }
     }
 }

@@ -1,12 +1,10 @@
 //! Replacing the configuration of a running cluster.
 
-use std::collections::BTreeMap;
-
 use super::configure::record_changes;
-use super::{Context, Halt, Proposal, Unanswered, documents};
-use crate::cluster::ShardId;
-use crate::config::{Config, Storage};
-use crate::model::FunctionName;
+use super::losses::Losses;
+use super::{Context, Halt, Proposal, documents};
+use crate::config::Storage;
+use crate::protocol::Stream;
 use crate::protocol::records::ApplyReply;
 use crate::store::StoreError;
 
@@ -15,8 +13,9 @@ pub enum NotApplied {
     /// Trying again will not help.
     #[error("{0}")]
     Refused(String),
-    #[error(transparent)]
-    Unanswered(#[from] Unanswered),
+    /// It needs force.
+    #[error("{objection}")]
+    WouldKill { objection: String, would_die: u64 },
     #[error(transparent)]
     Halt(#[from] Halt),
 }
@@ -32,16 +31,26 @@ impl Context {
         loop {
             let live = self.refresh_config().await?;
             let changes = proposal.config.changes_from(&live.config);
-            if proposal.may_strand(&live)
-                && let Some(objection) = proposal.objection(&live, &self.unfinished().await?)
-            {
-                return Err(NotApplied::Refused(objection));
+            let (mut would_die, mut warnings) = (None, proposal.config.warnings());
+            if dry_run || !proposal.force {
+                let losses =
+                    Losses::count(&self.nats, self.shards, &live, proposal, self.now()).await?;
+                if let Some(objection) = losses.objection().filter(|_| !dry_run) {
+                    return Err(NotApplied::WouldKill { objection, would_die: losses.total });
+                }
+                would_die = Some(losses.total);
+                warnings.splice(..0, losses.kinds);
             }
             if dry_run || changes.is_empty() {
-                return Ok(ApplyReply { revision: live.stored.revision, changes });
+                return Ok(ApplyReply {
+                    revision: live.stored.revision,
+                    changes,
+                    would_die,
+                    warnings,
+                });
             }
-            self.try_storage(&live.config, &proposal.config).await?;
-            let next = live.stored.followed_by(&proposal.toml, &proposal.config, self.now());
+            self.try_caps(live.config.storage, proposal.config.storage).await?;
+            let next = proposal.revision_after(&live, &self.nats, &self.clock).await?;
             let revision = match documents::replace(&self.nats, live.seq, next).await {
                 Err(Halt::Replaced) => continue,
                 stored => stored?.value.revision,
@@ -50,29 +59,28 @@ impl Context {
             self.refresh_config().await?;
             // A router that does not answer reads the configuration when it comes back.
             let _ = self.barrier_after(0).await;
-            return Ok(ApplyReply { revision, changes });
+            return Ok(ApplyReply { revision, changes, would_die, warnings });
         }
     }
 
-    async fn unfinished(&self) -> Result<BTreeMap<FunctionName, u64>, Unanswered> {
-        let counted = self.census(ShardId::all(self.shards), &self.barrier().await, None, 0).await;
-        counted.silent.map_or(Ok(()), Err)?;
-        let runs = counted
-            .findings
-            .into_iter()
-            .map(|(name, it)| (name, it.census.waiting + it.census.running));
-        Ok(runs.filter(|&(_, runs)| runs > 0).collect())
-    }
-
-    /// Only JetStream knows whether it has room for new caps.
-    async fn try_storage(&self, live: &Config, wanted: &Config) -> Result<(), NotApplied> {
-        // Ages stay as they are for the trial, because a shorter one removes messages at once.
-        let Storage { runs_max_age, dead_max_age, duplicate_window, .. } = live.storage;
-        let trial = Storage { runs_max_age, dead_max_age, duplicate_window, ..wanted.storage };
-        if trial != live.storage
-            && let Err(StoreError::Unusable(why)) = self.nats.once().reconfigure(&trial).await
+    /// Only JetStream knows whether it has room for new caps. The trial must remove nothing, since
+    /// the change may yet be refused.
+    async fn try_caps(&self, live: Storage, wanted: Storage) -> Result<(), NotApplied> {
+        let Storage { events_max_bytes, runs_max_bytes, mut dead_max_bytes, .. } = wanted;
+        if dead_max_bytes != live.dead_max_bytes
+            && let Some(cap) = dead_max_bytes
+            && self.nats.info(Stream::Dead).await.bytes > cap / 2
         {
-            let _ = self.nats.once().reconfigure(&live.storage).await;
+            dead_max_bytes = live.dead_max_bytes.map(|live| live.max(cap));
+        }
+        let trial = Storage { events_max_bytes, runs_max_bytes, dead_max_bytes, ..live };
+        let set = async |storage| {
+            self.nats.once().reconfigure(&self.retention.for_streams(storage)).await
+        };
+        if trial != live
+            && let Err(StoreError::Unusable(why)) = set(trial).await
+        {
+            let _ = set(live).await;
             return Err(NotApplied::Refused(why));
         }
         Ok(())

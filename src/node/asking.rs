@@ -42,7 +42,8 @@ impl Context {
     /// Behind all events that are stored by now, or behind none if the router is far from them.
     pub async fn barrier(&self) -> Barrier {
         let events = self.nats.once().info(Stream::Events).await;
-        let barrier = self.barrier_after(events.map_or(0, |info| info.last_seq)).await;
+        let last = events.map_or(0, |info| self.checkpoint().number_of(info.last_seq));
+        let barrier = self.barrier_after(last).await;
         barrier.unwrap_or_default()
     }
 

@@ -1,6 +1,7 @@
 //! Writing the audit log.
 
 use super::Persistent;
+use crate::model::Time;
 use crate::protocol::codec;
 use crate::protocol::records::AuditEntry;
 use crate::store::Message;
@@ -20,6 +21,12 @@ pub async fn record(nats: &Persistent, entries: Vec<AuditEntry>) {
     if let Some(error) = outcomes.into_iter().find_map(Result::err) {
         tracing::warn!(%error, "an entry may be missing from the audit log");
     }
+}
+
+/// Tells operators that something outside of weir has removed stored data.
+pub(super) async fn record_loss(nats: &Persistent, now: Time, loss: String) {
+    tracing::warn!("{loss}");
+    record(nats, vec![AuditEntry { details: vec![loss], ..AuditEntry::new("loss", now) }]).await;
 }
 
 fn shortened(mut entry: AuditEntry) -> AuditEntry {

@@ -3,16 +3,18 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use xxhash_rust::xxh3::xxh3_64;
+use tokio::time::sleep;
 
 use super::clock::Clock;
-use super::documents::{self, Versioned};
-use super::{Halt, Persistent, audit, journal};
+use super::documents::Versioned;
+use super::persistent::SECOND_OPINION_AFTER;
+use super::{Halt, Persistent, audit, events};
 use crate::cluster::ShardId;
 use crate::config::{Config, ConfigError};
 use crate::model::{FunctionName, Policy, RunId, Time};
-use crate::protocol::StoredConfig;
 use crate::protocol::records::AuditEntry;
+use crate::protocol::{EarlierConfig, StoredConfig};
+use crate::store::KEY_HISTORY;
 use crate::throttle::Rules;
 
 #[derive(Debug, Default)]
@@ -42,13 +44,23 @@ impl LiveConfig {
         self.config.pool_of(function).map(|pool| ShardId::of_pool(pool, shards))
     }
 
-    pub(super) fn rules(&self) -> BTreeMap<FunctionName, Rules> {
-        let rules = self.config.functions.iter().map(|(name, function)| {
-            (name.clone(), Rules::new(function.policy, self.stored.meters.get(name).copied()))
-        });
-        let for_the_dead = (FunctionName::none(), Rules::new(Policy::default(), None));
-        rules.chain([for_the_dead]).collect()
+    pub(super) fn rules(&self, runs_are_full: bool) -> BTreeMap<FunctionName, Rules> {
+        rules(&self.config, &self.stored, runs_are_full)
     }
+}
+
+pub fn rules(
+    config: &Config,
+    stored: &StoredConfig,
+    runs_are_full: bool,
+) -> BTreeMap<FunctionName, Rules> {
+    let rules = config.functions.iter().map(|(name, function)| {
+        let rules = Rules::new(function.policy, stored.meters.get(name).copied());
+        let lacks_storage = runs_are_full && function.policy.worker.is_none();
+        (name.clone(), Rules { lacks_storage, ..rules })
+    });
+    let for_the_dead = (FunctionName::none(), Rules::new(Policy::default(), None));
+    rules.chain([for_the_dead]).collect()
 }
 
 /// A valid configuration that someone wants to be the live one.
@@ -56,7 +68,7 @@ impl LiveConfig {
 pub struct Proposal {
     pub toml: String,
     pub config: Arc<Config>,
-    /// Functions may be removed although they have waiting runs.
+    /// It may kill waiting runs and erase what is stored.
     pub force: bool,
 }
 
@@ -66,69 +78,34 @@ impl Proposal {
         Ok(Self { config: Arc::new(Config::parse(&toml, file)?), toml, force })
     }
 
-    /// Whether it removes functions without leave to cancel their runs.
-    pub(super) fn may_strand(&self, live: &LiveConfig) -> bool {
-        !self.force
-            && live.config.functions.keys().any(|it| !self.config.functions.contains_key(it))
-    }
-
-    /// Why it may not replace `live` while these runs are unfinished, if there is a reason.
-    pub(super) fn objection(
+    /// The revision that puts it in the place of `live`.
+    pub(super) async fn revision_after(
         &self,
         live: &LiveConfig,
-        unfinished: &BTreeMap<FunctionName, u64>,
-    ) -> Option<String> {
-        let is_removed = |name: &FunctionName| !self.config.functions.contains_key(name);
-        let stranded = unfinished
-            .iter()
-            .filter(|&(name, _)| is_removed(name) && live.config.functions.contains_key(name));
-        let stranded = Vec::from_iter(stranded.map(|(name, runs)| format!("{name} ({runs})")));
-        (!stranded.is_empty()).then(|| {
-            format!(
-                "this would remove functions that have waiting runs: {}\n\
-                 Let them finish, or use --force, which makes them dead as `cancelled`.",
-                stranded.join(", ")
-            )
-        })
-    }
-}
-
-/// Applies a node's file, unless it is the last one that any node was started with.
-pub async fn at_start(
-    nats: &Persistent,
-    clock: &Clock,
-    shards: u16,
-    file: Option<Proposal>,
-) -> Result<LiveConfig, Halt> {
-    loop {
-        let live = LiveConfig::read(documents::load(nats).await?.unwrap_or_default())?;
-        let hash = file.as_ref().map(|file| xxh3_64(file.toml.as_bytes()));
-        let next = match file.as_ref().filter(|_| hash != live.stored.started_with) {
-            Some(file) => {
-                if file.may_strand(&live)
-                    && let unfinished = journal::count_unfinished(nats, shards).await?
-                    && let Some(objection) = file.objection(&live, &unfinished)
-                {
-                    return Err(Halt::Fatal(objection));
-                }
-                let mut next = live.stored.followed_by(&file.toml, &file.config, clock.now());
-                next.started_with = hash;
-                next
-            }
-            None if live.seq == 0 => StoredConfig::default(),
-            None => return Ok(live),
-        };
-        match documents::replace(nats, live.seq, next).await {
-            Err(Halt::Replaced) => {}
-            stored => {
-                let next = LiveConfig::read(stored?)?;
-                let (changes, why) =
-                    (next.config.changes_from(&live.config), "a node started with it");
-                record_changes(nats, clock.now(), next.stored.revision, &changes, Some(why.into()))
-                    .await;
-                return Ok(next);
-            }
+        nats: &Persistent,
+        clock: &Clock,
+    ) -> Result<StoredConfig, Halt> {
+        let checkpoint = events::checkpoint(nats).await?;
+        let mut through = events::last(nats, &checkpoint).await;
+        let removes =
+            live.config.functions.keys().any(|it| !self.config.functions.contains_key(it));
+        if removes && nats.once().is_clustered() {
+            sleep(SECOND_OPINION_AFTER).await;
+            through = through.max(events::last(nats, &checkpoint).await);
         }
+
+        let mut next = live.stored.followed_by(&self.toml, &self.config, clock.now());
+        let oldest_kept = (next.revision + 1).saturating_sub(KEY_HISTORY as u64);
+        next.earlier.retain(|it| it.through > checkpoint.routed && it.revision >= oldest_kept);
+        let covered = next.earlier.last().map_or(checkpoint.routed, |last| last.through);
+        if through > covered && live.seq > 0 {
+            next.earlier.push(EarlierConfig {
+                seq: live.seq,
+                revision: live.stored.revision,
+                through,
+            });
+        }
+        Ok(next)
     }
 }
 

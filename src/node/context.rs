@@ -10,15 +10,19 @@ use tokio_util::sync::CancellationToken;
 use super::clock::Clock;
 use super::configure::LiveConfig;
 use super::documents::Versioned;
+use super::failures::Failures;
 use super::gates::Gates;
+use super::headroom::Headroom;
+use super::retention::Retention;
 use super::shard::{Floors, Quota};
 use super::signals::Signals;
 use super::telemetry::Telemetry;
-use super::{Halt, Persistent};
+use super::{Halt, Options, Persistent, Proposal};
 use crate::cluster::{Epoch, Incarnation, Roster, Seat};
 use crate::model::{NodeId, Time};
 use crate::protocol::peer::{Counts, Pong};
-use crate::protocol::{Names, Stream};
+use crate::protocol::reports::Problems;
+use crate::protocol::{Checkpoint, Names};
 
 const BEARINGS_INTERVAL: Duration = Duration::from_secs(5);
 /// A node that has not read the roster for so long is not ready.
@@ -30,7 +34,10 @@ pub struct Context {
     pub shards: u16,
     pub telemetry: Telemetry,
     pub signals: Signals,
+    pub failures: Failures,
     pub incarnation: Incarnation,
+    /// The hash of the file that the node was started with.
+    file: Option<u64>,
     pub(super) clock: Clock,
     pub(super) roster: watch::Sender<Versioned<Roster>>,
     config: Mutex<Arc<LiveConfig>>,
@@ -39,6 +46,9 @@ pub struct Context {
     pub(super) gates: Gates,
     pub(super) quota: Quota,
     pub(super) floors: Floors,
+    pub(super) account: Headroom,
+    pub(super) retention: Retention,
+    pub(super) checkpoint: Mutex<Checkpoint>,
     pub(super) serving: Mutex<BTreeMap<Seat, Epoch>>,
     pub(super) counts: Mutex<Counts>,
     /// By topic.
@@ -54,10 +64,9 @@ impl Context {
     pub(super) fn new(
         nats: Persistent,
         clock: Clock,
-        id: NodeId,
-        incarnation: Incarnation,
+        Options { id, incarnation, file, .. }: Options,
         roster: Versioned<Roster>,
-        config: LiveConfig,
+        config: Arc<LiveConfig>,
     ) -> Self {
         Self {
             nats,
@@ -65,15 +74,20 @@ impl Context {
             shards: roster.value.shards(),
             telemetry: Telemetry::new(roster.value.shards()),
             signals: Signals::default(),
+            failures: Failures::default(),
             incarnation,
+            file: file.as_ref().map(Proposal::hash),
             in_touch: Mutex::new(clock.now()),
             clock,
             roster: watch::Sender::new(roster),
-            config: Mutex::new(Arc::new(config)),
+            config: Mutex::new(config),
             config_changed: Notify::new(),
             gates: Gates::default(),
             quota: Quota::default(),
             floors: Floors::default(),
+            account: Headroom::default(),
+            retention: Retention::default(),
+            checkpoint: Mutex::default(),
             serving: Mutex::default(),
             counts: Mutex::default(),
             warnings: Mutex::default(),
@@ -122,22 +136,21 @@ impl Context {
             && roster.seats_of(self.incarnation).all(|(seat, at)| serving.get(&seat) == Some(&at))
     }
 
-    /// The number of the last event that is stored.
-    pub async fn last_event(&self) -> u64 {
-        self.nats.info(Stream::Events).await.last_seq
-    }
-
     pub fn counts(&self) -> Counts {
         *self.counts.lock().unwrap()
     }
 
     /// Says what is wrong, or with `None` that it no longer is. `status` shows the text on every
     /// node, and once however many nodes say it. It replaces this node's last one on that topic.
-    #[cfg_attr(not(test), expect(dead_code, reason = "the storage is yet to raise its warnings"))]
     pub fn set_warning(&self, topic: &'static str, text: Option<String>) {
         let mut warnings = self.warnings.lock().unwrap();
         match text {
-            Some(text) => warnings.insert(topic, text),
+            Some(text) => {
+                if !warnings.contains_key(topic) {
+                    tracing::warn!("{text}");
+                }
+                warnings.insert(topic, text)
+            }
             None => warnings.remove(topic),
         };
     }
@@ -148,8 +161,12 @@ impl Context {
 
     pub(super) fn pong(&self) -> Pong {
         let serving = self.serving.lock().unwrap().clone().into_iter().collect();
+        Pong { serving, counts: self.counts(), file: self.file }
+    }
+
+    pub(super) fn own_problems(&self) -> Problems {
         let warnings = self.warnings.lock().unwrap().values().cloned().collect();
-        Pong { serving, counts: self.counts(), warnings }
+        Problems { warnings, failures: self.failures.recent(self.now()) }
     }
 
     /// Keeps the clock and the floors close to the server's. Both stay safe while it cannot.

@@ -16,8 +16,6 @@ use crate::store::{Message, Select};
 
 /// A change is announced at once. This finds one whose announcement was lost.
 const POLL: Duration = Duration::from_secs(1);
-/// Longer than an election, after which a missing stream is a more likely cause.
-const LONG_OUTAGE: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Debug, Default)]
 pub struct Versioned<D> {
@@ -48,7 +46,7 @@ pub async fn replace<D: Document>(
     Ok(Versioned { seq: nats.append(Stream::Cluster, message, expected).await?, value })
 }
 
-/// Keeps the node's roster and configuration up to date.
+/// Keeps the node's roster, configuration and checkpoint up to date.
 pub async fn follow(context: Arc<Context>) -> Result<(), Halt> {
     let (nats, names) = (&context.nats, context.names());
     let mut announcements = stream::select(
@@ -56,15 +54,9 @@ pub async fn follow(context: Arc<Context>) -> Result<(), Halt> {
         nats.listen(&names.changes(StoredConfig::KEY), None).await,
     );
     loop {
-        let refresh = async {
-            context.refresh_roster().await?;
-            context.refresh_config().await
-        };
-        match timeout(LONG_OUTAGE, refresh).await {
-            Ok(outcome) => drop(outcome?),
-            // Once the bucket exists again, an empty one shows that the data is gone.
-            Err(_) => drop(nats.once().provision(&context.config().config.storage).await),
-        }
+        context.refresh_roster().await?;
+        context.refresh_config().await?;
+        context.refresh_checkpoint().await?;
         let _ = timeout(POLL, announcements.next()).await;
         while ready_now(&mut announcements).is_some() {}
     }
@@ -72,7 +64,7 @@ pub async fn follow(context: Arc<Context>) -> Result<(), Halt> {
 
 impl Context {
     pub(super) async fn refresh_roster(&self) -> Result<Versioned<Roster>, Halt> {
-        let roster = load(&self.nats).await?.ok_or_else(data_is_gone)?;
+        let roster = self.load_existing().await?;
         *self.in_touch.lock().unwrap() = self.now();
         self.learn_roster(&roster);
         Ok(roster)
@@ -90,7 +82,7 @@ impl Context {
 
     /// The latest configuration, for a seat whose last holder knew the one at `seq`.
     pub(super) async fn config_from(&self, seq: u64) -> Result<Arc<LiveConfig>, Halt> {
-        let mut doubt = Disbelief::new();
+        let mut doubt = Disbelief::new(&self.nats);
         while self.refresh_config().await?.seq < seq && doubt.lasts().await {}
         Ok(self.config())
     }
@@ -107,16 +99,23 @@ impl Context {
 
     /// The configuration as it is stored now, or a later one.
     pub async fn refresh_config(&self) -> Result<Arc<LiveConfig>, Halt> {
-        let stored = load::<StoredConfig>(&self.nats).await?.ok_or_else(data_is_gone)?;
+        let stored = self.load_existing::<StoredConfig>().await?;
         if stored.seq > self.config().seq {
             self.learn_config(LiveConfig::read(stored)?);
         }
         Ok(self.config())
     }
-}
 
-fn data_is_gone() -> Halt {
-    let message = "JetStream has lost this namespace's data: check the server's store_dir, then \
-                   start the node again";
-    Halt::Fatal(message.into())
+    async fn load_existing<D: Document>(&self) -> Result<Versioned<D>, Halt> {
+        if let Some(stored) = load(&self.nats).await? {
+            return Ok(stored);
+        }
+        if self.nats.info(Stream::Journal).await.messages > 0 {
+            let bucket = self.names().stream(Stream::Cluster);
+            return Err(Halt::Mismatch(format!("{bucket} has lost the key `{}`", D::KEY)));
+        }
+        let message = "JetStream has lost this namespace's data: check the server's store_dir, \
+                       then start the node again";
+        Err(Halt::Fatal(message.into()))
+    }
 }

@@ -10,6 +10,10 @@ pub enum Halt {
     /// Starting again from what JetStream holds may help.
     #[error("{0}")]
     Broken(String),
+    /// A stream is not the one that the state refers to. The node must drop all that it knows, and
+    /// may join again once the streams fit together.
+    #[error("{0}")]
+    Mismatch(String),
     /// The node must stop.
     #[error("{0}")]
     Fatal(String),

@@ -10,10 +10,9 @@ use tokio::sync::{Mutex, MutexGuard};
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::asking::Barrier;
-use super::{Context, Halt, Unanswered, documents, shard};
+use super::{Context, Halt, Unanswered, shard};
 use crate::cluster::{Seat, ShardId};
 use crate::model::{FunctionName, Key, LineId, RunId};
-use crate::protocol::Checkpoint;
 use crate::protocol::inquiry::{Finding, Findings, Inquiry, Part};
 use crate::protocol::peer::Question;
 use crate::throttle::{KeyRange, Run, RunStatus, Slice, SlotId};
@@ -183,9 +182,8 @@ impl Context {
 
     /// Stored events that the router's last checkpoint does not cover.
     pub async fn router_lag(&self) -> Result<u64, Halt> {
-        let stored = self.last_event().await;
-        let checkpoint = documents::load::<Checkpoint>(&self.nats).await?;
-        Ok(stored.saturating_sub(checkpoint.map_or(0, |it| it.value.routed)))
+        let routed = self.refresh_checkpoint().await?.routed;
+        Ok(self.last_event().await.saturating_sub(routed))
     }
 
     pub fn served_shards(&self) -> Vec<ShardId> {

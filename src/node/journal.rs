@@ -1,6 +1,5 @@
 //! The journal of a shard or a pool in JetStream. Every write is a compare-and-set, which is what fences.
 
-use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::time::Duration;
 
@@ -8,13 +7,12 @@ use bytes::Bytes;
 use tokio::time::Instant;
 
 use crate::cluster::{Epoch, ShardId};
-use crate::model::FunctionName;
 use crate::node::scan::Scan;
 use crate::node::seat::Tenure;
 use crate::node::{Halt, Persistent};
-use crate::protocol::{Assembler, Batch, Frame, JournalEntry, Stream, codec};
+use crate::protocol::{Assembler, Frame, JournalEntry, Stream, codec};
 use crate::store::{Message, Select};
-use crate::throttle::{Piece, Record, ShardState, Shelf};
+use crate::throttle::{Piece, Record, ShardState};
 
 /// Runs leave only this soon after the journal has last shown who owns the shard.
 const FRESH: Duration = Duration::from_secs(1);
@@ -35,6 +33,8 @@ pub struct Journal {
     next_base: u64,
     /// The latest configuration that any owner has followed.
     pub config_seq: u64,
+    /// The last batch that the records have taken in.
+    intake_seq: Option<u64>,
     proved: Instant,
 }
 
@@ -61,13 +61,11 @@ impl Journal {
         }
     }
 
-    async fn as_it_stands(nats: &Persistent, name: impl Display) -> Result<Self, Halt> {
+    async fn as_it_stands(nats: &Persistent, name: impl Display + Copy) -> Result<Self, Halt> {
         let subject = nats.names().journal(name);
-        let (last, Frame { epoch, base, config_seq, .. }) =
-            match nats.get(Stream::Journal, Select::Last(&subject)).await {
-                Some(stored) => (stored.seq, codec::decode(&stored.body)?),
-                None => (0, Frame::default()),
-            };
+        let empty = || (0, Frame { intake_seq: Some(0), ..Frame::default() });
+        let (last, Frame { epoch, base, config_seq, intake_seq, .. }) =
+            last_frame(nats, name).await?.unwrap_or_else(empty);
         let (config_seq, proved) = (config_seq.unwrap_or(0), Instant::now());
         Ok(Self {
             nats: nats.clone(),
@@ -77,6 +75,7 @@ impl Journal {
             base,
             next_base: base,
             config_seq,
+            intake_seq,
             proved,
         })
     }
@@ -171,9 +170,20 @@ impl Journal {
             let bytes = rest.split_to(rest.len().min(frame_bytes));
             let (epoch, previous, ends_entry) = (self.epoch, self.last, rest.is_empty());
             let base = if ends_entry { base } else { self.base };
-            let config_seq = Some(self.config_seq);
-            let frame =
-                Frame { epoch, previous, base, starts_entry, ends_entry, bytes, config_seq };
+            if let (true, JournalEntry::Record(record)) = (ends_entry, entry) {
+                self.intake_seq = Some(record.marks.intake.seq);
+            }
+            let (config_seq, intake_seq) = (Some(self.config_seq), self.intake_seq);
+            let frame = Frame {
+                epoch,
+                previous,
+                base,
+                starts_entry,
+                ends_entry,
+                bytes,
+                config_seq,
+                intake_seq,
+            };
             let message = Message::new(self.subject.clone(), codec::encode(&frame));
             self.proved = Instant::now();
             self.last = self.nats.append(Stream::Journal, message, previous).await?;
@@ -183,34 +193,20 @@ impl Journal {
     }
 }
 
-/// The functions that have unfinished runs, and how many, whether or not a node is serving them.
-pub async fn count_unfinished(
+/// With its sequence.
+pub async fn last_frame(
     nats: &Persistent,
-    shards: u16,
-) -> Result<BTreeMap<FunctionName, u64>, Halt> {
-    let mut counts = BTreeMap::new();
-    for shard in ShardId::all(shards) {
-        let Replay { mut state, last, .. } = look_at(nats, shard).await?;
-        state.open(&last, last.at);
-        for (function, totals) in state.totals() {
-            *counts.entry(function.clone()).or_default() += totals.waiting + totals.running;
-        }
-        let shelf = nats.names().shelf(Shelf::Intake, shard);
-        let end = nats.get(Stream::Intake, Select::Last(&shelf)).await.map_or(0, |it| it.seq);
-        let mut unread = Scan::new(nats, Stream::Intake, Some(shelf), state.marks.intake.seq, end);
-        while let Some(messages) = unread.next().await {
-            for message in messages {
-                for entry in codec::decode::<Batch>(&message.body)?.entries {
-                    *counts.entry(entry.line().function).or_default() += 1;
-                }
-            }
-        }
-    }
-    counts.retain(|_, runs| *runs > 0);
-    Ok(counts)
+    name: impl Display,
+) -> Result<Option<(u64, Frame)>, Halt> {
+    let subject = nats.names().journal(name);
+    let Some(stored) = nats.get(Stream::Journal, Select::Last(&subject)).await else {
+        return Ok(None);
+    };
+    Ok(Some((stored.seq, codec::decode(&stored.body)?)))
 }
 
-async fn look_at(nats: &Persistent, shard: ShardId) -> Result<Replay, Halt> {
+/// Replays a shard's journal without fencing its owner.
+pub async fn look_at(nats: &Persistent, shard: ShardId) -> Result<Replay, Halt> {
     for _ in 0..MAX_LOOKS {
         match Journal::as_it_stands(nats, shard).await?.replay().await {
             Err(Halt::Replaced) => {}

@@ -12,7 +12,7 @@ use super::peers::ping;
 use super::{Context, Halt, Persistent};
 use crate::cluster::{Incarnation, Liveness, Ping, Roster};
 use crate::model::NodeId;
-use crate::protocol::Stream;
+use crate::protocol::peer::Pong;
 
 const DEFAULT_SHARDS: u16 = 16;
 const PING_INTERVAL: Duration = Duration::from_millis(200);
@@ -26,19 +26,7 @@ pub async fn vet(
     shards: Option<u16>,
 ) -> Result<Versioned<Roster>, Halt> {
     let first = || Versioned { seq: 0, value: Roster::new(shards.unwrap_or(DEFAULT_SHARDS)) };
-    // Asked first, because a journal that another new node starts comes after its roster.
-    let has_history = nats.info(Stream::Journal).await.messages > 0;
-    let roster = match documents::load(nats).await? {
-        // Its epochs would start again below those of the journals, so no claim could succeed.
-        None if has_history => {
-            let bucket = nats.names().stream(Stream::Cluster);
-            return Err(Halt::Fatal(format!(
-                "{bucket} is empty but the journal is not\n\
-                 Restore all of the namespace's streams together, or delete them all."
-            )));
-        }
-        roster => roster.unwrap_or_else(first),
-    };
+    let roster = documents::load(nats).await?.unwrap_or_else(first);
     let stored = roster.value.shards();
     if let Some(wanted) = shards.filter(|&wanted| wanted != stored) {
         return Err(Halt::Fatal(format!(
@@ -47,7 +35,7 @@ pub async fn vet(
         )));
     }
     if let Some(&namesake) = roster.value.members().get(id)
-        && is_alive(nats, namesake).await
+        && reach(nats, namesake).await.is_some()
     {
         return Err(Halt::Fatal(format!(
             "a node with the id {id} is running already\nStop it, or give this one another --node-id."
@@ -56,15 +44,16 @@ pub async fn vet(
     Ok(roster)
 }
 
-async fn is_alive(nats: &Persistent, peer: Incarnation) -> bool {
+/// The peer's answer to a ping, unless the peer is gone.
+pub async fn reach(nats: &Persistent, peer: Incarnation) -> Option<Pong> {
     let mut liveness = Liveness::default();
     loop {
-        match ping(nats, peer).await.0 {
-            Ping::Answered => return true,
-            miss => liveness.observe(Ping::Answered, [(peer, miss)]),
+        match ping(nats, peer).await {
+            (Ping::Answered, pong) => return Some(pong),
+            (miss, _) => liveness.observe(Ping::Answered, [(peer, miss)]),
         }
         if !liveness.gone().is_empty() {
-            return false;
+            return None;
         }
         sleep(PING_INTERVAL).await;
     }

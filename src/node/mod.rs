@@ -6,19 +6,28 @@
 mod apply;
 mod asking;
 pub mod audit;
+mod backlog;
 mod clock;
 mod configure;
 mod context;
+mod deploy;
 mod documents;
+mod events;
+mod failures;
 mod gates;
 mod halt;
+mod headroom;
 mod inquiring;
+mod integrity;
 mod journal;
+mod losses;
 mod membership;
 mod peers;
 mod persistent;
 mod pool;
+mod retention;
 mod router;
+mod routing;
 mod scan;
 mod seat;
 mod shard;
@@ -64,20 +73,30 @@ pub struct Node {
 impl Node {
     /// Waits for JetStream, and joins the cluster. A refusal leaves config and roster as they are.
     pub async fn join(store: Arc<dyn Store>, options: Options) -> Result<Self, Halt> {
-        let Options { id, incarnation, shards, file } = options;
         let nats = Persistent::new(store);
-        let storage = file.as_ref().map(|file| file.config.storage).unwrap_or_default();
+        let storage = options.file.as_ref().map(|file| file.config.storage).unwrap_or_default();
         nats.set_up(|| nats.once().provision(&storage)).await?;
-        let roster = membership::vet(&nats, &id, shards).await?;
+        integrity::check_all(&nats).await?;
+        let roster = membership::vet(&nats, &options.id, options.shards).await?;
         nats.set_up(|| nats.once().replicate()).await?;
         let clock = Clock::set_by(&nats).await;
-        let config = configure::at_start(&nats, &clock, roster.value.shards(), file).await?;
-        let context = Arc::new(Context::new(nats, clock, id, incarnation, roster, config));
+        // A node that has applied its file must not look absent to one that starts beside it.
+        let pings = nats.listen(&nats.names().node(options.incarnation), None).await;
+        let config = deploy::at_start(&nats, &clock, roster.value.shards(), &options).await?;
+        let context = Arc::new(Context::new(nats, clock, options, roster, config));
 
         let mut tasks = JoinSet::new();
-        let pings = context.nats.listen(&context.names().node(incarnation), None).await;
         tasks.spawn(peers::answer_pings(context.clone(), pings));
+        let (checkpoint, (), ()) = tokio::join!(biased;
+            context.refresh_checkpoint(),
+            headroom::measure_account(&context),
+            retention::look(&context)
+        );
+        checkpoint?;
         membership::join(&context).await?;
+        tasks.spawn(integrity::watch(context.clone()));
+        tasks.spawn(headroom::keep(context.clone()));
+        tasks.spawn(retention::keep(context.clone()));
         tasks.spawn(documents::follow(context.clone()));
         tasks.spawn(membership::keep(context.clone()));
         tasks.spawn(context.clone().keep_bearings());

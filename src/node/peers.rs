@@ -7,11 +7,13 @@ use std::time::Duration;
 use futures_util::StreamExt;
 use futures_util::future::join_all;
 
-use super::{Context, Halt, Persistent};
+use super::{Context, Halt, Persistent, failures};
 use crate::cluster::{Incarnation, Ping, Seat, ShardId};
+use crate::model::FunctionName;
 use crate::protocol::api::{NodeSummary, NodesReply};
 use crate::protocol::codec;
-use crate::protocol::peer::Pong;
+use crate::protocol::peer::{NodeAsk, Pong};
+use crate::protocol::reports::Problems;
 use crate::store::{Listener, Message, StoreError};
 
 const PING_TIMEOUT: Duration = Duration::from_millis(500);
@@ -20,15 +22,19 @@ const PING_TIMEOUT: Duration = Duration::from_millis(500);
 pub async fn answer_pings(context: Arc<Context>, mut pings: Listener) -> Result<(), Halt> {
     while let Some(ping) = pings.next().await {
         if let Some(reply) = ping.reply {
-            let pong = Message::new(reply, codec::encode(&context.pong()));
-            let _ = context.nats.once().publish(vec![pong]).await;
+            let answer = match codec::decode(&ping.body) {
+                Ok(NodeAsk::Problems) => codec::encode(&context.own_problems()),
+                // A newer node must not take this one for dead.
+                Ok(NodeAsk::Ping) | Err(_) => codec::encode(&context.pong()),
+            };
+            let _ = context.nats.once().publish(vec![Message::new(reply, answer)]).await;
         }
     }
     Ok(())
 }
 
 pub async fn ping(nats: &Persistent, peer: Incarnation) -> (Ping, Pong) {
-    let ping = Message::new(nats.names().node(peer), codec::encode(&()));
+    let ping = Message::new(nats.names().node(peer), codec::encode(&NodeAsk::Ping));
     match nats.once().request(ping, PING_TIMEOUT).await {
         // A newer node is alive too, even if this one cannot read what it says.
         Ok(pong) => (Ping::Answered, codec::decode(&pong.body).unwrap_or_default()),
@@ -38,13 +44,29 @@ pub async fn ping(nats: &Persistent, peer: Incarnation) -> (Ping, Pong) {
 }
 
 impl Context {
-    /// What the members that answer say is wrong, without repeats.
-    pub async fn warnings(&self) -> Vec<String> {
+    /// What the members that answer say is wrong, without repeats. Failures are those of one
+    /// function, or of all that the configuration has.
+    pub async fn problems(&self, function: Option<&FunctionName>) -> Problems {
         let members = Vec::from_iter(self.roster.borrow().value.members().values().copied());
+        let ask = async |peer| {
+            let request = Message::new(self.names().node(peer), codec::encode(&NodeAsk::Problems));
+            codec::decode(&self.nats.once().request(request, PING_TIMEOUT).await.ok()?.body).ok()
+        };
         let others = members.into_iter().filter(|&peer| peer != self.incarnation);
-        let answers = join_all(others.map(|peer| ping(&self.nats, peer))).await;
-        let pongs = answers.into_iter().map(|(_, pong)| pong).chain([self.pong()]);
-        Vec::from_iter(BTreeSet::from_iter(pongs.flat_map(|pong| pong.warnings)))
+        let answers = join_all(others.map(ask)).await.into_iter().flatten();
+        let (mut warnings, mut failures, live) = (BTreeSet::new(), Vec::new(), self.config());
+        for problems in answers.chain([self.own_problems()]) {
+            warnings.extend(problems.warnings);
+            failures.extend(problems.failures);
+        }
+        failures.retain(|it| {
+            function
+                .map_or(live.config.functions.contains_key(&it.function), |one| it.function == *one)
+        });
+        Problems {
+            warnings: Vec::from_iter(warnings),
+            failures: failures::merge(failures.into_iter()),
+        }
     }
 
     /// Asks every member what it serves.

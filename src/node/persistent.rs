@@ -9,6 +9,7 @@ use tokio::time::{Instant, sleep};
 
 use super::Halt;
 
+use crate::model::Time;
 use crate::protocol::{Names, Stream};
 use crate::store::{self, Listener, Message, Select, Store, StoreError, Stored, StreamInfo};
 
@@ -77,9 +78,9 @@ impl Persistent {
     }
 
     /// Like `retry`, but it stops the node where waiting will not help.
-    pub async fn set_up<Call>(&self, call: impl Fn() -> Call) -> Result<(), Halt>
+    pub async fn set_up<T, Call>(&self, call: impl Fn() -> Call) -> Result<T, Halt>
     where
-        Call: Future<Output = store::Result<()>>,
+        Call: Future<Output = store::Result<T>>,
     {
         self.retry(|| async {
             match call().await {
@@ -100,13 +101,27 @@ impl Persistent {
 
     /// Whether the stream has come to `seq`.
     pub async fn has_reached(&self, stream: Stream, seq: u64) -> bool {
-        let mut doubt = Disbelief::new();
+        let mut doubt = Disbelief::new(self);
         while self.info(stream).await.last_seq < seq {
             if !doubt.lasts().await {
                 return false;
             }
         }
         true
+    }
+
+    /// The sequence from which on a stream's messages were stored at `time` or later.
+    pub async fn first_since(&self, stream: Stream, time: Time) -> u64 {
+        let info = self.info(stream).await;
+        let (mut low, mut high) = (info.first_seq.max(1), info.last_seq + 1);
+        while low < high {
+            let middle = low.midpoint(high);
+            match self.get(stream, Select::Next(">", middle)).await {
+                Some(message) if message.at < time => low = message.seq + 1,
+                _ => high = middle,
+            }
+        }
+        low
     }
 
     pub async fn listen(&self, subject: &str, queue: Option<&str>) -> Listener {
@@ -142,17 +157,24 @@ impl Persistent {
 
 /// A leader that has not yet noticed its deposition denies what its successor has stored. So the
 /// absence of something that should be there is believed only after it would have noticed.
-pub struct Disbelief(Instant, Backoff);
+pub struct Disbelief {
+    until: Instant,
+    /// Even on a single server, a second look rules out a race with another node.
+    tries_left: u32,
+    backoff: Backoff,
+}
 
 impl Disbelief {
-    pub fn new() -> Self {
-        Self(Instant::now(), Backoff::default())
+    pub fn new(nats: &Persistent) -> Self {
+        let lasts = if nats.store.is_clustered() { DEPOSED_LEADER_LASTS } else { Duration::ZERO };
+        Self { until: Instant::now() + lasts, tries_left: 3, backoff: Backoff::default() }
     }
 
     /// Pauses before the next try, if there is to be one.
     pub async fn lasts(&mut self) -> bool {
-        self.1.pause().await;
-        self.0.elapsed() <= DEPOSED_LEADER_LASTS
+        self.backoff.pause().await;
+        self.tries_left = self.tries_left.saturating_sub(1);
+        self.tries_left > 0 || Instant::now() <= self.until
     }
 }
 

@@ -1,5 +1,6 @@
 //! Reading a stream in order through outages, for ever or up to a sequence.
 
+use std::future::ready;
 use std::time::Duration;
 
 use futures_util::stream::{self, BoxStream, StreamExt};
@@ -12,11 +13,19 @@ use crate::store::{self, Reader, Select, Stored};
 /// After so long a silence, a scan asks whether what it waits for is still there.
 const SILENCE: Duration = Duration::from_secs(1);
 
-/// Never ends, and loses nothing when a wait for it is dropped.
+/// Never ends, and loses nothing when a wait for it is dropped. An empty item marks an
+/// interruption, during which the stream may have been replaced.
 pub type Feed = BoxStream<'static, Vec<Stored>>;
 
 pub fn feed(nats: &Persistent, stream: Stream, subject: Option<String>, from: u64) -> Feed {
-    let cursor = Cursor { nats: nats.clone(), stream, subject, next: from, reader: None };
+    let cursor = Cursor {
+        nats: nats.clone(),
+        stream,
+        subject,
+        next: from,
+        reader: None,
+        backoff: Backoff::default(),
+    };
     let advance = |mut cursor: Cursor| async move { Some((cursor.advance().await, cursor)) };
     stream::unfold(cursor, advance).boxed()
 }
@@ -27,20 +36,22 @@ struct Cursor {
     subject: Option<String>,
     next: u64,
     reader: Option<Box<dyn Reader>>,
+    backoff: Backoff,
 }
 
 impl Cursor {
     async fn advance(&mut self) -> Vec<Stored> {
-        let mut backoff = Backoff::default();
-        loop {
-            match self.read().await {
-                Ok(messages) => {
-                    self.next = messages.last().map_or(self.next, |last| last.seq + 1);
-                    return messages;
-                }
-                Err(error) => self.nats.note(&error),
+        match self.read().await {
+            Ok(messages) => {
+                self.next = messages.last().map_or(self.next, |last| last.seq + 1);
+                self.backoff = Backoff::default();
+                messages
             }
-            backoff.pause().await;
+            Err(error) => {
+                self.nats.note(&error);
+                self.backoff.pause().await;
+                Vec::new()
+            }
         }
     }
 
@@ -86,7 +97,8 @@ impl Scan {
 
     pub async fn next(&mut self) -> Option<Vec<Stored>> {
         while self.seen < self.through {
-            if let Ok(messages) = timeout(self.silence, self.feed.next()).await {
+            let mut arrivals = self.feed.by_ref().filter(|messages| ready(!messages.is_empty()));
+            if let Ok(messages) = timeout(self.silence, arrivals.next()).await {
                 let mut messages = messages?;
                 self.seen = messages.last().map_or(self.seen, |last| last.seq);
                 messages.retain(|message| message.seq <= self.through);

@@ -10,7 +10,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio_util::sync::CancellationToken;
 
-use super::{Context, Halt};
+use super::{Context, Halt, integrity};
 use crate::cluster::{Epoch, Seat};
 use crate::protocol::codec;
 use crate::protocol::peer::SeatRequest;
@@ -162,7 +162,10 @@ impl<D: Duty> Actor for SeatActor<D> {
     ) -> Result<(), ActorProcessingErr> {
         match duty {
             Some(duty) => duty.cycle().await?,
-            None => *duty = Some(D::assume(tenure.clone(), myself.get_cell()).await?),
+            None => {
+                integrity::check_seat(tenure).await?;
+                *duty = Some(D::assume(tenure.clone(), myself.get_cell()).await?);
+            }
         }
         Ok(myself.cast(Cycle)?)
     }

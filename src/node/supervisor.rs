@@ -142,7 +142,7 @@ impl Seats {
         match cause {
             Halt::Replaced => tracing::debug!(%seat, "gave up a seat"),
             Halt::Broken(error) => tracing::error!(%seat, error, "restarting from JetStream"),
-            Halt::Fatal(_) => self.fatal = Some(cause),
+            Halt::Mismatch(_) | Halt::Fatal(_) => self.fatal = Some(cause),
         }
     }
 }

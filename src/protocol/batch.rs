@@ -9,6 +9,7 @@ use crate::cluster::Epoch;
 use crate::model::{
     DeadReason, Event, FunctionName, Headers, Key, LineId, Rank, RunId, Time, Trigger,
 };
+use crate::throttle::{BodyRef, Run};
 
 /// An event's sequence, and which of its runs.
 pub type Position = (u64, u32);
@@ -31,7 +32,7 @@ pub struct Batch {
 /// The fields of a batch that come before its entries, and can be read without them.
 #[derive(Deserialize)]
 pub struct BatchHead {
-    _epoch: Epoch,
+    pub epoch: Epoch,
     pub previous: u64,
     _through: Position,
     pub config_seq: u64,
@@ -105,6 +106,14 @@ impl Entry {
             Fate::Run { rank, weight } => (rank, weight),
             Fate::Dead { .. } => (Rank::default(), 0),
         }
+    }
+
+    /// The run that it is in a line, with its body at that place.
+    pub fn run(&self, body: BodyRef) -> (Run, Rank) {
+        let (seq, enqueued, (rank, weight)) = (self.seq, self.enqueued, self.rank_and_weight());
+        let origin = self.parcel.replay_of.map_or(0, |id| Run::origin(id.event_seq()));
+        let (size, first_blockers) = (self.bytes() as u32, Default::default());
+        (Run { seq, body, enqueued, weight, size, first_blockers, origin }, rank)
     }
 
     /// About what it takes up in a batch, and no less.

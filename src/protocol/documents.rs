@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::cluster::{Epoch, Roster};
+use crate::cluster::{Epoch, Incarnation, Roster};
 use crate::config::Config;
 use crate::model::{FunctionName, Time};
 use crate::throttle::{Meter, Units};
@@ -30,15 +30,36 @@ impl Document for Roster {
 }
 
 /// How far the router has come.
+///
+/// An event's number is its sequence in the events stream plus `offset`. Numbers order runs and are
+/// part of their ids, so they go on rising when that stream is replaced and its sequences do not.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Checkpoint {
     pub epoch: Epoch,
-    /// All runs of the events up to this sequence are in the shards' intakes.
+    /// All runs of the events up to this number are in the shards' intakes.
     pub routed: u64,
     /// Those events were all stored by this time.
     pub at: Time,
     /// The configuration in force for the events after them.
     pub config_seq: u64,
+    #[serde(default)]
+    pub offset: u64,
+    /// Sequences that the intake and the journal have reached. One that ends sooner has lost data.
+    #[serde(default)]
+    pub intake_seq: u64,
+    #[serde(default)]
+    pub journal_seq: u64,
+}
+
+impl Checkpoint {
+    pub fn number_of(&self, sequence: u64) -> u64 {
+        sequence + self.offset
+    }
+
+    /// 0 for an event of a stream that was replaced.
+    pub fn sequence_of(&self, number: u64) -> u64 {
+        number.saturating_sub(self.offset)
+    }
 }
 
 impl Document for Checkpoint {
@@ -50,12 +71,30 @@ impl Document for Checkpoint {
 pub struct StoredConfig {
     pub revision: u64,
     pub toml: String,
-    /// A hash of the last file that any node was started with.
+    /// A hash of the last file that a starting node applied.
     pub started_with: Option<u64>,
     /// Stored with the text, so that every shard bends a throttle at the same moment.
     pub meters: BTreeMap<FunctionName, Meter>,
     /// Where a new meter starts: above all that a key can owe to a throttle that was removed.
     retired: Units,
+    /// Hashes of the files that starting nodes applied before `started_with`, the oldest first.
+    #[serde(default)]
+    pub earlier_files: Vec<u64>,
+    /// The process that applied `started_with`, which may not have joined the roster yet.
+    #[serde(default)]
+    pub started_by: Option<Incarnation>,
+    /// The configurations under which events were stored that may not be routed yet, in order.
+    #[serde(default)]
+    pub earlier: Vec<EarlierConfig>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct EarlierConfig {
+    /// Its sequence in the bucket's stream.
+    pub seq: u64,
+    pub revision: u64,
+    /// The number of the last event that was stored while it was live.
+    pub through: u64,
 }
 
 impl Document for StoredConfig {
@@ -74,7 +113,7 @@ impl StoredConfig {
             let retuned = self.meters.get(name).map(|meter| meter.retuned(rate, now));
             Some((name.clone(), retuned.unwrap_or(Meter::new(rate, now, retired))))
         });
-        let (revision, started_with) = (self.revision + 1, self.started_with);
-        Self { revision, toml: toml.into(), started_with, meters: meters.collect(), retired }
+        let (revision, toml, meters) = (self.revision + 1, toml.into(), meters.collect());
+        Self { revision, toml, meters, retired, ..self.clone() }
     }
 }

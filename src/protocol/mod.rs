@@ -23,7 +23,7 @@ mod tests;
 mod work;
 
 pub use batch::{Batch, BatchHead, Entry, Fate, Position};
-pub use documents::{Checkpoint, Document, StoredConfig, Upgrade};
+pub use documents::{Checkpoint, Document, EarlierConfig, StoredConfig, Upgrade};
 pub use incoming::Incoming;
 pub use journal::{Assembler, Frame, JournalEntry};
 pub use names::{Names, Stream};

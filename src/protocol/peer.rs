@@ -8,15 +8,24 @@ use crate::config::Notes;
 use crate::model::{Blocker, FunctionName, Key, LineId};
 use crate::throttle::{CancelTarget, Control};
 
+/// What a node is asked on its own subject.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub enum NodeAsk {
+    /// Answered with [`Pong`].
+    Ping,
+    /// Answered with its [`Problems`](super::reports::Problems).
+    Problems,
+}
+
 /// A node's answer to a ping.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Pong {
     /// The seats that it has recovered and is serving.
     pub serving: Vec<(Seat, Epoch)>,
     pub counts: Counts,
-    /// What is wrong, in words for an operator.
+    /// The hash of the file that it was started with.
     #[serde(default)]
-    pub warnings: Vec<String>,
+    pub file: Option<u64>,
 }
 
 /// What a node's router has seen since the process started.
@@ -30,7 +39,7 @@ pub struct Counts {
 }
 
 impl Counts {
-    pub fn add_event(&mut self, notes: Notes) {
+    pub fn add_event(&mut self, notes: &Notes) {
         self.events += 1;
         self.filtered += u64::from(notes.filtered);
         self.empty_keys += u64::from(notes.empty_keys);

@@ -14,7 +14,7 @@ pub struct ApplyRequest {
     pub toml: String,
     /// Only say what would change.
     pub dry_run: Option<bool>,
-    /// Remove functions that have unfinished runs, which become dead as `cancelled`.
+    /// Apply it even if that kills waiting runs, each with a dead letter, or erases what is stored.
     pub force: Option<bool>,
     pub reason: Option<String>,
 }
@@ -25,12 +25,18 @@ pub struct ApplyReply {
     pub revision: u64,
     /// Like `functions.f.throttle.limit: 1 -> 2`.
     pub changes: Vec<String>,
+    /// How many runs it kills and stored messages it erases. A forced `apply` does not count them.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub would_die: Option<u64>,
+    /// The same in words, and expressions that can never work.
+    #[serde(default)]
+    pub warnings: Vec<String>,
 }
 
 #[derive(Debug, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct AuditRequest {
-    /// An age such as `2h` or in seconds, or a UTC time.
+    /// An age such as `2h` or in seconds, or a time.
     #[serde(default, deserialize_with = "spelled")]
     #[schema(value_type = Option<TextOrNumber>)]
     pub since: Option<String>,
@@ -62,7 +68,7 @@ pub struct AuditReply {
 #[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
 pub struct AuditEntry {
     pub when: Time,
-    /// A verb, `rejected` or `overflow`.
+    /// A verb, `rejected`, `overflow` or `loss`.
     pub what: String,
     pub why: Option<String>,
     pub function: Option<FunctionName>,

@@ -52,11 +52,32 @@ pub struct Overview {
     pub router_lag: u64,
     pub functions: Vec<FunctionSummary>,
     pub limits: Vec<LimitSummary>,
-    /// What is wrong, in words.
-    pub warnings: Vec<String>,
+    #[serde(flatten)]
+    pub problems: Problems,
     /// The `after` of the next page, if the functions and the limits do not fit one message.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub next: Option<String>,
+}
+
+/// What an operator should look into.
+#[derive(Debug, Default, Serialize, Deserialize, ToSchema)]
+pub struct Problems {
+    /// What is wrong, in words.
+    pub warnings: Vec<String>,
+    /// Expressions that have failed in the last 24 hours, the latest first.
+    pub failures: Vec<FailingExpression>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+pub struct FailingExpression {
+    pub function: FunctionName,
+    /// Like `throttle.key` or `limits.tenant-daily.partition`.
+    pub setting: String,
+    /// Of the latest failure. It names the event's field, and holds none of its data.
+    pub cause: String,
+    /// Since the nodes started.
+    pub count: u64,
+    pub last_at: Time,
 }
 
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
@@ -94,8 +115,8 @@ pub struct FunctionStatus {
     pub summary: FunctionSummary,
     /// The 20 keys with the most unfinished runs, the busiest first, and then empty ones on hold.
     pub keys: Vec<KeyStatus>,
-    /// What is wrong, in words.
-    pub warnings: Vec<String>,
+    #[serde(flatten)]
+    pub problems: Problems,
 }
 
 #[derive(Debug, Serialize, Deserialize, ToSchema)]

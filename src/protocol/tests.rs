@@ -28,10 +28,11 @@ fn messages_in(text: &str, prefix: &str) -> Vec<(String, Vec<u8>)> {
     messages
 }
 
-/// Nothing was dropped or reinterpreted if it encodes to the same bytes again, after the version.
+/// Nothing was dropped or reinterpreted if it encodes to the same fields again. The version and the
+/// count of fields come first, and fields of later formats last.
 fn open<T: Serialize + DeserializeOwned>(bytes: &[u8]) -> T {
     let value = codec::decode(bytes).unwrap();
-    assert_eq!(codec::encode(&value)[1..], bytes[1..]);
+    assert_eq!(codec::encode(&value)[2..bytes.len()], bytes[2..]);
     value
 }
 

@@ -29,13 +29,29 @@ pub trait Store: Send + Sync + 'static {
     /// Creates the streams that are missing. Existing ones keep their settings.
     async fn provision(&self, storage: &Storage) -> Result<()>;
 
-    /// Gives more replicas to the streams that have fewer than this node was started with.
-    async fn replicate(&self) -> Result<()> {
-        Ok(())
+    /// Whether JetStream has several servers, one of which may answer with what it used to know.
+    /// It is assumed until `provision` has found out.
+    fn is_clustered(&self) -> bool {
+        true
     }
 
-    /// Gives the streams these limits.
-    async fn reconfigure(&self, storage: &Storage) -> Result<()>;
+    /// Gives more replicas to the streams that have too few. Where nobody asked for a number and
+    /// the cluster cannot hold the default, it gives the reason.
+    async fn replicate(&self) -> Result<Option<String>> {
+        Ok(None)
+    }
+
+    /// Gives the streams these limits, and returns whether they all have them now. A stream that
+    /// must not lose messages gets a lower cap only once it holds less than that.
+    async fn reconfigure(&self, storage: &Storage) -> Result<bool>;
+
+    /// Makes the events stream refuse new events for this reason, or with `None` take them again.
+    async fn refuse_events(&self, why: Option<&str>) -> Result<()>;
+
+    /// How many more bytes the account may store. `None` if it has no limit.
+    async fn account_room(&self) -> Result<Option<u64>>;
+
+    async fn durables(&self, stream: Stream) -> Result<Vec<Durable>>;
 
     /// Stores a message if the last one on its subject has the sequence `expected`, 0 for none.
     async fn append(&self, message: Message, expected: u64) -> Result<u64>;
@@ -102,6 +118,9 @@ pub trait Store: Send + Sync + 'static {
 pub trait Reader: Send {
     /// Waits for at least one message, and adds those that have arrived behind it. It reads ahead
     /// by a bounded amount only. Dropping the future loses nothing.
+    ///
+    /// It gives no message when it has lost touch with the stream and goes on all the same. What
+    /// follows may come from another stream of that name.
     async fn next(&mut self) -> Result<Vec<Stored>>;
 }
 
@@ -173,9 +192,24 @@ impl Ack {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct StreamInfo {
     pub first_seq: u64,
+    /// When the oldest message was stored, if there is one.
+    pub first_at: Time,
     pub last_seq: u64,
     pub messages: u64,
     pub bytes: u64,
+    pub max_bytes: Option<u64>,
+    /// Durable or not.
+    pub consumers: u64,
+}
+
+/// A durable consumer.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Durable {
+    pub name: String,
+    /// The patterns of the subjects that it reads.
+    pub subjects: Vec<String>,
+    /// It needs no message up to this sequence any more.
+    pub acknowledged: u64,
 }
 
 pub type Result<T> = std::result::Result<T, StoreError>;

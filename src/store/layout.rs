@@ -2,13 +2,17 @@
 
 use std::time::Duration;
 
+use super::StreamInfo;
 use crate::config::Storage;
 use crate::protocol::{Names, Stream};
 use crate::throttle::Shelf;
 
 /// What an event must leave free of `max_payload`, for the headers of its runs.
 const EVENT_HEADROOM_BYTES: usize = 7 * 1024;
-const KEY_HISTORY: usize = 64;
+/// For the messages that arrive while a stream's cap is being lowered.
+const CAP_HEADROOM_BYTES: u64 = 16 << 20;
+/// How many values of each key the bucket keeps.
+pub const KEY_HISTORY: usize = 64;
 /// Of each kind, so that a storm of rejections pushes out no operator's action.
 const AUDIT_HISTORY: usize = 5000;
 
@@ -53,8 +57,8 @@ impl Layout {
             Stream::Runs => Self {
                 subjects: vec![names.admitted("*")],
                 republish: Some(Republish { from: names.admitted("*"), to: names.runs("*") }),
-                when_full: WhenFull::DropOldest,
-                max_bytes: storage.runs_max_bytes,
+                // The nodes make room, since only they look at what consumers have acknowledged.
+                max_bytes: storage.runs_max_bytes.map(|cap| cap.max(max_payload as u64)),
                 max_age: Some(storage.runs_max_age),
                 duplicate_window,
                 ..Self::default()
@@ -89,5 +93,38 @@ impl Layout {
                 ..Self::default()
             },
         }
+    }
+
+    /// The cap to give the stream for now. JetStream meets a cap below what a stream holds by
+    /// dropping the oldest messages, even where it should refuse new ones. So such a stream's cap
+    /// follows its contents down.
+    pub fn safe_max_bytes(&self, stream: &StreamInfo) -> Option<u64> {
+        let (wanted, present) = (self.max_bytes?, stream.max_bytes.unwrap_or(u64::MAX));
+        let has_headroom = stream.bytes + CAP_HEADROOM_BYTES.min(wanted / 2) <= wanted;
+        if self.when_full == WhenFull::DropOldest || wanted >= present || has_headroom {
+            return Some(wanted);
+        }
+        Some(present.min(stream.bytes + CAP_HEADROOM_BYTES))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_lower_cap_stays_above_what_the_stream_holds() {
+        let cap = |wanted: u64, present: Option<u64>, held: u64| {
+            let layout = Layout { max_bytes: Some(wanted << 20), ..Layout::default() };
+            let (max_bytes, bytes) = (present.map(|it| it << 20), held << 20);
+            let stream = StreamInfo { max_bytes, bytes, ..StreamInfo::default() };
+            layout.safe_max_bytes(&stream).unwrap() >> 20
+        };
+        assert_eq!(cap(10, None, 100), 116);
+        assert_eq!(cap(10, Some(116), 110), 116);
+        assert_eq!(cap(10, Some(116), 6), 22);
+        assert_eq!(cap(10, Some(22), 5), 10);
+        assert_eq!(cap(10, Some(10), 10), 10);
+        assert_eq!(cap(200, Some(100), 100), 200);
     }
 }

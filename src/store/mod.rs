@@ -11,9 +11,10 @@ mod sendable;
 mod tests;
 
 pub use interface::{
-    Ack, Listener, Message, Reader, Result, SMALL_REQUEST_BYTES, Select, Store, StoreError, Stored,
-    StreamInfo,
+    Ack, Durable, Listener, Message, Reader, Result, SMALL_REQUEST_BYTES, Select, Store,
+    StoreError, Stored, StreamInfo,
 };
+pub use layout::KEY_HISTORY;
 
 const MESSAGE_ID: &str = "Nats-Msg-Id";
 const EXPECTED_ON_SUBJECT: &str = "Nats-Expected-Last-Subject-Sequence";

@@ -115,11 +115,13 @@ pub struct Rules {
     pub controls: Controls,
     /// The configuration has no such function, so its runs are cancelled.
     pub removed: bool,
+    /// The stream that its runs go to is full.
+    pub lacks_storage: bool,
 }
 
 impl Rules {
     pub fn new(policy: Policy, meter: Option<Meter>) -> Self {
-        Self { policy, meter, controls: Controls::default(), removed: false }
+        Self { policy, meter, controls: Controls::default(), removed: false, lacks_storage: false }
     }
 
     pub fn removed() -> Self {

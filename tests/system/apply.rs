@@ -70,8 +70,36 @@ async fn what_is_invalid_or_would_strand_runs_changes_nothing() {
     assert_contains(&rig.weir(&["apply", "bad.toml"]).run().await.failure(2), "bad.toml");
 
     let forced = rig.api("apply", json!({ "toml": "", "force": true })).await.unwrap();
-    assert_eq!(forced, json!({ "revision": 2, "changes": ["functions.f: removed"] }));
+    assert_eq!(
+        forced,
+        json!({ "revision": 2, "changes": ["functions.f: removed"], "warnings": [] })
+    );
     assert_eq!(rig.stored("WEIR_DEAD", 2).await[1].0.subject.as_str(), "weir.dead.cancelled");
+}
+
+#[tokio::test]
+async fn at_a_terminal_an_apply_that_removes_something_asks_first() {
+    let rig = Rig::start(&(config("7d") + "[functions.g]")).await;
+    for _ in 0..3 {
+        rig.api("submit", json!({ "function": "f" })).await.unwrap();
+    }
+    rig.folder.write("added.toml", config("7d") + "[functions.g]\n[functions.h]");
+    assert_contains(&rig.at_terminal("apply added.toml", "").run().await.success(), "Applied");
+
+    rig.folder.write("only-g.toml", "[functions.g]");
+    let refused = rig.at_terminal("apply only-g.toml --force", "n\n").run().await;
+    assert_contains(&refused.stdout, "functions.h: removed");
+    assert_contains(&refused.stdout, "have waiting runs: f (2)");
+    assert_contains(&refused.stdout, "nothing was applied");
+    refused.failure(1);
+    let agreed = rig.at_terminal("apply only-g.toml --force", "y\n").run().await.success();
+    assert_contains(&agreed, "Applied revision 3");
+
+    rig.folder
+        .write("broken.toml", "functions.k.throttle = { limit = 1, period = 1, key = '1 / 0' }");
+    let scripted = rig.weir(&["apply", "broken.toml"]).run().await.success();
+    assert_contains(&scripted, "functions.g: removed");
+    assert_contains(&scripted, "Warning: ");
 }
 
 #[tokio::test]

@@ -10,6 +10,7 @@ mod local;
 mod support;
 
 mod apply;
+mod backup;
 mod bench;
 mod check;
 mod client;
@@ -33,6 +34,7 @@ mod local_server;
 mod manual;
 mod policies;
 mod quota;
+mod replicas;
 mod send;
 mod serve;
 mod simulate;

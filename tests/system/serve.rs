@@ -40,14 +40,6 @@ async fn a_node_waits_for_nats_and_is_ready_only_while_it_reaches_it() {
 }
 
 #[tokio::test]
-async fn a_namespace_that_has_lost_only_its_bucket_is_refused() {
-    let mut rig = Rig::start(HOURLY).await;
-    rig.nodes.clear();
-    rig.jetstream.delete_stream("KV_WEIR_CLUSTER").await.unwrap();
-    assert_contains(&rig.serve("n0").run().await.failure(1), "KV_WEIR_CLUSTER is empty");
-}
-
-#[tokio::test]
 async fn a_bad_file_starts_nothing() {
     let rig = Rig::without_nodes().await;
     rig.folder.write("weir.toml", "[functions.f]\nthrotle = {}\n");

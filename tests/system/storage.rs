@@ -1,9 +1,15 @@
 //! Storage is reclaimed, and capped.
 
 use anyhow::ensure;
-use serde_json::json;
+use async_nats::ConnectOptions;
+use async_nats::jetstream::consumer::pull;
+use futures_util::StreamExt;
+use serde_json::{Value, json};
+use tokio::time::timeout;
 
-use crate::support::{Rig, assert_once_in_order, eventually, numbered};
+use crate::support::{
+    Folder, Nats, PATIENCE, Release, Rig, assert_once_in_order, eventually, numbered,
+};
 
 const FUNCTIONS: &str = "[functions.quick]\n[functions.slow]\n";
 
@@ -67,4 +73,55 @@ async fn full_storage_refuses_new_events_and_keeps_the_waiting_runs() {
     rig.api("resume", json!({ "function": "slow" })).await.unwrap();
     eventually("room for a new event", async || offer(accepted).await).await;
     assert_once_in_order(&rig.stored("WEIR_RUNS", accepted + 1).await, accepted + 1);
+}
+
+#[tokio::test]
+async fn a_lower_cap_on_events_removes_none_that_wait() {
+    let caps = |events| format!("waiting_max_bytes = '4 MiB'\nevents_max_bytes = '{events}'");
+    let rig = rig_with_slow_paused(&caps("100 MiB")).await;
+    rig.send("weir.start.slow", numbered(160, json!({ "pad": "x".repeat(100_000) }))).await;
+    let toml = format!("{FUNCTIONS}[storage]\n{}", caps("4 MiB"));
+    assert_eq!(rig.api("apply", json!({ "toml": toml })).await.unwrap()["would_die"], 0);
+
+    rig.api("resume", json!({ "function": "slow" })).await.unwrap();
+    assert_once_in_order(&rig.stored("WEIR_RUNS", 160).await, 160);
+    eventually("the cap to be set", async || {
+        let events = rig.jetstream.get_stream("WEIR_EVENTS").await?;
+        ensure!(events.cached_info().config.max_bytes == 4 << 20);
+        Ok(())
+    })
+    .await;
+}
+
+/// Large and small runs take turns, so a stream that is nearly full would reorder them.
+#[tokio::test]
+async fn runs_wait_in_order_for_a_durable_consumer_that_has_let_the_stream_fill() {
+    const RUNS: u64 = 240;
+    for suite in ["bookworm", "forky"] {
+        let folder = Folder::new();
+        let nats = Nats::configured(&folder, Release::Suite(suite), "").await;
+        let mut rig = Rig::on(nats, folder, ConnectOptions::new()).await;
+        rig.start_nodes("[functions.f]\n[storage]\nruns_max_bytes = '4 MiB'", 1).await;
+        let (durable_name, filter_subject) = (Some("mailer".into()), "weir.admitted.f".into());
+        let config = pull::Config { durable_name, filter_subject, ..Default::default() };
+        let consumer = rig.jetstream.create_consumer_on_stream(config, "WEIR_RUNS").await.unwrap();
+        let body = |n| json!({ "n": n, "pad": "x".repeat(if n % 2 == 0 { 90_000 } else { 9 }) });
+        rig.send("weir.start.f", (0..RUNS).map(body)).await;
+        eventually("status to name the consumer", async || {
+            ensure!(rig.weir(&["status"]).run().await.success().contains("consumer mailer"));
+            let line = rig.api("status", json!({ "function": "f", "key": "" })).await?;
+            ensure!(line["blockers"][0]["code"] == "storage_full", "{line}");
+            Ok(())
+        })
+        .await;
+
+        let mut runs = consumer.messages().await.unwrap();
+        for n in 0..RUNS {
+            let run = timeout(PATIENCE, runs.next()).await.unwrap().unwrap().unwrap();
+            assert_eq!(serde_json::from_slice::<Value>(&run.payload).unwrap()["n"], n);
+            run.ack().await.unwrap();
+        }
+        let stream = rig.jetstream.get_stream("WEIR_RUNS").await.unwrap();
+        assert_eq!(stream.cached_info().state.last_sequence, RUNS);
+    }
 }

@@ -31,8 +31,22 @@ function totals(functions, now) {
   });
 }
 
+/** @type {(problems: Schemas["Problems"], now: string) => Node[]} */
+function problemCards({ warnings, failures }, now) {
+  const failing = table(failures, "", {
+    Function: (it) => functionLink(it.function),
+    Setting: (it) => code(it.setting),
+    Cause: (it) => it.cause,
+    "Failures#": (it) => count(it.count),
+    "Since the last#": (it) => age(it.last_at, now),
+  });
+  const cards = warnings.map((warning) => card("Warning", html("p", {}, warning)));
+  return failures.length > 0 ? [...cards, card("Failing expressions", failing)] : cards;
+}
+
 /** @type {Page} */
-export async function overviewPage(_, { at, functions }) {
+export async function overviewPage(_, overview) {
+  const { at, functions } = overview;
   const list = table(functions, "The configuration has no functions.", {
     Function: (it) => functionLink(it.function),
     Throttle: rule,
@@ -44,7 +58,7 @@ export async function overviewPage(_, { at, functions }) {
     "Held by": (it) => blockers(it.blockers, at),
   });
   const lookUp = search("Run id", (id) => ({ page: "run", id }));
-  return [totals(functions, at), charts(points()), card("Functions", list, lookUp)];
+  return [...problemCards(overview, at), totals(functions, at), charts(points()), card("Functions", list, lookUp)];
 }
 
 /** @type {Page} */
@@ -63,6 +77,7 @@ export async function functionPage({ function: name }) {
   const title = [name, " ", html("small", {}, rule(status)), " ", blockers(status.blockers, at)];
   return [
     heading(title, controls({ function: name })),
+    ...problemCards(status, at),
     totals([status], at),
     charts(points(name)),
     card("Busiest keys", keys, search("Key", (key) => ({ page: "key", function: name, key }))),

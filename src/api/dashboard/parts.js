@@ -87,7 +87,7 @@ export function blockers(all, now) {
   const badges = all.map(({ code, retry_at, name }) => {
     const left = retry_at && between(now, retry_at) > 0 ? ` for ${span(between(now, retry_at))}` : "";
     const text = (name ? `${name}: ` : "") + code.replace("_", " ") + left;
-    return badge(text, code === "paused" || code === "no_workers" ? "bad" : "");
+    return badge(text, ["paused", "no_workers", "storage_full"].includes(code) ? "bad" : "");
   });
   return html("span", {}, ...badges);
 }

@@ -9,6 +9,7 @@ use serde_json::Value;
 use super::finding::{Check, Finding};
 use super::patient::{Patient, Silence};
 use crate::protocol::Stream;
+use crate::store::nats::REFUSING;
 
 const NO_STREAM: u32 = 10059;
 const NEARLY_FULL: f64 = 0.8;
@@ -56,7 +57,8 @@ pub struct Settings {
     num_replicas: usize,
     max_bytes: i64,
     storage: String,
-    discard: String,
+    #[serde(default)]
+    description: String,
 }
 
 #[derive(Deserialize)]
@@ -141,7 +143,8 @@ impl Survey {
             let fix = "Use --replicas 1, or a cluster such as nats/cluster.conf.";
             return check.problem(format!("a single server cannot keep {wanted} copies"), fix);
         }
-        let raise = format!("Start the nodes with --replicas {}.", wanted.max(3));
+        let raise = "Nodes without --replicas add copies once the cluster and the account can hold \
+                     three. `weir status` says what is in the way.";
         for (_, Described { config: Settings { name, num_replicas, .. }, cluster, .. }) in
             self.visible()
         {
@@ -175,13 +178,17 @@ impl Survey {
             let (used, cap) = (ByteSize(used), ByteSize(cap as u64));
             is_nearly_full.then(|| format!("{what} holds {used} of {cap}; then events are refused"))
         };
-        for (_, Described { config, state, .. }) in self.visible() {
+        for (stream, Described { config, state, .. }) in self.visible() {
+            if let Some(why) = config.description.strip_prefix(REFUSING) {
+                let (fault, fix) = why.split_once(". ").unwrap_or((why, ""));
+                return check.problem(format!("new events are refused: {fault}"), fix);
+            }
             if config.storage != "file" {
                 let detail = format!("{} is in memory, so a restart loses it", config.name);
                 return check.problem(detail, "Remove it, and let a node create it on disk.");
             }
             if let Some(detail) = nearly_full(&config.name, state.bytes, config.max_bytes)
-                && config.discard == "new"
+                && stream == Stream::Events
             {
                 return check.warning(detail, "Raise its cap in [storage], or lower the backlog.");
             }

@@ -107,7 +107,7 @@ impl<'a> Stage<'a> {
         for failure in &classification.notes.failures {
             *self.played.failures.entry(failure.clone()).or_default() += 1;
         }
-        self.played.counts.add_event(classification.notes);
+        self.played.counts.add_event(&classification.notes);
         let arrived = self.now.since(self.origin);
         for verdict in classification.verdicts {
             let (function, key, fate) = match verdict {

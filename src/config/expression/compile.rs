@@ -327,7 +327,7 @@ impl Compiler<'_> {
         }
         Pattern::compile(&source).map_err(|cause| {
             self.problem(expr, format!("invalid pattern: {cause}"))
-                .hint("patterns use RE2's syntax; [0-9a-z] takes far less room than \\w")
+                .hint("patterns use RE2's syntax; \\w takes far less room than \\pL")
         })
     }
 }

@@ -14,6 +14,7 @@ mod keys;
 mod library;
 mod operators;
 mod pattern;
+mod re2;
 mod syntax;
 #[cfg(test)]
 mod tests;

@@ -3,8 +3,8 @@
 use regex::{Regex, RegexBuilder};
 use regex_syntax::hir::{Hir, HirKind};
 
-use super::Failure;
 use super::budget::Budget;
+use super::{Failure, re2};
 
 const MAX_COMPILED_BYTES: usize = 2 << 20;
 /// How many times one step tries a byte of the text at a position of the pattern.
@@ -18,6 +18,7 @@ pub struct Pattern {
 
 impl Pattern {
     pub fn compile(source: &str) -> Result<Self, String> {
+        let source = &re2::translate(source);
         let syntax = regex_syntax::parse(source).map_err(|error| {
             // The lines before the last draw the pattern, which our own report already quotes.
             let report = error.to_string();

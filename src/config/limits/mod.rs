@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use super::error::Problem;
 use super::fields::{Field, Table};
+use super::rate::with_same_rate;
 use crate::limits::{Algorithm, Alignment, Limit, Limits, Overage, Quota};
 use crate::model::{InvalidName, Key};
 
@@ -77,12 +78,14 @@ fn quota(table: &Table) -> Result<Quota, Problem> {
     if let (Algorithm::FixedWindow(alignment), Some(field)) = (&mut algorithm, field("align")) {
         *alignment = field.choice(&ALIGNMENTS)?;
     }
-    let limit =
-        field("limit").ok_or_else(|| table.missing("limit", "10"))?.count(Quota::MAX_UNITS)?;
+    let hinted = |problem| with_same_rate(problem, table, Quota::MAX_UNITS, PERIOD);
+    let limit = field("limit").ok_or_else(|| table.missing("limit", "10"))?;
+    let limit = limit.count(Quota::MAX_UNITS).map_err(hinted)?;
     let period = if algorithm == Algorithm::Concurrency {
         field("timeout").map_or(Ok(Limit::DEFAULT_TIMEOUT), |it| it.duration(TIMEOUT))?
     } else {
-        field("period").ok_or_else(|| table.missing("period", r#""1m""#))?.duration(PERIOD)?
+        let period = field("period").ok_or_else(|| table.missing("period", r#""1m""#))?;
+        period.duration(PERIOD).map_err(hinted)?
     };
     let default_burst = if algorithm == Algorithm::Gcra { 1 } else { limit };
     let capacity = field("burst").map_or(Ok(default_burst), |it| it.count(Quota::MAX_UNITS))?;

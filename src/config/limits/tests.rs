@@ -78,7 +78,7 @@ fn each_mistake_in_a_limit_has_its_line_and_a_hint() {
         ("Sliding_Window", "sliding-windows", 14, "did you mean `sliding-window`?"),
         ("period = 60,", "period = 60, burst = 5,", 14, "have a burst"),
         ("limit = 2,", "limit = 2, period = 5,", 15, "`timeout` says"),
-        ("366d", "367d", 21, r#"period = "366d""#),
+        ("366d", "367d", 21, "the same rate is"),
         ("{ unlimited = true", "{ limit = 1, unlimited = true", 22, "keep either"),
     ] {
         assert!(FILE.contains(right), "{right}");

@@ -3,12 +3,12 @@
 //! Routing depends only on an event and on the configuration in force at its place in the stream.
 //! So a successor replays from the checkpoint, gets the same runs, and skips those that are stored.
 
-mod entries;
+mod checkpoint;
+pub mod entries;
 mod lane;
 mod replays;
 mod upkeep;
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::StreamExt;
@@ -20,12 +20,15 @@ use tokio::time::{Instant, sleep_until};
 use tokio_util::task::AbortOnDropHandle;
 
 use self::lane::{Appending, Lane};
-use super::Halt;
+use self::upkeep::Measured;
 use super::asking::ANSWER_TIMEOUT;
 use super::configure::LiveConfig;
 use super::documents::{self, Versioned};
+use super::events::{self, Continuity};
+use super::routing::Routing;
 use super::scan::{Feed, feed};
 use super::seat::{Call, Caller, Desk, Duty, Tenure, ready_now};
+use super::{Halt, audit};
 use crate::cluster::ShardId;
 use crate::model::Time;
 use crate::protocol::peer::{RouteThrough, Routed};
@@ -44,19 +47,22 @@ pub struct Router {
     tenure: Tenure,
     desk: Desk,
     events: Feed,
-    /// The sequence and the time of the last event that was routed into the lanes.
+    /// The feed has lost touch with its stream since that was last compared with the cursor.
+    was_interrupted: bool,
+    /// The number of the last event that was routed into the lanes, and the latest time of any.
     cursor: (u64, Time),
     lanes: Vec<Lane>,
     appending: FuturesUnordered<Appending>,
-    config: Arc<LiveConfig>,
+    routing: Routing,
     /// An earlier router stored runs of events up to here, so the configuration cannot change yet.
     replay_through: u64,
     checkpoint: watch::Sender<Versioned<Checkpoint>>,
     next_checkpoint: Instant,
     /// Set while it gives way to paced keys.
     rests_until: Option<Instant>,
-    /// How many more bytes of runs may be stored, and where new measurements of that come from.
-    room: (u64, watch::Receiver<u64>),
+    /// How many more bytes of runs may be stored.
+    room: u64,
+    measured: watch::Receiver<Measured>,
     barriers: Vec<(RouteThrough, Caller, Instant)>,
     upgraded_at: Time,
     _upkeep: AbortOnDropHandle<()>,
@@ -67,32 +73,36 @@ impl Duty for Router {
         let context = &tenure.context;
         tenure.ask_to_yield().await;
         let upgraded_at = replays::upgraded_at(context).await?;
-        let checkpoint = claim_checkpoint(&tenure).await?;
-        let Checkpoint { routed, at, config_seq, .. } = checkpoint.value;
+        let checkpoint = checkpoint::claim(&tenure).await?;
         let lanes = ShardId::all(context.shards).map(|shard| Lane::claim(&tenure, shard));
         let lanes = try_join_all(lanes).await?;
         let replay_through = lanes.iter().map(Lane::last_event).max().unwrap_or(0);
-        if !context.nats.has_reached(Stream::Events, routed.max(replay_through)).await {
-            return Err(events_were_replaced(&tenure));
-        }
+        let checkpoint =
+            checkpoint::follow_replacement(&tenure, checkpoint, replay_through).await?;
+        let Checkpoint { routed, at, config_seq, .. } = checkpoint.value;
+        let next_event = checkpoint.value.sequence_of(routed) + 1;
+        context.learn_checkpoint(checkpoint.value);
 
         let config = context.config_at(config_seq).await?;
+        let room = context.config().config.storage.waiting_max_bytes.map_or(u64::MAX, |_| 0);
         let checkpoint = watch::Sender::new(checkpoint);
-        let (measured, room) = watch::channel(0);
-        let upkeep = tokio::spawn(upkeep::run(context.clone(), checkpoint.subscribe(), measured));
+        let (measure, measured) = watch::channel(Measured::default());
+        let upkeep = tokio::spawn(upkeep::run(context.clone(), checkpoint.subscribe(), measure));
         Ok(Self {
             _upkeep: AbortOnDropHandle::new(upkeep),
             desk: tenure.open_desk().await,
-            events: feed(&context.nats, Stream::Events, None, routed + 1),
+            events: feed(&context.nats, Stream::Events, None, next_event),
+            was_interrupted: false,
             cursor: (routed, at),
             lanes,
             appending: FuturesUnordered::new(),
-            config,
+            routing: Routing::new(config),
             replay_through,
             checkpoint,
             next_checkpoint: Instant::now(),
             rests_until: None,
-            room: (0, room),
+            room,
+            measured,
             barriers: Vec::new(),
             upgraded_at,
             tenure,
@@ -102,7 +112,7 @@ impl Duty for Router {
     async fn cycle(&mut self) -> Result<(), Halt> {
         let latest = self.tenure.context.config();
         if self.must_switch_to(&latest) && self.routed() == self.cursor.0 {
-            self.config = latest.clone();
+            self.routing = Routing::new(latest.clone());
             self.write_checkpoint().await?;
         } else if self.next_checkpoint <= Instant::now() && self.checkpoint_is_behind() {
             self.write_checkpoint().await?;
@@ -110,8 +120,7 @@ impl Duty for Router {
         self.answer_barriers().await;
 
         let queued: usize = self.lanes.iter().map(Lane::queued_bytes).sum();
-        let may_read =
-            queued < MAX_QUEUED_BYTES && self.room.0 > 0 && !self.must_switch_to(&latest);
+        let may_read = queued < MAX_QUEUED_BYTES && self.room > 0 && !self.must_switch_to(&latest);
         let (is_behind, rest) = (self.checkpoint_is_behind(), self.rests_until);
         tokio::select! {
             biased;
@@ -125,8 +134,14 @@ impl Duty for Router {
                 Call::Ask(through, caller) => self.barriers.push((through, caller, Instant::now())),
             },
             () = self.tenure.context.config_after(latest.seq) => {}
-            Ok(()) = self.room.1.changed() => self.room.0 = *self.room.1.borrow(),
-            Some(events) = self.events.next(), if may_read && rest.is_none() => self.route(events).await,
+            Ok(()) = self.measured.changed() => {
+                let Measured { room, events_were_replaced, .. } = *self.measured.borrow();
+                self.room = room;
+                if events_were_replaced {
+                    return self.start_again().await;
+                }
+            }
+            Some(events) = self.events.next(), if may_read && rest.is_none() => self.receive(events).await?,
             () = sleep_until(rest.unwrap_or(self.next_checkpoint)), if rest.is_some() => self.rests_until = None,
             () = sleep_until(self.next_checkpoint), if is_behind => {}
         }
@@ -135,32 +150,69 @@ impl Duty for Router {
 }
 
 impl Router {
-    async fn route(&mut self, events: Vec<Stored>) {
+    async fn receive(&mut self, events: Vec<Stored>) -> Result<(), Halt> {
+        if std::mem::replace(&mut self.was_interrupted, events.is_empty()) && !events.is_empty() {
+            let (nats, position) = (&self.tenure.context.nats, self.position(self.cursor.0));
+            if nats.retry(|| events::compare(nats.once(), &position)).await == Continuity::Replaced
+            {
+                return self.start_again().await;
+            }
+        }
+        self.route(events).await
+    }
+
+    /// Stores all that it has routed, so that it can start on another stream from its checkpoint.
+    async fn start_again(&mut self) -> Result<(), Halt> {
+        while let Some(appended) = self.appending.next().await {
+            self.note_appended(appended?);
+            self.dispatch()?;
+        }
+        self.write_checkpoint().await?;
+        Err(Halt::Replaced)
+    }
+
+    async fn route(&mut self, events: Vec<Stored>) -> Result<(), Halt> {
         let context = self.tenure.context.clone();
         let rest = context.quota.rest_after(events.len());
         self.rests_until = (rest >= SHORTEST_REST).then(|| Instant::now() + rest);
-        for (index, event) in events.into_iter().enumerate() {
+        for (index, mut event) in events.into_iter().enumerate() {
             if self.cursor.0 == self.replay_through && self.must_switch_to(&context.config()) {
                 // The replay is over, and the rest must wait for the new configuration.
                 self.events = feed(&context.nats, Stream::Events, None, event.seq);
-                return;
+                return Ok(());
             }
             // Paced keys on this thread must not wait for a long read to be routed.
             if index % EVENTS_BETWEEN_YIELDS == EVENTS_BETWEEN_YIELDS - 1 {
                 tokio::task::yield_now().await;
             }
-            self.cursor = (event.seq, event.at);
-            let config = &self.config.config;
+            event.seq = self.checkpoint.borrow().value.number_of(event.seq);
+            if event.seq > self.cursor.0 + 1 {
+                self.report_gap(event.seq).await?;
+            }
+            self.cursor = (event.seq, event.at.max(self.cursor.1));
+            self.routing.prepare(&context.nats, event.seq).await?;
             let event = replays::migrate(event, self.upgraded_at, context.names());
             let (entries, notes) =
-                entries::of(event, |it| config.classify(it), context.nats.once());
-            context.counts.lock().unwrap().add_event(notes);
+                entries::of(event, |it| self.routing.classify(it), context.nats.once());
+            context.counts.lock().unwrap().add_event(&notes);
+            context.failures.add(notes.failures, self.cursor.1);
             for (index, entry) in (1..).zip(entries) {
-                self.room.0 = self.room.0.saturating_sub(entry.bytes() as u64);
+                self.room = self.room.saturating_sub(entry.bytes() as u64);
                 let shard = ShardId::of(&entry.line(), context.shards);
                 self.lanes[shard.index()].push((entry.seq, index), entry);
             }
         }
+        Ok(())
+    }
+
+    async fn report_gap(&mut self, next_event: u64) -> Result<(), Halt> {
+        // If they are gone because a successor has routed them, this write fails.
+        self.write_checkpoint().await?;
+        let (context, count) = (&self.tenure.context, next_event - self.cursor.0 - 1);
+        let stream = context.names().stream(Stream::Events);
+        let loss = format!("events were removed from {stream} before they were routed ({count})");
+        audit::record_loss(&context.nats, context.now(), loss).await;
+        Ok(())
     }
 
     /// Starts an append in every lane that has runs and none under way.
@@ -168,7 +220,7 @@ impl Router {
         while let Some(appended) = ready_now(&mut self.appending) {
             self.note_appended(appended?);
         }
-        let (tenure, config_seq) = (&self.tenure, self.config.seq);
+        let (tenure, config_seq) = (&self.tenure, self.routing.live.seq);
         self.appending.extend(self.lanes.iter_mut().filter_map(|it| it.send(tenure, config_seq)));
         Ok(())
     }
@@ -184,17 +236,29 @@ impl Router {
     }
 
     fn must_switch_to(&self, latest: &LiveConfig) -> bool {
-        latest.seq > self.config.seq && self.cursor.0 >= self.replay_through
+        latest.seq > self.routing.live.seq && self.cursor.0 >= self.replay_through
     }
 
     fn checkpoint_is_behind(&self) -> bool {
-        self.checkpoint.borrow().value.routed < self.routed()
+        let last = self.checkpoint.borrow().value;
+        last.routed < self.routed() || last.journal_seq < self.measured.borrow().journal_seq
+    }
+
+    /// The checkpoint that says that the events up to this one are routed.
+    fn position(&self, routed: u64) -> Checkpoint {
+        let last = self.checkpoint.borrow().value;
+        Checkpoint {
+            routed,
+            at: self.cursor.1,
+            config_seq: self.routing.live.seq,
+            intake_seq: self.lanes.iter().map(Lane::last_batch).fold(last.intake_seq, u64::max),
+            journal_seq: last.journal_seq.max(self.measured.borrow().journal_seq),
+            ..last
+        }
     }
 
     async fn write_checkpoint(&mut self) -> Result<(), Halt> {
-        let (epoch, config_seq) = (self.tenure.epoch, self.config.seq);
-        let next = Checkpoint { epoch, routed: self.routed(), at: self.cursor.1, config_seq };
-        let expected = self.checkpoint.borrow().seq;
+        let (expected, next) = (self.checkpoint.borrow().seq, self.position(self.routed()));
         let written = documents::replace(&self.tenure.context.nats, expected, next).await?;
         self.checkpoint.send_replace(written);
         self.next_checkpoint = Instant::now() + CHECKPOINT_INTERVAL;
@@ -205,7 +269,7 @@ impl Router {
         if self.barriers.is_empty() {
             return;
         }
-        let (routed, config_seq) = (self.routed(), self.config.seq);
+        let (routed, config_seq) = (self.routed(), self.routing.live.seq);
         let batches = Routed::from_iter(self.lanes.iter().map(Lane::last_batch));
         self.barriers.retain(|(.., asked)| asked.elapsed() < ANSWER_TIMEOUT);
         let reached = self.barriers.extract_if(.., |(through, ..)| {
@@ -214,30 +278,4 @@ impl Router {
         let answers = reached.map(|(_, caller, _)| caller.answer(&batches)).collect();
         self.desk.send(answers).await;
     }
-}
-
-/// Fences the last router's checkpoints.
-async fn claim_checkpoint(tenure: &Tenure) -> Result<Versioned<Checkpoint>, Halt> {
-    let context = &tenure.context;
-    loop {
-        let first = Checkpoint { config_seq: context.config().seq, ..Checkpoint::default() };
-        let last = documents::load(&context.nats).await?;
-        let Versioned { seq, value } = last.unwrap_or(Versioned { seq: 0, value: first });
-        if value.epoch > tenure.epoch {
-            return Err(Halt::Replaced);
-        }
-        let claim = Checkpoint { epoch: tenure.epoch, ..value };
-        match documents::replace(&context.nats, seq, claim).await {
-            Err(Halt::Replaced) => {}
-            outcome => return outcome,
-        }
-    }
-}
-
-fn events_were_replaced(tenure: &Tenure) -> Halt {
-    let events = tenure.context.names().stream(Stream::Events);
-    Halt::Fatal(format!(
-        "{events} ends before the last event that was routed, so it was deleted or restored alone\n\
-         Restore all of the namespace's streams together, or delete them all."
-    ))
 }

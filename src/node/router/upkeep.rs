@@ -1,92 +1,141 @@
-//! What the router does for the streams: sets their limits, measures the room for waiting runs, and
-//! removes events that are routed.
+//! What the router does for the streams: sets their limits and replicas, measures them, and removes
+//! events that are routed.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::sync::watch;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
 use super::replays;
 use crate::config::Storage;
 use crate::node::Context;
 use crate::node::documents::Versioned;
+use crate::node::events::{self, Continuity};
 use crate::protocol::{Checkpoint, Stream};
 use crate::store;
 
 const INTERVAL: Duration = Duration::from_secs(1);
 /// What a shard may leave on its shelves, besides its last batch.
 const SHARD_SPARE: u64 = 1 << 20;
-/// For the events that arrive while a cap is being set.
-const STOPGAP_HEADROOM: u64 = 16 << 20;
-/// Checkpoints that wait for the duplicate window to pass. Past this, the newest ones are merged.
+/// How often streams that lack replicas ask for them again.
+const REPLICATION_INTERVAL: Duration = Duration::from_secs(10);
+/// Past so many checkpoints that age, the newest ones are merged.
 const MAX_AGEING: usize = 512;
+
+#[derive(Clone, Copy, Default)]
+pub struct Measured {
+    /// How many more bytes of runs may be stored.
+    pub room: u64,
+    pub journal_seq: u64,
+    pub events_were_replaced: bool,
+}
 
 pub async fn run(
     context: Arc<Context>,
     checkpoints: watch::Receiver<Versioned<Checkpoint>>,
-    room: watch::Sender<u64>,
+    measured: watch::Sender<Measured>,
 ) {
     let nats = &context.nats;
-    let (mut limits, mut ageing, mut purged) = (None, VecDeque::<Checkpoint>::new(), 0);
+    let (mut settings, mut routed) = (Settings::new(&context), RoutedEvents::default());
     loop {
         let live = context.config();
-        let storage = live.config.storage;
-        if let Some(bytes) = room_for_runs(&context, &storage).await {
-            room.send_replace(bytes);
+        let (storage, checkpoint) = (live.config.storage, checkpoints.borrow().value);
+        let (room, journal, continuity) = tokio::join!(biased;
+            room_for_runs(&context, &storage),
+            nats.once().info(Stream::Journal),
+            events::compare(nats.once(), &checkpoint)
+        );
+        let last = *measured.borrow();
+        measured.send_replace(Measured {
+            room: room.unwrap_or(0),
+            journal_seq: journal.map_or(last.journal_seq, |info| info.last_seq),
+            events_were_replaced: continuity == Ok(Continuity::Replaced),
+        });
+        // In another stream, the same sequences are those of events that are not routed.
+        if continuity == Ok(Continuity::Same)
+            && let Err(error) = routed.remove(&context, checkpoint, &storage).await
+        {
+            nats.note(&error);
         }
-        if limits != Some(storage) {
-            match set_limits(&context, storage, limits).await {
-                Ok(set) => limits = Some(set),
-                Err(error) => nats.note(&error),
-            }
-        }
-
-        let latest = checkpoints.borrow().value;
-        if latest.routed > ageing.back().map_or(purged, |last| last.routed) {
-            ageing.truncate(MAX_AGEING - 1);
-            ageing.push_back(latest);
-        }
-        // A server that restarts forgets the ids of removed events, so they stay for the window.
-        let is_urgent = !ageing.is_empty() && lacks_room(&context, &storage).await;
-        let now = context.now();
-        let ripe = ageing.partition_point(|it| is_urgent || it.at + storage.duplicate_window < now);
-        if let Some(through) = ripe.checked_sub(1).map(|last| ageing[last].routed) {
-            let purge = async {
-                replays::delete_letters(nats, purged, through).await?;
-                nats.once().purge(Stream::Events, None, through + 1).await
-            };
-            match purge.await {
-                Ok(()) => (purged, _) = (through, ageing.drain(..ripe).count()),
-                Err(error) => nats.note(&error),
-            }
+        if let Err(error) = settings.keep(storage).await {
+            nats.note(&error);
         }
         let _ = timeout(INTERVAL, context.config_after(live.seq)).await;
     }
 }
 
-/// JetStream meets a cap below what a stream holds by dropping its oldest events. So a stopgap
-/// applies until the stream has shrunk well below the cap.
-async fn set_limits(
-    context: &Context,
-    mut storage: Storage,
-    last_set: Option<Storage>,
-) -> store::Result<Storage> {
-    let store = context.nats.once();
-    if let Some(cap) = storage.events_max_bytes {
-        let bytes = store.info(Stream::Events).await?.bytes;
-        let last_cap = last_set.and_then(|last| last.events_max_bytes);
-        storage.events_max_bytes = match last_cap {
-            Some(higher) if higher > cap && bytes > cap / 2 => Some(higher),
-            None if bytes > cap => Some(bytes + STOPGAP_HEADROOM),
-            _ => Some(cap),
-        };
+/// One task changes both limits and replicas, since each change rewrites all of a stream's settings.
+struct Settings<'a> {
+    context: &'a Context,
+    /// The limits that all streams are known to have.
+    limits: Option<Storage>,
+    next_replication: Option<Instant>,
+}
+
+impl<'a> Settings<'a> {
+    fn new(context: &'a Context) -> Self {
+        Self { context, limits: None, next_replication: Some(Instant::now()) }
     }
-    if last_set != Some(storage) {
-        store.reconfigure(&storage).await?;
+
+    async fn keep(&mut self, storage: Storage) -> store::Result<()> {
+        let (store, wanted) =
+            (self.context.nats.once(), self.context.retention.for_streams(storage));
+        if self.limits != Some(wanted) {
+            self.limits = None;
+            self.limits = store.reconfigure(&wanted).await?.then_some(wanted);
+        }
+        if self.next_replication.is_some_and(|due| due <= Instant::now()) {
+            self.next_replication = Some(Instant::now() + REPLICATION_INTERVAL);
+            let shortfall = store.replicate().await?;
+            self.next_replication.take_if(|_| shortfall.is_none());
+            self.context.set_warning("replicas", shortfall);
+        }
+        Ok(())
     }
-    Ok(storage)
+}
+
+impl Drop for Settings<'_> {
+    /// The next router finds out for itself.
+    fn drop(&mut self) {
+        self.context.set_warning("replicas", None);
+    }
+}
+
+#[derive(Default)]
+struct RoutedEvents {
+    /// Checkpoints that wait for the duplicate window to pass.
+    ageing: VecDeque<Checkpoint>,
+    /// The number of the last event that was removed.
+    removed: u64,
+}
+
+impl RoutedEvents {
+    async fn remove(
+        &mut self,
+        context: &Context,
+        latest: Checkpoint,
+        storage: &Storage,
+    ) -> store::Result<()> {
+        let Self { ageing, removed } = self;
+        if latest.routed > ageing.back().map_or(*removed, |last| last.routed) {
+            ageing.truncate(MAX_AGEING - 1);
+            ageing.push_back(latest);
+        }
+        // A server that restarts forgets the ids of removed events, so they stay for the window.
+        let is_urgent = !ageing.is_empty() && lacks_room(context, storage).await;
+        let now = context.now();
+        let ripe = ageing.partition_point(|it| is_urgent || it.at + storage.duplicate_window < now);
+        if let Some(last) = ripe.checked_sub(1).map(|last| ageing[last].routed) {
+            let (after, through) = (latest.sequence_of(*removed), latest.sequence_of(last));
+            replays::delete_letters(&context.nats, after, through).await?;
+            context.nats.once().purge(Stream::Events, None, through + 1).await?;
+            *removed = last;
+            ageing.drain(..ripe);
+        }
+        Ok(())
+    }
 }
 
 /// The stream itself has no cap, because a shard frees storage by first copying its slow runs.

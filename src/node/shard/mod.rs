@@ -17,6 +17,7 @@ mod outbox;
 mod pools;
 mod questions;
 mod quota;
+mod unsent;
 mod workers;
 
 use std::borrow::Cow;
@@ -34,7 +35,7 @@ use self::doors::Doors;
 use self::intake::Intake;
 use self::keys::Keys;
 pub use self::outbox::Floors;
-use self::outbox::{Doubt, Outbox};
+use self::outbox::{Doubt, Outbox, Sent};
 use self::pools::Pools;
 use self::questions::Questions;
 pub use self::quota::Quota;
@@ -47,7 +48,7 @@ use crate::cluster::{Seat, ShardId};
 use crate::model::Time;
 use crate::protocol::peer::ShardAsk;
 use crate::protocol::{Fate, JournalEntry};
-use crate::throttle::{BodyRef, Destination, Input, Mark, Record, Run, ShardState, Shelf};
+use crate::throttle::{BodyRef, Destination, Input, Mark, Record, ShardState, Shelf};
 
 /// An idle shard then writes that its last runs have left, so a successor need not find out.
 const SETTLE_DELAY: Duration = Duration::from_millis(20);
@@ -73,6 +74,8 @@ pub struct Shard {
     pools: Pools,
     questions: Questions,
     chores: Chores,
+    /// What the rules say of the runs stream.
+    runs_are_full: bool,
     settle_at: Time,
     /// No run of a later event has died.
     latest_death: u64,
@@ -93,7 +96,7 @@ impl Duty for Shard {
         journal.config_seq = config.seq;
         let journal_time = Anchor::fading(last.at);
         let now = context.now().max(last.at);
-        state.configure(config.rules(), now);
+        state.configure(config.rules(false), now);
         state.open(&last, now);
         if !was_handed_over {
             state.was_deaf();
@@ -117,6 +120,7 @@ impl Duty for Shard {
             pools,
             questions: Questions::default(),
             chores: Chores::new(context.nats.clone(), id, state.marks),
+            runs_are_full: false,
             settle_at: now,
             latest_death: state.marks.event_seq,
             last_departures: 0,
@@ -180,15 +184,20 @@ impl Shard {
             () = self.doors.opening() => {}
             () = self.chores.due() => {}
             () = self.context.config_after(self.journal.config_seq) => {}
+            () = self.context.retention.fullness_changed(self.runs_are_full) => {}
         }
         None
     }
 
     async fn follow_config(&mut self) -> Result<(), Halt> {
-        let config = self.context.config();
-        if config.seq > self.journal.config_seq {
+        let (config, runs_are_full) = (self.context.config(), self.context.retention.is_full());
+        let is_new = config.seq > self.journal.config_seq;
+        if is_new || runs_are_full != self.runs_are_full {
             self.keys.hibernate_all(&mut self.state).await?;
-            self.state.configure(config.rules(), self.now());
+            self.state.configure(config.rules(runs_are_full), self.now());
+            self.runs_are_full = runs_are_full;
+        }
+        if is_new {
             self.journal.config_seq = config.seq;
             self.pools.configure(config, &mut self.state);
         }
@@ -209,16 +218,7 @@ impl Shard {
                 tracing::error!(shard = %self.id, after, "batches of runs were deleted");
             }
             for (index, entry) in (0..).zip(&batch.entries) {
-                let (rank, weight) = entry.rank_and_weight();
-                let run = Run {
-                    seq: entry.seq,
-                    body: BodyRef::new(Shelf::Intake, seq, index),
-                    enqueued: entry.enqueued,
-                    weight,
-                    size: entry.bytes() as u32,
-                    first_blockers: Default::default(),
-                    origin: entry.parcel.replay_of.map_or(0, |id| Run::origin(id.event_seq())),
-                };
+                let (run, rank) = entry.run(BodyRef::new(Shelf::Intake, seq, index));
                 let line = entry.line();
                 self.state.receive(&line, Input::Arrive(run, rank));
                 if matches!(entry.fate, Fate::Run { .. }) {
@@ -288,7 +288,12 @@ impl Shard {
         doubt: Option<Doubt>,
     ) -> Result<(), Halt> {
         let skew = self.now().since(self.context.now());
-        let mut left = self.outbox.send(record, loads, doubt, &mut self.journal).await?;
+        let Sent { mut left, returned } =
+            self.outbox.send(record, loads, doubt, &mut self.journal).await?;
+        for (entry, run) in &returned {
+            self.state.receive(&entry.line(), Input::Return(*run, entry.rank_and_weight().0));
+            self.state.cancel_if_covered(&entry.line(), entry.seq, || entry.run_id());
+        }
         let mut unserved = BTreeSet::new();
         if workers::is_needed_for(record) {
             match doubt {
@@ -304,7 +309,8 @@ impl Shard {
             left = left.max(self.context.now());
         }
         if doubt.is_none() {
-            self.observe(record, loads, &unserved);
+            let returned = returned.iter().map(|(_, run)| run.body).collect();
+            self.observe(record, loads, &unserved, &returned);
         }
         self.pools.left(record, left + skew);
         let pace = self.state.left(record, left + skew);

@@ -9,7 +9,7 @@ use super::Shard;
 use super::bodies::Loads;
 use crate::model::{DeadReason, FunctionName, LineId};
 use crate::protocol::Fate;
-use crate::throttle::{Departure, Destination, Record};
+use crate::throttle::{BodyRef, Departure, Destination, Record};
 
 impl Shard {
     pub(super) fn observe_takeover(&self) {
@@ -17,12 +17,14 @@ impl Shard {
         self.context.signals.send("shard_moved", || json!({ "shard": self.id }));
     }
 
-    /// The requests of the `unserved` functions reached no worker, so they started nothing.
+    /// The requests of the `unserved` functions reached no worker, so they started nothing. Nor
+    /// did the runs with the `returned` bodies, which their stream refused.
     pub(super) fn observe(
         &self,
         record: &Record,
         loads: &Loads,
         unserved: &BTreeSet<FunctionName>,
+        returned: &BTreeSet<BodyRef>,
     ) {
         let mut tallies = self.context.telemetry.of(self.id).lock().unwrap();
         let mut loads = loads.iter();
@@ -46,7 +48,7 @@ impl Shard {
                         }
                     }
                     (Destination::Runs, None) => tally.dead[DeadReason::Failed as usize] += 1,
-                    _ if unserved.contains(function) => {}
+                    _ if unserved.contains(function) || returned.contains(&run.body) => {}
                     _ => {
                         (tally.admitted, granted) = (tally.admitted + 1, granted + 1);
                         if matches!(to, Destination::Runs | Destination::Worker { attempt: 1 }) {

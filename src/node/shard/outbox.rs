@@ -3,7 +3,7 @@
 //! A message id makes a second try harmless within the duplicate window. After a longer doubt the
 //! outbox first searches the streams for what is there already.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
@@ -11,14 +11,15 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep};
 
 use super::bodies::Loads;
-use crate::model::{DeadReason, LineId, RunId, Time};
+use super::unsent::{Letter, Unsent};
+use crate::model::{RunId, Time};
 use crate::node::journal::Journal;
 use crate::node::persistent::{Backoff, SECOND_OPINION_AFTER};
 use crate::node::scan::Scan;
 use crate::node::{Context, Halt, Persistent};
-use crate::protocol::{Entry, Fate, Names, Parcel, Stream, header};
-use crate::store::{Ack, Message, Select, StoreError};
-use crate::throttle::{Departure, Destination, Marks, Record, Run};
+use crate::protocol::{Entry, Stream, header};
+use crate::store::{Ack, Select, StoreError};
+use crate::throttle::{Marks, Record, Run};
 
 /// After a failure, a key's next run waits for the acknowledgement of its last for this long.
 const CAREFUL_FOR: Duration = Duration::from_secs(5);
@@ -61,47 +62,12 @@ pub struct Doubt {
     pub id_round: u32,
 }
 
-struct Letter {
-    entry: Arc<Entry>,
-    death: Option<(DeadReason, String)>,
-}
-
-impl Letter {
-    fn of(line: &LineId, departure: &Departure, load: Option<Arc<Entry>>) -> Option<Self> {
-        let entry = load.unwrap_or_else(|| without_body(line, &departure.run));
-        let death = match (&departure.to, &entry.fate) {
-            (Destination::Worker { .. }, _) => return None,
-            (_, Fate::Dead { reason, error }) | (Destination::Dead { reason, error }, _) => {
-                Some((*reason, error.clone()))
-            }
-            (Destination::Runs, Fate::Run { .. }) => None,
-        };
-        Some(Self { entry, death })
-    }
-
-    fn stream(&self) -> Stream {
-        if self.death.is_some() { Stream::Dead } else { Stream::Runs }
-    }
-
-    fn message(&self, names: &Names, now: &str, id_round: u32) -> Message {
-        let (subject, mut headers) = match &self.death {
-            Some((reason, error)) => (names.dead(*reason), self.entry.dead_headers(error)),
-            None => (names.admitted(self.entry.function.as_str()), self.entry.run_headers(now)),
-        };
-        let id = self.entry.own_id();
-        let id = if id_round == 0 { id.into() } else { format!("{id}-{id_round}") };
-        headers.push(header::MESSAGE_ID, id);
-        Message { headers, ..Message::new(subject, self.entry.parcel.body.clone()) }
-    }
-}
-
-pub const BODY_IS_GONE: &str = "its body was deleted from JetStream";
-
-fn without_body(line: &LineId, run: &Run) -> Arc<Entry> {
-    let LineId { function, key } = line.clone();
-    let fate = Fate::Dead { reason: DeadReason::Failed, error: BODY_IS_GONE.into() };
-    let (seq, enqueued) = (run.seq, run.enqueued);
-    Arc::new(Entry { function, key, seq, enqueued, fate, parcel: Parcel::default() })
+/// What became of a record's departures.
+pub struct Sent {
+    /// When the last one left.
+    pub left: Time,
+    /// The runs that a full stream has not taken. They go back to their lines.
+    pub returned: Vec<(Arc<Entry>, Run)>,
 }
 
 pub struct Outbox {
@@ -109,31 +75,18 @@ pub struct Outbox {
     careful_until: Time,
 }
 
-/// The letters of one record that are not known to be stored, by key.
-struct Unsent {
-    lines: Vec<VecDeque<Letter>>,
-    /// When the last of the others was stored, or later.
-    left: Time,
-    /// The last run that turned out to have been stored by an earlier try.
-    last_duplicate: Option<u64>,
-    /// The last wave stored a run and met no known id. So the stream takes writes, and no earlier
-    /// try has left ids behind that it would refuse.
-    went_smoothly: bool,
-}
-
 impl Outbox {
     pub fn new(context: Arc<Context>) -> Self {
         Self { context, careful_until: Time::ZERO }
     }
 
-    /// Returns when the last one left.
     pub async fn send(
         &mut self,
         record: &Record,
         loads: &Loads,
         inherited: Option<Doubt>,
         journal: &mut Journal,
-    ) -> Result<Time, Halt> {
+    ) -> Result<Sent, Halt> {
         if loads.iter().any(Option::is_none) {
             // A successor removes the bodies of the runs that it has sent.
             journal.prove().await?;
@@ -144,6 +97,7 @@ impl Outbox {
             doubt.since = Time::ZERO;
         }
         let (mut backoff, mut unconfirmed_since) = (Backoff::default(), None);
+        let (fits, mut returned) = (self.is_known_to_fit(&unsent), Vec::new());
         while !unsent.lines.is_empty() {
             journal.prove_if_stale().await?;
             let (now, storage) = (self.context.now(), self.context.config().config.storage);
@@ -154,7 +108,7 @@ impl Outbox {
                 continue;
             }
             let is_careful = now < self.careful_until;
-            let depth = if unsent.went_smoothly && !is_careful { usize::MAX } else { 1 };
+            let depth = if fits && unsent.went_smoothly && !is_careful { usize::MAX } else { 1 };
             let failure = if inherited.is_none() && !is_careful && unsent.is_all_runs() {
                 self.send_new_wave(&mut unsent, depth, doubt.id_round).await.err()
             } else {
@@ -166,8 +120,16 @@ impl Outbox {
             };
             self.context.nats.note(&error);
             self.careful_until = self.context.now() + CAREFUL_FOR;
+            let is_refusal = matches!(error, StoreError::Full(_) | StoreError::Unconfirmed);
+            let refused_bytes = unsent.runs().map(Letter::bytes).max().filter(|_| is_refusal);
+            refused_bytes.inspect(|&bytes| self.context.retention.note_refusal(bytes));
             backoff.pause().await;
-            if error == StoreError::Unconfirmed
+            if refused_bytes.is_some() && self.context.retention.is_full() {
+                // To wait here for a consumer would stop the shard's other work too.
+                self.search(&mut unsent, &record.marks).await;
+                journal.prove().await?;
+                returned = unsent.take_runs();
+            } else if error == StoreError::Unconfirmed
                 && unconfirmed_since.get_or_insert_with(Instant::now).elapsed() > IDS_SETTLE_WITHIN
             {
                 unconfirmed_since = None;
@@ -179,7 +141,12 @@ impl Outbox {
             let stored = self.context.nats.get(Stream::Runs, Select::At(seq)).await;
             unsent.left = unsent.left.max(stored.map_or(self.context.now(), |stored| stored.at));
         }
-        Ok(unsent.left)
+        Ok(Sent { left: unsent.left, returned })
+    }
+
+    fn is_known_to_fit(&self, unsent: &Unsent) -> bool {
+        let fits_account = self.context.account.spend(unsent.letters().map(Letter::bytes).sum());
+        self.context.retention.spend(unsent.runs().map(Letter::bytes).sum()) && fits_account
     }
 
     /// The usual wave, of runs that were never sent. After a failure, all count as unsent.
@@ -254,7 +221,7 @@ impl Outbox {
     async fn search_on(&self, unsent: &mut Unsent, searched: &mut [(Stream, u64)]) {
         let nats = &self.context.nats;
         for &mut (stream, ref mut floor) in searched {
-            let letters = unsent.lines.iter().flatten().filter(|it| it.stream() == stream);
+            let letters = unsent.letters().filter(|it| it.stream() == stream);
             let mut sought = BTreeSet::from_iter(letters.map(|letter| letter.entry.own_id()));
             let mut scan = Scan::new(nats, stream, None, *floor, nats.info(stream).await.last_seq);
             while !sought.is_empty()
@@ -274,27 +241,5 @@ impl Outbox {
             }
         }
         unsent.lines.retain(|line| !line.is_empty());
-    }
-}
-
-impl Unsent {
-    fn of(record: &Record, loads: &Loads) -> Self {
-        let mut loads = loads.iter().cloned();
-        let lines = record.lines.iter().map(|line| {
-            let departures = line.departures.iter().zip(loads.by_ref());
-            VecDeque::from_iter(departures.filter_map(|(it, load)| Letter::of(&line.id, it, load)))
-        });
-        let lines = lines.filter(|line| !line.is_empty()).collect();
-        Self { lines, left: Time::ZERO, last_duplicate: None, went_smoothly: false }
-    }
-
-    fn is_all_runs(&self) -> bool {
-        self.lines.iter().flatten().all(|letter| letter.stream() == Stream::Runs)
-    }
-
-    fn wave(&self, context: &Context, depth: usize, id_round: u32) -> Vec<Message> {
-        let (names, now) = (context.names(), context.now().to_string());
-        let letters = self.lines.iter().flat_map(|line| line.iter().take(depth));
-        letters.map(|letter| letter.message(names, &now, id_round)).collect()
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use futures_util::StreamExt;
 
-use super::outbox::BODY_IS_GONE;
+use super::unsent::BODY_IS_GONE;
 use super::{Quota, Shard};
 use crate::cluster::{Epoch, Seat, ShardId};
 use crate::limits::exchange::Note;

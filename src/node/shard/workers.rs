@@ -9,7 +9,7 @@ use tokio::time::timeout;
 
 use super::bodies::Loads;
 use super::doors::Doors;
-use super::outbox::BODY_IS_GONE;
+use super::unsent::BODY_IS_GONE;
 use crate::cluster::ShardId;
 use crate::limits::Settlement;
 use crate::model::{FunctionName, Headers, LineId, RunId};

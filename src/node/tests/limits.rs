@@ -149,7 +149,9 @@ async fn new_limits_govern_waiting_runs_and_an_overweight_one_lets_the_line_move
     cluster.call("pause", json!({ "function": "f" })).await;
     cluster.send("f", "k", 0..4).await;
     let takes = "{ name = 'a', weight = 'event.data.n == 1 ? 3 : 1' }";
-    cluster.call("apply", json!({ "toml": config("", takes, &window(2, "")) })).await;
+    cluster
+        .call("apply", json!({ "toml": config("", takes, &window(2, "")), "force": true }))
+        .await;
     cluster.call("resume", json!({ "function": "f" })).await;
     sleep(10 * SECOND).await;
     assert_eq!(

@@ -3,14 +3,18 @@
 mod cases;
 mod cluster;
 mod controls;
+mod deploys;
 mod doubts;
 mod limits;
 mod log;
+mod losses;
 mod pages;
 mod recovery;
 mod replays;
 mod reports;
+mod retention;
 mod sabotage;
 mod simulation;
+mod streams;
 
 pub use sabotage::Sabotage;

@@ -17,8 +17,8 @@ use crate::config::Storage;
 use crate::protocol::{Names, Stream};
 use crate::store::mailbox::Mailbox;
 use crate::store::{
-    Ack, EXPECTED_ON_SUBJECT, Listener, Message, Reader, Result, Select, Store, StoreError, Stored,
-    StreamInfo, sendable,
+    Ack, Durable, EXPECTED_ON_SUBJECT, Listener, Message, Reader, Result, Select, Store,
+    StoreError, Stored, StreamInfo, sendable,
 };
 
 /// Its clones are the same connection, so a test can keep one to cause faults with.
@@ -149,9 +149,22 @@ impl Store for MemoryStore {
         self.call(move |server| server.provision(&storage)).await
     }
 
-    async fn reconfigure(&self, storage: &Storage) -> Result<()> {
+    async fn reconfigure(&self, storage: &Storage) -> Result<bool> {
         let storage = *storage;
         self.call(move |server| server.reconfigure(&storage)).await
+    }
+
+    async fn refuse_events(&self, why: Option<&str>) -> Result<()> {
+        let refuses = why.is_some();
+        self.call(move |server| server.stream(Stream::Events).map(|it| it.refuses = refuses)).await
+    }
+
+    async fn account_room(&self) -> Result<Option<u64>> {
+        self.call(|server| Ok(server.faults.account_room)).await
+    }
+
+    async fn durables(&self, stream: Stream) -> Result<Vec<Durable>> {
+        self.call(move |server| Ok(server.stream(stream)?.durables.clone())).await
     }
 
     async fn append(&self, mut message: Message, expected: u64) -> Result<u64> {

@@ -35,12 +35,16 @@ impl Server {
         Ok(())
     }
 
-    pub fn reconfigure(&mut self, storage: &Storage) -> Result<()> {
+    pub fn reconfigure(&mut self, storage: &Storage) -> Result<bool> {
+        let mut is_complete = true;
         for stream in Stream::ALL {
-            self.stream(stream)?.layout =
-                Layout::of(stream, &self.names, storage, self.max_payload);
+            let layout = Layout::of(stream, &self.names, storage, self.max_payload);
+            let stream = self.stream(stream)?;
+            let max_bytes = layout.safe_max_bytes(&stream.info());
+            is_complete &= max_bytes == layout.max_bytes;
+            stream.layout = Layout { max_bytes, ..layout };
         }
-        Ok(())
+        Ok(is_complete)
     }
 
     /// The stream, if it can answer.
@@ -106,8 +110,11 @@ impl Server {
     pub fn store(&mut self, name: Stream, message: Message) -> Result<Ack> {
         let now = self.now();
         let faults = self.faults.clone();
+        let is_refused = faults.storage_full
+            || faults.account_room.is_some_and(|room| message.body.len() as u64 > room)
+            || (faults.refused_writes > 0.0 && self.rng.f64() < faults.refused_writes);
         let stream = self.stream(name)?;
-        if faults.storage_full {
+        if is_refused {
             if faults.remembers_refused_ids {
                 stream.remember_id(&message.headers, 0, now);
             }

@@ -20,7 +20,8 @@ use tokio_util::task::AbortOnDropHandle;
 
 pub use self::handle::MemoryStore;
 use self::server::Server;
-use super::{Message, Stored};
+use self::stream::MemoryStream;
+use super::{Durable, Message, Stored};
 use crate::model::Time;
 use crate::protocol::{Names, Stream};
 
@@ -36,6 +37,10 @@ pub struct Faults {
     /// The share of JetStream calls that take effect, and then time out.
     pub lost_acks: f64,
     pub storage_full: bool,
+    /// What the account has left, however much is stored. A larger message is refused.
+    pub account_room: Option<u64>,
+    /// The share of writes that find storage full, while those round them find room.
+    pub refused_writes: f64,
     /// The id of a refused message is known from then on, as on a 2.10 cluster.
     pub remembers_refused_ids: bool,
     pub detects_duplicates: bool,
@@ -50,6 +55,8 @@ impl Default for Faults {
             dropped_requests: 0.0,
             lost_acks: 0.0,
             storage_full: false,
+            account_room: None,
+            refused_writes: 0.0,
             remembers_refused_ids: false,
             detects_duplicates: true,
             fences: true,
@@ -64,6 +71,9 @@ pub struct Overheard {
     pub message: Message,
     pub had_subscriber: bool,
 }
+
+/// One stream as it once was.
+pub struct Backup(Stream, MemoryStream);
 
 /// The server of one namespace. Its clones are the same server.
 #[derive(Clone)]
@@ -112,6 +122,28 @@ impl MemoryNats {
     /// All that a stream holds, at once and whatever the faults.
     pub fn contents(&self, stream: Stream) -> Vec<Stored> {
         self.server().contents(stream)
+    }
+
+    /// Replaces the durable consumers of a stream.
+    pub fn set_durables(&self, stream: Stream, durables: Vec<Durable>) {
+        self.server().streams.entry(stream).or_default().durables = durables;
+    }
+
+    pub fn back_up(&self, stream: Stream) -> Backup {
+        Backup(stream, self.server().streams[&stream].clone())
+    }
+
+    /// Its readers fail.
+    pub fn delete(&self, stream: Stream) {
+        let mut server = self.server();
+        server.streams.remove(&stream);
+        server.serve_waiting_pulls(stream);
+    }
+
+    /// Deletes the stream first.
+    pub fn restore(&self, Backup(stream, contents): Backup) {
+        self.delete(stream);
+        self.server().streams.insert(stream, contents);
     }
 
     pub fn set_faults(&self, faults: Faults) {

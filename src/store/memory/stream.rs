@@ -6,12 +6,15 @@ use super::subject;
 use crate::model::{Headers, Time};
 use crate::store::layout::{Layout, WhenFull};
 use crate::store::{
-    Ack, EXPECTED_ON_SUBJECT, MESSAGE_ID, Message, Result, StoreError, Stored, StreamInfo,
+    Ack, Durable, EXPECTED_ON_SUBJECT, MESSAGE_ID, Message, Result, StoreError, Stored, StreamInfo,
 };
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct MemoryStream {
     pub layout: Layout,
+    /// It takes no message.
+    pub refuses: bool,
+    pub durables: Vec<Durable>,
     messages: BTreeMap<u64, Stored>,
     by_subject: BTreeMap<String, BTreeSet<u64>>,
     last_seq: u64,
@@ -72,6 +75,7 @@ impl MemoryStream {
 
     fn check_room(&self, message: &Stored) -> Result<()> {
         let Layout { max_message_bytes, max_bytes, when_full, .. } = self.layout;
+        let max_message_bytes = if self.refuses { Some(1) } else { max_message_bytes };
         if max_message_bytes.is_some_and(|most| header_bytes(message) + message.body.len() > most) {
             return Err(StoreError::TooLarge("message size exceeds maximum allowed".into()));
         }
@@ -132,9 +136,12 @@ impl MemoryStream {
         let when_empty = if self.last_seq == 0 { 0 } else { self.last_seq + 1 };
         StreamInfo {
             first_seq: self.messages.first_key_value().map_or(when_empty, |(&seq, _)| seq),
+            first_at: self.messages.values().next().map_or(Time::ZERO, |oldest| oldest.at),
             last_seq: self.last_seq,
             messages: self.messages.len() as u64,
             bytes: self.bytes,
+            max_bytes: self.layout.max_bytes,
+            consumers: self.durables.len() as u64,
         }
     }
 

@@ -143,8 +143,7 @@ impl Api {
         let verb = format!("STREAM.INFO.{stream}");
         let described: Description = self.call(connection, &verb, &Value::Null).await?;
         described.require_leader()?;
-        let State { first_seq, last_seq, messages, bytes } = described.state;
-        Ok(StreamInfo { first_seq, last_seq, messages, bytes })
+        Ok(described.info())
     }
 
     pub async fn delete(&self, connection: &Connection, stream: &str, seq: u64) -> Result<()> {
@@ -164,17 +163,22 @@ impl Api {
         connection: &Connection,
         stream: &str,
         subject: Option<&str>,
-        mut before: u64,
+        before: u64,
     ) -> Result<()> {
-        if subject.is_none() {
-            // Past the end, some servers would move the stream's sequence there.
-            before = before.min(self.info(connection, stream).await?.last_seq + 1);
-        }
+        // Told to purge a whole stream past its last message, some servers also remove what they
+        // store meanwhile. So the last message is removed by its own sequence.
+        let last = match subject {
+            None => self.info(connection, stream).await?.last_seq,
+            Some(_) => u64::MAX,
+        };
         // The server takes both 0 and 1 for "everything".
-        if before > 1 {
-            let request = json!({ "filter": subject, "seq": before });
+        if before.min(last) > 1 {
+            let request = json!({ "filter": subject, "seq": before.min(last) });
             let verb = format!("STREAM.PURGE.{stream}");
             self.call::<IgnoredAny>(connection, &verb, &request).await?;
+        }
+        if (1..before).contains(&last) {
+            self.delete(connection, stream, last).await?;
         }
         Ok(())
     }
@@ -190,22 +194,32 @@ pub struct Description {
 #[derive(Deserialize)]
 struct State {
     first_seq: u64,
+    first_ts: String,
     last_seq: u64,
     messages: u64,
     bytes: u64,
+    #[serde(default)]
+    consumer_count: u64,
 }
 
 #[derive(Deserialize)]
 struct Group {
     #[serde(default)]
-    name: String,
-    #[serde(default)]
     leader: String,
 }
 
 impl Description {
-    pub fn is_clustered(&self) -> bool {
-        self.cluster.as_ref().is_some_and(|group| !group.name.is_empty())
+    pub fn info(&self) -> StreamInfo {
+        let State { first_seq, last_seq, messages, bytes, consumer_count: consumers, .. } =
+            self.state;
+        // An empty stream gives the year 1.
+        let first_at = Time::parse(&self.state.first_ts).unwrap_or_default();
+        let max_bytes = self.config["max_bytes"].as_u64().filter(|&cap| cap > 0);
+        StreamInfo { first_seq, first_at, last_seq, messages, bytes, max_bytes, consumers }
+    }
+
+    pub fn replicas(&self) -> usize {
+        self.config["num_replicas"].as_u64().unwrap_or(1) as usize
     }
 
     /// Without one, a follower answers with what it happens to have.

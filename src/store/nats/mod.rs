@@ -5,12 +5,14 @@ mod connection;
 mod consumer;
 mod link;
 mod reader;
+mod replicas;
 mod requests;
 mod settings;
 mod streams;
+mod usage;
 mod wire;
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -20,12 +22,13 @@ use self::api::Api;
 use self::connection::{Connection, PATIENCE};
 use self::link::Link;
 use self::reader::NatsReader;
+use self::replicas::Replicas;
 pub use self::settings::{NatsSettings, likely_fix};
 use self::streams::Streams;
-pub use self::streams::check_server;
+pub use self::streams::{REFUSING, check_server};
 use super::{
-    Ack, EXPECTED_ON_SUBJECT, Listener, Message, Reader, Result, Select, Store, StoreError, Stored,
-    StreamInfo, sendable,
+    Ack, Durable, EXPECTED_ON_SUBJECT, Listener, Message, Reader, Result, Select, Store,
+    StoreError, Stored, StreamInfo, sendable,
 };
 use crate::config::Storage;
 use crate::protocol::{Names, Stream};
@@ -36,7 +39,9 @@ const MAX_APPENDS_IN_FLIGHT: usize = 4096;
 pub struct NatsStore {
     links: Arc<Links>,
     names: Names,
-    replicas: usize,
+    /// As the operator asked.
+    replicas: Option<usize>,
+    is_clustered: OnceLock<bool>,
 }
 
 /// Outsiders can send headers that make async-nats drop its connection, so their messages arrive
@@ -58,27 +63,29 @@ impl NatsStore {
     pub async fn connect(
         settings: NatsSettings,
         names: Names,
-        replicas: usize,
+        replicas: impl Into<Option<usize>>,
         connection_name: &str,
     ) -> Result<Self> {
+        let replicas = replicas.into();
         let (internal, public, work, reading) = tokio::try_join!(
             Link::open(&settings, connection_name.into()),
             Link::open(&settings, format!("{connection_name} (public)")),
             Link::open(&settings, format!("{connection_name} (work)")),
             Link::open(&settings, format!("{connection_name} (reading)")),
         )?;
-        streams::check_server(&internal.latest().client.server_info(), replicas)?;
+        streams::check_server(&internal.latest().client.server_info(), replicas.unwrap_or(1))?;
         let api = Api { domain: settings.jetstream_domain };
         Ok(Self {
             links: Arc::new(Links { api, internal, public, work, reading }),
             names,
             replicas,
+            is_clustered: OnceLock::new(),
         })
     }
 
     fn streams<'a>(&'a self, connection: &'a Connection, storage: &'a Storage) -> Streams<'a> {
-        let Self { links, names, replicas } = self;
-        Streams { api: &links.api, connection, names, replicas: *replicas, storage }
+        let replicas = Replicas::choose(self.replicas, self.is_clustered());
+        Streams { api: &self.links.api, connection, names: &self.names, replicas, storage }
     }
 
     /// What follows the namespace, if the subject is in it.
@@ -117,17 +124,41 @@ impl Store for NatsStore {
 
     async fn provision(&self, storage: &Storage) -> Result<()> {
         let connection = self.links.internal.connection()?;
-        self.streams(&connection, storage).provision().await
+        if self.is_clustered.get().is_none() {
+            let found = self.streams(&connection, storage).find_cluster().await?;
+            self.is_clustered.get_or_init(|| found);
+        }
+        let streams = self.streams(&connection, storage);
+        streams.check_replicas(self.is_clustered())?;
+        streams.provision().await
     }
 
-    async fn replicate(&self) -> Result<()> {
+    fn is_clustered(&self) -> bool {
+        self.is_clustered.get() != Some(&false)
+    }
+
+    async fn replicate(&self) -> Result<Option<String>> {
         let connection = self.links.internal.connection()?;
         self.streams(&connection, &Storage::default()).replicate().await
     }
 
-    async fn reconfigure(&self, storage: &Storage) -> Result<()> {
+    async fn reconfigure(&self, storage: &Storage) -> Result<bool> {
         let connection = self.links.internal.connection()?;
         self.streams(&connection, storage).reconfigure().await
+    }
+
+    async fn refuse_events(&self, why: Option<&str>) -> Result<()> {
+        let connection = self.links.internal.connection()?;
+        self.streams(&connection, &Storage::default()).refuse_events(why).await
+    }
+
+    async fn account_room(&self) -> Result<Option<u64>> {
+        self.links.api.account_room(&*self.links.internal.connection()?).await
+    }
+
+    async fn durables(&self, stream: Stream) -> Result<Vec<Durable>> {
+        let connection = self.links.internal.connection()?;
+        self.links.api.durables(&connection, &self.names.stream(stream)).await
     }
 
     async fn append(&self, mut message: Message, expected: u64) -> Result<u64> {

@@ -71,7 +71,7 @@ impl Cursor {
                     Err(error) => {
                         tracing::debug!(self.stream, %error, "reading without a consumer");
                         self.be_careful();
-                        continue;
+                        return Ok(Vec::new());
                     }
                 },
                 None => self.step_carefully().await?,

@@ -8,6 +8,7 @@ use serde_json::{Value, json};
 
 use super::api::{Answer, Api, Description, Refusal, code};
 use super::connection::Connection;
+use super::replicas::Replicas;
 use crate::config::Storage;
 use crate::protocol::{Names, Stream};
 use crate::store::layout::{Layout, WhenFull};
@@ -17,7 +18,9 @@ const OLDEST_SERVER: [u32; 3] = [2, 9, 10];
 /// Before this, a compare-and-set could have several winners and a crash could lose a stream.
 const OLDEST_REPLICATING_SERVER: [u32; 3] = [2, 10, 23];
 const SMALLEST_MAX_PAYLOAD: usize = 16 * 1024;
-const SINGLE_SERVER_FIX: &str = "A single server needs --replicas 1.";
+/// Starts the description of an events stream that refuses events. The reason follows.
+pub const REFUSING: &str = "weir refuses new events: ";
+pub const SINGLE_SERVER_FIX: &str = "A single server needs --replicas 1.";
 /// A new replicated stream holds an election before it answers.
 const PATIENCE: Duration = Duration::from_secs(5);
 
@@ -25,14 +28,13 @@ pub struct Streams<'a> {
     pub api: &'a Api,
     pub connection: &'a Connection,
     pub names: &'a Names,
-    pub replicas: usize,
+    pub replicas: Replicas,
     pub storage: &'a Storage,
 }
 
 impl Streams<'_> {
     pub async fn provision(&self) -> Result<()> {
         let server = self.connection.client.server_info();
-        check_server(&server, self.replicas)?;
         for stream in Stream::ALL {
             let (name, layout) = self.plan(stream);
             let found = match self.describe(&name).await? {
@@ -40,37 +42,42 @@ impl Streams<'_> {
                 None => self.create(&name, stream, &layout).await?,
             };
             check_ownership(&name, &layout, &found.config)?;
-            let replicas = found.config["num_replicas"].as_u64().unwrap_or(1) as usize;
-            check_server(&server, replicas)?;
+            check_server(&server, found.replicas())?;
             found.require_leader()?;
             self.add_subjects(&name, &layout, &found.config).await?;
-            // A single server refuses to create replicas, but pretends to add them.
-            if self.replicas > 1 && !found.is_clustered() {
-                let cause = format!("cannot replicate the stream {name}");
-                return Err(StoreError::Unusable(format!("{cause}. {SINGLE_SERVER_FIX}")));
-            }
         }
         Ok(())
     }
 
-    pub async fn replicate(&self) -> Result<()> {
-        for stream in Stream::ALL.into_iter().filter(|_| self.replicas > 1) {
-            let name = self.names.stream(stream);
-            let config = self.existing(&name).await?.config;
-            if config["num_replicas"].as_u64().unwrap_or(1) < self.replicas as u64 {
-                self.update(&name, &config, json!({ "num_replicas": self.replicas })).await?;
-            }
-        }
-        Ok(())
-    }
-
-    pub async fn reconfigure(&self) -> Result<()> {
+    pub async fn reconfigure(&self) -> Result<bool> {
+        let mut is_complete = true;
         for stream in Stream::ALL {
-            let (name, layout) = self.plan(stream);
+            let (name, mut layout) = self.plan(stream);
             let found = self.existing(&name).await?;
-            self.update(&name, &found.config, limits(&layout)).await?;
+            found.require_leader()?;
+            let max_bytes = layout.safe_max_bytes(&found.info());
+            is_complete &= std::mem::replace(&mut layout.max_bytes, max_bytes) == max_bytes;
+            let mut limits = limits(&layout);
+            if refuses_events(&found.config) {
+                limits["max_msg_size"] = found.config["max_msg_size"].clone();
+            }
+            self.update(&name, &found.config, limits).await?;
         }
-        Ok(())
+        Ok(is_complete)
+    }
+
+    /// The limit on a message's size does it, since a lower cap would remove what is stored.
+    pub async fn refuse_events(&self, why: Option<&str>) -> Result<()> {
+        let (name, layout) = self.plan(Stream::Events);
+        let config = self.existing(&name).await?.config;
+        let changes = match why {
+            Some(why) => json!({ "description": format!("{REFUSING}{why}"), "max_msg_size": 1 }),
+            None if refuses_events(&config) => {
+                json!({ "description": "", "max_msg_size": limits(&layout)["max_msg_size"] })
+            }
+            None => return Ok(()),
+        };
+        self.update(&name, &config, changes).await
     }
 
     /// A stream that an earlier release created may lack some.
@@ -81,12 +88,12 @@ impl Streams<'_> {
         self.update(name, config, json!({ "subjects": subjects })).await
     }
 
-    fn plan(&self, stream: Stream) -> (String, Layout) {
+    pub(super) fn plan(&self, stream: Stream) -> (String, Layout) {
         let max_payload = self.connection.client.max_payload();
         (self.names.stream(stream), Layout::of(stream, self.names, self.storage, max_payload))
     }
 
-    async fn existing(&self, name: &str) -> Result<Description> {
+    pub(super) async fn existing(&self, name: &str) -> Result<Description> {
         let missing = || StoreError::Unavailable(format!("the stream {name} does not exist"));
         self.describe(name).await?.ok_or_else(missing)
     }
@@ -100,6 +107,25 @@ impl Streams<'_> {
     }
 
     async fn create(&self, name: &str, stream: Stream, layout: &Layout) -> Result<Description> {
+        let create = async |replicas: usize| {
+            let settings = Self::settings(name, stream, layout);
+            self.ask("CREATE", name, &overlaid(&settings, json!({ "num_replicas": replicas })))
+                .await
+        };
+        let mut answer = create(self.replicas.count()).await?;
+        if answer.is_err() && matches!(self.replicas, Replicas::Preferred(2..)) {
+            // `replicate` reports it, and adds the others once there is room for them.
+            answer = create(1).await?;
+        }
+        match answer {
+            Ok(created) => Ok(created),
+            // Another node may have been a moment faster.
+            Err(refusal) => self.describe(name).await?.ok_or_else(|| self.explain(name, refusal)),
+        }
+    }
+
+    /// Those of a new stream, but for its replicas.
+    pub(super) fn settings(name: &str, stream: Stream, layout: &Layout) -> Value {
         let republish = layout.republish.as_ref().map(|republish| {
             json!({ "src": republish.from, "dest": republish.to.replace('*', "{{wildcard(1)}}") })
         });
@@ -109,19 +135,13 @@ impl Streams<'_> {
             "subjects": layout.subjects,
             "storage": "file",
             "retention": "limits",
-            "num_replicas": self.replicas,
-            "discard": if layout.when_full == WhenFull::Refuse { "new" } else { "old" },
             "max_msgs_per_subject": or_unlimited(layout.max_per_subject),
             "republish": republish,
             // Elsewhere, a publisher's header could remove what others have stored.
             "allow_rollup_hdrs": is_bucket,
             "deny_delete": is_bucket,
         });
-        match self.ask("CREATE", name, &overlaid(&shape, limits(layout))).await? {
-            Ok(created) => Ok(created),
-            // Another node may have been a moment faster.
-            Err(refusal) => self.describe(name).await?.ok_or_else(|| self.explain(name, refusal)),
-        }
+        overlaid(&shape, limits(layout))
     }
 
     /// Keeps whatever else an operator has set.
@@ -134,7 +154,7 @@ impl Streams<'_> {
         Ok(())
     }
 
-    async fn ask<T: serde::de::DeserializeOwned>(
+    pub(super) async fn ask<T: serde::de::DeserializeOwned>(
         &self,
         verb: &str,
         name: &str,
@@ -162,7 +182,7 @@ impl Streams<'_> {
         }
     }
 
-    fn explain(&self, name: &str, refusal: Refusal) -> StoreError {
+    pub(super) fn explain(&self, name: &str, refusal: Refusal) -> StoreError {
         let cause = format!("cannot set up the stream {name}: {}", refusal.description);
         let too_little_room = "Lower the caps in [storage], or give JetStream more room.";
         let fix = match refusal.code {
@@ -175,7 +195,7 @@ impl Streams<'_> {
             code::NEEDS_MAX_BYTES => "Use an account that allows streams without a size cap.",
             code::INVALID_STREAM => "Check [storage] and --replicas.",
             code::NO_PLACEMENT | code::NO_RESOURCES => {
-                let needed = self.replicas;
+                let needed = self.replicas.count();
                 return StoreError::Unavailable(format!("{cause}. It needs {needed} servers."));
             }
             code::NAME_TAKEN => return StoreError::Unavailable(cause),
@@ -192,6 +212,7 @@ impl Streams<'_> {
 fn limits(layout: &Layout) -> Value {
     let nanos = |duration: Duration| i64::try_from(duration.as_nanos()).unwrap_or(i64::MAX);
     let mut limits = json!({
+        "discard": if layout.when_full == WhenFull::Refuse { "new" } else { "old" },
         "max_bytes": or_unlimited(layout.max_bytes),
         "max_age": layout.max_age.map_or(0, nanos),
         "max_msg_size": or_unlimited(layout.max_message_bytes),
@@ -202,11 +223,15 @@ fn limits(layout: &Layout) -> Value {
     limits
 }
 
+fn refuses_events(config: &Value) -> bool {
+    config["description"].as_str().is_some_and(|text| text.starts_with(REFUSING))
+}
+
 fn or_unlimited(limit: Option<impl TryInto<i64>>) -> i64 {
     limit.and_then(|limit| limit.try_into().ok()).unwrap_or(-1)
 }
 
-fn overlaid(base: &Value, changes: Value) -> Value {
+pub(super) fn overlaid(base: &Value, changes: Value) -> Value {
     let fields = |value: &Value| value.as_object().cloned().unwrap_or_default();
     Value::Object(fields(base).into_iter().chain(fields(&changes)).collect())
 }
@@ -231,14 +256,18 @@ fn check_ownership(name: &str, layout: &Layout, config: &Value) -> Result<()> {
 pub fn check_server(server: &ServerInfo, replicas: usize) -> Result<()> {
     let mut numbers = server.version.split(['.', '-', '+']).map(|it| it.parse().unwrap_or(0));
     let version = [(); 3].map(|()| numbers.next().unwrap_or(0));
-    let (oldest, needs) = match replicas {
-        0 | 1 => (OLDEST_SERVER, "weir needs"),
-        _ => (OLDEST_REPLICATING_SERVER, "replicated streams are safe only on"),
+    let (oldest, needs, otherwise) = match replicas {
+        0 | 1 => (OLDEST_SERVER, "weir needs", ""),
+        _ => (
+            OLDEST_REPLICATING_SERVER,
+            "replicated streams are safe only on",
+            ". Upgrade NATS, or use --replicas 1 and accept that one server has all the data.",
+        ),
     };
     if version < oldest {
         let [major, minor, patch] = oldest;
         return Err(StoreError::Unusable(format!(
-            "this NATS server is version {}, and {needs} {major}.{minor}.{patch} or newer",
+            "this NATS server is version {}, and {needs} {major}.{minor}.{patch} or newer{otherwise}",
             server.version
         )));
     }

@@ -8,6 +8,7 @@ use futures_util::{FutureExt, StreamExt};
 use super::servers::{NEWEST, OLDEST, STABLE, Servers, provisioned};
 use super::*;
 use crate::config::Storage;
+use crate::model::DeadReason;
 use crate::model::Headers;
 use crate::protocol::Stream;
 use crate::store::memory::MemoryNats;
@@ -77,7 +78,7 @@ async fn all_cases(a: &dyn Store, b: &dyn Store) {
     what_cannot_be_sent_is_refused(a).await;
     a_queue_group_shares_what_plain_listeners_all_hear(a, b).await;
     a_request_is_answered_or_known_to_be_unheard(a, b).await;
-    caps_refuse_new_events_and_drop_old_runs(a).await;
+    caps_refuse_new_events_and_drop_old_letters(a).await;
 }
 
 async fn store_all(store: &dyn Store, messages: impl IntoIterator<Item = Message>) -> Vec<u64> {
@@ -329,12 +330,12 @@ async fn a_request_is_answered_or_known_to_be_unheard(a: &dyn Store, b: &dyn Sto
     assert!(notice.no_responders && notice.subject == "weir.replies.0.run");
 }
 
-async fn caps_refuse_new_events_and_drop_old_runs(store: &dyn Store) {
-    for stream in [Stream::Events, Stream::Runs] {
+async fn caps_refuse_new_events_and_drop_old_letters(store: &dyn Store) {
+    for stream in [Stream::Events, Stream::Dead] {
         store.purge(stream, None, u64::MAX).await.unwrap();
     }
     let cap = Some(10_000);
-    let capped = Storage { events_max_bytes: cap, runs_max_bytes: cap, ..Storage::default() };
+    let capped = Storage { events_max_bytes: cap, dead_max_bytes: cap, ..Storage::default() };
     eventually(async || store.reconfigure(&capped).await).await.unwrap();
     eventually(async || store.provision(&Storage::default()).await).await.unwrap();
 
@@ -344,8 +345,12 @@ async fn caps_refuse_new_events_and_drop_old_runs(store: &dyn Store) {
     let refused = store.append_all(vec![event()]).await;
     assert!(matches!(refused[0], Err(StoreError::Full(_))), "{refused:?}");
     assert_eq!(store.info(Stream::Events).await.unwrap().first_seq, kept[0]);
-    let runs = store_all(store, (0..3).map(|_| large(names().admitted("f")))).await;
-    assert_eq!(store.info(Stream::Runs).await.unwrap().first_seq, runs[1]);
+    let letters = store_all(store, (0..3).map(|_| large(names().dead(DeadReason::Failed)))).await;
+    assert_eq!(store.info(Stream::Dead).await.unwrap().first_seq, letters[1]);
+
+    let lower = Storage { events_max_bytes: Some(5000), ..capped };
+    assert_eq!(eventually(async || store.reconfigure(&lower).await).await, Ok(false));
+    assert_eq!(store.info(Stream::Events).await.unwrap().messages, 2);
 
     eventually(async || store.reconfigure(&Storage::default()).await).await.unwrap();
     assert_eq!(store_all(store, [event()]).await, [kept[1] + 1]);

@@ -11,6 +11,16 @@ fn event(body: &str) -> Message {
     message(&names().event("e"), body)
 }
 
+/// Skips the empty batches, which only mark an interruption.
+async fn next_messages(reader: &mut dyn Reader) -> crate::store::Result<Vec<Stored>> {
+    loop {
+        let batch = reader.next().await?;
+        if !batch.is_empty() {
+            return Ok(batch);
+        }
+    }
+}
+
 #[tokio::test]
 async fn nothing_is_sent_again_after_a_reconnect() {
     let mut servers = Servers::single(OLDEST, "").await;
@@ -39,7 +49,7 @@ async fn a_silent_server_ends_readers_and_requests() {
     let mut reader = store.read(Stream::Events, None, 1).await.unwrap();
     servers.freeze(0);
     let for_ever = store.request(message(&names().node(1), ""), DEADLINE * 2);
-    let both = timeout(DEADLINE, async { tokio::join!(reader.next(), for_ever) });
+    let both = timeout(DEADLINE, async { tokio::join!(next_messages(&mut *reader), for_ever) });
     let (read, answer) = both.await.unwrap();
     assert!(is_unavailable(&read), "{read:?}");
     assert!(is_unavailable(&answer), "{answer:?}");
@@ -57,8 +67,8 @@ async fn a_store_moves_to_a_server_that_it_was_told_of() {
     // A conflict means that an earlier try was stored after all.
     let written = eventually(async || store.append(event("after"), 1).await).await;
     assert!(matches!(written, Ok(2) | Err(StoreError::Conflict)), "{written:?}");
-    let resume = async || store.read(Stream::Events, None, 2).await?.next().await;
-    let read = match reader.next().await {
+    let resume = async || next_messages(&mut *store.read(Stream::Events, None, 2).await?).await;
+    let read = match next_messages(&mut *reader).await {
         Ok(read) => read,
         Err(_) => eventually(resume).await.unwrap(),
     };

@@ -179,6 +179,7 @@ impl Line {
         let concurrency = rules.policy.worker.and_then(|worker| worker.concurrency);
         let meter = rules.meter.filter(|_| !ticket.rank.exempt);
         let blockers = [
+            rules.lacks_storage.then(|| BlockerCode::StorageFull.into()),
             concurrency
                 .filter(|&most| self.running() >= most)
                 .map(|_| BlockerCode::Concurrency.into()),

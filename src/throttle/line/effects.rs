@@ -43,6 +43,11 @@ impl Effects {
     pub(super) fn arrived(&mut self, ticket: Ticket) {
         self.arrivals.all += 1;
         self.arrivals.held += u32::from(ticket.run.first_blockers != BlockerSet::default());
+        self.joined(ticket);
+    }
+
+    /// The journal does not have the run.
+    pub(super) fn joined(&mut self, ticket: Ticket) {
         self.pinned.push(ticket.run);
         self.edit(Edit { place: ticket.place(), arrived: true, ticket: Some(ticket) });
     }

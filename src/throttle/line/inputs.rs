@@ -13,6 +13,8 @@ const MIN_COOLDOWN: Duration = Duration::from_millis(20);
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Input {
     Arrive(Run, Rank),
+    /// A run was admitted, but its stream was full. What it was charged stays spent.
+    Return(Run, Rank),
     /// Runs that took `spent` units left later than the slack allows.
     LeftLate {
         spent: u64,
@@ -69,6 +71,11 @@ impl Line {
                 let ticket = Ticket::fresh(Run { first_blockers, ..run }, rank);
                 self.insert(ticket);
                 effects.arrived(ticket);
+            }
+            Input::Return(run, rank) => {
+                let ticket = Ticket::fresh(run, rank);
+                self.insert(ticket);
+                effects.joined(ticket);
             }
             Input::LeftLate { spent, at } => {
                 if let Some(meter) = &rules.meter {

@@ -4,6 +4,7 @@ mod admit;
 mod asking;
 mod chunks;
 mod effects;
+mod forecast;
 mod inputs;
 mod queue;
 mod started;

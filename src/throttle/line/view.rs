@@ -72,7 +72,10 @@ impl Line {
 
     fn eta(&self, queued: u64, rank: Rank, rules: &Rules, now: Time) -> Option<Time> {
         let controls = self.controls(rules);
-        if controls.paused || self.gate_blocker() == Some(BlockerCode::NoWorkers) {
+        if controls.paused
+            || rules.lacks_storage
+            || self.gate_blocker() == Some(BlockerCode::NoWorkers)
+        {
             return None;
         }
         let mut limits = self.limit_blockers(now).filter(|_| !rank.exempt);

@@ -6,6 +6,7 @@
 
 mod cancels;
 mod commit;
+mod forecast;
 mod job;
 mod pins;
 mod record;

@@ -114,7 +114,7 @@ impl ShardState {
     }
 
     /// Gives a line its inputs, if it is hibernating.
-    fn absorb(&mut self, slot: SlotId, now: Time) -> Option<Outlook> {
+    pub(super) fn absorb(&mut self, slot: SlotId, now: Time) -> Option<Outlook> {
         let rules = self.rules(&self.slots[slot].id.function);
         let (line, touch) = (self.slots[slot].line.as_mut()?, self.touched.get_mut(&slot)?);
         for index in touch.give_inputs() {

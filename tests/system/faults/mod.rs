@@ -206,7 +206,7 @@ impl Arena {
 }
 
 /// Calls JetStream's API for streams.
-async fn ask(rig: &Rig, verb: &str) -> anyhow::Result<Value> {
+pub async fn ask(rig: &Rig, verb: &str) -> anyhow::Result<Value> {
     let request = rig.client.request(format!("$JS.API.STREAM.{verb}"), "".into());
     let reply = timeout(Duration::from_secs(1), request).await??;
     let reply: Value = serde_json::from_slice(&reply.payload)?;

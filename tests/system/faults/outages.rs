@@ -45,9 +45,12 @@ async fn a_nats_cluster_that_is_too_old_is_refused_before_any_stream_is_made() {
     folder.write("weir.toml", "[functions.f]");
     let nats = Nats::cluster(&folder, Release::Suite("bookworm")).await;
     let rig = Rig::on(nats, folder, ConnectOptions::new()).await;
-    let refusal = rig.serve("n0").run().await.failure(1);
-    assert_contains(&refusal, "version 2.9.10");
-    assert_contains(&refusal, "2.10.23 or newer");
+    for node in [rig.serve("n0"), rig.weir(&["serve", "--http", "off"])] {
+        let refusal = node.run().await.failure(1);
+        assert_contains(&refusal, "version 2.9.10");
+        assert_contains(&refusal, "2.10.23 or newer");
+        assert_contains(&refusal, "--replicas 1");
+    }
     let streams = async || Ok(super::ask(&rig, "NAMES").await?["total"].take());
     assert_eq!(eventually("JetStream", streams).await, 0);
 }

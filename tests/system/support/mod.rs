@@ -22,6 +22,16 @@ pub use proxy::{Path, Proxy};
 pub use rig::{Rig, numbered};
 pub use runs::{Run, Watch, assert_never_too_fast, assert_once_in_order};
 
+pub const STREAMS: [&str; 7] = [
+    "WEIR_EVENTS",
+    "WEIR_RUNS",
+    "WEIR_DEAD",
+    "WEIR_INTAKE",
+    "WEIR_JOURNAL",
+    "WEIR_AUDIT",
+    "KV_WEIR_CLUSTER",
+];
+
 /// How long anything may take before a test gives up. A passing test never waits it out.
 pub const PATIENCE: Duration = Duration::from_secs(60);
 

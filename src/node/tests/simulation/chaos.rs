@@ -9,14 +9,17 @@ use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::plan::{STORM, Stage};
 use super::story::Story;
+use crate::node::Proposal;
 use crate::node::tests::cluster::{Process, names, proposal};
 use crate::protocol::Stream;
 use crate::store::Store;
 use crate::throttle::Shelf;
 
 pub const WORKERS: usize = 2;
+/// What a nearly full account has left.
+pub const CRAMPED_ROOM: u64 = 8 << 20;
 const SLOW_LATENCY_MS: u64 = 250;
-/// A refusal that began and ended within one pipelined wave of runs could reorder a key.
+/// Storage that has room refuses all writes or none, for this long at least.
 const SHORTEST_REFUSAL: Duration = Duration::from_secs(1);
 /// How long a deposed leader answers after a freeze.
 const WAKING: Duration = Duration::from_millis(200);
@@ -27,6 +30,7 @@ pub enum Fault {
     KillAll,
     Terminate,
     NewConfig,
+    Apply,
     Freeze,
     CutOff,
     KeyPanic,
@@ -35,6 +39,7 @@ pub enum Fault {
     LostRequests,
     SlowNetwork,
     FullStorage,
+    RefusedWrites,
     LostLeader,
     WakingLeader,
     ServerRestart,
@@ -43,11 +48,11 @@ pub enum Fault {
 
 impl Fault {
     #[rustfmt::skip]
-    pub const ALL: [Self; 16] = [
+    pub const ALL: [Self; 18] = [
         Self::Kill, Self::KillAll, Self::Terminate, Self::NewConfig, Self::Freeze, Self::CutOff,
         Self::KeyPanic, Self::ShardPanic, Self::LostAcks, Self::LostRequests, Self::SlowNetwork,
         Self::FullStorage, Self::LostLeader, Self::WakingLeader, Self::ServerRestart,
-        Self::WorkerDeath,
+        Self::WorkerDeath, Self::Apply, Self::RefusedWrites,
     ];
 }
 
@@ -61,6 +66,7 @@ enum Remedy {
     DeliverRequests,
     SpeedUp,
     FreeStorage,
+    AcceptWrites,
     Depose,
     /// The server heals by itself.
     Wait,
@@ -154,6 +160,11 @@ impl<'a> Chaos<'a> {
                 story.restart_with(node, file);
                 Remedy::Wait
             }
+            Fault::Apply => {
+                let file = proposal(&story.plan.config(rng, Stage::Mistake));
+                story.apply(node, Proposal { force: rng.bool(), ..file });
+                Remedy::Wait
+            }
             Fault::Freeze => {
                 process.inspect(|process| process.store.freeze());
                 self.frozen_since.entry(node).or_insert_with(Instant::now);
@@ -183,6 +194,12 @@ impl<'a> Chaos<'a> {
             Fault::FullStorage => {
                 nats.change_faults(|faults| faults.storage_full = true);
                 Remedy::FreeStorage
+            }
+            Fault::RefusedWrites if !story.plan.is_cramped => return Vec::new(),
+            Fault::RefusedWrites => {
+                let (room, share) = (rng.choice([500, CRAMPED_ROOM]).unwrap(), rng.f64() / 3.0);
+                nats.change_faults(|it| (it.account_room, it.refused_writes) = (Some(room), share));
+                Remedy::AcceptWrites
             }
             Fault::LostLeader => {
                 let count = rng.usize(1..=3);
@@ -246,6 +263,9 @@ impl<'a> Chaos<'a> {
             Remedy::DeliverRequests => nats.change_faults(|faults| faults.dropped_requests = 0.0),
             Remedy::SpeedUp => nats.change_faults(|faults| faults.latency_ms = 0..=latency_ms),
             Remedy::FreeStorage => nats.change_faults(|faults| faults.storage_full = false),
+            Remedy::AcceptWrites => nats.change_faults(|faults| {
+                (faults.account_room, faults.refused_writes) = (Some(CRAMPED_ROOM), 0.0);
+            }),
             Remedy::Depose | Remedy::Wait => {}
         }
     }

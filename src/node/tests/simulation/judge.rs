@@ -132,9 +132,15 @@ impl<'a> Evidence<'a> {
         });
         let ended = BTreeSet::from_iter(ended.map(|it| (it.number, it.function.as_str())));
         let events = self.story.plan.events.iter().zip(&self.story.acknowledged).enumerate();
+        let before_removal = self.story.before_removal.unwrap_or(u64::MAX);
         events
-            .filter(|(_, (_, seq))| seq.is_some())
-            .flat_map(|(number, (event, _))| event.kind.functions.iter().map(move |&f| (number, f)))
+            .filter_map(|(number, (event, seq))| Some((number, event, (*seq)?)))
+            .flat_map(move |(number, event, seq)| {
+                let functions = event.kind.functions.iter();
+                functions
+                    .filter(move |&&f| f != "shaky" || seq <= before_removal)
+                    .map(move |&f| (number, f))
+            })
             .filter(move |run| !except.contains(&run.1) && !ended.contains(run))
     }
 
@@ -143,7 +149,9 @@ impl<'a> Evidence<'a> {
             let event = &self.story.plan.events[seen.number];
             let may_die = |reason| event.kind.may_die.iter().any(|it| it.as_str() == reason);
             let fault = match &seen.place {
-                Place::Dead(reason) if !may_die(reason) => "died without cause",
+                Place::Dead(reason) if !may_die(reason) || seen.function == "steady" => {
+                    "died without cause"
+                }
                 _ if !event.kind.functions.contains(&seen.function.as_str()) => {
                     "is not its event's"
                 }

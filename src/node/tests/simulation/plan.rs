@@ -6,7 +6,7 @@ use bytes::Bytes;
 use fastrand::Rng;
 
 use super::limits;
-use crate::model::DeadReason::{self, Expired, Failed, Overweight, Unmatched};
+use crate::model::DeadReason::{self, Cancelled, Expired, Failed, Overflow, Overweight, Unmatched};
 use crate::model::Headers;
 use crate::store::Message;
 
@@ -37,6 +37,9 @@ const JOB: Kind = kind("job", &["work"], &[Failed]);
 const TUNED: Kind = kind("tuned", &["retuned"], &[]);
 /// Only the later configurations have its function.
 const NEW: Kind = kind("new", &["added"], &[Unmatched]);
+/// Operators remove its second function, add it again, and give it numbers that kill its runs.
+pub const RISKY: Kind =
+    kind("risky", &["steady", "shaky"], &[Cancelled, Expired, Overflow, Overweight]);
 const STRAY: Kind = kind("stray", &["nobody"], &[Unmatched]);
 const TORRENT: Kind = kind("torrent", &["fast"], &[]);
 /// Its runs wait until the last configuration lets them go.
@@ -57,6 +60,10 @@ pub struct Plan {
     pub nodes: usize,
     pub shards: u16,
     pub is_limited: bool,
+    /// The account is nearly full, so that storage may refuse single writes.
+    pub is_cramped: bool,
+    /// Its events take up more than the lowest cap of their stream.
+    is_bulky: bool,
     pub max_payload: usize,
     pub latency_ms: u64,
     pub duplicate_window: Duration,
@@ -84,7 +91,7 @@ impl Plan {
             _ => Load::Mixed,
         };
         let mut events = Vec::new();
-        let mixed = [&PAIR, &PAIR, &RANKED, &HASTY, &JOB, &JOB, &TUNED, &NEW, &STRAY];
+        let mixed = [&PAIR, &PAIR, &RANKED, &HASTY, &JOB, &JOB, &TUNED, &NEW, &STRAY, &RISKY];
         for _ in 0..rng.usize(8..20) {
             let (kind, count) = (rng.choice(mixed).unwrap(), rng.usize(1..16));
             add_wave(&mut events, rng, kind, count, 20);
@@ -94,11 +101,15 @@ impl Plan {
             Load::Limited => (0..5).for_each(|_| add_wave(&mut events, rng, &SLOW, 6, 20)),
             Load::Bulky => (0..8).for_each(|_| {
                 add_wave(&mut events, rng, &SLOW, 3, 2000);
-                add_wave(&mut events, rng, &TORRENT, 20, 20_000);
+                add_wave(&mut events, rng, &TORRENT, 30, 20_000);
             }),
             Load::Torrent => (0..3).for_each(|_| add_wave(&mut events, rng, &TORRENT, 1100, 8)),
         }
         events.sort_by_key(|event| event.after);
+        let is_cramped = load == Load::Mixed && rng.u8(..3) == 0;
+        for event in events.iter_mut().filter(|_| is_cramped) {
+            event.bytes = rng.choice([20, 20, 1000]).unwrap();
+        }
 
         let is_limited = load == Load::Limited;
         let takes = |limits: &str| {
@@ -113,11 +124,14 @@ impl Plan {
                 + &shared,
             function(&JOB, 0, &(throttle(rng.u32(5..50), rng.u32(1..6), KEY) + &worker(rng)))
                 + &takes("'window', 'workers'"),
+            function(&RISKY, 0, ""),
             function(&TORRENT, 0, &throttle(rng.u32(600..1200), rng.u32(1..30), "''")),
         ];
         Self {
             nodes: rng.choice([1, 2, 2, 3, 3]).unwrap(),
             is_limited,
+            is_cramped,
+            is_bulky: load == Load::Bulky,
             shards: if load == Load::Mixed || is_limited { rng.u16(1..=4) } else { 1 },
             max_payload: rng.choice([32 << 10, 1 << 20]).unwrap(),
             latency_ms: rng.choice([1, 2, 5, 15]).unwrap(),
@@ -137,8 +151,13 @@ impl Plan {
             function(&TUNED, 0, &throttle(rng.u32(4..20), rng.u32(1..4), key)),
             function(&SLOW, 0, &if stage == Stage::Last { throttle(50, 1, KEY) } else { daily }),
             if stage == Stage::First { String::new() } else { function(&NEW, 0, "") },
+            shaky(rng, stage),
             if self.is_limited { limits::tables(stage == Stage::Last) } else { String::new() },
             format!("[storage]\nduplicate_window = {}\n", self.duplicate_window.as_secs()),
+            match stage == Stage::Mistake && self.is_bulky {
+                true => "events_max_bytes = '4 MiB'\n".into(),
+                false => String::new(),
+            },
         ];
         parts.concat()
     }
@@ -148,6 +167,8 @@ impl Plan {
 pub enum Stage {
     First,
     Later,
+    /// What an operator applies without thinking.
+    Mistake,
     Last,
 }
 
@@ -158,6 +179,17 @@ fn function(kind: &Kind, index: usize, rest: &str) -> String {
     let priority = "priority = 'int(event.headers[\"priority\"])'\n";
     let priority = if *kind == RANKED { priority } else { "" };
     format!("[functions.{name}]\non = '{event}'\n{priority}{rest}")
+}
+
+fn shaky(rng: &mut Rng, stage: Stage) -> String {
+    let (burst, rest) = match if stage == Stage::Mistake { rng.u8(..5) } else { 0 } {
+        0 => (4, ""),
+        1 => (2, ""),
+        2 => (4, "max_waiting = 2\n"),
+        3 => (4, "max_wait = '300ms'\n"),
+        _ => return String::new(),
+    };
+    function(&RISKY, 1, &(throttle(12, burst, KEY) + rest))
 }
 
 fn throttle(per_second: u32, burst: u32, key: &str) -> String {
@@ -185,7 +217,7 @@ fn add_wave(
     events.extend((0..count).map(|_| Event {
         after: start + spread.mul_f64(rng.f64()),
         kind,
-        weight: if *kind == RANKED { rng.u32(1..=4) } else { 1 },
+        weight: if [RANKED, RISKY].contains(kind) { rng.u32(1..=4) } else { 1 },
         priority: if *kind == RANKED { rng.i64(0..3) } else { 0 },
         key: rng.u8(..keys),
         bytes,

@@ -6,26 +6,28 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use futures_util::future::join_all;
-use tokio::time::{Instant, sleep_until};
+use tokio::task::JoinHandle;
+use tokio::time::{Instant, sleep_until, timeout};
 
-use super::chaos::{Chaos, Fault, WORKERS};
+use super::chaos::{CRAMPED_ROOM, Chaos, Fault, WORKERS};
 use super::judge::{Breach, Evidence, Promise};
 use super::limits::Callers;
 use super::plan::{Plan, SLOW, Stage};
 use super::storage;
 use super::workers::{Finished, Worker};
+use crate::cluster::ShardId;
 use crate::config::Config;
 use crate::model::Time;
-use crate::node::journal::count_unfinished;
 use crate::node::tests::cluster::{Cluster, names, proposal, within};
 use crate::node::tests::log;
-use crate::node::{Persistent, Proposal};
+use crate::node::{LiveConfig, NotApplied, Persistent, Proposal, backlog};
 use crate::protocol::Stream;
 use crate::store::memory::{Faults, MemoryNats, MemoryStore, Overheard};
 use crate::store::{Store, Stored};
 
 /// For a healed cluster to drain, and then to reclaim its storage.
 const PATIENCE: Duration = Duration::from_secs(90);
+const APPLY_TIMEOUT: Duration = Duration::from_secs(20);
 const LOOK_INTERVAL: Duration = Duration::from_secs(1);
 
 /// Something that the guarantees rest on, broken to show that the judge notices.
@@ -56,6 +58,10 @@ pub struct Story {
     pub configs: Vec<(Time, Arc<Config>)>,
     /// For each event, its sequence if JetStream acknowledged it.
     pub acknowledged: Vec<Option<u64>>,
+    /// The last event that was stored before an operator first tried to remove a function.
+    pub before_removal: Option<u64>,
+    /// Each gives whether it was refused for lack of force.
+    applies: Vec<JoinHandle<bool>>,
     /// When frozen nodes woke.
     pub thaws: Vec<Time>,
     counts: BTreeMap<String, usize>,
@@ -66,6 +72,8 @@ pub async fn tell(seed: u64, flaw: Option<Flaw>) -> Report {
     let publisher = tokio::spawn(publish(story.cluster.nats.connect(), story.plan.clone()));
     Chaos::unleash(&mut story).await;
     story.acknowledged = publisher.await.unwrap();
+    let refusals = join_all(story.applies.drain(..)).await.into_iter().map(Result::unwrap);
+    story.count("applies that needed force", refusals.filter(|&refused| refused).count());
     let ending = story.wind_down().await;
 
     let (nats, history) = (story.cluster.nats.clone(), story.cluster.history());
@@ -77,6 +85,8 @@ pub async fn tell(seed: u64, flaw: Option<Flaw>) -> Report {
         ([Stream::Runs, Stream::Dead].map(|it| nats.contents(it)).concat(), nats.overheard());
     story.count("runs and dead letters", output.0.len());
     story.count("limits granted to callers", story.callers.grants().len());
+    let cancelled = output.0.iter().filter(|it| it.subject.ends_with(".cancelled")).count();
+    story.count("letters of removed functions", cancelled);
     story.count("requests to workers", output.1.len());
     story.count("seeds with a snapshot", storage::has_snapshot(&story).into());
     Report { breaches, counts: story.counts, log: log::lines(), output }
@@ -90,6 +100,7 @@ impl Story {
         nats.overhear("weir.work.*".into());
         nats.set_faults(Faults {
             latency_ms: 0..=plan.latency_ms,
+            account_room: plan.is_cramped.then_some(CRAMPED_ROOM),
             remembers_refused_ids: rng.bool(),
             detects_duplicates: flaw != Some(Flaw::NoDeduplication),
             fences: flaw != Some(Flaw::NoFencing),
@@ -115,6 +126,8 @@ impl Story {
             callers,
             configs,
             acknowledged,
+            before_removal: None,
+            applies: Vec::new(),
             thaws,
             counts,
         };
@@ -131,10 +144,28 @@ impl Story {
         self.workers.insert(number, worker);
     }
 
+    /// Returns at once, while the node works on it.
+    pub fn apply(&mut self, node: usize, file: Proposal) {
+        let Some(context) = self.cluster.nodes.get(&node).and_then(|it| it.context()).cloned()
+        else {
+            return;
+        };
+        self.configs.push((self.cluster.nats.now(), file.config.clone()));
+        if !file.config.functions.contains_key("shaky") {
+            let last_event =
+                self.cluster.nats.contents(Stream::Events).last().map_or(0, |it| it.seq);
+            self.before_removal.get_or_insert(last_event);
+        }
+        self.applies.push(tokio::spawn(async move {
+            let outcome = timeout(APPLY_TIMEOUT, context.apply(&file, false, None)).await;
+            matches!(outcome, Ok(Err(NotApplied::WouldKill { .. })))
+        }));
+    }
+
     pub fn restart_with(&mut self, node: usize, file: Proposal) {
         self.configs.push((self.cluster.nats.now(), file.config.clone()));
         self.cluster.file = file;
-        // One that is still starting with an earlier file would bring that file back.
+        // One that is still starting with an earlier file may be the first to have it, and apply it.
         let starting = self.cluster.nodes.iter().filter(|(_, it)| it.context().is_none());
         for node in BTreeSet::from_iter(starting.map(|(&number, _)| number).chain([node])) {
             self.cluster.start(node);
@@ -165,10 +196,20 @@ impl Story {
             return unfinished(format!("event {number} has no run of {function}"));
         }
         let nats = Persistent::new(Arc::new(self.cluster.client.clone()));
-        match count_unfinished(&nats, self.plan.shards).await {
-            Ok(counts) if counts.keys().all(|name| except.contains(&name.as_str())) => Ok(()),
-            counts => unfinished(format!("the journals still hold {counts:?}")),
+        for shard in ShardId::all(self.plan.shards) {
+            let now = self.cluster.nats.now();
+            let mut state = match backlog::shard(&nats, shard, &LiveConfig::default(), now).await {
+                Ok(state) => state,
+                Err(halt) => return unfinished(halt.to_string()),
+            };
+            state.plan(now, 0, 0);
+            for (name, totals) in state.totals().filter(|(it, _)| !except.contains(&it.as_str())) {
+                if totals != Default::default() {
+                    return unfinished(format!("shard {shard} still holds {totals:?} of {name}"));
+                }
+            }
         }
+        Ok(())
     }
 }
 

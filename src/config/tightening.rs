@@ -1,0 +1,40 @@
+//! Whether a new configuration can rule out runs that wait under an old one.
+
+use super::Config;
+use crate::limits::Limit;
+use crate::model::{FunctionName, Key, OverLimit, Policy};
+
+impl Config {
+    /// Whether the function is gone, or has numbers under which fewer runs may fit or wait.
+    pub fn has_tighter_policy(&self, old: &Self, function: &FunctionName) -> bool {
+        let policy = |config: &Self| config.functions.get(function).map(|it| it.policy);
+        let (Some(new), Some(old)) = (policy(self), policy(old)) else { return true };
+        let burst = |policy: Policy| policy.rate.map_or(u32::MAX, |rate| rate.burst);
+        let bounds_waiting = new.max_wait.is_some()
+            || new.max_waiting.is_some()
+            || new.over_limit == OverLimit::Reject;
+        burst(new) < burst(old) || (bounds_waiting && new != old)
+    }
+
+    /// Whether some run of the function may no longer fit its named limits.
+    pub fn has_tighter_limits(&self, old: &Self, function: &FunctionName) -> bool {
+        let (Some(now), Some(before)) = (self.functions.get(function), old.functions.get(function))
+        else {
+            return false;
+        };
+        let has_shrunk = |name| holds_less(&self.limits.0[name], &old.limits.0[name]);
+        // Demands that are the same for all runs are known to fit.
+        now.fixed_demands.is_none()
+            && (now.limits != before.limits || now.limits.iter().any(|it| has_shrunk(&it.name)))
+    }
+}
+
+fn holds_less(new: &Limit, old: &Limit) -> bool {
+    let capacity = |limit: &Limit, tier: &Key| {
+        let quota = limit.tiers.get(tier).copied().unwrap_or(Some(limit.quota));
+        quota.filter(|_| limit.enabled).map_or(u64::MAX, |quota| quota.capacity)
+    };
+    let no_tier = Key::empty();
+    let mut tiers = new.tiers.keys().chain(old.tiers.keys()).chain([&no_tier]);
+    !new.exempt.is_superset(&old.exempt) || tiers.any(|it| capacity(new, it) < capacity(old, it))
+}

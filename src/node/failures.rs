@@ -1,0 +1,116 @@
+//! The expressions that have failed on this node, for its log, its metrics and `status`.
+
+use std::collections::BTreeMap;
+use std::sync::Mutex;
+use std::time::Duration;
+
+use crate::config::ExpressionFailure;
+use crate::model::{FunctionName, Time};
+use crate::protocol::reports::FailingExpression;
+
+/// Past this, the one that failed longest ago is forgotten. They all fit one message.
+pub const MAX_EXPRESSIONS: usize = 200;
+const SHOWN_FOR: Duration = Duration::from_hours(24);
+/// Each expression is logged once in this time, and so are no more than [`MAX_EXPRESSIONS`].
+const LOG_INTERVAL: Duration = Duration::from_mins(1);
+
+#[derive(Default)]
+pub struct Failures(Mutex<Table>);
+
+#[derive(Default)]
+struct Table {
+    /// By function and setting, each with whether it was logged in this interval.
+    expressions: BTreeMap<(FunctionName, String), (FailingExpression, bool)>,
+    interval_ends: Time,
+    lines_logged: usize,
+}
+
+impl Failures {
+    pub(super) fn add(&self, failures: Vec<ExpressionFailure>, now: Time) {
+        failures.into_iter().for_each(|failure| self.0.lock().unwrap().add(failure, now));
+    }
+
+    pub fn recent(&self, now: Time) -> Vec<FailingExpression> {
+        let table = self.0.lock().unwrap();
+        let all = table.expressions.values().map(|(failing, _)| failing);
+        all.filter(|failing| now < failing.last_at + SHOWN_FOR).cloned().collect()
+    }
+}
+
+impl Table {
+    fn add(
+        &mut self,
+        ExpressionFailure { function, setting, cause }: ExpressionFailure,
+        now: Time,
+    ) {
+        if self.interval_ends <= now {
+            (self.interval_ends, self.lines_logged) = (now + LOG_INTERVAL, 0);
+            self.expressions.values_mut().for_each(|(_, is_logged)| *is_logged = false);
+        }
+        let place = (function.clone(), setting.clone());
+        let known = self.expressions.remove(&place);
+        let (count, was_logged) = known.map_or((1, false), |(it, logged)| (it.count + 1, logged));
+        if !was_logged && self.lines_logged < MAX_EXPRESSIONS {
+            self.lines_logged += 1;
+            tracing::warn!(%function, setting, cause, count, "an expression failed");
+        }
+        if self.expressions.len() == MAX_EXPRESSIONS
+            && let Some((stalest, _)) = self.expressions.iter().min_by_key(|(_, it)| it.0.last_at)
+        {
+            self.expressions.remove(&stalest.clone());
+        }
+        let failing = FailingExpression { function, setting, cause, count, last_at: now };
+        self.expressions.insert(place, (failing, true));
+    }
+}
+
+/// Adds up what several nodes have seen. The latest come first.
+pub fn merge(all: impl Iterator<Item = FailingExpression>) -> Vec<FailingExpression> {
+    let mut merged = BTreeMap::<_, FailingExpression>::new();
+    for failing in all {
+        let place = (failing.function.clone(), failing.setting.clone());
+        let known = merged.remove(&place);
+        let count = failing.count + known.as_ref().map_or(0, |known| known.count);
+        let latest = known.filter(|known| known.last_at > failing.last_at).unwrap_or(failing);
+        merged.insert(place, FailingExpression { count, ..latest });
+    }
+    let mut merged = Vec::from_iter(merged.into_values());
+    merged.sort_by_key(|failing| std::cmp::Reverse(failing.last_at));
+    merged.truncate(MAX_EXPRESSIONS);
+    merged
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn failure(function: usize, cause: &str) -> Vec<ExpressionFailure> {
+        let function = format!("f{function}").parse().unwrap();
+        vec![ExpressionFailure { function, setting: "if".into(), cause: cause.into() }]
+    }
+
+    fn at(seconds: usize) -> Time {
+        Time::ZERO + Duration::from_secs(seconds as u64)
+    }
+
+    #[test]
+    fn the_latest_are_kept_for_a_day() {
+        let failures = Failures::default();
+        (0..=MAX_EXPRESSIONS).for_each(|n| failures.add(failure(n, "why"), at(n)));
+        let kept = failures.recent(at(1000));
+        assert_eq!(kept.len(), MAX_EXPRESSIONS);
+        assert!(kept.iter().all(|failing| failing.function.as_str() != "f0"));
+        assert_eq!(failures.recent(at(MAX_EXPRESSIONS - 1) + SHOWN_FOR).len(), 1);
+    }
+
+    #[test]
+    fn the_counts_of_two_nodes_add_up_under_the_latest_cause() {
+        let [old, new] = [Failures::default(), Failures::default()];
+        old.add(failure(1, "first"), at(1));
+        old.add(failure(1, "second"), at(2));
+        new.add(failure(1, "third"), at(3));
+        let merged = merge([new, old].iter().flat_map(|node| node.recent(at(4))));
+        let [FailingExpression { count: 3, cause, .. }] = &merged[..] else { panic!("{merged:?}") };
+        assert_eq!(cause, "third");
+    }
+}

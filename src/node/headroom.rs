@@ -1,0 +1,64 @@
+//! How many bytes of runs can be sent without meeting a limit of storage.
+//!
+//! Storage that is nearly full refuses a large run and takes the small one behind it. So the runs
+//! of a key are sent without waiting for each other only while they are known to fit.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use tokio::time::sleep;
+
+use super::{Context, Halt};
+
+const INTERVAL: Duration = Duration::from_secs(1);
+/// For what others store in the account until it is measured again.
+const ACCOUNT_RESERVE_BYTES: u64 = 64 << 20;
+/// An account pays for each replica of a message.
+const MOST_REPLICAS: u64 = 5;
+
+/// This node's part of what was free at the last measurement, less what it has sent since.
+#[derive(Default)]
+pub struct Headroom(AtomicU64);
+
+impl Headroom {
+    /// `free` is `None` where there is no limit.
+    pub fn renew(&self, free: Option<u64>, context: &Context) {
+        // A node may spend two parts before another one's measurement shows the first.
+        let parts = 2 * context.roster.borrow().value.members().len().max(1) as u64;
+        self.0.store(free.map_or(u64::MAX, |free| free / parts), Relaxed);
+    }
+
+    /// Returns whether so many bytes were left.
+    pub fn spend(&self, bytes: u64) -> bool {
+        self.0.update(Relaxed, Relaxed, |left| left.saturating_sub(bytes)) >= bytes
+    }
+}
+
+pub async fn measure_account(context: &Context) {
+    let warning = match context.nats.once().account_room().await {
+        Ok(free) => {
+            let usable =
+                free.map(|free| free.saturating_sub(ACCOUNT_RESERVE_BYTES) / MOST_REPLICAS);
+            context.account.renew(usable, context);
+            (usable == Some(0))
+                .then(|| "the NATS account has less than 64 MiB of storage left".into())
+        }
+        Err(error) => {
+            context.nats.note(&error);
+            let is_unknown = !context.account.spend(1);
+            is_unknown
+                .then(|| format!("$JS.API.INFO does not tell the account's storage ({error})"))
+        }
+    };
+    let consequence = "so the runs of a key are stored one at a time, which is slower";
+    context.set_warning("account", warning.map(|cause: String| format!("{cause}, {consequence}")));
+}
+
+pub async fn keep(context: Arc<Context>) -> Result<(), Halt> {
+    loop {
+        sleep(INTERVAL).await;
+        measure_account(&context).await;
+    }
+}

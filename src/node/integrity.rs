@@ -1,0 +1,196 @@
+//! Whether the bucket, the journal and the intake belong together.
+//!
+//! Each refers to sequences of the others. If one is deleted, purged or restored alone, going on
+//! would skip some runs and repeat others. So the events stream then refuses new events, and the
+//! node serves nothing until an operator has mended it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::{join_all, try_join_all};
+use tokio::time::sleep;
+
+use super::clock::Clock;
+use super::documents::{self, Versioned};
+use super::persistent::Disbelief;
+use super::seat::Tenure;
+use super::{Context, Halt, Persistent, audit, events, journal};
+use crate::cluster::{Roster, Seat, ShardId};
+use crate::protocol::{BatchHead, Checkpoint, Frame, StoredConfig, Stream, codec};
+use crate::store::{Select, Stored};
+use crate::throttle::Shelf;
+
+const WATCH_INTERVAL: Duration = Duration::from_secs(2);
+/// A stream that has not answered so many times in a row is created again, should it be missing.
+/// That leaves an operator who has just deleted it the time to restore it.
+const SILENCES_BEFORE_CREATING: u32 = 3;
+const STATE: [Stream; 3] = [Stream::Cluster, Stream::Journal, Stream::Intake];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Fault {
+    /// The first stream lacks something that the second refers to.
+    Lacks(Stream, Stream),
+    /// The journal and the intake are both new, which is how an operator gives up the waiting runs.
+    StartedOver,
+}
+
+/// For a node that is about to join. It takes events again if they were refused.
+pub async fn check_all(nats: &Persistent) -> Result<(), Halt> {
+    let roster = documents::load::<Roster>(nats).await?;
+    check(nats, &Vec::from_iter(ShardId::all(roster.map_or(0, |it| it.value.shards())))).await?;
+    nats.set_up(|| nats.once().refuse_events(None)).await
+}
+
+/// Comes before a seat's first write, which could make a new stream look like the old one.
+pub async fn check_seat(Tenure { context, seat, .. }: &Tenure) -> Result<(), Halt> {
+    let shards = match *seat {
+        Seat::Shard(shard) => vec![shard],
+        Seat::Router => ShardId::all(context.shards).collect(),
+        Seat::Pool(_) => Vec::new(),
+    };
+    let known = context.roster.borrow().seq;
+    let (roster, ()) =
+        tokio::try_join!(biased; context.refresh_roster(), check(&context.nats, &shards))?;
+    // The lease may come from a bucket that is gone.
+    if roster.seq < known { Err(Halt::Replaced) } else { Ok(()) }
+}
+
+/// Creates missing streams, and ends with [`Halt::Mismatch`] if one of the three goes back.
+pub async fn watch(context: Arc<Context>) -> Result<(), Halt> {
+    let (nats, mut reached, mut silences) = (&context.nats, [0; STATE.len()], 0);
+    loop {
+        // A stream may grow and be replaced between two looks, but the others then refer to more.
+        let Checkpoint { journal_seq, intake_seq, .. } = context.checkpoint();
+        let referred_to = [context.roster.borrow().seq, journal_seq, intake_seq];
+        let infos = join_all(Stream::ALL.map(|stream| nats.once().info(stream))).await;
+        silences = if infos.iter().all(Result::is_ok) { 0 } else { silences + 1 };
+        if silences >= SILENCES_BEFORE_CREATING
+            && let Err(error) = nats.once().provision(&context.config().config.storage).await
+        {
+            nats.note(&error);
+        }
+        for (stream, info) in Stream::ALL.into_iter().zip(infos) {
+            let index = STATE.iter().position(|&it| it == stream);
+            let (Some(index), Ok(info)) = (index, info) else { continue };
+            let highest = &mut reached[index];
+            *highest = referred_to[index].max(*highest);
+            if info.last_seq < *highest && !nats.has_reached(stream, *highest).await {
+                context.refresh_roster().await?;
+                let name = nats.names().stream(stream);
+                return Err(Halt::Mismatch(format!("{name} was deleted or restored")));
+            }
+            *highest = info.last_seq.max(*highest);
+        }
+        sleep(WATCH_INTERVAL).await;
+    }
+}
+
+async fn check(nats: &Persistent, shards: &[ShardId]) -> Result<(), Halt> {
+    let mut doubt = Disbelief::new(nats);
+    while let Some(fault) = find_fault(nats, shards).await? {
+        match fault {
+            _ if doubt.lasts().await => {}
+            Fault::StartedOver => start_over(nats).await?,
+            Fault::Lacks(lacking, referring) => {
+                let why = explain(nats, lacking, referring);
+                nats.set_up(|| nats.once().refuse_events(Some(&why))).await?;
+                return Err(Halt::Mismatch(why));
+            }
+        }
+    }
+    Ok(())
+}
+
+/// It reads each reference before the thing referred to, since other nodes write meanwhile.
+async fn find_fault(nats: &Persistent, shards: &[ShardId]) -> Result<Option<Fault>, Halt> {
+    let heads = try_join_all(shards.iter().map(|&shard| ShardHead::read(nats, shard)));
+    let (checkpoint, heads) = tokio::try_join!(biased; events::checkpoint(nats), heads)?;
+    let (journal, intake) =
+        tokio::join!(biased; nats.info(Stream::Journal), nats.info(Stream::Intake));
+    let (roster, config) = tokio::try_join!(biased;
+        documents::load::<Roster>(nats),
+        documents::load::<StoredConfig>(nats)
+    )?;
+
+    let (epoch, config_seq) = (roster.map(|it| it.value.epoch()), config.map(|it| it.seq));
+    let has_lost_journal = journal.last_seq < checkpoint.journal_seq;
+    let has_lost_intake = intake.last_seq < checkpoint.intake_seq;
+    let are_both_new = journal.last_seq == 0 && intake.last_seq == 0;
+    let journal_is_newer = |ShardHead { frame, .. }: &ShardHead| {
+        frame.as_ref().is_some_and(|it| Some(it.epoch) > epoch || it.config_seq > config_seq)
+    };
+    let intake_is_newer = |head: &ShardHead| head.last_batch.as_ref().map(|it| it.epoch) > epoch;
+    let faults = [
+        (are_both_new && (has_lost_journal || has_lost_intake), Fault::StartedOver),
+        (has_lost_intake, Fault::Lacks(Stream::Intake, Stream::Cluster)),
+        (has_lost_journal, Fault::Lacks(Stream::Journal, Stream::Cluster)),
+        (
+            (epoch.is_none() && journal.messages > 0) || heads.iter().any(journal_is_newer),
+            Fault::Lacks(Stream::Cluster, Stream::Journal),
+        ),
+        (
+            (epoch.is_none() && intake.messages > 0) || heads.iter().any(intake_is_newer),
+            Fault::Lacks(Stream::Cluster, Stream::Intake),
+        ),
+        (heads.iter().any(|head| !head.is_joined), Fault::Lacks(Stream::Intake, Stream::Journal)),
+    ];
+    Ok(faults.into_iter().find_map(|(is_found, fault)| is_found.then_some(fault)))
+}
+
+/// Where one shard stands in the journal and in the intake.
+struct ShardHead {
+    frame: Option<Frame>,
+    last_batch: Option<BatchHead>,
+    /// The intake goes on from the last batch that the journal has taken in.
+    is_joined: bool,
+}
+
+impl ShardHead {
+    async fn read(nats: &Persistent, shard: ShardId) -> Result<Self, Halt> {
+        let frame = journal::last_frame(nats, shard).await?.map(|(_, frame)| frame);
+        let taken = frame.as_ref().map_or(Some(0), |frame| frame.intake_seq);
+        let shelf = nats.names().shelf(Shelf::Intake, shard);
+        let (next, last) = tokio::join!(biased;
+            nats.get(Stream::Intake, Select::Next(&shelf, taken.unwrap_or(0))),
+            nats.get(Stream::Intake, Select::Last(&shelf))
+        );
+        let head = |batch: Stored| codec::decode_head::<BatchHead>(&batch.body, BatchHead::FIELDS);
+        let is_joined = match taken {
+            None => true,
+            Some(0) => next.map(head).transpose()?.is_none_or(|first| first.previous == 0),
+            // A shard never removes that batch.
+            Some(taken) => next.is_some_and(|batch| batch.seq == taken),
+        };
+        Ok(Self { frame, last_batch: last.map(head).transpose()?, is_joined })
+    }
+}
+
+async fn start_over(nats: &Persistent) -> Result<(), Halt> {
+    let Some(Versioned { seq, value }) = documents::load(nats).await? else { return Ok(()) };
+    let next = Checkpoint { intake_seq: 0, journal_seq: 0, ..value };
+    match documents::replace(nats, seq, next).await {
+        Ok(_) => {
+            let [journal, intake] =
+                [Stream::Journal, Stream::Intake].map(|it| nats.names().stream(it));
+            let loss = format!(
+                "{journal} and {intake} were deleted, and with them the waiting runs, the pauses \
+                 and what keys and limits had spent"
+            );
+            audit::record_loss(nats, Clock::set_by(nats).await.now(), loss).await;
+            Ok(())
+        }
+        Err(Halt::Replaced) => Ok(()),
+        Err(halt) => Err(halt),
+    }
+}
+
+fn explain(nats: &Persistent, lacking: Stream, referring: Stream) -> String {
+    let [bucket, journal, intake] = STATE.map(|stream| nats.names().stream(stream));
+    let and_bucket = if lacking == Stream::Cluster { format!("{bucket}, ") } else { String::new() };
+    let [lacking, referring] = [lacking, referring].map(|stream| nats.names().stream(stream));
+    format!(
+        "{lacking} lacks what {referring} refers to, so one of them was deleted, purged or \
+         restored alone. Stop the nodes and restore all of the namespace's streams from one \
+         backup. Or give up the waiting runs, and delete {and_bucket}{journal} and {intake}."
+    )
+}

@@ -1,0 +1,68 @@
+//! Which configuration decides what becomes of an event.
+//!
+//! The live one does. But an event that was stored under an earlier one, and not yet routed, also
+//! keeps the runs that it would have had. So it makes no difference how far behind the router was:
+//! the runs of a removed function reach their shard, and leave it as dead letters.
+
+use std::sync::Arc;
+
+use super::persistent::Disbelief;
+use super::{Halt, LiveConfig, Persistent, documents};
+use crate::config::{Classification, Config, Verdict};
+use crate::model::{Event, FunctionName};
+use crate::store::Select;
+
+pub struct Routing {
+    pub live: Arc<LiveConfig>,
+    /// The configuration that the next event was stored under, and its sequence in the bucket.
+    earlier: Option<(u64, Config)>,
+}
+
+impl Routing {
+    pub fn new(live: Arc<LiveConfig>) -> Self {
+        Self { live, earlier: None }
+    }
+
+    /// Call it before the event with that number is classified.
+    pub async fn prepare(&mut self, nats: &Persistent, number: u64) -> Result<(), Halt> {
+        match self.live.stored.earlier.iter().find(|earlier| number <= earlier.through) {
+            None => self.earlier = None,
+            Some(wanted) if self.earlier.as_ref().is_some_and(|(seq, _)| *seq == wanted.seq) => {}
+            Some(wanted) => self.earlier = Some((wanted.seq, read(nats, wanted.seq).await?)),
+        }
+        Ok(())
+    }
+
+    pub fn classify(&self, event: &Event) -> Classification {
+        let mut outcome = self.live.config.classify(event);
+        let Some((_, earlier)) = &self.earlier else { return outcome };
+        let has_run = |verdicts: &[Verdict], function: &FunctionName| {
+            verdicts
+                .iter()
+                .any(|it| matches!(it, Verdict::Run { line, .. } if line.function == *function))
+        };
+        let mut kept = earlier.classify(event).verdicts;
+        kept.retain(|verdict| {
+            matches!(verdict, Verdict::Run { line, .. } if !has_run(&outcome.verdicts, &line.function))
+        });
+        outcome.verdicts.retain(|verdict| match verdict {
+            Verdict::Run { .. } => true,
+            Verdict::Dead { function: None, .. } => kept.is_empty(),
+            Verdict::Dead { function: Some(function), .. } => !has_run(&kept, function),
+        });
+        outcome.verdicts.append(&mut kept);
+        outcome
+    }
+}
+
+/// An empty configuration if a forced `apply` has pushed that one out of the bucket.
+async fn read(nats: &Persistent, seq: u64) -> Result<Config, Halt> {
+    let mut doubt = Disbelief::new(nats);
+    loop {
+        match documents::select(nats, Select::At(seq)).await? {
+            Some(stored) => return Ok(LiveConfig::read(stored)?.config),
+            None if doubt.lasts().await => {}
+            None => return Ok(Config::default()),
+        }
+    }
+}

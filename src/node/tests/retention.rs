@@ -1,0 +1,112 @@
+//! What caps and ages remove, and what they must not.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use serde_json::json;
+use tokio::time::sleep;
+
+use super::cluster::{Cluster, names};
+use crate::protocol::Stream;
+use crate::store::{Durable, Message, Store};
+
+const SECOND: Duration = Duration::from_secs(1);
+
+fn acknowledge(cluster: &Cluster, through: u64) {
+    let (name, subjects) = ("mailer".into(), vec![names().admitted("f")]);
+    cluster
+        .nats
+        .set_durables(Stream::Runs, vec![Durable { name, subjects, acknowledged: through }]);
+}
+
+/// About ten of them fill a mebibyte.
+async fn send_large(cluster: &Cluster, numbers: Range<usize>) {
+    let body = |n| json!({ "key": "a", "n": n, "pad": "x".repeat(100_000) }).to_string();
+    let events = numbers.map(|n| Message::new(names().start("f"), body(n))).collect();
+    assert!(cluster.client.append_all(events).await.iter().all(Result::is_ok));
+}
+
+/// The `n` of each run in the stream.
+fn stored(cluster: &Cluster) -> Vec<u64> {
+    let n = |body: &[u8]| serde_json::from_slice::<serde_json::Value>(body).unwrap()["n"].as_u64();
+    cluster.nats.contents(Stream::Runs).iter().filter_map(|run| n(&run.body)).collect()
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_unacknowledged_run_stays_as_long_as_a_dead_letter() {
+    let cluster =
+        Cluster::ready("[functions.f]\n[storage]\nruns_max_age = 10\ndead_max_age = 100", 1).await;
+    acknowledge(&cluster, 2);
+    cluster.send("f", "a", 0..5).await;
+    sleep(9 * SECOND).await;
+    assert_eq!(stored(&cluster), [0, 1, 2, 3, 4]);
+    sleep(30 * SECOND).await;
+    assert_eq!(stored(&cluster), [2, 3, 4]);
+    acknowledge(&cluster, 3);
+    sleep(55 * SECOND).await;
+    assert_eq!(stored(&cluster), [3, 4]);
+    sleep(10 * SECOND).await;
+    assert_eq!(stored(&cluster), [0; 0]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn without_a_consumer_the_oldest_runs_make_room() {
+    let cluster = Cluster::ready("[functions.f]\n[storage]\nruns_max_bytes = '4 MiB'", 1).await;
+    send_large(&cluster, 0..200).await;
+    sleep(5 * SECOND).await;
+    let stored = stored(&cluster);
+    assert!((25..42).contains(&stored.len()), "{stored:?}");
+    assert_eq!(stored, Vec::from_iter(200 - stored.len() as u64..200));
+}
+
+#[tokio::test(start_paused = true)]
+async fn runs_wait_in_their_lines_while_unacknowledged_ones_fill_the_stream() {
+    for remembers_refused_ids in [false, true] {
+        let mut cluster =
+            Cluster::ready("[functions.f]\n[storage]\nruns_max_bytes = '4 MiB'", 1).await;
+        cluster.nats.change_faults(|faults| faults.remembers_refused_ids = remembers_refused_ids);
+        acknowledge(&cluster, 0);
+        send_large(&cluster, 0..100).await;
+        for _ in 0..2 {
+            sleep(10 * SECOND).await;
+            assert_eq!(stored(&cluster), Vec::from_iter(0..41));
+            let line = cluster.call("status", json!({ "function": "f", "key": "" })).await;
+            assert_eq!(
+                (&line["waiting"], &line["blockers"][0]["code"]),
+                (&json!(59), &json!("storage_full"))
+            );
+            let status = cluster.call("status", json!({})).await;
+            assert!(status["warnings"].to_string().contains("consumer mailer"), "{status}");
+            cluster.start(0);
+        }
+
+        let mut read = Vec::new();
+        for _ in 0..30 {
+            read.extend(Vec::from_iter(
+                stored(&cluster).into_iter().filter(|&n| n >= read.len() as u64),
+            ));
+            acknowledge(&cluster, read.len() as u64);
+            sleep(SECOND).await;
+        }
+        assert_eq!(read, Vec::from_iter(0..100));
+        assert_eq!(cluster.client.info(Stream::Runs).await.unwrap().last_seq, 100);
+        assert_eq!(cluster.call("status", json!({})).await["warnings"], json!([]));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_lower_cap_removes_no_waiting_event() {
+    let config = |cap| {
+        format!("[functions.f]\n[storage]\nwaiting_max_bytes = '8 MiB'\nevents_max_bytes = '{cap}'")
+    };
+    let cluster = Cluster::ready(&config("1 GiB"), 1).await;
+    cluster.call("pause", json!({ "function": "f" })).await;
+    send_large(&cluster, 0..200).await;
+    sleep(5 * SECOND).await;
+    assert_eq!(cluster.call("apply", json!({ "toml": config("4 MiB") })).await["would_die"], 0);
+    sleep(5 * SECOND).await;
+    cluster.call("resume", json!({ "function": "f" })).await;
+    cluster.starts("a", 200).await;
+    sleep(5 * SECOND).await;
+    assert_eq!(cluster.client.info(Stream::Events).await.unwrap().max_bytes, Some(4 << 20));
+}

@@ -1,0 +1,121 @@
+//! What the account has left, and what other people's consumers still need.
+
+use std::collections::BTreeMap;
+
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::api::Api;
+use super::connection::Connection;
+use crate::store::{Durable, Result, StoreError};
+
+#[derive(Deserialize)]
+struct Account {
+    #[serde(flatten)]
+    whole: Tier,
+    /// Hosted accounts have their limits by the number of replicas.
+    #[serde(default)]
+    tiers: BTreeMap<String, Tier>,
+}
+
+#[derive(Deserialize)]
+struct Tier {
+    storage: u64,
+    limits: Limits,
+}
+
+#[derive(Deserialize)]
+struct Limits {
+    max_storage: i64,
+}
+
+impl Account {
+    fn room(&self) -> Option<u64> {
+        let room = |tier: &Tier| {
+            let limit = u64::try_from(tier.limits.max_storage).ok().filter(|&limit| limit > 0)?;
+            Some(limit.saturating_sub(tier.storage))
+        };
+        self.tiers.values().chain([&self.whole]).filter_map(room).min()
+    }
+}
+
+#[derive(Deserialize)]
+struct Page {
+    total: usize,
+    consumers: Option<Vec<Consumer>>,
+    /// Those whose servers did not answer.
+    missing: Option<Vec<String>>,
+}
+
+#[derive(Deserialize)]
+struct Consumer {
+    config: Settings,
+    delivered: Position,
+    ack_floor: Position,
+    num_ack_pending: u64,
+}
+
+#[derive(Deserialize)]
+struct Settings {
+    durable_name: Option<String>,
+    filter_subject: Option<String>,
+    filter_subjects: Option<Vec<String>>,
+}
+
+#[derive(Deserialize)]
+struct Position {
+    stream_seq: u64,
+}
+
+impl Consumer {
+    fn into_durable(self) -> Option<Durable> {
+        let Settings { durable_name, filter_subject, filter_subjects } = self.config;
+        let one_subject = || vec![filter_subject.unwrap_or_else(|| ">".into())];
+        // The floor of a consumer that began in the middle of the stream starts at 0.
+        let position = if self.num_ack_pending == 0 { self.delivered } else { self.ack_floor };
+        Some(Durable {
+            name: durable_name?,
+            subjects: filter_subjects.unwrap_or_else(one_subject),
+            acknowledged: position.stream_seq,
+        })
+    }
+}
+
+impl Api {
+    pub async fn account_room(&self, connection: &Connection) -> Result<Option<u64>> {
+        Ok(self.call::<Account>(connection, "INFO", &Value::Null).await?.room())
+    }
+
+    pub async fn durables(&self, connection: &Connection, stream: &str) -> Result<Vec<Durable>> {
+        let (verb, mut all) = (format!("CONSUMER.LIST.{stream}"), Vec::new());
+        loop {
+            let page: Page = self.call(connection, &verb, &json!({ "offset": all.len() })).await?;
+            if let Some(name) = page.missing.iter().flatten().next() {
+                return Err(StoreError::Unavailable(format!("the consumer {name} is offline")));
+            }
+            let consumers = page.consumers.unwrap_or_default();
+            let is_last = consumers.is_empty() || all.len() + consumers.len() >= page.total;
+            all.extend(consumers);
+            if is_last {
+                return Ok(all.into_iter().filter_map(Consumer::into_durable).collect());
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_tightest_limit_gives_an_accounts_room() {
+        let room = |account| serde_json::from_value::<Account>(account).unwrap().room();
+        let tier =
+            |used: u64, limit: i64| json!({ "storage": used, "limits": { "max_storage": limit } });
+        assert_eq!(room(tier(10, -1)), None);
+        assert_eq!(room(tier(10, 100)), Some(90));
+        let mut hosted = tier(30, 0);
+        hosted["tiers"] = json!({ "R1": tier(0, -1), "R3": tier(30, 50) });
+        assert_eq!(room(hosted), Some(20));
+    }
+}
