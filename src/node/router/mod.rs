@@ -47,8 +47,8 @@ pub struct Router {
     tenure: Tenure,
     desk: Desk,
     events: Feed,
-    /// The feed has lost touch with its stream since that was last compared with the cursor.
-    was_interrupted: bool,
+    /// The feed is new or was interrupted, so its next events may be those of another stream.
+    must_compare: bool,
     /// The number of the last event that was routed into the lanes, and the latest time of any.
     cursor: (u64, Time),
     lanes: Vec<Lane>,
@@ -92,7 +92,7 @@ impl Duty for Router {
             _upkeep: AbortOnDropHandle::new(upkeep),
             desk: tenure.open_desk().await,
             events: feed(&context.nats, Stream::Events, None, next_event),
-            was_interrupted: false,
+            must_compare: true,
             cursor: (routed, at),
             lanes,
             appending: FuturesUnordered::new(),
@@ -151,10 +151,9 @@ impl Duty for Router {
 
 impl Router {
     async fn receive(&mut self, events: Vec<Stored>) -> Result<(), Halt> {
-        if std::mem::replace(&mut self.was_interrupted, events.is_empty()) && !events.is_empty() {
+        if std::mem::replace(&mut self.must_compare, events.is_empty()) && !events.is_empty() {
             let (nats, position) = (&self.tenure.context.nats, self.position(self.cursor.0));
-            if nats.retry(|| events::compare(nats.once(), &position)).await == Continuity::Replaced
-            {
+            if nats.retry(|| events::compare(nats.once(), &position)).await != Continuity::Same {
                 return self.start_again().await;
             }
         }
@@ -179,6 +178,7 @@ impl Router {
             if self.cursor.0 == self.replay_through && self.must_switch_to(&context.config()) {
                 // The replay is over, and the rest must wait for the new configuration.
                 self.events = feed(&context.nats, Stream::Events, None, event.seq);
+                self.must_compare = true;
                 return Ok(());
             }
             // Paced keys on this thread must not wait for a long read to be routed.

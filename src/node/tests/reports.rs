@@ -7,6 +7,7 @@ use serde_json::json;
 use tokio::time::sleep;
 
 use super::cluster::{Cluster, names};
+use super::log;
 use crate::protocol::{Stream, header};
 use crate::store::{Message, Store};
 
@@ -85,4 +86,45 @@ async fn status_shows_each_warning_of_any_node_once_until_it_is_withdrawn() {
     }
     [1, 2].into_iter().for_each(|node| warn(node, None));
     assert_eq!(cluster.call("status", json!({})).await["warnings"], json!([]));
+}
+
+#[tokio::test(start_paused = true)]
+async fn every_node_names_a_failing_expression_and_the_log_does_once_a_minute() {
+    log::start();
+    let toml = format!(
+        "{HOURLY}
+        functions.g.limits = [{{ name = 'l', partition = 'event.data.org', tier = 'event.data.plan' }}]
+        limits.l = {{ limit = 1, period = '1h' }}"
+    );
+    let cluster = Cluster::ready(&toml, 3).await;
+    let logged = || log::lines().iter().filter(|line| line.contains("event.data.org")).count();
+    for minute in 1..=2 {
+        cluster.send("g", "secret", 0..50).await;
+        sleep(61 * SECOND).await;
+        assert_eq!(logged(), minute);
+    }
+    for node in 0..3 {
+        let failures = cluster.context(node).problems(None).await.failures;
+        let shown = failures.iter().map(|it| (&*it.setting, &*it.cause, it.count));
+        assert_eq!(
+            Vec::from_iter(shown),
+            [
+                ("limits.l.partition", "`event.data.org` is missing", 100),
+                ("limits.l.tier", "`event.data.plan` is missing", 100),
+            ]
+        );
+    }
+    let shown = async |target| cluster.call("status", target).await["failures"].take();
+    assert_eq!(shown(json!({})).await[0]["function"], "g");
+    assert_eq!(shown(json!({ "function": "g" })).await, shown(json!({})).await);
+    assert_eq!(shown(json!({ "function": "f" })).await, json!([]));
+}
+
+#[tokio::test(start_paused = true)]
+async fn apply_warns_of_an_expression_that_can_never_work() {
+    let cluster = Cluster::ready("", 1).await;
+    let reply =
+        cluster.call("apply", json!({ "toml": HOURLY.replace("event.data.key", "1 / 0") })).await;
+    let warning = "`functions.f.throttle.key` can never work: division by zero";
+    assert_eq!((&reply["revision"], &reply["warnings"]), (&json!(2), &json!([warning])));
 }

@@ -59,6 +59,23 @@ async fn events_run_in_order_after_their_stream_is_created_again() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_flood_that_passes_the_old_sequence_before_the_next_look_runs_whole() {
+    for restarts in [false, true] {
+        let mut cluster = Cluster::ready("[functions.f]", 1).await;
+        cluster.send("f", "a", 0..50).await;
+        sleep(SECOND).await;
+        create_again(&cluster, &[Stream::Events]).await;
+        if restarts {
+            cluster.start(0);
+        }
+        sleep(2 * SECOND + SECOND / 2).await;
+        cluster.send("f", "a", 50..200).await;
+        sleep(30 * SECOND).await;
+        assert_eq!(cluster.nats.contents(Stream::Runs).len(), 200);
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_restored_events_stream_neither_repeats_nor_skips() {
     let cluster = Cluster::ready(CONFIG, 2).await;
     cluster.send("f", "a", 0..10).await;
