@@ -1,6 +1,7 @@
 //! `apply`.
 
-use super::{Api, ApiError, Result};
+use super::batch::fitting;
+use super::{Api, ApiError, Result, json};
 use crate::node::{NotApplied, Proposal};
 use crate::protocol::records::{ApplyReply, ApplyRequest};
 
@@ -13,7 +14,7 @@ impl Api {
         let proposal = parsed.map_err(|panic| ApiError::new(500, panic.to_string()))?;
         let proposal = proposal.map_err(|error| ApiError::invalid(error.to_string()))?;
         let outcome = self.node.apply(&proposal, dry_run == Some(true), reason).await;
-        outcome.map_err(|error| match error {
+        outcome.map(|reply| within(reply, self.reply_room())).map_err(|error| match error {
             NotApplied::WouldKill { objection, would_die } => {
                 ApiError { would_die: Some(would_die), ..ApiError::new(409, objection) }
             }
@@ -21,4 +22,24 @@ impl Api {
             NotApplied::Halt(halt) => ApiError::unavailable(halt.to_string()),
         })
     }
+}
+
+/// The change has been made by now, so its reply must not fail for its size.
+fn within(mut reply: ApplyReply, room_bytes: usize) -> ApplyReply {
+    // Whoever is asked to agree should see what goes.
+    if !fits(&reply.changes, room_bytes / 2) {
+        reply.changes.sort_by_key(|change| !change.ends_with(": removed"));
+    }
+    for lines in [&mut reply.changes, &mut reply.warnings] {
+        if !fits(lines, room_bytes / 2) {
+            lines.iter_mut().for_each(|it| it.truncate(it.floor_char_boundary(room_bytes / 16)));
+            let more = lines.drain(fitting(lines.iter(), room_bytes / 2)..).count();
+            lines.extend((more > 0).then(|| format!("and {more} more")));
+        }
+    }
+    reply
+}
+
+fn fits(lines: &[String], room_bytes: usize) -> bool {
+    json(lines).is_ok_and(|json| json.len() <= room_bytes)
 }

@@ -49,6 +49,12 @@ struct Bounds {
     patience: Duration,
 }
 
+impl Bounds {
+    fn unread_bytes(&self) -> usize {
+        (self.held_mib << 20) / 4 * 3
+    }
+}
+
 impl Kind {
     pub const ALL: [Self; 10] = [
         Self::Control,
@@ -106,6 +112,8 @@ pub struct Load([Arc<Budget>; Kind::ALL.len()]);
 struct Budget {
     bounds: Bounds,
     held_bytes: Arc<Semaphore>,
+    /// The part of those that slow uploads may take, so that they keep out no request over NATS.
+    unread_bytes: Arc<Semaphore>,
     work_bytes: Arc<Semaphore>,
     refusals: AtomicU64,
     complained: Mutex<Option<Instant>>,
@@ -116,6 +124,7 @@ struct Budget {
 pub struct Ticket {
     budget: Arc<Budget>,
     held: OwnedSemaphorePermit,
+    unread: Option<OwnedSemaphorePermit>,
     work: Option<OwnedSemaphorePermit>,
 }
 
@@ -126,6 +135,7 @@ impl Load {
             Arc::new(Budget {
                 bounds: kind.bounds(),
                 held_bytes: Semaphore::new(kind.bounds().held_mib << 20).into(),
+                unread_bytes: Semaphore::new(kind.bounds().unread_bytes()).into(),
                 work_bytes: Semaphore::new(WORK_BYTES).into(),
                 refusals: AtomicU64::default(),
                 complained: Mutex::default(),
@@ -138,14 +148,17 @@ impl Load {
     pub fn admit(&self, verb: &str, bytes: usize) -> Result<Ticket> {
         let budget = self.0[Kind::of(verb, bytes) as usize].clone();
         let held = budget.held_bytes.clone().try_acquire_many_owned(budget.held_cost(bytes));
-        Ok(Ticket { held: held.map_err(|_| budget.refuse())?, budget, work: None })
+        Ok(Ticket { held: held.map_err(|_| budget.refuse())?, budget, unread: None, work: None })
     }
 
     /// For a request that can stay in its socket until there is room for it.
     pub async fn admit_unread(&self, verb: &str, most_bytes: usize) -> Result<Ticket> {
         let budget = self.0[Kind::of(verb, most_bytes) as usize].clone();
-        let held = budget.wait_for(&budget.held_bytes, budget.held_cost(most_bytes)).await?;
-        Ok(Ticket { held, budget, work: None })
+        let cost = budget.held_cost(most_bytes);
+        let unread_cost = cost.min(budget.bounds.unread_bytes() as u32);
+        let unread = Some(budget.wait_for(&budget.unread_bytes, unread_cost).await?);
+        let held = budget.wait_for(&budget.held_bytes, cost).await?;
+        Ok(Ticket { held, budget, unread, work: None })
     }
 
     /// Counts a call that met a bound elsewhere, and gives its error.
@@ -190,8 +203,9 @@ impl Budget {
 }
 
 impl Ticket {
-    /// For a request that has turned out smaller than it might have been.
+    /// For a request that has been read, and may be smaller than it could have been.
     pub fn shrink_to(&mut self, bytes: usize) {
+        self.unread = None;
         let spare = self.held.num_permits().saturating_sub(self.budget.held_cost(bytes) as usize);
         drop(self.held.split(spare));
     }
@@ -259,6 +273,14 @@ mod tests {
         };
         let turns = join_all([apply(), apply(), apply(), apply()]).await;
         assert_eq!(turns, [(0, true), (12, true), (24, true), (30, false)]);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn uploads_that_stall_keep_out_no_request_that_has_arrived() {
+        let load = load();
+        let uploads = join_all((0..20).map(|_| load.admit_unread(SEND_EVENTS, 4 << 20))).await;
+        assert_eq!(uploads.iter().flatten().count(), 11);
+        take_turn(&load, "submit", 900_000).await.unwrap();
     }
 
     #[tokio::test(start_paused = true)]

@@ -50,11 +50,10 @@ impl Apply {
         let Self { file, dry_run, force, reason, confirmation, verb } = self;
         let (toml, verb) = (checked_text(&file)?, verb.longer_by(PATIENCE));
         let mut request = ApplyRequest { toml, dry_run: Some(true), force: Some(force), reason };
-        if !dry_run && confirmation.is_interactive() {
+        if !dry_run && confirmation.is_interactive(&verb) {
             let preview: ApplyReply = verb.fetch("apply", &request).await?;
-            let removes = preview.changes.iter().any(|change| config::is_removal(change));
             // Without force the node refuses a change that kills, so there is nothing to ask.
-            let must_ask = if preview.would_die > Some(0) { force } else { removes };
+            let must_ask = if preview.would_die > Some(0) { force } else { preview.removes };
             if must_ask {
                 let question = format!("{}\nApply it?", render(preview, true));
                 ensure!(confirm(&question).await?, "nothing was applied");

@@ -1,4 +1,4 @@
-//! Asking a person before a command destroys something. Scripts are never asked.
+//! Asking a person before a command destroys something.
 
 use std::io::{self, IsTerminal, Write};
 
@@ -7,6 +7,7 @@ use clap::Args;
 use tokio::io::{AsyncBufReadExt, BufReader};
 
 use super::output::printable_lines;
+use super::verb::VerbArgs;
 
 #[derive(Args)]
 pub struct ConfirmArgs {
@@ -16,9 +17,10 @@ pub struct ConfirmArgs {
 }
 
 impl ConfirmArgs {
-    /// Whether a person would see a question and could answer it, and has not waived it.
-    pub fn is_interactive(&self) -> bool {
-        !self.yes && io::stdin().is_terminal() && io::stdout().is_terminal()
+    /// Whether a person would see a question and could answer it, and has not waived it. Only a
+    /// script asks for JSON, even if it was started from a terminal.
+    pub fn is_interactive(&self, verb: &VerbArgs) -> bool {
+        !self.yes && !verb.json && io::stdin().is_terminal() && io::stdout().is_terminal()
     }
 }
 

@@ -194,7 +194,7 @@ impl Cancel {
         }
         let Self { function, key, run_id, reason, confirmation, verb } = self;
         if let (Some(function), None) = (&function, &key)
-            && confirmation.is_interactive()
+            && confirmation.is_interactive(&verb)
         {
             let status = verb.fetch("status", &json!({ "function": function })).await?;
             ensure!(confirm(&cancel_question(status)).await?, "nothing was cancelled");

@@ -17,7 +17,8 @@ const DEFAULT_CONFIG: &str = "weir.toml";
 
 /// For those who have no configuration yet.
 const STARTER: &str = include_str!("../../examples/weir.toml");
-const STARTER_EVENT: &str = r#"ai/summary.requested '{"user_id": 7}'"#;
+const STARTER_COMMANDS: &str = r#"weir tail &
+  weir send ai/summary.requested '{"user_id": 7}'"#;
 
 /// Run a private NATS server and weir on this machine, until Ctrl-C
 #[derive(Args)]
@@ -53,7 +54,7 @@ impl Dev {
         let stop = shutdown::on_signal()?;
         let found = Path::new(DEFAULT_CONFIG).exists().then(|| DEFAULT_CONFIG.into());
         let own = self.config.clone().or(found);
-        let event = own.as_deref().map_or(Ok(STARTER_EVENT.into()), first_event)?;
+        let commands = own.as_deref().map_or(Ok(STARTER_COMMANDS.into()), first_commands)?;
         TcpListener::bind((Ipv4Addr::LOCALHOST, self.port)).map(drop).with_context(|| {
             format!("cannot use port {} (choose another with --port)", self.port)
         })?;
@@ -72,7 +73,7 @@ impl Dev {
             quiet: false,
         };
         plan.host(&stop, async |sandbox| {
-            say!("{}", printable_lines(&self.greeting(sandbox, &config, &event)))?;
+            say!("{}", printable_lines(&self.greeting(sandbox, &config, &commands)))?;
             apply::on_every_save(&config, &sandbox.connection).await
         })
         .await
@@ -91,7 +92,12 @@ impl Dev {
         fs::write(&file, STARTER).map(|()| file)
     }
 
-    fn greeting(&self, Sandbox { url, nodes, .. }: &Sandbox, config: &Path, event: &str) -> String {
+    fn greeting(
+        &self,
+        Sandbox { url, nodes, .. }: &Sandbox,
+        config: &Path,
+        commands: &str,
+    ) -> String {
         let nodes =
             Vec::from_iter(nodes.iter().map(|(id, process)| format!("{id} (pid {process})")));
         let export = match self.port {
@@ -100,7 +106,7 @@ impl Dev {
         };
         format!(
             "weir is ready.\n\n  NATS    {url}\n  HTTP    {}\n  Nodes   {}\n  Config  {}\n  Data    {}\n\n\
-             Try, in another terminal:\n\n{export}  weir tail &\n  weir send {event}\n\n\
+             Try, in another terminal:\n\n{export}  {commands}\n\n\
              Saving the configuration applies it. Ctrl-C stops everything.",
             if self.http.eq_ignore_ascii_case("off") {
                 "off".into()
@@ -114,12 +120,16 @@ impl Dev {
     }
 }
 
-/// What to send first. It also checks the file, so that a mistake is reported once and early.
-fn first_event(file: &Path) -> Result<String, Invalid> {
+/// What to try first. It also checks the file, so that a mistake is reported once and early.
+fn first_commands(file: &Path) -> Result<String, Invalid> {
     let name = file.display().to_string();
     let config = config::read_text(file).and_then(|text| Config::parse(&text, &name));
-    Ok(match config.map_err(Invalid::because)?.functions.keys().next() {
-        Some(function) => format!("--start {function} '{{}}'"),
-        None => "some.event '{}'".into(),
+    Ok(match config.map_err(Invalid::because)?.functions.first_key_value() {
+        // `tail` cannot show the runs that go to workers.
+        Some((name, function)) if function.policy.worker.is_some() => {
+            format!("weir send --start {name} '{{}}'\n  weir list {name}")
+        }
+        Some((name, _)) => format!("weir tail &\n  weir send --start {name} '{{}}'"),
+        None => "weir tail &\n  weir send some.event '{}'".into(),
     })
 }

@@ -19,7 +19,7 @@ use crate::model::parse_duration;
 pub struct VerbArgs {
     /// Print the reply as JSON
     #[arg(long, env = "WEIR_JSON", value_parser = clap::builder::FalseyValueParser::new())]
-    json: bool,
+    pub json: bool,
 
     /// How long to wait for the reply
     #[arg(long, env = "WEIR_TIMEOUT", value_name = "DURATION", default_value = "10s")]

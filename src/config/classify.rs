@@ -15,6 +15,8 @@ use judge::Judge;
 
 /// The text travels in a header.
 const MAX_ERROR_BYTES: usize = 290;
+/// Begins the error of a letter whose `if` could not be evaluated. Its replay is judged by that.
+pub const IF_FAILED: &str = "`if` failed: ";
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Classification {
@@ -91,8 +93,13 @@ impl Config {
     ) -> bool {
         match event.trigger {
             Trigger::Start(name) | Trigger::Replay { function: name, .. } => {
-                let found = self.functions.get_key_value(name);
-                found.map(|(name, function)| visit(name, function, None)).is_some()
+                let Some((name, function)) = self.functions.get_key_value(name) else {
+                    return false;
+                };
+                let is_undecided =
+                    matches!(event.trigger, Trigger::Replay { is_undecided: true, .. });
+                visit(name, function, function.condition.as_ref().filter(|_| is_undecided));
+                true
             }
             Trigger::Event(event) => {
                 let names = self.routes.matching(event);

@@ -13,6 +13,7 @@ mod json_schema;
 mod limits;
 mod rate;
 mod reading;
+mod removals;
 mod routes;
 mod schema;
 mod settings;
@@ -28,10 +29,10 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use classify::{Classification, ExpressionFailure, Notes, Verdict};
+pub use classify::{Classification, ExpressionFailure, IF_FAILED, Notes, Verdict};
 pub use error::ConfigError;
 pub use json_schema::json_schema;
-pub use settings::{is_removal, spell_duration};
+pub use settings::spell_duration;
 pub use source::{parse_limits, read_text};
 
 use crate::limits::{Demand, Limits};

@@ -34,11 +34,6 @@ impl Config {
     }
 }
 
-/// Whether that line of [`Config::changes_from`] takes away a function, a limit or a setting.
-pub fn is_removal(change: &str) -> bool {
-    change.ends_with(": removed") || change.ends_with(" -> unset")
-}
-
 fn changes_of_all<Name: Ord + fmt::Display, T>(
     kind: &str,
     old: &BTreeMap<Name, T>,

@@ -10,7 +10,12 @@ pub enum Trigger<'a> {
     /// `weir.start.<function>`: one run of that function, whatever its `on` and `if` say.
     Start(&'a str),
     /// Like `Start`, for a dead run that an event of this name had started.
-    Replay { function: &'a str, event: &'a str },
+    Replay {
+        function: &'a str,
+        event: &'a str,
+        /// The letter says that the `if` failed, so nobody has decided yet that it is to run.
+        is_undecided: bool,
+    },
 }
 
 #[derive(Clone, Copy, Debug)]

@@ -31,6 +31,7 @@ impl Context {
         loop {
             let live = self.refresh_config().await?;
             let changes = proposal.config.changes_from(&live.config);
+            let removes = proposal.config.lacks_part_of(&live.config);
             let (mut would_die, mut warnings) = (None, proposal.config.warnings());
             if dry_run || !proposal.force {
                 let losses =
@@ -45,6 +46,7 @@ impl Context {
                 return Ok(ApplyReply {
                     revision: live.stored.revision,
                     changes,
+                    removes,
                     would_die,
                     warnings,
                 });
@@ -59,7 +61,7 @@ impl Context {
             self.refresh_config().await?;
             // A router that does not answer reads the configuration when it comes back.
             let _ = self.barrier_after(0).await;
-            return Ok(ApplyReply { revision, changes, would_die, warnings });
+            return Ok(ApplyReply { revision, changes, removes, would_die, warnings });
         }
     }
 

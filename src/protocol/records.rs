@@ -23,8 +23,11 @@ pub struct ApplyRequest {
 pub struct ApplyReply {
     /// The one in force after the request.
     pub revision: u64,
-    /// Like `functions.f.throttle.limit: 1 -> 2`.
+    /// Like `functions.f.throttle.limit: 1 -> 2`. The last says how many more do not fit a message.
     pub changes: Vec<String>,
+    /// It takes away a function, a limit, an item of a list or an optional setting.
+    #[serde(default)]
+    pub removes: bool,
     /// How many runs it kills and stored messages it erases. A forced `apply` does not count them.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub would_die: Option<u64>,

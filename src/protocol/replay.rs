@@ -9,6 +9,7 @@
 use std::time::Duration;
 
 use super::{Names, header};
+use crate::config::IF_FAILED;
 use crate::model::{Headers, Time, Trigger};
 
 /// A replayer that asked for its letter longer ago than this reads it again.
@@ -17,7 +18,8 @@ pub const MAX_READ_AGE: Duration = Duration::from_secs(1);
 pub const OUTLASTS_LETTER: Duration = MAX_READ_AGE.saturating_mul(2);
 
 /// What a replay keeps of its letter's headers, besides the event's own.
-const KEPT: [&str; 4] = [header::RUN_ID, header::FUNCTION, header::EVENT, header::EVENT_ID];
+const KEPT: [&str; 5] =
+    [header::RUN_ID, header::FUNCTION, header::EVENT, header::EVENT_ID, header::ERROR];
 
 /// The time tells apart letters of a stream that was deleted and began to count again.
 pub fn subject(names: &Names, sequence: u64, died_at: Time) -> String {
@@ -36,7 +38,11 @@ pub fn trigger(letter: &Headers) -> Result<Trigger<'_>, &'static str> {
         return Err("its event is too large to run");
     }
     match (letter.get(header::FUNCTION), letter.get(header::EVENT)) {
-        (Some(function), Some(event)) => Ok(Trigger::Replay { function, event }),
+        (Some(function), Some(event)) => {
+            let is_undecided =
+                letter.get(header::ERROR).is_some_and(|it| it.starts_with(IF_FAILED));
+            Ok(Trigger::Replay { function, event, is_undecided })
+        }
         (Some(function), None) => Ok(Trigger::Start(function)),
         (None, Some(event)) => Ok(Trigger::Event(event)),
         (None, None) => Err("it names neither a function nor an event"),

@@ -72,7 +72,7 @@ async fn what_is_invalid_or_would_strand_runs_changes_nothing() {
     let forced = rig.api("apply", json!({ "toml": "", "force": true })).await.unwrap();
     assert_eq!(
         forced,
-        json!({ "revision": 2, "changes": ["functions.f: removed"], "warnings": [] })
+        json!({ "revision": 2, "changes": ["functions.f: removed"], "removes": true, "warnings": [] })
     );
     assert_eq!(rig.stored("WEIR_DEAD", 2).await[1].0.subject.as_str(), "weir.dead.cancelled");
 }

@@ -88,6 +88,19 @@ test("pauses, cools down, resumes, cancels and replays", async () => {
   await page.getByRole("row").filter({ hasText: "pause" }).getByText(MARKUP).nth(1).waitFor();
 });
 
+test("shows a failing expression, and resumes single keys only when asked to", async () => {
+  await rig.send("mail/send", {}, 1);
+  await rig.call("pause", { function: "mail", key: MARKUP });
+  await follow("Functions");
+  await page.getByRole("cell", { name: "`event.data.user` is missing" }).waitFor();
+  await follow("mail");
+  await act("Resume");
+  await page.getByRole("status").getByText("but not those of single keys").waitFor();
+  assert.equal((await rig.call("status", { function: "mail", key: MARKUP })).blockers[0].code, "paused");
+  await act("Resume every key");
+  await page.locator(".badge", { hasText: "paused" }).waitFor({ state: "detached" });
+});
+
 test("charts what arrives, and keeps half-typed text through a refresh", async () => {
   await follow("Functions");
   await page.getByLabel("Run id").fill("half");

@@ -46,6 +46,14 @@ function named(target) {
 /** @param {Target} target */
 export function controls(target) {
   const name = named(target);
+  const [owner, part, one] =
+    "limit" in target ? [target.limit, "partition", target.partition] : [target.function, "key", target.key];
+  const whole = one === undefined && owner;
+  const resume = (/** @type {string} */ label, /** @type {string} */ what, /** @type {boolean} */ all) =>
+    action(label, `End the pause and the cooldown of ${what}?`, [REASON], async ({ reason }) => {
+      await call("resume", { ...target, all, reason });
+      return `Ended the pause and the cooldown of ${what}.`;
+    });
   return html(
     "div",
     { class: "buttons" },
@@ -53,10 +61,8 @@ export function controls(target) {
       await call("pause", { ...target, reason });
       return `Paused ${name}.`;
     }),
-    action("Resume", `End any pause or cooldown of ${name}?`, [REASON], async ({ reason }) => {
-      await call("resume", { ...target, reason });
-      return `Resumed ${name}.`;
-    }),
+    resume("Resume", whole ? `${whole}, but not those of single ${part}s` : name, false),
+    whole && resume(`Resume every ${part}`, `${whole} and of each of its ${part}s`, true),
     action("Cool down", `Cool down ${name}?`, [DURATION, REASON], async ({ duration, reason }) => {
       const { until } = await call("cooldown", { ...target, duration, reason });
       return `Cooling down ${name} until ${until}.`;

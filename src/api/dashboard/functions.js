@@ -87,7 +87,8 @@ export async function functionPage({ function: name }) {
 /** @type {Page} */
 export async function keyPage({ function: name, key = "", after = "0" }) {
   const target = { function: name, key };
-  const [reply, line] = await Promise.all([call("status", target), call("list", { ...target, after: Number(after) })]);
+  const cursor = /^\d+$/.test(after) ? Number(after) : after;
+  const [reply, line] = await Promise.all([call("status", target), call("list", { ...target, after: cursor })]);
   const status = /** @type {Schemas["KeyStatus"]} */ (reply);
   const { at } = line;
   const runs = table([...line.started, ...line.runs], "No runs are waiting here.", {
@@ -98,7 +99,7 @@ export async function keyPage({ function: name, key = "", after = "0" }) {
     "Blocked by": (it) => blockers(it.blockers, at),
     "": (it) => html("div", { class: "buttons" }, cancelRun(it.run_id)),
   });
-  const turnTo = (/** @type {number} */ position, /** @type {string} */ label) =>
+  const turnTo = (/** @type {number | string} */ position, /** @type {string} */ label) =>
     link({ page: "key", ...target, after: String(position) }, label);
   const pages = [after !== "0" && turnTo(0, "Front"), line.next ? turnTo(line.next, "Further back") : null];
   return [

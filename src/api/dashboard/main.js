@@ -39,7 +39,7 @@ async function refresh() {
   const place = Object.fromEntries(new URLSearchParams(location.hash.slice(1)));
   showTabs("limit" in place ? "limits" : Object.hasOwn(TABS, place.page) ? place.page : "overview");
   try {
-    const overview = /** @type {Schemas["Overview"]} */ (await call("status", {}));
+    const overview = await wholeOverview();
     remember(overview);
     const content = await (PAGES.get(place.page) ?? overviewPage)(place, overview);
     if (mine !== latest) return;
@@ -52,6 +52,19 @@ async function refresh() {
   }
   const pause = ["dead", "audit"].includes(place.page) ? SLOW_REFRESH_MS : REFRESH_MS;
   if (mine === latest) timer = window.setTimeout(refresh, pause);
+}
+
+/** Thousands of functions come in several pages. */
+async function wholeOverview() {
+  const whole = /** @type {Schemas["Overview"]} */ (await call("status", {}));
+  for (let after = whole.next; after; ) {
+    const page = /** @type {Schemas["Overview"]} */ (await call("status", { after }));
+    whole.functions = whole.functions.concat(page.functions);
+    whole.limits = whole.limits.concat(page.limits);
+    whole.complete &&= page.complete;
+    after = page.next;
+  }
+  return whole;
 }
 
 /** @param {string} current */

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{ExpressionFailure, Notes, Refusal, Verdict};
+use super::{ExpressionFailure, IF_FAILED, Notes, Refusal, Verdict};
 use crate::config::expression::{Expression, Failed, Failure, Input};
 use crate::config::reading::{self, Reading, Setting};
 use crate::config::{Config, Function};
@@ -41,7 +41,8 @@ impl<'a> Judge<'a> {
     }
 
     /// Without a `plan`, `plan == "pro"` plainly rules the event out. `plan != "test"` may have
-    /// been meant to let it through, so the event is kept as a dead letter.
+    /// been meant to let it through, so the event is kept as a dead letter. An operator who
+    /// replays that letter has decided for it, unless the `if` is false by then.
     pub fn wants(&mut self, condition: Option<&Expression>) -> Result<bool, Refusal> {
         let Some(condition) = condition else { return Ok(true) };
         condition.evaluate(self.input, reading::truth).or_else(|failed| {
@@ -49,7 +50,13 @@ impl<'a> Judge<'a> {
             if condition.is_false_with_nulls(self.input) {
                 return Ok(false);
             }
-            Err(malformed(Setting::If, &failed))
+            match &failed.failure {
+                Failure::Body(error) => {
+                    Err(Refusal(DeadReason::Malformed, format!("{IF_FAILED}{error}")))
+                }
+                _ if self.input.is_replay() => Ok(true),
+                _ => Err(Refusal(DeadReason::Malformed, format!("{IF_FAILED}{}", failed.cause()))),
+            }
         })
     }
 

@@ -10,7 +10,7 @@ use super::operators::{field_name, index};
 use super::tree::{Loop, Node};
 use crate::config::body::{self, Selection};
 use crate::config::value::Value;
-use crate::model::Event;
+use crate::model::{Event, Trigger};
 
 /// An event whose body is decoded when an expression first reads it, and only then.
 pub struct Input<'a> {
@@ -22,6 +22,10 @@ pub struct Input<'a> {
 impl<'a> Input<'a> {
     pub fn new(event: &'a Event<'a>, selection: &'a Selection) -> Self {
         Self { event, selection, data: OnceCell::new() }
+    }
+
+    pub fn is_replay(&self) -> bool {
+        matches!(self.event.trigger, Trigger::Replay { .. })
     }
 
     fn data(&self, path: &[Arc<str>]) -> Result<Value, Failure> {

@@ -196,7 +196,10 @@ impl Inspector {
 fn binary(operator: Operator, left: &Known, right: &Known) -> Result<Types, Failure> {
     let names = || [left, right].map(|known| known.types().name());
     if matches!(operator, Operator::Equal | Operator::NotEqual) {
-        if left.types().overlaps(right.types()) {
+        // It fails for a missing header, and so serves as a test for one.
+        let asks_for_a_value = operator == Operator::NotEqual
+            && [left, right].iter().any(|it| it.types() == types::NULL);
+        if left.types().overlaps(right.types()) || asks_for_a_value {
             return Ok(BOOL);
         }
         let [left, right] = names();

@@ -71,7 +71,10 @@ pub fn ip_prefix(
 
 /// Proxies and socket libraries may add a port, brackets or a zone such as `%eth0`.
 fn address(text: &str) -> Option<IpAddr> {
-    let bare = text.strip_prefix('[').and_then(|it| it.strip_suffix(']')).unwrap_or(text);
+    if text.contains(',') {
+        return None;
+    }
+    let bare = text.strip_prefix('[').and_then(|it| Some(it.split_once(']')?.0)).unwrap_or(text);
     let bare = bare.split_once('%').map_or(bare, |(address, _zone)| address);
     bare.parse().ok().or_else(|| text.parse().ok().as_ref().map(SocketAddr::ip))
 }

@@ -191,6 +191,7 @@ fn secrets_names_and_addresses_make_keys() {
         (r#"ipPrefix(" 192.0.2.9:443", 32, 64)"#, "192.0.2.9/32"),
         (r#"ipPrefix("[2001:db8::1]:443", 0, 128)"#, "2001:db8::1/128"),
         (r#"ipPrefix("fe80::1%eth0", 32, 0)"#, "::/0"),
+        (r#"ipPrefix("[fe80::1%eth0]:80", 32, 16)"#, "fe80::/16"),
     ];
     for (source, expected) in cases {
         assert_eq!(evaluate_on(source, ""), Ok(Value::text(expected)), "{source}");

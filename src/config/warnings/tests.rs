@@ -46,6 +46,7 @@ fn what_some_event_can_satisfy_is_left_alone() {
         r#"{"a": 1}.?b.orValue($.n) / $.m"#,
         "$.items.map(i, [1, 2].map(j, i.n * j))",
         "math.least([event.time, timestamp($.at)]).getHours()",
+        r#"event.headers["X-Key"] != null"#,
         "has(event.id) && $.plan != null && type($.n) == int",
         "ipPrefix($.ip, $.bits, 64).substring(3, 20)",
     ] {

@@ -158,3 +158,23 @@ async fn the_overview_has_every_function_and_limit_however_many_there_are() {
     assert!(limits.iter().map(|it| it["limit"].clone()).eq((0..200).map(|n| format!("l{n:03}"))));
     assert_eq!(limits[199]["functions"].as_array().unwrap().len(), 100);
 }
+
+#[tokio::test(start_paused = true)]
+async fn the_reply_to_an_apply_fits_a_message_and_begins_with_what_is_removed() {
+    let toml = |field: &str, last: &str| {
+        let functions = String::from_iter((0..6200).map(|n| format!("functions.f{n} = {{}}\n")));
+        let partition = format!("event.data.{}", field.repeat(100));
+        format!(
+            "{functions}{last}\nlimits.l = {{ limit = 1, period = 1 }}\n\
+             defaults.limits = [{{ name = 'l', partition = '{partition}' }}]"
+        )
+    };
+    let cluster = Cluster::ready(&toml("a", "functions.z = {}"), 1).await;
+    let reply = cluster.call("apply", json!({ "toml": toml("b", "") })).await;
+    assert!(reply.to_string().len() < cluster.client.max_payload());
+    let [first, shown @ .., last] = &reply["changes"].as_array().unwrap()[..] else { panic!() };
+    assert_eq!(
+        [first, last],
+        ["functions.z: removed", &format!("and {} more", 6200 - shown.len())]
+    );
+}

@@ -151,3 +151,21 @@ async fn headers_make_a_replay_only_of_an_event_that_format_2_stored() {
     let replayed = (true, "go", "7");
     assert_eq!(seen, [(false, "", "replay-1-1"), replayed, replayed, (false, "go", "replay-4-1")]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_letter_whose_if_failed_is_judged_by_the_present_one() {
+    let toml = |condition| format!("functions.f = {{ on = 'go', if = '{condition}' }}");
+    let cluster = Cluster::ready(&toml("event.data.n > 100"), 1).await;
+    let bodies = [r#"{"n": "5"}"#, r#"{"n": "500"}"#, r#"{"n": "?"}"#, "no JSON"];
+    cluster.client.append_all(bodies.map(|it| Message::new(names().event("go"), it)).into()).await;
+    sleep(SECOND).await;
+    cluster.call("apply", json!({ "toml": toml("int(event.data.n) > 100") })).await;
+    for letter in cluster.nats.contents(Stream::Dead) {
+        replay_letter(&cluster.client, letter.seq).await.unwrap();
+    }
+    sleep(SECOND).await;
+    let bodies_in =
+        |stream| Vec::from_iter(cluster.nats.contents(stream).into_iter().map(|it| it.body));
+    assert_eq!(bodies_in(Stream::Runs), bodies[1..3]);
+    assert_eq!(bodies_in(Stream::Dead), bodies[3..]);
+}
