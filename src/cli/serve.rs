@@ -78,15 +78,16 @@ impl Serve {
 
         let connected = stop.run_until_cancelled(self.connect(settings, &id)).await;
         let Some(store) = connected.transpose()?.map(Arc::new) else { return Ok(()) };
-        let mut http = OptionFuture::from(http);
+        let (mut http, mut has_joined_before) = (OptionFuture::from(http), false);
         loop {
             let (id, incarnation, file) = (id.clone(), fastrand::u64(..), file.clone());
-            let options = Options { id, incarnation, shards: self.shards, file };
+            let options = Options { id, incarnation, shards: self.shards, file, has_joined_before };
             let why = match self.serve_once(store.clone(), options, &joined, &mut http, &stop).await
             {
                 Err(Halt::Mismatch(why)) => why,
                 outcome => return Ok(outcome?),
             };
+            has_joined_before |= joined.borrow().is_ok();
             if joined.send_replace(Err(why.clone())).err().as_ref() != Some(&why) {
                 tracing::error!("this node serves nothing until the streams fit together: {why}");
             }

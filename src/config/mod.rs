@@ -121,6 +121,13 @@ pub struct Storage {
     pub dead_max_bytes: Option<u64>,
 }
 
+impl Storage {
+    /// How long a run stays that a durable consumer has not acknowledged.
+    pub fn unacknowledged_max_age(&self) -> Duration {
+        self.runs_max_age.max(self.dead_max_age)
+    }
+}
+
 impl Default for Storage {
     fn default() -> Self {
         Self {

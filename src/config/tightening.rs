@@ -16,6 +16,19 @@ impl Config {
         burst(new) < burst(old) || (bounds_waiting && new != old)
     }
 
+    /// Whether the function has a `max_wait`, and either that or its named limits have changed.
+    pub fn may_outwait_its_limits(&self, old: &Self, function: &FunctionName) -> bool {
+        let (Some(now), Some(before)) = (self.functions.get(function), old.functions.get(function))
+        else {
+            return false;
+        };
+        now.policy.limited
+            && now.policy.max_wait.is_some()
+            && (now.policy.max_wait != before.policy.max_wait
+                || now.limits != before.limits
+                || now.limit_names().any(|name| self.limits.0.get(name) != old.limits.0.get(name)))
+    }
+
     /// Whether some run of the function may no longer fit its named limits.
     pub fn has_tighter_limits(&self, old: &Self, function: &FunctionName) -> bool {
         let (Some(now), Some(before)) = (self.functions.get(function), old.functions.get(function))

@@ -89,13 +89,16 @@ impl Quota {
         }
     }
 
+    /// How long so many units take at `limit` in each `period`.
+    pub fn time_at_rate(&self, units: u64) -> Duration {
+        let nanos = self.period.as_nanos() * u128::from(units) / u128::from(self.limit);
+        Duration::from_nanos(nanos.try_into().unwrap_or(u64::MAX))
+    }
+
     /// The longest that `weight` can wait for room if nobody else takes any.
     pub(super) fn longest_wait(&self, weight: u64) -> Duration {
         match self.algorithm {
-            Algorithm::Gcra | Algorithm::TokenBucket | Algorithm::LeakyBucket => {
-                let nanos = self.period.as_nanos() * u128::from(weight) / u128::from(self.limit);
-                Duration::from_nanos(nanos.try_into().unwrap_or(u64::MAX))
-            }
+            drain if drain.drains() => self.time_at_rate(weight),
             // Slots are given back long before they time out, and an idle one is dear.
             _ if self.is_concurrency() => self.period.min(Duration::from_secs(2)),
             _ => self.period,

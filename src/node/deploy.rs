@@ -73,6 +73,9 @@ async fn is_to_be_applied(
     options: &Options,
 ) -> Result<bool, Halt> {
     let hash = file.hash();
+    if options.has_joined_before {
+        return Ok(stored.revision == 0);
+    }
     if !stored.earlier_files.contains(&hash) {
         return Ok(stored.started_with != Some(hash));
     }

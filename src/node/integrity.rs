@@ -27,7 +27,7 @@ const SILENCES_BEFORE_CREATING: u32 = 3;
 const STATE: [Stream; 3] = [Stream::Cluster, Stream::Journal, Stream::Intake];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Fault {
+pub(super) enum Fault {
     /// The first stream lacks something that the second refers to.
     Lacks(Stream, Stream),
     /// The journal and the intake are both new, which is how an operator gives up the waiting runs.
@@ -65,7 +65,8 @@ pub async fn watch(context: Arc<Context>) -> Result<(), Halt> {
         let infos = join_all(Stream::ALL.map(|stream| nats.once().info(stream))).await;
         silences = if infos.iter().all(Result::is_ok) { 0 } else { silences + 1 };
         if silences >= SILENCES_BEFORE_CREATING
-            && let Err(error) = nats.once().provision(&context.config().config.storage).await
+            && let storage = context.retention.for_streams(context.config().config.storage)
+            && let Err(error) = nats.once().provision(&storage).await
         {
             nats.note(&error);
         }
@@ -102,7 +103,10 @@ async fn check(nats: &Persistent, shards: &[ShardId]) -> Result<(), Halt> {
 }
 
 /// It reads each reference before the thing referred to, since other nodes write meanwhile.
-async fn find_fault(nats: &Persistent, shards: &[ShardId]) -> Result<Option<Fault>, Halt> {
+pub(super) async fn find_fault(
+    nats: &Persistent,
+    shards: &[ShardId],
+) -> Result<Option<Fault>, Halt> {
     let heads = try_join_all(shards.iter().map(|&shard| ShardHead::read(nats, shard)));
     let (checkpoint, heads) = tokio::try_join!(biased; events::checkpoint(nats), heads)?;
     let (journal, intake) =
@@ -158,9 +162,15 @@ impl ShardHead {
         let is_joined = match taken {
             None => true,
             Some(0) => next.map(head).transpose()?.is_none_or(|first| first.previous == 0),
-            // A shard never removes that batch.
+            // A shard keeps that batch until it has taken in another.
             Some(taken) => next.is_some_and(|batch| batch.seq == taken),
         };
+        // A live shard may have gone on since its frame was read, and removed that batch.
+        let has_gone_on = async || {
+            let latest = journal::last_frame(nats, shard).await?;
+            Ok::<_, Halt>(latest.is_some_and(|(_, frame)| frame.intake_seq > taken))
+        };
+        let is_joined = is_joined || has_gone_on().await?;
         Ok(Self { frame, last_batch: last.map(head).transpose()?, is_joined })
     }
 }

@@ -36,6 +36,7 @@ mod supervisor;
 pub mod telemetry;
 #[cfg(test)]
 mod tests;
+mod unacknowledged;
 
 use std::sync::Arc;
 
@@ -62,6 +63,8 @@ pub struct Options {
     /// Without it, the namespace's count, or the default for a new namespace.
     pub shards: Option<u16>,
     pub file: Option<Proposal>,
+    /// This process has been a member before, so its file is no news.
+    pub has_joined_before: bool,
 }
 
 /// Dropping it stops all its work at once, as a crash would.

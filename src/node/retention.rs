@@ -2,7 +2,7 @@
 //!
 //! JetStream's own limits pay no heed to consumers. So the stream refuses runs at its cap, and has
 //! the age of dead letters while it has a durable consumer. The nodes remove the oldest runs, but
-//! none from the first one on that such a consumer has not acknowledged.
+//! none that such a consumer has not acknowledged.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -13,10 +13,11 @@ use tokio::sync::Notify;
 use tokio::time::sleep;
 
 use super::headroom::Headroom;
+use super::unacknowledged::Needs;
 use super::{Context, Halt};
 use crate::config::Storage;
 use crate::protocol::Stream;
-use crate::store::{self, Durable, Select, Store};
+use crate::store::{self, Select, StreamInfo};
 
 const INTERVAL: Duration = Duration::from_secs(1);
 const SHORTEST_INTERVAL: Duration = Duration::from_millis(20);
@@ -34,6 +35,8 @@ pub struct Retention {
     has_no_durable: AtomicBool,
     /// The size of the largest run that waits for room.
     refused_bytes: AtomicU64,
+    /// Before this sequence, the last look left only runs that consumers need.
+    sifted_to: AtomicU64,
     is_full: AtomicBool,
     fullness_changed: Notify,
     needs_room: Notify,
@@ -44,9 +47,7 @@ impl Retention {
     pub fn for_streams(&self, storage: Storage) -> Storage {
         match self.has_no_durable.load(Relaxed) {
             true => storage,
-            false => {
-                Storage { runs_max_age: storage.runs_max_age.max(storage.dead_max_age), ..storage }
-            }
+            false => Storage { runs_max_age: storage.unacknowledged_max_age(), ..storage },
         }
     }
 
@@ -124,42 +125,59 @@ async fn make_room(context: &Context, refused_bytes: u64) -> store::Result<Optio
     retention.has_no_durable.store(durables.is_empty(), Relaxed);
 
     let lacks_room = free < cap.map(|cap| refused_bytes.max(cap / LEAST_FREE_PART));
-    let is_overdue =
-        !durables.is_empty() && info.first_at + age + age / OVERDUE_PART < context.now();
-    if info.messages == 0 || !(lacks_room || is_overdue) {
+    let end = info.last_seq + 1;
+    let sifted_to = Some(retention.sifted_to.load(Relaxed)).filter(|&seq| seq <= end);
+    let from = info.first_seq.max(sifted_to.unwrap_or(0));
+    let is_overdue = |at| at + age + age / OVERDUE_PART < context.now();
+    let before = match lacks_room {
+        _ if info.messages == 0 => return Ok(None),
+        true => from + (end - from).div_ceil(REMOVED_PART),
+        // Without durable consumers the stream's own age does it.
+        false if durables.is_empty() || !is_overdue(info.first_at) => return Ok(None),
+        // The oldest run may be one that is needed, so a later one tells when to look again.
+        false => match store.get(Stream::Runs, Select::Next(">", from)).await? {
+            Some(run) if !is_overdue(run.at) => from,
+            _ => context.nats.first_since(Stream::Runs, context.now() - age).await,
+        },
+    };
+
+    let needs = Needs::read(store, &durables).await?;
+    if needs.none_before(before) > info.first_seq {
+        store.purge(Stream::Runs, None, needs.none_before(before)).await?;
+    }
+    let Some(need) = needs.oldest().filter(|need| need.seq < before) else {
+        retention.sifted_to.store(0, Relaxed);
+        if lacks_room {
+            retention.needs_room.notify_one();
+        }
+        return Ok(None);
+    };
+    if !lacks_room && before <= from {
         return Ok(None);
     }
-    let needed = first_unacknowledged(store, &durables).await?;
-    if let Some((_, name)) = needed.filter(|&(seq, _)| seq <= info.first_seq) {
-        let why = format!(
-            "the durable consumer {name} has not acknowledged the oldest. Start that consumer or \
-             delete it, or raise `runs_max_bytes`."
-        );
-        return Ok(lacks_room.then_some(why));
+    let spare = needs.spare_runs(store, info.last_seq).await?;
+    for (subject, runs) in spare.iter().filter(|(_, runs)| runs.start < before) {
+        store.purge(Stream::Runs, Some(subject), runs.end.min(before)).await?;
     }
-    let before = match lacks_room {
-        true => info.first_seq + info.messages.div_ceil(REMOVED_PART),
-        false => context.nats.first_since(Stream::Runs, context.now() - age).await,
-    };
-    let before = before.min(needed.map_or(info.last_seq + 1, |(seq, _)| seq));
-    store.purge(Stream::Runs, None, before).await?;
+    retention.sifted_to.store(before, Relaxed);
+    if lacks_room && spare.is_empty() && need.seq <= info.first_seq {
+        return Ok(Some(format!(
+            "the durable consumer {} has not acknowledged the oldest. Start that consumer or \
+             delete it, or raise `runs_max_bytes`.",
+            need.consumer
+        )));
+    }
     if lacks_room {
         retention.needs_room.notify_one();
     }
     Ok(None)
 }
 
-/// Its sequence, and the consumer that needs it.
-async fn first_unacknowledged<'a>(
-    store: &dyn Store,
-    durables: &'a [Durable],
-) -> store::Result<Option<(u64, &'a str)>> {
-    let mut needed = Vec::new();
-    for Durable { name, subjects, acknowledged } in durables {
-        for subject in subjects {
-            let next = store.get(Stream::Runs, Select::Next(subject, acknowledged + 1)).await?;
-            needed.extend(next.map(|run| (run.seq, name.as_str())));
-        }
+/// How many of a stream's runs go to make room under that cap, if they are all of one size.
+pub fn removed_under(cap: u64, StreamInfo { messages, bytes, .. }: StreamInfo) -> u64 {
+    let (mut kept, each) = (messages, bytes.div_ceil(messages.max(1)));
+    while kept * each > cap - cap / LEAST_FREE_PART {
+        kept -= kept.div_ceil(REMOVED_PART);
     }
-    Ok(needed.into_iter().min())
+    messages - kept
 }

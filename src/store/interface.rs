@@ -53,6 +53,9 @@ pub trait Store: Send + Sync + 'static {
 
     async fn durables(&self, stream: Stream) -> Result<Vec<Durable>>;
 
+    /// Those on which the stream holds messages.
+    async fn subjects(&self, stream: Stream) -> Result<Vec<String>>;
+
     /// Stores a message if the last one on its subject has the sequence `expected`, 0 for none.
     async fn append(&self, message: Message, expected: u64) -> Result<u64>;
 

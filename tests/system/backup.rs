@@ -154,3 +154,25 @@ async fn a_lost_intake_or_bucket_is_named_and_stops_new_events_until_the_way_out
         assert_once_in_order(&rig.stored("WEIR_RUNS", 10).await, 10);
     }
 }
+
+#[tokio::test]
+async fn a_node_that_joins_again_undoes_no_deploy() {
+    let (mut rig, http) = Rig::with_http("[functions.f]", &[]).await;
+    rig.folder.write("weir.toml", "[functions.f]\n[functions.g]");
+    let deployed = rig.serve("n1").spawn();
+    rig.nodes.insert("n1".into(), deployed);
+    rig.ready().await;
+    send(&rig, 0, 5).await;
+    rig.stored("WEIR_RUNS", 5).await;
+    rig.nodes.remove("n1").unwrap().terminate().await.success();
+
+    create_again(&rig, "WEIR_INTAKE").await;
+    eventually("the node to stop serving", async || {
+        ensure!(http.get("/readyz").await.body.contains("lacks"));
+        Ok(())
+    })
+    .await;
+    rig.jetstream.delete_stream("WEIR_JOURNAL").await.unwrap();
+    rig.ready().await;
+    assert_eq!(rig.api("status", json!({})).await.unwrap()["revision"], 2);
+}

@@ -125,3 +125,43 @@ async fn runs_wait_in_order_for_a_durable_consumer_that_has_let_the_stream_fill(
         assert_eq!(stream.cached_info().state.last_sequence, RUNS);
     }
 }
+
+#[tokio::test]
+async fn the_runs_of_one_function_make_room_beside_the_unread_ones_of_another() {
+    for suite in ["bookworm", "trixie", "forky"] {
+        let folder = Folder::new();
+        let nats = Nats::configured(&folder, Release::Suite(suite), "").await;
+        let mut rig = Rig::on(nats, folder, ConnectOptions::new()).await;
+        rig.start_nodes(&format!("{FUNCTIONS}[storage]\nruns_max_bytes = '4 MiB'"), 1).await;
+        let (durable_name, filter_subject) = (Some("idle".into()), "weir.admitted.slow".into());
+        let config = pull::Config { durable_name, filter_subject, ..Default::default() };
+        let consumer = rig.jetstream.create_consumer_on_stream(config, "WEIR_RUNS").await.unwrap();
+        for n in 0..3 {
+            rig.send("weir.start.slow", [json!({ "n": n })]).await;
+            rig.send("weir.start.quick", numbered(50, json!({ "pad": "x".repeat(90_000) }))).await;
+            eventually("all runs to be stored", async || {
+                let stream = rig.jetstream.get_stream("WEIR_RUNS").await?;
+                ensure!(stream.cached_info().state.last_sequence == 51 * (n + 1));
+                Ok(())
+            })
+            .await;
+        }
+        let mut runs = consumer.messages().await.unwrap();
+        for n in 0..3 {
+            let run = timeout(PATIENCE, runs.next()).await.unwrap().unwrap().unwrap();
+            assert_eq!(serde_json::from_slice::<Value>(&run.payload).unwrap()["n"], n, "{suite}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn status_names_a_cap_that_a_node_was_started_with_and_jetstream_cannot_hold() {
+    let mut rig = Rig::start(FUNCTIONS).await;
+    rig.nodes.remove("n0").unwrap().terminate().await.success();
+    rig.start_nodes(&format!("{FUNCTIONS}[storage]\nruns_max_bytes = '1000 PiB'"), 1).await;
+    eventually("a warning", async || {
+        ensure!(rig.weir(&["status"]).run().await.success().contains("Lower the caps"));
+        Ok(())
+    })
+    .await;
+}

@@ -14,7 +14,7 @@ use crate::node::Context;
 use crate::node::documents::Versioned;
 use crate::node::events::{self, Continuity};
 use crate::protocol::{Checkpoint, Stream};
-use crate::store;
+use crate::store::{self, StoreError};
 
 const INTERVAL: Duration = Duration::from_secs(1);
 /// What a shard may leave on its shelves, besides its last batch.
@@ -48,8 +48,10 @@ pub async fn run(
             events::compare(nats.once(), &checkpoint)
         );
         let last = *measured.borrow();
+        // The way out of a lost journal gives up the intake, so events are safer where they are.
+        let has_journal = journal.as_ref().is_ok_and(|it| it.last_seq >= checkpoint.journal_seq);
         measured.send_replace(Measured {
-            room: room.unwrap_or(0),
+            room: room.filter(|_| has_journal).unwrap_or(0),
             journal_seq: journal.map_or(last.journal_seq, |info| info.last_seq),
             events_were_replaced: continuity == Ok(Continuity::Replaced),
         });
@@ -83,8 +85,13 @@ impl<'a> Settings<'a> {
         let (store, wanted) =
             (self.context.nats.once(), self.context.retention.for_streams(storage));
         if self.limits != Some(wanted) {
-            self.limits = None;
-            self.limits = store.reconfigure(&wanted).await?.then_some(wanted);
+            let outcome = store.reconfigure(&wanted).await;
+            self.limits = (outcome == Ok(true)).then_some(wanted);
+            match outcome {
+                Ok(_) => self.context.set_warning("limits", None),
+                Err(StoreError::Unusable(why)) => self.context.set_warning("limits", Some(why)),
+                Err(error) => return Err(error),
+            }
         }
         if self.next_replication.is_some_and(|due| due <= Instant::now()) {
             self.next_replication = Some(Instant::now() + REPLICATION_INTERVAL);
@@ -99,6 +106,7 @@ impl<'a> Settings<'a> {
 impl Drop for Settings<'_> {
     /// The next router finds out for itself.
     fn drop(&mut self) {
+        self.context.set_warning("limits", None);
         self.context.set_warning("replicas", None);
     }
 }

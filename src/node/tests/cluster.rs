@@ -74,6 +74,7 @@ impl Cluster {
         self.nodes.remove(&number);
         self.processes_started += 1;
         let options = Options {
+            has_joined_before: false,
             id: format!("n{number}").parse().unwrap(),
             incarnation: self.processes_started,
             shards: Some(self.shards),

@@ -8,7 +8,7 @@ use tokio::time::sleep;
 use super::cluster::{Cluster, names, proposal, within};
 use crate::node::Proposal;
 use crate::protocol::{Stream, header};
-use crate::store::{Message, Store};
+use crate::store::{Durable, Message, Store};
 
 const SECOND: Duration = Duration::from_secs(1);
 const HOURLY: &str = "limit = 1, period = '1h'";
@@ -157,4 +157,55 @@ async fn a_lower_cap_needs_force_for_the_letters_that_it_erases() {
     force(&cluster, toml).await;
     sleep(2 * SECOND).await;
     assert_eq!(letters(&cluster).len(), 8);
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_unacknowledged_run_is_at_risk_from_the_age_of_letters_and_not_from_its_own() {
+    let cluster = Cluster::ready("[functions.f]", 1).await;
+    let (name, subjects) = ("mailer".into(), vec![names().admitted("f")]);
+    cluster.nats.set_durables(Stream::Runs, vec![Durable { name, subjects, acknowledged: 2 }]);
+    cluster.send("f", "a", 0..7).await;
+    sleep(200 * SECOND).await;
+    let storage = |setting| format!("[functions.f]\n[storage]\nruns_max_age = '150s'\n{setting}");
+    assert_needs_force(&cluster, &storage(""), 2).await;
+    force(&cluster, &storage("")).await;
+    sleep(5 * SECOND).await;
+    assert_eq!(cluster.nats.contents(Stream::Runs).len(), 5);
+    assert_needs_force(&cluster, &storage("dead_max_age = '150s'"), 5).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_cap_that_the_runs_nearly_fill_needs_force_for_those_that_make_room() {
+    let cluster = Cluster::ready("[functions.f]", 1).await;
+    cluster
+        .client
+        .append_all(vec![Message::new(names().start("f"), vec![b'x'; 48_000]); 100])
+        .await;
+    sleep(5 * SECOND).await;
+    let toml = "[functions.f]\n[storage]\nruns_max_bytes = '5 MiB'";
+    assert_needs_force(&cluster, toml, 25).await;
+    force(&cluster, toml).await;
+    sleep(5 * SECOND).await;
+    assert_eq!(cluster.nats.contents(Stream::Runs).len(), 75);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_slower_named_limit_needs_force_for_the_runs_that_would_expire() {
+    let toml = |period| {
+        format!(
+            "functions.f = {{ max_wait = 105, limits = ['l'], throttle = {{ limit = 99, period = 1, key = 'event.data.key' }} }}
+            limits.l = {{ limit = 1, period = {period} }}"
+        )
+    };
+    let cluster = Cluster::ready(&toml(2), 1).await;
+    for key in ["a", "b", "c"] {
+        cluster.send("f", key, 0..7).await;
+    }
+    sleep(SECOND / 2).await;
+    let trial = cluster.call("apply", json!({ "toml": toml(4), "dry_run": true })).await;
+    assert_eq!(trial["would_die"], 0);
+    assert_needs_force(&cluster, &toml(10), 10).await;
+    force(&cluster, &toml(10)).await;
+    sleep(120 * SECOND).await;
+    assert_eq!(letters(&cluster), ["expired"; 10]);
 }

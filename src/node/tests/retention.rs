@@ -110,3 +110,35 @@ async fn a_lower_cap_removes_no_waiting_event() {
     sleep(5 * SECOND).await;
     assert_eq!(cluster.client.info(Stream::Events).await.unwrap().max_bytes, Some(4 << 20));
 }
+
+#[tokio::test(start_paused = true)]
+async fn an_unacknowledged_run_keeps_no_run_of_another_function() {
+    for storage in ["runs_max_bytes = '4 MiB'", "runs_max_age = 10"] {
+        let cluster =
+            Cluster::ready(&format!("[functions.f]\n[functions.g]\n[storage]\n{storage}"), 1).await;
+        let (name, subjects) = ("idle".into(), vec![names().admitted("g")]);
+        cluster.nats.set_durables(Stream::Runs, vec![Durable { name, subjects, acknowledged: 0 }]);
+        cluster.send("g", "a", 999..1000).await;
+        sleep(SECOND).await;
+        send_large(&cluster, 0..200).await;
+        sleep(30 * SECOND).await;
+        assert_eq!(cluster.client.info(Stream::Runs).await.unwrap().last_seq, 201);
+        let stored = stored(&cluster);
+        assert!(stored[0] == 999 && stored.len() < 42, "{stored:?}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_runs_stream_that_is_created_again_keeps_unacknowledged_runs_as_long() {
+    let cluster = Cluster::ready("[functions.f]\n[storage]\nruns_max_age = 10", 1).await;
+    acknowledge(&cluster, 0);
+    sleep(5 * SECOND).await;
+    cluster.nats.delete(Stream::Runs);
+    while cluster.client.info(Stream::Runs).await.is_err() {
+        sleep(SECOND / 100).await;
+    }
+    acknowledge(&cluster, 0);
+    cluster.send("f", "a", 0..3).await;
+    sleep(60 * SECOND).await;
+    assert_eq!(stored(&cluster), [0, 1, 2]);
+}

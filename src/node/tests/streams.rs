@@ -1,12 +1,14 @@
 //! Streams that an operator deletes, purges or restores.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde_json::json;
 use tokio::time::sleep;
 
 use super::cluster::{Cluster, names, within};
-use crate::node::Halt;
+use crate::cluster::ShardId;
+use crate::node::{Halt, Persistent, integrity};
 use crate::protocol::Stream;
 use crate::store::{Message, Store};
 
@@ -173,4 +175,41 @@ async fn a_running_node_notices_and_starts_over_once_both_streams_are_new() {
         assert_eq!(cluster.starts("a", 6).await.len(), 6);
         assert!(losses(&cluster).await.contains("with them the waiting runs"));
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn events_that_come_while_the_journal_is_missing_outlast_the_way_out() {
+    let mut cluster = Cluster::ready(CONFIG, 1).await;
+    cluster.send("f", "a", 0..3).await;
+    sleep(5 * SECOND).await;
+    cluster.nats.delete(Stream::Journal);
+    sleep(2 * SECOND).await;
+    cluster.send("f", "a", 3..9).await;
+    mismatch(&cluster, 0).await;
+    create_again(&cluster, &[Stream::Intake, Stream::Journal]).await;
+    cluster.start(0);
+    assert_eq!(cluster.starts("a", 9).await.len(), 9);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_node_far_away_takes_a_busy_shard_for_whole() {
+    let cluster = Cluster::ready("[functions.f]", 1).await;
+    let nats = Persistent::new(Arc::new(cluster.nats.connect()));
+    cluster.nats.change_faults(|faults| faults.latency_ms = 100..=200);
+    let publish = async {
+        for n in 0.. {
+            cluster.send("f", "a", n..n + 1).await;
+        }
+    };
+    let look = async {
+        for _ in 0..200 {
+            assert_eq!(
+                integrity::find_fault(&nats, &Vec::from_iter(ShardId::all(cluster.shards)))
+                    .await
+                    .unwrap(),
+                None
+            );
+        }
+    };
+    tokio::select! { biased; () = look => {}, () = publish => {} }
 }

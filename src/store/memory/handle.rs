@@ -167,6 +167,10 @@ impl Store for MemoryStore {
         self.call(move |server| Ok(server.stream(stream)?.durables.clone())).await
     }
 
+    async fn subjects(&self, stream: Stream) -> Result<Vec<String>> {
+        self.call(move |server| Ok(server.stream(stream)?.subjects())).await
+    }
+
     async fn append(&self, mut message: Message, expected: u64) -> Result<u64> {
         message.headers.push(EXPECTED_ON_SUBJECT, expected.to_string());
         Ok(self.write(message).await?.seq)

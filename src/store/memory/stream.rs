@@ -28,6 +28,11 @@ impl MemoryStream {
         self.layout.subjects.iter().any(|pattern| subject::matches(pattern, subject))
     }
 
+    pub fn subjects(&self) -> Vec<String> {
+        let held = self.by_subject.iter().filter(|(_, sequences)| !sequences.is_empty());
+        held.map(|(subject, _)| subject.clone()).collect()
+    }
+
     pub fn append(
         &mut self,
         message: Message,

@@ -161,6 +161,11 @@ impl Store for NatsStore {
         self.links.api.durables(&connection, &self.names.stream(stream)).await
     }
 
+    async fn subjects(&self, stream: Stream) -> Result<Vec<String>> {
+        let connection = self.links.internal.connection()?;
+        self.links.api.subjects(&connection, &self.names.stream(stream)).await
+    }
+
     async fn append(&self, mut message: Message, expected: u64) -> Result<u64> {
         message.headers.push(EXPECTED_ON_SUBJECT, expected.to_string());
         let connection = self.links.internal.connection()?;

@@ -86,6 +86,16 @@ impl Api {
         Ok(self.call::<Account>(connection, "INFO", &Value::Null).await?.room())
     }
 
+    pub async fn subjects(&self, connection: &Connection, stream: &str) -> Result<Vec<String>> {
+        let (verb, request) = (format!("STREAM.INFO.{stream}"), json!({ "subjects_filter": ">" }));
+        let info: Value = self.call(connection, &verb, &request).await?;
+        Ok(info["state"]["subjects"]
+            .as_object()
+            .into_iter()
+            .flat_map(|it| it.keys().cloned())
+            .collect())
+    }
+
     pub async fn durables(&self, connection: &Connection, stream: &str) -> Result<Vec<Durable>> {
         let (verb, mut all) = (format!("CONSUMER.LIST.{stream}"), Vec::new());
         loop {

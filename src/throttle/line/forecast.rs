@@ -6,7 +6,7 @@ use crate::throttle::{Rules, Run, Ticket};
 
 impl Line {
     /// Plays the line forward with no new arrivals. `is_unfit` tells the runs that their named
-    /// limits can never grant.
+    /// limits will not grant in time, or never.
     ///
     /// Nobody knows when a pause, a worker or a named limit will let a run go. So such a run counts
     /// as one that must wait, and as one that starts as soon as its throttle allows.

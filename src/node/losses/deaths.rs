@@ -1,0 +1,76 @@
+//! The waiting runs that a new configuration would kill.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use super::expiries;
+use crate::cluster::ShardId;
+use crate::config::Config;
+use crate::model::{FunctionName, Time};
+use crate::node::{Halt, LiveConfig, Persistent, Proposal, backlog, configure};
+use crate::protocol::{Batch, Entry, Fate};
+use crate::throttle::{BodyRef, Input, Shelf};
+
+/// How many more runs of each function die under the proposal than under the live configuration.
+pub async fn count(
+    nats: &Persistent,
+    shards: u16,
+    live: &Arc<LiveConfig>,
+    proposal: &Proposal,
+    now: Time,
+) -> Result<BTreeMap<FunctionName, u64>, Halt> {
+    let (old, new) = (&live.config, &*proposal.config);
+    let chosen = |test: fn(&Config, &Config, &FunctionName) -> bool| {
+        BTreeSet::from_iter(old.functions.keys().filter(|name| test(new, old, name)))
+    };
+    let may_not_fit = chosen(Config::has_tighter_limits);
+    let may_expire = chosen(Config::may_outwait_its_limits);
+    let at_risk = &(&chosen(Config::has_tighter_policy) | &may_not_fit) | &may_expire;
+    let mut deaths = BTreeMap::new();
+    if at_risk.is_empty() {
+        return Ok(deaths);
+    }
+
+    let mut unfit = expiries::behind_limits(nats, shards, live, new, &may_expire, now).await?;
+    // Only a run's body tells what it takes of the named limits.
+    let weigh = |entry: &Entry, unfit: &mut BTreeSet<_>| {
+        let fits =
+            |config: &Config| entry.with_event(|it| config.demands(&entry.function, it).is_ok());
+        let is_limited = may_not_fit.contains(&entry.function) && !entry.rank_and_weight().0.exempt;
+        if is_limited && !fits(new) && fits(old) {
+            unfit.insert(entry.own_id());
+        }
+    };
+    // Runs move from the events to the shards, so reading in that order misses none.
+    let mut unrouted = vec![Vec::new(); shards.into()];
+    let set_aside = |entry: Entry| {
+        if matches!(entry.fate, Fate::Run { .. }) && at_risk.contains(&entry.function) {
+            weigh(&entry, &mut unfit);
+            let (line, run) = (entry.line(), entry.run(BodyRef::new(Shelf::Intake, 0, 0)));
+            unrouted[ShardId::of(&line, shards).index()].push((line, run));
+        }
+    };
+    backlog::unrouted(nats, live, set_aside).await?;
+
+    let new_rules = configure::rules(new, &live.stored.followed_by("", new, now), false);
+    for (shard, unrouted) in ShardId::all(shards).zip(unrouted) {
+        let mut state = backlog::shard(nats, shard, live, now).await?;
+        let routed = state.marks.event_seq;
+        for (line, (run, rank)) in unrouted.into_iter().filter(|(_, (run, _))| run.seq > routed) {
+            state.receive(&line, Input::Arrive(run, rank));
+        }
+        for shelf in [Shelf::Intake, Shelf::Kept].into_iter().filter(|_| !may_not_fit.is_empty()) {
+            let weigh_all =
+                |_, batch: Batch| batch.entries.iter().for_each(|it| weigh(it, &mut unfit));
+            backlog::batches(nats, shard, shelf, 0, weigh_all).await?;
+        }
+        let before = state.forecast_deaths(&at_risk, &BTreeSet::new(), now);
+        state.configure(new_rules.clone(), now);
+        for (name, after) in state.forecast_deaths(&at_risk, &unfit, now) {
+            let more = after.saturating_sub(before.get(&name).copied().unwrap_or(0));
+            *deaths.entry(name).or_default() += more;
+        }
+    }
+    deaths.retain(|_, runs| *runs > 0);
+    Ok(deaths)
+}

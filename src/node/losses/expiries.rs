@@ -1,0 +1,100 @@
+//! The runs that would pass their `max_wait` while they wait for named limits.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use crate::cluster::ShardId;
+use crate::config::Config;
+use crate::limits::{BucketId, Demand};
+use crate::model::{FunctionName, RunId, Time};
+use crate::node::{Halt, LiveConfig, Persistent, backlog};
+use crate::protocol::{Batch, Entry, Fate};
+use crate::throttle::Shelf;
+
+/// A waiting run under one configuration.
+struct Waiter {
+    expires: Time,
+    demands: Arc<[Demand]>,
+}
+
+/// Those that expire under `new`, and would not under the live configuration. All runs that take
+/// the limits of the `functions` count, since they wait for the same units.
+pub async fn behind_limits(
+    nats: &Persistent,
+    shards: u16,
+    live: &Arc<LiveConfig>,
+    new: &Config,
+    functions: &BTreeSet<&FunctionName>,
+    now: Time,
+) -> Result<BTreeSet<RunId>, Halt> {
+    let limits = functions.iter().filter_map(|&name| new.functions.get(name));
+    let limits = BTreeSet::from_iter(limits.flat_map(|function| function.limit_names()));
+    let rivals =
+        new.functions.iter().filter(|(_, it)| it.limit_names().any(|it| limits.contains(it)));
+    let rivals = BTreeSet::from_iter(rivals.map(|(name, _)| name));
+    if rivals.is_empty() {
+        return Ok(BTreeSet::new());
+    }
+
+    // Ids are in the order of their events.
+    let (configs, mut waiters) = ([&live.config, new], BTreeMap::new());
+    let mut add = |entry: &Entry| {
+        if matches!(entry.fate, Fate::Run { rank, .. } if !rank.exempt)
+            && rivals.contains(&entry.function)
+        {
+            waiters.insert(entry.own_id(), configs.map(|config| Waiter::of(entry, config)));
+        }
+    };
+    backlog::unrouted(nats, live, |entry| add(&entry)).await?;
+    for shard in ShardId::all(shards) {
+        let queued = backlog::shard(nats, shard, live, now).await?.queued_runs(&rivals, now);
+        for shelf in [Shelf::Intake, Shelf::Kept].into_iter().filter(|_| !queued.is_empty()) {
+            let add_queued = |_, batch: Batch| {
+                batch
+                    .entries
+                    .iter()
+                    .filter(|it| queued.contains(&it.own_id()))
+                    .for_each(|it| add(it));
+            };
+            backlog::batches(nats, shard, shelf, 0, add_queued).await?;
+        }
+    }
+    let [before, after] = [0, 1].map(|side| {
+        expiring(waiters.iter().map(|(&id, both)| (id, &both[side])), configs[side], now)
+    });
+    Ok(&after - &before)
+}
+
+impl Waiter {
+    fn of(entry: &Entry, config: &Config) -> Self {
+        let max_wait = config.functions.get(&entry.function).and_then(|it| it.policy.max_wait);
+        let demands = entry.with_event(|event| config.demands(&entry.function, event));
+        let expires = max_wait.map_or(Time::NEVER, |wait| entry.enqueued + wait);
+        Self { expires, demands: demands.unwrap_or_default() }
+    }
+}
+
+/// It takes each bucket to be spent now, and to serve the oldest run first at its steady rate.
+fn expiring<'a>(
+    waiters: impl Iterator<Item = (RunId, &'a Waiter)>,
+    config: &Config,
+    now: Time,
+) -> BTreeSet<RunId> {
+    let (mut granted, mut expiring) = (BTreeMap::<&BucketId, u64>::new(), BTreeSet::new());
+    for (id, Waiter { expires, demands }) in waiters {
+        let turn = |Demand { bucket, tier, weight }: &Demand| {
+            let quota = config.limits.0.get(&bucket.limit)?.quota_for(&bucket.partition, tier)?;
+            let units = granted.get(bucket).map_or(*weight, |it| it.saturating_add(*weight));
+            (!quota.is_concurrency()).then(|| now + quota.time_at_rate(units))
+        };
+        if demands.iter().filter_map(turn).any(|turn| *expires <= turn) {
+            expiring.insert(id);
+            continue;
+        }
+        for Demand { bucket, weight, .. } in demands.iter() {
+            let units = granted.entry(bucket).or_default();
+            *units = units.saturating_add(*weight);
+        }
+    }
+    expiring
+}

@@ -1,0 +1,84 @@
+//! What a new configuration would kill or erase.
+
+mod deaths;
+mod erasures;
+mod expiries;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::{Halt, LiveConfig, Persistent, Proposal, events};
+use crate::model::{FunctionName, Time};
+use crate::protocol::Stream;
+use crate::store::KEY_HISTORY;
+
+const MAX_FUNCTIONS_NAMED: usize = 10;
+
+#[derive(Debug, Default)]
+pub struct Losses {
+    pub total: u64,
+    /// A sentence for each kind.
+    pub kinds: Vec<String>,
+}
+
+impl Losses {
+    /// It reads only what the differences put at risk, so most changes cost nothing.
+    pub async fn count(
+        nats: &Persistent,
+        shards: u16,
+        live: &Arc<LiveConfig>,
+        proposal: &Proposal,
+        now: Time,
+    ) -> Result<Self, Halt> {
+        let (mut losses, next) = (Self::default(), &proposal.config);
+        let deaths = deaths::count(nats, shards, live, proposal, now).await?;
+        let (killed, removed) =
+            deaths.into_iter().partition(|(name, _)| next.functions.contains_key(name));
+        losses.add_runs("remove functions that have waiting runs", removed);
+        losses.add_runs("kill waiting runs", killed);
+        let (old, new) = (live.config.storage, next.storage);
+        for (stream, what, count) in [
+            (Stream::Runs, "admitted runs", erasures::runs(nats, old, new, now).await),
+            (Stream::Dead, "dead letters", erasures::letters(nats, old, new, now).await),
+        ] {
+            losses
+                .add(count, format!("erase {what} from {} ({count})", nats.names().stream(stream)));
+        }
+        let count = outlived(nats, live).await?;
+        losses.add(
+            count,
+            format!("forget the configuration of events that are not yet routed ({count})"),
+        );
+        Ok(losses)
+    }
+
+    /// Why the change needs force, if it does.
+    pub fn objection(&self) -> Option<String> {
+        let advice =
+            "Let them go first, or use --force. Each run that it kills leaves a dead letter.";
+        (self.total > 0).then(|| format!("{}\n{advice}", self.kinds.join("\n")))
+    }
+
+    fn add(&mut self, count: u64, act: String) {
+        self.total += count;
+        self.kinds.extend((count > 0).then(|| format!("this would {act}")));
+    }
+
+    fn add_runs(&mut self, act: &str, runs: BTreeMap<FunctionName, u64>) {
+        let named =
+            runs.iter().take(MAX_FUNCTIONS_NAMED).map(|(name, runs)| format!("{name} ({runs})"));
+        let others = (runs.len() > MAX_FUNCTIONS_NAMED).then(|| "and others".into());
+        let list = Vec::from_iter(named.chain(others)).join(", ");
+        self.add(runs.values().sum(), format!("{act}: {list}"));
+    }
+}
+
+/// The events whose configuration one more revision pushes out of the bucket, while they wait for
+/// the router. They would lose the runs that only that configuration gives them.
+async fn outlived(nats: &Persistent, live: &LiveConfig) -> Result<u64, Halt> {
+    let last_revision = (live.stored.revision + 1).saturating_sub(KEY_HISTORY as u64);
+    match live.stored.earlier.iter().rfind(|earlier| earlier.revision <= last_revision) {
+        Some(earlier) => Ok(earlier.through.saturating_sub(events::checkpoint(nats).await?.routed)),
+        None => Ok(0),
+    }
+}
