@@ -1,8 +1,10 @@
 //! Streams that an operator deletes, purges or restores.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use serde_json::json;
 use tokio::time::sleep;
 
@@ -192,24 +194,17 @@ async fn events_that_come_while_the_journal_is_missing_outlast_the_way_out() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_node_far_away_takes_a_busy_shard_for_whole() {
+async fn a_shard_that_goes_on_while_another_node_checks_it_is_no_fault() {
     let cluster = Cluster::ready("[functions.f]", 1).await;
     let nats = Persistent::new(Arc::new(cluster.nats.connect()));
-    cluster.nats.change_faults(|faults| faults.latency_ms = 100..=200);
-    let publish = async {
-        for n in 0.. {
-            cluster.send("f", "a", n..n + 1).await;
-        }
-    };
-    let look = async {
-        for _ in 0..200 {
-            assert_eq!(
-                integrity::find_fault(&nats, &Vec::from_iter(ShardId::all(cluster.shards)))
-                    .await
-                    .unwrap(),
-                None
-            );
-        }
-    };
-    tokio::select! { biased; () = look => {}, () = publish => {} }
+    let shards = Vec::from_iter(ShardId::all(cluster.shards));
+    for n in 0..3 {
+        // It has asked for the journal's last frames, and reads on much later.
+        let mut check = pin!(integrity::find_fault(&nats, &shards));
+        assert!((&mut check).now_or_never().is_none());
+        sleep(SECOND).await;
+        cluster.send("f", "a", n..n + 1).await;
+        sleep(10 * SECOND).await;
+        assert_eq!(check.await.unwrap(), None);
+    }
 }
