@@ -51,7 +51,8 @@ const CALL_TIMEOUT: Duration = Duration::from_secs(8);
 /// To count what a change would kill, `apply` may have to read millions of waiting runs.
 const MAX_COUNTING: Duration = Duration::from_mins(2);
 const MAX_PAGE: usize = 1000;
-const MAX_WAITING: usize = 50_000;
+/// Each waiting reservation takes up about 9 KB.
+const MAX_WAITING: usize = 40_000;
 /// For the fields of a reply round its list.
 const REPLY_FRAME_BYTES: usize = 512;
 

@@ -89,8 +89,7 @@ impl Api {
     ) -> Vec<Result<ReserveReply>> {
         let spends = matches!(mode, Mode::Reserve(_));
         let needs = requests.iter().flatten().flat_map(|request| &request.requirements);
-        // The steps before a wait are boxed, so that they take up no memory during it.
-        let live = Box::pin(self.knowing(needs.map(|need| need.name.as_str()))).await;
+        let live = self.knowing(needs.map(|need| need.name.as_str())).await;
         let checked = requests.into_iter().map(|it| reservation(it?, &live.config.limits, spends));
         let checked = Vec::from_iter(checked);
         let seat = |it: &Reservation| ShardId::of_pool(&it.pool, self.node.shards);
@@ -100,8 +99,7 @@ impl Api {
         let (at_once, waiting): (Vec<_>, Vec<_>) = valid.partition(|(_, it)| it.wait.is_zero());
         let claims = at_once.into_iter().map(|(index, it)| (seat(it), index, it.claim.clone()));
         let question = if spends { PoolQuestion::Reserve } else { PoolQuestion::Evaluate };
-        let mut decisions =
-            Box::pin(self.ask_pools(claims.collect(), question, Claim::bytes)).await;
+        let mut decisions = self.ask_pools(claims.collect(), question, Claim::bytes).await;
         if let Mode::Reserve(ticket) = mode
             && !waiting.is_empty()
         {

@@ -69,8 +69,7 @@ fn detached(mut request: Message) -> Message {
 async fn answer(api: Api, request: Message, mut ticket: Ticket) {
     let api = api.traced(Trace::of_nats(&request.headers));
     let outcome = api.answer_admitted(verb(&request), &request.body, &mut ticket).await;
-    // Boxed, so that it takes up no memory while a reservation waits.
-    Box::pin(reply(&api, &request, outcome, REPLY_PATIENCE)).await;
+    reply(&api, &request, outcome, REPLY_PATIENCE).await;
 }
 
 async fn reply(api: &Api, request: &Message, outcome: Result<Vec<u8>>, patience: Duration) {

@@ -26,8 +26,8 @@ const PATIENCE: Duration = Duration::from_secs(4);
 const COMMAND_PATIENCE: Duration = Duration::from_secs(7);
 /// A router that is far behind must not keep an operator waiting.
 const ROUTER_PATIENCE: Duration = Duration::from_secs(1);
-/// A waiter repeats its question this much later for each waiter before it on its node. So 50,000
-/// of them send their pool about 2,000 questions a second, and not 25,000.
+/// A waiter repeats its question this much later for each waiter before it on its node. So 40,000
+/// of them send their pool about 2,000 questions a second, and not 20,000.
 const DELAY_PER_WAITER: Duration = Duration::from_micros(500);
 
 #[derive(Debug, thiserror::Error)]

@@ -30,7 +30,7 @@ const REPLIES_AT_ONCE: usize = 512;
 const SUBSCRIPTION_CAPACITY: usize = 1 << 20;
 
 /// A request's place in its call, and its reply. The reply is boxed because a channel sets aside
-/// room for 32 items, and 50,000 calls may be waiting.
+/// room for 32 items, and 40,000 calls may be waiting.
 type Reply = (usize, Box<async_nats::Message>);
 
 /// It never reconnects, so what it had queued dies with it.
