@@ -104,6 +104,8 @@ impl Scan {
                 messages.retain(|message| message.seq <= self.through);
                 return Some(messages);
             }
+            // A deposed leader would deny what its successor has stored.
+            self.nats.has_reached(self.stream, self.through).await;
             self.nats.get(self.stream, Select::Next(&self.pattern, self.seen + 1)).await?;
         }
         None
