@@ -38,7 +38,7 @@ pub use self::catalog::openapi;
 use self::discovery::Calls;
 pub use self::error::ApiError;
 use self::load::{Load, Ticket};
-pub use self::replay::{ReplayError, replay_letter};
+pub use self::replay::{ReplayError, check_replay, replay_letter};
 use self::reservations::Mode;
 pub use self::service::serve;
 use self::trace::Trace;

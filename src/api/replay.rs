@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
 
+use crate::model::Headers;
 use crate::protocol::{Stream, replay};
 use crate::store::{Message, Select, Store, StoreError, Stored};
 
@@ -32,11 +33,16 @@ pub async fn replay_letter(store: &dyn Store, sequence: u64) -> Result<Stored, R
     Ok(letter)
 }
 
+/// Refuses a letter whose headers rule out a replay. A dry run checks no more than this.
+pub fn check_replay(letter: &Headers) -> Result<(), ReplayError> {
+    replay::trigger(letter).map(drop).map_err(|cause| ReplayError::Impossible(cause.into()))
+}
+
 async fn store_replay(store: &dyn Store, sequence: u64) -> Result<Stored, ReplayError> {
     let asked = Instant::now();
     let letter = store.get(Stream::Dead, Select::At(sequence)).await?;
     let letter = letter.ok_or(ReplayError::Missing(sequence))?;
-    replay::trigger(&letter.headers).map_err(|cause| ReplayError::Impossible(cause.into()))?;
+    check_replay(&letter.headers)?;
     let subject = replay::subject(store.names(), sequence, letter.at);
     let headers = replay::headers(&letter.headers);
     let message = Message { headers, ..Message::new(subject.clone(), letter.body.clone()) };

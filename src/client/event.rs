@@ -61,7 +61,7 @@ impl Event {
     pub(super) fn headers_on(&self, subject: &str) -> Headers {
         let mut ids = [&self.id[..]].into_iter().chain(self.headers.get(MESSAGE_ID));
         let Some(id) = ids.find(|id| !id.trim().is_empty()) else { return self.headers.clone() };
-        let others = self.headers.iter().filter(|(name, _)| !name.eq_ignore_ascii_case(MESSAGE_ID));
+        let others = self.headers.without(MESSAGE_ID);
         // Servers before 2.11 overlook the id if another header mentions its name first.
         let hide = |text: &str| match text.contains(MESSAGE_ID) {
             true => header::defuse(text.into()),

@@ -31,6 +31,7 @@ use std::time::Duration;
 
 pub use classify::{Classification, ExpressionFailure, IF_FAILED, Notes, Verdict};
 pub use error::ConfigError;
+pub use expression::sha256_hex;
 pub use json_schema::json_schema;
 pub use settings::spell_duration;
 pub use source::{parse_limits, read_text};

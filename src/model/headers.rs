@@ -32,6 +32,11 @@ impl Headers {
         self.0.iter().map(|(name, value)| (&**name, &**value))
     }
 
+    /// All headers but those under that name.
+    pub fn without(&self, name: &str) -> impl Iterator<Item = (&str, &str)> {
+        self.iter().filter(move |(candidate, _)| !candidate.eq_ignore_ascii_case(name))
+    }
+
     /// The size on the wire, which counts against the server's `max_payload`.
     pub fn wire_bytes(&self) -> usize {
         let lines = self.iter().map(|(name, value)| name.len() + ": ".len() + value.len() + 2);

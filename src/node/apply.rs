@@ -13,7 +13,7 @@ pub enum NotApplied {
     /// Trying again will not help.
     #[error("{0}")]
     Refused(String),
-    /// It needs force.
+    /// The change would kill or erase something, and so needs `force`.
     #[error("{objection}")]
     WouldKill { objection: String, would_die: u64 },
     #[error(transparent)]
@@ -42,14 +42,15 @@ impl Context {
                 would_die = Some(losses.total);
                 warnings.splice(..0, losses.kinds);
             }
-            if dry_run || changes.is_empty() {
-                return Ok(ApplyReply {
-                    revision: live.stored.revision,
-                    changes,
-                    removes,
-                    would_die,
-                    warnings,
-                });
+            let reply = ApplyReply {
+                revision: live.stored.revision,
+                changes,
+                removes,
+                would_die,
+                warnings,
+            };
+            if dry_run || reply.changes.is_empty() {
+                return Ok(reply);
             }
             self.try_caps(live.config.storage, proposal.config.storage).await?;
             let next = proposal.revision_after(&live, &self.nats, &self.clock).await?;
@@ -57,11 +58,11 @@ impl Context {
                 Err(Halt::Replaced) => continue,
                 stored => stored?.value.revision,
             };
-            record_changes(&self.nats, self.now(), revision, &changes, why).await;
+            record_changes(&self.nats, self.now(), revision, &reply.changes, why).await;
             self.refresh_config().await?;
             // A router that does not answer reads the configuration when it comes back.
             let _ = self.barrier_after(0).await;
-            return Ok(ApplyReply { revision, changes, removes, would_die, warnings });
+            return Ok(ApplyReply { revision, ..reply });
         }
     }
 

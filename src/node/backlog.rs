@@ -11,8 +11,8 @@ use crate::protocol::{Batch, Entry, Stream, codec};
 use crate::store::Select;
 use crate::throttle::{BodyRef, Input, ShardState, Shelf};
 
-/// Hands out what the router will make of the events that it has not stored yet, and of some that
-/// it has.
+/// Calls `take` with each entry that the router will make of the events after its checkpoint. The
+/// router may have stored the first of those entries already.
 pub async fn unrouted(
     nats: &Persistent,
     live: &Arc<LiveConfig>,
@@ -35,7 +35,7 @@ pub async fn unrouted(
     Ok(())
 }
 
-/// A shard as it will be once it has taken in its intake. It has yet to give its lines the runs.
+/// A shard's state once it has read all of its intake. Those runs are not yet in their lines.
 pub async fn shard(
     nats: &Persistent,
     shard: ShardId,
@@ -57,8 +57,21 @@ pub async fn shard(
     Ok(state)
 }
 
-/// Hands out the batches on a shelf that come after a sequence, each with its own.
-pub async fn batches(
+/// Calls `take` with each entry on a shard's shelves, including those of runs that have finished.
+pub async fn shelved(
+    nats: &Persistent,
+    shard: ShardId,
+    mut take: impl FnMut(&Entry),
+) -> Result<(), Halt> {
+    for shelf in [Shelf::Intake, Shelf::Kept] {
+        batches(nats, shard, shelf, 0, |_, batch| batch.entries.iter().for_each(|it| take(it)))
+            .await?;
+    }
+    Ok(())
+}
+
+/// Calls `take` with the sequence and the contents of each batch on a shelf that follows `after`.
+async fn batches(
     nats: &Persistent,
     shard: ShardId,
     shelf: Shelf,

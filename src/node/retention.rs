@@ -31,19 +31,20 @@ const OVERDUE_PART: u32 = 64;
 #[derive(Default)]
 pub struct Retention {
     headroom: Headroom,
-    /// False until it is known, since the wrong guess would remove runs.
+    /// False until the consumers have been listed, since a wrong `true` would remove runs.
     has_no_durable: AtomicBool,
     /// The size of the largest run that waits for room.
     refused_bytes: AtomicU64,
-    /// Before this sequence, the last look left only runs that consumers need.
-    sifted_to: AtomicU64,
+    /// The last purge left no run before this sequence, except those that consumers need.
+    checked_before: AtomicU64,
     is_full: AtomicBool,
     fullness_changed: Notify,
     needs_room: Notify,
 }
 
 impl Retention {
-    /// What the streams themselves are told of that configuration.
+    /// The settings to give to JetStream. While a durable consumer exists, the runs stream gets the
+    /// longer age, so that JetStream removes no run that the consumer still needs.
     pub fn for_streams(&self, storage: Storage) -> Storage {
         match self.has_no_durable.load(Relaxed) {
             true => storage,
@@ -126,8 +127,8 @@ async fn make_room(context: &Context, refused_bytes: u64) -> store::Result<Optio
 
     let lacks_room = free < cap.map(|cap| refused_bytes.max(cap / LEAST_FREE_PART));
     let end = info.last_seq + 1;
-    let sifted_to = Some(retention.sifted_to.load(Relaxed)).filter(|&seq| seq <= end);
-    let from = info.first_seq.max(sifted_to.unwrap_or(0));
+    let checked_before = Some(retention.checked_before.load(Relaxed)).filter(|&seq| seq <= end);
+    let from = info.first_seq.max(checked_before.unwrap_or(0));
     let is_overdue = |at| at + age + age / OVERDUE_PART < context.now();
     let before = match lacks_room {
         _ if info.messages == 0 => return Ok(None),
@@ -142,30 +143,28 @@ async fn make_room(context: &Context, refused_bytes: u64) -> store::Result<Optio
     };
 
     let needs = Needs::read(store, &durables).await?;
-    if needs.none_before(before) > info.first_seq {
-        store.purge(Stream::Runs, None, needs.none_before(before)).await?;
+    let first_kept = needs.first_kept(before);
+    if first_kept > info.first_seq {
+        store.purge(Stream::Runs, None, first_kept).await?;
     }
-    let Some(need) = needs.oldest().filter(|need| need.seq < before) else {
-        retention.sifted_to.store(0, Relaxed);
-        if lacks_room {
-            retention.needs_room.notify_one();
+    match needs.oldest().filter(|need| need.seq < before) {
+        None => retention.checked_before.store(0, Relaxed),
+        Some(_) if !lacks_room && before <= from => {}
+        // A needed run stopped the purge, so the later runs of other functions go by subject.
+        Some(need) => {
+            let spare = needs.spare_runs(store, info.last_seq).await?;
+            for (subject, runs) in spare.iter().filter(|(_, runs)| runs.start < before) {
+                store.purge(Stream::Runs, Some(subject), runs.end.min(before)).await?;
+            }
+            retention.checked_before.store(before, Relaxed);
+            if lacks_room && spare.is_empty() && need.seq <= info.first_seq {
+                return Ok(Some(format!(
+                    "the durable consumer {} has not acknowledged the oldest. Start that consumer \
+                     or delete it, or raise `runs_max_bytes`.",
+                    need.consumer
+                )));
+            }
         }
-        return Ok(None);
-    };
-    if !lacks_room && before <= from {
-        return Ok(None);
-    }
-    let spare = needs.spare_runs(store, info.last_seq).await?;
-    for (subject, runs) in spare.iter().filter(|(_, runs)| runs.start < before) {
-        store.purge(Stream::Runs, Some(subject), runs.end.min(before)).await?;
-    }
-    retention.sifted_to.store(before, Relaxed);
-    if lacks_room && spare.is_empty() && need.seq <= info.first_seq {
-        return Ok(Some(format!(
-            "the durable consumer {} has not acknowledged the oldest. Start that consumer or \
-             delete it, or raise `runs_max_bytes`.",
-            need.consumer
-        )));
     }
     if lacks_room {
         retention.needs_room.notify_one();

@@ -15,7 +15,8 @@ pub struct Need {
 pub struct Needs {
     /// The oldest first.
     needs: Vec<Need>,
-    has_consumer_of_several: bool,
+    /// Whether some consumer reads more than one subject.
+    has_multi_subject_consumer: bool,
 }
 
 impl Needs {
@@ -29,30 +30,30 @@ impl Needs {
             }
         }
         needs.sort_by_key(|need| need.seq);
-        let has_consumer_of_several = durables.iter().any(|Durable { subjects, .. }| {
+        let has_multi_subject_consumer = durables.iter().any(|Durable { subjects, .. }| {
             subjects.len() > 1 || subjects.iter().any(|filter| filter.contains(['*', '>']))
         });
-        Ok(Self { needs, has_consumer_of_several })
+        Ok(Self { needs, has_multi_subject_consumer })
     }
 
     pub fn oldest(&self) -> Option<&Need> {
         self.needs.first()
     }
 
-    /// Every run before this sequence may go, and it is no later than `before`.
-    pub fn none_before(&self, before: u64) -> u64 {
+    /// Where a purge of all runs before `before` must stop: at the oldest needed run, if earlier.
+    pub fn first_kept(&self, before: u64) -> u64 {
         self.oldest().map_or(before, |need| need.seq.min(before))
     }
 
-    /// For each function with runs before `before` that nobody needs: its subject, and the sequences
-    /// among which those are.
+    /// The runs before `before` that no consumer needs, as a subject and a range of sequences for
+    /// each function.
     pub async fn spare_runs(
         &self,
         store: &dyn Store,
         before: u64,
     ) -> store::Result<Vec<(String, Range<u64>)>> {
-        // When one subject is purged, NATS can move a consumer of several past its other runs.
-        if self.has_consumer_of_several {
+        // A purge of one subject can make such a consumer skip the runs on its other subjects.
+        if self.has_multi_subject_consumer {
             return Ok(Vec::new());
         }
         let mut spare = Vec::new();

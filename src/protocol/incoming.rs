@@ -43,8 +43,7 @@ fn with_own_id<'a>(subject: &str, headers: &'a Headers) -> Cow<'a, Headers> {
     else {
         return Cow::Borrowed(headers);
     };
-    let others = headers.iter().filter(|(name, _)| !name.eq_ignore_ascii_case(header::MESSAGE_ID));
-    Cow::Owned(others.chain([(header::MESSAGE_ID, id)]).collect())
+    Cow::Owned(headers.without(header::MESSAGE_ID).chain([(header::MESSAGE_ID, id)]).collect())
 }
 
 #[cfg(test)]

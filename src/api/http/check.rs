@@ -6,10 +6,10 @@ use axum::http::header::RETRY_AFTER;
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::{AppendHeaders, IntoResponse, Response};
 use serde_json::{Value, json};
-use sha2::{Digest, Sha256};
 
 use super::{Shared, json as json_response};
 use crate::api::{ApiError, Result, read};
+use crate::config::sha256_hex;
 use crate::limits::Gauge;
 use crate::protocol::limits::ReserveReply;
 
@@ -85,7 +85,7 @@ fn reservation(query: &[(String, String)], headers: &HeaderMap) -> Result<Value>
 fn hashed(partitions: Vec<String>, hash: Option<&str>) -> Result<Vec<String>> {
     let sha256 = |text: String| match text.is_empty() {
         true => text,
-        false => format!("{:x}", Sha256::digest(text)),
+        false => sha256_hex(text.as_bytes()),
     };
     match hash {
         None => Ok(partitions),

@@ -2,11 +2,10 @@
 
 use std::time::SystemTime;
 
-use crate::api::ReplayError;
+use crate::api::{ReplayError, check_replay};
 use crate::cli::entry::Entry;
 use crate::client::Run;
 use crate::model::Headers;
-use crate::protocol::replay;
 
 pub struct Letter {
     pub sequence: u64,
@@ -19,9 +18,7 @@ impl Letter {
         Entry::dead(&self.run, self.died_at)
     }
 
-    /// What a dry run can tell.
     pub fn check_replay(&self) -> Result<(), ReplayError> {
-        let headers = Headers::from_iter(self.run.headers());
-        replay::trigger(&headers).map(drop).map_err(|cause| ReplayError::Impossible(cause.into()))
+        check_replay(&Headers::from_iter(self.run.headers()))
     }
 }

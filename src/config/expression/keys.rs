@@ -21,7 +21,12 @@ const FOLD_STEPS_PER_CHAR: usize = 8;
 
 pub fn sha256(bytes: &[u8], budget: &mut Budget) -> Result<Value, Failure> {
     budget.spend(CALL_STEPS + bytes.len() / HASHED_BYTES_PER_STEP)?;
-    Ok(Value::text(&format!("{:x}", Sha256::digest(bytes))))
+    Ok(Value::text(&sha256_hex(bytes)))
+}
+
+/// What `sha256()` gives in an expression.
+pub fn sha256_hex(bytes: &[u8]) -> String {
+    format!("{:x}", Sha256::digest(bytes))
 }
 
 /// Unicode's `toNFKC_Casefold`: each character is mapped by itself, and the result is composed.

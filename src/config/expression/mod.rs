@@ -24,6 +24,7 @@ mod types;
 pub use evaluate::Input;
 pub use failure::{Failed, Failure};
 pub use inspect::Inspector;
+pub use keys::sha256_hex;
 
 use super::body::Selection;
 use super::error::Problem;

@@ -8,7 +8,7 @@ use crate::cluster::ShardId;
 use crate::config::Config;
 use crate::model::{FunctionName, Time};
 use crate::node::{Halt, LiveConfig, Persistent, Proposal, backlog, configure};
-use crate::protocol::{Batch, Entry, Fate};
+use crate::protocol::{Entry, Fate};
 use crate::throttle::{BodyRef, Input, Shelf};
 
 /// How many more runs of each function die under the proposal than under the live configuration.
@@ -59,10 +59,8 @@ pub async fn count(
         for (line, (run, rank)) in unrouted.into_iter().filter(|(_, (run, _))| run.seq > routed) {
             state.receive(&line, Input::Arrive(run, rank));
         }
-        for shelf in [Shelf::Intake, Shelf::Kept].into_iter().filter(|_| !may_not_fit.is_empty()) {
-            let weigh_all =
-                |_, batch: Batch| batch.entries.iter().for_each(|it| weigh(it, &mut unfit));
-            backlog::batches(nats, shard, shelf, 0, weigh_all).await?;
+        if !may_not_fit.is_empty() {
+            backlog::shelved(nats, shard, |entry| weigh(entry, &mut unfit)).await?;
         }
         let before = state.forecast_deaths(&at_risk, &BTreeSet::new(), now);
         state.configure(new_rules.clone(), now);

@@ -8,8 +8,7 @@ use crate::config::Config;
 use crate::limits::{BucketId, Demand};
 use crate::model::{FunctionName, RunId, Time};
 use crate::node::{Halt, LiveConfig, Persistent, backlog};
-use crate::protocol::{Batch, Entry, Fate};
-use crate::throttle::Shelf;
+use crate::protocol::{Entry, Fate};
 
 /// A waiting run under one configuration.
 struct Waiter {
@@ -17,8 +16,8 @@ struct Waiter {
     demands: Arc<[Demand]>,
 }
 
-/// Those that expire under `new`, and would not under the live configuration. All runs that take
-/// the limits of the `functions` count, since they wait for the same units.
+/// The runs that expire under `new`, and would not under the live configuration. Every run that
+/// takes a limit of one of the `functions` is considered, since they all wait for the same units.
 pub async fn behind_limits(
     nats: &Persistent,
     shards: u16,
@@ -48,16 +47,15 @@ pub async fn behind_limits(
     backlog::unrouted(nats, live, |entry| add(&entry)).await?;
     for shard in ShardId::all(shards) {
         let queued = backlog::shard(nats, shard, live, now).await?.queued_runs(&rivals, now);
-        for shelf in [Shelf::Intake, Shelf::Kept].into_iter().filter(|_| !queued.is_empty()) {
-            let add_queued = |_, batch: Batch| {
-                batch
-                    .entries
-                    .iter()
-                    .filter(|it| queued.contains(&it.own_id()))
-                    .for_each(|it| add(it));
-            };
-            backlog::batches(nats, shard, shelf, 0, add_queued).await?;
+        if queued.is_empty() {
+            continue;
         }
+        let add_queued = |entry: &Entry| {
+            if queued.contains(&entry.own_id()) {
+                add(entry);
+            }
+        };
+        backlog::shelved(nats, shard, add_queued).await?;
     }
     let [before, after] = [0, 1].map(|side| {
         expiring(waiters.iter().map(|(&id, both)| (id, &both[side])), configs[side], now)
@@ -74,7 +72,8 @@ impl Waiter {
     }
 }
 
-/// It takes each bucket to be spent now, and to serve the oldest run first at its steady rate.
+/// The runs that expire before their turn, if each bucket is empty now and serves the oldest run
+/// first at its steady rate.
 fn expiring<'a>(
     waiters: impl Iterator<Item = (RunId, &'a Waiter)>,
     config: &Config,
