@@ -32,7 +32,8 @@ impl<T: DeserializeOwned> Batch<T> {
     }
 }
 
-/// Nothing if the body is no array. It builds no item, since millions of tiny ones fit a body.
+/// Counts an array's items without building them, since a body can hold millions of tiny ones.
+/// Returns `None` if the body is not an array.
 pub fn array_length(body: &[u8]) -> Result<Option<usize>> {
     let is_array = body.iter().find(|byte| byte.is_ascii_graphic()) == Some(&b'[');
     is_array.then(|| read::<Vec<IgnoredAny>>(body).map(|items| items.len())).transpose()

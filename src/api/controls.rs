@@ -63,7 +63,7 @@ impl Api {
         Ok(ControlReply { function, key, limit, partition, until })
     }
 
-    /// Returns when the cooldown there ends.
+    /// Returns the time at which the cooldown of the function or key ends.
     async fn control_function(
         &self,
         function: FunctionName,
@@ -113,7 +113,7 @@ impl Api {
         Ok(CancelReply { cancelled: in_lines + late.cancelled, ..late })
     }
 
-    /// Nothing, unless there is such a run in some line.
+    /// Cancels the run if it is in a line. Returns `None` if it is in none.
     async fn cancel_in_line(&self, run: Option<RunId>) -> Result<Option<CancelReply>> {
         let Some(run) = run else { return Ok(None) };
         let found = self.node.locate(&Barrier::default(), run).await?;

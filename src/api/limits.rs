@@ -38,7 +38,7 @@ impl Api {
         Ok(LimitReport { at: self.node.now(), summary, survey })
     }
 
-    /// Returns when the cooldown there ends.
+    /// Returns the time at which the cooldown of the limit or partition ends.
     pub(super) async fn control_limit(
         &self,
         name: &str,

@@ -42,7 +42,7 @@ pub enum Kind {
 
 struct Bounds {
     name: &'static str,
-    /// Of the calls that wait for their turn or have it.
+    /// The total size of the calls that wait for their turn or have it.
     held_mib: usize,
     calls_at_once: usize,
     /// How long a call waits for its turn.
@@ -112,7 +112,7 @@ pub struct Load([Arc<Budget>; Kind::ALL.len()]);
 struct Budget {
     bounds: Bounds,
     held_bytes: Arc<Semaphore>,
-    /// The part of those that slow uploads may take, so that they keep out no request over NATS.
+    /// The part of `held_bytes` that slow uploads may take, so that requests over NATS find room.
     unread_bytes: Arc<Semaphore>,
     work_bytes: Arc<Semaphore>,
     refusals: AtomicU64,
@@ -218,7 +218,8 @@ impl Ticket {
         Ok(())
     }
 
-    /// For a call that another bound counts from now on. Returns the size of its request.
+    /// Frees the call's part of the budget, once another bound counts the call. Returns the size of
+    /// its request.
     pub fn give_back(&mut self) -> usize {
         let held = self.held.num_permits();
         drop((self.held.split(held), self.work.take()));

@@ -62,7 +62,7 @@ type Result<T> = std::result::Result<T, ApiError>;
 #[derive(Clone)]
 pub struct Api {
     node: Arc<Context>,
-    /// Of the call that this copy answers.
+    /// The trace context of the call that this copy answers.
     trace: Trace,
     calls: Arc<Calls>,
     load: Arc<Load>,

@@ -65,7 +65,7 @@ impl Client {
         Ok(Deliveries(deliveries.fuse().boxed()))
     }
 
-    /// One that exists keeps its settings.
+    /// Creates the consumer if it is missing. An existing consumer keeps its settings.
     async fn durable_consumer(
         &self,
         name: &str,

@@ -4,7 +4,7 @@ use super::{Config, Function};
 use crate::limits::Limit;
 
 impl Config {
-    /// That is a function, a limit, an item of a list, or a setting whose absence turns it off.
+    /// A part is a function, a limit, an item of a list, or a setting whose absence turns it off.
     pub fn lacks_part_of(&self, old: &Self) -> bool {
         let has_function = |(name, old)| self.functions.get(name).is_some_and(|it| it.covers(old));
         let has_limit = |(name, old)| self.limits.0.get(name).is_some_and(|it| covers(it, old));
@@ -26,7 +26,7 @@ impl Function {
             && old.limit_names().all(|name| self.takes(name))
     }
 
-    /// Whether each is set.
+    /// Whether each of the function's optional settings is set.
     fn features(&self) -> [bool; 10] {
         let Self { policy, condition, key, weight, priority, exempt, .. } = self;
         [

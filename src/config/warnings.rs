@@ -10,7 +10,7 @@ use super::uses::LimitUse;
 use super::value::Value;
 use super::{Config, Function};
 
-/// They travel in one reply.
+/// All warnings must fit one reply.
 const MAX_WARNINGS: usize = 100;
 
 /// A setting, and the most that a run can ever take if it is a weight.
@@ -39,7 +39,7 @@ impl Config {
         warnings
     }
 
-    /// Without those that it has from `[defaults]`.
+    /// A function's settings that hold expressions, except those that come from `[defaults]`.
     fn places_of<'a>(&'a self, function: &'a Function) -> impl Iterator<Item = Place<'a>> {
         let own = [
             (Setting::If, &function.condition),

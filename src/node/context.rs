@@ -51,7 +51,7 @@ pub struct Context {
     pub(super) checkpoint: Mutex<Checkpoint>,
     pub(super) serving: Mutex<BTreeMap<Seat, Epoch>>,
     pub(super) counts: Mutex<Counts>,
-    /// By topic.
+    /// What `status` warns of. A new warning replaces the last one on the same topic.
     warnings: Mutex<BTreeMap<&'static str, String>>,
     /// When the roster was last read.
     pub(super) in_touch: Mutex<Time>,

@@ -11,7 +11,7 @@ use crate::protocol::reports::FailingExpression;
 /// Past this, the one that failed longest ago is forgotten. They all fit one message.
 pub const MAX_EXPRESSIONS: usize = 200;
 const SHOWN_FOR: Duration = Duration::from_hours(24);
-/// Each expression is logged once in this time, and so are no more than [`MAX_EXPRESSIONS`].
+/// In this time, the log gets one line for each failing expression, up to [`MAX_EXPRESSIONS`] lines.
 const LOG_INTERVAL: Duration = Duration::from_mins(1);
 
 #[derive(Default)]

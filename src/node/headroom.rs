@@ -23,7 +23,7 @@ const MOST_REPLICAS: u64 = 5;
 pub struct Headroom(AtomicU64);
 
 impl Headroom {
-    /// `free` is `None` where there is no limit.
+    /// Gives this node its part of the free bytes. `free` is `None` where there is no limit.
     pub fn renew(&self, free: Option<u64>, context: &Context) {
         // A node may spend two parts before another one's measurement shows the first.
         let parts = 2 * context.roster.borrow().value.members().len().max(1) as u64;

@@ -193,7 +193,7 @@ impl Journal {
     }
 }
 
-/// With its sequence.
+/// The last frame of a journal, and its sequence in the stream.
 pub async fn last_frame(
     nats: &Persistent,
     name: impl Display,

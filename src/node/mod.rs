@@ -63,7 +63,8 @@ pub struct Options {
     /// Without it, the namespace's count, or the default for a new namespace.
     pub shards: Option<u16>,
     pub file: Option<Proposal>,
-    /// This process has been a member before, so its file is no news.
+    /// Whether this process has been a member before. If so, it applies its file only to a
+    /// namespace that has no configuration.
     pub has_joined_before: bool,
 }
 

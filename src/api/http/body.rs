@@ -15,7 +15,7 @@ use crate::api::load::Ticket;
 use crate::api::{Api, ApiError, Result};
 use crate::store::SMALL_REQUEST_BYTES;
 
-/// Both as it is sent and once it is unpacked.
+/// The largest body, both as it is sent and once it is unpacked.
 const MAX_BYTES: usize = 4 << 20;
 const TIMEOUT: Duration = Duration::from_secs(30);
 

@@ -11,7 +11,7 @@ use super::connections::MAX_CONNECTIONS;
 use crate::api::load::Kind;
 
 const SHARED: usize = 700;
-/// For each kind of call, once the shared slots are taken.
+/// The slots that each kind of call has to itself, for when the shared ones are taken.
 const SPARE: usize = 15;
 const _: () = assert!(SHARED + SPARE * Kind::ALL.len() + 50 <= MAX_CONNECTIONS);
 
@@ -22,7 +22,7 @@ pub struct Slots {
 
 pub struct Slot {
     _permit: OwnedSemaphorePermit,
-    /// A reservation must not wait in it, or waits would keep out checks that don't.
+    /// A reservation must not wait in a spare slot, or it would keep out the calls that do not wait.
     pub is_spare: bool,
 }
 

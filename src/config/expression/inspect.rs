@@ -39,7 +39,7 @@ impl Known {
     }
 }
 
-/// One serves a whole file, so that all its constants together take a bounded time to compute.
+/// One inspector serves a whole file, so that computing all of its constants takes a bounded time.
 pub struct Inspector {
     budget: Budget,
     is_in_loop: bool,

@@ -22,7 +22,7 @@ pub struct Losses {
 }
 
 impl Losses {
-    /// It reads only what the differences put at risk, so most changes cost nothing.
+    /// Reads only the runs and letters that the change puts at risk, so most changes read none.
     pub async fn count(
         nats: &Persistent,
         shards: u16,

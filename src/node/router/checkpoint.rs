@@ -33,7 +33,8 @@ pub async fn follow_replacement(
 ) -> Result<Versioned<Checkpoint>, Halt> {
     let (nats, old) = (&context.nats, claimed.value);
     let is_replaced = nats.retry(|| events::compare(nats.once(), &old)).await == Continuity::Replaced
-        // New events would take the numbers of those, and be skipped.
+        // If the stream ends before the last routed event, new events would reuse the numbers of
+        // routed ones, and be skipped.
         || (stored_through > old.routed
             && !nats.has_reached(Stream::Events, old.sequence_of(stored_through)).await);
     if !is_replaced {

@@ -74,7 +74,7 @@ pub struct Shard {
     pools: Pools,
     questions: Questions,
     chores: Chores,
-    /// What the rules say of the runs stream.
+    /// Whether the runs stream was full when the lines were last given their rules.
     runs_are_full: bool,
     settle_at: Time,
     /// No run of a later event has died.

@@ -80,7 +80,7 @@ impl Streams<'_> {
         self.update(&name, &config, changes).await
     }
 
-    /// A stream that an earlier release created may lack some.
+    /// Adds the layout's subjects that a stream lacks, as one from an earlier release may.
     async fn add_subjects(&self, name: &str, layout: &Layout, config: &Value) -> Result<()> {
         let mut subjects = config["subjects"].as_array().cloned().unwrap_or_default();
         let missing = layout.subjects.iter().filter(|ours| !subjects.iter().any(|it| it == *ours));
@@ -124,7 +124,7 @@ impl Streams<'_> {
         }
     }
 
-    /// Those of a new stream, but for its replicas.
+    /// The settings of a new stream, except for its number of replicas.
     pub(super) fn settings(name: &str, stream: Stream, layout: &Layout) -> Value {
         let republish = layout.republish.as_ref().map(|republish| {
             json!({ "src": republish.from, "dest": republish.to.replace('*', "{{wildcard(1)}}") })

@@ -46,7 +46,7 @@ impl Effects {
         self.joined(ticket);
     }
 
-    /// The journal does not have the run.
+    /// Records a run that is new to the journal, without counting it as an arrival.
     pub(super) fn joined(&mut self, ticket: Ticket) {
         self.pinned.push(ticket.run);
         self.edit(Edit { place: ticket.place(), arrived: true, ticket: Some(ticket) });
