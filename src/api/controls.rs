@@ -120,10 +120,10 @@ impl Api {
         let Some((line, status)) = found else { return Ok(None) };
         let shard = ShardId::of(&line, self.node.shards);
         let command = Command::CancelInLine { line, seq: status.ticket.run.seq };
-        Ok(Some(CancelReply {
-            cancelled: self.node.command(shard, command).await?,
-            complete: true,
-        }))
+        let was_waiting: Option<bool> = self.node.command(shard, command).await?;
+        let (cancelled, under_way) =
+            ((was_waiting == Some(true)).into(), was_waiting == Some(false));
+        Ok(Some(CancelReply { cancelled, complete: true, under_way }))
     }
 
     /// Counts the runs that a cancel has ended on their arrival, in the shards that catch up in time.
@@ -135,7 +135,7 @@ impl Api {
     ) -> CancelReply {
         let deadline = Instant::now() + COUNTING;
         let Ok(Ok(barrier)) = &timeout_at(deadline, self.node.barrier_after(through)).await else {
-            return CancelReply { cancelled: 0, complete: false };
+            return CancelReply { cancelled: 0, complete: false, under_way: false };
         };
         let question = &Question::ConcludeCancel { target, through };
         let count = |&shard| async move {
@@ -143,7 +143,8 @@ impl Api {
             timeout_at(deadline, asking).await.ok()?.ok()
         };
         let counts = join_all(shards.iter().map(count)).await;
-        CancelReply { cancelled: counts.iter().flatten().sum(), complete: !counts.contains(&None) }
+        let (cancelled, complete) = (counts.iter().flatten().sum(), !counts.contains(&None));
+        CancelReply { cancelled, complete, under_way: false }
     }
 
     /// The one shard of a line, or without one all shards.

@@ -149,6 +149,11 @@ impl Api {
         gauge("config_revision", "The configuration in force", node.config().stored.revision);
         for (name, help, count) in [
             ("shard_moves", "Shards that this node has taken over", node.telemetry.takeovers()),
+            (
+                "forgotten_leases",
+                "Open leases that a full pool forgot",
+                node.telemetry.forgotten_leases(),
+            ),
             ("events", "Events that this node has routed", counts.events),
             ("filtered", "Runs that a false `if` ruled out", counts.filtered),
             ("empty_keys", "Runs whose key expression gave nothing", counts.empty_keys),
@@ -156,10 +161,25 @@ impl Api {
         ] {
             scrape.add(name, help, [(vec![], Sample::Counter(count))]);
         }
-        let failures = node.failures.recent(node.now()).into_iter().map(|it| {
-            ([of(&it.function), vec![("setting", it.setting)]].concat(), Sample::Counter(it.count))
-        });
-        scrape.add("expression_failures", "Failures of one setting's expression", failures);
+        for (name, help, label, table) in [
+            (
+                "expression_failures",
+                "Failures of one setting's expression",
+                "setting",
+                &node.failures,
+            ),
+            (
+                "odd_replies",
+                "Headers of workers' replies that were left out or cut",
+                "header",
+                &node.odd_replies,
+            ),
+        ] {
+            let counts = table.recent(node.now()).into_iter().map(|it| {
+                ([of(&it.function), vec![(label, it.setting)]].concat(), Sample::Counter(it.count))
+            });
+            scrape.add(name, help, counts);
+        }
         let calls =
             || VERBS.iter().map(|verb| (vec![("verb", verb.name.into())], self.calls.of(verb)));
         scrape.add(

@@ -173,7 +173,6 @@ impl Api {
     ) -> Vec<Result<SettleReply>> {
         let usages = requests.iter().flatten().flat_map(|request| &request.usage);
         let live = self.knowing(usages.flat_map(|usage| usage.keys()).map(String::as_str)).await;
-        let pools = BTreeSet::from_iter(live.config.limits.0.values().map(|limit| &limit.pool));
         let mut asked = Vec::new();
         let mut prepare = |index, SettleRequest { lease_id, pool, usage }| {
             let lease_id: LeaseId = lease_id.parse().map_err(invalid)?;
@@ -190,10 +189,12 @@ impl Api {
                 (Ok(weights), false) => Settlement::Complete(weights.clone()),
                 (Err(_), false) => Settlement::Vacate,
             };
-            let chosen =
-                pools.iter().filter(|it| pool.as_ref().is_none_or(|name| it.as_str() == name));
-            let seats =
-                BTreeSet::from_iter(chosen.map(|it| ShardId::of_pool(it, self.node.shards)));
+            // A limit that has moved since the grant has taken its part of the lease with it.
+            let chosen = live.config.limits.0.iter().filter(|(limit, _)| {
+                pool.as_ref().is_none_or(|name| live.pools_of(limit).any(|it| it.as_str() == name))
+            });
+            let seats = chosen.map(|(_, limit)| ShardId::of_pool(&limit.pool, self.node.shards));
+            let seats = BTreeSet::from_iter(seats);
             if let Some(name) = pool.filter(|_| seats.is_empty()) {
                 return Err(ApiError::not_found(format!("there is no pool {name:?}")));
             }
@@ -249,7 +250,7 @@ impl Api {
 }
 
 fn reservation(request: ReserveRequest, limits: &Limits, spends: bool) -> Result<Reservation> {
-    let ReserveRequest { lease_id, requirements, wait, priority } = request;
+    let ReserveRequest { lease_id, requirements, wait, priority, check } = request;
     if wait > Some(MAX_WAIT) {
         return Err(ApiError::invalid("`wait` is at most 5 minutes; ask again to wait longer"));
     }
@@ -275,7 +276,12 @@ fn reservation(request: ReserveRequest, limits: &Limits, spends: bool) -> Result
     };
     let is_anonymous = lease_id.is_none();
     let lease = lease_id.map_or_else(|| Ok(LeaseId::random()), |id| id.parse()).map_err(invalid)?;
-    let claim = Claim { lease, holder: Holder::Caller, priority: priority.unwrap_or(0), demands };
+    let holder = match (check, is_anonymous) {
+        (true, _) => Holder::Check,
+        (false, true) => Holder::UnnamedCaller,
+        (false, false) => Holder::Caller,
+    };
+    let claim = Claim { lease, holder, priority: priority.unwrap_or(0), demands };
     Ok(Reservation { claim, pool, wait: wait.filter(|_| spends).unwrap_or_default(), is_anonymous })
 }
 

@@ -191,6 +191,8 @@ impl Cancel {
         struct Cancelled {
             cancelled: u64,
             complete: bool,
+            #[serde(default)]
+            under_way: bool,
         }
         let Self { function, key, run_id, reason, confirmation, verb } = self;
         if let (Some(function), None) = (&function, &key)
@@ -203,7 +205,11 @@ impl Cancel {
         if let Some(key) = key {
             request["key"] = key.into();
         }
-        let render = |Cancelled { cancelled, complete }| {
+        let render = |Cancelled { cancelled, complete, under_way }| {
+            if under_way {
+                return "A worker has the run. That attempt may finish, and no other follows."
+                    .into();
+            }
             let rest = if complete { "" } else { ", and any that were not in a line yet" };
             format!("Cancelled {}{rest}.", counted(cancelled, "run"))
         };

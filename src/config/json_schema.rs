@@ -75,6 +75,7 @@ fn worker() -> Value {
         json!({
             "concurrency": units("Unfinished runs of one key."),
             "timeout": by_default(timeout, duration("How long a worker may stay silent.")),
+            "max_duration": duration("How long an attempt may take, whatever its progress."),
             "attempts": by_default(attempts, units("Failures until the run is dead as `failed`.")),
             "backoff": by_default(backoff, duration("The first pause between attempts.")),
             "max_in_flight":
@@ -116,7 +117,7 @@ fn limit() -> Value {
             "burst": count("The capacity of a gcra or a token-bucket.", Quota::MAX_UNITS),
             "align": choice("Where a fixed window begins.", &["utc", "first-use"]),
             "timeout": by_default(spell_duration(Limit::DEFAULT_TIMEOUT), timeout),
-            "overage": choice("What becomes of real use that does not fit.", &["forgive", "debt"]),
+            "overage": choice("What becomes of real use above the estimate.", &["charge", "debt", "forgive"]),
             "tiers": {
                 "description": "Other numbers, by the tier's name.",
                 "type": "object",

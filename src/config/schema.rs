@@ -40,7 +40,7 @@ pub const FUNCTION_FIELDS: &[&str] = &[
 ];
 pub const THROTTLE_FIELDS: &[&str] = &["limit", "period", "burst", "key", "weight"];
 pub const WORKER_FIELDS: &[&str] =
-    &["concurrency", "timeout", "attempts", "backoff", "max_in_flight"];
+    &["concurrency", "timeout", "max_duration", "attempts", "backoff", "max_in_flight"];
 pub const STORAGE_FIELDS: &[&str] = &[
     "runs_max_age",
     "dead_max_age",
@@ -232,6 +232,7 @@ fn worker(table: &Table) -> Result<WorkerPolicy, Problem> {
         match field.name {
             "concurrency" => worker.concurrency = Some(field.count(MAX_COUNT)?),
             "timeout" => worker.timeout = field.duration(WAIT)?,
+            "max_duration" => worker.max_duration = Some(field.duration(WAIT)?),
             "attempts" => worker.attempts = field.count(MAX_COUNT)?,
             "backoff" => worker.backoff = field.duration(Duration::ZERO..=TEN_YEARS)?,
             "max_in_flight" => worker.max_in_flight = field.count(MAX_COUNT)?,

@@ -113,6 +113,7 @@ impl Function {
             ("max_waiting", self.policy.max_waiting.map(plain)),
             ("worker.concurrency", worker.and_then(|worker| worker.concurrency).map(plain)),
             ("worker.timeout", worker.map(|worker| duration(worker.timeout))),
+            ("worker.max_duration", worker.and_then(|worker| worker.max_duration).map(duration)),
             ("worker.attempts", worker.map(|worker| plain(worker.attempts))),
             ("worker.backoff", worker.map(|worker| duration(worker.backoff))),
             ("worker.max_in_flight", worker.map(|worker| plain(worker.max_in_flight))),

@@ -17,7 +17,7 @@ exempt = "event.data.k == 'internal'"
 over_limit = "reject"
 max_wait = "1.5s"
 max_waiting = 100000
-worker = { concurrency = 4, timeout = "2m", attempts = 7, backoff = 0, max_in_flight = 9 }
+worker = { concurrency = 4, timeout = "2m", attempts = 7, backoff = 0, max_in_flight = 9, max_duration = 600 }
 
 [storage]
 runs_max_age = "1h"
@@ -67,6 +67,7 @@ fn every_field_is_read() {
             attempts: 7,
             backoff: Duration::ZERO,
             max_in_flight: 9,
+            max_duration: Some(Duration::from_secs(600)),
         }),
     };
     let storage = Storage {
@@ -145,6 +146,7 @@ fn each_field_that_differs_is_one_change() {
         ("= 7", "= 8", "attempts: "),
         ("backoff = 0,", "", "backoff: "),
         ("= 9", "= 8", "max_in_flight: "),
+        ("= 600", "= 601", "max_duration: "),
         ("1h", "2h", "storage.runs_max_age: "),
         ("60d", "61d", "dead_max_age: "),
         ("window = 10", "window = 11", "duplicate_window: "),

@@ -20,6 +20,7 @@ pub struct BucketId {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Demand {
     pub bucket: BucketId,
+    /// Empty for the partition's present tier.
     pub tier: Key,
     pub weight: u64,
 }
@@ -62,12 +63,28 @@ pub struct Claim {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Holder {
-    /// Of `reserve`. It may repeat itself, and then gets the same grant.
+    /// Of `reserve`. While its lease is open it may repeat itself, and gets the same grant.
     Caller,
+    /// A caller that has left the choice of the lease's id to Weir.
+    UnnamedCaller,
+    /// A caller that does not mean to settle, such as a proxy.
+    Check,
     /// A run without a worker. Nobody reports its end, unless a subscriber completes its run id.
     Run,
-    /// One attempt of a worker.
+    /// One attempt of a worker. It has no timeout, because its shard reports its end.
     Attempt { shard: u16, epoch: u64 },
+    /// An attempt that ended without a reply. Its worker may still report what it used.
+    UnansweredAttempt,
+}
+
+impl Holder {
+    pub fn is_caller(self) -> bool {
+        matches!(self, Self::Caller | Self::UnnamedCaller | Self::Check)
+    }
+
+    pub fn is_attempt(self) -> bool {
+        matches!(self, Self::Attempt { .. })
+    }
 }
 
 impl Claim {
@@ -80,6 +97,11 @@ impl Claim {
 /// The lease of a run's latest attempt. A worker's reply leads to it, whoever has the shard by then.
 pub fn attempt_lease(seq: u64, function_tag: u32) -> LeaseId {
     format!("attempt:{function_tag:x}.{seq:x}").parse().expect("it is short and printable")
+}
+
+/// What that lease is called once the attempt that began at `since` has ended without a reply.
+pub fn unanswered_lease(lease: &LeaseId, since: Time) -> LeaseId {
+    format!("{lease}.{:x}", since.as_nanos()).parse().expect("it is short and printable")
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -67,24 +67,59 @@ pub enum Note {
         lease: LeaseId,
         settlement: Settlement,
     },
-    /// Its worker is still at it.
-    Renew {
+    /// The attempt has ended without a reply. Should one still come, it settles `renamed`.
+    Unanswered {
         lease: LeaseId,
+        renamed: LeaseId,
     },
-    /// For the lease's partition of that limit, or else for all of it.
-    Cooldown {
-        lease: Option<LeaseId>,
-        limit: LimitName,
-        until: Time,
-    },
-    /// The shard's attempts that may hold slots. Any other's end has been lost.
-    Holding {
-        leases: Vec<LeaseId>,
-    },
+    Cooldown(Cooldown),
+    Holding(Holding),
     /// The grants that the shard is yet to report on. Any other's report has been lost.
     Passes {
         leases: Vec<u64>,
     },
+}
+
+/// A worker's 429 that names a limit.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Cooldown {
+    /// With it, the lease's partition of the limit cools down. Without it, all of the limit does.
+    pub lease: Option<LeaseId>,
+    pub limit: LimitName,
+    pub until: Time,
+    /// The function's, if the provider named no time.
+    pub backoff: Option<Duration>,
+}
+
+/// The shard's attempts that are under way or granted. Any other's end has been lost.
+///
+/// They may not fit one message, so each note speaks only for a range of ids.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Holding {
+    /// The last id of the note before.
+    after: Option<LeaseId>,
+    /// In order.
+    leases: Vec<LeaseId>,
+    is_last: bool,
+}
+
+impl Holding {
+    pub fn notes(mut leases: Vec<LeaseId>, room_bytes: usize) -> Vec<Note> {
+        leases.sort_unstable();
+        let (mut rest, mut after, mut notes) = (VecDeque::from(leases), None, Vec::new());
+        while notes.is_empty() || !rest.is_empty() {
+            let leases = take_bytes(&mut rest, room_bytes / 2, |id| id.as_str().len() + 2);
+            let after = std::mem::replace(&mut after, leases.last().cloned());
+            notes.push(Note::Holding(Self { after, leases, is_last: rest.is_empty() }));
+        }
+        notes
+    }
+
+    pub fn rules_out(&self, lease: &LeaseId) -> bool {
+        let is_in_range =
+            self.after.as_ref() < Some(lease) && (self.is_last || Some(lease) < self.leases.last());
+        is_in_range && self.leases.binary_search(lease).is_err()
+    }
 }
 
 /// About the first run of an ask that has had neither a grant nor a denial.
@@ -102,6 +137,8 @@ pub enum News {
     },
     Blocked(Vec<Blocker>),
     Denied(Vec<Blocker>),
+    /// The run can never fit its partition's tier.
+    Unfit(String),
     /// The pool is full, or has another configuration than the shard.
     Refused,
 }
@@ -115,8 +152,7 @@ impl Note {
             + match self {
                 Self::Ask { claims, .. } => claims.iter().map(Claim::bytes).sum(),
                 Self::Started { leases, .. } | Self::Passes { leases } => 9 * leases.len(),
-                Self::Holding { leases } => leases.iter().map(|id| id.as_str().len() + 2).sum(),
-
+                Self::Holding(it) => it.leases.iter().map(|id| id.as_str().len() + 2).sum(),
                 Self::Settle { settlement, .. } => settlement.bytes(),
                 _ => 0,
             }
@@ -130,6 +166,7 @@ impl Notice {
                 let partitions = blockers.iter().flat_map(|blocker| &blocker.partition);
                 SMALL_BYTES * blockers.len() + partitions.map(|it| it.as_str().len()).sum::<usize>()
             }
+            News::Unfit(cause) => 48 + cause.len(),
             News::Granted { .. } | News::Refused => 48,
         }
     }

@@ -12,9 +12,14 @@ mod pool;
 mod spec;
 mod usage;
 
-pub use broker::Broker;
-pub use claim::{BucketId, Claim, Decision, Demand, Gauge, Holder, Refusal, attempt_lease};
-pub use pool::{LimitState, LimitSurvey, PartitionStatus, Pool, PoolRecord, Settled, Settlement};
+pub use broker::{Broker, LimitNews};
+pub use claim::{
+    BucketId, Claim, Decision, Demand, Gauge, Holder, Refusal, attempt_lease, unanswered_lease,
+};
+pub use pool::{
+    Export, ExportFrom, LimitState, LimitSurvey, PartitionStatus, Pool, PoolRecord, Settled,
+    Settlement,
+};
 pub use spec::{Algorithm, Alignment, Limit, Limits, Overage, Quota};
 
 #[cfg(test)]

@@ -106,12 +106,16 @@ impl Quota {
     }
 }
 
-/// What becomes of use above a reservation that no longer fits.
+/// What becomes of real use above a reservation.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Overage {
+    /// All of it counts, and later claims wait until it is repaid.
     #[default]
-    Forgive,
+    Charge,
+    /// What does not fit is recorded, and blocks nothing.
     Debt,
+    /// What does not fit is dropped.
+    Forgive,
 }
 
 /// One `[limits.<name>]` table.
@@ -146,6 +150,14 @@ impl Limit {
         let quota = self.tiers.get(tier).copied().unwrap_or(Some(self.quota));
         quota.filter(|_| self.governs(partition))
     }
+
+    /// The heaviest claim that can ever fit, if there is a bound. Only the pool knows the present
+    /// tier of a partition, so a claim that names none is measured by the most generous tier.
+    fn heaviest(&self, partition: &Key, tier: &Key) -> Option<u64> {
+        let own = self.quota_for(partition, tier)?.capacity;
+        let mut others = self.tiers.values().filter(|_| tier.is_empty());
+        others.try_fold(own, |most, quota| Some(most.max(quota.as_ref()?.capacity)))
+    }
 }
 
 /// All the named limits of a configuration.
@@ -155,10 +167,6 @@ pub struct Limits(pub BTreeMap<LimitName, Limit>);
 impl Limits {
     pub fn get(&self, name: &LimitName) -> Result<&Limit, Refusal> {
         self.0.get(name).ok_or_else(|| Refusal::UnknownLimit(name.clone()))
-    }
-
-    pub(super) fn quota_for(&self, demand: &Demand) -> Option<Quota> {
-        self.0.get(&demand.bucket.limit)?.quota_for(&demand.bucket.partition, &demand.tier)
     }
 
     /// The pool that decides on these demands, unless no wait could ever satisfy them.
@@ -172,7 +180,7 @@ impl Limits {
             if let Some(other) = pool.replace(&limit.pool).filter(|&other| *other != limit.pool) {
                 return Err(Refusal::SeveralPools(other.clone(), limit.pool.clone()));
             }
-            if let Some(Quota { capacity, .. }) = limit.quota_for(&bucket.partition, tier)
+            if let Some(capacity) = limit.heaviest(&bucket.partition, tier)
                 && *weight > capacity
             {
                 let (name, weight) = (bucket.limit.clone(), *weight);

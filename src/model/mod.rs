@@ -19,3 +19,8 @@ pub use policy::{OverLimit, Policy, Rate, WorkerPolicy};
 pub use run::{DeadReason, Rank, RunId};
 pub use time::{Time, parse_duration, parse_since, parse_time};
 pub use weight::round_weight;
+
+/// For a last field of a stored struct, which is left out while it says nothing.
+pub fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}

@@ -29,6 +29,8 @@ pub struct WorkerPolicy {
     /// Unfinished runs of one key.
     pub concurrency: Option<u32>,
     pub timeout: Duration,
+    /// Progress extends no attempt past this.
+    pub max_duration: Option<Duration>,
     pub attempts: u32,
     pub backoff: Duration,
     /// Unfinished runs of the function on one node.
@@ -40,6 +42,7 @@ impl Default for WorkerPolicy {
         Self {
             concurrency: None,
             timeout: Duration::from_secs(30),
+            max_duration: None,
             attempts: 4,
             backoff: Duration::from_secs(1),
             max_in_flight: 1000,

@@ -11,7 +11,7 @@ use super::persistent::SECOND_OPINION_AFTER;
 use super::{Halt, Persistent, audit, events};
 use crate::cluster::ShardId;
 use crate::config::{Config, ConfigError};
-use crate::model::{FunctionName, Policy, RunId, Time};
+use crate::model::{FunctionName, LimitName, Policy, PoolName, RunId, Time};
 use crate::protocol::records::AuditEntry;
 use crate::protocol::{EarlierConfig, StoredConfig};
 use crate::store::KEY_HISTORY;
@@ -44,6 +44,12 @@ impl LiveConfig {
         self.config.pool_of(function).map(|pool| ShardId::of_pool(pool, shards))
     }
 
+    /// The pools that a limit is in or has been in. Each has a copy of what was spent of it.
+    pub fn pools_of(&self, limit: &LimitName) -> impl Iterator<Item = &PoolName> {
+        let former = self.stored.placements.get(limit).into_iter().flat_map(|it| &it.all);
+        self.config.limits.0.get(limit).map(|limit| &limit.pool).into_iter().chain(former)
+    }
+
     pub(super) fn rules(&self, runs_are_full: bool) -> BTreeMap<FunctionName, Rules> {
         rules(&self.config, &self.stored, runs_are_full)
     }
@@ -55,12 +61,21 @@ pub fn rules(
     runs_are_full: bool,
 ) -> BTreeMap<FunctionName, Rules> {
     let rules = config.functions.iter().map(|(name, function)| {
-        let rules = Rules::new(function.policy, stored.meters.get(name).copied());
+        let meter = function.policy.rate.and(stored.meters.get(name).copied());
         let lacks_storage = runs_are_full && function.policy.worker.is_none();
-        (name.clone(), Rules { lacks_storage, ..rules })
+        (name.clone(), Rules { lacks_storage, ..Rules::new(function.policy, meter) })
     });
     let for_the_dead = (FunctionName::none(), Rules::new(Policy::default(), None));
-    rules.chain([for_the_dead]).collect()
+    let mut rules = BTreeMap::from_iter(rules.chain([for_the_dead]));
+    for (name, &until) in &stored.owed_until {
+        rules.entry(name.clone()).or_insert_with(Rules::removed).owes_until = until;
+    }
+    rules
+}
+
+/// Whether the bucket still holds a revision of the configuration once `newest` is stored.
+pub fn is_in_history(revision: u64, newest: u64) -> bool {
+    revision + KEY_HISTORY as u64 > newest
 }
 
 /// A valid configuration that someone wants to be the live one.
@@ -94,9 +109,10 @@ impl Proposal {
             through = through.max(events::last(nats, &checkpoint).await);
         }
 
-        let mut next = live.stored.followed_by(&self.toml, &self.config, clock.now());
-        let oldest_kept = (next.revision + 1).saturating_sub(KEY_HISTORY as u64);
-        next.earlier.retain(|it| it.through > checkpoint.routed && it.revision >= oldest_kept);
+        let mut next = live.stored.followed_by(&self.toml, &live.config, &self.config, clock.now());
+        let newest = next.revision;
+        next.earlier
+            .retain(|it| it.through > checkpoint.routed && is_in_history(it.revision, newest));
         let covered = next.earlier.last().map_or(checkpoint.routed, |last| last.through);
         if through > covered && live.seq > 0 {
             next.earlier.push(EarlierConfig {

@@ -16,12 +16,13 @@ use super::headroom::Headroom;
 use super::retention::Retention;
 use super::shard::{Floors, Quota};
 use super::signals::Signals;
+use super::silences::Silences;
 use super::telemetry::Telemetry;
 use super::{Halt, Options, Persistent, Proposal};
 use crate::cluster::{Epoch, Incarnation, Roster, Seat};
 use crate::model::{NodeId, Time};
 use crate::protocol::peer::{Counts, Pong};
-use crate::protocol::reports::Problems;
+use crate::protocol::reports::{FailingExpression, Problems};
 use crate::protocol::{Checkpoint, Names};
 
 const BEARINGS_INTERVAL: Duration = Duration::from_secs(5);
@@ -35,6 +36,8 @@ pub struct Context {
     pub telemetry: Telemetry,
     pub signals: Signals,
     pub failures: Failures,
+    /// Headers of workers' replies that could not be taken at their word. The setting is the header.
+    pub odd_replies: Failures,
     pub incarnation: Incarnation,
     /// The hash of the file that the node was started with.
     file: Option<u64>,
@@ -44,6 +47,7 @@ pub struct Context {
     /// Not a `watch`, which wakes its waiters in an order that no seed can replay.
     config_changed: Notify,
     pub(super) gates: Gates,
+    pub(super) silences: Silences,
     pub(super) quota: Quota,
     pub(super) floors: Floors,
     pub(super) account: Headroom,
@@ -74,7 +78,8 @@ impl Context {
             shards: roster.value.shards(),
             telemetry: Telemetry::new(roster.value.shards()),
             signals: Signals::default(),
-            failures: Failures::default(),
+            failures: Failures::new("an expression failed"),
+            odd_replies: Failures::new("a worker's reply has an odd header"),
             incarnation,
             file: file.as_ref().map(Proposal::hash),
             in_touch: Mutex::new(clock.now()),
@@ -83,6 +88,7 @@ impl Context {
             config: Mutex::new(config),
             config_changed: Notify::new(),
             gates: Gates::default(),
+            silences: Silences::default(),
             quota: Quota::default(),
             floors: Floors::default(),
             account: Headroom::default(),
@@ -165,7 +171,11 @@ impl Context {
     }
 
     pub(super) fn own_problems(&self) -> Problems {
-        let warnings = self.warnings.lock().unwrap().values().cloned().collect();
+        let odd_replies = self.odd_replies.recent(self.now()).into_iter().map(|it| {
+            let FailingExpression { function, setting, cause, .. } = it;
+            format!("a worker of `{function}` has replied with an odd {setting}: {cause}")
+        });
+        let warnings = self.warnings.lock().unwrap().values().cloned().chain(odd_replies).collect();
         Problems { warnings, failures: self.failures.recent(self.now()) }
     }
 

@@ -1,4 +1,5 @@
-//! The expressions that have failed on this node, for its log, its metrics and `status`.
+//! Faults in what users give a function, such as expressions that fail on its events. Each kind has
+//! a table, for the node's log, its metrics and `status`.
 
 use std::collections::BTreeMap;
 use std::sync::Mutex;
@@ -14,11 +15,12 @@ const SHOWN_FOR: Duration = Duration::from_hours(24);
 /// In this time, the log gets one line for each failing expression, up to [`MAX_EXPRESSIONS`] lines.
 const LOG_INTERVAL: Duration = Duration::from_mins(1);
 
-#[derive(Default)]
 pub struct Failures(Mutex<Table>);
 
 #[derive(Default)]
 struct Table {
+    /// What the log says of each.
+    message: &'static str,
     /// By function and setting, each with whether it was logged in this interval.
     expressions: BTreeMap<(FunctionName, String), (FailingExpression, bool)>,
     interval_ends: Time,
@@ -26,6 +28,10 @@ struct Table {
 }
 
 impl Failures {
+    pub(super) fn new(message: &'static str) -> Self {
+        Self(Mutex::new(Table { message, ..Table::default() }))
+    }
+
     pub(super) fn add(&self, failures: Vec<ExpressionFailure>, now: Time) {
         failures.into_iter().for_each(|failure| self.0.lock().unwrap().add(failure, now));
     }
@@ -52,7 +58,7 @@ impl Table {
         let (count, was_logged) = known.map_or((1, false), |(it, logged)| (it.count + 1, logged));
         if !was_logged && self.lines_logged < MAX_EXPRESSIONS {
             self.lines_logged += 1;
-            tracing::warn!(%function, setting, cause, count, "an expression failed");
+            tracing::warn!(%function, setting, cause, count, "{}", self.message);
         }
         if self.expressions.len() == MAX_EXPRESSIONS
             && let Some((stalest, _)) = self.expressions.iter().min_by_key(|(_, it)| it.0.last_at)
@@ -95,7 +101,7 @@ mod tests {
 
     #[test]
     fn the_latest_are_kept_for_a_day() {
-        let failures = Failures::default();
+        let failures = Failures::new("");
         (0..=MAX_EXPRESSIONS).for_each(|n| failures.add(failure(n, "why"), at(n)));
         let kept = failures.recent(at(1000));
         assert_eq!(kept.len(), MAX_EXPRESSIONS);
@@ -105,7 +111,7 @@ mod tests {
 
     #[test]
     fn the_counts_of_two_nodes_add_up_under_the_latest_cause() {
-        let [old, new] = [Failures::default(), Failures::default()];
+        let [old, new] = ["", ""].map(Failures::new);
         old.add(failure(1, "first"), at(1));
         old.add(failure(1, "second"), at(2));
         new.add(failure(1, "third"), at(3));

@@ -1,7 +1,8 @@
 //! What the shards of one node share on the way to a function's workers: `max_in_flight`, and the
 //! knowledge that nobody subscribes.
 //!
-//! Places that come free are offered to the waiting shards in turn, so a busy one starves no other.
+//! Places that come free go to the highest priority that waits, and among equals to the waiting
+//! shards in turn, so a busy one starves no other.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::{Arc, Mutex, MutexGuard};
@@ -11,12 +12,14 @@ use tokio::sync::Notify;
 use tokio::time::Instant;
 
 use crate::model::{BlockerCode, FunctionName, OverLimit, Policy};
-use crate::throttle::Gate;
+use crate::throttle::{Totals, Want};
 
 /// While nobody subscribes, one run tries this often.
 const PROBE_INTERVAL: Duration = Duration::from_millis(250);
 /// Runs that may not wait are rejected meanwhile, so their function tries more often.
 const EAGER_PROBE_INTERVAL: Duration = Duration::from_millis(20);
+/// A shard names this many of its waiting priorities in each round, which bounds a round's work.
+const MAX_PRIORITIES: usize = 64;
 
 #[derive(Default)]
 pub struct Gates(Mutex<BTreeMap<FunctionName, Arc<Mutex<Door>>>>);
@@ -29,9 +32,17 @@ impl Gates {
         let shared = doors.entry(function.clone()).or_default().clone();
         let mut door = shared.lock().unwrap();
         let number = door.shares.last_key_value().map_or(0, |(number, _)| number + 1);
-        door.shares.insert(number, Share { wake, running: 0, offered: 0, claimed: 0 });
+        door.shares.insert(number, Share { wake, ..Share::default() });
         drop(door);
         Pass(Entrance { door: shared, number })
+    }
+
+    /// The attempts that are under way on this node, of all functions.
+    pub fn running(&self) -> u64 {
+        let of = |door: &Arc<Mutex<Door>>| -> u64 {
+            door.lock().unwrap().shares.values().map(|share| share.running).sum()
+        };
+        self.0.lock().unwrap().values().map(of).sum()
     }
 }
 
@@ -45,17 +56,55 @@ struct Door {
     waiting: VecDeque<u64>,
 }
 
+/// Counts of places, by the least priority that may take them. No count is 0.
+type Places = BTreeMap<i64, u64>;
+
+#[derive(Default)]
 struct Share {
     wake: Arc<Notify>,
     running: u64,
-    offered: u64,
-    claimed: u64,
+    /// What its waiting lines could use, beyond what it has been offered.
+    wanted: Places,
+    offered: Places,
+    /// For the round under way.
+    claimed: Places,
+    /// Claimed by lines that now wait for the first answer of their named limits. Were these given
+    /// back, lower priorities would ask for their limits too, and might come in first.
+    kept: u64,
+}
+
+fn take(places: &mut Places, priority: i64, count: u64) {
+    if let Some(left) = places.get_mut(&priority) {
+        *left = left.saturating_sub(count);
+        if *left == 0 {
+            places.remove(&priority);
+        }
+    }
+}
+
+impl Share {
+    fn taken(&self) -> u64 {
+        self.running + self.kept + self.offered.values().chain(self.claimed.values()).sum::<u64>()
+    }
+
+    fn top_priority(&self) -> Option<i64> {
+        self.wanted.last_key_value().map(|(&priority, _)| priority)
+    }
+
+    /// The priority of a claimed place that a run may take.
+    fn claim_for(&self, priority: i64) -> Option<i64> {
+        self.claimed.range(..=priority).next_back().map(|(&least, _)| least)
+    }
 }
 
 impl Door {
     fn free(&self) -> u64 {
-        let taken = self.shares.values().map(|it| it.running + it.offered + it.claimed);
-        self.places.saturating_sub(taken.sum())
+        self.places.saturating_sub(self.shares.values().map(Share::taken).sum())
+    }
+
+    /// Whether a run may take a place that was not offered to it.
+    fn has_room(&self) -> bool {
+        self.free() > 0 && (self.next_probe.is_some() || self.waiting.is_empty())
     }
 
     fn share(&mut self, number: u64) -> &mut Share {
@@ -80,13 +129,26 @@ impl Door {
     fn offer_free_places(&mut self) {
         let mut free = if self.next_probe.is_none() { self.free() } else { 0 };
         while free > 0
-            && let Some(number) = self.waiting.pop_front()
+            && let Some(top) =
+                self.waiting.iter().filter_map(|it| self.shares[it].top_priority()).max()
         {
-            let places = free.div_ceil(self.waiting.len() as u64 + 1);
-            let share = self.share(number);
-            share.offered += places;
-            share.wake.notify_one();
-            free -= places;
+            let is_top = |number: &u64| self.shares[number].top_priority() == Some(top);
+            let (equals, others): (VecDeque<u64>, _) =
+                self.waiting.iter().partition(|it| is_top(it));
+            let (mut equals, mut served) = (equals, Vec::new());
+            while free > 0
+                && let Some(number) = equals.pop_front()
+            {
+                let share = self.share(number);
+                let places = free.div_ceil(equals.len() as u64 + 1).min(share.wanted[&top]);
+                *share.offered.entry(top).or_default() += places;
+                take(&mut share.wanted, top, places);
+                share.wake.notify_one();
+                free -= places;
+                served.extend((!share.wanted.is_empty()).then_some(number));
+            }
+            self.waiting = others;
+            self.waiting.extend(equals.into_iter().chain(served));
         }
     }
 }
@@ -109,24 +171,37 @@ impl Pass {
         };
     }
 
-    /// Before a round: how many of the lines that wait here should try again.
-    pub fn claim(&self) -> u32 {
+    /// Before a round: for how many places the lines that wait here should try again.
+    pub fn claim(&self) -> u64 {
         let mut door = self.0.door();
         let may_probe = door.next_probe.is_some_and(|at| at <= Instant::now());
         let share = door.share(self.0.number);
-        share.claimed += std::mem::take(&mut share.offered);
-        share.claimed.max(may_probe.into()).try_into().unwrap_or(u32::MAX)
+        for (priority, places) in std::mem::take(&mut share.offered) {
+            *share.claimed.entry(priority).or_default() += places;
+        }
+        share.claimed.values().sum::<u64>().max(may_probe.into())
     }
 
-    /// After a round: gives back the places that it has not used or has finished with.
-    pub fn settle(&self, running: u64, wants_more: bool) {
+    /// After a round: gives back the places that it has not used or has finished with. `wants` has
+    /// the highest priority first.
+    pub fn settle(
+        &self,
+        Totals { running, undecided, .. }: Totals,
+        wants: impl Iterator<Item = Want>,
+    ) {
         let (mut door, number) = (self.0.door(), self.0.number);
         let share = door.share(number);
-        (share.running, share.claimed) = (running, 0);
-        if !wants_more {
-            share.offered = 0;
+        let unused = share.kept + std::mem::take(&mut share.claimed).values().sum::<u64>();
+        (share.running, share.kept) = (running, unused.min(undecided));
+        share.wanted = wants.take(MAX_PRIORITIES).map(|it| (it.priority, it.places)).collect();
+        share.offered.retain(|priority, _| share.wanted.contains_key(priority));
+        share
+            .offered
+            .iter()
+            .for_each(|(&priority, &places)| take(&mut share.wanted, priority, places));
+        if share.wanted.is_empty() {
             door.waiting.retain(|&waiting| waiting != number);
-        } else if share.offered == 0 && !door.waiting.contains(&number) {
+        } else if !door.waiting.contains(&number) {
             door.waiting.push_back(number);
         }
         door.offer_free_places();
@@ -166,42 +241,48 @@ impl Entrance {
     fn door(&self) -> MutexGuard<'_, Door> {
         self.door.lock().unwrap()
     }
-}
 
-impl Gate for Entrance {
-    fn enter(&mut self) -> Result<(), BlockerCode> {
-        self.door().claim_probe()?;
-        self.enter_charged()
+    pub fn enter(&self, priority: i64) -> Result<(), BlockerCode> {
+        let mut door = self.door();
+        door.claim_probe()?;
+        self.take_place(&mut door, priority)
     }
 
-    fn approach(&mut self) -> Result<(), BlockerCode> {
-        self.look()?;
+    pub fn approach(&self, priority: i64) -> Result<(), BlockerCode> {
+        self.look(priority)?;
         self.door().claim_probe()
     }
 
-    fn enter_charged(&mut self) -> Result<(), BlockerCode> {
+    pub fn enter_charged(&self, priority: i64) -> Result<(), BlockerCode> {
         let mut door = self.door();
-        let has_room = door.free() > 0 && (door.next_probe.is_some() || door.waiting.is_empty());
-        // A key's actor may outlive its shard by a moment.
-        let share = door.shares.get_mut(&self.number).ok_or(BlockerCode::Concurrency)?;
-        match share.claimed.checked_sub(1) {
-            Some(claimed) => share.claimed = claimed,
-            None if has_room => {}
-            None => return Err(BlockerCode::Concurrency),
+        if let Some(share) = door.shares.get_mut(&self.number).filter(|share| share.kept > 0) {
+            (share.kept, share.running) = (share.kept - 1, share.running + 1);
+            return Ok(());
         }
-        share.running += 1;
-        Ok(())
+        self.take_place(&mut door, priority)
     }
 
-    fn look(&self) -> Result<(), BlockerCode> {
+    pub fn look(&self, priority: i64) -> Result<(), BlockerCode> {
         let mut door = self.door();
         door.forget_stale_verdict();
         if door.next_probe.is_some_and(|at| at > Instant::now()) {
             return Err(BlockerCode::NoWorkers);
         }
-        let has_room = door.free() > 0 && (door.next_probe.is_some() || door.waiting.is_empty());
-        let has_claim = door.shares.get(&self.number).is_some_and(|share| share.claimed > 0);
-        if has_room || has_claim { Ok(()) } else { Err(BlockerCode::Concurrency) }
+        let claim = door.shares.get(&self.number).and_then(|share| share.claim_for(priority));
+        if claim.is_some() || door.has_room() { Ok(()) } else { Err(BlockerCode::Concurrency) }
+    }
+
+    fn take_place(&self, door: &mut Door, priority: i64) -> Result<(), BlockerCode> {
+        let has_room = door.has_room();
+        // A key's actor may outlive its shard by a moment.
+        let share = door.shares.get_mut(&self.number).ok_or(BlockerCode::Concurrency)?;
+        match share.claim_for(priority) {
+            Some(least) => take(&mut share.claimed, least, 1),
+            None if has_room => {}
+            None => return Err(BlockerCode::Concurrency),
+        }
+        share.running += 1;
+        Ok(())
     }
 }
 
@@ -218,16 +299,36 @@ mod tests {
         passes
     }
 
+    fn settle(pass: &Pass, running: u64, wants: &[(i64, u64)]) {
+        let wants = wants.iter().map(|&(priority, places)| Want { priority, places });
+        pass.settle(Totals { running, ..Totals::default() }, wants);
+    }
+
+    #[test]
+    fn freed_places_go_by_priority_across_shards_and_no_lower_run_takes_them() {
+        let [first, second] = two_shards(4);
+        settle(&first, 4, &[(9, 1), (0, 100)]);
+        settle(&second, 0, &[(5, 2), (1, 100)]);
+        settle(&first, 0, &[(9, 1), (0, 100)]);
+        assert_eq!((first.claim(), second.claim()), (1, 3));
+        let enter = |pass: &Pass, priority| pass.entrance().enter(priority).is_ok();
+        assert_eq!([0, 9, 9].map(|priority| enter(&first, priority)), [false, true, false]);
+        assert_eq!(
+            [1, 1, 5, 5].map(|priority| enter(&second, priority)),
+            [true, false, true, true]
+        );
+    }
+
     #[test]
     fn a_freed_place_goes_to_the_shard_that_waited() {
         let [busy, patient] = two_shards(1);
-        assert_eq!(busy.entrance().enter(), Ok(()));
-        assert_eq!(patient.entrance().enter(), Err(BlockerCode::Concurrency));
-        patient.settle(0, true);
-        busy.settle(0, true);
-        assert_eq!(busy.entrance().enter(), Err(BlockerCode::Concurrency));
+        assert_eq!(busy.entrance().enter(0), Ok(()));
+        assert_eq!(patient.entrance().enter(0), Err(BlockerCode::Concurrency));
+        settle(&patient, 0, &[(0, 1)]);
+        settle(&busy, 0, &[(0, 1)]);
+        assert_eq!(busy.entrance().enter(0), Err(BlockerCode::Concurrency));
         assert_eq!((busy.claim(), patient.claim()), (0, 1));
-        assert_eq!(patient.entrance().enter(), Ok(()));
+        assert_eq!(patient.entrance().enter(0), Ok(()));
     }
 
     #[tokio::test(start_paused = true)]
@@ -235,9 +336,9 @@ mod tests {
         let [first, second] = two_shards(10);
         first.found_workers(false);
         tokio::time::advance(PROBE_INTERVAL).await;
-        assert_eq!(first.entrance().approach(), Ok(()));
-        assert_eq!(second.entrance().approach(), Err(BlockerCode::NoWorkers));
-        assert_eq!(first.entrance().enter_charged(), Ok(()));
+        assert_eq!(first.entrance().approach(0), Ok(()));
+        assert_eq!(second.entrance().approach(0), Err(BlockerCode::NoWorkers));
+        assert_eq!(first.entrance().enter_charged(0), Ok(()));
     }
 
     #[tokio::test(start_paused = true)]
@@ -245,18 +346,18 @@ mod tests {
         let [first, second] = two_shards(10);
         first.found_workers(false);
         tokio::time::advance(3 * PROBE_INTERVAL).await;
-        assert_eq!([&first, &second].map(|pass| pass.entrance().enter()), [Ok(()); 2]);
+        assert_eq!([&first, &second].map(|pass| pass.entrance().enter(0)), [Ok(()); 2]);
     }
 
     #[tokio::test(start_paused = true)]
     async fn without_workers_one_run_tries_at_a_time() {
         let [first, second] = two_shards(10);
         first.found_workers(false);
-        assert_eq!(second.entrance().enter(), Err(BlockerCode::NoWorkers));
+        assert_eq!(second.entrance().enter(0), Err(BlockerCode::NoWorkers));
         tokio::time::advance(PROBE_INTERVAL).await;
-        assert_eq!(second.entrance().enter(), Ok(()));
-        assert_eq!(first.entrance().enter(), Err(BlockerCode::NoWorkers));
+        assert_eq!(second.entrance().enter(0), Ok(()));
+        assert_eq!(first.entrance().enter(0), Err(BlockerCode::NoWorkers));
         second.found_workers(true);
-        assert_eq!(first.entrance().enter(), Ok(()));
+        assert_eq!(first.entrance().enter(0), Ok(()));
     }
 }

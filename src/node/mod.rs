@@ -32,6 +32,7 @@ mod scan;
 mod seat;
 mod shard;
 mod signals;
+mod silences;
 mod supervisor;
 pub mod telemetry;
 #[cfg(test)]
@@ -97,6 +98,8 @@ impl Node {
             retention::look(&context)
         );
         checkpoint?;
+        let news = context.nats.listen(&context.names().silences(), None).await;
+        tasks.spawn(silences::share(context.clone(), news));
         membership::join(&context).await?;
         tasks.spawn(integrity::watch(context.clone()));
         tasks.spawn(headroom::keep(context.clone()));

@@ -41,15 +41,21 @@ impl Tenure {
     /// Lets the last holder finish what is under way, so that nothing has to be done twice.
     /// Returns whether it did.
     pub async fn ask_to_yield(&self) -> bool {
+        self.context.nats.once().request(self.yield_request(), YIELD_TIMEOUT).await.is_ok()
+    }
+
+    fn yield_request(&self) -> Message {
         let request = codec::encode(&SeatRequest::<()>::Yield(self.epoch));
-        let request = Message::new(self.context.names().seat(self.seat), request);
-        self.context.nats.once().request(request, YIELD_TIMEOUT).await.is_ok()
+        Message::new(self.context.names().seat(self.seat), request)
     }
 
     /// Starts to take requests. The seat counts as served for as long as the desk exists.
     pub async fn open_desk(&self) -> Desk {
         let context = &self.context;
         let requests = context.nats.listen(&context.names().seat(self.seat), None).await;
+        // A last holder that was still starting has missed the first request. It is fenced by now,
+        // but would go on answering until it next wrote.
+        let _ = context.nats.once().publish(vec![self.yield_request()]).await;
         context.serving.lock().unwrap().insert(self.seat, self.epoch);
         tracing::debug!(seat = %self.seat, epoch = self.epoch.0, "serving");
         Desk { tenure: self.clone(), requests }

@@ -92,8 +92,9 @@ impl Seats {
         let (roster, now) = (self.context.roster.borrow().value.clone(), Instant::now());
         let leases = roster.seats_of(self.context.incarnation).filter(|_| !has_left);
         let mut leases = BTreeSet::from_iter(leases);
-        for limit in self.context.config().config.limits.0.values() {
-            let shard = ShardId::of_pool(&limit.pool, self.context.shards);
+        let live = self.context.config();
+        for pool in live.config.limits.0.keys().flat_map(|limit| live.pools_of(limit)) {
+            let shard = ShardId::of_pool(pool, self.context.shards);
             let lease = leases.iter().find(|(seat, _)| *seat == Seat::Shard(shard));
             leases.extend(lease.map(|&(_, epoch)| (Seat::Pool(shard), epoch)));
         }

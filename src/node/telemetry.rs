@@ -49,12 +49,13 @@ pub struct Telemetry {
     /// Each shard has its own, so that shards never wait for each other.
     shards: Vec<Mutex<Tallies>>,
     pub(super) takeovers: AtomicU64,
+    pub(super) forgotten_leases: AtomicU64,
 }
 
 impl Telemetry {
     pub(super) fn new(shards: u16) -> Self {
         let shards = ShardId::all(shards).map(|_| Mutex::default()).collect();
-        Self { shards, takeovers: AtomicU64::new(0) }
+        Self { shards, takeovers: AtomicU64::new(0), forgotten_leases: AtomicU64::new(0) }
     }
 
     pub(super) fn of(&self, shard: ShardId) -> &Mutex<Tallies> {
@@ -73,6 +74,11 @@ impl Telemetry {
             shard.lock().unwrap().get(function).into_iter().for_each(|tally| total.add(tally));
         }
         total
+    }
+
+    /// Open leases that this node's pools have forgotten for lack of room.
+    pub fn forgotten_leases(&self) -> u64 {
+        self.forgotten_leases.load(Ordering::Relaxed)
     }
 
     /// How often this node has begun to serve a shard.

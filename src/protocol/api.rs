@@ -111,6 +111,10 @@ pub struct CancelReply {
     /// False if the count may be too low, because some stored events were in no line yet. Their runs
     /// are cancelled too.
     pub complete: bool,
+    /// A worker has the run that `run_id` names. That attempt may finish, and no other follows it.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    #[schema(required = false)]
+    pub under_way: bool,
 }
 
 /// For verbs that change things, where a null from a missing value must not mean every key.

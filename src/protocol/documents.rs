@@ -1,14 +1,19 @@
 //! The values in the key-value bucket.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::cluster::{Epoch, Incarnation, Roster};
 use crate::config::Config;
-use crate::model::{FunctionName, Time};
+use crate::limits::Limit;
+use crate::model::{FunctionName, LimitName, PoolName, Time};
 use crate::throttle::{Meter, Units};
+
+/// Of more removed throttles or limits than this, the oldest are forgotten, so that the stored
+/// configuration fits one message.
+const MAX_REMOVED: usize = 256;
 
 pub trait Document: Serialize + DeserializeOwned + Send {
     const KEY: &str;
@@ -86,6 +91,24 @@ pub struct StoredConfig {
     /// The configurations under which events were stored that may not be routed yet, in order.
     #[serde(default)]
     pub earlier: Vec<EarlierConfig>,
+    /// Throttles that were removed and keep their meters, with the time when no key owes to them.
+    #[serde(default)]
+    pub owed_until: BTreeMap<FunctionName, Time>,
+    /// Of the limits that have changed their pool, or were removed.
+    #[serde(default)]
+    pub placements: BTreeMap<LimitName, Placement>,
+}
+
+/// The pools that a limit has been in. One of them has what was spent of it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Placement {
+    /// Where it was before it first moved.
+    pub first: PoolName,
+    /// Where it is, or was when it was removed.
+    pub last: PoolName,
+    pub all: BTreeSet<PoolName>,
+    /// The revision that last moved or removed it.
+    pub revision: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -102,18 +125,55 @@ impl Document for StoredConfig {
 }
 
 impl StoredConfig {
-    /// The next revision, in which `config`, read from `toml`, governs from `now`.
-    pub fn followed_by(&self, toml: &str, config: &Config, now: Time) -> Self {
-        let rate_of = |name| config.functions.get(name)?.policy.rate;
-        let removed = self.meters.iter().filter(|(name, _)| rate_of(*name).is_none());
-        let owed = removed.map(|(_, m)| m.reading(now).plus(Units::whole(m.rate().burst)));
-        let retired = owed.fold(self.retired, Units::max);
-        let meters = config.functions.keys().filter_map(|name| {
-            let rate = rate_of(name)?;
+    /// The next revision, in which `new`, read from `toml`, governs from `now` in place of `old`.
+    pub fn followed_by(&self, toml: &str, old: &Config, new: &Config, now: Time) -> Self {
+        let mut next = Self { revision: self.revision + 1, toml: toml.into(), ..self.clone() };
+        next.retune_meters(new, now);
+        next.place_limits(old, new);
+        next
+    }
+
+    fn retune_meters(&mut self, new: &Config, now: Time) {
+        let rate_of = |name: &FunctionName| new.functions.get(name)?.policy.rate;
+        for (name, meter) in self.meters.iter().filter(|(name, _)| rate_of(name).is_none()) {
+            self.owed_until.entry(name.clone()).or_insert(meter.repays_a_burst_at(now));
+        }
+        self.owed_until.retain(|name, _| rate_of(name).is_none());
+        let mut ends = Vec::from_iter(self.owed_until.values().copied());
+        ends.sort_unstable();
+        let kept_from = ends.iter().nth_back(MAX_REMOVED).map_or(now, |&end| end.max(now));
+        for (name, _) in self.owed_until.extract_if(.., |_, until| *until <= kept_from) {
+            let owed = |it: Meter| it.reading(now).plus(Units::whole(it.rate().burst));
+            self.retired =
+                self.meters.remove(&name).map(owed).unwrap_or_default().max(self.retired);
+        }
+        for (name, rate) in new.functions.keys().filter_map(|it| Some((it, rate_of(it)?))) {
             let retuned = self.meters.get(name).map(|meter| meter.retuned(rate, now));
-            Some((name.clone(), retuned.unwrap_or(Meter::new(rate, now, retired))))
-        });
-        let (revision, toml, meters) = (self.revision + 1, toml.into(), meters.collect());
-        Self { revision, toml, meters, retired, ..self.clone() }
+            self.meters
+                .insert(name.clone(), retuned.unwrap_or(Meter::new(rate, now, self.retired)));
+        }
+    }
+
+    fn place_limits(&mut self, old: &Config, new: &Config) {
+        let revision = self.revision;
+        for (name, Limit { pool, .. }) in &old.limits.0 {
+            if new.limits.0.get(name).is_none_or(|limit| limit.pool != *pool) {
+                let [first, last] = [pool.clone(), pool.clone()];
+                let unmoved = Placement { first, last, all: [pool.clone()].into(), revision };
+                self.placements.entry(name.clone()).or_insert(unmoved).revision = revision;
+            }
+        }
+        for (name, Limit { pool, .. }) in &new.limits.0 {
+            if let Some(placement) = self.placements.get_mut(name).filter(|it| it.last != *pool) {
+                (placement.last, placement.revision) = (pool.clone(), revision);
+                placement.all.insert(pool.clone());
+            }
+        }
+        let removed = self.placements.iter().filter(|(name, _)| !new.limits.0.contains_key(*name));
+        let mut removed = Vec::from_iter(removed.map(|(name, it)| (it.revision, name.clone())));
+        removed.sort_unstable();
+        for (_, name) in removed.iter().rev().skip(MAX_REMOVED) {
+            self.placements.remove(name);
+        }
     }
 }

@@ -21,7 +21,7 @@ pub const MAX_WAIT: Duration = Duration::from_mins(5);
 #[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct ReserveRequest {
-    /// Repeating a granted id gives the same grant and no second charge.
+    /// While its lease is open, repeating an id gives the same grant and no second charge.
     pub lease_id: Option<String>,
     pub requirements: Vec<Requirement>,
     /// How long to wait in line, up to 5 minutes.
@@ -32,6 +32,9 @@ pub struct ReserveRequest {
     /// Higher goes first. The default is 0, as for runs.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub priority: Option<i64>,
+    /// The caller does not mean to settle. A full pool forgets such a lease before any open one.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub check: bool,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]

@@ -17,15 +17,16 @@ pub mod pool;
 pub mod records;
 pub mod replay;
 pub mod reports;
+mod retry_after;
 mod schemas;
 #[cfg(test)]
 mod tests;
 mod work;
 
 pub use batch::{Batch, BatchHead, Entry, Fate, Position};
-pub use documents::{Checkpoint, Document, EarlierConfig, StoredConfig, Upgrade};
+pub use documents::{Checkpoint, Document, EarlierConfig, Placement, StoredConfig, Upgrade};
 pub use incoming::Incoming;
 pub use journal::{Assembler, Frame, JournalEntry};
 pub use names::{Names, Stream};
 pub use parcel::Parcel;
-pub use work::{LimitNews, ReplyAddress, read_reply, read_usage};
+pub use work::{Oddity, ReplyAddress, read_limits, read_reply, read_usage};

@@ -148,6 +148,11 @@ impl Names {
         self.subject("internal.rulings", format_args!("{shard}.{}", epoch.0))
     }
 
+    /// Where nodes tell each other of attempts that went silent.
+    pub fn silences(&self) -> String {
+        self.subject("internal", "silences")
+    }
+
     /// Where one process answers the pings of its peers.
     pub fn node(&self, incarnation: Incarnation) -> String {
         self.subject("internal.node", incarnation)

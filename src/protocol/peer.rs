@@ -3,10 +3,10 @@
 use serde::{Deserialize, Serialize};
 
 use super::inquiry::Inquiry;
-use crate::cluster::{Epoch, Seat};
+use crate::cluster::{Epoch, Incarnation, Seat, ShardId};
 use crate::config::Notes;
-use crate::model::{Blocker, FunctionName, Key, LineId};
-use crate::throttle::{CancelTarget, Control};
+use crate::model::{Blocker, FunctionName, Key, LineId, Time};
+use crate::throttle::{CancelTarget, Control, Silence};
 
 /// What a node is asked on its own subject.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -26,6 +26,15 @@ pub struct Pong {
     /// The hash of the file that it was started with.
     #[serde(default)]
     pub file: Option<u64>,
+}
+
+/// What a node tells all others, so that they judge silent runs by the same facts.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SilenceNews {
+    pub from: Incarnation,
+    pub silences: Vec<Silence>,
+    /// Until when each of these shards tries a run apart. A time that has passed means that it does not.
+    pub apart_until: Vec<(ShardId, Time)>,
 }
 
 /// What a node's router has seen since the process started.

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::limits::exchange::Exchange;
-use crate::limits::{BucketId, Claim, Settlement};
+use crate::limits::{BucketId, Claim, ExportFrom, Settlement};
 use crate::model::{Key, LeaseId, LimitName, Time};
 use crate::throttle::Control;
 
@@ -40,4 +40,9 @@ pub enum PoolQuestion {
         tier: Option<Key>,
     },
     Survey(LimitName),
+    /// From the pool to which the limit has moved.
+    Export {
+        limit: LimitName,
+        from: ExportFrom,
+    },
 }

@@ -1,17 +1,15 @@
 //! Where workers reply, and what their replies mean.
 
 use std::fmt;
-use std::time::Duration;
 
 use super::header;
 use super::limits::Weight;
-use crate::limits::Settlement;
-use crate::model::{Headers, LimitName, Time, parse_duration};
+use super::retry_after;
+use crate::model::{Headers, Time};
 use crate::throttle::WorkerReply;
 
-/// A mistaken `Retry-After`, such as a Unix time, must not stop a key for decades.
-const MAX_RETRY_AFTER: Duration = Duration::from_hours(31 * 24);
-const MAX_USAGES: usize = 64;
+/// No run takes more limits than a quarter of this.
+const MAX_LISTED: usize = 64;
 
 /// The end of a request's reply subject.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,7 +34,24 @@ impl fmt::Display for ReplyAddress {
     }
 }
 
-pub fn read_reply(headers: &Headers, now: Time) -> WorkerReply {
+/// A header of a reply that could not be taken at its word.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Oddity {
+    pub header: &'static str,
+    pub cause: String,
+}
+
+impl Oddity {
+    pub fn new(header: &'static str, text: &str, fault: &str) -> Self {
+        Self { header, cause: format!("{:?} {fault}", &text[..text.floor_char_boundary(80)]) }
+    }
+}
+
+pub fn read_reply(headers: &Headers, now: Time, oddities: &mut Vec<Oddity>) -> WorkerReply {
+    // A worker sends an error code beside this, for nodes that would take it for a success.
+    if headers.get(header::REQUEUE).is_some() {
+        return WorkerReply::Requeue;
+    }
     let Some(code) = headers.get(header::SERVICE_ERROR_CODE).map(str::trim) else {
         let is_progress = headers.get(header::PROGRESS).is_some();
         return if is_progress { WorkerReply::Progress } else { WorkerReply::Done };
@@ -45,76 +60,103 @@ pub fn read_reply(headers: &Headers, now: Time) -> WorkerReply {
         let cause = headers.get(header::SERVICE_ERROR).unwrap_or_default();
         header::words(format!("the worker answered {code} {cause}").trim_end())
     };
-    match code.parse::<u16>() {
-        Ok(429) => {
-            let until = headers.get(header::RETRY_AFTER).and_then(|text| retry_after(text, now));
-            WorkerReply::Later { until }
-        }
-        Ok(400..=407 | 409..=499) => WorkerReply::Refused(error()),
-        _ => WorkerReply::Failed(error()),
+    let times = Vec::from_iter(values(headers, header::RETRY_AFTER));
+    let mut until = || retry_after::latest(&times, now, oddities);
+    // A status line, as in "429 Too Many Requests", counts by its number.
+    match code.split(|it: char| !it.is_ascii_digit()).next().and_then(|it| it.parse().ok()) {
+        Some(429_u16) => WorkerReply::RateLimited { until: until() },
+        Some(403) if !times.is_empty() => WorkerReply::RateLimited { until: until() },
+        Some(400..=407 | 409..=499) => WorkerReply::Fatal(error()),
+        _ => WorkerReply::Failed { error: error(), not_before: until() },
     }
 }
 
-/// What a worker's reply means for the named limits of its attempt.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum LimitNews {
-    Progress,
-    Ended { settlement: Option<Settlement>, cooldown: Option<(LimitName, Time)> },
-}
-
-/// The pairs of `Weir-Usage: openai-tpm=812, daily=812`, however many such headers there are. One
-/// that is no name and weight is left out, so that its reservation stands.
-pub fn read_usage(headers: &Headers) -> impl Iterator<Item = (&str, u64)> {
-    let values = headers.iter().filter(|(name, _)| name.eq_ignore_ascii_case(header::USAGE));
-    let pairs = values.flat_map(|(_, value)| value.split([',', ';'])).take(MAX_USAGES);
-    pairs.filter_map(|pair| {
-        let (name, weight) = pair.split_once('=')?;
+/// The pairs of `Weir-Usage: openai-tpm=812, daily=812`. One that is no name and weight is left
+/// out, so that its reservation stands.
+pub fn read_usage<'a>(headers: &'a Headers, oddities: &mut Vec<Oddity>) -> Vec<(&'a str, u64)> {
+    let pair = |text: &'a str| {
+        let (name, weight) = text.split_once('=')?;
         Some((name.trim(), Weight::parse(weight).ok()?.0))
-    })
+    };
+    let mut usage = Vec::new();
+    for text in listed(headers, header::USAGE) {
+        match pair(text) {
+            Some(pair) => usage.push(pair),
+            None => oddities.push(Oddity::new(header::USAGE, text, "is not like tokens=812")),
+        }
+    }
+    usage
 }
 
-fn retry_after(text: &str, now: Time) -> Option<Time> {
-    let delay = parse_duration(text).ok().map(|delay| now + delay);
-    let date = || httpdate::parse_http_date(text.trim()).ok().map(Time::from);
-    let until = delay.or_else(date).or_else(|| Time::parse(text.trim()))?;
-    Some(until.min(now + MAX_RETRY_AFTER))
+/// The names in `Weir-Limit: rpm, tpm`.
+pub fn read_limits(headers: &Headers) -> impl Iterator<Item = &str> {
+    listed(headers, header::LIMIT)
+}
+
+fn values<'a>(headers: &'a Headers, name: &'static str) -> impl Iterator<Item = &'a str> {
+    let named = headers.iter().filter(move |(it, _)| it.eq_ignore_ascii_case(name));
+    named.map(|(_, value)| value).take(MAX_LISTED)
+}
+
+/// The items of a list, however many headers it is spread over.
+fn listed<'a>(headers: &'a Headers, name: &'static str) -> impl Iterator<Item = &'a str> {
+    let items = values(headers, name).flat_map(|value| value.split([',', ';'])).map(str::trim);
+    items.filter(|item| !item.is_empty()).take(MAX_LISTED)
 }
 
 #[cfg(test)]
 mod tests {
+    use std::time::Duration;
+
     use super::*;
 
+    const CODE: &str = "nats-service-error-code";
+    const NOW: Time = Time::from_nanos(1_893_456_000_000_000_000);
+
     fn read(headers: &[(&str, &str)]) -> WorkerReply {
-        read_reply(&headers.iter().copied().collect(), Time::parse("2030-01-01T00:00:00Z").unwrap())
+        read_reply(&headers.iter().copied().collect(), NOW, &mut Vec::new())
     }
 
     #[test]
     fn the_code_decides_what_a_reply_means() {
-        let code = |code| read(&[("nats-service-error-code", code), ("Nats-Service-Error", "no")]);
+        let code = |code| read(&[(CODE, code), ("Nats-Service-Error", "no")]);
         assert_eq!(read(&[]), WorkerReply::Done);
         assert_eq!(read(&[("weir-progress", "")]), WorkerReply::Progress);
-        assert_eq!(code("404"), WorkerReply::Refused("the worker answered 404 no".into()));
-        assert_eq!(code(" 429"), WorkerReply::Later { until: None });
-        for other in ["408", "500", "200", "oops", ""] {
-            assert!(matches!(code(other), WorkerReply::Failed(_)), "{other}");
+        assert_eq!(code("403"), WorkerReply::Fatal("the worker answered 403 no".into()));
+        for limited in [" 429", "429 Too Many Requests", "429, 429"] {
+            assert_eq!(code(limited), WorkerReply::RateLimited { until: None });
+        }
+        for other in ["408", "500", "200", "oops", "", "-404"] {
+            assert!(matches!(code(other), WorkerReply::Failed { .. }), "{other}");
         }
     }
 
     #[test]
-    fn usage_has_many_spellings_and_ignores_what_is_no_weight() {
+    fn a_requeue_wins_over_everything_beside_it() {
+        for beside in [("Other", ""), (CODE, "503"), (CODE, "404"), ("Weir-Progress", "1")] {
+            assert_eq!(read(&[beside, ("weir-requeue", "")]), WorkerReply::Requeue);
+        }
+    }
+
+    #[test]
+    fn retry_after_counts_on_a_403_and_on_failures_that_are_tried_again() {
+        let with = |code, text| read(&[(CODE, code), ("retry-after", text)]);
+        let until = Some(NOW + Duration::from_secs(4));
+        assert_eq!(with("403", "4"), WorkerReply::RateLimited { until });
+        assert_eq!(with("403", "soon"), WorkerReply::RateLimited { until: None });
+        assert!(
+            matches!(with("503", "4"), WorkerReply::Failed { not_before, .. } if not_before == until)
+        );
+        assert!(matches!(with("404", "4"), WorkerReply::Fatal(_)));
+    }
+
+    #[test]
+    fn lists_have_many_spellings_and_what_is_no_weight_is_reported() {
         let lines = [("weir-usage", " a = 1.5,b=0; c=-1, d, e=lots,"), ("Weir-Usage", "f=1e3")];
-        let headers = Headers::from_iter(lines);
-        assert_eq!(Vec::from_iter(read_usage(&headers)), [("a", 2), ("b", 0), ("f", 1000)]);
-    }
-
-    #[test]
-    fn retry_after_has_many_spellings_and_a_bound() {
-        let later = |text| read(&[("Nats-Service-Error-Code", "429"), ("retry-after", text)]);
-        let until = |time| WorkerReply::Later { until: Time::parse(time) };
-        for text in ["90", "90.0", "1m30s", "Tue, 01 Jan 2030 00:01:30 GMT"] {
-            assert_eq!(later(text), until("2030-01-01T00:01:30Z"), "{text}");
-        }
-        assert_eq!(later("1893456090"), until("2030-02-01T00:00:00Z"));
-        assert_eq!(later("soon"), WorkerReply::Later { until: None });
+        let (headers, mut oddities) = (Headers::from_iter(lines), Vec::new());
+        assert_eq!(read_usage(&headers, &mut oddities), [("a", 2), ("b", 0), ("f", 1000)]);
+        assert_eq!(oddities.len(), 3);
+        let headers = Headers::from_iter([("Weir-Limit", "rpm, tpm,"), ("weir-limit", "daily")]);
+        assert_eq!(Vec::from_iter(read_limits(&headers)), ["rpm", "tpm", "daily"]);
     }
 }

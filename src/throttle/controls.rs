@@ -117,11 +117,14 @@ pub struct Rules {
     pub removed: bool,
     /// The stream that its runs go to is full.
     pub lacks_storage: bool,
+    /// It had a throttle, to which its keys may owe until then. They owe it still if it comes back.
+    pub owes_until: Time,
 }
 
 impl Rules {
     pub fn new(policy: Policy, meter: Option<Meter>) -> Self {
-        Self { policy, meter, controls: Controls::default(), removed: false, lacks_storage: false }
+        let (controls, owes_until) = Default::default();
+        Self { policy, meter, controls, removed: false, lacks_storage: false, owes_until }
     }
 
     pub fn removed() -> Self {

@@ -73,6 +73,11 @@ impl Meter {
         if at > self.since { self.reading(at).minus(old.reading(at)) } else { Units::default() }
     }
 
+    /// When a key whose bucket is empty at `now` has a full one again.
+    pub fn repays_a_burst_at(&self, now: Time) -> Time {
+        self.time_of(self.reading(now).plus(self.burst()))
+    }
+
     /// The first moment at which the meter reads `target` or more.
     fn time_of(&self, target: Units) -> Time {
         let Units(lacking) = target.minus(self.base);

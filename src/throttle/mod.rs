@@ -3,22 +3,28 @@
 //! Nothing here reads a clock or touches a socket. Time and inputs come in as arguments, and
 //! effects go out as values for the caller to commit and then carry out.
 
+mod backoff;
 mod controls;
+mod gate;
 mod gcra;
 mod line;
+mod progress;
 mod run;
 mod shard;
 
+pub use backoff::doubled;
 pub use controls::{Control, Controls, FunctionControls, Rules};
+pub use gate::{Company, Gate, Places};
 pub use gcra::{Bucket, Meter, SLACK, Units};
 pub use line::{
-    After, Arrivals, Effects, Gate, Input, Line, LineStatus, Outlook, Place, Ruling, RunStatus,
-    Summary, Turn, WorkerReply,
+    After, Arrivals, Effects, EndedAttempt, Ending, Input, Line, LineStatus, Outlook, Place,
+    Ruling, RunStatus, Summary, Turn, WorkerReply,
 };
-pub use run::{BodyRef, Departure, Destination, Run, Shelf, Stage, Ticket};
+pub use progress::{Outcome, Past, Progress, Silence, Stage, Suspicion};
+pub use run::{BodyRef, Departure, Destination, Run, Shelf, Ticket};
 pub use shard::{
-    CancelTarget, Census, Job, KeyRange, Mark, Marks, Pace, Piece, Record, Report, ShardState,
-    Slice, SlotId,
+    CancelTarget, Census, Job, KeyRange, Mark, Marks, Pace, Piece, Record, Report, RunKey,
+    ShardState, Slice, SlotId, Totals, Want,
 };
 
 #[cfg(test)]

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Place, Rules};
+use super::{Past, Place, Progress, Rules, Stage};
 use crate::model::{BlockerSet, DeadReason, OverLimit, Rank, Time};
 
 /// Where a shard's bodies are stored.
@@ -77,8 +77,16 @@ impl Ticket {
         Self { run, rank, progress: None }
     }
 
-    pub fn with(self, failures: u32, stage: Stage) -> Self {
-        Self { progress: Some(Progress { failures, stage }), ..self }
+    pub fn with(self, progress: Progress) -> Self {
+        Self { progress: Some(progress), ..self }
+    }
+
+    pub fn with_stage(self, stage: Stage) -> Self {
+        self.with(Progress { failures: self.failures(), stage, past: self.past() })
+    }
+
+    pub fn past(&self) -> Past {
+        self.progress.map(|progress| progress.past).unwrap_or_default()
     }
 
     pub fn place(&self) -> Place {
@@ -108,28 +116,6 @@ impl Ticket {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Progress {
-    pub failures: u32,
-    pub stage: Stage,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Stage {
-    /// `since` also tells this request's replies from those to an earlier one.
-    Running {
-        since: Time,
-        deadline: Time,
-        /// Nobody listened for a while, so its worker may have replied in vain.
-        unheard: bool,
-    },
-    BackingOff {
-        until: Time,
-    },
-    /// Back in the line, at the front of its priority.
-    Due,
-}
-
 /// A message that a commit obliges the shard to send.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Departure {
@@ -140,6 +126,13 @@ pub struct Departure {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Destination {
     Runs,
-    Worker { attempt: u32 },
-    Dead { reason: DeadReason, error: String },
+    Worker {
+        attempt: u32,
+        #[serde(default, skip_serializing_if = "crate::model::is_default")]
+        deferrals: u32,
+    },
+    Dead {
+        reason: DeadReason,
+        error: String,
+    },
 }

@@ -4,12 +4,10 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::{
-    BodyRef, Control, Destination, Gate, Input, Job, Line, Meter, Record, Rules, Run, ShardState,
+    BodyRef, Control, Destination, Input, Job, Line, Meter, Places, Record, Rules, Run, ShardState,
     Shelf, SlotId, Units, WorkerReply,
 };
-use crate::model::{
-    BlockerCode, BlockerSet, DeadReason, FunctionName, LineId, Policy, Rank, Rate, RunId, Time,
-};
+use crate::model::{BlockerSet, DeadReason, FunctionName, LineId, Policy, Rank, Rate, RunId, Time};
 
 /// Second 0 of every test.
 pub const START: Time = Time::from_nanos(1_800_000_000_000_000_000);
@@ -39,21 +37,6 @@ pub fn throttle(limit: u32, period_secs: u64, burst: u32) -> Policy {
 /// A key of the function `f`.
 pub fn key(key: &str) -> LineId {
     LineId { function: "f".parse().unwrap(), key: key.into() }
-}
-
-/// A gate with so many places, or with no workers behind it.
-pub struct Places(pub Option<u32>);
-
-impl Gate for Places {
-    fn enter(&mut self) -> Result<(), BlockerCode> {
-        let free = self.0.as_mut().ok_or(BlockerCode::NoWorkers)?;
-        *free = free.checked_sub(1).ok_or(BlockerCode::Concurrency)?;
-        Ok(())
-    }
-
-    fn look(&self) -> Result<(), BlockerCode> {
-        Self(self.0).enter()
-    }
 }
 
 /// A departure that has left.
@@ -255,10 +238,7 @@ impl Driver {
     }
 
     pub fn gate(&self, function: &FunctionName) -> Places {
-        let most = self.shard.rules(function).policy.worker.unwrap_or_default().max_in_flight;
-        let totals = self.shard.totals().find(|(name, _)| *name == function);
-        let running = totals.map_or(0, |(_, totals)| totals.running as u32);
-        Places(self.has_workers.then_some(most.saturating_sub(running)))
+        Places { has_workers: self.has_workers, ..self.shard.places(function) }
     }
 
     /// The number and the second of each start.
@@ -284,7 +264,8 @@ impl Driver {
 
     fn unpark(&mut self) {
         for function in self.shard.parked_functions().cloned().collect::<Vec<_>>() {
-            self.shard.unpark(&function, self.gate(&function).0.unwrap_or(0));
+            let free = if self.has_workers { self.gate(&function).free } else { 0 };
+            self.shard.unpark(&function, free.into());
         }
     }
 }

@@ -77,7 +77,7 @@ fn reservation(query: &[(String, String)], headers: &HeaderMap) -> Result<Value>
         }
     }
     let wait = all("wait").pop().filter(|wait| !wait.is_empty());
-    Ok(json!({ "requirements": requirements, "wait": wait }))
+    Ok(json!({ "requirements": requirements, "wait": wait, "check": true }))
 }
 
 /// `status` shows partitions and the journal stores them, but a proxy may be unable to hash a

@@ -6,12 +6,10 @@ use std::time::Duration;
 
 use super::traffic::{FLOW, UNREACHED_LIMIT, body, function};
 use crate::config::Config;
-use crate::model::{
-    BlockerCode, Event, FunctionName, Headers, LineId, Policy, Rank, Rate, Time, Trigger,
-};
+use crate::model::{Event, FunctionName, Headers, LineId, Policy, Rank, Rate, Time, Trigger};
 use crate::protocol::{Batch, Entry, Fate, Parcel, codec};
 use crate::throttle::{
-    BodyRef, Bucket, Gate, Input, Meter, Record, Rules, Run, ShardState, Shelf, Units,
+    BodyRef, Bucket, Input, Meter, Places, Record, Rules, Run, ShardState, Shelf, Units,
 };
 
 const START: Time = Time::from_nanos(1_900_000_000_000_000_000);
@@ -79,16 +77,7 @@ fn lines() -> impl Iterator<Item = LineId> {
 
 /// In each round, a run arrives on every key and is admitted.
 fn shard_rounds() -> impl FnMut() -> Record {
-    struct Open;
-    impl Gate for Open {
-        fn look(&self) -> Result<(), BlockerCode> {
-            Ok(())
-        }
-
-        fn enter(&mut self) -> Result<(), BlockerCode> {
-            Ok(())
-        }
-    }
+    let mut gate = Places { free: u32::MAX, least_priority: i64::MIN, has_workers: true };
     let (mut shard, lines) = (ShardState::default(), Vec::from_iter(lines()));
     let rules = Rules::new(Policy { rate: Some(RATE), ..Policy::default() }, Some(meter()));
     shard.configure([(lines[0].function.clone(), rules)].into(), START);
@@ -104,7 +93,7 @@ fn shard_rounds() -> impl FnMut() -> Record {
             shard.receive(line, Input::Arrive(run, Rank::default()));
         }
         for job in shard.plan(now, RUNS.into(), 0) {
-            shard.report(job.run(&mut None, &mut Open), now);
+            shard.report(job.run(&mut None, &mut gate), now);
         }
         let (record, ..) = shard.seal(now, true).expect("a record that must be written");
         assert_eq!(record.departures().count(), lines.len());

@@ -7,12 +7,10 @@ use super::pools::Pools;
 use super::script::{Cue, MAX_EVENTS, Script};
 use crate::cli::Invalid;
 use crate::config::{Config, ExpressionFailure, Verdict};
-use crate::model::{
-    BlockerCode, BlockerSet, DeadReason, FunctionName, Key, LineId, Policy, Time, WorkerPolicy,
-};
+use crate::model::{BlockerSet, DeadReason, FunctionName, Key, LineId, Policy, Time, WorkerPolicy};
 use crate::protocol::peer::Counts;
 use crate::throttle::{
-    BodyRef, Departure, Destination, Gate, Input, Meter, Rules, Run, ShardState, Shelf, Units,
+    BodyRef, Departure, Destination, Input, Meter, Rules, Run, ShardState, Shelf, Units,
     WorkerReply,
 };
 
@@ -90,8 +88,11 @@ impl<'a> Stage<'a> {
         let rules = config.functions.iter().map(|(name, function)| {
             let meter = function.policy.rate.map(|rate| Meter::new(rate, origin, Units::default()));
             // As if they reported progress, so that no length of work times out.
-            let worker =
-                function.policy.worker.map(|it| WorkerPolicy { timeout: Duration::MAX, ..it });
+            let worker = function.policy.worker.map(|it| WorkerPolicy {
+                timeout: Duration::MAX,
+                max_duration: None,
+                ..it
+            });
             (name.clone(), Rules::new(Policy { worker, ..function.policy }, meter))
         });
         let mut shard = ShardState::default();
@@ -136,7 +137,7 @@ impl<'a> Stage<'a> {
     fn run_until(&mut self, end: Time) {
         while self.now < end {
             for function in Vec::from_iter(self.shard.parked_functions().cloned()) {
-                self.shard.unpark(&function, self.gate(&function).0);
+                self.shard.unpark(&function, self.shard.places(&function).free.into());
             }
             let next_reply = self.replies.first_key_value().map_or(Time::NEVER, |(key, _)| key.0);
             self.now = self
@@ -158,7 +159,7 @@ impl<'a> Stage<'a> {
         }
         for mut job in self.shard.plan(self.now, QUOTA, QUOTA) {
             job.may_stay_awake = false;
-            let mut gate = self.gate(&job.function);
+            let mut gate = self.shard.places(&job.function);
             self.shard.report(job.run(&mut None, &mut gate), self.now);
         }
         let record = self.shard.seal(self.now, false).map(|(record, ..)| record);
@@ -182,25 +183,5 @@ impl<'a> Stage<'a> {
                 self.replies.insert((self.now + played.takes, seq), (line.clone(), done));
             }
         }
-    }
-
-    fn gate(&self, function: &FunctionName) -> Places {
-        let Some(worker) = self.shard.rules(function).policy.worker else { return Places(0) };
-        let totals = self.shard.totals().find(|(name, _)| *name == function);
-        Places(worker.max_in_flight.saturating_sub(totals.map_or(0, |(_, it)| it.running as u32)))
-    }
-}
-
-/// What is left of a function's `max_in_flight`.
-struct Places(u32);
-
-impl Gate for Places {
-    fn enter(&mut self) -> Result<(), BlockerCode> {
-        self.0 = self.0.checked_sub(1).ok_or(BlockerCode::Concurrency)?;
-        Ok(())
-    }
-
-    fn look(&self) -> Result<(), BlockerCode> {
-        Self(self.0).enter()
     }
 }

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use crate::config::Config;
-use crate::limits::exchange::{Exchange, Note, Reply};
-use crate::limits::{Broker, Demand, Pool, Settlement, attempt_lease};
+use crate::limits::exchange::{Exchange, Reply};
+use crate::limits::{Broker, Demand, Pool};
 use crate::model::{DeadReason, Event, FunctionName, RunId, Time};
 use crate::throttle::{Record, ShardState};
 
@@ -43,11 +43,7 @@ impl Pools {
     /// Ends a round of the shard.
     pub fn talk(&mut self, shard: &mut ShardState, record: Option<&Record>, now: Time) {
         record.inspect(|record| self.broker.left(record, now));
-        for (function, seq) in shard.attempts_ended.drain(..) {
-            let lease = attempt_lease(seq, RunId::function_tag(&function));
-            let settlement = Settlement::Complete(BTreeMap::new());
-            self.broker.tell(SEAT, Note::Settle { lease, settlement });
-        }
+        self.broker.end_attempts(shard, BTreeMap::new());
         for (line, tickets) in self.broker.take_asked(shard) {
             let runs = tickets.into_iter().map(|ticket| {
                 let id = RunId::new(ticket.run.enqueued, ticket.run.seq, &line.function);

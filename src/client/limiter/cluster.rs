@@ -127,6 +127,7 @@ fn request(claim: &Claim, wait: Option<Duration>) -> ReserveRequest {
         requirements: claim.demands.iter().map(requirement).collect(),
         wait,
         priority: Some(claim.priority).filter(|&priority| priority != 0),
+        check: false,
     }
 }
 

@@ -30,7 +30,8 @@ pub const LIMIT_FIELDS: &[&str] = &[
 pub const TIER_FIELDS: &[&str] = &["limit", "burst", "unlimited"];
 pub const ALIGNMENTS: [(&str, Alignment); 2] =
     [("utc", Alignment::Utc), ("first-use", Alignment::FirstUse)];
-pub const OVERAGES: [(&str, Overage); 2] = [("forgive", Overage::Forgive), ("debt", Overage::Debt)];
+pub const OVERAGES: [(&str, Overage); 3] =
+    [("charge", Overage::Charge), ("debt", Overage::Debt), ("forgive", Overage::Forgive)];
 
 pub fn limits(table: &Table) -> Result<Limits, Problem> {
     let named = |field: &Field| {

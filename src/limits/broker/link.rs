@@ -3,12 +3,23 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use crate::limits::exchange::{Exchange, HEARTBEAT, Note, SESSION_TIMEOUT, Stamp, take_bytes};
-use crate::model::Time;
+use crate::limits::exchange::{
+    Exchange, HEARTBEAT, Holding, Note, SESSION_TIMEOUT, Stamp, take_bytes,
+};
+use crate::model::{LeaseId, Time};
 
 const REOPEN_INTERVAL: Duration = Duration::from_millis(100);
-/// While a pool is out of reach. A lease whose note is dropped stays charged and times out.
+/// While a pool is out of reach. A lease whose note is dropped stays charged, and the next
+/// session frees its slots.
 const MAX_NOTES_KEPT: usize = 100_000;
+
+/// What a shard has of a pool when it opens a session. The pool ends whatever else it has given it.
+pub struct Inventory {
+    /// Grants that are neither used nor given back.
+    pub passes: Vec<u64>,
+    /// The leases of the attempts that are under way or granted.
+    pub attempts: Vec<LeaseId>,
+}
 
 #[derive(Debug)]
 pub struct Link {
@@ -66,14 +77,13 @@ impl Link {
         }
     }
 
-    /// The next exchange, if one is due. `opening` gives the notes that begin a session, from the
-    /// grants whose reports are yet to be sent.
+    /// The next exchange, if one is due.
     pub fn poll(
         &mut self,
         now: Time,
         credit: u32,
         room_bytes: usize,
-        opening: impl FnOnce(Vec<u64>) -> Vec<Note>,
+        inventory: impl FnOnce() -> Inventory,
     ) -> Option<Exchange> {
         if self.unanswered.front().is_some_and(|&(sent, _)| sent + SESSION_TIMEOUT <= now) {
             self.close();
@@ -86,7 +96,13 @@ impl Link {
         } else {
             // The time tells it from the sessions of an earlier actor in the same epoch.
             (self.stamp.session, self.last_opened) = (now.as_nanos(), now);
-            opening(self.unsent.iter().flat_map(reported_grants).copied().collect())
+            let Inventory { mut passes, attempts } = inventory();
+            passes.extend(self.unsent.iter().flat_map(reported_grants));
+            // Those that are left out count as used, which is safe.
+            passes.truncate(room_bytes / 32);
+            // These come before anything that the lines ask in this session.
+            self.unsent.extend(Holding::notes(attempts, room_bytes));
+            vec![Note::Passes { leases: passes }]
         };
         self.unanswered
             .push_back((now, notes.iter().filter(|it| outlives_session(it)).cloned().collect()));
@@ -104,7 +120,7 @@ impl Link {
 fn outlives_session(note: &Note) -> bool {
     !matches!(
         note,
-        Note::Ask { .. } | Note::Withdraw { .. } | Note::Holding { .. } | Note::Passes { .. }
+        Note::Ask { .. } | Note::Withdraw { .. } | Note::Holding(_) | Note::Passes { .. }
     )
 }
 

@@ -1,6 +1,7 @@
 //! A shard's side of the named limits: it asks the pools on behalf of its lines, hands out their
 //! passes, and reports what became of each.
 
+mod attempts;
 mod link;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet, VecDeque};
@@ -8,11 +9,12 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::Duration;
 
-use self::link::Link;
+pub use self::attempts::LimitNews;
+use self::link::{Inventory, Link};
 use super::exchange::{Exchange, News, Note, Notice, Reply};
 use super::{Claim, Demand, Holder, attempt_lease};
 use crate::model::{DeadReason, LineId, RunId, Time};
-use crate::throttle::{Destination, Input, Record, Ruling, Run, ShardState, Ticket};
+use crate::throttle::{Destination, Input, Record, Ruling, Run, RunKey, ShardState, Ticket};
 
 /// A grant that is not used so soon is given back. It is the longer time only while grants keep
 /// arriving too late for the shorter, so that slow storage cannot stop a line for good.
@@ -20,9 +22,6 @@ const LAPSE: RangeInclusive<Duration> = Duration::from_millis(100)..=Duration::f
 
 /// Where a pool is kept. Several may share a place.
 pub type PoolSeat = u16;
-
-/// A run's sequence and its function's tag.
-type RunKey = (u64, u32);
 
 #[derive(Debug)]
 pub struct Broker {
@@ -35,6 +34,9 @@ pub struct Broker {
     /// Granted, and neither used nor given back.
     passes: BTreeMap<RunKey, Pass>,
     lapse: Duration,
+    /// Where each attempt that is under way has its lease. `None` is for one that began under
+    /// another owner or configuration, whose lease may be in any pool.
+    attempts: HashMap<RunKey, Option<PoolSeat>>,
 }
 
 #[derive(Debug)]
@@ -45,8 +47,9 @@ struct Ask {
     seqs: VecDeque<u64>,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Debug)]
 struct Pass {
+    line: LineId,
     seat: PoolSeat,
     lease: u64,
     lapses: Time,
@@ -57,8 +60,9 @@ pub type Needs = Result<(RunId, Arc<[Demand]>), (DeadReason, String)>;
 
 impl Broker {
     pub fn new(shard: u16, epoch: u64) -> Self {
-        let (links, asks, ask_of, passes) = Default::default();
-        Self { shard, epoch, links, asks, ask_of, last_ask: 0, passes, lapse: *LAPSE.start() }
+        let (links, asks, ask_of, passes, attempts) = Default::default();
+        let lapse = *LAPSE.start();
+        Self { shard, epoch, links, asks, ask_of, last_ask: 0, passes, lapse, attempts }
     }
 
     /// For a new configuration, under which every line asks again.
@@ -66,7 +70,13 @@ impl Broker {
         self.links.values_mut().for_each(Link::close);
         self.forget_asks(|_| true, state);
         self.links.retain(|seat, _| seats.contains(seat));
-        self.passes.retain(|_, pass| seats.contains(&pass.seat));
+        // A limit may have moved, and its new pool would never hear what became of a pass.
+        for Pass { line, seat, lease, .. } in std::mem::take(&mut self.passes).into_values() {
+            state.receive(&line, Input::Ruling(Ruling::AskAgain));
+            self.tell(seat, Note::Unused { lease });
+        }
+        let under_way = state.attempts().under_way().filter(|_| !seats.is_empty());
+        self.attempts = under_way.map(|run| (run, None)).collect();
         for &seat in seats {
             self.links.entry(seat).or_insert_with(|| Link::new(self.shard, self.epoch));
         }
@@ -190,6 +200,9 @@ impl Broker {
                 && let Some(Pass { seat, lease, .. }) = self.passes.remove(&run)
             {
                 started.entry(seat).or_default().push(lease);
+                if let Destination::Worker { .. } = departure.to {
+                    self.attempts.insert(run, Some(seat));
+                }
             }
         }
         started
@@ -218,21 +231,15 @@ impl Broker {
         credit: u32,
         room_bytes: usize,
     ) -> Vec<(PoolSeat, Exchange)> {
-        let holding = || {
-            let runs = BTreeSet::from_iter(state.started_runs().chain(self.passes.keys().copied()));
-            let leases = runs.into_iter().map(|(seq, tag)| attempt_lease(seq, tag)).collect();
-            // A part of the list would free slots that are in use. Without it, lost ones time out.
-            Some(Note::Holding { leases }).filter(|note| note.bytes() <= room_bytes)
-        };
-        let opening = |seat, mut leases: Vec<u64>| {
-            leases.extend(self.passes.values().filter(|it| it.seat == seat).map(|it| it.lease));
-            // Those that are left out count as used, which is safe.
-            leases.truncate(room_bytes / 32);
-            Vec::from_iter(holding().into_iter().chain([Note::Passes { leases }]))
+        let inventory = |seat| {
+            let granted = || self.passes.iter().filter(move |(_, pass)| pass.seat == seat);
+            let runs = state.attempts().under_way().chain(granted().map(|(&run, _)| run));
+            let attempts = runs.map(|(seq, tag)| attempt_lease(seq, tag)).collect();
+            Inventory { passes: granted().map(|(_, pass)| pass.lease).collect(), attempts }
         };
         let mut exchanges = Vec::new();
         for (&seat, link) in &mut self.links {
-            while let Some(exchange) = link.poll(now, credit, room_bytes, |it| opening(seat, it)) {
+            while let Some(exchange) = link.poll(now, credit, room_bytes, || inventory(seat)) {
                 exchanges.push((seat, exchange));
             }
         }
@@ -247,14 +254,16 @@ impl Broker {
             return;
         };
         let (line, seq) = (line.clone(), seqs[0]);
-        let is_decided = matches!(notice.news, News::Granted { .. } | News::Denied(_));
+        let is_decided =
+            matches!(notice.news, News::Granted { .. } | News::Denied(_) | News::Unfit(_));
         if is_decided && seqs.pop_front().is_some() && seqs.is_empty() {
             self.remove_ask(notice.ask);
         }
         let ruling = match notice.news {
             News::Granted { lease, at } => {
                 let (run, lapses) = ((seq, RunId::function_tag(&line.function)), at + lapse);
-                if let Some(old) = self.passes.insert(run, Pass { seat, lease, lapses }) {
+                let pass = Pass { line: line.clone(), seat, lease, lapses };
+                if let Some(old) = self.passes.insert(run, pass) {
                     self.tell(old.seat, Note::Unused { lease: old.lease });
                 }
                 Ruling::Pass { seq, lapses }
@@ -265,6 +274,7 @@ impl Broker {
                     blockers.into_iter().max_by_key(|it| it.retry_at.unwrap_or(Time::NEVER));
                 longest.map_or(Ruling::AskAgain, |it| Ruling::Rejected { seq, blocker: it.into() })
             }
+            News::Unfit(error) => Ruling::Unfit { seq, reason: DeadReason::Overweight, error },
             // Its line asks again in the next session.
             News::Refused => return self.unreachable(seat),
         };

@@ -1,16 +1,14 @@
 //! Whether a claim fits, and taking it if it does.
 
-use std::borrow::Cow;
 use std::time::Duration;
 
 use super::Pool;
 use super::leases::{Lease, PassHolder};
 use super::queues::{Order, Queues};
-use crate::limits::bucket::{Bucket, Holds};
+use crate::limits::bucket::Holds;
 use crate::limits::usage::Charge;
-use crate::limits::{BucketId, Claim, Decision, Demand, Gauge, Holder, Quota, Refusal};
+use crate::limits::{BucketId, Claim, Decision, Demand, Gauge, Holder, Refusal};
 use crate::model::{Blocker, BlockerCode, Time};
-use crate::throttle::SLACK;
 
 /// Callers cannot add partitions to a pool that has this many in use.
 const MAX_BUCKETS: usize = 1_000_000;
@@ -43,7 +41,7 @@ impl Pool {
         if let Some(repeated) = self.repeat(claim)? {
             return Ok(repeated);
         }
-        self.prepare(claim)?;
+        self.check(claim)?;
         let obstacles = self.obstacles(&claim.demands, Queues::last(claim.priority));
         if obstacles.is_empty() {
             self.grant(claim, self.now, None)?;
@@ -57,15 +55,18 @@ impl Pool {
             return Ok(repeated);
         }
         self.limits.check(&claim.demands)?;
+        self.check_tiers(&claim.demands)?;
         Ok(self.decision(claim, &self.obstacles(&claim.demands, Queues::last(claim.priority))))
     }
 
-    /// The grant that a caller has been given already.
+    /// The grant that a caller has been given already, while its lease is open.
     pub(super) fn repeat(&self, claim: &Claim) -> Result<Option<Decision>, Refusal> {
-        match self.leases.find(&claim.lease).filter(|_| claim.holder == Holder::Caller) {
+        let known = self.leases.find(&claim.lease).filter(|_| claim.holder.is_caller());
+        match known.filter(|(_, lease)| self.is_open(lease)) {
             None => Ok(None),
             Some((_, lease))
-                if (lease.holder, lease.demands.len()) == (claim.holder, claim.demands.len())
+                if lease.holder.is_caller()
+                    && lease.demands.len() == claim.demands.len()
                     && claim.demands.iter().all(|demand| lease.demands.contains(demand)) =>
             {
                 Ok(Some(self.decision(claim, &[])))
@@ -74,19 +75,25 @@ impl Pool {
         }
     }
 
-    /// Checks the claim, and moves its buckets to its tiers.
-    pub(super) fn prepare(&mut self, claim: &Claim) -> Result<(), Refusal> {
+    /// A lease that has lost a slot can still be settled, but it no longer stands for its grant.
+    fn is_open(&self, lease: &Lease) -> bool {
+        let needs_slot = |demand| self.quota_for(demand).is_some_and(|it| it.is_concurrency());
+        !lease.completed && !lease.chosen(!lease.slots).any(|(_, demand)| needs_slot(demand))
+    }
+
+    /// Refuses a claim that no wait would help, or for which the pool has no room.
+    pub(super) fn check(&mut self, claim: &Claim) -> Result<(), Refusal> {
         self.limits.check(&claim.demands)?;
-        for demand in claim.demands.iter() {
-            let Some(quota) = self.limits.quota_for(demand) else { continue };
-            match self.buckets.get(&demand.bucket) {
-                Some(bucket) if *bucket.quota() != quota => _ = self.bucket_mut(demand, quota),
-                None if claim.holder == Holder::Caller && self.buckets.len() >= MAX_BUCKETS => {
-                    self.buckets.sweep(self.now);
-                    return Err(Refusal::Full("partitions".into()));
-                }
-                _ => {}
-            }
+        self.check_tiers(&claim.demands)?;
+        let is_new = |demand: &Demand| {
+            self.governing(&demand.bucket).is_some() && self.buckets.get(&demand.bucket).is_none()
+        };
+        if claim.holder.is_caller()
+            && self.buckets.len() >= MAX_BUCKETS
+            && claim.demands.iter().any(is_new)
+        {
+            self.buckets.sweep(self.now);
+            return Err(Refusal::Full("partitions".into()));
         }
         Ok(())
     }
@@ -123,34 +130,6 @@ impl Pool {
         own.and(whole.copied().unwrap_or_default())
     }
 
-    /// The bucket as a demand of that tier finds it, unless nothing is counted for it.
-    pub(super) fn bucket(&self, demand: &Demand) -> Option<Cow<'_, Bucket>> {
-        let quota = self.limits.quota_for(demand)?;
-        let blank = || Cow::Owned(Bucket::new(quota, demand.tier.clone()));
-        let mut bucket = self.buckets.get(&demand.bucket).map_or_else(blank, Cow::Borrowed);
-        if *bucket.quota() != quota {
-            bucket.to_mut().retune(quota, self.charges, self.now);
-        }
-        let unstarted = self.leases.unstarted(&demand.bucket);
-        if bucket.owes_less_than(unstarted, self.now - SLACK) {
-            bucket.to_mut().owe_at_least(unstarted, self.now - SLACK);
-        }
-        Some(bucket)
-    }
-
-    pub(super) fn bucket_mut(&mut self, demand: &Demand, quota: Quota) -> &mut Bucket {
-        let bucket = self.buckets.get_or_add(&demand.bucket, quota, self.now);
-        bucket.retune(quota, self.charges, self.now);
-        let unstarted = self.leases.unstarted(&demand.bucket);
-        if bucket.owes_less_than(unstarted, self.now - SLACK) {
-            bucket.owe_at_least(unstarted, self.now - SLACK);
-        }
-        if bucket.tier != demand.tier {
-            bucket.tier = demand.tier.clone();
-        }
-        bucket
-    }
-
     /// Charges a claim that nothing blocks, and returns the number of its lease.
     pub(super) fn grant(
         &mut self,
@@ -158,40 +137,43 @@ impl Pool {
         scheduled: Time,
         pass: Option<PassHolder>,
     ) -> Result<u64, Refusal> {
-        if !self.leases.make_room() {
+        let is_needed = claim.holder != Holder::Check || self.takes_slots(claim);
+        let has_room = self.leases.make_room(is_needed);
+        if is_needed && !has_room {
             return Err(Refusal::Full("leases".into()));
         }
         let (number, now) = (self.charges + 1, self.now);
         let (mut slots, mut unsettled) = (0, 0);
         for (index, demand) in claim.demands.iter().enumerate() {
-            let Some(quota) = self.limits.quota_for(demand) else { continue };
             let charge = Charge { scheduled, ..Charge::at(now, number, demand.weight) };
-            self.bucket_mut(demand, quota).charge(charge);
-            self.note_charge(demand);
+            let Some(quota) = self.take(demand, charge) else { continue };
             *if quota.is_concurrency() { &mut slots } else { &mut unsettled } |= 1 << index;
         }
         self.charges = number;
-        let (id, holder, demands) = (claim.lease.clone(), claim.holder, claim.demands.clone());
-        let (completed, renewed, due) = (false, now, now);
-        let window_charge = number;
         let lease = Lease {
-            id,
-            holder,
-            demands,
+            id: claim.lease.clone(),
+            holder: claim.holder,
+            demands: claim.demands.clone(),
             slots,
             unsettled,
-            completed,
+            completed: false,
             scheduled,
-            window_charge,
-            renewed,
-            due,
+            window_charge: number,
+            renewed: now,
+            due: now,
             pass,
         };
         if pass.is_some() {
             self.plan_to_carry(&lease);
         }
-        self.keep(number, lease);
+        if has_room {
+            self.keep(number, lease);
+        }
         Ok(number)
+    }
+
+    fn takes_slots(&self, claim: &Claim) -> bool {
+        claim.demands.iter().filter_map(|it| self.quota_for(it)).any(|it| it.is_concurrency())
     }
 
     /// A waiter that this charge blocks in its own partition must let go of the shared buckets.
@@ -209,11 +191,10 @@ impl Pool {
         let longest = obstacles.iter().max_by_key(|obstacle| wait(obstacle));
         let gauges = claim.demands.iter().filter_map(|demand| self.gauge(demand, claim.priority));
         let blocking = longest.and_then(|obstacle| self.gauge(obstacle.demand, claim.priority));
-        let mut quotas = claim.demands.iter().filter_map(|demand| self.limits.quota_for(demand));
         Decision {
             blockers: obstacles.iter().map(Obstacle::blocker).collect(),
             retry_after: longest.map_or(Duration::ZERO, wait),
-            holds_slots: obstacles.is_empty() && quotas.any(|quota| quota.is_concurrency()),
+            holds_slots: obstacles.is_empty() && self.takes_slots(claim),
             strictest: blocking.or_else(|| gauges.min_by_key(|gauge| gauge.remaining)),
         }
     }

@@ -37,7 +37,12 @@ impl Buckets {
             self.sweep(now);
         }
         self.touch(id);
-        self.all.entry(id.clone()).or_insert_with(|| Bucket::new(quota, Key::empty()))
+        self.all.entry(id.clone()).or_insert_with(|| Bucket::new(quota))
+    }
+
+    pub fn insert(&mut self, id: BucketId, bucket: Bucket) {
+        self.touch(&id);
+        self.all.insert(id, bucket);
     }
 
     pub fn remove(&mut self, id: &BucketId) {
@@ -72,8 +77,13 @@ impl Buckets {
     }
 
     pub fn of(&self, limit: &LimitName) -> impl Iterator<Item = (&BucketId, &Bucket)> {
-        let first = BucketId { limit: limit.clone(), partition: Key::empty() };
-        self.all.range(first..).take_while(move |(id, _)| id.limit == *limit)
+        self.starting_at(BucketId { limit: limit.clone(), partition: Key::empty() })
+    }
+
+    /// That bucket, and the later ones of its limit.
+    pub fn starting_at(&self, first: BucketId) -> impl Iterator<Item = (&BucketId, &Bucket)> {
+        let limit = first.limit.clone();
+        self.all.range(first..).take_while(move |(id, _)| id.limit == limit)
     }
 
     /// Looks at a few more buckets, and forgets those that are blank.

@@ -27,7 +27,7 @@ pub enum LimitState {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct PartitionStatus {
     pub partition: Key,
-    /// Of its latest claim, while anything is in use.
+    /// The last that a granted claim named, until the partition has been full and idle for a period.
     pub tier: Key,
     pub state: LimitState,
     /// How many claims of weight 1 would be granted now. Absent if there is no end to them.
@@ -41,27 +41,22 @@ pub struct PartitionStatus {
 }
 
 impl Pool {
-    /// The new numbers govern at once. What is spent stays spent.
+    /// The new numbers govern at once. What is spent stays spent, and a limit that is gone keeps
+    /// its buckets and holds, in case it comes back.
     pub fn configure(&mut self, limits: Arc<Limits>, now: Time) {
-        self.now = self.now.max(now);
-        let quota_of = |id: &BucketId, tier: &Key| {
-            let limit = limits.get(&id.limit).ok()?;
-            Some(limit.quota_for(&id.partition, tier).unwrap_or(limit.quota))
-        };
+        (self.limits, self.now) = (limits, self.now.max(now));
         let changed = self.buckets.after(None).filter_map(|(id, bucket)| {
-            let quota = quota_of(id, &bucket.tier);
-            (quota.as_ref() != Some(bucket.quota())).then(|| (id.clone(), quota))
+            let quota = self.present_quota(id).filter(|quota| quota != bucket.quota())?;
+            Some((id.clone(), quota))
         });
         for (id, quota) in Vec::from_iter(changed) {
-            match (self.buckets.get_mut(&id), quota) {
-                (Some(bucket), Some(quota)) => bucket.retune(quota, self.charges, self.now),
-                _ => self.buckets.remove(&id),
+            if let Some(bucket) = self.buckets.get_mut(&id) {
+                bucket.retune(quota, self.charges, self.now);
             }
         }
         // What a new algorithm carries over is a charge of its own, which no lease can give back.
         self.charges += 1;
-        self.holds.retain(|name, _| limits.get(name).is_ok());
-        self.limits = limits;
+        self.holds.retain(|_, holds| holds.paused || holds.cooldown_until > now);
         self.renew_passes();
         self.retime_slots();
         self.queues.stir_all(self.now);
@@ -98,11 +93,11 @@ impl Pool {
             let bucket = self.buckets.get_or_add(id, quota, self.now);
             if bucket.is_blank(self.now) {
                 // The same as if it had been forgotten by now.
-                *bucket = Bucket::new(quota, Key::empty());
+                *bucket = Bucket::new(quota);
             }
             apply(&mut bucket.holds);
             if control == Control::Reset {
-                bucket.reset();
+                bucket.reset(self.now);
             }
             holds = holds.and(bucket.holds);
         }
@@ -128,11 +123,11 @@ impl Pool {
         Ok(numbers.next().map(|oldest| (oldest, numbers.last().unwrap_or(oldest))))
     }
 
-    /// Without a tier, as the partition's latest claim found it.
+    /// Without a tier, by the partition's present one.
     pub fn status(&self, id: &BucketId, tier: Option<&Key>) -> Result<PartitionStatus, Refusal> {
         self.limits.get(&id.limit)?;
         let stored = self.buckets.get(id).filter(|bucket| !bucket.is_blank(self.now));
-        let tier = tier.or(stored.map(|bucket| &bucket.tier)).cloned().unwrap_or_else(Key::empty);
+        let tier = tier.or(self.present_tier(id)).cloned().unwrap_or_else(Key::empty);
         let demand = [Demand { bucket: id.clone(), tier: tier.clone(), weight: 1 }];
         let obstacles = self.obstacles(&demand, Queues::last(0));
         let bucket = self.bucket(&demand[0]);

@@ -28,6 +28,8 @@ pub struct PoolRecord {
     /// `None` strikes one out.
     buckets: Vec<(BucketId, Option<Bucket>)>,
     leases: Vec<(u64, Option<Lease>)>,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    arrivals: BTreeMap<LimitName, u64>,
 }
 
 impl PoolRecord {
@@ -40,6 +42,8 @@ impl PoolRecord {
 
 #[derive(Debug, Default)]
 pub(super) struct Written {
+    /// The next record is needed even if no bucket, lease or hold has changed.
+    pub is_outdated: bool,
     holds: BTreeMap<LimitName, Holds>,
     journal_size: usize,
     /// What the last snapshot restated of buckets, whose sizes differ.
@@ -61,7 +65,7 @@ impl Pool {
     /// Replays one record.
     pub fn redo(&mut self, record: PoolRecord) {
         self.written.journal_size += record.size();
-        (self.now, self.charges) = (record.at, record.charges);
+        (self.now, self.charges, self.arrivals) = (record.at, record.charges, record.arrivals);
         (self.written.holds, self.holds) = (record.holds.clone(), record.holds);
         record.buckets.into_iter().for_each(|(id, bucket)| self.buckets.redo(id, bucket));
         for (number, lease) in record.leases {
@@ -80,12 +84,18 @@ impl Pool {
     /// Gathers what has changed since the last record, if anything has.
     pub fn seal(&mut self) -> Option<(PoolRecord, Piece)> {
         let (buckets, leases) = (self.buckets.take_changes(), self.leases.take_changes());
-        if buckets.is_empty() && leases.is_empty() && self.holds == self.written.holds {
+        let is_outdated = std::mem::take(&mut self.written.is_outdated);
+        if !is_outdated
+            && buckets.is_empty()
+            && leases.is_empty()
+            && self.holds == self.written.holds
+        {
             return None;
         }
         self.written.holds = self.holds.clone();
         let (at, charges, holds) = (self.now, self.charges, self.holds.clone());
-        let mut record = PoolRecord { at, charges, holds, buckets, leases };
+        let mut record =
+            PoolRecord { at, charges, holds, buckets, leases, arrivals: self.arrivals.clone() };
         let state_size = self.leases.len() + self.written.bucket_size.max(self.buckets.len());
         let first = self.written.snapshot.is_none()
             && self.written.journal_size > 2 * state_size + SPARE_SIZE;

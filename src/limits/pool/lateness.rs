@@ -9,7 +9,7 @@ use std::collections::BTreeMap;
 use super::Pool;
 use super::leases::{Lease, PassHolder};
 use crate::limits::usage::Charge;
-use crate::limits::{Demand, Holder};
+use crate::limits::{BucketId, Demand};
 use crate::model::Time;
 use crate::throttle::SLACK;
 
@@ -21,7 +21,7 @@ impl Pool {
 
     /// The callers who were granted leases after that charge hear of them only at `at`.
     pub fn answered_late(&mut self, after_charge: u64, at: Time) {
-        let callers = self.leases.after(after_charge).filter(|(_, it)| it.holder == Holder::Caller);
+        let callers = self.leases.after(after_charge).filter(|(_, it)| it.holder.is_caller());
         self.used_at(&Vec::from_iter(callers.map(|(number, _)| number)), at);
     }
 
@@ -30,29 +30,27 @@ impl Pool {
     }
 
     pub(super) fn move_charges(&mut self, leases: &[u64], at: Time, keep: fn(&Lease) -> bool) {
-        let mut used = BTreeMap::<_, (Demand, u64)>::new();
+        let mut used = BTreeMap::<BucketId, u64>::new();
         for &number in leases {
             let Some(lease) = self.take_and_move_in_windows(number, at) else { continue };
             for (_, demand) in lease.chosen(lease.unsettled) {
-                match used.get_mut(&demand.bucket) {
-                    Some((_, units)) => *units += demand.weight,
-                    None => _ = used.insert(demand.bucket.clone(), (demand.clone(), demand.weight)),
-                }
+                *used.entry(demand.bucket.clone()).or_default() += demand.weight;
             }
-            let lease = Lease { pass: None, ..lease };
+            let due = if lease.holder.is_attempt() { Time::NEVER } else { lease.due };
+            let lease = Lease { pass: None, due, ..lease };
             if keep(&lease) {
                 self.leases.insert(number, lease);
             }
         }
         // All that lands together counts together, though only the first of it may be late.
-        for (id, (demand, units)) in used {
+        for (id, units) in used {
             let units = units + self.leases.unstarted(&id);
-            let rate = self.limits.quota_for(&demand).filter(|quota| quota.algorithm.drains());
+            let rate = self.present_quota(&id).filter(|quota| quota.algorithm.drains());
             // The bucket may have drained and been forgotten meanwhile.
             let owes_less =
                 self.buckets.get(&id).is_none_or(|it| it.owes_less_than(units, at - SLACK));
             if let Some(quota) = rate.filter(|_| owes_less) {
-                self.bucket_mut(&demand, quota).owe_at_least(units, at - SLACK);
+                self.bucket_mut(&id, quota).owe_at_least(units, at - SLACK);
             }
         }
     }

@@ -7,10 +7,11 @@ use serde::{Deserialize, Serialize};
 
 use crate::limits::usage::Charge;
 use crate::limits::{BucketId, Demand, Holder, Quota};
-use crate::model::{LeaseId, Time};
+use crate::model::{LeaseId, LimitName, Time};
 
-/// Past this the oldest leases that hold no slot are forgotten early. They stay charged.
-pub const MAX_LEASES: usize = 250_000;
+/// Past this, leases that hold no slot are forgotten early. They stay charged. Unit tests have a
+/// lower bound, which they can reach quickly.
+pub const MAX_LEASES: usize = if cfg!(test) { 20_000 } else { 250_000 };
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Lease {
@@ -48,6 +49,24 @@ impl Lease {
         self.holder != Holder::Run || self.slots != 0 || self.pass.is_some()
     }
 
+    /// `None` for one that must stay until it ends.
+    fn kind(&self) -> Option<Forgettable> {
+        if self.slots != 0 || self.pass.is_some() {
+            return None;
+        }
+        match self.holder {
+            Holder::Attempt { .. } => None,
+            Holder::Caller if !self.completed => Some(Forgettable::Named),
+            Holder::UnnamedCaller if !self.completed => Some(Forgettable::Unnamed),
+            _ => Some(Forgettable::Finished),
+        }
+    }
+
+    /// The bits of the demands on one limit.
+    pub fn bits_of(&self, limit: &LimitName) -> u16 {
+        self.chosen(u16::MAX).filter(|(_, it)| it.bucket.limit == *limit).map(|(bit, _)| bit).sum()
+    }
+
     /// Some units of its charge to a bucket of that quota.
     pub fn charge(&self, number: u64, quota: &Quota, units: u64) -> Charge {
         let number = if quota.algorithm.is_window() { self.window_charge } else { number };
@@ -61,6 +80,17 @@ impl Lease {
     }
 }
 
+/// The kinds of lease that a full pool may forget.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Forgettable {
+    /// Nobody is expected to settle it: it is completed, a check, or an unanswered attempt.
+    Finished,
+    /// Open, under an id that its caller chose.
+    Named,
+    /// Open, under an id that Weir chose.
+    Unnamed,
+}
+
 /// Each lease goes by the number of its charge.
 #[derive(Debug, Default)]
 pub struct Leases {
@@ -70,8 +100,11 @@ pub struct Leases {
     passes: BTreeSet<u64>,
     /// What those leases have charged to each rate or window.
     unstarted: HashMap<BucketId, u64>,
-    /// Those before this number held slots when their turn came to be forgotten.
-    spared_below: u64,
+    attempts: BTreeSet<u64>,
+    /// By kind.
+    forgettable: [BTreeSet<u64>; 3],
+    /// How many open leases were forgotten early.
+    pub forgotten: u64,
     /// Since the last record, if there is a journal.
     pub changed: Option<BTreeSet<u64>>,
 }
@@ -101,6 +134,10 @@ impl Leases {
         self.passes.iter().filter_map(|number| Some((*number, self.all.get(number)?.pass?)))
     }
 
+    pub fn attempts(&self) -> impl Iterator<Item = (u64, &Lease)> {
+        self.attempts.iter().filter_map(|number| Some((*number, self.all.get(number)?)))
+    }
+
     pub fn unstarted(&self, bucket: &BucketId) -> u64 {
         self.unstarted.get(bucket).copied().unwrap_or(0)
     }
@@ -122,6 +159,12 @@ impl Leases {
                 *self.unstarted.entry(demand.bucket.clone()).or_default() += demand.weight;
             }
         }
+        if lease.holder.is_attempt() {
+            self.attempts.insert(number);
+        }
+        if let Some(kind) = lease.kind() {
+            self.forgettable[kind as usize].insert(number);
+        }
         let latest = self.numbers.entry(lease.id.clone()).or_default();
         *latest = number.max(*latest);
         self.timers.insert((lease.due, number));
@@ -139,6 +182,10 @@ impl Leases {
                 }
             }
         }
+        self.attempts.remove(&number);
+        if let Some(kind) = lease.kind() {
+            self.forgettable[kind as usize].remove(&number);
+        }
         self.timers.remove(&(lease.due, number));
         if self.numbers.get(&lease.id) == Some(&number) {
             self.numbers.remove(&lease.id);
@@ -146,18 +193,18 @@ impl Leases {
         Some(lease)
     }
 
-    /// Returns whether there is room for another.
-    pub fn make_room(&mut self) -> bool {
+    /// Returns whether there is room for another. Finished leases go first, the oldest first. An
+    /// open one goes only if the newcomer `is_needed`, and then from the more numerous kind, so a
+    /// flood of one kind spares the other.
+    pub fn make_room(&mut self, is_needed: bool) -> bool {
         while self.all.len() >= MAX_LEASES {
-            let Some((&number, lease)) = self.all.range(self.spared_below..).next() else {
-                // Some of those that were spared may have given back their slots since.
-                self.spared_below = 0;
+            let [finished, named, unnamed] = &self.forgettable;
+            let open = if named.len() > unnamed.len() { named } else { unnamed };
+            let Some(&oldest) = finished.first().or(open.first().filter(|_| is_needed)) else {
                 return false;
             };
-            self.spared_below = number + 1;
-            if lease.slots == 0 && lease.pass.is_none() {
-                self.remove(number);
-            }
+            self.forgotten += u64::from(finished.is_empty());
+            self.remove(oldest);
         }
         true
     }

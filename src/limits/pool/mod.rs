@@ -5,6 +5,7 @@
 mod admit;
 mod buckets;
 mod control;
+mod cooldowns;
 mod journal;
 mod lateness;
 mod leases;
@@ -14,6 +15,8 @@ mod serve;
 mod sessions;
 mod settle;
 mod survey;
+mod tiers;
+mod transfer;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -21,10 +24,14 @@ use std::time::Duration;
 
 pub use control::{LimitState, PartitionStatus};
 pub use journal::PoolRecord;
+#[cfg(test)]
+pub use leases::MAX_LEASES;
 pub use settle::{Settled, Settlement};
 pub use survey::LimitSurvey;
+pub use transfer::{Export, ExportFrom};
 
 use self::buckets::Buckets;
+use self::cooldowns::Streaks;
 use self::journal::Written;
 use self::leases::Leases;
 use self::queues::{Queues, WaiterId};
@@ -44,7 +51,10 @@ pub struct Pool {
     charges: u64,
     /// On whole limits.
     holds: BTreeMap<LimitName, Holds>,
+    /// For each limit that has moved here, the revision of the configuration that moved it.
+    arrivals: BTreeMap<LimitName, u64>,
     buckets: Buckets,
+    streaks: Streaks,
     leases: Leases,
     /// No window lets go of a pass's charge before this.
     carry_at: Time,
@@ -79,6 +89,17 @@ impl Pool {
             return self.leases.next_due().max(self.now + TIDY_INTERVAL);
         }
         self.queues.next_due().min(self.leases.next_due())
+    }
+
+    /// How many open leases it has forgotten for lack of room, since the last call.
+    pub fn take_forgotten(&mut self) -> u64 {
+        std::mem::take(&mut self.leases.forgotten)
+    }
+
+    /// The number and the id of each one's lease.
+    #[cfg(test)]
+    pub fn attempts_with_slots(&self) -> impl Iterator<Item = (u64, &LeaseId)> {
+        self.leases.attempts().filter(|(_, it)| it.slots != 0).map(|(number, it)| (number, &it.id))
     }
 
     pub fn take_answers(&mut self) -> Vec<Answer> {

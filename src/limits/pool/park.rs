@@ -44,7 +44,7 @@ impl Pool {
         waiter.meet(obstacles, self.now);
         let Waiter { thwarted, slot_wait, lacks_slot_since, .. } = waiter;
         // Nobody can foresee a slot, so it counts as slow as this waiter has found it.
-        let longest_wait = |demand: &Demand| match self.limits.quota_for(demand) {
+        let longest_wait = |demand: &Demand| match self.quota_for(demand) {
             Some(quota) if quota.is_concurrency() => quota.longest_wait(1).max(slot_wait),
             quota => quota.map_or(Duration::ZERO, |quota| quota.longest_wait(demand.weight)),
         };
@@ -55,7 +55,7 @@ impl Pool {
 
         let mut front = Front { order, due: worst.until, earmarks: Vec::new() };
         let demands = waiter.claims[0].demands.iter().enumerate();
-        let counted = demands.filter(|(_, demand)| self.limits.quota_for(demand).is_some());
+        let counted = demands.filter(|(_, demand)| self.quota_for(demand).is_some());
         for (index, demand) in counted.clone() {
             let wait = longest_wait(demand);
             let is_scarce = thwarted >> index & 1 == 1 && wait >= longest_wait(worst.demand);

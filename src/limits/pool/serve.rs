@@ -71,7 +71,7 @@ impl Pool {
         if let Some(repeated) = self.repeat(&claim)? {
             return Ok(Some(repeated));
         }
-        self.prepare(&claim)?;
+        self.check(&claim)?;
         let obstacles = self.obstacles(&claim.demands, order);
         if !obstacles.is_empty() {
             self.park(order, waiter, &obstacles);
@@ -89,7 +89,10 @@ impl Pool {
         from: Time,
     ) -> Result<Option<News>, Refusal> {
         let claim = waiter.claims[0].clone();
-        self.prepare(&claim)?;
+        if let Some(news) = self.unfit(&claim)? {
+            self.queue_next(waiter, from);
+            return Ok(Some(news));
+        }
         let obstacles = self.obstacles(&claim.demands, order);
         if !obstacles.is_empty() {
             let codes = obstacles.iter().map(|obstacle| obstacle.code).collect();
@@ -105,6 +108,18 @@ impl Pool {
             return Ok(None);
         };
         let lease = self.grant(&claim, self.scheduled(&waiter, from), Some(session.owner()))?;
+        self.queue_next(waiter, from);
+        Ok(Some(News::Granted { lease, at: self.now }))
+    }
+
+    /// What to tell a run that can never fit its partition's tier, which its shard cannot know.
+    pub(super) fn unfit(&self, claim: &Claim) -> Result<Option<News>, Refusal> {
+        self.limits.check(&claim.demands)?;
+        Ok(self.check_tiers(&claim.demands).err().map(|cause| News::Unfit(cause.to_string())))
+    }
+
+    /// Gives a line's next run, if it has asked for one, a turn of its own.
+    fn queue_next(&mut self, mut waiter: Waiter, from: Time) {
         waiter.claims.pop_front();
         if let Some(next) = waiter.claims.front() {
             let order = self.queues.next_turn(next.priority);
@@ -114,7 +129,6 @@ impl Pool {
                 from,
             );
         }
-        Ok(Some(News::Granted { lease, at: self.now }))
     }
 
     fn scheduled(&self, waiter: &Waiter, from: Time) -> Time {

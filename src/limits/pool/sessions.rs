@@ -5,10 +5,11 @@ use std::collections::VecDeque;
 use super::leases::{Lease, PassHolder};
 use super::queues::{Queues, Waiter};
 use super::{Pool, Settlement, WaiterId};
-use crate::limits::exchange::{Exchange, News, Note, Notice, SESSION_TIMEOUT, Stamp, take_bytes};
+use crate::limits::exchange::{
+    Exchange, Holding, News, Note, Notice, SESSION_TIMEOUT, Stamp, take_bytes,
+};
 use crate::limits::{Claim, Holder};
-use crate::model::{Key, LeaseId, LimitName, Time};
-use crate::throttle::Control;
+use crate::model::Time;
 
 #[derive(Debug)]
 pub(super) struct Session {
@@ -114,30 +115,22 @@ impl Pool {
                 self.end(lease, &Settlement::Release);
             }
             Note::Settle { lease, settlement } => _ = self.settle(&lease, &settlement),
-            Note::Renew { lease } => self.renew(&lease),
-            Note::Cooldown { lease, limit, until } => self.cool(lease.as_ref(), &limit, until),
-            Note::Holding { leases } => self.free_lost_attempts(shard, epoch, leases),
+            Note::Unanswered { lease, renamed } => {
+                let attempt = self.leases.find(&lease).filter(|(_, it)| !it.holder.is_caller());
+                if let Some((number, _)) = attempt {
+                    self.end_unanswered(number, Some(renamed));
+                }
+            }
+            Note::Cooldown(cooldown) => self.cool(cooldown),
+            Note::Holding(holding) => self.end_lost_attempts(shard, epoch, &holding),
             Note::Passes { leases } => self.end_lost_passes(PassHolder { shard, epoch }, leases),
         }
     }
 
-    fn cool(&mut self, lease: Option<&LeaseId>, limit: &LimitName, until: Time) {
-        let partitions = match lease.map(|lease| self.leases.find(lease)) {
-            None => vec![None],
-            // The lease has timed out, and only the shared bucket can be told without it.
-            Some(None) => vec![Some(Key::empty())],
-            Some(Some((_, lease))) => {
-                let taken = lease.demands.iter().filter(|demand| demand.bucket.limit == *limit);
-                taken.map(|demand| Some(demand.bucket.partition.clone())).collect()
-            }
-        };
-        for partition in partitions {
-            let _ = self.control(limit, partition.as_ref(), Control::Cooldown { until });
-        }
-    }
-
     fn decide_now(&mut self, claim: &Claim, owner: PassHolder) -> Option<News> {
-        self.prepare(claim).ok()?;
+        if let Some(news) = self.unfit(claim).ok()? {
+            return Some(news);
+        }
         Some(match self.obstacles(&claim.demands, Queues::last(claim.priority)).as_slice() {
             [] => News::Granted {
                 lease: self.grant(claim, self.now, Some(owner)).ok()?,
@@ -150,10 +143,10 @@ impl Pool {
     /// A run that asks has not started, so it does not wait for the slots of a grant that it missed.
     fn vacate_earlier(&mut self, claims: &[Claim]) {
         for claim in claims {
-            if let Some((number, _)) =
-                self.leases.find(&claim.lease).filter(|it| it.1.holder != Holder::Caller)
-            {
-                self.vacate(number);
+            match self.leases.find(&claim.lease).map(|(number, it)| (number, it.holder)) {
+                Some((number, Holder::Attempt { .. })) => self.end_unanswered(number, None),
+                Some((number, Holder::Run)) => self.vacate(number),
+                _ => {}
             }
         }
     }
@@ -164,16 +157,15 @@ impl Pool {
         }
     }
 
-    fn free_lost_attempts(&mut self, shard: u16, epoch: u64, mut held: Vec<LeaseId>) {
-        held.sort_unstable();
+    fn end_lost_attempts(&mut self, shard: u16, epoch: u64, holding: &Holding) {
         // An owner that has been replaced knows nothing of its successor's attempts.
         let is_lost = |lease: &Lease| {
             matches!(lease.holder, Holder::Attempt { shard: s, epoch: e } if s == shard && e <= epoch)
-                && held.binary_search(&lease.id).is_err()
+                && holding.rules_out(&lease.id)
         };
-        let lost = self.leases.after(0).filter(|(_, lease)| lease.slots != 0 && is_lost(lease));
+        let lost = self.leases.attempts().filter(|(_, lease)| is_lost(lease));
         for number in Vec::from_iter(lost.map(|(number, _)| number)) {
-            self.vacate(number);
+            self.end_unanswered(number, None);
         }
     }
 }

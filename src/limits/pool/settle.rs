@@ -9,11 +9,13 @@ use utoipa::ToSchema;
 use super::leases::Lease;
 use super::{Pool, WaiterId};
 use crate::limits::usage::Charge;
-use crate::limits::{Demand, Holder, Overage, Refusal};
+use crate::limits::{Demand, Holder, Limit, Overage, Quota, Refusal};
 use crate::model::{LeaseId, LimitName, Time};
 
 /// A shard that never reports on a grant keeps its units from being repaid for this long.
 const LONGEST_PASS: Duration = Duration::from_mins(5);
+/// Overage is charged until a bucket has this much in use, so that its sums stay within 64 bits.
+const MOST_IN_USE: u64 = 1000 * Quota::MAX_UNITS;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Settlement {
@@ -51,6 +53,7 @@ impl Pool {
             self.answer(id.clone(), Err(Refusal::Released));
         }
         let settled = match self.leases.find(id) {
+            Some((_, lease)) if lease.completed && was_waiting => Settled::Released,
             Some((_, lease)) if lease.completed => Settled::Completed,
             Some((number, _)) if *settlement == Settlement::Vacate => {
                 self.vacate(number);
@@ -80,6 +83,9 @@ impl Pool {
     pub(super) fn end(&mut self, number: u64, settlement: &Settlement) -> Settled {
         let Some(lease) = self.leases.remove(number) else { return Settled::Unknown };
         self.free_slots(number, &lease, lease.slots);
+        if *settlement != Settlement::Release {
+            self.streaks.end(number, &lease.demands);
+        }
         for (_, demand) in lease.chosen(lease.unsettled) {
             let used = match settlement {
                 Settlement::Complete(usage) => usage.get(&demand.bucket.limit).copied(),
@@ -94,7 +100,7 @@ impl Pool {
         if *settlement == Settlement::Release {
             return Settled::Released;
         }
-        if lease.holder == Holder::Caller {
+        if lease.holder.is_caller() {
             self.keep(number, Lease { slots: 0, unsettled: 0, completed: true, ..lease });
         }
         Settled::Completed
@@ -108,13 +114,19 @@ impl Pool {
         }
     }
 
-    /// Starts a lease's timeouts again.
-    pub(super) fn renew(&mut self, id: &LeaseId) {
-        if let Some((number, _)) = self.leases.find(id) {
-            self.renew_lease(number);
+    /// Frees the slots of an attempt that has ended without a reply. What it was charged can still
+    /// be settled, until its limits' timeouts, and under a new id if one is given.
+    pub(super) fn end_unanswered(&mut self, number: u64, id: Option<LeaseId>) {
+        let Some(mut lease) = self.leases.remove(number) else { return };
+        self.free_slots(number, &lease, lease.slots);
+        (lease.holder, lease.slots, lease.renewed) = (Holder::UnansweredAttempt, 0, self.now);
+        lease.id = id.unwrap_or(lease.id);
+        if lease.unsettled != 0 || lease.pass.is_some() {
+            self.keep(number, lease);
         }
     }
 
+    /// Starts a lease's timeouts again.
     pub(super) fn renew_lease(&mut self, number: u64) {
         if let Some(lease) = self.leases.remove(number) {
             self.keep(number, Lease { renewed: self.now, ..lease });
@@ -143,11 +155,18 @@ impl Pool {
         let timeouts = |bits| lease.chosen(bits).map(|(_, demand)| self.timeout(lease, demand));
         // A pass must outlast a failover, however short the timeouts of its limits are.
         let as_pass = lease.pass.map(|_| lease.renewed + LONGEST_PASS);
+        if lease.holder.is_attempt() {
+            return Some(as_pass.unwrap_or(Time::NEVER));
+        }
         timeouts(lease.slots).min().or_else(|| timeouts(u16::MAX).chain(as_pass).max())
     }
 
     pub(super) fn expire_leases(&mut self) {
         while let Some((number, lease)) = self.leases.pop_due(self.now) {
+            if lease.holder.is_attempt() {
+                self.keep(number, Lease { pass: None, ..lease });
+                continue;
+            }
             let over =
                 lease.chosen(lease.slots).filter(|(_, it)| self.timeout(&lease, it) <= self.now);
             let over = over.map(|(bit, _)| bit).sum();
@@ -162,9 +181,14 @@ impl Pool {
         }
     }
 
-    fn timeout(&self, lease: &Lease, demand: &Demand) -> Time {
-        lease.renewed
-            + self.limits.get(&demand.bucket.limit).map(|it| it.timeout).unwrap_or_default()
+    /// A limit that was removed may come back, so its leases go on as they would have.
+    fn timeout(&self, lease: &Lease, Demand { bucket, .. }: &Demand) -> Time {
+        let of_slot = || {
+            let quota = self.buckets.get(bucket)?.quota();
+            quota.is_concurrency().then_some(quota.period)
+        };
+        let timeout = self.limits.0.get(&bucket.limit).map(|limit| limit.timeout).or_else(of_slot);
+        lease.renewed + timeout.unwrap_or(Limit::DEFAULT_TIMEOUT)
     }
 
     fn refund(&mut self, number: u64, lease: &Lease, demand: &Demand, units: u64, as_slots: bool) {
@@ -177,18 +201,20 @@ impl Pool {
         }
     }
 
-    /// Charges as much as fits of the use above a reservation.
+    /// Charges the use above a reservation.
     fn overdraw(&mut self, demand: &Demand, units: u64) {
-        let quota = self.limits.quota_for(demand).filter(|quota| !quota.is_concurrency());
-        let (Some(quota), Ok(limit)) = (quota, self.limits.get(&demand.bucket.limit)) else {
-            return;
-        };
+        let id = &demand.bucket;
+        let quota = self.present_quota(id).filter(|quota| !quota.is_concurrency());
+        let (Some(quota), Some(limit)) = (quota, self.governing(id)) else { return };
         let (number, now, overage) = (self.charges + 1, self.now, limit.overage);
-        let bucket = self.bucket_mut(demand, quota);
-        let fitting = units.min(bucket.unused(now));
-        bucket.charge(Charge::at(now, number, fitting));
+        let bucket = self.bucket_mut(id, quota);
+        let charged = units.min(match overage {
+            Overage::Charge => MOST_IN_USE.saturating_sub(bucket.used(now)),
+            Overage::Debt | Overage::Forgive => bucket.unused(now),
+        });
+        bucket.charge(Charge::at(now, number, charged));
         if overage == Overage::Debt {
-            bucket.debt = bucket.debt.saturating_add(units - fitting);
+            bucket.debt = bucket.debt.saturating_add(units - charged);
         }
         self.charges = number;
         self.note_charge(demand);

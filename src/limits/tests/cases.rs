@@ -151,8 +151,6 @@ fn many_small_leases_are_each_given_back() {
 fn repeating_a_lease_id_charges_once() {
     let mut rig = Rig::new(&budget("sliding-window", 100, ""));
     assert!(rig.reserve("1", "a=60") && rig.reserve("1", "a=60"));
-    rig.complete("1", "");
-    assert!(rig.reserve("1", "a=60"));
     assert_eq!(rig.remaining("a"), 40);
     assert!(matches!(rig.pool.reserve(&claim("1", "a=5")), Err(Refusal::LeaseInUse(_))));
     assert!(rig.reserve("2", "a=40") && rig.release("2") == Settled::Released);
@@ -204,7 +202,7 @@ fn tiers_exemptions_and_enabled_choose_the_numbers() {
     assert!(rig.reserve("3", "a/ann@pro=2") && rig.remaining("a/ann") == 1);
     assert!(rig.reserve("4", "a/ann@all=999") && rig.reserve("5", "a/own=999 a/7=999"));
     assert_eq!((rig.status("a/own").remaining, rig.remaining("a/bob")), (None, 2));
-    rig.wait("6", "a/ann");
+    rig.wait("6", "a/ann@free");
     rig.configure(&budget("fixed-window", 2, ", enabled = false"));
     rig.go_to(at(1.0));
     assert_eq!(rig.granted(), [("6", 0.0)]);

@@ -2,6 +2,7 @@ mod cases;
 mod fairness;
 mod journal;
 mod models;
+mod settling;
 
 use std::sync::Arc;
 use std::time::Duration;

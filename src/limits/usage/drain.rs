@@ -124,4 +124,8 @@ impl Counter for Drain {
             self.note_low(Low { owed: low.owed.saturating_sub(amount), ..low });
         }
     }
+
+    fn renumber(&mut self, number: u64) {
+        (self.first_number, self.lows) = (None, vec![Low { number, owed: 0 }]);
+    }
 }

@@ -45,6 +45,9 @@ pub trait Counter {
 
     /// `charge` is the part that was not used.
     fn refund(&mut self, quota: &Quota, charge: Charge, now: Time);
+
+    /// Makes all that is in use count as the one charge `number`.
+    fn renumber(&mut self, number: u64);
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -89,4 +89,8 @@ impl Counter for Sliding {
             self.units -= units;
         }
     }
+
+    fn renumber(&mut self, number: u64) {
+        self.slices.iter_mut().for_each(|slice| slice.first_number = number);
+    }
 }

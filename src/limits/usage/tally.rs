@@ -56,4 +56,8 @@ impl Counter for Tally {
             self.units = self.units.saturating_sub(units);
         }
     }
+
+    fn renumber(&mut self, number: u64) {
+        self.first_number = number;
+    }
 }

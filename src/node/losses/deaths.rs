@@ -52,7 +52,7 @@ pub async fn count(
     };
     backlog::unrouted(nats, live, set_aside).await?;
 
-    let new_rules = configure::rules(new, &live.stored.followed_by("", new, now), false);
+    let new_rules = configure::rules(new, &live.stored.followed_by("", old, new, now), false);
     for (shard, unrouted) in ShardId::all(shards).zip(unrouted) {
         let mut state = backlog::shard(nats, shard, live, now).await?;
         let routed = state.marks.event_seq;

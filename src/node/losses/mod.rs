@@ -7,10 +7,10 @@ mod expiries;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use super::configure::is_in_history;
 use super::{Halt, LiveConfig, Persistent, Proposal, events};
 use crate::model::{FunctionName, Time};
 use crate::protocol::Stream;
-use crate::store::KEY_HISTORY;
 
 const MAX_FUNCTIONS_NAMED: usize = 10;
 
@@ -76,8 +76,8 @@ impl Losses {
 /// The events whose configuration one more revision pushes out of the bucket, while they wait for
 /// the router. They would lose the runs that only that configuration gives them.
 async fn outlived(nats: &Persistent, live: &LiveConfig) -> Result<u64, Halt> {
-    let last_revision = (live.stored.revision + 1).saturating_sub(KEY_HISTORY as u64);
-    match live.stored.earlier.iter().rfind(|earlier| earlier.revision <= last_revision) {
+    let newest = live.stored.revision + 1;
+    match live.stored.earlier.iter().rfind(|earlier| !is_in_history(earlier.revision, newest)) {
         Some(earlier) => Ok(earlier.through.saturating_sub(events::checkpoint(nats).await?.routed)),
         None => Ok(0),
     }

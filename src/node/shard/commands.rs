@@ -67,13 +67,12 @@ impl Shard {
         Ok(self.state.cancel(target, through, self.now()))
     }
 
-    /// A run that a worker has at the moment is left to finish.
-    async fn cancel_in_line(&mut self, id: &LineId, seq: u64) -> Result<u64, Halt> {
-        let ticket = self.line(id).await?.and_then(|line| line.find(seq));
-        let waits = ticket.is_some_and(|ticket| !ticket.is_running());
-        if waits {
-            self.state.receive(id, Input::Cancel { seq });
-        }
-        Ok(waits.into())
+    /// Returns whether the run was waiting. If not, its attempt may finish, and no other follows.
+    async fn cancel_in_line(&mut self, id: &LineId, seq: u64) -> Result<Option<bool>, Halt> {
+        let Some(ticket) = self.line(id).await?.and_then(|line| line.find(seq)) else {
+            return Ok(None);
+        };
+        self.state.receive(id, Input::Cancel { seq });
+        Ok(Some(!ticket.is_running()))
     }
 }

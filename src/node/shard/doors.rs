@@ -6,21 +6,23 @@ use std::sync::Arc;
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout_at};
 
-use crate::model::FunctionName;
+use crate::cluster::ShardId;
+use crate::model::{BlockerCode, FunctionName, Time};
 use crate::node::Context;
 use crate::node::gates::{Entrance, Pass};
-use crate::throttle::ShardState;
+use crate::throttle::{Company, Gate, ShardState, Silence};
 
 pub struct Doors {
     context: Arc<Context>,
+    shard: ShardId,
     wake: Arc<Notify>,
     passes: BTreeMap<FunctionName, Pass>,
     next_probe: Option<Instant>,
 }
 
 impl Doors {
-    pub fn new(context: Arc<Context>) -> Self {
-        Self { context, wake: Arc::default(), passes: BTreeMap::new(), next_probe: None }
+    pub fn new(context: Arc<Context>, shard: ShardId) -> Self {
+        Self { context, shard, wake: Arc::default(), passes: BTreeMap::new(), next_probe: None }
     }
 
     /// Returns when a line that waits at a gate may get through.
@@ -31,8 +33,9 @@ impl Doors {
         }
     }
 
-    pub fn entrance(&mut self, function: &FunctionName, state: &ShardState) -> Entrance {
-        self.pass(function, state).entrance()
+    pub fn gate(&mut self, function: &FunctionName, state: &ShardState) -> NodeGate {
+        let entrance = self.pass(function, state).entrance();
+        NodeGate { entrance, context: self.context.clone(), shard: self.shard }
     }
 
     pub fn found_workers(&mut self, function: &FunctionName, state: &ShardState, found: bool) {
@@ -51,6 +54,7 @@ impl Doors {
     pub fn settle(&mut self, state: &ShardState) {
         let parked = Vec::from_iter(state.parked_functions());
         self.next_probe = None;
+        self.context.silences.set_apart(self.shard, state.attempts().apart_until());
         for (function, totals) in state.totals() {
             let wants_more = parked.binary_search(&function).is_ok();
             if !wants_more && totals.running == 0 && !self.passes.contains_key(function) {
@@ -58,7 +62,7 @@ impl Doors {
             }
             let pass = self.pass(function, state);
             pass.configure(&state.rules(function).policy);
-            pass.settle(totals.running, wants_more);
+            pass.settle(totals, state.wants(function));
             let next_probe = pass.next_probe().filter(|_| wants_more);
             self.next_probe = self.next_probe.into_iter().chain(next_probe).min();
         }
@@ -70,5 +74,56 @@ impl Doors {
             pass.configure(&state.rules(function).policy);
             pass
         })
+    }
+}
+
+impl Drop for Doors {
+    fn drop(&mut self) {
+        self.context.silences.set_apart(self.shard, None);
+    }
+}
+
+/// What the actor of a key sees of the other keys on this node, and of other nodes.
+pub struct NodeGate {
+    entrance: Entrance,
+    context: Arc<Context>,
+    shard: ShardId,
+}
+
+impl Gate for NodeGate {
+    fn enter(&mut self, priority: i64) -> Result<(), BlockerCode> {
+        self.entrance.enter(priority)
+    }
+
+    fn look(&self, priority: i64) -> Result<(), BlockerCode> {
+        self.entrance.look(priority)
+    }
+
+    fn approach(&mut self, priority: i64) -> Result<(), BlockerCode> {
+        self.entrance.approach(priority)
+    }
+
+    fn enter_charged(&mut self, priority: i64) -> Result<(), BlockerCode> {
+        self.entrance.enter_charged(priority)
+    }
+
+    fn note_silence(&mut self, silence: Silence) {
+        self.context.silences.note(silence);
+    }
+
+    fn company(&self, silence: Silence) -> Company {
+        // An attempt is noted as silent before it stops counting as running, so in this order none
+        // is missed. The one that is asked about still counts.
+        let has_others = self.context.gates.running() > 1
+            || self.context.roster.borrow().value.members().len() > 1;
+        match self.context.silences.was_alone(silence) {
+            true if has_others => Company::NoneYet,
+            true => Company::None,
+            false => Company::Some,
+        }
+    }
+
+    fn take_turn_apart(&mut self, now: Time) -> bool {
+        self.context.silences.take_turn_apart(self.shard, now)
     }
 }

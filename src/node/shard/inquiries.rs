@@ -64,7 +64,7 @@ impl Shard {
 
     fn gate_of(&mut self, function: &FunctionName) -> Option<BlockerCode> {
         self.state.rules(function).policy.worker?;
-        self.doors.entrance(function, &self.state).look().err()
+        self.doors.gate(function, &self.state).look(i64::MAX).err()
     }
 
     /// A line that the shard has forgotten is the same as a new one.

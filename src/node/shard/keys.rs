@@ -9,9 +9,8 @@ use std::sync::Arc;
 use ractor::{Actor, ActorCell, ActorProcessingErr, ActorRef};
 use tokio::sync::oneshot;
 
-use super::doors::Doors;
+use super::doors::{Doors, NodeGate};
 use crate::model::LineId;
-use crate::node::gates::Entrance;
 use crate::node::{Context, Halt};
 use crate::throttle::{Job, Line, Report, ShardState, SlotId};
 
@@ -42,11 +41,11 @@ impl Keys {
         let (mut jobs, mut asked) = (jobs.into_iter(), Vec::new());
         while jobs.len() > 0 {
             for mut job in jobs.by_ref().take(JOBS_AT_ONCE) {
-                let (slot, entrance) = (job.slot, doors.entrance(&job.function, state));
+                let (slot, gate) = (job.slot, doors.gate(&job.function, state));
                 let actor = self.actor_for(slot).await?;
                 job.may_stay_awake = self.awake.len() + asked.len() < MAX_AWAKE;
                 let (answer, report) = oneshot::channel();
-                let _ = actor.cast(Request::Turn(Box::new(job), entrance, answer));
+                let _ = actor.cast(Request::Turn(Box::new(job), gate, answer));
                 asked.push((slot, actor, report));
             }
             for (slot, actor, report) in asked.drain(..) {
@@ -99,7 +98,7 @@ impl Keys {
 
 /// The shard waits for each answer, so a mailbox holds one request at most.
 enum Request {
-    Turn(Box<Job>, Entrance, oneshot::Sender<Report>),
+    Turn(Box<Job>, NodeGate, oneshot::Sender<Report>),
     Hibernate(oneshot::Sender<Option<Box<Line>>>),
 }
 
@@ -125,8 +124,8 @@ impl Actor for KeyActor {
         (_context, line): &mut Self::State,
     ) -> Result<(), ActorProcessingErr> {
         match request {
-            Request::Turn(job, mut entrance, answer) => {
-                let report = job.run(line, &mut entrance);
+            Request::Turn(job, mut gate, answer) => {
+                let report = job.run(line, &mut gate);
                 #[cfg(test)]
                 _context.sabotage.key.panic_if_armed();
                 drop(answer.send(report));

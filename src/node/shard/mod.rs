@@ -17,6 +17,7 @@ mod outbox;
 mod pools;
 mod questions;
 mod quota;
+mod replies;
 mod unsent;
 mod workers;
 
@@ -112,7 +113,7 @@ impl Duty for Shard {
             journal_time,
             intake: Intake::follow(context.clone(), id, state.marks.intake.seq),
             keys: Keys::new(context.clone(), actor),
-            doors: Doors::new(context.clone()),
+            doors: Doors::new(context.clone(), id),
             journal,
             bodies: Bodies::new(context.nats.clone()),
             outbox: Outbox::new(context.clone()),
@@ -239,13 +240,17 @@ impl Shard {
     async fn round(&mut self, quota: u32, must_write: bool) -> Result<(), Halt> {
         self.doors.let_in(&mut self.state);
         let now = self.now();
+        if quota > 0 && self.state.attempts().first_deadline() <= now {
+            // A reply that is on its way, or behind thousands of others, is no silence.
+            self.workers.catch_up(&mut self.state).await;
+        }
         let upcoming = self.decide(now, quota).await?;
         if self.state.snapshot_is_due() {
             self.keys.hibernate_all(&mut self.state).await?;
         }
         self.context.floors.mark(&mut self.state.marks);
         let sealed = self.state.seal(now, must_write);
-        self.pools.settle(&mut self.state, self.workers.take_news());
+        self.pools.broker.end_attempts(&mut self.state, self.workers.take_news());
         if let Some((record, piece, emptied)) = sealed {
             let entry = JournalEntry::Record(Cow::Borrowed(&record));
             let commit = self.journal.commit(&entry, piece);

@@ -51,7 +51,10 @@ impl Shard {
                     _ if unserved.contains(function) || returned.contains(&run.body) => {}
                     _ => {
                         (tally.admitted, granted) = (tally.admitted + 1, granted + 1);
-                        if matches!(to, Destination::Runs | Destination::Worker { attempt: 1 }) {
+                        if matches!(
+                            to,
+                            Destination::Runs | Destination::Worker { attempt: 1, deferrals: 0 }
+                        ) {
                             tally.add_wait(record.at.since(run.enqueued));
                         }
                     }

@@ -1,6 +1,5 @@
 //! A shard's way to the pools: what its broker says goes out, and the pools' replies come in.
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use futures_util::StreamExt;
@@ -8,15 +7,14 @@ use futures_util::StreamExt;
 use super::unsent::BODY_IS_GONE;
 use super::{Quota, Shard};
 use crate::cluster::{Epoch, Seat, ShardId};
-use crate::limits::exchange::Note;
-use crate::limits::{Broker, Demand, Settlement, attempt_lease};
-use crate::model::{DeadReason, FunctionName, LeaseId, LimitName, RunId, Time};
+use crate::limits::{Broker, Demand};
+use crate::model::{DeadReason, Time};
 use crate::node::configure::LiveConfig;
 use crate::node::seat::ready_now;
 use crate::node::{Context, Halt};
 use crate::protocol::peer::SeatRequest;
 use crate::protocol::pool::{PoolAsk, PoolQuestion};
-use crate::protocol::{Entry, LimitNews, codec};
+use crate::protocol::{Entry, codec};
 use crate::store::{Listener, Message};
 use crate::throttle::{Record, ShardState};
 
@@ -24,13 +22,11 @@ const MAX_REPLIES_PER_ROUND: usize = 1024;
 
 pub struct Pools {
     context: Arc<Context>,
-    broker: Broker,
+    pub broker: Broker,
     /// The configuration that the shard follows.
     live: Arc<LiveConfig>,
     /// The subject below which replies come.
     inbox: String,
-    /// Where attempts that began under an earlier configuration may hold slots.
-    former_seats: BTreeSet<(FunctionName, ShardId)>,
     replies: Listener,
     heard: Option<Message>,
 }
@@ -46,18 +42,13 @@ impl Pools {
         let inbox = context.names().rulings(shard, epoch);
         let replies = context.nats.listen(&format!("{inbox}.*"), None).await;
         let broker = Broker::new(shard.0, epoch.0);
-        let (former_seats, heard) = Default::default();
-        let mut pools =
-            Self { context, broker, live: live.clone(), inbox, former_seats, replies, heard };
+        let mut pools = Self { context, broker, live: live.clone(), inbox, replies, heard: None };
         pools.configure(live, state);
         pools
     }
 
     pub fn configure(&mut self, live: Arc<LiveConfig>, state: &mut ShardState) {
         let shards = self.context.shards;
-        let running = state.totals().filter(|(_, totals)| totals.running > 0);
-        let held = running.flat_map(|(name, _)| self.seats_of(name).map(|it| (name.clone(), it)));
-        self.former_seats = held.collect();
         // Every pool hears from a new owner, since the last one may have left passes open there.
         let seats = live.config.limits.0.values().map(|it| ShardId::of_pool(&it.pool, shards).0);
         self.broker.configure(&seats.collect(), state);
@@ -89,31 +80,6 @@ impl Pools {
         }
     }
 
-    /// Passes on what workers have said, and the ends of the attempts in the last record.
-    pub fn settle(&mut self, state: &mut ShardState, news: Vec<(FunctionName, u64, LimitNews)>) {
-        let lease =
-            |function: &FunctionName, seq| attempt_lease(seq, RunId::function_tag(function));
-        let ended =
-            state.attempts_ended.drain(..).filter(|it| self.seats_of(&it.0).next().is_some());
-        let mut ended = BTreeMap::from_iter(ended.map(|run| (run, None)));
-        for (function, seq, news) in news {
-            let LimitNews::Ended { settlement, cooldown } = news else {
-                self.tell(&function, Note::Renew { lease: lease(&function, seq) });
-                continue;
-            };
-            if let Some((limit, until)) = cooldown {
-                self.cool(&function, lease(&function, seq), limit, until);
-            }
-            if let Some(known) = ended.get_mut(&(function, seq)) {
-                *known = known.take().or(settlement);
-            }
-        }
-        for ((function, seq), settlement) in ended {
-            let settlement = settlement.unwrap_or(Settlement::Complete(BTreeMap::new()));
-            self.tell(&function, Note::Settle { lease: lease(&function, seq), settlement });
-        }
-    }
-
     pub fn left(&mut self, record: &Record, at: Time) {
         self.broker.left(record, at);
     }
@@ -123,27 +89,6 @@ impl Pools {
         match config.functions.get(&entry.function).map(|function| function.fixed_demands()) {
             Some(Some(demands)) => Ok(demands),
             _ => entry.with_event(|event| config.demands(&entry.function, event)),
-        }
-    }
-
-    fn cool(&mut self, function: &FunctionName, lease: LeaseId, limit: LimitName, until: Time) {
-        let config = &self.live.config;
-        let Some(pool) = config.limits.0.get(&limit).map(|limit| &limit.pool) else { return };
-        let is_taken = config.functions.get(function).is_some_and(|it| it.takes(&limit));
-        let note = Note::Cooldown { lease: is_taken.then_some(lease), limit, until };
-        self.broker.tell(ShardId::of_pool(pool, self.context.shards).0, note);
-    }
-
-    /// Where the function's attempts may have leases.
-    fn seats_of(&self, function: &FunctionName) -> impl Iterator<Item = ShardId> {
-        let present = self.live.pool_seat(function, self.context.shards);
-        let former = self.former_seats.iter().filter(move |it| it.0 == *function);
-        former.map(|it| it.1).filter(move |&seat| Some(seat) != present).chain(present)
-    }
-
-    fn tell(&mut self, function: &FunctionName, note: Note) {
-        for seat in Vec::from_iter(self.seats_of(function)) {
-            self.broker.tell(seat.0, note.clone());
         }
     }
 }

@@ -1,25 +1,27 @@
 //! Requests to workers, and their replies.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::StreamExt;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout_at};
 
 use super::bodies::Loads;
 use super::doors::Doors;
+use super::replies;
 use super::unsent::BODY_IS_GONE;
 use crate::cluster::ShardId;
-use crate::limits::Settlement;
-use crate::model::{FunctionName, Headers, LineId, RunId};
+use crate::limits::LimitNews;
+use crate::model::{FunctionName, LineId, RunId, Time};
 use crate::node::Context;
 use crate::node::seat::ready_now;
-use crate::protocol::{Entry, LimitNews, ReplyAddress, header, read_reply, read_usage};
+use crate::protocol::{Entry, ReplyAddress, header};
 use crate::store::{Listener, Message};
-use crate::throttle::{Departure, Destination, Input, Record, ShardState, WorkerReply};
+use crate::throttle::{Departure, Destination, Input, Record, RunKey, ShardState, WorkerReply};
 
 const ECHO_TIMEOUT: Duration = Duration::from_secs(2);
+const LONGEST_ECHO: Duration = Duration::from_secs(10);
 /// A request that leaves this long after its admission starts its timeout again.
 const LATE: Duration = Duration::from_millis(100);
 const MAX_REPLIES_PER_ROUND: usize = 4096;
@@ -30,24 +32,24 @@ pub struct Workers {
     inbox: String,
     replies: Listener,
     echoes: u64,
-    /// For the pools, by function and sequence.
-    news: Vec<(FunctionName, u64, LimitNews)>,
+    /// For the pools, by run and by the time at which the attempt began.
+    news: BTreeMap<(RunKey, Time), LimitNews>,
 }
 
 impl Workers {
     pub async fn listen(context: Arc<Context>, shard: ShardId) -> Self {
         let inbox = context.names().replies(shard);
         let replies = context.nats.listen(&format!("{inbox}.>"), None).await;
-        Self { context, inbox, replies, echoes: 0, news: Vec::new() }
+        Self { context, inbox, replies, echoes: 0, news: BTreeMap::new() }
     }
 
-    pub fn take_news(&mut self) -> Vec<(FunctionName, u64, LimitNews)> {
+    pub fn take_news(&mut self) -> BTreeMap<(RunKey, Time), LimitNews> {
         std::mem::take(&mut self.news)
     }
 
     pub async fn hear_one(&mut self, state: &mut ShardState) {
         match self.replies.next().await {
-            Some(reply) => drop(self.hear(&reply, state)),
+            Some(reply) => self.hear(&reply, state),
             None => std::future::pending().await,
         }
     }
@@ -59,67 +61,35 @@ impl Workers {
         }
     }
 
-    /// Returns the function of the run that the message is about, if that run is unfinished.
-    fn hear(&mut self, message: &Message, state: &mut ShardState) -> Option<FunctionName> {
+    /// Hears all replies that have reached the server by now, or else notes that some may be lost.
+    pub async fn catch_up(&mut self, state: &mut ShardState) {
+        if self.publish(Vec::new(), Time::NEVER, state).await.is_none() {
+            state.was_deaf();
+        }
+    }
+
+    fn hear(&mut self, message: &Message, state: &mut ShardState) {
         if message.is_gap() {
             state.was_deaf();
         }
-        let ReplyAddress { function_tag, seq, request } = ReplyAddress::parse(&message.subject)?;
-        let line = state.line_of_started(seq, function_tag)?.clone();
-        let mut reply = match message.no_responders {
-            true => WorkerReply::NoWorkers,
-            false => read_reply(&message.headers, self.context.now()),
-        };
-        let is_limited = state.rules(&line.function).policy.limited;
-        if is_limited || message.headers.get(header::LIMIT).is_some() {
-            let mut news = self.limit_news(&line.function, &message.headers, &mut reply);
-            // The lease is the latest attempt's, which an earlier one's weights must not settle.
-            if let LimitNews::Ended { settlement, .. } = &mut news {
-                settlement.take_if(|_| state.is_superseded(seq, function_tag, request));
-            }
-            self.news.push((line.function.clone(), seq, news));
-        }
-        state.receive(&line, Input::Reply { seq, request, reply });
-        Some(line.function)
-    }
-
-    /// Where a limit will hold the run back, `reply` changes so that its key does not cool down too.
-    fn limit_news(
-        &self,
-        name: &FunctionName,
-        headers: &Headers,
-        reply: &mut WorkerReply,
-    ) -> LimitNews {
-        let live = self.context.config();
-        let Some(function) =
-            live.config.functions.get(name).filter(|_| *reply != WorkerReply::Progress)
+        let Some(ReplyAddress { function_tag, seq, request }) =
+            ReplyAddress::parse(&message.subject)
         else {
-            return LimitNews::Progress;
+            return;
         };
-        let enabled = |limit: &str| {
-            let known = live.config.limits.0.get_key_value(limit);
-            if known.is_none() {
-                self.context.signals.unknown_limit(limit, Some(name));
-            }
-            known.filter(|(_, limit)| limit.enabled).map(|(name, _)| name.clone())
-        };
-        let usage = read_usage(headers).filter_map(|(limit, used)| Some((enabled(limit)?, used)));
-        let settlement = match reply {
-            WorkerReply::NoWorkers => Settlement::Release,
-            _ => Settlement::Complete(usage.collect()),
-        };
-        let mut cooldown = None;
-        if let WorkerReply::Later { until } = *reply
-            && let Some(limit) = headers.get(header::LIMIT).and_then(|it| enabled(it.trim()))
-        {
-            let backoff = function.policy.worker.unwrap_or_default().backoff;
-            let until = until.unwrap_or(self.context.now() + backoff);
-            if function.takes(&limit) {
-                *reply = WorkerReply::LimitReached { until };
-            }
-            cooldown = Some((limit, until));
+        let run = (seq, function_tag);
+        let line = state.line_of_started(run).cloned();
+        let function = line.as_ref().map(|line| &line.function);
+        let (mut reply, news) = replies::read(&self.context, function, &message.headers);
+        if message.no_responders && reply == WorkerReply::Done {
+            // The server's own notices are heard in `publish`, so a worker has passed this one on.
+            let error = "the worker answered with the status 503".into();
+            reply = WorkerReply::Failed { error, not_before: None };
         }
-        LimitNews::Ended { settlement: Some(settlement), cooldown }
+        if let Some(news) = news {
+            self.news.entry((run, request)).or_insert(news);
+        }
+        line.inspect(|line| state.receive(line, Input::Reply { seq, request, reply }));
     }
 
     /// Returns once the server has passed the requests on, with the functions that have no workers.
@@ -133,18 +103,21 @@ impl Workers {
         let (mut messages, mut functions) = (Vec::new(), BTreeSet::new());
         let is_late = self.context.now() > record.at + LATE;
         for ((line, departure), load) in record.departures().zip(loads) {
-            let Destination::Worker { attempt } = departure.to else { continue };
+            let Destination::Worker { attempt, deferrals } = departure.to else { continue };
             let Some(entry) = load else {
-                answer(record, line, departure, WorkerReply::Refused(BODY_IS_GONE.into()), state);
+                answer(record, line, departure, WorkerReply::Fatal(BODY_IS_GONE.into()), state);
                 continue;
             };
             if is_late {
                 answer(record, line, departure, WorkerReply::Progress, state);
             }
             functions.insert(&line.function);
-            messages.push(self.request(record, entry, attempt, state));
+            let mut request = self.request(record, entry, state);
+            request.headers.push(header::ATTEMPT, attempt.to_string());
+            request.headers.push(header::DEFERRALS, deferrals.to_string());
+            messages.push(request);
         }
-        let unserved = timeout(ECHO_TIMEOUT, self.publish(messages, state)).await.ok().flatten();
+        let unserved = self.publish(messages, record.at, state).await;
         if unserved.is_none() {
             doubt(record, state);
         }
@@ -155,23 +128,24 @@ impl Workers {
         unserved.unwrap_or_default()
     }
 
-    fn request(&self, record: &Record, entry: &Entry, attempt: u32, state: &ShardState) -> Message {
+    fn request(&self, record: &Record, entry: &Entry, state: &ShardState) -> Message {
         let function_tag = RunId::function_tag(&entry.function);
         let address = ReplyAddress { function_tag, seq: entry.seq, request: record.at };
         let timeout = state.rules(&entry.function).policy.worker.unwrap_or_default().timeout;
         let mut headers = entry.run_headers(&self.context.now().to_string());
-        headers.push(header::ATTEMPT, attempt.to_string());
         headers.push(header::TIMEOUT, timeout.as_secs_f64().to_string());
         let reply = Some(format!("{}.{address}", self.inbox));
         let subject = self.context.names().work(&entry.function);
         Message { reply, headers, ..Message::new(subject, entry.parcel.body.clone()) }
     }
 
-    /// The server handles a connection's messages in order. So once a message to ourselves is back,
-    /// all notices of "no responders" are in. Returns the functions that they name.
+    /// Sends the requests that were admitted at `admitted`, and a message to ourselves. The server
+    /// handles a connection's messages in order, so once that echo is back, all notices of "no
+    /// responders" are in. Returns the functions that they name, or `None` without an echo.
     async fn publish(
         &mut self,
         mut messages: Vec<Message>,
+        admitted: Time,
         state: &mut ShardState,
     ) -> Option<BTreeSet<FunctionName>> {
         self.echoes += 1;
@@ -179,13 +153,24 @@ impl Workers {
         messages.push(Message::new(echo.clone(), ""));
         let published = self.context.nats.once().publish(messages).await;
         published.inspect_err(|error| self.context.nats.note(error)).ok()?;
-        let mut unserved = BTreeSet::new();
+        let (mut unserved, began) = (BTreeSet::new(), Instant::now());
         loop {
-            let message = self.replies.next().await?;
+            // The echo may be behind a burst of replies, so it is waited for while they keep coming.
+            let deadline = (Instant::now() + ECHO_TIMEOUT).min(began + LONGEST_ECHO);
+            let message = timeout_at(deadline, self.replies.next()).await.ok()??;
             if message.subject == echo {
                 return Some(unserved);
             }
-            unserved.extend(self.hear(&message, state).filter(|_| message.no_responders));
+            let address = message.no_responders.then(|| ReplyAddress::parse(&message.subject));
+            if let Some(ReplyAddress { function_tag, seq, request }) = address.flatten()
+                && request == admitted
+                && let Some(line) = state.line_of_started((seq, function_tag)).cloned()
+            {
+                state.receive(&line, Input::Reply { seq, request, reply: WorkerReply::NoWorkers });
+                unserved.insert(line.function);
+            } else {
+                self.hear(&message, state);
+            }
             if message.is_gap() {
                 return None;
             }

@@ -174,7 +174,7 @@ async fn a_shard_that_hears_late_of_a_raise_starts_no_more_than_the_new_burst() 
     let cluster = Cluster::ready(&toml(1), 1).await;
     let (context, raised) = (cluster.context(0), proposal(&toml(10)));
     let live = context.config();
-    let next = live.stored.followed_by(&raised.toml, &raised.config, context.now());
+    let next = live.stored.followed_by(&raised.toml, &live.config, &raised.config, context.now());
     sleep(5 * SECOND).await;
     cluster.send("f", "a", 0..5).await;
     sleep(SECOND / 10).await;

@@ -1,68 +1,14 @@
 //! Runs, workers and callers under named limits.
 
-use std::time::Duration;
-
 use futures_util::StreamExt;
 use serde_json::{Value, json};
 use tokio::time::{sleep, timeout};
 
-use super::cluster::{Cluster, assert_spaced, names, within};
-
+use super::cluster::{Cluster, assert_spaced, names};
+use super::function::{SECOND, config, next_within, window};
 use crate::model::Time;
 use crate::protocol::Stream;
-use crate::store::{Listener, Message, Store};
-
-const SECOND: Duration = Duration::from_secs(1);
-const KEYED: &str =
-    "throttle = { limit = 1000000, period = 1, burst = 1000, key = 'event.data.key' }";
-
-/// The function `f`, with these fields and limits, and the body of a `[limits]` table.
-fn config(fields: &str, takes: &str, limits: &str) -> String {
-    format!("[functions.f]\n{KEYED}\n{fields}\nlimits = [{takes}]\n[limits]\n{limits}\n")
-}
-
-fn window(limit: u64, more: &str) -> String {
-    format!("a = {{ algorithm = 'sliding-window', limit = {limit}, period = '1h' {more} }}")
-}
-
-impl Cluster {
-    async fn submit(&self, data: Value) -> Value {
-        self.call("submit", json!({ "function": "f", "data": data })).await
-    }
-
-    async fn remaining(&self, limit: &str) -> Value {
-        self.call("status", json!({ "limit": limit, "partition": "" })).await["remaining"].take()
-    }
-
-    /// The keys of the admitted runs and their times, once there are `count`.
-    async fn admitted(&self, count: usize) -> Vec<(String, Time)> {
-        let probe = async || {
-            Some(self.nats.contents(Stream::Runs)).filter(|it| it.len() >= count).ok_or(())
-        };
-        let runs = within(200 * SECOND, SECOND, probe).await.expect("more runs");
-        runs.iter()
-            .map(|run| (run.headers.get("Weir-Key").unwrap_or_default().into(), run.at))
-            .collect()
-    }
-
-    fn dead(&self) -> Vec<String> {
-        self.nats.contents(Stream::Dead).into_iter().map(|letter| letter.subject).collect()
-    }
-
-    async fn worker(&self) -> Listener {
-        self.client.listen("weir.work.f", None).await.unwrap()
-    }
-
-    async fn reply(&self, request: &Message, headers: &[(&str, &str)]) {
-        let reply = Message::new(request.reply.clone().unwrap(), "");
-        let headers = headers.iter().copied().collect();
-        self.client.publish(vec![Message { headers, ..reply }]).await.unwrap();
-    }
-}
-
-async fn next_within(seconds: u32, worker: &mut Listener) -> Option<Message> {
-    timeout(seconds * SECOND, worker.next()).await.ok().flatten()
-}
+use crate::store::Store;
 
 #[tokio::test(start_paused = true)]
 async fn keys_on_several_nodes_take_turns_at_a_shared_rate_and_priority_goes_first() {
@@ -350,16 +296,21 @@ async fn a_slot_ends_with_its_attempt_although_the_function_has_lost_the_limit()
 }
 
 #[tokio::test(start_paused = true)]
-async fn the_usage_in_a_late_reply_does_not_settle_the_next_attempt() {
+async fn the_usage_in_a_late_reply_settles_its_own_attempt_even_after_the_run_has_ended() {
     let toml = config("worker = { timeout = 2 }", "{ name = 'a', weight = 30 }", &window(100, ""));
     let cluster = Cluster::ready(&toml, 1).await;
     let mut worker = cluster.worker().await;
     cluster.send("f", "x", 0..1).await;
     let first = next_within(1, &mut worker).await.unwrap();
-    next_within(5, &mut worker).await.unwrap();
-    cluster.reply(&first, &[("Weir-Usage", "a=7")]).await;
-    sleep(SECOND).await;
-    assert_eq!(cluster.remaining("a").await, 40);
+    let second = next_within(5, &mut worker).await.unwrap();
+    let third = next_within(5, &mut worker).await.unwrap();
+    for (request, usage, remaining) in
+        [(first, "a=7", 33), (third, "a=30", 33), (second, "a=50", 13)]
+    {
+        cluster.reply(&request, &[("Weir-Usage", usage)]).await;
+        sleep(SECOND / 2).await;
+        assert_eq!(cluster.remaining("a").await, remaining);
+    }
 }
 
 #[tokio::test(start_paused = true)]

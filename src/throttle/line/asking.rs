@@ -22,7 +22,7 @@ pub enum Ruling {
     Rejected { seq: u64, blocker: Box<Blocker> },
     /// No wait would help the run.
     Unfit { seq: u64, reason: DeadReason, error: String },
-    /// What the line asked for has been forgotten.
+    /// What the line asked for has been forgotten, and its passes are void.
     AskAgain,
 }
 
@@ -52,7 +52,10 @@ impl Line {
                 asking.blocked = Some((*seq, blockers.clone()));
                 return self.note_first_blockers(*seq, blockers, effects);
             }
-            Ruling::AskAgain => return asking.awaited = None,
+            Ruling::AskAgain => {
+                asking.awaited = None;
+                return asking.passes.clear();
+            }
             Ruling::Rejected { seq, blocker } => {
                 effects.refusals.push((*seq, Blocker::clone(blocker)));
                 (*seq, DeadReason::Rejected, format!("could not start at once: {blocker}"))
@@ -91,6 +94,11 @@ impl Line {
 
     pub(super) fn awaits_pass(&self, head: &Ticket) -> bool {
         self.asking.as_ref().is_some_and(|asking| asking.awaited == Some(head.run.seq))
+    }
+
+    /// Whether the head has asked, and has had neither a pass nor word that it must wait.
+    pub(super) fn is_undecided(&self, head: &Ticket, now: Time) -> bool {
+        self.awaits_pass(head) && self.limit_blockers(now).next().is_none()
     }
 
     /// What the limits last said holds up the head.

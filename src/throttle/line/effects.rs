@@ -1,6 +1,6 @@
 //! What a line did since the last commit.
 
-use super::Place;
+use super::{EndedAttempt, Place};
 use crate::model::{Blocker, BlockerSet};
 use crate::throttle::{Departure, Run, Ticket};
 
@@ -20,7 +20,7 @@ pub struct Effects {
     /// The runs that need their named limits next.
     pub asked: Option<Vec<Ticket>>,
     /// Runs that their workers no longer have.
-    pub attempts_ended: Vec<u64>,
+    pub attempts_ended: Vec<EndedAttempt>,
     /// Whether the journal has anything to learn.
     pub changed: bool,
 }

@@ -1,14 +1,10 @@
 //! What happens to a line. Taking it in starts no run, so a hibernating line needs no actor for it.
 
-use std::time::Duration;
-
-use super::{Effects, Line, Place, Ruling};
-use crate::model::{BlockerCode, DeadReason, Rank, Time};
-use crate::throttle::{BodyRef, Bucket, Control, Rules, Run, Stage, Ticket};
-
-const MAX_BACKOFF: Duration = Duration::from_secs(3600);
-/// Keeps a worker that answers `Retry-After: 0` from spinning an unthrottled key.
-const MIN_COOLDOWN: Duration = Duration::from_millis(20);
+use super::{Effects, Line, Place, Ruling, WorkerReply};
+use crate::model::{DeadReason, Rank, Time};
+use crate::throttle::{
+    BodyRef, Bucket, Control, Outcome, Past, Progress, Rules, Run, Stage, Ticket,
+};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Input {
@@ -38,29 +34,6 @@ pub enum Input {
         place: Place,
         to: BodyRef,
     },
-}
-
-/// What became of a request to a worker.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum WorkerReply {
-    Done,
-    Progress,
-    /// A 429.
-    Later {
-        until: Option<Time>,
-    },
-    /// A 429 for which a named limit cools down.
-    LimitReached {
-        until: Time,
-    },
-    /// Another attempt may succeed.
-    Failed(String),
-    /// No attempt can.
-    Refused(String),
-    /// Nobody subscribes, so nothing started.
-    NoWorkers,
-    /// The last owner may or may not have sent it.
-    Unknown,
 }
 
 impl Line {
@@ -96,12 +69,7 @@ impl Line {
             Input::Ruling(ref ruling) => self.take_ruling(ruling, effects),
             Input::Cancel { seq } => {
                 if let Some(ticket) = self.find(seq) {
-                    self.bury(
-                        &ticket,
-                        DeadReason::Cancelled,
-                        "cancelled on request".into(),
-                        effects,
-                    );
+                    self.cancel(ticket, rules, effects);
                 }
             }
             Input::Moved { place, to } => {
@@ -115,19 +83,17 @@ impl Line {
         }
     }
 
-    /// Leaves each worker time for its next report of progress.
-    fn listen_longer(&mut self, rules: &Rules, now: Time, effects: &mut Effects) {
-        let earliest = now + rules.policy.worker.unwrap_or_default().timeout / 2;
-        for ticket in Vec::from_iter(self.started_from(0)) {
-            if let Some(Stage::Running { since, deadline, .. }) = ticket.stage() {
-                let stage =
-                    Stage::Running { since, deadline: deadline.max(earliest), unheard: true };
-                self.replace(&ticket, ticket.with(ticket.failures(), stage), effects);
-            }
-        }
+    /// An attempt under way may finish, and no other follows it.
+    fn cancel(&mut self, ticket: Ticket, rules: &Rules, effects: &mut Effects) {
+        let Some(progress) = ticket.progress.filter(|_| ticket.is_running()) else {
+            return self.bury(&ticket, DeadReason::Cancelled, cancellation(rules), effects);
+        };
+        let outcome = progress.past.outcome.or(Some(Outcome::Cancelled));
+        let past = Past { outcome, ..progress.past };
+        self.replace(&ticket, ticket.with(Progress { past, ..progress }), effects);
     }
 
-    fn obey(&mut self, control: Control, rules: &Rules, effects: &mut Effects) {
+    pub(super) fn obey(&mut self, control: Control, rules: &Rules, effects: &mut Effects) {
         effects.changed = true;
         if control == Control::Reset {
             self.bucket = Bucket::default();
@@ -168,83 +134,9 @@ impl Line {
     }
 
     pub(super) fn is_cancelled(&self, ticket: &Ticket, rules: &Rules) -> bool {
-        rules.removed || ticket.run.seq <= self.controls(rules).cancelled_through
-    }
-
-    fn hear(
-        &mut self,
-        ticket: Ticket,
-        request: Time,
-        reply: &WorkerReply,
-        rules: &Rules,
-        now: Time,
-        effects: &mut Effects,
-    ) {
-        let worker = rules.policy.worker.unwrap_or_default();
-        let is_current =
-            matches!(ticket.stage(), Some(Stage::Running { since, .. }) if since == request);
-        let due_again = ticket.with(ticket.failures(), Stage::Due);
-        match reply {
-            // However late it comes, the work is done, and doing it again would help nobody.
-            WorkerReply::Done => self.finish(&ticket, effects),
-            _ if !is_current => {}
-            WorkerReply::Progress => {
-                let running = Stage::Running {
-                    since: request,
-                    deadline: now + worker.timeout,
-                    unheard: false,
-                };
-                self.replace(&ticket, ticket.with(ticket.failures(), running), effects);
-            }
-            WorkerReply::Later { until } => {
-                let until = until.unwrap_or(now + worker.backoff).max(now + MIN_COOLDOWN);
-                self.obey(Control::Cooldown { until }, rules, effects);
-                self.replace(&ticket, due_again, effects);
-            }
-            &WorkerReply::LimitReached { until } => {
-                // No limit holds back an exempt run, so its key has to.
-                let until = Some(if ticket.rank.exempt { until } else { now });
-                self.hear(ticket, request, &WorkerReply::Later { until }, rules, now, effects);
-            }
-            WorkerReply::Failed(error) => self.fail(ticket, error, rules, now, effects),
-            WorkerReply::Refused(error) => {
-                self.bury(&ticket, DeadReason::Failed, error.clone(), effects)
-            }
-            WorkerReply::NoWorkers => {
-                if let (Some(meter), Some(started)) = (&rules.meter, &self.started) {
-                    self.bucket.refund(meter, ticket.charge(), request, started.last_charge);
-                }
-                self.note_no_workers();
-                let unstarted = Ticket::fresh(ticket.run, ticket.rank);
-                let back = if ticket.failures() == 0 { unstarted } else { due_again };
-                self.replace(&ticket, back, effects);
-                self.note_first_blockers(ticket.run.seq, &[BlockerCode::NoWorkers.into()], effects);
-            }
-            WorkerReply::Unknown => self.replace(&ticket, due_again, effects),
-        }
-    }
-
-    /// Counts a failed attempt, and schedules the next one if there is one.
-    pub(super) fn fail(
-        &mut self,
-        ticket: Ticket,
-        error: &str,
-        rules: &Rules,
-        now: Time,
-        effects: &mut Effects,
-    ) {
-        let worker = rules.policy.worker.unwrap_or_default();
-        let failures = ticket.failures() + 1;
-        if failures >= worker.attempts {
-            let error = format!("attempt {failures} of {}: {error}", worker.attempts);
-            self.bury(&ticket, DeadReason::Failed, error, effects);
-        } else if self.is_cancelled(&ticket, rules) {
-            self.bury(&ticket, DeadReason::Cancelled, cancellation(rules), effects);
-        } else {
-            let doubled = worker.backoff.saturating_mul(2_u32.saturating_pow(failures - 1));
-            let until = now + doubled.min(MAX_BACKOFF.max(worker.backoff));
-            self.replace(&ticket, ticket.with(failures, Stage::BackingOff { until }), effects);
-        }
+        rules.removed
+            || ticket.run.seq <= self.controls(rules).cancelled_through
+            || ticket.past().outcome == Some(Outcome::Cancelled)
     }
 }
 

@@ -2,19 +2,24 @@
 
 mod admit;
 mod asking;
+mod attempts;
 mod chunks;
 mod effects;
 mod forecast;
 mod inputs;
+mod outlook;
 mod queue;
+mod silence;
 mod started;
 mod status;
 mod view;
 
-pub use admit::{Gate, Outlook, Turn};
+pub use admit::Turn;
 pub use asking::Ruling;
+pub use attempts::{EndedAttempt, Ending, WorkerReply};
 pub use effects::{Arrivals, Effects};
-pub use inputs::{Input, WorkerReply};
+pub use inputs::Input;
+pub use outlook::Outlook;
 pub use queue::Place;
 pub use status::{After, LineStatus, RunStatus};
 
@@ -154,15 +159,11 @@ impl Line {
             _ => self.remove(old),
         }
         self.insert(new);
-        if old.is_running() && !new.is_running() {
-            effects.attempts_ended.push(old.run.seq);
-        }
         effects.updated(new);
     }
 
     fn finish(&mut self, ticket: &Ticket, effects: &mut Effects) {
         self.remove(ticket);
-        effects.attempts_ended.extend(ticket.is_running().then_some(ticket.run.seq));
         effects.finished(ticket);
     }
 

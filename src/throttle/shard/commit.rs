@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use super::{LineRecord, Piece, Record, ShardState, SlotId, Touch};
-use crate::model::Time;
-use crate::throttle::{BodyRef, Destination, Input, Line, SLACK, Stage};
+use crate::model::{RunId, Time};
+use crate::throttle::{BodyRef, Destination, Input, Line, SLACK};
 
 const REFUSALS_KEPT: usize = 1024;
 
@@ -39,7 +39,7 @@ impl ShardState {
             if touch.given < touch.inputs.len() {
                 self.touched.entry(slot).or_default().inputs = touch.inputs.split_off(touch.given);
             }
-            record.lines.extend(self.seal_line(slot, touch, now));
+            record.lines.extend(self.seal_line(slot, touch));
         }
         let piece =
             self.snapshot_is_due().then(|| self.snapshots.restate(&self.slots, &mut record));
@@ -114,11 +114,10 @@ impl ShardState {
             let Some(line) = &slot.line else { continue };
             for ticket in line.started_from(0).chain(line.queued_from(Line::FRONT)) {
                 self.pins.pin(&ticket.run);
-                if let Some(stage) = ticket.stage() {
-                    let since =
-                        if let Stage::Running { since, .. } = stage { since } else { Time::ZERO };
-                    self.started.insert(self.started_key(number, ticket.run.seq), (number, since));
-                }
+            }
+            for ticket in line.started_from(0) {
+                let run = (ticket.run.seq, RunId::function_tag(&slot.id.function));
+                self.attempts.update(run, number, &ticket);
             }
         }
         for (_, departure) in last.departures() {
@@ -128,7 +127,7 @@ impl ShardState {
         self.review_where(now, |_| true);
     }
 
-    fn seal_line(&mut self, slot: SlotId, touch: Touch, now: Time) -> Option<LineRecord> {
+    fn seal_line(&mut self, slot: SlotId, touch: Touch) -> Option<LineRecord> {
         let Touch { mut effects, summary, .. } = touch;
         if !effects.changed {
             return None;
@@ -139,19 +138,17 @@ impl ShardState {
         self.leaving.append(&mut effects.unpinned);
         for departure in &effects.departures {
             if let Destination::Worker { .. } = departure.to {
-                self.started.insert(self.started_key(slot, departure.run.seq), (slot, now));
                 self.pins.pin(&departure.run);
                 self.leaving.push(departure.run);
             }
         }
-        if !self.started.is_empty() {
-            let unstarted = tickets.iter().filter(|t| t.progress.is_none()).map(|t| t.run.seq);
-            for seq in unstarted.chain(gone.iter().map(|&(_, seq)| seq)) {
-                self.started.remove(&self.started_key(slot, seq));
-            }
+        if !self.attempts.is_empty() || tickets.iter().any(|ticket| ticket.progress.is_some()) {
+            let tag = RunId::function_tag(&id.function);
+            tickets.iter().for_each(|it| self.attempts.update((it.run.seq, tag), slot, it));
+            gone.iter().for_each(|&(_, seq)| self.attempts.remove((seq, tag)));
+            let ended = effects.attempts_ended.iter().map(|&it| ((it.seq, tag), it));
+            self.attempts_ended.extend(ended);
         }
-        let ended = effects.attempts_ended.iter().map(|&seq| (id.function.clone(), seq));
-        self.attempts_ended.extend(ended);
         for (seq, blocker) in effects.refusals {
             if self.refusals.len() == REFUSALS_KEPT {
                 self.refusals.pop_front();

@@ -4,10 +4,12 @@
 //! [`report`](ShardState::report) for each job, and [`seal`](ShardState::seal). The caller commits
 //! the record, sends its departures, and says when they [`left`](ShardState::left).
 
+mod attempts;
 mod cancels;
 mod commit;
 mod forecast;
 mod job;
+mod parked;
 mod pins;
 mod record;
 mod round;
@@ -15,24 +17,30 @@ mod slots;
 mod snapshot;
 mod survey;
 
-use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
-use std::num::NonZeroU64;
+use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 
+pub use attempts::RunKey;
 pub use cancels::CancelTarget;
 pub use commit::Pace;
 pub use job::{Job, Report};
+pub use parked::Want;
 pub use record::{LineRecord, Mark, Marks, Record};
 pub use slots::SlotId;
 pub use snapshot::Piece;
 pub use survey::{Census, KeyRange, Slice};
 
+use self::attempts::Attempts;
 use self::cancels::Cancels;
+use self::parked::Parked;
 use self::pins::Pins;
 use self::slots::Slots;
 use self::snapshot::Snapshots;
-use super::{Control, Effects, FunctionControls, Input, Line, Rules, Run, Summary, Ticket, Units};
-use crate::model::{Blocker, FunctionName, LineId, RunId, Time};
+use super::{
+    Control, Effects, EndedAttempt, FunctionControls, Input, Line, Rules, Run, Summary, Ticket,
+    Units,
+};
+use crate::model::{Blocker, FunctionName, LineId, Time};
 
 #[derive(Debug, Default)]
 pub struct ShardState {
@@ -43,9 +51,7 @@ pub struct ShardState {
     functions: BTreeMap<FunctionName, Function>,
     /// Lines with inputs or effects since the last commit.
     touched: BTreeMap<SlotId, Touch>,
-    /// The line of each run that a worker has been given and when its latest attempt was admitted,
-    /// by sequence and function tag.
-    started: HashMap<(u64, u32), (SlotId, Time)>,
+    attempts: Attempts,
     pins: Pins,
     /// Needed until the next commit says that the last one's departures have left.
     leaving: Vec<Run>,
@@ -56,7 +62,7 @@ pub struct ShardState {
     /// The runs for which lines want named limits, in order. No runs withdraws what a line asked.
     pub asked: Vec<(LineId, Vec<Ticket>)>,
     /// Committed ends of attempts, for their named limits.
-    pub attempts_ended: Vec<(FunctionName, u64)>,
+    pub attempts_ended: Vec<(RunKey, EndedAttempt)>,
 }
 
 #[derive(Debug)]
@@ -64,8 +70,7 @@ struct Function {
     configured: Rules,
     controls: FunctionControls,
     controls_changed: bool,
-    /// Lines that wait at the gate, in the order in which they came.
-    parked: BTreeMap<NonZeroU64, SlotId>,
+    parked: Parked,
     totals: Totals,
 }
 
@@ -80,6 +85,8 @@ impl Default for Function {
 pub struct Totals {
     pub waiting: u64,
     pub running: u64,
+    /// Lines that have asked for named limits, and have had no answer yet.
+    pub undecided: u64,
 }
 
 #[derive(Debug, Default)]
@@ -146,7 +153,7 @@ impl ShardState {
 
     /// Workers' replies may have been lost until now.
     pub fn was_deaf(&mut self) {
-        for slot in BTreeSet::from_iter(self.started.values().map(|&(slot, _)| slot)) {
+        for slot in self.attempts.slots() {
             self.touched.entry(slot).or_default().inputs.push(Input::Unheard);
         }
     }
@@ -175,18 +182,12 @@ impl ShardState {
     }
 
     /// The line of a run that a worker has been given and that is not finished.
-    pub fn line_of_started(&self, seq: u64, function_tag: u32) -> Option<&LineId> {
-        self.started.get(&(seq, function_tag)).map(|&(slot, _)| self.line_id(slot))
+    pub fn line_of_started(&self, run: RunKey) -> Option<&LineId> {
+        self.attempts.slot_of(run).map(|slot| self.line_id(slot))
     }
 
-    /// Whether such a run has had another attempt since the one that was admitted at `request`.
-    pub fn is_superseded(&self, seq: u64, function_tag: u32, request: Time) -> bool {
-        self.started.get(&(seq, function_tag)).is_some_and(|&(_, latest)| latest > request)
-    }
-
-    /// The sequence and function tag of each such run, in no order.
-    pub fn started_runs(&self) -> impl Iterator<Item = (u64, u32)> {
-        self.started.keys().copied()
+    pub fn attempts(&self) -> &Attempts {
+        &self.attempts
     }
 
     pub fn totals(&self) -> impl Iterator<Item = (&FunctionName, Totals)> {
@@ -206,18 +207,13 @@ impl ShardState {
     /// Reaches the runs that back off, which no turn looks at until they are due.
     fn cancel_started(&mut self, name: &FunctionName, through: u64) {
         let cancel = Input::Control(Control::Cancel { through });
-        let slots = self.started.values().map(|&(slot, _)| slot);
-        let slots = slots.filter(|&slot| self.slots[slot].id.function == *name);
-        for slot in slots.collect::<BTreeSet<_>>() {
+        let slots = self.attempts.slots().into_iter();
+        for slot in slots.filter(|&slot| self.slots[slot].id.function == *name) {
             self.touched.entry(slot).or_default().inputs.push(cancel.clone());
         }
     }
 
     fn function_mut(&mut self, name: &FunctionName) -> &mut Function {
         self.functions.entry(name.clone()).or_default()
-    }
-
-    fn started_key(&self, slot: SlotId, seq: u64) -> (u64, u32) {
-        (seq, RunId::function_tag(&self.slots[slot].id.function))
     }
 }

@@ -1,11 +1,10 @@
 //! Which lines get a turn, and when.
 
-use std::num::NonZeroU64;
 use std::time::Duration;
 
-use super::{Function, Job, Report, ShardState, SlotId};
+use super::{Job, Report, ShardState, SlotId, Want};
 use crate::model::{FunctionName, LineId, Time};
-use crate::throttle::{Line, Outlook, Turn};
+use crate::throttle::{Line, Outlook, Places, Turn};
 
 /// Bounds a round when very many keys fall due together.
 const MAX_TIMERS_PER_ROUND: usize = 4096;
@@ -13,8 +12,6 @@ const MAX_TIMERS_PER_ROUND: usize = 4096;
 const FORGET_GRAIN_NANOS: u64 = 1_000_000_000;
 /// Keeps a key that panics at every turn from slowing the others.
 const REST_AFTER_PANIC: Duration = Duration::from_millis(250);
-/// Leaves room for lines on both sides.
-const FIRST_PARKED: NonZeroU64 = NonZeroU64::new(1 << 63).unwrap();
 
 impl ShardState {
     /// When the next round has something to do, unless an input comes first.
@@ -90,13 +87,27 @@ impl ShardState {
         self.functions.iter().filter(|(_, f)| !f.parked.is_empty()).map(|(name, _)| name)
     }
 
-    /// Gives up to `count` of them another turn.
-    pub fn unpark(&mut self, function: &FunctionName, count: u32) {
-        let Some(Function { parked, .. }) = self.functions.get_mut(function) else { return };
-        for (_, slot) in std::iter::from_fn(|| parked.pop_first()).take(count as usize) {
-            self.slots[slot].parked = None;
-            self.slots.make_ready(slot, false);
+    /// What they want, the highest priority first.
+    pub fn wants(&self, function: &FunctionName) -> impl Iterator<Item = Want> {
+        self.functions.get(function).into_iter().flat_map(|function| function.parked.wants())
+    }
+
+    /// Gives another turn to those that are first in line for so many places.
+    pub fn unpark(&mut self, function: &FunctionName, places: u64) {
+        let Some(function) = self.functions.get_mut(function) else { return };
+        for number in function.parked.first_for(places) {
+            let slot = &mut self.slots[number];
+            slot.parked.take().inspect(|&turn| function.parked.remove(turn, &slot.outlook));
+            self.slots.make_ready(number, false);
         }
+    }
+
+    /// The function's gate, if this is its only shard.
+    pub fn places(&self, function: &FunctionName) -> Places {
+        let most = self.rules(function).policy.worker.unwrap_or_default().max_in_flight;
+        let running = self.functions.get(function).map_or(0, |it| it.totals.running);
+        let least_priority = self.wants(function).next().map_or(i64::MIN, |want| want.priority);
+        Places { free: most.saturating_sub(running as u32), least_priority, has_workers: true }
     }
 
     /// Works out anew when the chosen hibernating lines are due.
@@ -168,22 +179,12 @@ impl ShardState {
         if old.asking && !outlook.asking {
             self.asked.push((slot.id.clone(), Vec::new()));
         }
-        match (outlook.gated, slot.parked) {
-            (Some(_), None) => {
-                // At the back a pass would lapse, and so would the next line's, for ever.
-                let beside = match outlook.has_pass {
-                    true => function.parked.first_key_value().map(|(place, _)| place.get() - 1),
-                    false => function.parked.last_key_value().map(|(place, _)| place.get() + 1),
-                };
-                let place = beside.and_then(NonZeroU64::new).unwrap_or(FIRST_PARKED);
-                function.parked.insert(place, number);
-                slot.parked = Some(place);
-            }
-            (None, Some(place)) => {
-                function.parked.remove(&place);
-                slot.parked = None;
-            }
-            _ => {}
+        function.totals.undecided =
+            function.totals.undecided + u64::from(outlook.undecided) - u64::from(old.undecided);
+        let turn = slot.parked.take().inspect(|&turn| function.parked.remove(turn, &old));
+        if outlook.gated.is_some() {
+            let kept = turn.filter(|_| old.priority == outlook.priority);
+            slot.parked = Some(function.parked.add(number, &outlook, kept));
         }
 
         let timer = if let Some(line) = slot.line.as_ref().filter(|_| !outlook.has_runs()) {

@@ -19,7 +19,7 @@ pub struct Slot {
     /// Absent while the key's actor holds it.
     pub line: Option<Box<Line>>,
     pub outlook: Outlook,
-    /// Its place among the lines that wait at its function's gate.
+    /// Its turn among the lines of its priority that wait at its function's gate.
     pub parked: Option<NonZeroU64>,
     ready: bool,
     timer: Time,

@@ -66,10 +66,10 @@ fn waiting_takes_no_rounds() {
 
 #[test]
 fn a_timer_hides_no_other() {
-    let worker = WorkerPolicy { backoff: secs(29), timeout: secs(99), ..WorkerPolicy::default() };
+    let worker = WorkerPolicy { backoff: secs(1), timeout: secs(99), ..WorkerPolicy::default() };
     let mut driver = backlog(Policy { worker: Some(worker), ..throttle(1, 2, 1) }, 20);
     driver.run_until(at(1));
-    driver.reply(1, WorkerReply::Failed("500".into()));
+    driver.reply(1, WorkerReply::Failed { error: "500".into(), not_before: Some(at(29)) });
     driver.run_until(at(40));
     assert_eq!(driver.start_times(), Vec::from_iter((0..=20).map(|n| f64::from(n) * 2.0)));
     assert_eq!(driver.starts()[15], (1, 30.0));
@@ -128,7 +128,7 @@ fn a_bad_expression_disables_no_limit() {
 fn a_429_keeps_the_place() {
     let mut driver =
         backlog(Policy { worker: Some(WorkerPolicy::default()), ..throttle(1, 1, 1) }, 4);
-    driver.reply(1, WorkerReply::Later { until: Some(at(5)) });
+    driver.reply(1, WorkerReply::RateLimited { until: Some(at(5)) });
     driver.run_until(at(10));
     assert_eq!(driver.starts(), [(1, 0.0), (1, 5.0), (2, 6.0), (3, 7.0), (4, 8.0)]);
 }

@@ -70,6 +70,7 @@ impl World {
             max_wait: self.sometimes(3, |random| secs(random.u32(1..6))),
             max_waiting: self.sometimes(3, |random| random.u64(..10)),
             worker: self.sometimes(2, |random| WorkerPolicy {
+                max_duration: random.bool().then(|| secs(random.u32(1..6))),
                 concurrency,
                 timeout: secs(random.u32(1..4)),
                 attempts: random.u32(1..4),
@@ -100,11 +101,12 @@ impl World {
         let requests =
             self.driver.sent.iter().filter(|sent| matches!(sent.to, Destination::Worker { .. }));
         let Some(sent) = requests.rev().nth(self.random.usize(..8)).cloned() else { return };
-        let reply = match self.random.u8(..9) {
+        let reply = match self.random.u8(..10) {
             0 => WorkerReply::Progress,
-            1 => WorkerReply::Later { until: None },
-            2 | 3 => WorkerReply::Failed("500".into()),
-            4 => WorkerReply::Refused("400".into()),
+            7 => WorkerReply::Requeue,
+            1 => WorkerReply::RateLimited { until: None },
+            2 | 3 => WorkerReply::Failed { error: "500".into(), not_before: None },
+            4 => WorkerReply::Fatal("400".into()),
             5 => WorkerReply::NoWorkers,
             6 => WorkerReply::Unknown,
             _ => WorkerReply::Done,
@@ -208,11 +210,12 @@ impl World {
             assert_eq!(totals(live), totals(&replayed), "seed {seed}");
             assert_eq!(live.rules(function), replayed.rules(function), "seed {seed}");
         }
+        assert!(live.attempts().under_way().eq(replayed.attempts().under_way()), "seed {seed}");
         for sent in self.driver.sent.iter().rev().take(200) {
             let (seq, tag) = (sent.run.seq, RunId::function_tag(&sent.line.function));
             assert_eq!(
-                live.line_of_started(seq, tag),
-                replayed.line_of_started(seq, tag),
+                live.line_of_started((seq, tag)),
+                replayed.line_of_started((seq, tag)),
                 "seed {seed}"
             );
         }

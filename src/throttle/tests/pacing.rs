@@ -5,8 +5,8 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use crate::model::{Policy, Rank, Rate, Time};
-use crate::throttle::testing::{Places, START, assert_never_too_fast, run};
-use crate::throttle::{Effects, Input, Line, Meter, Rules, Run, Turn, Units};
+use crate::throttle::testing::{START, assert_never_too_fast, run};
+use crate::throttle::{Effects, Input, Line, Meter, Places, Rules, Run, Turn, Units};
 
 const SEEDS: u64 = 150;
 const WEEK: u64 = 7 * 24 * 3600;
@@ -82,7 +82,8 @@ impl Case {
                     Input::Arrive(Run { enqueued, ..run(seq + 1, weight) }, Rank::default());
                 line.absorb(&input, &rules, now, &mut effects);
             }
-            line.turn(&Turn { rules, now, quota }, &mut Places(None), &mut effects);
+            let mut gate = Places { free: 0, least_priority: 0, has_workers: false };
+            line.turn(&Turn { rules, now, quota }, &mut gate, &mut effects);
             assert!(effects.changed, "the line spins");
             now = now + delay(&mut self.random);
             for departure in &effects.departures {

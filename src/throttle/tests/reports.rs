@@ -73,7 +73,7 @@ fn pages_join_up_around_runs_that_are_due_again() {
     driver.run_until(at(0));
     driver.arrive(&key("a"), 1, Rank { exempt: false, priority: 1 });
     [2, 4, 5].into_iter().for_each(|seq| driver.reply(seq, WorkerReply::Unknown));
-    driver.reply(3, WorkerReply::Failed("oops".into()));
+    driver.reply(3, WorkerReply::Failed { error: "oops".into(), not_before: None });
     driver.run_until(at(0.5));
     let mut page = |after| {
         let runs = look(&mut driver, |line, rules| line.page(after, 99, rules, at(0.5)));

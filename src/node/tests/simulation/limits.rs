@@ -33,7 +33,7 @@ const CALLS: usize = 12;
 /// The longest that a run can be committed after its grant.
 pub const LONGEST_LAPSE: Duration = Duration::from_millis(1600);
 
-/// A slot that a worker's attempt leaks outlasts the story's patience.
+/// Attempts outlast the timeout of `workers`, which must not end their slots.
 pub fn tables(is_last: bool) -> String {
     let (budget, period, timeout) =
         (if is_last { 100_000 } else { BUDGET }, WINDOW_PERIOD.as_secs(), SLOT_TIMEOUT.as_secs());
@@ -42,7 +42,7 @@ pub fn tables(is_last: bool) -> String {
          budget = {{ algorithm = 'fixed-window', align = 'first-use', limit = {budget}, period = '1d' }}
          window = {{ algorithm = 'sliding-window', limit = {WINDOW}, period = {period} }}
          slots = {{ algorithm = 'concurrency', limit = {SLOTS}, timeout = {timeout} }}
-         workers = {{ algorithm = 'concurrency', limit = 5 }}
+         workers = {{ algorithm = 'concurrency', limit = 5, timeout = 1 }}
          rate = {{ limit = {RATE}, period = 1, pool = 'other' }}
          span = {{ algorithm = 'sliding-window', limit = {SPAN}, period = 1, pool = 'other' }}
          tenant = {{ algorithm = 'token-bucket', limit = 20, period = 1, pool = 'other' }}\n"

@@ -8,6 +8,7 @@ mod chaos;
 mod judge;
 mod limits;
 mod plan;
+mod slots;
 mod storage;
 mod story;
 mod workers;

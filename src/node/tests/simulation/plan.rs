@@ -200,7 +200,9 @@ fn throttle(per_second: u32, burst: u32, key: &str) -> String {
 fn worker(rng: &mut Rng) -> String {
     let (concurrency, in_flight) = (rng.u32(2..20), rng.choice([3, 1000]).unwrap());
     let bounds = format!("concurrency = {concurrency}, max_in_flight = {in_flight}");
-    format!("worker = {{ {bounds}, timeout = '1s', attempts = 3, backoff = '100ms' }}\n")
+    format!(
+        "worker = {{ {bounds}, timeout = '1s', max_duration = 2, attempts = 3, backoff = '100ms' }}\n"
+    )
 }
 
 /// Either all at once, or spread over a while.

@@ -13,8 +13,8 @@ use super::chaos::{CRAMPED_ROOM, Chaos, Fault, WORKERS};
 use super::judge::{Breach, Evidence, Promise};
 use super::limits::Callers;
 use super::plan::{Plan, SLOW, Stage};
-use super::storage;
 use super::workers::{Finished, Worker};
+use super::{slots, storage};
 use crate::cluster::ShardId;
 use crate::config::Config;
 use crate::model::Time;
@@ -74,6 +74,7 @@ pub async fn tell(seed: u64, flaw: Option<Flaw>) -> Report {
     story.acknowledged = publisher.await.unwrap();
     let refusals = join_all(story.applies.drain(..)).await.into_iter().map(Result::unwrap);
     story.count("applies that needed force", refusals.filter(|&refused| refused).count());
+    let healed = story.cluster.nats.now();
     let ending = story.wind_down().await;
 
     let (nats, history) = (story.cluster.nats.clone(), story.cluster.history());
@@ -81,6 +82,10 @@ pub async fn tell(seed: u64, flaw: Option<Flaw>) -> Report {
     let errors = history.failures.iter().map(|halt| format!("a node stopped: {halt}"));
     breaches.extend(errors.chain(log::unprovoked_errors()).map(|it| Promise::NoError.breach(it)));
     breaches.extend(ending.err());
+    let journals = story.plan.is_limited.then(|| nats.contents(Stream::Journal));
+    let slots = journals.and_then(|journals| slots::judge(&journals, healed));
+    story.count("seeds whose slots were judged", slots.is_some().into());
+    breaches.extend(slots.and_then(Result::err));
     let output =
         ([Stream::Runs, Stream::Dead].map(|it| nats.contents(it)).concat(), nats.overheard());
     story.count("runs and dead letters", output.0.len());
@@ -140,7 +145,8 @@ impl Story {
     }
 
     pub fn start_worker(&mut self, number: usize) {
-        let worker = Worker::start(&self.cluster.nats, self.rng.fork(), self.finished.clone());
+        let (rng, finished) = (self.rng.fork(), self.finished.clone());
+        let worker = Worker::start(&self.cluster.nats, rng, finished, self.plan.is_limited);
         self.workers.insert(number, worker);
     }
 

@@ -1,17 +1,21 @@
-//! Workers that mostly finish, and otherwise fail, stall, fall silent or answer twice.
+//! Workers that mostly finish. Otherwise they fail, stall, fall silent, answer twice, refuse in every
+//! way that providers do, or lose all that they have over one run.
 
 use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use fastrand::Rng;
-use futures_util::StreamExt;
+use futures_util::{FutureExt, StreamExt};
 use tokio::time::sleep;
+use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::plan::number_in;
 use crate::node::Persistent;
-use crate::protocol::header::{PROGRESS, RETRY_AFTER, SERVICE_ERROR_CODE};
+use crate::protocol::header::{
+    LIMIT, PROGRESS, REQUEUE, RETRY_AFTER, SERVICE_ERROR, SERVICE_ERROR_CODE, USAGE,
+};
 use crate::store::memory::{MemoryNats, MemoryStore};
 use crate::store::{Message, Store};
 
@@ -23,16 +27,33 @@ type Reply = &'static [(&'static str, &'static str)];
 const DONE: Reply = &[];
 const FAILED: Reply = &[(SERVICE_ERROR_CODE, "500")];
 
-/// Replies, each after a pause in milliseconds. The timeout is 1000.
-const MISBEHAVIOURS: [&[(u64, Reply)]; 9] = [
+/// Long enough to show a slot that is held until the retry.
+const LONG_RETRY: Reply = &[(SERVICE_ERROR_CODE, "503"), (RETRY_AFTER, "16")];
+const PROGRESSING: (u64, Reply) = (600, &[(PROGRESS, "")]);
+const LIMITED: (&str, &str) = (SERVICE_ERROR_CODE, "429");
+/// The worker that gets the run of an event whose number is a multiple of this loses all its runs.
+const DEADLY: usize = 47;
+
+/// Replies, each after a pause in milliseconds. The timeout is 1000, and `max_duration` 2000.
+const MISBEHAVIOURS: [&[(u64, Reply)]; 19] = [
     &[],
     &[(1500, DONE)],
     &[(1500, FAILED)],
+    &[(1500, &[(SERVICE_ERROR_CODE, "500"), (USAGE, "window=3")])],
     &[(5, DONE), (300, DONE)],
     &[(5, FAILED), (150, DONE)],
     &[(5, FAILED), (300, FAILED)],
-    &[(700, &[(PROGRESS, "")]), (700, DONE)],
-    &[(5, &[(SERVICE_ERROR_CODE, "429"), (RETRY_AFTER, "0.3")])],
+    &[PROGRESSING, (700, DONE)],
+    &[PROGRESSING; 12],
+    &[(5, &[(REQUEUE, "1"), (SERVICE_ERROR_CODE, "503")])],
+    &[(5, &[LIMITED])],
+    &[(5, &[LIMITED, (RETRY_AFTER, "0.3")])],
+    &[(5, &[LIMITED, (RETRY_AFTER, "1893456000")])],
+    &[(5, &[LIMITED, (RETRY_AFTER, "0.1, soon, 0.3"), (LIMIT, "window, nope, workers")])],
+    &[(5, &[LIMITED, (LIMIT, "window")])],
+    &[(5, &[(SERVICE_ERROR_CODE, "403"), (RETRY_AFTER, "0.2")])],
+    &[(5, &[(SERVICE_ERROR_CODE, "503"), (RETRY_AFTER, "2")])],
+    &[(5, &[(SERVICE_ERROR_CODE, "oops"), (SERVICE_ERROR, "two\nlines"), (USAGE, "window=lots")])],
     &[(5, &[(SERVICE_ERROR_CODE, "404")])],
 ];
 
@@ -43,18 +64,25 @@ pub struct Worker {
 }
 
 impl Worker {
-    pub fn start(nats: &MemoryNats, mut rng: Rng, finished: Finished) -> Self {
+    pub fn start(nats: &MemoryNats, mut rng: Rng, finished: Finished, is_limited: bool) -> Self {
         let store = nats.connect();
         let nats = Persistent::new(Arc::new(store.clone()));
         let task = tokio::spawn(async move {
             let subject = nats.names().work(&"work".parse().unwrap());
             let requests = nats.listen(&subject, Some("workers")).await;
-            let handle = |request| {
-                let replies = match rng.u8(..4) {
+            let mut life = CancellationToken::new();
+            let handle = |request: Message| {
+                let mut replies = match rng.u8(..4) {
+                    0 if is_limited && rng.u8(..4) == 0 => vec![(rng.u64(..300), LONG_RETRY)],
                     0 => rng.choice(MISBEHAVIOURS).unwrap().to_vec(),
                     _ => vec![(rng.u64(..80), DONE)],
                 };
-                work(nats.once(), request, replies, &finished)
+                if number_in(&request.headers).is_multiple_of(DEADLY) {
+                    std::mem::take(&mut life).cancel();
+                    replies.clear();
+                }
+                let work = work(nats.once(), request, replies, &finished);
+                life.clone().run_until_cancelled_owned(work).map(drop)
             };
             requests.for_each_concurrent(None, handle).await;
         });

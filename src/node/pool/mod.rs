@@ -3,21 +3,26 @@
 //!
 //! A pool's seat goes with the lease of the shard of the same number, and has a journal of its own.
 
-use std::borrow::Cow;
-use std::collections::{BTreeMap, HashMap};
-use std::sync::Arc;
+mod moves;
 
+use std::borrow::Cow;
+use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use futures_util::future::OptionFuture;
 use ractor::ActorCell;
 use tokio_util::task::AbortOnDropHandle;
 
+use self::moves::Moves;
 use super::clock::{Anchor, sleep_towards};
-use super::configure::LiveConfig;
 use super::journal::Journal;
 use super::seat::{Call, Caller, Desk, Duty, Tenure, if_ready};
 use super::{Context, Halt};
 use crate::cluster::{Seat, ShardId};
 use crate::limits::exchange::{Reply, Stamp};
-use crate::limits::{Decision, Limits, Pool, Refusal};
+use crate::limits::{Decision, Pool, Refusal};
 use crate::model::{LeaseId, Time};
 use crate::protocol::pool::{PoolAsk, PoolQuestion};
 use crate::protocol::{JournalEntry, Stream};
@@ -28,6 +33,8 @@ use crate::throttle::SLACK;
 const MAX_QUESTIONS_PER_ROUND: usize = 256;
 /// A caller asks again every few seconds, and then no longer listens for the earlier answers.
 const MAX_ASKERS_PER_LEASE: usize = 8;
+/// How long `status` goes on saying that open leases were forgotten.
+const FORGOTTEN_SHOWN_FOR: Duration = Duration::from_hours(1);
 
 pub struct PoolHolder {
     context: Arc<Context>,
@@ -40,6 +47,12 @@ pub struct PoolHolder {
     held: BTreeMap<u16, (Stamp, Caller)>,
     waiting: HashMap<LeaseId, Vec<Caller>>,
     answers: Vec<Message>,
+    /// While limits are on their way here, the pool decides nothing.
+    moves: Option<Moves>,
+    /// The questions that came meanwhile.
+    postponed: VecDeque<(PoolAsk, Caller)>,
+    /// When the pool last forgot an open lease, while `status` warns of that.
+    forgot_at: Option<Time>,
     purge: Option<AbortOnDropHandle<()>>,
 }
 
@@ -48,7 +61,7 @@ impl Duty for PoolHolder {
         let Seat::Pool(id) = tenure.seat else { unreachable!("a pool is given a pool's seat") };
         let context = tenure.context.clone();
         tenure.ask_to_yield().await;
-        let mut journal = Journal::claim(&tenure, tenure.seat).await?;
+        let journal = Journal::claim(&tenure, tenure.seat).await?;
         let (mut pool, mut last_at) = (Pool::default(), Time::ZERO);
         let redo = |entry: JournalEntry| {
             if let JournalEntry::Pool(record) = entry {
@@ -61,9 +74,7 @@ impl Duty for PoolHolder {
         context.sabotage.after_replay(&mut pool);
         pool.open();
         let config = context.config_from(journal.config_seq).await?;
-        journal.config_seq = config.seq;
-        pool.configure(limits_of(id, &config, context.shards), context.now());
-        Ok(Self {
+        let mut holder = Self {
             id,
             desk: tenure.open_desk().await,
             pool,
@@ -72,9 +83,14 @@ impl Duty for PoolHolder {
             held: BTreeMap::new(),
             waiting: HashMap::new(),
             answers: Vec::new(),
+            moves: None,
+            postponed: VecDeque::new(),
+            forgot_at: None,
             purge: None,
             context,
-        })
+        };
+        holder.follow(config);
+        Ok(holder)
     }
 
     async fn cycle(&mut self) -> Result<(), Halt> {
@@ -89,6 +105,14 @@ impl Duty for PoolHolder {
                 .flatten();
         }
         self.follow_config(asks.iter().map(|(ask, _)| ask.config_seq).max().unwrap_or(0)).await?;
+        if self.moves.is_some() {
+            return self.postpone(asks).await;
+        }
+        let earlier = self.postponed.drain(..self.postponed.len().min(MAX_QUESTIONS_PER_ROUND));
+        let mut asks = Vec::from_iter(earlier.chain(asks));
+        if !self.postponed.is_empty() {
+            self.postponed.extend(asks.drain(MAX_QUESTIONS_PER_ROUND..));
+        }
 
         let (now, charges) = (self.now(), self.pool.charges());
         self.pool.advance(now);
@@ -100,6 +124,7 @@ impl Duty for PoolHolder {
             self.pool.answered_late(charges, self.now());
         }
         self.send_answers().await;
+        self.warn_of_forgotten(now);
         Ok(())
     }
 }
@@ -110,13 +135,21 @@ impl PoolHolder {
     }
 
     async fn wait(&mut self) -> Option<Call<PoolAsk>> {
-        let (due, now) = (self.pool.next_due(), self.now());
-        tokio::select! {
+        let due = match (&self.moves, self.postponed.is_empty()) {
+            (Some(_), _) => Time::NEVER,
+            (None, true) => self.pool.next_due(),
+            (None, false) => Time::ZERO,
+        };
+        let now = self.now();
+        let arrivals = tokio::select! {
             biased;
-            call = self.desk.next() => Some(call),
-            () = sleep_towards(due, now) => None,
-            () = self.context.config_after(self.journal.config_seq) => None,
-        }
+            Some(arrivals) = OptionFuture::from(self.moves.as_mut()) => arrivals,
+            call = self.desk.next() => return Some(call),
+            () = sleep_towards(due, now) => return None,
+            () = self.context.config_after(self.journal.config_seq) => return None,
+        };
+        self.take_in(arrivals);
+        None
     }
 
     async fn follow_config(&mut self, needed_seq: u64) -> Result<(), Halt> {
@@ -125,10 +158,22 @@ impl PoolHolder {
         }
         let config = self.context.config();
         if config.seq > self.journal.config_seq {
-            self.pool.configure(limits_of(self.id, &config, self.context.shards), self.now());
-            self.journal.config_seq = config.seq;
+            self.follow(config);
         }
         Ok(())
+    }
+
+    fn warn_of_forgotten(&mut self, now: Time) {
+        let forgotten = self.pool.take_forgotten();
+        if forgotten > 0 {
+            self.context.telemetry.forgotten_leases.fetch_add(forgotten, Ordering::Relaxed);
+            let text = "a pool is full of open leases, and forgets the oldest: they stay charged, \
+                        but cannot be settled. Complete leases, or lower their limits' `timeout`";
+            self.context.set_warning("leases", Some(text.into()));
+            self.forgot_at = Some(now);
+        } else if self.forgot_at.take_if(|at| *at + FORGOTTEN_SHOWN_FOR < now).is_some() {
+            self.context.set_warning("leases", None);
+        }
     }
 
     fn consider(&mut self, question: PoolQuestion, caller: Caller) {
@@ -169,6 +214,9 @@ impl PoolHolder {
                 caller.answer(&pool.status(&bucket, tier.as_ref()))
             }
             PoolQuestion::Survey(limit) => caller.answer(&pool.survey(&limit)),
+            PoolQuestion::Export { limit, from } => {
+                caller.answer(&pool.export(&limit, from, self.context.room_bytes()))
+            }
         };
         self.answers.push(answer);
     }
@@ -228,10 +276,4 @@ impl PoolHolder {
             self.desk.send(std::mem::take(&mut self.answers)).await;
         }
     }
-}
-
-fn limits_of(seat: ShardId, live: &LiveConfig, shards: u16) -> Arc<Limits> {
-    let mut limits = live.config.limits.clone();
-    limits.0.retain(|_, limit| ShardId::of_pool(&limit.pool, shards) == seat);
-    limits.into()
 }

@@ -1,0 +1,119 @@
+//! A pool's new configuration, and the limits that it moves here from other pools.
+//!
+//! Two pools may be fetching from each other. So a pool that waits for a limit goes on answering
+//! requests for the limits that have left it, and postpones all other questions.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use futures_util::FutureExt;
+use futures_util::future::{BoxFuture, join_all};
+
+use super::PoolHolder;
+use crate::cluster::ShardId;
+use crate::limits::{Export, ExportFrom, Limits};
+use crate::model::LimitName;
+use crate::node::seat::Caller;
+use crate::node::{Context, Halt, LiveConfig};
+use crate::protocol::Placement;
+use crate::protocol::pool::{PoolAsk, PoolQuestion};
+
+/// A question beyond these is dropped, and its caller asks again.
+const MAX_POSTPONED: usize = 4096;
+
+/// The fetching of the limits that a configuration has moved here.
+pub type Moves = BoxFuture<'static, Arrivals>;
+
+pub struct Arrivals {
+    /// All of this seat's, under that configuration.
+    limits: Arc<Limits>,
+    moved: Vec<Arrival>,
+}
+
+struct Arrival {
+    limit: LimitName,
+    revision: u64,
+    /// Empty if this pool's own copy is the latest.
+    parts: Vec<Export>,
+}
+
+impl PoolHolder {
+    /// Gives up what was being fetched for an earlier configuration.
+    pub(super) fn follow(&mut self, live: Arc<LiveConfig>) {
+        self.journal.config_seq = live.seq;
+        let mut limits = live.config.limits.clone();
+        limits.0.retain(|_, it| ShardId::of_pool(&it.pool, self.context.shards) == self.id);
+        let fetches = Vec::from_iter(limits.0.keys().filter_map(|limit| {
+            let (placement, own) = (live.stored.placements.get(limit)?, self.pool.arrived(limit));
+            let fetch =
+                || fetch(self.context.clone(), self.id, limit.clone(), placement.clone(), own);
+            (own < Some(placement.revision)).then(fetch)
+        }));
+        let limits = Arc::new(limits);
+        if fetches.is_empty() {
+            self.take_in(Arrivals { limits, moved: Vec::new() });
+        } else {
+            self.moves = Some(join_all(fetches).map(|moved| Arrivals { limits, moved }).boxed());
+        }
+    }
+
+    pub(super) fn take_in(&mut self, Arrivals { limits, moved }: Arrivals) {
+        for Arrival { limit, revision, parts } in moved {
+            self.pool.import(&limit, revision, parts);
+        }
+        self.pool.configure(limits, self.now());
+        self.moves = None;
+    }
+
+    pub(super) async fn postpone(&mut self, asks: Vec<(PoolAsk, Caller)>) -> Result<(), Halt> {
+        for (ask, caller) in asks {
+            match ask.question {
+                PoolQuestion::Export { .. } => self.consider(ask.question, caller),
+                _ if self.postponed.len() < MAX_POSTPONED => {
+                    self.postponed.push_back((ask, caller))
+                }
+                _ => {}
+            }
+        }
+        self.commit().await?;
+        self.send_answers().await;
+        Ok(())
+    }
+}
+
+/// Asks every other pool that the limit has been in, since it may have moved on before it arrived
+/// in some of them. `own` is the revision that last moved it here.
+async fn fetch(
+    context: Arc<Context>,
+    here: ShardId,
+    limit: LimitName,
+    Placement { first, all, revision, .. }: Placement,
+    own: Option<u64>,
+) -> Arrival {
+    let seat_of = |pool| ShardId::of_pool(pool, context.shards);
+    let age = |seat, arrived: Option<u64>| arrived.or((seat == seat_of(&first)).then_some(0));
+    let (mut latest, mut source) = (age(here, own), None);
+    for seat in BTreeSet::from_iter(all.iter().map(seat_of).filter(|&seat| seat != here)) {
+        let part = export(&context, seat, &limit, ExportFrom::default()).await;
+        if age(seat, part.arrived) > latest {
+            (latest, source) = (age(seat, part.arrived), Some((seat, part)));
+        }
+    }
+    let Some((seat, part)) = source else { return Arrival { limit, revision, parts: Vec::new() } };
+    let mut parts = vec![part];
+    while let Some(from) = parts.last().and_then(|part| part.next.clone()) {
+        parts.push(export(&context, seat, &limit, from).await);
+    }
+    Arrival { limit, revision, parts }
+}
+
+/// It asks until it is answered, because granting without that answer could exceed the limit.
+async fn export(context: &Context, seat: ShardId, limit: &LimitName, from: ExportFrom) -> Export {
+    let question = PoolQuestion::Export { limit: limit.clone(), from };
+    loop {
+        match context.ask_pool(seat, question.clone()).await {
+            Ok(part) => return part,
+            Err(error) => tracing::warn!(%limit, %error, "a pool waits for a limit that has moved"),
+        }
+    }
+}

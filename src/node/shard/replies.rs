@@ -1,0 +1,66 @@
+//! What a worker's reply means under the live configuration: for its run, and for the named limits.
+
+use crate::cluster::ShardId;
+use crate::config::ExpressionFailure;
+use crate::limits::LimitNews;
+use crate::model::{FunctionName, Headers};
+use crate::node::Context;
+use crate::protocol::{Oddity, header, read_limits, read_reply, read_usage};
+use crate::throttle::WorkerReply;
+
+/// `function` is unknown if the run has ended. Its attempt may still have a lease to settle.
+pub fn read(
+    context: &Context,
+    function: Option<&FunctionName>,
+    headers: &Headers,
+) -> (WorkerReply, Option<LimitNews>) {
+    let (now, mut oddities) = (context.now(), Vec::new());
+    let mut reply = read_reply(headers, now, &mut oddities);
+    let names_limits = [header::USAGE, header::LIMIT].iter().any(|it| headers.get(it).is_some());
+    let news = (names_limits && reply != WorkerReply::Progress)
+        .then(|| limit_news(context, function, headers, &mut reply, &mut oddities));
+    if let Some(function) = function.filter(|_| !oddities.is_empty()) {
+        let failure = |Oddity { header, cause }| ExpressionFailure {
+            function: function.clone(),
+            setting: header.into(),
+            cause,
+        };
+        context.odd_replies.add(oddities.into_iter().map(failure).collect(), now);
+    }
+    (reply, news)
+}
+
+/// Where a limit will hold the run back, `reply` changes so that its key does not cool down too.
+fn limit_news(
+    context: &Context,
+    name: Option<&FunctionName>,
+    headers: &Headers,
+    reply: &mut WorkerReply,
+    oddities: &mut Vec<Oddity>,
+) -> LimitNews {
+    let (live, usage) = (context.config(), read_usage(headers, oddities));
+    let function = name.and_then(|name| live.config.functions.get(name));
+    let mut enabled = |header, limit: &str| {
+        let known = live.config.limits.0.get_key_value(limit);
+        if known.is_none() {
+            context.signals.unknown_limit(limit, name);
+            oddities.push(Oddity::new(header, limit, "is no limit"));
+        }
+        known.filter(|(_, limit)| limit.enabled)
+    };
+    let usage = usage
+        .into_iter()
+        .filter_map(|(limit, used)| Some((enabled(header::USAGE, limit)?.0.clone(), used)));
+    let mut news = LimitNews { usage: usage.collect(), ..LimitNews::default() };
+    if let (WorkerReply::RateLimited { until }, Some(function)) = (&*reply, function) {
+        (news.until, news.backoff) = (*until, function.policy.worker.unwrap_or_default().backoff);
+        for (name, limit) in read_limits(headers).filter_map(|it| enabled(header::LIMIT, it)) {
+            let ShardId(seat) = ShardId::of_pool(&limit.pool, context.shards);
+            news.reached.push((name.clone(), seat, function.takes(name)));
+        }
+        if news.reached.iter().any(|&(.., is_taken)| is_taken) {
+            *reply = WorkerReply::LimitReached { until: news.until };
+        }
+    }
+    news
+}

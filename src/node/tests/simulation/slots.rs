@@ -1,0 +1,61 @@
+//! Holds the journals to one rule: the attempts under way, and only they, hold concurrency slots.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use super::judge::{Breach, Promise};
+use crate::limits::{Pool, attempt_lease};
+use crate::model::{LeaseId, RunId, Time};
+use crate::protocol::{Assembler, Frame, JournalEntry, codec};
+use crate::store::Stored;
+use crate::throttle::Record;
+
+/// For a healed cluster to notice that an attempt has ended. Some retries wait twice as long.
+const GRACE: Duration = Duration::from_secs(8);
+
+/// Reads all journals in the order in which they were stored. Returns `None` if one has been
+/// compacted, since its history is gone then.
+pub fn judge(journals: &[Stored], healed: Time) -> Option<Result<(), Breach>> {
+    let (mut assemblers, mut pools) = (BTreeMap::new(), BTreeMap::<_, Pool>::new());
+    let (mut running, mut idle_since) = (BTreeSet::new(), BTreeMap::new());
+    for Stored { subject, body, at, .. } in journals {
+        let frame: Frame = codec::decode(body).unwrap();
+        if frame.previous != 0 && !assemblers.contains_key(subject) {
+            return None;
+        }
+        match assemblers.entry(subject).or_insert_with(Assembler::default).add(&frame).unwrap() {
+            Some(JournalEntry::Pool(record)) => {
+                pools.entry(subject).or_default().redo(record.into_owned())
+            }
+            Some(JournalEntry::Record(record)) => follow(&record, &mut running),
+            _ => continue,
+        }
+        let holders = Vec::from_iter(pools.values().flat_map(Pool::attempts_with_slots));
+        let breach = |fault| Some(Err(Promise::WithinLimits.breach(format!("{fault} at {at}"))));
+        if let Some(lease) = running.iter().find(|it| holders.iter().all(|(_, id)| id != it)) {
+            return breach(format!("{lease} is under way without a slot"));
+        }
+        if let Some((number, _)) =
+            idle_since.iter().find(|&(_, &since)| healed.max(since) + GRACE < *at)
+        {
+            return breach(format!("the lease {number} has held a slot with no attempt under way"));
+        }
+        let idle = holders.into_iter().filter(|(_, id)| !running.contains(*id));
+        idle_since =
+            idle.map(|(number, _)| (number, *idle_since.get(&number).unwrap_or(at))).collect();
+    }
+    Some(Ok(()))
+}
+
+fn follow(record: &Record, running: &mut BTreeSet<LeaseId>) {
+    for line in record.lines.iter().filter(|line| line.id.function.as_str() == "work") {
+        let lease = |seq| attempt_lease(seq, RunId::function_tag(&line.id.function));
+        line.gone.iter().for_each(|&(_, seq)| _ = running.remove(&lease(seq)));
+        for ticket in &line.tickets {
+            match ticket.is_running() {
+                true => running.insert(lease(ticket.run.seq)),
+                false => running.remove(&lease(ticket.run.seq)),
+            };
+        }
+    }
+}

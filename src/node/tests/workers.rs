@@ -1,0 +1,165 @@
+//! Workers that answer oddly, late or all at once, and what their attempts hold meanwhile.
+
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use serde_json::json;
+use tokio::time::{Instant, sleep};
+
+use super::cluster::Cluster;
+use super::function::{CODE, SECOND, config, next_within, run_of, window};
+use crate::protocol::Stream;
+use crate::store::{Message, Store};
+
+const SLOT: &str = "slot = { algorithm = 'concurrency', limit = 1, timeout = 5 }";
+
+#[tokio::test(start_paused = true)]
+async fn a_slot_lasts_as_long_as_the_latest_attempt_whatever_its_timeout() {
+    let cluster = Cluster::ready(&config("worker = { timeout = 20 }", "'slot'", SLOT), 2).await;
+    let mut worker = cluster.worker().await;
+    cluster.send("f", "x", 0..2).await;
+    let first = next_within(1, &mut worker).await.unwrap();
+    assert_eq!(next_within(19, &mut worker).await, None);
+    let other = next_within(2, &mut worker).await.unwrap();
+    cluster.reply(&other, &[]).await;
+    let second = next_within(2, &mut worker).await.unwrap();
+    cluster.reply(&first, &[]).await;
+    sleep(10 * SECOND).await;
+    assert_eq!(cluster.remaining("slot").await, 0, "a late success frees no slot");
+    cluster.reply(&second, &[(CODE, "500")]).await;
+    assert_eq!(next_within(60, &mut worker).await, None);
+    assert_eq!((cluster.remaining("slot").await, cluster.dead()), (json!(1), vec![]));
+}
+
+#[tokio::test(start_paused = true)]
+async fn runs_that_wait_for_a_retry_hold_no_slot_after_two_nodes_have_died() {
+    let toml = config(
+        "worker = { backoff = '1h' }",
+        "'slots'",
+        "slots = { algorithm = 'concurrency', limit = 8 }",
+    );
+    for first_to_die in [0, 1] {
+        let mut cluster = Cluster::ready(&toml, 2).await;
+        let mut worker = cluster.worker().await;
+        for key in 0..8 {
+            cluster.send("f", &key.to_string(), 0..1).await;
+        }
+        let requests: Vec<_> = worker.by_ref().take(8).collect().await;
+        sleep(SECOND).await;
+        cluster.nodes.remove(&first_to_die);
+        for (request, code) in requests.iter().zip(["429", "500"].iter().cycle()) {
+            cluster.reply(request, &[(CODE, code), ("Retry-After", "1h")]).await;
+        }
+        sleep(SECOND / 20).await;
+        cluster.nodes.clear();
+        cluster.start(2);
+        cluster.settle().await;
+        sleep(SECOND).await;
+        let running = cluster.call("status", json!({ "function": "f" })).await["running"].take();
+        assert!(running.as_u64() < Some(8), "some replies were heard");
+        assert_eq!(cluster.remaining("slots").await, 8 - running.as_u64().unwrap());
+        sleep(60 * SECOND).await;
+        assert_eq!(cluster.remaining("slots").await, 8);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_429_cools_every_limit_that_it_lists_and_odd_headers_are_shown() {
+    let limits = format!("{}\nb = {{ limit = 9, period = 1 }}", window(100, ""));
+    let cluster = Cluster::ready(&config("worker = {}", "'a', 'b'", &limits), 2).await;
+    let mut worker = cluster.worker().await;
+    cluster.send("f", "x", 0..1).await;
+    let refusal = [(CODE, "403"), ("Retry-After", "4, soon, 10"), ("Weir-Limit", "a, nope, b")];
+    cluster.reply(&next_within(1, &mut worker).await.unwrap(), &refusal).await;
+    assert_eq!(next_within(9, &mut worker).await, None);
+    for limit in ["a", "b"] {
+        let status = cluster.call("status", json!({ "limit": limit, "partition": "" })).await;
+        assert_eq!(status["state"], "cooldown");
+    }
+    let Message { headers, .. } = next_within(2, &mut worker).await.unwrap();
+    assert_eq!(["Weir-Attempt", "Weir-Deferrals"].map(|it| headers.get(it)), [Some("1"); 2]);
+    assert_eq!(
+        cluster.call("status", json!({})).await["warnings"],
+        json!([
+            "a worker of `f` has replied with an odd Retry-After: \"soon\" is no delay, date or Unix time",
+            "a worker of `f` has replied with an odd Weir-Limit: \"nope\" is no limit",
+        ])
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_limit_rests_longer_with_each_429_in_a_row_although_its_keys_take_turns() {
+    let cluster =
+        Cluster::ready(&config("worker = {}", "'a'", "a = { limit = 10, period = 1 }"), 2).await;
+    let mut worker = cluster.worker().await;
+    for key in 0..20 {
+        cluster.send("f", &key.to_string(), 0..1).await;
+    }
+    let (mut request, mut pauses) = (next_within(1, &mut worker).await.unwrap(), Vec::new());
+    let refusal = [(CODE, "429"), ("Weir-Limit", "a")];
+    for reply in [&refusal[..], &refusal, &refusal, &refusal, &[], &refusal] {
+        let replied = Instant::now();
+        cluster.reply(&request, reply).await;
+        request = next_within(60, &mut worker).await.unwrap();
+        pauses.push(replied.elapsed().as_secs());
+    }
+    assert_eq!(pauses, [1, 2, 4, 8, 0, 1]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn no_attempt_follows_a_cancel_of_a_run_under_way_even_under_another_owner() {
+    let mut cluster = Cluster::ready(&config("worker = {}", "", ""), 1).await;
+    let mut worker = cluster.worker().await;
+    cluster.send("f", "x", 0..1).await;
+    let request = next_within(1, &mut worker).await.unwrap();
+    let cancel = json!({ "run_id": request.headers.get("Weir-Run-Id") });
+    let answer = cluster.call("cancel", cancel).await;
+    assert_eq!(answer, json!({ "cancelled": 0, "complete": true, "under_way": true }));
+    cluster.start(0);
+    assert_eq!(next_within(60, &mut worker).await, None);
+    assert_eq!(cluster.dead(), ["weir.dead.cancelled"]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_highest_priority_gets_each_free_place_whatever_its_shard() {
+    for (takes, places) in [("", 1), ("", 3), ("'a'", 1), ("'a'", 3)] {
+        let fields = format!("worker.max_in_flight = {places}\npriority = 'event.data.n'");
+        let cluster = Cluster::ready(&config(&fields, takes, &window(1000, "")), 1).await;
+        let mut worker = cluster.worker().await;
+        cluster.send("f", "first", 0..places).await;
+        let mut held: Vec<_> = worker.by_ref().take(places).collect().await;
+        let mut priorities = Vec::from_iter(0..40);
+        fastrand::Rng::with_seed(1).shuffle(&mut priorities);
+        for n in priorities {
+            cluster.send("f", &(n % 13).to_string(), n..n + 1).await;
+        }
+        sleep(SECOND).await;
+        let mut order = Vec::new();
+        for _ in 0..40 {
+            cluster.reply(&held.remove(0), &[]).await;
+            let request = next_within(1, &mut worker).await.unwrap();
+            order.push(run_of(&request).1);
+            held.push(request);
+            sleep(SECOND).await;
+        }
+        assert_eq!(order, Vec::from_iter((0..40).rev()), "{places} places, limits: {takes}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn replies_that_pile_up_behind_a_stalled_commit_are_no_silence() {
+    const RUNS: usize = 10_000;
+    let toml = "functions.f.worker = { timeout = 5, attempts = 1, max_in_flight = 20000 }";
+    let cluster = Cluster::ready(toml, 1).await;
+    let mut worker = cluster.worker().await;
+    cluster.send("f", "x", 0..RUNS).await;
+    let requests: Vec<_> = worker.by_ref().take(RUNS).collect().await;
+    cluster.nats.lose_leader(&[Stream::Journal], 8 * SECOND);
+    let replies = requests.into_iter().map(|request| Message::new(request.reply.unwrap(), ""));
+    let mut replies = Vec::from_iter(replies);
+    cluster.client.publish(replies.split_off(RUNS - 1)).await.unwrap();
+    sleep(Duration::from_millis(100)).await;
+    cluster.client.publish(replies).await.unwrap();
+    assert_eq!(next_within(60, &mut worker).await, None);
+    assert_eq!(cluster.dead(), [""; 0]);
+}
