@@ -18,11 +18,12 @@ const GRACE: Duration = Duration::from_secs(8);
 pub fn judge(journals: &[Stored], healed: Time) -> Option<Result<(), Breach>> {
     let (mut assemblers, mut pools) = (BTreeMap::new(), BTreeMap::<_, Pool>::new());
     let (mut running, mut idle_since) = (BTreeSet::new(), BTreeMap::new());
-    for Stored { subject, body, at, .. } in journals {
-        let frame: Frame = codec::decode(body).unwrap();
-        if frame.previous != 0 && !assemblers.contains_key(subject) {
-            return None;
-        }
+    let frames =
+        Vec::from_iter(journals.iter().map(|it| codec::decode::<Frame>(&it.body).unwrap()));
+    if frames.iter().any(|frame| frame.base > 0) {
+        return None;
+    }
+    for (Stored { subject, at, .. }, frame) in journals.iter().zip(frames) {
         match assemblers.entry(subject).or_insert_with(Assembler::default).add(&frame).unwrap() {
             Some(JournalEntry::Pool(record)) => {
                 pools.entry(subject).or_default().redo(record.into_owned())
