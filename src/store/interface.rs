@@ -93,6 +93,14 @@ pub trait Store: Send + Sync + 'static {
 
     /// A plain subscription that is in place on return and lasts through reconnects, until it is
     /// dropped. Messages are lost while the node is cut off, or if it lets 64 MiB pile up.
+    /// Odd bytes in one message affect no other. Headers that cannot be read are left out.
+    ///
+    /// A listener for workers' replies, on subjects under `<namespace>.replies.`, is different:
+    /// - It gets no bodies. Headers are read leniently, and each value is cut to 4 KiB.
+    /// - No reply is dropped for lack of room. At 64 MiB the node stops reading the replies of all
+    ///   such listeners until this one catches up.
+    /// - It gets a [`Message::gap`] wherever replies may be missing, as when the server cuts off a
+    ///   node that has stopped reading for too long.
     async fn listen(&self, subject: &str, queue: Option<&str>) -> Result<Listener>;
 
     /// Like `listen`, but it drops no request that has reached this node. After `stop` it gives

@@ -11,21 +11,35 @@ use super::{Listener, Message};
 const MAX_BYTES: usize = 64 << 20;
 /// About what a message takes up beside its text.
 const OVERHEAD_BYTES: usize = 192;
+/// Gaps have room of their own, so that a full mailbox keeps none out.
+const MAX_GAPS: usize = 1024;
 
 #[derive(Clone)]
 pub struct Mailbox {
     messages: mpsc::UnboundedSender<(Message, OwnedSemaphorePermit)>,
     room_bytes: Arc<Semaphore>,
+    room_for_gaps: Arc<Semaphore>,
     dropped: Arc<AtomicU64>,
 }
 
 impl Mailbox {
     /// The listener ends once the mailbox is dropped and empty.
     pub fn open() -> (Self, Listener) {
+        Self::with_room(MAX_BYTES)
+    }
+
+    /// For the store in memory, whose server cannot be made to wait for a listener.
+    #[cfg(test)]
+    pub fn never_full() -> (Self, Listener) {
+        Self::with_room(Semaphore::MAX_PERMITS)
+    }
+
+    fn with_room(bytes: usize) -> (Self, Listener) {
         let (messages, mut receiver) = mpsc::unbounded_channel();
         let listener = stream::poll_fn(move |context| receiver.poll_recv(context));
-        let room_bytes = Arc::new(Semaphore::new(MAX_BYTES));
-        let mailbox = Self { messages, room_bytes, dropped: Arc::default() };
+        let room_bytes = Arc::new(Semaphore::new(bytes));
+        let room_for_gaps = Arc::new(Semaphore::new(MAX_GAPS));
+        let mailbox = Self { messages, room_bytes, room_for_gaps, dropped: Arc::default() };
         (mailbox, listener.map(|(message, _room)| message).boxed())
     }
 
@@ -48,7 +62,15 @@ impl Mailbox {
         Ok(())
     }
 
-    /// Waits for room.
+    /// Queues [`Message::gap`] at once. If `MAX_GAPS` are unread, those stand for this one too,
+    /// since the listener will read them after this outage.
+    pub fn put_gap(&self) {
+        if let Ok(room) = self.room_for_gaps.clone().try_acquire_owned() {
+            let _ = self.messages.send((Message::gap(), room));
+        }
+    }
+
+    /// Waits for room, or until the listener is dropped.
     pub async fn put(&self, message: Message) {
         if let Ok(room) = self.room_bytes.clone().acquire_many_owned(cost(&message)).await {
             let _ = self.messages.send((message, room));
@@ -75,4 +97,24 @@ impl Mailbox {
 fn cost(Message { subject, reply, headers, body, .. }: &Message) -> u32 {
     let subjects = subject.len() + reply.as_ref().map_or(0, String::len);
     (OVERHEAD_BYTES + subjects + headers.wire_bytes() + body.len()).min(MAX_BYTES) as u32
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_full_mailbox_takes_a_gap_and_holds_nobody_up_once_it_is_abandoned() {
+        let (mailbox, mut listener) = Mailbox::open();
+        let largest = Message::new("a".into(), vec![0; MAX_BYTES]);
+        mailbox.offer(largest.clone());
+        assert!(mailbox.try_put(Message::new("b".into(), "")).is_err());
+        mailbox.put_gap();
+        assert_eq!(listener.next().await.unwrap().subject, "a");
+        assert!(listener.next().await.unwrap().is_gap());
+
+        mailbox.offer(largest.clone());
+        tokio::join!(biased; mailbox.put(largest), async { drop(listener) });
+        assert!(!mailbox.is_half_full());
+    }
 }

@@ -6,6 +6,7 @@ mod mailbox;
 #[cfg(test)]
 pub mod memory;
 pub mod nats;
+mod reply_headers;
 mod sendable;
 #[cfg(test)]
 mod tests;

@@ -30,7 +30,7 @@ pub fn check(message: &Message, max_payload: usize) -> Result<()> {
     }
 }
 
-fn is_subject(text: &str) -> bool {
+pub fn is_subject(text: &str) -> bool {
     !text.is_empty() && !text.bytes().any(|byte| byte.is_ascii_whitespace())
 }
 

@@ -151,6 +151,19 @@ async fn mutual_tls_as_it_is_shipped() {
         &[("NATS_URL", &url), ("NATS_CA", &ca), ("NATS_CERT", &cert), ("NATS_KEY", &key)],
     )
     .await;
+    // Without a CA of its own, a node trusts the system's, which this variable names.
+    let by_system = Weir::new(&folder, &["serve", "--nats", &url, "--http", "off"])
+        .args(&["--namespace", "other", "--config", "weir.toml"])
+        .args(&["--tls-cert", &cert, "--tls-key", &key]);
+    let _node = by_system.env("SSL_CERT_FILE", &ca).spawn();
+    eventually("a node that trusts the system's CA", async || {
+        let nodes = Weir::new(&folder, &["nodes", "--nats", &url, "--namespace", "other"]);
+        let nodes = nodes.args(&["--tls-ca", &ca, "--tls-cert", &cert, "--tls-key", &key]);
+        let finished = nodes.run().await;
+        anyhow::ensure!(finished.stdout.contains("Ready"), finished.stderr);
+        Ok(())
+    })
+    .await;
     assert_contains(&refusal(&folder, &nats, &["--tls-ca", &ca]).await, "cannot connect");
     let distrustful = refusal(&folder, &nats, &["--tls-cert", &cert, "--tls-key", &key]).await;
     assert_contains(&distrustful, "Check --tls-ca");

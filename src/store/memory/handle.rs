@@ -18,7 +18,7 @@ use crate::protocol::{Names, Stream};
 use crate::store::mailbox::Mailbox;
 use crate::store::{
     Ack, Durable, EXPECTED_ON_SUBJECT, Listener, Message, Reader, Result, Select, Store,
-    StoreError, Stored, StreamInfo, sendable,
+    StoreError, Stored, StreamInfo, reply_headers, sendable,
 };
 
 /// Its clones are the same connection, so a test can keep one to cause faults with.
@@ -235,14 +235,20 @@ impl Store for MemoryStore {
     }
 
     async fn listen(&self, subject: &str, queue: Option<&str>) -> Result<Listener> {
-        let (mailbox, listener) = Mailbox::open();
+        let is_for_workers = subject.starts_with(&format!("{}.replies.", self.names().namespace()));
+        let (mailbox, listener) =
+            if is_for_workers { Mailbox::never_full() } else { Mailbox::open() };
         let (client, pattern, queue) = (self.client, subject.into(), queue.map(Into::into));
         self.exchange(move |server, caller| {
             server.subscribe(Subscription { client, pattern, queue, mailbox });
             server.send(client, Direction::ToClient, |_| drop(caller.outcome.send(Ok(()))));
         })
         .await?;
-        Ok(listener)
+        let headers_only = |reply: Message| {
+            let headers = reply_headers::bounded(reply.headers.iter());
+            Message { headers, body: Default::default(), ..reply }
+        };
+        Ok(if is_for_workers { listener.map(headers_only).boxed() } else { listener })
     }
 
     async fn publish(&self, messages: Vec<Message>) -> Result<()> {

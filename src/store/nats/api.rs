@@ -8,7 +8,8 @@ use serde::Deserialize;
 use serde::de::{DeserializeOwned, IgnoredAny};
 use serde_json::{Value, json};
 
-use super::connection::{Connection, PATIENCE};
+use super::connection::Connection;
+use super::socket::PATIENCE;
 use super::wire;
 use crate::model::Time;
 use crate::store::{Ack, Message, Result, Select, StoreError, Stored, StreamInfo};
@@ -245,13 +246,8 @@ struct Encoded {
 impl Encoded {
     fn decode(self) -> Result<Stored> {
         let decode = |text| BASE64_STANDARD.decode(text).map(Bytes::from).map_err(garbled);
-        let (headers, unreadable_headers) = wire::parse_headers(decode(&self.hdrs)?);
-        let subject = match self.hdrs.is_empty() {
-            true => self.subject,
-            // async-nats loses trailing Unicode spaces, but only when there are headers.
-            false => self.subject.trim_end().to_owned(),
-        };
-        let body = decode(&self.data)?;
+        let (headers, unreadable_headers) = wire::parse_headers(&decode(&self.hdrs)?);
+        let (subject, body) = (self.subject, decode(&self.data)?);
         Ok(Stored { seq: self.seq, at: self.time, subject, headers, unreadable_headers, body })
     }
 }

@@ -1,108 +1,67 @@
-//! One connection to NATS, from its opening to its loss.
+//! Requests and their replies, on one socket.
 
 use std::collections::HashMap;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use async_nats::client::traits::Publisher;
-use async_nats::message::OutboundMessage;
-use async_nats::{
-    Client, ConnectError, ConnectErrorKind, ConnectOptions, Event, StatusCode, Subject, Subscriber,
-};
+use async_nats::ServerInfo;
 use bytes::Bytes;
-use futures_util::StreamExt;
 use tokio::sync::mpsc;
-use tokio::time::{sleep, timeout};
-use tokio_util::sync::CancellationToken;
-use tokio_util::task::AbortOnDropHandle;
+use tokio::time::timeout;
+use ulid::Ulid;
 
-use super::{NatsSettings, likely_fix, wire};
+use super::socket::{Delivery, PATIENCE, Socket, Subscription, lock, lost, silent};
+use super::{NatsSettings, wire};
 use crate::store::{Message, Result, StoreError, sendable};
-
-/// How long a call waits without any progress.
-pub const PATIENCE: Duration = Duration::from_secs(2);
-/// Three silent intervals end the connection.
-const PING_INTERVAL: Duration = Duration::from_secs(2);
-const REPLIES_AT_ONCE: usize = 512;
-/// async-nats drops what does not fit a subscription's queue. Ours are emptied at once, but one read
-/// can bring all that the server holds for a connection: 64 MB, in messages of under 100 bytes.
-const SUBSCRIPTION_CAPACITY: usize = 1 << 20;
 
 /// A request's place in its call, and its reply. The reply is boxed because a channel sets aside
 /// room for 32 items, and 40,000 calls may be waiting.
-type Reply = (usize, Box<async_nats::Message>);
+type Reply = (usize, Box<Delivery>);
 
-/// It never reconnects, so what it had queued dies with it.
+/// It ends with its socket, which never reconnects.
 pub struct Connection {
-    pub client: Client,
+    pub socket: Socket,
+    inbox_prefix: String,
     /// Replies come to `<inbox>.<call>.<index>`.
     inbox: String,
     calls: Arc<Calls>,
-    _sorter: AbortOnDropHandle<()>,
+    _replies: Subscription,
 }
 
-#[derive(Default)]
 struct Calls {
     next: AtomicU64,
-    waiting: Mutex<HashMap<u64, mpsc::Sender<Reply>>>,
-    lost: CancellationToken,
+    /// `None` once the socket is lost.
+    waiting: Mutex<Option<HashMap<u64, mpsc::Sender<Reply>>>>,
 }
 
 impl Connection {
     /// Tries the addresses in their order.
     pub async fn open(settings: &NatsSettings, urls: &[String], name: &str) -> Result<Self> {
-        let options = settings.options(name).await.map_err(|error| {
-            StoreError::Unusable(format!("cannot load the credentials: {error}\nCheck --creds."))
-        })?;
-        let client = without_reconnects(options)
-            .retain_servers_order()
-            .connection_timeout(PATIENCE)
-            .ping_interval(PING_INTERVAL)
-            .subscription_capacity(SUBSCRIPTION_CAPACITY)
-            .event_callback(|event| async move {
-                match event {
-                    // The only word of a missing permission; the call itself just times out.
-                    Event::ServerError(error) => {
-                        tracing::warn!(%error, "NATS refused an operation")
-                    }
-                    Event::SlowConsumer(_) => {
-                        tracing::warn!("messages from NATS come too fast, and some are dropped");
-                        // async-nats drops the notices that pile up meanwhile.
-                        sleep(PATIENCE).await;
-                    }
-                    _ => {}
-                }
-            })
-            .connect(urls)
-            .await
-            .map_err(|error| refusal(settings, &error))?;
-
-        let inbox = client.new_inbox();
-        let replies = client.subscribe(format!("{inbox}.*.*")).await.map_err(|_| lost())?;
-        let calls = Arc::<Calls>::default();
-        let sorter = AbortOnDropHandle::new(tokio::spawn(calls.clone().sort(replies)));
-        Ok(Self { client, inbox, calls, _sorter: sorter })
+        let socket = Socket::open(settings, urls, name).await?;
+        let inbox_prefix = settings.inbox_prefix.as_deref().unwrap_or("_INBOX").to_owned();
+        let inbox = unique_subject(&inbox_prefix);
+        let waiting = Mutex::new(Some(HashMap::new()));
+        let calls = Arc::new(Calls { next: AtomicU64::new(0), waiting });
+        let sorter = Sorter(calls.clone());
+        let handler = Box::new(move |reply| {
+            sorter.pass_on(reply);
+            None
+        });
+        let replies = socket.subscribe(&format!("{inbox}.*.*"), None, handler)?;
+        Ok(Self { socket, inbox_prefix, inbox, calls, _replies: replies })
     }
 
-    pub fn is_lost(&self) -> bool {
-        self.calls.lost.is_cancelled()
+    pub fn server_info(&self) -> ServerInfo {
+        self.socket.server_info()
     }
 
-    pub async fn lost(&self) {
-        self.calls.lost.cancelled().await;
+    pub fn max_payload(&self) -> usize {
+        self.socket.max_payload()
     }
 
-    pub async fn subscribe(&self, subject: &str, queue: Option<&str>) -> Result<Subscriber> {
-        let subscribing = async {
-            match queue {
-                Some(queue) => self.client.queue_subscribe(subject.to_owned(), queue.into()).await,
-                None => self.client.subscribe(subject.to_owned()).await,
-            }
-        };
-        timeout(PATIENCE, subscribing).await.map_err(|_| silent())?.map_err(|error| {
-            StoreError::Unavailable(format!("cannot subscribe to {subject}: {error}"))
-        })
+    pub fn new_inbox(&self) -> String {
+        unique_subject(&self.inbox_prefix)
     }
 
     /// Returns once the server has handled everything that was sent before.
@@ -115,16 +74,12 @@ impl Connection {
 
     /// Queues a message that has passed [`sendable::check`].
     pub async fn send(&self, message: Message) -> Result<()> {
-        self.queue(wire::outbound(message)).await
-    }
-
-    async fn queue(&self, message: OutboundMessage) -> Result<()> {
-        let queued = timeout(PATIENCE, self.client.publish_message(message)).await;
-        queued.map_err(|_| silent())?.map_err(|_| lost())
+        self.socket.send(&message, message.reply.as_deref()).await
     }
 
     pub async fn request(&self, message: Message, patience: Duration) -> Result<Message> {
-        let mut replies = self.request_all(vec![message], patience, Ok).await;
+        let mut replies =
+            self.request_all(vec![message], patience, |it| Ok(wire::message(it))).await;
         replies.pop().expect("one outcome for each message")
     }
 
@@ -133,7 +88,7 @@ impl Connection {
         &self,
         messages: Vec<Message>,
         patience: Duration,
-        read: impl Fn(Message) -> Result<T>,
+        read: impl Fn(&Delivery) -> Result<T>,
     ) -> Vec<Result<T>> {
         let mut call = self.calls.start(messages.len());
         let mut outcomes: Vec<_> = messages.iter().map(|_| None).collect();
@@ -141,12 +96,11 @@ impl Connection {
             let mut awaited = 0;
             for (index, mut message) in messages.into_iter().enumerate() {
                 message.reply = None;
-                if let Err(error) = sendable::check(&message, self.client.max_payload()) {
+                if let Err(error) = sendable::check(&message, self.max_payload()) {
                     outcomes[index] = Some(Err(error));
                     continue;
                 }
-                message.reply = Some(self.reply_subject(&call, index));
-                self.send(message).await?;
+                self.socket.send(&message, Some(&self.reply_subject(&call, index))).await?;
                 awaited += 1;
             }
             let mut replies = Vec::new();
@@ -157,10 +111,9 @@ impl Connection {
                 }
                 for (index, reply) in replies.drain(..) {
                     let Some(outcome @ None) = outcomes.get_mut(index) else { continue };
-                    let reply = wire::inbound(*reply);
-                    *outcome = Some(match reply.no_responders {
+                    *outcome = Some(match wire::is_no_responders(&reply) {
                         true => Err(StoreError::NoResponders),
-                        false => read(reply),
+                        false => read(&reply),
                     });
                     awaited -= 1;
                 }
@@ -179,12 +132,12 @@ impl Connection {
         messages: Vec<Message>,
         mut read: impl FnMut(&[u8]) -> Result<()>,
     ) -> Result<()> {
-        let (mut awaited, max_payload) = (messages.len(), self.client.max_payload());
+        let (mut awaited, max_payload) = (messages.len(), self.max_payload());
         messages.iter().try_for_each(|message| sendable::check(message, max_payload))?;
         let mut call = self.calls.start(awaited);
-        let reply = Some(Subject::from(self.reply_subject(&call, 0)));
+        let reply = self.reply_subject(&call, 0);
         for message in messages {
-            self.queue(OutboundMessage { reply: reply.clone(), ..wire::outbound(message) }).await?;
+            self.socket.send(&message, Some(&reply)).await?;
         }
         // After a refusal it still waits for the others, so that no retry overtakes them.
         let (mut replies, mut outcome) = (Vec::new(), Ok(()));
@@ -195,9 +148,9 @@ impl Connection {
                 count => awaited -= count,
             }
             for (_, reply) in replies.drain(..) {
-                outcome = outcome.and_then(|()| match reply.status {
-                    Some(StatusCode::NO_RESPONDERS) => Err(StoreError::NoResponders),
-                    _ => read(&reply.payload),
+                outcome = outcome.and_then(|()| match wire::is_no_responders(&reply) {
+                    true => Err(StoreError::NoResponders),
+                    false => read(reply.body()),
                 });
             }
         }
@@ -212,54 +165,44 @@ impl Connection {
     }
 }
 
-/// async-nats cannot be told not to reconnect, and afterwards it would send what it had queued.
-/// It does ask which server to try before each round, so the second question unwinds its task.
-/// That prints nothing, closes the socket and ends every subscription.
-fn without_reconnects(options: ConnectOptions) -> ConnectOptions {
-    let asked_before = AtomicBool::new(false);
-    options.reconnect_to_server_callback(move |_, _| {
-        if asked_before.swap(true, Ordering::Relaxed) {
-            std::panic::resume_unwind(Box::new("the connection is lost"));
-        }
-        std::future::ready(None)
-    })
+fn unique_subject(prefix: &str) -> String {
+    format!("{prefix}.{}", Ulid::generate())
 }
 
 impl Calls {
     fn start(&self, replies: usize) -> Call<'_> {
         let id = self.next.fetch_add(1, Ordering::Relaxed);
         let (sender, replies) = mpsc::channel(replies.max(1));
-        let mut waiting = self.waiting();
-        if !self.lost.is_cancelled() {
+        if let Some(waiting) = &mut *lock(&self.waiting) {
             waiting.insert(id, sender);
         }
         Call { id, replies, calls: self }
     }
+}
 
-    /// Hands each reply to its call, and fails those that are left when the connection ends.
-    async fn sort(self: Arc<Self>, replies: Subscriber) {
-        let mut replies = replies.ready_chunks(REPLIES_AT_ONCE);
-        while let Some(replies) = replies.next().await {
-            let waiting = self.waiting();
-            for reply in replies {
-                if let Some((id, index)) = addressee(&reply.subject)
-                    && let Some(call) = waiting.get(&id)
-                {
-                    let _ = call.try_send((index, reply.into()));
-                }
-            }
+/// Hands each reply to its call. The socket drops it when it is lost, which fails all calls.
+struct Sorter(Arc<Calls>);
+
+impl Sorter {
+    fn pass_on(&self, reply: Delivery) {
+        if let Some((id, index)) = addressee(reply.subject())
+            && let Some(waiting) = &*lock(&self.0.waiting)
+            && let Some(call) = waiting.get(&id)
+        {
+            // A call has room for one reply to each request, and wants no more.
+            let _ = call.try_send((index, reply.into()));
         }
-        self.lost.cancel();
-        self.waiting().clear();
-    }
-
-    fn waiting(&self) -> MutexGuard<'_, HashMap<u64, mpsc::Sender<Reply>>> {
-        self.waiting.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
-fn addressee(subject: &str) -> Option<(u64, usize)> {
-    let mut tokens = subject.rsplit('.');
+impl Drop for Sorter {
+    fn drop(&mut self) {
+        lock(&self.0.waiting).take();
+    }
+}
+
+fn addressee(subject: &[u8]) -> Option<(u64, usize)> {
+    let mut tokens = str::from_utf8(subject).ok()?.rsplit('.');
     let index = tokens.next()?.parse().ok()?;
     Some((tokens.next()?.parse().ok()?, index))
 }
@@ -272,27 +215,8 @@ struct Call<'a> {
 
 impl Drop for Call<'_> {
     fn drop(&mut self) {
-        self.calls.waiting().remove(&self.id);
-    }
-}
-
-pub fn lost() -> StoreError {
-    StoreError::Unavailable("there is no connection to NATS".into())
-}
-
-pub fn silent() -> StoreError {
-    StoreError::Unavailable("NATS did not answer in time".into())
-}
-
-fn refusal(settings: &NatsSettings, error: &ConnectError) -> StoreError {
-    let (urls, fix) = (settings.urls.join(", "), likely_fix(error));
-    let message = format!("cannot connect to NATS at {urls}: {error}\n{fix}");
-    match error.kind() {
-        ConnectErrorKind::Dns | ConnectErrorKind::TimedOut | ConnectErrorKind::Io
-            if !error.to_string().to_lowercase().contains("certificate") =>
-        {
-            StoreError::Unavailable(message)
+        if let Some(waiting) = &mut *lock(&self.calls.waiting) {
+            waiting.remove(&self.id);
         }
-        _ => StoreError::Unusable(message),
     }
 }

@@ -3,16 +3,16 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use async_nats::{StatusCode, Subscriber};
-use futures_util::StreamExt;
-use futures_util::stream::ReadyChunks;
+use async_nats::StatusCode;
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 use serde_json::{Value, json};
 use tokio::runtime::Handle;
+use tokio::sync::mpsc;
 use tokio::time::timeout;
 
-use super::connection::{Connection, PATIENCE, lost, silent};
+use super::connection::Connection;
+use super::socket::{Delivery, PATIENCE, Subscription, lost, silent};
 use super::{Links, wire};
 use crate::model::Time;
 use crate::store::{Message, Result, StoreError, Stored};
@@ -33,7 +33,9 @@ pub struct Consumer {
     /// `<stream>.<consumer>`
     path: String,
     inbox: String,
-    deliveries: ReadyChunks<Subscriber>,
+    /// The pulls bound this queue: the server sends at most `PULL_BYTES` for each.
+    deliveries: mpsc::UnboundedReceiver<Delivery>,
+    _subscription: Subscription,
     /// Asked for, and neither delivered nor given back.
     owed: usize,
     delivered: u64,
@@ -63,26 +65,42 @@ impl Consumer {
                 "inactive_threshold": ABANDONED_AFTER.as_nanos(),
             },
         });
-        let inbox = connection.client.new_inbox();
-        let deliveries = connection.subscribe(&inbox, None).await?.ready_chunks(PULL_MESSAGES);
+        let inbox = connection.new_inbox();
+        let (sender, deliveries) = mpsc::unbounded_channel();
+        let handler = Box::new(move |delivery| {
+            let _ = sender.send(delivery);
+            None
+        });
+        let _subscription = connection.socket.subscribe(&inbox, None, handler)?;
         let verb = format!("CONSUMER.CREATE.{stream}");
         let Created { name } = links.api.call(&connection, &verb, &request).await?;
         let path = format!("{stream}.{name}");
-        let mut consumer =
-            Self { links, connection, path, inbox, deliveries, owed: 0, delivered: 0 };
+        let mut consumer = Self {
+            links,
+            connection,
+            path,
+            inbox,
+            deliveries,
+            _subscription,
+            owed: 0,
+            delivered: 0,
+        };
         consumer.pull().await?;
         Ok(consumer)
     }
 
     /// What has arrived, which is nothing if that was only a notice. An error ends the consumer.
     pub async fn next(&mut self) -> Result<Vec<Stored>> {
-        let arrived = timeout(PATIENCE, self.deliveries.next()).await;
-        let arrived = arrived.map_err(|_| silent())?.ok_or_else(lost)?;
+        let mut arrived = Vec::new();
+        let arrival = self.deliveries.recv_many(&mut arrived, PULL_MESSAGES);
+        if timeout(PATIENCE, arrival).await.map_err(|_| silent())? == 0 {
+            return Err(lost());
+        }
         let mut batch = Vec::with_capacity(arrived.len());
         for message in arrived {
             // A stored message may have a status line too, but a notice has no reply subject.
-            match message.reply {
-                Some(_) => batch.push(self.accept(message)?),
+            match message.reply() {
+                Some(_) => batch.push(self.accept(&message)?),
                 None => self.heed(&message)?,
             }
         }
@@ -92,7 +110,7 @@ impl Consumer {
 
     async fn pull(&mut self) -> Result<()> {
         while self.owed <= PULL_MESSAGES {
-            let largest = self.connection.client.max_payload() + SUBJECT_ALLOWANCE_BYTES;
+            let largest = self.connection.max_payload() + SUBJECT_ALLOWANCE_BYTES;
             let request = json!({
                 "batch": PULL_MESSAGES,
                 "max_bytes": PULL_BYTES.max(largest),
@@ -107,32 +125,29 @@ impl Consumer {
         Ok(())
     }
 
-    fn accept(&mut self, message: async_nats::Message) -> Result<Stored> {
-        let place = message.reply.as_deref().and_then(Place::parse);
+    fn accept(&mut self, message: &Delivery) -> Result<Stored> {
+        let place = message.reply().and_then(|reply| Place::parse(str::from_utf8(reply).ok()?));
         let place = place.filter(|place| place.delivery == self.delivered + 1).ok_or_else(gap)?;
         self.delivered += 1;
         self.owed = self.owed.saturating_sub(1);
-        Ok(Stored {
-            seq: place.seq,
-            at: place.at,
-            subject: message.subject.as_str().to_owned(),
-            headers: wire::headers(message.headers.as_ref()),
-            unreadable_headers: None,
-            body: message.payload,
-        })
+        let (headers, unreadable_headers) = wire::parse_headers(message.header_block());
+        let (subject, body) = (wire::subject_text(message.subject()), message.shared_body());
+        Ok(Stored { seq: place.seq, at: place.at, subject, headers, unreadable_headers, body })
     }
 
-    fn heed(&mut self, notice: &async_nats::Message) -> Result<()> {
-        let number = |name| notice.headers.as_ref()?.get(name)?.as_str().parse::<u64>().ok();
-        let description = notice.description.as_deref().unwrap_or("nobody serves it");
-        if notice.status == Some(StatusCode::IDLE_HEARTBEAT) {
+    fn heed(&mut self, notice: &Delivery) -> Result<()> {
+        let (headers, _) = wire::parse_headers(notice.header_block());
+        let number = |name| headers.get(name)?.parse::<u64>().ok();
+        let (status, description) = wire::status(notice).unzip();
+        let description = description.filter(|it| !it.is_empty()).unwrap_or("nobody serves it");
+        if status == Some(StatusCode::IDLE_HEARTBEAT) {
             let missed = number("Nats-Last-Consumer").is_some_and(|last| last > self.delivered);
             return if missed { Err(gap()) } else { Ok(()) };
         }
         // A pull that ran out of time or bytes says how many messages it still owed.
         let ended = || StoreError::Unavailable(format!("the consumer ended: {description}"));
         let given_back = number("Nats-Pending-Messages").ok_or_else(ended)? as usize;
-        if given_back == PULL_MESSAGES && notice.status != Some(StatusCode::TIMEOUT) {
+        if given_back == PULL_MESSAGES && status != Some(StatusCode::TIMEOUT) {
             // The next message fits no pull: it was stored under a larger `max_payload`.
             return Err(ended());
         }

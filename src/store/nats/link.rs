@@ -4,17 +4,18 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_nats::ServerInfo;
-use futures_util::StreamExt;
+use futures_util::FutureExt;
 use tokio::sync::{Mutex, watch};
 use tokio::time::{Instant, sleep, sleep_until};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::connection::{Connection, lost};
+use super::connection::Connection;
 use super::requests::Requests;
+use super::socket::{Handler, lost};
 use super::{NatsSettings, wire};
 use crate::store::mailbox::Mailbox;
-use crate::store::{Listener, Message, Result, StoreError};
+use crate::store::{Listener, Result, StoreError};
 
 pub const SHORTEST_BACKOFF: Duration = Duration::from_millis(100);
 const LONGEST_BACKOFF: Duration = Duration::from_millis(500);
@@ -37,7 +38,16 @@ struct Subscription {
     subject: String,
     queue: Option<String>,
     mailbox: Mailbox,
-    tells_of_gaps: bool,
+    traffic: Traffic,
+}
+
+/// What a listener gets, which decides how its messages are read and queued.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Traffic {
+    /// Whole messages, which are dropped while the mailbox is full.
+    Plain,
+    /// Only headers. The socket waits while the mailbox is full, and a gap marks each outage.
+    WorkerReplies,
 }
 
 impl Link {
@@ -60,25 +70,25 @@ impl Link {
     }
 
     pub fn connection(&self) -> Result<Arc<Connection>> {
-        Some(self.latest()).filter(|connection| !connection.is_lost()).ok_or_else(lost)
+        Some(self.latest()).filter(|connection| !connection.socket.is_lost()).ok_or_else(lost)
     }
 
     pub async fn listen(
         &self,
         subject: &str,
         queue: Option<&str>,
-        tells_of_gaps: bool,
+        traffic: Traffic,
     ) -> Result<Listener> {
         let (mailbox, listener) = Mailbox::open();
         let subscription = Subscription {
             subject: subject.into(),
             queue: queue.map(Into::into),
             mailbox,
-            tells_of_gaps,
+            traffic,
         };
         let mut subscriptions = self.shared.subscriptions.lock().await;
         let connection = self.connection()?;
-        subscription.attach(&connection).await?;
+        subscription.attach(&connection)?;
         subscriptions.retain(|subscription| !subscription.mailbox.is_abandoned());
         subscriptions.push(subscription);
         drop(subscriptions);
@@ -103,12 +113,16 @@ impl Shared {
             let connection = self.latest.borrow().clone();
             // The first try comes at once, unless connections break as fast as they are made.
             let earliest_try = Instant::now() + SHORTEST_BACKOFF;
-            connection.lost().await;
-            tracing::warn!(connection = self.name, "lost a connection to NATS; reconnecting");
+            let cause = connection.socket.lost().await;
+            tracing::warn!(
+                connection = self.name,
+                cause,
+                "lost a connection to NATS; reconnecting"
+            );
             self.tell_of_gap().await;
             sleep_until(earliest_try).await;
 
-            let server = connection.client.server_info();
+            let server = connection.server_info();
             let mut backoff = SHORTEST_BACKOFF;
             let mut reported = false;
             while let Err(error) = self.reconnect(&server).await {
@@ -125,40 +139,55 @@ impl Shared {
     }
 
     async fn tell_of_gap(&self) {
-        for subscription in self.subscriptions.lock().await.iter().filter(|it| it.tells_of_gaps) {
-            subscription.mailbox.offer(Message::gap());
+        for subscription in self.subscriptions.lock().await.iter() {
+            if subscription.traffic == Traffic::WorkerReplies {
+                subscription.mailbox.put_gap();
+            }
         }
     }
 
     async fn reconnect(&self, last_server: &ServerInfo) -> Result<()> {
         let urls = addresses(&self.settings, last_server);
-        let connection = Connection::open(&self.settings, &urls, &self.name).await?;
+        let connection = Arc::new(Connection::open(&self.settings, &urls, &self.name).await?);
         let mut subscriptions = self.subscriptions.lock().await;
         subscriptions.retain(|subscription| !subscription.mailbox.is_abandoned());
         for subscription in subscriptions.iter() {
-            subscription.attach(&connection).await?;
+            subscription.attach(&connection)?;
         }
-        self.latest.send_replace(Arc::new(connection));
+        self.latest.send_replace(connection);
         Ok(())
     }
 }
 
 impl Subscription {
-    async fn attach(&self, connection: &Connection) -> Result<()> {
-        let mut messages = connection.subscribe(&self.subject, self.queue.as_deref()).await?;
-        let mailbox = self.mailbox.clone();
+    /// Subscribes until the listener is dropped or the connection is lost.
+    fn attach(&self, connection: &Arc<Connection>) -> Result<()> {
+        let (connection, mailbox) = (connection.clone(), self.mailbox.clone());
+        let subscribed =
+            connection.socket.subscribe(&self.subject, self.queue.as_deref(), self.handler())?;
         tokio::spawn(async move {
-            let forward = async {
-                while let Some(message) = messages.next().await {
-                    mailbox.offer(wire::inbound(message));
-                }
-            };
             tokio::select! {
-                () = forward => {}
+                _ = connection.socket.lost() => {}
                 () = mailbox.abandoned() => {}
             }
+            drop(subscribed);
         });
         Ok(())
+    }
+
+    fn handler(&self) -> Handler {
+        let mailbox = self.mailbox.clone();
+        match self.traffic {
+            Traffic::Plain => Box::new(move |delivery| {
+                mailbox.offer(wire::message(&delivery));
+                None
+            }),
+            Traffic::WorkerReplies => Box::new(move |delivery| {
+                let unfit = mailbox.try_put(wire::worker_reply(&delivery)).err()?;
+                let mailbox = mailbox.clone();
+                Some(async move { mailbox.put(*unfit).await }.boxed())
+            }),
+        }
     }
 }
 

@@ -8,6 +8,7 @@ mod reader;
 mod replicas;
 mod requests;
 mod settings;
+mod socket;
 mod streams;
 mod usage;
 mod wire;
@@ -19,11 +20,12 @@ use async_trait::async_trait;
 use tokio_util::sync::CancellationToken;
 
 use self::api::Api;
-use self::connection::{Connection, PATIENCE};
-use self::link::Link;
+use self::connection::Connection;
+use self::link::{Link, Traffic};
 use self::reader::NatsReader;
 use self::replicas::Replicas;
 pub use self::settings::{NatsSettings, likely_fix};
+use self::socket::PATIENCE;
 use self::streams::Streams;
 pub use self::streams::{REFUSING, check_server};
 use super::{
@@ -44,8 +46,8 @@ pub struct NatsStore {
     is_clustered: OnceLock<bool>,
 }
 
-/// Outsiders can send headers that make async-nats drop its connection, so their messages arrive
-/// on connections that carry nothing else of importance.
+/// The server cuts off a connection that falls too far behind, and a full mailbox of workers'
+/// replies holds up all that is behind it. So each kind of traffic has a connection to itself.
 struct Links {
     api: Api,
     /// JetStream's writes and requests, and all that nodes say to each other.
@@ -73,7 +75,7 @@ impl NatsStore {
             Link::open(&settings, format!("{connection_name} (work)")),
             Link::open(&settings, format!("{connection_name} (reading)")),
         )?;
-        streams::check_server(&internal.latest().client.server_info(), replicas.unwrap_or(1))?;
+        streams::check_server(&internal.latest().server_info(), replicas.unwrap_or(1))?;
         let api = Api { domain: settings.jetstream_domain };
         Ok(Self {
             links: Arc::new(Links { api, internal, public, work, reading }),
@@ -119,7 +121,7 @@ impl Store for NatsStore {
     }
 
     fn max_payload(&self) -> usize {
-        self.links.internal.latest().client.max_payload()
+        self.links.internal.latest().max_payload()
     }
 
     async fn provision(&self, storage: &Storage) -> Result<()> {
@@ -187,7 +189,8 @@ impl Store for NatsStore {
                 }
             };
             let window = unsent.by_ref().take(MAX_APPENDS_IN_FLIGHT).collect();
-            let acks = open.request_all(window, PATIENCE, |reply| api::read_ack(&reply.body)).await;
+            let acks =
+                open.request_all(window, PATIENCE, |reply| api::read_ack(reply.body())).await;
             outcomes.extend(acks.into_iter().map(|ack| ack.map_err(api::leaderless)));
             if let Some(Err(error @ StoreError::Unavailable(_))) = outcomes.last() {
                 connection = Err(error.clone());
@@ -241,7 +244,9 @@ impl Store for NatsStore {
 
     async fn listen(&self, subject: &str, queue: Option<&str>) -> Result<Listener> {
         let link = self.link_to_listen(subject);
-        link.listen(subject, queue, std::ptr::eq(link, &self.links.work)).await
+        let is_for_workers = std::ptr::eq(link, &self.links.work);
+        let traffic = if is_for_workers { Traffic::WorkerReplies } else { Traffic::Plain };
+        link.listen(subject, queue, traffic).await
     }
 
     async fn requests(
@@ -257,7 +262,7 @@ impl Store for NatsStore {
         let mut connections = Vec::with_capacity(messages.len());
         for message in &messages {
             let connection = self.link_to_publish(message).connection()?;
-            sendable::check(message, connection.client.max_payload())?;
+            sendable::check(message, connection.max_payload())?;
             connections.push(connection);
         }
         for (connection, message) in connections.iter().zip(messages) {
@@ -269,7 +274,7 @@ impl Store for NatsStore {
     async fn answer(&self, asked: &str, reply: Message) -> Result<()> {
         // `allow_responses` lets only the connection that got a request answer it.
         let connection = self.link_to_listen(asked).connection()?;
-        sendable::check(&reply, connection.client.max_payload())?;
+        sendable::check(&reply, connection.max_payload())?;
         connection.send(reply).await
     }
 

@@ -1,8 +1,8 @@
-//! Reading a stream in order, whatever its messages hold.
+//! Reading a stream in order.
 //!
-//! A consumer is fast, but a stored header that async-nats cannot parse breaks its connection at
-//! every delivery. So after any trouble with the consumer, the reader goes on by asking for
-//! messages one by one as JSON, and returns to a consumer once they have been harmless for a while.
+//! A consumer is fast, but it can skip messages, lose its connection, or meet a message that fits
+//! no pull. A new consumer might fail at the same place. So after any trouble, the reader asks for
+//! the next messages one by one as JSON, and only then returns to a consumer.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,11 +13,11 @@ use futures_util::stream::{self, BoxStream};
 use futures_util::{StreamExt, TryStreamExt};
 
 use super::Links;
-use super::connection::lost;
 use super::consumer::Consumer;
+use super::socket::lost;
 use crate::store::{Reader, Result, Select, Stored};
 
-/// So many harmless messages in a row end the reading one by one.
+/// How many messages are read one by one after trouble, unless the stream ends sooner.
 const CAREFUL_MESSAGES: usize = 256;
 const GETS_AT_ONCE: usize = 8;
 const GET_BYTES_AT_ONCE: usize = 8 << 20;
@@ -110,12 +110,7 @@ impl Cursor {
         if batch.is_empty() && !self.start_consumer().await? {
             tokio::time::sleep(POLL).await;
         }
-        for message in &batch {
-            let odd = |it: char| it.is_whitespace() || it == char::REPLACEMENT_CHARACTER;
-            let harmful = message.unreadable_headers.is_some() || message.subject.contains(odd);
-            self.careful_for =
-                if harmful { CAREFUL_MESSAGES } else { self.careful_for.saturating_sub(1) };
-        }
+        self.careful_for = self.careful_for.saturating_sub(batch.len());
         Ok(batch)
     }
 
@@ -124,7 +119,7 @@ impl Cursor {
         // Only in a whole stream can the sequences after the next one be guessed.
         let (subject, count) = match &self.subject {
             Some(subject) => (subject.as_str(), 1),
-            None => (">", GET_BYTES_AT_ONCE / connection.client.max_payload()),
+            None => (">", GET_BYTES_AT_ONCE / connection.max_payload()),
         };
         let starts = (self.next..).take(count.clamp(1, GETS_AT_ONCE));
         let get = |from| self.links.api.get(&connection, &self.stream, Select::Next(subject, from));
@@ -140,13 +135,13 @@ impl Cursor {
         Ok(batch)
     }
 
-    /// False while the connection for consumers is broken, as any reader's message can leave it.
+    /// False while the connection for consumers is broken.
     async fn start_consumer(&mut self) -> Result<bool> {
         let Ok(connection) = self.links.reading.connection() else { return Ok(false) };
         let (links, subject) = (self.links.clone(), self.subject.as_deref());
         match Consumer::create(links, connection.clone(), &self.stream, subject, self.next).await {
             Ok(consumer) => self.consumer = Some(consumer),
-            Err(_) if connection.is_lost() => {}
+            Err(_) if connection.socket.is_lost() => {}
             Err(error) => return Err(error),
         }
         Ok(self.consumer.is_some())

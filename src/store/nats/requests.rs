@@ -7,14 +7,13 @@
 
 use std::sync::Arc;
 
-use async_nats::Subscriber;
-use futures_util::StreamExt;
-use tokio::sync::watch;
+use tokio::sync::{mpsc, watch};
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
 use super::connection::Connection;
 use super::link::SHORTEST_BACKOFF;
+use super::socket::{Delivery, Subscription};
 use super::wire;
 use crate::store::mailbox::Mailbox;
 use crate::store::{Listener, Message, Result, SMALL_REQUEST_BYTES};
@@ -27,85 +26,92 @@ pub struct Requests {
     pub stop: CancellationToken,
 }
 
-struct Subscription {
+/// One stay in the queue group.
+struct Membership {
     connection: Arc<Connection>,
-    messages: Subscriber,
+    subscription: Subscription,
+    /// The first request that found the mailbox full, and all after it. The first ends the stay,
+    /// so this holds only small requests that the server sent before it heard of that.
+    overflow: mpsc::UnboundedReceiver<Box<Message>>,
 }
 
 impl Requests {
     pub async fn listen(self) -> Result<Listener> {
-        let (first, (mailbox, listener)) = (self.subscribe().await?, Mailbox::open());
+        let (mailbox, listener) = Mailbox::open();
+        let first = self.join(&mailbox)?;
+        first.connection.round_trip().await?;
         tokio::spawn(async move {
             tokio::select! {
-                () = self.forward(first, &mailbox) => {}
+                () = self.serve(first, &mailbox) => {}
                 () = mailbox.abandoned() => {}
             }
         });
         Ok(listener)
     }
 
-    async fn subscribe(&self) -> Result<Subscription> {
-        let connection = self.latest.borrow().clone();
-        let messages = connection.subscribe(&self.subject, Some(&self.queue)).await?;
-        connection.round_trip().await?;
-        Ok(Subscription { connection, messages })
+    fn join(&self, mailbox: &Mailbox) -> Result<Membership> {
+        let (connection, mailbox) = (self.latest.borrow().clone(), mailbox.clone());
+        let (set_aside, overflow) = mpsc::unbounded_channel();
+        let mut has_overflowed = false;
+        let handler = Box::new(move |delivery| {
+            let request = lightened(&delivery, has_overflowed || mailbox.is_half_full());
+            // No request may overtake one that was set aside.
+            let put = if has_overflowed { Err(request.into()) } else { mailbox.try_put(request) };
+            if let Err(request) = put {
+                has_overflowed = true;
+                let _ = set_aside.send(request);
+            }
+            None
+        });
+        let subscription =
+            connection.socket.subscribe(&self.subject, Some(&self.queue), handler)?;
+        Ok(Membership { connection, subscription, overflow })
     }
 
-    async fn forward(&self, first: Subscription, mailbox: &Mailbox) {
+    async fn serve(&self, first: Membership, mailbox: &Mailbox) {
         let mut next = Some(first);
-        while let Some(mut subscription) = next {
-            let overflow = self.stop.run_until_cancelled(subscription.fill(mailbox)).await;
-            subscription.end(overflow.flatten(), mailbox).await;
-            next = self.stop.run_until_cancelled(self.subscribe_again(mailbox)).await;
+        while let Some(mut membership) = next {
+            // Without an overflow, this ends at the stop or when the connection is lost.
+            let unfit = self.stop.run_until_cancelled(membership.overflow.recv()).await.flatten();
+            if unfit.is_some() {
+                tracing::warn!("requests come too fast, so this node takes none for a moment");
+            }
+            membership.leave(unfit, mailbox).await;
+            next = self.stop.run_until_cancelled(self.join_again(mailbox)).await;
         }
     }
 
-    async fn subscribe_again(&self, mailbox: &Mailbox) -> Subscription {
+    async fn join_again(&self, mailbox: &Mailbox) -> Membership {
         mailbox.half_empty().await;
         loop {
-            match self.subscribe().await {
-                Ok(subscription) => return subscription,
+            match self.join(mailbox) {
+                Ok(membership) => return membership,
                 Err(_) => sleep(SHORTEST_BACKOFF / 10).await,
             }
         }
     }
 }
 
-impl Subscription {
-    /// Returns the first request that does not fit, or nothing once the connection is lost.
-    async fn fill(&mut self, mailbox: &Mailbox) -> Option<Message> {
-        loop {
-            let request = lightened(self.messages.next().await?, mailbox);
-            if let Err(request) = mailbox.try_put(request) {
-                tracing::warn!("requests come too fast, so this node takes none for a moment");
-                return Some(*request);
-            }
-        }
-    }
-
+impl Membership {
     /// Leaves the queue group, and passes on what the server had sent by then.
-    async fn end(mut self, overflow: Option<Message>, mailbox: &Mailbox) {
-        // async-nats forgets a subscription before the server has heard of its end, even in `drain`,
-        // and drops what is on its way. The server takes a count of more than nine digits for "now",
-        // while async-nats goes on counting.
-        let _ = self.messages.unsubscribe_after(u64::MAX).await;
-        let _ = self.connection.round_trip().await;
-        let _ = self.messages.unsubscribe().await;
-        if let Some(request) = overflow {
-            mailbox.put(request).await;
+    async fn leave(self, unfit: Option<Box<Message>>, mailbox: &Mailbox) {
+        let Self { connection, mut subscription, mut overflow } = self;
+        subscription.unsubscribe();
+        // If this fails, the connection is lost or silent, and no more is to be had from it.
+        let _ = connection.round_trip().await;
+        drop(subscription);
+        if let Some(request) = unfit {
+            mailbox.put(*request).await;
         }
-        while let Some(request) = self.messages.next().await {
-            mailbox.put(lightened(request, mailbox)).await;
+        while let Some(request) = overflow.recv().await {
+            mailbox.put(*request).await;
         }
     }
 }
 
-fn lightened(request: async_nats::Message, mailbox: &Mailbox) -> Message {
-    let is_kept = request.length <= SMALL_REQUEST_BYTES || !mailbox.is_half_full();
-    match wire::inbound(request) {
-        whole if is_kept => whole,
-        Message { subject, reply, .. } => {
-            Message { subject, reply, was_emptied: true, ..Message::default() }
-        }
+fn lightened(request: &Delivery, is_room_short: bool) -> Message {
+    match is_room_short && request.size_bytes() > SMALL_REQUEST_BYTES {
+        true => Message { was_emptied: true, ..wire::envelope(request) },
+        false => wire::message(request),
     }
 }

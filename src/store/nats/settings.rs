@@ -7,6 +7,7 @@ use async_nats::{ConnectError, ConnectErrorKind, ConnectOptions};
 /// Addresses, credentials and TLS files.
 #[derive(Clone, Default)]
 pub struct NatsSettings {
+    /// Without credentials, since errors and logs show them.
     pub urls: Vec<String>,
     pub creds: Option<PathBuf>,
     /// A seed, not a path.
@@ -29,7 +30,7 @@ impl NatsSettings {
         creds.is_some() || nkey.is_some() || user.is_some() || token.is_some() || cert.is_some()
     }
 
-    /// Options for one connection. Files are read anew each time, so rotated ones take effect.
+    /// The options of async-nats, for a command's connection.
     pub async fn options(&self, connection_name: &str) -> std::io::Result<ConnectOptions> {
         let mut options = ConnectOptions::new().name(connection_name);
         if let Some(path) = &self.creds {

@@ -1,79 +1,79 @@
-//! Messages and headers, to and from the forms that async-nats and the server give them.
+//! Messages and headers, to and from the form that they have on the wire.
 
-use std::borrow::Cow;
-
-use async_nats::message::OutboundMessage;
-use async_nats::{HeaderMap, HeaderName, StatusCode};
+use async_nats::StatusCode;
 use bytes::Bytes;
 
+use super::socket::Delivery;
 use crate::model::Headers;
 use crate::store::sendable::is_header_name;
-use crate::store::{MESSAGE_ID, Message};
+use crate::store::{MESSAGE_ID, Message, reply_headers};
 
-const MAX_SHUFFLES: usize = 256;
-
-/// For a message that has passed `sendable::check`; an invalid header name would panic.
-pub fn outbound(message: Message) -> OutboundMessage {
-    OutboundMessage {
-        subject: message.subject.into(),
-        reply: message.reply.map(Into::into),
-        payload: message.body,
-        headers: Some(header_map(message.headers)),
-    }
-}
-
-/// Servers before 2.11 take the first mention of `Nats-Msg-Id` anywhere in the headers for the id.
-/// A `HeaderMap` is sent in a random order, so a new one is drawn until the real id comes first.
-fn header_map(headers: Headers) -> HeaderMap {
-    let draw = |headers: Headers| {
-        let mut map = HeaderMap::new();
-        for (name, value) in headers {
-            match name {
-                // Weir's own names stand once each, and need neither a search nor a copy.
-                Cow::Borrowed(name) if name.starts_with("Weir-") || name == MESSAGE_ID => {
-                    map.insert(HeaderName::from_static(name), value);
-                }
-                name => map.append(name.into_owned(), value),
-            }
+/// Writes exactly [`Headers::wire_bytes`] bytes, for headers that have passed `sendable::check`.
+pub fn write_headers(headers: &Headers, block: &mut Vec<u8>) {
+    // Servers before 2.11 take the first mention of `Nats-Msg-Id` anywhere in the block for the id,
+    // even one inside another header. So the real id goes first.
+    let ids = headers.iter().filter(|&(name, _)| name == MESSAGE_ID);
+    block.extend_from_slice(b"NATS/1.0\r\n");
+    for (name, value) in ids.chain(headers.iter().filter(|&(name, _)| name != MESSAGE_ID)) {
+        block.extend_from_slice(name.as_bytes());
+        block.extend_from_slice(b": ");
+        let start = block.len();
+        block.extend_from_slice(value.as_bytes());
+        // A line break would let a value pass for further headers.
+        for line_break in memchr::memchr2_iter(b'\r', b'\n', value.as_bytes()) {
+            block[start + line_break] = b' ';
         }
-        map
-    };
-    // Texts are short, and a search for a whole word takes longer to set up than to run.
-    let mentions_id = |text: &str| {
-        text.as_bytes()
-            .windows(MESSAGE_ID.len())
-            .any(|it| it[0] == b'N' && it == MESSAGE_ID.as_bytes())
-    };
-    let is_decoy = |(name, value)| name != MESSAGE_ID && (mentions_id(name) || mentions_id(value));
-    if !headers.iter().any(is_decoy) || headers.get(MESSAGE_ID).is_none() {
-        return draw(headers);
+        block.extend_from_slice(b"\r\n");
     }
-    let id_leads = |map: &HeaderMap| {
-        let mut up_to_id = lines(map).take_while(|&(name, _)| name != MESSAGE_ID);
-        !up_to_id.any(|(name, value)| mentions_id(name) || mentions_id(value))
-    };
-    let found = (0..MAX_SHUFFLES).map(|_| draw(headers.clone())).find(id_leads);
-    found.unwrap_or_else(|| draw(headers))
+    block.extend_from_slice(b"\r\n");
 }
 
-fn lines(map: &HeaderMap) -> impl Iterator<Item = (&str, &str)> {
-    map.iter().flat_map(|(name, values)| values.iter().map(move |it| (name.as_ref(), it.as_str())))
+/// A message with those of its headers that can be read.
+pub fn message(delivery: &Delivery) -> Message {
+    let (headers, unreadable) = parse_headers(delivery.header_block());
+    let message = Message { headers, body: delivery.compact_body(), ..envelope(delivery) };
+    if unreadable.is_some() {
+        tracing::debug!(message.subject, "left out the headers of a message that cannot be read");
+    }
+    message
 }
 
-pub fn inbound(message: async_nats::Message) -> Message {
+/// A worker's reply, of which only the headers count.
+pub fn worker_reply(delivery: &Delivery) -> Message {
+    Message { headers: reply_headers::parse(delivery.header_block()), ..envelope(delivery) }
+}
+
+/// A message without its headers and body.
+pub fn envelope(delivery: &Delivery) -> Message {
     Message {
-        subject: message.subject.to_string(),
-        no_responders: message.status == Some(StatusCode::NO_RESPONDERS) && message.reply.is_none(),
-        reply: message.reply.map(|reply| reply.to_string()),
-        headers: headers(message.headers.as_ref()),
-        body: message.payload,
-        was_emptied: false,
+        subject: subject_text(delivery.subject()),
+        reply: delivery.reply().map(subject_text),
+        no_responders: is_no_responders(delivery),
+        ..Message::default()
     }
 }
 
-pub fn headers(map: Option<&HeaderMap>) -> Headers {
-    let lines = map.into_iter().flat_map(lines);
-    by_name(lines.map(|(name, value)| (name.to_owned(), value.to_owned())).collect())
+pub fn is_no_responders(delivery: &Delivery) -> bool {
+    delivery.reply().is_none()
+        && status(delivery).is_some_and(|(code, _)| code == StatusCode::NO_RESPONDERS)
+}
+
+/// The code and the description in a first line like `NATS/1.0 408 Request Timeout`.
+pub fn status(delivery: &Delivery) -> Option<(StatusCode, &str)> {
+    let line = delivery.header_block().split(|&byte| byte == b'\n').next()?;
+    let (code, description) = split_version_line(str::from_utf8(line).ok()?)?;
+    Some((code.parse().ok()?, description))
+}
+
+/// Each byte that is not UTF-8 becomes U+FFFD, as it does in the server's JSON. So a stored message
+/// has the same subject whether a consumer delivers it or it is asked for.
+pub fn subject_text(bytes: &[u8]) -> String {
+    let mut text = String::with_capacity(bytes.len());
+    for chunk in bytes.utf8_chunks() {
+        text.push_str(chunk.valid());
+        text.extend(chunk.invalid().iter().map(|_| char::REPLACEMENT_CHARACTER));
+    }
+    text
 }
 
 fn by_name(mut lines: Vec<(String, String)>) -> Headers {
@@ -82,9 +82,8 @@ fn by_name(mut lines: Vec<(String, String)>) -> Headers {
     lines.into_iter().collect()
 }
 
-/// Reads a stored header block as async-nats would, so that a message is the same by either path.
-/// Where async-nats would give up, this gives the lines that can be read, and the block as well.
-pub fn parse_headers(block: Bytes) -> (Headers, Option<Bytes>) {
+/// Gives the lines of a header block that can be read, and the whole block too if some cannot.
+pub fn parse_headers(block: &[u8]) -> (Headers, Option<Bytes>) {
     if block.is_empty() {
         return (Headers::default(), None);
     }
@@ -114,14 +113,18 @@ pub fn parse_headers(block: Bytes) -> (Headers, Option<Bytes>) {
         }
         headers.push((name.to_owned(), value.trim_end().replace('\r', " ")));
     }
-    (by_name(headers), (!readable).then(|| block.clone()))
+    (by_name(headers), (!readable).then(|| Bytes::copy_from_slice(block)))
 }
 
 fn is_version_line(line: &str) -> bool {
-    line.strip_prefix("NATS/1.0").is_some_and(|rest| {
-        let status = rest.trim().split(' ').next().unwrap_or_default().trim();
-        status.is_empty() || status.parse::<StatusCode>().is_ok()
-    })
+    split_version_line(line)
+        .is_some_and(|(code, _)| code.is_empty() || code.parse::<StatusCode>().is_ok())
+}
+
+fn split_version_line(line: &str) -> Option<(&str, &str)> {
+    let rest = line.strip_prefix("NATS/1.0")?.trim();
+    let (code, description) = rest.split_once(' ').unwrap_or((rest, ""));
+    Some((code.trim(), description.trim()))
 }
 
 #[cfg(test)]
@@ -132,6 +135,15 @@ mod tests {
     #[test]
     fn a_status_that_is_no_number_makes_a_block_unreadable() {
         let block = Bytes::from("NATS/1.0 soon\r\na: b\r\n\r\n");
-        assert_eq!(parse_headers(block.clone()), (Headers::from_iter([("a", "b")]), Some(block)));
+        assert_eq!(parse_headers(&block), (Headers::from_iter([("a", "b")]), Some(block)));
+    }
+
+    #[test]
+    fn the_id_is_written_first_and_each_value_on_one_line() {
+        let headers = Headers::from_iter([("A", "x\r\nNats-Msg-Id: 1"), (MESSAGE_ID, "2")]);
+        let mut block = Vec::new();
+        write_headers(&headers, &mut block);
+        assert_eq!(block, b"NATS/1.0\r\nNats-Msg-Id: 2\r\nA: x  Nats-Msg-Id: 1\r\n\r\n");
+        assert_eq!(block.len(), headers.wire_bytes());
     }
 }

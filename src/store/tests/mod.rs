@@ -1,10 +1,12 @@
 //! The cases that every store must pass, and those for one kind of store.
 
 mod conformance;
+mod connecting;
 mod memory_faults;
 mod outages;
 mod poison;
 mod provisioning;
+mod replies;
 mod requests;
 mod servers;
 

@@ -1,4 +1,4 @@
-//! Messages that async-nats cannot parse, or parses loosely, on real servers.
+//! Events and requests with odd subjects and headers, on real servers.
 
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpStream;
@@ -33,8 +33,9 @@ const ODD: [&[u8]; 9] = [
     b"NATS/1.0\r\n\r\n",
 ];
 
-/// Publishes subjects and header blocks that no client library would.
-async fn publish_raw(servers: &Servers, messages: &[(&[u8], &[u8])]) {
+/// Publishes subjects and header blocks that no client library would. A reply subject may follow
+/// a subject, after a space.
+pub async fn publish_raw(servers: &Servers, messages: &[(&[u8], &[u8])]) {
     let mut bytes = b"CONNECT {\"headers\":true,\"verbose\":false,\"pedantic\":false}\r\n".to_vec();
     for (subject, block) in messages {
         let sizes = format!(" {} {}\r\n", block.len(), block.len() + 2);
@@ -59,12 +60,17 @@ async fn no_stored_event_stalls_a_reader() {
         let mut sent = Vec::from_iter(UNREADABLE.repeat(50).into_iter().map(|it| (SUBJECT, it)));
         for subject in [&b"weir.events.\xff"[..], "weir.events.a\u{a0}b".as_bytes(), &long] {
             sent.push((subject, PLAIN));
-            sent.extend([(SUBJECT, PLAIN); 300]);
+            sent.push((SUBJECT, PLAIN));
         }
         publish_raw(&servers, &sent).await;
         store.append(message(&names().journal(0), ""), 0).await.unwrap();
 
-        let read = take(&mut events, sent.len()).await;
+        let mut read = Vec::new();
+        while read.len() < sent.len() {
+            let batch = timeout(DEADLINE, events.next()).await.unwrap().unwrap();
+            assert!(!batch.is_empty(), "the reader lost its consumer");
+            read.extend(batch);
+        }
         assert_eq!(seqs(&read), Vec::from_iter(1..=sent.len() as u64));
         for (stored, (subject, block)) in read.iter().zip(sent) {
             assert_eq!(stored.subject, String::from_utf8_lossy(subject));
@@ -83,6 +89,7 @@ async fn an_odd_event_is_the_same_however_it_is_read() {
         let mut reader = store.read(Stream::Events, None, 1).await.unwrap();
         let mut sent = Vec::from(ODD.map(|block| (SUBJECT, block)));
         sent.push(("weir.events.e\u{a0}".as_bytes(), PLAIN));
+        sent.push((b"weir.events.\xe2\x82.\xff", PLAIN));
         publish_raw(&servers, &sent).await;
 
         for read in take(&mut reader, sent.len()).await {
@@ -107,26 +114,24 @@ async fn a_publisher_cannot_remove_events_with_a_header() {
 }
 
 #[tokio::test]
-async fn an_unreadable_request_disturbs_nothing_internal() {
-    let servers = Servers::single(OLDEST, "").await;
-    let store = servers.store(0).await;
-    let mut requests = store.listen(&names().api("*"), Some("nodes")).await.unwrap();
-    let mut arrivals = store.listen(&names().arrivals(0), None).await.unwrap();
-    let intake = names().shelf(crate::throttle::Shelf::Intake, 0);
+async fn an_odd_request_disturbs_no_other() {
+    for suite in [OLDEST, NEWEST] {
+        let servers = Servers::single(suite, "").await;
+        let store = servers.connect(0, 1).await.unwrap();
+        let mut requests =
+            store.requests(&names().api("*"), "nodes", <_>::default()).await.unwrap();
+        let mut odd = Vec::from(UNREADABLE.map(|block| (&b"weir.api.odd"[..], block)));
+        odd.extend([(&b"weir.api.\xff"[..], PLAIN), (b"weir.api.odd reply.\xff", PLAIN)]);
+        odd.push(("weir.api.a\u{a0}b reply.a\u{2003}b".as_bytes(), PLAIN));
+        let sent = odd.iter().flat_map(|&odd| [odd, (b"weir.api.good reply", PLAIN)]);
+        publish_raw(&servers, &Vec::from_iter(sent)).await;
 
-    for last in 0..20 {
-        publish_raw(&servers, &[(b"weir.api.nodes", UNREADABLE[0])]).await;
-        store.append(message(&intake, "batch"), last).await.unwrap();
-        assert_eq!(hear(&mut arrivals).await.body, "batch");
-    }
-    let ask = async {
-        loop {
-            publish_raw(&servers, &[(b"weir.api.nodes", PLAIN)]).await;
-            sleep(Duration::from_millis(20)).await;
+        let good = with_header(message("weir.api.good", "{}"), "Good", "yes");
+        let good = Message { reply: Some("reply".into()), ..good };
+        for _ in odd {
+            let heard = hear(&mut requests).await;
+            assert_eq!((&heard.headers, &heard.body), (&good.headers, &good.body));
+            assert_eq!(hear(&mut requests).await, good);
         }
-    };
-    tokio::select! {
-        heard = hear(&mut requests) => assert_eq!(heard.headers.get("Good"), Some("yes")),
-        () = ask => {}
     }
 }

@@ -13,7 +13,7 @@ use crate::store::Store;
 use crate::store::nats::{NatsSettings, NatsStore};
 
 #[track_caller]
-fn assert_unusable<T>(outcome: Result<T>, words: &str) {
+pub fn assert_unusable<T>(outcome: Result<T>, words: &str) {
     match outcome.err() {
         Some(StoreError::Unusable(cause)) => assert!(cause.contains(words), "{cause}"),
         other => panic!("{other:?} is not a refusal that says {words:?}"),

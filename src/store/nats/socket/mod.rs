@@ -1,0 +1,244 @@
+//! One socket that speaks the NATS client protocol, from its handshake to its loss.
+//!
+//! A node does not use async-nats for this, for two reasons. async-nats drops its connection over
+//! a message whose headers or subject it cannot parse, and every other message on the way is lost
+//! with it. It also reconnects by itself, and then sends what it had queued before the outage.
+
+mod credentials;
+mod frames;
+mod handshake;
+mod outbox;
+mod tls;
+
+use std::collections::HashMap;
+use std::io;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::time::Duration;
+
+use async_nats::ServerInfo;
+use futures_util::StreamExt;
+use futures_util::future::BoxFuture;
+use tokio::io::AsyncRead;
+use tokio::time::timeout;
+use tokio_util::codec::FramedRead;
+use tokio_util::sync::CancellationToken;
+
+pub use self::frames::Delivery;
+use self::frames::{Frame, FrameDecoder};
+use self::handshake::Transport;
+use self::outbox::Outbox;
+use super::NatsSettings;
+use crate::store::{Message, Result, StoreError, sendable};
+
+/// How long a call waits without any progress.
+pub const PATIENCE: Duration = Duration::from_secs(2);
+/// The server is pinged whenever it has been silent for this long.
+const PING_INTERVAL: Duration = Duration::from_secs(2);
+const MAX_UNANSWERED_PINGS: u32 = 2;
+
+/// Takes the messages of one subscription, on the task that reads the socket. If it returns a
+/// future, nothing more is read until that has ended. It is dropped when the subscription ends.
+pub type Handler = Box<dyn FnMut(Delivery) -> Option<BoxFuture<'static, ()>> + Send>;
+
+/// It never reconnects, so what it had queued dies with it. Dropping it closes it.
+pub struct Socket(Arc<Shared>);
+
+struct Shared {
+    outbox: Outbox,
+    /// By subscription id. `None` once the socket is lost.
+    handlers: Mutex<Option<HashMap<u64, Handler>>>,
+    next_sid: AtomicU64,
+    server: Mutex<ServerInfo>,
+    /// A copy from `server` that needs no lock, since every message is checked against it.
+    max_payload: AtomicUsize,
+    lost: CancellationToken,
+    why_lost: OnceLock<io::Error>,
+}
+
+impl Socket {
+    /// Tries the addresses in their order.
+    pub async fn open(settings: &NatsSettings, urls: &[String], name: &str) -> Result<Self> {
+        let (transport, server) = handshake::connect(settings, urls, name).await?;
+        let shared = Arc::new(Shared {
+            outbox: Outbox::new(),
+            handlers: Mutex::new(Some(HashMap::new())),
+            next_sid: AtomicU64::new(1),
+            max_payload: AtomicUsize::new(server.max_payload),
+            server: Mutex::new(server),
+            lost: CancellationToken::new(),
+            why_lost: OnceLock::new(),
+        });
+        tokio::spawn(shared.clone().run(transport));
+        Ok(Self(shared))
+    }
+
+    /// What the server last said of itself.
+    pub fn server_info(&self) -> ServerInfo {
+        lock(&self.0.server).clone()
+    }
+
+    pub fn max_payload(&self) -> usize {
+        self.0.max_payload.load(Ordering::Relaxed)
+    }
+
+    pub fn is_lost(&self) -> bool {
+        self.0.lost.is_cancelled()
+    }
+
+    /// Waits for the loss, and gives its cause. No handler is called after that.
+    pub async fn lost(&self) -> String {
+        self.0.lost.cancelled().await;
+        self.0.why_lost.get().map(ToString::to_string).unwrap_or_default()
+    }
+
+    /// Queues a message that has passed [`sendable::check`]. `reply` stands in for its own.
+    pub async fn send(&self, message: &Message, reply: Option<&str>) -> Result<()> {
+        self.0.outbox.publish(message, reply).await
+    }
+
+    /// The server hears of the subscription before any message that is sent afterwards.
+    pub fn subscribe(
+        &self,
+        subject: &str,
+        queue: Option<&str>,
+        handler: Handler,
+    ) -> Result<Subscription> {
+        if !sendable::is_subject(subject) {
+            let cause = format!("cannot subscribe to {subject:?}, which is no subject");
+            return Err(StoreError::Unavailable(cause));
+        }
+        let sid = self.0.next_sid.fetch_add(1, Ordering::Relaxed);
+        lock(&self.0.handlers).as_mut().ok_or_else(lost)?.insert(sid, handler);
+        self.0.outbox.command(&match queue {
+            Some(queue) => format!("SUB {subject} {queue} {sid}\r\n"),
+            None => format!("SUB {subject} {sid}\r\n"),
+        });
+        Ok(Subscription { shared: self.0.clone(), sid, is_known_to_server: true })
+    }
+}
+
+impl Drop for Socket {
+    fn drop(&mut self) {
+        self.0.lost.cancel();
+    }
+}
+
+/// Dropping it unsubscribes, and drops its handler.
+pub struct Subscription {
+    shared: Arc<Shared>,
+    sid: u64,
+    is_known_to_server: bool,
+}
+
+impl Subscription {
+    /// Tells the server to send no more. The handler still gets what is on its way.
+    pub fn unsubscribe(&mut self) {
+        if std::mem::take(&mut self.is_known_to_server) {
+            self.shared.outbox.command(&format!("UNSUB {}\r\n", self.sid));
+        }
+    }
+}
+
+impl Drop for Subscription {
+    fn drop(&mut self) {
+        self.unsubscribe();
+        if let Some(handlers) = &mut *lock(&self.shared.handlers) {
+            handlers.remove(&self.sid);
+        }
+    }
+}
+
+impl Shared {
+    async fn run(self: Arc<Self>, transport: Transport) {
+        let _closer = Closer(&self);
+        let transport = transport.into_parts();
+        let (reader, writer) = tokio::io::split(transport.io);
+        let mut frames = FramedRead::new(reader, FrameDecoder);
+        // The server may have sent more right behind the handshake.
+        *frames.read_buffer_mut() = transport.read_buf;
+        let exchange = async {
+            tokio::select! {
+                error = self.read(frames) => error,
+                error = self.outbox.write_to(writer) => error,
+            }
+        };
+        tokio::select! {
+            // Messages that were queued just before a drop get one chance to be written.
+            biased;
+            error = exchange => drop(self.why_lost.set(error)),
+            () = self.lost.cancelled() => {}
+        }
+    }
+
+    /// Only time spent waiting for the server counts as silence, not time spent on a handler.
+    async fn read(
+        &self,
+        mut frames: FramedRead<impl AsyncRead + Unpin, FrameDecoder>,
+    ) -> io::Error {
+        let mut unanswered_pings = 0;
+        loop {
+            let frame = match timeout(PING_INTERVAL, frames.next()).await {
+                Ok(Some(Ok(frame))) => frame,
+                Ok(Some(Err(error))) => return error,
+                Ok(None) => return closed_by_server(),
+                Err(_) if unanswered_pings == MAX_UNANSWERED_PINGS => {
+                    return io::Error::new(io::ErrorKind::TimedOut, "the server answers no pings");
+                }
+                Err(_) => {
+                    unanswered_pings += 1;
+                    self.outbox.ping();
+                    continue;
+                }
+            };
+            unanswered_pings = 0;
+            match frame {
+                Frame::Message(delivery) => {
+                    if let Some(handling) = self.hand_over(delivery) {
+                        handling.await;
+                    }
+                }
+                Frame::Info(server) => {
+                    self.max_payload.store(server.max_payload, Ordering::Relaxed);
+                    *lock(&self.server) = *server;
+                }
+                Frame::Ping => self.outbox.pong(),
+                // This is the only word of a missing permission; the call itself just times out.
+                Frame::Error(error) => tracing::warn!(%error, "NATS refused an operation"),
+                Frame::Pong | Frame::Ok => {}
+            }
+        }
+    }
+
+    /// A message without a handler was on its way when its subscription was dropped.
+    fn hand_over(&self, delivery: Delivery) -> Option<BoxFuture<'static, ()>> {
+        lock(&self.handlers).as_mut()?.get_mut(&delivery.sid)?(delivery)
+    }
+}
+
+/// Tells all who wait on the socket that it is lost, even if its task ends in a panic.
+struct Closer<'a>(&'a Shared);
+
+impl Drop for Closer<'_> {
+    fn drop(&mut self) {
+        self.0.lost.cancel();
+        self.0.outbox.close();
+        lock(&self.0.handlers).take();
+    }
+}
+
+pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+fn closed_by_server() -> io::Error {
+    io::Error::new(io::ErrorKind::UnexpectedEof, "the server closed the connection")
+}
+
+pub fn lost() -> StoreError {
+    StoreError::Unavailable("there is no connection to NATS".into())
+}
+
+pub fn silent() -> StoreError {
+    StoreError::Unavailable("NATS did not answer in time".into())
+}

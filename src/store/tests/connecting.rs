@@ -1,0 +1,145 @@
+//! The node's own socket against real servers: TLS, addresses, pings and a changing `INFO`.
+//! Each kind of credentials is tried in `tests/system/identities.rs`.
+
+use std::path::PathBuf;
+
+use futures_util::future::join_all;
+use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
+use tempfile::TempDir;
+use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
+use tokio::net::TcpListener;
+
+use super::provisioning::assert_unusable;
+use super::servers::{NEWEST, OLDEST, Servers, settings};
+use super::*;
+use crate::local::testing::free_port;
+use crate::store::Store;
+use crate::store::nats::{NatsSettings, NatsStore};
+
+/// Connects, and takes a large message to the server and back.
+async fn connect(settings: NatsSettings) -> Result<NatsStore> {
+    let store = NatsStore::connect(settings, names(), 1, "test").await?;
+    let sent = Message::new(names().node(1), vec![7; 900_000]);
+    let mut heard = store.listen(&sent.subject, None).await?;
+    store.publish(vec![sent.clone()]).await?;
+    assert!(hear(&mut heard).await == sent);
+    Ok(store)
+}
+
+/// An authority, and a server's certificate from it for the name `localhost`.
+struct Certificates(TempDir);
+
+impl Certificates {
+    fn new() -> Self {
+        let mut authority = CertificateParams::default();
+        authority.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+        authority.distinguished_name.push(DnType::CommonName, "test authority");
+        let authority = CertifiedIssuer::self_signed(authority, KeyPair::generate().unwrap());
+        let (authority, key) = (authority.unwrap(), KeyPair::generate().unwrap());
+        let cert = CertificateParams::new(["localhost".into()]).unwrap();
+        let cert = cert.signed_by(&key, &authority).unwrap().pem();
+        let files = Self(TempDir::new().unwrap());
+        for (name, pem) in [("ca", authority.pem()), ("cert", cert), ("key", key.serialize_pem())] {
+            std::fs::write(files.path(name), pem).unwrap();
+        }
+        files
+    }
+
+    fn path(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    /// A server, and settings that reach it by its name and trust it.
+    async fn server(&self, in_tls_block: &str, beside_it: &str) -> (Servers, NatsSettings) {
+        let (cert, key) = (self.path("cert"), self.path("key"));
+        let tls = format!("cert_file: {cert:?}\nkey_file: {key:?}\ntimeout: 30\n{in_tls_block}");
+        let servers = Servers::single(NEWEST, &format!("tls {{\n{tls}\n}}\n{beside_it}")).await;
+        let urls = vec![format!("nats://localhost:{}", servers.members[0].port)];
+        (servers, NatsSettings { urls, ca: Some(self.path("ca")), ..NatsSettings::default() })
+    }
+}
+
+#[tokio::test]
+async fn a_server_that_requires_tls_must_be_trusted_under_its_name() {
+    let certificates = Certificates::new();
+    let (servers, trusting) = certificates.server("", "").await;
+    connect(trusting.clone()).await.unwrap();
+    let by_address = NatsSettings { urls: servers.settings(0).urls, ..trusting.clone() };
+    assert_unusable(connect(by_address).await, "not valid for name");
+    assert_unusable(connect(NatsSettings { ca: None, ..trusting.clone() }).await, "--tls-ca");
+    let cert = Some(certificates.path("cert"));
+    let keyless = NatsSettings { cert: cert.clone(), key: cert, ..trusting };
+    assert_unusable(connect(keyless).await, "holds no private key");
+}
+
+#[tokio::test]
+async fn tls_can_come_before_the_servers_greeting() {
+    let certificates = Certificates::new();
+    let (_servers, trusting) = certificates.server("handshake_first: true", "").await;
+    connect(NatsSettings { tls_first: true, ..trusting }).await.unwrap();
+}
+
+#[tokio::test]
+async fn tls_is_used_where_it_is_asked_for_and_never_given_up() {
+    let certificates = Certificates::new();
+    let (optional, trusting) = certificates.server("", "allow_non_tls: true").await;
+    connect(trusting).await.unwrap();
+    connect(optional.settings(0)).await.unwrap();
+
+    let plain = Servers::single(OLDEST, "").await;
+    for (servers, words) in [(optional, "certificate"), (plain, "does not offer it")] {
+        let urls = vec![format!("tls://localhost:{}", servers.members[0].port)];
+        assert_unusable(connect(NatsSettings { urls, ..NatsSettings::default() }).await, words);
+    }
+}
+
+#[tokio::test]
+async fn an_address_where_nobody_listens_is_passed_over() {
+    let servers = Servers::single(OLDEST, "").await;
+    let port = servers.members[0].port;
+    // The addresses are tried in a random order, so most of them are bad.
+    let mut urls = vec![format!("nats://[::1]:{}", free_port()); 8];
+    urls.push(format!("localhost:{port}"));
+    connect(NatsSettings { urls, ..NatsSettings::default() }).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_refusal_quotes_no_secret() {
+    let servers = Servers::single(OLDEST, "authorization { user: ann, password: right }").await;
+    let (ann, hush) = (Some("ann".to_owned()), Some("HUSH".to_owned()));
+    for wrong in [
+        NatsSettings { user: ann, password: hush.clone(), ..servers.settings(0) },
+        NatsSettings { token: hush.clone(), ..servers.settings(0) },
+        NatsSettings { nkey: hush, ..servers.settings(0) },
+    ] {
+        let Err(StoreError::Unusable(cause)) = connect(wrong).await else { panic!("no refusal") };
+        assert!(cause.contains("Check --creds") && !cause.contains("HUSH"), "{cause}");
+    }
+}
+
+/// The test plays the server, since a real one cannot be told when to ping or to send an `INFO`.
+#[tokio::test]
+async fn a_later_info_takes_effect_and_a_ping_is_answered() {
+    let info = |bytes| format!("INFO {{\"version\":\"2.12.0\",\"max_payload\":{bytes}}}\r\n");
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let greet = async || {
+        let mut socket = BufReader::new(listener.accept().await.unwrap().0);
+        socket.write_all(info(1 << 20).as_bytes()).await.unwrap();
+        socket.read_line(&mut String::new()).await.unwrap();
+        socket.write_all(format!("PONG\r\n{}PONG\r\n", info(2 << 20)).as_bytes()).await.unwrap();
+        socket
+    };
+    let settings = settings(listener.local_addr().unwrap().port());
+    let greetings = timeout(DEADLINE, join_all([(); 4].map(|()| greet())));
+    let (store, sockets) =
+        tokio::join!(NatsStore::connect(settings, names(), 1, "test"), greetings);
+    let (store, sockets) = (store.unwrap(), sockets.unwrap());
+    assert_eq!(store.max_payload(), 2 << 20);
+
+    for mut socket in sockets {
+        socket.write_all(format!("{}PING\r\n", info(3 << 20)).as_bytes()).await.unwrap();
+        let mut lines = socket.lines();
+        while lines.next_line().await.unwrap().expect("an open connection") != "PONG" {}
+    }
+    assert_eq!(store.max_payload(), 3 << 20);
+}
