@@ -22,6 +22,7 @@ pub struct Failure {
     retry_after: Option<Duration>,
     limit: Option<String>,
     usage: Usage,
+    is_requeue: bool,
 }
 
 impl Failure {
@@ -30,12 +31,33 @@ impl Failure {
         Self::new(500, message)
     }
 
+    /// The retry comes no sooner than this, even if the backoff is shorter.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// let failure = weir::Failure::retry("down for maintenance").after(Duration::from_secs(90));
+    /// ```
+    ///
+    /// It replaces the wait of a [`rate_limited`](Self::rate_limited), and means nothing to a
+    /// [`fatal`](Self::fatal) or a [`requeue`](Self::requeue).
+    pub fn after(self, wait: Duration) -> Self {
+        Self { retry_after: Some(wait), ..self }
+    }
+
+    /// Hands the run back, for a worker that is about to stop. The run keeps its place and its
+    /// attempt, and nothing rests. So a worker that goes on taking runs may get it again at once.
+    pub fn requeue() -> Self {
+        // A node that does not know `Weir-Requeue` would take a reply without a code for done.
+        Self { is_requeue: true, ..Self::new(503, "the worker handed the run back") }
+    }
+
     /// The third party answered 429. The key rests this long; the run keeps its place and attempt.
     pub fn rate_limited(retry_after: Duration) -> Self {
         Self { retry_after: Some(retry_after), ..Self::new(429, "rate limited") }
     }
 
     /// Like [`rate_limited`](Self::rate_limited), but that named limit rests instead of the key.
+    /// Several limits are separated by commas, as in `"rpm, tpm"`.
     pub fn limit_reached(limit: &str, retry_after: Duration) -> Self {
         Self {
             limit: Some(limit.replace(char::is_control, " ")),
@@ -61,6 +83,7 @@ impl Failure {
             retry_after: None,
             limit: None,
             usage: Usage::new(),
+            is_requeue: false,
         }
     }
 
@@ -71,6 +94,9 @@ impl Failure {
         headers.insert("Nats-Service-Error", self.message.as_str());
         if let Some(wait) = self.retry_after {
             headers.insert("Retry-After", wait.as_secs_f64().to_string());
+        }
+        if self.is_requeue {
+            headers.insert("Weir-Requeue", "1");
         }
         headers
     }

@@ -7,6 +7,7 @@ mod failure;
 mod layer;
 mod limiter;
 mod publish;
+mod requests;
 mod run;
 mod worker;
 
@@ -104,7 +105,8 @@ impl Client {
 
     /// A worker for a function with `worker`. It takes no runs until it is run.
     pub fn worker(&self, function: &str) -> Result<Worker, Error> {
-        Ok(Worker { nats: self.nats.clone(), subject: self.names.work(&function_name(function)?) })
+        let (nats, names) = (self.nats.clone(), self.names.clone());
+        Ok(Worker { nats, names, function: function_name(function)?, grace: None })
     }
 }
 

@@ -39,9 +39,16 @@ impl Run {
         self.header("Weir-Event-Id")
     }
 
-    /// Counts from 1. An answer of [`rate_limited`](super::Failure::rate_limited) does not use one.
+    /// Counts from 1. An answer of [`rate_limited`](super::Failure::rate_limited) does not use one,
+    /// and nor does a run that is [handed back](super::Failure::requeue).
     pub fn attempt(&self) -> u32 {
         self.header("Weir-Attempt").and_then(|text| text.parse().ok()).unwrap_or(1)
+    }
+
+    /// How often the run was answered with [`rate_limited`](super::Failure::rate_limited) so far.
+    /// Such answers use no attempt, so this is how a worker can give up on a run that gets no other.
+    pub fn deferrals(&self) -> u32 {
+        self.header("Weir-Deferrals").and_then(|text| text.parse().ok()).unwrap_or(0)
     }
 
     /// When the event was stored.

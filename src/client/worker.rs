@@ -5,16 +5,17 @@ use std::panic::AssertUnwindSafe;
 use std::pin::pin;
 use std::time::Duration;
 
-use async_nats::{HeaderMap, Message, Subject};
+use async_nats::Message;
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
+use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
 
 use super::failure::usage_headers;
+use super::requests::{Reply, Requests};
 use super::{Error, Failure, Run, Usage};
-use crate::model::parse_duration;
-
-/// Each queue group gets its own copy of a run, so all workers of a function must share one.
-const QUEUE_GROUP: &str = "workers";
+use crate::model::{FunctionName, parse_duration};
+use crate::protocol::Names;
 
 /// With three to a timeout, one report can be lost and the next still be late.
 const REPORTS_PER_TIMEOUT: u32 = 3;
@@ -60,11 +61,23 @@ const FLUSH_TIMEOUT: Duration = Duration::from_secs(5);
 #[derive(Clone, Debug)]
 pub struct Worker {
     pub(super) nats: async_nats::Client,
-    pub(super) subject: String,
+    pub(super) names: Names,
+    pub(super) function: FunctionName,
+    pub(super) grace: Option<Duration>,
 }
 
 // The closure is an `Fn`, because the compiler cannot spawn a future that calls an `AsyncFn`.
 impl Worker {
+    /// Bounds how long [`run_until`](Self::run_until) waits for its attempts after `shutdown`.
+    /// Those that are unfinished by then are dropped and [handed back](Failure::requeue).
+    ///
+    /// Choose a few seconds less than the time after which the process is killed. Without a grace,
+    /// the worker waits for as long as its attempts take.
+    #[must_use]
+    pub fn with_grace(self, grace: Duration) -> Self {
+        Self { grace: Some(grace), ..self }
+    }
+
     /// Works until the connection is closed for good, which is an error.
     pub async fn run<F, Done: Into<Usage>>(&self, work: impl Fn(Run) -> F) -> Result<(), Error>
     where
@@ -73,9 +86,12 @@ impl Worker {
         self.run_until(std::future::pending::<()>(), work).await
     }
 
-    /// Works until `shutdown` completes, then takes no more runs and finishes those that it has.
+    /// Works until `shutdown` completes, then takes no more runs and finishes those that it has
+    /// begun, within its [grace](Self::with_grace) if it has one. Runs that were on their way to it
+    /// are [handed back](Failure::requeue).
     ///
-    /// Dropping the future abandons them instead, and weir tries them again after their timeout.
+    /// Dropping the future hands back the unfinished runs too, from a task of the runtime. If the
+    /// runtime ends first, weir tries them again after their timeout.
     pub async fn run_until<F, Done: Into<Usage>>(
         &self,
         shutdown: impl Future,
@@ -84,59 +100,68 @@ impl Worker {
     where
         F: Future<Output = Result<Done, Failure>>,
     {
-        let subscribed = self.nats.queue_subscribe(self.subject.clone(), QUEUE_GROUP.into()).await;
-        let mut requests = subscribed.map_err(Error::nats)?;
+        let mut requests = Requests::join(&self.nats, &self.names, &self.function).await?;
         let mut shutdown = pin!(shutdown.map(drop));
+        let grace_over = CancellationToken::new();
         let mut attempts = FuturesUnordered::new();
-        let mut draining = false;
         loop {
             tokio::select! {
-                () = &mut shutdown, if !draining => {
-                    draining = true;
-                    // This fails only on a closed connection, which ends the requests too.
-                    let _ = requests.drain().await;
-                }
+                biased;
+                () = &mut shutdown => break,
                 Some(()) = attempts.next() => {}
                 request = requests.next() => match request {
-                    Some(request) => attempts.push(self.attempt(request, &work)),
-                    None => break,
+                    Some((request, reply)) => {
+                        attempts.push(attempt(request, reply, &work, &grace_over));
+                    }
+                    None => {
+                        while attempts.next().await.is_some() {}
+                        return Err(Error::nats("the connection to NATS was closed"));
+                    }
                 },
             }
         }
-        while attempts.next().await.is_some() {}
-        if !draining {
-            return Err(Error::nats("the connection to NATS was closed"));
-        }
-        let flushed = tokio::time::timeout(FLUSH_TIMEOUT, self.nats.flush()).await;
-        flushed.map_err(|_| Error::nats("the last replies could not be sent"))?.map_err(Error::nats)
+        let grace = self.grace.unwrap_or(Duration::MAX);
+        let finishing = async {
+            let mut finished = pin!(attempts.collect::<()>());
+            if timeout(grace, &mut finished).await.is_err() {
+                grace_over.cancel();
+                finished.await;
+            }
+        };
+        let unsent = |_| Error::nats("the last replies could not be sent");
+        // While the connection is down, even queueing a reply can take for ever.
+        let ending = async { tokio::join!(biased; requests.leave(), finishing) };
+        timeout(grace.saturating_add(FLUSH_TIMEOUT), ending).await.map_err(unsent)?;
+        timeout(FLUSH_TIMEOUT, self.nats.flush()).await.map_err(unsent)?.map_err(Error::nats)
     }
+}
 
-    async fn attempt<F, Done: Into<Usage>>(&self, request: Message, work: &impl Fn(Run) -> F)
-    where
-        F: Future<Output = Result<Done, Failure>>,
-    {
-        let Some(reply_to) = request.reply.clone() else { return };
-        let run = Run(request);
-        let interval = report_interval(stated_timeout(run.header("Weir-Timeout")));
+async fn attempt<F, Done: Into<Usage>>(
+    request: Message,
+    reply: Reply,
+    work: &impl Fn(Run) -> F,
+    grace_over: &CancellationToken,
+) where
+    F: Future<Output = Result<Done, Failure>>,
+{
+    let run = Run(request);
+    let interval = report_interval(stated_timeout(run.header("Weir-Timeout")));
+    let working = async {
         let mut outcome = pin!(
             AssertUnwindSafe(async { work(run).await.map(Into::<Usage>::into) }).catch_unwind()
         );
-        let headers = loop {
-            match tokio::time::timeout(interval, &mut outcome).await {
+        loop {
+            match timeout(interval, &mut outcome).await {
                 Ok(Ok(Ok(usage))) => break usage_headers(&usage),
                 Ok(Ok(Err(failure))) => break failure.headers(),
                 Ok(Err(panic)) => break panicked(&*panic).headers(),
-                Err(_) => self.reply(&reply_to, progress()).await,
+                Err(_) => reply.report_progress().await,
             }
-        };
-        self.reply(&reply_to, headers).await;
-    }
-
-    async fn reply(&self, to: &Subject, headers: HeaderMap) {
-        if let Err(error) = self.nats.publish_with_headers(to.clone(), headers, "".into()).await {
-            tracing::warn!(%error, "cannot reply to weir, which will try the run again");
         }
-    }
+    };
+    // The closure's future is dropped before the run goes back, so no two workers have it at once.
+    let headers = grace_over.run_until_cancelled(working).await;
+    reply.finish(headers.unwrap_or_else(|| Failure::requeue().headers())).await;
 }
 
 fn stated_timeout(header: Option<&str>) -> Duration {
@@ -145,12 +170,6 @@ fn stated_timeout(header: Option<&str>) -> Duration {
 
 pub(super) fn report_interval(timeout: Duration) -> Duration {
     (timeout / REPORTS_PER_TIMEOUT).max(SHORTEST_REPORT_INTERVAL)
-}
-
-fn progress() -> HeaderMap {
-    let mut headers = HeaderMap::new();
-    headers.insert("Weir-Progress", "1");
-    headers
 }
 
 fn panicked(payload: &(dyn Any + Send)) -> Failure {

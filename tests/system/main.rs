@@ -23,6 +23,7 @@ mod durable;
 mod events;
 mod faults;
 mod guarantees;
+mod hand_back;
 mod http;
 mod identities;
 mod ids;

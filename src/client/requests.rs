@@ -1,0 +1,143 @@
+//! A worker's requests and their replies. No request that reaches the worker goes unanswered.
+
+use std::time::Duration;
+
+use async_nats::{Client, HeaderMap, Message, Subject, Subscriber};
+use futures_util::StreamExt;
+use tokio::runtime::Handle;
+use tokio::time::timeout;
+use ulid::Ulid;
+
+use super::{Error, Failure};
+use crate::model::FunctionName;
+use crate::protocol::Names;
+
+/// Each queue group gets its own copy of a run, so all workers of a function must share one.
+const QUEUE_GROUP: &str = "workers";
+
+/// How long to wait for the server to confirm that it sends no more requests.
+const LEAVE_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// A worker's place in its queue group. Dropping it hands back the requests that were not taken.
+pub(super) struct Requests {
+    nats: Client,
+    names: Names,
+    /// `None` once the worker has left.
+    subscriber: Option<Subscriber>,
+}
+
+impl Requests {
+    pub async fn join(
+        nats: &Client,
+        names: &Names,
+        function: &FunctionName,
+    ) -> Result<Self, Error> {
+        let subscribed = nats.queue_subscribe(names.work(function), QUEUE_GROUP.into()).await;
+        let subscriber = Some(subscribed.map_err(Error::nats)?);
+        Ok(Self { nats: nats.clone(), names: names.clone(), subscriber })
+    }
+
+    /// `None` once the connection is closed for good. Dropping the future loses nothing.
+    pub async fn next(&mut self) -> Option<(Message, Reply)> {
+        loop {
+            let request = self.subscriber.as_mut()?.next().await?;
+            if let Some(to) = request.reply.clone() {
+                return Some((request, Reply { nats: self.nats.clone(), to, is_owed: true }));
+            }
+        }
+    }
+
+    /// Leaves the queue group, and hands back every request that the server had sent by then.
+    pub async fn leave(&mut self) {
+        if let Some(subscriber) = &mut self.subscriber {
+            leave(&self.nats, &self.names, subscriber).await;
+        }
+        self.subscriber = None;
+    }
+}
+
+impl Drop for Requests {
+    fn drop(&mut self) {
+        let Some(mut subscriber) = self.subscriber.take() else { return };
+        let (nats, names) = (self.nats.clone(), self.names.clone());
+        hand_back_later(async move { leave(&nats, &names, &mut subscriber).await });
+    }
+}
+
+async fn leave(nats: &Client, names: &Names, subscriber: &mut Subscriber) {
+    let leaving = async {
+        // async-nats forgets a subscription before the server has heard of its end, even in
+        // `drain`, and drops what is on its way. The server takes a count of more than nine digits
+        // for "now", while async-nats goes on counting.
+        subscriber.unsubscribe_after(u64::MAX).await?;
+        round_trip(nats, names).await
+    };
+    let left = timeout(LEAVE_TIMEOUT, leaving).await.unwrap_or_else(|late| Err(late.into()));
+    if let Err(error) = left {
+        tracing::warn!(%error, "NATS did not confirm that this worker has left; runs may time out");
+    }
+    // This ends the stream behind its last request. It fails only on a closed connection, which
+    // does the same.
+    let _ = subscriber.unsubscribe().await;
+    while let Some(request) = subscriber.next().await {
+        if let Some(to) = request.reply {
+            send(nats, to, Failure::requeue().headers()).await;
+        }
+    }
+}
+
+/// Returns once the server has handled all that was sent before, which `flush` does not wait for.
+///
+/// A worker may have no inbox: it may publish only replies, and subscribe only to work. So it sends
+/// a request to a reply subject that no node listens on, and gets the server's "no responders" on a
+/// work subject that no function has, since no function's name holds a `~`.
+async fn round_trip(nats: &Client, names: &Names) -> Result<(), async_nats::Error> {
+    let (namespace, token) = (names.namespace(), Ulid::generate());
+    let inbox = format!("{namespace}.work.~{token}");
+    let mut notices = nats.subscribe(inbox.clone()).await?;
+    nats.publish_with_reply(format!("{namespace}.replies.nobody"), inbox, "".into()).await?;
+    notices.next().await.map(drop).ok_or_else(|| "the connection is closed".into())
+}
+
+/// The final reply that a request is owed. Dropping it unsent hands the run back.
+pub(super) struct Reply {
+    nats: Client,
+    to: Subject,
+    is_owed: bool,
+}
+
+impl Reply {
+    pub async fn report_progress(&self) {
+        let mut headers = HeaderMap::new();
+        headers.insert("Weir-Progress", "1");
+        send(&self.nats, self.to.clone(), headers).await;
+    }
+
+    pub async fn finish(mut self, headers: HeaderMap) {
+        send(&self.nats, self.to.clone(), headers).await;
+        self.is_owed = false;
+    }
+}
+
+impl Drop for Reply {
+    fn drop(&mut self) {
+        if self.is_owed {
+            let (nats, to) = (self.nats.clone(), self.to.clone());
+            hand_back_later(async move { send(&nats, to, Failure::requeue().headers()).await });
+        }
+    }
+}
+
+async fn send(nats: &Client, to: Subject, headers: HeaderMap) {
+    if let Err(error) = nats.publish_with_headers(to, headers, "".into()).await {
+        tracing::warn!(%error, "cannot reply to weir, which will try the run again");
+    }
+}
+
+/// A drop cannot wait, so it leaves the sending to a task.
+fn hand_back_later(sending: impl Future<Output = ()> + Send + 'static) {
+    match Handle::try_current() {
+        Ok(runtime) => drop(runtime.spawn(sending)),
+        Err(_) => tracing::warn!("a worker was dropped outside a runtime; its runs will time out"),
+    }
+}
