@@ -8,6 +8,9 @@ use std::time::Duration;
 use serde::Deserialize;
 use weir::{Client, Failure, Run};
 
+/// How long attempts may go on after a signal to stop. Those that take longer are handed back.
+const GRACE: Duration = Duration::from_secs(2);
+
 #[derive(Deserialize)]
 struct Chat {
     prompt: String,
@@ -25,7 +28,25 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
         println!("{} attempt {}: {answer}", run.key(), run.attempt());
         Ok(())
     };
-    Ok(client.worker("chat")?.run_until(tokio::signal::ctrl_c(), work).await?)
+    Ok(client.worker("chat")?.with_grace(GRACE).run_until(stop_signal()?, work).await?)
+}
+
+/// Ctrl-C, or the SIGTERM with which Docker, Kubernetes and systemd stop a process.
+#[cfg(unix)]
+fn stop_signal() -> std::io::Result<impl Future> {
+    use tokio::signal::unix::{SignalKind, signal};
+    let mut terminate = signal(SignalKind::terminate())?;
+    Ok(async move {
+        tokio::select! {
+            _ = tokio::signal::ctrl_c() => {}
+            _ = terminate.recv() => {}
+        }
+    })
+}
+
+#[cfg(not(unix))]
+fn stop_signal() -> std::io::Result<impl Future> {
+    Ok(tokio::signal::ctrl_c())
 }
 
 /// Stands in for a third party's API, which is slow and now and then says 429.

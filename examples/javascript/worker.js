@@ -5,6 +5,16 @@ import { connect, headers } from "@nats-io/transport-node";
 
 /** @import { Msg } from "@nats-io/transport-node" */
 
+// How long attempts may go on after a signal to stop. Those that take longer are handed back.
+const GRACE_MS = 2000;
+// The run keeps its place and its attempt. The code is for nodes that do not know Weir-Requeue,
+// which would otherwise take the run for done.
+const HAND_BACK = {
+  "Weir-Requeue": "1",
+  "Nats-Service-Error-Code": "503",
+  "Nats-Service-Error": "the worker is shutting down",
+};
+
 class ApiError extends Error {
   /**
    * @param {number} status
@@ -23,20 +33,24 @@ let calls = 0;
 /**
  * Stands in for a third party's API, which is slow and now and then says 429.
  * @param {string} prompt
+ * @param {AbortSignal} signal
  * @returns {Promise<string>}
  */
-async function askModel(prompt) {
+async function askModel(prompt, signal) {
   if (++calls % 4 === 0) throw new ApiError(429, "rate limited", 0.5);
   if (!prompt) throw new ApiError(400, "the prompt is empty");
-  await sleep(10 * prompt.length);
+  await sleep(10 * prompt.length, undefined, { signal });
   return prompt.toUpperCase();
 }
 
-/** @param {Msg} request */
-async function work(request) {
+/**
+ * @param {Msg} request
+ * @param {AbortSignal} signal
+ */
+async function work(request, signal) {
   /** @type {{ prompt: string }} */
   const { prompt } = request.json();
-  const answer = await askModel(prompt);
+  const answer = await askModel(prompt, signal);
   const key = decodeURIComponent(request.headers?.get("Weir-Key") ?? "");
   console.log(`${key} attempt ${request.headers?.get("Weir-Attempt")}: ${answer}`);
 }
@@ -65,11 +79,17 @@ function reply(request, fields) {
   request.respond("", { headers: all });
 }
 
-/** @param {Msg} request */
-async function attempt(request) {
+/**
+ * @param {Msg} request
+ * @param {AbortSignal} signal ends the work, and hands the run back
+ */
+async function attempt(request, signal) {
   const interval = (Number(request.headers?.get("Weir-Timeout")) * 1000) / 3;
   const progress = setInterval(() => reply(request, { "Weir-Progress": "1" }), interval);
-  const outcome = await work(request).then(() => ({}), failure);
+  const outcome = await work(request, signal).then(
+    () => ({}),
+    (error) => (signal.aborted ? HAND_BACK : failure(error)),
+  );
   clearInterval(progress);
   reply(request, outcome);
 }
@@ -78,13 +98,19 @@ const connection = await connect({ servers: process.env.NATS_URL ?? "nats://127.
 const requests = connection.subscribe("weir.work.chat", { queue: "workers" });
 for (const signal of ["SIGINT", "SIGTERM"]) process.once(signal, () => requests.drain());
 
-/** @type {Set<Promise<unknown>>} */
-const attempts = new Set();
+/** @type {Map<AbortController, Promise<unknown>>} */
+const attempts = new Map();
 // Each attempt starts at once. A queue here would undo the throttle's spacing.
 for await (const request of requests) {
-  /** @type {Promise<unknown>} */
-  const running = attempt(request).finally(() => attempts.delete(running));
-  attempts.add(running);
+  if (requests.isDraining()) {
+    reply(request, HAND_BACK);
+    continue;
+  }
+  const stop = new AbortController();
+  const running = attempt(request, stop.signal).finally(() => attempts.delete(stop));
+  attempts.set(stop, running);
 }
-await Promise.all(attempts);
+const grace = setTimeout(() => attempts.forEach((_, stop) => stop.abort()), GRACE_MS);
+await Promise.all(attempts.values());
+clearTimeout(grace);
 await connection.drain();

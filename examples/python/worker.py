@@ -11,6 +11,16 @@ import nats
 from nats.aio.client import Client
 from nats.aio.msg import Msg
 
+# How long attempts may go on after a signal to stop. Those that take longer are handed back.
+GRACE_SECONDS = 2
+# The run keeps its place and its attempt. The code is for nodes that do not know Weir-Requeue,
+# which would otherwise take the run for done.
+HAND_BACK = {
+    "Weir-Requeue": "1",
+    "Nats-Service-Error-Code": "503",
+    "Nats-Service-Error": "the worker is shutting down",
+}
+
 calls = itertools.count(1)
 
 
@@ -48,14 +58,16 @@ def failure(error: BaseException) -> dict[str, str]:
     return headers
 
 
-async def attempt(connection: Client, request: Msg) -> None:
-    headers = request.headers or {}
-    interval = float(headers["Weir-Timeout"]) / 3
-    task = asyncio.create_task(work(request.data, headers))
+async def attempt(connection: Client, request: Msg, task: asyncio.Task[None]) -> None:
+    """Reports progress while the task works, and then replies with its outcome."""
+    interval = float((request.headers or {})["Weir-Timeout"]) / 3
     while not (await asyncio.wait([task], timeout=interval))[0]:
         await connection.publish(request.reply, headers={"Weir-Progress": "1"})
-    error = task.exception()
-    await connection.publish(request.reply, headers=failure(error) if error else None)
+    if task.cancelled():
+        await connection.publish(request.reply, headers=HAND_BACK)
+    else:
+        error = task.exception()
+        await connection.publish(request.reply, headers=failure(error) if error else None)
 
 
 async def main() -> None:
@@ -63,17 +75,26 @@ async def main() -> None:
     for number in (signal.SIGINT, signal.SIGTERM):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
     connection = await nats.connect(os.environ.get("NATS_URL", "nats://127.0.0.1:4222"))
-    attempts: set[asyncio.Task[None]] = set()
+    # Each attempt, and the task that does its work.
+    attempts: dict[asyncio.Task[None], asyncio.Task[None]] = {}
 
     # Each attempt starts at once. A queue here would undo the throttle's spacing.
     async def start(request: Msg) -> None:
-        task = asyncio.create_task(attempt(connection, request))
-        attempts.add(task)
-        task.add_done_callback(attempts.discard)
+        if stop.is_set():
+            await connection.publish(request.reply, headers=HAND_BACK)
+            return
+        task = asyncio.create_task(work(request.data, request.headers or {}))
+        running = asyncio.create_task(attempt(connection, request, task))
+        attempts[running] = task
+        running.add_done_callback(attempts.pop)
 
     requests = await connection.subscribe("weir.work.chat", queue="workers", cb=start)
     await stop.wait()
     await requests.drain()  # type: ignore[no-untyped-call]
+    if attempts:
+        await asyncio.wait(attempts, timeout=GRACE_SECONDS)
+    for task in attempts.values():
+        task.cancel()
     await asyncio.gather(*attempts)
     await connection.drain()
 
