@@ -6,7 +6,7 @@ use serde_json::json;
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpStream;
 
-use crate::support::{Rig, Run, assert_contains, eventually};
+use crate::support::{Path, Proxy, Rig, Run, assert_contains, eventually};
 
 const CONFIG: &str = r#"
 [functions.keyed]
@@ -87,12 +87,34 @@ async fn a_run_has_the_body_and_own_headers_of_its_event_and_ours() {
 }
 
 #[tokio::test]
-async fn a_reply_that_breaks_the_connection_costs_no_run_its_last_attempt() {
-    let rig = Rig::start("[functions.f]\nworker = { attempts = 1, timeout = '3s' }").await;
+async fn a_reply_with_odd_headers_still_decides_its_run() {
+    let rig = Rig::start("[functions.f]\nworker = {}").await;
+    let mut work = rig.watch("weir.work.f").await;
+    rig.send("weir.start.f", [json!({})]).await;
+    let request = work.take(1).await.remove(0);
+    let lines = b"Nats-Service-Error: caf\xe9\r\nis shut\r\nNats-Service-Error-Code: 422";
+    let _sender = send_raw(&rig, request.0.reply.as_deref().unwrap(), lines, b"").await;
+    assert_contains(rig.stored("WEIR_DEAD", 1).await[0].header("Weir-Error").unwrap(), "is shut");
+}
+
+#[tokio::test]
+async fn a_broken_connection_costs_no_run_its_last_attempt() {
+    let mut rig = Rig::without_nodes().await;
+    let proxy = Proxy::start(&rig.nats).await;
+    rig.folder.write("weir.toml", "[functions.f]\nworker = { attempts = 1, timeout = '3s' }");
+    rig.nodes.insert("n0".into(), rig.serve("n0").env("NATS_URL", &proxy.url).spawn());
+    rig.ready().await;
     let mut work = rig.watch("weir.work.f").await;
     rig.send("weir.start.f", [json!({})]).await;
     let first = work.take(1).await.remove(0);
-    let _sender = send_raw(&rig, first.0.reply.as_deref().unwrap(), b"cause: caf\xe9", b"").await;
+
+    proxy.set(Path::Broken);
+    eventually("the loss of the connection for replies", async || {
+        ensure!(rig.nodes["n0"].stderr().contains("(work)"));
+        Ok(())
+    })
+    .await;
+    proxy.set(Path::Open);
     assert_eq!(work.take(1).await[0].header("Weir-Run-Id"), first.header("Weir-Run-Id"));
 }
 
