@@ -25,7 +25,7 @@ const OVERHEAD_BYTES: usize = 48;
 pub fn parse(block: &[u8]) -> Headers {
     let text = String::from_utf8_lossy(block.strip_prefix(b"NATS/1.0").unwrap_or(block));
     let mut headers = Vec::<(&str, Cow<'_, str>)>::new();
-    for line in text.split(['\r', '\n']).filter(|line| !line.trim().is_empty()) {
+    for line in lines(&text).filter(|line| !line.trim().is_empty()) {
         let header = line.split_once(':').and_then(|(name, value)| {
             let name = name.trim_matches(|it: char| !it.is_ascii_graphic());
             is_header_name(name).then(|| (name, value.trim()))
@@ -42,6 +42,14 @@ pub fn parse(block: &[u8]) -> Headers {
         }
     }
     bounded(headers.iter().map(|(name, value)| (*name, value.trim_start())))
+}
+
+/// Splits at each CR and each LF. A block may be as large as a message, and `str::split` with two
+/// characters would decode all of it on the task that reads every reply.
+fn lines(text: &str) -> impl Iterator<Item = &str> {
+    let mut start = 0;
+    let ends = memchr::memchr2_iter(b'\r', b'\n', text.as_bytes()).chain([text.len()]);
+    ends.map(move |end| &text[std::mem::replace(&mut start, end + 1)..end])
 }
 
 /// Whether a line that is no header is the rest of this value. An error text goes on over any
