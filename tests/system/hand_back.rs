@@ -1,17 +1,16 @@
 //! How the Rust worker hands runs back. The tests play the node, on a real server that gives the
 //! worker only the permissions of `nats/permissions.conf`.
 
-use std::collections::BTreeSet;
 use std::future::pending;
 use std::time::Duration;
 
 use async_nats::{ConnectOptions, HeaderMap, Message, StatusCode, Subscriber};
 use futures_util::StreamExt;
 use tokio::sync::Notify;
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 use weir::{Client, Failure, Run, Worker};
 
-use crate::support::{Folder, Nats, PATIENCE, Release};
+use crate::support::{Folder, Nats, PATIENCE, Path, Proxy, Release};
 
 const USERS: &str = r#"authorization { users: [
     { user: node, password: hush }
@@ -25,6 +24,9 @@ struct Node {
     replies: Subscriber,
     sent: usize,
     nats: Nats,
+    /// Between the worker and the server.
+    proxy: Proxy,
+    workers_client: async_nats::Client,
     _folder: Folder,
 }
 
@@ -32,14 +34,16 @@ impl Node {
     async fn with_worker() -> (Self, Worker) {
         let folder = Folder::new();
         let nats = Nats::configured(&folder, Release::Default, USERS).await;
-        let connect = async |user: &str| {
+        let proxy = Proxy::start(&nats).await;
+        let connect = async |user: &str, url: &str| {
             let options = ConnectOptions::with_user_and_password(user.into(), "hush".into());
-            options.connect(nats.url()).await.unwrap()
+            options.connect(url).await.unwrap()
         };
-        let (client, worker) = (connect("node").await, connect("worker").await);
+        let (client, workers_client) =
+            (connect("node", &nats.url()).await, connect("worker", &proxy.url).await);
         let replies = client.subscribe("weir.replies.0.>").await.unwrap();
-        let worker = Client::new(worker).worker("f").unwrap();
-        (Self { client, replies, sent: 0, nats, _folder: folder }, worker)
+        let worker = Client::new(workers_client.clone()).worker("f").unwrap();
+        (Self { client, replies, sent: 0, nats, proxy, workers_client, _folder: folder }, worker)
     }
 
     async fn send(&mut self, body: &'static str) {
@@ -50,6 +54,11 @@ impl Node {
         let sent = self.client.publish_with_reply_and_headers("weir.work.f", reply, headers, body);
         sent.await.unwrap();
         self.sent += 1;
+    }
+
+    /// Returns once the server has passed on what was sent before.
+    async fn round_trip(&self) {
+        self.client.request("nobody", "".into()).await.expect_err("no responders");
     }
 
     async fn reply(&mut self) -> Message {
@@ -108,26 +117,26 @@ async fn a_closure_can_hand_its_run_back_or_put_its_retry_off() {
 }
 
 #[tokio::test]
-async fn every_request_around_a_shutdown_is_done_or_handed_back_or_reaches_nobody() {
+async fn requests_that_are_on_the_wire_at_a_shutdown_are_handed_back() {
     let (mut node, worker) = Node::with_worker().await;
-    let (shutdown, mut unanswered) = (Notify::new(), BTreeSet::new());
+    let shutdown = Notify::new();
     let asking = async {
         node.ask("").await;
-        for count in 0..10_000 {
-            if count == 5000 {
-                shutdown.notify_one();
-            }
-            unanswered.insert(format!("weir.replies.0.{}", node.sent));
+        node.proxy.set(Path::Stalled);
+        for _ in 0..100 {
             node.send("").await;
         }
+        node.round_trip().await;
+        shutdown.notify_one();
+        // If the worker only drained its subscription, async-nats would forget it at this flush.
+        sleep(Duration::from_millis(20)).await;
+        node.workers_client.flush().await.unwrap();
+        node.proxy.set(Path::Open);
     };
-    let (outcome, ()) = tokio::join!(worker.run_until(shutdown.notified(), work), asking);
-    outcome.unwrap();
+    tokio::join!(worker.run_until(shutdown.notified(), work), asking).0.unwrap();
 
-    while !unanswered.is_empty() {
-        let reply = node.reply().await;
-        assert!(unanswered.remove(reply.subject.as_str()), "{} came twice", reply.subject);
-        assert!(is_hand_back(&reply) || header(&reply, "Nats-Service-Error-Code").is_none());
+    for _ in 0..100 {
+        assert!(is_hand_back(&node.reply().await));
     }
     for log in node.nats.logs() {
         assert!(!log.contains("Violation"), "{log}");
@@ -153,9 +162,8 @@ async fn a_dropped_worker_hands_back_what_it_has_begun_and_what_it_has_not_read(
         outcome = &mut working => panic!("{outcome:?}"),
         () = node.start_endless_attempt() => {}
     }
-    // The answer to a request shows that the server has passed on what was sent before it.
     node.send("").await;
-    node.client.request("nobody", "".into()).await.expect_err("no responders");
+    node.round_trip().await;
     drop(working);
     assert!(is_hand_back(&node.reply().await) && is_hand_back(&node.reply().await));
 }
