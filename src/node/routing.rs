@@ -42,8 +42,15 @@ impl Routing {
                 .any(|it| matches!(it, Verdict::Run { line, .. } if line.function == *function))
         };
         let mut kept = earlier.classify(event).verdicts;
-        kept.retain(|verdict| {
-            matches!(verdict, Verdict::Run { line, .. } if !has_run(&outcome.verdicts, &line.function))
+        let is_forgotten = |function: &FunctionName| {
+            let names_it = |it: &Verdict| matches!(it, Verdict::Dead { function: Some(it), .. } if it == function);
+            !self.live.config.functions.contains_key(function)
+                && !outcome.verdicts.iter().any(names_it)
+        };
+        kept.retain(|verdict| match verdict {
+            Verdict::Run { line, .. } => !has_run(&outcome.verdicts, &line.function),
+            // A run that could never have started leaves its letter too.
+            Verdict::Dead { function, .. } => function.as_ref().is_some_and(is_forgotten),
         });
         outcome.verdicts.retain(|verdict| match verdict {
             Verdict::Run { .. } => true,

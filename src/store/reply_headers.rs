@@ -8,12 +8,12 @@ use std::borrow::Cow;
 use super::sendable::is_header_name;
 use crate::model::Headers;
 use crate::protocol::header::{
-    LIMIT, PROGRESS, RETRY_AFTER, SERVICE_ERROR, SERVICE_ERROR_CODE, USAGE,
+    LIMIT, PROGRESS, REQUEUE, RETRY_AFTER, SERVICE_ERROR, SERVICE_ERROR_CODE, USAGE,
 };
 
 /// The headers that decide what becomes of a run.
 const DECISIVE: [&str; 7] =
-    [SERVICE_ERROR_CODE, SERVICE_ERROR, RETRY_AFTER, PROGRESS, "Weir-Requeue", LIMIT, USAGE];
+    [SERVICE_ERROR_CODE, SERVICE_ERROR, RETRY_AFTER, PROGRESS, REQUEUE, LIMIT, USAGE];
 const MAX_VALUE_BYTES: usize = 4 << 10;
 /// Each decisive name has this much to itself. The other names that begin with `Weir-` or
 /// `Nats-Service-` share as much again, and so do all the rest.
