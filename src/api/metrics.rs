@@ -133,7 +133,7 @@ impl Api {
         });
         gauge("limit_capacity", "The most that can be in use at once", |it| it.summary.capacity);
         gauge("limit_waiting", "Lines and callers that wait for it", |it| it.survey.waiting);
-        gauge("limit_debt", "Use above the limit", |it| it.survey.debt);
+        gauge("limit_debt", "Overage that was recorded as debt", |it| it.survey.debt);
     }
 
     async fn measure_node(&self, scrape: &mut Scrape) {

@@ -139,3 +139,14 @@ pub async fn record_changes(
             .await;
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_bucket_holds_the_latest_revisions_from_the_very_first_on() {
+        assert!(is_in_history(0, 2) && is_in_history(0, 63) && is_in_history(1, 64));
+        assert!(!is_in_history(0, 64) && !is_in_history(1, 65));
+    }
+}

@@ -40,3 +40,4 @@ mod send;
 mod serve;
 mod simulate;
 mod storage;
+mod workers;

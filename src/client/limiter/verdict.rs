@@ -63,8 +63,8 @@ impl Lease {
 
     /// Frees its concurrency slots and settles the rest.
     ///
-    /// Use below the reservation is given back. Use above it is charged as far as it fits, and the
-    /// remainder is recorded as debt or forgiven.
+    /// Use below the reservation is given back. Use above it is charged, and later claims wait until
+    /// it is repaid, unless the limit's `overage` says otherwise.
     pub async fn complete(mut self, usage: Usage) -> Result<(), Error> {
         self.backend.settle(&self.id, usage.settlement()?).await?;
         self.grant.holds_slots = false;

@@ -116,6 +116,19 @@ async fn events_that_are_not_routed_count_as_their_runs_and_leave_letters() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn an_unrouted_run_that_could_never_start_leaves_its_letter_when_its_function_is_removed() {
+    let other = "[functions.g]\non = 'go'\n";
+    let mut cluster = Cluster::ready(&(function(HOURLY, "") + other), 1).await;
+    cluster.stop(0).await;
+    publish(&cluster, &[2]).await;
+    cluster.file = proposal(other);
+    cluster.start(0);
+    cluster.settle().await;
+    sleep(SECOND).await;
+    assert_eq!(letters(&cluster), ["overweight"]);
+}
+
+#[tokio::test(start_paused = true)]
 async fn an_event_keeps_its_run_when_its_function_stops_listening_before_it_is_routed() {
     let mut cluster = Cluster::ready("[functions.f]\non = 'go'", 1).await;
     cluster.stop(0).await;
