@@ -74,8 +74,8 @@ impl Pool {
         for (number, lease) in self.leases.after(last_lease) {
             let bits = lease.bits_of(limit);
             let (slots, unsettled) = (lease.slots & bits, lease.unsettled & bits);
-            // The shard reports the start of a run to the old pool, so its copy counts as started.
-            let copy = || Lease { slots, unsettled, pass: None, ..lease.clone() };
+            // A pass stays one. The new pool counts it as used when its shard opens a session there.
+            let copy = || Lease { slots, unsettled, ..lease.clone() };
             if bytes > room_bytes {
                 return Export { next: Some(ExportFrom::Lease(number - 1)), ..part };
             }

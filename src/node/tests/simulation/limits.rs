@@ -34,7 +34,9 @@ const CALLS: usize = 12;
 pub const LONGEST_LAPSE: Duration = Duration::from_millis(1600);
 
 /// Attempts outlast the timeout of `workers`, which must not end their slots.
-pub fn tables(is_last: bool) -> String {
+/// The limits that callers do not use are in another pool, which changes with each configuration.
+pub fn tables(is_last: bool, rng: &mut Rng) -> String {
+    let pool = format!("other-{}", rng.u8(..4));
     let (budget, period, timeout) =
         (if is_last { 100_000 } else { BUDGET }, WINDOW_PERIOD.as_secs(), SLOT_TIMEOUT.as_secs());
     format!(
@@ -43,9 +45,9 @@ pub fn tables(is_last: bool) -> String {
          window = {{ algorithm = 'sliding-window', limit = {WINDOW}, period = {period} }}
          slots = {{ algorithm = 'concurrency', limit = {SLOTS}, timeout = {timeout} }}
          workers = {{ algorithm = 'concurrency', limit = 5, timeout = 1 }}
-         rate = {{ limit = {RATE}, period = 1, pool = 'other' }}
-         span = {{ algorithm = 'sliding-window', limit = {SPAN}, period = 1, pool = 'other' }}
-         tenant = {{ algorithm = 'token-bucket', limit = 20, period = 1, pool = 'other' }}\n"
+         rate = {{ limit = {RATE}, period = 1, pool = '{pool}' }}
+         span = {{ algorithm = 'sliding-window', limit = {SPAN}, period = 1, pool = '{pool}' }}
+         tenant = {{ algorithm = 'token-bucket', limit = 20, period = 1, pool = '{pool}' }}\n"
     )
 }
 

@@ -152,7 +152,7 @@ impl Plan {
             function(&SLOW, 0, &if stage == Stage::Last { throttle(50, 1, KEY) } else { daily }),
             if stage == Stage::First { String::new() } else { function(&NEW, 0, "") },
             shaky(rng, stage),
-            if self.is_limited { limits::tables(stage == Stage::Last) } else { String::new() },
+            if self.is_limited { limits::tables(stage == Stage::Last, rng) } else { String::new() },
             format!("[storage]\nduplicate_window = {}\n", self.duplicate_window.as_secs()),
             match stage == Stage::Mistake && self.is_bulky {
                 true => "events_max_bytes = '4 MiB'\n".into(),
