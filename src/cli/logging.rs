@@ -17,7 +17,7 @@ pub struct LogArgs {
     #[arg(default_value = "text", ignore_case = true)]
     log_format: Format,
 
-    /// off, error, warn, info, debug, trace, or a filter such as info,async_nats=debug
+    /// off, error, warn, info, debug, trace, or a filter such as info,weir::store=debug
     #[arg(long, global = true, env = "WEIR_LOG_LEVEL", value_name = "LEVEL")]
     #[arg(value_parser = parse_filter)]
     log_level: Option<String>,

@@ -68,7 +68,7 @@ async fn leave(nats: &Client, names: &Names, subscriber: &mut Subscriber) {
     let leaving = async {
         // async-nats forgets a subscription before the server has heard of its end, even in
         // `drain`, and drops what is on its way. The server takes a count of more than nine digits
-        // for "now", while async-nats goes on counting.
+        // for "now". So `u64::MAX` makes it stop at once, while async-nats still delivers the rest.
         subscriber.unsubscribe_after(u64::MAX).await?;
         round_trip(nats, names).await
     };

@@ -55,7 +55,8 @@ const FLUSH_TIMEOUT: Duration = Duration::from_secs(5);
 /// spacing. The function's `max_in_flight` bounds their number. They share one task, so the closure
 /// may borrow, and must leave blocking work to [`tokio::task::spawn_blocking`].
 ///
-/// Progress is reported for as long as the closure runs, so give its own calls a deadline. A panic
+/// Progress is reported for as long as the closure runs, so give its own calls a deadline, or
+/// the function a `max_duration`, after which the closure's future is dropped. A panic
 /// is a [`Failure::retry`]. A closure that returns a [`Usage`] in place of `()` settles the run's
 /// named limits with it.
 #[derive(Clone, Debug)]
@@ -146,6 +147,7 @@ async fn attempt<F, Done: Into<Usage>>(
 {
     let run = Run(request);
     let interval = report_interval(stated_timeout(run.header("Weir-Timeout")));
+    let longest = run.header("Weir-Max-Duration").and_then(|text| parse_duration(text).ok());
     let working = async {
         let mut outcome = pin!(
             AssertUnwindSafe(async { work(run).await.map(Into::<Usage>::into) }).catch_unwind()
@@ -159,6 +161,9 @@ async fn attempt<F, Done: Into<Usage>>(
             }
         }
     };
+    let too_long = |_| Failure::retry("the attempt took longer than max_duration").headers();
+    let working =
+        timeout(longest.unwrap_or(Duration::MAX), working).map(|it| it.unwrap_or_else(too_long));
     // The closure's future is dropped before the run goes back, so no two workers have it at once.
     let headers = grace_over.run_until_cancelled(working).await;
     reply.finish(headers.unwrap_or_else(|| Failure::requeue().headers())).await;

@@ -87,11 +87,12 @@ pub struct Cooldown {
     pub lease: Option<LeaseId>,
     pub limit: LimitName,
     pub until: Time,
-    /// The function's, if the provider named no time.
+    /// The function's `backoff`, if the 429 named no time. The pool doubles it with each 429 in a row.
     pub backoff: Option<Duration>,
 }
 
-/// The shard's attempts that are under way or granted. Any other's end has been lost.
+/// The shard's attempts that are under way or granted. The pool ends every attempt that is not
+/// listed, since word of its end was lost.
 ///
 /// They may not fit one message, so each note speaks only for a range of ids.
 #[derive(Clone, Debug, Serialize, Deserialize)]

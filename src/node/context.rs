@@ -16,7 +16,7 @@ use super::headroom::Headroom;
 use super::retention::Retention;
 use super::shard::{Floors, Quota};
 use super::signals::Signals;
-use super::silences::Silences;
+use super::silences::SilenceLog;
 use super::telemetry::Telemetry;
 use super::{Halt, Options, Persistent, Proposal};
 use crate::cluster::{Epoch, Incarnation, Roster, Seat};
@@ -47,7 +47,7 @@ pub struct Context {
     /// Not a `watch`, which wakes its waiters in an order that no seed can replay.
     config_changed: Notify,
     pub(super) gates: Gates,
-    pub(super) silences: Silences,
+    pub(super) silences: SilenceLog,
     pub(super) quota: Quota,
     pub(super) floors: Floors,
     pub(super) account: Headroom,
@@ -88,7 +88,7 @@ impl Context {
             config: Mutex::new(config),
             config_changed: Notify::new(),
             gates: Gates::default(),
-            silences: Silences::default(),
+            silences: SilenceLog::default(),
             quota: Quota::default(),
             floors: Floors::default(),
             account: Headroom::default(),

@@ -10,9 +10,9 @@ use crate::model::{FunctionName, Time};
 use crate::protocol::reports::FailingExpression;
 
 /// Past this, the one that failed longest ago is forgotten. They all fit one message.
-pub const MAX_EXPRESSIONS: usize = 200;
+pub const MAX_ENTRIES: usize = 200;
 const SHOWN_FOR: Duration = Duration::from_hours(24);
-/// In this time, the log gets one line for each failing expression, up to [`MAX_EXPRESSIONS`] lines.
+/// In this time, the log gets one line for each entry, up to [`MAX_ENTRIES`] lines.
 const LOG_INTERVAL: Duration = Duration::from_mins(1);
 
 pub struct Failures(Mutex<Table>);
@@ -22,7 +22,7 @@ struct Table {
     /// What the log says of each.
     message: &'static str,
     /// By function and setting, each with whether it was logged in this interval.
-    expressions: BTreeMap<(FunctionName, String), (FailingExpression, bool)>,
+    entries: BTreeMap<(FunctionName, String), (FailingExpression, bool)>,
     interval_ends: Time,
     lines_logged: usize,
 }
@@ -38,7 +38,7 @@ impl Failures {
 
     pub fn recent(&self, now: Time) -> Vec<FailingExpression> {
         let table = self.0.lock().unwrap();
-        let all = table.expressions.values().map(|(failing, _)| failing);
+        let all = table.entries.values().map(|(failing, _)| failing);
         all.filter(|failing| now < failing.last_at + SHOWN_FOR).cloned().collect()
     }
 }
@@ -51,22 +51,22 @@ impl Table {
     ) {
         if self.interval_ends <= now {
             (self.interval_ends, self.lines_logged) = (now + LOG_INTERVAL, 0);
-            self.expressions.values_mut().for_each(|(_, is_logged)| *is_logged = false);
+            self.entries.values_mut().for_each(|(_, is_logged)| *is_logged = false);
         }
         let place = (function.clone(), setting.clone());
-        let known = self.expressions.remove(&place);
+        let known = self.entries.remove(&place);
         let (count, was_logged) = known.map_or((1, false), |(it, logged)| (it.count + 1, logged));
-        if !was_logged && self.lines_logged < MAX_EXPRESSIONS {
+        if !was_logged && self.lines_logged < MAX_ENTRIES {
             self.lines_logged += 1;
             tracing::warn!(%function, setting, cause, count, "{}", self.message);
         }
-        if self.expressions.len() == MAX_EXPRESSIONS
-            && let Some((stalest, _)) = self.expressions.iter().min_by_key(|(_, it)| it.0.last_at)
+        if self.entries.len() == MAX_ENTRIES
+            && let Some((stalest, _)) = self.entries.iter().min_by_key(|(_, it)| it.0.last_at)
         {
-            self.expressions.remove(&stalest.clone());
+            self.entries.remove(&stalest.clone());
         }
         let failing = FailingExpression { function, setting, cause, count, last_at: now };
-        self.expressions.insert(place, (failing, true));
+        self.entries.insert(place, (failing, true));
     }
 }
 
@@ -82,7 +82,7 @@ pub fn merge(all: impl Iterator<Item = FailingExpression>) -> Vec<FailingExpress
     }
     let mut merged = Vec::from_iter(merged.into_values());
     merged.sort_by_key(|failing| std::cmp::Reverse(failing.last_at));
-    merged.truncate(MAX_EXPRESSIONS);
+    merged.truncate(MAX_ENTRIES);
     merged
 }
 
@@ -102,11 +102,11 @@ mod tests {
     #[test]
     fn the_latest_are_kept_for_a_day() {
         let failures = Failures::new("");
-        (0..=MAX_EXPRESSIONS).for_each(|n| failures.add(failure(n, "why"), at(n)));
+        (0..=MAX_ENTRIES).for_each(|n| failures.add(failure(n, "why"), at(n)));
         let kept = failures.recent(at(1000));
-        assert_eq!(kept.len(), MAX_EXPRESSIONS);
+        assert_eq!(kept.len(), MAX_ENTRIES);
         assert!(kept.iter().all(|failing| failing.function.as_str() != "f0"));
-        assert_eq!(failures.recent(at(MAX_EXPRESSIONS - 1) + SHOWN_FOR).len(), 1);
+        assert_eq!(failures.recent(at(MAX_ENTRIES - 1) + SHOWN_FOR).len(), 1);
     }
 
     #[test]

@@ -5,6 +5,7 @@
 //! shards in turn, so a busy one starves no other.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::ops::Bound;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
@@ -12,7 +13,7 @@ use tokio::sync::Notify;
 use tokio::time::Instant;
 
 use crate::model::{BlockerCode, FunctionName, OverLimit, Policy};
-use crate::throttle::{Totals, Want};
+use crate::throttle::{Asked, Want};
 
 /// While nobody subscribes, one run tries this often.
 const PROBE_INTERVAL: Duration = Duration::from_millis(250);
@@ -57,23 +58,23 @@ struct Door {
 }
 
 /// Counts of places, by the least priority that may take them. No count is 0.
-type Places = BTreeMap<i64, u64>;
+type ByPriority = BTreeMap<i64, u64>;
 
 #[derive(Default)]
 struct Share {
     wake: Arc<Notify>,
     running: u64,
     /// What its waiting lines could use, beyond what it has been offered.
-    wanted: Places,
-    offered: Places,
+    wanted: ByPriority,
+    offered: ByPriority,
     /// For the round under way.
-    claimed: Places,
-    /// Claimed by lines that now wait for the first answer of their named limits. Were these given
-    /// back, lower priorities would ask for their limits too, and might come in first.
-    kept: u64,
+    claimed: ByPriority,
+    /// Lines that wait for their named limits will need these. They are not taken yet, and a higher
+    /// priority may still have them.
+    asked: BTreeMap<i64, Asked>,
 }
 
-fn take(places: &mut Places, priority: i64, count: u64) {
+fn take(places: &mut ByPriority, priority: i64, count: u64) {
     if let Some(left) = places.get_mut(&priority) {
         *left = left.saturating_sub(count);
         if *left == 0 {
@@ -84,7 +85,7 @@ fn take(places: &mut Places, priority: i64, count: u64) {
 
 impl Share {
     fn taken(&self) -> u64 {
-        self.running + self.kept + self.offered.values().chain(self.claimed.values()).sum::<u64>()
+        self.running + self.offered.values().chain(self.claimed.values()).sum::<u64>()
     }
 
     fn top_priority(&self) -> Option<i64> {
@@ -100,6 +101,15 @@ impl Share {
 impl Door {
     fn free(&self) -> u64 {
         self.places.saturating_sub(self.shares.values().map(Share::taken).sum())
+    }
+
+    /// The free places that lines of a higher priority, which wait for their limits, will not need.
+    fn free_for(&self, priority: i64) -> u64 {
+        let higher = self
+            .shares
+            .values()
+            .flat_map(|it| it.asked.range((Bound::Excluded(priority), Bound::Unbounded)));
+        self.free().saturating_sub(higher.map(|(_, asked)| asked.wanted).sum())
     }
 
     /// Whether a run may take a place that was not offered to it.
@@ -127,11 +137,17 @@ impl Door {
     }
 
     fn offer_free_places(&mut self) {
-        let mut free = if self.next_probe.is_none() { self.free() } else { 0 };
-        while free > 0
+        while self.next_probe.is_none()
             && let Some(top) =
                 self.waiting.iter().filter_map(|it| self.shares[it].top_priority()).max()
         {
+            // Were these offered again, every waiting line would ask its limits for the same place.
+            let asked =
+                self.shares.values().filter_map(|share| Some(share.asked.get(&top)?.places));
+            let mut free = self.free_for(top).saturating_sub(asked.sum());
+            if free == 0 {
+                return;
+            }
             let is_top = |number: &u64| self.shares[number].top_priority() == Some(top);
             let (equals, others): (VecDeque<u64>, _) =
                 self.waiting.iter().partition(|it| is_top(it));
@@ -182,17 +198,18 @@ impl Pass {
         share.claimed.values().sum::<u64>().max(may_probe.into())
     }
 
-    /// After a round: gives back the places that it has not used or has finished with. `wants` has
-    /// the highest priority first.
+    /// After a round: gives back the places that it has not used or has finished with. Both lists
+    /// have the highest priority first.
     pub fn settle(
         &self,
-        Totals { running, undecided, .. }: Totals,
+        running: u64,
         wants: impl Iterator<Item = Want>,
+        asked: impl Iterator<Item = (i64, Asked)>,
     ) {
         let (mut door, number) = (self.0.door(), self.0.number);
         let share = door.share(number);
-        let unused = share.kept + std::mem::take(&mut share.claimed).values().sum::<u64>();
-        (share.running, share.kept) = (running, unused.min(undecided));
+        (share.running, share.asked) = (running, asked.take(MAX_PRIORITIES).collect());
+        share.claimed.clear();
         share.wanted = wants.take(MAX_PRIORITIES).map(|it| (it.priority, it.places)).collect();
         share.offered.retain(|priority, _| share.wanted.contains_key(priority));
         share
@@ -245,21 +262,37 @@ impl Entrance {
     pub fn enter(&self, priority: i64) -> Result<(), BlockerCode> {
         let mut door = self.door();
         door.claim_probe()?;
-        self.take_place(&mut door, priority)
+        let has_room = door.has_room();
+        self.take_place(&mut door, priority, has_room)
     }
 
-    pub fn approach(&self, priority: i64) -> Result<(), BlockerCode> {
+    /// While nobody subscribes, one line in each interval gets through.
+    pub fn approach(&self, priority: i64, runs: u32) -> Result<u32, BlockerCode> {
         self.look(priority)?;
-        self.door().claim_probe()
+        let mut door = self.door();
+        door.claim_probe()?;
+        let free = if door.has_room() { door.free() } else { 0 };
+        let share = door.shares.get_mut(&self.number).ok_or(BlockerCode::Concurrency)?;
+        let mut places = 0;
+        while places < u64::from(runs)
+            && let Some(least) = share.claim_for(priority)
+        {
+            let more = share.claimed[&least].min(u64::from(runs) - places);
+            take(&mut share.claimed, least, more);
+            places += more;
+        }
+        if places > 0 {
+            let asked = share.asked.entry(priority).or_default();
+            (asked.places, asked.wanted) = (asked.places + places, asked.wanted + places);
+        }
+        Ok((places + free).clamp(1, runs.max(1).into()) as u32)
     }
 
+    /// Lines that wait do not keep it out, since a place was left free for it when it asked.
     pub fn enter_charged(&self, priority: i64) -> Result<(), BlockerCode> {
         let mut door = self.door();
-        if let Some(share) = door.shares.get_mut(&self.number).filter(|share| share.kept > 0) {
-            (share.kept, share.running) = (share.kept - 1, share.running + 1);
-            return Ok(());
-        }
-        self.take_place(&mut door, priority)
+        let has_room = door.free_for(priority) > 0;
+        self.take_place(&mut door, priority, has_room)
     }
 
     pub fn look(&self, priority: i64) -> Result<(), BlockerCode> {
@@ -272,8 +305,12 @@ impl Entrance {
         if claim.is_some() || door.has_room() { Ok(()) } else { Err(BlockerCode::Concurrency) }
     }
 
-    fn take_place(&self, door: &mut Door, priority: i64) -> Result<(), BlockerCode> {
-        let has_room = door.has_room();
+    fn take_place(
+        &self,
+        door: &mut Door,
+        priority: i64,
+        has_room: bool,
+    ) -> Result<(), BlockerCode> {
         // A key's actor may outlive its shard by a moment.
         let share = door.shares.get_mut(&self.number).ok_or(BlockerCode::Concurrency)?;
         match share.claim_for(priority) {
@@ -301,7 +338,7 @@ mod tests {
 
     fn settle(pass: &Pass, running: u64, wants: &[(i64, u64)]) {
         let wants = wants.iter().map(|&(priority, places)| Want { priority, places });
-        pass.settle(Totals { running, ..Totals::default() }, wants);
+        pass.settle(running, wants, [].into_iter());
     }
 
     #[test]
@@ -336,8 +373,8 @@ mod tests {
         let [first, second] = two_shards(10);
         first.found_workers(false);
         tokio::time::advance(PROBE_INTERVAL).await;
-        assert_eq!(first.entrance().approach(0), Ok(()));
-        assert_eq!(second.entrance().approach(0), Err(BlockerCode::NoWorkers));
+        assert_eq!(first.entrance().approach(0, 1), Ok(1));
+        assert_eq!(second.entrance().approach(0, 1), Err(BlockerCode::NoWorkers));
         assert_eq!(first.entrance().enter_charged(0), Ok(()));
     }
 

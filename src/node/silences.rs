@@ -18,11 +18,11 @@ use crate::protocol::peer::SilenceNews;
 use crate::store::{Listener, Message};
 use crate::throttle::Silence;
 
-/// A silence that has been pushed out counts as one in company, which among so many it was.
+/// Older silences are forgotten. A forgotten one counts as overlapping others, so its run is tried again.
 const MAX_KEPT: usize = 1024;
 
 #[derive(Default)]
-pub struct Silences {
+pub struct SilenceLog {
     facts: Mutex<Facts>,
     has_news: Notify,
 }
@@ -43,7 +43,7 @@ impl Facts {
     }
 }
 
-impl Silences {
+impl SilenceLog {
     pub fn note(&self, silence: Silence) {
         let mut facts = self.facts.lock().unwrap();
         facts.add(silence);
@@ -86,7 +86,7 @@ impl Silences {
 
 /// Tells the other nodes what this one learns, and takes in what they tell.
 pub async fn share(context: Arc<Context>, mut news: Listener) -> Result<(), Halt> {
-    let Silences { facts, has_news } = &context.silences;
+    let SilenceLog { facts, has_news } = &context.silences;
     loop {
         tokio::select! {
             biased;

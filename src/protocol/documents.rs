@@ -91,7 +91,7 @@ pub struct StoredConfig {
     /// The configurations under which events were stored that may not be routed yet, in order.
     #[serde(default)]
     pub earlier: Vec<EarlierConfig>,
-    /// Throttles that were removed and keep their meters, with the time when no key owes to them.
+    /// For each removed throttle, when all that its keys spent is repaid. It keeps its meter until then.
     #[serde(default)]
     pub owed_until: BTreeMap<FunctionName, Time>,
     /// Of the limits that have changed their pool, or were removed.

@@ -17,6 +17,7 @@ pub const ATTEMPT: &str = "Weir-Attempt";
 pub const DEFERRALS: &str = "Weir-Deferrals";
 pub const REQUEUE: &str = "Weir-Requeue";
 pub const TIMEOUT: &str = "Weir-Timeout";
+pub const MAX_DURATION: &str = "Weir-Max-Duration";
 pub const PROGRESS: &str = "Weir-Progress";
 pub const USAGE: &str = "Weir-Usage";
 pub const LIMIT: &str = "Weir-Limit";

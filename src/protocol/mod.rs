@@ -29,4 +29,4 @@ pub use incoming::Incoming;
 pub use journal::{Assembler, Frame, JournalEntry};
 pub use names::{Names, Stream};
 pub use parcel::Parcel;
-pub use work::{Oddity, ReplyAddress, read_limits, read_reply, read_usage};
+pub use work::{HeaderFault, ReplyAddress, read_limits, read_reply, read_usage};

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::header::RETRY_AFTER;
-use super::work::Oddity;
+use super::work::HeaderFault;
 use crate::model::{Time, parse_duration, parse_time};
 
 /// A mistaken value must not stop a key for decades.
@@ -11,7 +11,7 @@ const LONGEST: Duration = Duration::from_hours(31 * 24);
 const MAX_PARTS: usize = 64;
 
 /// The latest time that these headers name, unless none is in the future.
-pub fn latest(values: &[&str], now: Time, oddities: &mut Vec<Oddity>) -> Option<Time> {
+pub fn latest(values: &[&str], now: Time, faults: &mut Vec<HeaderFault>) -> Option<Time> {
     let mut latest = now;
     for text in values.iter().flat_map(|value| split(value)).take(MAX_PARTS) {
         let time = read(text, now);
@@ -19,7 +19,7 @@ pub fn latest(values: &[&str], now: Time, oddities: &mut Vec<Oddity>) -> Option<
             None => Some("is no delay, date or Unix time"),
             Some(time) => (time > now + LONGEST).then_some("was cut to 31 days"),
         };
-        oddities.extend(fault.map(|fault| Oddity::new(RETRY_AFTER, text, fault)));
+        faults.extend(fault.map(|fault| HeaderFault::new(RETRY_AFTER, text, fault)));
         latest = latest.max(time.unwrap_or(now).min(now + LONGEST));
     }
     Some(latest).filter(|&latest| latest > now)
@@ -61,9 +61,9 @@ mod tests {
 
     /// The delay in seconds at 1893456000, and how many faults were reported.
     fn delay(values: &[&str]) -> (Option<u64>, usize) {
-        let (now, mut oddities) = (Time::parse("2030-01-01T00:00:00Z").unwrap(), Vec::new());
-        let until = latest(values, now, &mut oddities);
-        (until.map(|until| until.since(now).as_secs()), oddities.len())
+        let (now, mut faults) = (Time::parse("2030-01-01T00:00:00Z").unwrap(), Vec::new());
+        let until = latest(values, now, &mut faults);
+        (until.map(|until| until.since(now).as_secs()), faults.len())
     }
 
     #[test]

@@ -8,7 +8,7 @@ use super::retry_after;
 use crate::model::{Headers, Time};
 use crate::throttle::WorkerReply;
 
-/// No run takes more limits than a quarter of this.
+/// The most items that are read from a list. A run takes at most 16 limits.
 const MAX_LISTED: usize = 64;
 
 /// The end of a request's reply subject.
@@ -36,18 +36,18 @@ impl fmt::Display for ReplyAddress {
 
 /// A header of a reply that could not be taken at its word.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Oddity {
+pub struct HeaderFault {
     pub header: &'static str,
     pub cause: String,
 }
 
-impl Oddity {
+impl HeaderFault {
     pub fn new(header: &'static str, text: &str, fault: &str) -> Self {
         Self { header, cause: format!("{:?} {fault}", &text[..text.floor_char_boundary(80)]) }
     }
 }
 
-pub fn read_reply(headers: &Headers, now: Time, oddities: &mut Vec<Oddity>) -> WorkerReply {
+pub fn read_reply(headers: &Headers, now: Time, faults: &mut Vec<HeaderFault>) -> WorkerReply {
     // A worker sends an error code beside this, for nodes that would take it for a success.
     if headers.get(header::REQUEUE).is_some() {
         return WorkerReply::Requeue;
@@ -61,7 +61,7 @@ pub fn read_reply(headers: &Headers, now: Time, oddities: &mut Vec<Oddity>) -> W
         header::words(format!("the worker answered {code} {cause}").trim_end())
     };
     let times = Vec::from_iter(values(headers, header::RETRY_AFTER));
-    let mut until = || retry_after::latest(&times, now, oddities);
+    let mut until = || retry_after::latest(&times, now, faults);
     // A status line, as in "429 Too Many Requests", counts by its number.
     match code.split(|it: char| !it.is_ascii_digit()).next().and_then(|it| it.parse().ok()) {
         Some(429_u16) => WorkerReply::RateLimited { until: until() },
@@ -73,7 +73,7 @@ pub fn read_reply(headers: &Headers, now: Time, oddities: &mut Vec<Oddity>) -> W
 
 /// The pairs of `Weir-Usage: openai-tpm=812, daily=812`. One that is no name and weight is left
 /// out, so that its reservation stands.
-pub fn read_usage<'a>(headers: &'a Headers, oddities: &mut Vec<Oddity>) -> Vec<(&'a str, u64)> {
+pub fn read_usage<'a>(headers: &'a Headers, faults: &mut Vec<HeaderFault>) -> Vec<(&'a str, u64)> {
     let pair = |text: &'a str| {
         let (name, weight) = text.split_once('=')?;
         Some((name.trim(), Weight::parse(weight).ok()?.0))
@@ -82,7 +82,7 @@ pub fn read_usage<'a>(headers: &'a Headers, oddities: &mut Vec<Oddity>) -> Vec<(
     for text in listed(headers, header::USAGE) {
         match pair(text) {
             Some(pair) => usage.push(pair),
-            None => oddities.push(Oddity::new(header::USAGE, text, "is not like tokens=812")),
+            None => faults.push(HeaderFault::new(header::USAGE, text, "is not like tokens=812")),
         }
     }
     usage
@@ -153,9 +153,9 @@ mod tests {
     #[test]
     fn lists_have_many_spellings_and_what_is_no_weight_is_reported() {
         let lines = [("weir-usage", " a = 1.5,b=0; c=-1, d, e=lots,"), ("Weir-Usage", "f=1e3")];
-        let (headers, mut oddities) = (Headers::from_iter(lines), Vec::new());
-        assert_eq!(read_usage(&headers, &mut oddities), [("a", 2), ("b", 0), ("f", 1000)]);
-        assert_eq!(oddities.len(), 3);
+        let (headers, mut faults) = (Headers::from_iter(lines), Vec::new());
+        assert_eq!(read_usage(&headers, &mut faults), [("a", 2), ("b", 0), ("f", 1000)]);
+        assert_eq!(faults.len(), 3);
         let headers = Headers::from_iter([("Weir-Limit", "rpm, tpm,"), ("weir-limit", "daily")]);
         assert_eq!(Vec::from_iter(read_limits(&headers)), ["rpm", "tpm", "daily"]);
     }

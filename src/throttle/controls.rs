@@ -117,7 +117,7 @@ pub struct Rules {
     pub removed: bool,
     /// The stream that its runs go to is full.
     pub lacks_storage: bool,
-    /// It had a throttle, to which its keys may owe until then. They owe it still if it comes back.
+    /// The spent units of a throttle that was removed are kept until then, in case it is added again.
     pub owes_until: Time,
 }
 

@@ -1,21 +1,20 @@
 //! What a line needs to know of other lines on its way to the workers.
 
-use super::Silence;
-use crate::model::{BlockerCode, Time};
+use super::Silences;
+use crate::model::BlockerCode;
 
 /// What the keys of one function share on their way to its workers.
-///
-/// The defaults of the last three methods suit a gate whose workers never go silent.
-pub trait Gate {
+pub trait Gate: Silences {
     /// Takes a place for one request, or says why there is none.
     fn enter(&mut self, priority: i64) -> Result<(), BlockerCode>;
 
     /// What `enter` would say, without taking a place.
     fn look(&self, priority: i64) -> Result<(), BlockerCode>;
 
-    /// For a run that is about to ask for its limits. While nobody subscribes, few may.
-    fn approach(&mut self, priority: i64) -> Result<(), BlockerCode> {
-        self.look(priority)
+    /// For a line that is about to ask its named limits for `runs`. Returns how many it may ask for,
+    /// since a grant that finds no place has kept others waiting in vain.
+    fn approach(&mut self, priority: i64, runs: u32) -> Result<u32, BlockerCode> {
+        self.look(priority).map(|()| runs)
     }
 
     /// For a run whose limits are charged. It tries for workers at once, since a charge that is
@@ -23,26 +22,6 @@ pub trait Gate {
     fn enter_charged(&mut self, priority: i64) -> Result<(), BlockerCode> {
         self.enter(priority)
     }
-
-    fn note_silence(&mut self, _silence: Silence) {}
-
-    /// Whether other attempts were silent during a silence that has been noted.
-    fn company(&self, _silence: Silence) -> Company {
-        Company::None
-    }
-
-    /// Takes the turn to be tried apart, unless another run has it at `now`.
-    fn take_turn_apart(&mut self, _now: Time) -> bool {
-        true
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Company {
-    None,
-    /// None so far, but other attempts may be under way.
-    NoneYet,
-    Some,
 }
 
 /// The gate of a function that has only one shard.
@@ -53,6 +32,8 @@ pub struct Places {
     pub least_priority: i64,
     pub has_workers: bool,
 }
+
+impl Silences for Places {}
 
 impl Gate for Places {
     fn enter(&mut self, priority: i64) -> Result<(), BlockerCode> {

@@ -11,21 +11,23 @@ mod line;
 mod progress;
 mod run;
 mod shard;
+mod silences;
 
 pub use backoff::doubled;
 pub use controls::{Control, Controls, FunctionControls, Rules};
-pub use gate::{Company, Gate, Places};
+pub use gate::{Gate, Places};
 pub use gcra::{Bucket, Meter, SLACK, Units};
 pub use line::{
     After, Arrivals, Effects, EndedAttempt, Ending, Input, Line, LineStatus, Outlook, Place,
     Ruling, RunStatus, Summary, Turn, WorkerReply,
 };
-pub use progress::{Outcome, Past, Progress, Silence, Stage, Suspicion};
+pub use progress::{Outcome, Past, Progress, Stage, Suspicion};
 pub use run::{BodyRef, Departure, Destination, Run, Shelf, Ticket};
 pub use shard::{
-    CancelTarget, Census, Job, KeyRange, Mark, Marks, Pace, Piece, Record, Report, RunKey,
-    ShardState, Slice, SlotId, Totals, Want,
+    Asked, CancelTarget, Census, Job, KeyRange, Mark, Marks, Pace, Piece, Record, Report, RunKey,
+    ShardState, Slice, SlotId, Want,
 };
+pub use silences::{Overlap, Silence, Silences};
 
 #[cfg(test)]
 pub mod testing;

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::Silence;
 use crate::model::Time;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -36,6 +37,11 @@ pub struct Past {
     /// Its 429s so far.
     pub deferrals: u32,
     pub deferrals_in_a_row: u32,
+    pub requeues_in_a_row: u8,
+    /// A worker has reported progress on it.
+    pub has_progressed: bool,
+    /// Its timeouts for which Weir may have missed the reply. They are not among its failures.
+    pub missed_replies: u8,
     /// Set if the run is over, and stays only until the attempt under way has ended.
     pub outcome: Option<Outcome>,
     pub suspicion: Option<Suspicion>,
@@ -55,18 +61,4 @@ pub enum Suspicion {
     Apart { by: Time },
     /// It has no attempts left, and waits to learn whether other runs went silent with it.
     Pending(Silence),
-}
-
-/// From a worker's last sign of life for an attempt, to that attempt's timeout. If the worker died,
-/// it did so within this span.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Silence {
-    pub from: Time,
-    pub to: Time,
-}
-
-impl Silence {
-    pub fn overlaps(&self, other: &Self) -> bool {
-        self.from < other.to && other.from < self.to
-    }
 }

@@ -110,6 +110,11 @@ impl Ticket {
         rules.policy.over_limit == OverLimit::Delay || self.progress.is_some()
     }
 
+    /// Among the runs of all keys. An exempt run goes first, as it does in its own line.
+    pub fn priority(&self) -> i64 {
+        if self.rank.exempt { i64::MAX } else { self.rank.priority }
+    }
+
     /// What it takes from the throttle.
     pub fn charge(&self) -> u32 {
         if self.rank.exempt { 0 } else { self.run.weight }

@@ -100,3 +100,16 @@ async fn a_run_that_a_stopping_worker_hands_back_keeps_its_only_attempt() {
     assert_eq!(letters_when_drained(&rig).await, 0);
     assert_eq!(attempts.into_inner().unwrap(), [1, 1]);
 }
+
+#[tokio::test]
+async fn a_closure_that_hangs_is_dropped_at_its_max_duration() {
+    let rig =
+        Rig::start("functions.f.worker = { attempts = 1, timeout = '1h', max_duration = 0.2 }")
+            .await;
+    rig.send("weir.start.f", [json!({})]).await;
+    let hang = async |_| pending::<Result<(), Failure>>().await;
+    let worker = Client::new(rig.client.clone()).worker("f").unwrap();
+    // Without a grace it returns only when no closure is left.
+    timeout(PATIENCE, worker.run_until(rig.stored("WEIR_DEAD", 1), hang)).await.unwrap().unwrap();
+    assert_eq!(letters_when_drained(&rig).await, 1);
+}

@@ -17,7 +17,7 @@ pub struct LimitNews {
     pub reached: Vec<(LimitName, PoolSeat, bool)>,
     /// When the provider takes requests again, if it has said so.
     pub until: Option<Time>,
-    /// The function's.
+    /// The function's, for a 429 that names no time.
     pub backoff: Duration,
 }
 
@@ -69,7 +69,7 @@ impl Broker {
         }
     }
 
-    fn tell_all(&mut self, note: &Note) {
+    pub(super) fn tell_all(&mut self, note: &Note) {
         self.links.values_mut().for_each(|link| link.tell(note.clone()));
     }
 }

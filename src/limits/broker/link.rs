@@ -9,8 +9,8 @@ use crate::limits::exchange::{
 use crate::model::{LeaseId, Time};
 
 const REOPEN_INTERVAL: Duration = Duration::from_millis(100);
-/// While a pool is out of reach. A lease whose note is dropped stays charged, and the next
-/// session frees its slots.
+/// The most notes that are kept while a pool is out of reach. A lease whose note is dropped stays
+/// charged, and the next session frees its slots.
 const MAX_NOTES_KEPT: usize = 100_000;
 
 /// What a shard has of a pool when it opens a session. The pool ends whatever else it has given it.
@@ -52,6 +52,16 @@ impl Link {
         let unanswered = self.unanswered.drain(..).flat_map(|(_, notes)| notes);
         self.unsent = unanswered.chain(self.unsent.drain(..).filter(outlives_session)).collect();
         (self.is_open, self.stamp.number) = (false, 0);
+    }
+
+    /// Of a closed link: the notes that name a lease by its id, which any pool can understand.
+    pub fn take_notes_on_attempts(&mut self) -> VecDeque<Note> {
+        let is_on_attempt = |note: &Note| {
+            matches!(note, Note::Settle { .. } | Note::Unanswered { .. } | Note::Cooldown(_))
+        };
+        let taken;
+        (taken, self.unsent) = self.unsent.drain(..).partition(is_on_attempt);
+        taken
     }
 
     pub fn is_in_session(&self, stamp: Stamp) -> bool {

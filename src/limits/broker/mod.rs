@@ -69,17 +69,21 @@ impl Broker {
     pub fn configure(&mut self, seats: &BTreeSet<PoolSeat>, state: &mut ShardState) {
         self.links.values_mut().for_each(Link::close);
         self.forget_asks(|_| true, state);
-        self.links.retain(|seat, _| seats.contains(seat));
-        // A limit may have moved, and its new pool would never hear what became of a pass.
-        for Pass { line, seat, lease, .. } in std::mem::take(&mut self.passes).into_values() {
-            state.receive(&line, Input::Ruling(Ruling::AskAgain));
-            self.tell(seat, Note::Unused { lease });
+        // A limit may have moved. Its new pool would never hear what became of a pass, so all go
+        // back, and it must hear what was yet to be said of the attempts.
+        for Pass { line, .. } in self.passes.values() {
+            state.receive(line, Input::Ruling(Ruling::AskAgain));
         }
-        let under_way = state.attempts().under_way().filter(|_| !seats.is_empty());
-        self.attempts = under_way.map(|run| (run, None)).collect();
+        self.give_back(|_| true);
+        let of_attempts =
+            Vec::from_iter(self.links.values_mut().flat_map(Link::take_notes_on_attempts));
+        self.links.retain(|seat, _| seats.contains(seat));
         for &seat in seats {
             self.links.entry(seat).or_insert_with(|| Link::new(self.shard, self.epoch));
         }
+        of_attempts.iter().for_each(|note| self.tell_all(note));
+        let under_way = state.attempts().under_way().filter(|_| !seats.is_empty());
+        self.attempts = under_way.map(|run| (run, None)).collect();
     }
 
     pub fn has_no_pools(&self) -> bool {
@@ -89,14 +93,22 @@ impl Broker {
     /// The runs that lines want to ask for, but for those that they have asked for already.
     pub fn take_asked(&mut self, state: &mut ShardState) -> Vec<(LineId, Vec<Ticket>)> {
         // A line's last word counts.
-        let (mut seen, mut asked) = (HashSet::new(), Vec::new());
+        let (mut seen, mut asked, mut withdrawn) = (HashSet::new(), Vec::new(), HashSet::new());
         for (line, tickets) in state.asked.drain(..).rev().filter(|it| seen.insert(it.0.clone())) {
             let standing = self.ask_of.get(&line).and_then(|ask| self.asks.get(ask));
             match tickets.first() {
                 Some(head) if standing.is_some_and(|ask| ask.seqs[0] == head.run.seq) => {}
                 Some(_) => asked.push((line, tickets)),
-                None => self.withdraw(&line),
+                None => {
+                    self.withdraw(&line);
+                    withdrawn.insert(line);
+                }
             }
+        }
+        // A pass that has found no place must not keep its units from others until it lapses.
+        withdrawn.retain(|line| state.is_parked(line));
+        if !withdrawn.is_empty() {
+            self.give_back(|pass| withdrawn.contains(&pass.line));
         }
         asked.reverse();
         asked
@@ -212,8 +224,12 @@ impl Broker {
 
     /// Gives back the passes that no later round can use.
     pub fn give_back_lapsed(&mut self, now: Time) {
-        let lapsed = Vec::from_iter(self.passes.extract_if(.., |_, pass| pass.lapses <= now));
-        for (_, Pass { seat, lease, .. }) in lapsed {
+        self.give_back(|pass| pass.lapses <= now);
+    }
+
+    fn give_back(&mut self, chosen: impl Fn(&Pass) -> bool) {
+        let unused = Vec::from_iter(self.passes.extract_if(.., |_, pass| chosen(pass)));
+        for (_, Pass { seat, lease, .. }) in unused {
             self.tell(seat, Note::Unused { lease });
         }
     }

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::Pool;
+use super::leases::Lease;
 use super::queues::Queues;
 use crate::limits::bucket::{Bucket, Holds};
 use crate::limits::{BucketId, Demand, Limits, Refusal};
@@ -101,9 +102,29 @@ impl Pool {
             }
             holds = holds.and(bucket.holds);
         }
+        if control == Control::Reset && quota.is_concurrency() {
+            self.take_slots_from_leases(name, partition);
+        }
         self.queues.stir_all(self.now);
         self.serve();
         Ok(holds.cooldown_until)
+    }
+
+    /// After a reset, so that a move to another pool does not count those slots again.
+    fn take_slots_from_leases(&mut self, name: &LimitName, partition: Option<&Key>) {
+        let bits_of = |lease: &Lease| -> u16 {
+            let slots = lease.chosen(lease.slots & lease.bits_of(name));
+            slots
+                .filter(|(_, it)| partition.is_none_or(|key| *key == it.bucket.partition))
+                .map(|(bit, _)| bit)
+                .sum()
+        };
+        let holders = self.leases.after(0).filter(|(_, lease)| bits_of(lease) != 0);
+        for number in Vec::from_iter(holders.map(|(number, _)| number)) {
+            if let Some(lease) = self.leases.remove(number) {
+                self.keep(number, Lease { slots: lease.slots & !bits_of(&lease), ..lease });
+            }
+        }
     }
 
     /// The numbers of the oldest and the newest grant, of one partition or of any, whose run may

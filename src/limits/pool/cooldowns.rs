@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::Pool;
 use crate::limits::exchange::Cooldown;
 use crate::limits::{BucketId, Demand};
-use crate::model::{Key, Time};
+use crate::model::Time;
 use crate::throttle::{Control, doubled};
 
 /// With more than this, all are forgotten. Each run's own pauses still grow.
@@ -16,7 +16,11 @@ const MAX_STREAKS: usize = 10_000;
 /// Keys take turns at a limit, so each 429 may be the first of its run. If only runs counted, a
 /// provider that refuses everything would be called at a constant pace. None of it is stored.
 #[derive(Debug, Default)]
-pub(super) struct Streaks(BTreeMap<BucketId, Streak>);
+pub(super) struct Streaks {
+    by_bucket: BTreeMap<BucketId, Streak>,
+    /// The lease of the latest 429, which is settled next.
+    last_refused: u64,
+}
 
 #[derive(Debug, Default)]
 struct Streak {
@@ -26,21 +30,19 @@ struct Streak {
 }
 
 impl Streaks {
-    /// For a lease that ends. One that was granted after the last 429 ends its buckets' streaks.
+    /// For a lease that ends. Unless it had a 429, that ends the streaks of its buckets.
     pub fn end(&mut self, lease: u64, demands: &[Demand]) {
-        for Demand { bucket, .. } in demands {
-            if self.0.get(bucket).is_some_and(|streak| lease > streak.through_charge) {
-                self.0.remove(bucket);
-            }
+        if lease != self.last_refused {
+            demands.iter().for_each(|demand| _ = self.by_bucket.remove(&demand.bucket));
         }
     }
 
     /// Counts a 429 for that lease, and returns the length of the streak.
     fn lengthen(&mut self, bucket: &BucketId, lease: u64, last_charge: u64) -> u32 {
-        if self.0.len() >= MAX_STREAKS {
-            self.0.clear();
+        if self.by_bucket.len() >= MAX_STREAKS {
+            self.by_bucket.clear();
         }
-        let streak = self.0.entry(bucket.clone()).or_default();
+        let streak = self.by_bucket.entry(bucket.clone()).or_default();
         if lease > streak.through_charge {
             (streak.length, streak.through_charge) = (streak.length.saturating_add(1), last_charge);
         }
@@ -53,10 +55,9 @@ impl Pool {
         let Some(lease) = lease else {
             return drop(self.control(&limit, None, Control::Cooldown { until }));
         };
-        let Some((number, lease)) = self.leases.find(&lease) else {
-            // Without the lease, only the shared bucket is known to be meant.
-            return drop(self.control(&limit, Some(&Key::empty()), Control::Cooldown { until }));
-        };
+        // Without the lease, this repeats a reply that has been heard.
+        let Some((number, lease)) = self.leases.find(&lease) else { return };
+        self.streaks.last_refused = number;
         let taken = lease.chosen(lease.bits_of(&limit)).map(|(_, demand)| demand.bucket.clone());
         for bucket in Vec::from_iter(taken) {
             let grown = backoff.map_or(Time::ZERO, |backoff| {

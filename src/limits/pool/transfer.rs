@@ -12,7 +12,7 @@ use crate::limits::usage::Charge;
 use crate::limits::{BucketId, Demand};
 use crate::model::{Key, LimitName};
 
-/// No less than one unit of [`Bucket::size`], or a lease without its demands, takes in a message.
+/// An upper bound on the encoded size of a lease without its demands, and of one unit of [`Bucket::size`].
 const ITEM_BYTES: usize = 400;
 
 /// A part of what a pool has of one limit.

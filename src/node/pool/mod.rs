@@ -116,7 +116,7 @@ impl Duty for PoolHolder {
 
         let (now, charges) = (self.now(), self.pool.charges());
         self.pool.advance(now);
-        asks.into_iter().for_each(|(ask, caller)| self.consider(ask.question, caller));
+        asks.into_iter().for_each(|(ask, caller)| self.consider(ask, caller));
         self.pool.advance(now);
         self.gather_answers();
         self.commit().await?;
@@ -176,12 +176,14 @@ impl PoolHolder {
         }
     }
 
-    fn consider(&mut self, question: PoolQuestion, caller: Caller) {
+    fn consider(&mut self, PoolAsk { config_seq, question }: PoolAsk, caller: Caller) {
         let pool = &mut self.pool;
         let answer = match question {
             PoolQuestion::Exchange(exchange) => {
                 let (stamp, is_waiting) = (exchange.stamp, exchange.is_waiting);
-                if pool.exchange(exchange) {
+                // A shard that is behind may be settling a limit that has left this pool. It keeps
+                // its notes, and sends them to the right pool once it has the new configuration.
+                if config_seq >= self.journal.config_seq && pool.exchange(exchange) {
                     return self.hold(stamp, caller, is_waiting);
                 }
                 caller.answer(&Reply { stamp, notices: None })

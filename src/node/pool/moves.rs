@@ -68,7 +68,7 @@ impl PoolHolder {
     pub(super) async fn postpone(&mut self, asks: Vec<(PoolAsk, Caller)>) -> Result<(), Halt> {
         for (ask, caller) in asks {
             match ask.question {
-                PoolQuestion::Export { .. } => self.consider(ask.question, caller),
+                PoolQuestion::Export { .. } => self.consider(ask, caller),
                 _ if self.postponed.len() < MAX_POSTPONED => {
                     self.postponed.push_back((ask, caller))
                 }

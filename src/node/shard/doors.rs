@@ -6,11 +6,12 @@ use std::sync::Arc;
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout_at};
 
+use super::gate::NodeGate;
 use crate::cluster::ShardId;
-use crate::model::{BlockerCode, FunctionName, Time};
+use crate::model::FunctionName;
 use crate::node::Context;
-use crate::node::gates::{Entrance, Pass};
-use crate::throttle::{Company, Gate, ShardState, Silence};
+use crate::node::gates::Pass;
+use crate::throttle::ShardState;
 
 pub struct Doors {
     context: Arc<Context>,
@@ -62,7 +63,7 @@ impl Doors {
             }
             let pass = self.pass(function, state);
             pass.configure(&state.rules(function).policy);
-            pass.settle(totals, state.wants(function));
+            pass.settle(totals.running, state.wants(function), state.asked_places(function));
             let next_probe = pass.next_probe().filter(|_| wants_more);
             self.next_probe = self.next_probe.into_iter().chain(next_probe).min();
         }
@@ -80,50 +81,5 @@ impl Doors {
 impl Drop for Doors {
     fn drop(&mut self) {
         self.context.silences.set_apart(self.shard, None);
-    }
-}
-
-/// What the actor of a key sees of the other keys on this node, and of other nodes.
-pub struct NodeGate {
-    entrance: Entrance,
-    context: Arc<Context>,
-    shard: ShardId,
-}
-
-impl Gate for NodeGate {
-    fn enter(&mut self, priority: i64) -> Result<(), BlockerCode> {
-        self.entrance.enter(priority)
-    }
-
-    fn look(&self, priority: i64) -> Result<(), BlockerCode> {
-        self.entrance.look(priority)
-    }
-
-    fn approach(&mut self, priority: i64) -> Result<(), BlockerCode> {
-        self.entrance.approach(priority)
-    }
-
-    fn enter_charged(&mut self, priority: i64) -> Result<(), BlockerCode> {
-        self.entrance.enter_charged(priority)
-    }
-
-    fn note_silence(&mut self, silence: Silence) {
-        self.context.silences.note(silence);
-    }
-
-    fn company(&self, silence: Silence) -> Company {
-        // An attempt is noted as silent before it stops counting as running, so in this order none
-        // is missed. The one that is asked about still counts.
-        let has_others = self.context.gates.running() > 1
-            || self.context.roster.borrow().value.members().len() > 1;
-        match self.context.silences.was_alone(silence) {
-            true if has_others => Company::NoneYet,
-            true => Company::None,
-            false => Company::Some,
-        }
-    }
-
-    fn take_turn_apart(&mut self, now: Time) -> bool {
-        self.context.silences.take_turn_apart(self.shard, now)
     }
 }

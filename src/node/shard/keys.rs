@@ -9,7 +9,8 @@ use std::sync::Arc;
 use ractor::{Actor, ActorCell, ActorProcessingErr, ActorRef};
 use tokio::sync::oneshot;
 
-use super::doors::{Doors, NodeGate};
+use super::doors::Doors;
+use super::gate::NodeGate;
 use crate::model::LineId;
 use crate::node::{Context, Halt};
 use crate::throttle::{Job, Line, Report, ShardState, SlotId};

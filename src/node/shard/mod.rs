@@ -9,6 +9,7 @@ mod bodies;
 mod chores;
 mod commands;
 mod doors;
+mod gate;
 mod inquiries;
 mod intake;
 mod keys;

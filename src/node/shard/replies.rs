@@ -5,7 +5,7 @@ use crate::config::ExpressionFailure;
 use crate::limits::LimitNews;
 use crate::model::{FunctionName, Headers};
 use crate::node::Context;
-use crate::protocol::{Oddity, header, read_limits, read_reply, read_usage};
+use crate::protocol::{HeaderFault, header, read_limits, read_reply, read_usage};
 use crate::throttle::WorkerReply;
 
 /// `function` is unknown if the run has ended. Its attempt may still have a lease to settle.
@@ -14,18 +14,18 @@ pub fn read(
     function: Option<&FunctionName>,
     headers: &Headers,
 ) -> (WorkerReply, Option<LimitNews>) {
-    let (now, mut oddities) = (context.now(), Vec::new());
-    let mut reply = read_reply(headers, now, &mut oddities);
+    let (now, mut faults) = (context.now(), Vec::new());
+    let mut reply = read_reply(headers, now, &mut faults);
     let names_limits = [header::USAGE, header::LIMIT].iter().any(|it| headers.get(it).is_some());
     let news = (names_limits && reply != WorkerReply::Progress)
-        .then(|| limit_news(context, function, headers, &mut reply, &mut oddities));
-    if let Some(function) = function.filter(|_| !oddities.is_empty()) {
-        let failure = |Oddity { header, cause }| ExpressionFailure {
+        .then(|| limit_news(context, function, headers, &mut reply, &mut faults));
+    if let Some(function) = function.filter(|_| !faults.is_empty()) {
+        let failure = |HeaderFault { header, cause }| ExpressionFailure {
             function: function.clone(),
             setting: header.into(),
             cause,
         };
-        context.odd_replies.add(oddities.into_iter().map(failure).collect(), now);
+        context.odd_replies.add(faults.into_iter().map(failure).collect(), now);
     }
     (reply, news)
 }
@@ -36,15 +36,15 @@ fn limit_news(
     name: Option<&FunctionName>,
     headers: &Headers,
     reply: &mut WorkerReply,
-    oddities: &mut Vec<Oddity>,
+    faults: &mut Vec<HeaderFault>,
 ) -> LimitNews {
-    let (live, usage) = (context.config(), read_usage(headers, oddities));
+    let (live, usage) = (context.config(), read_usage(headers, faults));
     let function = name.and_then(|name| live.config.functions.get(name));
     let mut enabled = |header, limit: &str| {
         let known = live.config.limits.0.get_key_value(limit);
         if known.is_none() {
             context.signals.unknown_limit(limit, name);
-            oddities.push(Oddity::new(header, limit, "is no limit"));
+            faults.push(HeaderFault::new(header, limit, "is no limit"));
         }
         known.filter(|(_, limit)| limit.enabled)
     };

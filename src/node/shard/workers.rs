@@ -131,9 +131,12 @@ impl Workers {
     fn request(&self, record: &Record, entry: &Entry, state: &ShardState) -> Message {
         let function_tag = RunId::function_tag(&entry.function);
         let address = ReplyAddress { function_tag, seq: entry.seq, request: record.at };
-        let timeout = state.rules(&entry.function).policy.worker.unwrap_or_default().timeout;
+        let worker = state.rules(&entry.function).policy.worker.unwrap_or_default();
         let mut headers = entry.run_headers(&self.context.now().to_string());
-        headers.push(header::TIMEOUT, timeout.as_secs_f64().to_string());
+        headers.push(header::TIMEOUT, worker.timeout.as_secs_f64().to_string());
+        if let Some(longest) = worker.max_duration {
+            headers.push(header::MAX_DURATION, longest.as_secs_f64().to_string());
+        }
         let reply = Some(format!("{}.{address}", self.inbox));
         let subject = self.context.names().work(&entry.function);
         Message { reply, headers, ..Message::new(subject, entry.parcel.body.clone()) }

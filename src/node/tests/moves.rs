@@ -1,10 +1,11 @@
 //! What is spent, paused or held belongs to a name, wherever that name goes.
 
+use futures_util::StreamExt;
 use serde_json::{Value, json};
 use tokio::time::sleep;
 
 use super::cluster::Cluster;
-use super::function::{SECOND, config, next_within};
+use super::function::{SECOND, config, next_within, window};
 use crate::cluster::ShardId;
 
 /// Pools that three different seats hold.
@@ -136,6 +137,45 @@ async fn an_attempt_holds_its_slot_in_the_new_pool_until_it_ends() {
         cluster.reply(&request, &[]).await;
         request = next_within(1, &mut worker).await.unwrap();
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn slots_that_a_reset_has_freed_stay_free_after_a_move() {
+    let pools = pools();
+    let cluster = Cluster::ready(&limit("a", "concurrency", &pools[0]), 1).await;
+    assert_eq!(cluster.reserve("x", "a", 100).await["allowed"], true);
+    cluster.call("reset", json!({ "limit": "a" })).await;
+    cluster.apply(&limit("a", "concurrency", &pools[1])).await;
+    assert_eq!(cluster.remaining("a").await, 100);
+}
+
+#[tokio::test(start_paused = true)]
+async fn no_usage_is_lost_that_workers_report_during_moves() {
+    let toml = |pool: &str| {
+        config("worker.concurrency = 4", "'a'", &window(100_000, &format!(", pool = '{pool}'")))
+    };
+    let pools = pools();
+    let cluster = Cluster::ready(&toml(&pools[0]), 2).await;
+    cluster.nats.change_faults(|faults| faults.latency_ms = 0..=5);
+    let worker = cluster.worker().await;
+    for key in 0..4 {
+        cluster.send("f", &key.to_string(), 0..75).await;
+    }
+    let work = worker.take(300).for_each_concurrent(None, async |request| {
+        sleep(SECOND / 20).await;
+        cluster.reply(&request, &[("Weir-Usage", "a=101")]).await;
+    });
+    let moves = async {
+        for pool in pools.iter().cycle().skip(1).take(12) {
+            cluster.apply(&toml(pool)).await;
+            sleep(SECOND / 10).await;
+        }
+    };
+    tokio::join!(work, moves);
+    sleep(SECOND).await;
+    // A grant that a move takes back stays charged, with its estimate of 1.
+    let used = 100_000 - cluster.remaining("a").await.as_u64().unwrap();
+    assert!((30_300..30_400).contains(&used), "{used}");
 }
 
 #[tokio::test(start_paused = true)]

@@ -92,6 +92,24 @@ async fn a_run_that_hangs_among_healthy_ones_gets_its_attempts_and_holds_up_nobo
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_run_that_has_reported_progress_outlives_more_crashes() {
+    let cluster =
+        Cluster::ready(&config("worker = { timeout = 1, attempts = 1, backoff = 0 }", "", ""), 1)
+            .await;
+    let mut worker = cluster.worker().await;
+    cluster.send("f", "long", 0..1).await;
+    for crash in 0..6 {
+        // The worker dies of a new run each time. That run is cancelled, so that it does not come again.
+        let request = next_within(5, &mut worker).await.unwrap();
+        cluster.reply(&request, &[("Weir-Progress", "1")]).await;
+        cluster.send("f", "deadly", crash..crash + 1).await;
+        next_within(1, &mut worker).await.unwrap();
+        cluster.call("cancel", serde_json::json!({ "function": "f", "key": "deadly" })).await;
+    }
+    assert_eq!(run_of(&next_within(5, &mut worker).await.unwrap()).0, "long");
+}
+
+#[tokio::test(start_paused = true)]
 async fn under_a_worker_that_answers_nothing_all_runs_are_given_up_in_bounded_time() {
     let cluster =
         Cluster::ready(&config("worker = { timeout = 1, attempts = 2 }", "", ""), 2).await;

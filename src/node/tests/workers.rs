@@ -146,6 +146,91 @@ async fn the_highest_priority_gets_each_free_place_whatever_its_shard() {
     }
 }
 
+/// Finishes each request of `f` and `g` after 100 ms. Returns the subject and key of each, in order.
+async fn work_for(cluster: &Cluster, span: Duration) -> Vec<(String, String)> {
+    let requests = cluster.client.listen("weir.work.*", None).await.unwrap();
+    let work = async |request: Message| {
+        sleep(SECOND / 10).await;
+        cluster.reply(&request, &[]).await;
+        (request.subject.clone(), run_of(&request).0)
+    };
+    requests.take_until(sleep(span)).map(work).buffered(1000).collect().await
+}
+
+#[tokio::test(start_paused = true)]
+async fn keys_that_wait_for_max_in_flight_waste_nothing_of_a_shared_limit() {
+    for (limit, ideal) in
+        [("limit = 50, period = 1", 250), ("algorithm = 'concurrency', limit = 8", 400)]
+    {
+        let f = config("worker.max_in_flight = 2", "'a'", &format!("a = {{ {limit} }}"));
+        let cluster =
+            Cluster::ready(&format!("functions.g = {{ worker = {{}}, limits = ['a'] }}\n{f}"), 1)
+                .await;
+        for key in 0..40 {
+            cluster.send("f", &key.to_string(), 0..5).await;
+        }
+        cluster.send("g", "k", 0..400).await;
+        let runs = work_for(&cluster, 5 * SECOND).await;
+        let of_f = runs.iter().filter(|(subject, _)| subject.ends_with(".f")).count();
+        assert!(
+            runs.len() * 100 >= ideal * 88 && of_f >= 50,
+            "{of_f} of {} under {limit}",
+            runs.len()
+        );
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn under_a_named_limit_keys_still_go_by_priority_and_then_in_turn() {
+    let fields = "worker.max_in_flight = 10\npriority = 'event.data.key == \"vip\" ? 9 : 0'";
+    let cluster = Cluster::ready(&config(fields, "'a'", &window(9000, "")), 1).await;
+    for key in 0..32 {
+        cluster.send("f", &key.to_string(), 0..30).await;
+    }
+    cluster.send("f", "vip", 0..100).await;
+    let keys = Vec::from_iter(work_for(&cluster, 3 * SECOND).await.into_iter().map(|it| it.1));
+    let first = keys.iter().position(|key| key == "vip").unwrap();
+    assert!(
+        first <= 10 && keys[first + 10..first + 90].iter().all(|key| key == "vip"),
+        "{keys:?}"
+    );
+    assert!((0..32).all(|key| keys.contains(&key.to_string())), "{keys:?}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_limit_rests_no_longer_while_some_calls_of_each_wave_succeed() {
+    let cluster =
+        Cluster::ready(&config("worker.concurrency = 2", "'a'", &window(100, "")), 1).await;
+    let mut worker = cluster.worker().await;
+    cluster.send("f", "x", 0..9).await;
+    for _ in 0..5 {
+        let served = next_within(2, &mut worker).await.unwrap();
+        let refused = next_within(1, &mut worker).await.unwrap();
+        cluster.reply(&refused, &[(CODE, "429"), ("Weir-Limit", "a")]).await;
+        sleep(SECOND / 4).await;
+        cluster.reply(&served, &[]).await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_repeated_429_cools_only_its_own_partition() {
+    let takes = "{ name = 'a', partition = 'event.data.key' }";
+    let cluster = Cluster::ready(&config("worker = {}", takes, &window(100, "")), 1).await;
+    let mut worker = cluster.worker().await;
+    cluster.send("f", "ann", 0..1).await;
+    let request = next_within(1, &mut worker).await.unwrap();
+    for _ in 0..2 {
+        cluster
+            .reply(&request, &[(CODE, "429"), ("Weir-Limit", "a"), ("Retry-After", "600")])
+            .await;
+        sleep(SECOND).await;
+    }
+    for (partition, state) in [("ann", "cooldown"), ("", "active")] {
+        let status = cluster.call("status", json!({ "limit": "a", "partition": partition })).await;
+        assert_eq!(status["state"], state);
+    }
+}
+
 #[tokio::test(start_paused = true)]
 async fn replies_that_pile_up_behind_a_stalled_commit_are_no_silence() {
     const RUNS: usize = 10_000;
@@ -156,7 +241,8 @@ async fn replies_that_pile_up_behind_a_stalled_commit_are_no_silence() {
     let requests: Vec<_> = worker.by_ref().take(RUNS).collect().await;
     cluster.nats.lose_leader(&[Stream::Journal], 8 * SECOND);
     let replies = requests.into_iter().map(|request| Message::new(request.reply.unwrap(), ""));
-    let mut replies = Vec::from_iter(replies);
+    // The oldest attempts time out first, so their replies come last.
+    let mut replies = Vec::from_iter(replies.rev());
     cluster.client.publish(replies.split_off(RUNS - 1)).await.unwrap();
     sleep(Duration::from_millis(100)).await;
     cluster.client.publish(replies).await.unwrap();

@@ -43,9 +43,9 @@ impl Connection {
         let inbox = unique_subject(&inbox_prefix);
         let waiting = Mutex::new(Some(HashMap::new()));
         let calls = Arc::new(Calls { next: AtomicU64::new(0), waiting });
-        let sorter = Sorter(calls.clone());
+        let router = ReplyRouter(calls.clone());
         let handler = Box::new(move |reply| {
-            sorter.pass_on(reply);
+            router.pass_on(reply);
             None
         });
         let replies = socket.subscribe(&format!("{inbox}.*.*"), None, handler)?;
@@ -181,9 +181,9 @@ impl Calls {
 }
 
 /// Hands each reply to its call. The socket drops it when it is lost, which fails all calls.
-struct Sorter(Arc<Calls>);
+struct ReplyRouter(Arc<Calls>);
 
-impl Sorter {
+impl ReplyRouter {
     fn pass_on(&self, reply: Delivery) {
         if let Some((id, index)) = addressee(reply.subject())
             && let Some(waiting) = &*lock(&self.0.waiting)
@@ -195,7 +195,7 @@ impl Sorter {
     }
 }
 
-impl Drop for Sorter {
+impl Drop for ReplyRouter {
     fn drop(&mut self) {
         lock(&self.0.waiting).take();
     }

@@ -114,9 +114,17 @@ impl Shared {
             // The first try comes at once, unless connections break as fast as they are made.
             let earliest_try = Instant::now() + SHORTEST_BACKOFF;
             let cause = connection.socket.lost().await;
+            let hears_workers = self
+                .subscriptions
+                .lock()
+                .await
+                .iter()
+                .any(|it| it.traffic == Traffic::WorkerReplies);
+            let hint = "if this repeats, empty the bodies of workers' replies: NATS cuts off a client that is `max_pending` behind";
             tracing::warn!(
                 connection = self.name,
                 cause,
+                hint = hears_workers.then_some(hint),
                 "lost a connection to NATS; reconnecting"
             );
             self.tell_of_gap().await;

@@ -162,30 +162,27 @@ impl Line {
     fn try_head(&mut self, turn: &Turn, gate: &mut dyn Gate, effects: &mut Effects) -> Option<u32> {
         let (head, rules) = (self.head()?, &turn.rules);
         let lacks_pass = self.lacks_pass(&head, rules, turn.now);
-        let (is_awaited, has_pass) = (self.awaits_pass(&head), self.has_pass(&head, turn.now));
-        let (is_undecided, priority) = (self.is_undecided(&head, turn.now), head.rank.priority);
-        let try_gate = |gate: &mut dyn Gate| match (lacks_pass, has_pass) {
-            (true, _) if is_undecided => Ok(()),
-            (true, _) if is_awaited && gate.look(priority) == Err(BlockerCode::NoWorkers) => Ok(()),
-            (true, _) => gate.approach(priority),
-            (false, true) => gate.enter_charged(priority),
-            (false, false) => gate.enter(priority),
-        };
         let blocker = if let Some(blocker) = self.blockers(&head, rules, turn.now).next() {
             blocker
         } else if self.step_aside(head, turn, gate, effects) {
             return Some(head.run.cost());
-        } else if let Some(Err(code)) = rules.policy.worker.map(|_| try_gate(gate)) {
-            self.waits_for = WaitsFor::Gate(code);
-            self.note_first_blockers(head.run.seq, &[code.into()], effects);
-            code.into()
-        } else if lacks_pass {
-            self.ask(&head, turn, effects);
-            self.limit_blockers(turn.now).next()?
         } else {
-            self.use_pass(&head, turn.now);
-            self.start(head, turn, effects);
-            return Some(head.run.cost());
+            match self.pass_gate(&head, turn, gate) {
+                Err(code) => {
+                    self.waits_for = WaitsFor::Gate(code);
+                    self.note_first_blockers(head.run.seq, &[code.into()], effects);
+                    code.into()
+                }
+                Ok(runs) if lacks_pass => {
+                    self.ask(&head, runs, turn, effects);
+                    self.limit_blockers(turn.now).next()?
+                }
+                Ok(_) => {
+                    self.use_pass(&head, turn.now);
+                    self.start(head, turn, effects);
+                    return Some(head.run.cost());
+                }
+            }
         };
         let (ticket, reason) = self.surplus(rules)?;
         let error = match (reason, rules.policy.max_waiting) {
@@ -197,6 +194,34 @@ impl Line {
         effects.refusals.push((ticket.run.seq, blocker));
         self.bury(&ticket, reason, error, effects);
         Some(ticket.run.cost())
+    }
+
+    /// Takes a place for a head that can start. For one that lacks its named limits, it returns how
+    /// many runs the line may ask them for.
+    fn pass_gate(
+        &self,
+        head: &Ticket,
+        turn: &Turn,
+        gate: &mut dyn Gate,
+    ) -> Result<u32, BlockerCode> {
+        let (has_workers, priority) = (turn.rules.policy.worker.is_some(), head.priority());
+        if self.lacks_pass(head, &turn.rules, turn.now) {
+            return match self.places_asked() {
+                _ if !has_workers => Ok(self.appetite(turn)),
+                0 if self.awaits_pass(head)
+                    && gate.look(priority) == Err(BlockerCode::NoWorkers) =>
+                {
+                    Ok(0)
+                }
+                0 => gate.approach(priority, self.appetite(turn)),
+                asked => Ok(asked),
+            };
+        }
+        match (has_workers, self.has_pass(head, turn.now)) {
+            (false, _) => Ok(1),
+            (true, true) => gate.enter_charged(priority).map(|()| 1),
+            (true, false) => gate.enter(priority).map(|()| 1),
+        }
     }
 
     fn start(&mut self, head: Ticket, turn: &Turn, effects: &mut Effects) {

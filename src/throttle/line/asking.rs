@@ -33,6 +33,8 @@ pub(super) struct Asking {
     is_standing: bool,
     /// The head, while there is nothing to do but wait for its pass.
     awaited: Option<u64>,
+    /// How many of the runs that it last asked for have not started.
+    asked: u32,
     blocked: Option<(u64, Vec<Blocker>)>,
     passes: VecDeque<(u64, Time)>,
     /// Passes used, halved for each half-life up to `used_at`.
@@ -53,7 +55,7 @@ impl Line {
                 return self.note_first_blockers(*seq, blockers, effects);
             }
             Ruling::AskAgain => {
-                asking.awaited = None;
+                (asking.awaited, asking.asked) = (None, 0);
                 return asking.passes.clear();
             }
             Ruling::Rejected { seq, blocker } => {
@@ -62,7 +64,7 @@ impl Line {
             }
             Ruling::Unfit { seq, reason, error } => (*seq, *reason, error.clone()),
         };
-        asking.awaited = None;
+        (asking.awaited, asking.asked) = (None, asking.asked.saturating_sub(1));
         if let Some(ticket) = self.find(seq).filter(|ticket| !ticket.is_running()) {
             self.bury(&ticket, reason, error, effects);
         }
@@ -84,7 +86,7 @@ impl Line {
             if half_lives > 0 {
                 (asking.used, asking.used_at) = (asking.used >> half_lives.min(31), now);
             }
-            asking.used += 1;
+            (asking.used, asking.asked) = (asking.used + 1, asking.asked.saturating_sub(1));
         }
     }
 
@@ -94,11 +96,6 @@ impl Line {
 
     pub(super) fn awaits_pass(&self, head: &Ticket) -> bool {
         self.asking.as_ref().is_some_and(|asking| asking.awaited == Some(head.run.seq))
-    }
-
-    /// Whether the head has asked, and has had neither a pass nor word that it must wait.
-    pub(super) fn is_undecided(&self, head: &Ticket, now: Time) -> bool {
-        self.awaits_pass(head) && self.limit_blockers(now).next().is_none()
     }
 
     /// What the limits last said holds up the head.
@@ -111,24 +108,31 @@ impl Line {
         })
     }
 
-    /// Asks for the head, and for the runs behind it that nothing else would hold up.
-    pub(super) fn ask(&mut self, head: &Ticket, turn: &Turn, effects: &mut Effects) {
+    /// The places of `max_in_flight` that the line will need once its limits answer. One that its
+    /// own partition holds up needs none, since that says nothing of when other lines can go.
+    pub(super) fn places_asked(&self) -> u32 {
+        let Some(asking) = &self.asking else { return 0 };
+        let mut blockers = asking.blocked.iter().flat_map(|(_, blockers)| blockers);
+        if blockers.any(|blocker| blocker.partition.is_some()) { 0 } else { asking.asked }
+    }
+
+    /// How many runs it would like to ask for.
+    pub(super) fn appetite(&self, Turn { rules, quota, .. }: &Turn) -> u32 {
+        let used = self.asking.as_ref().map_or(0, |asking| asking.used);
+        let appetite = match rules.policy.over_limit {
+            OverLimit::Delay => used.saturating_mul(2).max(LEAST_ASKED),
+            OverLimit::Reject => *quota,
+        };
+        let concurrency = rules.policy.worker.and_then(|worker| worker.concurrency);
+        appetite.min(*quota).min(concurrency.map_or(u32::MAX, |most| most - self.running()))
+    }
+
+    /// Asks for the head, and for the runs behind it that nothing else would hold up: `count` at most.
+    pub(super) fn ask(&mut self, head: &Ticket, count: u32, turn: &Turn, effects: &mut Effects) {
         if self.awaits_pass(head) {
             return;
         }
-        let Turn { rules, now, quota } = *turn;
-        let asking = self.asking.get_or_insert_default();
-        (asking.is_standing, asking.awaited) = (true, Some(head.run.seq));
-        // Asking for a run again ends its earlier grant.
-        asking.passes.clear();
-        let appetite = match rules.policy.over_limit {
-            OverLimit::Delay => asking.used.saturating_mul(2).max(LEAST_ASKED),
-            OverLimit::Reject => quota,
-        };
-        let concurrency = rules.policy.worker.and_then(|worker| worker.concurrency);
-        let places = concurrency.map_or(u32::MAX, |most| most - self.running());
-        let count = appetite.min(quota).min(places) as usize;
-
+        let (Turn { rules, now, .. }, count) = (*turn, count as usize);
         let mut next = Vec::from_iter(self.due_again().take(count));
         next.extend(self.queue.from(head.place()).take(count));
         next.sort_by_key(Ticket::place);
@@ -145,7 +149,13 @@ impl Line {
             });
             is_due && ticket.may_wait(&rules) == head.may_wait(&rules)
         };
-        effects.asked = Some(next.into_iter().take(count).take_while(could_start).collect());
+        let asked = Vec::from_iter(next.into_iter().take(count).take_while(could_start));
+        let asking = self.asking.get_or_insert_default();
+        (asking.is_standing, asking.awaited) = (true, Some(head.run.seq));
+        asking.asked = asked.len() as u32;
+        // Asking for a run again ends its earlier grant.
+        asking.passes.clear();
+        effects.asked = Some(asked);
     }
 
     /// Stops asking unless only its limits hold up the head.
@@ -157,11 +167,13 @@ impl Line {
         let goes_on = rules.policy.limited
             && self.gate_blocker().is_none()
             && self.head().is_some_and(is_free);
-        let has_runs = self.waiting() > 0;
+        // The broker gives back the passes of a line that waits at the gate.
+        let keeps_passes = self.waiting() > 0 && self.gate_blocker().is_none();
         self.asking.take_if(|asking| {
-            asking.passes.retain(|&(_, lapses)| now < lapses && has_runs);
+            asking.passes.retain(|&(_, lapses)| now < lapses && keeps_passes);
             if !goes_on {
                 (asking.is_standing, asking.awaited, asking.blocked) = (false, None, None);
+                asking.asked = 0;
             }
             !asking.is_standing && asking.passes.is_empty()
         });

@@ -10,6 +10,10 @@ use crate::throttle::{Control, Destination, Outcome, Past, Progress, Rules, Stag
 
 /// Keeps a worker that answers every request with a 429 from spinning an unthrottled key.
 const LEAST_COOLDOWN: Duration = Duration::from_millis(20);
+/// A worker that is shutting down may get a run again before it has unsubscribed. After more times than
+/// this the key rests, or a worker that hands everything back would spin it and empty its limits.
+const FREE_REQUEUES: u8 = 3;
+const LONGEST_REST_AFTER_REQUEUE: Duration = Duration::from_secs(5);
 
 /// What became of a request to a worker.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -61,7 +65,7 @@ pub enum Ending {
 }
 
 /// What becomes of a run when its attempt ends, unless it is done or cancelled by then.
-pub(super) enum Sequel {
+pub(super) enum NextStep {
     Done,
     Retry(Progress),
     /// It goes back among the runs that have never started.
@@ -84,7 +88,8 @@ impl Progress {
     }
 
     pub(super) fn with_failure(self) -> Self {
-        let past = Past { deferrals_in_a_row: 0, suspicion: None, ..self.past };
+        let past =
+            Past { deferrals_in_a_row: 0, requeues_in_a_row: 0, suspicion: None, ..self.past };
         Self { failures: self.failures.saturating_add(1), past, ..self }
     }
 
@@ -104,7 +109,7 @@ fn deadline(worker: &WorkerPolicy, since: Time, wanted: Time) -> Time {
     worker.max_duration.map_or(wanted, |longest| wanted.min(since + longest))
 }
 
-pub(super) fn last_words(failures: u32, worker: &WorkerPolicy, error: &str) -> String {
+pub(super) fn failure_message(failures: u32, worker: &WorkerPolicy, error: &str) -> String {
     format!("attempt {failures} of {}: {error}", worker.attempts.max(failures))
 }
 
@@ -154,15 +159,32 @@ impl Line {
             }
             return;
         };
-        let due_again = Sequel::Retry(Progress { stage: Stage::Due, ..progress });
-        let (ending, sequel) = match *reply {
+        let due_again = NextStep::Retry(Progress { stage: Stage::Due, ..progress });
+        let (ending, next) = match *reply {
             WorkerReply::Progress => {
                 let deadline = deadline(&worker, request, now + worker.timeout);
                 let stage = Stage::Running { since: request, deadline, unheard: false };
-                return self.replace(&ticket, ticket.with_stage(stage), effects);
+                let past = Past { has_progressed: true, ..progress.past };
+                return self.replace(
+                    &ticket,
+                    ticket.with(Progress { stage, past, ..progress }),
+                    effects,
+                );
             }
-            WorkerReply::Done => (Ending::Answered, Sequel::Done),
-            WorkerReply::Requeue => (Ending::Answered, due_again),
+            WorkerReply::Done => (Ending::Answered, NextStep::Done),
+            WorkerReply::Requeue => {
+                let requeues_in_a_row = progress.past.requeues_in_a_row.saturating_add(1);
+                if requeues_in_a_row > FREE_REQUEUES {
+                    let rest = doubled(LEAST_COOLDOWN, (requeues_in_a_row - FREE_REQUEUES).into());
+                    let until = now + rest.min(LONGEST_REST_AFTER_REQUEUE);
+                    self.obey(Control::Cooldown { until }, rules, effects);
+                }
+                let past = Past { requeues_in_a_row, ..progress.past };
+                (
+                    Ending::Answered,
+                    NextStep::Retry(Progress { stage: Stage::Due, past, ..progress }),
+                )
+            }
             WorkerReply::Unknown => (Ending::Unanswered, due_again),
             WorkerReply::RateLimited { until } | WorkerReply::LimitReached { until } => {
                 let deferred = progress.with_deferral();
@@ -174,22 +196,22 @@ impl Line {
                     matches!(reply, WorkerReply::RateLimited { .. }) || ticket.rank.exempt;
                 let of_key = (now + LEAST_COOLDOWN).max(if cools_key { until } else { now });
                 self.obey(Control::Cooldown { until: of_key }, rules, effects);
-                (Ending::Deferred { until }, Sequel::Retry(deferred))
+                (Ending::Deferred { until }, NextStep::Retry(deferred))
             }
             WorkerReply::Failed { ref error, not_before } => {
                 let failed = progress.with_failure();
-                let sequel = match failed.failures < worker.attempts {
-                    true => Sequel::Retry(failed.backing_off(
+                let next = match failed.failures < worker.attempts {
+                    true => NextStep::Retry(failed.backing_off(
                         &worker,
                         seq,
                         not_before.unwrap_or(now),
                         now,
                     )),
-                    false => Sequel::Dead(last_words(failed.failures, &worker, error)),
+                    false => NextStep::Dead(failure_message(failed.failures, &worker, error)),
                 };
-                (Ending::Answered, sequel)
+                (Ending::Answered, next)
             }
-            WorkerReply::Fatal(ref error) => (Ending::Answered, Sequel::Dead(error.clone())),
+            WorkerReply::Fatal(ref error) => (Ending::Answered, NextStep::Dead(error.clone())),
             WorkerReply::NoWorkers => {
                 if let (Some(meter), Some(started)) = (&rules.meter, &self.started) {
                     self.bucket.refund(meter, ticket.charge(), request, started.last_charge);
@@ -197,10 +219,10 @@ impl Line {
                 self.note_no_workers();
                 // Once a worker has had a run, the rules for waiting runs never kill it.
                 let was_had = progress.past.was_sent || progress.failures > 0;
-                (Ending::NotSent, if was_had { due_again } else { Sequel::Unstarted })
+                (Ending::NotSent, if was_had { due_again } else { NextStep::Unstarted })
             }
         };
-        self.end_attempt(ticket, ending, sequel, rules, effects);
+        self.end_attempt(ticket, ending, next, rules, effects);
         if ending == Ending::NotSent {
             self.note_first_blockers(seq, &[BlockerCode::NoWorkers.into()], effects);
         }
@@ -221,24 +243,24 @@ impl Line {
         &mut self,
         ticket: Ticket,
         ending: Ending,
-        sequel: Sequel,
+        next: NextStep,
         rules: &Rules,
         effects: &mut Effects,
     ) {
         if let Some(Stage::Running { since, .. }) = ticket.stage() {
             effects.attempts_ended.push(EndedAttempt { seq: ticket.run.seq, since, ending });
         }
-        match sequel {
-            Sequel::Done => self.finish(&ticket, effects),
+        match next {
+            NextStep::Done => self.finish(&ticket, effects),
             _ if ticket.past().outcome == Some(Outcome::Done) => self.finish(&ticket, effects),
             _ if self.is_cancelled(&ticket, rules) => {
                 self.bury(&ticket, DeadReason::Cancelled, cancellation(rules), effects);
             }
-            Sequel::Retry(progress) => self.replace(&ticket, ticket.with(progress), effects),
-            Sequel::Unstarted => {
+            NextStep::Retry(progress) => self.replace(&ticket, ticket.with(progress), effects),
+            NextStep::Unstarted => {
                 self.replace(&ticket, Ticket::fresh(ticket.run, ticket.rank), effects)
             }
-            Sequel::Dead(error) => self.bury(&ticket, DeadReason::Failed, error, effects),
+            NextStep::Dead(error) => self.bury(&ticket, DeadReason::Failed, error, effects),
         }
     }
 }

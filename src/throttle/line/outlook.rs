@@ -22,14 +22,14 @@ pub struct Outlook {
     pub gated: Option<BlockerCode>,
     /// Of its head.
     pub priority: i64,
-    /// While it waits at the gate, how many places it could use at that priority.
+    /// While it waits at the gate or has `asked`, how many places it could use at that priority.
     pub wanted: u32,
+    /// For how many places it has asked its named limits.
+    pub asked: u32,
     /// Only its throttle holds it up, so being late costs it some of its rate.
     pub paced: bool,
     /// It has asked for named limits.
     pub asking: bool,
-    /// The limits have neither granted its head nor said that it must wait.
-    pub undecided: bool,
     /// Its head has its named limits, and must start before they lapse.
     pub has_pass: bool,
     pub waiting: u64,
@@ -45,9 +45,9 @@ impl Outlook {
         gated: None,
         priority: 0,
         wanted: 0,
+        asked: 0,
         paced: false,
         asking: false,
-        undecided: false,
         has_pass: false,
         waiting: 0,
         running: 0,
@@ -72,9 +72,9 @@ impl Line {
             let lifts = self.blockers(&head, rules, now).map(|b| b.retry_at.unwrap_or(Time::NEVER));
             lifts.max().unwrap_or(now)
         });
-        let undecided = head.is_some_and(|head| self.is_undecided(&head, now));
+        let is_undecided = awaits_pass && self.limit_blockers(now).next().is_none();
         let must_shed =
-            self.doomed(rules, now).is_some() || (self.surplus(rules).is_some() && !undecided);
+            self.doomed(rules, now).is_some() || (self.surplus(rules).is_some() && !is_undecided);
         let waiting_since = self.queue.oldest().map_or(Time::NEVER, |oldest| oldest.run.enqueued);
         let timers = [
             head_due,
@@ -83,15 +83,17 @@ impl Line {
             rules.policy.max_wait.map(|wait| waiting_since + wait),
         ];
         let due = timers.into_iter().flatten().min().unwrap_or(Time::NEVER);
+        let asked = rules.policy.worker.map_or(0, |_| self.places_asked());
+        let wanting = head.filter(|_| gated.is_some() || asked > 0);
         Outlook {
             due,
             gated,
-            priority: head.map_or(0, |head| head.rank.priority),
-            wanted: head.filter(|_| gated.is_some()).map_or(0, |it| self.wanted(&it, rules, now)),
+            priority: head.map_or(0, |head| head.priority()),
+            wanted: wanting.map_or(0, |head| self.wanted(&head, rules, now).max(asked)),
+            asked,
             paced: matches!(self.waits_for, WaitsFor::Schedule(_))
                 && rules.meter.is_some_and(|meter| head_due > Some(now) || self.outruns(&meter)),
             asking: self.is_asking(),
-            undecided,
             has_pass: head.is_some_and(|head| self.has_pass(&head, now)),
             waiting: self.waiting(),
             running: self.running(),

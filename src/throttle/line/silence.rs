@@ -6,23 +6,28 @@
 
 use std::time::Duration;
 
-use super::attempts::{Sequel, last_words};
+use super::attempts::{NextStep, failure_message};
 use super::{Effects, Ending, Line, Turn};
 use crate::model::{DeadReason, Time, WorkerPolicy};
-use crate::throttle::backoff::part_of;
-use crate::throttle::{Company, Gate, Past, Progress, Silence, Stage, Suspicion, Ticket};
+use crate::throttle::backoff::{doubled, part_of};
+use crate::throttle::{Gate, Overlap, Past, Progress, Silence, Stage, Suspicion, Ticket};
 
 /// Attempts beyond `attempts`, for a run whose silence may not be its own fault. They are bounded,
-/// because under a worker that answers nothing every run is silent in company.
+/// because under a worker that answers nothing every silence overlaps another.
 const SPARE_ATTEMPTS: u32 = 2;
+/// A run that reports progress takes long, so the runs that kill its worker meet it more often.
+const SPARE_ATTEMPTS_AFTER_PROGRESS: u32 = 10;
+/// After so many, a timeout counts as a failure whatever became of the connection. By then the retries
+/// are spread over 256 timeouts, or an hour.
+const MAX_MISSED_REPLIES: u8 = 10;
 /// A run waits for its turn apart for this many timeouts, and at random up to twice as many. Runs
 /// that hang may come faster than one in each timeout, and must not pile up.
 const PATIENCE_IN_TIMEOUTS: u32 = 16;
 /// A run that finds the turn taken looks again within its timeout, and within these bounds.
 const LOOK_AGAIN: std::ops::RangeInclusive<Duration> =
     Duration::from_millis(50)..=Duration::from_secs(30);
-/// For another shard to ring its timer, and for its word to reach this node.
-const WORD_TRAVELS: Duration = Duration::from_millis(200);
+/// Time for another shard to notice its own timeout and tell this node.
+const PEER_DELAY: Duration = Duration::from_millis(200);
 
 impl Line {
     /// Times out an attempt or ends a backoff.
@@ -38,13 +43,15 @@ impl Line {
         match (progress.stage, progress.past.suspicion) {
             (Stage::Running { since, deadline, unheard }, _) => {
                 let silence = Silence { from: since.max(deadline - worker.timeout), to: deadline };
-                let sequel = match unheard {
-                    true => timeout.after_unheard(progress.with_failure()),
-                    false => timeout.after_silence(progress.with_failure(), silence, gate),
+                let ran_out =
+                    worker.max_duration.is_some_and(|longest| since + longest <= deadline);
+                let next = match unheard && progress.past.missed_replies < MAX_MISSED_REPLIES {
+                    true => NextStep::Retry(timeout.after_missed_reply(progress)),
+                    false => timeout.after_silence(progress.with_failure(), silence, ran_out, gate),
                 };
-                self.end_attempt(ticket, Ending::Unanswered, sequel, &turn.rules, effects);
+                self.end_attempt(ticket, Ending::Unanswered, next, &turn.rules, effects);
             }
-            (_, Some(Suspicion::Pending(silence))) if gate.company(silence) == Company::Some => {
+            (_, Some(Suspicion::Pending(silence))) if gate.overlap(silence) == Overlap::Yes => {
                 self.replace(&ticket, ticket.with(timeout.retry_apart(progress)), effects);
             }
             (_, Some(Suspicion::Pending(_))) => {
@@ -80,7 +87,7 @@ impl Line {
     }
 }
 
-/// Decides what follows a timeout. Each `failed` counts that timeout already.
+/// Decides what follows a timeout. An argument named `failed` counts that timeout already.
 struct Timeout {
     worker: WorkerPolicy,
     seq: u64,
@@ -88,36 +95,48 @@ struct Timeout {
 }
 
 impl Timeout {
-    /// Weir itself may have missed the reply, so no run is under suspicion.
-    fn after_unheard(&self, failed: Progress) -> Sequel {
-        match self.has_spare(failed) {
-            true => Sequel::Retry(self.retry(failed)),
-            false => Sequel::Dead(self.cause(failed)),
-        }
+    /// Weir may have missed the reply, so the run uses no attempt. NATS cuts a node off that gets too
+    /// many large replies at once. So from the second time on, the retries spread out more and more.
+    fn after_missed_reply(&self, progress: Progress) -> Progress {
+        let earlier = progress.past.missed_replies;
+        let spread = if earlier == 0 {
+            Duration::ZERO
+        } else {
+            doubled(self.worker.timeout, earlier.into())
+        };
+        let earliest = self.now + part_of(spread, self.seq, self.now);
+        let past = Past { missed_replies: earlier + 1, ..progress.past };
+        Progress { past, ..progress }.backing_off(&self.worker, self.seq, earliest, self.now)
     }
 
-    fn after_silence(&self, failed: Progress, silence: Silence, gate: &mut dyn Gate) -> Sequel {
+    fn after_silence(
+        &self,
+        failed: Progress,
+        silence: Silence,
+        ran_out: bool,
+        gate: &mut dyn Gate,
+    ) -> NextStep {
         gate.note_silence(silence);
         match self.worker.attempts.saturating_sub(failed.failures) {
-            2.. => return Sequel::Retry(self.retry(failed)),
-            1 => return Sequel::Retry(self.retry_apart(failed)),
+            2.. => return NextStep::Retry(self.retry(failed)),
+            1 => return NextStep::Retry(self.retry_apart(failed)),
             0 => {}
         }
-        match Some(gate.company(silence)).filter(|_| self.has_spare(failed)) {
-            Some(Company::Some) => Sequel::Retry(self.retry_apart(failed)),
-            Some(Company::NoneYet) => {
+        // An attempt that `max_duration` has ended was not silenced by another run.
+        let takes_long = failed.past.has_progressed && !ran_out;
+        let spares = if takes_long { SPARE_ATTEMPTS_AFTER_PROGRESS } else { SPARE_ATTEMPTS };
+        let has_spare = failed.failures < self.worker.attempts.saturating_add(spares);
+        match has_spare.then(|| gate.overlap(silence)) {
+            Some(Overlap::Yes) => NextStep::Retry(self.retry_apart(failed)),
+            Some(Overlap::NotYet) => {
                 // Attempts that the same crash has silenced time out within one more timeout.
                 let stage =
-                    Stage::BackingOff { until: self.now + self.worker.timeout + WORD_TRAVELS };
+                    Stage::BackingOff { until: self.now + self.worker.timeout + PEER_DELAY };
                 let past = Past { suspicion: Some(Suspicion::Pending(silence)), ..failed.past };
-                Sequel::Retry(Progress { stage, past, ..failed })
+                NextStep::Retry(Progress { stage, past, ..failed })
             }
-            Some(Company::None) | None => Sequel::Dead(self.cause(failed)),
+            Some(Overlap::No) | None => NextStep::Dead(self.cause(failed)),
         }
-    }
-
-    fn has_spare(&self, failed: Progress) -> bool {
-        failed.failures < self.worker.attempts.saturating_add(SPARE_ATTEMPTS)
     }
 
     fn retry(&self, failed: Progress) -> Progress {
@@ -137,6 +156,6 @@ impl Timeout {
             Some(_) => "no final reply within the timeout and max_duration",
             None => "no reply within the timeout",
         };
-        last_words(failed.failures, &self.worker, error)
+        failure_message(failed.failures, &self.worker, error)
     }
 }

@@ -24,7 +24,7 @@ pub use attempts::RunKey;
 pub use cancels::CancelTarget;
 pub use commit::Pace;
 pub use job::{Job, Report};
-pub use parked::Want;
+pub use parked::{Asked, Want};
 pub use record::{LineRecord, Mark, Marks, Record};
 pub use slots::SlotId;
 pub use snapshot::Piece;
@@ -32,7 +32,7 @@ pub use survey::{Census, KeyRange, Slice};
 
 use self::attempts::Attempts;
 use self::cancels::Cancels;
-use self::parked::Parked;
+use self::parked::{Asking, Parked};
 use self::pins::Pins;
 use self::slots::Slots;
 use self::snapshot::Snapshots;
@@ -71,13 +71,21 @@ struct Function {
     controls: FunctionControls,
     controls_changed: bool,
     parked: Parked,
+    asking: Asking,
     totals: Totals,
 }
 
 impl Default for Function {
     fn default() -> Self {
-        let (controls, parked, totals) = Default::default();
-        Self { configured: Rules::removed(), controls, controls_changed: false, parked, totals }
+        let (controls, parked, asking, totals) = Default::default();
+        Self {
+            configured: Rules::removed(),
+            controls,
+            controls_changed: false,
+            parked,
+            asking,
+            totals,
+        }
     }
 }
 
@@ -85,8 +93,6 @@ impl Default for Function {
 pub struct Totals {
     pub waiting: u64,
     pub running: u64,
-    /// Lines that have asked for named limits, and have had no answer yet.
-    pub undecided: u64,
 }
 
 #[derive(Debug, Default)]

@@ -1,4 +1,5 @@
-//! The lines of one function that wait at its gate: by priority, and then in the order they came.
+//! What the lines of one function want of its gate. Those that wait there go by priority, and then
+//! in the order in which they came.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
@@ -6,9 +7,6 @@ use std::num::NonZeroU64;
 
 use super::SlotId;
 use crate::throttle::Outlook;
-
-/// Leaves room for lines on both sides.
-const FIRST_TURN: NonZeroU64 = NonZeroU64::new(1 << 63).unwrap();
 
 /// So many places are wanted at a priority.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -41,12 +39,8 @@ impl Parked {
     /// Returns the line's turn among those of its priority, which is `kept` if that is given.
     pub fn add(&mut self, slot: SlotId, outlook: &Outlook, kept: Option<NonZeroU64>) -> NonZeroU64 {
         let Level { lines, wanted } = self.levels.entry(Reverse(outlook.priority)).or_default();
-        // At the back a pass would lapse, and so would the next line's, for ever.
-        let beside = match outlook.has_pass {
-            true => lines.first_key_value().map(|(turn, _)| turn.get() - 1),
-            false => lines.last_key_value().map(|(turn, _)| turn.get() + 1),
-        };
-        let turn = kept.or(beside.and_then(NonZeroU64::new)).unwrap_or(FIRST_TURN);
+        let last = lines.last_key_value().map(|(turn, _)| turn.saturating_add(1));
+        let turn = kept.or(last).unwrap_or(NonZeroU64::MIN);
         lines.insert(turn, slot);
         *wanted += u64::from(outlook.wanted);
         turn
@@ -75,5 +69,39 @@ impl Parked {
             places = places.saturating_sub(level.wanted);
         }
         chosen
+    }
+}
+
+/// What the lines of one priority will need of the gate when their named limits answer.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Asked {
+    pub places: u64,
+    /// Those, and the places for the runs behind them.
+    pub wanted: u64,
+}
+
+/// For the lines of one function, by priority.
+#[derive(Debug, Default)]
+pub struct Asking(BTreeMap<Reverse<i64>, Asked>);
+
+impl Asking {
+    pub fn replace(&mut self, old: &Outlook, new: &Outlook) {
+        if new.asked > 0 {
+            let asked = self.0.entry(Reverse(new.priority)).or_default();
+            asked.places += u64::from(new.asked);
+            asked.wanted += u64::from(new.wanted);
+        }
+        if let Some(asked) = self.0.get_mut(&Reverse(old.priority)).filter(|_| old.asked > 0) {
+            asked.places -= u64::from(old.asked);
+            asked.wanted -= u64::from(old.wanted);
+            if asked.places == 0 {
+                self.0.remove(&Reverse(old.priority));
+            }
+        }
+    }
+
+    /// The highest priority first.
+    pub fn iter(&self) -> impl Iterator<Item = (i64, Asked)> {
+        self.0.iter().map(|(&Reverse(priority), &asked)| (priority, asked))
     }
 }

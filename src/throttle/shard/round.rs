@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Job, Report, ShardState, SlotId, Want};
+use super::{Asked, Job, Report, ShardState, SlotId, Want};
 use crate::model::{FunctionName, LineId, Time};
 use crate::throttle::{Line, Outlook, Places, Turn};
 
@@ -92,6 +92,15 @@ impl ShardState {
         self.functions.get(function).into_iter().flat_map(|function| function.parked.wants())
     }
 
+    /// What the function's lines have asked their named limits for, the highest priority first.
+    pub fn asked_places(&self, function: &FunctionName) -> impl Iterator<Item = (i64, Asked)> {
+        self.functions.get(function).into_iter().flat_map(|function| function.asking.iter())
+    }
+
+    pub fn is_parked(&self, line: &LineId) -> bool {
+        self.slots.find(line).is_some_and(|slot| self.slots[slot].parked.is_some())
+    }
+
     /// Gives another turn to those that are first in line for so many places.
     pub fn unpark(&mut self, function: &FunctionName, places: u64) {
         let Some(function) = self.functions.get_mut(function) else { return };
@@ -179,8 +188,7 @@ impl ShardState {
         if old.asking && !outlook.asking {
             self.asked.push((slot.id.clone(), Vec::new()));
         }
-        function.totals.undecided =
-            function.totals.undecided + u64::from(outlook.undecided) - u64::from(old.undecided);
+        function.asking.replace(&old, &outlook);
         let turn = slot.parked.take().inspect(|&turn| function.parked.remove(turn, &old));
         if outlook.gated.is_some() {
             let kept = turn.filter(|_| old.priority == outlook.priority);

@@ -336,16 +336,27 @@ fn a_request_that_left_late_and_that_nobody_heard_spends_nothing() {
 }
 
 #[test]
-fn silence_while_nobody_listened_costs_no_last_attempt_but_not_for_ever() {
+fn silence_while_nobody_listened_costs_no_attempt_but_not_for_ever() {
     let policy = with_workers(Policy::default(), |worker| worker.attempts = 1);
-    let mut driver = play(policy, 1, &[]);
-    for second in [20, 40, 70] {
-        driver.run_until(at(second));
+    let mut driver = play(policy, 100, &[]);
+    while driver.dead().len() < 100 {
+        // The connection breaks under every attempt.
         driver.shard.was_deaf();
+        driver.run_until(driver.now + secs(16));
     }
-    driver.run_until(at(200));
-    assert_pauses(&driver, &[35.0, 30.0], &[1.0, 2.0]);
-    assert_eq!(driver.dead()[0].1, Failed);
+    assert_eq!(attempts(&driver), [1; 1100]);
+    let span_of = |nth: usize| {
+        let of_run = |seq| driver.starts().into_iter().filter(|it| it.0 == seq).nth(nth).unwrap().1;
+        let times = Vec::from_iter((1..=100).map(of_run));
+        times.iter().fold(0.0, |a, &b| b.max(a)) - times.iter().fold(f64::MAX, |a, &b| b.min(a))
+    };
+    assert!(span_of(1) <= 0.25 && span_of(2) > 20.0 && span_of(5) > 200.0);
+}
+
+#[test]
+fn a_worker_that_hands_everything_back_spins_no_key() {
+    let driver = answer_each(Policy::default(), vec![Requeue; 5]);
+    assert_eq!(driver.start_times(), [0.0, 0.0, 0.0, 0.0, 0.02, 0.06]);
 }
 
 #[test]

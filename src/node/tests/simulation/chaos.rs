@@ -28,6 +28,8 @@ const WAKING: Duration = Duration::from_millis(200);
 pub enum Fault {
     Kill,
     KillAll,
+    /// The others follow before they can take over from the first.
+    KillOneThenAll,
     Terminate,
     NewConfig,
     Apply,
@@ -48,17 +50,18 @@ pub enum Fault {
 
 impl Fault {
     #[rustfmt::skip]
-    pub const ALL: [Self; 18] = [
+    pub const ALL: [Self; 19] = [
         Self::Kill, Self::KillAll, Self::Terminate, Self::NewConfig, Self::Freeze, Self::CutOff,
         Self::KeyPanic, Self::ShardPanic, Self::LostAcks, Self::LostRequests, Self::SlowNetwork,
         Self::FullStorage, Self::LostLeader, Self::WakingLeader, Self::ServerRestart,
-        Self::WorkerDeath, Self::Apply, Self::RefusedWrites,
+        Self::WorkerDeath, Self::Apply, Self::RefusedWrites, Self::KillOneThenAll,
     ];
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Remedy {
     Start(usize),
+    RestartAll,
     Thaw(usize),
     Reconnect(usize),
     StartWorker(usize),
@@ -129,6 +132,9 @@ impl<'a> Chaos<'a> {
         ) {
             duration = duration.max(SHORTEST_REFUSAL);
         }
+        if fault == Fault::KillOneThenAll {
+            duration = Duration::from_millis(self.rng.u64(50..400));
+        }
         tracing::info!(?fault, node, ?duration);
         self.story.count(format!("faults: {fault:?}"), 1);
         let until = Instant::now() + duration;
@@ -150,6 +156,10 @@ impl<'a> Chaos<'a> {
             Fault::KillAll => {
                 story.cluster.nodes.clear();
                 return (0..story.plan.nodes).map(Remedy::Start).collect();
+            }
+            Fault::KillOneThenAll => {
+                story.cluster.nodes.remove(&node);
+                Remedy::RestartAll
             }
             Fault::Terminate => {
                 process.inspect(|process| process.stop.cancel());
@@ -244,6 +254,7 @@ impl<'a> Chaos<'a> {
         let (nats, latency_ms) = (cluster.nats.clone(), plan.latency_ms);
         match remedy {
             Remedy::Start(node) => cluster.start(node),
+            Remedy::RestartAll => (0..plan.nodes).for_each(|node| cluster.start(node)),
             Remedy::Thaw(node) => {
                 let frozen_for = self.frozen_since.remove(&node).expect("a frozen node").elapsed();
                 let Some(Process { store, .. }) = cluster.nodes.get(&node) else { return };

@@ -73,7 +73,7 @@ impl Worker {
             let mut life = CancellationToken::new();
             let handle = |request: Message| {
                 let mut replies = match rng.u8(..4) {
-                    0 if is_limited && rng.u8(..4) == 0 => vec![(rng.u64(..300), LONG_RETRY)],
+                    1 if is_limited => vec![(rng.u64(..900), LONG_RETRY)],
                     0 => rng.choice(MISBEHAVIOURS).unwrap().to_vec(),
                     _ => vec![(rng.u64(..80), DONE)],
                 };

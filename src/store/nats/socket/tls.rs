@@ -16,7 +16,7 @@ use super::handshake::{Duplex, failure};
 use crate::store::nats::NatsSettings;
 
 /// Checks the server's certificate against `host`. Files are read anew each time, so rotated ones
-/// take effect.
+/// take effect at the next connection.
 pub async fn start(
     settings: &NatsSettings,
     host: &str,
