@@ -190,10 +190,7 @@ async fn under_a_named_limit_keys_still_go_by_priority_and_then_in_turn() {
     cluster.send("f", "vip", 0..100).await;
     let keys = Vec::from_iter(work_for(&cluster, 3 * SECOND).await.into_iter().map(|it| it.1));
     let first = keys.iter().position(|key| key == "vip").unwrap();
-    assert!(
-        first <= 10 && keys[first + 10..first + 90].iter().all(|key| key == "vip"),
-        "{keys:?}"
-    );
+    assert!(first <= 10 && keys[first + 10..first + 90].iter().all(|key| key == "vip"), "{keys:?}");
     assert!((0..32).all(|key| keys.contains(&key.to_string())), "{keys:?}");
 }
 
@@ -229,6 +226,20 @@ async fn a_repeated_429_cools_only_its_own_partition() {
         let status = cluster.call("status", json!({ "limit": "a", "partition": partition })).await;
         assert_eq!(status["state"], state);
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_reply_that_waits_in_the_socket_of_a_frozen_node_is_no_silence() {
+    let cluster = Cluster::ready("functions.f.worker = { timeout = 2, attempts = 1 }", 1).await;
+    let mut worker = cluster.worker().await;
+    cluster.send("f", "x", 0..1).await;
+    let request = next_within(1, &mut worker).await.unwrap();
+    sleep(SECOND * 3 / 2).await;
+    cluster.nodes[&0].store.freeze();
+    cluster.reply(&request, &[]).await;
+    sleep(SECOND).await;
+    cluster.nodes[&0].store.thaw();
+    assert_eq!((next_within(9, &mut worker).await, cluster.dead()), (None, vec![]));
 }
 
 #[tokio::test(start_paused = true)]
