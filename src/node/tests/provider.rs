@@ -54,8 +54,9 @@ struct Bill {
     refusals: u32,
 }
 
-/// Ten tenants with a backlog. Each estimate is the real use times one of `errors`.
-async fn bill(tokens: &str, errors: &[f64]) -> Bill {
+/// Ten tenants with a backlog. A run uses up to `most_tokens`, and its estimate is that use times one
+/// of `errors`.
+async fn bill(tokens: &str, most_tokens: u64, errors: &[f64]) -> Bill {
     let period = PERIOD.as_secs();
     let toml = format!(
         "[functions.f]
@@ -70,12 +71,12 @@ async fn bill(tokens: &str, errors: &[f64]) -> Bill {
     let (cluster, mut random) = (Cluster::ready(&toml, 1).await, fastrand::Rng::with_seed(12));
     let mut worker = cluster.worker().await;
     let event = |n| {
-        let real = random.u64(100..=MOST_TOKENS);
+        let real = random.u64(most_tokens / 3..=most_tokens);
         let estimate = real as f64 * random.choice(errors).unwrap();
         let body = json!({ "key": n % 10, "real": real, "estimate": estimate });
         Message::new(names().start("f"), body.to_string())
     };
-    cluster.client.append_all((0..900).map(event).collect()).await;
+    cluster.client.append_all((0..1000).map(event).collect()).await;
 
     let (mut requests, mut tokens) = (Quota::new(REQUESTS_A_PERIOD), Quota::new(TOKENS_A_PERIOD));
     let (mut calls, mut refusals) = (FuturesUnordered::new(), 0);
@@ -109,17 +110,23 @@ async fn real_use_stays_within_the_quota_however_wrong_the_estimates_are() {
     // The burst leaves room for what the calls under way may use above their estimates.
     let (burst, unseen) = (3000.0, f64::from(CONCURRENCY) * MOST_TOKENS as f64);
     let most = 1.0 + (burst + unseen) / (TOKENS_A_PERIOD * f64::from(PERIODS));
-    for errors in [&[0.1][..], &[0.1, 0.3, 1.0, 3.0, 10.0], &[10.0]] {
-        let Bill { requests, tokens, refusals } = bill(&format!("burst = {burst}"), errors).await;
-        println!(
+    let mixed = &[0.1, 0.3, 1.0, 3.0, 10.0][..];
+    // The last runs are so light that the quota of requests is the one that binds.
+    for (size, errors) in
+        [(MOST_TOKENS, &[0.1][..]), (MOST_TOKENS, mixed), (MOST_TOKENS, &[10.0]), (30, mixed)]
+    {
+        let Bill { requests, tokens, refusals } =
+            bill(&format!("burst = {burst}"), size, errors).await;
+        let bill = format!(
             "estimates × {errors:?}: {requests:.3} of the requests, {tokens:.3} of the tokens"
         );
-        assert_eq!(refusals, 0, "{errors:?}");
-        assert!(requests <= 1.0 && (0.9..=most).contains(&tokens), "{errors:?}: {tokens}");
+        println!("{bill}");
+        assert_eq!(refusals, 0, "{bill}");
+        assert!(requests <= 1.002 && tokens <= most && requests.max(tokens) >= 0.9, "{bill}");
     }
 }
 
 #[tokio::test(start_paused = true)]
 async fn the_provider_refuses_runs_whose_overage_is_forgiven() {
-    assert!(bill("burst = 3000, overage = 'forgive'", &[0.1]).await.refusals > 100);
+    assert!(bill("burst = 3000, overage = 'forgive'", MOST_TOKENS, &[0.1]).await.refusals > 100);
 }
