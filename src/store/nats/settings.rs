@@ -69,7 +69,7 @@ pub fn likely_fix(error: &ConnectError) -> &'static str {
             "Check --creds, --nkey, --user and --password, or --token."
         }
         ConnectErrorKind::Tls if error.to_string().contains("does not offer") => {
-            "Turn TLS on at the server, or use nats:// and no --tls flag."
+            "Turn TLS on at the server, or use nats:// without --tls-ca and --tls-cert."
         }
         kind if kind == ConnectErrorKind::Tls || mentions_certificate => {
             "Check --tls-ca, and --tls-cert and --tls-key if the server verifies its clients."
