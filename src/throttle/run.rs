@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Past, Place, Progress, Rules, Stage};
+use super::{Outcome, Past, Place, Progress, Rules, Stage};
 use crate::model::{BlockerSet, DeadReason, OverLimit, Rank, Time};
 
 /// Where a shard's bodies are stored.
@@ -83,6 +83,14 @@ impl Ticket {
 
     pub fn with_stage(self, stage: Stage) -> Self {
         self.with(Progress { failures: self.failures(), stage, past: self.past() })
+    }
+
+    /// For a run that is over while an attempt is under way. A success outranks a cancel.
+    pub fn with_outcome(mut self, outcome: Outcome) -> Self {
+        if let Some(Progress { past, .. }) = &mut self.progress {
+            past.outcome = past.outcome.filter(|&it| it == Outcome::Done).or(Some(outcome));
+        }
+        self
     }
 
     pub fn past(&self) -> Past {

@@ -112,13 +112,7 @@ impl Pool {
 
     /// After a reset, so that a move to another pool does not count those slots again.
     fn take_slots_from_leases(&mut self, name: &LimitName, partition: Option<&Key>) {
-        let bits_of = |lease: &Lease| -> u16 {
-            let slots = lease.chosen(lease.slots & lease.bits_of(name));
-            slots
-                .filter(|(_, it)| partition.is_none_or(|key| *key == it.bucket.partition))
-                .map(|(bit, _)| bit)
-                .sum()
-        };
+        let bits_of = |lease: &Lease| lease.slots & lease.bits_of(name, partition);
         let holders = self.leases.after(0).filter(|(_, lease)| bits_of(lease) != 0);
         for number in Vec::from_iter(holders.map(|(number, _)| number)) {
             if let Some(lease) = self.leases.remove(number) {
@@ -135,11 +129,8 @@ impl Pool {
         partition: Option<&Key>,
     ) -> Result<Option<(u64, u64)>, Refusal> {
         self.limits.get(name)?;
-        let is_covered = |Demand { bucket, .. }: &Demand| {
-            bucket.limit == *name && partition.is_none_or(|it| *it == bucket.partition)
-        };
         let mut numbers = self.leases.passes().map(|(number, _)| number).filter(|&number| {
-            self.leases.get(number).is_some_and(|lease| lease.demands.iter().any(is_covered))
+            self.leases.get(number).is_some_and(|lease| lease.bits_of(name, partition) != 0)
         });
         Ok(numbers.next().map(|oldest| (oldest, numbers.last().unwrap_or(oldest))))
     }

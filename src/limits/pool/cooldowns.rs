@@ -58,7 +58,8 @@ impl Pool {
         // Without the lease, this repeats a reply that has been heard.
         let Some((number, lease)) = self.leases.find(&lease) else { return };
         self.streaks.last_refused = number;
-        let taken = lease.chosen(lease.bits_of(&limit)).map(|(_, demand)| demand.bucket.clone());
+        let taken =
+            lease.chosen(lease.bits_of(&limit, None)).map(|(_, demand)| demand.bucket.clone());
         for bucket in Vec::from_iter(taken) {
             let grown = backoff.map_or(Time::ZERO, |backoff| {
                 self.now + doubled(backoff, self.streaks.lengthen(&bucket, number, self.charges))

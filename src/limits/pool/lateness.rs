@@ -36,8 +36,7 @@ impl Pool {
             for (_, demand) in lease.chosen(lease.unsettled) {
                 *used.entry(demand.bucket.clone()).or_default() += demand.weight;
             }
-            let due = if lease.holder.is_attempt() { Time::NEVER } else { lease.due };
-            let lease = Lease { pass: None, due, ..lease };
+            let lease = Lease { pass: None, ..lease };
             if keep(&lease) {
                 self.leases.insert(number, lease);
             }

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::limits::usage::Charge;
 use crate::limits::{BucketId, Demand, Holder, Quota};
-use crate::model::{LeaseId, LimitName, Time};
+use crate::model::{Key, LeaseId, LimitName, Time};
 
 /// Past this, leases that hold no slot are forgotten early. They stay charged. Unit tests have a
 /// lower bound, which they can reach quickly.
@@ -62,9 +62,12 @@ impl Lease {
         }
     }
 
-    /// The bits of the demands on one limit.
-    pub fn bits_of(&self, limit: &LimitName) -> u16 {
-        self.chosen(u16::MAX).filter(|(_, it)| it.bucket.limit == *limit).map(|(bit, _)| bit).sum()
+    /// The bits of its demands on a limit: on one partition, or on any.
+    pub fn bits_of(&self, limit: &LimitName, partition: Option<&Key>) -> u16 {
+        let is_covered = |bucket: &BucketId| {
+            bucket.limit == *limit && partition.is_none_or(|it| *it == bucket.partition)
+        };
+        self.chosen(u16::MAX).filter(|(_, it)| is_covered(&it.bucket)).map(|(bit, _)| bit).sum()
     }
 
     /// Some units of its charge to a bucket of that quota.

@@ -164,6 +164,7 @@ impl Pool {
     pub(super) fn expire_leases(&mut self) {
         while let Some((number, lease)) = self.leases.pop_due(self.now) {
             if lease.holder.is_attempt() {
+                // Only the wait for word of its start can time out, and not the attempt itself.
                 self.keep(number, Lease { pass: None, ..lease });
                 continue;
             }

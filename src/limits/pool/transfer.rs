@@ -72,7 +72,7 @@ impl Pool {
             }
         }
         for (number, lease) in self.leases.after(last_lease) {
-            let bits = lease.bits_of(limit);
+            let bits = lease.bits_of(limit, None);
             let (slots, unsettled) = (lease.slots & bits, lease.unsettled & bits);
             // A pass stays one. The new pool counts it as used when its shard opens a session there.
             let copy = || Lease { slots, unsettled, ..lease.clone() };
@@ -112,10 +112,10 @@ impl Pool {
         for id in Vec::from_iter(self.buckets.of(limit).map(|(id, _)| id.clone())) {
             self.buckets.remove(&id);
         }
-        let concerned = self.leases.after(0).filter(|(_, lease)| lease.bits_of(limit) != 0);
+        let concerned = self.leases.after(0).filter(|(_, lease)| lease.bits_of(limit, None) != 0);
         for number in Vec::from_iter(concerned.map(|(number, _)| number)) {
             let Some(mut lease) = self.leases.remove(number) else { continue };
-            let others = !lease.bits_of(limit);
+            let others = !lease.bits_of(limit, None);
             (lease.slots, lease.unsettled) = (lease.slots & others, lease.unsettled & others);
             if lease.slots | lease.unsettled != 0 {
                 self.leases.insert(number, lease);

@@ -62,8 +62,12 @@ impl NatsSettings {
     }
 }
 
+/// A refused certificate can come as an error of I/O, and then only its text shows the cause.
+pub(super) fn mentions_certificate(error: &ConnectError) -> bool {
+    error.to_string().to_lowercase().contains("certificate")
+}
+
 pub fn likely_fix(error: &ConnectError) -> &'static str {
-    let mentions_certificate = error.to_string().to_lowercase().contains("certificate");
     match error.kind() {
         ConnectErrorKind::Authentication | ConnectErrorKind::AuthorizationViolation => {
             "Check --creds, --nkey, --user and --password, or --token."
@@ -71,7 +75,7 @@ pub fn likely_fix(error: &ConnectError) -> &'static str {
         ConnectErrorKind::Tls if error.to_string().contains("does not offer") => {
             "Turn TLS on at the server, or use nats:// without --tls-ca and --tls-cert."
         }
-        kind if kind == ConnectErrorKind::Tls || mentions_certificate => {
+        kind if kind == ConnectErrorKind::Tls || mentions_certificate(error) => {
             "Check --tls-ca, and --tls-cert and --tls-key if the server verifies its clients."
         }
         ConnectErrorKind::TimedOut => "Check --nats, and whether the server needs --tls-first.",

@@ -231,11 +231,10 @@ impl Line {
     /// However late a success comes, the work is done, and doing it again would help nobody. But a
     /// later attempt that is under way keeps its places until it ends.
     fn succeed_late(&mut self, ticket: Ticket, effects: &mut Effects) {
-        let Some(progress) = ticket.progress.filter(|_| ticket.is_running()) else {
-            return self.finish(&ticket, effects);
-        };
-        let past = Past { outcome: Some(Outcome::Done), ..progress.past };
-        self.replace(&ticket, ticket.with(Progress { past, ..progress }), effects);
+        match ticket.is_running() {
+            true => self.replace(&ticket, ticket.with_outcome(Outcome::Done), effects),
+            false => self.finish(&ticket, effects),
+        }
     }
 
     /// Every attempt ends here.

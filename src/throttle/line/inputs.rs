@@ -2,9 +2,7 @@
 
 use super::{Effects, Line, Place, Ruling, WorkerReply};
 use crate::model::{DeadReason, Rank, Time};
-use crate::throttle::{
-    BodyRef, Bucket, Control, Outcome, Past, Progress, Rules, Run, Stage, Ticket,
-};
+use crate::throttle::{BodyRef, Bucket, Control, Outcome, Rules, Run, Stage, Ticket};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Input {
@@ -85,12 +83,10 @@ impl Line {
 
     /// An attempt under way may finish, and no other follows it.
     fn cancel(&mut self, ticket: Ticket, rules: &Rules, effects: &mut Effects) {
-        let Some(progress) = ticket.progress.filter(|_| ticket.is_running()) else {
-            return self.bury(&ticket, DeadReason::Cancelled, cancellation(rules), effects);
-        };
-        let outcome = progress.past.outcome.or(Some(Outcome::Cancelled));
-        let past = Past { outcome, ..progress.past };
-        self.replace(&ticket, ticket.with(Progress { past, ..progress }), effects);
+        match ticket.is_running() {
+            true => self.replace(&ticket, ticket.with_outcome(Outcome::Cancelled), effects),
+            false => self.bury(&ticket, DeadReason::Cancelled, cancellation(rules), effects),
+        }
     }
 
     pub(super) fn obey(&mut self, control: Control, rules: &Rules, effects: &mut Effects) {

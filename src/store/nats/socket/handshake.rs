@@ -12,6 +12,7 @@ use super::credentials::Credentials;
 use super::frames::{Frame, FrameDecoder};
 use super::{PATIENCE, closed_by_server, tls};
 use crate::store::StoreError;
+use crate::store::nats::settings::mentions_certificate;
 use crate::store::nats::{NatsSettings, likely_fix};
 
 /// A TCP connection, with or without TLS.
@@ -181,7 +182,7 @@ fn refusal(settings: &NatsSettings, error: &ConnectError) -> StoreError {
     let message = format!("cannot connect to NATS at {urls}: {error}\n{fix}");
     match error.kind() {
         ConnectErrorKind::Dns | ConnectErrorKind::TimedOut | ConnectErrorKind::Io
-            if !error.to_string().to_lowercase().contains("certificate") =>
+            if !mentions_certificate(error) =>
         {
             StoreError::Unavailable(message)
         }
