@@ -24,7 +24,7 @@ impl Holds {
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Bucket {
-    /// The last one that a granted claim named.
+    /// The last tier that a granted claim named.
     tier: Key,
     pub debt: u64,
     pub holds: Holds,

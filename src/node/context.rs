@@ -36,7 +36,7 @@ pub struct Context {
     pub telemetry: Telemetry,
     pub signals: Signals,
     pub failures: Failures,
-    /// Headers of workers' replies that could not be taken at their word. The setting is the header.
+    /// Values in workers' replies that were left out or cut. An entry's `setting` names the header.
     pub odd_replies: Failures,
     pub incarnation: Incarnation,
     /// The hash of the file that the node was started with.

@@ -94,7 +94,7 @@ pub struct StoredConfig {
     /// For each removed throttle, when all that its keys spent is repaid. It keeps its meter until then.
     #[serde(default)]
     pub owed_until: BTreeMap<FunctionName, Time>,
-    /// Of the limits that have changed their pool, or were removed.
+    /// The pools of each limit that has changed its pool, or was removed.
     #[serde(default)]
     pub placements: BTreeMap<LimitName, Placement>,
 }

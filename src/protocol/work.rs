@@ -34,7 +34,7 @@ impl fmt::Display for ReplyAddress {
     }
 }
 
-/// A header of a reply that could not be taken at its word.
+/// A value in a header of a reply that was left out or cut.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct HeaderFault {
     pub header: &'static str,

@@ -28,7 +28,7 @@ pub trait Gate: Silences {
 #[derive(Clone, Copy, Debug)]
 pub struct Places {
     pub free: u32,
-    /// That of the first line that waits for a place. No lower one may take a place before it.
+    /// The priority of the first line that waits for a place. No lower one may go before it.
     pub least_priority: i64,
     pub has_workers: bool,
 }

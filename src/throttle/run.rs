@@ -118,7 +118,7 @@ impl Ticket {
         rules.policy.over_limit == OverLimit::Delay || self.progress.is_some()
     }
 
-    /// Among the runs of all keys. An exempt run goes first, as it does in its own line.
+    /// Its priority among the runs of all keys. An exempt run goes first, as in its own line.
     pub fn priority(&self) -> i64 {
         if self.rank.exempt { i64::MAX } else { self.rank.priority }
     }

@@ -17,7 +17,7 @@ pub struct LimitNews {
     pub reached: Vec<(LimitName, PoolSeat, bool)>,
     /// When the provider takes requests again, if it has said so.
     pub until: Option<Time>,
-    /// The function's, for a 429 that names no time.
+    /// The function's `backoff`, for a 429 that names no time.
     pub backoff: Duration,
 }
 

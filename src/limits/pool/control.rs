@@ -28,7 +28,7 @@ pub enum LimitState {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct PartitionStatus {
     pub partition: Key,
-    /// The last that a granted claim named, until the partition has been full and idle for a period.
+    /// The last tier that a granted claim named. It is forgotten after a period with nothing in use.
     pub tier: Key,
     pub state: LimitState,
     /// How many claims of weight 1 would be granted now. Absent if there is no end to them.
@@ -110,7 +110,7 @@ impl Pool {
         Ok(holds.cooldown_until)
     }
 
-    /// After a reset, so that a move to another pool does not count those slots again.
+    /// Makes leases forget the slots that a reset has freed, or a move to another pool would count them.
     fn take_slots_from_leases(&mut self, name: &LimitName, partition: Option<&Key>) {
         let bits_of = |lease: &Lease| lease.slots & lease.bits_of(name, partition);
         let holders = self.leases.after(0).filter(|(_, lease)| bits_of(lease) != 0);

@@ -8,7 +8,7 @@ use crate::limits::{BucketId, Demand};
 use crate::model::Time;
 use crate::throttle::{Control, doubled};
 
-/// With more than this, all are forgotten. Each run's own pauses still grow.
+/// Past this many buckets, all streaks are forgotten. Each run's own pauses still grow.
 const MAX_STREAKS: usize = 10_000;
 
 /// How often in a row the provider behind each bucket has answered 429 and named no time.

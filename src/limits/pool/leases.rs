@@ -104,7 +104,7 @@ pub struct Leases {
     /// What those leases have charged to each rate or window.
     unstarted: HashMap<BucketId, u64>,
     attempts: BTreeSet<u64>,
-    /// By kind.
+    /// The numbers of the leases that may be forgotten, for each kind of [`Forgettable`].
     forgettable: [BTreeSet<u64>; 3],
     /// How many open leases were forgotten early.
     pub forgotten: u64,

@@ -34,10 +34,10 @@ pub struct Share {
     /// What its waiting lines could use, beyond what it has been offered.
     pub wanted: ByPriority,
     pub offered: ByPriority,
-    /// For the round under way.
+    /// The offered places that the shard has accepted for the round under way.
     pub claimed: ByPriority,
-    /// Lines that wait for their named limits will need these. They are not taken yet, and a higher
-    /// priority may still have them.
+    /// The places that lines will need when their named limits answer. They are not taken yet, and
+    /// a higher priority may still have them.
     pub asked: BTreeMap<i64, Asked>,
 }
 

@@ -25,7 +25,7 @@ const MAX_POSTPONED: usize = 4096;
 pub type Moves = BoxFuture<'static, Arrivals>;
 
 pub struct Arrivals {
-    /// All of this seat's, under that configuration.
+    /// All the limits that this seat decides under the new configuration.
     limits: Arc<Limits>,
     moved: Vec<Arrival>,
 }

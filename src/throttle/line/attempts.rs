@@ -43,7 +43,7 @@ pub enum WorkerReply {
     Unknown,
 }
 
-/// For the named limits that the attempt took.
+/// The end of an attempt, which settles the named limits that it took.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct EndedAttempt {
     pub seq: u64,
@@ -74,7 +74,7 @@ pub(super) enum NextStep {
 }
 
 impl Progress {
-    /// With the backoff that its failures have earned.
+    /// Makes the run wait for the backoff that follows its failures, and at least until `earliest`.
     pub(super) fn backing_off(
         self,
         worker: &WorkerPolicy,

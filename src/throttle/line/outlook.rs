@@ -20,7 +20,7 @@ pub struct Outlook {
     pub due: Time,
     /// What keeps it waiting at the gate.
     pub gated: Option<BlockerCode>,
-    /// Of its head.
+    /// The priority of the run at its head.
     pub priority: i64,
     /// While it waits at the gate or has `asked`, how many places it could use at that priority.
     pub wanted: u32,

@@ -1,7 +1,7 @@
 //! Attempts that time out.
 //!
 //! A run that kills its worker silences all the runs that the worker had, again at each retry, and
-//! nothing tells the guilty one from the others. So after a silence a run's last attempt is made
+//! nothing tells that run from the others. So after a silence a run's last attempt is made
 //! apart from other such attempts, and a run is given up only if it was silent alone.
 
 use std::time::Duration;

@@ -80,7 +80,7 @@ pub struct Asked {
     pub wanted: u64,
 }
 
-/// For the lines of one function, by priority.
+/// The places that one function's lines have asked their named limits for, by priority.
 #[derive(Debug, Default)]
 pub struct Asking(BTreeMap<Reverse<i64>, Asked>);
 
