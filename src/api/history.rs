@@ -4,7 +4,7 @@ use serde::Serialize;
 
 use super::batch::fitting;
 use crate::model::Time;
-use crate::node::{Persistent, Scan};
+use crate::node::{RetryingStore, Scan};
 use crate::protocol::Stream;
 use crate::store::{Select, Stored};
 
@@ -27,7 +27,7 @@ impl Search {
     /// Like `run`, cut to what fits `room` bytes of JSON.
     pub async fn page<T: Serialize>(
         self,
-        nats: &Persistent,
+        nats: &RetryingStore,
         room: usize,
         mut keep: impl FnMut(&Stored) -> Option<T>,
     ) -> (Vec<T>, Option<u64>) {
@@ -43,7 +43,7 @@ impl Search {
     /// What `keep` makes of the newest messages, and the `before` with which to search on.
     pub async fn run<T>(
         self,
-        nats: &Persistent,
+        nats: &RetryingStore,
         mut keep: impl FnMut(&Stored) -> Option<T>,
     ) -> (Vec<T>, Option<u64>) {
         let Self { stream, pattern, before, since, count } = self;

@@ -99,9 +99,9 @@ impl Api {
         limit: &LimitSummary,
         question: PoolQuestion,
     ) -> Result<Answer> {
-        let seat = ShardId::of_pool(&limit.pool, self.node.shards);
+        let role = ShardId::of_pool(&limit.pool, self.node.shards);
         let answer: std::result::Result<Answer, Refusal> =
-            self.node.ask_pool(seat, question).await?;
+            self.node.ask_pool(role, question).await?;
         Ok(answer?)
     }
 }

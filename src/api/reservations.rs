@@ -49,9 +49,9 @@ struct Unheard(Option<(Arc<Context>, ShardId, LeaseId)>);
 
 impl Drop for Unheard {
     fn drop(&mut self) {
-        let Some((node, seat, lease)) = self.0.take() else { return };
+        let Some((node, role, lease)) = self.0.take() else { return };
         let release = PoolQuestion::Settle(vec![(lease, Settlement::Release)]);
-        tokio::spawn(async move { node.ask_pool::<IgnoredAny>(seat, release).await });
+        tokio::spawn(async move { node.ask_pool::<IgnoredAny>(role, release).await });
     }
 }
 
@@ -92,12 +92,12 @@ impl Api {
         let live = self.knowing(needs.map(|need| need.name.as_str())).await;
         let checked = requests.into_iter().map(|it| reservation(it?, &live.config.limits, spends));
         let checked = Vec::from_iter(checked);
-        let seat = |it: &Reservation| ShardId::of_pool(&it.pool, self.node.shards);
+        let role = |it: &Reservation| ShardId::of_pool(&it.pool, self.node.shards);
 
         let valid =
             checked.iter().enumerate().filter_map(|(index, it)| Some((index, it.as_ref().ok()?)));
         let (at_once, waiting): (Vec<_>, Vec<_>) = valid.partition(|(_, it)| it.wait.is_zero());
-        let claims = at_once.into_iter().map(|(index, it)| (seat(it), index, it.claim.clone()));
+        let claims = at_once.into_iter().map(|(index, it)| (role(it), index, it.claim.clone()));
         let question = if spends { PoolQuestion::Reserve } else { PoolQuestion::Evaluate };
         let mut decisions = self.ask_pools(claims.collect(), question, Claim::bytes).await;
         if let Mode::Reserve(ticket) = mode
@@ -154,13 +154,13 @@ impl Api {
 
     async fn wait_for(&self, reservation: &Reservation, ahead: usize) -> Result<Verdict> {
         let Reservation { claim, pool, wait, is_anonymous } = reservation;
-        let seat = ShardId::of_pool(pool, self.node.shards);
-        let answer = self.node.wait_for_pool(seat, claim.clone(), *wait, ahead);
+        let role = ShardId::of_pool(pool, self.node.shards);
+        let answer = self.node.wait_for_pool(role, claim.clone(), *wait, ahead);
         let answer = self.stopping.run_until_cancelled(answer);
         let stopping =
             || ApiError::unavailable("this node is stopping; ask again with the same lease id");
         let mut unheard =
-            Unheard(is_anonymous.then(|| (self.node.clone(), seat, claim.lease.clone())));
+            Unheard(is_anonymous.then(|| (self.node.clone(), role, claim.lease.clone())));
         let decision = answer.await.ok_or_else(stopping)??;
         unheard.0 = None;
         Ok(decision)
@@ -193,13 +193,13 @@ impl Api {
             let chosen = live.config.limits.0.iter().filter(|(limit, _)| {
                 pool.as_ref().is_none_or(|name| live.pools_of(limit).any(|it| it.as_str() == name))
             });
-            let seats = chosen.map(|(_, limit)| ShardId::of_pool(&limit.pool, self.node.shards));
-            let seats = BTreeSet::from_iter(seats);
-            if let Some(name) = pool.filter(|_| seats.is_empty()) {
+            let roles = chosen.map(|(_, limit)| ShardId::of_pool(&limit.pool, self.node.shards));
+            let roles = BTreeSet::from_iter(roles);
+            if let Some(name) = pool.filter(|_| roles.is_empty()) {
                 return Err(ApiError::not_found(format!("there is no pool {name:?}")));
             }
             asked.extend(
-                seats.into_iter().map(|it| (it, index, (lease_id.clone(), settlement.clone()))),
+                roles.into_iter().map(|it| (it, index, (lease_id.clone(), settlement.clone()))),
             );
             weights.map(|_| SettleReply { lease_id, state: Settled::Unknown })
         };
@@ -216,24 +216,24 @@ impl Api {
         replies
     }
 
-    /// Asks each seat about its items, in order and in as few messages as hold them.
+    /// Asks each role about its items, in order and in as few messages as hold them.
     async fn ask_pools<T: Send, Answer: DeserializeOwned + Send>(
         &self,
         items: Vec<(ShardId, usize, T)>,
         question: fn(Vec<T>) -> PoolQuestion,
         bytes: fn(&T) -> usize,
     ) -> Vec<(usize, Result<Answer>)> {
-        let mut by_seat = BTreeMap::<_, std::collections::VecDeque<_>>::new();
-        for (seat, index, item) in items {
-            by_seat.entry(seat).or_default().push_back((index, item));
+        let mut by_role = BTreeMap::<_, std::collections::VecDeque<_>>::new();
+        for (role, index, item) in items {
+            by_role.entry(role).or_default().push_back((index, item));
         }
         let room = self.node.room_bytes() / DECISION_GROWTH;
-        let asks = by_seat.into_iter().map(|(seat, mut items)| async move {
+        let asks = by_role.into_iter().map(|(role, mut items)| async move {
             let mut answers = Vec::new();
             while !items.is_empty() {
                 let part = take_bytes(&mut items, room, |(_, item)| bytes(item));
                 let (indices, part): (Vec<_>, Vec<_>) = part.into_iter().unzip();
-                match self.node.ask_pool::<Vec<Answer>>(seat, question(part)).await {
+                match self.node.ask_pool::<Vec<Answer>>(role, question(part)).await {
                     Ok(part) => answers.extend(indices.into_iter().zip(part.into_iter().map(Ok))),
                     Err(error) => {
                         let rest =

@@ -1,9 +1,9 @@
-//! Who is in the cluster and which seats each holds. Pure.
+//! Who is in the cluster and which roles each holds. Pure.
 
 mod liveness;
+mod role;
 mod roster;
-mod seat;
 
 pub use liveness::{Liveness, Ping};
+pub use role::{Epoch, Role, ShardId};
 pub use roster::{Incarnation, Roster};
-pub use seat::{Epoch, Seat, ShardId};

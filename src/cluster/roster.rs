@@ -1,14 +1,14 @@
 //! The members and their leases, as one value.
 //!
 //! One compare-and-set changes the membership and the placement together, so no node ever sees a
-//! seat that is held by a stranger or by nobody while there are members.
+//! role that is held by a stranger or by nobody while there are members.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Epoch, Seat, ShardId};
+use super::{Epoch, Role, ShardId};
 use crate::model::NodeId;
 
 /// Tells one process from the next with the same node id.
@@ -19,7 +19,7 @@ pub struct Roster {
     shards: u16,
     epoch: Epoch,
     members: BTreeMap<NodeId, Incarnation>,
-    leases: BTreeMap<Seat, Lease>,
+    leases: BTreeMap<Role, Lease>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -46,7 +46,7 @@ impl Roster {
         &self.members
     }
 
-    pub fn seats_of(&self, incarnation: Incarnation) -> impl Iterator<Item = (Seat, Epoch)> {
+    pub fn roles_of(&self, incarnation: Incarnation) -> impl Iterator<Item = (Role, Epoch)> {
         let held = move |lease: &Lease| self.members.get(&lease.holder) == Some(&incarnation);
         self.leases.iter().filter(move |(_, lease)| held(lease)).map(|(&s, lease)| (s, lease.epoch))
     }
@@ -70,26 +70,26 @@ impl Roster {
         let epoch = Epoch(self.epoch.0 + 1);
         let mut held: BTreeMap<_, _> = self.members.keys().map(|id| (id.clone(), vec![])).collect();
         let mut free = Vec::new();
-        for seat in ShardId::all(self.shards).map(Seat::Shard) {
-            let holder = self.leases.get(&seat).and_then(|lease| held.get_mut(&lease.holder));
-            holder.unwrap_or(&mut free).push(seat);
+        for role in ShardId::all(self.shards).map(Role::Shard) {
+            let holder = self.leases.get(&role).and_then(|lease| held.get_mut(&lease.holder));
+            holder.unwrap_or(&mut free).push(role);
         }
 
         // The remainder stays with those who have most.
         let mut held = Vec::from_iter(held);
-        held.sort_by_key(|(_, seats)| Reverse(seats.len()));
+        held.sort_by_key(|(_, roles)| Reverse(roles.len()));
         let (shards, members) = (usize::from(self.shards), held.len());
         let share = |rank: usize| shards / members + usize::from(rank < shards % members);
-        for (rank, (_, seats)) in held.iter_mut().enumerate() {
-            free.extend(seats.drain(share(rank).min(seats.len())..));
+        for (rank, (_, roles)) in held.iter_mut().enumerate() {
+            free.extend(roles.drain(share(rank).min(roles.len())..));
         }
-        for (rank, (id, seats)) in held.iter().enumerate() {
-            for seat in free.drain(..share(rank) - seats.len()) {
-                self.leases.insert(seat, Lease { holder: id.clone(), epoch });
+        for (rank, (id, roles)) in held.iter().enumerate() {
+            for role in free.drain(..share(rank) - roles.len()) {
+                self.leases.insert(role, Lease { holder: id.clone(), epoch });
             }
         }
         if let Some((id, _)) = held.last() {
-            self.leases.entry(Seat::Router).or_insert_with(|| Lease { holder: id.clone(), epoch });
+            self.leases.entry(Role::Router).or_insert_with(|| Lease { holder: id.clone(), epoch });
         }
         if self.leases.values().any(|lease| lease.epoch == epoch) {
             self.epoch = epoch;
@@ -103,7 +103,7 @@ mod tests {
     use super::*;
 
     fn shard_counts(roster: &Roster) -> BTreeMap<Incarnation, usize> {
-        let count = |member| roster.seats_of(member).filter(|s| s.0 != Seat::Router).count();
+        let count = |member| roster.roles_of(member).filter(|s| s.0 != Role::Router).count();
         roster.members.values().map(|&member| (member, count(member))).collect()
     }
 
@@ -127,14 +127,14 @@ mod tests {
                 assert_eq!(roster.leases.len(), usize::from(shards) + 1);
                 assert!(after.values().all(|count| most - count <= 1), "{after:?}");
 
-                let moved = |seat| roster.leases.get(seat) != old.leases.get(seat);
-                let moved: Vec<_> = roster.leases.keys().filter(|seat| moved(seat)).collect();
+                let moved = |role| roster.leases.get(role) != old.leases.get(role);
+                let moved: Vec<_> = roster.leases.keys().filter(|role| moved(role)).collect();
                 let gain = |(member, &count): (_, &usize)| {
                     count.saturating_sub(before.get(member).copied().unwrap_or(0))
                 };
-                let shards_moved = moved.iter().filter(|&&&seat| seat != Seat::Router).count();
+                let shards_moved = moved.iter().filter(|&&&role| role != Role::Router).count();
                 assert_eq!(shards_moved, after.iter().map(gain).sum::<usize>());
-                assert!(moved.iter().all(|seat| roster.leases[seat].epoch > old.epoch));
+                assert!(moved.iter().all(|role| roster.leases[role].epoch > old.epoch));
                 assert_eq!(roster.clone().without(|_| false), roster);
             }
         }
@@ -148,19 +148,19 @@ mod tests {
     fn the_router_moves_only_when_its_holder_is_gone() {
         let first = Roster::new(16).with(&id("a"), 1);
         let grown = first.clone().with(&id("b"), 2).with(&id("c"), 3).without(|it| it == 2);
-        assert_eq!(grown.leases[&Seat::Router], first.leases[&Seat::Router]);
+        assert_eq!(grown.leases[&Role::Router], first.leases[&Role::Router]);
         let shrunk = grown.clone().without(|it| it == 1);
-        assert_eq!(shrunk.seats_of(3).count(), 17);
-        assert!(shrunk.leases[&Seat::Router].epoch > grown.epoch);
+        assert_eq!(shrunk.roles_of(3).count(), 17);
+        assert!(shrunk.leases[&Role::Router].epoch > grown.epoch);
     }
 
     #[test]
-    fn a_new_process_with_an_old_id_outranks_the_old_one_on_every_seat() {
+    fn a_new_process_with_an_old_id_outranks_the_old_one_on_every_role() {
         let old = Roster::new(16).with(&id("a"), 1).with(&id("b"), 2);
         for between in [old.clone(), old.clone().without(|_| true)] {
             let new = between.with(&id("a"), 3);
-            assert!(new.seats_of(1).count() == 0 && new.seats_of(3).count() >= 8);
-            assert!(new.seats_of(3).all(|(_, epoch)| epoch > old.epoch));
+            assert!(new.roles_of(1).count() == 0 && new.roles_of(3).count() >= 8);
+            assert!(new.roles_of(3).all(|(_, epoch)| epoch > old.epoch));
             assert_eq!(new.clone().with(&id("a"), 3), new);
         }
     }

@@ -1,4 +1,4 @@
-//! Questions to the holders of seats, wherever they are.
+//! Questions to the holders of roles, wherever they are.
 
 use std::time::Duration;
 
@@ -9,18 +9,18 @@ use serde::de::DeserializeOwned;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::Context;
-use super::persistent::Backoff;
-use crate::cluster::{Seat, ShardId};
+use super::retrying_store::Backoff;
+use crate::cluster::{Role, ShardId};
 use crate::limits::{Claim, Decision, Refusal};
 use crate::model::LineId;
-use crate::protocol::peer::{Command, Question, RouteThrough, Routed, SeatRequest, ShardAsk};
+use crate::protocol::peer::{Command, Question, RoleRequest, RouteThrough, Routed, ShardAsk};
 use crate::protocol::pool::{PoolAsk, PoolQuestion};
 use crate::protocol::{Stream, codec};
 use crate::store::Message;
 
 /// A holder forgets a question that it could not answer in this time.
 pub const ANSWER_TIMEOUT: Duration = Duration::from_secs(2);
-/// Long enough for a seat to change hands.
+/// Long enough for a role to change hands.
 const PATIENCE: Duration = Duration::from_secs(4);
 /// For a shard whose rounds are very slow. It leaves the API time to answer.
 const COMMAND_PATIENCE: Duration = Duration::from_secs(7);
@@ -32,7 +32,7 @@ const DELAY_PER_WAITER: Duration = Duration::from_micros(500);
 
 #[derive(Debug, thiserror::Error)]
 #[error("{0} did not answer in time, and may or may not have acted; try again")]
-pub struct Unanswered(Seat);
+pub struct Unanswered(Role);
 
 /// A place in each shard's intake that it must reach before it answers.
 #[derive(Default)]
@@ -50,7 +50,7 @@ impl Context {
     /// Behind the runs of one event, and of the configuration that this node knows.
     pub async fn barrier_after(&self, event_seq: u64) -> Result<Barrier, Unanswered> {
         let through = RouteThrough { event_seq, config_seq: self.config().seq };
-        self.ask(Seat::Router, through, ROUTER_PATIENCE).await.map(Barrier)
+        self.ask(Role::Router, through, ROUTER_PATIENCE).await.map(Barrier)
     }
 
     pub async fn ask_shard_of<Answer: DeserializeOwned>(
@@ -69,8 +69,8 @@ impl Context {
         shard: ShardId,
         command: Command,
     ) -> Result<Answer, Unanswered> {
-        let seat = Seat::Shard(shard);
-        let request = self.request_to(seat, ShardAsk::Command(command));
+        let role = Role::Shard(shard);
+        let request = self.request_to(role, ShardAsk::Command(command));
         let tries = async {
             let (mut replies, mut backoff) = (FuturesUnordered::new(), Backoff::default());
             loop {
@@ -85,23 +85,23 @@ impl Context {
                 }
             }
         };
-        timeout(COMMAND_PATIENCE, tries).await.map_err(|_| Unanswered(seat))
+        timeout(COMMAND_PATIENCE, tries).await.map_err(|_| Unanswered(role))
     }
 
     pub async fn ask_pool<Answer: DeserializeOwned>(
         &self,
-        seat: ShardId,
+        role: ShardId,
         question: PoolQuestion,
     ) -> Result<Answer, Unanswered> {
         let ask = PoolAsk { config_seq: self.config().seq, question };
-        self.ask(Seat::Pool(seat), ask, PATIENCE).await
+        self.ask(Role::Pool(role), ask, PATIENCE).await
     }
 
     /// Waits in a pool's line, behind `ahead` other callers of this node. A pool's next holder
     /// knows of no waiter, so the question is repeated until it is answered.
     pub async fn wait_for_pool(
         &self,
-        seat: ShardId,
+        role: ShardId,
         claim: Claim,
         wait: Duration,
         ahead: usize,
@@ -110,7 +110,7 @@ impl Context {
         let ask = PoolAsk { config_seq: self.config().seq, question };
         let (end, delay) = (Instant::now() + wait, DELAY_PER_WAITER * ahead as u32);
         let interval = || ANSWER_TIMEOUT + delay.min(end - Instant::now());
-        self.ask_every(interval, Seat::Pool(seat), ask, wait + PATIENCE).await
+        self.ask_every(interval, Role::Pool(role), ask, wait + PATIENCE).await
     }
 
     /// What one message between nodes should hold at most.
@@ -124,31 +124,31 @@ impl Context {
         Barrier(routed): &Barrier,
         question: Question,
     ) -> Result<Answer, Unanswered> {
-        let after_batch = routed.get(shard.index()).copied().unwrap_or(0);
-        self.ask(Seat::Shard(shard), ShardAsk::Question { after_batch, question }, PATIENCE).await
+        let after_chunk = routed.get(shard.index()).copied().unwrap_or(0);
+        self.ask(Role::Shard(shard), ShardAsk::Question { after_chunk, question }, PATIENCE).await
     }
 
-    fn request_to(&self, seat: Seat, ask: impl Serialize) -> Message {
-        Message::new(self.names().seat(seat), codec::encode(&SeatRequest::Ask(ask)))
+    fn request_to(&self, role: Role, ask: impl Serialize) -> Message {
+        Message::new(self.names().role(role), codec::encode(&RoleRequest::Ask(ask)))
     }
 
     async fn ask<Answer: DeserializeOwned>(
         &self,
-        seat: Seat,
+        role: Role,
         ask: impl Serialize,
         patience: Duration,
     ) -> Result<Answer, Unanswered> {
-        self.ask_every(|| ANSWER_TIMEOUT, seat, ask, patience).await
+        self.ask_every(|| ANSWER_TIMEOUT, role, ask, patience).await
     }
 
     async fn ask_every<Answer: DeserializeOwned>(
         &self,
         interval: impl Fn() -> Duration,
-        seat: Seat,
+        role: Role,
         ask: impl Serialize,
         patience: Duration,
     ) -> Result<Answer, Unanswered> {
-        let request = self.request_to(seat, ask);
+        let request = self.request_to(role, ask);
         let tries = async {
             let mut backoff = Backoff::default();
             loop {
@@ -159,6 +159,6 @@ impl Context {
                 backoff.pause().await;
             }
         };
-        timeout(patience, tries).await.map_err(|_| Unanswered(seat))
+        timeout(patience, tries).await.map_err(|_| Unanswered(role))
     }
 }

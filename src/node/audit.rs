@@ -1,6 +1,6 @@
 //! Writing the audit log.
 
-use super::Persistent;
+use super::RetryingStore;
 use crate::model::Time;
 use crate::protocol::codec;
 use crate::protocol::records::AuditEntry;
@@ -10,7 +10,7 @@ const MAX_TEXT_BYTES: usize = 1024;
 const MAX_DETAILS: usize = 100;
 
 /// Tries once: an outage must not turn an action that worked into one that seems to have failed.
-pub async fn record(nats: &Persistent, entries: Vec<AuditEntry>) {
+pub async fn record(nats: &RetryingStore, entries: Vec<AuditEntry>) {
     if entries.is_empty() {
         return;
     }
@@ -24,7 +24,7 @@ pub async fn record(nats: &Persistent, entries: Vec<AuditEntry>) {
 }
 
 /// Tells operators that something outside of weir has removed stored data.
-pub(super) async fn record_loss(nats: &Persistent, now: Time, loss: String) {
+pub(super) async fn record_loss(nats: &RetryingStore, now: Time, loss: String) {
     tracing::warn!("{loss}");
     record(nats, vec![AuditEntry { details: vec![loss], ..AuditEntry::new("loss", now) }]).await;
 }

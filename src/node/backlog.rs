@@ -4,17 +4,17 @@ use std::sync::Arc;
 
 use super::journal::{self, Replay};
 use super::routing::Routing;
-use super::{Halt, LiveConfig, Persistent, Scan, events, router};
+use super::{Halt, LiveConfig, RetryingStore, Scan, events, router};
 use crate::cluster::ShardId;
 use crate::model::Time;
-use crate::protocol::{Batch, Entry, Stream, codec};
+use crate::protocol::{Entry, IntakeChunk, Stream, codec};
 use crate::store::Select;
-use crate::throttle::{BodyRef, Input, ShardState, Shelf};
+use crate::throttle::{BodyLog, BodyRef, Input, ShardState};
 
 /// Calls `take` with each entry that the router will make of the events after its checkpoint. The
 /// router may have stored the first of those entries already.
 pub async fn unrouted(
-    nats: &Persistent,
+    nats: &RetryingStore,
     live: &Arc<LiveConfig>,
     mut take: impl FnMut(Entry),
 ) -> Result<(), Halt> {
@@ -37,7 +37,7 @@ pub async fn unrouted(
 
 /// A shard's state once it has read all of its intake. Those runs are not yet in their lines.
 pub async fn shard(
-    nats: &Persistent,
+    nats: &RetryingStore,
     shard: ShardId,
     live: &LiveConfig,
     now: Time,
@@ -46,39 +46,39 @@ pub async fn shard(
     state.configure(live.rules(false), now);
     state.open(&last, now);
     let taken = state.marks.intake.seq;
-    let take_in = |seq, batch: Batch| {
-        for (index, entry) in (0..).zip(&batch.entries) {
-            let (run, rank) = entry.run(BodyRef::new(Shelf::Intake, seq, index));
+    let take_in = |seq, chunk: IntakeChunk| {
+        for (index, entry) in (0..).zip(&chunk.entries) {
+            let (run, rank) = entry.run(BodyRef::new(BodyLog::Intake, seq, index));
             state.receive(&entry.line(), Input::Arrive(run, rank));
         }
-        state.marks.event_seq = batch.through.0;
+        state.marks.event_seq = chunk.through.0;
     };
-    batches(nats, shard, Shelf::Intake, taken, take_in).await?;
+    chunks(nats, shard, BodyLog::Intake, taken, take_in).await?;
     Ok(state)
 }
 
-/// Calls `take` with each entry on a shard's shelves, including those of runs that have finished.
+/// Calls `take` with each entry on a shard's body logs, including those of runs that have finished.
 pub async fn shelved(
-    nats: &Persistent,
+    nats: &RetryingStore,
     shard: ShardId,
     mut take: impl FnMut(&Entry),
 ) -> Result<(), Halt> {
-    for shelf in [Shelf::Intake, Shelf::Kept] {
-        batches(nats, shard, shelf, 0, |_, batch| batch.entries.iter().for_each(|it| take(it)))
+    for body_log in [BodyLog::Intake, BodyLog::Kept] {
+        chunks(nats, shard, body_log, 0, |_, chunk| chunk.entries.iter().for_each(|it| take(it)))
             .await?;
     }
     Ok(())
 }
 
-/// Calls `take` with the sequence and the contents of each batch on a shelf that follows `after`.
-async fn batches(
-    nats: &Persistent,
+/// Calls `take` with the sequence and the contents of each chunk on a body log that follows `after`.
+async fn chunks(
+    nats: &RetryingStore,
     shard: ShardId,
-    shelf: Shelf,
+    body_log: BodyLog,
     after: u64,
-    mut take: impl FnMut(u64, Batch),
+    mut take: impl FnMut(u64, IntakeChunk),
 ) -> Result<(), Halt> {
-    let subject = nats.names().shelf(shelf, shard);
+    let subject = nats.names().body_log(body_log, shard);
     let last = nats.get(Stream::Intake, Select::Last(&subject)).await.map_or(0, |it| it.seq);
     let mut scan = Scan::new(nats, Stream::Intake, Some(subject), after, last);
     while let Some(messages) = scan.next().await {

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
 
-use super::Persistent;
+use super::RetryingStore;
 use crate::model::Time;
 use crate::protocol::{Stream, codec};
 use crate::store::{self, Message, Select, StoreError};
@@ -64,7 +64,7 @@ struct Sample {
 }
 
 impl Clock {
-    pub async fn set_by(nats: &Persistent) -> Self {
+    pub async fn set_by(nats: &RetryingStore) -> Self {
         let unset = Anchor { instant: Instant::now(), time: Time::ZERO, lead: Duration::ZERO };
         let clock = Self(Mutex::new(unset));
         for _ in 0..MAX_FIRST_SAMPLES {
@@ -80,7 +80,7 @@ impl Clock {
     }
 
     /// Corrects the clock by one sample, and returns that sample's round trip.
-    pub async fn compare(&self, nats: &Persistent) -> store::Result<Duration> {
+    pub async fn compare(&self, nats: &RetryingStore) -> store::Result<Duration> {
         let missing = || StoreError::Unavailable("the clock's message is gone".into());
         let message = Message::new(nats.names().key("clock"), codec::encode(&()));
         let sent = Instant::now();

@@ -7,8 +7,8 @@ use tokio::time::sleep;
 
 use super::clock::Clock;
 use super::documents::Versioned;
-use super::persistent::SECOND_OPINION_AFTER;
-use super::{Halt, Persistent, audit, events};
+use super::retrying_store::SECOND_OPINION_AFTER;
+use super::{Halt, RetryingStore, audit, events};
 use crate::cluster::ShardId;
 use crate::config::{Config, ConfigError};
 use crate::model::{FunctionName, LimitName, Policy, PoolName, RunId, Time};
@@ -40,7 +40,7 @@ impl LiveConfig {
     }
 
     /// Where the function's named limits are decided, if it has any.
-    pub(super) fn pool_seat(&self, function: &FunctionName, shards: u16) -> Option<ShardId> {
+    pub(super) fn pool_role(&self, function: &FunctionName, shards: u16) -> Option<ShardId> {
         self.config.pool_of(function).map(|pool| ShardId::of_pool(pool, shards))
     }
 
@@ -97,7 +97,7 @@ impl Proposal {
     pub(super) async fn revision_after(
         &self,
         live: &LiveConfig,
-        nats: &Persistent,
+        nats: &RetryingStore,
         clock: &Clock,
     ) -> Result<StoredConfig, Halt> {
         let checkpoint = events::checkpoint(nats).await?;
@@ -126,7 +126,7 @@ impl Proposal {
 }
 
 pub async fn record_changes(
-    nats: &Persistent,
+    nats: &RetryingStore,
     now: Time,
     revision: u64,
     changes: &[String],

@@ -18,8 +18,8 @@ use super::shard::{Floors, Quota};
 use super::signals::Signals;
 use super::silences::SilenceLog;
 use super::telemetry::Telemetry;
-use super::{Halt, Options, Persistent, Proposal};
-use crate::cluster::{Epoch, Incarnation, Roster, Seat};
+use super::{Halt, Options, Proposal, RetryingStore};
+use crate::cluster::{Epoch, Incarnation, Role, Roster};
 use crate::model::{NodeId, Time};
 use crate::protocol::peer::{Counts, Pong};
 use crate::protocol::reports::{FailingExpression, Problems};
@@ -30,7 +30,7 @@ const BEARINGS_INTERVAL: Duration = Duration::from_secs(5);
 const OUT_OF_TOUCH: Duration = Duration::from_secs(3);
 
 pub struct Context {
-    pub nats: Persistent,
+    pub nats: RetryingStore,
     pub id: NodeId,
     pub shards: u16,
     pub telemetry: Telemetry,
@@ -53,7 +53,7 @@ pub struct Context {
     pub(super) account: Headroom,
     pub(super) retention: Retention,
     pub(super) checkpoint: Mutex<Checkpoint>,
-    pub(super) serving: Mutex<BTreeMap<Seat, Epoch>>,
+    pub(super) serving: Mutex<BTreeMap<Role, Epoch>>,
     pub(super) counts: Mutex<Counts>,
     /// What `status` warns of. A new warning replaces the last one on the same topic.
     warnings: Mutex<BTreeMap<&'static str, String>>,
@@ -66,7 +66,7 @@ pub struct Context {
 
 impl Context {
     pub(super) fn new(
-        nats: Persistent,
+        nats: RetryingStore,
         clock: Clock,
         Options { id, incarnation, file, .. }: Options,
         roster: Versioned<Roster>,
@@ -133,13 +133,13 @@ impl Context {
         }
     }
 
-    /// Whether this node is a member, reaches JetStream and serves all its seats.
+    /// Whether this node is a member, reaches JetStream and serves all its roles.
     pub fn is_ready(&self) -> bool {
         let roster = self.roster.borrow().value.clone();
         let serving = self.serving.lock().unwrap().clone();
         self.is_in_touch()
             && roster.members().get(&self.id) == Some(&self.incarnation)
-            && roster.seats_of(self.incarnation).all(|(seat, at)| serving.get(&seat) == Some(&at))
+            && roster.roles_of(self.incarnation).all(|(role, at)| serving.get(&role) == Some(&at))
     }
 
     pub fn counts(&self) -> Counts {

@@ -12,7 +12,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::clock::Clock;
 use super::configure::record_changes;
 use super::losses::Losses;
-use super::{Halt, LiveConfig, Options, Persistent, Proposal, documents, membership};
+use super::{Halt, LiveConfig, Options, Proposal, RetryingStore, documents, membership};
 use crate::cluster::Roster;
 use crate::protocol::StoredConfig;
 
@@ -27,7 +27,7 @@ impl Proposal {
 
 /// Gives the configuration that is live afterwards.
 pub async fn at_start(
-    nats: &Persistent,
+    nats: &RetryingStore,
     clock: &Clock,
     shards: u16,
     options: &Options,
@@ -67,7 +67,7 @@ pub async fn at_start(
 }
 
 async fn is_to_be_applied(
-    nats: &Persistent,
+    nats: &RetryingStore,
     file: &Proposal,
     stored: &StoredConfig,
     options: &Options,

@@ -7,9 +7,9 @@ use futures_util::{StreamExt, stream};
 use tokio::time::timeout;
 
 use super::configure::LiveConfig;
-use super::persistent::Disbelief;
-use super::seat::ready_now;
-use super::{Context, Halt, Persistent};
+use super::retrying_store::StaleLeaderWait;
+use super::role::ready_now;
+use super::{Context, Halt, RetryingStore};
 use crate::cluster::Roster;
 use crate::protocol::{Document, StoredConfig, Stream, codec};
 use crate::store::{Message, Select};
@@ -24,12 +24,12 @@ pub struct Versioned<D> {
     pub value: D,
 }
 
-pub async fn load<D: Document>(nats: &Persistent) -> Result<Option<Versioned<D>>, Halt> {
+pub async fn load<D: Document>(nats: &RetryingStore) -> Result<Option<Versioned<D>>, Halt> {
     select(nats, Select::Last(&nats.names().key(D::KEY))).await
 }
 
 pub async fn select<D: Document>(
-    nats: &Persistent,
+    nats: &RetryingStore,
     select: Select<'_>,
 ) -> Result<Option<Versioned<D>>, Halt> {
     let Some(stored) = nats.get(Stream::Cluster, select).await else { return Ok(None) };
@@ -38,7 +38,7 @@ pub async fn select<D: Document>(
 
 /// Fails with [`Halt::Replaced`] unless the stored value is still the one at `expected`.
 pub async fn replace<D: Document>(
-    nats: &Persistent,
+    nats: &RetryingStore,
     expected: u64,
     value: D,
 ) -> Result<Versioned<D>, Halt> {
@@ -80,9 +80,9 @@ impl Context {
         });
     }
 
-    /// The latest configuration, for a seat whose last holder knew the one at `seq`.
+    /// The latest configuration, for a role whose last holder knew the one at `seq`.
     pub(super) async fn config_from(&self, seq: u64) -> Result<Arc<LiveConfig>, Halt> {
-        let mut doubt = Disbelief::new(&self.nats);
+        let mut doubt = StaleLeaderWait::new(&self.nats);
         while self.refresh_config().await?.seq < seq && doubt.lasts().await {}
         Ok(self.config())
     }

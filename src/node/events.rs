@@ -5,8 +5,8 @@
 
 use std::time::Duration;
 
-use super::persistent::Backoff;
-use super::{Context, Halt, Persistent, documents};
+use super::retrying_store::Backoff;
+use super::{Context, Halt, RetryingStore, documents};
 use crate::protocol::{Checkpoint, Stream};
 use crate::store::{self, Select, Store, Stored};
 
@@ -36,18 +36,18 @@ pub async fn compare(store: &dyn Store, checkpoint: &Checkpoint) -> store::Resul
 
 /// The checkpoint from which a replaced stream is read. It skips the routed events that a backup
 /// has brought back. `highest` is the highest number that a run has.
-pub async fn renumber(nats: &Persistent, old: Checkpoint, highest: u64) -> Checkpoint {
+pub async fn renumber(nats: &RetryingStore, old: Checkpoint, highest: u64) -> Checkpoint {
     let first_new = nats.first_since(Stream::Events, old.at + Duration::from_nanos(1)).await;
     let offset = highest + NUMBERS_SKIPPED;
     Checkpoint { offset, routed: offset + first_new - 1, ..old }
 }
 
-pub async fn checkpoint(nats: &Persistent) -> Result<Checkpoint, Halt> {
+pub async fn checkpoint(nats: &RetryingStore) -> Result<Checkpoint, Halt> {
     Ok(documents::load(nats).await?.unwrap_or_default().value)
 }
 
 /// The number of the last event that is stored or routed.
-pub async fn last(nats: &Persistent, checkpoint: &Checkpoint) -> u64 {
+pub async fn last(nats: &RetryingStore, checkpoint: &Checkpoint) -> u64 {
     checkpoint.number_of(nats.info(Stream::Events).await.last_seq).max(checkpoint.routed)
 }
 

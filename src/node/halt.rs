@@ -4,7 +4,7 @@ use crate::protocol::codec::FormatError;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Halt {
-    /// A compare-and-set was lost, or the seat was handed over.
+    /// A compare-and-set was lost, or the role was handed over.
     #[error("another node has taken over")]
     Replaced,
     /// Starting again from what JetStream holds may help.

@@ -11,7 +11,7 @@ use tokio::time::{Instant, timeout, timeout_at};
 
 use super::asking::Barrier;
 use super::{Context, Halt, Unanswered, shard};
-use crate::cluster::{Seat, ShardId};
+use crate::cluster::{Role, ShardId};
 use crate::model::{FunctionName, Key, LineId, RunId};
 use crate::protocol::inquiry::{Finding, Findings, Inquiry, Part};
 use crate::protocol::peer::Question;
@@ -172,8 +172,8 @@ impl Context {
     /// The id that the run will start with. A replay's is kept with its body.
     pub async fn run_id(&self, function: &FunctionName, run: &Run) -> Result<RunId, Halt> {
         if run.origin != 0
-            && let Some(batch) = shard::read_batch(self.nats.clone(), run.body.batch()).await?
-            && let Some(entry) = batch.entries.get(run.body.index())
+            && let Some(chunk) = shard::read_chunk(self.nats.clone(), run.body.chunk()).await?
+            && let Some(entry) = chunk.entries.get(run.body.index())
         {
             return Ok(entry.run_id());
         }
@@ -188,6 +188,6 @@ impl Context {
 
     pub fn served_shards(&self) -> Vec<ShardId> {
         let serving = self.serving.lock().unwrap();
-        ShardId::all(self.shards).filter(|&it| serving.contains_key(&Seat::Shard(it))).collect()
+        ShardId::all(self.shards).filter(|&it| serving.contains_key(&Role::Shard(it))).collect()
     }
 }

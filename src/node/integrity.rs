@@ -12,13 +12,13 @@ use tokio::time::sleep;
 
 use super::clock::Clock;
 use super::documents::{self, Versioned};
-use super::persistent::Disbelief;
-use super::seat::Tenure;
-use super::{Context, Halt, Persistent, audit, events, journal};
-use crate::cluster::{Roster, Seat, ShardId};
-use crate::protocol::{BatchHead, Checkpoint, Frame, StoredConfig, Stream, codec};
+use super::retrying_store::StaleLeaderWait;
+use super::role::Assignment;
+use super::{Context, Halt, RetryingStore, audit, events, journal};
+use crate::cluster::{Role, Roster, ShardId};
+use crate::protocol::{Checkpoint, ChunkHead, Frame, StoredConfig, Stream, codec};
 use crate::store::{Select, Stored};
-use crate::throttle::Shelf;
+use crate::throttle::BodyLog;
 
 const WATCH_INTERVAL: Duration = Duration::from_secs(2);
 /// A stream that has not answered so many times in a row is created again, should it be missing.
@@ -35,18 +35,18 @@ pub(super) enum Fault {
 }
 
 /// For a node that is about to join. It takes events again if they were refused.
-pub async fn check_all(nats: &Persistent) -> Result<(), Halt> {
+pub async fn check_all(nats: &RetryingStore) -> Result<(), Halt> {
     let roster = documents::load::<Roster>(nats).await?;
     check(nats, &Vec::from_iter(ShardId::all(roster.map_or(0, |it| it.value.shards())))).await?;
     nats.set_up(|| nats.once().refuse_events(None)).await
 }
 
-/// Comes before a seat's first write, which could make a new stream look like the old one.
-pub async fn check_seat(Tenure { context, seat, .. }: &Tenure) -> Result<(), Halt> {
-    let shards = match *seat {
-        Seat::Shard(shard) => vec![shard],
-        Seat::Router => ShardId::all(context.shards).collect(),
-        Seat::Pool(_) => Vec::new(),
+/// Comes before a role's first write, which could make a new stream look like the old one.
+pub async fn check_role(Assignment { context, role, .. }: &Assignment) -> Result<(), Halt> {
+    let shards = match *role {
+        Role::Shard(shard) => vec![shard],
+        Role::Router => ShardId::all(context.shards).collect(),
+        Role::Pool(_) => Vec::new(),
     };
     let known = context.roster.borrow().seq;
     let (roster, ()) =
@@ -86,8 +86,8 @@ pub async fn watch(context: Arc<Context>) -> Result<(), Halt> {
     }
 }
 
-async fn check(nats: &Persistent, shards: &[ShardId]) -> Result<(), Halt> {
-    let mut doubt = Disbelief::new(nats);
+async fn check(nats: &RetryingStore, shards: &[ShardId]) -> Result<(), Halt> {
+    let mut doubt = StaleLeaderWait::new(nats);
     while let Some(fault) = find_fault(nats, shards).await? {
         match fault {
             _ if doubt.lasts().await => {}
@@ -104,7 +104,7 @@ async fn check(nats: &Persistent, shards: &[ShardId]) -> Result<(), Halt> {
 
 /// It reads each reference before the thing referred to, since other nodes write meanwhile.
 pub(super) async fn find_fault(
-    nats: &Persistent,
+    nats: &RetryingStore,
     shards: &[ShardId],
 ) -> Result<Option<Fault>, Halt> {
     let heads = try_join_all(shards.iter().map(|&shard| ShardHead::read(nats, shard)));
@@ -123,7 +123,7 @@ pub(super) async fn find_fault(
     let journal_is_newer = |ShardHead { frame, .. }: &ShardHead| {
         frame.as_ref().is_some_and(|it| Some(it.epoch) > epoch || it.config_seq > config_seq)
     };
-    let intake_is_newer = |head: &ShardHead| head.last_batch.as_ref().map(|it| it.epoch) > epoch;
+    let intake_is_newer = |head: &ShardHead| head.last_chunk.as_ref().map(|it| it.epoch) > epoch;
     let faults = [
         (are_both_new && (has_lost_journal || has_lost_intake), Fault::StartedOver),
         (has_lost_intake, Fault::Lacks(Stream::Intake, Stream::Cluster)),
@@ -144,38 +144,38 @@ pub(super) async fn find_fault(
 /// Where one shard stands in the journal and in the intake.
 struct ShardHead {
     frame: Option<Frame>,
-    last_batch: Option<BatchHead>,
-    /// The intake goes on from the last batch that the journal has taken in.
+    last_chunk: Option<ChunkHead>,
+    /// The intake goes on from the last chunk that the journal has taken in.
     is_joined: bool,
 }
 
 impl ShardHead {
-    async fn read(nats: &Persistent, shard: ShardId) -> Result<Self, Halt> {
+    async fn read(nats: &RetryingStore, shard: ShardId) -> Result<Self, Halt> {
         let frame = journal::last_frame(nats, shard).await?.map(|(_, frame)| frame);
         let taken = frame.as_ref().map_or(Some(0), |frame| frame.intake_seq);
-        let shelf = nats.names().shelf(Shelf::Intake, shard);
+        let body_log = nats.names().body_log(BodyLog::Intake, shard);
         let (next, last) = tokio::join!(biased;
-            nats.get(Stream::Intake, Select::Next(&shelf, taken.unwrap_or(0))),
-            nats.get(Stream::Intake, Select::Last(&shelf))
+            nats.get(Stream::Intake, Select::Next(&body_log, taken.unwrap_or(0))),
+            nats.get(Stream::Intake, Select::Last(&body_log))
         );
-        let head = |batch: Stored| codec::decode_head::<BatchHead>(&batch.body, BatchHead::FIELDS);
+        let head = |chunk: Stored| codec::decode_head::<ChunkHead>(&chunk.body, ChunkHead::FIELDS);
         let is_joined = match taken {
             None => true,
             Some(0) => next.map(head).transpose()?.is_none_or(|first| first.previous == 0),
-            // A shard keeps that batch until it has taken in another.
-            Some(taken) => next.is_some_and(|batch| batch.seq == taken),
+            // A shard keeps that chunk until it has taken in another.
+            Some(taken) => next.is_some_and(|chunk| chunk.seq == taken),
         };
-        // A live shard may have gone on since its frame was read, and removed that batch.
+        // A live shard may have gone on since its frame was read, and removed that chunk.
         let has_gone_on = async || {
             let latest = journal::last_frame(nats, shard).await?;
             Ok::<_, Halt>(latest.is_some_and(|(_, frame)| frame.intake_seq > taken))
         };
         let is_joined = is_joined || has_gone_on().await?;
-        Ok(Self { frame, last_batch: last.map(head).transpose()?, is_joined })
+        Ok(Self { frame, last_chunk: last.map(head).transpose()?, is_joined })
     }
 }
 
-async fn start_over(nats: &Persistent) -> Result<(), Halt> {
+async fn start_over(nats: &RetryingStore) -> Result<(), Halt> {
     let Some(Versioned { seq, value }) = documents::load(nats).await? else { return Ok(()) };
     let next = Checkpoint { intake_seq: 0, journal_seq: 0, ..value };
     match documents::replace(nats, seq, next).await {
@@ -194,7 +194,7 @@ async fn start_over(nats: &Persistent) -> Result<(), Halt> {
     }
 }
 
-fn explain(nats: &Persistent, lacking: Stream, referring: Stream) -> String {
+fn explain(nats: &RetryingStore, lacking: Stream, referring: Stream) -> String {
     let [bucket, journal, intake] = STATE.map(|stream| nats.names().stream(stream));
     let and_bucket = if lacking == Stream::Cluster { format!("{bucket}, ") } else { String::new() };
     let [lacking, referring] = [lacking, referring].map(|stream| nats.names().stream(stream));

@@ -7,9 +7,9 @@ use bytes::Bytes;
 use tokio::time::Instant;
 
 use crate::cluster::{Epoch, ShardId};
+use crate::node::role::Assignment;
 use crate::node::scan::Scan;
-use crate::node::seat::Tenure;
-use crate::node::{Halt, Persistent};
+use crate::node::{Halt, RetryingStore};
 use crate::protocol::{Assembler, Frame, JournalEntry, Stream, codec};
 use crate::store::{Message, Select};
 use crate::throttle::{Piece, Record, ShardState};
@@ -22,7 +22,7 @@ const FRAME_SPARE_BYTES: usize = 1024;
 const MAX_LOOKS: usize = 5;
 
 pub struct Journal {
-    nats: Persistent,
+    nats: RetryingStore,
     subject: String,
     epoch: Epoch,
     /// The sequence of the last frame.
@@ -33,7 +33,7 @@ pub struct Journal {
     next_base: u64,
     /// The latest configuration that any owner has followed.
     pub config_seq: u64,
-    /// The last batch that the records have taken in.
+    /// The last chunk that the records have taken in.
     intake_seq: Option<u64>,
     proved: Instant,
 }
@@ -47,13 +47,13 @@ pub struct Replay {
 
 impl Journal {
     /// Fences the last owner.
-    pub async fn claim(tenure: &Tenure, name: impl Display + Copy) -> Result<Self, Halt> {
+    pub async fn claim(assignment: &Assignment, name: impl Display + Copy) -> Result<Self, Halt> {
         loop {
-            let mut journal = Self::as_it_stands(&tenure.context.nats, name).await?;
-            if journal.epoch > tenure.epoch {
+            let mut journal = Self::as_it_stands(&assignment.context.nats, name).await?;
+            if journal.epoch > assignment.epoch {
                 return Err(Halt::Replaced);
             }
-            journal.epoch = tenure.epoch;
+            journal.epoch = assignment.epoch;
             match journal.write(&JournalEntry::Claim, journal.base).await {
                 Err(Halt::Replaced) => {}
                 outcome => return outcome.map(|()| journal),
@@ -61,7 +61,7 @@ impl Journal {
         }
     }
 
-    async fn as_it_stands(nats: &Persistent, name: impl Display + Copy) -> Result<Self, Halt> {
+    async fn as_it_stands(nats: &RetryingStore, name: impl Display + Copy) -> Result<Self, Halt> {
         let subject = nats.names().journal(name);
         let empty = || (0, Frame { intake_seq: Some(0), ..Frame::default() });
         let (last, Frame { epoch, base, config_seq, intake_seq, .. }) =
@@ -195,7 +195,7 @@ impl Journal {
 
 /// The last frame of a journal, and its sequence in the stream.
 pub async fn last_frame(
-    nats: &Persistent,
+    nats: &RetryingStore,
     name: impl Display,
 ) -> Result<Option<(u64, Frame)>, Halt> {
     let subject = nats.names().journal(name);
@@ -206,7 +206,7 @@ pub async fn last_frame(
 }
 
 /// Replays a shard's journal without fencing its owner.
-pub async fn look_at(nats: &Persistent, shard: ShardId) -> Result<Replay, Halt> {
+pub async fn look_at(nats: &RetryingStore, shard: ShardId) -> Result<Replay, Halt> {
     for _ in 0..MAX_LOOKS {
         match Journal::as_it_stands(nats, shard).await?.replay().await {
             Err(Halt::Replaced) => {}

@@ -9,7 +9,7 @@ use tokio::time::{MissedTickBehavior, interval, sleep, timeout};
 
 use super::documents::{self, Versioned};
 use super::peers::ping;
-use super::{Context, Halt, Persistent};
+use super::{Context, Halt, RetryingStore};
 use crate::cluster::{Incarnation, Liveness, Ping, Roster};
 use crate::model::NodeId;
 use crate::protocol::peer::Pong;
@@ -21,7 +21,7 @@ const VERDICT_LIFETIME: Duration = Duration::from_secs(1);
 
 /// The roster, if a node with this id and shard count may join it.
 pub async fn vet(
-    nats: &Persistent,
+    nats: &RetryingStore,
     id: &NodeId,
     shards: Option<u16>,
 ) -> Result<Versioned<Roster>, Halt> {
@@ -45,7 +45,7 @@ pub async fn vet(
 }
 
 /// The peer's answer to a ping, unless the peer is gone.
-pub async fn reach(nats: &Persistent, peer: Incarnation) -> Option<Pong> {
+pub async fn reach(nats: &RetryingStore, peer: Incarnation) -> Option<Pong> {
     let mut liveness = Liveness::default();
     loop {
         match ping(nats, peer).await {

@@ -1,6 +1,6 @@
 //! A running node: the actors and tasks that carry out what the pure core decides.
 //!
-//! The `supervisor` starts an actor for each `seat` that the roster gives this node: the `router`,
+//! The `supervisor` starts an actor for each `role` that the roster gives this node: the `router`,
 //! a `shard` with the actors of its keys, or a `pool`. They share one [`Context`].
 
 mod apply;
@@ -23,13 +23,13 @@ mod journal;
 mod losses;
 mod membership;
 mod peers;
-mod persistent;
 mod pool;
 mod retention;
+mod retrying_store;
+mod role;
 mod router;
 mod routing;
 mod scan;
-mod seat;
 mod shard;
 mod signals;
 mod silences;
@@ -51,7 +51,7 @@ pub use self::configure::{LiveConfig, Proposal};
 pub use self::context::Context;
 pub use self::halt::Halt;
 pub use self::inquiring::Counted;
-pub use self::persistent::Persistent;
+pub use self::retrying_store::RetryingStore;
 pub use self::scan::Scan;
 use crate::cluster::Incarnation;
 use crate::model::NodeId;
@@ -78,7 +78,7 @@ pub struct Node {
 impl Node {
     /// Waits for JetStream, and joins the cluster. A refusal leaves config and roster as they are.
     pub async fn join(store: Arc<dyn Store>, options: Options) -> Result<Self, Halt> {
-        let nats = Persistent::new(store);
+        let nats = RetryingStore::new(store);
         let storage = options.file.as_ref().map(|file| file.config.storage).unwrap_or_default();
         nats.set_up(|| nats.once().provision(&storage)).await?;
         integrity::check_all(&nats).await?;
@@ -115,7 +115,7 @@ impl Node {
         self.context.clone()
     }
 
-    /// Serves until `stop`, then hands its seats to the other nodes.
+    /// Serves until `stop`, then hands its roles to the other nodes.
     pub async fn run(mut self, stop: CancellationToken) -> Result<(), Halt> {
         let failure = async {
             while let Some(outcome) = self.tasks.join_next().await {

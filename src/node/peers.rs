@@ -7,8 +7,8 @@ use std::time::Duration;
 use futures_util::StreamExt;
 use futures_util::future::join_all;
 
-use super::{Context, Halt, Persistent, failures};
-use crate::cluster::{Incarnation, Ping, Seat, ShardId};
+use super::{Context, Halt, RetryingStore, failures};
+use crate::cluster::{Incarnation, Ping, Role, ShardId};
 use crate::model::FunctionName;
 use crate::protocol::api::{NodeSummary, NodesReply};
 use crate::protocol::codec;
@@ -18,7 +18,7 @@ use crate::store::{Listener, Message, StoreError};
 
 const PING_TIMEOUT: Duration = Duration::from_millis(500);
 
-/// A task of its own, so that a busy seat does not make the node look dead.
+/// A task of its own, so that a busy role does not make the node look dead.
 pub async fn answer_pings(context: Arc<Context>, mut pings: Listener) -> Result<(), Halt> {
     while let Some(ping) = pings.next().await {
         if let Some(reply) = ping.reply {
@@ -33,7 +33,7 @@ pub async fn answer_pings(context: Arc<Context>, mut pings: Listener) -> Result<
     Ok(())
 }
 
-pub async fn ping(nats: &Persistent, peer: Incarnation) -> (Ping, Pong) {
+pub async fn ping(nats: &RetryingStore, peer: Incarnation) -> (Ping, Pong) {
     let ping = Message::new(nats.names().node(peer), codec::encode(&NodeAsk::Ping));
     match nats.once().request(ping, PING_TIMEOUT).await {
         // A newer node is alive too, even if this one cannot read what it says.
@@ -74,13 +74,13 @@ impl Context {
         let roster = self.roster.borrow().value.clone();
         let answers = join_all(roster.members().values().map(|&peer| ping(&self.nats, peer))).await;
         let nodes = roster.members().iter().zip(answers).map(|((id, &peer), (ping, pong))| {
-            let served = roster.seats_of(peer).filter(|lease| pong.serving.contains(lease));
-            let served = Vec::from_iter(served.map(|(seat, _)| seat));
-            let shards = ShardId::all(self.shards).filter(|&it| served.contains(&Seat::Shard(it)));
+            let served = roster.roles_of(peer).filter(|lease| pong.serving.contains(lease));
+            let served = Vec::from_iter(served.map(|(role, _)| role));
+            let shards = ShardId::all(self.shards).filter(|&it| served.contains(&Role::Shard(it)));
             NodeSummary {
                 id: id.clone(),
                 shards: shards.count() as u16,
-                router: served.contains(&Seat::Router),
+                router: served.contains(&Role::Router),
                 answering: ping == Ping::Answered,
                 counts: pong.counts,
             }

@@ -6,8 +6,8 @@
 
 use std::sync::Arc;
 
-use super::persistent::Disbelief;
-use super::{Halt, LiveConfig, Persistent, documents};
+use super::retrying_store::StaleLeaderWait;
+use super::{Halt, LiveConfig, RetryingStore, documents};
 use crate::config::{Classification, Config, Verdict};
 use crate::model::{Event, FunctionName};
 use crate::store::Select;
@@ -24,7 +24,7 @@ impl Routing {
     }
 
     /// Call it before the event with that number is classified.
-    pub async fn prepare(&mut self, nats: &Persistent, number: u64) -> Result<(), Halt> {
+    pub async fn prepare(&mut self, nats: &RetryingStore, number: u64) -> Result<(), Halt> {
         match self.live.stored.earlier.iter().find(|earlier| number <= earlier.through) {
             None => self.earlier = None,
             Some(wanted) if self.earlier.as_ref().is_some_and(|(seq, _)| *seq == wanted.seq) => {}
@@ -63,8 +63,8 @@ impl Routing {
 }
 
 /// An empty configuration if a forced `apply` has pushed that one out of the bucket.
-async fn read(nats: &Persistent, seq: u64) -> Result<Config, Halt> {
-    let mut doubt = Disbelief::new(nats);
+async fn read(nats: &RetryingStore, seq: u64) -> Result<Config, Halt> {
+    let mut doubt = StaleLeaderWait::new(nats);
     loop {
         match documents::select(nats, Select::At(seq)).await? {
             Some(stored) => return Ok(LiveConfig::read(stored)?.config),

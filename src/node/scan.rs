@@ -6,7 +6,7 @@ use std::time::Duration;
 use futures_util::stream::{self, BoxStream, StreamExt};
 use tokio::time::timeout;
 
-use super::persistent::{Backoff, Persistent};
+use super::retrying_store::{Backoff, RetryingStore};
 use crate::protocol::Stream;
 use crate::store::{self, Reader, Select, Stored};
 
@@ -17,7 +17,7 @@ const SILENCE: Duration = Duration::from_secs(1);
 /// interruption, during which the stream may have been replaced.
 pub type Feed = BoxStream<'static, Vec<Stored>>;
 
-pub fn feed(nats: &Persistent, stream: Stream, subject: Option<String>, from: u64) -> Feed {
+pub fn feed(nats: &RetryingStore, stream: Stream, subject: Option<String>, from: u64) -> Feed {
     let cursor = Cursor {
         nats: nats.clone(),
         stream,
@@ -31,7 +31,7 @@ pub fn feed(nats: &Persistent, stream: Stream, subject: Option<String>, from: u6
 }
 
 struct Cursor {
-    nats: Persistent,
+    nats: RetryingStore,
     stream: Stream,
     subject: Option<String>,
     next: u64,
@@ -68,7 +68,7 @@ impl Cursor {
 
 /// What is stored after one sequence and up to another.
 pub struct Scan {
-    nats: Persistent,
+    nats: RetryingStore,
     stream: Stream,
     pattern: String,
     feed: Feed,
@@ -79,7 +79,7 @@ pub struct Scan {
 
 impl Scan {
     pub fn new(
-        nats: &Persistent,
+        nats: &RetryingStore,
         stream: Stream,
         subject: Option<String>,
         after: u64,

@@ -1,4 +1,4 @@
-//! Keeps one actor running for each seat that the roster gives this node.
+//! Keeps one actor running for each role that the roster gives this node.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -10,14 +10,14 @@ use tokio::time::{Instant, timeout};
 use tokio_util::sync::CancellationToken;
 
 use super::pool::PoolHolder;
+use super::role::{Assignment, RoleActor};
 use super::router::Router;
-use super::seat::{SeatActor, Tenure};
 use super::shard::Shard;
 use super::{Context, Halt, membership};
-use crate::cluster::{Epoch, Seat, ShardId};
+use crate::cluster::{Epoch, Role, ShardId};
 
 const REVIEW_INTERVAL: Duration = Duration::from_millis(100);
-/// How long a seat whose lease has ended goes on working while it waits for its successor's call.
+/// How long a role whose lease has ended goes on working while it waits for its successor's call.
 const HANDOVER_GRACE: Duration = Duration::from_secs(1);
 /// After this it is killed, which is safe: the successor recovers it as after a crash.
 const STOP_DEADLINE: Duration = Duration::from_secs(6);
@@ -25,7 +25,7 @@ const LEAVE_TIMEOUT: Duration = Duration::from_secs(2);
 const SHORTEST_REST: Duration = Duration::from_millis(100);
 const LONGEST_REST: Duration = Duration::from_secs(5);
 
-/// Supervises until `stop`, and then until the seats are handed over.
+/// Supervises until `stop`, and then until the roles are handed over.
 pub async fn run(context: Arc<Context>, stop: CancellationToken) -> Result<(), Halt> {
     let spawned = Actor::spawn(None, Supervisor, context.clone()).await;
     let (supervisor, _) = spawned.map_err(|error| Halt::Fatal(error.to_string()))?;
@@ -40,10 +40,10 @@ pub async fn run(context: Arc<Context>, stop: CancellationToken) -> Result<(), H
     let mut leave = std::pin::pin!(leave);
     let (mut roster, mut has_left) = (context.roster.subscribe(), false);
     loop {
-        let (answer, seats_running) = oneshot::channel();
+        let (answer, roles_running) = oneshot::channel();
         let _ = supervisor.cast(Review { has_left, answer });
         let failed = |_| Halt::Fatal("the supervisor failed".into());
-        if seats_running.await.map_err(failed)?? == 0 && has_left {
+        if roles_running.await.map_err(failed)?? == 0 && has_left {
             return Ok(());
         }
         tokio::select! {
@@ -67,13 +67,13 @@ struct Supervisor;
 /// Asks for the actors to be matched with the leases. One at a time, which bounds the mailbox.
 struct Review {
     has_left: bool,
-    /// How many seats still have an actor.
+    /// How many roles still have an actor.
     answer: oneshot::Sender<Result<usize, Halt>>,
 }
 
-struct Seats {
+struct Roles {
     context: Arc<Context>,
-    held: BTreeMap<(Seat, Epoch), Held>,
+    held: BTreeMap<(Role, Epoch), Held>,
     fatal: Option<Halt>,
 }
 
@@ -86,17 +86,17 @@ struct Held {
     rest: Duration,
 }
 
-impl Seats {
+impl Roles {
     async fn review(&mut self, has_left: bool, supervisor: ActorCell) -> Result<usize, Halt> {
         self.fatal.take().map_or(Ok(()), Err)?;
         let (roster, now) = (self.context.roster.borrow().value.clone(), Instant::now());
-        let leases = roster.seats_of(self.context.incarnation).filter(|_| !has_left);
+        let leases = roster.roles_of(self.context.incarnation).filter(|_| !has_left);
         let mut leases = BTreeSet::from_iter(leases);
         let live = self.context.config();
         for pool in live.config.limits.0.keys().flat_map(|limit| live.pools_of(limit)) {
             let shard = ShardId::of_pool(pool, self.context.shards);
-            let lease = leases.iter().find(|(seat, _)| *seat == Seat::Shard(shard));
-            leases.extend(lease.map(|&(_, epoch)| (Seat::Pool(shard), epoch)));
+            let lease = leases.iter().find(|(role, _)| *role == Role::Shard(shard));
+            leases.extend(lease.map(|&(_, epoch)| (Role::Pool(shard), epoch)));
         }
         for &lease in &leases {
             self.held.entry(lease).or_insert_with(|| Held {
@@ -109,9 +109,9 @@ impl Seats {
         }
         self.held.retain(|lease, held| held.actor.is_some() || leases.contains(lease));
 
-        for (&(seat, epoch), held) in &mut self.held {
+        for (&(role, epoch), held) in &mut self.held {
             match &held.actor {
-                Some(actor) if !leases.contains(&(seat, epoch)) => {
+                Some(actor) if !leases.contains(&(role, epoch)) => {
                     let overdue = now - *held.lease_ended.get_or_insert(now);
                     if overdue >= STOP_DEADLINE {
                         actor.kill();
@@ -122,8 +122,8 @@ impl Seats {
                 None if held.start <= now => {
                     (held.released, held.lease_ended) = (CancellationToken::new(), None);
                     let (context, released) = (self.context.clone(), held.released.clone());
-                    let tenure = Tenure { context, seat, epoch, released };
-                    held.actor = Some(start(tenure, supervisor.clone()).await?);
+                    let assignment = Assignment { context, role, epoch, released };
+                    held.actor = Some(start(assignment, supervisor.clone()).await?);
                 }
                 _ => {}
             }
@@ -132,8 +132,8 @@ impl Seats {
     }
 
     fn ended(&mut self, actor: &ActorCell, cause: Halt) {
-        let mut seats = self.held.iter_mut();
-        let Some(((seat, _), held)) = seats.find(|(_, held)| held.actor.as_ref() == Some(actor))
+        let mut roles = self.held.iter_mut();
+        let Some(((role, _), held)) = roles.find(|(_, held)| held.actor.as_ref() == Some(actor))
         else {
             return;
         };
@@ -141,41 +141,41 @@ impl Seats {
         held.rest = if was_healthy { SHORTEST_REST } else { LONGEST_REST.min(held.rest * 2) };
         (held.actor, held.start) = (None, Instant::now() + held.rest);
         match cause {
-            Halt::Replaced => tracing::debug!(%seat, "gave up a seat"),
-            Halt::Broken(error) => tracing::error!(%seat, error, "restarting from JetStream"),
+            Halt::Replaced => tracing::debug!(%role, "gave up a role"),
+            Halt::Broken(error) => tracing::error!(%role, error, "restarting from JetStream"),
             Halt::Mismatch(_) | Halt::Fatal(_) => self.fatal = Some(cause),
         }
     }
 }
 
-async fn start(tenure: Tenure, supervisor: ActorCell) -> Result<ActorCell, Halt> {
-    match tenure.seat {
-        Seat::Router => SeatActor::<Router>::start(tenure, supervisor).await,
-        Seat::Shard(_) => SeatActor::<Shard>::start(tenure, supervisor).await,
-        Seat::Pool(_) => SeatActor::<PoolHolder>::start(tenure, supervisor).await,
+async fn start(assignment: Assignment, supervisor: ActorCell) -> Result<ActorCell, Halt> {
+    match assignment.role {
+        Role::Router => RoleActor::<Router>::start(assignment, supervisor).await,
+        Role::Shard(_) => RoleActor::<Shard>::start(assignment, supervisor).await,
+        Role::Pool(_) => RoleActor::<PoolHolder>::start(assignment, supervisor).await,
     }
 }
 
 impl Actor for Supervisor {
     type Msg = Review;
-    type State = Seats;
+    type State = Roles;
     type Arguments = Arc<Context>;
 
     async fn pre_start(
         &self,
         _: ActorRef<Review>,
         context: Arc<Context>,
-    ) -> Result<Seats, ActorProcessingErr> {
-        Ok(Seats { context, held: BTreeMap::new(), fatal: None })
+    ) -> Result<Roles, ActorProcessingErr> {
+        Ok(Roles { context, held: BTreeMap::new(), fatal: None })
     }
 
     async fn handle(
         &self,
         myself: ActorRef<Review>,
         Review { has_left, answer }: Review,
-        seats: &mut Seats,
+        roles: &mut Roles,
     ) -> Result<(), ActorProcessingErr> {
-        let _ = answer.send(seats.review(has_left, myself.get_cell()).await);
+        let _ = answer.send(roles.review(has_left, myself.get_cell()).await);
         Ok(())
     }
 
@@ -183,13 +183,13 @@ impl Actor for Supervisor {
         &self,
         _: ActorRef<Review>,
         event: SupervisionEvent,
-        seats: &mut Seats,
+        roles: &mut Roles,
     ) -> Result<(), ActorProcessingErr> {
         match event {
-            SupervisionEvent::ActorTerminated(actor, ..) => seats.ended(&actor, Halt::Replaced),
+            SupervisionEvent::ActorTerminated(actor, ..) => roles.ended(&actor, Halt::Replaced),
             SupervisionEvent::ActorFailed(actor, error) => {
                 let panic = |error| Halt::Broken(format!("its actor panicked: {error}"));
-                seats.ended(&actor, error.downcast().map_or_else(panic, |halt| *halt));
+                roles.ended(&actor, error.downcast().map_or_else(panic, |halt| *halt));
             }
             _ => {}
         }

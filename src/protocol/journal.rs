@@ -35,7 +35,7 @@ pub struct Frame {
     /// The configuration that its writer followed. No later owner goes back to an earlier one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub config_seq: Option<u64>,
-    /// The last batch that the shard has taken in, by which a node checks the intake without a
+    /// The last chunk that the shard has taken in, by which a node checks the intake without a
     /// replay. Earlier formats do not say.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub intake_seq: Option<u64>,

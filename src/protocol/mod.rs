@@ -1,7 +1,7 @@
 //! Subjects, headers, API types and stored records.
 
 pub mod api;
-mod batch;
+mod chunk;
 pub mod codec;
 pub mod cursor;
 mod documents;
@@ -11,7 +11,7 @@ pub mod inquiry;
 mod journal;
 pub mod limits;
 mod names;
-mod parcel;
+mod payload;
 pub mod peer;
 pub mod pool;
 pub mod records;
@@ -23,10 +23,10 @@ mod schemas;
 mod tests;
 mod work;
 
-pub use batch::{Batch, BatchHead, Entry, Fate, Position};
+pub use chunk::{ChunkHead, Entry, Fate, IntakeChunk, Position};
 pub use documents::{Checkpoint, Document, EarlierConfig, Placement, StoredConfig, Upgrade};
 pub use incoming::Incoming;
 pub use journal::{Assembler, Frame, JournalEntry};
 pub use names::{Names, Stream};
-pub use parcel::Parcel;
+pub use payload::Payload;
 pub use work::{HeaderFault, ReplyAddress, read_limits, read_reply, read_usage};

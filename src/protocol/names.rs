@@ -2,16 +2,16 @@
 
 use std::fmt;
 
-use crate::cluster::{Epoch, Incarnation, Seat, ShardId};
+use crate::cluster::{Epoch, Incarnation, Role, ShardId};
 use crate::model::{DeadReason, FunctionName, Namespace, Trigger};
-use crate::throttle::Shelf;
+use crate::throttle::BodyLog;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Stream {
     Events,
     Runs,
     Dead,
-    /// Batches of runs on their way to the shards, and the bodies of those that wait.
+    /// Chunks of runs on their way to the shards, and the bodies of those that wait.
     Intake,
     Journal,
     Audit,
@@ -122,14 +122,14 @@ impl Names {
         self.subject("internal.audit", what)
     }
 
-    pub fn shelf(&self, shelf: Shelf, shard: impl fmt::Display) -> String {
-        match shelf {
-            Shelf::Intake => self.subject("internal.intake", shard),
-            Shelf::Kept => self.subject("internal.kept", shard),
+    pub fn body_log(&self, body_log: BodyLog, shard: impl fmt::Display) -> String {
+        match body_log {
+            BodyLog::Intake => self.subject("internal.intake", shard),
+            BodyLog::Kept => self.subject("internal.kept", shard),
         }
     }
 
-    /// Where JetStream repeats each batch that it has stored on the intake shelf.
+    /// Where JetStream repeats each chunk that it has stored on the intake body log.
     pub fn arrivals(&self, shard: impl fmt::Display) -> String {
         self.subject("internal.arrivals", shard)
     }
@@ -138,9 +138,9 @@ impl Names {
         self.subject("internal.journal", shard)
     }
 
-    /// Where the holder of a seat takes requests from other nodes.
-    pub fn seat(&self, seat: Seat) -> String {
-        self.subject("internal.seat", seat)
+    /// Where the holder of a role takes requests from other nodes.
+    pub fn role(&self, role: Role) -> String {
+        self.subject("internal.role", role)
     }
 
     /// Pools answer a shard's owner below this.

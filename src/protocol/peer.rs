@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::inquiry::Inquiry;
-use crate::cluster::{Epoch, Incarnation, Seat, ShardId};
+use crate::cluster::{Epoch, Incarnation, Role, ShardId};
 use crate::config::Notes;
 use crate::model::{Blocker, FunctionName, Key, LineId, Time};
 use crate::throttle::{CancelTarget, Control, Silence};
@@ -20,8 +20,8 @@ pub enum NodeAsk {
 /// A node's answer to a ping.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Pong {
-    /// The seats that it has recovered and is serving.
-    pub serving: Vec<(Seat, Epoch)>,
+    /// The roles that it has recovered and is serving.
+    pub serving: Vec<(Role, Epoch)>,
     pub counts: Counts,
     /// The hash of the file that it was started with.
     #[serde(default)]
@@ -57,7 +57,7 @@ impl Counts {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum SeatRequest<Ask> {
+pub enum RoleRequest<Ask> {
     /// From the next holder: finish what is under way, then stop. The answer is `()`.
     Yield(Epoch),
     Ask(Ask),
@@ -70,15 +70,15 @@ pub struct RouteThrough {
     pub config_seq: u64,
 }
 
-/// The last batch in each shard's intake.
+/// The last chunk in each shard's intake.
 pub type Routed = Vec<u64>;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum ShardAsk {
     /// Carried out ahead of all other work, and answered once it is in the journal.
     Command(Command),
-    /// The shard takes in `after_batch` first, so that the answer covers all events before the question.
-    Question { after_batch: u64, question: Question },
+    /// The shard takes in `after_chunk` first, so that the answer covers all events before the question.
+    Question { after_chunk: u64, question: Question },
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -1,4 +1,4 @@
-//! What nodes ask of the holder of a pool's seat. None of it is stored.
+//! What nodes ask of the holder of a pool's role. None of it is stored.
 
 use serde::{Deserialize, Serialize};
 

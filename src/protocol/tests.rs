@@ -7,7 +7,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::records::AuditEntry;
-use super::{Batch, Checkpoint, Frame, JournalEntry, StoredConfig, codec};
+use super::{Checkpoint, Frame, IntakeChunk, JournalEntry, StoredConfig, codec};
 use crate::cluster::{Roster, ShardId};
 use crate::config::Config;
 
@@ -57,7 +57,7 @@ fn every_record_of_each_format_opens_whole() {
 fn runs_of_each_format_keep_their_shards_and_ids() {
     let mut ids = BTreeSet::new();
     for (shard, bytes) in sample("weir.internal.intake.") {
-        for entry in open::<Batch>(&bytes).entries {
+        for entry in open::<IntakeChunk>(&bytes).entries {
             assert_eq!(ShardId::of(&entry.line(), 4).to_string(), shard);
             ids.insert(entry.run_id().to_string().into_bytes());
         }

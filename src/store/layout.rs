@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::StreamInfo;
 use crate::config::Storage;
 use crate::protocol::{Names, Stream};
-use crate::throttle::Shelf;
+use crate::throttle::BodyLog;
 
 /// What an event must leave free of `max_payload`, for the headers of its runs.
 const EVENT_HEADROOM_BYTES: usize = 7 * 1024;
@@ -72,9 +72,12 @@ impl Layout {
                 ..Self::default()
             },
             Stream::Intake => Self {
-                subjects: vec![names.shelf(Shelf::Intake, "*"), names.shelf(Shelf::Kept, "*")],
+                subjects: vec![
+                    names.body_log(BodyLog::Intake, "*"),
+                    names.body_log(BodyLog::Kept, "*"),
+                ],
                 republish: Some(Republish {
-                    from: names.shelf(Shelf::Intake, "*"),
+                    from: names.body_log(BodyLog::Intake, "*"),
                     to: names.arrivals("*"),
                 }),
                 ..Self::default()

@@ -22,7 +22,7 @@ pub use line::{
     Ruling, RunStatus, Summary, Turn, WorkerReply,
 };
 pub use progress::{Outcome, Past, Progress, Stage, Suspicion};
-pub use run::{BodyRef, Departure, Destination, Run, Shelf, Ticket};
+pub use run::{BodyLog, BodyRef, Departure, Destination, Run, Ticket};
 pub use shard::{
     Asked, CancelTarget, Census, Job, KeyRange, Mark, Marks, Pace, Piece, Record, Report, RunKey,
     ShardState, Slice, SlotId, Want,

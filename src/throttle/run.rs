@@ -7,27 +7,27 @@ use crate::model::{BlockerSet, DeadReason, OverLimit, Rank, Time};
 
 /// Where a shard's bodies are stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Shelf {
+pub enum BodyLog {
     /// As the router wrote them.
     Intake,
     /// Copied by the shard, so that a slow run does not pin everything that came after it.
     Kept,
 }
 
-/// A shelf, the stream sequence of a batch on it, and a place in that batch.
+/// A body log, the stream sequence of a chunk on it, and a place in that chunk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct BodyRef(u64);
 
 impl BodyRef {
-    pub fn new(shelf: Shelf, batch: u64, index: u16) -> Self {
-        Self(batch << 17 | u64::from(index) << 1 | shelf as u64)
+    pub fn new(body_log: BodyLog, chunk: u64, index: u16) -> Self {
+        Self(chunk << 17 | u64::from(index) << 1 | body_log as u64)
     }
 
-    pub fn shelf(self) -> Shelf {
-        if self.0 & 1 == 0 { Shelf::Intake } else { Shelf::Kept }
+    pub fn body_log(self) -> BodyLog {
+        if self.0 & 1 == 0 { BodyLog::Intake } else { BodyLog::Kept }
     }
 
-    pub fn batch(self) -> u64 {
+    pub fn chunk(self) -> u64 {
         self.0 >> 17
     }
 
@@ -43,7 +43,7 @@ pub struct Run {
     pub body: BodyRef,
     pub enqueued: Time,
     pub weight: u32,
-    /// Bytes that it takes up in its batch.
+    /// Bytes that it takes up in its chunk.
     pub size: u32,
     /// What held it up when it began to wait.
     pub first_blockers: BlockerSet,

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::{
-    BodyRef, Control, Destination, Input, Job, Line, Meter, Places, Record, Rules, Run, ShardState,
-    Shelf, SlotId, Units, WorkerReply,
+    BodyLog, BodyRef, Control, Destination, Input, Job, Line, Meter, Places, Record, Rules, Run,
+    ShardState, SlotId, Units, WorkerReply,
 };
 use crate::model::{BlockerSet, DeadReason, FunctionName, LineId, Policy, Rank, Rate, RunId, Time};
 
@@ -22,9 +22,9 @@ pub fn at(seconds: impl Into<f64>) -> Time {
     START + secs(seconds)
 }
 
-/// A small run whose body is alone in its batch.
+/// A small run whose body is alone in its chunk.
 pub fn run(seq: u64, weight: u32) -> Run {
-    let body = BodyRef::new(Shelf::Intake, seq, 0);
+    let body = BodyRef::new(BodyLog::Intake, seq, 0);
     let first_blockers = BlockerSet::default();
     Run { seq, body, enqueued: START, weight, size: 100, first_blockers, origin: 0 }
 }

@@ -7,9 +7,9 @@ use std::time::Duration;
 use super::traffic::{FLOW, UNREACHED_LIMIT, body, function};
 use crate::config::Config;
 use crate::model::{Event, FunctionName, Headers, LineId, Policy, Rank, Rate, Time, Trigger};
-use crate::protocol::{Batch, Entry, Fate, Parcel, codec};
+use crate::protocol::{Entry, Fate, IntakeChunk, Payload, codec};
 use crate::throttle::{
-    BodyRef, Bucket, Input, Meter, Places, Record, Rules, Run, ShardState, Shelf, Units,
+    BodyLog, BodyRef, Bucket, Input, Meter, Places, Record, Rules, Run, ShardState, Units,
 };
 
 const START: Time = Time::from_nanos(1_900_000_000_000_000_000);
@@ -36,7 +36,11 @@ pub fn kernels() -> Vec<(&'static str, u16, Call)> {
         ("record/encode", RUNS, repeat(move || codec::encode(&record))),
         ("record/decode", RUNS, repeat(move || codec::decode::<Record>(&stored_record).unwrap())),
         ("batch/encode", RUNS, repeat(move || codec::encode(&batch))),
-        ("batch/decode", RUNS, repeat(move || codec::decode::<Batch>(&stored_batch).unwrap())),
+        (
+            "batch/decode",
+            RUNS,
+            repeat(move || codec::decode::<IntakeChunk>(&stored_batch).unwrap()),
+        ),
     ]
 }
 
@@ -87,7 +91,7 @@ fn shard_rounds() -> impl FnMut() -> Record {
         let batch = seq + 1;
         for (index, line) in (0..).zip(&lines) {
             seq += 1;
-            let (body, size) = (BodyRef::new(Shelf::Intake, batch, index), BODY_BYTES as u32);
+            let (body, size) = (BodyRef::new(BodyLog::Intake, batch, index), BODY_BYTES as u32);
             let first_blockers = Default::default();
             let run = Run { seq, body, enqueued: now, weight: 1, size, first_blockers, origin: 0 };
             shard.receive(line, Input::Arrive(run, Rank::default()));
@@ -101,14 +105,14 @@ fn shard_rounds() -> impl FnMut() -> Record {
     }
 }
 
-fn batch() -> Batch {
+fn batch() -> IntakeChunk {
     let entries = (0..).zip(lines()).map(|(seq, LineId { function, key })| {
         let (headers, body) = (Headers::default(), body(seq, 0, BODY_BYTES));
         let event =
             Event { trigger: Trigger::Event(FLOW), headers: &headers, body: &body, at: START };
-        let parcel = Parcel::of(&event, body.clone(), None);
+        let payload = Payload::of(&event, body.clone(), None);
         let fate = Fate::Run { rank: Rank::default(), weight: 1 };
-        Arc::new(Entry { function, key, seq, enqueued: START, fate, parcel })
+        Arc::new(Entry { function, key, seq, enqueued: START, fate, payload })
     });
-    Batch { entries: entries.collect(), ..Batch::default() }
+    IntakeChunk { entries: entries.collect(), ..IntakeChunk::default() }
 }

@@ -10,7 +10,7 @@ use crate::config::{Config, ExpressionFailure, Verdict};
 use crate::model::{BlockerSet, DeadReason, FunctionName, Key, LineId, Policy, Time, WorkerPolicy};
 use crate::protocol::peer::Counts;
 use crate::throttle::{
-    BodyRef, Departure, Destination, Input, Meter, Rules, Run, ShardState, Shelf, Units,
+    BodyLog, BodyRef, Departure, Destination, Input, Meter, Rules, Run, ShardState, Units,
     WorkerReply,
 };
 
@@ -115,7 +115,7 @@ impl<'a> Stage<'a> {
                 Verdict::Run { line, rank, weight } => {
                     // A run's sequence is its place in the results, from 1.
                     let seq = self.played.runs.len() as u64 + 1;
-                    let (body, enqueued) = (BodyRef::new(Shelf::Intake, seq, 0), self.now);
+                    let (body, enqueued) = (BodyRef::new(BodyLog::Intake, seq, 0), self.now);
                     let first_blockers = BlockerSet::default();
                     let run =
                         Run { seq, body, enqueued, weight, size: 0, first_blockers, origin: 0 };

@@ -9,7 +9,7 @@ use crate::limits::{Broker, Demand, Pool};
 use crate::model::{DeadReason, Event, FunctionName, RunId, Time};
 use crate::throttle::{Record, ShardState};
 
-const SEAT: u16 = 0;
+const ROLE: u16 = 0;
 
 type Demands = Result<Arc<[Demand]>, (DeadReason, String)>;
 
@@ -25,7 +25,7 @@ impl Pools {
         let mut pools =
             Self { broker: Broker::new(0, 0), pool: Pool::default(), demands: BTreeMap::new() };
         pools.pool.configure(config.limits.clone().into(), now);
-        pools.broker.configure(&[SEAT].into(), shard);
+        pools.broker.configure(&[ROLE].into(), shard);
         pools.talk(shard, None, now);
         pools
     }
@@ -49,7 +49,7 @@ impl Pools {
                 let id = RunId::new(ticket.run.enqueued, ticket.run.seq, &line.function);
                 (ticket, self.demands[&ticket.run.seq].clone().map(|demands| (id, demands)))
             });
-            self.broker.ask(&line, SEAT, runs.collect(), usize::MAX, shard);
+            self.broker.ask(&line, ROLE, runs.collect(), usize::MAX, shard);
         }
         self.broker.give_back_lapsed(now);
         self.pool.advance(now);
@@ -59,7 +59,7 @@ impl Pools {
             self.pool.exchange(Exchange { is_waiting: false, ..exchange });
             self.pool.advance(now);
             let notices = self.pool.take_notices(stamp, usize::MAX);
-            self.broker.hear(SEAT, Reply { stamp, notices }, shard, now);
+            self.broker.hear(ROLE, Reply { stamp, notices }, shard, now);
         }
     }
 }

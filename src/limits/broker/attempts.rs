@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::{Broker, PoolSeat};
+use super::{Broker, PoolRole};
 use crate::limits::exchange::{Cooldown, Note};
 use crate::limits::{Settlement, attempt_lease, unanswered_lease};
 use crate::model::{LeaseId, LimitName, Time};
@@ -14,7 +14,7 @@ use crate::throttle::{EndedAttempt, Ending, RunKey, ShardState};
 pub struct LimitNews {
     pub usage: BTreeMap<LimitName, u64>,
     /// The limits that a 429 names: where each is decided, and whether the run takes it.
-    pub reached: Vec<(LimitName, PoolSeat, bool)>,
+    pub reached: Vec<(LimitName, PoolRole, bool)>,
     /// When the provider takes requests again, if it has said so.
     pub until: Option<Time>,
     /// The function's `backoff`, for a 429 that names no time.
@@ -30,8 +30,8 @@ impl Broker {
         mut news: BTreeMap<(RunKey, Time), LimitNews>,
     ) {
         for (run, EndedAttempt { since, ending, .. }) in state.attempts_ended.drain(..) {
-            let (seat, news) = (self.attempts.remove(&run), news.remove(&(run, since)));
-            if seat.is_none() && news.is_none() {
+            let (role, news) = (self.attempts.remove(&run), news.remove(&(run, since)));
+            if role.is_none() && news.is_none() {
                 continue;
             }
             let (lease, news) = (attempt_lease(run.0, run.1), news.unwrap_or_default());
@@ -47,8 +47,8 @@ impl Broker {
                     Note::Unanswered { renamed: unanswered_lease(&lease, since), lease }
                 }
             };
-            match seat {
-                Some(Some(seat)) => self.tell(seat, note),
+            match role {
+                Some(Some(role)) => self.tell(role, note),
                 Some(None) => self.tell_all(&note),
                 None => {}
             }
@@ -62,10 +62,10 @@ impl Broker {
     }
 
     fn cool(&mut self, lease: &LeaseId, news: &LimitNews, until: Time) {
-        for (limit, seat, is_taken) in news.reached.iter().cloned() {
+        for (limit, role, is_taken) in news.reached.iter().cloned() {
             let (lease, backoff) =
                 (is_taken.then(|| lease.clone()), news.until.is_none().then_some(news.backoff));
-            self.tell(seat, Note::Cooldown(Cooldown { lease, limit, until, backoff }));
+            self.tell(role, Note::Cooldown(Cooldown { lease, limit, until, backoff }));
         }
     }
 

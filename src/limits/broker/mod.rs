@@ -21,13 +21,13 @@ use crate::throttle::{Destination, Input, Record, Ruling, Run, RunKey, ShardStat
 const LAPSE: RangeInclusive<Duration> = Duration::from_millis(100)..=Duration::from_millis(1600);
 
 /// Where a pool is kept. Several may share a place.
-pub type PoolSeat = u16;
+pub type PoolRole = u16;
 
 #[derive(Debug)]
 pub struct Broker {
     shard: u16,
     epoch: u64,
-    links: BTreeMap<PoolSeat, Link>,
+    links: BTreeMap<PoolRole, Link>,
     asks: BTreeMap<u64, Ask>,
     ask_of: HashMap<LineId, u64>,
     last_ask: u64,
@@ -36,13 +36,13 @@ pub struct Broker {
     lapse: Duration,
     /// Where each attempt that is under way has its lease. `None` is for one that began under
     /// another owner or configuration, whose lease may be in any pool.
-    attempts: HashMap<RunKey, Option<PoolSeat>>,
+    attempts: HashMap<RunKey, Option<PoolRole>>,
 }
 
 #[derive(Debug)]
 struct Ask {
     line: LineId,
-    seat: PoolSeat,
+    role: PoolRole,
     /// The runs that have had neither a grant nor a denial.
     seqs: VecDeque<u64>,
 }
@@ -50,7 +50,7 @@ struct Ask {
 #[derive(Debug)]
 struct Pass {
     line: LineId,
-    seat: PoolSeat,
+    role: PoolRole,
     lease: u64,
     lapses: Time,
 }
@@ -66,7 +66,7 @@ impl Broker {
     }
 
     /// For a new configuration, under which every line asks again.
-    pub fn configure(&mut self, seats: &BTreeSet<PoolSeat>, state: &mut ShardState) {
+    pub fn configure(&mut self, roles: &BTreeSet<PoolRole>, state: &mut ShardState) {
         self.links.values_mut().for_each(Link::close);
         self.forget_asks(|_| true, state);
         // A limit may have moved. Its new pool would never hear what became of a pass, so all go
@@ -77,12 +77,12 @@ impl Broker {
         self.give_back(|_| true);
         let of_attempts =
             Vec::from_iter(self.links.values_mut().flat_map(Link::take_notes_on_attempts));
-        self.links.retain(|seat, _| seats.contains(seat));
-        for &seat in seats {
-            self.links.entry(seat).or_insert_with(|| Link::new(self.shard, self.epoch));
+        self.links.retain(|role, _| roles.contains(role));
+        for &role in roles {
+            self.links.entry(role).or_insert_with(|| Link::new(self.shard, self.epoch));
         }
         of_attempts.iter().for_each(|note| self.tell_all(note));
-        let under_way = state.attempts().under_way().filter(|_| !seats.is_empty());
+        let under_way = state.attempts().under_way().filter(|_| !roles.is_empty());
         self.attempts = under_way.map(|run| (run, None)).collect();
     }
 
@@ -118,7 +118,7 @@ impl Broker {
     pub fn ask(
         &mut self,
         line: &LineId,
-        seat: PoolSeat,
+        role: PoolRole,
         runs: Vec<(Ticket, Needs)>,
         room_bytes: usize,
         state: &mut ShardState,
@@ -147,37 +147,37 @@ impl Broker {
                 }
             }
         }
-        let Some(link) = self.links.get_mut(&seat).filter(|_| !claims.is_empty()) else { return };
+        let Some(link) = self.links.get_mut(&role).filter(|_| !claims.is_empty()) else { return };
         (self.last_ask, link.asks) = (self.last_ask + 1, link.asks + 1);
         let (ask, since, may_wait) = (self.last_ask, head.run.enqueued, head.may_wait(&rules));
         link.tell(Note::Ask { ask, since, may_wait, claims });
         self.ask_of.insert(line.clone(), ask);
-        self.asks.insert(ask, Ask { line: line.clone(), seat, seqs });
+        self.asks.insert(ask, Ask { line: line.clone(), role, seqs });
     }
 
     fn withdraw(&mut self, line: &LineId) {
         if let Some(&ask) = self.ask_of.get(line)
-            && let Some(Ask { seat, .. }) = self.remove_ask(ask)
+            && let Some(Ask { role, .. }) = self.remove_ask(ask)
         {
-            self.tell(seat, Note::Withdraw { ask });
+            self.tell(role, Note::Withdraw { ask });
         }
     }
 
-    pub fn tell(&mut self, seat: PoolSeat, note: Note) {
-        if let Some(link) = self.links.get_mut(&seat) {
+    pub fn tell(&mut self, role: PoolRole, note: Note) {
+        if let Some(link) = self.links.get_mut(&role) {
             link.tell(note);
         }
     }
 
-    /// Nobody holds the pool's seat.
-    pub fn unreachable(&mut self, seat: PoolSeat) {
-        if let Some(link) = self.links.get_mut(&seat) {
+    /// Nobody holds the pool's role.
+    pub fn unreachable(&mut self, role: PoolRole) {
+        if let Some(link) = self.links.get_mut(&role) {
             link.close();
         }
     }
 
-    pub fn hear(&mut self, seat: PoolSeat, reply: Reply, state: &mut ShardState, now: Time) {
-        let Some(link) = self.links.get_mut(&seat).filter(|it| it.is_in_session(reply.stamp))
+    pub fn hear(&mut self, role: PoolRole, reply: Reply, state: &mut ShardState, now: Time) {
+        let Some(link) = self.links.get_mut(&role).filter(|it| it.is_in_session(reply.stamp))
         else {
             return;
         };
@@ -185,7 +185,7 @@ impl Broker {
             return link.close();
         };
         if !std::mem::replace(&mut link.is_open, true) {
-            self.forget_asks(|ask| ask.seat == seat, state);
+            self.forget_asks(|ask| ask.role == role, state);
         }
         let lapse = self.lapse;
         for notice in notices {
@@ -196,7 +196,7 @@ impl Broker {
                     _ => lapse,
                 };
             }
-            self.obey(seat, notice, lapse, state);
+            self.obey(role, notice, lapse, state);
         }
     }
 
@@ -209,17 +209,17 @@ impl Broker {
         for (line, departure) in record.departures() {
             let run = (departure.run.seq, RunId::function_tag(&line.function));
             if !matches!(departure.to, Destination::Dead { .. })
-                && let Some(Pass { seat, lease, .. }) = self.passes.remove(&run)
+                && let Some(Pass { role, lease, .. }) = self.passes.remove(&run)
             {
-                started.entry(seat).or_default().push(lease);
+                started.entry(role).or_default().push(lease);
                 if let Destination::Worker { .. } = departure.to {
-                    self.attempts.insert(run, Some(seat));
+                    self.attempts.insert(run, Some(role));
                 }
             }
         }
         started
             .into_iter()
-            .for_each(|(seat, leases)| self.tell(seat, Note::Started { leases, at }));
+            .for_each(|(role, leases)| self.tell(role, Note::Started { leases, at }));
     }
 
     /// Gives back the passes that no later round can use.
@@ -229,8 +229,8 @@ impl Broker {
 
     fn give_back(&mut self, chosen: impl Fn(&Pass) -> bool) {
         let unused = Vec::from_iter(self.passes.extract_if(.., |_, pass| chosen(pass)));
-        for (_, Pass { seat, lease, .. }) in unused {
-            self.tell(seat, Note::Unused { lease });
+        for (_, Pass { role, lease, .. }) in unused {
+            self.tell(role, Note::Unused { lease });
         }
     }
 
@@ -246,26 +246,26 @@ impl Broker {
         now: Time,
         credit: u32,
         room_bytes: usize,
-    ) -> Vec<(PoolSeat, Exchange)> {
-        let inventory = |seat| {
-            let granted = || self.passes.iter().filter(move |(_, pass)| pass.seat == seat);
+    ) -> Vec<(PoolRole, Exchange)> {
+        let inventory = |role| {
+            let granted = || self.passes.iter().filter(move |(_, pass)| pass.role == role);
             let runs = state.attempts().under_way().chain(granted().map(|(&run, _)| run));
             let attempts = runs.map(|(seq, tag)| attempt_lease(seq, tag)).collect();
             Inventory { passes: granted().map(|(_, pass)| pass.lease).collect(), attempts }
         };
         let mut exchanges = Vec::new();
-        for (&seat, link) in &mut self.links {
-            while let Some(exchange) = link.poll(now, credit, room_bytes, || inventory(seat)) {
-                exchanges.push((seat, exchange));
+        for (&role, link) in &mut self.links {
+            while let Some(exchange) = link.poll(now, credit, room_bytes, || inventory(role)) {
+                exchanges.push((role, exchange));
             }
         }
         exchanges
     }
 
-    fn obey(&mut self, seat: PoolSeat, notice: Notice, lapse: Duration, state: &mut ShardState) {
+    fn obey(&mut self, role: PoolRole, notice: Notice, lapse: Duration, state: &mut ShardState) {
         let Some(Ask { line, seqs, .. }) = self.asks.get_mut(&notice.ask) else {
             if let News::Granted { lease, .. } = notice.news {
-                self.tell(seat, Note::Unused { lease });
+                self.tell(role, Note::Unused { lease });
             }
             return;
         };
@@ -278,9 +278,9 @@ impl Broker {
         let ruling = match notice.news {
             News::Granted { lease, at } => {
                 let (run, lapses) = ((seq, RunId::function_tag(&line.function)), at + lapse);
-                let pass = Pass { line: line.clone(), seat, lease, lapses };
+                let pass = Pass { line: line.clone(), role, lease, lapses };
                 if let Some(old) = self.passes.insert(run, pass) {
-                    self.tell(old.seat, Note::Unused { lease: old.lease });
+                    self.tell(old.role, Note::Unused { lease: old.lease });
                 }
                 Ruling::Pass { seq, lapses }
             }
@@ -292,7 +292,7 @@ impl Broker {
             }
             News::Unfit(error) => Ruling::Unfit { seq, reason: DeadReason::Overweight, error },
             // Its line asks again in the next session.
-            News::Refused => return self.unreachable(seat),
+            News::Refused => return self.unreachable(role),
         };
         state.receive(&line, Input::Ruling(ruling));
     }
@@ -309,7 +309,7 @@ impl Broker {
     fn remove_ask(&mut self, number: u64) -> Option<Ask> {
         let ask = self.asks.remove(&number)?;
         self.ask_of.remove(&ask.line);
-        self.links.entry(ask.seat).and_modify(|link| link.asks -= 1);
+        self.links.entry(ask.role).and_modify(|link| link.asks -= 1);
         Some(ask)
     }
 }

@@ -7,13 +7,13 @@ use super::expiries;
 use crate::cluster::ShardId;
 use crate::config::Config;
 use crate::model::{FunctionName, Time};
-use crate::node::{Halt, LiveConfig, Persistent, Proposal, backlog, configure};
+use crate::node::{Halt, LiveConfig, Proposal, RetryingStore, backlog, configure};
 use crate::protocol::{Entry, Fate};
-use crate::throttle::{BodyRef, Input, Shelf};
+use crate::throttle::{BodyLog, BodyRef, Input};
 
 /// How many more runs of each function die under the proposal than under the live configuration.
 pub async fn count(
-    nats: &Persistent,
+    nats: &RetryingStore,
     shards: u16,
     live: &Arc<LiveConfig>,
     proposal: &Proposal,
@@ -46,7 +46,7 @@ pub async fn count(
     let set_aside = |entry: Entry| {
         if matches!(entry.fate, Fate::Run { .. }) && at_risk.contains(&entry.function) {
             weigh(&entry, &mut unfit);
-            let (line, run) = (entry.line(), entry.run(BodyRef::new(Shelf::Intake, 0, 0)));
+            let (line, run) = (entry.line(), entry.run(BodyRef::new(BodyLog::Intake, 0, 0)));
             unrouted[ShardId::of(&line, shards).index()].push((line, run));
         }
     };

@@ -7,11 +7,11 @@ use std::time::Duration;
 use crate::config::Storage;
 use crate::model::Time;
 use crate::node::unacknowledged::Needs;
-use crate::node::{Persistent, retention};
+use crate::node::{RetryingStore, retention};
 use crate::protocol::Stream;
 use crate::store::StreamInfo;
 
-pub async fn letters(nats: &Persistent, old: Storage, new: Storage, now: Time) -> u64 {
+pub async fn letters(nats: &RetryingStore, old: Storage, new: Storage, now: Time) -> u64 {
     let age = lowered(old.dead_max_age, new.dead_max_age);
     let cap = lowered_cap(old.dead_max_bytes, new.dead_max_bytes);
     if age.is_none() && cap.is_none() {
@@ -23,7 +23,7 @@ pub async fn letters(nats: &Persistent, old: Storage, new: Storage, now: Time) -
     too_many.max(count_before(first_kept(nats, Stream::Dead, age, now).await, info))
 }
 
-pub async fn runs(nats: &Persistent, old: Storage, new: Storage, now: Time) -> u64 {
+pub async fn runs(nats: &RetryingStore, old: Storage, new: Storage, now: Time) -> u64 {
     let age = lowered(old.runs_max_age, new.runs_max_age);
     let age_if_needed = lowered(old.unacknowledged_max_age(), new.unacknowledged_max_age());
     let cap = lowered_cap(old.runs_max_bytes, new.runs_max_bytes);
@@ -52,7 +52,7 @@ fn lowered_cap(old: Option<u64>, new: Option<u64>) -> Option<u64> {
     lowered(old.unwrap_or(u64::MAX), new?)
 }
 
-async fn first_kept(nats: &Persistent, stream: Stream, age: Option<Duration>, now: Time) -> u64 {
+async fn first_kept(nats: &RetryingStore, stream: Stream, age: Option<Duration>, now: Time) -> u64 {
     match age {
         Some(age) => nats.first_since(stream, now - age).await,
         None => 0,

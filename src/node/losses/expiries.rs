@@ -7,7 +7,7 @@ use crate::cluster::ShardId;
 use crate::config::Config;
 use crate::limits::{BucketId, Demand};
 use crate::model::{FunctionName, RunId, Time};
-use crate::node::{Halt, LiveConfig, Persistent, backlog};
+use crate::node::{Halt, LiveConfig, RetryingStore, backlog};
 use crate::protocol::{Entry, Fate};
 
 /// A waiting run under one configuration.
@@ -19,7 +19,7 @@ struct Waiter {
 /// The runs that expire under `new`, and would not under the live configuration. Every run that
 /// takes a limit of one of the `functions` is considered, since they all wait for the same units.
 pub async fn behind_limits(
-    nats: &Persistent,
+    nats: &RetryingStore,
     shards: u16,
     live: &Arc<LiveConfig>,
     new: &Config,

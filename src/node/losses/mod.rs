@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::configure::is_in_history;
-use super::{Halt, LiveConfig, Persistent, Proposal, events};
+use super::{Halt, LiveConfig, Proposal, RetryingStore, events};
 use crate::model::{FunctionName, Time};
 use crate::protocol::Stream;
 
@@ -24,7 +24,7 @@ pub struct Losses {
 impl Losses {
     /// Reads only the runs and letters that the change puts at risk, so most changes read none.
     pub async fn count(
-        nats: &Persistent,
+        nats: &RetryingStore,
         shards: u16,
         live: &Arc<LiveConfig>,
         proposal: &Proposal,
@@ -75,7 +75,7 @@ impl Losses {
 
 /// The events whose configuration one more revision pushes out of the bucket, while they wait for
 /// the router. They would lose the runs that only that configuration gives them.
-async fn outlived(nats: &Persistent, live: &LiveConfig) -> Result<u64, Halt> {
+async fn outlived(nats: &RetryingStore, live: &LiveConfig) -> Result<u64, Halt> {
     let newest = live.stored.revision + 1;
     match live.stored.earlier.iter().rfind(|earlier| !is_in_history(earlier.revision, newest)) {
         Some(earlier) => Ok(earlier.through.saturating_sub(events::checkpoint(nats).await?.routed)),

@@ -1,7 +1,7 @@
 //! A pool's actor: takes the questions that have come in, commits their effects as one record, and
 //! then answers them.
 //!
-//! A pool's seat goes with the lease of the shard of the same number, and has a journal of its own.
+//! A pool's role goes with the lease of the shard of the same number, and has a journal of its own.
 
 mod moves;
 
@@ -18,9 +18,9 @@ use tokio_util::task::AbortOnDropHandle;
 use self::moves::Moves;
 use super::clock::{Anchor, sleep_towards};
 use super::journal::Journal;
-use super::seat::{Call, Caller, Desk, Duty, Tenure, if_ready};
+use super::role::{Assignment, Call, Caller, Inbox, RoleHolder, if_ready};
 use super::{Context, Halt};
-use crate::cluster::{Seat, ShardId};
+use crate::cluster::{Role, ShardId};
 use crate::limits::exchange::{Reply, Stamp};
 use crate::limits::{Decision, Pool, Refusal};
 use crate::model::{LeaseId, Time};
@@ -39,7 +39,7 @@ const FORGOTTEN_SHOWN_FOR: Duration = Duration::from_hours(1);
 pub struct PoolHolder {
     context: Arc<Context>,
     id: ShardId,
-    desk: Desk,
+    inbox: Inbox,
     pool: Pool,
     journal: Journal,
     journal_time: Anchor,
@@ -56,12 +56,12 @@ pub struct PoolHolder {
     purge: Option<AbortOnDropHandle<()>>,
 }
 
-impl Duty for PoolHolder {
-    async fn assume(tenure: Tenure, _: ActorCell) -> Result<Self, Halt> {
-        let Seat::Pool(id) = tenure.seat else { unreachable!("a pool is given a pool's seat") };
-        let context = tenure.context.clone();
-        tenure.ask_to_yield().await;
-        let journal = Journal::claim(&tenure, tenure.seat).await?;
+impl RoleHolder for PoolHolder {
+    async fn take_over(assignment: Assignment, _: ActorCell) -> Result<Self, Halt> {
+        let Role::Pool(id) = assignment.role else { unreachable!("a pool is given a pool's role") };
+        let context = assignment.context.clone();
+        assignment.ask_to_yield().await;
+        let journal = Journal::claim(&assignment, assignment.role).await?;
         let (mut pool, mut last_at) = (Pool::default(), Time::ZERO);
         let redo = |entry: JournalEntry| {
             if let JournalEntry::Pool(record) = entry {
@@ -76,7 +76,7 @@ impl Duty for PoolHolder {
         let config = context.config_from(journal.config_seq).await?;
         let mut holder = Self {
             id,
-            desk: tenure.open_desk().await,
+            inbox: assignment.open_inbox().await,
             pool,
             journal,
             journal_time: Anchor::fading(last_at),
@@ -97,11 +97,11 @@ impl Duty for PoolHolder {
         let (mut call, mut asks) = (self.wait().await, Vec::new());
         while let Some(next) = call {
             match next {
-                Call::Yield(successor) => return self.desk.hand_over(successor).await,
+                Call::Yield(successor) => return self.inbox.hand_over(successor).await,
                 Call::Ask(ask, caller) => asks.push((ask, caller)),
             }
             call = (asks.len() < MAX_QUESTIONS_PER_ROUND)
-                .then(|| if_ready(self.desk.next()))
+                .then(|| if_ready(self.inbox.next()))
                 .flatten();
         }
         self.follow_config(asks.iter().map(|(ask, _)| ask.config_seq).max().unwrap_or(0)).await?;
@@ -144,7 +144,7 @@ impl PoolHolder {
         let arrivals = tokio::select! {
             biased;
             Some(arrivals) = OptionFuture::from(self.moves.as_mut()) => arrivals,
-            call = self.desk.next() => return Some(call),
+            call = self.inbox.next() => return Some(call),
             () = sleep_towards(due, now) => return None,
             () = self.context.config_after(self.journal.config_seq) => return None,
         };
@@ -265,7 +265,7 @@ impl PoolHolder {
     /// One that fails is made good by the next.
     fn purge_journal(&mut self) {
         let (nats, before) = (self.context.nats.clone(), self.journal.base() + 1);
-        let subject = nats.names().journal(Seat::Pool(self.id));
+        let subject = nats.names().journal(Role::Pool(self.id));
         self.purge = Some(AbortOnDropHandle::new(tokio::spawn(async move {
             if let Err(error) = nats.once().purge(Stream::Journal, Some(&subject), before).await {
                 nats.note(&error);
@@ -275,7 +275,7 @@ impl PoolHolder {
 
     async fn send_answers(&mut self) {
         if !self.answers.is_empty() {
-            self.desk.send(std::mem::take(&mut self.answers)).await;
+            self.inbox.send(std::mem::take(&mut self.answers)).await;
         }
     }
 }

@@ -13,7 +13,7 @@ use super::PoolHolder;
 use crate::cluster::ShardId;
 use crate::limits::{Export, ExportFrom, Limits};
 use crate::model::LimitName;
-use crate::node::seat::Caller;
+use crate::node::role::Caller;
 use crate::node::{Context, Halt, LiveConfig};
 use crate::protocol::Placement;
 use crate::protocol::pool::{PoolAsk, PoolQuestion};
@@ -25,7 +25,7 @@ const MAX_POSTPONED: usize = 4096;
 pub type Moves = BoxFuture<'static, Arrivals>;
 
 pub struct Arrivals {
-    /// All the limits that this seat decides under the new configuration.
+    /// All the limits that this role decides under the new configuration.
     limits: Arc<Limits>,
     moved: Vec<Arrival>,
 }
@@ -90,28 +90,28 @@ async fn fetch(
     Placement { first, all, revision, .. }: Placement,
     own: Option<u64>,
 ) -> Arrival {
-    let seat_of = |pool| ShardId::of_pool(pool, context.shards);
-    let age = |seat, arrived: Option<u64>| arrived.or((seat == seat_of(&first)).then_some(0));
+    let role_of = |pool| ShardId::of_pool(pool, context.shards);
+    let age = |role, arrived: Option<u64>| arrived.or((role == role_of(&first)).then_some(0));
     let (mut latest, mut source) = (age(here, own), None);
-    for seat in BTreeSet::from_iter(all.iter().map(seat_of).filter(|&seat| seat != here)) {
-        let part = export(&context, seat, &limit, ExportFrom::default()).await;
-        if age(seat, part.arrived) > latest {
-            (latest, source) = (age(seat, part.arrived), Some((seat, part)));
+    for role in BTreeSet::from_iter(all.iter().map(role_of).filter(|&role| role != here)) {
+        let part = export(&context, role, &limit, ExportFrom::default()).await;
+        if age(role, part.arrived) > latest {
+            (latest, source) = (age(role, part.arrived), Some((role, part)));
         }
     }
-    let Some((seat, part)) = source else { return Arrival { limit, revision, parts: Vec::new() } };
+    let Some((role, part)) = source else { return Arrival { limit, revision, parts: Vec::new() } };
     let mut parts = vec![part];
     while let Some(from) = parts.last().and_then(|part| part.next.clone()) {
-        parts.push(export(&context, seat, &limit, from).await);
+        parts.push(export(&context, role, &limit, from).await);
     }
     Arrival { limit, revision, parts }
 }
 
 /// It asks until it is answered, because granting without that answer could exceed the limit.
-async fn export(context: &Context, seat: ShardId, limit: &LimitName, from: ExportFrom) -> Export {
+async fn export(context: &Context, role: ShardId, limit: &LimitName, from: ExportFrom) -> Export {
     let question = PoolQuestion::Export { limit: limit.clone(), from };
     loop {
-        match context.ask_pool(seat, question.clone()).await {
+        match context.ask_pool(role, question.clone()).await {
             Ok(part) => return part,
             Err(error) => tracing::warn!(%limit, %error, "a pool waits for a limit that has moved"),
         }

@@ -2,21 +2,21 @@
 
 use crate::node::documents::{self, Versioned};
 use crate::node::events::{self, Continuity};
-use crate::node::seat::Tenure;
+use crate::node::role::Assignment;
 use crate::node::{Halt, audit};
 use crate::protocol::{Checkpoint, Stream};
 
 /// Fences the last router's checkpoints.
-pub async fn claim(tenure: &Tenure) -> Result<Versioned<Checkpoint>, Halt> {
-    let context = &tenure.context;
+pub async fn claim(assignment: &Assignment) -> Result<Versioned<Checkpoint>, Halt> {
+    let context = &assignment.context;
     loop {
         let first = Checkpoint { config_seq: context.config().seq, ..Checkpoint::default() };
         let last = documents::load(&context.nats).await?;
         let Versioned { seq, value } = last.unwrap_or(Versioned { seq: 0, value: first });
-        if value.epoch > tenure.epoch {
+        if value.epoch > assignment.epoch {
             return Err(Halt::Replaced);
         }
-        let claim = Checkpoint { epoch: tenure.epoch, ..value };
+        let claim = Checkpoint { epoch: assignment.epoch, ..value };
         match documents::replace(&context.nats, seq, claim).await {
             Err(Halt::Replaced) => {}
             outcome => return outcome,
@@ -27,7 +27,7 @@ pub async fn claim(tenure: &Tenure) -> Result<Versioned<Checkpoint>, Halt> {
 /// Moves the checkpoint to the first new event if the events stream is no longer the one that it
 /// refers to. The last router has stored runs of events up to `stored_through`.
 pub async fn follow_replacement(
-    Tenure { context, .. }: &Tenure,
+    Assignment { context, .. }: &Assignment,
     claimed: Versioned<Checkpoint>,
     stored_through: u64,
 ) -> Result<Versioned<Checkpoint>, Halt> {

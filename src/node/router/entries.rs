@@ -2,7 +2,7 @@
 
 use crate::config::{Classification, Notes, Verdict};
 use crate::model::{DeadReason, Event, FunctionName, Key, RunId, Trigger};
-use crate::protocol::{Entry, Fate, Incoming, Parcel, header};
+use crate::protocol::{Entry, Fate, Incoming, Payload, header};
 use crate::store::{Store, Stored};
 
 const MAX_EVENT_NAME_BYTES: usize = 1024;
@@ -15,13 +15,13 @@ pub fn of(
     let Stored { seq, at, subject, headers, unreadable_headers, body } = &stored;
     let incoming = Incoming::read(store.names(), subject, headers);
     let event = incoming.event(body, *at);
-    let mut parcel = Parcel::of(&event, body.clone(), incoming.replay_of);
+    let mut payload = Payload::of(&event, body.clone(), incoming.replay_of);
     let (name, is_function) = match event.trigger {
         Trigger::Event(name) => (name, false),
         Trigger::Start(function) | Trigger::Replay { function, .. } => (function, true),
     };
     let Classification { verdicts, notes } = if let Some(block) = unreadable_headers {
-        parcel = parcel.with_raw_headers(block);
+        payload = payload.with_raw_headers(block);
         malformed("a header is not text, or has a name that NATS clients cannot send".into())
     } else if name.len() > MAX_EVENT_NAME_BYTES {
         malformed(format!("the event's name is longer than {MAX_EVENT_NAME_BYTES} bytes"))
@@ -34,13 +34,13 @@ pub fn of(
         && matches!(verdicts[..], [Verdict::Dead { function: None, .. }])
         && name.parse::<FunctionName>().is_ok()
     {
-        parcel.headers.push(header::FUNCTION, header::defuse(name.into()));
+        payload.headers.push(header::FUNCTION, header::defuse(name.into()));
     }
 
     let max_payload = store.max_payload();
-    let parcels = std::iter::repeat_n(parcel, verdicts.len());
+    let payloads = std::iter::repeat_n(payload, verdicts.len());
     let is_shared = verdicts.len() > 1;
-    let entries = verdicts.into_iter().zip(parcels).map(|(verdict, mut parcel)| {
+    let entries = verdicts.into_iter().zip(payloads).map(|(verdict, mut payload)| {
         let (function, key, fate) = match verdict {
             Verdict::Run { line, rank, weight } => {
                 (line.function, line.key, Fate::Run { rank, weight })
@@ -51,11 +51,11 @@ pub fn of(
         };
         // The replay of an unmatched event may start several functions, whose runs need an id each.
         if is_shared {
-            parcel.replay_of =
-                parcel.replay_of.map(|id| RunId::new(id.enqueued(), id.event_seq(), &function));
+            payload.replay_of =
+                payload.replay_of.map(|id| RunId::new(id.enqueued(), id.event_seq(), &function));
         }
-        let entry = Entry { function, key, seq: *seq, enqueued: *at, fate, parcel };
-        if entry.parcel.fits(&entry.key, max_payload) {
+        let entry = Entry { function, key, seq: *seq, enqueued: *at, fate, payload };
+        if entry.payload.fits(&entry.key, max_payload) {
             return entry;
         }
         let fate = match entry.fate {
@@ -65,8 +65,8 @@ pub fn of(
                 error: "its headers leave no room for those of a run".into(),
             },
         };
-        let parcel = Parcel::folded(&event, unreadable_headers.as_deref());
-        Entry { key: Key::empty(), fate, parcel, ..entry }
+        let payload = Payload::folded(&event, unreadable_headers.as_deref());
+        Entry { key: Key::empty(), fate, payload, ..entry }
     });
     (entries.collect(), notes)
 }

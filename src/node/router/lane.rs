@@ -1,4 +1,4 @@
-//! The runs on their way to one shard. One batch is in flight at a time, so none overtakes another.
+//! The runs on their way to one shard. One chunk is in flight at a time, so none overtakes another.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -8,18 +8,18 @@ use futures_util::future::BoxFuture;
 
 use crate::cluster::ShardId;
 use crate::node::Halt;
-use crate::node::seat::Tenure;
-use crate::protocol::{Batch, Entry, Position, Stream, codec};
+use crate::node::role::Assignment;
+use crate::protocol::{Entry, IntakeChunk, Position, Stream, codec};
 use crate::store::{Message, Select};
-use crate::throttle::Shelf;
+use crate::throttle::BodyLog;
 
-/// Gives the batch's sequence once it is stored.
+/// Gives the chunk's sequence once it is stored.
 pub type Appending = BoxFuture<'static, Result<(ShardId, u64), Halt>>;
 
 pub struct Lane {
     shard: ShardId,
-    last_batch: u64,
-    /// Of the next batch.
+    last_chunk: u64,
+    /// Of the next chunk.
     offset: u64,
     /// The last run that is stored or in flight.
     through: Position,
@@ -30,28 +30,28 @@ pub struct Lane {
 }
 
 impl Lane {
-    /// Fences the last router with an empty batch.
-    pub async fn claim(tenure: &Tenure, shard: ShardId) -> Result<Self, Halt> {
-        let nats = &tenure.context.nats;
-        let subject = nats.names().shelf(Shelf::Intake, shard);
+    /// Fences the last router with an empty chunk.
+    pub async fn claim(assignment: &Assignment, shard: ShardId) -> Result<Self, Halt> {
+        let nats = &assignment.context.nats;
+        let subject = nats.names().body_log(BodyLog::Intake, shard);
         loop {
             let (previous, last) = match nats.get(Stream::Intake, Select::Last(&subject)).await {
                 Some(stored) => (stored.seq, codec::decode(&stored.body)?),
-                None => (0, Batch::default()),
+                None => (0, IntakeChunk::default()),
             };
-            if last.epoch > tenure.epoch {
+            if last.epoch > assignment.epoch {
                 return Err(Halt::Replaced);
             }
-            let (epoch, offset) = (tenure.epoch, last.end());
-            let fence = Batch { epoch, previous, offset, entries: Vec::new(), ..last };
+            let (epoch, offset) = (assignment.epoch, last.end());
+            let fence = IntakeChunk { epoch, previous, offset, entries: Vec::new(), ..last };
             let message = Message::new(subject.clone(), codec::encode(&fence));
-            let last_batch = match nats.append(Stream::Intake, message, previous).await {
+            let last_chunk = match nats.append(Stream::Intake, message, previous).await {
                 Err(Halt::Replaced) => continue,
                 outcome => outcome?,
             };
             return Ok(Self {
                 shard,
-                last_batch,
+                last_chunk,
                 offset: fence.end(),
                 through: fence.through,
                 queue: VecDeque::new(),
@@ -61,8 +61,8 @@ impl Lane {
         }
     }
 
-    pub fn last_batch(&self) -> u64 {
-        self.last_batch
+    pub fn last_chunk(&self) -> u64 {
+        self.last_chunk
     }
 
     pub fn last_event(&self) -> u64 {
@@ -85,29 +85,30 @@ impl Lane {
         }
     }
 
-    pub fn send(&mut self, tenure: &Tenure, config_seq: u64) -> Option<Appending> {
+    pub fn send(&mut self, assignment: &Assignment, config_seq: u64) -> Option<Appending> {
         if self.in_flight.is_some() {
             return None;
         }
         self.in_flight = Some(self.queue.front()?.1.seq);
-        let nats = tenure.context.nats.clone();
+        let nats = assignment.context.nats.clone();
         let queued = self.queue.iter().map(|(_, entry)| &**entry);
-        let count = Batch::room(queued, nats.once().max_payload());
+        let count = IntakeChunk::room(queued, nats.once().max_payload());
         self.through = self.queue[count - 1].0;
         let entries = Vec::from_iter(self.queue.drain(..count).map(|(_, entry)| entry));
         self.queued_bytes -= entries.iter().map(|entry| entry.bytes()).sum::<usize>();
 
-        let Self { shard, last_batch: previous, offset, through, .. } = *self;
-        let batch = Batch { epoch: tenure.epoch, previous, through, config_seq, offset, entries };
-        self.offset = batch.end();
-        let body = codec::encode_sized(&batch, (self.offset - offset) as usize);
-        let message = Message::new(nats.names().shelf(Shelf::Intake, shard), body);
+        let Self { shard, last_chunk: previous, offset, through, .. } = *self;
+        let chunk =
+            IntakeChunk { epoch: assignment.epoch, previous, through, config_seq, offset, entries };
+        self.offset = chunk.end();
+        let body = codec::encode_sized(&chunk, (self.offset - offset) as usize);
+        let message = Message::new(nats.names().body_log(BodyLog::Intake, shard), body);
         let append =
             async move { Ok((shard, nats.append(Stream::Intake, message, previous).await?)) };
         Some(append.boxed())
     }
 
     pub fn appended(&mut self, seq: u64) {
-        (self.last_batch, self.in_flight) = (seq, None);
+        (self.last_chunk, self.in_flight) = (seq, None);
     }
 }

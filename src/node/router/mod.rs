@@ -25,9 +25,9 @@ use super::asking::ANSWER_TIMEOUT;
 use super::configure::LiveConfig;
 use super::documents::{self, Versioned};
 use super::events::{self, Continuity};
+use super::role::{Assignment, Call, Caller, Inbox, RoleHolder, ready_now};
 use super::routing::Routing;
 use super::scan::{Feed, feed};
-use super::seat::{Call, Caller, Desk, Duty, Tenure, ready_now};
 use super::{Halt, audit};
 use crate::cluster::ShardId;
 use crate::model::Time;
@@ -44,8 +44,8 @@ const SHORTEST_REST: Duration = Duration::from_millis(2);
 const MAX_BARRIERS: usize = 4096;
 
 pub struct Router {
-    tenure: Tenure,
-    desk: Desk,
+    assignment: Assignment,
+    inbox: Inbox,
     events: Feed,
     /// The feed is new or was interrupted, so its next events may be those of another stream.
     must_compare: bool,
@@ -68,17 +68,17 @@ pub struct Router {
     _upkeep: AbortOnDropHandle<()>,
 }
 
-impl Duty for Router {
-    async fn assume(tenure: Tenure, _: ActorCell) -> Result<Self, Halt> {
-        let context = &tenure.context;
-        tenure.ask_to_yield().await;
+impl RoleHolder for Router {
+    async fn take_over(assignment: Assignment, _: ActorCell) -> Result<Self, Halt> {
+        let context = &assignment.context;
+        assignment.ask_to_yield().await;
         let upgraded_at = replays::upgraded_at(context).await?;
-        let checkpoint = checkpoint::claim(&tenure).await?;
-        let lanes = ShardId::all(context.shards).map(|shard| Lane::claim(&tenure, shard));
+        let checkpoint = checkpoint::claim(&assignment).await?;
+        let lanes = ShardId::all(context.shards).map(|shard| Lane::claim(&assignment, shard));
         let lanes = try_join_all(lanes).await?;
         let replay_through = lanes.iter().map(Lane::last_event).max().unwrap_or(0);
         let checkpoint =
-            checkpoint::follow_replacement(&tenure, checkpoint, replay_through).await?;
+            checkpoint::follow_replacement(&assignment, checkpoint, replay_through).await?;
         let Checkpoint { routed, at, config_seq, .. } = checkpoint.value;
         let next_event = checkpoint.value.sequence_of(routed) + 1;
         context.learn_checkpoint(checkpoint.value);
@@ -90,7 +90,7 @@ impl Duty for Router {
         let upkeep = tokio::spawn(upkeep::run(context.clone(), checkpoint.subscribe(), measure));
         Ok(Self {
             _upkeep: AbortOnDropHandle::new(upkeep),
-            desk: tenure.open_desk().await,
+            inbox: assignment.open_inbox().await,
             events: feed(&context.nats, Stream::Events, None, next_event),
             must_compare: true,
             cursor: (routed, at),
@@ -105,12 +105,12 @@ impl Duty for Router {
             measured,
             barriers: Vec::new(),
             upgraded_at,
-            tenure,
+            assignment,
         })
     }
 
     async fn cycle(&mut self) -> Result<(), Halt> {
-        let latest = self.tenure.context.config();
+        let latest = self.assignment.context.config();
         if self.must_switch_to(&latest) && self.routed() == self.cursor.0 {
             self.routing = Routing::new(latest.clone());
             self.write_checkpoint().await?;
@@ -125,15 +125,15 @@ impl Duty for Router {
         tokio::select! {
             biased;
             Some(appended) = self.appending.next() => self.note_appended(appended?),
-            call = self.desk.next() => match call {
+            call = self.inbox.next() => match call {
                 Call::Yield(successor) => {
                     self.write_checkpoint().await?;
-                    return self.desk.hand_over(successor).await;
+                    return self.inbox.hand_over(successor).await;
                 }
                 Call::Ask(_, _) if self.barriers.len() == MAX_BARRIERS => {}
                 Call::Ask(through, caller) => self.barriers.push((through, caller, Instant::now())),
             },
-            () = self.tenure.context.config_after(latest.seq) => {}
+            () = self.assignment.context.config_after(latest.seq) => {}
             Ok(()) = self.measured.changed() => {
                 let Measured { room, events_were_replaced, .. } = *self.measured.borrow();
                 self.room = room;
@@ -152,7 +152,7 @@ impl Duty for Router {
 impl Router {
     async fn receive(&mut self, events: Vec<Stored>) -> Result<(), Halt> {
         if std::mem::replace(&mut self.must_compare, events.is_empty()) && !events.is_empty() {
-            let (nats, position) = (&self.tenure.context.nats, self.position(self.cursor.0));
+            let (nats, position) = (&self.assignment.context.nats, self.position(self.cursor.0));
             if nats.retry(|| events::compare(nats.once(), &position)).await != Continuity::Same {
                 return self.start_again().await;
             }
@@ -171,7 +171,7 @@ impl Router {
     }
 
     async fn route(&mut self, events: Vec<Stored>) -> Result<(), Halt> {
-        let context = self.tenure.context.clone();
+        let context = self.assignment.context.clone();
         let rest = context.quota.rest_after(events.len());
         self.rests_until = (rest >= SHORTEST_REST).then(|| Instant::now() + rest);
         for (index, mut event) in events.into_iter().enumerate() {
@@ -208,7 +208,7 @@ impl Router {
     async fn report_gap(&mut self, next_event: u64) -> Result<(), Halt> {
         // If they are gone because a successor has routed them, this write fails.
         self.write_checkpoint().await?;
-        let (context, count) = (&self.tenure.context, next_event - self.cursor.0 - 1);
+        let (context, count) = (&self.assignment.context, next_event - self.cursor.0 - 1);
         let stream = context.names().stream(Stream::Events);
         let loss = format!("events were removed from {stream} before they were routed ({count})");
         audit::record_loss(&context.nats, context.now(), loss).await;
@@ -220,8 +220,9 @@ impl Router {
         while let Some(appended) = ready_now(&mut self.appending) {
             self.note_appended(appended?);
         }
-        let (tenure, config_seq) = (&self.tenure, self.routing.live.seq);
-        self.appending.extend(self.lanes.iter_mut().filter_map(|it| it.send(tenure, config_seq)));
+        let (assignment, config_seq) = (&self.assignment, self.routing.live.seq);
+        self.appending
+            .extend(self.lanes.iter_mut().filter_map(|it| it.send(assignment, config_seq)));
         Ok(())
     }
 
@@ -251,7 +252,7 @@ impl Router {
             routed,
             at: self.cursor.1,
             config_seq: self.routing.live.seq,
-            intake_seq: self.lanes.iter().map(Lane::last_batch).fold(last.intake_seq, u64::max),
+            intake_seq: self.lanes.iter().map(Lane::last_chunk).fold(last.intake_seq, u64::max),
             journal_seq: last.journal_seq.max(self.measured.borrow().journal_seq),
             ..last
         }
@@ -259,7 +260,7 @@ impl Router {
 
     async fn write_checkpoint(&mut self) -> Result<(), Halt> {
         let (expected, next) = (self.checkpoint.borrow().seq, self.position(self.routed()));
-        let written = documents::replace(&self.tenure.context.nats, expected, next).await?;
+        let written = documents::replace(&self.assignment.context.nats, expected, next).await?;
         self.checkpoint.send_replace(written);
         self.next_checkpoint = Instant::now() + CHECKPOINT_INTERVAL;
         Ok(())
@@ -270,12 +271,12 @@ impl Router {
             return;
         }
         let (routed, config_seq) = (self.routed(), self.routing.live.seq);
-        let batches = Routed::from_iter(self.lanes.iter().map(Lane::last_batch));
+        let chunks = Routed::from_iter(self.lanes.iter().map(Lane::last_chunk));
         self.barriers.retain(|(.., asked)| asked.elapsed() < ANSWER_TIMEOUT);
         let reached = self.barriers.extract_if(.., |(through, ..)| {
             through.event_seq <= routed && through.config_seq <= config_seq
         });
-        let answers = reached.map(|(_, caller, _)| caller.answer(&batches)).collect();
-        self.desk.send(answers).await;
+        let answers = reached.map(|(_, caller, _)| caller.answer(&chunks)).collect();
+        self.inbox.send(answers).await;
     }
 }

@@ -5,13 +5,13 @@ use std::ops::Range;
 use tokio::time::sleep;
 
 use crate::model::Time;
-use crate::node::{Context, Halt, Persistent, Scan, documents};
+use crate::node::{Context, Halt, RetryingStore, Scan, documents};
 use crate::protocol::{Checkpoint, Names, Stream, Upgrade, replay};
 use crate::store::{self, Select, Store, Stored};
 
 /// Deletes the letters of the replays that the events stream holds in this range of sequences.
 /// Once it has returned, those replays may be removed.
-pub async fn delete_letters(nats: &Persistent, after: u64, through: u64) -> store::Result<()> {
+pub async fn delete_letters(nats: &RetryingStore, after: u64, through: u64) -> store::Result<()> {
     let (store, pattern) = (nats.once(), nats.names().replay("*"));
     // The server finds the last one in its index, but may read every event to find the next.
     let last = store.get(Stream::Events, Select::Last(&pattern)).await?;

@@ -17,7 +17,7 @@ use crate::protocol::{Checkpoint, Stream};
 use crate::store::{self, StoreError};
 
 const INTERVAL: Duration = Duration::from_secs(1);
-/// What a shard may leave on its shelves, besides its last batch.
+/// What a shard may leave on its body logs, besides its last chunk.
 const SHARD_SPARE: u64 = 1 << 20;
 /// How often streams that lack replicas ask for them again.
 const REPLICATION_INTERVAL: Duration = Duration::from_secs(10);

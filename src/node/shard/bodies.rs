@@ -1,4 +1,4 @@
-//! The bodies of runs: a small cache in front of the batches in JetStream.
+//! The bodies of runs: a small cache in front of the chunks in JetStream.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -7,10 +7,10 @@ use futures_util::{StreamExt, stream};
 use tokio::time::sleep;
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::node::persistent::SECOND_OPINION_AFTER;
-use crate::node::seat::if_ready;
-use crate::node::{Halt, Persistent};
-use crate::protocol::{Batch, Entry, Stream, codec};
+use crate::node::retrying_store::SECOND_OPINION_AFTER;
+use crate::node::role::if_ready;
+use crate::node::{Halt, RetryingStore};
+use crate::protocol::{Entry, IntakeChunk, Stream, codec};
 use crate::store::Select;
 use crate::throttle::{BodyRef, Record};
 
@@ -18,15 +18,15 @@ const MAX_CACHED_BYTES: usize = 2 << 20;
 const MAX_READS_AHEAD: usize = 8;
 const READS_AT_ONCE: usize = 16;
 
-/// One for each departure of a record, in order. It is absent if someone deleted its batch.
+/// One for each departure of a record, in order. It is absent if someone deleted its chunk.
 pub type Loads = Vec<Option<Arc<Entry>>>;
 
-type Read = Result<Option<Batch>, Halt>;
+type Read = Result<Option<IntakeChunk>, Halt>;
 
 pub struct Bodies {
-    nats: Persistent,
+    nats: RetryingStore,
     cached: BTreeMap<u64, Cached>,
-    /// Batches by their last use.
+    /// Chunks by their last use.
     uses: BTreeMap<u64, u64>,
     bytes: usize,
     reading: BTreeMap<u64, AbortOnDropHandle<Read>>,
@@ -41,14 +41,14 @@ struct Cached {
 }
 
 impl Bodies {
-    pub fn new(nats: Persistent) -> Self {
+    pub fn new(nats: RetryingStore) -> Self {
         let (cached, uses, reading) = Default::default();
         Self { nats, cached, uses, bytes: 0, reading }
     }
 
-    pub fn insert(&mut self, seq: u64, batch: Batch) {
+    pub fn insert(&mut self, seq: u64, chunk: IntakeChunk) {
         self.remove(seq);
-        let bytes = batch.bytes();
+        let bytes = chunk.bytes();
         while self.bytes + bytes > MAX_CACHED_BYTES
             && let Some((_, &oldest)) = self.uses.first_key_value()
         {
@@ -57,16 +57,16 @@ impl Bodies {
         let last_use = self.next_use();
         self.uses.insert(last_use, seq);
         self.cached
-            .insert(seq, Cached { entries: batch.entries, bytes, last_use, is_stale: false });
+            .insert(seq, Cached { entries: chunk.entries, bytes, last_use, is_stale: false });
         self.bytes += bytes;
     }
 
-    /// No run needs the batch of this body any more.
+    /// No run needs the chunk of this body any more.
     pub fn forget(&mut self, body: BodyRef) {
-        self.remove(body.batch());
+        self.remove(body.chunk());
     }
 
-    /// Drops the batches that were not used since the last call, so long waits cost no cache.
+    /// Drops the chunks that were not used since the last call, so long waits cost no cache.
     pub fn age(&mut self) {
         let stale = self.cached.iter_mut().filter_map(|(&seq, cached)| {
             std::mem::replace(&mut cached.is_stale, true).then_some(seq)
@@ -82,17 +82,17 @@ impl Bodies {
     pub async fn load_these(&mut self, bodies: Vec<BodyRef>) -> Result<Loads, Halt> {
         let mut loads = Loads::from_iter(bodies.iter().map(|&body| self.use_cached(body)));
         let missing = bodies.iter().zip(&loads).filter(|(_, load)| load.is_none());
-        let missing = BTreeSet::from_iter(missing.map(|(body, _)| body.batch()));
+        let missing = BTreeSet::from_iter(missing.map(|(body, _)| body.chunk()));
         let reads = Vec::from_iter(missing.into_iter().map(|seq| (seq, self.reading.remove(&seq))));
         let nats = self.nats.clone();
         let read = move |(seq, ahead)| finish_read(nats.clone(), seq, ahead);
         let mut reads = stream::iter(reads).map(read).buffered(READS_AT_ONCE).boxed();
-        while let Some((seq, batch)) = reads.next().await {
-            let Some(batch) = batch? else { continue };
-            for (body, load) in bodies.iter().zip(&mut loads).filter(|(it, _)| it.batch() == seq) {
-                *load = batch.entries.get(body.index()).cloned();
+        while let Some((seq, chunk)) = reads.next().await {
+            let Some(chunk) = chunk? else { continue };
+            for (body, load) in bodies.iter().zip(&mut loads).filter(|(it, _)| it.chunk() == seq) {
+                *load = chunk.entries.get(body.index()).cloned();
             }
-            self.insert(seq, batch);
+            self.insert(seq, chunk);
         }
         Ok(loads)
     }
@@ -100,11 +100,11 @@ impl Bodies {
     pub fn read_ahead(&mut self, bodies: Vec<BodyRef>) {
         let done = Vec::from_iter(self.reading.extract_if(.., |_, read| read.is_finished()));
         for (seq, read) in done {
-            if let Some(Ok(Ok(Some(batch)))) = if_ready(read) {
-                self.insert(seq, batch);
+            if let Some(Ok(Ok(Some(chunk)))) = if_ready(read) {
+                self.insert(seq, chunk);
             }
         }
-        for seq in bodies.into_iter().map(BodyRef::batch) {
+        for seq in bodies.into_iter().map(BodyRef::chunk) {
             if self.reading.len() < MAX_READS_AHEAD && !self.cached.contains_key(&seq) {
                 let read = || AbortOnDropHandle::new(tokio::spawn(read(self.nats.clone(), seq)));
                 self.reading.entry(seq).or_insert_with(read);
@@ -114,11 +114,11 @@ impl Bodies {
 
     fn use_cached(&mut self, body: BodyRef) -> Option<Arc<Entry>> {
         let this_use = self.next_use();
-        let cached = self.cached.get_mut(&body.batch())?;
+        let cached = self.cached.get_mut(&body.chunk())?;
         cached.is_stale = false;
         if cached.last_use + 1 < this_use {
             self.uses.remove(&std::mem::replace(&mut cached.last_use, this_use));
-            self.uses.insert(this_use, body.batch());
+            self.uses.insert(this_use, body.chunk());
         }
         cached.entries.get(body.index()).cloned()
     }
@@ -135,7 +135,7 @@ impl Bodies {
     }
 }
 
-pub async fn read(nats: Persistent, seq: u64) -> Read {
+pub async fn read(nats: RetryingStore, seq: u64) -> Read {
     let mut stored = nats.get(Stream::Intake, Select::At(seq)).await;
     // Runs without a body die, so one answer is not enough.
     if stored.is_none() && nats.has_reached(Stream::Intake, seq).await {
@@ -146,14 +146,14 @@ pub async fn read(nats: Persistent, seq: u64) -> Read {
 }
 
 async fn finish_read(
-    nats: Persistent,
+    nats: RetryingStore,
     seq: u64,
     ahead: Option<AbortOnDropHandle<Read>>,
 ) -> (u64, Read) {
     if let Some(ahead) = ahead
-        && let Ok(batch) = ahead.await
+        && let Ok(chunk) = ahead.await
     {
-        return (seq, batch);
+        return (seq, chunk);
     }
     (seq, read(nats, seq).await)
 }

@@ -6,7 +6,7 @@
 use super::Shard;
 use crate::model::{FunctionName, Key, LineId, Time};
 use crate::node::Halt;
-use crate::node::seat::Caller;
+use crate::node::role::Caller;
 use crate::protocol::peer::Command;
 use crate::throttle::{CancelTarget, Control, Input};
 
@@ -34,7 +34,7 @@ impl Shard {
             });
         }
         self.round(0, false).await?;
-        self.desk.send(answers).await;
+        self.inbox.send(answers).await;
         Ok(())
     }
 

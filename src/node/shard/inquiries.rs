@@ -3,7 +3,7 @@
 use super::Shard;
 use crate::model::{Blocker, BlockerCode, FunctionName, Key, LineId, RunId, Time};
 use crate::node::Halt;
-use crate::node::seat::Caller;
+use crate::node::role::Caller;
 use crate::protocol::inquiry::{Finding, Findings, Inquiry, Page, Part};
 use crate::store::Message;
 use crate::throttle::{After, Gate, Line, Rules, RunStatus, Slice, SlotId};

@@ -2,12 +2,12 @@
 //!
 //! This file is the round. `intake` feeds it, `keys` decide with passes from the `pools`, the
 //! journal commits, `bodies` are read back, and runs leave through the `outbox` or to `workers`.
-//! Between rounds it carries out `commands`, answers `questions`, and does `chores` that reclaim
+//! Between rounds it carries out `commands`, answers `questions`, and does `compaction` that reclaim
 //! storage.
 
 mod bodies;
-mod chores;
 mod commands;
+mod compaction;
 mod doors;
 mod gate;
 mod inquiries;
@@ -31,8 +31,8 @@ use ractor::ActorCell;
 use tokio::time::{Instant, timeout_at};
 
 use self::bodies::Bodies;
-pub use self::bodies::read as read_batch;
-use self::chores::Chores;
+pub use self::bodies::read as read_chunk;
+use self::compaction::Compaction;
 use self::doors::Doors;
 use self::intake::Intake;
 use self::keys::Keys;
@@ -44,13 +44,13 @@ pub use self::quota::Quota;
 use self::workers::Workers;
 use super::clock::{Anchor, sleep_towards};
 use super::journal::{self, Journal};
-use super::seat::{Call, Caller, Desk, Duty, Tenure, YIELD_TIMEOUT, if_ready};
+use super::role::{Assignment, Call, Caller, Inbox, RoleHolder, YIELD_TIMEOUT, if_ready};
 use super::{Context, Halt};
-use crate::cluster::{Seat, ShardId};
+use crate::cluster::{Role, ShardId};
 use crate::model::Time;
 use crate::protocol::peer::ShardAsk;
 use crate::protocol::{Fate, JournalEntry};
-use crate::throttle::{BodyRef, Destination, Input, Mark, Record, ShardState, Shelf};
+use crate::throttle::{BodyLog, BodyRef, Destination, Input, Mark, Record, ShardState};
 
 /// An idle shard then writes that its last runs have left, so a successor need not find out.
 const SETTLE_DELAY: Duration = Duration::from_millis(20);
@@ -62,7 +62,7 @@ const LEAST_INTAKE: u32 = 64;
 pub struct Shard {
     context: Arc<Context>,
     id: ShardId,
-    desk: Desk,
+    inbox: Inbox,
     state: ShardState,
     /// Keeps time from running back past the journal, should the last owner's clock be ahead.
     journal_time: Anchor,
@@ -75,7 +75,7 @@ pub struct Shard {
     workers: Workers,
     pools: Pools,
     questions: Questions,
-    chores: Chores,
+    compaction: Compaction,
     /// Whether the runs stream was full when the lines were last given their rules.
     runs_are_full: bool,
     settle_at: Time,
@@ -84,14 +84,16 @@ pub struct Shard {
     last_departures: u32,
 }
 
-impl Duty for Shard {
-    async fn assume(tenure: Tenure, actor: ActorCell) -> Result<Self, Halt> {
-        let Seat::Shard(id) = tenure.seat else { unreachable!("a shard is given a shard's seat") };
-        let context = tenure.context.clone();
+impl RoleHolder for Shard {
+    async fn take_over(assignment: Assignment, actor: ActorCell) -> Result<Self, Halt> {
+        let Role::Shard(id) = assignment.role else {
+            unreachable!("a shard is given a shard's role")
+        };
+        let context = assignment.context.clone();
         // Listening comes first, so that no reply falls between two owners.
         let workers = Workers::listen(context.clone(), id).await;
-        let was_handed_over = tenure.ask_to_yield().await;
-        let mut journal = Journal::claim(&tenure, id).await?;
+        let was_handed_over = assignment.ask_to_yield().await;
+        let mut journal = Journal::claim(&assignment, id).await?;
         let journal::Replay { mut state, last, id_round } = journal.replay().await?;
         // It starts where the last owner stood, and its first cycle goes on to the latest.
         let config = context.config_at(journal.config_seq).await?;
@@ -107,10 +109,10 @@ impl Duty for Shard {
         context.sabotage.after_recovery(&mut state, now);
 
         let pools =
-            Pools::listen(context.clone(), id, tenure.epoch, config.clone(), &mut state).await;
+            Pools::listen(context.clone(), id, assignment.epoch, config.clone(), &mut state).await;
         let mut shard = Self {
             id,
-            desk: tenure.open_desk().await,
+            inbox: assignment.open_inbox().await,
             journal_time,
             intake: Intake::follow(context.clone(), id, state.marks.intake.seq),
             keys: Keys::new(context.clone(), actor),
@@ -121,7 +123,7 @@ impl Duty for Shard {
             workers,
             pools,
             questions: Questions::default(),
-            chores: Chores::new(context.nats.clone(), id, state.marks),
+            compaction: Compaction::new(context.nats.clone(), id, state.marks),
             runs_are_full: false,
             settle_at: now,
             latest_death: state.marks.event_seq,
@@ -140,11 +142,11 @@ impl Duty for Shard {
             match next {
                 Call::Yield(successor) => return self.wind_down(successor).await,
                 Call::Ask(ShardAsk::Command(command), caller) => commands.push((command, caller)),
-                Call::Ask(ShardAsk::Question { after_batch, question }, caller) => {
-                    self.questions.add(after_batch, question, caller);
+                Call::Ask(ShardAsk::Question { after_chunk, question }, caller) => {
+                    self.questions.add(after_chunk, question, caller);
                 }
             }
-            call = if_ready(self.desk.next());
+            call = if_ready(self.inbox.next());
         }
         #[cfg(test)]
         self.context.sabotage.shard.panic_if_armed();
@@ -155,7 +157,7 @@ impl Duty for Shard {
         self.pools.hear_all(&mut self.state, now);
         self.carry_out(commands).await?;
         self.answer_questions().await?;
-        self.do_chores().await?;
+        self.compact().await?;
         let quota = self.context.quota.get();
         self.take_in(quota).await?;
         let now = self.now();
@@ -170,7 +172,7 @@ impl Shard {
 
     /// Returns once there may be something to do.
     async fn wait(&mut self) -> Option<Call<ShardAsk>> {
-        let has_work = self.intake.has_batch_for(self.journal.config_seq)
+        let has_work = self.intake.has_chunk_for(self.journal.config_seq)
             || self.questions.any_is_due(self.state.marks.intake.seq);
         let settle_at = if self.state.is_unsettled() { self.settle_at } else { Time::NEVER };
         let due = if has_work { Time::ZERO } else { self.state.next_due().min(settle_at) };
@@ -178,13 +180,13 @@ impl Shard {
         let now = self.now();
         tokio::select! {
             biased;
-            call = self.desk.next() => return Some(call),
+            call = self.inbox.next() => return Some(call),
             () = self.intake.arrival() => {}
             () = sleep_towards(due, now) => {}
             () = self.workers.hear_one(&mut self.state) => {}
             () = self.pools.reply() => {}
             () = self.doors.opening() => {}
-            () = self.chores.due() => {}
+            () = self.compaction.due() => {}
             () = self.context.config_after(self.journal.config_seq) => {}
             () = self.context.retention.fullness_changed(self.runs_are_full) => {}
         }
@@ -212,26 +214,26 @@ impl Shard {
         let least = if self.state.has_ready_lines() { 0 } else { LEAST_INTAKE };
         // Paced keys have a quota of their own, and their runs must come in as fast as they leave.
         self.intake.grant(quota.max(least).max(std::mem::take(&mut self.last_departures)));
-        while let Some((seq, batch)) = self.intake.take(self.journal.config_seq)? {
+        while let Some((seq, chunk)) = self.intake.take(self.journal.config_seq)? {
             let after = self.state.marks.intake.seq;
-            if batch.previous != after {
-                // A successor removes the batches that it has finished with.
+            if chunk.previous != after {
+                // A successor removes the chunks that it has finished with.
                 self.journal.prove().await?;
-                tracing::error!(shard = %self.id, after, "batches of runs were deleted");
+                tracing::error!(shard = %self.id, after, "chunks of runs were deleted");
             }
-            for (index, entry) in (0..).zip(&batch.entries) {
-                let (run, rank) = entry.run(BodyRef::new(Shelf::Intake, seq, index));
+            for (index, entry) in (0..).zip(&chunk.entries) {
+                let (run, rank) = entry.run(BodyRef::new(BodyLog::Intake, seq, index));
                 let line = entry.line();
                 self.state.receive(&line, Input::Arrive(run, rank));
                 if matches!(entry.fate, Fate::Run { .. }) {
                     self.state.cancel_if_covered(&line, entry.seq, || entry.run_id());
                 }
             }
-            self.state.marks.intake = Mark { seq, offset: batch.end() };
-            self.state.marks.event_seq = batch.through.0;
-            self.bodies.insert(seq, batch);
+            self.state.marks.intake = Mark { seq, offset: chunk.end() };
+            self.state.marks.event_seq = chunk.through.0;
+            self.bodies.insert(seq, chunk);
         }
-        if self.intake.has_batch_for(self.journal.config_seq) {
+        if self.intake.has_chunk_for(self.journal.config_seq) {
             self.context.quota.note_surplus();
         }
         Ok(())
@@ -257,7 +259,7 @@ impl Shard {
             let commit = self.journal.commit(&entry, piece);
             let (committed, loads) = tokio::join!(commit, self.bodies.load(&record));
             committed?;
-            self.chores.committed(record.marks);
+            self.compaction.committed(record.marks);
             emptied.into_iter().for_each(|body| self.bodies.forget(body));
             self.send(&record, &loads?, None).await?;
         }
@@ -352,7 +354,7 @@ impl Shard {
             if Instant::now() >= deadline
                 || self.state.totals().all(|(_, totals)| totals.running == 0)
             {
-                return self.desk.hand_over(successor).await;
+                return self.inbox.hand_over(successor).await;
             }
             let _ = timeout_at(deadline, self.workers.hear_one(&mut self.state)).await;
         }

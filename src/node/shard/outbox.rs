@@ -14,9 +14,9 @@ use super::bodies::Loads;
 use super::unsent::{Letter, Unsent};
 use crate::model::{RunId, Time};
 use crate::node::journal::Journal;
-use crate::node::persistent::{Backoff, SECOND_OPINION_AFTER};
+use crate::node::retrying_store::{Backoff, SECOND_OPINION_AFTER};
 use crate::node::scan::Scan;
-use crate::node::{Context, Halt, Persistent};
+use crate::node::{Context, Halt, RetryingStore};
 use crate::protocol::{Entry, Stream, header};
 use crate::store::{Ack, Select, StoreError};
 use crate::throttle::{Marks, Record, Run};
@@ -37,7 +37,7 @@ pub struct Floors {
 }
 
 impl Floors {
-    pub async fn refresh(&self, nats: &Persistent) {
+    pub async fn refresh(&self, nats: &RetryingStore) {
         for stream in [Stream::Runs, Stream::Dead] {
             if let Ok(info) = nats.once().info(stream).await {
                 self.of(stream).store(info.last_seq, Relaxed);

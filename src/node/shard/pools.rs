@@ -6,13 +6,13 @@ use futures_util::StreamExt;
 
 use super::unsent::BODY_IS_GONE;
 use super::{Quota, Shard};
-use crate::cluster::{Epoch, Seat, ShardId};
+use crate::cluster::{Epoch, Role, ShardId};
 use crate::limits::{Broker, Demand};
 use crate::model::{DeadReason, Time};
 use crate::node::configure::LiveConfig;
-use crate::node::seat::ready_now;
+use crate::node::role::ready_now;
 use crate::node::{Context, Halt};
-use crate::protocol::peer::SeatRequest;
+use crate::protocol::peer::RoleRequest;
 use crate::protocol::pool::{PoolAsk, PoolQuestion};
 use crate::protocol::{Entry, codec};
 use crate::store::{Listener, Message};
@@ -50,8 +50,8 @@ impl Pools {
     pub fn configure(&mut self, live: Arc<LiveConfig>, state: &mut ShardState) {
         let shards = self.context.shards;
         // Every pool hears from a new owner, since the last one may have left passes open there.
-        let seats = live.config.limits.0.values().map(|it| ShardId::of_pool(&it.pool, shards).0);
-        self.broker.configure(&seats.collect(), state);
+        let roles = live.config.limits.0.values().map(|it| ShardId::of_pool(&it.pool, shards).0);
+        self.broker.configure(&roles.collect(), state);
         self.live = live;
     }
 
@@ -71,10 +71,10 @@ impl Pools {
             let Some(message) = self.heard.take().or_else(|| ready_now(&mut self.replies)) else {
                 return;
             };
-            let seat = message.subject.rsplit('.').next().and_then(|seat| seat.parse().ok());
-            match (seat, codec::decode(&message.body)) {
-                (Some(seat), Ok(reply)) => self.broker.hear(seat, reply, state, now),
-                (Some(seat), Err(_)) => self.broker.unreachable(seat),
+            let role = message.subject.rsplit('.').next().and_then(|role| role.parse().ok());
+            match (role, codec::decode(&message.body)) {
+                (Some(role), Ok(reply)) => self.broker.hear(role, reply, state, now),
+                (Some(role), Err(_)) => self.broker.unreachable(role),
                 (None, _) => {}
             }
         }
@@ -111,19 +111,19 @@ impl Shard {
                 (ticket, entry.and_then(|entry| Ok((entry.run_id(), pools.demands(&entry)?))))
             });
             let runs = Vec::from_iter(runs);
-            if let Some(seat) = pools.live.pool_seat(&line.function, context.shards) {
-                self.pools.broker.ask(&line, seat.0, runs, room_bytes, &mut self.state);
+            if let Some(role) = pools.live.pool_role(&line.function, context.shards) {
+                self.pools.broker.ask(&line, role.0, runs, room_bytes, &mut self.state);
             }
         }
         let now = self.now();
         let Pools { broker, live, inbox, .. } = &mut self.pools;
         broker.give_back_lapsed(began);
         let exchanges = broker.flush(&self.state, now, Quota::PACED, room_bytes);
-        let messages = exchanges.into_iter().map(|(seat, exchange)| {
+        let messages = exchanges.into_iter().map(|(role, exchange)| {
             let ask = PoolAsk { config_seq: live.seq, question: PoolQuestion::Exchange(exchange) };
-            let subject = context.names().seat(Seat::Pool(ShardId(seat)));
-            let reply = Some(format!("{inbox}.{seat}"));
-            Message { reply, ..Message::new(subject, codec::encode(&SeatRequest::Ask(ask))) }
+            let subject = context.names().role(Role::Pool(ShardId(role)));
+            let reply = Some(format!("{inbox}.{role}"));
+            Message { reply, ..Message::new(subject, codec::encode(&RoleRequest::Ask(ask))) }
         });
         let messages = Vec::from_iter(messages);
         if !messages.is_empty() {

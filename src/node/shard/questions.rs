@@ -8,7 +8,7 @@ use super::Shard;
 use crate::model::LineId;
 use crate::node::Halt;
 use crate::node::asking::ANSWER_TIMEOUT;
-use crate::node::seat::Caller;
+use crate::node::role::Caller;
 use crate::protocol::peer::{Outcome, Question};
 use crate::store::Message;
 use crate::throttle::Line;
@@ -19,27 +19,27 @@ const MAX_WAITING: usize = 4096;
 pub struct Questions(VecDeque<Waiting>);
 
 struct Waiting {
-    after_batch: u64,
+    after_chunk: u64,
     question: Question,
     caller: Caller,
     since: Instant,
 }
 
 impl Questions {
-    pub fn add(&mut self, after_batch: u64, question: Question, caller: Caller) {
+    pub fn add(&mut self, after_chunk: u64, question: Question, caller: Caller) {
         if self.0.len() < MAX_WAITING {
-            self.0.push_back(Waiting { after_batch, question, caller, since: Instant::now() });
+            self.0.push_back(Waiting { after_chunk, question, caller, since: Instant::now() });
         }
     }
 
-    pub fn any_is_due(&self, last_batch: u64) -> bool {
-        self.0.iter().any(|it| it.after_batch <= last_batch)
+    pub fn any_is_due(&self, last_chunk: u64) -> bool {
+        self.0.iter().any(|it| it.after_chunk <= last_chunk)
     }
 
-    fn take_due(&mut self, last_batch: u64) -> Option<(Question, Caller)> {
+    fn take_due(&mut self, last_chunk: u64) -> Option<(Question, Caller)> {
         // Its caller has given up.
         while self.0.pop_front_if(|it| it.since.elapsed() >= ANSWER_TIMEOUT).is_some() {}
-        let place = self.0.iter().position(|it| it.after_batch <= last_batch)?;
+        let place = self.0.iter().position(|it| it.after_chunk <= last_chunk)?;
         self.0.remove(place).map(|it| (it.question, it.caller))
     }
 }
@@ -55,7 +55,7 @@ impl Shard {
             answers.push(self.answer(question, caller).await?);
         }
         if !answers.is_empty() {
-            self.desk.send(answers).await;
+            self.inbox.send(answers).await;
         }
         Ok(())
     }

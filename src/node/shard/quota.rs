@@ -78,7 +78,7 @@ impl Quota {
         self.0.lock().unwrap().runs(Instant::now())
     }
 
-    /// A shard has more batches waiting than it may take in.
+    /// A shard has more chunks waiting than it may take in.
     pub fn note_surplus(&self) {
         self.0.lock().unwrap().surplus = Some(Instant::now());
         self.note_spent();

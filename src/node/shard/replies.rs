@@ -55,8 +55,8 @@ fn limit_news(
     if let (WorkerReply::RateLimited { until }, Some(function)) = (&*reply, function) {
         (news.until, news.backoff) = (*until, function.policy.worker.unwrap_or_default().backoff);
         for (name, limit) in read_limits(headers).filter_map(|it| enabled(header::LIMIT, it)) {
-            let ShardId(seat) = ShardId::of_pool(&limit.pool, context.shards);
-            news.reached.push((name.clone(), seat, function.takes(name)));
+            let ShardId(role) = ShardId::of_pool(&limit.pool, context.shards);
+            news.reached.push((name.clone(), role, function.takes(name)));
         }
         if news.reached.iter().any(|&(.., is_taken)| is_taken) {
             *reply = WorkerReply::LimitReached { until: news.until };

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::bodies::Loads;
 use crate::model::{DeadReason, LineId, Time};
 use crate::node::Context;
-use crate::protocol::{Entry, Fate, Names, Parcel, Stream, header};
+use crate::protocol::{Entry, Fate, Names, Payload, Stream, header};
 use crate::store::Message;
 use crate::throttle::{Departure, Destination, Record, Run};
 
@@ -50,7 +50,7 @@ impl Letter {
         let id = self.entry.own_id();
         let id = if id_round == 0 { id.into() } else { format!("{id}-{id_round}") };
         headers.push(header::MESSAGE_ID, id);
-        Message { headers, ..Message::new(subject, self.entry.parcel.body.clone()) }
+        Message { headers, ..Message::new(subject, self.entry.payload.body.clone()) }
     }
 }
 
@@ -60,7 +60,7 @@ fn without_body(line: &LineId, run: &Run) -> Arc<Entry> {
     let LineId { function, key } = line.clone();
     let fate = Fate::Dead { reason: DeadReason::Failed, error: BODY_IS_GONE.into() };
     let (seq, enqueued) = (run.seq, run.enqueued);
-    Arc::new(Entry { function, key, seq, enqueued, fate, parcel: Parcel::default() })
+    Arc::new(Entry { function, key, seq, enqueued, fate, payload: Payload::default() })
 }
 
 /// The letters of one record that are not known to be stored, by key.

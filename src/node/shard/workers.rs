@@ -15,7 +15,7 @@ use crate::cluster::ShardId;
 use crate::limits::LimitNews;
 use crate::model::{FunctionName, LineId, RunId, Time};
 use crate::node::Context;
-use crate::node::seat::ready_now;
+use crate::node::role::ready_now;
 use crate::protocol::{Entry, ReplyAddress, header};
 use crate::store::{Listener, Message};
 use crate::throttle::{Departure, Destination, Input, Record, RunKey, ShardState, WorkerReply};
@@ -139,7 +139,7 @@ impl Workers {
         }
         let reply = Some(format!("{}.{address}", self.inbox));
         let subject = self.context.names().work(&entry.function);
-        Message { reply, headers, ..Message::new(subject, entry.parcel.body.clone()) }
+        Message { reply, headers, ..Message::new(subject, entry.payload.body.clone()) }
     }
 
     /// Sends the requests that were admitted at `admitted`, and a message to ourselves. The server

@@ -111,7 +111,7 @@ impl Cluster {
         (&mut process.task).await.unwrap();
     }
 
-    /// Waits until every node is a member and serves its seats.
+    /// Waits until every node is a member and serves its roles.
     pub async fn settle(&self) {
         let is_ready = |node: &Process| {
             let members = |it: &Context| it.roster.borrow().value.members().len();

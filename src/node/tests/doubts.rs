@@ -6,7 +6,7 @@ use futures_util::StreamExt;
 use tokio::time::sleep;
 
 use super::cluster::{Cluster, names, proposal};
-use crate::cluster::Seat;
+use crate::cluster::Role;
 use crate::node::documents;
 use crate::protocol::{Stream, header};
 use crate::store::{Listener, Message, Store};
@@ -114,7 +114,7 @@ async fn a_replica_that_is_behind_loses_no_body_and_stops_no_node() {
 async fn a_new_owner_that_is_told_of_an_old_configuration_cancels_no_run() {
     let mut cluster = Cluster::ready("[functions.f]", 2).await;
     let routes = |number: &usize| {
-        cluster.context(*number).pong().serving.iter().any(|it| it.0 == Seat::Router)
+        cluster.context(*number).pong().serving.iter().any(|it| it.0 == Role::Router)
     };
     let (knowing, unaware) = if routes(&0) { (0, 1) } else { (1, 0) };
     cluster.nodes[&unaware].store.freeze();

@@ -8,12 +8,12 @@ use super::cluster::Cluster;
 use super::function::{SECOND, config, next_within, window};
 use crate::cluster::ShardId;
 
-/// Pools that three different seats hold.
+/// Pools that three different roles hold.
 fn pools() -> Vec<String> {
     let mut pools = Vec::from_iter((0..20).map(|n| format!("p{n}")));
-    let seat = |pool: &String| ShardId::of_pool(&pool.parse().unwrap(), 4);
-    pools.sort_by_key(seat);
-    pools.dedup_by_key(|pool| seat(pool));
+    let role = |pool: &String| ShardId::of_pool(&pool.parse().unwrap(), 4);
+    pools.sort_by_key(role);
+    pools.dedup_by_key(|pool| role(pool));
     pools
 }
 
@@ -97,21 +97,21 @@ async fn limits_that_swap_pools_again_and_again_while_nodes_die_are_never_refill
 async fn more_partitions_and_leases_than_fit_one_message_move_whole() {
     let pools = pools();
     let cluster = Cluster::ready(&limit("a", "fixed-window", &pools[0]), 2).await;
-    let batches = || (0..5).map(|batch| batch * 1000..(batch + 1) * 1000);
+    let chunks = || (0..5).map(|chunk| chunk * 1000..(chunk + 1) * 1000);
     let request = |n: u32, weight| json!({ "lease_id": format!("{n}/{weight}"), "requirements": [{ "name": "a", "partition": n, "weight": weight }] });
     let allowed = |replies: Value| {
         replies.as_array().unwrap().iter().filter(|it| it["allowed"] == true).count()
     };
-    for batch in batches() {
+    for chunk in chunks() {
         assert_eq!(
-            allowed(cluster.call("reserve", batch.map(|n| request(n, 100)).collect()).await),
+            allowed(cluster.call("reserve", chunk.map(|n| request(n, 100)).collect()).await),
             1000
         );
     }
     cluster.apply(&limit("a", "fixed-window", &pools[1])).await;
-    for batch in batches() {
+    for chunk in chunks() {
         for (weight, count) in [(1, 0), (100, 1000)] {
-            let requests = batch.clone().map(|n| request(n, weight)).collect();
+            let requests = chunk.clone().map(|n| request(n, weight)).collect();
             assert_eq!(allowed(cluster.call("reserve", requests).await), count);
         }
     }

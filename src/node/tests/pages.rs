@@ -60,7 +60,7 @@ async fn every_page_fits_a_message_and_leads_to_the_next() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_batch_is_answered_within_a_message_or_refused_before_it_spends() {
+async fn a_chunk_is_answered_within_a_message_or_refused_before_it_spends() {
     let cluster = with_small_messages("limits.a = { limit = 1, period = '1h' }").await;
     let request = json!({ "requirements": [{ "name": "a", "partition": "p".repeat(1000) }] });
     let refusal = cluster.call("reserve", json!(vec![&request; 100])).await;

@@ -7,12 +7,12 @@ use tokio::time::sleep;
 use super::cluster::{Cluster, assert_spaced, gaps, names, within};
 use super::log;
 use super::sabotage::Trap;
-use crate::cluster::{Seat, ShardId};
+use crate::cluster::{Role, ShardId};
 use crate::model::LineId;
 use crate::node::Halt;
 use crate::protocol::Stream;
 use crate::store::{Message, Store};
-use crate::throttle::Shelf;
+use crate::throttle::BodyLog;
 
 const CONFIG: &str = "functions.f.throttle = { limit = 10, period = 1, key = 'event.data.key' }";
 const INTERVAL: Duration = Duration::from_millis(100);
@@ -48,12 +48,12 @@ fn shard_of(key: &str) -> ShardId {
     ShardId::of(&LineId { function: "f".parse().unwrap(), key: key.into() }, 4)
 }
 
-/// The number of the node that holds the seat, and the keys that it serves.
-fn holder_of(seat: Seat, cluster: &Cluster) -> (usize, Vec<&'static str>) {
-    let holds = |node, seat| cluster.context(node).serving.lock().unwrap().contains_key(&seat);
-    let holder = |seat| *cluster.nodes.keys().find(|&&node| holds(node, seat)).unwrap();
-    let keys = KEYS.into_iter().filter(|key| holder(Seat::Shard(shard_of(key))) == holder(seat));
-    (holder(seat), keys.collect())
+/// The number of the node that holds the role, and the keys that it serves.
+fn holder_of(role: Role, cluster: &Cluster) -> (usize, Vec<&'static str>) {
+    let holds = |node, role| cluster.context(node).serving.lock().unwrap().contains_key(&role);
+    let holder = |role| *cluster.nodes.keys().find(|&&node| holds(node, role)).unwrap();
+    let keys = KEYS.into_iter().filter(|key| holder(Role::Shard(shard_of(key))) == holder(role));
+    (holder(role), keys.collect())
 }
 
 #[tokio::test(start_paused = true)]
@@ -77,9 +77,9 @@ async fn a_shard_that_panics_is_restarted_while_the_others_go_on() {
 
 #[tokio::test(start_paused = true)]
 async fn keys_stand_still_for_under_a_second_when_their_node_is_killed() {
-    for seat in [Seat::Router, Seat::Shard(shard_of("a"))] {
+    for role in [Role::Router, Role::Shard(shard_of("a"))] {
         let mut cluster = busy(3).await;
-        let (victim, its_keys) = holder_of(seat, &cluster);
+        let (victim, its_keys) = holder_of(role, &cluster);
         cluster.nodes.remove(&victim);
         let (delayed, longest) = delays(&cluster).await;
         assert!(delayed == its_keys && longest < SECOND, "{delayed:?} for {longest:?}");
@@ -89,7 +89,7 @@ async fn keys_stand_still_for_under_a_second_when_their_node_is_killed() {
 #[tokio::test(start_paused = true)]
 async fn a_frozen_node_is_replaced_within_five_seconds_and_comes_back_when_it_wakes() {
     let cluster = busy(3).await;
-    let (victim, its_keys) = holder_of(Seat::Shard(shard_of("a")), &cluster);
+    let (victim, its_keys) = holder_of(Role::Shard(shard_of("a")), &cluster);
     cluster.nodes[&victim].store.freeze();
     sleep(6 * SECOND).await;
     cluster.nodes[&victim].store.thaw();
@@ -125,7 +125,7 @@ async fn neither_load_nor_a_slow_network_nor_an_election_moves_a_shard() {
 async fn a_record_of_a_newer_format_stops_the_node_and_is_left_alone() {
     let names = names();
     let documents = ["roster", "config", "router"].map(|key| (Stream::Cluster, names.key(key)));
-    let intake = (Stream::Intake, names.shelf(Shelf::Intake, 2));
+    let intake = (Stream::Intake, names.body_log(BodyLog::Intake, 2));
     for (stream, subject) in
         documents.into_iter().chain([intake, (Stream::Journal, names.journal(1))])
     {

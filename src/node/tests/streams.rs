@@ -10,7 +10,7 @@ use tokio::time::sleep;
 
 use super::cluster::{Cluster, names, within};
 use crate::cluster::ShardId;
-use crate::node::{Halt, Persistent, integrity};
+use crate::node::{Halt, RetryingStore, integrity};
 use crate::protocol::Stream;
 use crate::store::{Message, Store};
 
@@ -196,7 +196,7 @@ async fn events_that_come_while_the_journal_is_missing_outlast_the_way_out() {
 #[tokio::test(start_paused = true)]
 async fn a_shard_that_goes_on_while_another_node_checks_it_is_no_fault() {
     let cluster = Cluster::ready("[functions.f]", 1).await;
-    let nats = Persistent::new(Arc::new(cluster.nats.connect()));
+    let nats = RetryingStore::new(Arc::new(cluster.nats.connect()));
     let shards = Vec::from_iter(ShardId::all(cluster.shards));
     for n in 0..3 {
         // It has asked for the journal's last frames, and reads on much later.

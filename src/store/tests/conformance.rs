@@ -13,7 +13,7 @@ use crate::model::Headers;
 use crate::protocol::Stream;
 use crate::store::memory::MemoryNats;
 use crate::store::{Ack, MESSAGE_ID, Select, Store};
-use crate::throttle::Shelf;
+use crate::throttle::BodyLog;
 
 #[tokio::test(start_paused = true)]
 async fn in_memory() {
@@ -175,7 +175,7 @@ async fn a_repeated_id_is_stored_once(store: &dyn Store) {
 
 async fn stored_messages_are_republished(a: &dyn Store, b: &dyn Store) {
     let mut arrivals = b.listen(&names().arrivals("*"), None).await.unwrap();
-    let (intake, kept) = (names().shelf(Shelf::Intake, 4), names().shelf(Shelf::Kept, 4));
+    let (intake, kept) = (names().body_log(BodyLog::Intake, 4), names().body_log(BodyLog::Kept, 4));
     let first = a.append(message(&intake, "one"), 0).await.unwrap();
     a.append(message(&kept, "kept"), 0).await.unwrap();
     a.append(message(&intake, "refused"), 0).await.unwrap_err();
@@ -242,7 +242,7 @@ async fn a_reader_copes_with_the_largest_messages(store: &dyn Store) {
 }
 
 async fn a_purge_removes_only_what_it_names(store: &dyn Store) {
-    let (ours, other) = (names().shelf(Shelf::Kept, 5), names().shelf(Shelf::Kept, 6));
+    let (ours, other) = (names().body_log(BodyLog::Kept, 5), names().body_log(BodyLog::Kept, 6));
     let at = store_all(store, [&ours, &other, &ours, &ours].map(|it| message(it, ""))).await;
     let before = store.info(Stream::Intake).await.unwrap();
     for (subject, nothing) in [(None, 0), (None, 1), (Some(&*ours), 0), (Some(&*ours), 1)] {

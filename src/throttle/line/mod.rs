@@ -3,12 +3,12 @@
 mod admit;
 mod asking;
 mod attempts;
-mod chunks;
 mod effects;
 mod forecast;
 mod inputs;
 mod outlook;
 mod queue;
+mod segments;
 mod silence;
 mod started;
 mod status;

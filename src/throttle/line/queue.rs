@@ -1,6 +1,6 @@
 //! Runs that have never started, in the order in which they will.
 
-use super::chunks::Chunks;
+use super::segments::Segments;
 use crate::model::Rank;
 use crate::throttle::{Run, Ticket};
 
@@ -11,7 +11,7 @@ pub type Place = (Rank, u64);
 pub enum Queue {
     /// Most lines hold one run or none, and there may be millions of them. They allocate nothing.
     Short(Option<(Run, Rank)>),
-    Many(Chunks),
+    Many(Segments),
 }
 
 impl Default for Queue {
@@ -22,7 +22,7 @@ impl Default for Queue {
 
 impl Queue {
     pub fn len(&self) -> u64 {
-        self.many().map_or(self.only().is_some().into(), Chunks::len)
+        self.many().map_or(self.only().is_some().into(), Segments::len)
     }
 
     pub fn head(&self) -> Option<Ticket> {
@@ -33,20 +33,20 @@ impl Queue {
         match self {
             Self::Short(only @ None) => *only = Some((run, rank)),
             &mut Self::Short(Some(first)) => {
-                *self = Self::Many(Chunks::default());
+                *self = Self::Many(Segments::default());
                 [first, (run, rank)].into_iter().for_each(|(run, rank)| self.insert(run, rank));
             }
-            Self::Many(chunks) => chunks.insert(run, rank),
+            Self::Many(segments) => segments.insert(run, rank),
         }
     }
 
     pub fn remove(&mut self, place: Place) -> Option<Ticket> {
         let (removed, left) = match self {
             Self::Short(_) => (self.get(place)?, 0),
-            Self::Many(chunks) => (chunks.remove(place)?, chunks.len()),
+            Self::Many(segments) => (segments.remove(place)?, segments.len()),
         };
         if left <= 1 {
-            *self = Self::Short(self.many().and_then(Chunks::head).map(|it| (it.run, it.rank)));
+            *self = Self::Short(self.many().and_then(Segments::head).map(|it| (it.run, it.rank)));
         }
         Some(removed)
     }
@@ -93,8 +93,8 @@ impl Queue {
         Some(Ticket::fresh(run, rank))
     }
 
-    fn many(&self) -> Option<&Chunks> {
-        if let Self::Many(chunks) = self { Some(chunks) } else { None }
+    fn many(&self) -> Option<&Segments> {
+        if let Self::Many(segments) = self { Some(segments) } else { None }
     }
 }
 

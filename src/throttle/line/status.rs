@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::view::Standing;
 use super::{Line, Place};
 use crate::model::{Blocker, BlockerCode, BlockerSet, Rank, Time};
-use crate::throttle::{BodyRef, Rules, Run, Shelf, Stage, Ticket};
+use crate::throttle::{BodyLog, BodyRef, Rules, Run, Stage, Ticket};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct LineStatus {
@@ -127,7 +127,7 @@ impl Line {
 
     /// A run that arrived now.
     pub fn newcomer(&self, rank: Rank, weight: u32, rules: &Rules, now: Time) -> RunStatus {
-        let (body, first_blockers) = (BodyRef::new(Shelf::Intake, 0, 0), BlockerSet::default());
+        let (body, first_blockers) = (BodyRef::new(BodyLog::Intake, 0, 0), BlockerSet::default());
         let run =
             Run { seq: u64::MAX, body, enqueued: now, weight, size: 0, first_blockers, origin: 0 };
         self.describe(&self.preview(Ticket::fresh(run, rank), rules, now), rules, now)

@@ -56,7 +56,7 @@ impl Cancels {
         if begins_snapshot { all.collect() } else { unwritten }
     }
 
-    /// The runs of one event may come in two batches, so only a later event proves that all are in.
+    /// The runs of one event may come in two chunks, so only a later event proves that all are in.
     pub fn forget_before(&mut self, event_seq: u64, now: Time) {
         self.pending.retain(|_, it| it.through >= event_seq || now < it.since + COUNT_KEPT_FOR);
     }

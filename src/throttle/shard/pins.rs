@@ -1,20 +1,20 @@
-//! Which batches of bodies are still needed.
+//! Which chunks of bodies are still needed.
 
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
 
-use crate::throttle::{Run, Shelf};
+use crate::throttle::{BodyLog, Run};
 
 #[derive(Debug, Default)]
 pub struct Pins {
-    shelves: [Pinned; 2],
+    body_logs: [Pinned; 2],
     /// The pins of replayed runs, by their origin and sequence.
     replays: BTreeMap<(u32, u64), u32>,
 }
 
 #[derive(Debug, Default)]
 struct Pinned {
-    runs_by_batch: BTreeMap<u64, u32>,
+    runs_by_chunk: BTreeMap<u64, u32>,
     bytes: u64,
 }
 
@@ -23,21 +23,21 @@ impl Pins {
         if run.origin != 0 {
             *self.replays.entry((run.origin, run.seq)).or_default() += 1;
         }
-        let shelf = &mut self.shelves[run.body.shelf() as usize];
-        *shelf.runs_by_batch.entry(run.body.batch()).or_default() += 1;
-        shelf.bytes += u64::from(run.size);
+        let body_log = &mut self.body_logs[run.body.body_log() as usize];
+        *body_log.runs_by_chunk.entry(run.body.chunk()).or_default() += 1;
+        body_log.bytes += u64::from(run.size);
     }
 
-    /// Returns whether that was the batch's last pin.
+    /// Returns whether that was the chunk's last pin.
     pub(super) fn unpin(&mut self, run: &Run) -> bool {
         if run.origin != 0 {
             count_down(&mut self.replays, (run.origin, run.seq));
         }
-        let shelf = &mut self.shelves[run.body.shelf() as usize];
-        let Some(left) = count_down(&mut shelf.runs_by_batch, run.body.batch()) else {
+        let body_log = &mut self.body_logs[run.body.body_log() as usize];
+        let Some(left) = count_down(&mut body_log.runs_by_chunk, run.body.chunk()) else {
             return false;
         };
-        shelf.bytes -= u64::from(run.size);
+        body_log.bytes -= u64::from(run.size);
         left == 0
     }
 
@@ -47,13 +47,13 @@ impl Pins {
         self.replays.range((origin, 0)..=(origin, u64::MAX)).map(|(&(_, seq), _)| seq)
     }
 
-    /// The batches that are needed, oldest first.
-    pub fn batches(&self, shelf: Shelf) -> impl Iterator<Item = u64> {
-        self.shelves[shelf as usize].runs_by_batch.keys().copied()
+    /// The chunks that are needed, oldest first.
+    pub fn chunks(&self, body_log: BodyLog) -> impl Iterator<Item = u64> {
+        self.body_logs[body_log as usize].runs_by_chunk.keys().copied()
     }
 
-    pub fn bytes(&self, shelf: Shelf) -> u64 {
-        self.shelves[shelf as usize].bytes
+    pub fn bytes(&self, body_log: BodyLog) -> u64 {
+        self.body_logs[body_log as usize].bytes
     }
 }
 

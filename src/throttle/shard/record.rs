@@ -58,10 +58,10 @@ pub struct Marks {
     pub dead_floor: u64,
 }
 
-/// The last batch on a shelf.
+/// The last chunk on a body log.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Mark {
     pub seq: u64,
-    /// Bytes of all batches so far, this one included.
+    /// Bytes of all chunks so far, this one included.
     pub offset: u64,
 }

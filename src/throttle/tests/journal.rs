@@ -8,8 +8,8 @@ use fastrand::Rng;
 use crate::model::{FunctionName, LineId, OverLimit, Policy, Rank, RunId, Time, WorkerPolicy};
 use crate::throttle::testing::{Driver, assert_never_too_fast, at, key, secs, throttle};
 use crate::throttle::{
-    BodyRef, Control, Destination, Effects, Input, Line, ShardState, Shelf, Summary, Ticket, Turn,
-    WorkerReply,
+    BodyLog, BodyRef, Control, Destination, Effects, Input, Line, ShardState, Summary, Ticket,
+    Turn, WorkerReply,
 };
 
 /// The size at which a snapshot is due, for the largest state that these inputs build.
@@ -30,7 +30,8 @@ fn lines(shard: &ShardState, now: Time) -> BTreeMap<LineId, (Option<Summary>, Ve
 
 fn pins(shard: &ShardState) -> [(Vec<u64>, u64); 2] {
     let pins = shard.pins();
-    [Shelf::Intake, Shelf::Kept].map(|shelf| (pins.batches(shelf).collect(), pins.bytes(shelf)))
+    [BodyLog::Intake, BodyLog::Kept]
+        .map(|body_log| (pins.chunks(body_log).collect(), pins.bytes(body_log)))
 }
 
 struct World {
@@ -128,7 +129,7 @@ impl World {
             8..13 => {
                 let tickets = self.driver.shard.line(&line).map(tickets).unwrap_or_default();
                 let Some(ticket) = self.random.choice(tickets) else { return };
-                let to = BodyRef::new(Shelf::Kept, self.random.u64(..9), 0);
+                let to = BodyRef::new(BodyLog::Kept, self.random.u64(..9), 0);
                 let inputs = [
                     Input::Cancel { seq: ticket.run.seq },
                     Input::Moved { place: ticket.place(), to },

@@ -13,7 +13,7 @@ use crate::node::Proposal;
 use crate::node::tests::cluster::{Process, names, proposal};
 use crate::protocol::Stream;
 use crate::store::Store;
-use crate::throttle::Shelf;
+use crate::throttle::BodyLog;
 
 pub const WORKERS: usize = 2;
 /// What a nearly full account has left.
@@ -104,9 +104,10 @@ impl<'a> Chaos<'a> {
     /// Aims at the moments round a write, which a fault at a random time would seldom hit.
     async fn await_cue(&mut self) {
         let names = names();
-        let shelves = [Shelf::Intake, Shelf::Kept].map(|shelf| names.shelf(shelf, "*"));
+        let body_logs =
+            [BodyLog::Intake, BodyLog::Kept].map(|body_log| names.body_log(body_log, "*"));
         let others = [names.journal("*"), names.admitted("*"), names.key("*")];
-        let subject = self.rng.choice([&shelves[..], &others].concat()).unwrap();
+        let subject = self.rng.choice([&body_logs[..], &others].concat()).unwrap();
         if let Ok(mut writes) = self.story.cluster.client.listen(&subject, None).await {
             let _ = timeout(Duration::from_millis(200), writes.next()).await;
         }

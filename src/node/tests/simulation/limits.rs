@@ -9,11 +9,11 @@ use tokio::time::sleep;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::judge::{Breach, Promise, SLACK};
-use crate::cluster::{Seat, ShardId};
+use crate::cluster::{Role, ShardId};
 use crate::limits::{BucketId, Claim, Decision, Demand, Holder, Refusal, Settled, Settlement};
 use crate::model::{Key, PoolName, Time};
 use crate::protocol::codec;
-use crate::protocol::peer::SeatRequest;
+use crate::protocol::peer::RoleRequest;
 use crate::protocol::pool::{PoolAsk, PoolQuestion};
 use crate::store::memory::{MemoryNats, MemoryStore};
 use crate::store::{Message, Store};
@@ -70,13 +70,13 @@ pub struct Callers {
 
 impl Callers {
     pub fn start(nats: &MemoryNats, shards: u16, rng: &mut Rng) -> Self {
-        let (grants, seat) =
-            (Arc::default(), Seat::Pool(ShardId::of_pool(&PoolName::default(), shards)));
+        let (grants, role) =
+            (Arc::default(), Role::Pool(ShardId::of_pool(&PoolName::default(), shards)));
         let start = |number| {
             let caller = Caller {
                 nats: nats.clone(),
                 store: nats.connect(),
-                seat,
+                role,
                 grants: Arc::clone(&grants),
             };
             AbortOnDropHandle::new(tokio::spawn(caller.run(number, rng.fork())))
@@ -92,7 +92,7 @@ impl Callers {
 struct Caller {
     nats: MemoryNats,
     store: MemoryStore,
-    seat: Seat,
+    role: Role,
     grants: Arc<Mutex<Vec<Grant>>>,
 }
 
@@ -129,8 +129,8 @@ impl Caller {
 
     /// Repeats the question until it is answered.
     async fn ask<Answer: DeserializeOwned>(&self, question: PoolQuestion) -> Answer {
-        let ask = codec::encode(&SeatRequest::Ask(PoolAsk { config_seq: 0, question }));
-        let request = Message::new(self.store.names().seat(self.seat), ask);
+        let ask = codec::encode(&RoleRequest::Ask(PoolAsk { config_seq: 0, question }));
+        let request = Message::new(self.store.names().role(self.role), ask);
         loop {
             if let Ok(reply) = self.store.request(request.clone(), Duration::from_secs(1)).await {
                 return codec::decode(&reply.body).unwrap();

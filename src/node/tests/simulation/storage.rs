@@ -3,10 +3,10 @@
 use super::judge::{Breach, Evidence, Promise};
 use super::plan::SLOW;
 use super::story::Story;
-use crate::protocol::{Batch, Frame, Stream, codec};
+use crate::protocol::{Frame, IntakeChunk, Stream, codec};
 use crate::store::Stored;
 
-/// What the two shelves of a shard may hold beside three times the waiting runs.
+/// What the two body logs of a shard may hold beside three times the waiting runs.
 const SPARE_BYTES: usize = 1200 << 10;
 /// A journal of more frames than this is long enough for a snapshot.
 const MOST_FRAMES: usize = 700;
@@ -20,18 +20,19 @@ pub fn is_reclaimed(story: &Story, slow_runs_wait: bool) -> Result<(), Breach> {
         true => Ok(()),
         false => Err(Promise::Reclaims.breach(format!("{found} {what} remain, and {most} may"))),
     };
-    let (evidence, batches) = (Evidence::of(story), nats.contents(Stream::Intake));
+    let (evidence, chunks) = (Evidence::of(story), nats.contents(Stream::Intake));
     let unsure = story.acknowledged.iter().enumerate().filter(|(_, seq)| seq.is_none());
     let unsure = unsure
         .map(|(number, _)| number)
         .filter(|&it| slow_runs_wait && *plan.events[it].kind == SLOW);
     let waiting = evidence.missing(&[]).map(|(number, _)| number).chain(unsure);
     let waiting: usize = waiting.map(|number| plan.events[number].body(number).len()).sum();
-    let bytes = batches.iter().map(|batch| batch.body.len()).sum();
-    at_most("bytes of batches", bytes, 3 * waiting + shards * SPARE_BYTES)?;
+    let bytes = chunks.iter().map(|chunk| chunk.body.len()).sum();
+    at_most("bytes of chunks", bytes, 3 * waiting + shards * SPARE_BYTES)?;
     if waiting == 0 {
-        let has_runs = |it: &&Stored| !codec::decode::<Batch>(&it.body).unwrap().entries.is_empty();
-        at_most("batches", batches.iter().filter(has_runs).count(), shards)?;
+        let has_runs =
+            |it: &&Stored| !codec::decode::<IntakeChunk>(&it.body).unwrap().entries.is_empty();
+        at_most("chunks", chunks.iter().filter(has_runs).count(), shards)?;
     }
     at_most(
         "frames",

@@ -20,7 +20,7 @@ use crate::config::Config;
 use crate::model::Time;
 use crate::node::tests::cluster::{Cluster, names, proposal, within};
 use crate::node::tests::log;
-use crate::node::{LiveConfig, NotApplied, Persistent, Proposal, backlog};
+use crate::node::{LiveConfig, NotApplied, Proposal, RetryingStore, backlog};
 use crate::protocol::Stream;
 use crate::store::memory::{Faults, MemoryNats, MemoryStore, Overheard};
 use crate::store::{Store, Stored};
@@ -201,7 +201,7 @@ impl Story {
         if let Some((number, function)) = Evidence::of(self).missing(except).next() {
             return unfinished(format!("event {number} has no run of {function}"));
         }
-        let nats = Persistent::new(Arc::new(self.cluster.client.clone()));
+        let nats = RetryingStore::new(Arc::new(self.cluster.client.clone()));
         for shard in ShardId::all(self.plan.shards) {
             let now = self.cluster.nats.now();
             let mut state = match backlog::shard(&nats, shard, &LiveConfig::default(), now).await {

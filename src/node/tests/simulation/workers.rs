@@ -12,7 +12,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::plan::number_in;
-use crate::node::Persistent;
+use crate::node::RetryingStore;
 use crate::protocol::header::{
     LIMIT, PROGRESS, REQUEUE, RETRY_AFTER, SERVICE_ERROR, SERVICE_ERROR_CODE, USAGE,
 };
@@ -66,7 +66,7 @@ pub struct Worker {
 impl Worker {
     pub fn start(nats: &MemoryNats, mut rng: Rng, finished: Finished, is_limited: bool) -> Self {
         let store = nats.connect();
-        let nats = Persistent::new(Arc::new(store.clone()));
+        let nats = RetryingStore::new(Arc::new(store.clone()));
         let task = tokio::spawn(async move {
             let subject = nats.names().work(&"work".parse().unwrap());
             let requests = nats.listen(&subject, Some("workers")).await;

@@ -32,14 +32,14 @@ impl ShardId {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub enum Seat {
+pub enum Role {
     Router,
     Shard(ShardId),
     /// For the pools that belong with that shard. It has no lease but the shard's.
     Pool(ShardId),
 }
 
-/// Rises whenever a seat changes hands. A holder that meets a higher one has been replaced.
+/// Rises whenever a role changes hands. A holder that meets a higher one has been replaced.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Epoch(pub u64);
 
@@ -49,7 +49,7 @@ impl fmt::Display for ShardId {
     }
 }
 
-impl fmt::Display for Seat {
+impl fmt::Display for Role {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Router => f.write_str("router"),

@@ -9,7 +9,7 @@ use crate::model::{Event, Headers, Key, RunId, Trigger};
 
 /// NATS refuses a larger header block.
 const MAX_HEADER_BYTES: usize = 65_535;
-/// For the headers that are added on the way out, the key apart, and for a batch's own fields.
+/// For the headers that are added on the way out, the key apart, and for a chunk's own fields.
 const SPARE_BYTES: usize = 1536;
 /// What is kept of the name of an event that is too large to be carried as it is.
 const FOLDED_NAME_BYTES: usize = 4000;
@@ -17,7 +17,7 @@ const FOLDED_NAME_BYTES: usize = 4000;
 const BYTES_PER_HEADER: usize = 7;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Parcel {
+pub struct Payload {
     /// The event's own, and those that name the event. Ready to be sent.
     pub headers: Headers,
     pub body: Bytes,
@@ -25,7 +25,7 @@ pub struct Parcel {
     pub replay_of: Option<RunId>,
 }
 
-impl Parcel {
+impl Payload {
     pub fn of(event: &Event, body: Bytes, replay_of: Option<RunId>) -> Self {
         let own = event.headers.iter().filter(|(name, _)| !header::is_reserved(name));
         let origin = [(header::EVENT, event.name()), (header::EVENT_ID, event.id())];
@@ -57,7 +57,7 @@ impl Parcel {
         Self { headers, body: [&block, event.body].concat().into(), replay_of: None }
     }
 
-    /// Whether NATS takes this parcel under that key: in a batch, as a run and as a dead letter.
+    /// Whether NATS takes this payload under that key: in a chunk, as a run and as a dead letter.
     pub fn fits(&self, key: &Key, max_payload: usize) -> bool {
         let headers = self.header_bytes() + "%00".len() * key.as_str().len() + SPARE_BYTES;
         headers <= MAX_HEADER_BYTES && headers + self.body.len() <= max_payload

@@ -7,15 +7,15 @@ use crate::model::Rank;
 use crate::throttle::{Run, Ticket};
 
 /// Growing a line never copies more runs than this, however long the line is.
-const CHUNK_RUNS: usize = 2048;
+const SEGMENT_RUNS: usize = 2048;
 
 /// With more ranks than this, a line keeps an index of their ends.
 const FEW_RANKS: usize = 8;
 
 #[derive(Debug, Default)]
-pub struct Chunks {
+pub struct Segments {
     /// In order, and none of them empty.
-    chunks: VecDeque<Chunk>,
+    segments: VecDeque<Segment>,
     len: u64,
     ends: Option<Box<Ends>>,
 }
@@ -25,13 +25,13 @@ pub struct Chunks {
 struct Ends(BTreeMap<u64, Rank>);
 
 #[derive(Debug)]
-struct Chunk {
+struct Segment {
     rank: Rank,
     weight: u64,
     runs: VecDeque<Run>,
 }
 
-impl Chunk {
+impl Segment {
     fn last_place(&self) -> Place {
         (self.rank, self.runs.back().map_or(0, |run| run.seq))
     }
@@ -57,19 +57,19 @@ impl Chunk {
     }
 }
 
-impl Chunks {
+impl Segments {
     pub fn len(&self) -> u64 {
         self.len
     }
 
     pub fn head(&self) -> Option<Ticket> {
-        self.chunks.front().map(|chunk| chunk.ticket(0))
+        self.segments.front().map(|segment| segment.ticket(0))
     }
 
     pub fn insert(&mut self, run: Run, rank: Rank) {
-        let chunks = self.chunks.len();
-        self.changing(rank, |queue| queue.insert_in_chunk(run, rank));
-        let has_grown = self.chunks.len() > chunks.max(FEW_RANKS);
+        let segments = self.segments.len();
+        self.changing(rank, |queue| queue.insert_in_segment(run, rank));
+        let has_grown = self.segments.len() > segments.max(FEW_RANKS);
         if has_grown && self.ends.is_none() && self.lanes().nth(FEW_RANKS).is_some() {
             let ends = self.lanes().flat_map(ends_of).map(|end| (end.run.seq, end.rank));
             self.ends = Some(Box::new(Ends(ends.collect())));
@@ -77,7 +77,7 @@ impl Chunks {
     }
 
     pub fn remove(&mut self, place: Place) -> Option<Ticket> {
-        self.changing(place.0, |queue| queue.remove_from_chunk(place))
+        self.changing(place.0, |queue| queue.remove_from_segment(place))
     }
 
     fn changing<T>(&mut self, rank: Rank, change: impl FnOnce(&mut Self) -> T) -> T {
@@ -89,30 +89,30 @@ impl Chunks {
         outcome
     }
 
-    fn insert_in_chunk(&mut self, run: Run, rank: Rank) {
-        let at = self.chunk_with_room((rank, run.seq));
-        let chunk = &mut self.chunks[at];
-        if let Err(index) = chunk.search(run.seq) {
-            chunk.runs.insert(index, run);
-            chunk.weight += u64::from(run.weight);
+    fn insert_in_segment(&mut self, run: Run, rank: Rank) {
+        let at = self.segment_with_room((rank, run.seq));
+        let segment = &mut self.segments[at];
+        if let Err(index) = segment.search(run.seq) {
+            segment.runs.insert(index, run);
+            segment.weight += u64::from(run.weight);
             self.len += 1;
         }
     }
 
-    fn remove_from_chunk(&mut self, place: Place) -> Option<Ticket> {
+    fn remove_from_segment(&mut self, place: Place) -> Option<Ticket> {
         let (at, index) = self.locate(place)?;
-        let chunk = &mut self.chunks[at];
-        let run = chunk.runs.remove(index)?;
-        chunk.weight -= u64::from(run.weight);
+        let segment = &mut self.segments[at];
+        let run = segment.runs.remove(index)?;
+        segment.weight -= u64::from(run.weight);
         self.len -= 1;
-        if chunk.runs.is_empty() {
-            self.chunks.remove(at);
+        if segment.runs.is_empty() {
+            self.segments.remove(at);
         }
         Some(Ticket::fresh(run, place.0))
     }
 
     pub fn get(&self, place: Place) -> Option<Ticket> {
-        self.locate(place).map(|(at, index)| self.chunks[at].ticket(index))
+        self.locate(place).map(|(at, index)| self.segments[at].ticket(index))
     }
 
     pub fn find(&self, seq: u64) -> Option<Ticket> {
@@ -125,7 +125,7 @@ impl Chunks {
     }
 
     pub fn only_rank(&self) -> Option<Rank> {
-        let (first, last) = (self.chunks.front()?.rank, self.chunks.back()?.rank);
+        let (first, last) = (self.segments.front()?.rank, self.segments.back()?.rank);
         (first == last).then_some(first)
     }
 
@@ -145,17 +145,17 @@ impl Chunks {
 
     /// The runs at `place` and behind it.
     pub fn from(&self, place: Place) -> impl Iterator<Item = Ticket> {
-        self.chunks.range(self.chunk_at_or_after(place)..).flat_map(move |chunk| {
-            let ahead = chunk.runs.partition_point(|run| (chunk.rank, run.seq) < place);
-            (ahead..chunk.runs.len()).map(|index| chunk.ticket(index))
+        self.segments.range(self.segment_at_or_after(place)..).flat_map(move |segment| {
+            let ahead = segment.runs.partition_point(|run| (segment.rank, run.seq) < place);
+            (ahead..segment.runs.len()).map(|index| segment.ticket(index))
         })
     }
 
     pub fn nth(&self, mut index: usize) -> Option<Ticket> {
-        for chunk in &self.chunks {
-            match index.checked_sub(chunk.runs.len()) {
+        for segment in &self.segments {
+            match index.checked_sub(segment.runs.len()) {
                 Some(rest) => index = rest,
-                None => return Some(chunk.ticket(index)),
+                None => return Some(segment.ticket(index)),
             }
         }
         None
@@ -163,72 +163,73 @@ impl Chunks {
 
     /// How many runs stand ahead of `place`, and what they will take from the throttle.
     pub fn ahead_of(&self, place: Place) -> (u64, u64) {
-        let at = self.chunk_at_or_after(place);
-        let whole = self.chunks.range(..at).map(|chunk| {
-            (chunk.runs.len() as u64, if chunk.rank.exempt { 0 } else { chunk.weight })
+        let at = self.segment_at_or_after(place);
+        let whole = self.segments.range(..at).map(|segment| {
+            (segment.runs.len() as u64, if segment.rank.exempt { 0 } else { segment.weight })
         });
-        let part = self.chunks.get(at).into_iter().flat_map(|chunk| {
-            let ahead = chunk.runs.partition_point(|run| (chunk.rank, run.seq) < place);
-            (0..ahead).map(|index| (1, chunk.ticket(index).charge().into()))
+        let part = self.segments.get(at).into_iter().flat_map(|segment| {
+            let ahead = segment.runs.partition_point(|run| (segment.rank, run.seq) < place);
+            (0..ahead).map(|index| (1, segment.ticket(index).charge().into()))
         });
         whole.chain(part).fold((0, 0), |sum, more| (sum.0 + more.0, sum.1 + more.1))
     }
 
-    fn chunk_at_or_after(&self, place: Place) -> usize {
-        let is_before = |chunk: &Chunk| chunk.last_place() < place;
-        match self.chunks.back() {
-            Some(last) if is_before(last) => self.chunks.len(),
-            _ => self.chunks.partition_point(is_before),
+    fn segment_at_or_after(&self, place: Place) -> usize {
+        let is_before = |segment: &Segment| segment.last_place() < place;
+        match self.segments.back() {
+            Some(last) if is_before(last) => self.segments.len(),
+            _ => self.segments.partition_point(is_before),
         }
     }
 
-    fn chunk_with_room(&mut self, place @ (rank, seq): Place) -> usize {
-        let has_room = |chunk: &Chunk| chunk.rank == rank && chunk.runs.len() < CHUNK_RUNS;
-        let at = self.chunk_at_or_after(place);
-        let around = self.chunks.get_mut(at).filter(|c| c.rank == rank && c.runs[0].seq <= seq);
-        if let Some(chunk) = around {
-            if let (false, Err(index)) = (has_room(chunk), chunk.search(seq)) {
-                let rest = chunk.split_off(index);
-                self.chunks.insert(at + 1, rest);
+    fn segment_with_room(&mut self, place @ (rank, seq): Place) -> usize {
+        let has_room =
+            |segment: &Segment| segment.rank == rank && segment.runs.len() < SEGMENT_RUNS;
+        let at = self.segment_at_or_after(place);
+        let around = self.segments.get_mut(at).filter(|c| c.rank == rank && c.runs[0].seq <= seq);
+        if let Some(segment) = around {
+            if let (false, Err(index)) = (has_room(segment), segment.search(seq)) {
+                let rest = segment.split_off(index);
+                self.segments.insert(at + 1, rest);
             }
             return at;
         }
         let mut neighbours = at.checked_sub(1).into_iter().chain([at]);
-        neighbours.find(|&at| self.chunks.get(at).is_some_and(has_room)).unwrap_or_else(|| {
-            // Most lines need only one chunk, and there may be millions of them.
-            if self.chunks.is_empty() {
-                self.chunks.reserve_exact(1);
+        neighbours.find(|&at| self.segments.get(at).is_some_and(has_room)).unwrap_or_else(|| {
+            // Most lines need only one segment, and there may be millions of them.
+            if self.segments.is_empty() {
+                self.segments.reserve_exact(1);
             }
-            self.chunks.insert(at, Chunk { rank, weight: 0, runs: VecDeque::with_capacity(2) });
+            self.segments.insert(at, Segment { rank, weight: 0, runs: VecDeque::with_capacity(2) });
             at
         })
     }
 
     fn locate(&self, place: Place) -> Option<(usize, usize)> {
-        let at = self.chunk_at_or_after(place);
-        let chunk = self.chunks.get(at).filter(|chunk| chunk.rank == place.0)?;
-        Some((at, chunk.search(place.1).ok()?))
+        let at = self.segment_at_or_after(place);
+        let segment = self.segments.get(at).filter(|segment| segment.rank == place.0)?;
+        Some((at, segment.search(place.1).ok()?))
     }
 
     fn ends_of_rank(&self, rank: Rank) -> impl Iterator<Item = Ticket> {
-        let lane = self.lanes_from(self.chunk_at_or_after((rank, 0))).next();
+        let lane = self.lanes_from(self.segment_at_or_after((rank, 0))).next();
         lane.filter(|(first, _)| first.rank == rank).into_iter().flat_map(ends_of)
     }
 
-    /// The first and the last chunk of each rank.
-    fn lanes(&self) -> impl Iterator<Item = (&Chunk, &Chunk)> {
+    /// The first and the last segment of each rank.
+    fn lanes(&self) -> impl Iterator<Item = (&Segment, &Segment)> {
         self.lanes_from(0)
     }
 
-    fn lanes_from(&self, mut at: usize) -> impl Iterator<Item = (&Chunk, &Chunk)> {
+    fn lanes_from(&self, mut at: usize) -> impl Iterator<Item = (&Segment, &Segment)> {
         std::iter::from_fn(move || {
-            let first = self.chunks.get(at)?;
-            at = self.chunks.partition_point(|chunk| chunk.rank <= first.rank);
-            Some((first, &self.chunks[at - 1]))
+            let first = self.segments.get(at)?;
+            at = self.segments.partition_point(|segment| segment.rank <= first.rank);
+            Some((first, &self.segments[at - 1]))
         })
     }
 }
 
-fn ends_of((first, last): (&Chunk, &Chunk)) -> [Ticket; 2] {
+fn ends_of((first, last): (&Segment, &Segment)) -> [Ticket; 2] {
     [first.ticket(0), last.ticket(last.runs.len() - 1)]
 }

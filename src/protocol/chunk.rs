@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Parcel, header};
+use super::{Payload, header};
 use crate::cluster::Epoch;
 use crate::model::{
     DeadReason, Event, FunctionName, Headers, Key, LineId, Rank, RunId, Time, Trigger,
@@ -15,23 +15,23 @@ use crate::throttle::{BodyRef, Run};
 pub type Position = (u64, u32);
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Batch {
+pub struct IntakeChunk {
     /// The router's.
     pub epoch: Epoch,
-    /// The stream sequence of the batch before, by which a shard notices that it missed one.
+    /// The stream sequence of the chunk before, by which a shard notices that it missed one.
     pub previous: u64,
-    /// The last run in this batch or any before it. A router that starts again skips up to here.
+    /// The last run in this chunk or any before it. A router that starts again skips up to here.
     pub through: Position,
     /// The configuration that routed it, or a later one.
     pub config_seq: u64,
-    /// The bytes of all batches before it on its shelf.
+    /// The bytes of all chunks before it on its body log.
     pub offset: u64,
     pub entries: Vec<Arc<Entry>>,
 }
 
-/// The fields of a batch that come before its entries, and can be read without them.
+/// The fields of a chunk that come before its entries, and can be read without them.
 #[derive(Deserialize)]
-pub struct BatchHead {
+pub struct ChunkHead {
     pub epoch: Epoch,
     pub previous: u64,
     _through: Position,
@@ -46,7 +46,7 @@ pub struct Entry {
     pub seq: u64,
     pub enqueued: Time,
     pub fate: Fate,
-    pub parcel: Parcel,
+    pub payload: Payload,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -55,16 +55,16 @@ pub enum Fate {
     Dead { reason: DeadReason, error: String },
 }
 
-impl BatchHead {
+impl ChunkHead {
     pub const FIELDS: u8 = 4;
 }
 
-impl Batch {
-    /// A run is read back with its whole batch, so batches stay small.
+impl IntakeChunk {
+    /// A run is read back with its whole chunk, so chunks stay small.
     const TARGET_BYTES: usize = 64 * 1024;
     const OWN_BYTES: usize = 128;
 
-    /// How many of these entries go in the next batch: at least one, if there is one.
+    /// How many of these entries go in the next chunk: at least one, if there is one.
     pub fn room<'a>(entries: impl Iterator<Item = &'a Entry>, max_payload: usize) -> usize {
         let most = Self::TARGET_BYTES.min(max_payload / 2);
         let mut bytes = 0;
@@ -79,7 +79,7 @@ impl Batch {
         Self::OWN_BYTES + self.entries.iter().map(|entry| entry.bytes()).sum::<usize>()
     }
 
-    /// The next batch's offset.
+    /// The next chunk's offset.
     pub fn end(&self) -> u64 {
         self.offset + self.bytes() as u64
     }
@@ -111,16 +111,16 @@ impl Entry {
     /// The run that it is in a line, with its body at that place.
     pub fn run(&self, body: BodyRef) -> (Run, Rank) {
         let (seq, enqueued, (rank, weight)) = (self.seq, self.enqueued, self.rank_and_weight());
-        let origin = self.parcel.replay_of.map_or(0, |id| Run::origin(id.event_seq()));
+        let origin = self.payload.replay_of.map_or(0, |id| Run::origin(id.event_seq()));
         let (size, first_blockers) = (self.bytes() as u32, Default::default());
         (Run { seq, body, enqueued, weight, size, first_blockers, origin }, rank)
     }
 
-    /// About what it takes up in a batch, and no less.
+    /// About what it takes up in a chunk, and no less.
     pub fn bytes(&self) -> usize {
         let error = if let Fate::Dead { error, .. } = &self.fate { error.len() } else { 0 };
         let names = self.function.as_str().len() + self.key.as_str().len();
-        Self::OWN_BYTES + names + error + self.parcel.bytes()
+        Self::OWN_BYTES + names + error + self.payload.bytes()
     }
 
     /// Unlike the run id, it is new for a replay.
@@ -129,12 +129,12 @@ impl Entry {
     }
 
     pub fn run_id(&self) -> RunId {
-        self.parcel.replay_of.unwrap_or_else(|| self.own_id())
+        self.payload.replay_of.unwrap_or_else(|| self.own_id())
     }
 
     /// Calls `read` with the event as far as its runs carry it.
     pub fn with_event<T>(&self, read: impl FnOnce(&Event) -> T) -> T {
-        let Parcel { headers: carried, body, .. } = &self.parcel;
+        let Payload { headers: carried, body, .. } = &self.payload;
         let start = Trigger::Start(self.function.as_str());
         let trigger = carried.get(header::EVENT).map_or(start, Trigger::Event);
         read(&Event { trigger, headers: &header::of_event(carried), body, at: self.enqueued })
@@ -157,7 +157,7 @@ impl Entry {
     }
 
     fn common_headers(&self) -> Headers {
-        let mut headers = self.parcel.headers.with_room_for(Self::OWN_HEADERS);
+        let mut headers = self.payload.headers.with_room_for(Self::OWN_HEADERS);
         headers.push(header::RUN_ID, self.run_id());
         if !self.key.is_empty() {
             headers.push(header::KEY, header::encode_key(self.key.as_str()));

@@ -1,4 +1,4 @@
-//! The actor that holds one seat for one epoch, and how seats change hands.
+//! The actor that holds one role for one epoch, and how roles change hands.
 
 use std::marker::PhantomData;
 use std::sync::Arc;
@@ -11,33 +11,36 @@ use serde::de::DeserializeOwned;
 use tokio_util::sync::CancellationToken;
 
 use super::{Context, Halt, integrity};
-use crate::cluster::{Epoch, Seat};
+use crate::cluster::{Epoch, Role};
 use crate::protocol::codec;
-use crate::protocol::peer::SeatRequest;
+use crate::protocol::peer::RoleRequest;
 use crate::store::{Listener, Message, StoreError};
 
 /// The last holder is fenced after this long, whether or not it has finished.
 pub const YIELD_TIMEOUT: Duration = Duration::from_millis(200);
 
-/// The work that a seat stands for.
-pub trait Duty: Sized + Send + 'static {
+/// The work that a role stands for.
+pub trait RoleHolder: Sized + Send + 'static {
     /// Fences the last holder, and recovers its state.
-    fn assume(tenure: Tenure, actor: ActorCell) -> impl Future<Output = Result<Self, Halt>> + Send;
+    fn take_over(
+        assignment: Assignment,
+        actor: ActorCell,
+    ) -> impl Future<Output = Result<Self, Halt>> + Send;
 
     /// Waits for something to do, and does it.
     fn cycle(&mut self) -> impl Future<Output = Result<(), Halt>> + Send;
 }
 
 #[derive(Clone)]
-pub struct Tenure {
+pub struct Assignment {
     pub context: Arc<Context>,
-    pub seat: Seat,
+    pub role: Role,
     pub epoch: Epoch,
     /// Cancelled when the lease has ended and no successor has called.
     pub released: CancellationToken,
 }
 
-impl Tenure {
+impl Assignment {
     /// Lets the last holder finish what is under way, so that nothing has to be done twice.
     /// Returns whether it did.
     pub async fn ask_to_yield(&self) -> bool {
@@ -45,26 +48,26 @@ impl Tenure {
     }
 
     fn yield_request(&self) -> Message {
-        let request = codec::encode(&SeatRequest::<()>::Yield(self.epoch));
-        Message::new(self.context.names().seat(self.seat), request)
+        let request = codec::encode(&RoleRequest::<()>::Yield(self.epoch));
+        Message::new(self.context.names().role(self.role), request)
     }
 
-    /// Starts to take requests. The seat counts as served for as long as the desk exists.
-    pub async fn open_desk(&self) -> Desk {
+    /// Starts to take requests. The role counts as served for as long as the inbox exists.
+    pub async fn open_inbox(&self) -> Inbox {
         let context = &self.context;
-        let requests = context.nats.listen(&context.names().seat(self.seat), None).await;
+        let requests = context.nats.listen(&context.names().role(self.role), None).await;
         // A last holder that was still starting has missed the first request. It is fenced by now,
         // but would go on answering until it next wrote.
         let _ = context.nats.once().publish(vec![self.yield_request()]).await;
-        context.serving.lock().unwrap().insert(self.seat, self.epoch);
-        tracing::debug!(seat = %self.seat, epoch = self.epoch.0, "serving");
-        Desk { tenure: self.clone(), requests }
+        context.serving.lock().unwrap().insert(self.role, self.epoch);
+        tracing::debug!(role = %self.role, epoch = self.epoch.0, "serving");
+        Inbox { assignment: self.clone(), requests }
     }
 }
 
-/// Where a seat's holder hears from other nodes and from its supervisor.
-pub struct Desk {
-    tenure: Tenure,
+/// Where a role's holder hears from other nodes and from its supervisor.
+pub struct Inbox {
+    assignment: Assignment,
     requests: Listener,
 }
 
@@ -83,16 +86,16 @@ impl Caller {
     }
 }
 
-impl Desk {
+impl Inbox {
     pub async fn next<Ask: DeserializeOwned>(&mut self) -> Call<Ask> {
         loop {
-            let next = self.tenure.released.run_until_cancelled(self.requests.next()).await;
+            let next = self.assignment.released.run_until_cancelled(self.requests.next()).await;
             let Some(Some(Message { reply, body, .. })) = next else { return Call::Yield(None) };
             match (codec::decode(&body), reply.map(Caller)) {
-                (Ok(SeatRequest::Yield(epoch)), caller) if epoch > self.tenure.epoch => {
+                (Ok(RoleRequest::Yield(epoch)), caller) if epoch > self.assignment.epoch => {
                     return Call::Yield(caller);
                 }
-                (Ok(SeatRequest::Ask(ask)), Some(caller)) => return Call::Ask(ask, caller),
+                (Ok(RoleRequest::Ask(ask)), Some(caller)) => return Call::Ask(ask, caller),
                 (Err(error), _) => tracing::warn!(%error, "ignored a request from a peer"),
                 _ => {}
             }
@@ -101,7 +104,7 @@ impl Desk {
 
     /// A caller whose answer is lost asks again.
     pub fn send(&self, mut answers: Vec<Message>) -> impl Future<Output = ()> + use<> {
-        let nats = self.tenure.context.nats.clone();
+        let nats = self.assignment.context.nats.clone();
         // The store would refuse all of them for one that is too large.
         let most = nats.once().max_payload();
         for answer in answers.extract_if(.., |answer| answer.body.len() > most) {
@@ -117,10 +120,10 @@ impl Desk {
     }
 }
 
-impl Drop for Desk {
+impl Drop for Inbox {
     fn drop(&mut self) {
-        let Tenure { context, seat, epoch, .. } = &self.tenure;
-        context.serving.lock().unwrap().retain(|held, since| (held, &*since) != (seat, epoch));
+        let Assignment { context, role, epoch, .. } = &self.assignment;
+        context.serving.lock().unwrap().retain(|held, since| (held, &*since) != (role, epoch));
     }
 }
 
@@ -135,48 +138,48 @@ pub fn ready_now<S: Stream + Unpin>(stream: &mut S) -> Option<S::Item> {
 }
 
 /// Sends itself one message after another, so its mailbox never holds more than one.
-pub struct SeatActor<D>(PhantomData<fn() -> D>);
+pub struct RoleActor<D>(PhantomData<fn() -> D>);
 
 pub struct Cycle;
 
-impl<D: Duty> SeatActor<D> {
-    pub async fn start(tenure: Tenure, supervisor: ActorCell) -> Result<ActorCell, Halt> {
-        let spawned = Actor::spawn_linked(None, Self(PhantomData), tenure, supervisor).await;
+impl<D: RoleHolder> RoleActor<D> {
+    pub async fn start(assignment: Assignment, supervisor: ActorCell) -> Result<ActorCell, Halt> {
+        let spawned = Actor::spawn_linked(None, Self(PhantomData), assignment, supervisor).await;
         Ok(spawned.map_err(|error| Halt::Fatal(error.to_string()))?.0.get_cell())
     }
 }
 
-impl<D: Duty> Actor for SeatActor<D> {
+impl<D: RoleHolder> Actor for RoleActor<D> {
     type Msg = Cycle;
-    type State = (Tenure, Option<D>);
-    type Arguments = Tenure;
+    type State = (Assignment, Option<D>);
+    type Arguments = Assignment;
 
     async fn pre_start(
         &self,
         myself: ActorRef<Cycle>,
-        tenure: Tenure,
+        assignment: Assignment,
     ) -> Result<Self::State, ActorProcessingErr> {
         myself.cast(Cycle)?;
-        Ok((tenure, None))
+        Ok((assignment, None))
     }
 
     async fn handle(
         &self,
         myself: ActorRef<Cycle>,
         _: Cycle,
-        (tenure, duty): &mut Self::State,
+        (assignment, holder): &mut Self::State,
     ) -> Result<(), ActorProcessingErr> {
-        match duty {
-            Some(duty) => duty.cycle().await?,
+        match holder {
+            Some(holder) => holder.cycle().await?,
             None => {
-                integrity::check_seat(tenure).await?;
-                *duty = Some(D::assume(tenure.clone(), myself.get_cell()).await?);
+                integrity::check_role(assignment).await?;
+                *holder = Some(D::take_over(assignment.clone(), myself.get_cell()).await?);
             }
         }
         Ok(myself.cast(Cycle)?)
     }
 
-    /// A duty learns of a child's panic from the answer that it does not get.
+    /// A holder learns of a child's panic from the answer that it does not get.
     async fn handle_supervisor_evt(
         &self,
         _: ActorRef<Cycle>,

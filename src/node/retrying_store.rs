@@ -1,6 +1,6 @@
 //! Calls to the store that ride out an outage.
 //!
-//! Each tries until it succeeds, with a bounded pause. It ends with the seat or node that made it.
+//! Each tries until it succeeds, with a bounded pause. It ends with the role or node that made it.
 
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -22,7 +22,7 @@ const DEPOSED_LEADER_LASTS: Duration = Duration::from_secs(25);
 pub const SECOND_OPINION_AFTER: Duration = Duration::from_millis(250);
 
 #[derive(Clone)]
-pub struct Persistent {
+pub struct RetryingStore {
     store: Arc<dyn Store>,
     trouble: Arc<Mutex<Trouble>>,
 }
@@ -33,7 +33,7 @@ struct Trouble {
     full: Option<Instant>,
 }
 
-impl Persistent {
+impl RetryingStore {
     pub fn new(store: Arc<dyn Store>) -> Self {
         Self { store, trouble: Arc::default() }
     }
@@ -101,7 +101,7 @@ impl Persistent {
 
     /// Whether the stream has come to `seq`.
     pub async fn has_reached(&self, stream: Stream, seq: u64) -> bool {
-        let mut doubt = Disbelief::new(self);
+        let mut doubt = StaleLeaderWait::new(self);
         while self.info(stream).await.last_seq < seq {
             if !doubt.lasts().await {
                 return false;
@@ -157,15 +157,15 @@ impl Persistent {
 
 /// A leader that has not yet noticed its deposition denies what its successor has stored. So the
 /// absence of something that should be there is believed only after it would have noticed.
-pub struct Disbelief {
+pub struct StaleLeaderWait {
     until: Instant,
     /// Even on a single server, a second look rules out a race with another node.
     tries_left: u32,
     backoff: Backoff,
 }
 
-impl Disbelief {
-    pub fn new(nats: &Persistent) -> Self {
+impl StaleLeaderWait {
+    pub fn new(nats: &RetryingStore) -> Self {
         let lasts = if nats.store.is_clustered() { DEPOSED_LEADER_LASTS } else { Duration::ZERO };
         Self { until: Instant::now() + lasts, tries_left: 3, backoff: Backoff::default() }
     }
