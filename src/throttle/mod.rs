@@ -5,6 +5,7 @@
 
 mod backoff;
 mod controls;
+mod fair_queue;
 mod gate;
 mod gcra;
 mod line;
@@ -15,6 +16,7 @@ mod silences;
 
 pub use backoff::doubled;
 pub use controls::{Control, Controls, FunctionControls, Rules};
+pub use fair_queue::{FairQueue, Order};
 pub use gate::{Gate, Places};
 pub use gcra::{Bucket, Meter, SLACK, Units};
 pub use line::{

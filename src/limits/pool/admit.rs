@@ -4,11 +4,11 @@ use std::time::Duration;
 
 use super::Pool;
 use super::leases::{Lease, PassHolder};
-use super::queues::{Order, Queues};
 use crate::limits::bucket::Holds;
 use crate::limits::usage::Charge;
 use crate::limits::{BucketId, Claim, Decision, Demand, Gauge, Holder, Refusal};
 use crate::model::{Blocker, BlockerCode, Time};
+use crate::throttle::Order;
 
 /// Callers cannot add partitions to a pool that has this many in use.
 const MAX_BUCKETS: usize = 1_000_000;
@@ -42,7 +42,7 @@ impl Pool {
             return Ok(repeated);
         }
         self.check(claim)?;
-        let obstacles = self.obstacles(&claim.demands, Queues::last(claim.priority));
+        let obstacles = self.obstacles(&claim.demands, Order::last_of(claim.priority));
         if obstacles.is_empty() {
             self.grant(claim, self.now, None)?;
         }
@@ -56,7 +56,7 @@ impl Pool {
         }
         self.limits.check(&claim.demands)?;
         self.check_tiers(&claim.demands)?;
-        Ok(self.decision(claim, &self.obstacles(&claim.demands, Queues::last(claim.priority))))
+        Ok(self.decision(claim, &self.obstacles(&claim.demands, Order::last_of(claim.priority))))
     }
 
     /// The grant that a caller has been given already, while its lease is open.
@@ -201,7 +201,7 @@ impl Pool {
 
     pub(super) fn gauge(&self, demand: &Demand, priority: i64) -> Option<Gauge> {
         let (bucket, holds) = (self.bucket(demand)?, self.holds_on(&demand.bucket));
-        let ahead = self.queues.earmarked(&demand.bucket, Queues::last(priority));
+        let ahead = self.queues.earmarked(&demand.bucket, Order::last_of(priority));
         let is_held = holds.paused || holds.cooldown_until > self.now;
         let reset_at = bucket.reset_at(self.now).unwrap_or(self.now).max(holds.cooldown_until);
         let remaining = if is_held { 0 } else { bucket.remaining(ahead, self.now) };

@@ -7,11 +7,10 @@ use utoipa::ToSchema;
 
 use super::Pool;
 use super::leases::Lease;
-use super::queues::Queues;
 use crate::limits::bucket::{Bucket, Holds};
 use crate::limits::{BucketId, Demand, Limits, Refusal};
 use crate::model::{Blocker, BlockerCode, Key, LimitName, Time};
-use crate::throttle::Control;
+use crate::throttle::{Control, Order};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
@@ -141,7 +140,7 @@ impl Pool {
         let stored = self.buckets.get(id).filter(|bucket| !bucket.is_blank(self.now));
         let tier = tier.or(self.present_tier(id)).cloned().unwrap_or_else(Key::empty);
         let demand = [Demand { bucket: id.clone(), tier: tier.clone(), weight: 1 }];
-        let obstacles = self.obstacles(&demand, Queues::last(0));
+        let obstacles = self.obstacles(&demand, Order::last_of(0));
         let bucket = self.bucket(&demand[0]);
         let state = match obstacles.first().map(|obstacle| obstacle.code) {
             Some(BlockerCode::Paused) => LimitState::Paused,

@@ -8,9 +8,10 @@ use std::time::Duration;
 
 use super::Pool;
 use super::admit::Obstacle;
-use super::queues::{Front, Order, Spot, Waiter};
+use super::queues::{Front, Spot, Waiter};
 use crate::limits::Demand;
 use crate::model::{BlockerCode, Time};
+use crate::throttle::Order;
 
 const TICK: Duration = Duration::from_millis(1);
 

@@ -3,22 +3,18 @@
 //! Each waiter stands in one queue, and only the front of a queue is ever looked at. The front
 //! earmarks what it needs, and whoever comes after it in the order must fit beside that.
 
-use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::time::Duration;
 
 use crate::limits::{BucketId, Claim};
 use crate::model::{BlockerSet, LeaseId, LimitName, Time};
-use crate::throttle::SLACK;
+use crate::throttle::{FairQueue, Order, SLACK};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum WaiterId {
     Caller(LeaseId),
     Line { shard: u16, ask: u64 },
 }
-
-/// The least goes first: by priority, and then in turn.
-pub type Order = (Reverse<i64>, u64);
 
 #[derive(Debug)]
 pub struct Waiter {
@@ -84,9 +80,8 @@ pub struct Front {
 
 #[derive(Debug, Default)]
 pub struct Queues {
-    waiters: BTreeMap<Order, Waiter>,
+    waiters: FairQueue<Waiter>,
     orders: HashMap<WaiterId, Order>,
-    turns: u64,
     queues: BTreeMap<Spot, Queue>,
     /// What those who stand aside for one partition have earmarked of another.
     kept_aside: BTreeMap<(BucketId, Order), u64>,
@@ -103,7 +98,7 @@ impl Queues {
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Waiter> {
-        self.waiters.values()
+        self.waiters.iter().map(|(_, waiter)| waiter)
     }
 
     pub fn is_empty(&self) -> bool {
@@ -112,27 +107,19 @@ impl Queues {
 
     pub fn find(&self, id: &WaiterId) -> Option<(Order, &Waiter)> {
         let order = self.orders.get(id)?;
-        Some((*order, self.waiters.get(order)?))
+        Some((*order, self.waiters.get(*order)?))
     }
 
-    /// Behind all who wait with that priority.
-    pub fn last(priority: i64) -> Order {
-        (Reverse(priority), u64::MAX)
-    }
-
-    pub fn next_turn(&mut self, priority: i64) -> Order {
-        self.turns += 1;
-        (Reverse(priority), self.turns)
-    }
-
-    /// Adds a waiter that is yet to be looked at.
-    pub fn add(&mut self, order: Order, waiter: Waiter, from: Time) {
-        self.remember(order, waiter);
+    /// Gives a new waiter its turn. It is yet to be looked at, and might have gone at `from`.
+    pub fn add(&mut self, waiter: Waiter, from: Time) {
+        let (id, deadline) = (waiter.id.clone(), waiter.deadline);
+        let order = self.waiters.push(waiter.claims[0].priority, waiter);
+        self.index(order, id, deadline);
         self.stirred.insert(order, from);
     }
 
     pub fn extend(&mut self, order: Order, deadline: Time) {
-        if let Some(waiter) = self.waiters.get_mut(&order).filter(|it| it.deadline < deadline) {
+        if let Some(waiter) = self.waiters.get_mut(order).filter(|it| it.deadline < deadline) {
             self.deadlines.remove(&(std::mem::replace(&mut waiter.deadline, deadline), order));
             self.deadlines.insert((deadline, order));
         }
@@ -140,14 +127,15 @@ impl Queues {
 
     pub fn remove_lines_of(&mut self, shard: u16, now: Time) {
         let is_its = |id: &WaiterId| matches!(id, WaiterId::Line { shard: it, .. } if *it == shard);
-        let orders = self.waiters.iter().filter(|(_, it)| is_its(&it.id)).map(|(&order, _)| order);
+        let orders = self.waiters.iter().filter(|(_, it)| is_its(&it.id)).map(|(order, _)| order);
         Vec::from_iter(orders).into_iter().for_each(|order| _ = self.remove(order, now));
     }
 
     /// Puts a waiter in a queue. `front` counts only if nobody is ahead of it there.
     pub fn park(&mut self, waiter: Waiter, spot: Spot, front: Front, now: Time) {
         let order = front.order;
-        self.remember(order, Waiter { spot: Some(spot.clone()), ..waiter });
+        self.index(order, waiter.id.clone(), waiter.deadline);
+        self.waiters.put_back(order, Waiter { spot: Some(spot.clone()), ..waiter });
         let own = if let Spot::Aside(bucket) = &spot { Some(bucket.clone()) } else { None };
         let queue = self.queues.entry(spot).or_default();
         queue.members.insert(order);
@@ -164,7 +152,7 @@ impl Queues {
 
     /// Takes a waiter out. Those for whom it may have been in the way might go from `from`.
     pub fn remove(&mut self, order: Order, from: Time) -> Option<Waiter> {
-        let waiter = self.waiters.remove(&order)?;
+        let waiter = self.waiters.remove(order)?;
         self.orders.remove(&waiter.id);
         self.deadlines.remove(&(waiter.deadline, order));
         self.stirred.remove(&order);
@@ -188,7 +176,7 @@ impl Queues {
         let fronts = self.concerned(bucket).filter_map(|queue| queue.front.as_ref());
         let earmarks = fronts.filter(|front| front.order < order).flat_map(|front| &front.earmarks);
         let units = earmarks.filter(|(id, _)| id == bucket).map(|(_, units)| units);
-        let ahead = (bucket.clone(), (Reverse(i64::MAX), 0))..(bucket.clone(), order);
+        let ahead = (bucket.clone(), Order::first_of(i64::MAX))..(bucket.clone(), order);
         units.chain(self.kept_aside.range(ahead).map(|(_, units)| units)).sum()
     }
 
@@ -200,7 +188,8 @@ impl Queues {
     /// Notes that a partition has less room, which may take a waiter from the front of its lane.
     pub fn stir_lanes_that_need(&mut self, partition: &BucketId, now: Time) {
         let needs_it = |order: &Order| {
-            self.waiters[order].claims[0].demands.iter().any(|it| it.bucket == *partition)
+            let demands = self.waiters.get(*order).map(|waiter| &waiter.claims[0].demands);
+            demands.is_some_and(|all| all.iter().any(|it| it.bucket == *partition))
         };
         let fronts = self.lanes().filter_map(|queue| Some(queue.front.as_ref()?.order));
         for front in Vec::from_iter(fronts.filter(needs_it)) {
@@ -239,12 +228,11 @@ impl Queues {
         firsts.map(|&(at, _)| at).min().unwrap_or(Time::NEVER)
     }
 
-    fn remember(&mut self, order: Order, waiter: Waiter) {
-        if matches!(waiter.id, WaiterId::Caller(_)) {
-            self.deadlines.insert((waiter.deadline, order));
+    fn index(&mut self, order: Order, id: WaiterId, deadline: Time) {
+        if matches!(id, WaiterId::Caller(_)) {
+            self.deadlines.insert((deadline, order));
         }
-        self.orders.insert(waiter.id.clone(), order);
-        self.waiters.insert(order, waiter);
+        self.orders.insert(id, order);
     }
 
     /// Only those later in the order are stirred, so a round of serving always comes to an end.

@@ -1,12 +1,12 @@
 //! Waiting for a pool: who is served next.
 
 use super::admit::Obstacle;
-use super::queues::{Front, Order, Spot, Waiter};
+use super::queues::{Front, Spot, Waiter};
 use super::{Answer, Pool, WaiterId};
 use crate::limits::exchange::News;
 use crate::limits::{Claim, Decision, Refusal};
 use crate::model::{LeaseId, Time};
-use crate::throttle::SLACK;
+use crate::throttle::{Order, SLACK};
 
 /// More callers than this cannot wait for one pool.
 const MAX_CALLERS: usize = 100_000;
@@ -25,12 +25,7 @@ impl Pool {
                 return Err(Refusal::Full("waiters".into()));
             }
             None => {
-                let order = self.queues.next_turn(claim.priority);
-                self.queues.add(
-                    order,
-                    Waiter::new(id, [claim].into(), self.now, deadline),
-                    self.now,
-                );
+                self.queues.add(Waiter::new(id, [claim].into(), self.now, deadline), self.now);
                 self.serve();
             }
         }
@@ -121,13 +116,9 @@ impl Pool {
     /// Gives a line's next run, if it has asked for one, a turn of its own.
     fn queue_next(&mut self, mut waiter: Waiter, from: Time) {
         waiter.claims.pop_front();
-        if let Some(next) = waiter.claims.front() {
-            let order = self.queues.next_turn(next.priority);
-            self.queues.add(
-                order,
-                Waiter::new(waiter.id, waiter.claims, waiter.since, waiter.deadline),
-                from,
-            );
+        if !waiter.claims.is_empty() {
+            let Waiter { id, claims, since, deadline, .. } = waiter;
+            self.queues.add(Waiter::new(id, claims, since, deadline), from);
         }
     }
 

@@ -3,13 +3,14 @@
 use std::collections::VecDeque;
 
 use super::leases::{Lease, PassHolder};
-use super::queues::{Queues, Waiter};
+use super::queues::Waiter;
 use super::{Pool, Settlement, WaiterId};
 use crate::limits::exchange::{
     Exchange, Holding, News, Note, Notice, SESSION_TIMEOUT, Stamp, take_bytes,
 };
 use crate::limits::{Claim, Holder};
 use crate::model::Time;
+use crate::throttle::Order;
 
 #[derive(Debug)]
 pub(super) struct Session {
@@ -90,10 +91,9 @@ impl Pool {
         match note {
             Note::Ask { ask, since, may_wait: true, claims } if !claims.is_empty() => {
                 self.vacate_earlier(&claims);
-                let order = self.queues.next_turn(claims[0].priority);
                 let waiter =
                     Waiter::new(WaiterId::Line { shard, ask }, claims.into(), since, Time::NEVER);
-                self.queues.add(order, waiter, since);
+                self.queues.add(waiter, since);
             }
             Note::Ask { ask, claims, .. } => {
                 self.vacate_earlier(&claims);
@@ -131,7 +131,7 @@ impl Pool {
         if let Some(news) = self.unfit(claim).ok()? {
             return Some(news);
         }
-        Some(match self.obstacles(&claim.demands, Queues::last(claim.priority)).as_slice() {
+        Some(match self.obstacles(&claim.demands, Order::last_of(claim.priority)).as_slice() {
             [] => News::Granted {
                 lease: self.grant(claim, self.now, Some(owner)).ok()?,
                 at: self.now,
