@@ -8,7 +8,7 @@ use super::{Api, ApiError, Result, page_size, read};
 use crate::model::{Key, RunId, Time, parse_since};
 use crate::node::audit;
 use crate::protocol::records::{AuditEntry, AuditLimit, AuditReply, AuditRequest};
-use crate::protocol::{Stream, api, codec};
+use crate::protocol::{Storable, StoredAuditEntry, Stream, api};
 use crate::store::Stored;
 
 /// `apply` leaves an entry too, as does a node that starts with a new file.
@@ -46,7 +46,7 @@ impl Api {
             count: page_size(count, 100)?,
         };
         let keep = |stored: &Stored| {
-            let entry: AuditEntry = codec::decode(&stored.body).ok()?;
+            let entry = StoredAuditEntry::decode(&stored.body).ok()?.0;
             let is_wanted =
                 request.function.as_deref().is_none_or(|it| is_about_function(&entry, it))
                     && limit.as_deref().is_none_or(|it| is_about_limit(&entry, it));

@@ -6,4 +6,4 @@ mod roster;
 
 pub use liveness::{Liveness, Ping};
 pub use role::{Epoch, Role, ShardId};
-pub use roster::{Incarnation, Roster};
+pub use roster::{Assignment, Incarnation, Roster};

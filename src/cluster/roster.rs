@@ -1,4 +1,4 @@
-//! The members and their leases, as one value.
+//! The members and their assignments, as one value.
 //!
 //! One compare-and-set changes the membership and the placement together, so no node ever sees a
 //! role that is held by a stranger or by nobody while there are members.
@@ -6,38 +6,41 @@
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
-use serde::{Deserialize, Serialize};
-
 use super::{Epoch, Role, ShardId};
 use crate::model::NodeId;
 
 /// Tells one process from the next with the same node id.
 pub type Incarnation = u64;
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Roster {
-    shards: u16,
-    epoch: Epoch,
-    members: BTreeMap<NodeId, Incarnation>,
-    leases: BTreeMap<Role, Lease>,
+    pub(crate) shards: u16,
+    pub(crate) epoch: Epoch,
+    pub(crate) members: BTreeMap<NodeId, Incarnation>,
+    pub(crate) assignments: BTreeMap<Role, Assignment>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-struct Lease {
-    holder: NodeId,
-    epoch: Epoch,
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Assignment {
+    pub holder: NodeId,
+    pub epoch: Epoch,
 }
 
 impl Roster {
     pub fn new(shards: u16) -> Self {
-        Self { shards, epoch: Epoch::default(), members: BTreeMap::new(), leases: BTreeMap::new() }
+        Self {
+            shards,
+            epoch: Epoch::default(),
+            members: BTreeMap::new(),
+            assignments: BTreeMap::new(),
+        }
     }
 
     pub fn shards(&self) -> u16 {
         self.shards
     }
 
-    /// The highest that any lease has had.
+    /// The highest that any assignment has had.
     pub fn epoch(&self) -> Epoch {
         self.epoch
     }
@@ -47,21 +50,26 @@ impl Roster {
     }
 
     pub fn roles_of(&self, incarnation: Incarnation) -> impl Iterator<Item = (Role, Epoch)> {
-        let held = move |lease: &Lease| self.members.get(&lease.holder) == Some(&incarnation);
-        self.leases.iter().filter(move |(_, lease)| held(lease)).map(|(&s, lease)| (s, lease.epoch))
+        let held = move |assignment: &Assignment| {
+            self.members.get(&assignment.holder) == Some(&incarnation)
+        };
+        self.assignments
+            .iter()
+            .filter(move |(_, assignment)| held(assignment))
+            .map(|(&s, assignment)| (s, assignment.epoch))
     }
 
     /// Adds a member, in place of any other with its id.
     pub fn with(mut self, id: &NodeId, incarnation: Incarnation) -> Self {
         if self.members.insert(id.clone(), incarnation) != Some(incarnation) {
-            self.leases.retain(|_, lease| lease.holder != *id);
+            self.assignments.retain(|_, assignment| assignment.holder != *id);
         }
         self.placed()
     }
 
     pub fn without(mut self, gone: impl Fn(Incarnation) -> bool) -> Self {
         self.members.retain(|_, &mut incarnation| !gone(incarnation));
-        self.leases.retain(|_, lease| self.members.contains_key(&lease.holder));
+        self.assignments.retain(|_, assignment| self.members.contains_key(&assignment.holder));
         self.placed()
     }
 
@@ -71,7 +79,8 @@ impl Roster {
         let mut held: BTreeMap<_, _> = self.members.keys().map(|id| (id.clone(), vec![])).collect();
         let mut free = Vec::new();
         for role in ShardId::all(self.shards).map(Role::Shard) {
-            let holder = self.leases.get(&role).and_then(|lease| held.get_mut(&lease.holder));
+            let holder =
+                self.assignments.get(&role).and_then(|assignment| held.get_mut(&assignment.holder));
             holder.unwrap_or(&mut free).push(role);
         }
 
@@ -85,13 +94,15 @@ impl Roster {
         }
         for (rank, (id, roles)) in held.iter().enumerate() {
             for role in free.drain(..share(rank) - roles.len()) {
-                self.leases.insert(role, Lease { holder: id.clone(), epoch });
+                self.assignments.insert(role, Assignment { holder: id.clone(), epoch });
             }
         }
         if let Some((id, _)) = held.last() {
-            self.leases.entry(Role::Router).or_insert_with(|| Lease { holder: id.clone(), epoch });
+            self.assignments
+                .entry(Role::Router)
+                .or_insert_with(|| Assignment { holder: id.clone(), epoch });
         }
-        if self.leases.values().any(|lease| lease.epoch == epoch) {
+        if self.assignments.values().any(|assignment| assignment.epoch == epoch) {
             self.epoch = epoch;
         }
         self
@@ -121,20 +132,20 @@ mod tests {
                 };
                 let (before, after) = (shard_counts(&old), shard_counts(&roster));
                 let Some(most) = after.values().max() else {
-                    assert!(roster.leases.is_empty());
+                    assert!(roster.assignments.is_empty());
                     continue;
                 };
-                assert_eq!(roster.leases.len(), usize::from(shards) + 1);
+                assert_eq!(roster.assignments.len(), usize::from(shards) + 1);
                 assert!(after.values().all(|count| most - count <= 1), "{after:?}");
 
-                let moved = |role| roster.leases.get(role) != old.leases.get(role);
-                let moved: Vec<_> = roster.leases.keys().filter(|role| moved(role)).collect();
+                let moved = |role| roster.assignments.get(role) != old.assignments.get(role);
+                let moved: Vec<_> = roster.assignments.keys().filter(|role| moved(role)).collect();
                 let gain = |(member, &count): (_, &usize)| {
                     count.saturating_sub(before.get(member).copied().unwrap_or(0))
                 };
                 let shards_moved = moved.iter().filter(|&&&role| role != Role::Router).count();
                 assert_eq!(shards_moved, after.iter().map(gain).sum::<usize>());
-                assert!(moved.iter().all(|role| roster.leases[role].epoch > old.epoch));
+                assert!(moved.iter().all(|role| roster.assignments[role].epoch > old.epoch));
                 assert_eq!(roster.clone().without(|_| false), roster);
             }
         }
@@ -148,10 +159,10 @@ mod tests {
     fn the_router_moves_only_when_its_holder_is_gone() {
         let first = Roster::new(16).with(&id("a"), 1);
         let grown = first.clone().with(&id("b"), 2).with(&id("c"), 3).without(|it| it == 2);
-        assert_eq!(grown.leases[&Role::Router], first.leases[&Role::Router]);
+        assert_eq!(grown.assignments[&Role::Router], first.assignments[&Role::Router]);
         let shrunk = grown.clone().without(|it| it == 1);
         assert_eq!(shrunk.roles_of(3).count(), 17);
-        assert!(shrunk.leases[&Role::Router].epoch > grown.epoch);
+        assert!(shrunk.assignments[&Role::Router].epoch > grown.epoch);
     }
 
     #[test]

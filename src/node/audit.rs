@@ -2,8 +2,8 @@
 
 use super::RetryingStore;
 use crate::model::Time;
-use crate::protocol::codec;
 use crate::protocol::records::AuditEntry;
+use crate::protocol::{Storable, StoredAuditEntry};
 use crate::store::Message;
 
 const MAX_TEXT_BYTES: usize = 1024;
@@ -15,7 +15,7 @@ pub async fn record(nats: &RetryingStore, entries: Vec<AuditEntry>) {
         return;
     }
     let message = |entry: AuditEntry| {
-        Message::new(nats.names().audit(&entry.what), codec::encode(&shortened(entry)))
+        Message::new(nats.names().audit(&entry.what), StoredAuditEntry(shortened(entry)).encode())
     };
     let outcomes = nats.once().append_all(entries.into_iter().map(message).collect()).await;
     if let Some(error) = outcomes.into_iter().find_map(Result::err) {

@@ -7,7 +7,7 @@ use super::routing::Routing;
 use super::{Halt, LiveConfig, RetryingStore, Scan, events, router};
 use crate::cluster::ShardId;
 use crate::model::Time;
-use crate::protocol::{Entry, IntakeChunk, Stream, codec};
+use crate::protocol::{Entry, IntakeChunk, Storable, Stream};
 use crate::store::Select;
 use crate::throttle::{BodyLog, BodyRef, Input, ShardState};
 
@@ -51,7 +51,7 @@ pub async fn shard(
             let (run, rank) = entry.run(BodyRef::new(BodyLog::Intake, seq, index));
             state.receive(&entry.line(), Input::Arrive(run, rank));
         }
-        state.marks.event_seq = chunk.through.0;
+        state.marks.event_seq = chunk.through.event;
     };
     chunks(nats, shard, BodyLog::Intake, taken, take_in).await?;
     Ok(state)
@@ -83,7 +83,7 @@ async fn chunks(
     let mut scan = Scan::new(nats, Stream::Intake, Some(subject), after, last);
     while let Some(messages) = scan.next().await {
         for message in messages {
-            take(message.seq, codec::decode(&message.body)?);
+            take(message.seq, IntakeChunk::decode(&message.body)?);
         }
         tokio::task::yield_now().await;
     }

@@ -61,7 +61,7 @@ pub fn rules(
     runs_are_full: bool,
 ) -> BTreeMap<FunctionName, Rules> {
     let rules = config.functions.iter().map(|(name, function)| {
-        let meter = function.policy.rate.and(stored.meters.get(name).copied());
+        let meter = function.policy.rate.and(stored.meter(name));
         let lacks_storage = runs_are_full && function.policy.worker.is_none();
         (name.clone(), Rules { lacks_storage, ..Rules::new(function.policy, meter) })
     });

@@ -11,7 +11,7 @@ use super::retrying_store::StaleLeaderWait;
 use super::role::ready_now;
 use super::{Context, Halt, RetryingStore};
 use crate::cluster::Roster;
-use crate::protocol::{Document, StoredConfig, Stream, codec};
+use crate::protocol::{Document, StoredConfig, Stream};
 use crate::store::{Message, Select};
 
 /// A change is announced at once. This finds one whose announcement was lost.
@@ -33,7 +33,7 @@ pub async fn select<D: Document>(
     select: Select<'_>,
 ) -> Result<Option<Versioned<D>>, Halt> {
     let Some(stored) = nats.get(Stream::Cluster, select).await else { return Ok(None) };
-    Ok(Some(Versioned { seq: stored.seq, value: codec::decode(&stored.body)? }))
+    Ok(Some(Versioned { seq: stored.seq, value: D::decode(&stored.body)? }))
 }
 
 /// Fails with [`Halt::Replaced`] unless the stored value is still the one at `expected`.
@@ -42,7 +42,7 @@ pub async fn replace<D: Document>(
     expected: u64,
     value: D,
 ) -> Result<Versioned<D>, Halt> {
-    let message = Message::new(nats.names().key(D::KEY), codec::encode(&value));
+    let message = Message::new(nats.names().key(D::KEY), value.encode());
     Ok(Versioned { seq: nats.append(Stream::Cluster, message, expected).await?, value })
 }
 

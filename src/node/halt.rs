@@ -22,7 +22,7 @@ pub enum Halt {
 impl From<FormatError> for Halt {
     fn from(error: FormatError) -> Self {
         match error {
-            FormatError::Newer(_) => Self::Fatal(error.to_string()),
+            FormatError::Newer(_) | FormatError::Older(_) => Self::Fatal(error.to_string()),
             FormatError::Damaged(_) => Self::Broken(error.to_string()),
         }
     }

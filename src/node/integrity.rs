@@ -16,7 +16,7 @@ use super::retrying_store::StaleLeaderWait;
 use super::role::Assignment;
 use super::{Context, Halt, RetryingStore, audit, events, journal};
 use crate::cluster::{Role, Roster, ShardId};
-use crate::protocol::{Checkpoint, ChunkHead, Frame, StoredConfig, Stream, codec};
+use crate::protocol::{Checkpoint, ChunkHead, Frame, StoredConfig, Stream};
 use crate::store::{Select, Stored};
 use crate::throttle::BodyLog;
 
@@ -121,7 +121,7 @@ pub(super) async fn find_fault(
     let has_lost_intake = intake.last_seq < checkpoint.intake_seq;
     let are_both_new = journal.last_seq == 0 && intake.last_seq == 0;
     let journal_is_newer = |ShardHead { frame, .. }: &ShardHead| {
-        frame.as_ref().is_some_and(|it| Some(it.epoch) > epoch || it.config_seq > config_seq)
+        frame.as_ref().is_some_and(|it| Some(it.epoch) > epoch || Some(it.config_seq) > config_seq)
     };
     let intake_is_newer = |head: &ShardHead| head.last_chunk.as_ref().map(|it| it.epoch) > epoch;
     let faults = [
@@ -158,7 +158,7 @@ impl ShardHead {
             nats.get(Stream::Intake, Select::Next(&body_log, taken.unwrap_or(0))),
             nats.get(Stream::Intake, Select::Last(&body_log))
         );
-        let head = |chunk: Stored| codec::decode_head::<ChunkHead>(&chunk.body, ChunkHead::FIELDS);
+        let head = |chunk: Stored| ChunkHead::decode(&chunk.body);
         let is_joined = match taken {
             None => true,
             Some(0) => next.map(head).transpose()?.is_none_or(|first| first.previous == 0),

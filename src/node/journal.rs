@@ -10,7 +10,7 @@ use crate::cluster::{Epoch, ShardId};
 use crate::node::role::Assignment;
 use crate::node::scan::Scan;
 use crate::node::{Halt, RetryingStore};
-use crate::protocol::{Assembler, Frame, JournalEntry, Stream, codec};
+use crate::protocol::{Assembler, Frame, JournalEntry, Storable, Stream};
 use crate::store::{Message, Select};
 use crate::throttle::{Piece, Record, ShardState};
 
@@ -66,7 +66,7 @@ impl Journal {
         let empty = || (0, Frame { intake_seq: Some(0), ..Frame::default() });
         let (last, Frame { epoch, base, config_seq, intake_seq, .. }) =
             last_frame(nats, name).await?.unwrap_or_else(empty);
-        let (config_seq, proved) = (config_seq.unwrap_or(0), Instant::now());
+        let proved = Instant::now();
         Ok(Self {
             nats: nats.clone(),
             subject,
@@ -107,7 +107,7 @@ impl Journal {
         let (mut assembler, mut previous) = (Assembler::default(), self.base);
         while let Some(messages) = scan.next().await {
             for message in messages {
-                let frame: Frame = codec::decode(&message.body)?;
+                let frame = Frame::decode(&message.body)?;
                 if frame.previous != previous {
                     return Err(self.gap_after(previous).await);
                 }
@@ -165,7 +165,7 @@ impl Journal {
     /// `base` takes effect with the entry's last frame.
     async fn write(&mut self, entry: &JournalEntry<'_>, base: u64) -> Result<(), Halt> {
         let frame_bytes = self.nats.once().max_payload() - FRAME_SPARE_BYTES;
-        let (mut rest, mut starts_entry): (Bytes, _) = (codec::encode(entry), true);
+        let (mut rest, mut starts_entry): (Bytes, _) = (entry.encode(), true);
         while !rest.is_empty() {
             let bytes = rest.split_to(rest.len().min(frame_bytes));
             let (epoch, previous, ends_entry) = (self.epoch, self.last, rest.is_empty());
@@ -173,7 +173,7 @@ impl Journal {
             if let (true, JournalEntry::Record(record)) = (ends_entry, entry) {
                 self.intake_seq = Some(record.marks.intake.seq);
             }
-            let (config_seq, intake_seq) = (Some(self.config_seq), self.intake_seq);
+            let (config_seq, intake_seq) = (self.config_seq, self.intake_seq);
             let frame = Frame {
                 epoch,
                 previous,
@@ -184,7 +184,7 @@ impl Journal {
                 config_seq,
                 intake_seq,
             };
-            let message = Message::new(self.subject.clone(), codec::encode(&frame));
+            let message = Message::new(self.subject.clone(), frame.encode());
             self.proved = Instant::now();
             self.last = self.nats.append(Stream::Journal, message, previous).await?;
             (self.base, starts_entry) = (base, false);
@@ -202,7 +202,7 @@ pub async fn last_frame(
     let Some(stored) = nats.get(Stream::Journal, Select::Last(&subject)).await else {
         return Ok(None);
     };
-    Ok(Some((stored.seq, codec::decode(&stored.body)?)))
+    Ok(Some((stored.seq, Frame::decode(&stored.body)?)))
 }
 
 /// Replays a shard's journal without fencing its owner.

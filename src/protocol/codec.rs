@@ -1,13 +1,23 @@
 //! The envelope of every internal message: a format version, then one MessagePack value.
-
-use std::io::Read;
+//!
+//! Messages between nodes use [`encode`] and [`decode`]. What is kept in JetStream goes through
+//! [`Storable`](super::Storable), which also reads the format before this one.
 
 use bytes::Bytes;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-/// Earlier formats lack some last fields, which have defaults, and their priorities have 32 bits.
 pub const FORMAT_VERSION: u32 = 3;
+const OLDEST_VERSION: u32 = 2;
+/// Most messages between nodes and most journal frames fit in this, so their buffer never grows.
+pub(super) const USUAL_BYTES: usize = 256;
+
+/// A format that this release can read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Format {
+    Two,
+    Present,
+}
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum FormatError {
@@ -16,16 +26,26 @@ pub enum FormatError {
          version {FORMAT_VERSION}: upgrade this node"
     )]
     Newer(u32),
+    #[error(
+        "this namespace has format version {0}, and this weir reads versions {OLDEST_VERSION} to \
+         {FORMAT_VERSION}: use another namespace, or delete this one's streams"
+    )]
+    Older(u32),
     #[error("an internal record is damaged: {0}")]
     Damaged(String),
 }
 
-pub fn encode(value: &impl Serialize) -> Bytes {
-    encode_sized(value, 256)
+impl From<rmp_serde::decode::Error> for FormatError {
+    fn from(error: rmp_serde::decode::Error) -> Self {
+        Self::Damaged(error.to_string())
+    }
 }
 
-/// For a large value, which a buffer that grows would copy again and again.
-pub fn encode_sized(value: &impl Serialize, about_bytes: usize) -> Bytes {
+pub fn encode(value: &impl Serialize) -> Bytes {
+    encode_sized(value, USUAL_BYTES)
+}
+
+pub(super) fn encode_sized(value: &impl Serialize, about_bytes: usize) -> Bytes {
     let mut bytes = Vec::with_capacity(about_bytes);
     rmp_serde::encode::write(&mut bytes, &FORMAT_VERSION)
         .and_then(|()| rmp_serde::encode::write(&mut bytes, value))
@@ -33,26 +53,19 @@ pub fn encode_sized(value: &impl Serialize, about_bytes: usize) -> Bytes {
     bytes.into()
 }
 
-pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, FormatError> {
-    rmp_serde::from_slice(after_version(bytes)?).map_err(damaged)
+pub fn decode<T: DeserializeOwned>(mut bytes: &[u8]) -> Result<T, FormatError> {
+    take_format(&mut bytes)?;
+    Ok(rmp_serde::from_slice(bytes)?)
 }
 
-/// Reads the first `fields` of a longer struct, and none of the rest.
-pub fn decode_head<T: DeserializeOwned>(bytes: &[u8], fields: u8) -> Result<T, FormatError> {
-    const SHORT_ARRAY: u8 = 0x90;
-    let values = after_version(bytes)?.get(1..).unwrap_or_default();
-    rmp_serde::from_read([SHORT_ARRAY | fields].chain(values)).map_err(damaged)
-}
-
-fn after_version(mut bytes: &[u8]) -> Result<&[u8], FormatError> {
-    match rmp_serde::from_read(&mut bytes).map_err(damaged)? {
-        version if version > FORMAT_VERSION => Err(FormatError::Newer(version)),
-        _ => Ok(bytes),
+/// Reads the version, and leaves `bytes` at the value that follows it.
+pub(super) fn take_format(bytes: &mut &[u8]) -> Result<Format, FormatError> {
+    match rmp_serde::from_read(bytes)? {
+        FORMAT_VERSION => Ok(Format::Present),
+        OLDEST_VERSION => Ok(Format::Two),
+        version @ ..OLDEST_VERSION => Err(FormatError::Older(version)),
+        version => Err(FormatError::Newer(version)),
     }
-}
-
-fn damaged(error: rmp_serde::decode::Error) -> FormatError {
-    FormatError::Damaged(error.to_string())
 }
 
 #[cfg(test)]
@@ -60,10 +73,11 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_newer_format_is_refused_whatever_follows() {
+    fn an_unknown_format_is_refused_whatever_follows() {
         assert_eq!(decode::<String>(&encode(&"hello")), Ok("hello".into()));
         assert_eq!(decode::<String>(b"\x04\xa5hello"), Err(FormatError::Newer(4)));
-        assert!(matches!(decode::<String>(b"\x01\xa5hel"), Err(FormatError::Damaged(_))));
+        assert_eq!(decode::<String>(b"\x01\xa5hello"), Err(FormatError::Older(1)));
+        assert!(matches!(decode::<String>(b"\x03\xa5hel"), Err(FormatError::Damaged(_))));
         assert!(matches!(decode::<String>(b""), Err(FormatError::Damaged(_))));
     }
 }

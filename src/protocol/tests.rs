@@ -3,17 +3,15 @@
 use std::collections::BTreeSet;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use serde::Serialize;
-use serde::de::DeserializeOwned;
 
-use super::records::AuditEntry;
-use super::{Checkpoint, Frame, IntakeChunk, JournalEntry, StoredConfig, codec};
+use super::{
+    Checkpoint, Frame, IntakeChunk, JournalEntry, Storable, StoredAuditEntry, StoredConfig,
+};
 use crate::cluster::{Roster, ShardId};
 use crate::config::Config;
 
 /// A subject and a value on each line, from a node with four shards.
-const SAMPLES: [&str; 2] =
-    [include_str!("../../tests/formats/1.txt"), include_str!("../../tests/formats/2.txt")];
+const SAMPLES: [&str; 1] = [include_str!("../../tests/formats/2.txt")];
 
 fn sample(prefix: &str) -> Vec<(String, Vec<u8>)> {
     SAMPLES.iter().flat_map(|text| messages_in(text, prefix)).collect()
@@ -30,13 +28,13 @@ fn messages_in(text: &str, prefix: &str) -> Vec<(String, Vec<u8>)> {
 
 /// Nothing was dropped or reinterpreted if it encodes to the same fields again. The version and the
 /// count of fields come first, and fields of later formats last.
-fn open<T: Serialize + DeserializeOwned>(bytes: &[u8]) -> T {
-    let value = codec::decode(bytes).unwrap();
-    assert_eq!(codec::encode(&value)[2..bytes.len()], bytes[2..]);
+fn open<T: Storable>(bytes: &[u8]) -> T {
+    let value = T::decode(bytes).unwrap();
+    assert_eq!(value.encode()[2..bytes.len()], bytes[2..]);
     value
 }
 
-fn open_all<T: Serialize + DeserializeOwned>(prefix: &str) -> Vec<T> {
+fn open_all<T: Storable>(prefix: &str) -> Vec<T> {
     sample(prefix).iter().map(|(_, bytes)| open(bytes)).collect()
 }
 
@@ -44,7 +42,7 @@ fn open_all<T: Serialize + DeserializeOwned>(prefix: &str) -> Vec<T> {
 fn every_record_of_each_format_opens_whole() {
     open_all::<Roster>("$KV.WEIR_CLUSTER.roster");
     open_all::<Checkpoint>("$KV.WEIR_CLUSTER.router");
-    open_all::<AuditEntry>("weir.internal.audit.");
+    open_all::<StoredAuditEntry>("weir.internal.audit.");
     for stored in open_all::<StoredConfig>("$KV.WEIR_CLUSTER.config") {
         Config::parse(&stored.toml, "stored").unwrap();
     }

@@ -53,6 +53,10 @@ impl Meter {
         self.rate
     }
 
+    pub fn since(&self) -> Time {
+        self.since
+    }
+
     pub fn retuned(self, rate: Rate, at: Time) -> Self {
         if rate == self.rate { self } else { Self::new(rate, at, self.reading(at)) }
     }

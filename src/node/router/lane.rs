@@ -9,7 +9,7 @@ use futures_util::future::BoxFuture;
 use crate::cluster::ShardId;
 use crate::node::Halt;
 use crate::node::role::Assignment;
-use crate::protocol::{Entry, IntakeChunk, Position, Stream, codec};
+use crate::protocol::{Entry, IntakeChunk, RoutedRun, Storable, Stream};
 use crate::store::{Message, Select};
 use crate::throttle::BodyLog;
 
@@ -22,8 +22,8 @@ pub struct Lane {
     /// Of the next chunk.
     offset: u64,
     /// The last run that is stored or in flight.
-    through: Position,
-    queue: VecDeque<(Position, Arc<Entry>)>,
+    through: RoutedRun,
+    queue: VecDeque<(RoutedRun, Arc<Entry>)>,
     queued_bytes: usize,
     /// The event of the first run in flight.
     in_flight: Option<u64>,
@@ -36,7 +36,7 @@ impl Lane {
         let subject = nats.names().body_log(BodyLog::Intake, shard);
         loop {
             let (previous, last) = match nats.get(Stream::Intake, Select::Last(&subject)).await {
-                Some(stored) => (stored.seq, codec::decode(&stored.body)?),
+                Some(stored) => (stored.seq, IntakeChunk::decode(&stored.body)?),
                 None => (0, IntakeChunk::default()),
             };
             if last.epoch > assignment.epoch {
@@ -44,7 +44,7 @@ impl Lane {
             }
             let (epoch, offset) = (assignment.epoch, last.end());
             let fence = IntakeChunk { epoch, previous, offset, entries: Vec::new(), ..last };
-            let message = Message::new(subject.clone(), codec::encode(&fence));
+            let message = Message::new(subject.clone(), fence.encode());
             let last_chunk = match nats.append(Stream::Intake, message, previous).await {
                 Err(Halt::Replaced) => continue,
                 outcome => outcome?,
@@ -66,7 +66,7 @@ impl Lane {
     }
 
     pub fn last_event(&self) -> u64 {
-        self.through.0
+        self.through.event
     }
 
     pub fn queued_bytes(&self) -> usize {
@@ -78,7 +78,7 @@ impl Lane {
     }
 
     /// Skips a run that an earlier router has stored.
-    pub fn push(&mut self, position: Position, entry: Entry) {
+    pub fn push(&mut self, position: RoutedRun, entry: Entry) {
         if position > self.through {
             self.queued_bytes += entry.bytes();
             self.queue.push_back((position, Arc::new(entry)));
@@ -101,8 +101,7 @@ impl Lane {
         let chunk =
             IntakeChunk { epoch: assignment.epoch, previous, through, config_seq, offset, entries };
         self.offset = chunk.end();
-        let body = codec::encode_sized(&chunk, (self.offset - offset) as usize);
-        let message = Message::new(nats.names().body_log(BodyLog::Intake, shard), body);
+        let message = Message::new(nats.names().body_log(BodyLog::Intake, shard), chunk.encode());
         let append =
             async move { Ok((shard, nats.append(Stream::Intake, message, previous).await?)) };
         Some(append.boxed())

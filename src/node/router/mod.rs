@@ -32,7 +32,7 @@ use super::{Halt, audit};
 use crate::cluster::ShardId;
 use crate::model::Time;
 use crate::protocol::peer::{RouteThrough, Routed};
-use crate::protocol::{Checkpoint, Stream};
+use crate::protocol::{Checkpoint, RoutedRun, Stream};
 use crate::store::Stored;
 
 const CHECKPOINT_INTERVAL: Duration = Duration::from_millis(200);
@@ -199,7 +199,7 @@ impl Router {
             for (index, entry) in (1..).zip(entries) {
                 self.room = self.room.saturating_sub(entry.bytes() as u64);
                 let shard = ShardId::of(&entry.line(), context.shards);
-                self.lanes[shard.index()].push((entry.seq, index), entry);
+                self.lanes[shard.index()].push(RoutedRun { event: entry.seq, run: index }, entry);
             }
         }
         Ok(())

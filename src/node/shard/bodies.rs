@@ -10,7 +10,7 @@ use tokio_util::task::AbortOnDropHandle;
 use crate::node::retrying_store::SECOND_OPINION_AFTER;
 use crate::node::role::if_ready;
 use crate::node::{Halt, RetryingStore};
-use crate::protocol::{Entry, IntakeChunk, Stream, codec};
+use crate::protocol::{Entry, IntakeChunk, Storable, Stream};
 use crate::store::Select;
 use crate::throttle::{BodyRef, Record};
 
@@ -142,7 +142,7 @@ pub async fn read(nats: RetryingStore, seq: u64) -> Read {
         sleep(SECOND_OPINION_AFTER).await;
         stored = nats.get(Stream::Intake, Select::At(seq)).await;
     }
-    Ok(stored.map(|stored| codec::decode(&stored.body)).transpose()?)
+    Ok(stored.map(|stored| IntakeChunk::decode(&stored.body)).transpose()?)
 }
 
 async fn finish_read(

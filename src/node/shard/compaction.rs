@@ -13,7 +13,7 @@ use super::{Shard, bodies};
 use crate::cluster::ShardId;
 use crate::node::role::if_ready;
 use crate::node::{Halt, RetryingStore};
-use crate::protocol::{Entry, IntakeChunk, Stream, codec};
+use crate::protocol::{Entry, IntakeChunk, Storable, Stream};
 use crate::store::Message;
 use crate::throttle::{BodyLog, BodyRef, Input, Mark, Marks, ShardState};
 
@@ -223,8 +223,7 @@ async fn copy(
             entries: entries.drain(..count).collect(),
             ..IntakeChunk::default()
         };
-        let message =
-            Message::new(nats.names().body_log(BodyLog::Kept, shard), codec::encode(&chunk));
+        let message = Message::new(nats.names().body_log(BodyLog::Kept, shard), chunk.encode());
         let Some(Ok(ack)) = nats.once().append_all(vec![message]).await.pop() else { break };
         offset = chunk.end();
         copied.push((ack.seq, chunk));

@@ -14,7 +14,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use crate::cluster::ShardId;
 use crate::node::{Context, Halt};
-use crate::protocol::{ChunkHead, IntakeChunk, Stream, codec, header};
+use crate::protocol::{ChunkHead, IntakeChunk, Storable, Stream, header};
 use crate::store::{Listener, Message, Select};
 use crate::throttle::BodyLog;
 
@@ -35,7 +35,7 @@ struct Packed {
 
 impl Packed {
     fn new(seq: u64, bytes: &[u8]) -> Result<Self, Halt> {
-        let ChunkHead { previous, config_seq, .. } = codec::decode_head(bytes, ChunkHead::FIELDS)?;
+        let ChunkHead { previous, config_seq, .. } = ChunkHead::decode(bytes)?;
         // A copy, or a small chunk would keep the connection's whole buffer alive.
         Ok(Self { seq, previous, config_seq, bytes: bytes.to_vec() })
     }
@@ -89,7 +89,7 @@ impl Intake {
         let Some((packed, _)) = self.next.take_if(|_| may_take).transpose()? else {
             return Ok(None);
         };
-        let chunk: IntakeChunk = codec::decode(&packed.bytes)?;
+        let chunk = IntakeChunk::decode(&packed.bytes)?;
         self.credit -= chunk.entries.len() as i64;
         Ok(Some((packed.seq, chunk)))
     }

@@ -230,7 +230,7 @@ impl Shard {
                 }
             }
             self.state.marks.intake = Mark { seq, offset: chunk.end() };
-            self.state.marks.event_seq = chunk.through.0;
+            self.state.marks.event_seq = chunk.through.event;
             self.bodies.insert(seq, chunk);
         }
         if self.intake.has_chunk_for(self.journal.config_seq) {

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::judge::{Breach, Promise};
 use crate::limits::{Pool, attempt_lease};
 use crate::model::{LeaseId, RunId, Time};
-use crate::protocol::{Assembler, Frame, JournalEntry, codec};
+use crate::protocol::{Assembler, Frame, JournalEntry, Storable};
 use crate::store::Stored;
 use crate::throttle::Record;
 
@@ -18,8 +18,7 @@ const GRACE: Duration = Duration::from_secs(8);
 pub fn judge(journals: &[Stored], healed: Time) -> Option<Result<(), Breach>> {
     let (mut assemblers, mut pools) = (BTreeMap::new(), BTreeMap::<_, Pool>::new());
     let (mut running, mut idle_since) = (BTreeSet::new(), BTreeMap::new());
-    let frames =
-        Vec::from_iter(journals.iter().map(|it| codec::decode::<Frame>(&it.body).unwrap()));
+    let frames = Vec::from_iter(journals.iter().map(|it| Frame::decode(&it.body).unwrap()));
     if frames.iter().any(|frame| frame.base > 0) {
         return None;
     }

@@ -3,7 +3,7 @@
 use super::judge::{Breach, Evidence, Promise};
 use super::plan::SLOW;
 use super::story::Story;
-use crate::protocol::{Frame, IntakeChunk, Stream, codec};
+use crate::protocol::{Frame, IntakeChunk, Storable, Stream};
 use crate::store::Stored;
 
 /// What the two body logs of a shard may hold beside three times the waiting runs.
@@ -30,8 +30,7 @@ pub fn is_reclaimed(story: &Story, slow_runs_wait: bool) -> Result<(), Breach> {
     let bytes = chunks.iter().map(|chunk| chunk.body.len()).sum();
     at_most("bytes of chunks", bytes, 3 * waiting + shards * SPARE_BYTES)?;
     if waiting == 0 {
-        let has_runs =
-            |it: &&Stored| !codec::decode::<IntakeChunk>(&it.body).unwrap().entries.is_empty();
+        let has_runs = |it: &&Stored| !IntakeChunk::decode(&it.body).unwrap().entries.is_empty();
         at_most("chunks", chunks.iter().filter(has_runs).count(), shards)?;
     }
     at_most(
@@ -51,5 +50,5 @@ pub fn has_copies(story: &Story) -> bool {
 
 pub fn has_snapshot(story: &Story) -> bool {
     let frames = story.cluster.nats.contents(Stream::Journal);
-    frames.iter().any(|frame| codec::decode::<Frame>(&frame.body).unwrap().base > 0)
+    frames.iter().any(|frame| Frame::decode(&frame.body).unwrap().base > 0)
 }

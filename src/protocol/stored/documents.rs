@@ -2,10 +2,11 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::cluster::{Epoch, Incarnation, Roster};
+use super::Storable;
+use super::forms::MeterForm;
+use crate::cluster::{Epoch, Incarnation};
 use crate::config::Config;
 use crate::limits::Limit;
 use crate::model::{FunctionName, LimitName, PoolName, Time};
@@ -15,7 +16,8 @@ use crate::throttle::{Meter, Units};
 /// configuration fits one message.
 const MAX_REMOVED: usize = 256;
 
-pub trait Document: Serialize + DeserializeOwned + Send {
+/// A value that has a key of its own in the bucket.
+pub trait Document: Storable + Send {
     const KEY: &str;
 }
 
@@ -26,12 +28,10 @@ pub struct Upgrade {
     pub at: Time,
 }
 
+impl Storable for Upgrade {}
+
 impl Document for Upgrade {
     const KEY: &str = "upgrade";
-}
-
-impl Document for Roster {
-    const KEY: &str = "roster";
 }
 
 /// How far the router has come.
@@ -67,6 +67,8 @@ impl Checkpoint {
     }
 }
 
+impl Storable for Checkpoint {}
+
 impl Document for Checkpoint {
     const KEY: &str = "router";
 }
@@ -79,7 +81,7 @@ pub struct StoredConfig {
     /// A hash of the last file that a starting node applied.
     pub started_with: Option<u64>,
     /// Stored with the text, so that every shard bends a throttle at the same moment.
-    pub meters: BTreeMap<FunctionName, Meter>,
+    meters: BTreeMap<FunctionName, MeterForm>,
     /// Where a new meter starts: above all that a key can owe to a throttle that was removed.
     retired: Units,
     /// Hashes of the files that starting nodes applied before `started_with`, the oldest first.
@@ -120,11 +122,17 @@ pub struct EarlierConfig {
     pub through: u64,
 }
 
+impl Storable for StoredConfig {}
+
 impl Document for StoredConfig {
     const KEY: &str = "config";
 }
 
 impl StoredConfig {
+    pub fn meter(&self, function: &FunctionName) -> Option<Meter> {
+        self.meters.get(function).copied().map(Meter::from)
+    }
+
     /// The next revision, in which `new`, read from `toml`, governs from `now` in place of `old`.
     pub fn followed_by(&self, toml: &str, old: &Config, new: &Config, now: Time) -> Self {
         let mut next = Self { revision: self.revision + 1, toml: toml.into(), ..self.clone() };
@@ -135,22 +143,25 @@ impl StoredConfig {
 
     fn retune_meters(&mut self, new: &Config, now: Time) {
         let rate_of = |name: &FunctionName| new.functions.get(name)?.policy.rate;
-        for (name, meter) in self.meters.iter().filter(|(name, _)| rate_of(name).is_none()) {
-            self.owed_until.entry(name.clone()).or_insert(meter.repays_a_burst_at(now));
+        for (name, &meter) in self.meters.iter().filter(|(name, _)| rate_of(name).is_none()) {
+            self.owed_until
+                .entry(name.clone())
+                .or_insert(Meter::from(meter).repays_a_burst_at(now));
         }
         self.owed_until.retain(|name, _| rate_of(name).is_none());
         let mut ends = Vec::from_iter(self.owed_until.values().copied());
         ends.sort_unstable();
         let kept_from = ends.iter().nth_back(MAX_REMOVED).map_or(now, |&end| end.max(now));
         for (name, _) in self.owed_until.extract_if(.., |_, until| *until <= kept_from) {
-            let owed = |it: Meter| it.reading(now).plus(Units::whole(it.rate().burst));
-            self.retired =
-                self.meters.remove(&name).map(owed).unwrap_or_default().max(self.retired);
+            if let Some(meter) = self.meters.remove(&name).map(Meter::from) {
+                let most_owed = meter.reading(now).plus(Units::whole(meter.rate().burst));
+                self.retired = self.retired.max(most_owed);
+            }
         }
         for (name, rate) in new.functions.keys().filter_map(|it| Some((it, rate_of(it)?))) {
-            let retuned = self.meters.get(name).map(|meter| meter.retuned(rate, now));
-            self.meters
-                .insert(name.clone(), retuned.unwrap_or(Meter::new(rate, now, self.retired)));
+            let retuned = self.meter(name).map(|meter| meter.retuned(rate, now));
+            let meter = retuned.unwrap_or(Meter::new(rate, now, self.retired));
+            self.meters.insert(name.clone(), meter.into());
         }
     }
 

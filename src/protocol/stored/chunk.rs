@@ -1,30 +1,39 @@
 //! Runs with their bodies, as they are stored for a shard, and the messages that they become.
 
+use std::io::Read;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Payload, header};
+use super::forms::{DeadReasonForm, RankForm};
+use super::{Payload, Storable};
 use crate::cluster::Epoch;
 use crate::model::{
     DeadReason, Event, FunctionName, Headers, Key, LineId, Rank, RunId, Time, Trigger,
 };
+use crate::protocol::codec::{self, FormatError};
+use crate::protocol::header;
 use crate::throttle::{BodyRef, Run};
 
-/// An event's sequence, and which of its runs.
-pub type Position = (u64, u32);
+/// A run's place in the order in which the router makes runs.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct RoutedRun {
+    pub event: u64,
+    /// An event starts one run of each function that it matches. This counts them, from 0.
+    pub run: u32,
+}
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct IntakeChunk {
-    /// The router's.
+    /// The epoch of the router that wrote the chunk.
     pub epoch: Epoch,
     /// The stream sequence of the chunk before, by which a shard notices that it missed one.
     pub previous: u64,
     /// The last run in this chunk or any before it. A router that starts again skips up to here.
-    pub through: Position,
-    /// The configuration that routed it, or a later one.
+    pub through: RoutedRun,
+    /// The configuration by which the runs were routed, or a later one.
     pub config_seq: u64,
-    /// The bytes of all chunks before it on its body log.
+    /// The size in bytes of all earlier chunks of the same body log.
     pub offset: u64,
     pub entries: Vec<Arc<Entry>>,
 }
@@ -34,7 +43,7 @@ pub struct IntakeChunk {
 pub struct ChunkHead {
     pub epoch: Epoch,
     pub previous: u64,
-    _through: Position,
+    _through: RoutedRun,
     pub config_seq: u64,
 }
 
@@ -51,17 +60,39 @@ pub struct Entry {
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Fate {
-    Run { rank: Rank, weight: u32 },
-    Dead { reason: DeadReason, error: String },
+    Run {
+        #[serde(with = "RankForm")]
+        rank: Rank,
+        weight: u32,
+    },
+    Dead {
+        #[serde(with = "DeadReasonForm")]
+        reason: DeadReason,
+        error: String,
+    },
 }
 
 impl ChunkHead {
-    pub const FIELDS: u8 = 4;
+    /// Takes a stored [`IntakeChunk`]. Formats 2 and 3 begin it with the same fields.
+    pub fn decode(mut chunk: &[u8]) -> Result<Self, FormatError> {
+        /// MessagePack's mark of an array of four, which stands in for the chunk's own mark.
+        const FOUR_FIELDS: [u8; 1] = [0x94];
+        codec::take_format(&mut chunk)?;
+        Ok(rmp_serde::from_read(FOUR_FIELDS.chain(chunk.get(1..).unwrap_or_default()))?)
+    }
+}
+
+impl Storable for IntakeChunk {
+    fn size_hint(&self) -> usize {
+        self.bytes()
+    }
 }
 
 impl IntakeChunk {
-    /// A run is read back with its whole chunk, so chunks stay small.
+    /// A waiting run is read back with its whole chunk, so chunks stay small. At this size a chunk
+    /// still holds some 200 runs of 200 bytes, which share the cost of one write.
     const TARGET_BYTES: usize = 64 * 1024;
+    /// The six numbers before the entries take up to 9 bytes each. The rest is for new fields.
     const OWN_BYTES: usize = 128;
 
     /// How many of these entries go in the next chunk: at least one, if there is one.
@@ -86,12 +117,13 @@ impl IntakeChunk {
 }
 
 impl Entry {
+    /// For an entry's numbers and MessagePack's marks.
     const OWN_BYTES: usize = 48;
-    /// The most that are added on the way out.
+    /// The most headers that Weir adds when it sends a run or a dead letter.
     const OWN_HEADERS: usize = 6;
 
-    /// The line that it passes through. The dead have lines of no function, which hold nobody up,
-    /// so they leave through the same journal as runs, once.
+    /// The line that the entry passes through. An entry that is dead on arrival gets an unthrottled
+    /// line of no function, so that the journal sends its dead letter once, as it does a run.
     pub fn line(&self) -> LineId {
         match self.fate {
             Fate::Run { .. } => LineId { function: self.function.clone(), key: self.key.clone() },
@@ -116,14 +148,14 @@ impl Entry {
         (Run { seq, body, enqueued, weight, size, first_blockers, origin }, rank)
     }
 
-    /// About what it takes up in a chunk, and no less.
+    /// An estimate of the entry's size in a chunk.
     pub fn bytes(&self) -> usize {
         let error = if let Fate::Dead { error, .. } = &self.fate { error.len() } else { 0 };
         let names = self.function.as_str().len() + self.key.as_str().len();
         Self::OWN_BYTES + names + error + self.payload.bytes()
     }
 
-    /// Unlike the run id, it is new for a replay.
+    /// An id that is new for a replay, whereas [`Self::run_id`] stays that of the dead run.
     pub fn own_id(&self) -> RunId {
         RunId::new(self.enqueued, self.seq, &self.function)
     }

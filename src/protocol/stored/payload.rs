@@ -4,8 +4,8 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::header;
 use crate::model::{Event, Headers, Key, RunId, Trigger};
+use crate::protocol::header;
 
 /// NATS refuses a larger header block.
 const MAX_HEADER_BYTES: usize = 65_535;

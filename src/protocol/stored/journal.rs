@@ -5,9 +5,10 @@ use std::borrow::Cow;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::codec::{self, FormatError};
+use super::Storable;
 use crate::cluster::Epoch;
 use crate::limits::PoolRecord;
+use crate::protocol::codec::FormatError;
 use crate::throttle::Record;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -22,6 +23,8 @@ pub enum JournalEntry<'a> {
     Pool(Cow<'a, PoolRecord>),
 }
 
+impl Storable for JournalEntry<'_> {}
+
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Frame {
     pub epoch: Epoch,
@@ -31,17 +34,20 @@ pub struct Frame {
     pub base: u64,
     pub starts_entry: bool,
     pub ends_entry: bool,
+    /// A piece of an encoded [`JournalEntry`], which begins with a format version of its own.
     pub bytes: Bytes,
-    /// The configuration that its writer followed. No later owner goes back to an earlier one.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub config_seq: Option<u64>,
+    /// The configuration that the writer followed. No later owner goes back to an earlier one.
+    pub config_seq: u64,
     /// The last chunk that the shard has taken in, by which a node checks the intake without a
-    /// replay. Earlier formats do not say.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    /// replay. Format 2 does not say.
+    #[serde(default)]
     pub intake_seq: Option<u64>,
 }
 
-/// Puts entries together again. One whose writer died before its last frame never happened.
+impl Storable for Frame {}
+
+/// Puts entries together from their frames. An entry whose last frame is missing is dropped,
+/// because its writer died before the commit.
 #[derive(Default)]
 pub struct Assembler {
     bytes: Vec<u8>,
@@ -53,6 +59,6 @@ impl Assembler {
             self.bytes.clear();
         }
         self.bytes.extend_from_slice(&frame.bytes);
-        frame.ends_entry.then(|| codec::decode(&self.bytes)).transpose()
+        frame.ends_entry.then(|| JournalEntry::decode(&self.bytes)).transpose()
     }
 }
