@@ -5,22 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::usage::{Charge, Usage};
 use super::{Algorithm, Quota};
 use crate::model::{Key, Time};
-
-/// What operators and workers have told a limit, or one partition of it.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Holds {
-    pub paused: bool,
-    pub cooldown_until: Time,
-}
-
-impl Holds {
-    pub fn and(self, other: Self) -> Self {
-        Self {
-            paused: self.paused || other.paused,
-            cooldown_until: self.cooldown_until.max(other.cooldown_until),
-        }
-    }
-}
+use crate::throttle::Holds;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Bucket {
@@ -124,7 +109,7 @@ impl Bucket {
 
     /// Whether it is the same as a new one, and can be forgotten.
     pub fn is_blank(&self, now: Time) -> bool {
-        let is_held = self.holds.paused || self.holds.cooldown_until > now;
+        let is_held = self.holds.is_active(now);
         !is_held && self.debt == 0 && self.used(now) == 0 && self.tier(now).is_none()
     }
 

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Demand, Refusal};
 use crate::model::{Key, LimitName, PoolName};
+use crate::throttle::{Refill, Units};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Algorithm {
@@ -91,8 +92,11 @@ impl Quota {
 
     /// How long so many units take at `limit` in each `period`.
     pub fn time_at_rate(&self, units: u64) -> Duration {
-        let nanos = self.period.as_nanos() * u128::from(units) / u128::from(self.limit);
-        Duration::from_nanos(nanos.try_into().unwrap_or(u64::MAX))
+        self.refill().time_for(Units::whole(units))
+    }
+
+    pub(super) fn refill(&self) -> Refill {
+        Refill { limit: self.limit, period: self.period }
     }
 
     /// The longest that `weight` can wait for room if nobody else takes any.

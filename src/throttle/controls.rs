@@ -10,76 +10,117 @@ pub enum Control {
     Pause,
     /// Ends the pause and the cooldown that were put on this very target.
     Resume,
-    /// Also ends those of the target's single keys or partitions.
+    /// Also ends the pauses and cooldowns of the target's single keys or partitions.
     ResumeAll,
     Cooldown {
         until: Time,
     },
     /// Refills the bucket.
     Reset,
-    /// Ends the waiting runs of all events up to this sequence, and those that arrive later.
+    /// Ends the waiting runs of all events up to this sequence, even runs that arrive later.
     Cancel {
         through: u64,
     },
 }
 
 impl Control {
-    /// Whether it is a pause or a cooldown.
     pub fn is_hold(self) -> bool {
         matches!(self, Self::Pause | Self::Cooldown { .. })
     }
 }
 
+/// The pause and the cooldown of a key, a function, a partition or a named limit.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Controls {
+pub struct Holds {
     pub paused: bool,
     pub cooldown_until: Time,
-    pub cancelled_through: u64,
-    /// How often the function has had [`Control::ResumeAll`]. A key's holds from an earlier count
-    /// are void, so that control does not have to visit the keys.
-    resumes: u32,
 }
 
-impl Controls {
-    pub(super) fn apply(&mut self, control: Control) {
+impl Holds {
+    pub fn apply(&mut self, control: Control) {
         match control {
             Control::Pause => self.paused = true,
-            Control::Resume | Control::ResumeAll => {
-                (self.paused, self.cooldown_until) = (false, Time::ZERO);
-            }
+            Control::Resume | Control::ResumeAll => *self = Self::default(),
             Control::Cooldown { until } => self.cooldown_until = self.cooldown_until.max(until),
-            Control::Cancel { through } => {
-                self.cancelled_through = self.cancelled_through.max(through);
-            }
-            Control::Reset => {}
+            Control::Reset | Control::Cancel { .. } => {}
         }
     }
 
+    /// Both together, such as a key's own holds and its function's.
+    pub fn and(self, other: Self) -> Self {
+        let cooldown_until = self.cooldown_until.max(other.cooldown_until);
+        Self { paused: self.paused || other.paused, cooldown_until }
+    }
+
+    pub fn is_active(self, now: Time) -> bool {
+        self.paused || self.cooldown_until > now
+    }
+
     /// A pause, and a cooldown that has not ended.
-    pub fn holds(self, now: Time) -> impl Iterator<Item = Blocker> {
+    pub fn blockers(self, now: Time) -> impl Iterator<Item = Blocker> {
         let cooldown = Blocker::until(BlockerCode::Cooldown, self.cooldown_until);
         let pause = self.paused.then(|| BlockerCode::Paused.into());
         pause.into_iter().chain((self.cooldown_until > now).then_some(cooldown))
     }
+}
 
-    /// A key's own controls, less the holds that resuming all of its function's keys has ended.
-    pub(super) fn still_standing(mut self, function: &Self) -> Self {
-        if self.resumes != function.resumes {
-            self.apply(Control::Resume);
-            self.resumes = function.resumes;
+/// What the controls so far have done to a key or a function.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(from = "StoredControls", into = "StoredControls")]
+pub struct Controls {
+    pub holds: Holds,
+    pub cancelled_through: u64,
+    /// How often the function has had [`Control::ResumeAll`]. A key's holds from an earlier count
+    /// are void, so that control does not have to visit the keys.
+    pub resumes: u32,
+}
+
+/// The two fields of the holds, and then the others.
+type StoredControls = (bool, Time, u64, u32);
+
+impl From<Controls> for StoredControls {
+    fn from(Controls { holds, cancelled_through, resumes }: Controls) -> Self {
+        (holds.paused, holds.cooldown_until, cancelled_through, resumes)
+    }
+}
+
+impl From<StoredControls> for Controls {
+    fn from((paused, cooldown_until, cancelled_through, resumes): StoredControls) -> Self {
+        Self { holds: Holds { paused, cooldown_until }, cancelled_through, resumes }
+    }
+}
+
+impl std::ops::Deref for Controls {
+    type Target = Holds;
+
+    fn deref(&self) -> &Holds {
+        &self.holds
+    }
+}
+
+impl Controls {
+    pub(super) fn apply(&mut self, control: Control) {
+        self.holds.apply(control);
+        if let Control::Cancel { through } = control {
+            self.cancelled_through = self.cancelled_through.max(through);
         }
-        self
+    }
+
+    pub fn holds(self, now: Time) -> impl Iterator<Item = Blocker> {
+        self.holds.blockers(now)
+    }
+
+    /// A key's own controls, without the holds that a `ResumeAll` of its function has ended.
+    pub(super) fn still_standing(self, function: &Self) -> Self {
+        let holds = if self.resumes == function.resumes { self.holds } else { Holds::default() };
+        Self { holds, resumes: function.resumes, ..self }
     }
 
     /// A key's controls and its function's, together.
     pub(super) fn under(self, function: &Self) -> Self {
         let own = self.still_standing(function);
-        Self {
-            paused: own.paused || function.paused,
-            cooldown_until: own.cooldown_until.max(function.cooldown_until),
-            cancelled_through: own.cancelled_through.max(function.cancelled_through),
-            ..own
-        }
+        let cancelled_through = own.cancelled_through.max(function.cancelled_through);
+        Self { holds: own.holds.and(function.holds), cancelled_through, ..own }
     }
 }
 
@@ -115,9 +156,9 @@ pub struct Rules {
     pub controls: Controls,
     /// The configuration has no such function, so its runs are cancelled.
     pub removed: bool,
-    /// The stream that its runs go to is full.
+    /// The stream that the function's runs go to is full.
     pub lacks_storage: bool,
-    /// The spent units of a throttle that was removed are kept until then, in case it is added again.
+    /// Keys remember what they owe to a removed throttle until then, in case it is added again.
     pub owes_until: Time,
 }
 

@@ -1,8 +1,10 @@
 //! GCRA, counted in units earned instead of in time.
 //!
-//! A function's [`Meter`] says how many units each of its keys has earned so far. A key's
-//! [`Bucket`] is the reading at which all that it has spent is repaid. A new rate therefore bends
-//! the meter and touches no bucket: what was spent stays spent, and is repaid at the new rate.
+//! A function's [`Meter`] is like an odometer: it reads how many units each key has earned so far.
+//! A key's [`Bucket`] is the reading at which all that the key has spent is repaid. So a new rate
+//! changes the meter and no bucket: what was spent stays spent, and is repaid at the new rate.
+//!
+//! Named limits count in the same [`Units`], and repay them by the same [`Refill`].
 
 use std::time::Duration;
 
@@ -10,28 +12,67 @@ use serde::{Deserialize, Serialize};
 
 use crate::model::{Rate, Time};
 
-/// How late a run may leave and still be charged at its scheduled time. The promise is 25 ms; the
-/// rest is left for the difference between the clocks of one owner and the next.
+/// How late a run may be sent and still be charged at its scheduled time. Weir promises 25 ms, of
+/// which 2 ms allow for the difference between the clocks of one owner and the next.
 pub const SLACK: Duration = Duration::from_millis(23);
 
-/// Finer than a nanosecond at the slowest rate, so rounding never moves a start.
+/// The steps in one unit. The slowest rate, 1 in 366 days, earns 31 steps in a nanosecond, so
+/// rounding to a step never moves a start. 128 bits still hold 3 * 10^20 units.
 const SCALE: u128 = 1_000_000_000_000_000_000;
 
-/// A fixed-point count of units.
+/// A fixed-point count of units. Its arithmetic saturates.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Units(u128);
 
 impl Units {
+    pub const ZERO: Self = Self(0);
+
     pub fn whole(count: impl Into<u64>) -> Self {
         Self(u128::from(count.into()) * SCALE)
+    }
+
+    /// `numerator` divided by the nanoseconds of `period`, rounded down.
+    pub fn from_fraction(numerator: u128, period: Duration) -> Self {
+        let period = period.as_nanos();
+        let whole = (numerator / period).saturating_mul(SCALE);
+        Self(whole.saturating_add(numerator % period * SCALE / period))
+    }
+
+    /// The inverse of [`from_fraction`](Self::from_fraction), rounded up.
+    pub fn numerator(self, period: Duration) -> u128 {
+        let period = period.as_nanos();
+        let whole = (self.0 / SCALE).saturating_mul(period);
+        whole.saturating_add((self.0 % SCALE * period).div_ceil(SCALE))
     }
 
     pub fn plus(self, other: Self) -> Self {
         Self(self.0.saturating_add(other.0))
     }
 
-    fn minus(self, other: Self) -> Self {
+    pub fn minus(self, other: Self) -> Self {
         Self(self.0.saturating_sub(other.0))
+    }
+}
+
+/// `limit` units in each `period`: the one conversion between time and units.
+///
+/// Its products fit in 128 bits for limits up to 10^15 and periods up to 366 days.
+#[derive(Clone, Copy, Debug)]
+pub struct Refill {
+    pub limit: u64,
+    pub period: Duration,
+}
+
+impl Refill {
+    /// Rounded down to a step.
+    fn units_in(self, span: Duration) -> Units {
+        Units::from_fraction(span.as_nanos() * u128::from(self.limit), self.period)
+    }
+
+    /// Rounded up to a nanosecond.
+    pub fn time_for(self, units: Units) -> Duration {
+        let nanos = units.numerator(self.period).div_ceil(self.limit.into());
+        Duration::from_nanos(nanos.try_into().unwrap_or(u64::MAX))
     }
 }
 
@@ -66,13 +107,10 @@ impl Meter {
     }
 
     pub fn reading(&self, at: Time) -> Units {
-        let period = self.rate.period.as_nanos();
-        let earned = at.since(self.since).as_nanos() * u128::from(self.rate.limit);
-        let whole = (earned / period).saturating_mul(SCALE);
-        self.base.plus(Units(whole)).plus(Units(earned % period * SCALE / period))
+        self.base.plus(self.refill().units_in(at.since(self.since)))
     }
 
-    /// How far it had come ahead of the meter that it replaces, at `at`.
+    /// How much more this meter reads at `at` than the `old` one, which it replaces.
     pub fn lead_over(&self, old: &Self, at: Time) -> Units {
         if at > self.since { self.reading(at).minus(old.reading(at)) } else { Units::default() }
     }
@@ -84,15 +122,14 @@ impl Meter {
 
     /// The first moment at which the meter reads `target` or more.
     fn time_of(&self, target: Units) -> Time {
-        let Units(lacking) = target.minus(self.base);
-        if lacking == 0 {
-            return Time::ZERO;
+        match target.minus(self.base) {
+            Units::ZERO => Time::ZERO,
+            lacking => self.since + self.refill().time_for(lacking),
         }
-        let period = self.rate.period.as_nanos();
-        let earned = (lacking / SCALE).saturating_mul(period);
-        let earned = earned.saturating_add((lacking % SCALE * period).div_ceil(SCALE));
-        let nanos = earned.div_ceil(self.rate.limit.into());
-        self.since + Duration::from_nanos(nanos.try_into().unwrap_or(u64::MAX))
+    }
+
+    fn refill(&self) -> Refill {
+        Refill { limit: self.rate.limit.into(), period: self.rate.period }
     }
 
     fn burst(&self) -> Units {
@@ -107,7 +144,7 @@ pub struct Bucket {
 }
 
 impl Bucket {
-    /// When `weight` fits. The caller has ruled out a weight above the burst, which never does.
+    /// When `weight` fits. A weight above the burst never fits, which the caller checks first.
     pub fn due(&self, meter: &Meter, weight: u32) -> Time {
         meter.time_of(self.repaid_at.plus(Units::whole(weight)).minus(meter.burst()))
     }
@@ -119,18 +156,18 @@ impl Bucket {
         self.repaid_at = self.repaid_at.max(meter.reading(earliest)).plus(Units::whole(weight));
     }
 
-    /// The bucket once `spent` units, already charged, turn out to have left only at `left_at`.
+    /// The bucket once `spent` units, already charged, turn out to have been sent only at `sent_at`.
     ///
-    /// A stall past the slack is charged to the key, or the runs that follow would make it up.
-    pub fn after_leaving(self, meter: &Meter, spent: u64, left_at: Time) -> Self {
-        let late = meter.reading(left_at - SLACK).plus(Units::whole(spent));
+    /// A stall past the slack is charged to the key, or the next runs would follow too closely.
+    pub fn after_leaving(self, meter: &Meter, spent: u64, sent_at: Time) -> Self {
+        let late = meter.reading(sent_at - SLACK).plus(Units::whole(spent));
         Self { repaid_at: self.repaid_at.max(late) }
     }
 
     /// Gives back what a run that was admitted at `admitted` took and did not use.
     ///
-    /// What it repaid before a later charge is not given back: without it the bucket might have
-    /// been full by then, and the next run would start on the heels of the later one.
+    /// The part that was repaid before the `last_charge` is not given back. Without the unused run
+    /// the bucket might have been full by then, and a full bucket earns nothing.
     pub fn refund(&mut self, meter: &Meter, weight: u32, admitted: Time, last_charge: Time) {
         let mut unused = Units::whole(weight);
         if last_charge > admitted {

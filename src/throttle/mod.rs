@@ -15,10 +15,10 @@ mod shard;
 mod silences;
 
 pub use backoff::doubled;
-pub use controls::{Control, Controls, FunctionControls, Rules};
+pub use controls::{Control, Controls, FunctionControls, Holds, Rules};
 pub use fair_queue::{FairQueue, Order};
 pub use gate::{Gate, Places};
-pub use gcra::{Bucket, Meter, SLACK, Units};
+pub use gcra::{Bucket, Meter, Refill, SLACK, Units};
 pub use line::{
     After, Arrivals, Effects, EndedAttempt, Ending, Input, Line, LineStatus, Outlook, Place,
     Ruling, RunStatus, Summary, Turn, WorkerReply,

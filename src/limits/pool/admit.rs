@@ -4,11 +4,10 @@ use std::time::Duration;
 
 use super::Pool;
 use super::leases::{Lease, PassHolder};
-use crate::limits::bucket::Holds;
 use crate::limits::usage::Charge;
 use crate::limits::{BucketId, Claim, Decision, Demand, Gauge, Holder, Refusal};
 use crate::model::{Blocker, BlockerCode, Time};
-use crate::throttle::Order;
+use crate::throttle::{Holds, Order};
 
 /// Callers cannot add partitions to a pool that has this many in use.
 const MAX_BUCKETS: usize = 1_000_000;
@@ -105,9 +104,9 @@ impl Pool {
             let mut note = |code, until| {
                 obstacles.extend((until > self.now).then_some(Obstacle { demand, code, until }));
             };
-            let holds = self.holds_on(&demand.bucket);
-            note(BlockerCode::Paused, if holds.paused { Time::NEVER } else { Time::ZERO });
-            note(BlockerCode::Cooldown, holds.cooldown_until);
+            for hold in self.holds_on(&demand.bucket).blockers(self.now) {
+                note(hold.code, hold.retry_at.unwrap_or(Time::NEVER));
+            }
             let Some(bucket) = self.bucket(demand) else { continue };
             let code = match bucket.quota() {
                 _ if bucket.is_decreasing(self.now) => BlockerCode::Decreasing,
@@ -202,7 +201,7 @@ impl Pool {
     pub(super) fn gauge(&self, demand: &Demand, priority: i64) -> Option<Gauge> {
         let (bucket, holds) = (self.bucket(demand)?, self.holds_on(&demand.bucket));
         let ahead = self.queues.earmarked(&demand.bucket, Order::last_of(priority));
-        let is_held = holds.paused || holds.cooldown_until > self.now;
+        let is_held = holds.is_active(self.now);
         let reset_at = bucket.reset_at(self.now).unwrap_or(self.now).max(holds.cooldown_until);
         let remaining = if is_held { 0 } else { bucket.remaining(ahead, self.now) };
         Some(Gauge::of(

@@ -7,10 +7,10 @@ use utoipa::ToSchema;
 
 use super::Pool;
 use super::leases::Lease;
-use crate::limits::bucket::{Bucket, Holds};
+use crate::limits::bucket::Bucket;
 use crate::limits::{BucketId, Demand, Limits, Refusal};
 use crate::model::{Blocker, BlockerCode, Key, LimitName, Time};
-use crate::throttle::{Control, Order};
+use crate::throttle::{Control, Holds, Order};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
@@ -56,7 +56,7 @@ impl Pool {
         }
         // What a new algorithm carries over is a charge of its own, which no lease can give back.
         self.charges += 1;
-        self.holds.retain(|_, holds| holds.paused || holds.cooldown_until > now);
+        self.holds.retain(|_, holds| holds.is_active(now));
         self.renew_passes();
         self.retime_slots();
         self.queues.stir_all(self.now);
@@ -71,16 +71,10 @@ impl Pool {
         control: Control,
     ) -> Result<Time, Refusal> {
         let quota = self.limits.get(name)?.quota;
-        let apply = |holds: &mut Holds| match control {
-            Control::Pause => holds.paused = true,
-            Control::Resume | Control::ResumeAll => *holds = Holds::default(),
-            Control::Cooldown { until } => holds.cooldown_until = holds.cooldown_until.max(until),
-            Control::Reset | Control::Cancel { .. } => {}
-        };
         let chosen = match partition {
             Some(partition) => vec![BucketId { limit: name.clone(), partition: partition.clone() }],
             None => {
-                apply(self.holds.entry(name.clone()).or_default());
+                self.holds.entry(name.clone()).or_default().apply(control);
                 let reached = self.buckets.of(name).filter(|(_, bucket)| match control {
                     Control::ResumeAll => bucket.holds != Holds::default(),
                     other => other == Control::Reset,
@@ -95,7 +89,7 @@ impl Pool {
                 // The same as if it had been forgotten by now.
                 *bucket = Bucket::new(quota);
             }
-            apply(&mut bucket.holds);
+            bucket.holds.apply(control);
             if control == Control::Reset {
                 bucket.reset(self.now);
             }

@@ -10,9 +10,9 @@ use serde::{Deserialize, Serialize};
 use super::Pool;
 use super::leases::Lease;
 use crate::limits::BucketId;
-use crate::limits::bucket::{Bucket, Holds};
+use crate::limits::bucket::Bucket;
 use crate::model::{LimitName, Time};
-use crate::throttle::Piece;
+use crate::throttle::{Holds, Piece};
 
 // Sizes are in leases: what it costs to replay something, against one lease.
 const RECORD_SIZE: usize = 16;

@@ -36,9 +36,9 @@ use self::journal::Written;
 use self::leases::Leases;
 use self::queues::{Queues, WaiterId};
 use self::sessions::Session;
-use super::bucket::Holds;
 use super::{Decision, Limits, Refusal};
 use crate::model::{LeaseId, LimitName, Time};
+use crate::throttle::Holds;
 
 /// While nobody waits, leases that time out are dropped together.
 const TIDY_INTERVAL: Duration = Duration::from_secs(1);

@@ -7,10 +7,11 @@ use serde::{Deserialize, Serialize};
 
 use super::Pool;
 use super::leases::Lease;
-use crate::limits::bucket::{Bucket, Holds};
+use crate::limits::bucket::Bucket;
 use crate::limits::usage::Charge;
 use crate::limits::{BucketId, Demand};
 use crate::model::{Key, LimitName};
+use crate::throttle::Holds;
 
 /// An upper bound on the encoded size of a lease without its demands, and of one unit of [`Bucket::size`].
 const ITEM_BYTES: usize = 400;
