@@ -11,7 +11,7 @@ use futures_util::{Stream, StreamExt};
 use serde::de::DeserializeOwned;
 
 use super::Error;
-use crate::model::Time;
+use crate::model::{Headers, Time};
 use crate::protocol::header;
 
 /// An admitted run: the event's body and headers, and what weir knows about it.
@@ -73,10 +73,10 @@ impl Run {
 
     /// Reads the body as JSON, or as MessagePack if `Content-Type` says so. An empty one is `{}`.
     pub fn data<T: DeserializeOwned>(&self) -> Result<T, Error> {
-        let content_type = self.header("Content-Type").unwrap_or_default().to_ascii_lowercase();
+        let is_msgpack = Headers::means_msgpack(self.header("Content-Type"));
         let data = match self.body() {
             [] => serde_json::from_str("{}").map_err(|error| error.to_string()),
-            body if content_type.contains("msgpack") => from_msgpack(body),
+            body if is_msgpack => from_msgpack(body),
             body => serde_json::from_slice(body.strip_prefix(BYTE_ORDER_MARK).unwrap_or(body))
                 .map_err(|error| error.to_string()),
         };

@@ -6,8 +6,9 @@ mod tests;
 
 use std::sync::Arc;
 
+use super::computed::Computed;
 use super::error::one_line;
-use super::expression::{Expression, Input};
+use super::expression::Input;
 use super::{Config, Function};
 use crate::limits::Demand;
 use crate::model::{DeadReason, Event, FunctionName, Headers, Key, LineId, Rank, Time, Trigger};
@@ -89,7 +90,7 @@ impl Config {
     fn for_each_match(
         &self,
         event: &Event,
-        mut visit: impl FnMut(&FunctionName, &Function, Option<&Expression>),
+        mut visit: impl FnMut(&FunctionName, &Function, Option<&Computed>),
     ) -> bool {
         match event.trigger {
             Trigger::Start(name) | Trigger::Replay { function: name, .. } => {
@@ -98,7 +99,7 @@ impl Config {
                 };
                 let is_undecided =
                     matches!(event.trigger, Trigger::Replay { is_undecided: true, .. });
-                visit(name, function, function.condition.as_ref().filter(|_| is_undecided));
+                visit(name, function, function.condition.as_deref().filter(|_| is_undecided));
                 true
             }
             Trigger::Event(event) => {
@@ -106,7 +107,7 @@ impl Config {
                 for (name, function) in
                     names.iter().filter_map(|it| self.functions.get_key_value(*it))
                 {
-                    visit(name, function, function.condition.as_ref());
+                    visit(name, function, function.condition.as_deref());
                 }
                 !names.is_empty()
             }

@@ -3,9 +3,9 @@
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
+use super::declare::Table;
+use super::declare::kinds::spell_duration;
 use super::error::Problem;
-use super::fields::Table;
-use super::settings::spell_duration;
 use crate::model::parse_duration;
 
 const NANOS_PER_SECOND: u128 = 1_000_000_000;
@@ -29,7 +29,7 @@ pub fn with_same_rate(
 
 /// The rate as a fraction in its lowest terms.
 fn units_per_seconds(table: &Table) -> Option<(u128, u128)> {
-    let text_of = |name| table.fields().iter().find(|field| field.name == name)?.scalar();
+    let text_of = |name| table.given(name)?.scalar();
     let (limit, period) = (text_of("limit")?, parse_duration(&text_of("period")?).ok()?);
     let (whole, fraction) = limit.split_once('.').unwrap_or((&limit, ""));
     let units = format!("{whole}{fraction}").parse::<u128>().ok()?.checked_mul(NANOS_PER_SECOND)?;

@@ -3,20 +3,39 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::str::FromStr;
 
+use serde_json::json;
+
 use super::Function;
+use super::declare::kinds::Kind;
+use super::declare::{Field, Setting};
 use crate::model::FunctionName;
 
 /// One entry of `on`: a name, or a prefix and a `*`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct EventPattern(String);
 
-impl EventPattern {
-    pub fn as_str(&self) -> &str {
-        &self.0
-    }
+/// The kind of `on`: one pattern, or a list of them.
+pub fn event_patterns<'a>() -> Kind<'a, Vec<EventPattern>> {
+    let pattern = |item: &Field| {
+        item.text(r#""user/created""#)?.parse().map_err(|complaint| {
+            item.refuse(complaint)
+                .hint(r#"write a name like "user/created", or a prefix like "user/*""#)
+        })
+    };
+    let read = move |field: &Field| {
+        let patterns = field.items().iter().map(pattern).collect::<Result<_, _>>()?;
+        Ok(EventPattern::without_overlaps(patterns))
+    };
+    Kind::new(
+        read,
+        |patterns| Setting::List(patterns.iter().map(|it| Setting::text(&it.0)).collect()),
+        || json!({ "type": ["string", "array"], "items": { "type": "string" } }),
+    )
+}
 
+impl EventPattern {
     /// Leaves out what a prefix among them already matches, so that equal meanings compare equal.
-    pub fn without_overlaps(mut patterns: Vec<Self>) -> Vec<Self> {
+    fn without_overlaps(mut patterns: Vec<Self>) -> Vec<Self> {
         // A prefix sorts directly before all that it matches.
         patterns.sort_by(|a, b| a.stem().cmp(b.stem()).then(b.is_prefix().cmp(&a.is_prefix())));
         patterns.dedup_by(|next, kept| {

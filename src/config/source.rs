@@ -1,36 +1,27 @@
-//! From a file on disk, however its editor saved it, to a parsed configuration.
+//! From a file on disk to TOML.
 
 use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 
-use toml::de::DeTable;
+use toml::Spanned;
+use toml::de::{DeTable, DeValue};
 
+use super::ConfigError;
+use super::declare::Field;
 use super::error::{Problem, pasting_hint};
-use super::{Config, ConfigError, schema};
-use crate::limits::Limits;
 
-/// The text is stored as one NATS message.
+/// The text is stored in one NATS message, of 1 MiB by default, along with other data.
 const MAX_BYTES: usize = 256 * 1024;
-/// UTF-16 with CRLF takes up to four bytes for each one of the text.
+/// A line end of one byte takes four as CRLF in UTF-16, and the byte order mark takes two.
 const MAX_FILE_BYTES: usize = 4 * MAX_BYTES + 2;
+const ENCODING_HINT: &str = "save the file as UTF-8";
 
-impl Config {
-    /// `file` only labels errors.
-    pub fn parse(text: &str, file: &str) -> Result<Self, ConfigError> {
-        parse(text, file, schema::config)
-    }
-}
-
-/// The named limits of a configuration, whatever else it holds.
-pub fn parse_limits(text: &str, file: &str) -> Result<Limits, ConfigError> {
-    parse(text, file, schema::only_limits)
-}
-
-fn parse<T>(
+/// Parses TOML, and hands the whole of it to `read`. `file` only labels errors.
+pub fn parse<T>(
     text: &str,
     file: &str,
-    read: fn(&str, &DeTable<'_>) -> Result<T, Problem>,
+    read: impl FnOnce(&Field) -> Result<T, Problem>,
 ) -> Result<T, ConfigError> {
     if text.len() > MAX_BYTES {
         return Err(too_large(file));
@@ -38,11 +29,12 @@ fn parse<T>(
     let text = text.trim_start_matches('\u{feff}');
     DeTable::parse(text)
         .map_err(|error| syntax_problem(text, &error))
-        .and_then(|document| read(text, document.get_ref()))
+        .map(|table| Spanned::new(table.span(), DeValue::Table(table.into_inner())))
+        .and_then(|document| read(&Field::root(text, &document)))
         .map_err(|problem| ConfigError::in_text(file, text, problem))
 }
 
-/// Reads UTF-8 or UTF-16 into text with `\n` line ends and no byte order mark.
+/// Reads UTF-8, or UTF-16 with a byte order mark, into text with `\n` line ends and no mark.
 pub fn read_text(path: &Path) -> Result<String, ConfigError> {
     let file = &path.display().to_string();
     let mut bytes = Vec::new();
@@ -55,30 +47,14 @@ pub fn read_text(path: &Path) -> Result<String, ConfigError> {
     if bytes.len() > MAX_FILE_BYTES {
         return Err(too_large(file));
     }
-    let text = decode(&bytes, file)?;
-    let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n");
+    let (text, encoding, is_malformed) = encoding_rs::UTF_8.decode(&bytes);
+    let text = text.replace("\r\n", "\n").replace('\r', "\n");
+    if is_malformed {
+        let offset = text.find(char::REPLACEMENT_CHARACTER).unwrap_or_default();
+        let problem = Problem::new(offset, format!("this is not {}", encoding.name()));
+        return Err(ConfigError::in_text(file, &text, problem.hint(ENCODING_HINT)));
+    }
     if text.len() > MAX_BYTES { Err(too_large(file)) } else { Ok(text) }
-}
-
-fn decode(bytes: &[u8], file: &str) -> Result<String, ConfigError> {
-    const HINT: &str = "save the file as UTF-8";
-    // TOML begins with an ASCII character, so a zero byte gives away UTF-16 that has no mark.
-    let unit = match bytes {
-        [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => u16::from_le_bytes,
-        [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => u16::from_be_bytes,
-        _ => {
-            return str::from_utf8(bytes).map(String::from).map_err(|error| {
-                let problem = Problem::new(error.valid_up_to(), "this is not UTF-8").hint(HINT);
-                ConfigError::in_text(file, &String::from_utf8_lossy(bytes), problem)
-            });
-        }
-    };
-    let (pairs, odd_byte) = bytes.as_chunks();
-    char::decode_utf16(pairs.iter().copied().map(unit))
-        .collect::<Result<String, _>>()
-        .ok()
-        .filter(|_| odd_byte.is_empty())
-        .ok_or_else(|| ConfigError::of_file(file, "it is neither UTF-8 nor UTF-16", HINT))
 }
 
 fn too_large(file: &str) -> ConfigError {
@@ -92,6 +68,8 @@ fn syntax_problem(text: &str, error: &toml::de::Error) -> Problem {
     let line = text[line_start..].lines().next().unwrap_or_default();
     let hint = if let Some(hint) = pasting_hint(line) {
         hint
+    } else if line.contains('\0') {
+        ENCODING_HINT
     } else if error.message().contains("duplicate") {
         "give each table and each field once"
     } else if line.trim_start().starts_with('[') {

@@ -1,10 +1,11 @@
 use std::fs;
+use std::time::Duration;
 
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 use super::*;
-use crate::model::{OverLimit, Rate, RunId, WorkerPolicy};
+use crate::model::{FunctionName, OverLimit, Policy, Rate, RunId, WorkerPolicy};
 
 const EVERY_FIELD: &str = r#"
 [functions.chat]
@@ -179,6 +180,11 @@ fn a_mistake_in_a_function_has_a_line_a_cause_and_a_hint() {
     let mistakes = [
         ("throtle = {}", "unknown field `functions.f.throtle`", "did you mean `throttle`?"),
         ("key = 'event.id'", "unknown field", "belongs inside a function's throttle"),
+        ("timeout = 5", "unknown field", "belongs inside a function's worker = {"),
+        ("tier = 'a'", "unknown field", "belongs inside a function's limits = [{"),
+        ("pool = 'a'", "unknown field", "belongs under [limits.<name>]"),
+        ("worker.max_wait = 5", "unknown field", "belongs directly under [functions.<name>]"),
+        (&throttled("weight = 2, burst = 'many'"), "a whole number", "burst = 10"),
         ("limits = ['api']", "there is no such limit", "define it under [limits.api]"),
         ("throttle = 5", "must be a table", "[functions.f.throttle]"),
         ("throttle = { period = 1 }", "has no `limit`", "limit = 10"),
@@ -243,6 +249,7 @@ fn the_hint_for_an_impossible_rate_never_names_another() {
 fn a_mistake_elsewhere_has_a_line_a_cause_and_a_hint() {
     let mistakes = [
         ("```toml", 1, "invalid TOML", "backticks"),
+        ("[\0s\0]\0", 1, "invalid TOML", "save the file as UTF-8"),
         ("[function.f]", 1, "unknown field `function`", "`functions`"),
         ("[functions.'a/b']", 1, "not a valid function name", "goes in `on`"),
         ("[functions.f]\n[functions.f]", 2, "duplicate", "once"),
@@ -297,9 +304,12 @@ fn a_file_reads_the_same_however_it_was_saved() {
     for mark in ["", "\u{feff}"] {
         for line_end in ["\n", "\r\n", "\r"] {
             let text = format!("{mark}{}", EVERY_FIELD.replace('\n', line_end));
-            let utf16 = |unit: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(unit).collect();
-            for bytes in [utf16(u16::to_le_bytes), utf16(u16::to_be_bytes), Vec::from(&*text)] {
-                assert_eq!(read(&bytes).as_deref(), Ok(EVERY_FIELD));
+            let utf16 =
+                |unit: fn(u16) -> [u8; 2]| Vec::from_iter(text.encode_utf16().flat_map(unit));
+            assert_eq!(read(text.as_bytes()).as_deref(), Ok(EVERY_FIELD));
+            for bytes in [utf16(u16::to_le_bytes), utf16(u16::to_be_bytes)] {
+                // Only its byte order mark says that a file is UTF-16.
+                assert_eq!(read(&bytes).as_deref() == Ok(EVERY_FIELD), !mark.is_empty());
             }
         }
     }
@@ -314,7 +324,7 @@ fn a_file_that_is_not_text_or_too_large_is_refused() {
     for (bytes, cause) in [
         (too_large.as_bytes(), "larger than 256 KiB"),
         (b"\n# caf\xe9", ":2:6: this is not UTF-8"),
-        (b"\xff\xfe#\0#", "neither UTF-8 nor UTF-16"),
+        (b"\xff\xfe#\0#", ":1:2: this is not UTF-16LE"),
     ] {
         let report = read(bytes).unwrap_err();
         assert!(report.contains(cause), "{report}");

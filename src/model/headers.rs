@@ -37,6 +37,14 @@ impl Headers {
         self.iter().filter(move |(candidate, _)| !candidate.eq_ignore_ascii_case(name))
     }
 
+    /// Whether a body with this `Content-Type` is MessagePack. Every other body is read as JSON.
+    pub fn means_msgpack(content_type: Option<&str>) -> bool {
+        let media_type = content_type.and_then(|it| it.split(';').next()).unwrap_or_default();
+        // The ending covers `x-msgpack`, `vnd.msgpack` and `+msgpack`.
+        let ending = media_type.trim().as_bytes().last_chunk::<7>();
+        ending.is_some_and(|ending| ending.eq_ignore_ascii_case(b"msgpack"))
+    }
+
     /// The size on the wire, which counts against the server's `max_payload`.
     pub fn wire_bytes(&self) -> usize {
         let lines = self.iter().map(|(name, value)| name.len() + ": ".len() + value.len() + 2);

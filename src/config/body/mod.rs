@@ -9,7 +9,7 @@ use serde::de::DeserializeSeed;
 pub use selection::Selection;
 
 use super::value::Value;
-use crate::model::Event;
+use crate::model::{Event, Headers};
 use selection::Decoder;
 
 const MAX_DEPTH: usize = 100;
@@ -20,28 +20,15 @@ enum Format {
     MessagePack,
 }
 
-impl Format {
-    fn of(event: &Event) -> Self {
-        let content_type = event.headers.get("Content-Type").unwrap_or_default();
-        let media_type = content_type.split(';').next().unwrap_or_default().trim();
-        // The ending covers `x-msgpack`, `vnd.msgpack` and `+msgpack`.
-        let ending = media_type.as_bytes().last_chunk::<7>();
-        if ending.is_some_and(|ending| ending.eq_ignore_ascii_case(b"msgpack")) {
-            Self::MessagePack
-        } else {
-            Self::Json
-        }
-    }
-}
-
 /// The selected parts of the body, or why it is malformed.
 pub fn decode(event: &Event, selection: &Selection) -> Result<Value, String> {
-    match Format::of(event) {
-        _ if event.body.is_empty() => Ok(Value::Map(Default::default())),
-        Format::Json => json(event.body, selection)
-            .map_err(|cause| format!("the body is not valid JSON: {cause}")),
-        Format::MessagePack => message_pack(event.body, selection)
-            .map_err(|cause| format!("the body is not valid MessagePack: {cause}")),
+    if event.body.is_empty() {
+        Ok(Value::Map(Default::default()))
+    } else if Headers::means_msgpack(event.headers.get("Content-Type")) {
+        message_pack(event.body, selection)
+            .map_err(|cause| format!("the body is not valid MessagePack: {cause}"))
+    } else {
+        json(event.body, selection).map_err(|cause| format!("the body is not valid JSON: {cause}"))
     }
 }
 
