@@ -1,6 +1,6 @@
 //! `apply`.
 
-use super::batch::fitting;
+use super::page::Room;
 use super::{Api, ApiError, Result, json};
 use crate::node::{NotApplied, Proposal};
 use crate::protocol::records::{ApplyReply, ApplyRequest};
@@ -19,7 +19,7 @@ impl Api {
                 ApiError { would_die: Some(would_die), ..ApiError::new(409, objection) }
             }
             NotApplied::Refused(why) => ApiError::new(409, why),
-            NotApplied::Halt(halt) => ApiError::unavailable(halt.to_string()),
+            NotApplied::Halt(halt) => halt.into(),
         })
     }
 }
@@ -33,7 +33,8 @@ fn within(mut reply: ApplyReply, room_bytes: usize) -> ApplyReply {
     for lines in [&mut reply.changes, &mut reply.warnings] {
         if !fits(lines, room_bytes / 2) {
             lines.iter_mut().for_each(|it| it.truncate(it.floor_char_boundary(room_bytes / 16)));
-            let more = lines.drain(fitting(lines.iter(), room_bytes / 2)..).count();
+            let mut room = Room::new(usize::MAX, room_bytes / 2);
+            let more = lines.extract_if(.., |line| !room.take(line)).count();
             lines.extend((more > 0).then(|| format!("and {more} more")));
         }
     }

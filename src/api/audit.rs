@@ -4,17 +4,13 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::history::Search;
-use super::{Api, ApiError, Result, page_size, read};
+use super::page::page_size;
+use super::{Api, ApiError, Result, Verb, read};
 use crate::model::{Key, RunId, Time, parse_since};
 use crate::node::audit;
 use crate::protocol::records::{AuditEntry, AuditLimit, AuditReply, AuditRequest};
 use crate::protocol::{Storable, StoredAuditEntry, Stream, api};
 use crate::store::Stored;
-
-/// `apply` leaves an entry too, as does a node that starts with a new file.
-const ACTIONS: [&str; 6] = ["pause", "resume", "reset", "cooldown", "cancel", "replay"];
-/// The fields of their requests and replies that say what was done.
-const DETAILS: [&str; 5] = ["run_id", "sequence", "all", "until", "cancelled"];
 
 /// What the requests of all actions share.
 #[derive(Deserialize)]
@@ -52,13 +48,14 @@ impl Api {
                     && limit.as_deref().is_none_or(|it| is_about_limit(&entry, it));
             is_wanted.then_some(entry)
         };
-        let (entries, next) = search.page(&self.node.nats, self.reply_room(), keep).await;
-        Ok(AuditReply { entries, next })
+        let found = search.run(&self.node.nats, self.reply_room(), keep).await;
+        Ok(AuditReply { entries: found.items, next: found.next })
     }
 
     /// Records an action that took effect, or that may have.
-    pub(super) async fn note_action(&self, verb: &str, request: &[u8], outcome: &Result<Vec<u8>>) {
-        if !ACTIONS.contains(&verb) || outcome.as_ref().is_err_and(|error| error.code != 503) {
+    pub(super) async fn audit_call(&self, verb: &Verb, request: &[u8], outcome: &Result<Vec<u8>>) {
+        let Some(fields) = verb.audited_fields else { return };
+        if outcome.as_ref().is_err_and(|error| error.code != 503) {
             return;
         }
         let Ok(Action { function, key, limit, partition, reason }) = read(request) else { return };
@@ -77,8 +74,8 @@ impl Api {
             key,
             limit: limit.and_then(|name| name.parse().ok()),
             partition,
-            details: DETAILS.into_iter().filter_map(detail).chain(doubt).collect(),
-            ..AuditEntry::new(verb, self.node.now())
+            details: fields.iter().copied().filter_map(detail).chain(doubt).collect(),
+            ..AuditEntry::new(verb.name, self.node.now())
         };
         audit::record(&self.node.nats, vec![entry]).await;
     }

@@ -1,68 +1,142 @@
-//! `dead` and `replay`.
+//! Finding dead letters, for the verbs `dead`, `explain` and `submit`, and for `weir dead`.
 
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use clap::builder::PossibleValuesParser;
+use futures_util::{FutureExt, stream};
 use serde_json::Value;
 
-use super::history::Search;
-use super::{Api, ApiError, ReplayError, Result, page_size, replay_letter};
+use super::history::{Found, Search};
+use super::page::page_size;
+use super::{Api, Result};
 use crate::client;
-use crate::model::{Key, Time};
-use crate::protocol::records::{DeadLetter, DeadReply, DeadRequest, ReplayReply, ReplayRequest};
-use crate::protocol::{Stream, header};
-use crate::store::Stored;
+use crate::model::{DeadReason, FunctionName, Key, RunId, Time, parse_since};
+use crate::node::{RetryingStore, Scan};
+use crate::protocol::records::{DeadLetter, DeadReply, DeadRequest};
+use crate::protocol::{Names, Stream, header};
+use crate::store::{Store, Stored};
 
+/// With previews of this size, a page of 1,000 dead letters still fits a message of 1 MiB.
 const PREVIEW_BYTES: usize = 300;
+
+/// Which dead letters are wanted. The doc comments of the fields are the help of `weir dead`.
+#[derive(clap::Args, Default, PartialEq)]
+#[command(next_help_heading = "Filters")]
+pub struct DeadFilter {
+    /// Only letters that died for this reason
+    #[arg(long, value_parser = PossibleValuesParser::new(DeadReason::ALL.map(DeadReason::as_str)))]
+    reason: Option<String>,
+
+    /// Only runs of this function
+    #[arg(long, value_name = "NAME")]
+    #[arg(value_parser = |text: &str| text.parse().map(|name: FunctionName| name.to_string()))]
+    function: Option<String>,
+
+    /// Only runs with this key; "" is the empty key
+    #[arg(long, allow_hyphen_values = true)]
+    key: Option<Key>,
+
+    /// Only letters since then: an age such as 2h, or a time such as 2030-01-31T12:00:00+01:00
+    #[arg(long, value_name = "AGE|TIME")]
+    #[arg(value_parser = |text: &str| parse_since(text, SystemTime::now().into()))]
+    since: Option<Time>,
+
+    /// Only this run
+    #[arg(long, value_name = "ID")]
+    run_id: Option<RunId>,
+}
+
+impl DeadFilter {
+    /// Reads the matching dead letters in chunks, which may be empty, and needs no node. It stops at
+    /// the sequence `through`, or else a replay that dies again would be read again for ever.
+    pub fn oldest_first(
+        &self,
+        store: Arc<dyn Store>,
+        through: u64,
+    ) -> impl futures_util::Stream<Item = Vec<Stored>> {
+        let open = async move {
+            let nats = RetryingStore::new(store);
+            let after = match self.since {
+                Some(since) => nats.first_since(Stream::Dead, since).await - 1,
+                None => 0,
+            };
+            let scan =
+                Scan::new(&nats, Stream::Dead, Some(self.pattern(nats.names())), after, through);
+            stream::unfold(scan.eager(), move |mut scan| async move {
+                let mut chunk = scan.next().await?;
+                chunk.retain(|dead| self.matches(dead));
+                Some((chunk, scan))
+            })
+        };
+        open.flatten_stream()
+    }
+
+    fn newest_first(&self, names: &Names, before: Option<u64>, count: usize) -> Search {
+        let (pattern, since) = (self.pattern(names), self.since.unwrap_or(Time::ZERO));
+        Search { stream: Stream::Dead, pattern, before, since, count }
+    }
+
+    fn pattern(&self, names: &Names) -> String {
+        names.all_dead().replace('*', self.reason.as_deref().unwrap_or("*"))
+    }
+
+    /// Checks the headers. The reason and the time decide which messages are read at all.
+    fn matches(&self, dead: &Stored) -> bool {
+        self.function.as_deref().is_none_or(|it| dead.headers.get(header::FUNCTION) == Some(it))
+            && (self.key.is_none() || self.key == key_of(dead))
+            && (self.run_id.is_none() || self.run_id == run_of(dead))
+    }
+}
 
 impl Api {
     pub(super) async fn dead(&self, request: DeadRequest) -> Result<DeadReply> {
         let DeadRequest { reason, function, key, before, count } = request;
-        let (names, count) = (self.node.names(), page_size(count, 50)?);
-        let pattern = reason.map_or(names.all_dead(), |reason| names.dead(reason));
-        let keep = |stored: &Stored| {
-            let is_wanted = function
-                .as_deref()
-                .is_none_or(|it| stored.headers.get(header::FUNCTION) == Some(it))
-                && (key.is_none() || key == key_of(stored));
-            is_wanted.then(|| letter(stored))
-        };
-        let search = Search { stream: Stream::Dead, pattern, before, since: Time::ZERO, count };
-        let (letters, next) = search.page(&self.node.nats, self.reply_room(), keep).await;
-        Ok(DeadReply { letters, next })
+        let reason = reason.map(|reason| reason.as_str().into());
+        let filter = DeadFilter { reason, function, key, ..DeadFilter::default() };
+        let search = filter.newest_first(self.node.names(), before, page_size(count, 50)?);
+        let keep = |dead: &Stored| filter.matches(dead).then(|| describe(dead));
+        let found = search.run(&self.node.nats, self.reply_room(), keep).await;
+        Ok(DeadReply { letters: found.items, next: found.next })
     }
 
-    pub(super) async fn replay(
-        &self,
-        ReplayRequest { sequence, reason }: ReplayRequest,
-    ) -> Result<ReplayReply> {
-        tracing::info!(sequence, ?reason, "replaying a dead letter");
-        let replayed = replay_letter(self.node.nats.once(), sequence).await;
-        let letter = replayed.map_err(|error| match error {
-            ReplayError::Missing(_) => ApiError::not_found(error.to_string()),
-            ReplayError::Impossible(_) => ApiError::new(409, error.to_string()),
-            ReplayError::Store(error) => error.into(),
-        })?;
-        Ok(ReplayReply {
-            run_id: letter.headers.get(header::RUN_ID).and_then(|id| id.parse().ok()),
-        })
+    /// Searches for the latest dead letter of a run.
+    pub(super) async fn dead_letter_of(&self, run: RunId) -> Found<DeadLetter> {
+        let filter =
+            DeadFilter { run_id: Some(run), since: Some(run.enqueued()), ..Default::default() };
+        let keep = |dead: &Stored| filter.matches(dead).then(|| describe(dead));
+        filter.newest_first(self.node.names(), None, 1).run(&self.node.nats, usize::MAX, keep).await
     }
 }
 
-fn key_of(letter: &Stored) -> Option<Key> {
-    letter.headers.get(header::FUNCTION)?;
-    Some(header::decode_key(letter.headers.get(header::KEY)).as_ref().into())
+impl DeadLetter {
+    pub(super) fn cause(&self) -> String {
+        format!("{}: {}", self.reason, self.error.as_deref().unwrap_or_default())
+    }
 }
 
-fn letter(stored: &Stored) -> DeadLetter {
-    let text = |name| stored.headers.get(name).map(String::from);
+pub fn run_of(dead: &Stored) -> Option<RunId> {
+    dead.headers.get(header::RUN_ID)?.parse().ok()
+}
+
+/// An event that reached no function has no key, which differs from the empty key.
+fn key_of(dead: &Stored) -> Option<Key> {
+    dead.headers.get(header::FUNCTION)?;
+    Some(header::decode_key(dead.headers.get(header::KEY)).as_ref().into())
+}
+
+fn describe(dead: &Stored) -> DeadLetter {
+    let text = |name| dead.headers.get(name).map(String::from);
     DeadLetter {
-        sequence: stored.seq,
-        at: stored.at,
-        reason: stored.subject.rsplit('.').next().unwrap_or_default().into(),
+        sequence: dead.seq,
+        at: dead.at,
+        reason: dead.subject.rsplit('.').next().unwrap_or_default().into(),
         error: text(header::ERROR),
         function: text(header::FUNCTION),
-        key: key_of(stored),
-        run_id: stored.headers.get(header::RUN_ID).and_then(|id| id.parse().ok()),
+        key: key_of(dead),
+        run_id: run_of(dead),
         event: text(header::EVENT),
-        preview: preview(stored),
+        preview: preview(dead),
     }
 }
 

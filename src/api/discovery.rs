@@ -8,9 +8,8 @@ use futures_util::future::join_all;
 use futures_util::{StreamExt, stream};
 use serde_json::{Value, json};
 
-use super::catalog::{VERBS, Verb};
 use super::service::QUEUE_GROUP;
-use super::{Api, ApiError};
+use super::{Api, ApiError, VERBS, Verb};
 use crate::model::Time;
 use crate::store::Message;
 
@@ -28,8 +27,7 @@ pub struct Usage {
 }
 
 impl Calls {
-    pub fn count(&self, verb: &str, time: Duration, error: Option<&ApiError>) {
-        let Some(verb) = VERBS.iter().find(|known| known.name == verb) else { return };
+    pub fn count(&self, verb: &Verb, time: Duration, error: Option<&ApiError>) {
         let mut calls = self.0.lock().unwrap();
         let usage = calls.entry(verb.name).or_default();
         (usage.requests, usage.time) = (usage.requests + 1, usage.time + time);
@@ -51,11 +49,11 @@ pub async fn serve(api: &Api) {
     let listeners = join_all(subjects.iter().map(|subject| nats.listen(subject, None))).await;
     let mut requests = stream::select_all(listeners);
     while let Some(Message { subject, reply, .. }) = requests.next().await {
-        let question = subject.split('.').nth(1).unwrap_or_default();
-        let (Some(reply), Some(mut answer)) = (reply, answer(api, question, started)) else {
+        let operation = subject.split('.').nth(1).unwrap_or_default();
+        let (Some(reply), Some(mut answer)) = (reply, answer(api, operation, started)) else {
             continue;
         };
-        answer["type"] = format!("io.nats.micro.v1.{}_response", question.to_lowercase()).into();
+        answer["type"] = format!("io.nats.micro.v1.{}_response", operation.to_lowercase()).into();
         (answer["name"], answer["id"]) = (json!(name), json!(id));
         answer["version"] = env!("CARGO_PKG_VERSION").into();
         answer["metadata"] = json!({ "node": api.node.id });
@@ -63,7 +61,7 @@ pub async fn serve(api: &Api) {
     }
 }
 
-fn answer(api: &Api, question: &str, started: Time) -> Option<Value> {
+fn answer(api: &Api, operation: &str, started: Time) -> Option<Value> {
     let endpoints = |fields: &dyn Fn(&Verb) -> Value| {
         Vec::from_iter(VERBS.iter().map(|verb| {
             let mut endpoint = fields(verb);
@@ -83,7 +81,7 @@ fn answer(api: &Api, question: &str, started: Time) -> Option<Value> {
             "average_processing_time": nanos / requests.max(1),
         })
     };
-    match question {
+    match operation {
         "PING" => Some(json!({})),
         "INFO" => Some(json!({
             "description": env!("CARGO_PKG_DESCRIPTION"),

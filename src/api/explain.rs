@@ -1,17 +1,15 @@
 //! `explain`: one run, or a preview of one.
 
-use super::history::Search;
 use super::reservations::Mode;
 use super::{Api, ApiError, Result};
 use crate::cluster::ShardId;
 use crate::config::Verdict;
 use crate::limits::Demand;
-use crate::model::{Event, FunctionName, Headers, OverLimit, RunId, Time, Trigger};
+use crate::model::{Event, FunctionName, Headers, Key, OverLimit, RunId, Time, Trigger};
 use crate::protocol::inquiry::Inquiry;
 use crate::protocol::limits::{Requirement, ReserveReply, ReserveRequest, Weight};
+use crate::protocol::records::DeadLetter;
 use crate::protocol::reports::{ExplainReply, ExplainRequest, Prospect, State};
-use crate::protocol::{Stream, header};
-use crate::store::Stored;
 use crate::throttle::RunStatus;
 
 impl Api {
@@ -38,10 +36,12 @@ impl Api {
         if run.event_seq() > stored || is_of_another_time {
             return Err(unknown());
         }
-        let obituary = async || self.letter_of(run).await.0.map(|it| self.obituary(run, &it));
+        let if_dead = async || {
+            self.dead_letter_of(run).await.items.pop().map(|it| self.explain_dead(run, it))
+        };
         let Some(function) = live.functions_of(run).next() else {
             // Its function may have been removed.
-            return obituary().await.ok_or_else(unknown);
+            return if_dead().await.ok_or_else(unknown);
         };
         let mut reply = self.reply_about(function.clone());
         (reply.run_id, reply.enqueued_at) = (Some(run), Some(run.enqueued()));
@@ -61,39 +61,29 @@ impl Api {
             return Ok(reply);
         }
         if !run.is_of(function) {
-            return obituary().await.ok_or_else(unknown);
+            return if_dead().await.ok_or_else(unknown);
         }
         // A run that is in no line was admitted, unless it has a dead letter.
         let storage = live.config.storage;
-        let letter_would_remain = storage.dead_max_bytes.is_none()
+        let dead_letter_would_remain = storage.dead_max_bytes.is_none()
             && run.enqueued() + storage.dead_max_age > self.node.now();
-        reply.prospect.state = match self.letter_of(run).await {
-            (Some(letter), _) => return Ok(self.obituary(run, &letter)),
-            (None, true) if letter_would_remain => State::Admitted,
+        let mut found = self.dead_letter_of(run).await;
+        reply.prospect.state = match (found.items.pop(), found.next) {
+            (Some(dead), _) => return Ok(self.explain_dead(run, dead)),
+            (None, None) if dead_letter_would_remain => State::Admitted,
             (None, _) => State::Gone,
         };
         Ok(reply)
     }
 
-    /// Its latest dead letter, and whether all letters since its event were searched.
-    pub(super) async fn letter_of(&self, run: RunId) -> (Option<Stored>, bool) {
-        let (id, since) = (run.to_string(), run.enqueued());
-        let its = |it: &Stored| (it.headers.get(header::RUN_ID) == Some(&id)).then(|| it.clone());
-        let pattern = self.node.names().all_dead();
-        let search = Search { stream: Stream::Dead, pattern, before: None, since, count: 1 };
-        let (mut letters, unsearched) = search.run(&self.node.nats, its).await;
-        (letters.pop(), unsearched.is_none())
-    }
-
-    fn obituary(&self, run: RunId, letter: &Stored) -> ExplainReply {
-        let function = letter.headers.get(header::FUNCTION).and_then(|name| name.parse().ok());
-        let key = header::decode_key(letter.headers.get(header::KEY));
+    fn explain_dead(&self, run: RunId, dead: DeadLetter) -> ExplainReply {
+        let function = dead.function.as_ref().and_then(|name| name.parse().ok());
         ExplainReply {
             run_id: Some(run),
-            key: Some(key.as_ref().into()),
             enqueued_at: Some(run.enqueued()),
             prospect: Prospect { state: State::Dead, ..Prospect::default() },
-            error: Some(cause_of_death(letter)),
+            error: Some(dead.cause()),
+            key: Some(dead.key.unwrap_or_else(Key::empty)),
             ..self.reply_about(function.unwrap_or_else(FunctionName::none))
         }
     }
@@ -168,9 +158,4 @@ impl Api {
             error: None,
         }
     }
-}
-
-pub(super) fn cause_of_death(letter: &Stored) -> String {
-    let reason = letter.subject.rsplit('.').next().unwrap_or_default();
-    format!("{reason}: {}", letter.headers.get(header::ERROR).unwrap_or_default())
 }

@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 
-use super::batch::fitting;
+use super::page::Room;
 use crate::model::Time;
 use crate::node::{RetryingStore, Scan};
 use crate::protocol::Stream;
@@ -23,33 +23,25 @@ pub struct Search {
     pub count: usize,
 }
 
-impl Search {
-    /// Like `run`, cut to what fits `room` bytes of JSON.
-    pub async fn page<T: Serialize>(
-        self,
-        nats: &RetryingStore,
-        room: usize,
-        mut keep: impl FnMut(&Stored) -> Option<T>,
-    ) -> (Vec<T>, Option<u64>) {
-        let (mut found, mut next) = self.run(nats, |it| Some((it.seq, keep(it)?))).await;
-        let count = fitting(found.iter().map(|(_, it)| it), room);
-        if count < found.len() {
-            found.truncate(count);
-            next = found.last().map(|(seq, _)| *seq);
-        }
-        (found.into_iter().map(|(_, it)| it).collect(), next)
-    }
+pub struct Found<T> {
+    /// The newest item comes first.
+    pub items: Vec<T>,
+    /// The `before` with which to search on, unless the search has come to its end.
+    pub next: Option<u64>,
+}
 
-    /// What `keep` makes of the newest messages, and the `before` with which to search on.
-    pub async fn run<T>(
+impl Search {
+    /// Returns what `keep` makes of the newest messages, cut to fit `room_bytes` of JSON.
+    pub async fn run<T: Serialize>(
         self,
         nats: &RetryingStore,
+        room_bytes: usize,
         mut keep: impl FnMut(&Stored) -> Option<T>,
-    ) -> (Vec<T>, Option<u64>) {
+    ) -> Found<T> {
         let Self { stream, pattern, before, since, count } = self;
         let (first, info) =
             tokio::join!(nats.get(stream, Select::Next(&pattern, 1)), nats.info(stream));
-        let Some(first) = first else { return (Vec::new(), None) };
+        let Some(first) = first else { return Found { items: Vec::new(), next: None } };
         let mut end = before.unwrap_or(u64::MAX).min(info.last_seq + 1);
         let (mut found, mut window, mut messages, mut bytes) = (Vec::new(), count as u64, 0, 0);
         while end > first.seq && found.len() < count && messages < MAX_MESSAGES && bytes < MAX_BYTES
@@ -59,8 +51,8 @@ impl Search {
                 Scan::new(nats, stream, Some(pattern.clone()), start - 1, end - 1).eager();
             let (mut kept, messages_before) = (Vec::new(), messages);
             end = start;
-            while let Some(batch) = scan.next().await {
-                for message in batch {
+            while let Some(chunk) = scan.next().await {
+                for message in chunk {
                     (messages, bytes) = (messages + 1, bytes + message.body.len());
                     if message.at < since {
                         end = first.seq;
@@ -74,10 +66,11 @@ impl Search {
             let largest = if messages == messages_before { u64::MAX } else { LARGEST_WINDOW };
             window = window.saturating_mul(WINDOW_GROWTH).min(largest);
         }
-        if found.len() > count {
-            found.truncate(count);
+        let mut room = Room::new(count, room_bytes);
+        if found.extract_if(.., |(_, item)| !room.take(item)).count() > 0 {
             end = found.last().map_or(end, |(seq, _)| *seq);
         }
-        (found.into_iter().map(|(_, it)| it).collect(), (end > first.seq).then_some(end))
+        let items = found.into_iter().map(|(_, item)| item).collect();
+        Found { items, next: (end > first.seq).then_some(end) }
     }
 }

@@ -2,8 +2,8 @@
 
 use futures_util::{StreamExt, TryStreamExt, stream};
 
-use super::batch::Room;
-use super::{Api, Result, page_size};
+use super::page::{Room, page_size};
+use super::{Api, Result};
 use crate::cluster::ShardId;
 use crate::model::{FunctionName, Key, LineId, Time};
 use crate::node::Barrier;

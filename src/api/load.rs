@@ -14,8 +14,6 @@ use tokio_util::sync::CancellationToken;
 use super::{ApiError, Result};
 use crate::store::SMALL_REQUEST_BYTES;
 
-/// Stands for `POST /e/<key>` where a verb is expected.
-pub const SEND_EVENTS: &str = "send";
 /// About what a call or an event takes up beside its text.
 pub const OVERHEAD_BYTES: usize = 1024;
 /// The requests of one kind that are worked on at once. Working on a request takes several times
@@ -69,19 +67,13 @@ impl Kind {
         Self::LargeCalls,
     ];
 
-    pub fn of(verb: &str, bytes: usize) -> Self {
-        let is_large = bytes > SMALL_REQUEST_BYTES;
-        match verb {
-            "apply" => Self::Apply,
-            "submit" | SEND_EVENTS if is_large => Self::LargeEvents,
-            "submit" | SEND_EVENTS => Self::Events,
-            "audit" | "dead" | "replay" => Self::Search,
-            "metrics" => Self::Scrape,
-            _ if is_large => Self::LargeCalls,
-            "pause" | "resume" | "cooldown" | "reset" | "cancel" | "nodes" => Self::Control,
-            "reserve" | "evaluate" => Self::Reserve,
-            "complete" | "release" => Self::Settle,
-            _ => Self::Report,
+    /// A large request counts against other bounds, so that a flood of them keeps out no small one.
+    pub fn for_size(self, bytes: usize) -> Self {
+        match self {
+            _ if bytes <= SMALL_REQUEST_BYTES => self,
+            Self::Events => Self::LargeEvents,
+            Self::Control | Self::Reserve | Self::Settle | Self::Report => Self::LargeCalls,
+            _ => self,
         }
     }
 
@@ -145,15 +137,15 @@ impl Load {
     }
 
     /// For a request that is in memory already, and so cannot wait for room.
-    pub fn admit(&self, verb: &str, bytes: usize) -> Result<Ticket> {
-        let budget = self.0[Kind::of(verb, bytes) as usize].clone();
+    pub fn admit(&self, kind: Kind, bytes: usize) -> Result<Ticket> {
+        let budget = self.0[kind.for_size(bytes) as usize].clone();
         let held = budget.held_bytes.clone().try_acquire_many_owned(budget.held_cost(bytes));
         Ok(Ticket { held: held.map_err(|_| budget.refuse())?, budget, unread: None, work: None })
     }
 
     /// For a request that can stay in its socket until there is room for it.
-    pub async fn admit_unread(&self, verb: &str, most_bytes: usize) -> Result<Ticket> {
-        let budget = self.0[Kind::of(verb, most_bytes) as usize].clone();
+    pub async fn admit_unread(&self, kind: Kind, most_bytes: usize) -> Result<Ticket> {
+        let budget = self.0[kind.for_size(most_bytes) as usize].clone();
         let cost = budget.held_cost(most_bytes);
         let unread_cost = cost.min(budget.bounds.unread_bytes() as u32);
         let unread = Some(budget.wait_for(&budget.unread_bytes, unread_cost).await?);
@@ -239,35 +231,35 @@ mod tests {
         Load::new(&CancellationToken::new())
     }
 
-    async fn take_turn(load: &Load, verb: &str, bytes: usize) -> Result<Ticket> {
-        let mut ticket = load.admit(verb, bytes)?;
+    async fn take_turn(load: &Load, kind: Kind, bytes: usize) -> Result<Ticket> {
+        let mut ticket = load.admit(kind, bytes)?;
         ticket.wait_for_turn(bytes).await.map(|()| ticket)
     }
 
     #[tokio::test(start_paused = true)]
     async fn a_flood_of_large_calls_is_bounded_in_bytes_and_keeps_out_no_small_one() {
         let (load, began) = (load(), Instant::now());
-        let mut flood = Vec::from_iter(from_fn(|| load.admit("submit", 900_000).ok()));
+        let mut flood = Vec::from_iter(from_fn(|| load.admit(Kind::Events, 900_000).ok()));
         assert_eq!((flood.len(), load.refusals(Kind::LargeEvents)), (74, 1));
         for ticket in &mut flood[..4] {
             ticket.wait_for_turn(900_000).await.unwrap();
         }
-        for verb in ["pause", "submit", "reserve", "complete", "status", "dead", "apply"] {
-            take_turn(&load, verb, 100).await.unwrap();
+        for verb in crate::api::VERBS.iter() {
+            take_turn(&load, verb.kind, 100).await.unwrap();
         }
         assert_eq!(began.elapsed(), Duration::ZERO);
 
         assert_eq!(flood[4].wait_for_turn(900_000).await.unwrap_err().code, 503);
         assert_eq!(began.elapsed(), Duration::from_secs(8));
         flood[0].give_back();
-        take_turn(&load, "submit", 900_000).await.unwrap();
+        take_turn(&load, Kind::Events, 900_000).await.unwrap();
     }
 
     #[tokio::test(start_paused = true)]
     async fn applies_take_turns_and_wait_for_30_seconds_at_most() {
         let (load, began) = (load(), Instant::now());
         let apply = async || {
-            let turn = take_turn(&load, "apply", 100).await;
+            let turn = take_turn(&load, Kind::Apply, 100).await;
             let at = began.elapsed().as_secs();
             sleep(Duration::from_secs(12)).await;
             (at, turn.is_ok())
@@ -279,20 +271,23 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn uploads_that_stall_keep_out_no_request_that_has_arrived() {
         let load = load();
-        let uploads = join_all((0..20).map(|_| load.admit_unread(SEND_EVENTS, 4 << 20))).await;
+        let uploads = join_all((0..20).map(|_| load.admit_unread(Kind::Events, 4 << 20))).await;
         assert_eq!(uploads.iter().flatten().count(), 11);
-        take_turn(&load, "submit", 900_000).await.unwrap();
+        take_turn(&load, Kind::Events, 900_000).await.unwrap();
     }
 
     #[tokio::test(start_paused = true)]
     async fn an_unread_request_waits_for_room_unless_the_node_stops() {
         let stopping = CancellationToken::new();
         let load = Load::new(&stopping);
-        let mut whole = load.admit("apply", 64 << 20).unwrap();
+        let mut whole = load.admit(Kind::Apply, 64 << 20).unwrap();
         let shrink = async { whole.shrink_to(100) };
-        let (next, ()) = tokio::join!(biased; load.admit_unread("apply", 4 << 20), shrink);
+        let (next, ()) = tokio::join!(biased; load.admit_unread(Kind::Apply, 4 << 20), shrink);
         assert!(next.is_ok());
         stopping.cancel();
-        assert_eq!(load.admit_unread("apply", 16 << 20).await.err(), Some(ApiError::stopping()));
+        assert_eq!(
+            load.admit_unread(Kind::Apply, 16 << 20).await.err(),
+            Some(ApiError::stopping())
+        );
     }
 }

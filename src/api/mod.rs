@@ -1,9 +1,8 @@
 //! The API: its verbs, and the NATS service and HTTP server that offer them.
 
 mod apply;
+mod arrays;
 mod audit;
-mod batch;
-mod catalog;
 mod controls;
 mod dead;
 mod discovery;
@@ -15,46 +14,89 @@ mod limits;
 mod list;
 mod load;
 mod metrics;
+mod openapi;
 mod overview;
+mod page;
 mod replay;
 mod reservations;
 mod service;
 mod status;
 mod submit;
 mod trace;
+mod verb;
 
-use std::panic::AssertUnwindSafe;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use futures_util::FutureExt;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::sync::Semaphore;
-use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 
-pub use self::catalog::openapi;
+pub use self::dead::DeadFilter;
 use self::discovery::Calls;
 pub use self::error::ApiError;
-use self::load::{Load, Ticket};
+use self::load::{Kind, Load};
+pub use self::openapi::{Schemas, openapi};
 pub use self::replay::{ReplayError, check_replay, replay_letter};
-use self::reservations::Mode;
+use self::reservations::{Ending, MAX_WAITING, Mode};
 pub use self::service::serve;
 use self::trace::Trace;
+pub use self::verb::Verb;
 use crate::model::FunctionName;
 use crate::node::Context;
+use crate::protocol::api::Empty;
 use crate::protocol::limits::MAX_WAIT;
 use crate::throttle::Control;
 
-const CALL_TIMEOUT: Duration = Duration::from_secs(8);
-/// To count what a change would kill, `apply` may have to read millions of waiting runs.
-const MAX_COUNTING: Duration = Duration::from_mins(2);
-const MAX_PAGE: usize = 1000;
-/// Each waiting reservation takes up about 9 KB.
-const MAX_WAITING: usize = 40_000;
-/// For the fields of a reply round its list.
-const REPLY_FRAME_BYTES: usize = 512;
+/// Every verb. An entry here puts the verb on NATS and HTTP, in the OpenAPI document, in service
+/// discovery and the metrics, and on the command line. The handler's signature gives the types of
+/// the request and the reply, whose doc comments become the help.
+#[rustfmt::skip]
+pub static VERBS: LazyLock<Vec<Verb>> = LazyLock::new(|| vec![
+    Verb::new("nodes", Kind::Control, "The nodes, and whether every shard is served",
+        |api, Empty {}| api.node.survey().map(Ok).boxed()),
+    Verb::new("status", Kind::Report, "What waits, and why",
+        |api, request| api.status(request).boxed()),
+    Verb::new("list", Kind::Report, "The runs of a function or of one key, in order",
+        |api, request| api.list(request).boxed()),
+    Verb::new("explain", Kind::Report, "Why a run waits, and when it starts",
+        |api, request| api.explain(request).boxed()),
+    Verb::new("submit", Kind::Events, "Ask for one run",
+        |api, request| api.submit(request).boxed()),
+    Verb::new("pause", Kind::Control, "Start no runs until `resume`",
+        |api, request| api.control(request, Control::Pause).boxed()).audited(&[]),
+    Verb::new("cooldown", Kind::Control, "Start no runs for `duration`",
+        |api, request| api.cooldown(request).boxed()).audited(&["until"]),
+    Verb::new("resume", Kind::Control, "End the target's own pause and cooldown",
+        |api, request| api.control(request, Control::Resume).boxed()).audited(&["all"]),
+    Verb::new("reset", Kind::Control, "Refill the bucket",
+        |api, request| api.control(request, Control::Reset).boxed()).audited(&[]),
+    Verb::new("cancel", Kind::Control, "Make waiting runs dead as `cancelled`",
+        |api, request| api.cancel(request).boxed()).audited(&["run_id", "cancelled"]),
+    Verb::for_arrays("reserve", Kind::Reserve, "Take named limits",
+        |api, requests, ticket| api.reserve_all(requests, Mode::Reserve(ticket)).boxed())
+        .longer_by(MAX_WAIT).ended_by_hang_up(),
+    Verb::for_arrays("evaluate", Kind::Reserve, "As `reserve`, but spend nothing",
+        |api, requests, _| api.reserve_all(requests, Mode::Evaluate).boxed()),
+    Verb::for_arrays("complete", Kind::Settle, "End a lease and settle it",
+        |api, requests, _| api.settle(requests, Ending::Complete).map(Ok).boxed()),
+    Verb::for_arrays("release", Kind::Settle, "End a lease and give everything back",
+        |api, requests, _| api.settle(requests, Ending::Release).map(Ok).boxed()),
+    // The node writes the audit entry of `apply`, because a node's own file needs one too.
+    Verb::new("apply", Kind::Apply, "Change the configuration of every node",
+        |api, request| api.apply(request).boxed()).longer_by(MAX_COUNTING),
+    Verb::new("audit", Kind::Search, "Actions, changes and rejections",
+        |api, request| api.audit(request).boxed()),
+    Verb::new("dead", Kind::Search, "Dead letters",
+        |api, request| api.dead(request).boxed()),
+    Verb::new("replay", Kind::Search, "Start a dead letter's run again",
+        |api, request| api.replay(request).boxed()).audited(&["run_id", "sequence"]),
+]);
+
+/// To count the runs that a change would kill, `apply` may have to read millions of them.
+pub const MAX_COUNTING: Duration = Duration::from_mins(2);
 
 type Result<T> = std::result::Result<T, ApiError>;
 
@@ -79,90 +121,6 @@ impl Api {
         Self { node, trace, calls, load: Load::new(&stopping).into(), waiting, stopping }
     }
 
-    /// The same API, but it refuses reservations that would wait.
-    fn without_waits(self) -> Self {
-        Self { waiting: Semaphore::new(0).into(), ..self }
-    }
-
-    /// From a verb and the JSON of its request to the JSON of its reply.
-    pub async fn answer(&self, verb: &str, request: &[u8]) -> Result<Vec<u8>> {
-        self.answer_admitted(verb, request, &mut self.load.admit(verb, request.len())?).await
-    }
-
-    async fn answer_admitted(
-        &self,
-        verb: &str,
-        request: &[u8],
-        ticket: &mut Ticket,
-    ) -> Result<Vec<u8>> {
-        ticket.wait_for_turn(request.len()).await?;
-        let began = Instant::now();
-        // The futures are boxed, so that the many calls that only wait take up little memory.
-        let outcome = match verb {
-            "reserve" => {
-                let call = Box::pin(self.reserve_json(request, Mode::Reserve(ticket)));
-                Box::pin(self.guarded(CALL_TIMEOUT + MAX_WAIT, call)).await
-            }
-            _ => {
-                let extra = if verb == "apply" { MAX_COUNTING } else { Duration::ZERO };
-                let call = Box::pin(self.call(verb, request));
-                Box::pin(self.guarded(CALL_TIMEOUT + extra, call)).await
-            }
-        };
-        Box::pin(self.note_action(verb, request, &outcome)).await;
-        self.calls.count(verb, began.elapsed(), outcome.as_ref().err());
-        outcome
-    }
-
-    /// Gives an outcome even if the call hangs or panics.
-    async fn guarded(
-        &self,
-        limit: Duration,
-        call: impl Future<Output = Result<Vec<u8>>>,
-    ) -> Result<Vec<u8>> {
-        let long_after_stop = async {
-            self.stopping.cancelled().await;
-            sleep(CALL_TIMEOUT).await;
-        };
-        let cause = tokio::select! {
-            biased;
-            outcome = AssertUnwindSafe(call).catch_unwind() => {
-                let failed = |_| ApiError::new(500, "the call panicked; see the node's log");
-                return outcome.map_err(failed)?;
-            }
-            () = sleep(limit) => "JetStream did not answer in time",
-            () = long_after_stop => "this node has stopped, and may or may not have acted",
-        };
-        Err(ApiError::unavailable(format!("{cause}; try again")))
-    }
-
-    async fn call(&self, verb: &str, request: &[u8]) -> Result<Vec<u8>> {
-        match verb {
-            "nodes" => json(self.node.survey().await),
-            "submit" => json(self.submit(read(request)?).await?),
-            "cancel" => json(self.cancel(read(request)?).await?),
-            "cooldown" => json(self.cooldown(read(request)?).await?),
-            "pause" => json(self.control(read(request)?, Control::Pause).await?),
-            "resume" => json(self.control(read(request)?, Control::Resume).await?),
-            "reset" => json(self.control(read(request)?, Control::Reset).await?),
-            "status" => json(self.status(read(request)?).await?),
-            "list" => json(self.list(read(request)?).await?),
-            "explain" => json(self.explain(read(request)?).await?),
-            "apply" => json(self.apply(read(request)?).await?),
-            "audit" => json(self.audit(read(request)?).await?),
-            "dead" => json(self.dead(read(request)?).await?),
-            "replay" => json(self.replay(read(request)?).await?),
-            "evaluate" => self.reserve_json(request, Mode::Evaluate).await,
-            "complete" | "release" => self.settle_json(request, verb == "release").await,
-            _ => Err(ApiError::not_found(format!("there is no verb {verb:?}"))),
-        }
-    }
-
-    /// What the list in a reply may take up, so that the reply fits one NATS message.
-    fn reply_room(&self) -> usize {
-        self.node.nats.once().max_payload() - REPLY_FRAME_BYTES
-    }
-
     /// The function of that name, even if it was applied a moment ago through another node.
     async fn function(&self, name: &str) -> Result<FunctionName> {
         let mut live = self.node.config();
@@ -183,9 +141,4 @@ fn read<Request: DeserializeOwned>(body: &[u8]) -> Result<Request> {
 
 fn json(reply: impl Serialize) -> Result<Vec<u8>> {
     serde_json::to_vec(&reply).map_err(|error| ApiError::new(500, error.to_string()))
-}
-
-fn page_size(count: Option<usize>, default: usize) -> Result<usize> {
-    let count = Some(count.unwrap_or(default)).filter(|count| (1..=MAX_PAGE).contains(count));
-    count.ok_or_else(|| ApiError::invalid(format!("`count` is from 1 to {MAX_PAGE}")))
 }

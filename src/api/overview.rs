@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::ops::Bound::{Excluded, Unbounded};
 
-use super::batch::Room;
+use super::page::Room;
 use super::status::summary;
 use super::{Api, ApiError, Result, json, limits};
 use crate::cluster::ShardId;

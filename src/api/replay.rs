@@ -6,7 +6,10 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
 
+use super::dead::run_of;
+use super::{Api, ApiError};
 use crate::model::Headers;
+use crate::protocol::records::{ReplayReply, ReplayRequest};
 use crate::protocol::{Stream, replay};
 use crate::store::{Message, Select, Store, StoreError, Stored};
 
@@ -24,6 +27,19 @@ pub enum ReplayError {
     /// The replay may or may not be stored, and it is safe to try again.
     #[error(transparent)]
     Store(#[from] StoreError),
+}
+
+impl Api {
+    pub(super) async fn replay(&self, request: ReplayRequest) -> Result<ReplayReply, ApiError> {
+        let ReplayRequest { sequence, reason } = request;
+        tracing::info!(sequence, ?reason, "replaying a dead letter");
+        match replay_letter(self.node.nats.once(), sequence).await {
+            Ok(dead) => Ok(ReplayReply { run_id: run_of(&dead) }),
+            Err(error @ ReplayError::Missing(_)) => Err(ApiError::not_found(error.to_string())),
+            Err(error @ ReplayError::Impossible(_)) => Err(ApiError::new(409, error.to_string())),
+            Err(ReplayError::Store(error)) => Err(error.into()),
+        }
+    }
 }
 
 /// Stores the letter's replay unless that is stored already, deletes the letter, and returns it.

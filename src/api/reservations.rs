@@ -1,28 +1,33 @@
-//! `reserve`, `evaluate`, `complete` and `release`, singly and in batches.
+//! `reserve`, `evaluate`, `complete` and `release`, singly and in arrays.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-
 use serde::de::{DeserializeOwned, IgnoredAny};
 
-use super::batch::{self, Batch};
+use super::arrays::write_replies;
 use super::load::{Kind, Ticket};
-use super::{Api, ApiError, MAX_WAITING, Result, json};
+use super::{Api, ApiError, Result};
 use crate::cluster::ShardId;
 use crate::limits::exchange::take_bytes;
 use crate::limits::{
     BucketId, Claim, Decision, Demand, Holder, Limits, Refusal, Settled, Settlement,
 };
-use crate::model::{InvalidName, Key, LeaseId, PoolName};
+use crate::model::{InvalidName, Key, LeaseId, PoolName, Time};
 use crate::node::Context;
 use crate::protocol::limits::{
     MAX_WAIT, Requirement, ReserveReply, ReserveRequest, SettleReply, SettleRequest, Weight,
 };
 use crate::protocol::pool::PoolQuestion;
 
+/// Each waiting reservation takes up about 9 KB, so this many take 360 MB.
+pub const MAX_WAITING: usize = 40_000;
+/// The size of a reply to `reserve` without its names and blockers, or of a shortened error.
+const BARE_REPLY_BYTES: usize = 300;
+const SHORT_ERROR_BYTES: usize = BARE_REPLY_BYTES / 3;
 /// A decision with all its blockers may be this many times the size of its claim.
 const DECISION_GROWTH: usize = 4;
 /// A request that waits takes one place for so many of its bytes, and at least one for each wait.
@@ -34,6 +39,11 @@ pub enum Mode<'a> {
     /// Spends nothing, and never waits.
     Evaluate,
     Reserve(&'a mut Ticket),
+}
+
+pub enum Ending {
+    Complete,
+    Release,
 }
 
 struct Reservation {
@@ -56,8 +66,12 @@ impl Drop for Unheard {
 }
 
 impl Api {
-    pub(super) async fn reserve_json(&self, body: &[u8], mode: Mode<'_>) -> Result<Vec<u8>> {
-        let Batch { items, is_array } = Batch::<ReserveRequest>::read(body)?;
+    /// Like `reserve`, but it makes sure that the replies fit one message.
+    pub(super) async fn reserve_all(
+        &self,
+        requests: Vec<Result<ReserveRequest>>,
+        mode: Mode<'_>,
+    ) -> Result<Vec<Result<ReserveReply>>> {
         let live = self.node.config();
         let pools = live.config.limits.0.values().map(|limit| limit.pool.as_str().len());
         let longest_pool = pools.max().unwrap_or(0);
@@ -67,18 +81,20 @@ impl Api {
             longest_pool + name + 2 * lease_id.as_ref().map_or(0, String::len)
         };
         // A grant must not be charged if its reply could not be sent.
-        batch::check_room(items.iter().map(reply_bytes), self.reply_room())?;
-        let mut replies = self.reserve(items, mode).await;
-        if is_array {
-            return batch::respond_within(&mut replies, self.reply_room());
+        let room = self.reply_room();
+        if requests.iter().map(|it| BARE_REPLY_BYTES + reply_bytes(it)).sum::<usize>() > room {
+            let refusal = format!("its replies may not fit {room} bytes: send a shorter array");
+            return Err(ApiError::new(413, refusal));
         }
-        json(replies.remove(0)?)
-    }
-
-    pub(super) async fn settle_json(&self, body: &[u8], is_release: bool) -> Result<Vec<u8>> {
-        let Batch { items, is_array } = Batch::read(body)?;
-        let mut replies = self.settle(items, is_release).await;
-        if is_array { batch::respond(&replies) } else { json(replies.remove(0)?) }
+        let mut replies = self.reserve(requests, mode).await;
+        for most_blockers in [1, 0] {
+            let are_bare = replies.iter().all(|it| it.as_ref().is_ok_and(|it| it.allowed));
+            if are_bare || write_replies(&replies)?.len() <= room {
+                break;
+            }
+            replies.iter_mut().for_each(|reply| shorten(reply, most_blockers));
+        }
+        Ok(replies)
     }
 
     /// Those that do not wait are decided in their order.
@@ -166,10 +182,10 @@ impl Api {
         Ok(decision)
     }
 
-    async fn settle(
+    pub(super) async fn settle(
         &self,
         requests: Vec<Result<SettleRequest>>,
-        is_release: bool,
+        ending: Ending,
     ) -> Vec<Result<SettleReply>> {
         let usages = requests.iter().flatten().flat_map(|request| &request.usage);
         let live = self.knowing(usages.flat_map(|usage| usage.keys()).map(String::as_str)).await;
@@ -183,11 +199,13 @@ impl Api {
             };
             let weights = usage.unwrap_or_default().into_iter().map(known);
             let weights = weights.collect::<Result<BTreeMap<_, _>>>();
-            let settlement = match (&weights, is_release) {
-                (Ok(weights), true) if weights.is_empty() => Settlement::Release,
-                (_, true) => return Err(ApiError::invalid("only `complete` takes a `usage`")),
-                (Ok(weights), false) => Settlement::Complete(weights.clone()),
-                (Err(_), false) => Settlement::Vacate,
+            let settlement = match (&weights, &ending) {
+                (Ok(weights), Ending::Release) if weights.is_empty() => Settlement::Release,
+                (_, Ending::Release) => {
+                    return Err(ApiError::invalid("only `complete` takes a `usage`"));
+                }
+                (Ok(weights), Ending::Complete) => Settlement::Complete(weights.clone()),
+                (Err(_), Ending::Complete) => Settlement::Vacate,
             };
             // A limit that has moved since the grant has taken its part of the lease with it.
             let chosen = live.config.limits.0.iter().filter(|(limit, _)| {
@@ -223,7 +241,7 @@ impl Api {
         question: fn(Vec<T>) -> PoolQuestion,
         bytes: fn(&T) -> usize,
     ) -> Vec<(usize, Result<Answer>)> {
-        let mut by_role = BTreeMap::<_, std::collections::VecDeque<_>>::new();
+        let mut by_role = BTreeMap::<_, VecDeque<_>>::new();
         for (role, index, item) in items {
             by_role.entry(role).or_default().push_back((index, item));
         }
@@ -246,6 +264,17 @@ impl Api {
             answers
         });
         join_all(Vec::from_iter(asks)).await.into_iter().flatten().collect()
+    }
+}
+
+/// Keeps only the blockers that last longest, or the start of an error's message.
+fn shorten(reply: &mut Result<ReserveReply>, most_blockers: usize) {
+    match reply {
+        Ok(ReserveReply { blockers, .. }) => {
+            blockers.sort_by_key(|it| Reverse(it.retry_at.unwrap_or(Time::NEVER)));
+            blockers.truncate(most_blockers);
+        }
+        Err(error) => error.message.truncate(error.message.floor_char_boundary(SHORT_ERROR_BYTES)),
     }
 }
 

@@ -8,8 +8,8 @@ use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use super::load::{Kind, Ticket};
-use super::{Api, ApiError, Result, Trace, discovery};
+use super::load::Ticket;
+use super::{Api, ApiError, Result, Trace, Verb, discovery};
 use crate::model::Headers;
 use crate::protocol::header;
 use crate::store::{Message, SMALL_REQUEST_BYTES, StoreError};
@@ -28,7 +28,9 @@ pub async fn serve(api: Api, stop: CancellationToken) {
         let Some(mut requests) = stop.run_until_cancelled(listen).await else { return };
         while let Some(request) = requests.next().await {
             match admit(&api, &request) {
-                Ok(ticket) => drop(calls.spawn(answer(api.clone(), detached(request), ticket))),
+                Ok((verb, ticket)) => {
+                    calls.spawn(answer(api.clone(), verb, detached(request), ticket));
+                }
                 Err(refusal) => {
                     // Refusals leave one by one, and an outage must not drag out a stop for each.
                     let patience =
@@ -47,15 +49,12 @@ pub async fn serve(api: Api, stop: CancellationToken) {
     calls.wait().await;
 }
 
-fn verb(request: &Message) -> &str {
-    request.subject.rsplit('.').next().unwrap_or_default()
-}
-
-fn admit(api: &Api, request: &Message) -> Result<Ticket> {
+fn admit(api: &Api, request: &Message) -> Result<(&'static Verb, Ticket)> {
+    let verb = Verb::named(request.subject.rsplit('.').next().unwrap_or_default())?;
     if request.was_emptied {
-        return Err(api.load.refuse(Kind::of(verb(request), usize::MAX)));
+        return Err(api.load.refuse(verb.kind.for_size(usize::MAX)));
     }
-    api.load.admit(verb(request), request.body.len() + request.headers.wire_bytes())
+    Ok((verb, api.load.admit(verb.kind, request.body.len() + request.headers.wire_bytes())?))
 }
 
 /// A body is a view of the buffer that it was read into, so a small one could keep a megabyte alive.
@@ -66,9 +65,9 @@ fn detached(mut request: Message) -> Message {
     request
 }
 
-async fn answer(api: Api, request: Message, mut ticket: Ticket) {
+async fn answer(api: Api, verb: &Verb, request: Message, mut ticket: Ticket) {
     let api = api.traced(Trace::of_nats(&request.headers));
-    let outcome = api.answer_admitted(verb(&request), &request.body, &mut ticket).await;
+    let outcome = api.answer_admitted(verb, &request.body, &mut ticket).await;
     reply(&api, &request, outcome, REPLY_PATIENCE).await;
 }
 

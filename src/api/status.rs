@@ -23,43 +23,33 @@ const POOL_PATIENCE: Duration = Duration::from_secs(1);
 
 impl Api {
     pub(super) async fn status(&self, request: StatusRequest) -> Result<StatusReply> {
+        use StatusReply::{Key, Limit, Overview, Partition};
         // So that an `apply` through another node shows at once.
         self.node.refresh_config().await?;
         if request.after.is_some() && (request.function.is_some() || request.limit.is_some()) {
             return Err(ApiError::invalid("only the overview has pages, and takes `after`"));
         }
-        match (request.limit, request.partition, request.tier) {
-            (None, None, None) => {}
-            _ if request.function.is_some() || request.key.is_some() => {
-                return Err(ApiError::invalid("give `function` or `limit`, but not both"));
+        let StatusRequest { function, key, limit, partition, tier, after } = request;
+        let refuse = |why| Err(ApiError::invalid(why));
+        match (function, key, limit, partition, tier) {
+            (None, None, None, None, None) => self.overview(after.as_deref()).await.map(Overview),
+            (None, Some(_), None, None, None) => refuse("a `key` needs its `function`"),
+            (Some(function), key, None, None, None) => {
+                let (function, barrier) =
+                    (self.function(&function).await?, self.node.barrier().await);
+                match key {
+                    Some(key) => self.key_status(LineId { function, key }, &barrier).await.map(Key),
+                    None => {
+                        self.function_status(function, &barrier).await.map(StatusReply::Function)
+                    }
+                }
             }
-            (Some(limit), None, None) => {
-                return self.limit_report(&limit).await.map(StatusReply::Limit);
+            (None, None, Some(limit), None, None) => self.limit_report(&limit).await.map(Limit),
+            (None, None, Some(limit), Some(partition), tier) => {
+                self.partition_report(&limit, partition, tier).await.map(Partition)
             }
-            (Some(limit), Some(partition), tier) => {
-                return self
-                    .partition_report(&limit, partition, tier)
-                    .await
-                    .map(StatusReply::Partition);
-            }
-            _ => {
-                return Err(ApiError::invalid(
-                    "a `partition` needs its `limit`, and a `tier` both",
-                ));
-            }
-        }
-        let Some(function) = request.function else {
-            if request.key.is_some() {
-                return Err(ApiError::invalid("a `key` needs its `function`"));
-            }
-            return self.overview(request.after.as_deref()).await.map(StatusReply::Overview);
-        };
-        let (function, barrier) = (self.function(&function).await?, self.node.barrier().await);
-        match request.key {
-            Some(key) => {
-                self.key_status(LineId { function, key }, &barrier).await.map(StatusReply::Key)
-            }
-            None => self.function_status(function, &barrier).await.map(StatusReply::Function),
+            (None, None, ..) => refuse("a `partition` needs its `limit`, and a `tier` both"),
+            _ => refuse("give `function` or `limit`, but not both"),
         }
     }
 

@@ -1,6 +1,5 @@
 //! `submit`: one run, and what became of it.
 
-use super::explain::cause_of_death;
 use super::{Api, ApiError, Result, Trace};
 use crate::config::Verdict;
 use crate::model::{DeadReason, FunctionName, Headers, LineId, OverLimit, RunId, Time};
@@ -69,13 +68,16 @@ impl Api {
             Ok(Outcome::Admitted) => reply(RunState::Admitted, Vec::new(), None),
             Ok(Outcome::Waiting(blockers)) => reply(RunState::Waiting, blockers, None),
             Ok(Outcome::Rejected(blocker)) => reply(RunState::Rejected, vec![blocker], None),
-            Ok(Outcome::Gone) => match self.letter_of(run_id).await {
-                (Some(letter), _) if !letter.subject.ends_with(DeadReason::Failed.as_str()) => {
-                    reply(RunState::Rejected, Vec::new(), Some(cause_of_death(&letter)))
+            Ok(Outcome::Gone) => {
+                let found = self.dead_letter_of(run_id).await;
+                match found.items.first() {
+                    Some(dead) if dead.reason != DeadReason::Failed.as_str() => {
+                        reply(RunState::Rejected, Vec::new(), Some(dead.cause()))
+                    }
+                    None if found.next.is_some() => Err(undecided()),
+                    _ => reply(RunState::Admitted, Vec::new(), None),
                 }
-                (None, false) => Err(undecided()),
-                _ => reply(RunState::Admitted, Vec::new(), None),
-            },
+            }
             // The router or the shard is behind.
             Err(_) if may_wait => reply(RunState::Waiting, Vec::new(), None),
             Err(_) => Err(undecided()),

@@ -11,13 +11,12 @@ use super::confirm::{ConfirmArgs, confirm};
 use super::connection::Connection;
 use super::output::{describe, printable_lines, say};
 use super::verb::{self, VerbArgs};
+use crate::api::MAX_COUNTING;
 use crate::config::{self, Config};
 use crate::protocol::records::{ApplyReply, ApplyRequest};
 
 /// Reading the file sees every way of saving it, which notifications of changes do not.
 const POLL: Duration = Duration::from_millis(150);
-/// To count what a change would kill, a node may have to read millions of waiting runs.
-const PATIENCE: Duration = Duration::from_mins(2);
 
 /// Change the configuration of every node, live, and show what changes
 #[derive(Args)]
@@ -48,7 +47,7 @@ pub struct Apply {
 impl Apply {
     pub async fn run(self) -> anyhow::Result<()> {
         let Self { file, dry_run, force, reason, confirmation, verb } = self;
-        let (toml, verb) = (checked_text(&file)?, verb.longer_by(PATIENCE));
+        let (toml, verb) = (checked_text(&file)?, verb.longer_by(MAX_COUNTING));
         let mut request = ApplyRequest { toml, dry_run: Some(true), force: Some(force), reason };
         if !dry_run && confirmation.is_interactive(&verb) {
             let preview: ApplyReply = verb.fetch("apply", &request).await?;
@@ -79,7 +78,7 @@ pub async fn on_every_save(file: &Path, connection: &Connection) -> anyhow::Resu
         let applying = async {
             let (toml, reason) = (checked_text(file)?, Some("the file was saved".into()));
             let request = ApplyRequest { toml, dry_run: None, force: None, reason };
-            verb::call::<ApplyReply>(connection, "apply", &request, PATIENCE).await
+            verb::call::<ApplyReply>(connection, "apply", &request, MAX_COUNTING).await
         };
         let outcome = match applying.await {
             Ok(reply) if reply.changes.is_empty() && !was_saved => continue,

@@ -1,9 +1,8 @@
 //! `weir completions`.
 
-use clap::{Args, CommandFactory};
+use clap::Args;
 use clap_complete::Shell;
 
-use super::Cli;
 use super::output::say;
 
 /// Print a script that completes commands and flags in a shell
@@ -21,7 +20,7 @@ pub struct Completions {
 impl Completions {
     pub fn run(self) -> anyhow::Result<()> {
         let mut script = Vec::new();
-        clap_complete::generate(self.shell, &mut Cli::command(), "weir", &mut script);
+        clap_complete::generate(self.shell, &mut super::command_line(), "weir", &mut script);
         say!("{}", String::from_utf8_lossy(&script).trim_end())
     }
 }

@@ -4,22 +4,22 @@ use std::fmt;
 
 use anyhow::{Result, ensure};
 use clap::{ArgGroup, Args};
+use serde::Serialize;
 use serde::de::IgnoredAny;
-use serde::{Deserialize, Serialize};
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::Invalid;
 use super::confirm::{ConfirmArgs, confirm};
 use super::output::counted;
 use super::verb::VerbArgs;
 use crate::model::{FunctionName, LimitName, RunId, parse_duration};
+use crate::protocol::api::CancelReply;
 use crate::protocol::reports::FunctionStatus;
 
 #[derive(Args, Serialize)]
 struct Target {
     /// Given as a word, which each command reads in its own way.
     #[arg(skip)]
-    #[serde(skip_serializing_if = "Option::is_none")]
     function: Option<FunctionName>,
 
     /// Only this key; "" is the empty key [default: every key]
@@ -29,7 +29,6 @@ struct Target {
 
     /// A named limit, instead of a function
     #[arg(long, value_name = "NAME")]
-    #[serde(skip_serializing_if = "Option::is_none")]
     limit: Option<LimitName>,
 
     /// Only this partition; "" is the shared bucket [default: every partition]
@@ -38,22 +37,26 @@ struct Target {
     partition: Option<String>,
 }
 
+/// A target as a sentence names it: "the `kind` `part` of `whole`".
+struct Words<'a> {
+    whole: &'a str,
+    kind: &'a str,
+    part: Option<&'a str>,
+}
+
 impl Target {
-    /// The function or the limit, what its parts are called, and the one part if there is one.
-    fn parts(&self) -> (&str, &str, Option<&str>) {
-        match (&self.function, &self.limit) {
-            (Some(function), _) => (function.as_str(), "key", self.key.as_deref()),
-            (_, limit) => {
-                let limit = limit.as_ref().map_or("", LimitName::as_str);
-                (limit, "partition", self.partition.as_deref())
-            }
+    fn words(&self) -> Words<'_> {
+        let limit = self.limit.as_ref().map_or("", LimitName::as_str);
+        match &self.function {
+            Some(name) => Words { whole: name.as_str(), kind: "key", part: self.key.as_deref() },
+            None => Words { whole: limit, kind: "partition", part: self.partition.as_deref() },
         }
     }
 }
 
 impl fmt::Display for Target {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (whole, kind, part) = self.parts();
+        let Words { whole, kind, part } = self.words();
         match part {
             None => write!(f, "every {kind} of {whole}"),
             Some("") => write!(f, "the empty {kind} of {whole}"),
@@ -63,14 +66,13 @@ impl fmt::Display for Target {
 }
 
 #[derive(Args, Serialize)]
-struct Order {
+struct ControlArgs {
     #[command(flatten)]
     #[serde(flatten)]
     target: Target,
 
     /// Why, for the record
     #[arg(long, value_name = "TEXT")]
-    #[serde(skip_serializing_if = "Option::is_none")]
     reason: Option<String>,
 
     #[command(flatten)]
@@ -86,14 +88,14 @@ pub struct Control {
     function: Option<FunctionName>,
 
     #[command(flatten)]
-    order: Order,
+    args: ControlArgs,
 }
 
 impl Control {
     pub async fn run(self, verb: &str, done: &str) -> Result<()> {
-        let Self { function, mut order } = self;
-        order.target.function = function;
-        order.verb.show(verb, &order, |_: IgnoredAny| format!("{done} {}.", order.target)).await
+        let Self { function, mut args } = self;
+        args.target.function = function;
+        args.verb.show(verb, &args, |_: IgnoredAny| format!("{done} {}.", args.target)).await
     }
 }
 
@@ -109,19 +111,19 @@ pub struct Resume {
 
 impl Resume {
     pub async fn run(self) -> Result<()> {
-        let Self { control: Control { function, mut order }, all } = self;
-        order.target.function = function;
-        let mut request = serde_json::to_value(&order)?;
+        let Self { control: Control { function, mut args }, all } = self;
+        args.target.function = function;
+        let mut request = serde_json::to_value(&args)?;
         if all {
             request["all"] = true.into();
         }
-        let render = |_: IgnoredAny| match order.target.parts() {
-            (whole, kind, None) if !all => format!(
+        let render = |_: IgnoredAny| match args.target.words() {
+            Words { whole, kind, part: None } if !all => format!(
                 "Resumed {whole}. A {kind}'s own pause or cooldown stays; --all ends those too."
             ),
-            _ => format!("Resumed {}.", order.target),
+            _ => format!("Resumed {}.", args.target),
         };
-        order.verb.show("resume", &request, render).await
+        args.verb.show("resume", &request, render).await
     }
 }
 
@@ -133,29 +135,27 @@ pub struct Cooldown {
     words: Vec<String>,
 
     #[command(flatten)]
-    order: Order,
+    args: ControlArgs,
 }
 
 impl Cooldown {
     pub async fn run(self) -> Result<()> {
-        #[derive(Deserialize)]
-        struct Cooling {
-            until: String,
-        }
-        let Self { words, mut order } = self;
-        let duration = match (&words[..], &order.target.limit) {
+        let Self { words, mut args } = self;
+        let duration = match (&words[..], &args.target.limit) {
             ([duration], Some(_)) => duration,
             ([function, duration], None) => {
-                order.target.function = Some(function.parse().map_err(Invalid::because)?);
+                args.target.function = Some(function.parse().map_err(Invalid::because)?);
                 duration
             }
             _ => Err(Invalid::because("give a function or --limit, and then a duration"))?,
         };
         let duration = parse_duration(duration).map_err(Invalid::because)?;
-        let Order { target, verb, .. } = &order;
-        let mut request = serde_json::to_value(&order)?;
+        let ControlArgs { target, verb, .. } = &args;
+        let mut request = serde_json::to_value(&args)?;
         request["duration"] = humantime::format_duration(duration).to_string().into();
-        let render = |Cooling { until }| format!("Cooling down {target} until {until}.");
+        let render = |reply: Value| {
+            format!("Cooling down {target} until {}.", reply["until"].as_str().unwrap_or_default())
+        };
         verb.show("cooldown", &request, render).await
     }
 }
@@ -187,13 +187,6 @@ pub struct Cancel {
 
 impl Cancel {
     pub async fn run(self) -> Result<()> {
-        #[derive(Deserialize)]
-        struct Cancelled {
-            cancelled: u64,
-            complete: bool,
-            #[serde(default)]
-            under_way: bool,
-        }
         let Self { function, key, run_id, reason, confirmation, verb } = self;
         if let (Some(function), None) = (&function, &key)
             && confirmation.is_interactive(&verb)
@@ -205,7 +198,7 @@ impl Cancel {
         if let Some(key) = key {
             request["key"] = key.into();
         }
-        let render = |Cancelled { cancelled, complete, under_way }| {
+        let render = |CancelReply { cancelled, complete, under_way }| {
             if under_way {
                 return "A worker has the run. That attempt may finish, and no other follows."
                     .into();

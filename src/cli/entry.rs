@@ -2,6 +2,7 @@
 
 use std::time::SystemTime;
 
+use async_nats::{HeaderName, HeaderValue, Message};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde::Serialize;
 use serde_json::Value;
@@ -9,6 +10,7 @@ use serde_json::Value;
 use super::output::{printable, say};
 use crate::client::Run;
 use crate::model::Time;
+use crate::store::Stored;
 
 /// A readable line shows this many characters of a body. `--json` shows all of it.
 const BODY_PREVIEW: usize = 200;
@@ -55,6 +57,18 @@ impl Entry {
         let error = letter.header("Weir-Error").map(String::from);
         let fate = Fate::Dead { reason: last_token(letter).into(), error };
         Self::new(fate, letter.header("Weir-Function"), at, letter)
+    }
+
+    pub fn stored_dead(Stored { at, subject, headers, body: payload, .. }: Stored) -> Self {
+        let parse = |(name, value): (&str, &str)| {
+            name.parse::<HeaderName>().ok().zip(value.parse::<HeaderValue>().ok())
+        };
+        let mut map = async_nats::HeaderMap::new();
+        headers.iter().filter_map(parse).for_each(|(name, value)| map.append(name, value));
+        let (subject, headers, reply, status) = (subject.into(), Some(map), None, None);
+        let message =
+            Message { subject, headers, payload, reply, status, description: None, length: 0 };
+        Self::dead(&Run(message), at.into())
     }
 
     fn new(fate: Fate, function: Option<&str>, at: SystemTime, run: &Run) -> Self {

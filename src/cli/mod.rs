@@ -9,6 +9,7 @@ mod confirm;
 mod connection;
 mod control;
 mod dead;
+mod default_command;
 mod demo;
 mod dev;
 mod doctor;
@@ -35,10 +36,11 @@ mod verb;
 use std::io::{self, Write};
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{ArgMatches, CommandFactory, FromArgMatches, Parser, Subcommand};
 use tracing::level_filters::LevelFilter;
 
 pub use self::bench::kernels;
+use crate::api::{VERBS, Verb};
 
 /// A throttling queue for NATS: exact per-key rate limits, first in first out, nothing dropped.
 #[derive(Parser)]
@@ -50,6 +52,8 @@ struct Cli {
     logging: logging::LogArgs,
 }
 
+// A verb that is not listed here, or under `dead`, gets a command from `default_command`. To give
+// it flags or an output of its own, add a variant with its name.
 #[derive(Subcommand)]
 enum Command {
     Demo(demo::Demo),
@@ -142,11 +146,22 @@ impl Invalid {
     }
 }
 
+fn verbs_without_command() -> impl Iterator<Item = &'static Verb> {
+    VERBS
+        .iter()
+        .filter(|it| !Command::has_subcommand(it.name) && !dead::Dead::has_subcommand(it.name))
+}
+
+fn command_line() -> clap::Command {
+    Cli::command().subcommands(verbs_without_command().map(default_command::describe))
+}
+
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
-    let Cli { command, logging } = Cli::parse();
+    let matches = command_line().get_matches();
+    let logging = logging::LogArgs::from_arg_matches(&matches).unwrap_or_else(|it| it.exit());
     logging.install(LevelFilter::INFO);
-    let Err(error) = block_on(command) else { return ExitCode::SUCCESS };
+    let Err(error) = block_on(&matches) else { return ExitCode::SUCCESS };
     if error.is::<output::ReaderLeft>() {
         return ExitCode::SUCCESS;
     }
@@ -159,9 +174,13 @@ pub fn main() -> ExitCode {
     if error.is::<Invalid>() { ExitCode::from(2) } else { ExitCode::FAILURE }
 }
 
-fn block_on(command: Command) -> anyhow::Result<()> {
+fn block_on(matches: &ArgMatches) -> anyhow::Result<()> {
     let runtime = tokio::runtime::Runtime::new()?;
-    let outcome = runtime.block_on(command.run());
+    let (name, flags) = matches.subcommand().expect("clap requires a command");
+    let outcome = match verbs_without_command().find(|verb| verb.name == name) {
+        Some(verb) => runtime.block_on(default_command::run(verb, flags)),
+        None => runtime.block_on(Command::from_arg_matches(matches)?.run()),
+    };
     // Dropping the runtime would wait for a read of standard input that may never return.
     runtime.shutdown_background();
     outcome
@@ -169,12 +188,8 @@ fn block_on(command: Command) -> anyhow::Result<()> {
 
 #[cfg(test)]
 mod tests {
-    use clap::CommandFactory;
-
-    use super::*;
-
     #[test]
     fn the_flags_are_consistent() {
-        Cli::command().debug_assert();
+        super::command_line().debug_assert();
     }
 }

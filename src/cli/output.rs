@@ -4,6 +4,8 @@ use std::fmt;
 use std::io::{self, Write};
 use std::time::Duration;
 
+use comfy_table::{Table, presets};
+
 /// Standard output is a pipe whose reader has had enough, as in `weir tail | head`.
 #[derive(Debug, thiserror::Error)]
 #[error("standard output was closed")]
@@ -90,16 +92,16 @@ pub fn table<const N: usize>(
     headings: [&str; N],
     rows: impl IntoIterator<Item = [String; N]>,
 ) -> String {
-    let body = rows.into_iter().map(|row| row.map(|cell| printable(&cell)));
-    let rows: Vec<_> = std::iter::once(headings.map(String::from)).chain(body).collect();
-    let widths: [usize; N] = std::array::from_fn(|column| {
-        rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0)
-    });
-    let line = |row: &[String; N]| {
-        let cells = row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  "));
-        cells.collect::<String>().trim_end().to_owned()
-    };
-    rows.iter().map(line).collect::<Vec<_>>().join("\n")
+    columns(std::iter::once(headings.map(String::from)).chain(rows))
+}
+
+/// Like [`table`], for rows whose length is known only at run time.
+pub fn columns(rows: impl IntoIterator<Item = impl IntoIterator<Item = String>>) -> String {
+    let mut table = Table::new();
+    table.load_preset(presets::NOTHING);
+    table.add_rows(rows.into_iter().map(|row| row.into_iter().map(|cell| printable(&cell))));
+    table.column_iter_mut().for_each(|column| _ = column.set_padding((0, 2)));
+    table.trim_fmt()
 }
 
 #[cfg(test)]
@@ -129,5 +131,17 @@ mod tests {
     fn columns_are_as_wide_as_their_widest_cell() {
         let rows = [["élan-1", "7"], ["b\n", "12"]].map(|row| row.map(String::from));
         assert_eq!(table(["ID", "N"], rows), "ID      N\nélan-1  7\nb\\n     12");
+    }
+
+    #[test]
+    fn wide_characters_take_two_columns_and_combining_marks_none() {
+        let rows = ["東京都", "e\u{301}", "🦀"].map(|key| [key.into(), "1".into()]);
+        assert_eq!(table(["KEY", "N"], rows), "KEY     N\n東京都  1\ne\u{301}       1\n🦀      1");
+    }
+
+    #[test]
+    fn a_huge_cell_is_shown_whole() {
+        let shown = table(["A", "B"], [["a".into(), "x".repeat(200_000)]]);
+        assert_eq!(shown.matches('x').count(), 200_000);
     }
 }

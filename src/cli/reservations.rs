@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::{Result, bail};
 use clap::Args;
 
-use super::verb::VerbArgs;
+use super::verb::{VerbArgs, read};
 use crate::limits::Settled;
 use crate::model::{Key, parse_duration};
 use crate::protocol::limits::{
@@ -32,11 +32,11 @@ pub struct Evaluate {
 
 impl Evaluate {
     pub async fn run(self) -> Result<()> {
-        self.ask("evaluate", ReserveRequest::default(), |_| "It would be granted.".into()).await
+        self.call("evaluate", ReserveRequest::default(), |_| "It would be granted.".into()).await
     }
 
     /// A denial fails, so that a script can write `weir reserve api && call-the-api`.
-    async fn ask(
+    async fn call(
         self,
         verb: &str,
         request: ReserveRequest,
@@ -50,18 +50,17 @@ impl Evaluate {
             priority: self.priority,
             ..request
         };
-        let render = |reply: &ReserveReply| match reply.allowed {
-            true => granted(reply),
+        let render = |reply: ReserveReply| match reply.allowed {
+            true => granted(&reply),
             false => format!(
                 "Blocked: {}.",
                 Vec::from_iter(reply.blockers.iter().map(ToString::to_string)).join(", ")
             ),
         };
-        let reply = self
-            .verb
-            .longer_by(request.wait.unwrap_or_default())
-            .print(verb, &request, render)
-            .await?;
+        let args = self.verb.longer_by(request.wait.unwrap_or_default());
+        let reply = args.request(verb, &request).await?;
+        args.print(verb, &reply, render)?;
+        let reply: ReserveReply = read(verb, &reply)?;
         if !reply.allowed {
             let wait = Duration::from_millis(reply.retry_after_ms);
             bail!("denied; try again in {}", humantime::format_duration(wait));
@@ -88,9 +87,8 @@ impl Reserve {
     pub async fn run(self) -> Result<()> {
         let request =
             ReserveRequest { lease_id: self.lease_id, wait: self.wait, ..Default::default() };
-        self.claim
-            .ask("reserve", request, |reply| format!("Granted the lease {}.", reply.lease_id))
-            .await
+        let granted = |reply: &ReserveReply| format!("Granted the lease {}.", reply.lease_id);
+        self.claim.call("reserve", request, granted).await
     }
 }
 

@@ -3,8 +3,8 @@
 use anyhow::Result;
 use clap::{ArgGroup, Args};
 use serde::Serialize;
+use serde_json::json;
 use serde_json::value::RawValue;
-use serde_json::{Value, json};
 
 use super::limits;
 use super::output::{brief, counted, key_cell, table};
@@ -46,12 +46,22 @@ impl Status {
                 self.verb.show("status", &self, limits::partition).await
             }
             _ if self.limit.is_some() => self.verb.show("status", &self, limits::limit).await,
-            (None, _) => {
-                self.verb.show_pages("status", &self, next_page, join_pages, overview).await
-            }
+            (None, _) => self.show_overview().await,
             (_, None) => self.verb.show("status", &self, function).await,
             _ => self.verb.show("status", &self, key).await,
         }
+    }
+
+    /// Joins the overview's pages, so that `--json` prints one object.
+    async fn show_overview(&self) -> Result<()> {
+        let mut whole: Overview = self.verb.fetch("status", self).await?;
+        while let Some(after) = whole.next {
+            let page: Overview = self.verb.fetch("status", &json!({ "after": after })).await?;
+            whole.functions.extend(page.functions);
+            whole.limits.extend(page.limits);
+            (whole.complete, whole.next) = (whole.complete && page.complete, page.next);
+        }
+        self.verb.print("status", &serde_json::to_vec(&whole)?, overview)
     }
 }
 
@@ -79,16 +89,6 @@ impl Explain {
     pub async fn run(self) -> Result<()> {
         self.verb.show("explain", &self, explanation).await
     }
-}
-
-fn next_page(page: &Overview) -> Option<Value> {
-    page.next.as_ref().map(|after| json!({ "after": after }))
-}
-
-fn join_pages(whole: &mut Overview, page: Overview) {
-    whole.functions.extend(page.functions);
-    whole.limits.extend(page.limits);
-    (whole.complete, whole.next) = (whole.complete && page.complete, page.next);
 }
 
 fn overview(overview: Overview) -> String {

@@ -8,6 +8,7 @@ use clap::Args;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
+use tokio::sync::OnceCell;
 
 use super::Invalid;
 use super::connection::{Connection, ConnectionArgs};
@@ -28,41 +29,20 @@ pub struct VerbArgs {
 
     #[command(flatten)]
     connection: ConnectionArgs,
+
+    #[arg(skip)]
+    connected: OnceCell<Connection>,
 }
 
 impl VerbArgs {
-    /// Calls the verb and prints its reply: as JSON with `--json`, or else as `render` words it.
+    /// Calls the verb and prints its reply.
     pub async fn show<Reply: DeserializeOwned>(
         &self,
         verb: &str,
         request: &impl Serialize,
         render: impl FnOnce(Reply) -> String,
     ) -> Result<()> {
-        let reply = send(&self.connection.connect().await?, verb, request, self.timeout).await?;
-        if !self.json {
-            return say!("{}", printable_lines(&render(read(verb, &reply)?)));
-        }
-        // Scripts get the body of an error too, beside the exit code.
-        say_json(&reply)?;
-        read::<Value>(verb, &reply).map(drop)
-    }
-
-    /// Like `show`, for a command that has more to do with the reply.
-    pub async fn print<Reply: DeserializeOwned>(
-        &self,
-        verb: &str,
-        request: &impl Serialize,
-        render: impl FnOnce(&Reply) -> String,
-    ) -> Result<Reply> {
-        let reply = send(&self.connection.connect().await?, verb, request, self.timeout).await?;
-        if self.json {
-            say_json(&reply)?;
-        }
-        let reply = read(verb, &reply)?;
-        if !self.json {
-            say!("{}", printable_lines(&render(&reply)))?;
-        }
-        Ok(reply)
+        self.print(verb, &self.request(verb, request).await?, render)
     }
 
     /// Calls the verb and reads its reply, without printing it.
@@ -71,48 +51,41 @@ impl VerbArgs {
         verb: &str,
         request: &impl Serialize,
     ) -> Result<Reply> {
-        call(&self.connection.connect().await?, verb, request, self.timeout).await
+        read(verb, &self.request(verb, request).await?)
     }
 
-    /// Like `show`, for a reply that may come in pages. `join` adds a page to those before it, and
-    /// `next` gives the request for one more.
-    pub async fn show_pages<Reply: Serialize + DeserializeOwned, Request: Serialize>(
+    /// Returns the JSON of the reply. With `--json` a refusal is printed, so that scripts can read it.
+    pub async fn request(&self, verb: &str, request: &impl Serialize) -> Result<Vec<u8>> {
+        let connection = self.connected.get_or_try_init(|| self.connection.connect()).await?;
+        let reply = send(connection, verb, request, self.timeout).await?;
+        let outcome = check(verb, &reply);
+        if self.json && outcome.is_err() {
+            say_json(&reply.payload)?;
+        }
+        outcome.map(|()| reply.payload.into())
+    }
+
+    /// Prints a reply as it came with `--json`, and otherwise as `render` words it.
+    pub fn print<Reply: DeserializeOwned>(
         &self,
         verb: &str,
-        request: &impl Serialize,
-        next: impl Fn(&Reply) -> Option<Request>,
-        join: impl Fn(&mut Reply, Reply),
+        reply: &[u8],
         render: impl FnOnce(Reply) -> String,
     ) -> Result<()> {
-        let connection = self.connection.connect().await?;
-        let mut whole =
-            self.read_page(verb, &send(&connection, verb, request, self.timeout).await?)?;
-        while let Some(request) = next(&whole) {
-            let page = send(&connection, verb, &request, self.timeout).await?;
-            join(&mut whole, self.read_page(verb, &page)?);
-        }
-        match self.json {
-            true => say!("{}", printable(&serde_json::to_string(&whole)?)),
-            false => say!("{}", printable_lines(&render(whole))),
+        if self.json {
+            say_json(reply)
+        } else {
+            say!("{}", printable_lines(&render(read(verb, reply)?)))
         }
     }
 
-    fn read_page<Reply: DeserializeOwned>(&self, verb: &str, page: &Message) -> Result<Reply> {
-        let outcome = read(verb, page);
-        if self.json && outcome.is_err() {
-            say_json(page)?;
-        }
-        outcome
-    }
-
-    /// For a verb that is asked to wait.
     pub fn longer_by(self, wait: Duration) -> Self {
         Self { timeout: self.timeout.saturating_add(wait), ..self }
     }
 }
 
-fn say_json(reply: &Message) -> Result<()> {
-    say!("{}", printable(String::from_utf8_lossy(&reply.payload).trim()))
+fn say_json(reply: &[u8]) -> Result<()> {
+    say!("{}", printable(String::from_utf8_lossy(reply).trim()))
 }
 
 /// Calls the verb and reads its reply.
@@ -122,7 +95,8 @@ pub async fn call<Reply: DeserializeOwned>(
     request: &impl Serialize,
     timeout: Duration,
 ) -> Result<Reply> {
-    read(verb, &send(connection, verb, request, timeout).await?)
+    let reply = send(connection, verb, request, timeout).await?;
+    check(verb, &reply).and_then(|()| read(verb, &reply.payload))
 }
 
 async fn send(
@@ -149,17 +123,20 @@ async fn send(
     })
 }
 
-fn read<Reply: DeserializeOwned>(verb: &str, reply: &Message) -> Result<Reply> {
+/// Turns a refusal into an error.
+fn check(verb: &str, reply: &Message) -> Result<()> {
     let header = |name| Some(reply.headers.as_ref()?.get(name)?.as_str());
-    if let Some(code) = header("Nats-Service-Error-Code") {
-        // The body has the whole message, while a header holds one line.
-        let body: Value = serde_json::from_slice(&reply.payload).unwrap_or_default();
-        let message = body["error"]["message"].as_str().or(header("Nats-Service-Error"));
-        let cause = message.unwrap_or("no reason was given");
-        let failure = format!("{verb} failed with code {code}: {cause}");
-        return Err(if code == "400" { Invalid(failure).into() } else { anyhow!(failure) });
-    }
-    serde_json::from_slice(&reply.payload).with_context(|| {
+    let Some(code) = header("Nats-Service-Error-Code") else { return Ok(()) };
+    // The body has the whole message, while a header holds one line.
+    let body: Value = serde_json::from_slice(&reply.payload).unwrap_or_default();
+    let message = body["error"]["message"].as_str().or(header("Nats-Service-Error"));
+    let cause = message.unwrap_or("no reason was given");
+    let failure = format!("{verb} failed with code {code}: {cause}");
+    Err(if code == "400" { Invalid(failure).into() } else { anyhow!(failure) })
+}
+
+pub fn read<Reply: DeserializeOwned>(verb: &str, reply: &[u8]) -> Result<Reply> {
+    serde_json::from_slice(reply).with_context(|| {
         format!("cannot read the reply to {verb}; is the node another version of weir?")
     })
 }

@@ -12,6 +12,9 @@ use super::peer::Counts;
 use super::schemas::TextOrNumber;
 use crate::model::{Blocker, Key, NodeId, RunId, Time, parse_duration};
 
+#[derive(Debug, Deserialize, ToSchema)]
+pub struct Empty {}
+
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
 pub struct NodesReply {
     /// Every shard is served, and so is the router.
@@ -105,15 +108,14 @@ pub struct CancelRequest {
     pub reason: Option<String>,
 }
 
-#[derive(Debug, Serialize, ToSchema)]
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
 pub struct CancelReply {
     pub cancelled: u64,
     /// False if the count may be too low, because some stored events were in no line yet. Their runs
     /// are cancelled too.
     pub complete: bool,
     /// A worker has the run that `run_id` names. That attempt may finish, and no other follows it.
-    #[serde(skip_serializing_if = "std::ops::Not::not")]
-    #[schema(required = false)]
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub under_way: bool,
 }
 

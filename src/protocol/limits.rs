@@ -13,8 +13,6 @@ use super::schemas::TextOrNumber;
 use crate::limits::{Gauge, LimitSurvey, PartitionStatus, Settled};
 use crate::model::{Blocker, FunctionName, Key, LeaseId, LimitName, PoolName, Time, round_weight};
 
-/// The most requests in one array.
-pub const MAX_BATCH: usize = 1000;
 pub const MAX_WAIT: Duration = Duration::from_mins(5);
 
 /// For `reserve` and `evaluate`.

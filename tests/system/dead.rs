@@ -64,7 +64,7 @@ async fn each_filter_narrows_the_list() {
 
 /// In a cluster, nobody serves a pull until word of its new consumer has spread.
 #[tokio::test]
-async fn a_list_waits_a_while_for_its_consumer_to_be_served() {
+async fn a_list_does_not_depend_on_its_consumer_being_served() {
     let rig = rig_with_cancelled(&["ann"], 3).await;
     let proxy = Proxy::start(&rig.nats).await;
     let list = async |unserved| {
@@ -73,7 +73,16 @@ async fn a_list_waits_a_while_for_its_consumer_to_be_served() {
     };
     assert_eq!(list(2).await.success().lines().count(), 3);
     assert!(matches!(proxy.path(), Path::Unserved(_, 0)));
-    assert_contains(&list(u32::MAX).await.failure(1), "cannot read the dead letters");
+    assert_eq!(list(u32::MAX).await.success().lines().count(), 3);
+}
+
+#[tokio::test]
+async fn a_list_needs_the_stream_but_no_node() {
+    let mut rig = rig_with_cancelled(&["ann"], 3).await;
+    rig.nodes.clear();
+    assert_eq!(dead(&rig, &["list"]).await.len(), 3);
+    let elsewhere = rig.weir(&["dead", "list", "--namespace", "other"]).run().await.failure(1);
+    assert_contains(&elsewhere, "there is no stream OTHER_DEAD");
 }
 
 #[tokio::test]

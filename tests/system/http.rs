@@ -279,3 +279,19 @@ async fn metrics_count_runs_and_name_no_key() {
         include_str!("../../nats/alerts.yml").split(|it: char| !it.is_alphanumeric() && it != '_');
     words.filter(|word| word.starts_with("weir_")).for_each(|name| assert_contains(&page, name));
 }
+
+#[tokio::test]
+async fn metrics_forget_a_function_that_is_gone() {
+    let (rig, http) =
+        Rig::with_http("[functions.gone]\non = 'go'\nif = 'event.data.n > 1'", &[]).await;
+    rig.send("weir.events.go", [json!({ "n": 2 }), json!({ "n": "two" })]).await;
+    let counted = async || {
+        let page = http.get("/metrics").await.body;
+        anyhow::ensure!(page.contains(r#"expression_failures_total{function="gone""#), "{page}");
+        Ok(())
+    };
+    eventually("the failure to be counted", counted).await;
+    rig.api("apply", json!({ "toml": "", "force": true })).await.unwrap();
+    let page = http.get("/metrics").await.body;
+    assert!(page.contains("weir_shards") && !page.contains("gone"), "{page}");
+}

@@ -11,7 +11,7 @@ use futures_util::StreamExt;
 use tokio::task::block_in_place;
 use tokio::time::timeout;
 
-use crate::api::load::Ticket;
+use crate::api::load::{Kind, Ticket};
 use crate::api::{Api, ApiError, Result};
 use crate::store::SMALL_REQUEST_BYTES;
 
@@ -30,25 +30,29 @@ struct Upload {
     received: Vec<u8>,
 }
 
+pub fn kind_for(kind: Kind, body: &Body) -> Kind {
+    kind.for_size(declared_bytes(body).unwrap_or(0))
+}
+
 /// The body's size as `Content-Length` gives it.
-pub fn declared_bytes(body: &Body) -> Option<usize> {
+fn declared_bytes(body: &Body) -> Option<usize> {
     body.size_hint().exact().map(|bytes| bytes.try_into().unwrap_or(usize::MAX))
 }
 
 pub async fn read(
     api: &Api,
-    verb: &str,
+    kind: Kind,
     headers: &HeaderMap,
     body: Body,
 ) -> Result<(Vec<u8>, Ticket)> {
-    let reading = timeout(TIMEOUT, admit_and_read(api, verb, Encoding::of(headers)?, body));
+    let reading = timeout(TIMEOUT, admit_and_read(api, kind, Encoding::of(headers)?, body));
     let outcome = api.stopping.run_until_cancelled(reading).await.ok_or_else(ApiError::stopping)?;
     outcome.map_err(|_| ApiError::new(408, "the body did not arrive in time"))?
 }
 
 async fn admit_and_read(
     api: &Api,
-    verb: &str,
+    kind: Kind,
     encoding: Encoding,
     body: Body,
 ) -> Result<(Vec<u8>, Ticket)> {
@@ -62,11 +66,11 @@ async fn admit_and_read(
     if upload.ends_within(SMALL_REQUEST_BYTES).await?
         && let Some(small) = encoding.decode(upload.received.clone(), SMALL_REQUEST_BYTES)?
     {
-        return api.load.admit(verb, small.len()).map(|ticket| (small, ticket));
+        return api.load.admit(kind, small.len()).map(|ticket| (small, ticket));
     }
 
     let most = declared.filter(|_| encoding == Encoding::Plain).unwrap_or(MAX_BYTES);
-    let mut ticket = api.load.admit_unread(verb, most).await?;
+    let mut ticket = api.load.admit_unread(kind, most).await?;
     upload.received.reserve_exact(declared.unwrap_or(0).saturating_sub(upload.received.len()));
     if !upload.ends_within(MAX_BYTES).await? {
         return Err(too_large("the body has"));

@@ -1,6 +1,5 @@
 //! `GET /v1/check`: `reserve`, for proxies that act on a status and headers.
 
-use axum::body::Body;
 use axum::extract::{Query, State};
 use axum::http::header::RETRY_AFTER;
 use axum::http::{HeaderMap, StatusCode};
@@ -8,6 +7,7 @@ use axum::response::{AppendHeaders, IntoResponse, Response};
 use serde_json::{Value, json};
 
 use super::{Shared, json as json_response};
+use crate::api::load::Kind;
 use crate::api::{ApiError, Result, read};
 use crate::config::sha256_hex;
 use crate::limits::Gauge;
@@ -23,7 +23,7 @@ pub(super) async fn check(
     headers: HeaderMap,
 ) -> Result<Response> {
     server.access.admit(&headers)?;
-    let (api, _slot) = server.begin_call("reserve", &Body::empty())?;
+    let (api, _busy) = server.begin_call(Kind::Reserve)?;
     let body = api.answer("reserve", reservation(&query, &headers)?.to_string().as_bytes()).await?;
     let ReserveReply { allowed, retry_after_ms, strictest, blockers, .. } = read(&body)?;
     // A limit that counts nothing for this caller can still hold it, and is shown by its own numbers.

@@ -13,8 +13,8 @@ use xxhash_rust::xxh3::xxh3_128_with_seed;
 
 use super::body::{self, without_stalling};
 use super::{Server, Shared};
-use crate::api::batch::array_length;
-use crate::api::load::{OVERHEAD_BYTES, SEND_EVENTS};
+use crate::api::arrays::array_length;
+use crate::api::load::{Kind, OVERHEAD_BYTES};
 use crate::api::submit::message_id;
 use crate::api::{ApiError, Result, Trace, read};
 use crate::client::{Route, size_and_room};
@@ -61,8 +61,8 @@ pub(super) async fn receive(
 /// Stores nothing unless every event is valid.
 async fn store(server: &Server, key: &str, headers: &HeaderMap, body: Body) -> Result<Vec<String>> {
     server.access.admit_events(key, headers)?;
-    let (api, _slot) = server.begin_call(SEND_EVENTS, &body)?;
-    let (body, mut ticket) = body::read(&api, SEND_EVENTS, headers, body).await?;
+    let (api, _busy) = server.begin_call(body::kind_for(Kind::Events, &body))?;
+    let (body, mut ticket) = body::read(&api, Kind::Events, headers, body).await?;
     let length = without_stalling(body.len(), || array_length(&body))?;
     if length > Some(MAX_EVENTS) {
         return Err(ApiError::new(413, format!("a request has at most {MAX_EVENTS} events")));
@@ -70,9 +70,15 @@ async fn store(server: &Server, key: &str, headers: &HeaderMap, body: Body) -> R
     ticket.wait_for_turn(body.len() + length.unwrap_or(1) * OVERHEAD_BYTES).await?;
 
     let store = api.node.nats.once();
-    let (ids, messages) = without_stalling(body.len(), || {
-        let events = if length.is_some() { read(&body)? } else { vec![read(&body)?] };
-        prepare_all(events, headers, store)
+    let (ids, messages): (Vec<_>, Vec<_>) = without_stalling(body.len(), || {
+        let events: Vec<HttpEvent> =
+            if length.is_some() { read(&body)? } else { vec![read(&body)?] };
+        let trace = Trace::of_http(headers);
+        let prepared = (1..).zip(events).map(|(number, event)| {
+            let numbered = |it: ApiError| ApiError::new(it.code, format!("event {number}: {it}"));
+            event.prepare(number, headers, &trace, store).map_err(numbered)
+        });
+        prepared.collect::<Result<_>>()
     })?;
     let outcomes = store.append_all(messages).await;
     let stored = outcomes.iter().flatten().count();
@@ -83,20 +89,6 @@ async fn store(server: &Server, key: &str, headers: &HeaderMap, body: Body) -> R
             Err(ApiError::new(code, format!("{message}; {count}")))
         }
     }
-}
-
-fn prepare_all(
-    events: Vec<HttpEvent>,
-    headers: &HeaderMap,
-    store: &dyn Store,
-) -> Result<(Vec<String>, Vec<Message>)> {
-    let trace = Trace::of_http(headers);
-    let prepared = (1..).zip(events).map(|(number, event)| {
-        let numbered =
-            |error: ApiError| ApiError::new(error.code, format!("event {number}: {error}"));
-        event.prepare(number, headers, &trace, store).map_err(numbered)
-    });
-    prepared.collect()
 }
 
 impl HttpEvent {

@@ -3,10 +3,10 @@
 mod access;
 mod assets;
 mod body;
+mod busy;
 mod check;
 mod connections;
 mod events;
-mod slots;
 
 use std::sync::Arc;
 
@@ -25,10 +25,10 @@ use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 pub use self::access::{Access, Secret};
+use self::busy::BusyConnections;
 pub(super) use self::events::{EventsReply, HttpEvent};
-use self::slots::{Slot, Slots};
 use super::load::Kind;
-use super::{Api, ApiError, Result, Trace, openapi};
+use super::{Api, ApiError, Result, Trace, Verb, openapi};
 
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
@@ -38,7 +38,7 @@ pub type Joined = watch::Receiver<std::result::Result<Api, String>>;
 struct Server {
     joined: Joined,
     access: Access,
-    slots: Slots,
+    busy: BusyConnections,
 }
 
 type Shared = State<Arc<Server>>;
@@ -60,20 +60,13 @@ pub async fn serve(listener: TcpListener, joined: Joined, access: Access, stop: 
             ApiError::new(405, "wrong method; see /v1/openapi.json")
         })
         .layer(map_response(advise));
-    let server = Server { joined, access, slots: Slots::new() };
+    let server = Server { joined, access, busy: BusyConnections::new() };
     connections::serve(listener, routes.with_state(server.into()), stop).await
 }
 
 impl Server {
     fn api(&self) -> Result<Api> {
         self.joined.borrow().clone().map_err(ApiError::unavailable)
-    }
-
-    /// For a caller that has access. Its connection may stay busy for as long as it has the slot.
-    fn begin_call(&self, verb: &str, body: &Body) -> Result<(Api, Slot)> {
-        let (api, kind) = (self.api()?, Kind::of(verb, body::declared_bytes(body).unwrap_or(0)));
-        let slot = self.slots.take(kind).ok_or_else(|| api.load.refuse(kind))?;
-        Ok((if slot.is_spare { api.without_waits() } else { api }, slot))
     }
 }
 
@@ -87,7 +80,7 @@ async fn readiness(State(server): Shared) -> (StatusCode, String) {
 
 async fn metrics(State(server): Shared, headers: HeaderMap) -> Result<impl IntoResponse> {
     server.access.admit_scrape(&headers)?;
-    let (api, _slot) = server.begin_call("metrics", &Body::empty())?;
+    let (api, _busy) = server.begin_call(Kind::Scrape)?;
     Ok(([(CONTENT_TYPE, OPEN_METRICS)], api.metrics().await?))
 }
 
@@ -98,13 +91,12 @@ async fn verb(
     body: Body,
 ) -> Result<Response> {
     server.access.admit(&headers)?;
-    let (api, _slot) = server.begin_call(&verb, &body)?;
-    let (request, mut ticket) = body::read(&api, &verb, &headers, body).await?;
+    let verb = Verb::named(&verb)?;
+    let (api, _busy) = server.begin_call(body::kind_for(verb.kind, &body))?;
+    let (request, mut ticket) = body::read(&api, verb.kind, &headers, body).await?;
     let api = api.traced(Trace::of_http(&headers));
-    let is_reserve = verb == "reserve";
-    let call = async move { api.answer_admitted(&verb, &request, &mut ticket).await.map(json) };
-    if is_reserve {
-        // It ends when its caller hangs up, so that nothing is granted to a caller who is gone.
+    let call = async move { api.answer_admitted(verb, &request, &mut ticket).await.map(json) };
+    if verb.ends_on_hang_up {
         return call.await;
     }
     // In a task of its own, so that a caller who hangs up cannot leave an action half done.

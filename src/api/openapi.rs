@@ -1,73 +1,32 @@
-//! The list of verbs, and the OpenAPI document that is made from it.
+//! The OpenAPI document, which is made from the declarations of the verbs.
 
 use serde_json::{Map, Value, json};
 use utoipa::ToSchema;
 
+use super::VERBS;
 use super::http::{EventsReply, HttpEvent};
-use crate::protocol::api::*;
-use crate::protocol::limits::*;
-use crate::protocol::records::*;
-use crate::protocol::reports::*;
 
-type Schemas = Map<String, Value>;
-
-pub struct Verb {
-    pub name: &'static str,
-    pub summary: &'static str,
-    request: fn(&mut Schemas) -> Value,
-    reply: fn(&mut Schemas) -> Value,
-}
-
-const fn verb<Request: ToSchema, Reply: ToSchema>(
-    name: &'static str,
-    summary: &'static str,
-) -> Verb {
-    Verb { name, summary, request: refer::<Request>, reply: refer::<Reply> }
-}
-
-pub const VERBS: &[Verb] = &[
-    verb::<Empty, NodesReply>("nodes", "The nodes, and whether every shard is served"),
-    verb::<StatusRequest, StatusReply>("status", "What waits, and why"),
-    verb::<ListRequest, ListReply>("list", "The runs of a function or of one key, in order"),
-    verb::<ExplainRequest, ExplainReply>("explain", "Why a run waits, and when it starts"),
-    verb::<SubmitRequest, SubmitReply>("submit", "Ask for one run"),
-    verb::<ControlRequest, ControlReply>("pause", "Start no runs until `resume`"),
-    verb::<ControlRequest, ControlReply>("cooldown", "Start no runs for `duration`"),
-    verb::<ControlRequest, ControlReply>("resume", "End the target's own pause and cooldown"),
-    verb::<ControlRequest, ControlReply>("reset", "Refill the bucket"),
-    verb::<CancelRequest, CancelReply>("cancel", "Make waiting runs dead as `cancelled`"),
-    verb::<ReserveRequest, ReserveReply>("reserve", "Take named limits"),
-    verb::<ReserveRequest, ReserveReply>("evaluate", "As `reserve`, but spend nothing"),
-    verb::<SettleRequest, SettleReply>("complete", "End a lease and settle it"),
-    verb::<SettleRequest, SettleReply>("release", "End a lease and give everything back"),
-    verb::<ApplyRequest, ApplyReply>("apply", "Change the configuration of every node"),
-    verb::<AuditRequest, AuditReply>("audit", "Actions, changes and rejections"),
-    verb::<DeadRequest, DeadReply>("dead", "Dead letters"),
-    verb::<ReplayRequest, ReplayReply>("replay", "Start a dead letter's run again"),
-];
-
-/// These take an array too, and answer with one.
-const BATCHED: [&str; 4] = ["reserve", "evaluate", "complete", "release"];
-
-#[derive(ToSchema)]
-struct Empty {}
+/// The JSON Schemas of types, by name.
+pub type Schemas = Map<String, Value>;
 
 pub fn openapi() -> Value {
     let mut schemas = Schemas::from_iter([("Refusal".into(), refusal())]);
     let mut paths = Map::new();
-    for Verb { name, summary, request, reply } in VERBS {
-        let (mut request, mut reply) = (request(&mut schemas), reply(&mut schemas));
-        if BATCHED.contains(name) {
+    for verb in VERBS.iter() {
+        let mut request = (verb.request_schema)(&mut schemas);
+        let mut reply = (verb.reply_schema)(&mut schemas);
+        if verb.takes_arrays {
             let item = json!({ "oneOf": [reply, named("Refusal")] });
             request = or_array(request.clone(), request);
             reply = or_array(reply, item);
         }
-        let operation = json!({ "operationId": name,
-            "summary": summary,
+        let operation = json!({
+            "operationId": verb.name,
+            "summary": verb.summary,
             "requestBody": content("The request.", request),
             "responses": responses(reply, named("Refusal")),
         });
-        paths.insert(format!("/v1/{name}"), json!({ "post": operation }));
+        paths.insert(format!("/v1/{}", verb.name), json!({ "post": operation }));
     }
     paths.insert("/v1/check".into(), json!({ "get": check() }));
     paths.insert("/e/{key}".into(), json!({ "post": events(&mut schemas) }));
@@ -147,8 +106,8 @@ fn content(description: &str, schema: Value) -> Value {
     json!({ "description": description, "content": { "application/json": { "schema": schema } } })
 }
 
-/// Adds a type and those within it to the schemas.
-fn refer<T: ToSchema>(schemas: &mut Schemas) -> Value {
+/// Adds a type and the types of its fields to the schemas, and returns a reference to it.
+pub fn refer<T: ToSchema>(schemas: &mut Schemas) -> Value {
     let mut all = vec![(T::name().into(), T::schema())];
     T::schemas(&mut all);
     schemas.extend(all.into_iter().map(|(name, schema)| (name, json!(schema))));

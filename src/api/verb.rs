@@ -1,0 +1,163 @@
+//! What a verb's declaration holds, and the steps that every call of a verb goes through.
+
+use std::panic::AssertUnwindSafe;
+use std::time::Duration;
+
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+use tokio::time::{Instant, sleep};
+use utoipa::ToSchema;
+
+use super::load::{Kind, Ticket};
+use super::openapi::{Schemas, refer};
+use super::{Api, ApiError, Result, VERBS, arrays, json, read};
+
+/// A call outlasts an election in JetStream (about 5 seconds), and its refusal still arrives within
+/// the 10 seconds that the command line waits.
+pub const CALL_TIMEOUT: Duration = Duration::from_secs(8);
+
+/// A call under way. It is boxed, so that the many calls that wait for their turn stay small.
+type Call<'a, Reply> = BoxFuture<'a, Result<Reply>>;
+type JsonHandler =
+    dyn for<'a> Fn(&'a Api, &'a [u8], &'a mut Ticket) -> Call<'a, Vec<u8>> + Send + Sync;
+type ArrayHandler<Request, Reply> =
+    for<'a> fn(&'a Api, Vec<Result<Request>>, &'a mut Ticket) -> Call<'a, Vec<Result<Reply>>>;
+
+pub struct Verb {
+    pub name: &'static str,
+    pub summary: &'static str,
+    /// How much longer than [`CALL_TIMEOUT`] a call may take.
+    pub extra_time: Duration,
+    pub request_schema: fn(&mut Schemas) -> Value,
+    pub(super) reply_schema: fn(&mut Schemas) -> Value,
+    pub(super) kind: Kind,
+    pub(super) takes_arrays: bool,
+    pub(super) ends_on_hang_up: bool,
+    pub(super) audited_fields: Option<&'static [&'static str]>,
+    handler: Box<JsonHandler>,
+}
+
+impl Verb {
+    /// Declares a verb. `kind` names the bounds on load that its calls count against.
+    pub(super) fn new<Request, Reply>(
+        name: &'static str,
+        kind: Kind,
+        summary: &'static str,
+        handler: for<'a> fn(&'a Api, Request) -> Call<'a, Reply>,
+    ) -> Self
+    where
+        Request: DeserializeOwned + ToSchema + Send + 'static,
+        Reply: Serialize + ToSchema + Send + 'static,
+    {
+        let handler: Box<JsonHandler> = Box::new(move |api, body, _| {
+            // A verb whose request has no fields accepts any body.
+            let body = if size_of::<Request>() == 0 { &[] } else { body };
+            async move { json(handler(api, read(body)?).await?) }.boxed()
+        });
+        Self::with_schemas::<Request, Reply>(name, kind, summary, handler)
+    }
+
+    /// Declares a verb that also takes an array of requests, each of which may fail by itself. The
+    /// handler gives one outcome for each request, in the same order.
+    pub(super) fn for_arrays<Request, Reply>(
+        name: &'static str,
+        kind: Kind,
+        summary: &'static str,
+        handler: ArrayHandler<Request, Reply>,
+    ) -> Self
+    where
+        Request: DeserializeOwned + ToSchema + Send + 'static,
+        Reply: Serialize + ToSchema + Send + 'static,
+    {
+        let handler: Box<JsonHandler> = Box::new(move |api, body, ticket| {
+            Box::pin(async move {
+                let Some(requests) = arrays::read_requests(body)? else {
+                    return json(handler(api, vec![read(body)], ticket).await?.remove(0)?);
+                };
+                arrays::write_replies(&handler(api, requests, ticket).await?)
+            })
+        });
+        let verb = Self::with_schemas::<Request, Reply>(name, kind, summary, handler);
+        Self { takes_arrays: true, ..verb }
+    }
+
+    fn with_schemas<Request: ToSchema, Reply: ToSchema>(
+        name: &'static str,
+        kind: Kind,
+        summary: &'static str,
+        handler: Box<JsonHandler>,
+    ) -> Self {
+        Self {
+            name,
+            summary,
+            extra_time: Duration::ZERO,
+            request_schema: refer::<Request>,
+            reply_schema: refer::<Reply>,
+            kind,
+            takes_arrays: false,
+            ends_on_hang_up: false,
+            audited_fields: None,
+            handler,
+        }
+    }
+
+    /// Each call leaves an audit entry, whose details are these fields of the request or the reply.
+    pub(super) fn audited(self, fields: &'static [&'static str]) -> Self {
+        assert!(!self.takes_arrays, "`audit_call` reads one request, and not an array");
+        Self { audited_fields: Some(fields), ..self }
+    }
+
+    pub(super) fn longer_by(self, extra_time: Duration) -> Self {
+        Self { extra_time, ..self }
+    }
+
+    /// A call ends when its HTTP caller hangs up, so that nothing is granted to a caller who is gone.
+    pub(super) fn ended_by_hang_up(self) -> Self {
+        Self { ends_on_hang_up: true, ..self }
+    }
+
+    pub(super) fn named(name: &str) -> Result<&'static Self> {
+        let verb = VERBS.iter().find(|verb| verb.name == name);
+        verb.ok_or_else(|| ApiError::not_found(format!("there is no verb {name:?}")))
+    }
+}
+
+impl Api {
+    /// Takes the JSON of a verb's request, and returns the JSON of its reply.
+    pub async fn answer(&self, verb: &str, request: &[u8]) -> Result<Vec<u8>> {
+        let verb = Verb::named(verb)?;
+        self.answer_admitted(verb, request, &mut self.load.admit(verb.kind, request.len())?).await
+    }
+
+    pub(super) async fn answer_admitted(
+        &self,
+        verb: &Verb,
+        request: &[u8],
+        ticket: &mut Ticket,
+    ) -> Result<Vec<u8>> {
+        ticket.wait_for_turn(request.len()).await?;
+        let (began, call) = (Instant::now(), (verb.handler)(self, request, ticket));
+        let outcome = Box::pin(self.guarded(CALL_TIMEOUT + verb.extra_time, call)).await;
+        Box::pin(self.audit_call(verb, request, &outcome)).await;
+        self.calls.count(verb, began.elapsed(), outcome.as_ref().err());
+        outcome
+    }
+
+    /// Returns an outcome even if the call hangs or panics.
+    async fn guarded(&self, limit: Duration, call: Call<'_, Vec<u8>>) -> Result<Vec<u8>> {
+        let long_after_stop = self.stopping.cancelled().then(|()| sleep(CALL_TIMEOUT));
+        let cause = tokio::select! {
+            biased;
+            outcome = AssertUnwindSafe(call).catch_unwind() => {
+                let failed = |_| ApiError::new(500, "the call panicked; see the node's log");
+                return outcome.map_err(failed)?;
+            }
+            () = sleep(limit) => "JetStream did not answer in time",
+            () = long_after_stop => "this node has stopped, and may or may not have acted",
+        };
+        Err(ApiError::unavailable(format!("{cause}; try again")))
+    }
+}
