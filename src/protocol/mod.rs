@@ -16,8 +16,6 @@ pub mod reports;
 mod retry_after;
 mod schemas;
 mod stored;
-#[cfg(test)]
-mod tests;
 mod work;
 
 pub use incoming::Incoming;

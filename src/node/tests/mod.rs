@@ -5,6 +5,7 @@ mod cluster;
 mod controls;
 mod deploys;
 mod doubts;
+mod formats;
 mod function;
 mod limits;
 mod log;

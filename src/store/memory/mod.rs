@@ -124,6 +124,13 @@ impl MemoryNats {
         self.server().contents(stream)
     }
 
+    /// Stores a message under its own sequence and time. Its stream must end before that sequence.
+    pub fn load(&self, message: Stored) {
+        let mut server = self.server();
+        let stream = server.streams.values_mut().find(|it| it.takes(&message.subject));
+        stream.expect("a stream that takes the subject").load(message);
+    }
+
     /// Replaces the durable consumers of a stream.
     pub fn set_durables(&self, stream: Stream, durables: Vec<Durable>) {
         self.server().streams.entry(stream).or_default().durables = durables;

@@ -69,6 +69,12 @@ impl MemoryStream {
         Ok(Ack { seq, duplicate: false })
     }
 
+    pub fn load(&mut self, Stored { seq, at, subject, headers, body, .. }: Stored) {
+        assert!(seq > self.last_seq, "{subject} is loaded out of order");
+        self.last_seq = seq - 1;
+        self.append(Message { headers, ..Message::new(subject, body) }, at, false, false).unwrap();
+    }
+
     /// The sequence 0 stands for a message that was not stored.
     pub fn remember_id(&mut self, headers: &Headers, seq: u64, now: Time) {
         let id = headers.get(MESSAGE_ID).filter(|id| !id.is_empty());
