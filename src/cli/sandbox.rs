@@ -12,7 +12,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::connection::Connection;
 use super::verb;
-use crate::local::{Server, ServerProgram, Tethered};
+use crate::local::{ChildProcess, Server, ServerProgram};
 use crate::model::Namespace;
 use crate::store::nats::NatsSettings;
 
@@ -48,7 +48,7 @@ pub struct Sandbox {
 
 struct Node {
     id: String,
-    process: Tethered,
+    process: ChildProcess,
 }
 
 impl Plan<'_> {
@@ -89,7 +89,7 @@ impl Plan<'_> {
         command.args(["--nats", url, "--node-id", &id, "--config"]).arg(self.config);
         command.args(["--http", if number == 1 { self.http } else { "off" }]);
         command.args(self.force.then_some("--force"));
-        Ok(Node { id, process: Tethered::spawn(&mut command).context("cannot start a node")? })
+        Ok(Node { id, process: ChildProcess::spawn(&mut command).context("cannot start a node")? })
     }
 }
 

@@ -3,14 +3,12 @@
 //! The system tests include this folder as a module of their own, so nothing in it may refer to
 //! the rest of the crate.
 
+mod child;
 pub mod cluster;
 pub mod debian;
 mod program;
 mod server;
-#[cfg(all(test, unix))]
-pub mod testing;
-mod tether;
 
+pub use child::ChildProcess;
 pub use program::ServerProgram;
 pub use server::Server;
-pub use tether::Tethered;

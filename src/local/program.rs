@@ -49,12 +49,16 @@ impl ServerProgram {
     /// That one if it replicates streams safely, or else the one from Debian 13.
     pub fn find_replicating() -> Result<Self> {
         match Self::find() {
-            Ok(program) if program.version >= OLDEST_FOR_REPLICAS => Ok(program),
+            Ok(program) if program.can_replicate() => Ok(program),
             _ => debian::unpacked(Some("trixie")).and_then(Self::at).with_context(|| {
                 let oldest = dotted(OLDEST_FOR_REPLICAS);
                 format!("replicas need nats-server {oldest} or newer; name one in WEIR_NATS_SERVER")
             }),
         }
+    }
+
+    pub fn can_replicate(&self) -> bool {
+        self.version >= OLDEST_FOR_REPLICAS
     }
 
     pub fn at(path: PathBuf) -> Result<Self> {

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, anyhow, bail};
 use serde::Deserialize;
 
-use super::{ServerProgram, Tethered};
+use super::{ChildProcess, ServerProgram};
 
 /// Generous, because the server reads back all of its data before it listens.
 const START_TIMEOUT: Duration = Duration::from_secs(60);
@@ -19,7 +19,7 @@ const LOG_LINES_QUOTED: usize = 5;
 pub struct Server {
     pub url: String,
     pub monitor_url: Option<String>,
-    pub process: Tethered,
+    pub process: ChildProcess,
     log: PathBuf,
     /// Last, so that it is held until the process has ended.
     _lock: FolderLock,
@@ -70,7 +70,7 @@ impl Server {
             .stdout(output.try_clone()?)
             .stderr(output);
         adjust(&mut command);
-        let mut process = Tethered::spawn(&mut command).context("cannot start nats-server")?;
+        let mut process = ChildProcess::spawn(&mut command).context("cannot start nats-server")?;
 
         let deadline = Instant::now() + START_TIMEOUT;
         while Instant::now() < deadline {

@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 
 use crate::support::{
     Folder, Nats, Release, Rig, STREAMS, assert_contains, assert_once_in_order, eventually,
-    numbered,
+    numbered, on_each_release,
 };
 
 const START: &str = "weir.start.f";
@@ -70,8 +70,7 @@ async fn stop(rig: &mut Rig) {
     rig.nodes.remove("n0").unwrap().terminate().await.success();
 }
 
-#[tokio::test]
-async fn a_backup_of_all_streams_carries_on_on_another_server() {
+async fn a_backup_of_all_streams_carries_on_on_another_server(release: Release) {
     let mut rig = Rig::start("[functions.f]").await;
     send(&rig, 0, 10).await;
     rig.stored("WEIR_RUNS", 10).await;
@@ -81,7 +80,7 @@ async fn a_backup_of_all_streams_carries_on_on_another_server() {
     send(&rig, 20, 30).await;
 
     let folder = Folder::new();
-    let nats = Nats::configured(&folder, Release::Suite("forky"), "").await;
+    let nats = Nats::configured(&folder, release, "").await;
     let mut other = Rig::on(nats, folder, ConnectOptions::new()).await;
     for name in STREAMS {
         restore(&other, back_up(&rig, name).await).await;
@@ -93,29 +92,26 @@ async fn a_backup_of_all_streams_carries_on_on_another_server() {
     assert_once_in_order(&other.stored("WEIR_RUNS", 40).await, 40);
 }
 
-#[tokio::test]
-async fn events_run_after_their_stream_is_deleted_or_restored_alone() {
-    for suite in ["bookworm", "forky"] {
-        let folder = Folder::new();
-        let nats = Nats::configured(&folder, Release::Suite(suite), "").await;
-        let mut rig = Rig::on(nats, folder, ConnectOptions::new()).await;
-        rig.start_nodes("[functions.f]", 1).await;
-        send(&rig, 0, 20).await;
-        rig.stored("WEIR_RUNS", 20).await;
-        create_again(&rig, "WEIR_EVENTS").await;
-        send(&rig, 20, 50).await;
-        rig.stored("WEIR_RUNS", 50).await;
+async fn events_run_after_their_stream_is_deleted_or_restored_alone(release: Release) {
+    let folder = Folder::new();
+    let nats = Nats::configured(&folder, release, "").await;
+    let mut rig = Rig::on(nats, folder, ConnectOptions::new()).await;
+    rig.start_nodes("[functions.f]", 1).await;
+    send(&rig, 0, 20).await;
+    rig.stored("WEIR_RUNS", 20).await;
+    create_again(&rig, "WEIR_EVENTS").await;
+    send(&rig, 20, 50).await;
+    rig.stored("WEIR_RUNS", 50).await;
 
-        let backup = back_up(&rig, "WEIR_EVENTS").await;
-        send(&rig, 50, 60).await;
-        rig.stored("WEIR_RUNS", 60).await;
-        stop(&mut rig).await;
-        rig.jetstream.delete_stream("WEIR_EVENTS").await.unwrap();
-        restore(&rig, backup).await;
-        rig.start_nodes("[functions.f]", 1).await;
-        send(&rig, 60, 63).await;
-        assert_once_in_order(&rig.stored("WEIR_RUNS", 63).await, 63);
-    }
+    let backup = back_up(&rig, "WEIR_EVENTS").await;
+    send(&rig, 50, 60).await;
+    rig.stored("WEIR_RUNS", 60).await;
+    stop(&mut rig).await;
+    rig.jetstream.delete_stream("WEIR_EVENTS").await.unwrap();
+    restore(&rig, backup).await;
+    rig.start_nodes("[functions.f]", 1).await;
+    send(&rig, 60, 63).await;
+    assert_once_in_order(&rig.stored("WEIR_RUNS", 63).await, 63);
 }
 
 #[tokio::test]
@@ -176,3 +172,8 @@ async fn a_node_that_joins_again_undoes_no_deploy() {
     rig.ready().await;
     assert_eq!(rig.api("status", json!({})).await.unwrap()["revision"], 2);
 }
+
+on_each_release!(
+    a_backup_of_all_streams_carries_on_on_another_server,
+    events_run_after_their_stream_is_deleted_or_restored_alone
+);

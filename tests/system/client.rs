@@ -10,7 +10,7 @@ use tokio::sync::{Notify, mpsc};
 use tokio::time::timeout;
 use weir::{Client, Error, Event, Failure, Run};
 
-use crate::support::{PATIENCE, Rig, assert_contains, numbered};
+use crate::support::{DEADLINE, Rig, assert_contains, numbered};
 
 const CONFIG: &str = r#"
 [functions.plain]
@@ -39,7 +39,7 @@ async fn typed_data_comes_back_as_a_run_in_either_encoding() {
     assert_eq!((first.duplicate, repeat.duplicate, repeat.sequence), (false, true, first.sequence));
     client.start("plain", Event::msgpack(&mail).unwrap()).await.unwrap();
 
-    let mut next = async || timeout(PATIENCE, runs.next()).await.unwrap().unwrap();
+    let mut next = async || timeout(DEADLINE, runs.next()).await.unwrap().unwrap();
     let (published, started) = (next().await, next().await);
     for run in [&published, &started] {
         assert_eq!(run.data::<Mail>().unwrap(), mail);
@@ -61,7 +61,7 @@ async fn a_queue_group_shares_the_runs() {
     rig.send("weir.start.plain", numbered(20, json!({}))).await;
 
     let numbers = runs.take(20).map(|run| number(&run)).collect::<Vec<_>>();
-    let mut numbers = timeout(PATIENCE, numbers).await.unwrap();
+    let mut numbers = timeout(DEADLINE, numbers).await.unwrap();
     numbers.sort_unstable();
     assert_eq!(numbers, Vec::from_iter(0..20));
 }
@@ -151,6 +151,6 @@ async fn a_slow_attempt_reports_progress_and_is_finished_after_shutdown() {
         }
     };
     let (outcome, ()) =
-        timeout(PATIENCE, async { tokio::join!(biased; working, node) }).await.unwrap();
+        timeout(DEADLINE, async { tokio::join!(biased; working, node) }).await.unwrap();
     outcome.unwrap();
 }

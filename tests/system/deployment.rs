@@ -6,7 +6,7 @@ use tokio::sync::mpsc;
 use tokio::time::timeout;
 
 use crate::support::{
-    Folder, Launch, Nats, PATIENCE, Release, Rig, Weir, assert_contains, free_port,
+    DEADLINE, Folder, Launch, Nats, Release, Rig, Weir, assert_contains, free_port,
 };
 
 const ROLES: [&str; 5] = ["publisher", "subscriber", "worker", "operator", "node"];
@@ -46,10 +46,9 @@ fn as_role(weir: Weir, role: &str) -> Weir {
         .env("NATS_INBOX_PREFIX", format!("_INBOX_{role}"))
 }
 
-/// A server that is new enough to replicate also knows `sync_interval`.
-async fn single() -> Rig {
+async fn single(release: Release, config: &str) -> Rig {
     let folder = Folder::new();
-    let nats = Nats::start(&folder, Release::Replicating, [launch(&shipped("single.conf"))]).await;
+    let nats = Nats::start(&folder, release, [launch(&shipped(config))]).await;
     Rig::on(nats, folder, options("operator")).await
 }
 
@@ -67,8 +66,8 @@ async fn each_role_does_its_job(mut rig: Rig) {
     let mut stored = subscriber.subscribe_durable("plain", "mine").await.unwrap();
 
     publisher.publish("plain", weir::Event::default()).await.unwrap();
-    timeout(PATIENCE, live.next()).await.unwrap().unwrap();
-    timeout(PATIENCE, stored.next()).await.unwrap().unwrap().ack().await.unwrap();
+    timeout(DEADLINE, live.next()).await.unwrap().unwrap();
+    timeout(DEADLINE, stored.next()).await.unwrap().unwrap().ack().await.unwrap();
 
     as_role(rig.weir(&["submit", "worked"]), "publisher").run().await.success();
     let worker = weir::Client::new(connect("worker").await).worker("worked").unwrap();
@@ -95,15 +94,21 @@ async fn each_role_does_its_job(mut rig: Rig) {
     rig.nodes.remove("n0").unwrap().terminate().await.success();
     rig.ready().await;
     as_role(rig.weir(&["resume", "plain"]), "operator").run().await.success();
-    timeout(PATIENCE, live.next()).await.unwrap().unwrap();
+    timeout(DEADLINE, live.next()).await.unwrap().unwrap();
     for log in rig.nats.logs() {
         assert!(!log.contains("Violation"), "{log}");
     }
 }
 
 #[tokio::test]
+async fn the_permissions_let_each_role_do_its_job() {
+    each_role_does_its_job(single(Release::Default, "permissions.conf").await).await;
+}
+
+#[tokio::test]
+#[ignore = "matrix: needs NATS 2.10.23 or newer"]
 async fn one_server_lets_each_role_do_its_job() {
-    each_role_does_its_job(single().await).await;
+    each_role_does_its_job(single(Release::Replicating, "single.conf").await).await;
 }
 
 async fn three(config: &str) -> Rig {
@@ -120,19 +125,21 @@ async fn three(config: &str) -> Rig {
         ]);
         launch
     });
-    let nats = Nats::start_cluster(&folder, Release::Replicating, launches).await;
+    let nats = Nats::start_cluster(&folder, Release::Replicating, launches.collect()).await;
     Rig::on(nats, folder, options("operator")).await
 }
 
 #[tokio::test]
+#[ignore = "matrix: needs NATS 2.10.23 or newer"]
 async fn three_servers_let_each_role_do_its_job() {
     each_role_does_its_job(three("cluster.conf").await).await;
 }
 
 #[tokio::test]
+#[ignore = "matrix: needs NATS 2.10.23 or newer"]
 async fn servers_that_share_one_power_supply_sync_before_they_acknowledge() {
     assert_contains(include_str!("../../nats/compose.yaml"), "/one-host.conf");
-    for rig in [single().await, three("one-host.conf").await] {
+    for rig in [single(Release::Replicating, "single.conf").await, three("one-host.conf").await] {
         let settings = rig.nats.monitor(0).get("/varz").await.json(200);
         assert_eq!(settings["jetstream"]["config"]["sync_always"], true, "{settings}");
     }
@@ -140,7 +147,7 @@ async fn servers_that_share_one_power_supply_sync_before_they_acknowledge() {
 
 #[tokio::test]
 async fn the_doctor_finds_that_each_role_has_what_it_needs() {
-    let mut rig = single().await;
+    let mut rig = single(Release::Default, "permissions.conf").await;
     rig.folder.write("weir.toml", CONFIG);
     rig.nodes.insert("n0".into(), as_role(rig.serve("n0"), "node").spawn());
     rig.ready().await;
@@ -171,7 +178,7 @@ impl Probe {
         Self { client: options.connect(rig.nats.urls()).await.unwrap(), denials }
     }
 
-    /// Denials come in order, so one that is certain marks the end of the wait for another.
+    /// Denials come in order, so a denial that is certain marks the end of the wait for another.
     async fn may(&mut self, operation: &str, subject: &str) -> bool {
         let _subscription = match operation {
             "publish" => self.client.publish(subject.to_owned(), "".into()).await.ok().and(None),
@@ -179,7 +186,7 @@ impl Probe {
         };
         self.client.publish("forbidden", "".into()).await.unwrap();
         let mut denied = false;
-        while !timeout(PATIENCE, self.denials.recv()).await.unwrap().unwrap().contains("forbidden")
+        while !timeout(DEADLINE, self.denials.recv()).await.unwrap().unwrap().contains("forbidden")
         {
             denied = true;
         }
@@ -189,7 +196,7 @@ impl Probe {
 
 #[tokio::test]
 async fn no_role_may_do_the_job_of_another() {
-    let rig = single().await;
+    let rig = single(Release::Default, "permissions.conf").await;
     let allowed: [(&str, &str, &[&str]); 24] = [
         ("publish", "weir.events.a.b", &["publisher", "operator", "node"]),
         ("publish", "weir.start.f", &["publisher", "operator", "node"]),

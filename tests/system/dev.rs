@@ -23,7 +23,7 @@ fn node_processes(dev: &Process) -> Vec<Pid> {
     ids.map(|id| Pid::from_raw(id.parse().unwrap()).unwrap()).collect()
 }
 
-/// An orphan that nobody has reaped yet is gone too.
+/// An orphan that nobody has reaped is gone too. Only a Linux container without an init leaves one.
 fn is_gone(process: Pid) -> bool {
     let status = std::fs::read_to_string(format!("/proc/{}/stat", process.as_raw_pid()));
     test_kill_process(process).is_err() || status.is_ok_and(|status| status.contains(") Z "))

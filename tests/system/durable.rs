@@ -9,13 +9,13 @@ use serde_json::{Value, json};
 use tokio::time::timeout;
 use weir::{Client, Deliveries, Delivery, Error};
 
-use crate::support::{PATIENCE, Rig, numbered};
+use crate::support::{DEADLINE, Rig, numbered};
 
 const CONFIG: &str = "[functions.f]\n[functions.other]";
 const CONSUMER: &str = "app@f";
 
 async fn next(runs: &mut Deliveries) -> Delivery {
-    timeout(PATIENCE, runs.next()).await.unwrap().unwrap()
+    timeout(DEADLINE, runs.next()).await.unwrap().unwrap()
 }
 
 /// Acknowledges the next run, and gives its number.
@@ -49,7 +49,7 @@ async fn a_redeploy_misses_no_run_and_repeats_none_that_was_acknowledged() {
     }
     drop(next(&mut runs).await);
     old.drain().await.unwrap();
-    while timeout(PATIENCE, runs.next()).await.unwrap().is_some() {}
+    while timeout(DEADLINE, runs.next()).await.unwrap().is_some() {}
 
     rig.send("weir.start.f", bodies).await;
     rig.stored("WEIR_RUNS", 41).await;

@@ -10,7 +10,7 @@ use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 use weir::{Client, Failure, Run, Worker};
 
-use crate::support::{Folder, Nats, PATIENCE, Path, Proxy, Release};
+use crate::support::{DEADLINE, Folder, Nats, Path, Proxy, Release};
 
 const USERS: &str = r#"authorization { users: [
     { user: node, password: hush }
@@ -62,7 +62,7 @@ impl Node {
     }
 
     async fn reply(&mut self) -> Message {
-        timeout(PATIENCE, self.replies.next()).await.expect("a reply in time").unwrap()
+        timeout(DEADLINE, self.replies.next()).await.expect("a reply in time").unwrap()
     }
 
     /// Repeats the request until the worker has subscribed, and gives its reply.
@@ -148,7 +148,7 @@ async fn an_attempt_that_outlasts_the_grace_is_handed_back() {
     let (mut node, worker) = Node::with_worker().await;
     let worker = worker.with_grace(Duration::from_millis(20));
     let working = worker.run_until(node.start_endless_attempt(), work);
-    timeout(PATIENCE, working).await.unwrap().unwrap();
+    timeout(DEADLINE, working).await.unwrap().unwrap();
     assert!(is_hand_back(&node.reply().await));
     node.send("").await;
     assert_eq!(node.reply().await.status, Some(StatusCode::NO_RESPONDERS));

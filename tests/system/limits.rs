@@ -9,7 +9,7 @@ use tokio::time::timeout;
 use tower_service::Service;
 use weir::{Client, Error, Failure, Lease, Limiter, Requirement, Reservation, Usage, Verdict};
 
-use crate::support::{PATIENCE, Rig, assert_contains, eventually};
+use crate::support::{DEADLINE, Rig, assert_contains, eventually};
 
 const CONFIG: &str = r#"
 [functions.chat]
@@ -89,7 +89,7 @@ async fn a_waiter_holds_up_nobody_else_and_a_dropped_lease_frees_its_slot(limite
         assert!(try_for(limiter, brief).await.is_none());
         drop(holder);
     };
-    tokio::join!(timeout(PATIENCE, limiter.acquire(slot("d"))), others)
+    tokio::join!(timeout(DEADLINE, limiter.acquire(slot("d"))), others)
         .0
         .unwrap()
         .unwrap()
@@ -228,7 +228,7 @@ async fn the_commands_reserve_settle_and_control_a_limit() {
     }
     assert_contains(&weir("status").await.success(), "100 per 1h, sliding-window");
     assert_contains(&weir("reserve tokns").await.failure(1), "there is no limit \"tokns\"");
-    let signal = timeout(PATIENCE, signals.next()).await.unwrap().unwrap();
+    let signal = timeout(DEADLINE, signals.next()).await.unwrap().unwrap();
     assert_contains(&String::from_utf8_lossy(&signal.payload), "tokns");
 }
 

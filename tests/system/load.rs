@@ -9,7 +9,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde_json::{Value, json};
 use tokio::time::timeout;
 
-use crate::support::{PATIENCE, Rig, assert_contains, eventually};
+use crate::support::{DEADLINE, Rig, assert_contains, eventually};
 
 const CONFIG: &str = r#"
 [functions.hourly]
@@ -53,7 +53,7 @@ async fn flood(rig: &Rig, verb: &str, request: Value, count: usize) -> Subscribe
 /// How many of that many replies have each code. The server's notice that nobody listens is a 503.
 async fn codes(replies: Subscriber, count: usize) -> BTreeMap<u16, usize> {
     let (mut replies, mut codes) = (replies.take(count), BTreeMap::new());
-    while let Some(reply) = timeout(PATIENCE, replies.next()).await.expect("a reply to each") {
+    while let Some(reply) = timeout(DEADLINE, replies.next()).await.expect("a reply to each") {
         let header = reply.headers.as_ref().and_then(|it| it.get("Nats-Service-Error-Code"));
         let status = reply.status.unwrap_or(StatusCode::OK).as_u16();
         *codes.entry(header.map_or(status, |it| it.as_str().parse().unwrap())).or_default() += 1;
@@ -91,7 +91,7 @@ async fn no_kind_of_slow_client_keeps_out_the_probes_or_other_calls() {
             }
             http.post("/v1/pause", json!({ "function": "hourly" })).await.json(200);
         };
-        timeout(PATIENCE / 3, calls).await.unwrap_or_else(|_| panic!("no answer beside {sent:?}"));
+        timeout(DEADLINE / 3, calls).await.unwrap_or_else(|_| panic!("no answer beside {sent:?}"));
     }
 }
 
@@ -119,10 +119,15 @@ async fn large_bodies_past_the_bound_are_refused_and_small_calls_go_on() {
     assert_contains(refusal.json(503)["error"].as_str().unwrap(), "too busy");
     assert_eq!(refusal.header("Retry-After"), Some("1"));
     let metrics = http.get("/metrics").await.body;
-    assert!(!metrics.contains(r#"weir_api_refusals_total{kind="large_events"} 0"#), "{metrics}");
+    assert_contains(&metrics, "weir_api_refusals_total{kind=\"large_events\"} 1\n");
 
     drop(stalled);
-    http.post("/e/any", &large).await.json(200);
+    eventually("the node to notice that the stalled clients are gone", async || {
+        let response = http.post("/e/any", &large).await;
+        anyhow::ensure!(response.status == 200, response.body);
+        Ok(())
+    })
+    .await;
 }
 
 #[tokio::test]

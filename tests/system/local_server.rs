@@ -6,7 +6,7 @@ use rustix::process::Signal;
 use tokio::time::timeout;
 
 use crate::local::Server;
-use crate::support::{Folder, PATIENCE, Release, assert_contains, free_port};
+use crate::support::{DEADLINE, Folder, Release, assert_contains, free_port};
 
 #[tokio::test]
 async fn a_server_takes_any_free_port_and_is_gone_once_dropped() {
@@ -37,12 +37,12 @@ async fn a_second_server_cannot_take_the_folder_or_the_port_of_the_first() {
 async fn an_interrupted_server_shuts_down_in_order() {
     let (program, folder) = (Release::Default.program(), Folder::new());
     let mut server = Server::start(&program, folder.root(), 0, |_| {}).await.unwrap();
-    assert!(server.process.interrupt(PATIENCE).await.unwrap().success());
+    assert!(server.process.interrupt(DEADLINE).await.unwrap().success());
 }
 
 #[tokio::test]
 async fn a_server_that_dies_is_reported_with_its_log() {
-    let (program, folder) = (Release::Replicating.program(), Folder::new());
+    let (program, folder) = (Release::Default.program(), Folder::new());
     let mut server = Server::start(&program, folder.root(), 0, |_| {}).await.unwrap();
     server.process.child.kill().unwrap();
     assert_contains(&server.failure().await.to_string(), "Its log ends:\n[");
@@ -57,7 +57,7 @@ async fn a_frozen_server_answers_nothing_until_it_thaws() {
         server.process.freeze();
         let mut answer = std::pin::pin!(client.request("nobody", "".into()));
         assert!(timeout(Duration::from_millis(2), &mut answer).await.is_err());
-        server.process.signal(Signal::CONT);
+        server.process.signal(Signal::CONT).unwrap();
         assert_eq!(answer.await.unwrap_err().kind(), async_nats::RequestErrorKind::NoResponders);
     }
 }

@@ -5,6 +5,8 @@
 
 #![cfg(unix)]
 
+#[path = "../harness/mod.rs"]
+mod harness;
 #[path = "../../src/local/mod.rs"]
 mod local;
 mod support;
@@ -34,7 +36,7 @@ mod load;
 mod local_server;
 mod manual;
 mod policies;
-mod quota;
+mod provider;
 mod replicas;
 mod send;
 mod serve;

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use tokio::time::timeout;
 
-use crate::support::{Folder, PATIENCE, Weir, assert_contains, free_port};
+use crate::support::{DEADLINE, Folder, Weir, assert_contains, free_port};
 
 const README: &str = include_str!("../../README.md");
 const COMMAND_LINE: &str = include_str!("../../docs/command-line.md");
@@ -52,7 +52,7 @@ async fn the_commands_of_the_readme_and_the_manual_work() {
     let (started, mut starts) = tokio::sync::mpsc::channel(3);
     let work = async |run: weir::Run| Ok(started.send(run).await?);
     let first = async { assert_eq!(starts.recv().await.unwrap().key(), "7") };
-    timeout(PATIENCE, worker.run_until(first, work)).await.unwrap().unwrap();
+    timeout(DEADLINE, worker.run_until(first, work)).await.unwrap().unwrap();
 
     let mut printed = String::new();
     for line in [OPERATING, API, HTTP, COMMAND_LINE].into_iter().flat_map(commands) {
@@ -67,7 +67,9 @@ async fn the_manual_names_every_command() {
     let help = Weir::new(&folder, &["--help"]).run().await.success();
     let listed = help.split("\n\n").find_map(|part| part.strip_prefix("Commands:\n")).unwrap();
     let names = listed.lines().filter_map(|line| line.strip_prefix("  ")?.split(' ').next());
-    for name in names.filter(|name| !["", "help"].contains(name)) {
+    let names = Vec::from_iter(names.filter(|name| !["", "help"].contains(name)));
+    assert!(names.contains(&"serve"), "cannot read the commands from:\n{help}");
+    for name in names {
         assert_contains(COMMAND_LINE, &format!("`{name}"));
     }
 }
@@ -76,6 +78,7 @@ async fn the_manual_names_every_command() {
 async fn every_configuration_in_the_manual_is_valid() {
     let (folder, root) = (Folder::new(), Path::new(env!("CARGO_MANIFEST_DIR")));
     let pages = fs::read_dir(root.join("docs")).unwrap().map(|entry| entry.unwrap().path());
+    let mut checked = 0;
     for path in
         pages.filter(|it| it.extension() == Some("md".as_ref())).chain([root.join("README.md")])
     {
@@ -83,6 +86,8 @@ async fn every_configuration_in_the_manual_is_valid() {
         for config in blocks(&page, "toml\n") {
             folder.write("weir.toml", config);
             Weir::new(&folder, &["check"]).run().await.success();
+            checked += 1;
         }
     }
+    assert!(checked > 1, "the manual's configurations were not found");
 }

@@ -6,7 +6,7 @@ use serde_json::json;
 
 use crate::support::{
     Folder, Launch, Nats, Release, Rig, STREAMS, assert_contains, assert_once_in_order, eventually,
-    free_port, numbered,
+    free_port, numbered, on_each_release,
 };
 
 async fn start_node(rig: &mut Rig, arguments: &[&str]) {
@@ -20,7 +20,7 @@ async fn start_node(rig: &mut Rig, arguments: &[&str]) {
 async fn assert_replicas(rig: &Rig, count: usize) {
     for name in STREAMS {
         eventually(name, async || {
-            let reply = crate::faults::ask(rig, &format!("INFO.{name}")).await?;
+            let reply = crate::faults::stream_api(rig, &format!("INFO.{name}")).await?;
             ensure!(reply["config"]["num_replicas"] == count, "{reply}");
             Ok(())
         })
@@ -29,6 +29,7 @@ async fn assert_replicas(rig: &Rig, count: usize) {
 }
 
 #[tokio::test]
+#[ignore = "matrix: needs NATS 2.10.23 or newer"]
 async fn streams_with_one_replica_get_three_once_the_cluster_can_hold_them() {
     let folder = Folder::new();
     let nats = Nats::cluster(&folder, Release::Replicating).await;
@@ -43,19 +44,10 @@ async fn streams_with_one_replica_get_three_once_the_cluster_can_hold_them() {
 }
 
 #[tokio::test]
+#[ignore = "matrix: needs the newest NATS"]
 async fn a_cluster_of_two_gets_one_replica_and_status_says_so() {
-    let (folder, routes) =
-        (Folder::new(), [(); 2].map(|()| format!("nats://127.0.0.1:{}", free_port())));
-    let launches = [0, 1].map(|index| Launch {
-        arguments: vec![
-            format!("--server_name=s{index}"),
-            "--cluster_name=pair".into(),
-            format!("--cluster={}", routes[index]),
-            format!("--routes={}", routes[1 - index]),
-        ],
-        ..Launch::default()
-    });
-    let nats = Nats::start(&folder, Release::Suite("forky"), launches).await;
+    let folder = Folder::new();
+    let nats = Nats::start(&folder, Release::Newest, Launch::cluster(2, &[])).await;
     let mut rig = Rig::on(nats, folder, ConnectOptions::new()).await;
     start_node(&mut rig, &[]).await;
     assert_replicas(&rig, 1).await;
@@ -67,9 +59,8 @@ async fn a_cluster_of_two_gets_one_replica_and_status_says_so() {
     assert_contains(&warnings.await, "has 1 of 3 replicas");
 }
 
-/// It names a cluster, although it is alone.
-#[tokio::test]
-async fn an_old_leaf_node_with_its_own_jetstream_is_a_single_server() {
+/// A leaf node names a cluster in its `INFO`, although it is alone.
+async fn a_leaf_node_with_its_own_jetstream_is_a_single_server(release: Release) {
     let (folder, port) = (Folder::new(), free_port());
     let _hub = Nats::configured(
         &folder,
@@ -80,9 +71,11 @@ async fn an_old_leaf_node_with_its_own_jetstream_is_a_single_server() {
     let config = format!(
         "server_name: leaf\njetstream {{ domain: edge }}\nleafnodes {{ remotes: [{{ url: \"nats://127.0.0.1:{port}\" }}] }}"
     );
-    let leaf = Nats::configured(&folder, Release::Suite("bookworm"), &config).await;
+    let leaf = Nats::configured(&folder, release, &config).await;
     let mut rig = Rig::on(leaf, folder, ConnectOptions::new()).await;
     start_node(&mut rig, &["--js-domain", "edge"]).await;
     assert_replicas(&rig, 1).await;
     assert_eq!(rig.api("status", json!({})).await.unwrap()["warnings"], json!([]));
 }
+
+on_each_release!(a_leaf_node_with_its_own_jetstream_is_a_single_server);

@@ -8,7 +8,8 @@ use serde_json::{Value, json};
 use tokio::time::timeout;
 
 use crate::support::{
-    Folder, Nats, PATIENCE, Release, Rig, assert_once_in_order, eventually, numbered,
+    DEADLINE, Folder, Nats, Release, Rig, assert_once_in_order, eventually, numbered,
+    on_each_release,
 };
 
 const FUNCTIONS: &str = "[functions.quick]\n[functions.slow]\n";
@@ -94,63 +95,57 @@ async fn a_lower_cap_on_events_removes_none_that_wait() {
 }
 
 /// Large and small runs take turns, so a stream that is nearly full would reorder them.
-#[tokio::test]
-async fn runs_wait_in_order_for_a_durable_consumer_that_has_let_the_stream_fill() {
+async fn runs_wait_in_order_for_a_durable_consumer_that_has_let_the_stream_fill(release: Release) {
     const RUNS: u64 = 240;
-    for suite in ["bookworm", "forky"] {
-        let folder = Folder::new();
-        let nats = Nats::configured(&folder, Release::Suite(suite), "").await;
-        let mut rig = Rig::on(nats, folder, ConnectOptions::new()).await;
-        rig.start_nodes("[functions.f]\n[storage]\nruns_max_bytes = '4 MiB'", 1).await;
-        let (durable_name, filter_subject) = (Some("mailer".into()), "weir.admitted.f".into());
-        let config = pull::Config { durable_name, filter_subject, ..Default::default() };
-        let consumer = rig.jetstream.create_consumer_on_stream(config, "WEIR_RUNS").await.unwrap();
-        let body = |n| json!({ "n": n, "pad": "x".repeat(if n % 2 == 0 { 90_000 } else { 9 }) });
-        rig.send("weir.start.f", (0..RUNS).map(body)).await;
-        eventually("status to name the consumer", async || {
-            ensure!(rig.weir(&["status"]).run().await.success().contains("consumer mailer"));
-            let line = rig.api("status", json!({ "function": "f", "key": "" })).await?;
-            ensure!(line["blockers"][0]["code"] == "storage_full", "{line}");
+    let folder = Folder::new();
+    let nats = Nats::configured(&folder, release, "").await;
+    let mut rig = Rig::on(nats, folder, ConnectOptions::new()).await;
+    rig.start_nodes("[functions.f]\n[storage]\nruns_max_bytes = '4 MiB'", 1).await;
+    let (durable_name, filter_subject) = (Some("mailer".into()), "weir.admitted.f".into());
+    let config = pull::Config { durable_name, filter_subject, ..Default::default() };
+    let consumer = rig.jetstream.create_consumer_on_stream(config, "WEIR_RUNS").await.unwrap();
+    let body = |n| json!({ "n": n, "pad": "x".repeat(if n % 2 == 0 { 90_000 } else { 9 }) });
+    rig.send("weir.start.f", (0..RUNS).map(body)).await;
+    eventually("status to name the consumer", async || {
+        ensure!(rig.weir(&["status"]).run().await.success().contains("consumer mailer"));
+        let line = rig.api("status", json!({ "function": "f", "key": "" })).await?;
+        ensure!(line["blockers"][0]["code"] == "storage_full", "{line}");
+        Ok(())
+    })
+    .await;
+
+    let mut runs = consumer.messages().await.unwrap();
+    for n in 0..RUNS {
+        let run = timeout(DEADLINE, runs.next()).await.unwrap().unwrap().unwrap();
+        assert_eq!(serde_json::from_slice::<Value>(&run.payload).unwrap()["n"], n);
+        run.ack().await.unwrap();
+    }
+    let stream = rig.jetstream.get_stream("WEIR_RUNS").await.unwrap();
+    assert_eq!(stream.cached_info().state.last_sequence, RUNS);
+}
+
+async fn the_runs_of_one_function_make_room_beside_the_unread_ones_of_another(release: Release) {
+    let folder = Folder::new();
+    let nats = Nats::configured(&folder, release, "").await;
+    let mut rig = Rig::on(nats, folder, ConnectOptions::new()).await;
+    rig.start_nodes(&format!("{FUNCTIONS}[storage]\nruns_max_bytes = '4 MiB'"), 1).await;
+    let (durable_name, filter_subject) = (Some("idle".into()), "weir.admitted.slow".into());
+    let config = pull::Config { durable_name, filter_subject, ..Default::default() };
+    let consumer = rig.jetstream.create_consumer_on_stream(config, "WEIR_RUNS").await.unwrap();
+    for n in 0..3 {
+        rig.send("weir.start.slow", [json!({ "n": n })]).await;
+        rig.send("weir.start.quick", numbered(50, json!({ "pad": "x".repeat(90_000) }))).await;
+        eventually("all runs to be stored", async || {
+            let stream = rig.jetstream.get_stream("WEIR_RUNS").await?;
+            ensure!(stream.cached_info().state.last_sequence == 51 * (n + 1));
             Ok(())
         })
         .await;
-
-        let mut runs = consumer.messages().await.unwrap();
-        for n in 0..RUNS {
-            let run = timeout(PATIENCE, runs.next()).await.unwrap().unwrap().unwrap();
-            assert_eq!(serde_json::from_slice::<Value>(&run.payload).unwrap()["n"], n);
-            run.ack().await.unwrap();
-        }
-        let stream = rig.jetstream.get_stream("WEIR_RUNS").await.unwrap();
-        assert_eq!(stream.cached_info().state.last_sequence, RUNS);
     }
-}
-
-#[tokio::test]
-async fn the_runs_of_one_function_make_room_beside_the_unread_ones_of_another() {
-    for suite in ["bookworm", "trixie", "forky"] {
-        let folder = Folder::new();
-        let nats = Nats::configured(&folder, Release::Suite(suite), "").await;
-        let mut rig = Rig::on(nats, folder, ConnectOptions::new()).await;
-        rig.start_nodes(&format!("{FUNCTIONS}[storage]\nruns_max_bytes = '4 MiB'"), 1).await;
-        let (durable_name, filter_subject) = (Some("idle".into()), "weir.admitted.slow".into());
-        let config = pull::Config { durable_name, filter_subject, ..Default::default() };
-        let consumer = rig.jetstream.create_consumer_on_stream(config, "WEIR_RUNS").await.unwrap();
-        for n in 0..3 {
-            rig.send("weir.start.slow", [json!({ "n": n })]).await;
-            rig.send("weir.start.quick", numbered(50, json!({ "pad": "x".repeat(90_000) }))).await;
-            eventually("all runs to be stored", async || {
-                let stream = rig.jetstream.get_stream("WEIR_RUNS").await?;
-                ensure!(stream.cached_info().state.last_sequence == 51 * (n + 1));
-                Ok(())
-            })
-            .await;
-        }
-        let mut runs = consumer.messages().await.unwrap();
-        for n in 0..3 {
-            let run = timeout(PATIENCE, runs.next()).await.unwrap().unwrap().unwrap();
-            assert_eq!(serde_json::from_slice::<Value>(&run.payload).unwrap()["n"], n, "{suite}");
-        }
+    let mut runs = consumer.messages().await.unwrap();
+    for n in 0..3 {
+        let run = timeout(DEADLINE, runs.next()).await.unwrap().unwrap().unwrap();
+        assert_eq!(serde_json::from_slice::<Value>(&run.payload).unwrap()["n"], n);
     }
 }
 
@@ -165,3 +160,8 @@ async fn status_names_a_cap_that_a_node_was_started_with_and_jetstream_cannot_ho
     })
     .await;
 }
+
+on_each_release!(
+    runs_wait_in_order_for_a_durable_consumer_that_has_let_the_stream_fill,
+    the_runs_of_one_function_make_room_beside_the_unread_ones_of_another
+);

@@ -13,7 +13,7 @@ use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 use weir::{Client, Failure, Run};
 
-use crate::support::{PATIENCE, Rig, eventually, numbered};
+use crate::support::{DEADLINE, Rig, eventually, numbered};
 
 /// Returns how many dead letters there are, once the function has no unfinished run.
 async fn letters_when_drained(rig: &Rig) -> usize {
@@ -31,7 +31,7 @@ async fn a_burst_of_large_replies_finishes_every_run() {
     let rig = Rig::start("functions.f.worker = { attempts = 1, timeout = '1h' }").await;
     let mut worker = rig.client.subscribe("weir.work.f").await.unwrap();
     rig.send("weir.start.f", numbered(200, json!({}))).await;
-    let requests: Vec<_> = timeout(PATIENCE, worker.by_ref().take(200).collect()).await.unwrap();
+    let requests: Vec<_> = timeout(DEADLINE, worker.by_ref().take(200).collect()).await.unwrap();
     let body = bytes::Bytes::from(vec![b'x'; 500_000]);
     for request in requests {
         rig.client.publish(request.reply.unwrap(), body.clone()).await.unwrap();
@@ -96,7 +96,7 @@ async fn a_run_that_a_stopping_worker_hands_back_keeps_its_only_attempt() {
         worker().with_grace(Duration::ZERO).run_until(begun.notified(), hang).await.unwrap();
         worker().run_until(begun.notified(), finish).await.unwrap();
     };
-    timeout(PATIENCE, one_after_another).await.unwrap();
+    timeout(DEADLINE, one_after_another).await.unwrap();
     assert_eq!(letters_when_drained(&rig).await, 0);
     assert_eq!(attempts.into_inner().unwrap(), [1, 1]);
 }
@@ -110,6 +110,6 @@ async fn a_closure_that_hangs_is_dropped_at_its_max_duration() {
     let hang = async |_| pending::<Result<(), Failure>>().await;
     let worker = Client::new(rig.client.clone()).worker("f").unwrap();
     // Without a grace it returns only when no closure is left.
-    timeout(PATIENCE, worker.run_until(rig.stored("WEIR_DEAD", 1), hang)).await.unwrap().unwrap();
+    timeout(DEADLINE, worker.run_until(rig.stored("WEIR_DEAD", 1), hang)).await.unwrap().unwrap();
     assert_eq!(letters_when_drained(&rig).await, 1);
 }

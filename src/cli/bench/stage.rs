@@ -1,5 +1,6 @@
 //! The processes of one measurement: servers, and either nodes or the relay.
 
+use std::collections::BTreeMap;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
@@ -13,20 +14,23 @@ use super::usage::Usage;
 use crate::cli::connection::Connection;
 use crate::cli::{sandbox, verb};
 use crate::config::Storage;
-use crate::local::Tethered;
+use crate::local::ChildProcess;
 use crate::protocol::Stream;
 use crate::store::nats::NatsStore;
 use crate::store::{Store, StoreError};
 
 const READY_TIMEOUT: Duration = Duration::from_secs(60);
 const READY_POLL: Duration = Duration::from_millis(20);
+/// A frozen node swallows its share of the polls, so a poll must soon be sent again.
+const POLL_TIMEOUT: Duration = Duration::from_secs(1);
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub struct Stage<'a> {
     lab: &'a Lab,
     pub connection: Connection,
-    /// The nodes or the relay. They come before the ground, so that they end before its servers.
-    actors: Vec<Tethered>,
+    /// The nodes by their numbers, or the relay. Removing a process kills it. This field is declared
+    /// before the servers, so that the processes end first.
+    pub processes: BTreeMap<usize, ChildProcess>,
     ground: Ground,
     replicas: usize,
 }
@@ -46,10 +50,8 @@ impl<'a> Stage<'a> {
     pub async fn weir(lab: &'a Lab, config: &str, topology: Topology) -> Result<Self> {
         let mut stage = Self::empty(lab, topology.replicas).await?;
         std::fs::write(stage.ground.folder.path().join("weir.toml"), config)?;
-        for _ in 0..topology.nodes {
-            stage.start_node()?;
-        }
-        stage.until(async |stage| Ok(stage.is_shared_out().await)).await?;
+        (1..=topology.nodes).try_for_each(|number| stage.start_node(number))?;
+        stage.until_shards_are_served().await?;
         Ok(stage)
     }
 
@@ -63,7 +65,7 @@ impl<'a> Stage<'a> {
             outcome => Ok(outcome.map(|()| true)?),
         };
         stage.until(provision).await?;
-        stage.spawn(&mut stage.command("bench-relay")?)?;
+        stage.spawn(1, &mut stage.command("bench-relay")?)?;
         stage
             .until(async |stage| Ok(stage.stream(Stream::Events).await?.consumer_count > 0))
             .await?;
@@ -75,20 +77,15 @@ impl<'a> Stage<'a> {
         let ground = lab.site.ground(replicas).await?;
         let connection = Connection::open(&ground.settings, ground.namespace.clone()).await?;
         lab.server.replace(connection.client.server_info().version);
-        Ok(Self { lab, connection, actors: Vec::new(), ground, replicas })
+        Ok(Self { lab, connection, processes: BTreeMap::new(), ground, replicas })
     }
 
-    /// Kills the nodes, as a crash would.
-    pub fn kill_nodes(&mut self) {
-        self.actors.clear();
-    }
-
-    /// Starts one more node, and does not wait for it.
-    pub fn start_node(&mut self) -> Result<()> {
+    /// Starts a node, and does not wait for it.
+    pub fn start_node(&mut self, number: usize) -> Result<()> {
         let mut command = self.command("serve")?;
-        command.args(["--node-id", &format!("bench-{}", self.actors.len() + 1), "--http", "off"]);
+        command.args(["--node-id", &format!("bench-{number}"), "--http", "off"]);
         command.args(["--replicas", &self.replicas.to_string()]);
-        self.spawn(command.arg("--config").arg(self.ground.folder.path().join("weir.toml")))
+        self.spawn(number, command.arg("--config").arg(self.ground.folder.path().join("weir.toml")))
     }
 
     /// A sender on a connection of its own, as a publisher would have.
@@ -123,7 +120,7 @@ impl<'a> Stage<'a> {
 
     /// Of the nodes or the relay.
     pub fn usage(&self) -> Option<Usage> {
-        Usage::of(self.actors.iter().map(|actor| actor.child.id()))
+        Usage::of(self.processes.values().map(|process| process.child.id()))
     }
 
     /// Known only for private servers.
@@ -135,19 +132,23 @@ impl<'a> Stage<'a> {
         Ok(Connection::open(&self.ground.settings, self.ground.namespace.clone()).await?.client)
     }
 
-    /// Whether all shards are served, and none is about to move.
-    async fn is_shared_out(&self) -> bool {
-        let reply = self.call("nodes", json!({})).await.unwrap_or_default();
-        let nodes = reply["nodes"].as_array().into_iter().flatten();
-        let shares = Vec::from_iter(nodes.filter_map(|node| node["shards"].as_u64()));
-        reply["ready"] == true && shares.len() == self.actors.len() && !shares.contains(&0)
+    /// Waits until every shard is served, and the nodes that serve them are as many as are running.
+    pub async fn until_shards_are_served(&mut self) -> Result<()> {
+        self.until(async |stage| {
+            let reply = verb::call(&stage.connection, "nodes", &json!({}), POLL_TIMEOUT).await;
+            let reply: Value = reply.unwrap_or_default();
+            let nodes = reply["nodes"].as_array().into_iter().flatten();
+            let serving = nodes.filter(|node| node["shards"] != 0).count();
+            Ok(reply["ready"] == true && serving == stage.processes.len())
+        })
+        .await
     }
 
     async fn until(&mut self, is_ready: impl AsyncFn(&Self) -> Result<bool>) -> Result<()> {
         let start = Instant::now();
         while !is_ready(self).await? {
-            for actor in &mut self.actors {
-                if let Some(status) = actor.child.try_wait()? {
+            for process in self.processes.values_mut() {
+                if let Some(status) = process.child.try_wait()? {
                     bail!("a process stopped before it was ready ({status})");
                 }
             }
@@ -169,8 +170,9 @@ impl<'a> Stage<'a> {
         Ok(command)
     }
 
-    fn spawn(&mut self, command: &mut Command) -> Result<()> {
-        self.actors.push(Tethered::spawn(command).context("cannot start a process")?);
+    fn spawn(&mut self, number: usize, command: &mut Command) -> Result<()> {
+        self.processes
+            .insert(number, ChildProcess::spawn(command).context("cannot start a process")?);
         Ok(())
     }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use futures_util::{FutureExt, StreamExt};
 
-use super::servers::{NEWEST, OLDEST, STABLE, Servers, provisioned};
+use super::servers::provisioned;
 use super::*;
 use crate::config::Storage;
 use crate::model::DeadReason;
@@ -24,34 +24,23 @@ async fn in_memory() {
     }
 }
 
-#[tokio::test]
-async fn on_the_oldest_server() {
-    on_servers(Servers::single(OLDEST, "").await).await;
+async fn on_a_single_server(release: Release) {
+    on_servers(Servers::single(release, "").await).await;
 }
 
-#[tokio::test]
-async fn on_a_stable_server() {
-    on_servers(Servers::single(STABLE, "").await).await;
-}
+on_each_release!(on_a_single_server);
 
 #[tokio::test]
-async fn on_the_newest_server() {
-    on_servers(Servers::single(NEWEST, "").await).await;
-}
-
-#[tokio::test]
-async fn on_a_stable_cluster() {
-    on_servers(Servers::cluster(STABLE).await).await;
-}
-
-#[tokio::test]
-async fn on_the_newest_cluster() {
-    on_servers(Servers::cluster(NEWEST).await).await;
+#[ignore = "matrix: needs NATS 2.10 and the newest NATS"]
+async fn on_a_cluster() {
+    for release in [Release::Stable, Release::Newest] {
+        on_servers(Servers::cluster(release).await).await;
+    }
 }
 
 #[tokio::test]
 async fn in_a_jetstream_domain() {
-    let servers = Servers::single(OLDEST, "jetstream { domain: hub }").await;
+    let servers = Servers::single(Release::Default, "jetstream { domain: hub }").await;
     let mut settings = servers.settings(0);
     settings.jetstream_domain = Some("hub".into());
     settings.inbox_prefix = Some("_OWN.inbox".into());

@@ -10,9 +10,8 @@ use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpListener;
 
 use super::provisioning::assert_unusable;
-use super::servers::{NEWEST, OLDEST, Servers, settings};
+use super::servers::settings;
 use super::*;
-use crate::local::testing::free_port;
 use crate::store::Store;
 use crate::store::nats::{NatsSettings, NatsStore};
 
@@ -50,19 +49,23 @@ impl Certificates {
     }
 
     /// A server, and settings that reach it by its name and trust it.
-    async fn server(&self, in_tls_block: &str, beside_it: &str) -> (Servers, NatsSettings) {
+    async fn server(
+        &self,
+        release: Release,
+        in_tls_block: &str,
+        beside_it: &str,
+    ) -> (Servers, NatsSettings) {
         let (cert, key) = (self.path("cert"), self.path("key"));
         let tls = format!("cert_file: {cert:?}\nkey_file: {key:?}\ntimeout: 30\n{in_tls_block}");
-        let servers = Servers::single(NEWEST, &format!("tls {{\n{tls}\n}}\n{beside_it}")).await;
+        let servers = Servers::single(release, &format!("tls {{\n{tls}\n}}\n{beside_it}")).await;
         let urls = vec![format!("nats://localhost:{}", servers.members[0].port)];
         (servers, NatsSettings { urls, ca: Some(self.path("ca")), ..NatsSettings::default() })
     }
 }
 
-#[tokio::test]
-async fn a_server_that_requires_tls_must_be_trusted_under_its_name() {
+async fn a_server_that_requires_tls_must_be_trusted_under_its_name(release: Release) {
     let certificates = Certificates::new();
-    let (servers, trusting) = certificates.server("", "").await;
+    let (servers, trusting) = certificates.server(release, "", "").await;
     connect(trusting.clone()).await.unwrap();
     let by_address = NatsSettings { urls: servers.settings(0).urls, ..trusting.clone() };
     assert_unusable(connect(by_address).await, "not valid for name");
@@ -73,20 +76,21 @@ async fn a_server_that_requires_tls_must_be_trusted_under_its_name() {
 }
 
 #[tokio::test]
+#[ignore = "matrix: needs NATS 2.10.4 or newer"]
 async fn tls_can_come_before_the_servers_greeting() {
     let certificates = Certificates::new();
-    let (_servers, trusting) = certificates.server("handshake_first: true", "").await;
+    let (_servers, trusting) =
+        certificates.server(Release::Newest, "handshake_first: true", "").await;
     connect(NatsSettings { tls_first: true, ..trusting }).await.unwrap();
 }
 
-#[tokio::test]
-async fn tls_is_used_where_it_is_asked_for_and_never_given_up() {
+async fn tls_is_used_where_it_is_asked_for_and_never_given_up(release: Release) {
     let certificates = Certificates::new();
-    let (optional, trusting) = certificates.server("", "allow_non_tls: true").await;
+    let (optional, trusting) = certificates.server(release, "", "allow_non_tls: true").await;
     connect(trusting).await.unwrap();
     connect(optional.settings(0)).await.unwrap();
 
-    let plain = Servers::single(OLDEST, "").await;
+    let plain = Servers::single(release, "").await;
     for (servers, words) in [(optional, "certificate"), (plain, "does not offer it")] {
         let urls = vec![format!("tls://localhost:{}", servers.members[0].port)];
         assert_unusable(connect(NatsSettings { urls, ..NatsSettings::default() }).await, words);
@@ -95,7 +99,7 @@ async fn tls_is_used_where_it_is_asked_for_and_never_given_up() {
 
 #[tokio::test]
 async fn an_address_where_nobody_listens_is_passed_over() {
-    let servers = Servers::single(OLDEST, "").await;
+    let servers = Servers::single(Release::Default, "").await;
     let port = servers.members[0].port;
     // The addresses are tried in a random order, so most of them are bad.
     let mut urls = vec![format!("nats://[::1]:{}", free_port()); 8];
@@ -105,7 +109,8 @@ async fn an_address_where_nobody_listens_is_passed_over() {
 
 #[tokio::test]
 async fn a_refusal_quotes_no_secret() {
-    let servers = Servers::single(OLDEST, "authorization { user: ann, password: right }").await;
+    let servers =
+        Servers::single(Release::Default, "authorization { user: ann, password: right }").await;
     let (ann, hush) = (Some("ann".to_owned()), Some("HUSH".to_owned()));
     for wrong in [
         NatsSettings { user: ann, password: hush.clone(), ..servers.settings(0) },
@@ -143,3 +148,8 @@ async fn a_later_info_takes_effect_and_a_ping_is_answered() {
     }
     assert_eq!(store.max_payload(), 3 << 20);
 }
+
+on_each_release!(
+    a_server_that_requires_tls_must_be_trusted_under_its_name,
+    tls_is_used_where_it_is_asked_for_and_never_given_up
+);

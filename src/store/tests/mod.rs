@@ -2,6 +2,9 @@
 
 mod conformance;
 mod connecting;
+#[path = "../../../tests/harness/mod.rs"]
+#[allow(dead_code, reason = "the system tests use the rest")]
+mod harness;
 mod memory_faults;
 mod outages;
 mod poison;
@@ -15,6 +18,8 @@ use std::time::Duration;
 use futures_util::StreamExt;
 use tokio::time::{Instant, sleep, timeout};
 
+use self::harness::{Release, free_port, on_each_release};
+use self::servers::Servers;
 use super::{Listener, Message, Reader, Result, StoreError, Stored};
 use crate::protocol::Names;
 

@@ -2,7 +2,6 @@
 
 use serde_json::Value;
 
-use super::servers::{OLDEST, STABLE, Servers};
 use super::*;
 use crate::protocol::Stream;
 use crate::store::Store;
@@ -23,7 +22,7 @@ async fn next_messages(reader: &mut dyn Reader) -> crate::store::Result<Vec<Stor
 
 #[tokio::test]
 async fn nothing_is_sent_again_after_a_reconnect() {
-    let mut servers = Servers::single(OLDEST, "").await;
+    let mut servers = Servers::single(Release::Default, "").await;
     let store = servers.store(0).await;
     let mut heard = store.listen(&names().node(1), None).await.unwrap();
     store.append(event("before"), 0).await.unwrap();
@@ -44,7 +43,7 @@ async fn nothing_is_sent_again_after_a_reconnect() {
 
 #[tokio::test]
 async fn a_silent_server_ends_readers_and_requests() {
-    let servers = Servers::single(OLDEST, "").await;
+    let servers = Servers::single(Release::Default, "").await;
     let store = servers.store(0).await;
     let mut reader = store.read(Stream::Events, None, 1).await.unwrap();
     servers.freeze(0);
@@ -56,8 +55,9 @@ async fn a_silent_server_ends_readers_and_requests() {
 }
 
 #[tokio::test]
+#[ignore = "matrix: needs NATS 2.10.23 or newer"]
 async fn a_store_moves_to_a_server_that_it_was_told_of() {
-    let mut servers = Servers::cluster(STABLE).await;
+    let mut servers = Servers::cluster(Release::Replicating).await;
     let store = servers.store(0).await;
     let mut reader = eventually(async || store.read(Stream::Events, None, 1).await).await.unwrap();
     store.append(event("before"), 0).await.unwrap();
@@ -77,7 +77,7 @@ async fn a_store_moves_to_a_server_that_it_was_told_of() {
 
 #[tokio::test]
 async fn a_reader_outlives_its_consumer_and_leaves_none_behind() {
-    let servers = Servers::single(OLDEST, "").await;
+    let servers = Servers::single(Release::Default, "").await;
     let store = servers.store(0).await;
     let api = async |verb: &str| -> Value {
         let reply = store.request(message(&format!("$JS.API.CONSUMER.{verb}"), ""), DEADLINE).await;
@@ -99,9 +99,8 @@ async fn a_reader_outlives_its_consumer_and_leaves_none_behind() {
     timeout(DEADLINE / 3, gone).await.unwrap();
 }
 
-#[tokio::test]
-async fn a_purge_of_one_subject_makes_no_reader_skip_another() {
-    let servers = Servers::single(OLDEST, "").await;
+async fn a_purge_of_one_subject_makes_no_reader_skip_another(release: Release) {
+    let servers = Servers::single(release, "").await;
     let store = servers.store(0).await;
     let records = |shard, count| vec![message(&names().journal(shard), ""); count];
     store.append_all([records(0, 3000), records(1, 2)].concat()).await;
@@ -109,3 +108,5 @@ async fn a_purge_of_one_subject_makes_no_reader_skip_another() {
     store.purge(Stream::Journal, Some(&names().journal(1)), 3002).await.unwrap();
     assert_eq!(seqs(&take(&mut reader, 3001).await), Vec::from_iter((1..=3000).chain([3002])));
 }
+
+on_each_release!(a_purge_of_one_subject_makes_no_reader_skip_another);

@@ -4,11 +4,10 @@ use std::process::{Command, Stdio};
 
 use serde_json::{Value, json};
 
-use super::servers::{NEWEST, OLDEST, STABLE, Servers, program, provisioned, settings};
+use super::servers::{provisioned, settings};
 use super::*;
 use crate::config::Storage;
-use crate::local::Tethered;
-use crate::local::testing::free_port;
+use crate::local::ChildProcess;
 use crate::store::Store;
 use crate::store::nats::{NatsSettings, NatsStore};
 
@@ -40,7 +39,7 @@ async fn api(store: &NatsStore, verb: &str, request: Value) -> Value {
 
 #[tokio::test]
 async fn a_failed_connection_says_whether_to_wait() {
-    let mut servers = Servers::single(OLDEST, "authorization { token: right }").await;
+    let mut servers = Servers::single(Release::Default, "authorization { token: right }").await;
     let base = servers.settings(0);
     let connect = async |settings| NatsStore::connect(settings, names(), 1, "test").await;
     let folder = tempfile::tempdir().unwrap();
@@ -55,62 +54,57 @@ async fn a_failed_connection_says_whether_to_wait() {
 }
 
 #[tokio::test]
-async fn a_server_that_cannot_serve_is_refused() {
-    let oldest = Servers::single(OLDEST, "").await;
-    assert_unusable(oldest.connect(0, 3).await, "version 2.9.10, and replicated");
-    let cramped = Servers::single(OLDEST, "max_payload: 4096").await;
+async fn a_server_with_too_small_a_max_payload_is_refused() {
+    let cramped = Servers::single(Release::Default, "max_payload: 4096").await;
     assert_unusable(cramped.connect(0, 1).await, "max_payload");
-
-    for suite in [STABLE, NEWEST] {
-        let single = Servers::single(suite, "").await;
-        let replicating = single.connect(0, 3).await.unwrap();
-        assert_unusable(provision(&replicating).await, "--replicas 1");
-        single.store(0).await;
-        assert_unusable(provision(&replicating).await, "--replicas 1");
-    }
 }
 
-#[tokio::test]
-async fn a_server_without_jetstream_is_refused() {
-    for suite in [OLDEST, NEWEST] {
-        let port = free_port();
-        let mut command = Command::new(program(suite).path);
-        command.args(["--addr", "127.0.0.1", "--port", &port.to_string()]).stderr(Stdio::null());
-        let _server = Tethered::spawn(&mut command).unwrap();
-        let connect = async || NatsStore::connect(settings(port), names(), 1, "test").await;
-        assert_unusable(provision(&eventually(connect).await.unwrap()).await, "--jetstream");
+async fn replicas_on_a_single_server_are_refused(release: Release) {
+    let single = Servers::single(release, "").await;
+    if !release.program().can_replicate() {
+        return assert_unusable(single.connect(0, 3).await, "safe only on 2.10.23 or newer");
     }
+    let replicating = single.connect(0, 3).await.unwrap();
+    assert_unusable(provision(&replicating).await, "A single server needs --replicas 1");
+    single.store(0).await;
+    assert_unusable(provision(&replicating).await, "A single server needs --replicas 1");
+}
+
+async fn a_server_without_jetstream_is_refused(release: Release) {
+    let port = free_port();
+    let mut command = Command::new(release.program().path);
+    command.args(["--addr", "127.0.0.1", "--port", &port.to_string()]).stderr(Stdio::null());
+    let _server = ChildProcess::spawn(&mut command).unwrap();
+    let connect = async || NatsStore::connect(settings(port), names(), 1, "test").await;
+    assert_unusable(provision(&eventually(connect).await.unwrap()).await, "--jetstream");
 }
 
 #[tokio::test]
 async fn an_account_without_jetstream_is_refused() {
     let config = "accounts { A { users: [{ user: a, password: a }] } }\nno_auth_user: a";
-    let servers = Servers::single(OLDEST, config).await;
+    let servers = Servers::single(Release::Default, config).await;
     assert_unusable(provision(&servers.connect(0, 1).await.unwrap()).await, "Enable JetStream");
 }
 
-#[tokio::test]
-async fn streams_of_others_and_impossible_caps_are_refused() {
-    for suite in [OLDEST, NEWEST] {
-        let servers = Servers::single(suite, "").await;
-        let store = servers.connect(0, 1).await.unwrap();
-        api(&store, "CREATE.THEIRS", json!({ "name": "THEIRS", "subjects": ["weir.events.x"] }))
-            .await;
-        assert_unusable(provision(&store).await, "overlap");
-        store.request(message("$JS.API.STREAM.DELETE.THEIRS", ""), DEADLINE).await.unwrap();
+async fn streams_of_others_and_impossible_caps_are_refused(release: Release) {
+    let servers = Servers::single(release, "").await;
+    let store = servers.connect(0, 1).await.unwrap();
+    api(&store, "CREATE.THEIRS", json!({ "name": "THEIRS", "subjects": ["weir.events.x"] })).await;
+    assert_unusable(provision(&store).await, "overlap");
+    store.request(message("$JS.API.STREAM.DELETE.THEIRS", ""), DEADLINE).await.unwrap();
 
-        let theirs = json!({ "name": "WEIR_EVENTS", "subjects": ["theirs"] });
-        api(&store, "CREATE.WEIR_EVENTS", theirs).await;
-        assert_unusable(provision(&store).await, "is not weir's");
+    let theirs = json!({ "name": "WEIR_EVENTS", "subjects": ["theirs"] });
+    api(&store, "CREATE.WEIR_EVENTS", theirs).await;
+    assert_unusable(provision(&store).await, "is not weir's");
 
-        let vast = Storage { runs_max_bytes: Some(1 << 60), ..Storage::default() };
-        assert_unusable(store.reconfigure(&vast).await, "[storage]");
-    }
+    let vast = Storage { runs_max_bytes: Some(1 << 60), ..Storage::default() };
+    assert_unusable(store.reconfigure(&vast).await, "[storage]");
 }
 
 #[tokio::test]
+#[ignore = "matrix: needs NATS 2.10.23 or newer"]
 async fn replicas_are_raised_and_never_lowered() {
-    let servers = Servers::cluster(STABLE).await;
+    let servers = Servers::cluster(Release::Replicating).await;
     let store = provisioned(servers.settings(0), 1).await;
     provision(&servers.connect(1, 3).await.unwrap()).await.unwrap();
     let journal = api(&store, "INFO.WEIR_JOURNAL", json!({})).await;
@@ -126,11 +120,18 @@ async fn replicas_are_raised_and_never_lowered() {
 }
 
 #[tokio::test]
+#[ignore = "matrix: needs NATS 2.9"]
 async fn replicated_streams_on_an_old_cluster_are_refused() {
-    let servers = Servers::cluster(OLDEST).await;
+    let servers = Servers::cluster(Release::Oldest).await;
     let store = provisioned(servers.settings(0), 1).await;
     let mut config = api(&store, "INFO.WEIR_JOURNAL", json!({})).await["config"].take();
     config["num_replicas"] = 3.into();
     api(&store, "UPDATE.WEIR_JOURNAL", config).await;
     assert_unusable(provision(&store).await, "2.10.23 or newer");
 }
+
+on_each_release!(
+    replicas_on_a_single_server_are_refused,
+    a_server_without_jetstream_is_refused,
+    streams_of_others_and_impossible_caps_are_refused
+);

@@ -1,7 +1,6 @@
 //! Workers' replies, which are never lost to odd bytes or to their number.
 
 use super::poison::publish_raw;
-use super::servers::{NEWEST, OLDEST, Servers};
 use super::*;
 use crate::protocol::header::{SERVICE_ERROR, SERVICE_ERROR_CODE};
 use crate::store::Store;
@@ -25,27 +24,23 @@ const ODD_STARTS: [(&[u8], Option<&str>); 11] = [
     (b"", None),
 ];
 
-#[tokio::test]
-async fn an_odd_reply_keeps_its_code_and_disturbs_no_other() {
-    for suite in [OLDEST, NEWEST] {
-        let servers = Servers::single(suite, "").await;
-        let store = servers.connect(0, 1).await.unwrap();
-        let mut replies = store.listen(REPLIES, None).await.unwrap();
-        // The last two have a subject, and then a reply subject, that is not UTF-8.
-        let subjects = [&b"weir.replies.0.odd"[..]; ODD_STARTS.len() - 2]
-            .into_iter()
-            .chain([&b"weir.replies.0.\xff"[..], b"weir.replies.0.odd \xff"]);
-        let blocks =
-            ODD_STARTS.map(|(it, _)| [it, b"Nats-Service-Error-Code: 422\r\n\r\n"].concat());
-        let sent = subjects.zip(&blocks).flat_map(|(subject, block)| [(subject, &**block), GOOD]);
-        publish_raw(&servers, &Vec::from_iter(sent)).await;
+async fn an_odd_reply_keeps_its_code_and_disturbs_no_other(release: Release) {
+    let servers = Servers::single(release, "").await;
+    let store = servers.connect(0, 1).await.unwrap();
+    let mut replies = store.listen(REPLIES, None).await.unwrap();
+    // The last two have a subject, and then a reply subject, that is not UTF-8.
+    let subjects = [&b"weir.replies.0.odd"[..]; ODD_STARTS.len() - 2]
+        .into_iter()
+        .chain([&b"weir.replies.0.\xff"[..], b"weir.replies.0.odd \xff"]);
+    let blocks = ODD_STARTS.map(|(it, _)| [it, b"Nats-Service-Error-Code: 422\r\n\r\n"].concat());
+    let sent = subjects.zip(&blocks).flat_map(|(subject, block)| [(subject, &**block), GOOD]);
+    publish_raw(&servers, &Vec::from_iter(sent)).await;
 
-        for (start, text) in ODD_STARTS {
-            let (odd, good) = (hear(&mut replies).await, hear(&mut replies).await);
-            let read = (odd.headers.get(SERVICE_ERROR_CODE), odd.headers.get(SERVICE_ERROR));
-            assert_eq!(read, (Some("422"), text), "{suite}: {}", start.escape_ascii());
-            assert_eq!(good, with_header(message("weir.replies.0.good", ""), "Weir-Progress", "1"));
-        }
+    for (start, text) in ODD_STARTS {
+        let (odd, good) = (hear(&mut replies).await, hear(&mut replies).await);
+        let read = (odd.headers.get(SERVICE_ERROR_CODE), odd.headers.get(SERVICE_ERROR));
+        assert_eq!(read, (Some("422"), text), "{}", start.escape_ascii());
+        assert_eq!(good, with_header(message("weir.replies.0.good", ""), "Weir-Progress", "1"));
     }
 }
 
@@ -80,7 +75,8 @@ async fn a_burst_loses_no_reply(node: &dyn Store, worker: &dyn Store) {
 #[tokio::test]
 async fn a_burst_loses_no_reply_on_a_real_server() {
     // However slow the machine is, this server does not cut the node off.
-    let servers = Servers::single(OLDEST, "write_deadline: \"60s\", max_pending: 256MB").await;
+    let servers =
+        Servers::single(Release::Default, "write_deadline: \"60s\", max_pending: 256MB").await;
     let (node, worker) = tokio::try_join!(servers.connect(0, 1), servers.connect(0, 1)).unwrap();
     a_burst_loses_no_reply(&node, &worker).await;
 }
@@ -93,7 +89,7 @@ async fn a_burst_loses_no_reply_in_memory() {
 
 #[tokio::test]
 async fn an_outage_is_marked_at_its_start_and_at_its_end() {
-    let mut servers = Servers::single(OLDEST, "").await;
+    let mut servers = Servers::single(Release::Default, "").await;
     let store = servers.connect(0, 1).await.unwrap();
     let mut replies = store.listen(REPLIES, None).await.unwrap();
     servers.kill(0);
@@ -104,3 +100,5 @@ async fn an_outage_is_marked_at_its_start_and_at_its_end() {
     store.publish(vec![reply.clone()]).await.unwrap();
     assert_eq!(hear(&mut replies).await, reply);
 }
+
+on_each_release!(an_odd_reply_keeps_its_code_and_disturbs_no_other);

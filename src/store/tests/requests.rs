@@ -5,7 +5,6 @@ use std::collections::BTreeSet;
 use async_nats::{Client, StatusCode, Subscriber};
 use tokio_util::sync::CancellationToken;
 
-use super::servers::{NEWEST, OLDEST, STABLE, Servers};
 use super::*;
 use crate::store::nats::NatsStore;
 use crate::store::{SMALL_REQUEST_BYTES, Store};
@@ -21,8 +20,8 @@ struct Pair {
 }
 
 impl Pair {
-    async fn on(suite: &str) -> Self {
-        let (servers, stop) = (Servers::single(suite, "").await, CancellationToken::new());
+    async fn on(release: Release) -> Self {
+        let (servers, stop) = (Servers::single(release, "").await, CancellationToken::new());
         let store = servers.connect(0, 1).await.unwrap();
         let requests = store.requests(&names().api("*"), "nodes", stop.clone()).await.unwrap();
         let client = async_nats::connect(&servers.settings(0).urls).await.unwrap();
@@ -47,24 +46,21 @@ impl Pair {
     }
 }
 
-#[tokio::test]
-async fn a_request_that_is_on_its_way_at_a_stop_is_not_dropped() {
-    for suite in [OLDEST, STABLE, NEWEST] {
-        let mut pair = Pair::on(suite).await;
-        pair.send(10_000, 100).await;
-        pair.stop.cancel();
-        pair.send(10_000, 100).await;
-        let heard = pair.requests.by_ref().count().await;
-        pair.send(1, 100).await;
-        let unheard = pair.unheard().await;
-        assert_eq!(heard + unheard.len(), pair.sent, "{suite}");
-        assert_eq!(unheard.last().unwrap(), "reply.20000", "{suite}");
-    }
+async fn a_request_that_is_on_its_way_at_a_stop_is_not_dropped(release: Release) {
+    let mut pair = Pair::on(release).await;
+    pair.send(10_000, 100).await;
+    pair.stop.cancel();
+    pair.send(10_000, 100).await;
+    let heard = pair.requests.by_ref().count().await;
+    pair.send(1, 100).await;
+    let unheard = pair.unheard().await;
+    assert_eq!(heard + unheard.len(), pair.sent);
+    assert_eq!(unheard.last().unwrap(), "reply.20000");
 }
 
 #[tokio::test]
 async fn a_listener_that_falls_behind_loses_large_bodies_and_no_request() {
-    let mut pair = Pair::on(OLDEST).await;
+    let mut pair = Pair::on(Release::Default).await;
     for _ in 0..10 {
         pair.send(10, 900_000).await;
         assert_eq!(pair.unheard().await, [""; 0]);
@@ -90,3 +86,5 @@ async fn a_listener_that_falls_behind_loses_large_bodies_and_no_request() {
     }
     assert_eq!(hear(&mut pair.requests).await.body, " ");
 }
+
+on_each_release!(a_request_that_is_on_its_way_at_a_stop_is_not_dropped);

@@ -12,6 +12,7 @@ const HOUR: Duration = Duration::from_secs(3600);
 const OFFSETS: [&str; 3] = ["+1h", "-1h", "+0"];
 
 #[tokio::test]
+#[ignore = "matrix: needs Debian's libfaketime"]
 async fn nodes_with_wrong_and_stepping_dates_keep_the_guarantees_through_a_rolling_restart() {
     let library = debian::unpacked_file("libfaketime", "libfaketimeMT.so.1", None).unwrap();
     let mut rig = Rig::without_nodes().await;

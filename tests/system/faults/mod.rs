@@ -1,11 +1,11 @@
 //! Three nodes on three NATS servers, under load and one fault after another.
 //!
-//! `WEIR_FAULTS=100` draws that many faults, in place of the few that `cargo test` has time for.
+//! `WEIR_FAULTS=100` draws that many faults, in place of the four that the matrix has time for.
 
 mod clocks;
 mod load;
+mod membership;
 mod outages;
-mod pauses;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -46,13 +46,15 @@ const OTHERS: [Fault; 6] =
     [KillAllNodes, RollingRestart, BreakLink, LoseAcks, FreezeLeader, MoveLeader];
 
 #[tokio::test]
+#[ignore = "matrix: needs NATS 2.10"]
 async fn a_cluster_survives_faults_on_nats_2_10() {
-    survive_faults(Release::Suite("trixie")).await;
+    survive_faults(Release::Stable).await;
 }
 
 #[tokio::test]
+#[ignore = "matrix: needs the newest NATS"]
 async fn a_cluster_survives_faults_on_the_newest_nats() {
-    survive_faults(Release::Suite("forky")).await;
+    survive_faults(Release::Newest).await;
 }
 
 async fn survive_faults(release: Release) {
@@ -88,7 +90,7 @@ fn number_in(variable: &str) -> Option<usize> {
 }
 
 struct Arena {
-    /// Each node reaches the servers only through its own.
+    /// Each node reaches the servers only through its own proxy.
     proxies: Vec<Proxy>,
     rng: Rng,
     rig: Rig,
@@ -164,7 +166,8 @@ impl Arena {
                 self.rig.nats.thaw(leader);
             }
             MoveLeader => {
-                let step_down = async || ask(&self.rig, &format!("LEADER.STEPDOWN.{stream}")).await;
+                let step_down =
+                    async || stream_api(&self.rig, &format!("LEADER.STEPDOWN.{stream}")).await;
                 eventually("the leader to step down", step_down).await;
             }
         }
@@ -172,7 +175,7 @@ impl Arena {
         self.healthy().await;
     }
 
-    /// Starts it twice if need be: NATS 2.10 can come back from a kill with a silent replica.
+    /// Starts the server twice if need be: NATS 2.10 can come back from a kill with a silent replica.
     async fn bring_back(&mut self, server: usize) {
         self.rig.nats.restart(server).await;
         if timeout(REJOINS_WITHIN, self.healthy()).await.is_err() {
@@ -196,7 +199,7 @@ impl Arena {
     /// Waits until all of the stream's replicas are up to date.
     async fn leader_of(&self, stream: &str) -> usize {
         eventually(&format!("{stream} to be healthy"), async || {
-            let group = ask(&self.rig, &format!("INFO.{stream}")).await?["cluster"].take();
+            let group = stream_api(&self.rig, &format!("INFO.{stream}")).await?["cluster"].take();
             let replicas = group["replicas"].as_array().context("no replicas")?;
             ensure!(replicas.iter().filter(|it| it["current"] == true).count() == 2, "{group}");
             Ok(group["leader"].as_str().context("no leader")?.trim_start_matches('s').parse()?)
@@ -206,7 +209,7 @@ impl Arena {
 }
 
 /// Calls JetStream's API for streams.
-pub async fn ask(rig: &Rig, verb: &str) -> anyhow::Result<Value> {
+pub async fn stream_api(rig: &Rig, verb: &str) -> anyhow::Result<Value> {
     let request = rig.client.request(format!("$JS.API.STREAM.{verb}"), "".into());
     let reply = timeout(Duration::from_secs(1), request).await??;
     let reply: Value = serde_json::from_slice(&reply.payload)?;

@@ -40,10 +40,11 @@ async fn a_namesake_and_another_shard_count_are_refused_and_change_nothing() {
 }
 
 #[tokio::test]
+#[ignore = "matrix: needs NATS 2.9"]
 async fn a_nats_cluster_that_is_too_old_is_refused_before_any_stream_is_made() {
     let folder = Folder::new();
     folder.write("weir.toml", "[functions.f]");
-    let nats = Nats::cluster(&folder, Release::Suite("bookworm")).await;
+    let nats = Nats::cluster(&folder, Release::Oldest).await;
     let rig = Rig::on(nats, folder, ConnectOptions::new()).await;
     for node in [rig.serve("n0"), rig.weir(&["serve", "--http", "off"])] {
         let refusal = node.run().await.failure(1);
@@ -51,7 +52,7 @@ async fn a_nats_cluster_that_is_too_old_is_refused_before_any_stream_is_made() {
         assert_contains(&refusal, "2.10.23 or newer");
         assert_contains(&refusal, "--replicas 1");
     }
-    let streams = async || Ok(super::ask(&rig, "NAMES").await?["total"].take());
+    let streams = async || Ok(super::stream_api(&rig, "NAMES").await?["total"].take());
     assert_eq!(eventually("JetStream", streams).await, 0);
 }
 

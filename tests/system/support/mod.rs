@@ -3,20 +3,19 @@
 //! Most tests start with [`Rig::start`]. Every process ends with its test, even if the test binary
 //! is killed, and a failing test prints where its logs are.
 
-mod folder;
 mod http;
 mod nats;
 mod process;
 mod proxy;
 mod rig;
 mod runs;
+mod terminal;
 
 use std::time::{Duration, Instant};
 
-pub use crate::local::testing::free_port;
-pub use folder::Folder;
+pub(crate) use crate::harness::on_each_release;
+pub use crate::harness::{Folder, Launch, Nats, Release, free_port};
 pub use http::{Http, Response};
-pub use nats::{Launch, Nats, Release};
 pub use process::{Process, Weir};
 pub use proxy::{Path, Proxy};
 pub use rig::{Rig, numbered};
@@ -33,7 +32,7 @@ pub const STREAMS: [&str; 7] = [
 ];
 
 /// How long anything may take before a test gives up. A passing test never waits it out.
-pub const PATIENCE: Duration = Duration::from_secs(60);
+pub const DEADLINE: Duration = Duration::from_secs(60);
 
 /// How long one step of a probe may take. A server that restarts or has no leader drops requests
 /// unanswered, and a lost one must leave time to ask again.
@@ -42,7 +41,7 @@ const POLL: Duration = Duration::from_millis(20);
 
 /// Asks until the answer is `Ok`, for a state that sends no signal. The last `Err` is the report.
 pub async fn eventually<T>(what: &str, mut probe: impl AsyncFnMut() -> anyhow::Result<T>) -> T {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + DEADLINE;
     loop {
         match probe().await {
             Ok(value) => return value,

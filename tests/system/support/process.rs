@@ -4,12 +4,14 @@ use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::path::PathBuf;
 use std::process::{Command, ExitStatus, Stdio};
+use std::thread::JoinHandle;
 
 use anyhow::{Context, ensure};
 use rustix::process::Signal;
 
+use super::terminal::Terminal;
 use super::{Folder, eventually};
-use crate::local::Tethered;
+use crate::local::ChildProcess;
 
 const PROGRAM: &str = env!("CARGO_BIN_EXE_weir");
 
@@ -19,6 +21,7 @@ pub struct Weir {
     command: Command,
     /// The start of the names of its input and output files.
     files: PathBuf,
+    recorder: Option<JoinHandle<()>>,
 }
 
 impl Weir {
@@ -45,7 +48,7 @@ impl Weir {
                 command.env_remove(name);
             }
         }
-        Self { command, files }
+        Self { command, files, recorder: None }
     }
 
     pub fn args(mut self, arguments: &[&str]) -> Self {
@@ -65,8 +68,18 @@ impl Weir {
         self
     }
 
-    pub fn spawn(mut self) -> Process {
-        Process { tethered: Tethered::spawn(&mut self.command).unwrap(), files: self.files }
+    /// All that the terminal shows comes as standard output.
+    pub fn at_terminal(mut self, typed: &str) -> Self {
+        let screen = File::create(self.files.with_extension("out")).unwrap();
+        let Terminal { device, recorder } = Terminal::open(typed, screen).unwrap();
+        let copy = || device.try_clone().unwrap();
+        self.command.stdin(copy()).stdout(copy()).stderr(copy());
+        Self { recorder: Some(recorder), ..self }
+    }
+
+    pub fn spawn(self) -> Process {
+        let Self { mut command, files, recorder } = self;
+        Process { process: ChildProcess::spawn(&mut command).unwrap(), files, recorder }
     }
 
     pub async fn run(self) -> Finished {
@@ -76,8 +89,9 @@ impl Weir {
 
 /// A running `weir`. Dropping it kills it with SIGKILL.
 pub struct Process {
-    tethered: Tethered,
+    process: ChildProcess,
     files: PathBuf,
+    recorder: Option<JoinHandle<()>>,
 }
 
 impl Process {
@@ -111,24 +125,24 @@ impl Process {
     }
 
     fn status(&mut self) -> Option<ExitStatus> {
-        self.tethered.child.try_wait().unwrap()
+        self.process.child.try_wait().unwrap()
     }
 
     pub fn freeze(&self) {
-        self.tethered.freeze();
+        self.process.freeze();
     }
 
     pub fn thaw(&self) {
-        self.tethered.signal(Signal::CONT);
+        self.process.signal(Signal::CONT).unwrap();
     }
 
     /// Sends SIGKILL to the process, but not to the rest of its group as dropping it does.
     pub fn kill_alone(&self) {
-        self.tethered.signal(Signal::KILL);
+        self.process.signal(Signal::KILL).unwrap();
     }
 
     pub fn ask_to_stop(&self) {
-        self.tethered.signal(Signal::TERM);
+        self.process.signal(Signal::TERM).unwrap();
     }
 
     /// Sends SIGTERM and waits for the end.
@@ -139,6 +153,7 @@ impl Process {
 
     pub async fn finish(mut self) -> Finished {
         let status = eventually("weir to end", async || self.status().context("it runs")).await;
+        self.recorder.take().into_iter().for_each(|recorder| recorder.join().unwrap());
         Finished { code: status.code(), stdout: self.stdout(), stderr: self.stderr() }
     }
 }

@@ -10,7 +10,7 @@ use async_nats::{Client, ConnectOptions, Request};
 use futures_util::future::try_join_all;
 use serde_json::{Value, json};
 
-use super::{Folder, Nats, PATIENCE, Process, Run, STEP, Watch, Weir, eventually};
+use super::{DEADLINE, Folder, Nats, Process, Run, STEP, Watch, Weir, eventually};
 
 const PIPELINE: usize = 500;
 
@@ -42,8 +42,8 @@ impl Rig {
 
     /// No nodes yet. The options are those of the test's own client.
     pub async fn on(nats: Nats, folder: Folder, options: ConnectOptions) -> Self {
-        let client = options.request_timeout(Some(PATIENCE)).connect(nats.urls()).await.unwrap();
-        let jetstream = ContextBuilder::new().timeout(PATIENCE).build(client.clone());
+        let client = options.request_timeout(Some(DEADLINE)).connect(nats.urls()).await.unwrap();
+        let jetstream = ContextBuilder::new().timeout(DEADLINE).build(client.clone());
         Self { nodes: BTreeMap::new(), nats, client, jetstream, folder }
     }
 
@@ -55,13 +55,12 @@ impl Rig {
     /// `weir` with these words on a pseudo-terminal, at which `typed` is entered. All that the
     /// terminal shows comes as standard output.
     pub fn at_terminal(&self, words: &str, typed: &str) -> Weir {
-        let line = format!("SHELL=/bin/sh script -qec \"'$0' {words}\" /dev/null");
-        Weir::in_shell(&self.folder, &line).env("NATS_URL", self.nats.url()).stdin(typed)
+        self.weir(&Vec::from_iter(words.split(' '))).at_terminal(typed)
     }
 
     /// The command line of a node, for a test to add to.
     pub fn serve(&self, id: &str) -> Weir {
-        let replicas = self.nats.size().to_string();
+        let replicas = self.nats.members.len().to_string();
         self.weir(&["serve", "--config", "weir.toml", "--http", "off"]).args(&[
             "--node-id",
             id,

@@ -10,7 +10,7 @@ use futures_util::StreamExt;
 use serde_json::Value;
 use tokio::time::timeout;
 
-use super::{PATIENCE, STEP};
+use super::{DEADLINE, STEP};
 
 /// The slack that the promise "never too fast" allows.
 const SLACK: Duration = Duration::from_millis(25);
@@ -71,7 +71,7 @@ impl Watch {
     pub async fn take(&mut self, count: usize) -> Vec<Run> {
         let mut runs = Vec::new();
         while runs.len() < count {
-            match timeout(PATIENCE, self.0.next()).await {
+            match timeout(DEADLINE, self.0.next()).await {
                 Ok(Some(message)) => runs.push(Run(message)),
                 _ => panic!("{} of {count} runs arrived", runs.len()),
             }

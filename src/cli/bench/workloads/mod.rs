@@ -1,5 +1,7 @@
 //! The workloads. A new one is a function, and an entry in [`WORKLOADS`].
 
+#[cfg(unix)]
+mod failover;
 mod latency;
 mod limits;
 mod overload;
@@ -97,6 +99,13 @@ const WORKLOADS: &[Workload] = &[
         about: "a crash while runs wait on 1,000 keys",
         groups: &["timing"],
         run: |lab| waiting::restart(lab).boxed_local(),
+    },
+    #[cfg(unix)]
+    Workload {
+        name: "failover",
+        about: "how long paced keys stand still when a node is killed, joins, freezes or leaves",
+        groups: &["timing"],
+        run: |lab| failover::pauses(lab).boxed_local(),
     },
     Workload {
         name: "overviews",

@@ -132,9 +132,9 @@ impl<'a> Room<'a> {
     /// Times a new node from its start until every shard has admitted a run.
     async fn crash_and_close(mut self) -> Result<Figures> {
         self.lab.step("restarting", 0);
-        self.stage.kill_nodes();
+        self.stage.processes.clear();
         let start = Instant::now();
-        self.stage.start_node()?;
+        self.stage.start_node(1)?;
         self.catch_up().await?;
         let restart = self.figures.seconds("admitting again after a crash", start.elapsed());
         // The target is for a million, and in proportion beyond.

@@ -4,19 +4,22 @@ use std::io;
 use std::process::{Child, Command, ExitStatus};
 use std::time::Duration;
 
+#[cfg(unix)]
+use rustix::process::{Pid, Signal, kill_process};
+
 const EXIT_POLL: Duration = Duration::from_millis(50);
 
 /// A child that is killed when this is dropped and, on Unix, when this process dies in any way.
 ///
 /// It has a process group of its own, so Ctrl-C reaches only the parent, which can then stop its
 /// children in the right order.
-pub struct Tethered {
+pub struct ChildProcess {
     pub child: Child,
     /// A shell that kills the group once its standard input closes.
     watchdog: Option<Child>,
 }
 
-impl Tethered {
+impl ChildProcess {
     #[cfg(unix)]
     pub fn spawn(command: &mut Command) -> io::Result<Self> {
         use std::os::unix::process::CommandExt;
@@ -41,7 +44,11 @@ impl Tethered {
         Ok(Self { child: command.spawn()?, watchdog: None })
     }
 
-    /// Waits for the child to end.
+    #[cfg(unix)]
+    pub fn signal(&self, signal: Signal) -> io::Result<()> {
+        Ok(kill_process(Pid::from_child(&self.child), signal)?)
+    }
+
     pub async fn exit(&mut self) -> io::Result<ExitStatus> {
         loop {
             match self.child.try_wait()? {
@@ -56,10 +63,7 @@ impl Tethered {
         // Once a child has been waited for, its id may belong to another process.
         if self.child.try_wait().ok()?.is_none() {
             #[cfg(unix)]
-            {
-                use rustix::process::{Pid, Signal, kill_process};
-                kill_process(Pid::from_child(&self.child), Signal::INT).ok()?;
-            }
+            self.signal(Signal::INT).ok()?;
             #[cfg(not(unix))]
             self.child.kill().ok()?;
         }
@@ -67,7 +71,7 @@ impl Tethered {
     }
 }
 
-impl Drop for Tethered {
+impl Drop for ChildProcess {
     fn drop(&mut self) {
         let _ = self.child.kill();
         let _ = self.child.wait();

@@ -1,21 +1,25 @@
-//! What the unit tests and the system tests both need of ports and processes.
+//! Real NATS servers on loopback. The system tests and the tests of `src/store` both include this.
+
+mod folder;
+mod nats;
+mod release;
 
 use std::net::TcpListener;
 use std::sync::atomic::{AtomicU32, Ordering};
 
 use rustix::io::retry_on_intr;
-use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process, waitid};
+use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, waitid};
 
-use super::Tethered;
+pub use self::folder::Folder;
+pub use self::nats::{Launch, Nats};
+pub use self::release::Release;
+pub(crate) use self::release::on_each_release;
+use crate::local::ChildProcess;
 
-impl Tethered {
-    pub fn signal(&self, signal: Signal) {
-        kill_process(Pid::from_child(&self.child), signal).unwrap();
-    }
-
+impl ChildProcess {
     /// Returns once every thread stands still. After SIGSTOP alone, some run on for a moment.
     pub fn freeze(&self) {
-        self.signal(Signal::STOP);
+        self.signal(Signal::STOP).unwrap();
         let until = WaitIdOptions::STOPPED | WaitIdOptions::EXITED | WaitIdOptions::NOWAIT;
         let status = retry_on_intr(|| waitid(WaitId::Pid(Pid::from_child(&self.child)), until));
         assert!(status.unwrap().is_some_and(|it| it.stopped()), "the process has ended");
