@@ -15,7 +15,7 @@ use crate::config::{self, Config};
 const DEFAULT_PORT: u16 = 4222;
 const DEFAULT_CONFIG: &str = "weir.toml";
 
-/// For those who have no configuration yet.
+/// The configuration for a user who has none yet.
 const STARTER: &str = include_str!("../../examples/weir.toml");
 const STARTER_COMMANDS: &str = r#"weir tail &
   weir send ai/summary.requested '{"user_id": 7}'"#;
@@ -72,7 +72,7 @@ impl Dev {
             force: self.force,
             quiet: false,
         };
-        plan.host(&stop, async |sandbox| {
+        plan.run(&stop, async |sandbox| {
             say!("{}", printable_lines(&self.greeting(sandbox, &config, &commands)))?;
             apply::on_every_save(&config, &sandbox.connection).await
         })
@@ -98,8 +98,6 @@ impl Dev {
         config: &Path,
         commands: &str,
     ) -> String {
-        let nodes =
-            Vec::from_iter(nodes.iter().map(|(id, process)| format!("{id} (pid {process})")));
         let export = match self.port {
             DEFAULT_PORT => String::new(),
             _ => format!("  export NATS_URL={url}\n"),
@@ -120,7 +118,8 @@ impl Dev {
     }
 }
 
-/// What to try first. It also checks the file, so that a mistake is reported once and early.
+/// The commands to try first. This also checks the file, so that a mistake is reported once and
+/// early.
 fn first_commands(file: &Path) -> Result<String, Invalid> {
     let name = file.display().to_string();
     let config = config::read_text(file).and_then(|text| Config::parse(&text, &name));

@@ -16,7 +16,7 @@ use crate::local::{ChildProcess, Server, ServerProgram};
 use crate::model::Namespace;
 use crate::store::nats::NatsSettings;
 
-/// Generous, because a node reads back its journals before it is ready.
+/// The timeout is generous, because a node reads back its journals before it is ready.
 const READY_TIMEOUT: Duration = Duration::from_secs(120);
 const READY_POLL: Duration = Duration::from_millis(50);
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(2);
@@ -30,7 +30,7 @@ pub struct Plan<'a> {
     /// 0 is any free port.
     pub port: u16,
     pub nodes: u8,
-    /// For the first node. The others serve no HTTP.
+    /// The first node's HTTP address. The other nodes serve no HTTP.
     pub http: &'a str,
     /// The configuration may remove functions that have waiting runs.
     pub force: bool,
@@ -38,12 +38,12 @@ pub struct Plan<'a> {
     pub quiet: bool,
 }
 
-/// What a guest may know of the processes, once they are ready.
+/// The processes, once they are ready.
 pub struct Sandbox {
     pub url: String,
     pub connection: Connection,
-    /// Each node's id, and that of its process.
-    pub nodes: Vec<(String, u32)>,
+    /// Each node as `dev-1 (pid 4711)`.
+    pub nodes: Vec<String>,
 }
 
 struct Node {
@@ -52,11 +52,11 @@ struct Node {
 }
 
 impl Plan<'_> {
-    /// Starts everything, lets `guest` use it, and stops it again, whichever way the guest ends.
-    pub async fn host(
+    /// Starts everything, lets `work` use it, and stops it again, however `work` ends.
+    pub async fn run(
         &self,
         stop: &CancellationToken,
-        guest: impl AsyncFnOnce(&Sandbox) -> Result<()>,
+        work: impl AsyncFnOnce(&Sandbox) -> Result<()>,
     ) -> Result<()> {
         let starting = async {
             let program = tokio::task::spawn_blocking(ServerProgram::find).await??;
@@ -68,12 +68,13 @@ impl Plan<'_> {
         let nodes = (1..=self.nodes).map(|number| self.start_node(number, &url));
         let mut nodes = nodes.collect::<Result<Vec<_>>>()?;
 
-        let ids = nodes.iter().map(|node| (node.id.clone(), node.process.child.id())).collect();
+        let label = |node: &Node| format!("{} (pid {})", node.id, node.process.child.id());
+        let labels = nodes.iter().map(label).collect();
         let outcome = tokio::select! {
             () = stop.cancelled() => Ok(()),
             error = server.failure() => Err(error),
             error = last_exit(&mut nodes) => Err(error),
-            outcome = async { guest(&Sandbox::once_ready(url, ids).await?).await } => outcome,
+            outcome = async { work(&Sandbox::once_ready(url, labels).await?).await } => outcome,
         };
         // The nodes go first, because they need the server to give up their shards.
         if server.process.child.try_wait()?.is_none() {
@@ -112,7 +113,7 @@ pub fn weir_command(subcommand: &str, log_level: &str) -> Result<Command> {
 }
 
 impl Sandbox {
-    async fn once_ready(url: String, nodes: Vec<(String, u32)>) -> Result<Self> {
+    async fn once_ready(url: String, nodes: Vec<String>) -> Result<Self> {
         let settings = NatsSettings { urls: vec![url.clone()], ..NatsSettings::default() };
         let connection = Connection::open(&settings, Namespace::default()).await?;
         let sandbox = Self { url, connection, nodes };
@@ -132,7 +133,8 @@ impl Sandbox {
     }
 }
 
-/// A node may be killed to watch the others take over. One that fails by itself ends everything.
+/// Returns why the sandbox must end: a node failed by itself, or the last one is gone. A node that
+/// is killed ends nothing, so that a user can watch the others take over.
 async fn last_exit(nodes: &mut Vec<Node>) -> anyhow::Error {
     loop {
         let exits = nodes.iter_mut().map(|node| Box::pin(node.process.exit()));

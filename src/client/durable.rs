@@ -20,11 +20,11 @@ use super::{Client, Error, Run, function_name};
 use crate::model::FunctionName;
 use crate::protocol;
 
-/// A run comes again once nothing has been heard of it for so long.
+/// A run is delivered again after this long without a progress report. It is JetStream's default.
 const ACK_WAIT: Duration = Duration::from_secs(30);
 /// The server answers a pull after this long, even if it has no run.
 const PULL_EXPIRY: Duration = Duration::from_secs(2);
-/// A pull that has no answer by then was lost, as when its server restarted.
+/// A pull with no answer 3 s after its expiry was lost, for instance because its server restarted.
 const PULL_TIMEOUT: Duration = Duration::from_secs(5);
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_millis(250);
 
@@ -97,8 +97,8 @@ struct Subscription {
 }
 
 impl Subscription {
-    /// Asks for one run at a time, because runs that were fetched ahead would time out behind a
-    /// slow one, and would be late if the process stopped.
+    /// Pulls one run at a time, because runs that were fetched ahead would time out behind a slow
+    /// run, and would be late if the process stopped.
     async fn next(&mut self) -> Option<Delivery> {
         let mut has_warned = false;
         loop {
@@ -149,7 +149,7 @@ impl Subscription {
 
 /// The stream of runs from [`Client::subscribe_durable`].
 ///
-/// It rides out restarts of NATS, and ends only when the connection is closed for good.
+/// The stream outlasts restarts of NATS, and ends only when the connection is closed for good.
 pub struct Deliveries(BoxStream<'static, Delivery>);
 
 impl Stream for Deliveries {

@@ -9,7 +9,7 @@ pub enum Error {
     /// A name, a header or some data cannot be sent. Nothing was published.
     #[error("{0}")]
     Invalid(String),
-    /// Nothing was published.
+    /// The event is larger than the server takes. Nothing was published.
     #[error("the event is {size} bytes, and this server has room for {room}")]
     #[non_exhaustive]
     TooLarge {

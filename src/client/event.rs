@@ -57,7 +57,7 @@ impl Event {
         self
     }
 
-    /// The headers with which it is published on that subject.
+    /// The headers with which the event is published on that subject.
     pub(super) fn headers_on(&self, subject: &str) -> Headers {
         let mut ids = [&self.id[..]].into_iter().chain(self.headers.get(MESSAGE_ID));
         let Some(id) = ids.find(|id| !id.trim().is_empty()) else { return self.headers.clone() };

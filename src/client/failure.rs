@@ -7,8 +7,9 @@ use async_nats::HeaderMap;
 
 use super::error::Cause;
 use super::{Error, Usage};
+use crate::protocol::header;
 
-/// The message travels in a header.
+/// The message travels in a header, of which a node keeps 4 KiB: 1,000 characters of up to 4 bytes.
 const MAX_MESSAGE_CHARS: usize = 1000;
 
 /// What a worker's closure returns for an attempt that did not finish its run.
@@ -38,26 +39,28 @@ impl Failure {
     /// let failure = weir::Failure::retry("down for maintenance").after(Duration::from_secs(90));
     /// ```
     ///
-    /// It replaces the wait of a [`rate_limited`](Self::rate_limited), and means nothing to a
+    /// This replaces the wait of a [`rate_limited`](Self::rate_limited), and means nothing to a
     /// [`fatal`](Self::fatal) or a [`requeue`](Self::requeue).
     pub fn after(self, wait: Duration) -> Self {
         Self { retry_after: Some(wait), ..self }
     }
 
     /// Hands the run back, for a worker that is about to stop. The run keeps its place and its
-    /// attempt, and nothing rests. So a worker that goes on taking runs may get it again at once.
+    /// attempt, and no cooldown begins. So a worker that goes on taking runs may get it again at
+    /// once.
     pub fn requeue() -> Self {
         // A node that does not know `Weir-Requeue` would take a reply without a code for done.
         Self { is_requeue: true, ..Self::new(503, "the worker handed the run back") }
     }
 
-    /// The third party answered 429. The key rests this long; the run keeps its place and attempt.
+    /// The provider answered 429. The key cools down this long; the run keeps its place and
+    /// attempt.
     pub fn rate_limited(retry_after: Duration) -> Self {
         Self { retry_after: Some(retry_after), ..Self::new(429, "rate limited") }
     }
 
-    /// Like [`rate_limited`](Self::rate_limited), but that named limit rests instead of the key.
-    /// Several limits are separated by commas, as in `"rpm, tpm"`.
+    /// Like [`rate_limited`](Self::rate_limited), but that named limit cools down instead of the
+    /// key. Several limits are separated by commas, as in `"rpm, tpm"`.
     pub fn limit_reached(limit: &str, retry_after: Duration) -> Self {
         Self {
             limit: Some(limit.replace(char::is_control, " ")),
@@ -89,14 +92,14 @@ impl Failure {
 
     pub(super) fn headers(&self) -> HeaderMap {
         let mut headers = usage_headers(&self.usage);
-        self.limit.iter().for_each(|limit| headers.insert("Weir-Limit", limit.as_str()));
-        headers.insert("Nats-Service-Error-Code", self.code.to_string());
-        headers.insert("Nats-Service-Error", self.message.as_str());
+        self.limit.iter().for_each(|limit| headers.insert(header::LIMIT, limit.as_str()));
+        headers.insert(header::SERVICE_ERROR_CODE, self.code.to_string());
+        headers.insert(header::SERVICE_ERROR, self.message.as_str());
         if let Some(wait) = self.retry_after {
-            headers.insert("Retry-After", wait.as_secs_f64().to_string());
+            headers.insert(header::RETRY_AFTER, wait.as_secs_f64().to_string());
         }
         if self.is_requeue {
-            headers.insert("Weir-Requeue", "1");
+            headers.insert(header::REQUEUE, "1");
         }
         headers
     }
@@ -104,7 +107,7 @@ impl Failure {
 
 pub(super) fn usage_headers(usage: &Usage) -> HeaderMap {
     let mut headers = HeaderMap::new();
-    usage.header().into_iter().for_each(|usage| headers.insert("Weir-Usage", usage));
+    usage.header().into_iter().for_each(|usage| headers.insert(header::USAGE, usage));
     headers
 }
 

@@ -7,8 +7,8 @@ mod failure;
 mod layer;
 mod limiter;
 mod publish;
-mod requests;
 mod run;
+mod work_subscription;
 mod worker;
 
 use async_nats::jetstream::{self, ContextBuilder};
@@ -28,7 +28,7 @@ pub use worker::Worker;
 use crate::model::{FunctionName, Namespace};
 use crate::protocol::Names;
 
-/// Longer than JetStream takes to elect a new leader.
+/// Longer than the 9 s that JetStream can take to elect a new leader.
 const ACK_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(10);
 
 /// One namespace of weir, reached over a NATS connection. Clones share the connection.
@@ -105,8 +105,7 @@ impl Client {
 
     /// A worker for a function with `worker`. It takes no runs until it is run.
     pub fn worker(&self, function: &str) -> Result<Worker, Error> {
-        let (nats, names) = (self.nats.clone(), self.names.clone());
-        Ok(Worker { nats, names, function: function_name(function)?, grace: None })
+        Ok(Worker { client: self.clone(), function: function_name(function)?, grace: None })
     }
 }
 

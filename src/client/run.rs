@@ -7,7 +7,6 @@ use std::time::SystemTime;
 
 use async_nats::{Message, Subscriber};
 use futures_util::{Stream, StreamExt};
-
 use serde::de::DeserializeOwned;
 
 use super::Error;
@@ -21,7 +20,7 @@ pub struct Run(pub(crate) Message);
 impl Run {
     /// A ULID that is the same on every attempt and after every replay, and so an idempotency key.
     pub fn id(&self) -> &str {
-        self.header("Weir-Run-Id").unwrap_or_default()
+        self.header(header::RUN_ID).unwrap_or_default()
     }
 
     /// The throttle's key, which may be empty.
@@ -31,34 +30,34 @@ impl Run {
 
     /// The event's name, unless the run was started directly.
     pub fn event(&self) -> Option<&str> {
-        self.header("Weir-Event")
+        self.header(header::EVENT)
     }
 
     /// The event's id, if it had one.
     pub fn event_id(&self) -> Option<&str> {
-        self.header("Weir-Event-Id")
+        self.header(header::EVENT_ID)
     }
 
     /// Counts from 1. An answer of [`rate_limited`](super::Failure::rate_limited) does not use one,
     /// and nor does a run that is [handed back](super::Failure::requeue).
     pub fn attempt(&self) -> u32 {
-        self.header("Weir-Attempt").and_then(|text| text.parse().ok()).unwrap_or(1)
+        self.header(header::ATTEMPT).and_then(|text| text.parse().ok()).unwrap_or(1)
     }
 
     /// How often the run was answered with [`rate_limited`](super::Failure::rate_limited) so far.
     /// Such answers use no attempt, so this is how a worker can give up on a run that gets no other.
     pub fn deferrals(&self) -> u32 {
-        self.header("Weir-Deferrals").and_then(|text| text.parse().ok()).unwrap_or(0)
+        self.header(header::DEFERRALS).and_then(|text| text.parse().ok()).unwrap_or(0)
     }
 
     /// When the event was stored.
     pub fn enqueued_at(&self) -> Option<SystemTime> {
-        Time::parse(self.header("Weir-Enqueued-At")?).map(SystemTime::from)
+        Time::parse(self.header(header::ENQUEUED_AT)?).map(SystemTime::from)
     }
 
     /// When the throttle let the run start.
     pub fn admitted_at(&self) -> Option<SystemTime> {
-        Time::parse(self.header("Weir-Admitted-At")?).map(SystemTime::from)
+        Time::parse(self.header(header::ADMITTED_AT)?).map(SystemTime::from)
     }
 
     /// The first value of a header, in whatever letter case its name is.
@@ -91,7 +90,7 @@ impl Run {
 
 const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
 
-/// The same as the JSON reader's. The default of 1,024 can overflow a thread's stack.
+/// The same depth as serde_json allows. rmp-serde's default of 1,024 can overflow a thread's stack.
 const MAX_DEPTH: usize = 128;
 
 pub fn from_msgpack<T: DeserializeOwned>(body: &[u8]) -> Result<T, String> {

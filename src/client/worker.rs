@@ -12,16 +12,16 @@ use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
 use super::failure::usage_headers;
-use super::requests::{Reply, Requests};
-use super::{Error, Failure, Run, Usage};
+use super::work_subscription::{Reply, WorkSubscription};
+use super::{Client, Error, Failure, Run, Usage};
 use crate::model::{FunctionName, parse_duration};
-use crate::protocol::Names;
+use crate::protocol::header;
 
-/// With three to a timeout, one report can be lost and the next still be late.
+/// With three reports in each timeout, one can be lost and the next can still be late.
 const REPORTS_PER_TIMEOUT: u32 = 3;
 const SHORTEST_REPORT_INTERVAL: Duration = Duration::from_millis(10);
 
-/// For a request that does not state its timeout.
+/// The default of `worker.timeout`, for a request that does not state its timeout.
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// How long the last replies may take to leave, should the connection be down.
@@ -61,8 +61,7 @@ const FLUSH_TIMEOUT: Duration = Duration::from_secs(5);
 /// named limits with it.
 #[derive(Clone, Debug)]
 pub struct Worker {
-    pub(super) nats: async_nats::Client,
-    pub(super) names: Names,
+    pub(super) client: Client,
     pub(super) function: FunctionName,
     pub(super) grace: Option<Duration>,
 }
@@ -101,7 +100,7 @@ impl Worker {
     where
         F: Future<Output = Result<Done, Failure>>,
     {
-        let mut requests = Requests::join(&self.nats, &self.names, &self.function).await?;
+        let mut requests = WorkSubscription::join(&self.client, &self.function).await?;
         let mut shutdown = pin!(shutdown.map(drop));
         let grace_over = CancellationToken::new();
         let mut attempts = FuturesUnordered::new();
@@ -133,7 +132,7 @@ impl Worker {
         // While the connection is down, even queueing a reply can take for ever.
         let ending = async { tokio::join!(biased; requests.leave(), finishing) };
         timeout(grace.saturating_add(FLUSH_TIMEOUT), ending).await.map_err(unsent)?;
-        timeout(FLUSH_TIMEOUT, self.nats.flush()).await.map_err(unsent)?.map_err(Error::nats)
+        timeout(FLUSH_TIMEOUT, self.client.nats.flush()).await.map_err(unsent)?.map_err(Error::nats)
     }
 }
 
@@ -146,8 +145,8 @@ async fn attempt<F, Done: Into<Usage>>(
     F: Future<Output = Result<Done, Failure>>,
 {
     let run = Run(request);
-    let interval = report_interval(stated_timeout(run.header("Weir-Timeout")));
-    let longest = run.header("Weir-Max-Duration").and_then(|text| parse_duration(text).ok());
+    let interval = report_interval(stated_timeout(run.header(header::TIMEOUT)));
+    let longest = run.header(header::MAX_DURATION).and_then(|text| parse_duration(text).ok());
     let working = async {
         let mut outcome = pin!(
             AssertUnwindSafe(async { work(run).await.map(Into::<Usage>::into) }).catch_unwind()

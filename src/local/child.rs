@@ -11,7 +11,7 @@ const EXIT_POLL: Duration = Duration::from_millis(50);
 
 /// A child that is killed when this is dropped and, on Unix, when this process dies in any way.
 ///
-/// It has a process group of its own, so Ctrl-C reaches only the parent, which can then stop its
+/// The child has its own process group, so Ctrl-C reaches only the parent, which can then stop its
 /// children in the right order.
 pub struct ChildProcess {
     pub child: Child,

@@ -14,14 +14,16 @@ use super::Server;
 /// Each server of a cluster needs this argument. It opens the monitor on any free port of loopback.
 pub const MONITORED: &str = "--http_port=-1";
 
+/// If one election in 20 fails, six in a row fail less than once in ten million.
 const TRIES: usize = 6;
-/// A split vote puts the election off by up to 9 s.
+/// A split vote puts the election off by up to 9 s, and the servers get 3 s more to start.
 const FORMS_WITHIN: Duration = Duration::from_secs(12);
 const POLL: Duration = Duration::from_millis(50);
 
-/// Calls `start`, which must take new folders each time, until JetStream counts all `members`.
-/// On a busy machine, one first election in 20 of NATS 2.10 leaves out a server for good.
-pub async fn whole<T>(
+/// Starts a cluster again and again until JetStream counts all `members`, because on a busy machine
+/// one first election in 20 of NATS 2.10 leaves out a server for good. `start` must use new
+/// folders.
+pub async fn form<T>(
     start: impl AsyncFn() -> Result<T>,
     members: impl Fn(&T) -> Vec<&Server>,
 ) -> Result<T> {
@@ -31,7 +33,7 @@ pub async fn whole<T>(
         let forming = async {
             loop {
                 views = join_all(members(&cluster).into_iter().map(meta_group)).await;
-                if is_whole(&views) {
+                if has_formed(&views) {
                     return;
                 }
                 sleep(POLL).await;
@@ -48,7 +50,7 @@ pub async fn whole<T>(
     )
 }
 
-fn is_whole(views: &[Option<Value>]) -> bool {
+fn has_formed(views: &[Option<Value>]) -> bool {
     let counts_all =
         |view: &Value| view["cluster_size"] == views.len() && view["leader"].is_string();
     // Only the leader lists the others.
@@ -80,17 +82,17 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_cluster_is_whole_once_each_server_counts_all_and_follows() {
+    fn a_cluster_has_formed_once_each_server_counts_all_and_follows() {
         let view = |size: u8, current: &[bool]| {
             let replicas = Vec::from_iter(current.iter().map(|it| json!({ "current": it })));
             Some(json!({ "leader": "s0", "cluster_size": size, "replicas": replicas }))
         };
         let (leader, follower) = (view(3, &[true, true]), view(3, &[]));
-        assert!(is_whole(&[leader.clone(), follower.clone(), follower.clone()]));
-        assert!(!is_whole(&[view(2, &[true]), view(2, &[]), view(2, &[])]));
-        assert!(!is_whole(&[view(3, &[true, false]), follower.clone(), follower.clone()]));
+        assert!(has_formed(&[leader.clone(), follower.clone(), follower.clone()]));
+        assert!(!has_formed(&[view(2, &[true]), view(2, &[]), view(2, &[])]));
+        assert!(!has_formed(&[view(3, &[true, false]), follower.clone(), follower.clone()]));
         for unaware in [None, Some(json!({ "cluster_size": 3 }))] {
-            assert!(!is_whole(&[leader.clone(), follower.clone(), unaware]));
+            assert!(!has_formed(&[leader.clone(), follower.clone(), unaware]));
         }
     }
 
@@ -98,7 +100,7 @@ mod tests {
     async fn a_cluster_that_never_forms_is_given_up() {
         let tries = Cell::new(0);
         let start = async || Ok(tries.replace(tries.get() + 1));
-        let refusal = whole(start, |_| Vec::new()).await.unwrap_err();
+        let refusal = form(start, |_| Vec::new()).await.unwrap_err();
         assert!(refusal.to_string().contains("did not all join"), "{refusal}");
         assert_eq!(tries.get(), TRIES);
     }

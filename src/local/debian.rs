@@ -1,4 +1,4 @@
-//! Debian's packages, unpacked into the user's cache. Nothing is installed, so it needs no root.
+//! Debian's packages, unpacked into the user's cache. Nothing is installed, so no root is needed.
 
 use std::fs::{self, File};
 use std::io::{self, Write};

@@ -46,7 +46,7 @@ impl ServerProgram {
             })
     }
 
-    /// That one if it replicates streams safely, or else the one from Debian 13.
+    /// The server that `find` gives if it replicates streams safely, and otherwise Debian 13's.
     pub fn find_replicating() -> Result<Self> {
         match Self::find() {
             Ok(program) if program.can_replicate() => Ok(program),

@@ -10,18 +10,18 @@ use serde::Deserialize;
 
 use super::{ChildProcess, ServerProgram};
 
-/// Generous, because the server reads back all of its data before it listens.
+/// The timeout is generous, because the server reads back all of its data before it listens.
 const START_TIMEOUT: Duration = Duration::from_secs(60);
 const START_POLL: Duration = Duration::from_millis(10);
 const LOG_LINES_QUOTED: usize = 5;
 
-/// It runs until it is dropped.
+/// The server runs until this is dropped.
 pub struct Server {
     pub url: String,
     pub monitor_url: Option<String>,
     pub process: ChildProcess,
     log: PathBuf,
-    /// Last, so that it is held until the process has ended.
+    /// The lock is the last field, so that it is held until the process has ended.
     _lock: FolderLock,
 }
 
@@ -44,7 +44,7 @@ impl Drop for FolderLock {
 }
 
 impl Server {
-    /// Starts one that keeps its data and its log in `folder`. Port 0 is any free port.
+    /// Starts a server that keeps its data and its log in `folder`. Port 0 is any free port.
     pub async fn start(
         program: &ServerProgram,
         folder: &Path,
@@ -74,11 +74,14 @@ impl Server {
 
         let deadline = Instant::now() + START_TIMEOUT;
         while Instant::now() < deadline {
-            if let Some((url, monitor_url)) = announced_urls(announcements.path()) {
+            if let Some(mut ports) = read_ports_file(announcements.path())
+                && let Some(url) = ports.nats.pop()
+            {
+                let monitor_url = ports.monitoring.pop();
                 return Ok(Self { url, monitor_url, process, log, _lock: lock });
             }
             if let Some(status) = process.child.try_wait()? {
-                return Err(obituary(status, &log));
+                return Err(exit_error(status, &log));
             }
             tokio::time::sleep(START_POLL).await;
         }
@@ -88,26 +91,26 @@ impl Server {
     /// Returns only if the server stops by itself, and says why it did.
     pub async fn failure(&mut self) -> anyhow::Error {
         match self.process.exit().await {
-            Ok(status) => obituary(status, &self.log),
+            Ok(status) => exit_error(status, &self.log),
             Err(error) => error.into(),
         }
     }
 }
 
-/// The server writes a file with the addresses for clients and of its monitor, once it listens on them.
-fn announced_urls(folder: &Path) -> Option<(String, Option<String>)> {
-    #[derive(Deserialize)]
-    struct Ports {
-        nats: Vec<String>,
-        #[serde(default)]
-        monitoring: Vec<String>,
-    }
-    let file = fs::read_dir(folder).ok()?.next()?.ok()?.path();
-    let mut ports: Ports = serde_json::from_slice(&fs::read(file).ok()?).ok()?;
-    Some((ports.nats.pop()?, ports.monitoring.pop()))
+/// The server writes its addresses to a file once it listens on them.
+#[derive(Deserialize)]
+struct PortsFile {
+    nats: Vec<String>,
+    #[serde(default)]
+    monitoring: Vec<String>,
 }
 
-fn obituary(status: ExitStatus, log: &Path) -> anyhow::Error {
+fn read_ports_file(folder: &Path) -> Option<PortsFile> {
+    let file = fs::read_dir(folder).ok()?.next()?.ok()?.path();
+    serde_json::from_slice(&fs::read(file).ok()?).ok()
+}
+
+fn exit_error(status: ExitStatus, log: &Path) -> anyhow::Error {
     let log = fs::read_to_string(log).unwrap_or_default();
     let lines: Vec<_> = log.lines().collect();
     let last = lines[lines.len().saturating_sub(LOG_LINES_QUOTED)..].join("\n");

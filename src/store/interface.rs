@@ -12,13 +12,13 @@ use crate::config::Storage;
 use crate::model::{Headers, Time};
 use crate::protocol::{Names, Stream};
 
-/// A flood of larger requests keeps out none of this size.
+/// A request up to this size keeps its body in a flood. It fits any call that carries no event.
 pub const SMALL_REQUEST_BYTES: usize = 16 << 10;
 
 /// One node's view of NATS. No call retries, and each ends within a few seconds.
 ///
-/// What a call failed to send is never sent later: a write that turned up after an outage would
-/// be a run out of its turn.
+/// What a call failed to send is never sent later, because a write that turned up after an outage
+/// would start a run out of its turn.
 #[async_trait]
 pub trait Store: Send + Sync + 'static {
     fn names(&self) -> &Names;
@@ -29,14 +29,14 @@ pub trait Store: Send + Sync + 'static {
     /// Creates the streams that are missing. Existing ones keep their settings.
     async fn provision(&self, storage: &Storage) -> Result<()>;
 
-    /// Whether JetStream has several servers, one of which may answer with what it used to know.
-    /// It is assumed until `provision` has found out.
+    /// Whether JetStream has several servers, in which case a deposed leader may give stale
+    /// answers. The answer is yes until `provision` has found out.
     fn is_clustered(&self) -> bool {
         true
     }
 
-    /// Gives more replicas to the streams that have too few. Where nobody asked for a number and
-    /// the cluster cannot hold the default, it gives the reason.
+    /// Adds replicas to the streams that have too few. If the operator named no number and the
+    /// cluster cannot hold the default, the result is the reason for that.
     async fn replicate(&self) -> Result<Option<String>> {
         Ok(None)
     }
@@ -53,23 +53,24 @@ pub trait Store: Send + Sync + 'static {
 
     async fn durables(&self, stream: Stream) -> Result<Vec<Durable>>;
 
-    /// Those on which the stream holds messages.
+    /// The subjects on which the stream holds messages.
     async fn subjects(&self, stream: Stream) -> Result<Vec<String>>;
 
     /// Stores a message if the last one on its subject has the sequence `expected`, 0 for none.
     async fn append(&self, message: Message, expected: u64) -> Result<u64>;
 
-    /// Sends all in order without waiting, then gives each one's outcome. Some may fail while
-    /// later ones are stored.
+    /// Sends all messages in order without waiting, then returns each one's outcome. A message may
+    /// fail although later ones are stored.
     async fn append_all(&self, messages: Vec<Message>) -> Vec<Result<Ack>>;
 
-    /// Like `append_all`, for messages to one stream that were never sent before. It costs the
-    /// server less, but gives only the last sequence, and after an error any may be stored.
+    /// Like `append_all`, for messages to one stream that were never sent before. This costs the
+    /// server less, but returns only the last sequence, and after an error any of them may be
+    /// stored.
     async fn append_new(&self, messages: Vec<Message>) -> Result<u64> {
         self.append_all(messages)
             .await
             .into_iter()
-            .try_fold(0, |last, ack| Ok(last.max(ack?.anew()?)))
+            .try_fold(0, |last, ack| Ok(last.max(ack?.new_seq()?)))
     }
 
     /// Asks the stream's leader, so the answer is never stale.
@@ -103,8 +104,8 @@ pub trait Store: Send + Sync + 'static {
     ///   node that has stopped reading for too long.
     async fn listen(&self, subject: &str, queue: Option<&str>) -> Result<Listener>;
 
-    /// Like `listen`, but it drops no request that has reached this node. After `stop` it gives
-    /// those that were on their way, and then ends.
+    /// Like `listen`, but the listener drops no request that has reached this node. After `stop` it
+    /// delivers the requests that were on their way, and then ends.
     async fn requests(
         &self,
         subject: &str,
@@ -114,24 +115,24 @@ pub trait Store: Send + Sync + 'static {
         Ok(self.listen(subject, Some(queue)).await?.take_until(stop.cancelled_owned()).boxed())
     }
 
-    /// Plain publishes, in order. If nobody subscribes to one that has a `reply` subject, this
-    /// node's listener on that subject hears of it.
+    /// Plain publishes, in order. If a message has a `reply` subject and no subscriber, this node's
+    /// listener on the reply subject gets a notice with `no_responders`.
     async fn publish(&self, messages: Vec<Message>) -> Result<()>;
 
-    /// Replies to a request that came to a listener on the subject `asked`.
-    async fn answer(&self, asked: &str, reply: Message) -> Result<()>;
+    /// Replies to a request that came to a listener on `request_subject`.
+    async fn answer(&self, request_subject: &str, reply: Message) -> Result<()>;
 
     async fn request(&self, message: Message, timeout: Duration) -> Result<Message>;
 }
 
-/// Hands out each message once and in order, or fails, after which the caller starts another.
+/// A reader delivers each message once and in order. If it fails, the caller starts a new reader.
 #[async_trait]
 pub trait Reader: Send {
-    /// Waits for at least one message, and adds those that have arrived behind it. It reads ahead
-    /// by a bounded amount only. Dropping the future loses nothing.
+    /// Waits for at least one message, and adds the messages that have arrived behind it. The
+    /// reader reads ahead by a bounded amount only. Dropping the future loses nothing.
     ///
-    /// It gives no message when it has lost touch with the stream and goes on all the same. What
-    /// follows may come from another stream of that name.
+    /// An empty result means that the reader lost its consumer and carries on. The stream may have
+    /// been deleted and created again meanwhile.
     async fn next(&mut self) -> Result<Vec<Stored>>;
 }
 
@@ -169,7 +170,7 @@ pub struct Stored {
     pub seq: u64,
     pub at: Time,
     pub subject: String,
-    /// By name, so that reading a message twice gives the same order.
+    /// Sorted by name, so that reading a message twice gives the same order.
     pub headers: Headers,
     /// The whole header block, if some of it is not text or has a name that no client could send.
     /// `headers` then holds the lines that could be read.
@@ -181,7 +182,7 @@ pub struct Stored {
 pub enum Select<'a> {
     At(u64),
     Last(&'a str),
-    /// The first on the subject at or after the sequence.
+    /// The first message on the subject at or after the sequence.
     Next(&'a str, u64),
 }
 
@@ -194,7 +195,7 @@ pub struct Ack {
 
 impl Ack {
     /// The sequence of a message that should have been new.
-    pub(super) fn anew(self) -> Result<u64> {
+    pub(super) fn new_seq(self) -> Result<u64> {
         let repeated = || StoreError::Unavailable("a new message was stored already".into());
         if self.duplicate { Err(repeated()) } else { Ok(self.seq) }
     }
@@ -209,7 +210,7 @@ pub struct StreamInfo {
     pub messages: u64,
     pub bytes: u64,
     pub max_bytes: Option<u64>,
-    /// Durable or not.
+    /// The number of consumers, durable or not.
     pub consumers: u64,
 }
 
@@ -219,7 +220,7 @@ pub struct Durable {
     pub name: String,
     /// The patterns of the subjects that it reads.
     pub subjects: Vec<String>,
-    /// It needs no message up to this sequence any more.
+    /// The consumer no longer needs any message up to this sequence.
     pub acknowledged: u64,
 }
 
@@ -248,4 +249,21 @@ pub enum StoreError {
     /// Waiting will not help: a server that is too old, or a stream that belongs to someone else.
     #[error("{0}")]
     Unusable(String),
+}
+
+pub(super) fn disconnected() -> StoreError {
+    StoreError::Unavailable("there is no connection to NATS".into())
+}
+
+pub(super) fn timed_out() -> StoreError {
+    StoreError::Unavailable("NATS did not answer in time".into())
+}
+
+pub(super) fn no_leader() -> StoreError {
+    StoreError::Unavailable("the stream has no leader, or does not exist".into())
+}
+
+/// Whether workers reply on this subject, so that a listener on it follows the rules for replies.
+pub(super) fn is_for_worker_replies(names: &Names, subject: &str) -> bool {
+    subject.strip_prefix(names.namespace().as_str()).is_some_and(|it| it.starts_with(".replies."))
 }

@@ -7,13 +7,14 @@ use crate::config::Storage;
 use crate::protocol::{Names, Stream};
 use crate::throttle::BodyLog;
 
-/// What an event must leave free of `max_payload`, for the headers of its runs.
+/// What an event must leave free of `max_payload` for the headers of its runs. A body is promised
+/// all but 8 KiB, and 1 KiB of that is for the event's own headers.
 const EVENT_HEADROOM_BYTES: usize = 7 * 1024;
-/// For the messages that arrive while a stream's cap is being lowered.
+/// Room for the messages that arrive while a cap is being lowered: 16 of the default largest size.
 const CAP_HEADROOM_BYTES: u64 = 16 << 20;
-/// How many values of each key the bucket keeps.
+/// How many values of each key the bucket keeps. This is the most that NATS allows a bucket.
 pub const KEY_HISTORY: usize = 64;
-/// Of each kind, so that a storm of rejections pushes out no operator's action.
+/// The entries kept of each kind, so that a storm of rejections pushes out no operator's action.
 const AUDIT_HISTORY: usize = 5000;
 
 #[derive(Clone, Debug, Default)]

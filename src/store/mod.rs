@@ -2,10 +2,10 @@
 
 mod interface;
 mod layout;
-mod mailbox;
 #[cfg(test)]
 pub mod memory;
 pub mod nats;
+mod receive_queue;
 mod reply_headers;
 mod sendable;
 #[cfg(test)]
@@ -15,7 +15,9 @@ pub use interface::{
     Ack, Durable, Listener, Message, Reader, Result, SMALL_REQUEST_BYTES, Select, Store,
     StoreError, Stored, StreamInfo,
 };
+use interface::{disconnected, is_for_worker_replies, no_leader, timed_out};
 pub use layout::KEY_HISTORY;
 
-const MESSAGE_ID: &str = "Nats-Msg-Id";
+use crate::protocol::header::MESSAGE_ID;
+
 const EXPECTED_ON_SUBJECT: &str = "Nats-Expected-Last-Subject-Sequence";

@@ -14,9 +14,11 @@ use crate::protocol::header::{
 /// The headers that decide what becomes of a run.
 const DECISIVE: [&str; 7] =
     [SERVICE_ERROR_CODE, SERVICE_ERROR, RETRY_AFTER, PROGRESS, REQUEUE, LIMIT, USAGE];
+/// A quarter of a budget, so that a header which is repeated is kept at least three times.
 const MAX_VALUE_BYTES: usize = 4 << 10;
-/// Each decisive name has this much to itself. The other names that begin with `Weir-` or
-/// `Nats-Service-` share as much again, and so do all the rest.
+/// Each name in `DECISIVE` has a budget of this size. The other names that begin with `Weir-` or
+/// `Nats-Service-` share one more, and all other names share the last. So a reply keeps 144 KiB at
+/// most.
 const BUDGET_BYTES: usize = 16 << 10;
 /// About what a header takes up beside its text.
 const OVERHEAD_BYTES: usize = 48;
@@ -52,8 +54,8 @@ fn lines(text: &str) -> impl Iterator<Item = &str> {
     ends.map(move |end| &text[std::mem::replace(&mut start, end + 1)..end])
 }
 
-/// Whether a line that is no header is the rest of this value. An error text goes on over any
-/// line. Other values go on over indented lines only, and a code over none: `429 junk` is no code.
+/// Whether a line that is not a header continues this value. Any line continues an error text. Only
+/// an indented line continues other values, and none continues a code: `429 junk` is no code.
 fn continues(name: &str, value: &str, is_indented: bool) -> bool {
     let is_whole_code = name.eq_ignore_ascii_case(SERVICE_ERROR_CODE) && !value.is_empty();
     name.eq_ignore_ascii_case(SERVICE_ERROR) || (is_indented && !is_whole_code)

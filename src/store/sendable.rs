@@ -1,10 +1,11 @@
 //! What a server would refuse, or drop the connection over.
 
 use super::{Message, Result, StoreError};
+use crate::model::Headers;
 
 /// A protocol line has 4,096 bytes, of which the verb and the sizes take a few.
 const MAX_SUBJECT_AND_REPLY_BYTES: usize = 4096 - 32;
-/// Set aside for a reply subject that the store chooses.
+/// Room for the store's own reply subject: the inbox prefix, a ULID of 26 bytes and two numbers.
 const INBOX_BYTES: usize = 128;
 const MAX_HEADER_BYTES: usize = u16::MAX as usize;
 
@@ -17,7 +18,7 @@ pub fn check(message: &Message, max_payload: usize) -> Result<()> {
     let reply_bytes = reply.as_ref().map_or(INBOX_BYTES, String::len);
     let subject_limit = MAX_SUBJECT_AND_REPLY_BYTES.saturating_sub(reply_bytes);
     within("its subject takes", subject.len(), subject_limit)?;
-    let header_bytes = headers.iter().next().map_or(0, |_| headers.wire_bytes());
+    let header_bytes = header_bytes(headers);
     within("its headers take", header_bytes, MAX_HEADER_BYTES)?;
     within("its headers and body take", header_bytes + body.len(), max_payload)?;
 
@@ -28,6 +29,11 @@ pub fn check(message: &Message, max_payload: usize) -> Result<()> {
         Some((bad, _)) => Err(StoreError::TooLarge(format!("{bad:?} cannot name a header"))),
         None => Ok(()),
     }
+}
+
+/// A message without headers has no header block at all.
+pub fn header_bytes(headers: &Headers) -> usize {
+    headers.iter().next().map_or(0, |_| headers.wire_bytes())
 }
 
 pub fn is_subject(text: &str) -> bool {

@@ -1,5 +1,6 @@
 //! Real NATS servers on loopback. The system tests and the tests of `src/store` both include this.
 
+mod certificates;
 mod folder;
 mod nats;
 mod release;
@@ -10,6 +11,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use rustix::io::retry_on_intr;
 use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, waitid};
 
+pub use self::certificates::{Authority, Identity};
 pub use self::folder::Folder;
 pub use self::nats::{Launch, Nats};
 pub use self::release::Release;

@@ -55,7 +55,7 @@ impl Nats {
     /// Starts servers whose launches give them routes to each other, and waits until all have joined.
     pub async fn start_cluster(folder: &Folder, release: Release, launches: Vec<Launch>) -> Self {
         let start = async || Ok(Self::start(folder, release, launches.clone()).await);
-        cluster::whole(start, Self::running).await.unwrap()
+        cluster::form(start, Self::running).await.unwrap()
     }
 
     fn running(&self) -> Vec<&Server> {
@@ -85,7 +85,7 @@ impl Nats {
         self.members.iter().map(|member| format!("nats://127.0.0.1:{}", member.port)).collect()
     }
 
-    /// With SIGKILL.
+    /// Kills the server with SIGKILL.
     pub fn kill(&mut self, index: usize) {
         self.members[index].running = None;
     }

@@ -38,7 +38,7 @@ async fn every_kind_of_workload_reports_its_figures() {
 }
 
 #[tokio::test]
-async fn memory_is_weighed_on_linux_and_refused_elsewhere() {
+async fn memory_is_measured_on_linux_and_refused_elsewhere() {
     let folder = Folder::new();
     let finished = bench(&folder, &["long-line"]).run().await;
     if cfg!(target_os = "linux") {

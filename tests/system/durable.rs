@@ -26,7 +26,7 @@ async fn finish_next(runs: &mut Deliveries) -> u64 {
     number
 }
 
-/// So that a test need not wait for 30 seconds.
+/// Shortens the consumer's `ack_wait`, so that a test need not wait for 30 seconds.
 async fn shorten_ack_wait(rig: &Rig) {
     let stream = rig.jetstream.get_stream("WEIR_RUNS").await.unwrap();
     let config = stream.consumer_info(CONSUMER).await.unwrap().config;

@@ -26,7 +26,7 @@ async fn publish(rig: &Rig, subject: &str, headers: &[(&str, &str)], body: impl 
     sent.await.unwrap().await.unwrap();
 }
 
-/// For headers that no client library would send.
+/// Sends headers that no client library would send.
 async fn send_raw(
     rig: &Rig,
     subject: &str,

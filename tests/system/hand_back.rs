@@ -97,7 +97,8 @@ fn header<'a>(reply: &'a Message, name: &str) -> Option<&'a str> {
     Some(reply.headers.as_ref()?.get(name)?.as_str())
 }
 
-/// It has an error too, or a node that does not know `Weir-Requeue` would take the run for done.
+/// A hand-back has an error too, or a node that does not know `Weir-Requeue` would take it for
+/// done.
 fn is_hand_back(reply: &Message) -> bool {
     header(reply, "Weir-Requeue") == Some("1")
         && header(reply, "Nats-Service-Error-Code") == Some("503")

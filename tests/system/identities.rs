@@ -2,9 +2,9 @@
 
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use nkeys::KeyPair;
-use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa};
 use serde_json::{Value, json};
 
+use crate::harness::{Authority, Identity};
 use crate::support::{
     Folder, Http, Launch, Nats, Release, Weir, assert_contains, eventually, free_port,
 };
@@ -121,22 +121,12 @@ async fn a_credentials_file() {
 #[tokio::test]
 async fn mutual_tls_as_it_is_shipped() {
     let folder = Folder::new();
-    let mut authority = CertificateParams::default();
-    authority.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-    authority.distinguished_name.push(DnType::CommonName, "test authority");
-    let authority =
-        CertifiedIssuer::self_signed(authority, rcgen::KeyPair::generate().unwrap()).unwrap();
-    let ca = folder.write("ca.pem", authority.pem());
-    let [(server_cert, server_key), (cert, key)] = ["server", "client"].map(|name| {
-        let key = rcgen::KeyPair::generate().unwrap();
-        let cert =
-            CertificateParams::new(["127.0.0.1".into()]).unwrap().signed_by(&key, &authority);
-        let cert = folder.write(&format!("{name}.pem"), cert.unwrap().pem());
-        (cert, folder.write(&format!("{name}.key"), key.serialize_pem()))
-    });
+    let authority = Authority::new(&folder);
+    let (server, ca) = (authority.issue("server", "127.0.0.1"), authority.ca.clone());
+    let Identity { cert, key } = authority.issue("client", "127.0.0.1");
     let files = [
-        ("NATS_SERVER_CERT", &server_cert),
-        ("NATS_SERVER_KEY", &server_key),
+        ("NATS_SERVER_CERT", &server.cert),
+        ("NATS_SERVER_KEY", &server.key),
         ("NATS_CLIENT_CA", &ca),
     ];
     let launch = Launch {

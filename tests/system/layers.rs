@@ -19,6 +19,9 @@ type Segments = Vec<String>;
 /// resolved. It reads tokens, and so sees into macros but not into comments or strings.
 fn collect(code: TokenStream, module: &[String], prefix: &[String], found: &mut Vec<Segments>) {
     let (mut path, mut colons, mut follows_mod) = (prefix.to_vec(), 0, false);
+    let end = |path: Segments, found: &mut Vec<_>| {
+        found.extend((path != prefix).then(|| resolved(&path, module)));
+    };
     for token in code {
         match token {
             TokenTree::Punct(mark) if mark.as_char() == ':' => {
@@ -28,7 +31,9 @@ fn collect(code: TokenStream, module: &[String], prefix: &[String], found: &mut 
             // After `use`, the colons begin a path, as in `use ::tokio`.
             TokenTree::Ident(name) if colons == 2 && path != ["use"] => path.push(name.to_string()),
             TokenTree::Punct(mark) if colons == 2 && mark.as_char() == '*' => path.push("*".into()),
-            TokenTree::Group(group) if colons == 2 => collect(group.stream(), module, &path, found),
+            TokenTree::Group(group) if colons == 2 => {
+                collect(group.stream(), module, &std::mem::take(&mut path), found);
+            }
             TokenTree::Group(group) => {
                 let inner = [module, if follows_mod { &path } else { &[] }].concat();
                 collect(group.stream(), &inner, &[], found);
@@ -38,16 +43,16 @@ fn collect(code: TokenStream, module: &[String], prefix: &[String], found: &mut 
                 // In `{a as b}`, only `a` continues the prefix.
                 let start = if path != prefix { &[] } else { prefix };
                 let next = [start, &[name.to_string()]].concat();
-                found.push(resolved(&std::mem::replace(&mut path, next), module));
+                end(std::mem::replace(&mut path, next), found);
             }
             _ => {
                 follows_mod = false;
-                found.push(resolved(&std::mem::replace(&mut path, prefix.to_vec()), module));
+                end(std::mem::replace(&mut path, prefix.to_vec()), found);
             }
         }
         colons = 0;
     }
-    found.push(resolved(&path, module));
+    end(path, found);
 }
 
 fn resolved(path: &[String], module: &[String]) -> Segments {
@@ -125,10 +130,7 @@ fn a_forbidden_path_is_found_however_it_is_written() {
         ("limits/a.rs", "use ::tokio::time;", "tokio::time"),
         ("api/a.rs", "use ractor::Actor;", "ractor::Actor"),
     ] {
-        let mut found = violations(file.as_ref(), source);
-        assert_eq!(found.first().map(String::as_str), Some(expected), "{source}");
-        found.retain(|path| path.contains("model"));
-        assert_eq!(found, [""; 0], "{source}");
+        assert_eq!(violations(file.as_ref(), source), [expected], "{source}");
     }
 }
 

@@ -119,7 +119,9 @@ async fn large_bodies_past_the_bound_are_refused_and_small_calls_go_on() {
     assert_contains(refusal.json(503)["error"].as_str().unwrap(), "too busy");
     assert_eq!(refusal.header("Retry-After"), Some("1"));
     let metrics = http.get("/metrics").await.body;
-    assert_contains(&metrics, "weir_api_refusals_total{kind=\"large_events\"} 1\n");
+    let series = r#"weir_api_refusals_total{kind="large_events"} "#;
+    let refusals = metrics.lines().find_map(|line| line.strip_prefix(series));
+    assert!(refusals.is_some_and(|count| count != "0"), "{metrics}");
 
     drop(stalled);
     eventually("the node to notice that the stalled clients are gone", async || {

@@ -81,7 +81,8 @@ async fn call(address: SocketAddr, run: Run) -> Result<(), Failure> {
     }
 }
 
-/// Each has a connection of its own. Dropping them cuts it, and abandons their attempts.
+/// Each worker has a connection of its own. Dropping the set cuts them, and abandons their
+/// attempts.
 async fn start_workers(rig: &Rig, address: SocketAddr) -> JoinSet<Result<(), weir::Error>> {
     let mut workers = JoinSet::new();
     for _ in 0..3 {

@@ -6,7 +6,7 @@ use std::time::Duration;
 use indicatif::HumanCount;
 use serde::{Serialize, Serializer};
 
-/// In the order in which they are shown. In JSON, an object with each one under its name.
+/// The figures in the order in which they are shown. In JSON they are an object, keyed by name.
 #[derive(Default)]
 pub struct Figures(Vec<Figure>);
 

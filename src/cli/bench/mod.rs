@@ -1,14 +1,14 @@
 //! `weir bench`.
 //!
-//! A workload asks the `lab` for a `stage` (servers, and nodes or the bare `relay`), sends
-//! `traffic` through it, and returns `figures`.
+//! A workload sets up a `testbed` (servers, and either nodes or the bare `relay`) at the size that
+//! the `suite` gives, sends `traffic` through it, and returns `figures`.
 
 mod figures;
 mod kernels;
-mod lab;
 mod pipeline;
 mod relay;
-mod stage;
+mod suite;
+mod testbed;
 mod traffic;
 mod usage;
 mod workloads;
@@ -22,8 +22,8 @@ use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::json;
 
 pub use self::kernels::kernels;
-use self::lab::{Lab, Site};
 pub use self::relay::Relay;
+use self::suite::{Servers, Suite};
 use self::workloads::Workload;
 use super::connection::ConnectionArgs;
 use super::output::{printable, say};
@@ -77,33 +77,35 @@ impl Bench {
         if cfg!(debug_assertions) {
             tracing::warn!("this is a debug build, which is many times slower than a release");
         }
-        let site = if self.private || !self.connection.names_a_server() {
-            Site::private().await?
+        let servers = if self.private || !self.connection.names_a_server() {
+            Servers::private().await?
         } else {
-            Site::shared(&self.connection).await?
+            Servers::shared(&self.connection).await?
         };
         let progress = ProgressBar::new(0).with_style(ProgressStyle::with_template(PROGRESS_LINE)?);
         progress.enable_steady_tick(PROGRESS_TICK);
         let (size, rounds, body_bytes) = (self.size, self.rounds, self.body_bytes as usize);
-        let lab = Lab { site, size, rounds, body_bytes, progress, server: Default::default() };
+        let suite =
+            Suite { servers, size, rounds, body_bytes, progress, server: Default::default() };
 
-        let outcome = stop.run_until_cancelled(self.measure(&lab)).await;
-        lab.progress.finish_and_clear();
-        let swept = lab.site.sweep().await;
-        outcome.context("interrupted")?.and(swept)
+        let outcome = stop.run_until_cancelled(self.measure(&suite)).await;
+        suite.progress.finish_and_clear();
+        let cleaned = suite.servers.clean_up().await;
+        outcome.context("interrupted")?.and(cleaned)
     }
 
-    async fn measure(&self, lab: &Lab) -> Result<()> {
+    async fn measure(&self, suite: &Suite) -> Result<()> {
         let mut results = Vec::new();
         for Workload { name, about, run, .. } in workloads::chosen(&self.workloads) {
-            lab.progress.set_prefix(*name);
-            let figures = run(lab).await.with_context(|| format!("the workload {name} failed"))?;
-            let server = lab.server.take();
+            suite.progress.set_prefix(*name);
+            let figures =
+                run(suite).await.with_context(|| format!("the workload {name} failed"))?;
+            let server = suite.server.take();
             if self.json {
                 results.push(json!({ "name": name, "nats": server, "figures": figures }));
             } else {
                 let server = printable(&server);
-                lab.progress.suspend(|| say!("{name}: {about} (NATS {server})\n{figures}"))?;
+                suite.progress.suspend(|| say!("{name}: {about} (NATS {server})\n{figures}"))?;
             }
         }
         if !self.json {
@@ -117,7 +119,7 @@ impl Bench {
             "body_bytes": self.body_bytes,
             "workloads": results,
         });
-        lab.progress.suspend(|| say!("{report:#}"))
+        suite.progress.suspend(|| say!("{report:#}"))
     }
 }
 

@@ -20,7 +20,7 @@ pub const UNREACHED_LIMIT: &str = r#"limit = 1000000, period = "1s", burst = 100
 pub const KEY_PREFIX: &str = "user-";
 
 /// With no message for this long, the rest count as lost.
-const SILENCE: Duration = Duration::from_secs(60);
+const RUN_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// The TOML of a function that is started by the event of the same name, with a line for each user.
 pub fn function(name: &str, throttle: &str) -> String {
@@ -71,7 +71,7 @@ pub struct Receiver {
 impl Receiver {
     pub async fn next(&mut self) -> Result<Message> {
         let run = next_message(&mut self.runs).await.with_context(|| {
-            format!("runs are missing: after {}, none came for {SILENCE:?}", self.tally.runs)
+            format!("runs are missing: after {}, none came for {RUN_TIMEOUT:?}", self.tally.runs)
         })?;
         self.tally.count(&run.payload)?;
         self.progress.inc(1);
@@ -107,10 +107,10 @@ pub async fn stream(sender: &mut Sender, receiver: &mut Receiver, count: u64) ->
 }
 
 pub async fn next_message(subscriber: &mut Subscriber) -> Option<Message> {
-    // Under load one is usually there, and a timer for each would be a cost of its own.
+    // Under load a message is usually waiting, and a timer for each would add to the measured cost.
     match subscriber.next().now_or_never() {
         Some(message) => message,
-        None => tokio::time::timeout(SILENCE, subscriber.next()).await.ok()?,
+        None => tokio::time::timeout(RUN_TIMEOUT, subscriber.next()).await.ok()?,
     }
 }
 

@@ -4,13 +4,13 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::lane::{Lane, Start};
+use super::flood::{Flood, Start};
 use crate::cli::output::say;
 use crate::model::Time;
 
 const ROW: Duration = Duration::from_millis(500);
 
-/// Rows begin this much before the beat, so that jitter does not tip a run into the row above.
+/// Rows begin this long before a run is due, so that jitter does not move it into the row above.
 const LEAD: Duration = Duration::from_millis(50);
 
 const COLUMN_WIDTH: usize = 17;
@@ -18,22 +18,22 @@ const COLUMN_WIDTH: usize = 17;
 pub struct Timeline {
     origin: Option<Time>,
     row: u32,
-    /// For each lane, the runs of the row that is not yet printed.
+    /// For each flood, the runs of the row that is not yet printed.
     cells: Vec<Vec<u64>>,
 }
 
 impl Timeline {
-    pub fn begin(lanes: &[Lane]) -> Result<Self> {
-        print_row("time", lanes.iter().map(Lane::label))?;
-        Ok(Self { origin: None, row: 0, cells: vec![Vec::new(); lanes.len()] })
+    pub fn begin(floods: &[Flood]) -> Result<Self> {
+        print_row("time", floods.iter().map(Flood::label))?;
+        Ok(Self { origin: None, row: 0, cells: vec![Vec::new(); floods.len()] })
     }
 
-    pub fn add(&mut self, lane: usize, start: Start) -> Result<()> {
+    pub fn add(&mut self, flood: usize, start: Start) -> Result<()> {
         let origin = *self.origin.get_or_insert(start.at - LEAD);
         while start.at >= origin + ROW * (self.row + 1) {
             self.end_row()?;
         }
-        self.cells[lane].push(start.n);
+        self.cells[flood].push(start.n);
         Ok(())
     }
 

@@ -6,13 +6,14 @@ use std::time::{Duration, SystemTime};
 use serde_json::{Value, json};
 
 use super::finding::{Check, Finding};
-use super::patient::Patient;
+use super::probe::Probe;
 use super::streams::Survey;
 use crate::cli::output::brief;
 use crate::model::Time;
 use crate::protocol::Stream;
 
 const LOCAL_TOLERANCE: Duration = Duration::from_secs(1);
+/// The slack that the promise "never too fast" allows.
 const SERVER_TOLERANCE: Duration = Duration::from_millis(25);
 
 /// How far a server's clock is ahead of this one, in nanoseconds: between `least` and `most`.
@@ -22,12 +23,12 @@ struct Lead {
     most: i128,
 }
 
-pub async fn check(patient: &Patient, survey: &Survey) -> Finding {
+pub async fn check(probe: &Probe, survey: &Survey) -> Finding {
     let mut leads = BTreeMap::new();
     for (stream, described) in survey.visible() {
         let server = described.cluster.as_ref().and_then(|group| group.leader.as_deref());
         if !leads.contains_key(&server) {
-            let lead = measure(patient, stream, &described.config.name).await;
+            let lead = measure(probe, stream, &described.config.name).await;
             leads.extend(lead.map(|lead| (server, lead)));
         }
     }
@@ -54,12 +55,12 @@ fn judge(leads: &[Lead]) -> Finding {
     }
 }
 
-async fn measure(patient: &Patient, stream: Stream, name: &str) -> Option<Lead> {
+async fn measure(probe: &Probe, stream: Stream, name: &str) -> Option<Lead> {
     let timed = async |verb: &str, request: Value, field: &str| {
         let nanos = |time: Time| i128::from(time.as_nanos());
         let before = nanos(SystemTime::now().into());
         let reply: Value =
-            patient.ask(patient.jetstream(&format!("{verb}.{name}")), &request).await.ok()?;
+            probe.request(probe.jetstream(&format!("{verb}.{name}")), &request).await.ok()?;
         let (theirs, after) = (Time::parse(reply[field].as_str()?)?, SystemTime::now().into());
         Some(Lead { least: nanos(theirs) - nanos(after), most: nanos(theirs) - before })
     };

@@ -2,8 +2,8 @@
 
 mod clock;
 mod finding;
-mod patient;
 mod permissions;
+mod probe;
 mod streams;
 
 use anyhow::{Result, ensure};
@@ -12,8 +12,8 @@ use serde::Deserialize;
 use serde_json::json;
 
 use self::finding::{Check, Finding, Health};
-use self::patient::Patient;
 use self::permissions::Role;
+use self::probe::Probe;
 use super::connection::ConnectionArgs;
 use super::output::{brief, counted, printable, printable_lines, say};
 use crate::store::nats::check_server;
@@ -42,8 +42,8 @@ pub struct Doctor {
 impl Doctor {
     pub async fn run(self) -> Result<()> {
         let settings = self.connection.settings()?;
-        let findings = match Patient::connect(&settings, self.connection.namespace.clone()).await {
-            Ok(patient) => self.examine(&patient).await,
+        let findings = match Probe::connect(&settings, self.connection.namespace.clone()).await {
+            Ok(probe) => self.check_all(&probe).await,
             Err(finding) => vec![finding],
         };
         let problems = findings.iter().filter(|it| it.health == Health::Problem).count();
@@ -57,24 +57,24 @@ impl Doctor {
         Ok(())
     }
 
-    async fn examine(&self, patient: &Patient) -> Vec<Finding> {
-        let round_trip = match patient.round_trip().await {
+    async fn check_all(&self, probe: &Probe) -> Vec<Finding> {
+        let round_trip = match probe.round_trip().await {
             Ok(round_trip) => round_trip,
             Err(finding) => return vec![finding],
         };
-        if patient.is_deaf() && !matches!(self.role, Some(Role::Worker)) {
+        if probe.is_inbox_denied() && !matches!(self.role, Some(Role::Worker)) {
             let fix =
                 "Set --inbox-prefix to one that it may. A worker needs none: use --role worker.";
             return vec![
                 Check("connection").problem("this user may not subscribe to its inbox", fix),
             ];
         }
-        if patient.is_deaf() {
-            return vec![permissions::check(patient, self.role).await];
+        if probe.is_inbox_denied() {
+            return vec![permissions::check(probe, self.role).await];
         }
-        let server = patient.client.server_info();
+        let server = probe.client.server_info();
         let (name, round_trip) = (&server.server_name, brief(round_trip));
-        let (survey, nodes) = tokio::join!(streams::survey(patient), nodes(patient));
+        let (survey, nodes) = tokio::join!(streams::survey(probe), nodes(probe));
         let replicas = self.replicas.map_or(survey.replicas(), usize::from);
         let version = match check_server(&server, replicas) {
             Ok(()) => Check("version").ok(format!("NATS {}", server.version)),
@@ -83,27 +83,27 @@ impl Doctor {
         let connection = format!("a round trip to the server {name} takes {round_trip}");
         let mut findings = vec![Check("connection").ok(connection), version];
         findings.extend(survey.findings(&server, replicas));
-        findings.push(permissions::check(patient, self.role).await);
-        findings.extend([clock::check(patient, &survey).await, nodes]);
+        findings.push(permissions::check(probe, self.role).await);
+        findings.extend([clock::check(probe, &survey).await, nodes]);
         findings
     }
 }
 
-async fn nodes(patient: &Patient) -> Finding {
+async fn nodes(probe: &Probe) -> Finding {
     #[derive(Deserialize)]
     struct Cluster {
         ready: bool,
         nodes: Vec<serde::de::IgnoredAny>,
     }
     let check = Check("nodes");
-    match patient.ask(patient.names.api("nodes"), &json!({})).await {
+    match probe.request(probe.names.api("nodes"), &json!({})).await {
         Ok(Cluster { ready: true, nodes }) => {
             check.ok(format!("every shard is served, by {}", counted(nodes.len() as u64, "node")))
         }
         Ok(_) => check.problem("some shards are not served", "See `weir nodes` and their logs."),
-        Err(silence) if silence.is_denial() => check.unknown(silence),
-        Err(silence) => check.warning(
-            format!("no node answers: {silence}"),
+        Err(cause) if cause.is_denial() => check.unknown(cause),
+        Err(cause) => check.warning(
+            format!("no node answers: {cause}"),
             "Start one with `weir serve`, or check --namespace.",
         ),
     }

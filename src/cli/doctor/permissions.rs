@@ -4,11 +4,11 @@ use async_nats::HeaderMap;
 use clap::ValueEnum;
 
 use super::finding::{Check, Finding};
-use super::patient::Patient;
+use super::probe::Probe;
 use crate::protocol::{Names, Stream};
 
 /// No function, verb or shard can have this name, so nobody acts on a probe.
-const PROBE: &str = "$doctor";
+const PROBE_NAME: &str = "$doctor";
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
 pub enum Role {
@@ -30,7 +30,7 @@ impl Role {
     }
 
     /// Publishing work and dead letters is left out, because their subscribers would see a probe.
-    fn needs(self, patient: &Patient) -> Vec<Need> {
+    fn needs(self, probe: &Probe) -> Vec<Need> {
         let (publish, subscribe): (&[&str], &[&str]) = match self {
             Self::Publisher => (&["events", "start"], &[]),
             Self::Subscriber => (&[], &["runs"]),
@@ -40,14 +40,14 @@ impl Role {
                 (&["internal", "admitted", "events", "start"], &["internal", "replies", "api"])
             }
         };
-        let subject = |kind: &&str| format!("{}.{kind}.{PROBE}", patient.names.namespace());
-        let calls = self.jetstream_calls(&patient.names).into_iter();
-        let publish = publish.iter().map(subject).chain(calls.map(|it| patient.jetstream(&it)));
+        let subject = |kind: &&str| format!("{}.{kind}.{PROBE_NAME}", probe.names.namespace());
+        let calls = self.jetstream_calls(&probe.names).into_iter();
+        let publish = publish.iter().map(subject).chain(calls.map(|it| probe.jetstream(&it)));
         let subscribe = subscribe.iter().map(subject);
         publish.map(Need::Publish).chain(subscribe.map(Need::Subscribe)).collect()
     }
 
-    /// A probe has no body, so JetStream refuses each of these that would change anything.
+    /// A probe has no body, so JetStream refuses any of these calls that would change something.
     fn jetstream_calls(self, names: &Names) -> Vec<String> {
         let on = |verb: &str, stream| format!("{verb}.{}", names.stream(stream));
         match self {
@@ -69,43 +69,42 @@ impl Role {
 }
 
 impl Need {
-    async fn probe(&self, patient: &Patient) -> anyhow::Result<()> {
+    async fn attempt(&self, probe: &Probe) -> anyhow::Result<()> {
         match self {
             Self::Publish(subject) => {
                 // A stream refuses a message that expects another, and so stores nothing.
                 let mut headers = HeaderMap::new();
-                headers.insert("Nats-Expected-Stream", PROBE);
-                patient.client.publish_with_headers(subject.clone(), headers, "".into()).await?;
+                headers.insert("Nats-Expected-Stream", PROBE_NAME);
+                probe.client.publish_with_headers(subject.clone(), headers, "".into()).await?;
             }
-            Self::Subscribe(subject) => drop(patient.client.subscribe(subject.clone()).await?),
+            Self::Subscribe(subject) => drop(probe.client.subscribe(subject.clone()).await?),
         }
         Ok(())
     }
 
-    fn denied(&self, patient: &Patient) -> Option<String> {
+    fn denied(&self, probe: &Probe) -> Option<String> {
         let (operation, words, subject) = match self {
             Self::Publish(subject) => ("publish", "publish on", subject),
             Self::Subscribe(subject) => ("subscription", "subscribe to", subject),
         };
-        let shown = subject.replace(PROBE, "*");
-        patient.was_denied(operation, subject).then(|| format!("{words} {shown}"))
+        let shown = subject.replace(PROBE_NAME, "*");
+        probe.was_denied(operation, subject).then(|| format!("{words} {shown}"))
     }
 }
 
-pub async fn check(patient: &Patient, wanted: Option<Role>) -> Finding {
+pub async fn check(probe: &Probe, wanted: Option<Role>) -> Finding {
     let check = Check("permissions");
     let roles = if wanted.is_some() { wanted.as_slice() } else { Role::value_variants() };
-    for need in roles.iter().flat_map(|role| role.needs(patient)) {
-        if let Err(error) = need.probe(patient).await {
+    for need in roles.iter().flat_map(|role| role.needs(probe)) {
+        if let Err(error) = need.attempt(probe).await {
             return check.unknown(error);
         }
     }
-    if patient.round_trip().await.is_err() {
+    if probe.round_trip().await.is_err() {
         return check.unknown("the server does not answer");
     }
-    let lacks = |role: Role| {
-        Vec::from_iter(role.needs(patient).iter().filter_map(|need| need.denied(patient)))
-    };
+    let lacks =
+        |role: Role| Vec::from_iter(role.needs(probe).iter().filter_map(|need| need.denied(probe)));
     let able = Vec::from_iter(roles.iter().filter(|&&it| lacks(it).is_empty()).map(|it| it.name()));
     let fix = "nats/permissions.conf lists what each role needs.";
     match wanted {

@@ -7,16 +7,21 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::finding::{Check, Finding};
-use super::patient::{Patient, Silence};
+use super::probe::{NoReply, Probe};
 use crate::protocol::Stream;
-use crate::store::nats::REFUSING;
+use crate::store::nats::{REFUSING, Refusal, code};
 
-const NO_STREAM: u32 = 10059;
 const NEARLY_FULL: f64 = 0.8;
 
 pub struct Survey {
-    account: Result<Reply<Account>, Silence>,
-    streams: Vec<(Stream, String, Result<Reply<Described>, Silence>)>,
+    account: Result<Reply<Account>, NoReply>,
+    streams: Vec<Inspected>,
+}
+
+struct Inspected {
+    stream: Stream,
+    name: String,
+    reply: Result<Reply<Described>, NoReply>,
 }
 
 #[derive(Deserialize)]
@@ -24,13 +29,6 @@ pub struct Survey {
 enum Reply<T> {
     Refused { error: Refusal },
     Given(T),
-}
-
-#[derive(Deserialize)]
-struct Refusal {
-    #[serde(default)]
-    err_code: u32,
-    description: String,
 }
 
 #[derive(Deserialize)]
@@ -81,13 +79,13 @@ struct Follower {
     offline: bool,
 }
 
-pub async fn survey(patient: &Patient) -> Survey {
+pub async fn survey(probe: &Probe) -> Survey {
     let describe = async |stream| {
-        let name = patient.names.stream(stream);
-        let subject = patient.jetstream(&format!("STREAM.INFO.{name}"));
-        (stream, name, patient.ask(subject, &Value::Null).await)
+        let name = probe.names.stream(stream);
+        let subject = probe.jetstream(&format!("STREAM.INFO.{name}"));
+        Inspected { stream, name, reply: probe.request(subject, &Value::Null).await }
     };
-    let account = patient.ask(patient.jetstream("INFO"), &Value::Null);
+    let account = probe.request(probe.jetstream("INFO"), &Value::Null);
     let (account, streams) = tokio::join!(account, join_all(Stream::ALL.map(describe)));
     Survey { account, streams }
 }
@@ -95,7 +93,7 @@ pub async fn survey(patient: &Patient) -> Survey {
 impl Survey {
     /// The streams that exist and that this user may look at.
     pub fn visible(&self) -> impl Iterator<Item = (Stream, &Described)> {
-        self.streams.iter().filter_map(|(stream, _, reply)| match reply {
+        self.streams.iter().filter_map(|Inspected { stream, reply, .. }| match reply {
             Ok(Reply::Given(described)) => Some((*stream, described)),
             _ => None,
         })
@@ -114,15 +112,15 @@ impl Survey {
         let enable = "Start the server with --jetstream, enable it for the account, and check \
                       --js-domain. A cluster needs most of its servers up.";
         let mut missing = Vec::new();
-        for (_, name, reply) in &self.streams {
+        for Inspected { name, reply, .. } in &self.streams {
             match reply {
-                Ok(Reply::Refused { error }) if error.err_code == NO_STREAM => {
+                Ok(Reply::Refused { error }) if error.code == code::NO_STREAM => {
                     missing.push(&**name)
                 }
                 Ok(Reply::Refused { error }) => return check.problem(&error.description, enable),
-                Ok(Reply::Given(_)) | Err(Silence::Denied(_)) => {}
-                Err(silence) => {
-                    return check.problem(format!("JetStream does not answer: {silence}"), enable);
+                Ok(Reply::Given(_)) | Err(NoReply::Denied(_)) => {}
+                Err(cause) => {
+                    return check.problem(format!("JetStream does not answer: {cause}"), enable);
                 }
             }
         }

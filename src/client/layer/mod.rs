@@ -49,7 +49,7 @@ pub struct LimitLayer {
 }
 
 impl LimitLayer {
-    /// It limits nothing until it has a [`rule`](Self::rule).
+    /// The layer limits nothing until it has a [`rule`](Self::rule).
     pub fn new(limiter: Limiter) -> Self {
         let (rules, exemptions, wait, fails_open) = Default::default();
         let denial_body = Arc::new(|denial: &Denial| {

@@ -68,7 +68,7 @@ impl Rule {
         Self { partition: Arc::new(key), ..self }
     }
 
-    /// By the numbers of the tier that the closure gives.
+    /// Uses the numbers of the tier that the closure names.
     pub fn tier_from(
         self,
         tier: impl Fn(&Parts) -> Option<String> + Send + Sync + 'static,
@@ -76,12 +76,12 @@ impl Rule {
         Self { tier: Arc::new(tier), ..self }
     }
 
-    /// So many units for each request.
+    /// Each request takes this many units.
     pub fn weight(self, weight: u64) -> Self {
         self.weight_from(move |_| weight)
     }
 
-    /// As many units as the closure gives.
+    /// Each request takes as many units as the closure returns.
     pub fn weight_from(self, weight: impl Fn(&Parts) -> u64 + Send + Sync + 'static) -> Self {
         Self { weight: Arc::new(weight), ..self }
     }
@@ -103,7 +103,7 @@ impl fmt::Debug for Rule {
     }
 }
 
-/// A token can be longer than a key may be.
+/// Hashes a value that is longer than a key may be, as a bearer token can be.
 fn shortened(key: Option<String>) -> String {
     match key.unwrap_or_default() {
         key if key.len() <= Key::MAX_BYTES => key,

@@ -1,15 +1,14 @@
 //! One request's way through the layer.
 
-use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
-use axum::body::{Body, Bytes};
+use axum::body::Body;
 use axum::http::request::Parts;
 use axum::http::{HeaderValue, Request, StatusCode};
 use axum::response::{IntoResponse, Response};
 use futures_util::future::BoxFuture;
-use http_body::{Frame, SizeHint};
+use http_body_util::BodyExt;
 use tower_service::Service;
 
 use super::{LimitLayer, error_body};
@@ -48,7 +47,7 @@ where
             std::future::poll_fn(|context| inner.poll_ready(context)).await?;
             let response = inner.call(Request::from_parts(head, body)).await?.into_response();
             Ok(match lease {
-                Some(lease) => under(lease, response),
+                Some(lease) => with_lease(lease, response),
                 None => response,
             })
         })
@@ -94,12 +93,18 @@ impl LimitLayer {
     }
 }
 
-fn under(lease: Lease, mut response: Response) -> Response {
+fn with_lease(lease: Lease, mut response: Response) -> Response {
     add_headers(&mut response, lease.headers());
     let (usage, holds_slots) = (response.extensions_mut().remove(), lease.holds_slots());
     let completion = Completion { lease: Some(lease), usage };
     if holds_slots {
-        response.map(|body| Body::new(Leased { body, _completion: completion }))
+        // The body owns this closure, so the slots are held until the body has been sent. Unlike
+        // `map_frame`, `map_err` passes on the body's length.
+        let keep_completion = move |error| {
+            let _ = &completion;
+            error
+        };
+        response.map(|body| Body::new(body.map_err(keep_completion)))
     } else {
         response
     }
@@ -126,31 +131,5 @@ impl Drop for Completion {
         {
             tracing::error!(%error, "a response's usage is ignored");
         }
-    }
-}
-
-/// A body that keeps its request's slots for as long as it streams.
-struct Leased {
-    body: Body,
-    _completion: Completion,
-}
-
-impl http_body::Body for Leased {
-    type Data = Bytes;
-    type Error = axum::Error;
-
-    fn poll_frame(
-        mut self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, axum::Error>>> {
-        Pin::new(&mut self.body).poll_frame(context)
-    }
-
-    fn is_end_stream(&self) -> bool {
-        self.body.is_end_stream()
-    }
-
-    fn size_hint(&self) -> SizeHint {
-        self.body.size_hint()
     }
 }

@@ -127,6 +127,7 @@ async fn a_slot_is_held_until_the_body_has_been_sent() {
     let app = app(|layer| layer.rule(Rule::new("slot")));
     let streaming = call(&app, Request::get("/")).await.into_body();
     assert_eq!(status(&app, Request::get("/")).await, 429);
+    assert_eq!(axum::body::HttpBody::size_hint(&streaming).exact(), Some(5));
     assert_eq!(to_bytes(streaming, 100).await.unwrap(), "hello");
     assert_eq!(status(&app, Request::get("/")).await, 200);
 }

@@ -17,15 +17,16 @@ pub trait Backend: Debug + Send + Sync {
 
     async fn settle(&self, lease: &LeaseId, settlement: Settlement) -> Result<(), Error>;
 
-    /// For destructors, which cannot wait.
+    /// Settles in the background, for destructors, which cannot wait.
     fn settle_later(&self, lease: &LeaseId, settlement: Settlement);
 
-    /// Gives back what a reservation has taken, whose caller went away and whose id is private.
+    /// Releases a reservation whose caller went away before the answer, and whose id nobody else
+    /// knows.
     fn abandon(&self, lease: &LeaseId) {
         self.settle_later(lease, Settlement::Release);
     }
 
-    /// Nobody will name this lease again, and it holds no slot.
+    /// Says that nobody will name this lease again. The lease holds no slot.
     fn forget(&self, lease: &LeaseId);
 
     async fn status(&self, bucket: &BucketId, tier: Option<Key>) -> Result<PartitionStatus, Error>;

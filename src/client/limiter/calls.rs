@@ -1,7 +1,6 @@
 //! Calls of the API that are safe to repeat: batched where they can be, and tried again while their
 //! outcome is unknown.
 
-use std::marker::PhantomData;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,21 +11,22 @@ use serde_json::value::RawValue;
 use tokio::sync::{Semaphore, mpsc, oneshot};
 use tokio::time::{Instant, sleep, timeout_at};
 
-use crate::client::Error;
-use crate::protocol::Names;
+use crate::client::{Client, Error};
 use crate::protocol::limits::ErrorBody;
 
+/// Short enough that a call is sent three times within `RETRY_FOR`.
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(3);
-/// Longer than a seat takes to change hands.
-const PATIENCE: Duration = Duration::from_secs(8);
-/// Where no node runs at all, a caller soon wants to know.
-const PATIENCE_WITHOUT_NODES: Duration = Duration::from_secs(1);
+/// Longer than the 5 s within which another node takes over from a frozen one.
+const RETRY_FOR: Duration = Duration::from_secs(8);
+/// If no node runs at all, the caller is told soon.
+const RETRY_FOR_WITHOUT_NODES: Duration = Duration::from_secs(1);
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
-/// Calls that come while these are under way share the next request.
+/// Calls that come while this many requests are in flight share the next request.
 const REQUESTS_AT_ONCE: usize = 4;
 const MAX_CALLS_PER_REQUEST: usize = 256;
+/// Four times the calls that can be in flight. Further callers wait for room.
 const MAX_CALLS_QUEUED: usize = 4096;
-/// A reply may be this many times the size of its request.
+/// A reply may be this many times the size of its request, and must fit `max_payload` too.
 const REPLY_GROWTH: usize = 8;
 
 #[derive(Clone, Debug)]
@@ -39,15 +39,9 @@ enum Fault {
 
 type Outcome = Result<Box<RawValue>, Fault>;
 
-#[derive(Clone, Debug)]
-pub struct Verbs {
-    pub nats: async_nats::Client,
-    pub names: Names,
-}
-
-impl Verbs {
-    /// `request` is given what is left of `wait`.
-    pub async fn call<Request: Serialize, Reply: DeserializeOwned>(
+impl Client {
+    /// Calls a verb in a request of its own. `request` is given what remains of `wait`.
+    pub(super) async fn call<Request: Serialize, Reply: DeserializeOwned>(
         &self,
         verb: &str,
         wait: Duration,
@@ -55,34 +49,34 @@ impl Verbs {
     ) -> Result<Reply, Error> {
         let began = Instant::now();
         let attempt = || {
-            let left = wait.saturating_sub(began.elapsed());
-            self.send(verb, json(&request(left)), left)
+            let remaining = wait.saturating_sub(began.elapsed());
+            self.send_call(verb, json(&request(remaining)), remaining)
         };
-        persist(wait, attempt).await
+        retry(wait, attempt).await
     }
 
-    pub fn batcher<Request, Reply>(&self, verb: &'static str) -> Batcher<Request, Reply> {
+    pub(super) fn batcher(&self, verb: &'static str) -> Batcher {
         let (calls, queue) = mpsc::channel(MAX_CALLS_QUEUED);
         tokio::spawn(self.clone().send_batches(verb, queue));
-        Batcher { calls, types: PhantomData }
+        Batcher(calls)
     }
 
     async fn send_batches(self, verb: &'static str, mut queue: mpsc::Receiver<Call>) {
-        let (places, mut next) = (Arc::new(Semaphore::new(REQUESTS_AT_ONCE)), None);
+        let (permits, mut next) = (Arc::new(Semaphore::new(REQUESTS_AT_ONCE)), None);
         while let Some(first) = if next.is_some() { next.take() } else { queue.recv().await } {
             let (mut body, mut callers) = match first {
-                Call::Ask(request, caller) => (format!("[{request}"), vec![caller]),
+                Call::Request(request, caller) => (format!("[{request}"), vec![caller]),
                 Call::CatchUp(caller) => {
-                    let _all = places.acquire_many(REQUESTS_AT_ONCE as u32).await;
+                    let _all = permits.acquire_many(REQUESTS_AT_ONCE as u32).await;
                     let _ = caller.send(());
                     continue;
                 }
             };
-            let place = places.clone().acquire_owned().await;
+            let permit = permits.clone().acquire_owned().await;
             let room = self.nats.server_info().max_payload / REPLY_GROWTH;
             while next.is_none() && callers.len() < MAX_CALLS_PER_REQUEST && body.len() < room {
                 match queue.try_recv() {
-                    Ok(Call::Ask(request, caller)) => {
+                    Ok(Call::Request(request, caller)) => {
                         body.extend([",", &request]);
                         callers.push(caller);
                     }
@@ -92,8 +86,8 @@ impl Verbs {
             }
             let this = self.clone();
             tokio::spawn(async move {
-                let reply = this.send(verb, body + "]", Duration::ZERO).await;
-                drop(place);
+                let reply = this.send_call(verb, body + "]", Duration::ZERO).await;
+                drop(permit);
                 match reply.and_then(|array| parse::<Vec<Box<RawValue>>>(array.get().as_bytes())) {
                     Ok(items) => {
                         callers.into_iter().zip(items).for_each(|(it, item)| _ = it.send(Ok(item)))
@@ -106,10 +100,10 @@ impl Verbs {
         }
     }
 
-    async fn send(&self, verb: &str, body: String, wait: Duration) -> Outcome {
+    async fn send_call(&self, verb: &str, body: String, wait: Duration) -> Outcome {
         let request = Request::new().payload(body.into()).timeout(Some(wait + REQUEST_TIMEOUT));
         match self.nats.send_request(self.names.api(verb), request).await {
-            Ok(reply) => parse(&reply.payload).and_then(sorted),
+            Ok(reply) => parse(&reply.payload).and_then(split_off_error),
             Err(error) if error.kind() == RequestErrorKind::NoResponders => Err(Fault::NoNodes),
             Err(error) => Err(Fault::Unknown(error.to_string())),
         }
@@ -118,63 +112,63 @@ impl Verbs {
 
 #[derive(Debug)]
 enum Call {
-    Ask(String, oneshot::Sender<Outcome>),
+    Request(String, oneshot::Sender<Outcome>),
     CatchUp(oneshot::Sender<()>),
 }
 
 /// Sends the calls of one verb that are made at the same time as one array.
 #[derive(Clone, Debug)]
-pub struct Batcher<Request, Reply> {
-    calls: mpsc::Sender<Call>,
-    types: PhantomData<fn(Request) -> Reply>,
-}
+pub struct Batcher(mpsc::Sender<Call>);
 
-impl<Request: Serialize, Reply: DeserializeOwned> Batcher<Request, Reply> {
-    pub async fn call(&self, request: Request) -> Result<Reply, Error> {
+impl Batcher {
+    pub async fn call<Reply: DeserializeOwned>(
+        &self,
+        request: impl Serialize,
+    ) -> Result<Reply, Error> {
         let attempt = || {
             let (request, (caller, outcome)) = (json(&request), oneshot::channel());
             async move {
-                let _ = self.calls.send(Call::Ask(request, caller)).await;
+                let _ = self.0.send(Call::Request(request, caller)).await;
                 outcome
                     .await
                     .unwrap_or(Err(Fault::Unknown("the runtime is stopping".into())))
-                    .and_then(sorted)
+                    .and_then(split_off_error)
             }
         };
-        persist(Duration::ZERO, attempt).await
+        retry(Duration::ZERO, attempt).await
     }
 
     /// Returns once the calls so far have been answered or have timed out.
     pub async fn catch_up(&self) {
         let (caller, done) = oneshot::channel();
-        let _ = self.calls.send(Call::CatchUp(caller)).await;
+        let _ = self.0.send(Call::CatchUp(caller)).await;
         let _ = done.await;
     }
 }
 
-async fn persist<Reply: DeserializeOwned, Attempt: Future<Output = Outcome>>(
+async fn retry<Reply: DeserializeOwned, Attempt: Future<Output = Outcome>>(
     wait: Duration,
     attempt: impl Fn() -> Attempt,
 ) -> Result<Reply, Error> {
     let due = Instant::now() + wait;
     loop {
         let late = || Err(Fault::Unknown("no node answered in time".into()));
-        let outcome = timeout_at(due + PATIENCE, attempt()).await.unwrap_or_else(|_| late());
-        let (cause, patience) = match outcome.and_then(|reply| parse(reply.get().as_bytes())) {
+        let outcome = timeout_at(due + RETRY_FOR, attempt()).await.unwrap_or_else(|_| late());
+        let (cause, retry_for) = match outcome.and_then(|reply| parse(reply.get().as_bytes())) {
             Ok(reply) => return Ok(reply),
             Err(Fault::NoNodes) => {
-                ("no node is running in the namespace".into(), PATIENCE_WITHOUT_NODES)
+                ("no node is running in the namespace".into(), RETRY_FOR_WITHOUT_NODES)
             }
-            Err(Fault::Unknown(cause)) => (cause, PATIENCE),
+            Err(Fault::Unknown(cause)) => (cause, RETRY_FOR),
             Err(Fault::Refused(ErrorBody { code, message })) => match code {
-                503 => (message, PATIENCE),
+                503 => (message, RETRY_FOR),
                 404 => return Err(Error::UnknownLimit(message)),
                 422 => return Err(Error::Overweight(message)),
                 400..500 => return Err(Error::Invalid(message)),
                 _ => return Err(Error::Unavailable(message)),
             },
         };
-        if Instant::now() + RETRY_PAUSE >= due + patience {
+        if Instant::now() + RETRY_PAUSE >= due + retry_for {
             return Err(Error::Unavailable(cause));
         }
         sleep(RETRY_PAUSE).await;
@@ -182,7 +176,7 @@ async fn persist<Reply: DeserializeOwned, Attempt: Future<Output = Outcome>>(
 }
 
 /// Tells a reply from an error, which is an object with that one field.
-fn sorted(reply: Box<RawValue>) -> Outcome {
+fn split_off_error(reply: Box<RawValue>) -> Outcome {
     #[derive(serde::Deserialize)]
     struct Failure {
         error: ErrorBody,

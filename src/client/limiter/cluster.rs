@@ -3,41 +3,42 @@
 use std::time::Duration;
 
 use async_trait::async_trait;
+use serde::de::IgnoredAny;
 use serde_json::json;
 use tokio::runtime::Handle;
 use tokio::time::sleep;
 
 use super::backend::Backend;
-use super::calls::{Batcher, Verbs};
-use crate::client::Error;
+use super::calls::Batcher;
+use crate::client::{Client, Error};
 use crate::limits::{BucketId, Claim, Decision, Demand, PartitionStatus, Settlement};
 use crate::model::{Key, LeaseId, LimitName};
 use crate::protocol::limits::{
     Requirement, ReserveReply, ReserveRequest, SettleReply, SettleRequest, Weight,
 };
 
-/// A node tries for 4 s to bring a reservation to its pool.
+/// A node tries for 4 s to bring a reservation to its pool, so none is still on its way after 5 s.
 const RELEASE_AGAIN_AFTER: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Debug)]
 pub struct Cluster {
     runtime: Handle,
-    verbs: Verbs,
-    reserve: Batcher<ReserveRequest, ReserveReply>,
-    evaluate: Batcher<ReserveRequest, ReserveReply>,
-    complete: Batcher<SettleRequest, SettleReply>,
-    release: Batcher<SettleRequest, SettleReply>,
+    client: Client,
+    reserve: Batcher,
+    evaluate: Batcher,
+    complete: Batcher,
+    release: Batcher,
 }
 
 impl Cluster {
-    pub fn new(verbs: Verbs) -> Self {
+    pub fn new(client: Client) -> Self {
         Self {
             runtime: Handle::current(),
-            reserve: verbs.batcher("reserve"),
-            evaluate: verbs.batcher("evaluate"),
-            complete: verbs.batcher("complete"),
-            release: verbs.batcher("release"),
-            verbs,
+            reserve: client.batcher("reserve"),
+            evaluate: client.batcher("evaluate"),
+            complete: client.batcher("complete"),
+            release: client.batcher("release"),
+            client,
         }
     }
 }
@@ -48,9 +49,10 @@ impl Backend for Cluster {
         if wait.is_zero() {
             return self.reserve.call(request(claim, None)).await.map(decision);
         }
-        // It goes alone, because an array is answered only when all in it are decided.
-        let request = |left| request(claim, Some(left));
-        self.verbs.call("reserve", wait, request).await.map(decision)
+        // A reservation that waits is sent alone, because an array is answered only once all are
+        // decided.
+        let request = |remaining| request(claim, Some(remaining));
+        self.client.call("reserve", wait, request).await.map(decision)
     }
 
     async fn evaluate(&self, claim: &Claim) -> Result<Decision, Error> {
@@ -67,7 +69,9 @@ impl Backend for Cluster {
                 (&self.complete, Some(weights.collect()))
             }
         };
-        verb.call(SettleRequest { lease_id: lease.to_string(), pool: None, usage }).await.map(drop)
+        verb.call(SettleRequest { lease_id: lease.to_string(), pool: None, usage })
+            .await
+            .map(|_: SettleReply| ())
     }
 
     fn settle_later(&self, lease: &LeaseId, settlement: Settlement) {
@@ -85,19 +89,19 @@ impl Backend for Cluster {
             // A reservation in a batch may still be on its way, and must not be overtaken.
             this.reserve.catch_up().await;
             this.settle_later(&lease, Settlement::Release);
-            // One that waits is not answered when it arrives, so it may have been overtaken.
+            // A reservation that waits is not acknowledged, so the release may have overtaken it.
             sleep(RELEASE_AGAIN_AFTER).await;
             this.settle_later(&lease, Settlement::Release);
         });
     }
 
-    /// The pool forgets it in time, and saying so would cost more than that.
+    /// The pool forgets the lease in time, which costs less than a request would.
     fn forget(&self, _: &LeaseId) {}
 
     async fn status(&self, bucket: &BucketId, tier: Option<Key>) -> Result<PartitionStatus, Error> {
         let request =
             |_| json!({ "limit": bucket.limit, "partition": bucket.partition, "tier": tier });
-        self.verbs.call("status", Duration::ZERO, request).await
+        self.client.call("status", Duration::ZERO, request).await
     }
 
     async fn cooldown(
@@ -107,10 +111,7 @@ impl Backend for Cluster {
         duration: Duration,
     ) -> Result<(), Error> {
         let request = |_| json!({ "limit": limit, "partition": partition, "duration": duration.as_secs_f64() });
-        self.verbs
-            .call("cooldown", Duration::ZERO, request)
-            .await
-            .map(|_: serde::de::IgnoredAny| ())
+        self.client.call("cooldown", Duration::ZERO, request).await.map(|IgnoredAny| ())
     }
 }
 

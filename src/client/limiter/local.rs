@@ -21,8 +21,9 @@ use crate::throttle::Control;
 pub struct Local {
     this: Weak<Self>,
     limits: Arc<Limits>,
-    /// One moment by both clocks. From there on only the monotonic one counts.
-    origin: (Instant, Time),
+    /// The time is `created_at` plus the monotonic time since `created`, so it never steps.
+    created: Instant,
+    created_at: Time,
     state: Mutex<State>,
 }
 
@@ -37,13 +38,13 @@ impl Local {
     pub fn new(limits: Limits) -> Arc<Self> {
         let (limits, mut state) = (Arc::new(limits), State::default());
         state.pool.configure(limits.clone(), Time::ZERO);
-        let origin = (Instant::now(), SystemTime::now().into());
-        Arc::new_cyclic(|this| Self { this: this.clone(), limits, origin, state: state.into() })
+        let (created, created_at, state) = (Instant::now(), SystemTime::now().into(), state.into());
+        Arc::new_cyclic(|this| Self { this: this.clone(), limits, created, created_at, state })
     }
 
     fn with<T>(&self, operation: impl FnOnce(&mut State, Time) -> T) -> T {
         let state = &mut *self.state.lock().unwrap_or_else(PoisonError::into_inner);
-        let now = self.origin.1 + self.origin.0.elapsed();
+        let now = self.created_at + self.created.elapsed();
         state.advance(now);
         let result = operation(state, now);
         state.advance(now);
@@ -58,7 +59,7 @@ impl Local {
             && due != Time::NEVER
             && let Ok(runtime) = tokio::runtime::Handle::try_current()
         {
-            let (this, at) = (self.this.clone(), self.origin.0 + due.since(self.origin.1));
+            let (this, at) = (self.this.clone(), self.created + due.since(self.created_at));
             let alarm = runtime.spawn(async move {
                 tokio::time::sleep_until(at).await;
                 this.upgrade().inspect(|this| this.with(|_, _| ()));

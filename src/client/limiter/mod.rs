@@ -18,7 +18,6 @@ pub use reservation::{Requirement, Reservation, Usage};
 pub use verdict::{Denial, Lease, LimitStatus, Verdict};
 
 use self::backend::Backend;
-use self::calls::Verbs;
 use self::cluster::Cluster;
 use self::local::Local;
 use self::verdict::OnDrop;
@@ -26,10 +25,10 @@ use super::{Client, Error};
 use crate::config::parse_limits;
 use crate::limits::{Claim, Decision};
 
-/// A long wait is asked for again this often, so that it outlives the node that had it.
+/// A long wait is requested again this often, so that it outlives the node that held it.
 const RENEW_WAIT: Duration = Duration::from_secs(2);
-/// How long a waiter keeps its place without being renewed.
-const PLACE_KEPT: Duration = Duration::from_secs(6);
+/// Each request waits three times as long, so a waiter keeps its place if one renewal is lost.
+const WAIT_PER_REQUEST: Duration = Duration::from_secs(6);
 
 /// Reserves named limits: several at once or none, and settled against their real use.
 ///
@@ -57,20 +56,17 @@ pub struct Limiter(Arc<dyn Backend>);
 impl Client {
     /// A limiter over the cluster's named limits. Make one and clone it.
     ///
-    /// It sends concurrent calls as one request, and repeats a call whose outcome is unknown under
-    /// the same lease id, for up to 8 seconds.
+    /// The limiter sends concurrent calls as one request. It repeats a call whose outcome is
+    /// unknown under the same lease id, for up to 8 seconds.
     pub fn limiter(&self) -> Limiter {
-        Limiter(Arc::new(Cluster::new(Verbs {
-            nats: self.nats.clone(),
-            names: self.names.clone(),
-        })))
+        Limiter(Arc::new(Cluster::new(self.clone())))
     }
 }
 
 impl Limiter {
     /// A limiter for this process alone, with no NATS. Nothing outlasts it.
     ///
-    /// It reads the `[limits.*]` tables of a `weir.toml`, and leaves the others alone.
+    /// This reads the `[limits.*]` tables of a `weir.toml`, and ignores the others.
     pub fn in_process(toml: &str) -> Result<Self, Error> {
         Ok(Self(Local::new(parse_limits(toml, "limits").map_err(Error::invalid)?)))
     }
@@ -81,15 +77,15 @@ impl Limiter {
     pub async fn reserve(&self, reservation: impl Into<Reservation>) -> Result<Verdict, Error> {
         let reservation = reservation.into();
         let claim = reservation.claim()?;
-        let mut lease = Lease::new(self.0.clone(), claim.lease.clone());
-        let is_own_id = reservation.lease_id.is_none();
-        lease.on_drop = if is_own_id { OnDrop::Abandon } else { OnDrop::Nothing };
+        let is_private = reservation.lease_id.is_none();
+        let on_drop = if is_private { OnDrop::Abandon } else { OnDrop::Nothing };
+        let mut lease = Lease::new(self.0.clone(), claim.lease.clone(), on_drop);
         let decision = self.decide(&claim, reservation.wait).await?;
         if !decision.is_allowed() {
             lease.on_drop = OnDrop::Nothing;
             return Ok(Verdict::Denied(Denial(decision)));
         }
-        (lease.on_drop, lease.is_private, lease.grant) = (OnDrop::Complete, is_own_id, decision);
+        (lease.on_drop, lease.is_private, lease.grant) = (OnDrop::Complete, is_private, decision);
         Ok(Verdict::Granted(lease))
     }
 
@@ -112,8 +108,9 @@ impl Limiter {
 
     /// Takes over a lease that was [detached](Lease::detach), here or in another process.
     pub fn attach(&self, lease_id: &str) -> Result<Lease, Error> {
-        let mut lease = Lease::new(self.0.clone(), lease_id.parse().map_err(Error::invalid)?);
-        (lease.on_drop, lease.grant.holds_slots) = (OnDrop::Complete, true);
+        let id = lease_id.parse().map_err(Error::invalid)?;
+        let mut lease = Lease::new(self.0.clone(), id, OnDrop::Complete);
+        lease.grant.holds_slots = true;
         Ok(lease)
     }
 
@@ -126,7 +123,7 @@ impl Limiter {
 
     /// Grants nothing of a limit for a while, as after a 429 from the third party behind it.
     ///
-    /// Without a partition it is for all of them. A shorter cooldown never cuts a longer one.
+    /// Without a partition, all partitions cool down. A shorter cooldown never cuts a longer one.
     pub async fn cooldown(
         &self,
         of: impl Into<Requirement>,
@@ -140,12 +137,12 @@ impl Limiter {
     async fn decide(&self, claim: &Claim, wait: Duration) -> Result<Decision, Error> {
         let began = Instant::now();
         loop {
-            let left = wait.saturating_sub(began.elapsed());
-            let asked = self.0.reserve(claim, left.min(PLACE_KEPT));
-            if left <= RENEW_WAIT {
-                return asked.await;
+            let remaining = wait.saturating_sub(began.elapsed());
+            let reply = self.0.reserve(claim, remaining.min(WAIT_PER_REQUEST));
+            if remaining <= RENEW_WAIT {
+                return reply.await;
             }
-            match timeout(RENEW_WAIT, asked).await {
+            match timeout(RENEW_WAIT, reply).await {
                 Ok(Ok(decision)) if !decision.is_allowed() => {}
                 Ok(outcome) => return outcome,
                 Err(_) => {}

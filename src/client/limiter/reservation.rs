@@ -22,17 +22,17 @@ impl Requirement {
         Self { name: name.into(), partition: String::new(), tier: String::new(), weight: 1 }
     }
 
-    /// From a bucket of its own, such as a tenant's. Any text to 1 KiB will do.
+    /// Takes from that partition's bucket, such as a tenant's. Any text up to 1 KiB will do.
     pub fn with_partition(self, partition: impl ToString) -> Self {
         Self { partition: partition.to_string(), ..self }
     }
 
-    /// By the numbers of that tier, or by the limit's own if it has no such tier.
+    /// Uses the numbers of that tier, or the limit's own if it has no such tier.
     pub fn with_tier(self, tier: impl ToString) -> Self {
         Self { tier: tier.to_string(), ..self }
     }
 
-    /// So many units.
+    /// Takes this many units.
     pub fn with_weight(self, weight: u64) -> Self {
         Self { weight, ..self }
     }
@@ -64,7 +64,7 @@ pub struct Reservation {
 }
 
 impl Reservation {
-    /// Decided at once, under a new lease id.
+    /// A reservation that is decided at once, under a new lease id.
     pub fn new(requirements: impl IntoIterator<Item = impl Into<Requirement>>) -> Self {
         let requirements = requirements.into_iter().map(Into::into).collect();
         Self { requirements, priority: 0, lease_id: None, wait: Duration::ZERO }
@@ -125,7 +125,7 @@ impl Usage {
         Self::default()
     }
 
-    /// So many units of that limit were used.
+    /// This many units of that limit were used.
     pub fn with(mut self, limit: impl Into<String>, weight: u64) -> Self {
         self.0.insert(limit.into(), weight);
         self

@@ -14,9 +14,9 @@ use crate::model::LeaseId;
 #[derive(Debug)]
 #[must_use = "the reservation may have been denied"]
 pub enum Verdict {
-    /// All its limits are charged.
+    /// All of the reservation's limits are charged.
     Granted(Lease),
-    /// None of them is.
+    /// No limit is charged.
     Denied(Denial),
 }
 
@@ -27,7 +27,7 @@ pub struct Lease {
     id: LeaseId,
     pub(super) grant: Decision,
     pub(super) on_drop: OnDrop,
-    /// The limiter made up its id, so nobody will repeat it.
+    /// The limiter made up the id, so no caller will repeat it.
     pub(super) is_private: bool,
 }
 
@@ -41,22 +41,16 @@ pub(super) enum OnDrop {
 }
 
 impl Lease {
-    pub(super) fn new(backend: Arc<dyn Backend>, id: LeaseId) -> Self {
-        Self {
-            backend,
-            id,
-            grant: Decision::default(),
-            on_drop: OnDrop::Nothing,
-            is_private: false,
-        }
+    pub(super) fn new(backend: Arc<dyn Backend>, id: LeaseId, on_drop: OnDrop) -> Self {
+        Self { backend, id, grant: Decision::default(), on_drop, is_private: false }
     }
 
-    /// Its lease id.
+    /// The lease id.
     pub fn id(&self) -> &str {
         self.id.as_str()
     }
 
-    /// The `X-RateLimit-*` headers of the limit with least left, if any was counted.
+    /// The `X-RateLimit-*` headers of the limit with the least remaining, if any was counted.
     pub fn headers(&self) -> impl Iterator<Item = (&'static str, String)> {
         self.grant.strictest.iter().flat_map(Gauge::headers)
     }
@@ -79,7 +73,8 @@ impl Lease {
         Ok(())
     }
 
-    /// Leaves it open until it is [attached](super::Limiter::attach) and ended, or times out.
+    /// Leaves the lease open until it is [attached](super::Limiter::attach) and ended, or times
+    /// out.
     pub fn detach(mut self) -> String {
         self.on_drop = OnDrop::Nothing;
         self.id.to_string()
@@ -89,7 +84,7 @@ impl Lease {
         self.grant.holds_slots
     }
 
-    /// Completes it without waiting.
+    /// Completes the lease without waiting.
     pub(crate) fn complete_later(mut self, usage: &Usage) -> Result<(), Error> {
         self.backend.settle_later(&self.id, usage.settlement()?);
         self.grant.holds_slots = false;

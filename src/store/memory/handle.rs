@@ -15,13 +15,13 @@ use super::pubsub::Subscription;
 use super::server::{Caller, Server};
 use crate::config::Storage;
 use crate::protocol::{Names, Stream};
-use crate::store::mailbox::Mailbox;
+use crate::store::receive_queue::ReceiveQueue;
 use crate::store::{
     Ack, Durable, EXPECTED_ON_SUBJECT, Listener, Message, Reader, Result, Select, Store,
-    StoreError, Stored, StreamInfo, reply_headers, sendable,
+    StoreError, Stored, StreamInfo, disconnected, is_for_worker_replies, reply_headers, sendable,
 };
 
-/// Its clones are the same connection, so a test can keep one to cause faults with.
+/// Clones are the same connection, so a test can keep a clone to cause faults with.
 #[derive(Clone)]
 pub struct MemoryStore {
     nats: MemoryNats,
@@ -60,17 +60,17 @@ impl MemoryStore {
         self.nats.server().network.client(self.client).held.get_or_insert_default();
     }
 
-    /// The held calls go out, even those that nobody waits for any more.
+    /// The held calls go out, even if nobody waits for them any more.
     pub fn thaw(&self) {
         self.nats.server().network.thaw(self.client);
     }
 
-    /// So many of this client's next JetStream calls time out without reaching the server.
+    /// This client's next `count` JetStream calls time out without reaching the server.
     pub fn drop_requests(&self, count: usize) {
         self.nats.server().network.client(self.client).requests_to_drop = count;
     }
 
-    /// So many of this client's next appends take effect, and then time out.
+    /// This client's next `count` appends take effect, and then time out.
     pub fn lose_acks(&self, count: usize) {
         self.nats.server().network.client(self.client).acks_to_lose = count;
     }
@@ -78,7 +78,7 @@ impl MemoryStore {
     fn send(&self, arrival: impl FnOnce(&mut Server) + Send + 'static) -> Result<()> {
         let mut server = self.nats.server();
         if !server.network.is_connected(self.client) {
-            return Err(lost());
+            return Err(disconnected());
         }
         server.send(self.client, Direction::ToServer, arrival);
         Ok(())
@@ -93,11 +93,11 @@ impl MemoryStore {
         let caller = Caller { client: self.client, outcome };
         // A packet that is not sent is dropped, and its caller with it.
         let _ = self.send(|server| serve(server, caller));
-        awaited.map(|outcome| outcome.unwrap_or_else(|_| Err(lost()))).boxed()
+        awaited.map(|outcome| outcome.unwrap_or_else(|_| Err(disconnected()))).boxed()
     }
 
     /// An exchange with JetStream, whose request may get lost.
-    fn ask<T: Send + 'static>(
+    fn jetstream_exchange<T: Send + 'static>(
         &self,
         serve: impl FnOnce(&mut Server, Caller<T>) + Send + 'static,
     ) -> BoxFuture<'static, Result<T>> {
@@ -112,7 +112,7 @@ impl MemoryStore {
         &self,
         work: impl FnOnce(&mut Server) -> Result<T> + Send + 'static,
     ) -> BoxFuture<'static, Result<T>> {
-        self.ask(|server, caller| {
+        self.jetstream_exchange(|server, caller| {
             let outcome = work(server);
             server.answer(caller, outcome);
         })
@@ -122,15 +122,17 @@ impl MemoryStore {
         if let Err(error) = sendable::check(&message, self.max_payload()) {
             return std::future::ready(Err(error)).boxed();
         }
-        self.ask(|server, caller| {
+        self.jetstream_exchange(|server, caller| {
             let outcome = server.append(message);
             server.acknowledge(caller, outcome);
         })
     }
 
-    fn pull(&self, stream: Stream, pattern: &str, from: u64) -> Batch {
+    fn pull(&self, stream: Stream, pattern: &str, from: u64) -> PendingPull {
         let pattern = pattern.to_owned();
-        self.ask(move |server, caller| server.pull(Pull { caller, stream, pattern, from }))
+        self.jetstream_exchange(move |server, caller| {
+            server.pull(Pull { caller, stream, pattern, from })
+        })
     }
 }
 
@@ -196,7 +198,7 @@ impl Store for MemoryStore {
             let messages = server.stream(stream)?;
             let from_start = || messages.from(&pattern, *range.start());
             let found = match wants_last {
-                // Where the deposed leader's last one is removed by now, the oldest stands in.
+                // If the deposed leader's last message is gone by now, the oldest one stands in.
                 true => from_start().rfind(|it| it.seq <= through).or_else(|| from_start().next()),
                 false => from_start().next().filter(|it| it.seq <= through),
             };
@@ -234,13 +236,13 @@ impl Store for MemoryStore {
         .await
     }
 
-    async fn listen(&self, subject: &str, queue: Option<&str>) -> Result<Listener> {
-        let is_for_workers = subject.starts_with(&format!("{}.replies.", self.names().namespace()));
-        let (mailbox, listener) =
-            if is_for_workers { Mailbox::never_full() } else { Mailbox::open() };
-        let (client, pattern, queue) = (self.client, subject.into(), queue.map(Into::into));
+    async fn listen(&self, subject: &str, group: Option<&str>) -> Result<Listener> {
+        let is_for_workers = is_for_worker_replies(self.names(), subject);
+        let (queue, listener) =
+            if is_for_workers { ReceiveQueue::never_full() } else { ReceiveQueue::open() };
+        let (client, pattern, group) = (self.client, subject.into(), group.map(Into::into));
         self.exchange(move |server, caller| {
-            server.subscribe(Subscription { client, pattern, queue, mailbox });
+            server.subscribe(Subscription { client, pattern, group, queue });
             server.send(client, Direction::ToClient, |_| drop(caller.outcome.send(Ok(()))));
         })
         .await?;
@@ -264,10 +266,10 @@ impl Store for MemoryStore {
 
     async fn request(&self, message: Message, timeout: Duration) -> Result<Message> {
         sendable::check(&message, self.max_payload())?;
-        let (mailbox, mut replies) = Mailbox::open();
+        let (queue, mut replies) = ReceiveQueue::open();
         let failure = self.exchange(move |server, caller| {
             let (client, inbox) = (caller.client, server.new_inbox());
-            server.subscribe(Subscription { client, pattern: inbox.clone(), queue: None, mailbox });
+            server.subscribe(Subscription { client, pattern: inbox.clone(), group: None, queue });
             server.publish(client, Message { reply: Some(inbox), ..message });
             server.time_out(caller, timeout);
         });
@@ -282,26 +284,22 @@ impl Store for MemoryStore {
     }
 }
 
-type Batch = BoxFuture<'static, Result<Vec<Stored>>>;
+type PendingPull = BoxFuture<'static, Result<Vec<Stored>>>;
 
 struct MemoryReader {
     store: MemoryStore,
     stream: Stream,
     pattern: String,
     /// `None` once the reader has failed.
-    ahead: Option<Batch>,
+    ahead: Option<PendingPull>,
 }
 
 #[async_trait]
 impl Reader for MemoryReader {
     async fn next(&mut self) -> Result<Vec<Stored>> {
-        let batch = self.ahead.as_mut().ok_or_else(lost)?.await;
+        let batch = self.ahead.as_mut().ok_or_else(disconnected)?.await;
         let last = batch.as_ref().ok().and_then(|batch| batch.last());
         self.ahead = last.map(|last| self.store.pull(self.stream, &self.pattern, last.seq + 1));
         batch
     }
-}
-
-fn lost() -> StoreError {
-    StoreError::Unavailable("there is no connection to NATS".into())
 }

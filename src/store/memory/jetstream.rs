@@ -10,12 +10,13 @@ use super::stream::MemoryStream;
 use crate::config::Storage;
 use crate::protocol::Stream;
 use crate::store::layout::Layout;
-use crate::store::{Ack, Message, Result, StoreError, Stored};
+use crate::store::{Ack, Message, Result, StoreError, Stored, no_leader};
 
+/// The size of a pull, as in the real store's consumer.
 const PULL_MESSAGES: usize = 1000;
 const PULL_BYTES: usize = 2 << 20;
 
-/// Answered as soon as there is a message for it.
+/// A reader's request, which is answered as soon as there is a message for it.
 pub struct Pull {
     pub caller: Caller<Vec<Stored>>,
     pub stream: Stream,
@@ -51,7 +52,7 @@ impl Server {
     pub fn stream(&mut self, stream: Stream) -> Result<&mut MemoryStream> {
         let now = self.now();
         let has_leader = self.leaderless_until.get(&stream).is_none_or(|&it| it <= Instant::now());
-        let found = self.streams.get_mut(&stream).filter(|_| has_leader).ok_or_else(leaderless)?;
+        let found = self.streams.get_mut(&stream).filter(|_| has_leader).ok_or_else(no_leader)?;
         found.enforce_limits(now);
         Ok(found)
     }
@@ -73,7 +74,7 @@ impl Server {
         let message = as_received(Message { reply: None, ..message });
         // Subscribers on a stream's own subject also see what it refuses.
         self.fan_out(&message);
-        self.store(self.stream_of(&message.subject).ok_or_else(leaderless)?, message)
+        self.store(self.stream_of(&message.subject).ok_or_else(no_leader)?, message)
     }
 
     pub fn pull(&mut self, pull: Pull) {
@@ -142,8 +143,4 @@ impl Server {
         self.serve_waiting_pulls(name);
         Ok(ack)
     }
-}
-
-fn leaderless() -> StoreError {
-    StoreError::Unavailable("the stream has no leader, or does not exist".into())
 }

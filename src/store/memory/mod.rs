@@ -39,7 +39,7 @@ pub struct Faults {
     pub storage_full: bool,
     /// What the account has left, however much is stored. A larger message is refused.
     pub account_room: Option<u64>,
-    /// The share of writes that find storage full, while those round them find room.
+    /// The share of writes that find storage full, although the writes before and after find room.
     pub refused_writes: f64,
     /// The id of a refused message is known from then on, as on a 2.10 cluster.
     pub remembers_refused_ids: bool,
@@ -80,7 +80,7 @@ pub struct Backup(Stream, MemoryStream);
 pub struct MemoryNats {
     names: Names,
     server: Arc<Mutex<Server>>,
-    _carrier: Arc<AbortOnDropHandle<()>>,
+    _network_task: Arc<AbortOnDropHandle<()>>,
 }
 
 impl MemoryNats {
@@ -92,8 +92,9 @@ impl MemoryNats {
         let sent = Arc::new(Notify::new());
         let server = Server::new(names.clone(), seed, max_payload, sent.clone());
         let server = Arc::new(Mutex::new(server));
-        let carrier = AbortOnDropHandle::new(tokio::spawn(carry(server.clone(), sent)));
-        Self { names, server, _carrier: Arc::new(carrier) }
+        let network_task =
+            AbortOnDropHandle::new(tokio::spawn(deliver_packets(server.clone(), sent)));
+        Self { names, server, _network_task: Arc::new(network_task) }
     }
 
     /// A connection of its own, for one node or client.
@@ -140,14 +141,14 @@ impl MemoryNats {
         Backup(stream, self.server().streams[&stream].clone())
     }
 
-    /// Its readers fail.
+    /// Deletes a stream, which fails its readers.
     pub fn delete(&self, stream: Stream) {
         let mut server = self.server();
         server.streams.remove(&stream);
         server.serve_waiting_pulls(stream);
     }
 
-    /// Deletes the stream first.
+    /// Deletes the stream, and puts the backup in its place.
     pub fn restore(&self, Backup(stream, contents): Backup) {
         self.delete(stream);
         self.server().streams.insert(stream, contents);
@@ -187,7 +188,7 @@ impl MemoryNats {
 }
 
 /// Lets each packet arrive when it is due.
-async fn carry(server: Arc<Mutex<Server>>, sent: Arc<Notify>) {
+async fn deliver_packets(server: Arc<Mutex<Server>>, sent: Arc<Notify>) {
     loop {
         let next = server.lock().unwrap().handle_arrivals();
         match next {

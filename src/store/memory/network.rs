@@ -9,7 +9,7 @@ use tokio::time::Instant;
 
 use super::server::Server;
 
-/// How long the server goes on sending to a client that is cut off.
+/// How long the server goes on sending to a client that is cut off: three pings, 2 s apart.
 const CUT_NOTICED_AFTER: Duration = Duration::from_secs(6);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -88,7 +88,7 @@ impl Network {
         }
     }
 
-    /// It arrives after `latency`, but not before those that its connection already carries.
+    /// The packet arrives after `latency`, but not before the earlier packets of its connection.
     pub fn send(&mut self, packet: Packet, latency: Duration) {
         let client = self.client(packet.client);
         if let (Direction::ToServer, Some(held)) = (packet.direction, &mut client.held) {
@@ -100,7 +100,7 @@ impl Network {
         self.schedule(packet, due);
     }
 
-    /// Outside its connection's order, as a client's own timer is.
+    /// The packet arrives at `due` whatever else its connection carries, as a client's timer would.
     pub fn schedule(&mut self, packet: Packet, due: Instant) {
         if self.is_connected(packet.client) {
             self.packets_sent += 1;
@@ -128,7 +128,8 @@ impl Network {
         for packet in self.client(id).held.take().unwrap_or_default() {
             match packet.direction {
                 Direction::ToServer => self.send(packet, Duration::ZERO),
-                // These were due already, so they come before all that is still on its way.
+                // These packets were due already, so they come before all that are still on their
+                // way.
                 Direction::ToClient => {
                     self.schedule(packet, Instant::now() - Duration::from_nanos(1))
                 }

@@ -7,13 +7,13 @@ use super::server::Server;
 use super::{Overheard, subject};
 use crate::model::Headers;
 use crate::store::Message;
-use crate::store::mailbox::Mailbox;
+use crate::store::receive_queue::ReceiveQueue;
 
 pub struct Subscription {
     pub client: ClientId,
     pub pattern: String,
-    pub queue: Option<String>,
-    pub mailbox: Mailbox,
+    pub group: Option<String>,
+    pub queue: ReceiveQueue,
 }
 
 impl Server {
@@ -23,7 +23,7 @@ impl Server {
     }
 
     pub fn subscribe(&mut self, subscription: Subscription) {
-        self.subscriptions.retain(|subscription| !subscription.mailbox.is_abandoned());
+        self.subscriptions.retain(|subscription| !subscription.queue.is_abandoned());
         self.subscriptions.push(subscription);
     }
 
@@ -38,10 +38,10 @@ impl Server {
         if let Some(stream) = self.stream_of(&message.subject) {
             let _ = self.store(stream, message);
         } else if !heard && let Some(reply) = message.reply {
-            let own = self.listening(&reply).find(|it| it.client == client && it.queue.is_none());
-            if let Some(mailbox) = own.map(|subscription| subscription.mailbox.clone()) {
+            let own = self.listening(&reply).find(|it| it.client == client && it.group.is_none());
+            if let Some(queue) = own.map(|subscription| subscription.queue.clone()) {
                 let notice = Message { subject: reply, no_responders: true, ..Message::default() };
-                self.send(client, Direction::ToClient, move |_| mailbox.offer(notice));
+                self.send(client, Direction::ToClient, move |_| queue.offer(notice));
             }
         }
     }
@@ -49,24 +49,24 @@ impl Server {
     fn listening<'a>(&'a self, subject: &str) -> impl Iterator<Item = &'a Subscription> {
         self.subscriptions.iter().filter(move |subscription| {
             subject::matches(&subscription.pattern, subject)
-                && !subscription.mailbox.is_abandoned()
+                && !subscription.queue.is_abandoned()
                 && self.network.seems_connected(subscription.client)
         })
     }
 
-    /// False if nobody subscribes.
+    /// Sends a message to its subscribers, and returns whether there are any.
     pub fn fan_out(&mut self, message: &Message) -> bool {
         let mut chosen = Vec::new();
         let mut groups = BTreeMap::<String, Vec<_>>::new();
-        for Subscription { client, queue, mailbox, .. } in self.listening(&message.subject) {
-            let list = queue.clone().map_or(&mut chosen, |queue| groups.entry(queue).or_default());
-            list.push((*client, mailbox.clone()));
+        for Subscription { client, group, queue, .. } in self.listening(&message.subject) {
+            let list = group.clone().map_or(&mut chosen, |group| groups.entry(group).or_default());
+            list.push((*client, queue.clone()));
         }
         chosen.extend(groups.into_values().filter_map(|members| self.rng.choice(members)));
         let heard = !chosen.is_empty();
-        for (client, mailbox) in chosen {
+        for (client, queue) in chosen {
             let message = message.clone();
-            self.send(client, Direction::ToClient, move |_| mailbox.offer(message));
+            self.send(client, Direction::ToClient, move |_| queue.offer(message));
         }
         heard
     }

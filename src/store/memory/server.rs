@@ -15,7 +15,7 @@ use super::stream::MemoryStream;
 use super::{Faults, Overheard};
 use crate::model::Time;
 use crate::protocol::{Names, Stream};
-use crate::store::{Ack, Result, StoreError};
+use crate::store::{Ack, Result, timed_out};
 
 /// 2030-01-01, at midnight UTC.
 const CLOCK_STARTS_AT: Time = Time::from_nanos(1_893_456_000_000_000_000);
@@ -31,7 +31,7 @@ pub struct Server {
     pub clock: (Instant, Time),
     pub streams: BTreeMap<Stream, MemoryStream>,
     pub leaderless_until: BTreeMap<Stream, Instant>,
-    /// What a deposed leader has of the stream, and until when it answers.
+    /// The last sequence that a deposed leader has of the stream, and until when it answers.
     pub behind: BTreeMap<Stream, (u64, Instant)>,
     pub subscriptions: Vec<Subscription>,
     pub waiting_pulls: Vec<Pull>,
@@ -70,7 +70,7 @@ impl Server {
         self.clock.1 + self.clock.0.elapsed()
     }
 
-    /// Gives the time at which there is more to do.
+    /// Delivers the packets that are due, and returns when the next one is.
     pub fn handle_arrivals(&mut self) -> Option<Instant> {
         while let Some(arrival) = self.network.next_arrival() {
             arrival(self);
@@ -88,10 +88,10 @@ impl Server {
         self.network.send(Packet { client, direction, arrival: Box::new(arrival) }, latency);
     }
 
-    /// Gives the caller back, unless its request is one that gets lost.
+    /// Returns the caller, unless a fault drops its request.
     pub fn receive<T: Send + 'static>(&mut self, caller: Caller<T>) -> Option<Caller<T>> {
-        let doomed = take_one(&mut self.network.client(caller.client).requests_to_drop);
-        if doomed || self.rng.f64() < self.faults.dropped_requests {
+        let is_dropped = take_one(&mut self.network.client(caller.client).requests_to_drop);
+        if is_dropped || self.rng.f64() < self.faults.dropped_requests {
             self.time_out(caller, CALL_TIMEOUT);
             return None;
         }
@@ -114,8 +114,7 @@ impl Server {
 
     pub fn time_out<T: Send + 'static>(&mut self, caller: Caller<T>, after: Duration) {
         let Caller { client, outcome } = caller;
-        let silent = StoreError::Unavailable("NATS did not answer in time".into());
-        let arrival = Box::new(|_: &mut Self| drop(outcome.send(Err(silent))));
+        let arrival = Box::new(|_: &mut Self| drop(outcome.send(Err(timed_out()))));
         let packet = Packet { client, direction: Direction::ToClient, arrival };
         self.network.schedule(packet, Instant::now() + after);
     }

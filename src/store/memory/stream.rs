@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use super::subject;
 use crate::model::{Headers, Time};
 use crate::store::layout::{Layout, WhenFull};
+use crate::store::sendable::header_bytes;
 use crate::store::{
     Ack, Durable, EXPECTED_ON_SUBJECT, MESSAGE_ID, Message, Result, StoreError, Stored, StreamInfo,
 };
@@ -12,7 +13,7 @@ use crate::store::{
 #[derive(Clone, Default)]
 pub struct MemoryStream {
     pub layout: Layout,
-    /// It takes no message.
+    /// The stream refuses every message.
     pub refuses: bool,
     pub durables: Vec<Durable>,
     messages: BTreeMap<u64, Stored>,
@@ -87,7 +88,9 @@ impl MemoryStream {
     fn check_room(&self, message: &Stored) -> Result<()> {
         let Layout { max_message_bytes, max_bytes, when_full, .. } = self.layout;
         let max_message_bytes = if self.refuses { Some(1) } else { max_message_bytes };
-        if max_message_bytes.is_some_and(|most| header_bytes(message) + message.body.len() > most) {
+        if max_message_bytes
+            .is_some_and(|most| header_bytes(&message.headers) + message.body.len() > most)
+        {
             return Err(StoreError::TooLarge("message size exceeds maximum allowed".into()));
         }
         let overflows = max_bytes.is_some_and(|most| self.bytes + bytes_on_disk(message) > most);
@@ -97,7 +100,8 @@ impl MemoryStream {
         Ok(())
     }
 
-    /// Like a real server, it meets a lowered cap by removing the oldest, whatever `when_full` says.
+    /// Like a real server, this meets a lowered cap by removing the oldest, even in
+    /// `WhenFull::Refuse`.
     pub fn enforce_limits(&mut self, now: Time) {
         while let Some((&seq, oldest)) = self.messages.first_key_value()
             && (self.layout.max_age.is_some_and(|age| oldest.at + age <= now)
@@ -167,13 +171,9 @@ impl MemoryStream {
     }
 }
 
-fn header_bytes(message: &Stored) -> usize {
-    message.headers.iter().next().map_or(0, |_| message.headers.wire_bytes())
-}
-
-/// As the server's file store counts it.
+/// A message's size as the server's file store counts it.
 fn bytes_on_disk(message: &Stored) -> u64 {
-    let headers = match header_bytes(message) {
+    let headers = match header_bytes(&message.headers) {
         0 => 0,
         bytes => 4 + bytes,
     };

@@ -1,5 +1,6 @@
 //! JetStream's requests and replies.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
@@ -9,10 +10,10 @@ use serde::de::{DeserializeOwned, IgnoredAny};
 use serde_json::{Value, json};
 
 use super::connection::Connection;
-use super::socket::PATIENCE;
+use super::socket::CALL_TIMEOUT;
 use super::wire;
 use crate::model::Time;
-use crate::store::{Ack, Message, Result, Select, StoreError, Stored, StreamInfo};
+use crate::store::{Ack, Message, Result, Select, StoreError, Stored, StreamInfo, no_leader};
 
 /// The server's numbers for its errors.
 pub mod code {
@@ -37,15 +38,15 @@ pub mod code {
     pub const SUBJECT_IN_FLIGHT: u32 = 10164;
 }
 
-/// The API of one JetStream domain.
-#[derive(Clone)]
+/// The API of one JetStream domain, over one connection.
 pub struct Api {
-    pub domain: Option<String>,
+    pub connection: Arc<Connection>,
+    pub domain: Option<Arc<str>>,
 }
 
 #[derive(Debug, Deserialize)]
 pub struct Refusal {
-    /// As in HTTP.
+    /// An HTTP status code.
     #[serde(rename = "code")]
     pub status: u16,
     #[serde(rename = "err_code", default)]
@@ -54,7 +55,7 @@ pub struct Refusal {
     pub description: String,
 }
 
-pub type Answer<T> = std::result::Result<T, Refusal>;
+pub type Reply<T> = std::result::Result<T, Refusal>;
 
 impl From<Refusal> for StoreError {
     fn from(Refusal { code, description, .. }: Refusal) -> Self {
@@ -88,40 +89,30 @@ impl Api {
     }
 
     /// A null request is sent as an empty one.
-    pub async fn ask<T: DeserializeOwned>(
+    pub async fn request<T: DeserializeOwned>(
         &self,
-        connection: &Connection,
         verb: &str,
         request: &Value,
-        patience: Duration,
-    ) -> Result<Answer<T>> {
+        timeout: Duration,
+    ) -> Result<Reply<T>> {
         #[derive(Deserialize)]
         struct Envelope {
             error: Option<Refusal>,
         }
         let body = if request.is_null() { String::new() } else { request.to_string() };
-        let reply = connection.request(Message::new(self.subject(verb), body), patience).await?;
+        let reply =
+            self.connection.request(Message::new(self.subject(verb), body), timeout).await?;
         match parse::<Envelope>(&reply.body)?.error {
             Some(refusal) => Ok(Err(refusal)),
             None => parse(&reply.body).map(Ok),
         }
     }
 
-    pub async fn call<T: DeserializeOwned>(
-        &self,
-        connection: &Connection,
-        verb: &str,
-        request: &Value,
-    ) -> Result<T> {
-        Ok(self.ask(connection, verb, request, PATIENCE).await.map_err(leaderless)??)
+    pub async fn call<T: DeserializeOwned>(&self, verb: &str, request: &Value) -> Result<T> {
+        Ok(self.request(verb, request, CALL_TIMEOUT).await.map_err(leaderless)??)
     }
 
-    pub async fn get(
-        &self,
-        connection: &Connection,
-        stream: &str,
-        select: Select<'_>,
-    ) -> Result<Option<Stored>> {
+    pub async fn get(&self, stream: &str, select: Select<'_>) -> Result<Option<Stored>> {
         #[derive(Deserialize)]
         struct Found {
             message: Encoded,
@@ -133,53 +124,45 @@ impl Api {
             Select::Next(subject, seq) => json!({ "next_by_subj": subject, "seq": seq.max(1) }),
         };
         let verb = format!("STREAM.MSG.GET.{stream}");
-        match self.ask(connection, &verb, &request, PATIENCE).await.map_err(leaderless)? {
+        match self.request(&verb, &request, CALL_TIMEOUT).await.map_err(leaderless)? {
             Ok(Found { message }) => message.decode().map(Some),
             Err(Refusal { code: code::NO_MESSAGE, .. }) => Ok(None),
             Err(refusal) => Err(refusal.into()),
         }
     }
 
-    pub async fn info(&self, connection: &Connection, stream: &str) -> Result<StreamInfo> {
+    pub async fn info(&self, stream: &str) -> Result<StreamInfo> {
         let verb = format!("STREAM.INFO.{stream}");
-        let described: Description = self.call(connection, &verb, &Value::Null).await?;
+        let described: Description = self.call(&verb, &Value::Null).await?;
         described.require_leader()?;
         Ok(described.info())
     }
 
-    pub async fn delete(&self, connection: &Connection, stream: &str, seq: u64) -> Result<()> {
+    pub async fn delete(&self, stream: &str, seq: u64) -> Result<()> {
         let (verb, request) =
             (format!("STREAM.MSG.DELETE.{stream}"), json!({ "seq": seq, "no_erase": true }));
-        match self.call::<IgnoredAny>(connection, &verb, &request).await {
+        match self.call::<IgnoredAny>(&verb, &request).await {
             // Each version of the server has its own words for a message that is not there.
-            Err(error) if self.get(connection, stream, Select::At(seq)).await?.is_some() => {
-                Err(error)
-            }
+            Err(error) if self.get(stream, Select::At(seq)).await?.is_some() => Err(error),
             _ => Ok(()),
         }
     }
 
-    pub async fn purge(
-        &self,
-        connection: &Connection,
-        stream: &str,
-        subject: Option<&str>,
-        before: u64,
-    ) -> Result<()> {
+    pub async fn purge(&self, stream: &str, subject: Option<&str>, before: u64) -> Result<()> {
         // Told to purge a whole stream past its last message, some servers also remove what they
         // store meanwhile. So the last message is removed by its own sequence.
         let last = match subject {
-            None => self.info(connection, stream).await?.last_seq,
+            None => self.info(stream).await?.last_seq,
             Some(_) => u64::MAX,
         };
         // The server takes both 0 and 1 for "everything".
         if before.min(last) > 1 {
             let request = json!({ "filter": subject, "seq": before.min(last) });
             let verb = format!("STREAM.PURGE.{stream}");
-            self.call::<IgnoredAny>(connection, &verb, &request).await?;
+            self.call::<IgnoredAny>(&verb, &request).await?;
         }
         if (1..before).contains(&last) {
-            self.delete(connection, stream, last).await?;
+            self.delete(stream, last).await?;
         }
         Ok(())
     }
@@ -223,10 +206,10 @@ impl Description {
         self.config["num_replicas"].as_u64().unwrap_or(1) as usize
     }
 
-    /// Without one, a follower answers with what it happens to have.
+    /// Without a leader, a follower answers with whatever state it happens to have.
     pub fn require_leader(&self) -> Result<()> {
         match &self.cluster {
-            Some(group) if group.leader.is_empty() => Err(leaderless(StoreError::NoResponders)),
+            Some(group) if group.leader.is_empty() => Err(no_leader()),
             _ => Ok(()),
         }
     }
@@ -246,9 +229,13 @@ struct Encoded {
 impl Encoded {
     fn decode(self) -> Result<Stored> {
         let decode = |text| BASE64_STANDARD.decode(text).map(Bytes::from).map_err(garbled);
-        let (headers, unreadable_headers) = wire::parse_headers(&decode(&self.hdrs)?);
-        let (subject, body) = (self.subject, decode(&self.data)?);
-        Ok(Stored { seq: self.seq, at: self.time, subject, headers, unreadable_headers, body })
+        Ok(wire::stored(
+            self.seq,
+            self.time,
+            self.subject,
+            &decode(&self.hdrs)?,
+            decode(&self.data)?,
+        ))
     }
 }
 
@@ -272,9 +259,7 @@ pub fn read_ack(reply: &[u8]) -> Result<Ack> {
 /// Nobody listens on a stream's subjects while it elects a leader.
 pub fn leaderless(error: StoreError) -> StoreError {
     match error {
-        StoreError::NoResponders => {
-            StoreError::Unavailable("the stream has no leader, or does not exist".into())
-        }
+        StoreError::NoResponders => no_leader(),
         other => other,
     }
 }

@@ -11,15 +11,15 @@ use tokio::sync::mpsc;
 use tokio::time::timeout;
 use ulid::Ulid;
 
-use super::socket::{Delivery, PATIENCE, Socket, Subscription, lock, lost, silent};
+use super::socket::{CALL_TIMEOUT, Delivery, Socket, Subscription, lock};
 use super::{NatsSettings, wire};
-use crate::store::{Message, Result, StoreError, sendable};
+use crate::store::{Message, Result, StoreError, disconnected, sendable, timed_out};
 
-/// A request's place in its call, and its reply. The reply is boxed because a channel sets aside
+/// A request's index in its call, and its reply. The reply is boxed because a channel sets aside
 /// room for 32 items, and 40,000 calls may be waiting.
 type Reply = (usize, Box<Delivery>);
 
-/// It ends with its socket, which never reconnects.
+/// A connection ends with its socket, which never reconnects.
 pub struct Connection {
     pub socket: Socket,
     inbox_prefix: String,
@@ -68,8 +68,7 @@ impl Connection {
     pub async fn round_trip(&self) -> Result<()> {
         let mut call = self.calls.start(1);
         self.send(Message::new(self.reply_subject(&call, 0), Bytes::new())).await?;
-        let echo = timeout(PATIENCE, call.replies.recv()).await.map_err(|_| silent())?;
-        echo.map(drop).ok_or_else(lost)
+        call.receive(&mut Vec::new(), 1, CALL_TIMEOUT).await.map(drop)
     }
 
     /// Queues a message that has passed [`sendable::check`].
@@ -77,17 +76,16 @@ impl Connection {
         self.socket.send(&message, message.reply.as_deref()).await
     }
 
-    pub async fn request(&self, message: Message, patience: Duration) -> Result<Message> {
-        let mut replies =
-            self.request_all(vec![message], patience, |it| Ok(wire::message(it))).await;
+    pub async fn request(&self, message: Message, wait: Duration) -> Result<Message> {
+        let mut replies = self.request_all(vec![message], wait, |it| Ok(wire::message(it))).await;
         replies.pop().expect("one outcome for each message")
     }
 
-    /// Sends all without waiting, then gives what `read` makes of each reply.
+    /// Sends all messages without waiting, then returns what `read` makes of each reply.
     pub async fn request_all<T>(
         &self,
         messages: Vec<Message>,
-        patience: Duration,
+        wait: Duration,
         read: impl Fn(&Delivery) -> Result<T>,
     ) -> Vec<Result<T>> {
         let mut call = self.calls.start(messages.len());
@@ -105,10 +103,7 @@ impl Connection {
             }
             let mut replies = Vec::new();
             while awaited > 0 {
-                let arrival = call.replies.recv_many(&mut replies, awaited);
-                if timeout(patience, arrival).await.map_err(|_| silent())? == 0 {
-                    return Err(lost());
-                }
+                call.receive(&mut replies, awaited, wait).await?;
                 for (index, reply) in replies.drain(..) {
                     let Some(outcome @ None) = outcomes.get_mut(index) else { continue };
                     *outcome = Some(match wire::is_no_responders(&reply) {
@@ -121,12 +116,12 @@ impl Connection {
             Ok(())
         };
         let failure = exchange.await.err();
-        let unanswered = || Err(failure.clone().unwrap_or_else(silent));
+        let unanswered = || Err(failure.clone().unwrap_or_else(timed_out));
         outcomes.into_iter().map(|outcome| outcome.unwrap_or_else(unanswered)).collect()
     }
 
-    /// Sends all with one reply subject, since the server searches its subscriptions anew for each
-    /// subject that it has not seen. `read` gets the replies, and cannot tell whose each one is.
+    /// Sends all messages with one reply subject, which spares the server a search of its
+    /// subscriptions for each new subject. So `read` cannot tell which message a reply is for.
     pub async fn request_together(
         &self,
         messages: Vec<Message>,
@@ -139,14 +134,11 @@ impl Connection {
         for message in messages {
             self.socket.send(&message, Some(&reply)).await?;
         }
-        // After a refusal it still waits for the others, so that no retry overtakes them.
+        // The other replies are awaited even after a refusal, so that no retry overtakes their
+        // messages.
         let (mut replies, mut outcome) = (Vec::new(), Ok(()));
         while awaited > 0 {
-            let arrival = call.replies.recv_many(&mut replies, awaited);
-            match timeout(PATIENCE, arrival).await.map_err(|_| silent())? {
-                0 => return Err(lost()),
-                count => awaited -= count,
-            }
+            awaited -= call.receive(&mut replies, awaited, CALL_TIMEOUT).await?;
             for (_, reply) in replies.drain(..) {
                 outcome = outcome.and_then(|()| match wire::is_no_responders(&reply) {
                     true => Err(StoreError::NoResponders),
@@ -211,6 +203,20 @@ struct Call<'a> {
     id: u64,
     replies: mpsc::Receiver<Reply>,
     calls: &'a Calls,
+}
+
+impl Call<'_> {
+    /// Waits for at least one reply and at most `most`, and returns how many it has added.
+    async fn receive(
+        &mut self,
+        into: &mut Vec<Reply>,
+        most: usize,
+        wait: Duration,
+    ) -> Result<usize> {
+        let count =
+            timeout(wait, self.replies.recv_many(into, most)).await.map_err(|_| timed_out())?;
+        if count == 0 { Err(disconnected()) } else { Ok(count) }
+    }
 }
 
 impl Drop for Call<'_> {

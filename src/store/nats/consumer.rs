@@ -11,32 +11,35 @@ use tokio::runtime::Handle;
 use tokio::sync::mpsc;
 use tokio::time::timeout;
 
-use super::connection::Connection;
-use super::socket::{Delivery, PATIENCE, Subscription, lost, silent};
+use super::api::Api;
+use super::socket::{CALL_TIMEOUT, Delivery, Subscription};
 use super::{Links, wire};
 use crate::model::Time;
-use crate::store::{Message, Result, StoreError, Stored};
+use crate::store::{Message, Result, StoreError, Stored, disconnected, timed_out};
 
-/// A new pull goes out while the server still owes this many, so it never waits for one.
+/// A new pull goes out while the server still owes this many messages, so it never waits for a
+/// pull.
 const PULL_MESSAGES: usize = 1000;
+/// Twice the default `max_payload`. With two pulls open, a reader reads about 4 MiB ahead.
 const PULL_BYTES: usize = 2 << 20;
 /// A message's subject and reply count against a pull's bytes too.
 const SUBJECT_ALLOWANCE_BYTES: usize = 64 * 1024;
 const PULL_LIFETIME: Duration = Duration::from_mins(10);
+/// A quarter of `CALL_TIMEOUT`, so that an idle consumer is given up only after four missed beats.
 const HEARTBEAT: Duration = Duration::from_millis(500);
 /// After this long without a pull, the server removes a consumer that a crash left behind.
 const ABANDONED_AFTER: Duration = Duration::from_secs(30);
 
 pub struct Consumer {
     links: Arc<Links>,
-    connection: Arc<Connection>,
+    api: Api,
     /// `<stream>.<consumer>`
     path: String,
     inbox: String,
     /// The pulls bound this queue: the server sends at most `PULL_BYTES` for each.
     deliveries: mpsc::UnboundedReceiver<Delivery>,
     _subscription: Subscription,
-    /// Asked for, and neither delivered nor given back.
+    /// The messages that were pulled, and that the server has neither delivered nor given up.
     owed: usize,
     delivered: u64,
 }
@@ -44,7 +47,7 @@ pub struct Consumer {
 impl Consumer {
     pub async fn create(
         links: Arc<Links>,
-        connection: Arc<Connection>,
+        api: Api,
         stream: &str,
         subject: Option<&str>,
         from: u64,
@@ -65,43 +68,35 @@ impl Consumer {
                 "inactive_threshold": ABANDONED_AFTER.as_nanos(),
             },
         });
-        let inbox = connection.new_inbox();
+        let inbox = api.connection.new_inbox();
         let (sender, deliveries) = mpsc::unbounded_channel();
         let handler = Box::new(move |delivery| {
             let _ = sender.send(delivery);
             None
         });
-        let _subscription = connection.socket.subscribe(&inbox, None, handler)?;
+        let _subscription = api.connection.socket.subscribe(&inbox, None, handler)?;
         let verb = format!("CONSUMER.CREATE.{stream}");
-        let Created { name } = links.api.call(&connection, &verb, &request).await?;
+        let Created { name } = api.call(&verb, &request).await?;
         let path = format!("{stream}.{name}");
-        let mut consumer = Self {
-            links,
-            connection,
-            path,
-            inbox,
-            deliveries,
-            _subscription,
-            owed: 0,
-            delivered: 0,
-        };
+        let mut consumer =
+            Self { links, api, path, inbox, deliveries, _subscription, owed: 0, delivered: 0 };
         consumer.pull().await?;
         Ok(consumer)
     }
 
-    /// What has arrived, which is nothing if that was only a notice. An error ends the consumer.
+    /// The messages that have arrived, which are none after a notice. An error ends the consumer.
     pub async fn next(&mut self) -> Result<Vec<Stored>> {
         let mut arrived = Vec::new();
         let arrival = self.deliveries.recv_many(&mut arrived, PULL_MESSAGES);
-        if timeout(PATIENCE, arrival).await.map_err(|_| silent())? == 0 {
-            return Err(lost());
+        if timeout(CALL_TIMEOUT, arrival).await.map_err(|_| timed_out())? == 0 {
+            return Err(disconnected());
         }
         let mut batch = Vec::with_capacity(arrived.len());
         for message in arrived {
             // A stored message may have a status line too, but a notice has no reply subject.
             match message.reply() {
-                Some(_) => batch.push(self.accept(&message)?),
-                None => self.heed(&message)?,
+                Some(_) => batch.push(self.handle_message(&message)?),
+                None => self.handle_notice(&message)?,
             }
         }
         self.pull().await?;
@@ -110,33 +105,34 @@ impl Consumer {
 
     async fn pull(&mut self) -> Result<()> {
         while self.owed <= PULL_MESSAGES {
-            let largest = self.connection.max_payload() + SUBJECT_ALLOWANCE_BYTES;
+            let largest = self.api.connection.max_payload() + SUBJECT_ALLOWANCE_BYTES;
             let request = json!({
                 "batch": PULL_MESSAGES,
                 "max_bytes": PULL_BYTES.max(largest),
                 "expires": PULL_LIFETIME.as_nanos(),
                 "idle_heartbeat": HEARTBEAT.as_nanos(),
             });
-            let subject = self.links.api.subject(&format!("CONSUMER.MSG.NEXT.{}", self.path));
+            let subject = self.api.subject(&format!("CONSUMER.MSG.NEXT.{}", self.path));
             let pull = Message::new(subject, request.to_string());
-            self.connection.send(Message { reply: Some(self.inbox.clone()), ..pull }).await?;
+            self.api.connection.send(Message { reply: Some(self.inbox.clone()), ..pull }).await?;
             self.owed += PULL_MESSAGES;
         }
         Ok(())
     }
 
-    fn accept(&mut self, message: &Delivery) -> Result<Stored> {
-        let place = message.reply().and_then(|reply| Place::parse(str::from_utf8(reply).ok()?));
-        let place = place.filter(|place| place.delivery == self.delivered + 1).ok_or_else(gap)?;
+    fn handle_message(&mut self, message: &Delivery) -> Result<Stored> {
+        let position =
+            message.reply().and_then(|reply| Position::parse(str::from_utf8(reply).ok()?));
+        let position =
+            position.filter(|position| position.delivery == self.delivered + 1).ok_or_else(gap)?;
         self.delivered += 1;
         self.owed = self.owed.saturating_sub(1);
-        let (headers, unreadable_headers) = wire::parse_headers(message.header_block());
         let (subject, body) = (wire::subject_text(message.subject()), message.shared_body());
-        Ok(Stored { seq: place.seq, at: place.at, subject, headers, unreadable_headers, body })
+        Ok(wire::stored(position.seq, position.at, subject, message.header_block(), body))
     }
 
-    fn heed(&mut self, notice: &Delivery) -> Result<()> {
-        let (headers, _) = wire::parse_headers(notice.header_block());
+    fn handle_notice(&mut self, notice: &Delivery) -> Result<()> {
+        let headers = wire::parse_headers(notice.header_block()).headers;
         let number = |name| headers.get(name)?.parse::<u64>().ok();
         let (status, description) = wire::status(notice).unzip();
         let description = description.filter(|it| !it.is_empty()).unwrap_or("nobody serves it");
@@ -158,14 +154,9 @@ impl Consumer {
 
 impl Drop for Consumer {
     fn drop(&mut self) {
-        let (Ok(runtime), Ok(connection)) =
-            (Handle::try_current(), self.links.internal.connection())
-        else {
-            return;
-        };
-        let (api, verb) = (self.links.api.clone(), format!("CONSUMER.DELETE.{}", self.path));
-        runtime
-            .spawn(async move { api.call::<IgnoredAny>(&connection, &verb, &Value::Null).await });
+        let (Ok(runtime), Ok(api)) = (Handle::try_current(), self.links.api()) else { return };
+        let verb = format!("CONSUMER.DELETE.{}", self.path);
+        runtime.spawn(async move { api.call::<IgnoredAny>(&verb, &Value::Null).await });
     }
 }
 
@@ -174,13 +165,13 @@ fn gap() -> StoreError {
 }
 
 #[derive(Debug, PartialEq)]
-struct Place {
+struct Position {
     seq: u64,
     delivery: u64,
     at: Time,
 }
 
-impl Place {
+impl Position {
     /// Reads `$JS.ACK.[<domain>.<account>.]<stream>.<consumer>.<tries>.<seq>.<delivery>.<time>…`.
     fn parse(reply: &str) -> Option<Self> {
         let is_short = reply.bytes().filter(|&byte| byte == b'.').count() == 8;
@@ -195,11 +186,11 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_delivery_tells_its_place_in_either_form() {
-        let place = Some(Place { seq: 20, delivery: 3, at: Time::from_nanos(400) });
-        assert_eq!(Place::parse("$JS.ACK.S.c.1.20.3.400.0"), place);
-        assert_eq!(Place::parse("$JS.ACK.hub.acc.S.c.1.20.3.400.0"), place);
-        assert_eq!(Place::parse("$JS.ACK._.acc.S.c.1.20.3.400.0.token"), place);
-        assert_eq!(Place::parse("_INBOX.x"), None);
+    fn a_delivery_tells_its_position_in_either_form() {
+        let position = Some(Position { seq: 20, delivery: 3, at: Time::from_nanos(400) });
+        assert_eq!(Position::parse("$JS.ACK.S.c.1.20.3.400.0"), position);
+        assert_eq!(Position::parse("$JS.ACK.hub.acc.S.c.1.20.3.400.0"), position);
+        assert_eq!(Position::parse("$JS.ACK._.acc.S.c.1.20.3.400.0.token"), position);
+        assert_eq!(Position::parse("_INBOX.x"), None);
     }
 }

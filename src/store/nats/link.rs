@@ -11,19 +11,20 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::connection::Connection;
-use super::requests::Requests;
-use super::socket::{Handler, lost};
+use super::request_listener::RequestListener;
+use super::socket::Handler;
 use super::{NatsSettings, wire};
-use crate::store::mailbox::Mailbox;
-use crate::store::{Listener, Result, StoreError};
+use crate::store::receive_queue::ReceiveQueue;
+use crate::store::{Listener, Result, StoreError, disconnected};
 
+/// The pause between tries doubles from 0.1 s to 0.5 s, so a server that is back is soon found.
 pub const SHORTEST_BACKOFF: Duration = Duration::from_millis(100);
 const LONGEST_BACKOFF: Duration = Duration::from_millis(500);
 
-/// Reconnects until it is dropped.
+/// A link reconnects until it is dropped.
 pub struct Link {
     shared: Arc<Shared>,
-    _keeper: AbortOnDropHandle<()>,
+    _reconnector: AbortOnDropHandle<()>,
 }
 
 struct Shared {
@@ -36,17 +37,17 @@ struct Shared {
 
 struct Subscription {
     subject: String,
-    queue: Option<String>,
-    mailbox: Mailbox,
+    group: Option<String>,
+    queue: ReceiveQueue,
     traffic: Traffic,
 }
 
 /// What a listener gets, which decides how its messages are read and queued.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Traffic {
-    /// Whole messages, which are dropped while the mailbox is full.
+    /// Whole messages, which are dropped while the queue is full.
     Plain,
-    /// Only headers. The socket waits while the mailbox is full, and a gap marks each outage.
+    /// Only headers. The socket waits while the queue is full, and a gap marks each outage.
     WorkerReplies,
 }
 
@@ -60,8 +61,8 @@ impl Link {
             latest: watch::Sender::new(Arc::new(first)),
             subscriptions: Mutex::default(),
         });
-        let keeper = AbortOnDropHandle::new(tokio::spawn(shared.clone().keep_connected()));
-        Ok(Self { shared, _keeper: keeper })
+        let reconnector = AbortOnDropHandle::new(tokio::spawn(shared.clone().keep_connected()));
+        Ok(Self { shared, _reconnector: reconnector })
     }
 
     /// The newest connection, even if it is lost.
@@ -70,26 +71,24 @@ impl Link {
     }
 
     pub fn connection(&self) -> Result<Arc<Connection>> {
-        Some(self.latest()).filter(|connection| !connection.socket.is_lost()).ok_or_else(lost)
+        Some(self.latest())
+            .filter(|connection| !connection.socket.is_lost())
+            .ok_or_else(disconnected)
     }
 
     pub async fn listen(
         &self,
         subject: &str,
-        queue: Option<&str>,
+        group: Option<&str>,
         traffic: Traffic,
     ) -> Result<Listener> {
-        let (mailbox, listener) = Mailbox::open();
-        let subscription = Subscription {
-            subject: subject.into(),
-            queue: queue.map(Into::into),
-            mailbox,
-            traffic,
-        };
+        let (queue, listener) = ReceiveQueue::open();
+        let subscription =
+            Subscription { subject: subject.into(), group: group.map(Into::into), queue, traffic };
         let mut subscriptions = self.shared.subscriptions.lock().await;
         let connection = self.connection()?;
         subscription.attach(&connection)?;
-        subscriptions.retain(|subscription| !subscription.mailbox.is_abandoned());
+        subscriptions.retain(|subscription| !subscription.queue.is_abandoned());
         subscriptions.push(subscription);
         drop(subscriptions);
         connection.round_trip().await?;
@@ -99,11 +98,13 @@ impl Link {
     pub async fn requests(
         &self,
         subject: &str,
-        queue: &str,
+        group: &str,
         stop: CancellationToken,
     ) -> Result<Listener> {
         let latest = self.shared.latest.subscribe();
-        Requests { subject: subject.into(), queue: queue.into(), latest, stop }.listen().await
+        RequestListener { subject: subject.into(), group: group.into(), latest, stop }
+            .listen()
+            .await
     }
 }
 
@@ -127,7 +128,7 @@ impl Shared {
                 hint = hears_workers.then_some(hint),
                 "lost a connection to NATS; reconnecting"
             );
-            self.tell_of_gap().await;
+            self.mark_gap().await;
             sleep_until(earliest_try).await;
 
             let server = connection.server_info();
@@ -142,14 +143,14 @@ impl Shared {
                 backoff = (backoff * 2).min(LONGEST_BACKOFF);
             }
             tracing::info!(connection = self.name, "reconnected to NATS");
-            self.tell_of_gap().await;
+            self.mark_gap().await;
         }
     }
 
-    async fn tell_of_gap(&self) {
+    async fn mark_gap(&self) {
         for subscription in self.subscriptions.lock().await.iter() {
             if subscription.traffic == Traffic::WorkerReplies {
-                subscription.mailbox.put_gap();
+                subscription.queue.put_gap();
             }
         }
     }
@@ -158,7 +159,7 @@ impl Shared {
         let urls = addresses(&self.settings, last_server);
         let connection = Arc::new(Connection::open(&self.settings, &urls, &self.name).await?);
         let mut subscriptions = self.subscriptions.lock().await;
-        subscriptions.retain(|subscription| !subscription.mailbox.is_abandoned());
+        subscriptions.retain(|subscription| !subscription.queue.is_abandoned());
         for subscription in subscriptions.iter() {
             subscription.attach(&connection)?;
         }
@@ -170,13 +171,13 @@ impl Shared {
 impl Subscription {
     /// Subscribes until the listener is dropped or the connection is lost.
     fn attach(&self, connection: &Arc<Connection>) -> Result<()> {
-        let (connection, mailbox) = (connection.clone(), self.mailbox.clone());
+        let (connection, queue) = (connection.clone(), self.queue.clone());
         let subscribed =
-            connection.socket.subscribe(&self.subject, self.queue.as_deref(), self.handler())?;
+            connection.socket.subscribe(&self.subject, self.group.as_deref(), self.handler())?;
         tokio::spawn(async move {
             tokio::select! {
                 _ = connection.socket.lost() => {}
-                () = mailbox.abandoned() => {}
+                () = queue.abandoned() => {}
             }
             drop(subscribed);
         });
@@ -184,26 +185,26 @@ impl Subscription {
     }
 
     fn handler(&self) -> Handler {
-        let mailbox = self.mailbox.clone();
+        let queue = self.queue.clone();
         match self.traffic {
             Traffic::Plain => Box::new(move |delivery| {
-                mailbox.offer(wire::message(&delivery));
+                queue.offer(wire::message(&delivery));
                 None
             }),
             Traffic::WorkerReplies => Box::new(move |delivery| {
-                let unfit = mailbox.try_put(wire::worker_reply(&delivery)).err()?;
-                let mailbox = mailbox.clone();
-                Some(async move { mailbox.put(*unfit).await }.boxed())
+                let overflowing = queue.try_put(wire::worker_reply(&delivery)).err()?;
+                let queue = queue.clone();
+                Some(async move { queue.put(*overflowing).await }.boxed())
             }),
         }
     }
 }
 
-/// The configured servers in a random order, then the others that the last one told of.
+/// The configured servers in a random order, then the others that the last server advertised.
 fn addresses(settings: &NatsSettings, last_server: &ServerInfo) -> Vec<String> {
     let mut urls = settings.urls.clone();
     fastrand::shuffle(&mut urls);
-    // Servers tell of bare addresses, which have no name to check a certificate against.
+    // Servers advertise bare addresses, which have no name to check a certificate against.
     let plain = |url: &String| url.starts_with("nats://") || !url.contains("://");
     if !last_server.tls_required && urls.iter().all(plain) {
         let told = last_server.connect_urls.iter().map(|address| format!("nats://{address}"));

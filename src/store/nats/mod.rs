@@ -6,7 +6,7 @@ mod consumer;
 mod link;
 mod reader;
 mod replicas;
-mod requests;
+mod request_listener;
 mod settings;
 mod socket;
 mod streams;
@@ -20,36 +20,37 @@ use async_trait::async_trait;
 use tokio_util::sync::CancellationToken;
 
 use self::api::Api;
-use self::connection::Connection;
+pub use self::api::{Refusal, code};
 use self::link::{Link, Traffic};
 use self::reader::NatsReader;
 use self::replicas::Replicas;
 pub use self::settings::{NatsSettings, likely_fix};
-use self::socket::PATIENCE;
+use self::socket::CALL_TIMEOUT;
 use self::streams::Streams;
 pub use self::streams::{REFUSING, check_server};
 use super::{
     Ack, Durable, EXPECTED_ON_SUBJECT, Listener, Message, Reader, Result, Select, Store,
-    StoreError, Stored, StreamInfo, sendable,
+    StoreError, Stored, StreamInfo, is_for_worker_replies, sendable,
 };
 use crate::config::Storage;
 use crate::protocol::{Names, Stream};
 
-/// Well below the backlog at which a stream starts to refuse publishes.
+/// Well below the backlog of 10,000 publishes at which a newer server's stream starts to refuse
+/// them.
 const MAX_APPENDS_IN_FLIGHT: usize = 4096;
 
 pub struct NatsStore {
     links: Arc<Links>,
     names: Names,
-    /// As the operator asked.
+    /// The number of replicas that the operator asked for, if any.
     replicas: Option<usize>,
     is_clustered: OnceLock<bool>,
 }
 
-/// The server cuts off a connection that falls too far behind, and a full mailbox of workers'
-/// replies holds up all that is behind it. So each kind of traffic has a connection to itself.
+/// The server cuts off a connection that falls too far behind, and a full queue of workers' replies
+/// stops the reading of its socket. So each kind of traffic has a connection to itself.
 struct Links {
-    api: Api,
+    domain: Option<Arc<str>>,
     /// JetStream's writes and requests, and all that nodes say to each other.
     internal: Link,
     /// API requests.
@@ -60,8 +61,18 @@ struct Links {
     reading: Link,
 }
 
+impl Links {
+    fn api(&self) -> Result<Api> {
+        self.api_over(&self.internal)
+    }
+
+    fn api_over(&self, link: &Link) -> Result<Api> {
+        Ok(Api { connection: link.connection()?, domain: self.domain.clone() })
+    }
+}
+
 impl NatsStore {
-    /// Tries once. After that has succeeded, the store reconnects by itself.
+    /// Tries once to connect. After that has succeeded, the store reconnects by itself.
     pub async fn connect(
         settings: NatsSettings,
         names: Names,
@@ -76,18 +87,14 @@ impl NatsStore {
             Link::open(&settings, format!("{connection_name} (reading)")),
         )?;
         streams::check_server(&internal.latest().server_info(), replicas.unwrap_or(1))?;
-        let api = Api { domain: settings.jetstream_domain };
-        Ok(Self {
-            links: Arc::new(Links { api, internal, public, work, reading }),
-            names,
-            replicas,
-            is_clustered: OnceLock::new(),
-        })
+        let domain = settings.jetstream_domain.map(Arc::from);
+        let links = Arc::new(Links { domain, internal, public, work, reading });
+        Ok(Self { links, names, replicas, is_clustered: OnceLock::new() })
     }
 
-    fn streams<'a>(&'a self, connection: &'a Connection, storage: &'a Storage) -> Streams<'a> {
+    fn streams<'a>(&'a self, storage: &'a Storage) -> Result<Streams<'a>> {
         let replicas = Replicas::choose(self.replicas, self.is_clustered());
-        Streams { api: &self.links.api, connection, names: &self.names, replicas, storage }
+        Ok(Streams { api: self.links.api()?, names: &self.names, replicas, storage })
     }
 
     /// What follows the namespace, if the subject is in it.
@@ -98,7 +105,7 @@ impl NatsStore {
     fn link_to_listen(&self, subject: &str) -> &Link {
         match self.within_namespace(subject) {
             Some(rest) if rest.starts_with("internal.") => &self.links.internal,
-            Some(rest) if rest.starts_with("replies.") => &self.links.work,
+            _ if is_for_worker_replies(&self.names, subject) => &self.links.work,
             _ => &self.links.public,
         }
     }
@@ -125,12 +132,11 @@ impl Store for NatsStore {
     }
 
     async fn provision(&self, storage: &Storage) -> Result<()> {
-        let connection = self.links.internal.connection()?;
         if self.is_clustered.get().is_none() {
-            let found = self.streams(&connection, storage).find_cluster().await?;
+            let found = self.streams(storage)?.find_cluster().await?;
             self.is_clustered.get_or_init(|| found);
         }
-        let streams = self.streams(&connection, storage);
+        let streams = self.streams(storage)?;
         streams.check_replicas(self.is_clustered())?;
         streams.provision().await
     }
@@ -140,81 +146,73 @@ impl Store for NatsStore {
     }
 
     async fn replicate(&self) -> Result<Option<String>> {
-        let connection = self.links.internal.connection()?;
-        self.streams(&connection, &Storage::default()).replicate().await
+        self.streams(&Storage::default())?.replicate().await
     }
 
     async fn reconfigure(&self, storage: &Storage) -> Result<bool> {
-        let connection = self.links.internal.connection()?;
-        self.streams(&connection, storage).reconfigure().await
+        self.streams(storage)?.reconfigure().await
     }
 
     async fn refuse_events(&self, why: Option<&str>) -> Result<()> {
-        let connection = self.links.internal.connection()?;
-        self.streams(&connection, &Storage::default()).refuse_events(why).await
+        self.streams(&Storage::default())?.refuse_events(why).await
     }
 
     async fn account_room(&self) -> Result<Option<u64>> {
-        self.links.api.account_room(&*self.links.internal.connection()?).await
+        self.links.api()?.account_room().await
     }
 
     async fn durables(&self, stream: Stream) -> Result<Vec<Durable>> {
-        let connection = self.links.internal.connection()?;
-        self.links.api.durables(&connection, &self.names.stream(stream)).await
+        self.links.api()?.durables(&self.names.stream(stream)).await
     }
 
     async fn subjects(&self, stream: Stream) -> Result<Vec<String>> {
-        let connection = self.links.internal.connection()?;
-        self.links.api.subjects(&connection, &self.names.stream(stream)).await
+        self.links.api()?.subjects(&self.names.stream(stream)).await
     }
 
     async fn append(&self, mut message: Message, expected: u64) -> Result<u64> {
         message.headers.push(EXPECTED_ON_SUBJECT, expected.to_string());
-        let connection = self.links.internal.connection()?;
-        let reply = connection.request(self.links.api.address(message), PATIENCE).await;
+        let api = self.links.api()?;
+        let reply = api.connection.request(api.address(message), CALL_TIMEOUT).await;
         Ok(api::read_ack(&reply.map_err(api::leaderless)?.body)?.seq)
     }
 
     async fn append_all(&self, messages: Vec<Message>) -> Vec<Result<Ack>> {
         let count = messages.len();
-        let mut unsent = messages.into_iter().map(|message| self.links.api.address(message));
+        let api = match self.links.api() {
+            Ok(api) => api,
+            Err(error) => return vec![Err(error); count],
+        };
+        let mut unsent = messages.into_iter().map(|message| api.address(message));
         let mut outcomes = Vec::with_capacity(count);
-        let mut connection = self.links.internal.connection();
         while outcomes.len() < count {
-            let open = match &connection {
-                Ok(open) => open,
-                Err(error) => {
-                    outcomes.resize(count, Err(error.clone()));
-                    break;
-                }
-            };
             let window = unsent.by_ref().take(MAX_APPENDS_IN_FLIGHT).collect();
-            let acks =
-                open.request_all(window, PATIENCE, |reply| api::read_ack(reply.body())).await;
+            let acks = api
+                .connection
+                .request_all(window, CALL_TIMEOUT, |reply| api::read_ack(reply.body()))
+                .await;
             outcomes.extend(acks.into_iter().map(|ack| ack.map_err(api::leaderless)));
             if let Some(Err(error @ StoreError::Unavailable(_))) = outcomes.last() {
-                connection = Err(error.clone());
+                outcomes.resize(count, Err(error.clone()));
             }
         }
         outcomes
     }
 
     async fn append_new(&self, messages: Vec<Message>) -> Result<u64> {
-        let (connection, mut last) = (self.links.internal.connection()?, 0);
-        let mut unsent = messages.into_iter().map(|message| self.links.api.address(message));
+        let (api, mut last) = (self.links.api()?, 0);
+        let mut unsent = messages.into_iter().map(|message| api.address(message));
         while unsent.len() > 0 {
             let window = Vec::from_iter(unsent.by_ref().take(MAX_APPENDS_IN_FLIGHT));
             let mut stored = Vec::with_capacity(window.len());
-            let read = |reply: &[u8]| api::read_ack(reply)?.anew().map(|seq| stored.push(seq));
-            connection.request_together(window, read).await.map_err(api::leaderless)?;
+            let read = |reply: &[u8]| api::read_ack(reply)?.new_seq().map(|seq| stored.push(seq));
+            api.connection.request_together(window, read).await.map_err(api::leaderless)?;
             last = last_of_distinct(stored)?;
         }
         Ok(last)
     }
 
     async fn get(&self, stream: Stream, select: Select<'_>) -> Result<Option<Stored>> {
-        let connection = self.links.internal.connection()?;
-        self.links.api.get(&connection, &self.names.stream(stream), select).await
+        self.links.api()?.get(&self.names.stream(stream), select).await
     }
 
     async fn read(
@@ -228,25 +226,21 @@ impl Store for NatsStore {
     }
 
     async fn purge(&self, stream: Stream, subject: Option<&str>, before: u64) -> Result<()> {
-        let connection = self.links.internal.connection()?;
-        self.links.api.purge(&connection, &self.names.stream(stream), subject, before).await
+        self.links.api()?.purge(&self.names.stream(stream), subject, before).await
     }
 
     async fn delete(&self, stream: Stream, seq: u64) -> Result<()> {
-        let connection = self.links.internal.connection()?;
-        self.links.api.delete(&connection, &self.names.stream(stream), seq).await
+        self.links.api()?.delete(&self.names.stream(stream), seq).await
     }
 
     async fn info(&self, stream: Stream) -> Result<StreamInfo> {
-        let connection = self.links.internal.connection()?;
-        self.links.api.info(&connection, &self.names.stream(stream)).await
+        self.links.api()?.info(&self.names.stream(stream)).await
     }
 
     async fn listen(&self, subject: &str, queue: Option<&str>) -> Result<Listener> {
-        let link = self.link_to_listen(subject);
-        let is_for_workers = std::ptr::eq(link, &self.links.work);
+        let is_for_workers = is_for_worker_replies(&self.names, subject);
         let traffic = if is_for_workers { Traffic::WorkerReplies } else { Traffic::Plain };
-        link.listen(subject, queue, traffic).await
+        self.link_to_listen(subject).listen(subject, queue, traffic).await
     }
 
     async fn requests(
@@ -271,9 +265,9 @@ impl Store for NatsStore {
         Ok(())
     }
 
-    async fn answer(&self, asked: &str, reply: Message) -> Result<()> {
+    async fn answer(&self, request_subject: &str, reply: Message) -> Result<()> {
         // `allow_responses` lets only the connection that got a request answer it.
-        let connection = self.link_to_listen(asked).connection()?;
+        let connection = self.link_to_listen(request_subject).connection()?;
         sendable::check(&reply, connection.max_payload())?;
         connection.send(reply).await
     }
@@ -283,7 +277,7 @@ impl Store for NatsStore {
     }
 }
 
-/// Two leaders may both acknowledge one message, which must not stand in for another.
+/// Two leaders may both acknowledge one message, and the second must not count for another message.
 fn last_of_distinct(mut sequences: Vec<u64>) -> Result<u64> {
     sequences.sort_unstable();
     let last = sequences.last().filter(|_| sequences.is_sorted_by(|a, b| a < b));

@@ -14,17 +14,17 @@ use futures_util::{StreamExt, TryStreamExt};
 
 use super::Links;
 use super::consumer::Consumer;
-use super::socket::lost;
-use crate::store::{Reader, Result, Select, Stored};
+use crate::store::{Reader, Result, Select, Stored, disconnected};
 
 /// How many messages are read one by one after trouble, unless the stream ends sooner.
 const CAREFUL_MESSAGES: usize = 256;
+/// At the default `max_payload` of 1 MiB, both bounds allow eight messages in flight.
 const GETS_AT_ONCE: usize = 8;
 const GET_BYTES_AT_ONCE: usize = 8 << 20;
 /// How often to look for messages while there is no connection for a consumer.
 const POLL: Duration = Duration::from_millis(20);
 
-/// The stream keeps a step that is under way, so a caller may drop its future at any time.
+/// The inner stream keeps a read that is under way, so a caller may drop its future at any time.
 pub struct NatsReader(BoxStream<'static, Result<Vec<Stored>>>);
 
 impl NatsReader {
@@ -49,7 +49,7 @@ impl NatsReader {
 #[async_trait]
 impl Reader for NatsReader {
     async fn next(&mut self) -> Result<Vec<Stored>> {
-        self.0.try_next().await?.ok_or_else(lost)
+        self.0.try_next().await?.ok_or_else(disconnected)
     }
 }
 
@@ -115,14 +115,14 @@ impl Cursor {
     }
 
     async fn get_some(&mut self) -> Result<Vec<Stored>> {
-        let connection = self.links.internal.connection()?;
+        let api = self.links.api()?;
         // Only in a whole stream can the sequences after the next one be guessed.
         let (subject, count) = match &self.subject {
             Some(subject) => (subject.as_str(), 1),
-            None => (">", GET_BYTES_AT_ONCE / connection.max_payload()),
+            None => (">", GET_BYTES_AT_ONCE / api.connection.max_payload()),
         };
         let starts = (self.next..).take(count.clamp(1, GETS_AT_ONCE));
-        let get = |from| self.links.api.get(&connection, &self.stream, Select::Next(subject, from));
+        let get = |from| api.get(&self.stream, Select::Next(subject, from));
         let found = try_join_all(starts.map(get)).await?;
 
         let mut batch = Vec::new();
@@ -135,11 +135,11 @@ impl Cursor {
         Ok(batch)
     }
 
-    /// False while the connection for consumers is broken.
+    /// Returns false while the connection for consumers is broken.
     async fn start_consumer(&mut self) -> Result<bool> {
-        let Ok(connection) = self.links.reading.connection() else { return Ok(false) };
-        let (links, subject) = (self.links.clone(), self.subject.as_deref());
-        match Consumer::create(links, connection.clone(), &self.stream, subject, self.next).await {
+        let Ok(api) = self.links.api_over(&self.links.reading) else { return Ok(false) };
+        let (connection, subject) = (api.connection.clone(), self.subject.as_deref());
+        match Consumer::create(self.links.clone(), api, &self.stream, subject, self.next).await {
             Ok(consumer) => self.consumer = Some(consumer),
             Err(_) if connection.socket.is_lost() => {}
             Err(error) => return Err(error),

@@ -8,7 +8,7 @@ use super::streams::{SINGLE_SERVER_FIX, Streams, check_server, overlaid};
 use crate::protocol::Stream;
 use crate::store::{Result, StoreError};
 
-/// The fewest that survive the loss of a server.
+/// The fewest replicas that keep a majority after the loss of a server.
 const DEFAULT_ON_A_CLUSTER: usize = 3;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,10 +32,10 @@ impl Replicas {
 }
 
 impl Streams<'_> {
-    /// Whether JetStream has several servers. A leaf node's own words do not tell: it names a
-    /// cluster when it is alone, and its JetStream may be somebody else's.
+    /// Whether JetStream has several servers. A leaf node's `INFO` does not tell: it names a
+    /// cluster even when it is alone, and it may use another server's JetStream.
     pub async fn find_cluster(&self) -> Result<bool> {
-        let server = self.connection.server_info();
+        let server = self.api.connection.server_info();
         if server.jetstream && server.cluster.is_none() && self.api.domain.is_none() {
             return Ok(false);
         }
@@ -43,7 +43,7 @@ impl Streams<'_> {
         let (name, layout) = self.plan(Stream::Cluster);
         let nowhere = json!({ "num_replicas": 3, "placement": { "cluster": "weir-probe" } });
         let request = overlaid(&Self::settings(&name, Stream::Cluster, &layout), nowhere);
-        match self.ask::<IgnoredAny>("CREATE", &name, &request).await? {
+        match self.request::<IgnoredAny>("CREATE", &name, &request).await? {
             Err(Refusal { code: code::NOT_CLUSTERED, .. }) => Ok(false),
             Err(Refusal { code: code::NO_PLACEMENT | code::NAME_TAKEN, .. }) => Ok(true),
             // A cluster that is still electing its leader says so in these ways.
@@ -55,7 +55,7 @@ impl Streams<'_> {
     }
 
     pub fn check_replicas(&self, is_clustered: bool) -> Result<()> {
-        check_server(&self.connection.server_info(), self.replicas.count())?;
+        check_server(&self.api.connection.server_info(), self.replicas.count())?;
         // A single server refuses to create replicas, but pretends to add them.
         if self.replicas.count() > 1 && !is_clustered {
             let cause = format!("cannot keep {} copies of the streams", self.replicas.count());
@@ -64,7 +64,7 @@ impl Streams<'_> {
         Ok(())
     }
 
-    /// Gives the reason why some stream stays below a number that is only preferred.
+    /// Adds replicas. If a stream stays below a number that is only preferred, this returns why.
     pub async fn replicate(&self) -> Result<Option<String>> {
         let (count, mut shortfall) = (self.replicas.count(), None);
         for stream in Stream::ALL.into_iter().filter(|_| count > 1) {
@@ -74,7 +74,7 @@ impl Streams<'_> {
                 continue;
             }
             let wanted = overlaid(&found.config, json!({ "num_replicas": count }));
-            match (self.ask::<IgnoredAny>("UPDATE", &name, &wanted).await?, self.replicas) {
+            match (self.request::<IgnoredAny>("UPDATE", &name, &wanted).await?, self.replicas) {
                 (Ok(_), _) => {}
                 (Err(refusal), Replicas::Required(_)) => return Err(self.explain(&name, refusal)),
                 (Err(Refusal { description, .. }), Replicas::Preferred(_)) => {

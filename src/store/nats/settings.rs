@@ -7,7 +7,7 @@ use async_nats::{ConnectError, ConnectErrorKind, ConnectOptions};
 /// Addresses, credentials and TLS files.
 #[derive(Clone, Default)]
 pub struct NatsSettings {
-    /// Without credentials, since errors and logs show them.
+    /// The addresses hold no credentials, since errors and logs show them.
     pub urls: Vec<String>,
     pub creds: Option<PathBuf>,
     /// A seed, not a path.

@@ -6,8 +6,7 @@ use async_nats::ServerInfo;
 use serde::de::IgnoredAny;
 use serde_json::{Value, json};
 
-use super::api::{Answer, Api, Description, Refusal, code};
-use super::connection::Connection;
+use super::api::{Api, Description, Refusal, Reply, code};
 use super::replicas::Replicas;
 use crate::config::Storage;
 use crate::protocol::{Names, Stream};
@@ -15,18 +14,18 @@ use crate::store::layout::{Layout, WhenFull};
 use crate::store::{Result, StoreError};
 
 const OLDEST_SERVER: [u32; 3] = [2, 9, 10];
-/// Before this, a compare-and-set could have several winners and a crash could lose a stream.
+/// On older servers, a compare-and-set could have several winners and a crash could lose a stream.
 const OLDEST_REPLICATING_SERVER: [u32; 3] = [2, 10, 23];
+/// Twice the 8 KiB that an event leaves free for its runs' headers.
 const SMALLEST_MAX_PAYLOAD: usize = 16 * 1024;
 /// Starts the description of an events stream that refuses events. The reason follows.
 pub const REFUSING: &str = "weir refuses new events: ";
 pub const SINGLE_SERVER_FIX: &str = "A single server needs --replicas 1.";
 /// A new replicated stream holds an election before it answers.
-const PATIENCE: Duration = Duration::from_secs(5);
+const SETUP_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub struct Streams<'a> {
-    pub api: &'a Api,
-    pub connection: &'a Connection,
+    pub api: Api,
     pub names: &'a Names,
     pub replicas: Replicas,
     pub storage: &'a Storage,
@@ -34,7 +33,7 @@ pub struct Streams<'a> {
 
 impl Streams<'_> {
     pub async fn provision(&self) -> Result<()> {
-        let server = self.connection.server_info();
+        let server = self.api.connection.server_info();
         for stream in Stream::ALL {
             let (name, layout) = self.plan(stream);
             let found = match self.describe(&name).await? {
@@ -66,7 +65,8 @@ impl Streams<'_> {
         Ok(is_complete)
     }
 
-    /// The limit on a message's size does it, since a lower cap would remove what is stored.
+    /// This sets the limit on a message's size to 1 byte, since a lower cap would remove what is
+    /// stored.
     pub async fn refuse_events(&self, why: Option<&str>) -> Result<()> {
         let (name, layout) = self.plan(Stream::Events);
         let config = self.existing(&name).await?.config;
@@ -80,7 +80,7 @@ impl Streams<'_> {
         self.update(&name, &config, changes).await
     }
 
-    /// Adds the layout's subjects that a stream lacks, as one from an earlier release may.
+    /// Adds the layout's subjects that a stream lacks, as a stream from an earlier release may.
     async fn add_subjects(&self, name: &str, layout: &Layout, config: &Value) -> Result<()> {
         let mut subjects = config["subjects"].as_array().cloned().unwrap_or_default();
         let missing = layout.subjects.iter().filter(|ours| !subjects.iter().any(|it| it == *ours));
@@ -89,7 +89,7 @@ impl Streams<'_> {
     }
 
     pub(super) fn plan(&self, stream: Stream) -> (String, Layout) {
-        let max_payload = self.connection.max_payload();
+        let max_payload = self.api.connection.max_payload();
         (self.names.stream(stream), Layout::of(stream, self.names, self.storage, max_payload))
     }
 
@@ -99,7 +99,7 @@ impl Streams<'_> {
     }
 
     async fn describe(&self, name: &str) -> Result<Option<Description>> {
-        match self.ask("INFO", name, &Value::Null).await? {
+        match self.request("INFO", name, &Value::Null).await? {
             Ok(found) => Ok(Some(found)),
             Err(Refusal { code: code::NO_STREAM, .. }) => Ok(None),
             Err(refusal) => Err(self.explain(name, refusal)),
@@ -109,15 +109,15 @@ impl Streams<'_> {
     async fn create(&self, name: &str, stream: Stream, layout: &Layout) -> Result<Description> {
         let create = async |replicas: usize| {
             let settings = Self::settings(name, stream, layout);
-            self.ask("CREATE", name, &overlaid(&settings, json!({ "num_replicas": replicas })))
+            self.request("CREATE", name, &overlaid(&settings, json!({ "num_replicas": replicas })))
                 .await
         };
-        let mut answer = create(self.replicas.count()).await?;
-        if answer.is_err() && matches!(self.replicas, Replicas::Preferred(2..)) {
-            // `replicate` reports it, and adds the others once there is room for them.
-            answer = create(1).await?;
+        let mut reply = create(self.replicas.count()).await?;
+        if reply.is_err() && matches!(self.replicas, Replicas::Preferred(2..)) {
+            // `replicate` reports the shortfall, and adds the other replicas once there is room.
+            reply = create(1).await?;
         }
-        match answer {
+        match reply {
             Ok(created) => Ok(created),
             // Another node may have been a moment faster.
             Err(refusal) => self.describe(name).await?.ok_or_else(|| self.explain(name, refusal)),
@@ -144,31 +144,31 @@ impl Streams<'_> {
         overlaid(&shape, limits(layout))
     }
 
-    /// Keeps whatever else an operator has set.
+    /// Changes these settings, and keeps whatever else an operator has set.
     async fn update(&self, name: &str, config: &Value, changes: Value) -> Result<()> {
         let wanted = overlaid(config, changes);
         if wanted != *config {
-            let answer = self.ask::<IgnoredAny>("UPDATE", name, &wanted).await?;
-            answer.map_err(|refusal| self.explain(name, refusal))?;
+            let reply = self.request::<IgnoredAny>("UPDATE", name, &wanted).await?;
+            reply.map_err(|refusal| self.explain(name, refusal))?;
         }
         Ok(())
     }
 
-    pub(super) async fn ask<T: serde::de::DeserializeOwned>(
+    pub(super) async fn request<T: serde::de::DeserializeOwned>(
         &self,
         verb: &str,
         name: &str,
         request: &Value,
-    ) -> Result<Answer<T>> {
+    ) -> Result<Reply<T>> {
         let verb = format!("STREAM.{verb}.{name}");
-        match self.api.ask(self.connection, &verb, request, PATIENCE).await {
+        match self.api.request(&verb, request, SETUP_TIMEOUT).await {
             Err(StoreError::NoResponders) => Err(self.no_jetstream()),
             other => other,
         }
     }
 
     fn no_jetstream(&self) -> StoreError {
-        let server = self.connection.server_info();
+        let server = self.api.connection.server_info();
         match &self.api.domain {
             Some(domain) => StoreError::Unavailable(format!(
                 "JetStream does not answer in the domain {domain:?}. Check the domain's name."

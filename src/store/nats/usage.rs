@@ -6,7 +6,6 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::api::Api;
-use super::connection::Connection;
 use crate::store::{Durable, Result, StoreError};
 
 #[derive(Deserialize)]
@@ -43,7 +42,7 @@ impl Account {
 struct Page {
     total: usize,
     consumers: Option<Vec<Consumer>>,
-    /// Those whose servers did not answer.
+    /// The consumers whose servers did not answer.
     missing: Option<Vec<String>>,
 }
 
@@ -82,13 +81,13 @@ impl Consumer {
 }
 
 impl Api {
-    pub async fn account_room(&self, connection: &Connection) -> Result<Option<u64>> {
-        Ok(self.call::<Account>(connection, "INFO", &Value::Null).await?.room())
+    pub async fn account_room(&self) -> Result<Option<u64>> {
+        Ok(self.call::<Account>("INFO", &Value::Null).await?.room())
     }
 
-    pub async fn subjects(&self, connection: &Connection, stream: &str) -> Result<Vec<String>> {
+    pub async fn subjects(&self, stream: &str) -> Result<Vec<String>> {
         let (verb, request) = (format!("STREAM.INFO.{stream}"), json!({ "subjects_filter": ">" }));
-        let info: Value = self.call(connection, &verb, &request).await?;
+        let info: Value = self.call(&verb, &request).await?;
         Ok(info["state"]["subjects"]
             .as_object()
             .into_iter()
@@ -96,10 +95,10 @@ impl Api {
             .collect())
     }
 
-    pub async fn durables(&self, connection: &Connection, stream: &str) -> Result<Vec<Durable>> {
+    pub async fn durables(&self, stream: &str) -> Result<Vec<Durable>> {
         let (verb, mut all) = (format!("CONSUMER.LIST.{stream}"), Vec::new());
         loop {
-            let page: Page = self.call(connection, &verb, &json!({ "offset": all.len() })).await?;
+            let page: Page = self.call(&verb, &json!({ "offset": all.len() })).await?;
             if let Some(name) = page.missing.iter().flatten().next() {
                 return Err(StoreError::Unavailable(format!("the consumer {name} is offline")));
             }

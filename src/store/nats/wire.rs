@@ -4,9 +4,9 @@ use async_nats::StatusCode;
 use bytes::Bytes;
 
 use super::socket::Delivery;
-use crate::model::Headers;
+use crate::model::{Headers, Time};
 use crate::store::sendable::is_header_name;
-use crate::store::{MESSAGE_ID, Message, reply_headers};
+use crate::store::{MESSAGE_ID, Message, Stored, reply_headers};
 
 /// Writes exactly [`Headers::wire_bytes`] bytes, for headers that have passed `sendable::check`.
 pub fn write_headers(headers: &Headers, block: &mut Vec<u8>) {
@@ -28,14 +28,20 @@ pub fn write_headers(headers: &Headers, block: &mut Vec<u8>) {
     block.extend_from_slice(b"\r\n");
 }
 
-/// A message with those of its headers that can be read.
+/// A message, without any headers that cannot be read.
 pub fn message(delivery: &Delivery) -> Message {
-    let (headers, unreadable) = parse_headers(delivery.header_block());
+    let ParsedHeaders { headers, is_whole } = parse_headers(delivery.header_block());
     let message = Message { headers, body: delivery.compact_body(), ..envelope(delivery) };
-    if unreadable.is_some() {
+    if !is_whole {
         tracing::debug!(message.subject, "left out the headers of a message that cannot be read");
     }
     message
+}
+
+pub fn stored(seq: u64, at: Time, subject: String, header_block: &[u8], body: Bytes) -> Stored {
+    let ParsedHeaders { headers, is_whole } = parse_headers(header_block);
+    let unreadable_headers = (!is_whole).then(|| Bytes::copy_from_slice(header_block));
+    Stored { seq, at, subject, headers, unreadable_headers, body }
 }
 
 /// A worker's reply, of which only the headers count.
@@ -76,22 +82,21 @@ pub fn subject_text(bytes: &[u8]) -> String {
     text
 }
 
-fn by_name(mut lines: Vec<(String, String)>) -> Headers {
-    lines.retain(|(name, _)| !name.is_empty());
-    lines.sort_by(|(a, _), (b, _)| a.cmp(b));
-    lines.into_iter().collect()
+pub struct ParsedHeaders {
+    /// The lines that could be read, sorted by name.
+    pub headers: Headers,
+    pub is_whole: bool,
 }
 
-/// Gives the lines of a header block that can be read, and the whole block too if some cannot.
-pub fn parse_headers(block: &[u8]) -> (Headers, Option<Bytes>) {
+pub fn parse_headers(block: &[u8]) -> ParsedHeaders {
     if block.is_empty() {
-        return (Headers::default(), None);
+        return ParsedHeaders { headers: Headers::default(), is_whole: true };
     }
     let mut lines = block.split(|&byte| byte == b'\n').map(|line| {
         let line = line.strip_suffix(b"\r").unwrap_or(line);
         str::from_utf8(line).ok()
     });
-    let mut readable = lines.next().flatten().is_some_and(is_version_line);
+    let mut is_whole = lines.next().flatten().is_some_and(is_version_line);
 
     let mut lines = lines.peekable();
     let mut headers = Vec::new();
@@ -102,7 +107,7 @@ pub fn parse_headers(block: &[u8]) -> (Headers, Option<Bytes>) {
         let header = line.and_then(|line| line.split_once(':'));
         let header = header.filter(|(name, _)| name.is_empty() || is_header_name(name));
         let Some((name, value)) = header else {
-            readable = false;
+            is_whole = false;
             continue;
         };
         let mut value = value.trim_start().to_owned();
@@ -113,7 +118,9 @@ pub fn parse_headers(block: &[u8]) -> (Headers, Option<Bytes>) {
         }
         headers.push((name.to_owned(), value.trim_end().replace('\r', " ")));
     }
-    (by_name(headers), (!readable).then(|| Bytes::copy_from_slice(block)))
+    headers.retain(|(name, _)| !name.is_empty());
+    headers.sort_by(|(a, _), (b, _)| a.cmp(b));
+    ParsedHeaders { headers: headers.into_iter().collect(), is_whole }
 }
 
 fn is_version_line(line: &str) -> bool {
@@ -134,8 +141,8 @@ mod tests {
     /// Only older servers store the status, so the tests on real servers leave this case out.
     #[test]
     fn a_status_that_is_no_number_makes_a_block_unreadable() {
-        let block = Bytes::from("NATS/1.0 soon\r\na: b\r\n\r\n");
-        assert_eq!(parse_headers(&block), (Headers::from_iter([("a", "b")]), Some(block)));
+        let parsed = parse_headers(b"NATS/1.0 soon\r\na: b\r\n\r\n");
+        assert_eq!((parsed.headers, parsed.is_whole), (Headers::from_iter([("a", "b")]), false));
     }
 
     #[test]

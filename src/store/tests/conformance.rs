@@ -48,7 +48,7 @@ async fn in_a_jetstream_domain() {
 }
 
 async fn on_servers(servers: Servers) {
-    // Both are on one member, because a subscription takes a moment to reach the others.
+    // Both stores are on one server, because a subscription takes a moment to reach the others.
     let (a, b) = tokio::join!(servers.store(0), servers.store(0));
     all_cases(&a, &b).await;
 }
@@ -67,7 +67,7 @@ async fn all_cases(a: &dyn Store, b: &dyn Store) {
     what_cannot_be_sent_is_refused(a).await;
     a_queue_group_shares_what_plain_listeners_all_hear(a, b).await;
     a_request_is_answered_or_known_to_be_unheard(a, b).await;
-    caps_refuse_new_events_and_drop_old_letters(a).await;
+    caps_refuse_new_events_and_drop_old_dead_letters(a).await;
 }
 
 async fn store_all(store: &dyn Store, messages: impl IntoIterator<Item = Message>) -> Vec<u64> {
@@ -75,7 +75,8 @@ async fn store_all(store: &dyn Store, messages: impl IntoIterator<Item = Message
     acks.into_iter().map(|ack| ack.unwrap().seq).collect()
 }
 
-/// A cluster can hold a write to be in flight, and refuse the next, for a moment after its answer.
+/// For a moment after its answer, a cluster can still count a write as in flight and refuse the
+/// next.
 async fn append_next(store: &dyn Store, message: Message, expected: u64) -> Result<u64> {
     eventually(async || match store.append(message.clone(), expected).await {
         Err(StoreError::Conflict) => Err(StoreError::Unavailable("a conflict".into())),
@@ -171,7 +172,7 @@ async fn stored_messages_are_republished(a: &dyn Store, b: &dyn Store) {
     let second = append_next(a, message(&intake, "two"), first).await.unwrap();
 
     for (body, seq, last) in [("one", first, 0), ("two", second, first)] {
-        let Message { subject, headers, body: heard, .. } = hear(&mut arrivals).await;
+        let Message { subject, headers, body: heard, .. } = receive(&mut arrivals).await;
         assert_eq!((subject, heard), (names().arrivals(4), body.into()));
         assert_eq!(headers.get("Nats-Sequence"), Some(&*seq.to_string()));
         assert_eq!(headers.get("Nats-Last-Sequence"), Some(&*last.to_string()));
@@ -181,14 +182,14 @@ async fn stored_messages_are_republished(a: &dyn Store, b: &dyn Store) {
 
     let mut runs = b.listen(&names().runs("g"), None).await.unwrap();
     store_all(a, [with_header(message(&names().admitted("g"), "run"), "Weir-Key", "k")]).await;
-    assert_eq!(hear(&mut runs).await.headers.get("Weir-Key"), Some("k"));
+    assert_eq!(receive(&mut runs).await.headers.get("Weir-Key"), Some("k"));
 }
 
 async fn a_key_keeps_a_bounded_history(a: &dyn Store, b: &dyn Store) {
     let mut changes = b.listen(&names().changes("nodes.>"), None).await.unwrap();
     let key = names().key("nodes.one");
     let at = store_all(a, (0..70).map(|_| message(&key, "alive"))).await;
-    assert_eq!(hear(&mut changes).await.subject, names().changes("nodes.one"));
+    assert_eq!(receive(&mut changes).await.subject, names().changes("nodes.one"));
     assert_eq!(seq_of(b, Stream::Cluster, Select::Next(&key, 1)).await, Some(at[70 - 64]));
 }
 
@@ -291,8 +292,8 @@ async fn a_queue_group_shares_what_plain_listeners_all_hear(a: &dyn Store, b: &d
     let mut group = futures_util::stream::select(first, second).boxed();
     let mut shared = Vec::new();
     for message in &sent {
-        assert_eq!(&hear(&mut plain).await, message);
-        shared.push(hear(&mut group).await);
+        assert_eq!(&receive(&mut plain).await, message);
+        shared.push(receive(&mut group).await);
     }
     shared.sort_by(|a, b| a.body.cmp(&b.body));
     assert_eq!(shared, sent);
@@ -303,7 +304,7 @@ async fn a_request_is_answered_or_known_to_be_unheard(a: &dyn Store, b: &dyn Sto
     assert_eq!(a.request(ping.clone(), DEADLINE).await, Err(StoreError::NoResponders));
     let mut pings = b.listen(&ping.subject, None).await.unwrap();
     let answer = async {
-        let reply = hear(&mut pings).await.reply.unwrap();
+        let reply = receive(&mut pings).await.reply.unwrap();
         b.publish(vec![message(&reply, "pong")]).await.unwrap();
     };
     assert_eq!(tokio::join!(a.request(ping.clone(), DEADLINE), answer).0.unwrap().body, "pong");
@@ -315,11 +316,11 @@ async fn a_request_is_answered_or_known_to_be_unheard(a: &dyn Store, b: &dyn Sto
     let mut replies = a.listen("weir.replies.0.>", None).await.unwrap();
     let work = Message { reply: Some("weir.replies.0.run".into()), ..message("weir.work.f", "") };
     a.publish(vec![work]).await.unwrap();
-    let notice = hear(&mut replies).await;
+    let notice = receive(&mut replies).await;
     assert!(notice.no_responders && notice.subject == "weir.replies.0.run");
 }
 
-async fn caps_refuse_new_events_and_drop_old_letters(store: &dyn Store) {
+async fn caps_refuse_new_events_and_drop_old_dead_letters(store: &dyn Store) {
     for stream in [Stream::Events, Stream::Dead] {
         store.purge(stream, None, u64::MAX).await.unwrap();
     }
@@ -334,8 +335,8 @@ async fn caps_refuse_new_events_and_drop_old_letters(store: &dyn Store) {
     let refused = store.append_all(vec![event()]).await;
     assert!(matches!(refused[0], Err(StoreError::Full(_))), "{refused:?}");
     assert_eq!(store.info(Stream::Events).await.unwrap().first_seq, kept[0]);
-    let letters = store_all(store, (0..3).map(|_| large(names().dead(DeadReason::Failed)))).await;
-    assert_eq!(store.info(Stream::Dead).await.unwrap().first_seq, letters[1]);
+    let dead = store_all(store, (0..3).map(|_| large(names().dead(DeadReason::Failed)))).await;
+    assert_eq!(store.info(Stream::Dead).await.unwrap().first_seq, dead[1]);
 
     let lower = Storage { events_max_bytes: Some(5000), ..capped };
     assert_eq!(eventually(async || store.reconfigure(&lower).await).await, Ok(false));

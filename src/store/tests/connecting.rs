@@ -1,14 +1,11 @@
 //! The node's own socket against real servers: TLS, addresses, pings and a changing `INFO`.
 //! Each kind of credentials is tried in `tests/system/identities.rs`.
 
-use std::path::PathBuf;
-
 use futures_util::future::join_all;
-use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
-use tempfile::TempDir;
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpListener;
 
+use super::harness::{Authority, Folder, Identity};
 use super::provisioning::assert_unusable;
 use super::servers::settings;
 use super::*;
@@ -21,56 +18,29 @@ async fn connect(settings: NatsSettings) -> Result<NatsStore> {
     let sent = Message::new(names().node(1), vec![7; 900_000]);
     let mut heard = store.listen(&sent.subject, None).await?;
     store.publish(vec![sent.clone()]).await?;
-    assert!(hear(&mut heard).await == sent);
+    assert!(receive(&mut heard).await == sent);
     Ok(store)
 }
 
-/// An authority, and a server's certificate from it for the name `localhost`.
-struct Certificates(TempDir);
-
-impl Certificates {
-    fn new() -> Self {
-        let mut authority = CertificateParams::default();
-        authority.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-        authority.distinguished_name.push(DnType::CommonName, "test authority");
-        let authority = CertifiedIssuer::self_signed(authority, KeyPair::generate().unwrap());
-        let (authority, key) = (authority.unwrap(), KeyPair::generate().unwrap());
-        let cert = CertificateParams::new(["localhost".into()]).unwrap();
-        let cert = cert.signed_by(&key, &authority).unwrap().pem();
-        let files = Self(TempDir::new().unwrap());
-        for (name, pem) in [("ca", authority.pem()), ("cert", cert), ("key", key.serialize_pem())] {
-            std::fs::write(files.path(name), pem).unwrap();
-        }
-        files
-    }
-
-    fn path(&self, name: &str) -> PathBuf {
-        self.0.path().join(name)
-    }
-
-    /// A server, and settings that reach it by its name and trust it.
-    async fn server(
-        &self,
-        release: Release,
-        in_tls_block: &str,
-        beside_it: &str,
-    ) -> (Servers, NatsSettings) {
-        let (cert, key) = (self.path("cert"), self.path("key"));
-        let tls = format!("cert_file: {cert:?}\nkey_file: {key:?}\ntimeout: 30\n{in_tls_block}");
-        let servers = Servers::single(release, &format!("tls {{\n{tls}\n}}\n{beside_it}")).await;
-        let urls = vec![format!("nats://localhost:{}", servers.members[0].port)];
-        (servers, NatsSettings { urls, ca: Some(self.path("ca")), ..NatsSettings::default() })
-    }
+/// A server with a certificate for `localhost`, and settings that reach it by that name and trust
+/// it. `more` continues the server's `tls` block, and must close it.
+async fn tls_server(release: Release, folder: &Folder, more: &str) -> (Servers, NatsSettings) {
+    let authority = Authority::new(folder);
+    let Identity { cert, key } = authority.issue("server", "localhost");
+    let config = format!("tls {{ cert_file: {cert:?}, key_file: {key:?}, timeout: 30\n{more}");
+    let servers = Servers::single(release, &config).await;
+    let urls = vec![format!("nats://localhost:{}", servers.members[0].port)];
+    (servers, NatsSettings { urls, ca: Some(authority.ca.into()), ..NatsSettings::default() })
 }
 
 async fn a_server_that_requires_tls_must_be_trusted_under_its_name(release: Release) {
-    let certificates = Certificates::new();
-    let (servers, trusting) = certificates.server(release, "", "").await;
+    let folder = Folder::new();
+    let (servers, trusting) = tls_server(release, &folder, "}").await;
     connect(trusting.clone()).await.unwrap();
     let by_address = NatsSettings { urls: servers.settings(0).urls, ..trusting.clone() };
     assert_unusable(connect(by_address).await, "not valid for name");
     assert_unusable(connect(NatsSettings { ca: None, ..trusting.clone() }).await, "--tls-ca");
-    let cert = Some(certificates.path("cert"));
+    let cert = Some(folder.root().join("server.pem"));
     let keyless = NatsSettings { cert: cert.clone(), key: cert, ..trusting };
     assert_unusable(connect(keyless).await, "holds no private key");
 }
@@ -78,15 +48,15 @@ async fn a_server_that_requires_tls_must_be_trusted_under_its_name(release: Rele
 #[tokio::test]
 #[ignore = "matrix: needs NATS 2.10.4 or newer"]
 async fn tls_can_come_before_the_servers_greeting() {
-    let certificates = Certificates::new();
+    let folder = Folder::new();
     let (_servers, trusting) =
-        certificates.server(Release::Newest, "handshake_first: true", "").await;
+        tls_server(Release::Newest, &folder, "handshake_first: true }").await;
     connect(NatsSettings { tls_first: true, ..trusting }).await.unwrap();
 }
 
 async fn tls_is_used_where_it_is_asked_for_and_never_given_up(release: Release) {
-    let certificates = Certificates::new();
-    let (optional, trusting) = certificates.server(release, "", "allow_non_tls: true").await;
+    let folder = Folder::new();
+    let (optional, trusting) = tls_server(release, &folder, "}\nallow_non_tls: true").await;
     connect(trusting).await.unwrap();
     connect(optional.settings(0)).await.unwrap();
 

@@ -19,10 +19,6 @@ async fn start(seed: u64) -> (MemoryNats, MemoryStore, MemoryStore) {
     (nats, a, b)
 }
 
-fn event(body: &str) -> Message {
-    message(&names().event("e"), body)
-}
-
 fn ping() -> Message {
     message(&names().node(1), "")
 }
@@ -78,7 +74,7 @@ async fn a_cut_fails_readers_and_spares_listeners() {
 
     a.heal();
     b.publish(vec![message(&ping().subject, "after")]).await.unwrap();
-    assert_eq!(hear(&mut pings).await.body, "after");
+    assert_eq!(receive(&mut pings).await.body, "after");
     assert!(is_unavailable(&reader.next().await));
 }
 
@@ -94,7 +90,7 @@ async fn a_frozen_client_sends_and_hears_everything_at_the_thaw() {
     assert!(pings.next().now_or_never().is_none());
 
     a.thaw();
-    assert_eq!([hear(&mut pings).await.body, hear(&mut pings).await.body], ["", "second"]);
+    assert_eq!([receive(&mut pings).await.body, receive(&mut pings).await.body], ["", "second"]);
     assert_eq!(a.info(Stream::Events).await.unwrap().messages, 2);
     assert_eq!(bodies(&nats), ["fresh", "stale"]);
 }
@@ -120,7 +116,7 @@ async fn core_nats_works_while_a_stream_has_no_leader() {
     assert!(is_unavailable(&reader.next().await) && is_unavailable(&a.append(event(""), 0).await));
     a.info(Stream::Journal).await.unwrap();
     b.publish(vec![event("lost"), ping()]).await.unwrap();
-    assert_eq!(hear(&mut pings).await, ping());
+    assert_eq!(receive(&mut pings).await, ping());
     sleep(5 * SECOND).await;
     assert_eq!(a.append(event(""), 0).await, Ok(1));
 }

@@ -34,6 +34,10 @@ fn message(subject: &str, body: &str) -> Message {
     Message::new(subject.into(), body.to_owned())
 }
 
+fn event(body: &str) -> Message {
+    message(&names().event("e"), body)
+}
+
 fn with_header(mut message: Message, name: &str, value: &str) -> Message {
     message.headers.push(name.to_owned(), value);
     message
@@ -55,7 +59,7 @@ async fn eventually<T>(call: impl AsyncFn() -> Result<T>) -> Result<T> {
     }
 }
 
-async fn hear(listener: &mut Listener) -> Message {
+async fn receive(listener: &mut Listener) -> Message {
     timeout(DEADLINE, listener.next()).await.expect("a message in time").expect("an open listener")
 }
 

@@ -6,10 +6,6 @@ use super::*;
 use crate::protocol::Stream;
 use crate::store::Store;
 
-fn event(body: &str) -> Message {
-    message(&names().event("e"), body)
-}
-
 /// Skips the empty batches, which only mark an interruption.
 async fn next_messages(reader: &mut dyn Reader) -> crate::store::Result<Vec<Stored>> {
     loop {
@@ -37,7 +33,7 @@ async fn nothing_is_sent_again_after_a_reconnect() {
 
     assert_eq!(eventually(async || store.append(event("after"), 1).await).await, Ok(2));
     store.publish(vec![message(&names().node(1), "again")]).await.unwrap();
-    assert_eq!(hear(&mut heard).await.body, "again");
+    assert_eq!(receive(&mut heard).await.body, "again");
     assert_eq!(store.info(Stream::Events).await.unwrap().messages, 2);
 }
 

@@ -121,9 +121,9 @@ async fn an_odd_request_disturbs_no_other(release: Release) {
     let good = with_header(message("weir.api.good", "{}"), "Good", "yes");
     let good = Message { reply: Some("reply".into()), ..good };
     for _ in odd {
-        let heard = hear(&mut requests).await;
+        let heard = receive(&mut requests).await;
         assert_eq!((&heard.headers, &heard.body), (&good.headers, &good.body));
-        assert_eq!(hear(&mut requests).await, good);
+        assert_eq!(receive(&mut requests).await, good);
     }
 }
 

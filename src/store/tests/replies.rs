@@ -37,7 +37,7 @@ async fn an_odd_reply_keeps_its_code_and_disturbs_no_other(release: Release) {
     publish_raw(&servers, &Vec::from_iter(sent)).await;
 
     for (start, text) in ODD_STARTS {
-        let (odd, good) = (hear(&mut replies).await, hear(&mut replies).await);
+        let (odd, good) = (receive(&mut replies).await, receive(&mut replies).await);
         let read = (odd.headers.get(SERVICE_ERROR_CODE), odd.headers.get(SERVICE_ERROR));
         assert_eq!(read, (Some("422"), text), "{}", start.escape_ascii());
         assert_eq!(good, with_header(message("weir.replies.0.good", ""), "Weir-Progress", "1"));
@@ -65,7 +65,7 @@ async fn a_burst_loses_no_reply(node: &dyn Store, worker: &dyn Store) {
         }
     }
     for number in 0..with_body + with_headers {
-        let reply = hear(&mut replies).await;
+        let reply = receive(&mut replies).await;
         assert_eq!(reply.subject, format!("weir.replies.0.{number}"));
         let kept = reply.headers.get(SERVICE_ERROR).map(str::len);
         assert_eq!((reply.body.len(), kept), (0, (number >= with_body).then_some(4096)));
@@ -93,12 +93,12 @@ async fn an_outage_is_marked_at_its_start_and_at_its_end() {
     let store = servers.connect(0, 1).await.unwrap();
     let mut replies = store.listen(REPLIES, None).await.unwrap();
     servers.kill(0);
-    assert!(hear(&mut replies).await.is_gap());
+    assert!(receive(&mut replies).await.is_gap());
     servers.restart(0).await;
-    assert!(hear(&mut replies).await.is_gap());
+    assert!(receive(&mut replies).await.is_gap());
     let reply = message("weir.replies.0.run", "");
     store.publish(vec![reply.clone()]).await.unwrap();
-    assert_eq!(hear(&mut replies).await, reply);
+    assert_eq!(receive(&mut replies).await, reply);
 }
 
 on_each_release!(an_odd_reply_keeps_its_code_and_disturbs_no_other);

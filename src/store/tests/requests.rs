@@ -72,19 +72,19 @@ async fn a_listener_that_falls_behind_loses_large_bodies_and_no_request() {
     }
     let mut emptied = 0;
     while answered.len() < pair.sent {
-        let request = hear(&mut pair.requests).await;
+        let request = receive(&mut pair.requests).await;
         assert_eq!(request.was_emptied, request.body.is_empty());
         emptied += usize::from(request.was_emptied);
         assert!(answered.insert(request.reply.unwrap()));
     }
-    // Half of the mailbox holds 38 of the large ones.
+    // Half of the queue holds 38 of the large ones.
     assert_eq!(emptied, 100 - 38);
 
     pair.send(1, 1).await;
     while !pair.unheard().await.is_empty() {
         pair.send(1, 1).await;
     }
-    assert_eq!(hear(&mut pair.requests).await.body, " ");
+    assert_eq!(receive(&mut pair.requests).await.body, " ");
 }
 
 on_each_release!(a_request_that_is_on_its_way_at_a_stop_is_not_dropped);

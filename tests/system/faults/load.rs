@@ -80,7 +80,7 @@ impl Load {
     }
 }
 
-/// Sends each event once, so one whose acknowledgement is lost may or may not be stored.
+/// Sends each event once, so an event whose acknowledgement is lost may or may not be stored.
 async fn publish(client: Client, stop: CancellationToken) -> Acknowledged {
     let (mut ticks, mut sent) = (interval(TICK), JoinSet::new());
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);

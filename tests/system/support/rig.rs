@@ -14,7 +14,7 @@ use super::{DEADLINE, Folder, Nats, Process, Run, STEP, Watch, Weir, eventually}
 
 const PIPELINE: usize = 500;
 
-/// Short, so that a poll that a dying node swallowed is soon asked again.
+/// The timeout is short, so that a poll that a dying node swallowed is soon sent again.
 const NODES_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub struct Rig {
@@ -23,7 +23,7 @@ pub struct Rig {
     pub nats: Nats,
     pub client: Client,
     pub jetstream: jetstream::Context,
-    /// Last, so that it is removed after the processes that write to it have ended.
+    /// The folder is the last field, so that it is removed after the processes in it have ended.
     pub folder: Folder,
 }
 

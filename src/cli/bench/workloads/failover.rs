@@ -11,8 +11,8 @@ use serde_json::json;
 use tokio::time::sleep;
 
 use crate::cli::bench::figures::Figures;
-use crate::cli::bench::lab::Lab;
-use crate::cli::bench::stage::{Stage, Topology};
+use crate::cli::bench::suite::Suite;
+use crate::cli::bench::testbed::{Testbed, Topology};
 use crate::cli::bench::traffic::{FLOW, function};
 use crate::client::Run;
 
@@ -46,28 +46,28 @@ const CHANGES: [(Change, &str, Option<f64>); 5] = [
     (Change::Leave, "a node leaves", Some(0.3)),
 ];
 
-pub async fn pauses(lab: &Lab) -> Result<Figures> {
+pub async fn pauses(suite: &Suite) -> Result<Figures> {
     let config = function(FLOW, &format!("limit = {PER_SECOND}, period = \"1s\""));
-    let mut stage = Stage::weir(lab, &config, Topology { nodes: NODES, replicas: 1 }).await?;
-    let (mut sender, mut receiver) = stage.ends(FLOW, KEYS).await?;
-    let waiting = lab.sized(WAITING).max(FEWEST_WAITING);
-    lab.step("changing nodes", waiting);
+    let mut testbed = Testbed::weir(suite, &config, Topology { nodes: NODES, replicas: 1 }).await?;
+    let (mut sender, mut receiver) = testbed.sender_and_receiver(FLOW, KEYS).await?;
+    let waiting = suite.sized(WAITING).max(FEWEST_WAITING);
+    suite.step("changing nodes", waiting);
 
     let (received, ended_at) = (Cell::new(0), Cell::new(None));
     let changing = async {
         let mut spans = Vec::new();
-        for node in 1..=NODES.min((NODES as f64 * lab.size).ceil() as usize) {
+        for node in 1..=NODES.min((NODES as f64 * suite.size).ceil() as usize) {
             for (change, ..) in CHANGES {
                 sender.send(waiting + received.get() - sender.sent).await?;
                 // A verb is answered after all events that came before it, so this waits for them.
-                stage.call("resume", json!({ "function": FLOW })).await?;
+                testbed.call("resume", json!({ "function": FLOW })).await?;
                 sleep(CALM).await;
                 let start = Instant::now();
-                make(change, node, &mut stage).await?;
+                make(change, node, &mut testbed).await?;
                 sleep(CALM).await;
                 spans.push((change, start..Instant::now()));
             }
-            make(Change::Join, node, &mut stage).await?;
+            make(Change::Join, node, &mut testbed).await?;
         }
         ended_at.set(Some(Instant::now()));
         anyhow::Ok(spans)
@@ -96,22 +96,22 @@ pub async fn pauses(lab: &Lab) -> Result<Figures> {
 }
 
 /// Returns once the nodes that then run have shared out the shards.
-async fn make(change: Change, node: usize, stage: &mut Stage<'_>) -> Result<()> {
-    let mut take = || stage.processes.remove(&node).context("the node is not running");
+async fn make(change: Change, node: usize, testbed: &mut Testbed<'_>) -> Result<()> {
+    let mut take = || testbed.processes.remove(&node).context("the node is not running");
     match change {
         Change::Nothing => {}
         Change::Kill => drop(take()?),
-        Change::Join => stage.start_node(node)?,
+        Change::Join => testbed.start_node(node)?,
         Change::Leave => _ = take()?.interrupt(LEAVE_TIMEOUT).await,
         Change::Freeze => {
             let frozen = take()?;
             frozen.signal(Signal::STOP)?;
-            stage.until_shards_are_served().await?;
+            testbed.until_shards_are_served().await?;
             frozen.signal(Signal::CONT)?;
-            stage.processes.insert(node, frozen);
+            testbed.processes.insert(node, frozen);
         }
     }
-    stage.until_shards_are_served().await
+    testbed.until_shards_are_served().await
 }
 
 /// How long a key stood still past its turn, in the longest gap between runs that overlaps `span`.

@@ -7,15 +7,15 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::Deserialize;
 use serde_json::json;
 
-use super::throughput::{EVENTS, Race};
-use crate::cli::bench::figures::{Figures, quantile};
-use crate::cli::bench::lab::Lab;
-use crate::cli::bench::stage::{Stage, Topology};
+use super::throughput::{Comparison, EVENTS, median_rate};
+use crate::cli::bench::figures::Figures;
+use crate::cli::bench::suite::Suite;
+use crate::cli::bench::testbed::{Testbed, Topology};
 use crate::cli::bench::traffic::FLOW;
 use crate::cli::verb;
 
 const TAKEN: [&str; 3] = ["rate", "window", "daily"];
-/// None of them bites.
+/// These limits are too high to hold up any run.
 const LIMITS: &str = r#"
 [limits]
 rate = { limit = 100000000, period = "1s", burst = 100000000 }
@@ -25,36 +25,37 @@ daily = { algorithm = "fixed-window", align = "first-use", limit = 1000000000, p
 const BATCH: u64 = 250;
 const BATCHES_AT_ONCE: usize = 4;
 
-pub async fn runs(lab: &Lab) -> Result<Figures> {
-    let race = Race::default();
-    let limited = format!("{}limits = {TAKEN:?}\n{LIMITS}", race.config);
+pub async fn runs(suite: &Suite) -> Result<Figures> {
+    let comparison = Comparison::default();
+    let limited = format!("{}limits = {TAKEN:?}\n{LIMITS}", comparison.config);
     let (mut without, mut with) = (Vec::new(), Vec::new());
-    for _ in 0..lab.rounds {
+    for _ in 0..suite.rounds {
         for (of, config, times) in
-            [("no limit", &race.config, &mut without), ("three limits", &limited, &mut with)]
+            [("no limit", &comparison.config, &mut without), ("three limits", &limited, &mut with)]
         {
-            let stage = Stage::weir(lab, config, Topology::SINGLE).await?;
-            let subject = stage.connection.names().runs(FLOW);
-            times.push(race.lap(lab, of, stage, subject).await?.time);
+            let testbed = Testbed::weir(suite, config, Topology::SINGLE).await?;
+            let subject = testbed.connection.names().runs(FLOW);
+            times.push(comparison.trial(suite, of, testbed, subject).await?.time);
         }
     }
     let (mut figures, [with, without]) =
-        (Figures::default(), [with, without].map(|it| rate(lab, &it)));
+        (Figures::default(), [with, without].map(|it| median_rate(suite, it)));
     figures.add("under three limits", with, "/s");
     figures.add("under none", without, "/s");
     figures.percent("share of that", with / without).at_least(50.0);
     Ok(figures)
 }
 
-pub async fn reservations(lab: &Lab) -> Result<Figures> {
+pub async fn reservations(suite: &Suite) -> Result<Figures> {
     let (mut relay, mut weir) = (Vec::new(), Vec::new());
-    for _ in 0..lab.rounds {
-        let stage = Stage::relay(lab, 1).await?;
-        let subject = stage.connection.names().runs(FLOW);
-        relay.push(Race::default().lap(lab, "the relay", stage, subject).await?.time);
-        weir.push(reserve(lab, &Stage::weir(lab, LIMITS, Topology::SINGLE).await?).await?);
+    for _ in 0..suite.rounds {
+        let testbed = Testbed::relay(suite, 1).await?;
+        let subject = testbed.connection.names().runs(FLOW);
+        relay.push(Comparison::default().trial(suite, "the relay", testbed, subject).await?.time);
+        weir.push(reserve(suite, &Testbed::weir(suite, LIMITS, Topology::SINGLE).await?).await?);
     }
-    let (mut figures, [weir, relay]) = (Figures::default(), [weir, relay].map(|it| rate(lab, &it)));
+    let (mut figures, [weir, relay]) =
+        (Figures::default(), [weir, relay].map(|it| median_rate(suite, it)));
     figures.add("weir", weir, "/s");
     figures.add("relay", relay, "/s");
     figures.percent("share of the relay", weir / relay).at_least(100.0);
@@ -62,25 +63,25 @@ pub async fn reservations(lab: &Lab) -> Result<Figures> {
 }
 
 /// Each reservation takes all three limits.
-async fn reserve(lab: &Lab, stage: &Stage<'_>) -> Result<Duration> {
+async fn reserve(suite: &Suite, testbed: &Testbed<'_>) -> Result<Duration> {
     #[derive(Deserialize)]
     struct Reply {
         allowed: bool,
     }
     let (total, request) =
-        (lab.sized(EVENTS), json!({ "requirements": TAKEN.map(|name| json!({ "name": name })) }));
+        (suite.sized(EVENTS), json!({ "requirements": TAKEN.map(|name| json!({ "name": name })) }));
     let used = async || {
-        let status = stage.call("status", json!({ "limit": "daily", "partition": "" })).await?;
+        let status = testbed.call("status", json!({ "limit": "daily", "partition": "" })).await?;
         anyhow::Ok(status["used"].clone())
     };
     ensure!(used().await? == 0, "the limits are in use");
-    lab.step("weir", total);
+    suite.step("weir", total);
     let send = async |first: u64| {
         let batch = vec![&request; BATCH.min(total - first) as usize];
         let replies: Vec<Reply> =
-            verb::call(&stage.connection, "reserve", &batch, Duration::from_secs(30)).await?;
+            verb::call(&testbed.connection, "reserve", &batch, Duration::from_secs(30)).await?;
         ensure!(replies.iter().all(|reply| reply.allowed), "a reservation was denied");
-        lab.progress.inc(replies.len() as u64);
+        suite.progress.inc(replies.len() as u64);
         Ok(())
     };
     let (began, batches) = (Instant::now(), stream::iter((0..total).step_by(BATCH as usize)));
@@ -88,8 +89,4 @@ async fn reserve(lab: &Lab, stage: &Stage<'_>) -> Result<Duration> {
     let (time, used) = (began.elapsed(), used().await?);
     ensure!(used == total, "{total} reservations were charged as {used}");
     Ok(time)
-}
-
-fn rate(lab: &Lab, times: &[Duration]) -> f64 {
-    lab.sized(EVENTS) as f64 / quantile(times, 0.5).as_secs_f64()
 }

@@ -7,8 +7,8 @@ use anyhow::Result;
 use super::pacing::Backlog;
 use super::steady::Peaks;
 use crate::cli::bench::figures::Figures;
-use crate::cli::bench::lab::Lab;
-use crate::cli::bench::stage::{Stage, Topology};
+use crate::cli::bench::suite::Suite;
+use crate::cli::bench::testbed::{Testbed, Topology};
 use crate::cli::bench::traffic::{FLOW, UNREACHED_LIMIT, function};
 
 const EVENTS: u64 = 200_000;
@@ -18,17 +18,17 @@ const STEPS: u64 = 100;
 const ECHO: &str = "[functions.echo]\non = \"flow\"\n";
 const PACED_PER_SECOND: u32 = 100;
 
-pub async fn flood(lab: &Lab) -> Result<Figures> {
-    let per_step = lab.sized(EVENTS / STEPS);
+pub async fn flood(suite: &Suite) -> Result<Figures> {
+    let per_step = suite.sized(EVENTS / STEPS);
     let config = function(FLOW, UNREACHED_LIMIT) + ECHO + &Backlog::config(PACED_PER_SECOND);
-    let stage = Stage::weir(lab, &config, Topology::SINGLE).await?;
-    let (mut sender, mut receiver) = stage.ends(FLOW, KEYS).await?;
-    // It outlasts the flood unless the node does fewer than 1,000 events a second.
+    let testbed = Testbed::weir(suite, &config, Topology::SINGLE).await?;
+    let (mut sender, mut receiver) = testbed.sender_and_receiver(FLOW, KEYS).await?;
+    // The paced backlog outlasts the flood unless the node does fewer than 1,000 events a second.
     let paced_runs = (per_step * STEPS / 10).max(1000);
-    let mut backlog = Backlog::release(&stage, PACED_PER_SECOND, paced_runs).await?;
+    let mut backlog = Backlog::release(&testbed, PACED_PER_SECOND, paced_runs).await?;
     backlog.receive().await?;
 
-    lab.step("flooding", per_step * STEPS);
+    suite.step("flooding", per_step * STEPS);
     let (received, mut behind, mut memory) = (Cell::new(0), 0, Peaks::default());
     let sending = async {
         sender.send(per_step * STEPS).await?;
@@ -39,7 +39,7 @@ pub async fn flood(lab: &Lab) -> Result<Figures> {
         for step in 0..STEPS {
             receiver.receive(per_step).await?;
             received.set(received.get() + per_step);
-            memory.note(step, STEPS, stage.usage().map(|usage| usage.resident_bytes));
+            memory.note(step, STEPS, testbed.usage().map(|usage| usage.resident_bytes));
         }
         Ok(())
     };
@@ -61,6 +61,6 @@ pub async fn flood(lab: &Lab) -> Result<Figures> {
     figures.percent("paced key, share of its rate", pace.share).at_least(99.5);
     figures.millis("paced key, gap error p99", pace.gap_error);
     memory.report("node memory", &mut figures);
-    super::waiting::add_server_memory(&stage, &mut figures);
+    super::waiting::add_server_memory(&testbed, &mut figures);
     Ok(figures)
 }

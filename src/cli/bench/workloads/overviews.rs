@@ -7,39 +7,40 @@ use anyhow::Result;
 use serde_json::json;
 
 use super::pacing::Backlog;
-use super::waiting::Room;
+use super::waiting::WaitingRuns;
 use crate::cli::bench::figures::{Figures, quantile};
-use crate::cli::bench::lab::Lab;
+use crate::cli::bench::suite::Suite;
 use crate::cli::bench::traffic::{FLOW, KEY_PREFIX};
 
 const PACED_PER_SECOND: u32 = 100;
 const PACED_RUNS: u64 = 1000;
 const POLL: Duration = Duration::from_millis(500);
 
-pub async fn many_keys(lab: &Lab) -> Result<Figures> {
-    let (keys, runs) = (lab.sized(1_000_000), lab.sized(PACED_RUNS));
-    let mut room = Room::open_with(lab, keys, &Backlog::config(PACED_PER_SECOND)).await?;
-    room.fill(keys).await?;
+pub async fn many_keys(suite: &Suite) -> Result<Figures> {
+    let (keys, runs) = (suite.sized(1_000_000), suite.sized(PACED_RUNS));
+    let mut waiting =
+        WaitingRuns::open_with(suite, keys, &Backlog::config(PACED_PER_SECOND)).await?;
+    waiting.fill(keys).await?;
 
     let key = format!("{KEY_PREFIX}0");
     let (function, line) = (json!({ "function": FLOW }), json!({ "function": FLOW, "key": key }));
-    room.expect_waiting(function.clone(), keys).await?;
-    room.expect_waiting(line.clone(), 1).await?;
-    let questions = [
+    waiting.expect_waiting(function.clone(), keys).await?;
+    waiting.expect_waiting(line.clone(), 1).await?;
+    let requests = [
         ("status", "status", json!({})),
         ("status of the function", "status", function),
         ("status of a key", "status", line),
         ("explain", "explain", json!({ "function": FLOW, "data": { "user": key } })),
     ];
-    let mut times = questions.each_ref().map(|_| Vec::new());
-    let mut backlog = Backlog::release(&room.stage, PACED_PER_SECOND, runs).await?;
-    lab.step("asking", runs);
+    let mut times = requests.each_ref().map(|_| Vec::new());
+    let mut backlog = Backlog::release(&waiting.testbed, PACED_PER_SECOND, runs).await?;
+    suite.step("asking", runs);
     let is_pacing = Cell::new(true);
-    let asking = async {
+    let requesting = async {
         loop {
-            for ((_, verb, request), times) in questions.iter().zip(&mut times) {
+            for ((_, verb, request), times) in requests.iter().zip(&mut times) {
                 let start = Instant::now();
-                room.stage.call(verb, request.clone()).await?;
+                waiting.testbed.call(verb, request.clone()).await?;
                 times.push(start.elapsed());
             }
             if !is_pacing.get() {
@@ -55,11 +56,11 @@ pub async fn many_keys(lab: &Lab) -> Result<Figures> {
         is_pacing.set(false);
         Ok(())
     };
-    tokio::try_join!(asking, pacing)?;
+    tokio::try_join!(requesting, pacing)?;
 
     let (mut figures, pace) = (Figures::default(), backlog.pace()?);
     figures.count("keys with a waiting run", keys);
-    for ((name, ..), times) in questions.iter().zip(&times) {
+    for ((name, ..), times) in requests.iter().zip(&times) {
         figures.millis(format!("{name} p50"), quantile(times, 0.5));
     }
     figures.percent("paced key, share of its rate", pace.share).at_least(99.5);

@@ -6,8 +6,8 @@ use anyhow::{Context, Result, ensure};
 use serde_json::json;
 
 use crate::cli::bench::figures::{Figures, quantile};
-use crate::cli::bench::lab::Lab;
-use crate::cli::bench::stage::{Stage, Topology};
+use crate::cli::bench::suite::Suite;
+use crate::cli::bench::testbed::{Testbed, Topology};
 use crate::cli::bench::traffic::{Receiver, function};
 use crate::client::Run;
 use crate::model::Time;
@@ -17,13 +17,13 @@ const SECONDS: u64 = 10;
 const SLACK: Duration = Duration::from_millis(25);
 const PACED: &str = "paced";
 
-pub async fn one_key(lab: &Lab) -> Result<Figures> {
+pub async fn one_key(suite: &Suite) -> Result<Figures> {
     let mut figures = Figures::default();
     for per_second in [100, 2000, 10_000] {
-        let stage = Stage::weir(lab, &Backlog::config(per_second), Topology::SINGLE).await?;
-        let runs = lab.sized(SECONDS * u64::from(per_second));
-        let mut backlog = Backlog::release(&stage, per_second, runs).await?;
-        lab.step("pacing", runs);
+        let testbed = Testbed::weir(suite, &Backlog::config(per_second), Topology::SINGLE).await?;
+        let runs = suite.sized(SECONDS * u64::from(per_second));
+        let mut backlog = Backlog::release(&testbed, per_second, runs).await?;
+        suite.step("pacing", runs);
         for _ in 0..runs {
             backlog.receive().await?;
         }
@@ -52,7 +52,7 @@ pub struct Backlog {
 pub struct Pace {
     pub share: f64,
     pub gap_error: Duration,
-    /// Delivery jitter included.
+    /// The slack by the times of arrival, which includes the jitter of delivery.
     pub slack_used: Duration,
 }
 
@@ -61,13 +61,13 @@ impl Backlog {
         function(PACED, &format!("limit = {per_second}, period = \"1s\""))
     }
 
-    pub async fn release(stage: &Stage<'_>, per_second: u32, runs: u64) -> Result<Self> {
-        let (mut sender, receiver) = stage.ends(PACED, 1).await?;
-        stage.call("pause", json!({ "function": PACED })).await?;
+    pub async fn release(testbed: &Testbed<'_>, per_second: u32, runs: u64) -> Result<Self> {
+        let (mut sender, receiver) = testbed.sender_and_receiver(PACED, 1).await?;
+        testbed.call("pause", json!({ "function": PACED })).await?;
         sender.send(runs).await?;
         // A verb is answered after all events that came before it, so this waits for the backlog.
-        stage.call("pause", json!({ "function": PACED })).await?;
-        stage.call("resume", json!({ "function": PACED })).await?;
+        testbed.call("pause", json!({ "function": PACED })).await?;
+        testbed.call("resume", json!({ "function": PACED })).await?;
         let interval = Duration::from_secs(1) / per_second;
         Ok(Self { receiver, interval, released: Instant::now(), arrived: vec![], admitted: vec![] })
     }

@@ -6,64 +6,64 @@ use anyhow::Result;
 
 use super::waiting::{WEEKLY, add_server_memory};
 use crate::cli::bench::figures::Figures;
-use crate::cli::bench::lab::Lab;
-use crate::cli::bench::stage::{Stage, Topology};
+use crate::cli::bench::suite::Suite;
+use crate::cli::bench::testbed::{Testbed, Topology};
 use crate::cli::bench::traffic::{self, FLOW, UNREACHED_LIMIT, function};
 use crate::protocol::Stream;
 
 const EVENTS: u64 = 1_000_000;
 const STEPS: u64 = 200;
 const SLOW: &str = "slow";
-/// The shortest that there is, so that a flow of a minute spans several.
+/// The shortest window that is allowed, so that a flow of a minute spans several.
 const DUPLICATE_WINDOW: &str = "[storage]\nduplicate_window = \"10s\"\n";
 /// What the journals and the intake may hold whatever waits.
 const CONSTANT_BYTES: u64 = 64_000_000;
 
-pub async fn churn(lab: &Lab) -> Result<Figures> {
+pub async fn churn(suite: &Suite) -> Result<Figures> {
     let config = function(FLOW, r#"limit = 1, period = "1s""#);
-    let stage = Stage::weir(lab, &config, Topology::SINGLE).await?;
-    let (mut sender, mut receiver) = stage.ends(FLOW, u64::MAX).await?;
-    let (per_step, mut memory) = (lab.sized(EVENTS / STEPS), Peaks::default());
-    lab.step("using keys", per_step * STEPS);
+    let testbed = Testbed::weir(suite, &config, Topology::SINGLE).await?;
+    let (mut sender, mut receiver) = testbed.sender_and_receiver(FLOW, u64::MAX).await?;
+    let (per_step, mut memory) = (suite.sized(EVENTS / STEPS), Peaks::default());
+    suite.step("using keys", per_step * STEPS);
     for step in 0..STEPS {
         traffic::stream(&mut sender, &mut receiver, per_step).await?;
-        memory.note(step, STEPS, stage.usage().map(|usage| usage.resident_bytes));
+        memory.note(step, STEPS, testbed.usage().map(|usage| usage.resident_bytes));
     }
     receiver.finish().await?;
 
     let mut figures = Figures::default();
     figures.count("keys", per_step * STEPS);
     memory.report("node memory", &mut figures);
-    add_server_memory(&stage, &mut figures);
+    add_server_memory(&testbed, &mut figures);
     Ok(figures)
 }
 
-pub async fn storage(lab: &Lab) -> Result<Figures> {
+pub async fn storage(suite: &Suite) -> Result<Figures> {
     let config = function(FLOW, UNREACHED_LIMIT) + &function(SLOW, WEEKLY) + DUPLICATE_WINDOW;
-    let stage = Stage::weir(lab, &config, Topology::SINGLE).await?;
-    let (mut sender, mut receiver) = stage.ends(FLOW, 1000).await?;
+    let testbed = Testbed::weir(suite, &config, Topology::SINGLE).await?;
+    let (mut sender, mut receiver) = testbed.sender_and_receiver(FLOW, 1000).await?;
     // Enough keys to reach every shard. Each admits its first run, and all later ones wait.
     let slow_keys = 100;
-    let (mut slow_sender, mut slow_receiver) = stage.ends(SLOW, slow_keys).await?;
+    let (mut slow_sender, mut slow_receiver) = testbed.sender_and_receiver(SLOW, slow_keys).await?;
     traffic::stream(&mut slow_sender, &mut slow_receiver, slow_keys).await?;
 
-    let waiting = lab.sized(EVENTS / 1000);
+    let waiting = suite.sized(EVENTS / 1000);
     let (mut internal, mut oldest_event) = (Peaks::default(), Duration::ZERO);
-    lab.step("flowing", waiting * 1000);
+    suite.step("flowing", waiting * 1000);
     for step in 0..waiting {
         let flow = traffic::stream(&mut sender, &mut receiver, 999);
         tokio::try_join!(slow_sender.send(1), flow)?;
         let mut bytes = 0;
         for stream in [Stream::Intake, Stream::Journal, Stream::Cluster] {
-            bytes += stage.stream(stream).await?.bytes;
+            bytes += testbed.stream(stream).await?.bytes;
         }
         internal.note(step, waiting, Some(bytes));
-        let since = SystemTime::from(stage.stream(Stream::Events).await?.first_timestamp);
+        let since = SystemTime::from(testbed.stream(Stream::Events).await?.first_timestamp);
         oldest_event = oldest_event.max(since.elapsed().unwrap_or_default());
     }
     tokio::try_join!(receiver.finish(), slow_receiver.finish())?;
 
-    let (mut figures, waiting_bytes) = (Figures::default(), waiting * lab.body_bytes as u64);
+    let (mut figures, waiting_bytes) = (Figures::default(), waiting * suite.body_bytes as u64);
     figures.count("events", waiting * 1000);
     figures.megabytes("waiting bodies", waiting_bytes);
     let [first_half, second_half] = internal.0.map(Option::unwrap_or_default);
@@ -71,7 +71,7 @@ pub async fn storage(lab: &Lab) -> Result<Figures> {
     let allowed = (3 * waiting_bytes + CONSTANT_BYTES) as f64 / 1e6;
     figures.megabytes("internal storage, second half", second_half).at_most(allowed);
     figures.seconds("oldest event, in a window of 10 s", oldest_event);
-    add_server_memory(&stage, &mut figures);
+    add_server_memory(&testbed, &mut figures);
     Ok(figures)
 }
 
@@ -85,7 +85,7 @@ impl Peaks {
         *peak = bytes.max(*peak);
     }
 
-    /// For something that should have stopped growing by half-time.
+    /// Reports both peaks, for a size that should have stopped growing in the first half.
     pub fn report(&self, name: &str, figures: &mut Figures) {
         let [Some(first), Some(second)] = self.0 else { return };
         figures.megabytes(&format!("{name}, first half"), first);

@@ -17,7 +17,7 @@ pub struct Credentials<'a> {
 }
 
 impl<'a> Credentials<'a> {
-    /// Reads the credentials file anew, so that a rotated one takes effect at the next connect.
+    /// Reads the credentials file anew, so that a rotated file takes effect at the next connect.
     pub async fn load(settings: &'a NatsSettings) -> Result<Self, StoreError> {
         let Some(path) = &settings.creds else { return Ok(Self { settings, from_file: None }) };
         let read = read_file(path).await.map_err(|cause| {

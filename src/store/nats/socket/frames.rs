@@ -10,7 +10,7 @@ use async_nats::ServerInfo;
 use bytes::{Buf, Bytes, BytesMut};
 use tokio_util::codec::Decoder;
 
-/// Frames share read buffers of this size. A larger frame gets a buffer to itself.
+/// Frames share read buffers of this size, some 150 small events each. A larger frame gets its own.
 const READ_BUFFER_BYTES: usize = 64 << 10;
 /// Far more than the longest line, which is the `INFO` of a large cluster.
 const MAX_LINE_BYTES: usize = 1 << 20;

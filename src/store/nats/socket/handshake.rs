@@ -10,7 +10,7 @@ use tokio_util::codec::Framed;
 
 use super::credentials::Credentials;
 use super::frames::{Frame, FrameDecoder};
-use super::{PATIENCE, closed_by_server, tls};
+use super::{CALL_TIMEOUT, closed_by_server, tls};
 use crate::store::StoreError;
 use crate::store::nats::settings::mentions_certificate;
 use crate::store::nats::{NatsSettings, likely_fix};
@@ -22,6 +22,12 @@ impl<T: AsyncRead + AsyncWrite + Send + Unpin> Duplex for T {}
 
 pub type Transport = Framed<Box<dyn Duplex>, FrameDecoder>;
 
+/// A connection on which the server has accepted the sign-in.
+pub struct Session {
+    pub transport: Transport,
+    pub server: ServerInfo,
+}
+
 /// The errors are those of async-nats, so that a node and a command give the same advice.
 type Result<T> = std::result::Result<T, ConnectError>;
 
@@ -30,7 +36,7 @@ pub async fn connect(
     settings: &NatsSettings,
     urls: &[String],
     name: &str,
-) -> crate::store::Result<(Transport, ServerInfo)> {
+) -> crate::store::Result<Session> {
     let credentials = Credentials::load(settings).await?;
     let connecting = async {
         let servers: std::io::Result<Vec<ServerAddr>> = urls.iter().map(|it| it.parse()).collect();
@@ -53,7 +59,7 @@ struct Handshake<'a> {
 }
 
 impl Handshake<'_> {
-    async fn with_any(&self, servers: &[ServerAddr]) -> Result<(Transport, ServerInfo)> {
+    async fn with_any(&self, servers: &[ServerAddr]) -> Result<Session> {
         let mut outcome = Err(failure(ConnectErrorKind::ServerParse, "no server is named"));
         for server in servers {
             outcome = self.with_server(server).await;
@@ -67,7 +73,7 @@ impl Handshake<'_> {
     }
 
     /// Tries each address that the server's name resolves to.
-    async fn with_server(&self, server: &ServerAddr) -> Result<(Transport, ServerInfo)> {
+    async fn with_server(&self, server: &ServerAddr) -> Result<Session> {
         if server.is_websocket() {
             return Err(failure(ConnectErrorKind::Configuration, "a node cannot use WebSocket"));
         }
@@ -80,7 +86,7 @@ impl Handshake<'_> {
                 self.on_socket(Box::new(socket), server.host()).await
             };
             let timed_out = |_| Err(ConnectErrorKind::TimedOut.into());
-            outcome = timeout(PATIENCE, attempt).await.unwrap_or_else(timed_out);
+            outcome = timeout(CALL_TIMEOUT, attempt).await.unwrap_or_else(timed_out);
             if outcome.is_ok() {
                 break;
             }
@@ -88,11 +94,7 @@ impl Handshake<'_> {
         outcome
     }
 
-    async fn on_socket(
-        &self,
-        mut socket: Box<dyn Duplex>,
-        host: &str,
-    ) -> Result<(Transport, ServerInfo)> {
+    async fn on_socket(&self, mut socket: Box<dyn Duplex>, host: &str) -> Result<Session> {
         if self.settings.tls_first {
             socket = tls::start(self.settings, host, socket).await?;
         }
@@ -111,7 +113,7 @@ impl Handshake<'_> {
             transport = Framed::new(socket, FrameDecoder);
         }
         let server = self.sign_in(&mut transport, *server, uses_tls).await?;
-        Ok((transport, server))
+        Ok(Session { transport, server })
     }
 
     /// Returns the server's latest `INFO`.
@@ -176,7 +178,8 @@ pub fn failure(kind: ConnectErrorKind, cause: impl Into<async_nats::Error>) -> C
     ConnectError::with_source(kind, cause)
 }
 
-/// Tells the failures that waiting may end from those that need the operator.
+/// Sorts a failure into `Unavailable`, which waiting may end, or `Unusable`, which needs the
+/// operator.
 fn refusal(settings: &NatsSettings, error: &ConnectError) -> StoreError {
     let (urls, fix) = (settings.urls.join(", "), likely_fix(error));
     let message = format!("cannot connect to NATS at {urls}: {error}\n{fix}");

@@ -7,7 +7,7 @@
 mod credentials;
 mod frames;
 mod handshake;
-mod outbox;
+mod send_queue;
 mod tls;
 
 use std::collections::HashMap;
@@ -26,14 +26,15 @@ use tokio_util::sync::CancellationToken;
 
 pub use self::frames::Delivery;
 use self::frames::{Frame, FrameDecoder};
-use self::handshake::Transport;
-use self::outbox::Outbox;
+use self::handshake::{Session, Transport};
+use self::send_queue::SendQueue;
 use super::NatsSettings;
-use crate::store::{Message, Result, StoreError, sendable};
+use crate::store::{Message, Result, StoreError, disconnected, sendable};
 
-/// How long a call waits without any progress.
-pub const PATIENCE: Duration = Duration::from_secs(2);
-/// The server is pinged whenever it has been silent for this long.
+/// How long a call waits without any progress: many round trips, even between continents.
+pub const CALL_TIMEOUT: Duration = Duration::from_secs(2);
+/// The server is pinged whenever it has been silent for this long. With two pings unanswered, a
+/// silent server is given up after 6 s.
 const PING_INTERVAL: Duration = Duration::from_secs(2);
 const MAX_UNANSWERED_PINGS: u32 = 2;
 
@@ -41,11 +42,11 @@ const MAX_UNANSWERED_PINGS: u32 = 2;
 /// future, nothing more is read until that has ended. It is dropped when the subscription ends.
 pub type Handler = Box<dyn FnMut(Delivery) -> Option<BoxFuture<'static, ()>> + Send>;
 
-/// It never reconnects, so what it had queued dies with it. Dropping it closes it.
+/// A socket never reconnects, so what it had queued is lost with it. Dropping it closes it.
 pub struct Socket(Arc<Shared>);
 
 struct Shared {
-    outbox: Outbox,
+    send_queue: SendQueue,
     /// By subscription id. `None` once the socket is lost.
     handlers: Mutex<Option<HashMap<u64, Handler>>>,
     next_sid: AtomicU64,
@@ -59,9 +60,9 @@ struct Shared {
 impl Socket {
     /// Tries the addresses in their order.
     pub async fn open(settings: &NatsSettings, urls: &[String], name: &str) -> Result<Self> {
-        let (transport, server) = handshake::connect(settings, urls, name).await?;
+        let Session { transport, server } = handshake::connect(settings, urls, name).await?;
         let shared = Arc::new(Shared {
-            outbox: Outbox::new(),
+            send_queue: SendQueue::new(),
             handlers: Mutex::new(Some(HashMap::new())),
             next_sid: AtomicU64::new(1),
             max_payload: AtomicUsize::new(server.max_payload),
@@ -94,7 +95,7 @@ impl Socket {
 
     /// Queues a message that has passed [`sendable::check`]. `reply` stands in for its own.
     pub async fn send(&self, message: &Message, reply: Option<&str>) -> Result<()> {
-        self.0.outbox.publish(message, reply).await
+        self.0.send_queue.publish(message, reply).await
     }
 
     /// The server hears of the subscription before any message that is sent afterwards.
@@ -109,8 +110,8 @@ impl Socket {
             return Err(StoreError::Unavailable(cause));
         }
         let sid = self.0.next_sid.fetch_add(1, Ordering::Relaxed);
-        lock(&self.0.handlers).as_mut().ok_or_else(lost)?.insert(sid, handler);
-        self.0.outbox.command(&match queue {
+        lock(&self.0.handlers).as_mut().ok_or_else(disconnected)?.insert(sid, handler);
+        self.0.send_queue.command(&match queue {
             Some(queue) => format!("SUB {subject} {queue} {sid}\r\n"),
             None => format!("SUB {subject} {sid}\r\n"),
         });
@@ -124,7 +125,7 @@ impl Drop for Socket {
     }
 }
 
-/// Dropping it unsubscribes, and drops its handler.
+/// Dropping a subscription unsubscribes, and drops its handler.
 pub struct Subscription {
     shared: Arc<Shared>,
     sid: u64,
@@ -135,7 +136,7 @@ impl Subscription {
     /// Tells the server to send no more. The handler still gets what is on its way.
     pub fn unsubscribe(&mut self) {
         if std::mem::take(&mut self.is_known_to_server) {
-            self.shared.outbox.command(&format!("UNSUB {}\r\n", self.sid));
+            self.shared.send_queue.command(&format!("UNSUB {}\r\n", self.sid));
         }
     }
 }
@@ -160,7 +161,7 @@ impl Shared {
         let exchange = async {
             tokio::select! {
                 error = self.read(frames) => error,
-                error = self.outbox.write_to(writer) => error,
+                error = self.send_queue.write_to(writer) => error,
             }
         };
         tokio::select! {
@@ -187,7 +188,7 @@ impl Shared {
                 }
                 Err(_) => {
                     unanswered_pings += 1;
-                    self.outbox.ping();
+                    self.send_queue.ping();
                     continue;
                 }
             };
@@ -202,8 +203,8 @@ impl Shared {
                     self.max_payload.store(server.max_payload, Ordering::Relaxed);
                     *lock(&self.server) = *server;
                 }
-                Frame::Ping => self.outbox.pong(),
-                // This is the only word of a missing permission; the call itself just times out.
+                Frame::Ping => self.send_queue.pong(),
+                // Nothing else reports a missing permission; the call itself just times out.
                 Frame::Error(error) => tracing::warn!(%error, "NATS refused an operation"),
                 Frame::Pong | Frame::Ok => {}
             }
@@ -222,7 +223,7 @@ struct Closer<'a>(&'a Shared);
 impl Drop for Closer<'_> {
     fn drop(&mut self) {
         self.0.lost.cancel();
-        self.0.outbox.close();
+        self.0.send_queue.close();
         lock(&self.0.handlers).take();
     }
 }
@@ -233,12 +234,4 @@ pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 
 fn closed_by_server() -> io::Error {
     io::Error::new(io::ErrorKind::UnexpectedEof, "the server closed the connection")
-}
-
-pub fn lost() -> StoreError {
-    StoreError::Unavailable("there is no connection to NATS".into())
-}
-
-pub fn silent() -> StoreError {
-    StoreError::Unavailable("NATS did not answer in time".into())
 }

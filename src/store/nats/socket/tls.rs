@@ -15,7 +15,7 @@ use tokio_rustls::rustls::{ClientConfig, RootCertStore};
 use super::handshake::{Duplex, failure};
 use crate::store::nats::NatsSettings;
 
-/// Checks the server's certificate against `host`. Files are read anew each time, so rotated ones
+/// Checks the server's certificate against `host`. Files are read anew each time, so rotated files
 /// take effect at the next connection.
 pub async fn start(
     settings: &NatsSettings,
@@ -53,7 +53,7 @@ fn client_config(settings: &NatsSettings) -> anyhow::Result<ClientConfig> {
     config.context("cannot use the client certificate with its key")
 }
 
-/// Those in the file if there is one, and otherwise the system's.
+/// The certificates in the `ca` file if there is one, and otherwise the system's.
 fn trusted_roots(ca: Option<&Path>) -> anyhow::Result<RootCertStore> {
     let mut roots = RootCertStore::empty();
     if let Some(path) = ca {

@@ -2,39 +2,35 @@
 
 use std::time::Duration;
 
-use async_nats::{Client, HeaderMap, Message, Subject, Subscriber};
+use async_nats::{HeaderMap, Message, Subject, Subscriber};
 use futures_util::StreamExt;
 use tokio::runtime::Handle;
 use tokio::time::timeout;
 use ulid::Ulid;
 
-use super::{Error, Failure};
+use super::{Client, Error, Failure};
 use crate::model::FunctionName;
-use crate::protocol::Names;
+use crate::protocol::header;
 
 /// Each queue group gets its own copy of a run, so all workers of a function must share one.
 const QUEUE_GROUP: &str = "workers";
 
-/// How long to wait for the server to confirm that it sends no more requests.
+/// How long the server may take to confirm that it sends no more requests, which is one round trip.
 const LEAVE_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// A worker's place in its queue group. Dropping it hands back the requests that were not taken.
-pub(super) struct Requests {
-    nats: Client,
-    names: Names,
-    /// `None` once the worker has left.
+/// A worker's subscription in its queue group. Dropping it hands back the requests not yet taken.
+pub(super) struct WorkSubscription {
+    client: Client,
+    /// `None` once the worker has unsubscribed.
     subscriber: Option<Subscriber>,
 }
 
-impl Requests {
-    pub async fn join(
-        nats: &Client,
-        names: &Names,
-        function: &FunctionName,
-    ) -> Result<Self, Error> {
-        let subscribed = nats.queue_subscribe(names.work(function), QUEUE_GROUP.into()).await;
+impl WorkSubscription {
+    pub async fn join(client: &Client, function: &FunctionName) -> Result<Self, Error> {
+        let subscribed =
+            client.nats.queue_subscribe(client.names.work(function), QUEUE_GROUP.into()).await;
         let subscriber = Some(subscribed.map_err(Error::nats)?);
-        Ok(Self { nats: nats.clone(), names: names.clone(), subscriber })
+        Ok(Self { client: client.clone(), subscriber })
     }
 
     /// `None` once the connection is closed for good. Dropping the future loses nothing.
@@ -42,7 +38,10 @@ impl Requests {
         loop {
             let request = self.subscriber.as_mut()?.next().await?;
             if let Some(to) = request.reply.clone() {
-                return Some((request, Reply { nats: self.nats.clone(), to, is_owed: true }));
+                return Some((
+                    request,
+                    Reply { nats: self.client.nats.clone(), to, is_owed: true },
+                ));
             }
         }
     }
@@ -50,30 +49,30 @@ impl Requests {
     /// Leaves the queue group, and hands back every request that the server had sent by then.
     pub async fn leave(&mut self) {
         if let Some(subscriber) = &mut self.subscriber {
-            leave(&self.nats, &self.names, subscriber).await;
+            leave(&self.client, subscriber).await;
         }
         self.subscriber = None;
     }
 }
 
-impl Drop for Requests {
+impl Drop for WorkSubscription {
     fn drop(&mut self) {
         let Some(mut subscriber) = self.subscriber.take() else { return };
-        let (nats, names) = (self.nats.clone(), self.names.clone());
-        hand_back_later(async move { leave(&nats, &names, &mut subscriber).await });
+        let client = self.client.clone();
+        hand_back_later(async move { leave(&client, &mut subscriber).await });
     }
 }
 
-async fn leave(nats: &Client, names: &Names, subscriber: &mut Subscriber) {
+async fn leave(client: &Client, subscriber: &mut Subscriber) {
     let leaving = async {
         // async-nats forgets a subscription before the server has heard of its end, even in
         // `drain`, and drops what is on its way. The server takes a count of more than nine digits
         // for "now". So `u64::MAX` makes it stop at once, while async-nats still delivers the rest.
         subscriber.unsubscribe_after(u64::MAX).await?;
-        round_trip(nats, names).await
+        round_trip(client).await
     };
-    let left = timeout(LEAVE_TIMEOUT, leaving).await.unwrap_or_else(|late| Err(late.into()));
-    if let Err(error) = left {
+    let outcome = timeout(LEAVE_TIMEOUT, leaving).await.unwrap_or_else(|late| Err(late.into()));
+    if let Err(error) = outcome {
         tracing::warn!(%error, "NATS did not confirm that this worker has left; runs may time out");
     }
     // This ends the stream behind its last request. It fails only on a closed connection, which
@@ -81,7 +80,7 @@ async fn leave(nats: &Client, names: &Names, subscriber: &mut Subscriber) {
     let _ = subscriber.unsubscribe().await;
     while let Some(request) = subscriber.next().await {
         if let Some(to) = request.reply {
-            send(nats, to, Failure::requeue().headers()).await;
+            send(&client.nats, to, Failure::requeue().headers()).await;
         }
     }
 }
@@ -91,7 +90,7 @@ async fn leave(nats: &Client, names: &Names, subscriber: &mut Subscriber) {
 /// A worker may have no inbox: it may publish only replies, and subscribe only to work. So it sends
 /// a request to a reply subject that no node listens on, and gets the server's "no responders" on a
 /// work subject that no function has, since no function's name holds a `~`.
-async fn round_trip(nats: &Client, names: &Names) -> Result<(), async_nats::Error> {
+async fn round_trip(Client { nats, names, .. }: &Client) -> Result<(), async_nats::Error> {
     let (namespace, token) = (names.namespace(), Ulid::generate());
     let inbox = format!("{namespace}.work.~{token}");
     let mut notices = nats.subscribe(inbox.clone()).await?;
@@ -101,7 +100,7 @@ async fn round_trip(nats: &Client, names: &Names) -> Result<(), async_nats::Erro
 
 /// The final reply that a request is owed. Dropping it unsent hands the run back.
 pub(super) struct Reply {
-    nats: Client,
+    nats: async_nats::Client,
     to: Subject,
     is_owed: bool,
 }
@@ -109,7 +108,7 @@ pub(super) struct Reply {
 impl Reply {
     pub async fn report_progress(&self) {
         let mut headers = HeaderMap::new();
-        headers.insert("Weir-Progress", "1");
+        headers.insert(header::PROGRESS, "1");
         send(&self.nats, self.to.clone(), headers).await;
     }
 
@@ -128,7 +127,7 @@ impl Drop for Reply {
     }
 }
 
-async fn send(nats: &Client, to: Subject, headers: HeaderMap) {
+async fn send(nats: &async_nats::Client, to: Subject, headers: HeaderMap) {
     if let Err(error) = nats.publish_with_headers(to, headers, "".into()).await {
         tracing::warn!(%error, "cannot reply to weir, which will try the run again");
     }

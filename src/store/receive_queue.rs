@@ -1,4 +1,4 @@
-//! The queue behind a listener, bounded in bytes.
+//! The messages that have arrived for one listener, bounded in bytes.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -8,22 +8,23 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 
 use super::{Listener, Message};
 
+/// As much as a server by default holds for a slow client (`max_pending`).
 const MAX_BYTES: usize = 64 << 20;
 /// About what a message takes up beside its text.
 const OVERHEAD_BYTES: usize = 192;
-/// Gaps have room of their own, so that a full mailbox keeps none out.
+/// Gaps have room of their own, so that a queue which is full of messages still takes them.
 const MAX_GAPS: usize = 1024;
 
 #[derive(Clone)]
-pub struct Mailbox {
+pub struct ReceiveQueue {
     messages: mpsc::UnboundedSender<(Message, OwnedSemaphorePermit)>,
     room_bytes: Arc<Semaphore>,
     room_for_gaps: Arc<Semaphore>,
     dropped: Arc<AtomicU64>,
 }
 
-impl Mailbox {
-    /// The listener ends once the mailbox is dropped and empty.
+impl ReceiveQueue {
+    /// The listener ends once the queue is dropped and empty.
     pub fn open() -> (Self, Listener) {
         Self::with_room(MAX_BYTES)
     }
@@ -39,8 +40,8 @@ impl Mailbox {
         let listener = stream::poll_fn(move |context| receiver.poll_recv(context));
         let room_bytes = Arc::new(Semaphore::new(bytes));
         let room_for_gaps = Arc::new(Semaphore::new(MAX_GAPS));
-        let mailbox = Self { messages, room_bytes, room_for_gaps, dropped: Arc::default() };
-        (mailbox, listener.map(|(message, _room)| message).boxed())
+        let queue = Self { messages, room_bytes, room_for_gaps, dropped: Arc::default() };
+        (queue, listener.map(|(message, _room)| message).boxed())
     }
 
     /// Drops the message if the listener has fallen too far behind.
@@ -62,7 +63,7 @@ impl Mailbox {
         Ok(())
     }
 
-    /// Queues [`Message::gap`] at once. If `MAX_GAPS` are unread, those stand for this one too,
+    /// Queues [`Message::gap`] at once. If `MAX_GAPS` gaps are unread, they stand for this gap too,
     /// since the listener will read them after this outage.
     pub fn put_gap(&self) {
         if let Ok(room) = self.room_for_gaps.clone().try_acquire_owned() {
@@ -104,17 +105,17 @@ mod tests {
     use super::*;
 
     #[tokio::test]
-    async fn a_full_mailbox_takes_a_gap_and_holds_nobody_up_once_it_is_abandoned() {
-        let (mailbox, mut listener) = Mailbox::open();
+    async fn a_full_queue_takes_a_gap_and_holds_nobody_up_once_it_is_abandoned() {
+        let (queue, mut listener) = ReceiveQueue::open();
         let largest = Message::new("a".into(), vec![0; MAX_BYTES]);
-        mailbox.offer(largest.clone());
-        assert!(mailbox.try_put(Message::new("b".into(), "")).is_err());
-        mailbox.put_gap();
+        queue.offer(largest.clone());
+        assert!(queue.try_put(Message::new("b".into(), "")).is_err());
+        queue.put_gap();
         assert_eq!(listener.next().await.unwrap().subject, "a");
         assert!(listener.next().await.unwrap().is_gap());
 
-        mailbox.offer(largest.clone());
-        tokio::join!(biased; mailbox.put(largest), async { drop(listener) });
-        assert!(!mailbox.is_half_full());
+        queue.offer(largest.clone());
+        tokio::join!(biased; queue.put(largest), async { drop(listener) });
+        assert!(!queue.is_half_full());
     }
 }

@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail, ensure};
 use serde_json::{Value, json};
 
-use super::lab::{Ground, Lab};
 use super::pipeline::Pipeline;
+use super::suite::{Suite, Workspace};
 use super::traffic::{Receiver, Sender, Tally};
 use super::usage::Usage;
 use crate::cli::connection::Connection;
@@ -25,13 +25,13 @@ const READY_POLL: Duration = Duration::from_millis(20);
 const POLL_TIMEOUT: Duration = Duration::from_secs(1);
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(30);
 
-pub struct Stage<'a> {
-    lab: &'a Lab,
+pub struct Testbed<'a> {
+    suite: &'a Suite,
     pub connection: Connection,
     /// The nodes by their numbers, or the relay. Removing a process kills it. This field is declared
     /// before the servers, so that the processes end first.
     pub processes: BTreeMap<usize, ChildProcess>,
-    ground: Ground,
+    workspace: Workspace,
     replicas: usize,
 }
 
@@ -45,39 +45,39 @@ impl Topology {
     pub const SINGLE: Self = Self { nodes: 1, replicas: 1 };
 }
 
-impl<'a> Stage<'a> {
+impl<'a> Testbed<'a> {
     /// Nodes with this text as their `weir.toml`, once they are ready.
-    pub async fn weir(lab: &'a Lab, config: &str, topology: Topology) -> Result<Self> {
-        let mut stage = Self::empty(lab, topology.replicas).await?;
-        std::fs::write(stage.ground.folder.path().join("weir.toml"), config)?;
-        (1..=topology.nodes).try_for_each(|number| stage.start_node(number))?;
-        stage.until_shards_are_served().await?;
-        Ok(stage)
+    pub async fn weir(suite: &'a Suite, config: &str, topology: Topology) -> Result<Self> {
+        let mut testbed = Self::empty(suite, topology.replicas).await?;
+        std::fs::write(testbed.workspace.folder.path().join("weir.toml"), config)?;
+        (1..=topology.nodes).try_for_each(|number| testbed.start_node(number))?;
+        testbed.until_shards_are_served().await?;
+        Ok(testbed)
     }
 
     /// The relay between streams like a node's, once it is pulling.
-    pub async fn relay(lab: &'a Lab, replicas: usize) -> Result<Self> {
-        let mut stage = Self::empty(lab, replicas).await?;
-        let (settings, names) = (stage.ground.settings.clone(), stage.connection.names());
+    pub async fn relay(suite: &'a Suite, replicas: usize) -> Result<Self> {
+        let mut testbed = Self::empty(suite, replicas).await?;
+        let (settings, names) = (testbed.workspace.settings.clone(), testbed.connection.names());
         let store = NatsStore::connect(settings, names, replicas, "weir-bench").await?;
         let provision = async |_: &Self| match store.provision(&Storage::default()).await {
             Err(StoreError::Unavailable(_)) => Ok(false),
             outcome => Ok(outcome.map(|()| true)?),
         };
-        stage.until(provision).await?;
-        stage.spawn(1, &mut stage.command("bench-relay")?)?;
-        stage
-            .until(async |stage| Ok(stage.stream(Stream::Events).await?.consumer_count > 0))
+        testbed.until(provision).await?;
+        testbed.spawn(1, &mut testbed.command("bench-relay")?)?;
+        testbed
+            .until(async |testbed| Ok(testbed.stream(Stream::Events).await?.consumer_count > 0))
             .await?;
-        Ok(stage)
+        Ok(testbed)
     }
 
-    async fn empty(lab: &'a Lab, replicas: usize) -> Result<Self> {
-        lab.step("starting", 0);
-        let ground = lab.site.ground(replicas).await?;
-        let connection = Connection::open(&ground.settings, ground.namespace.clone()).await?;
-        lab.server.replace(connection.client.server_info().version);
-        Ok(Self { lab, connection, processes: BTreeMap::new(), ground, replicas })
+    async fn empty(suite: &'a Suite, replicas: usize) -> Result<Self> {
+        suite.step("starting", 0);
+        let workspace = suite.servers.workspace(replicas).await?;
+        let connection = Connection::open(&workspace.settings, workspace.namespace.clone()).await?;
+        suite.server.replace(connection.client.server_info().version);
+        Ok(Self { suite, connection, processes: BTreeMap::new(), workspace, replicas })
     }
 
     /// Starts a node, and does not wait for it.
@@ -85,18 +85,25 @@ impl<'a> Stage<'a> {
         let mut command = self.command("serve")?;
         command.args(["--node-id", &format!("bench-{number}"), "--http", "off"]);
         command.args(["--replicas", &self.replicas.to_string()]);
-        self.spawn(number, command.arg("--config").arg(self.ground.folder.path().join("weir.toml")))
+        self.spawn(
+            number,
+            command.arg("--config").arg(self.workspace.folder.path().join("weir.toml")),
+        )
     }
 
     /// A sender on a connection of its own, as a publisher would have.
     pub async fn sender(&self, function: &str, keys: u64) -> Result<Sender> {
         let pipeline = Pipeline::open(self.connect().await?).await?;
         let subject = self.connection.names().event(function).into();
-        Ok(Sender { pipeline, subject, body_bytes: self.lab.body_bytes, keys, sent: 0 })
+        Ok(Sender { pipeline, subject, body_bytes: self.suite.body_bytes, keys, sent: 0 })
     }
 
     /// A sender, and a subscriber to its runs.
-    pub async fn ends(&self, function: &str, keys: u64) -> Result<(Sender, Receiver)> {
+    pub async fn sender_and_receiver(
+        &self,
+        function: &str,
+        keys: u64,
+    ) -> Result<(Sender, Receiver)> {
         let subject = self.connection.names().runs(function);
         Ok((self.sender(function, keys).await?, self.receiver(subject, keys).await?))
     }
@@ -106,7 +113,12 @@ impl<'a> Stage<'a> {
         let runs = client.subscribe(subject).await?;
         // Any answer from the server shows that it has the subscription.
         let _ = client.request(client.new_inbox(), "".into()).await;
-        Ok(Receiver { client, runs, tally: Tally::new(keys), progress: self.lab.progress.clone() })
+        Ok(Receiver {
+            client,
+            runs,
+            tally: Tally::new(keys),
+            progress: self.suite.progress.clone(),
+        })
     }
 
     pub async fn call(&self, verb: &str, request: Value) -> Result<Value> {
@@ -118,28 +130,30 @@ impl<'a> Stage<'a> {
         Ok(self.connection.jetstream().get_stream(name).await?.cached_info().state.clone())
     }
 
-    /// Of the nodes or the relay.
+    /// What the nodes or the relay have used.
     pub fn usage(&self) -> Option<Usage> {
         Usage::of(self.processes.values().map(|process| process.child.id()))
     }
 
-    /// Known only for private servers.
+    /// What the NATS servers have used, which is known only for private servers.
     pub fn server_usage(&self) -> Option<Usage> {
-        Usage::of(self.ground.servers.iter().map(|server| server.process.child.id()))
+        Usage::of(self.workspace.servers.iter().map(|server| server.process.child.id()))
     }
 
     async fn connect(&self) -> Result<async_nats::Client> {
-        Ok(Connection::open(&self.ground.settings, self.ground.namespace.clone()).await?.client)
+        Ok(Connection::open(&self.workspace.settings, self.workspace.namespace.clone())
+            .await?
+            .client)
     }
 
     /// Waits until every shard is served, and the nodes that serve them are as many as are running.
     pub async fn until_shards_are_served(&mut self) -> Result<()> {
-        self.until(async |stage| {
-            let reply = verb::call(&stage.connection, "nodes", &json!({}), POLL_TIMEOUT).await;
+        self.until(async |testbed| {
+            let reply = verb::call(&testbed.connection, "nodes", &json!({}), POLL_TIMEOUT).await;
             let reply: Value = reply.unwrap_or_default();
             let nodes = reply["nodes"].as_array().into_iter().flatten();
             let serving = nodes.filter(|node| node["shards"] != 0).count();
-            Ok(reply["ready"] == true && serving == stage.processes.len())
+            Ok(reply["ready"] == true && serving == testbed.processes.len())
         })
         .await
     }
@@ -164,9 +178,10 @@ impl<'a> Stage<'a> {
 
     fn command(&self, subcommand: &str) -> Result<Command> {
         let mut command = sandbox::weir_command(subcommand, "error")?;
-        command.args(["--namespace", self.ground.namespace.as_str()]);
-        // In the environment, since any user of the machine can read a command line.
-        command.envs(crate::cli::endpoint::variables(&self.ground.settings));
+        command.args(["--namespace", self.workspace.namespace.as_str()]);
+        // The credentials go in the environment, since any user of the machine can read a command
+        // line.
+        command.envs(crate::cli::endpoint::variables(&self.workspace.settings));
         Ok(command)
     }
 

@@ -1,4 +1,4 @@
-//! What waits to be written to the socket, bounded in bytes and gathered into batches.
+//! What waits to be written to the socket, bounded in bytes and gathered into buffers.
 
 use std::collections::VecDeque;
 use std::convert::Infallible;
@@ -10,19 +10,21 @@ use tokio::io::{AsyncWrite, AsyncWriteExt};
 use tokio::sync::{Notify, Semaphore};
 use tokio::time::timeout;
 
-use super::{PATIENCE, lock, lost, silent};
+use super::{CALL_TIMEOUT, lock};
 use crate::store::nats::wire;
-use crate::store::{Message, Result};
+use crate::store::{Message, Result, disconnected, sendable, timed_out};
 
+/// Half of what a server by default holds for a slow client, and room for 31 messages of 1 MiB.
 const MAX_BYTES: usize = 32 << 20;
-/// A batch takes no more frames once it has this size, so that a ping never waits long behind it.
-const BATCH_BYTES: usize = 64 << 10;
-/// A body of this size is written from where it is, and not copied into its batch.
+/// A buffer takes no more frames at this size, which a link of 100 Mbit/s sends in 5 ms. So a ping
+/// never waits long behind it.
+const BUFFER_BYTES: usize = 64 << 10;
+/// A body of a quarter of a buffer or more is written from where it is, and not copied.
 const LARGE_BODY_BYTES: usize = 16 << 10;
 /// The most that a verb, two sizes, the spaces and the line ends add to a message.
 const FRAMING_BYTES: usize = 32;
 
-pub struct Outbox {
+pub struct SendQueue {
     queue: Mutex<Queue>,
     room_bytes: Semaphore,
     has_work: Notify,
@@ -30,22 +32,22 @@ pub struct Outbox {
 
 #[derive(Default)]
 struct Queue {
-    batches: VecDeque<Batch>,
+    buffers: VecDeque<Buffer>,
     owes_ping: bool,
     owes_pong: bool,
 }
 
-/// Whole frames, so that a ping can go between any two batches.
+/// Whole frames, so that a ping can go between any two buffers.
 #[derive(Default)]
-struct Batch {
+struct Buffer {
     frames: Vec<u8>,
     /// The body of the last frame, if it is large.
     large_body: Option<Bytes>,
-    /// What its messages took from `room_bytes`.
+    /// What the buffer's messages took from `room_bytes`.
     reserved_bytes: usize,
 }
 
-impl Outbox {
+impl SendQueue {
     pub fn new() -> Self {
         let room_bytes = Semaphore::new(MAX_BYTES);
         Self { queue: Mutex::default(), room_bytes, has_work: Notify::new() }
@@ -54,16 +56,17 @@ impl Outbox {
     /// Waits a while for room. After an error, none of the message is sent.
     pub async fn publish(&self, message: &Message, reply: Option<&str>) -> Result<()> {
         let Message { subject, headers, body, .. } = message;
+        debug_assert!(sendable::is_subject(subject), "the message has not been checked");
         let header_bytes = headers.iter().next().map(|_| headers.wire_bytes());
         let total_bytes = header_bytes.unwrap_or(0) + body.len();
         let line_bytes = FRAMING_BYTES + subject.len() + reply.map_or(0, str::len);
         let reserved_bytes = (line_bytes + total_bytes).min(MAX_BYTES);
-        let room = timeout(PATIENCE, self.room_bytes.acquire_many(reserved_bytes as u32)).await;
-        room.map_err(|_| silent())?.map_err(|_| lost())?.forget();
+        let room = timeout(CALL_TIMEOUT, self.room_bytes.acquire_many(reserved_bytes as u32)).await;
+        room.map_err(|_| timed_out())?.map_err(|_| disconnected())?.forget();
 
-        self.append(|batch| {
-            batch.reserved_bytes += reserved_bytes;
-            let frames = &mut batch.frames;
+        self.append(|buffer| {
+            buffer.reserved_bytes += reserved_bytes;
+            let frames = &mut buffer.frames;
             frames.extend_from_slice(if header_bytes.is_some() { b"HPUB " } else { b"PUB " });
             frames.extend_from_slice(subject.as_bytes());
             if let Some(reply) = reply {
@@ -79,7 +82,7 @@ impl Outbox {
                 wire::write_headers(headers, frames);
             }
             if body.len() >= LARGE_BODY_BYTES {
-                batch.large_body = Some(body.clone());
+                buffer.large_body = Some(body.clone());
             } else {
                 frames.extend_from_slice(body);
                 frames.extend_from_slice(b"\r\n");
@@ -91,16 +94,17 @@ impl Outbox {
     /// Queues a `SUB` or an `UNSUB` in its turn. These need no room, since a subscription has only
     /// one of each, and sends the second when it is dropped and cannot wait.
     pub fn command(&self, line: &str) {
-        self.append(|batch| batch.frames.extend_from_slice(line.as_bytes()));
+        self.append(|buffer| buffer.frames.extend_from_slice(line.as_bytes()));
     }
 
-    /// Goes ahead of all that is queued.
+    /// A ping goes ahead of all that is queued.
     pub fn ping(&self) {
         lock(&self.queue).owes_ping = true;
         self.has_work.notify_one();
     }
 
-    /// Goes ahead of all that is queued, or the server would take a busy node for a dead one.
+    /// A pong goes ahead of all that is queued, or the server would take a busy node for a dead
+    /// one.
     pub fn pong(&self) {
         lock(&self.queue).owes_pong = true;
         self.has_work.notify_one();
@@ -109,19 +113,19 @@ impl Outbox {
     /// Drops what is queued, and fails every `publish` from here on.
     pub fn close(&self) {
         self.room_bytes.close();
-        lock(&self.queue).batches.clear();
+        lock(&self.queue).buffers.clear();
     }
 
-    fn append(&self, write: impl FnOnce(&mut Batch)) {
+    fn append(&self, write: impl FnOnce(&mut Buffer)) {
         let mut queue = lock(&self.queue);
-        let is_open = |it: &&mut Batch| it.large_body.is_none() && it.frames.len() < BATCH_BYTES;
-        if let Some(batch) = queue.batches.back_mut().filter(is_open) {
-            // The writer was woken when this batch was begun.
-            return write(batch);
+        let is_open = |it: &&mut Buffer| it.large_body.is_none() && it.frames.len() < BUFFER_BYTES;
+        if let Some(buffer) = queue.buffers.back_mut().filter(is_open) {
+            // The writer was woken when this buffer was begun.
+            return write(buffer);
         }
-        let mut batch = Batch { frames: Vec::with_capacity(1024), ..Batch::default() };
-        write(&mut batch);
-        queue.batches.push_back(batch);
+        let mut buffer = Buffer { frames: Vec::with_capacity(1024), ..Buffer::default() };
+        write(&mut buffer);
+        queue.buffers.push_back(buffer);
         drop(queue);
         self.has_work.notify_one();
     }
@@ -130,7 +134,7 @@ impl Outbox {
     pub async fn write_to(&self, mut socket: impl AsyncWrite + Unpin) -> io::Error {
         let writing = async {
             loop {
-                while let Some(Batch { frames, large_body, reserved_bytes }) = self.next_batch() {
+                while let Some(Buffer { frames, large_body, reserved_bytes }) = self.next_buffer() {
                     let line_end = if large_body.is_some() { "\r\n" } else { "" }.as_bytes();
                     let rest = large_body.unwrap_or_default().chain(line_end);
                     socket.write_all_buf(&mut frames.as_slice().chain(rest)).await?;
@@ -145,16 +149,16 @@ impl Outbox {
         error
     }
 
-    fn next_batch(&self) -> Option<Batch> {
+    fn next_buffer(&self) -> Option<Buffer> {
         let mut queue = lock(&self.queue);
         let urgent = if std::mem::take(&mut queue.owes_pong) {
             b"PONG\r\n"
         } else if std::mem::take(&mut queue.owes_ping) {
             b"PING\r\n"
         } else {
-            return queue.batches.pop_front();
+            return queue.buffers.pop_front();
         };
-        Some(Batch { frames: urgent.into(), ..Batch::default() })
+        Some(Buffer { frames: urgent.into(), ..Buffer::default() })
     }
 }
 
@@ -165,25 +169,25 @@ mod tests {
     use super::*;
 
     #[tokio::test(start_paused = true)]
-    async fn a_full_outbox_refuses_messages_and_lets_a_pong_pass_them() {
-        let (outbox, message) = (Outbox::new(), Message::new("a".into(), vec![b'x'; 1 << 20]));
+    async fn a_full_queue_refuses_messages_and_lets_a_pong_pass_them() {
+        let (queue, message) = (SendQueue::new(), Message::new("a".into(), vec![b'x'; 1 << 20]));
         for _ in 0..31 {
-            outbox.publish(&message, None).await.unwrap();
+            queue.publish(&message, None).await.unwrap();
         }
-        assert_eq!(outbox.publish(&message, None).await, Err(silent()));
+        assert_eq!(queue.publish(&message, None).await, Err(timed_out()));
 
         let (socket, mut server) = tokio::io::duplex(64 << 10);
         let expected = [b"UB a 1048576\r\n", &*message.body, b"\r\nPONG\r\nPUB a"].concat();
         let serve = async {
             assert_eq!(server.read_u8().await.unwrap(), b'P');
-            outbox.pong();
+            queue.pong();
             let mut read = vec![0; expected.len()];
             server.read_exact(&mut read).await.unwrap();
             assert!(read == expected, "the pong comes right behind the frame that was begun");
-            assert_eq!(outbox.publish(&message, None).await, Ok(()));
+            assert_eq!(queue.publish(&message, None).await, Ok(()));
         };
         tokio::select! {
-            error = outbox.write_to(socket) => panic!("{error}"),
+            error = queue.write_to(socket) => panic!("{error}"),
             () = serve => {}
         }
     }

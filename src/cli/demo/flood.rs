@@ -25,22 +25,22 @@ impl Function {
     }
 }
 
-pub struct Lane {
+pub struct Flood {
     pub function: &'static Function,
     pub user: &'static str,
-    /// All of them are sent at once, `after` the start.
+    /// All events are sent at once, `after` the demo's start.
     pub events: u64,
     pub after: Duration,
 }
 
-/// The admission of a lane's `n`th event, counting from 1.
+/// The admission of a flood's `n`th event, counting from 1.
 #[derive(Clone, Copy)]
 pub struct Start {
     pub n: u64,
     pub at: Time,
 }
 
-impl Lane {
+impl Flood {
     pub fn label(&self) -> String {
         format!("{}[{}]", self.function.name, self.user)
     }
@@ -73,9 +73,9 @@ mod tests {
 
     fn judge(starts: &[(u64, u64)]) -> Result<(), String> {
         let function = &Function { name: "f", per_second: 2, burst: 2 };
-        let lane = Lane { function, user: "u", events: 3, after: Duration::ZERO };
+        let flood = Flood { function, user: "u", events: 3, after: Duration::ZERO };
         let start = |&(n, ms)| Start { n, at: Time::ZERO + Duration::from_millis(ms) };
-        lane.judge(&Vec::from_iter(starts.iter().map(start))).map_err(|error| error.to_string())
+        flood.judge(&Vec::from_iter(starts.iter().map(start))).map_err(|error| error.to_string())
     }
 
     #[test]

@@ -14,9 +14,9 @@ use crate::model::Namespace;
 use crate::protocol::Names;
 use crate::store::nats::{NatsSettings, likely_fix};
 
-const PATIENCE: Duration = Duration::from_secs(3);
+const REPLY_TIMEOUT: Duration = Duration::from_secs(3);
 
-pub struct Patient {
+pub struct Probe {
     pub client: Client,
     pub names: Names,
     inbox: String,
@@ -27,7 +27,7 @@ pub struct Patient {
 
 /// Why a request brought no answer.
 #[derive(Debug, thiserror::Error)]
-pub enum Silence {
+pub enum NoReply {
     #[error("this user may not publish on {0}")]
     Denied(String),
     #[error("nobody listens on {0}")]
@@ -36,20 +36,20 @@ pub enum Silence {
     Other(String),
 }
 
-impl Silence {
+impl NoReply {
     pub fn is_denial(&self) -> bool {
         matches!(self, Self::Denied(_))
     }
 }
 
-impl Patient {
+impl Probe {
     pub async fn connect(settings: &NatsSettings, namespace: Namespace) -> Result<Self, Finding> {
         let check = Check("connection");
         let options = settings.options("weir-doctor").await.map_err(|error| {
             check.problem(format!("cannot load the credentials: {error}"), "Check --creds.")
         })?;
         let (noted, errors) = watch::channel(Vec::new());
-        let options = options.request_timeout(Some(PATIENCE)).event_callback(move |event| {
+        let options = options.request_timeout(Some(REPLY_TIMEOUT)).event_callback(move |event| {
             if let Event::ServerError(error) = event {
                 noted.send_modify(|errors| errors.push(error.to_string().to_lowercase()));
             }
@@ -85,14 +85,14 @@ impl Patient {
                 () = self.denial("subscription", &inbox) => Some(()),
             }
         };
-        let (check, echo) = (Check("connection"), timeout(PATIENCE, echo).await);
+        let (check, echo) = (Check("connection"), timeout(REPLY_TIMEOUT, echo).await);
         echo.ok().flatten().map(|()| began.elapsed()).ok_or_else(|| {
             check.problem("the server does not answer", "Check the network and the server's log.")
         })
     }
 
-    /// Whether the server has refused this user its replies.
-    pub fn is_deaf(&self) -> bool {
+    /// Whether the server has refused this user the subscription to its own inbox.
+    pub fn is_inbox_denied(&self) -> bool {
         let phrase = format!("subscription to \"{}", self.inbox.to_lowercase());
         self.errors.borrow().iter().any(|error| error.contains(&phrase))
     }
@@ -102,22 +102,22 @@ impl Patient {
     }
 
     /// A null request is sent as an empty one.
-    pub async fn ask<T: DeserializeOwned>(
+    pub async fn request<T: DeserializeOwned>(
         &self,
         subject: String,
         request: &Value,
-    ) -> Result<T, Silence> {
+    ) -> Result<T, NoReply> {
         let body = if request.is_null() { String::new() } else { request.to_string() };
         let reply = tokio::select! {
             reply = self.client.request(subject.clone(), body.into()) => reply,
-            () = self.denial("publish", &subject) => return Err(Silence::Denied(subject)),
+            () = self.denial("publish", &subject) => return Err(NoReply::Denied(subject)),
         };
         let reply = reply.map_err(|error| match error.kind() {
-            RequestErrorKind::NoResponders => Silence::Nobody(subject.clone()),
-            _ => Silence::Other(format!("{subject}: {error}")),
+            RequestErrorKind::NoResponders => NoReply::Nobody(subject.clone()),
+            _ => NoReply::Other(format!("{subject}: {error}")),
         })?;
         serde_json::from_slice(&reply.payload)
-            .map_err(|error| Silence::Other(format!("cannot read the reply on {subject}: {error}")))
+            .map_err(|error| NoReply::Other(format!("cannot read the reply on {subject}: {error}")))
     }
 
     /// `operation` is `publish` or `subscription`.

@@ -17,17 +17,17 @@ use crate::model::Namespace;
 use crate::protocol::{Names, Stream};
 use crate::store::nats::NatsSettings;
 
-pub struct Lab {
-    pub site: Site,
+pub struct Suite {
+    pub servers: Servers,
     pub size: f64,
     pub rounds: u8,
     pub body_bytes: usize,
     pub progress: ProgressBar,
-    /// The version of the NATS server under the latest stage.
+    /// The version of the NATS server under the latest testbed.
     pub server: RefCell<String>,
 }
 
-impl Lab {
+impl Suite {
     /// A workload's standard count at the size that the user chose.
     pub fn sized(&self, standard: u64) -> u64 {
         ((standard as f64 * self.size).round() as u64).max(2)
@@ -41,10 +41,10 @@ impl Lab {
     }
 }
 
-pub enum Site {
-    /// Each stage gets new servers.
+pub enum Servers {
+    /// Each testbed gets new servers.
     Private(ServerProgram),
-    /// Each stage gets a new namespace on the user's NATS.
+    /// Each testbed gets a new namespace on the user's NATS.
     Shared(Box<Shared>),
 }
 
@@ -56,16 +56,16 @@ pub struct Shared {
 }
 
 /// An empty namespace.
-pub struct Ground {
+pub struct Workspace {
     pub settings: NatsSettings,
     pub namespace: Namespace,
-    /// None on the user's NATS.
+    /// The private servers. There are none on the user's NATS.
     pub servers: Vec<Server>,
-    /// Last, so that it is removed after the servers have ended.
+    /// The folder is the last field, so that it is removed after the servers have ended.
     pub folder: TempDir,
 }
 
-impl Site {
+impl Servers {
     pub async fn private() -> Result<Self> {
         Ok(Self::Private(tokio::task::spawn_blocking(ServerProgram::find).await??))
     }
@@ -77,32 +77,37 @@ impl Site {
         Ok(Self::Shared(Box::new(Shared { settings, connection, used: RefCell::default() })))
     }
 
-    /// The ground that was given out before must no longer be in use.
-    pub async fn ground(&self, replicas: usize) -> Result<Ground> {
-        self.sweep().await?;
+    /// Makes an empty workspace. The previous workspace must no longer be in use.
+    pub async fn workspace(&self, replicas: usize) -> Result<Workspace> {
+        self.clean_up().await?;
         let folder = TempDir::with_prefix("weir-bench-")?;
         match self {
             Self::Private(program) => {
                 let servers = match replicas {
                     1 => vec![Server::start(program, folder.path(), 0, |_| {}).await?],
-                    _ => whole_cluster(&folder, replicas).await?,
+                    _ => formed_cluster(&folder, replicas).await?,
                 };
                 let urls = servers.iter().map(|server| server.url.clone()).collect();
                 let settings = NatsSettings { urls, ..NatsSettings::default() };
-                Ok(Ground { settings, namespace: Namespace::default(), servers, folder })
+                Ok(Workspace { settings, namespace: Namespace::default(), servers, folder })
             }
             Self::Shared(shared) => {
                 let own =
                     format!("{}-bench-{:08x}", shared.connection.namespace, fastrand::u32(..));
                 let namespace: Namespace = own.parse()?;
                 shared.used.replace(Some(namespace.clone()));
-                Ok(Ground { settings: shared.settings.clone(), namespace, servers: vec![], folder })
+                Ok(Workspace {
+                    settings: shared.settings.clone(),
+                    namespace,
+                    servers: vec![],
+                    folder,
+                })
             }
         }
     }
 
-    /// Removes what the last stage left on the user's NATS.
-    pub async fn sweep(&self) -> Result<()> {
+    /// Removes what the last testbed left on the user's NATS.
+    pub async fn clean_up(&self) -> Result<()> {
         let Self::Shared(shared) = self else { return Ok(()) };
         let Some(names) = shared.used.borrow().clone().map(Names::new) else { return Ok(()) };
         for name in Stream::ALL.map(|stream| names.stream(stream)) {
@@ -122,10 +127,10 @@ impl Site {
     }
 }
 
-async fn whole_cluster(folder: &TempDir, size: usize) -> Result<Vec<Server>> {
+async fn formed_cluster(folder: &TempDir, size: usize) -> Result<Vec<Server>> {
     let program = tokio::task::spawn_blocking(ServerProgram::find_replicating).await??;
     let start = async || start_cluster(&program, &TempDir::new_in(folder)?.keep(), size).await;
-    cluster::whole(start, |servers| servers.iter().collect()).await
+    cluster::form(start, |servers| servers.iter().collect()).await
 }
 
 async fn start_cluster(program: &ServerProgram, folder: &Path, size: usize) -> Result<Vec<Server>> {
@@ -141,7 +146,7 @@ async fn start_cluster(program: &ServerProgram, folder: &Path, size: usize) -> R
             command.args(["--server_name", &name, "--cluster_name", "bench", cluster::MONITORED]);
             command.args(["--cluster", &routes[index], "--routes", &routes.join(",")]);
         };
-        // Held until now, so that no connection is given this port meanwhile.
+        // The port was held until now, so that the system gave it to no other socket meanwhile.
         drop(port);
         servers.push(Server::start(program, &folder.join(&name), 0, join).await?);
     }
