@@ -4,6 +4,7 @@ mod durable;
 mod error;
 mod event;
 mod failure;
+#[cfg(feature = "layer")]
 mod layer;
 mod limiter;
 mod publish;
@@ -17,13 +18,15 @@ pub use durable::{Deliveries, Delivery};
 pub use error::Error;
 pub use event::Event;
 pub use failure::Failure;
+#[cfg(feature = "layer")]
 pub use layer::{LimitLayer, LimitService, Rule};
 pub use limiter::{Denial, Lease, LimitStatus, Limiter, Requirement, Reservation, Usage, Verdict};
+pub(crate) use publish::Route;
 pub use publish::Stored;
-pub(crate) use publish::{Route, size_and_room};
-pub(crate) use run::from_msgpack;
 pub use run::{Run, Runs};
 pub use worker::Worker;
+#[cfg(feature = "server")]
+pub(crate) use {publish::size_and_room, run::from_msgpack};
 
 use crate::model::{FunctionName, Namespace};
 use crate::protocol::Names;

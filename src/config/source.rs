@@ -35,6 +35,7 @@ pub fn parse<T>(
 }
 
 /// Reads UTF-8, or UTF-16 with a byte order mark, into text with `\n` line ends and no mark.
+#[cfg(feature = "server")]
 pub fn read_text(path: &Path) -> Result<String, ConfigError> {
     let file = &path.display().to_string();
     let mut bytes = Vec::new();

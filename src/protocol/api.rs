@@ -8,6 +8,7 @@ use serde_json::Value;
 use serde_json::value::RawValue;
 use utoipa::ToSchema;
 
+#[cfg(feature = "server")]
 use super::peer::Counts;
 use super::schemas::TextOrNumber;
 use crate::model::{Blocker, Key, NodeId, RunId, Time, parse_duration};
@@ -15,6 +16,7 @@ use crate::model::{Blocker, Key, NodeId, RunId, Time, parse_duration};
 #[derive(Debug, Deserialize, ToSchema)]
 pub struct Empty {}
 
+#[cfg(feature = "server")]
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
 pub struct NodesReply {
     /// Every shard is served, and so is the router.
@@ -23,6 +25,7 @@ pub struct NodesReply {
     pub nodes: Vec<NodeSummary>,
 }
 
+#[cfg(feature = "server")]
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
 pub struct NodeSummary {
     pub id: NodeId,

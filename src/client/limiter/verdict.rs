@@ -79,7 +79,10 @@ impl Lease {
         self.on_drop = OnDrop::Nothing;
         self.id.to_string()
     }
+}
 
+#[cfg(feature = "layer")]
+impl Lease {
     pub(crate) fn holds_slots(&self) -> bool {
         self.grant.holds_slots
     }
