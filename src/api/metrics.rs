@@ -19,9 +19,8 @@ use super::load::Kind;
 use super::{Api, Result, VERBS};
 use crate::cluster::ShardId;
 use crate::model::{DeadReason, FunctionName};
-use crate::node::Barrier;
 use crate::node::telemetry::{Tally, WAIT_BOUNDS};
-use crate::protocol::reports::FailingExpression;
+use crate::node::{Barrier, Fault};
 
 /// The counters still matter while JetStream is away, so a scrape does not wait for it.
 const PATIENCE: Duration = Duration::from_secs(2);
@@ -141,9 +140,9 @@ impl Api {
 
     fn count_faults(&self, scrape: &mut Scrape) {
         let (live, now) = (self.node.config(), self.node.now());
-        let mut add = |name, help, label, mut faults: Vec<FailingExpression>| {
+        let mut add = |name, help, label, mut faults: Vec<Fault>| {
             faults.retain(|it| live.config.functions.contains_key(&it.function));
-            let rows = faults.iter().map(|it| (with(&of(&it.function), label, &it.setting), it));
+            let rows = faults.iter().map(|it| (with(&of(&it.function), label, &it.source), it));
             scrape.each(&Vec::from_iter(rows), name, help, |it| Counter(it.count));
         };
         let help = "Failures of one setting's expression";

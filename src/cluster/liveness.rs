@@ -1,16 +1,19 @@
 //! When a peer counts as gone.
 //!
-//! A wrong verdict costs a short pause and nothing else, because the journal does the fencing.
+//! To take a live peer for gone costs only a short pause, because the journal fences its writes.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::Incarnation;
 
-/// A killed process loses its subscription at once; the second miss rules out a late-comer's.
-const ABSENCES_TO_CONVICT: u32 = 2;
-/// Counted in pings and not in time, so that a node that was itself frozen convicts nobody.
-const SILENCES_TO_CONVICT: u32 = 6;
-const CONVICTION: u32 = ABSENCES_TO_CONVICT * SILENCES_TO_CONVICT;
+/// A killed process loses its subscription at once. One miss is not enough, since a new peer's
+/// subscription may not have reached every server yet.
+const ABSENCES_UNTIL_GONE: u32 = 2;
+/// Six pings time out in 3 seconds. Pings are counted instead of time, so that a node that was
+/// itself frozen does not take its peers for gone when it wakes.
+const SILENCES_UNTIL_GONE: u32 = 6;
+/// The suspicion at which a peer is gone. Both counts divide it, so the two kinds of miss add up.
+const GONE_AT: u32 = ABSENCES_UNTIL_GONE * SILENCES_UNTIL_GONE;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Ping {
@@ -26,21 +29,22 @@ pub struct Liveness {
 }
 
 impl Liveness {
-    /// Takes one ping of each peer, and the node's ping of itself, which tests its own link.
+    /// Takes one ping of each peer. `own` is the node's ping of itself: if that failed, the node's
+    /// own link is at fault, and all peers are cleared.
     pub fn observe(&mut self, own: Ping, peers: impl IntoIterator<Item = (Incarnation, Ping)>) {
         let before = std::mem::take(&mut self.suspicion);
         for (peer, ping) in peers.into_iter().filter(|_| own == Ping::Answered) {
             let more = match ping {
                 Ping::Answered => continue,
-                Ping::Absent => CONVICTION / ABSENCES_TO_CONVICT,
-                Ping::Silent => CONVICTION / SILENCES_TO_CONVICT,
+                Ping::Absent => GONE_AT / ABSENCES_UNTIL_GONE,
+                Ping::Silent => GONE_AT / SILENCES_UNTIL_GONE,
             };
             self.suspicion.insert(peer, before.get(&peer).map_or(more, |n| n.saturating_add(more)));
         }
     }
 
     pub fn gone(&self) -> BTreeSet<Incarnation> {
-        self.suspicion.iter().filter(|&(_, &n)| n >= CONVICTION).map(|(&peer, _)| peer).collect()
+        self.suspicion.iter().filter(|&(_, &n)| n >= GONE_AT).map(|(&peer, _)| peer).collect()
     }
 }
 

@@ -17,7 +17,7 @@ impl ShardId {
         Self((xxh3_64_with_seed(line.key.as_str().as_bytes(), seed) % u64::from(shards)) as u16)
     }
 
-    /// Part of the stored format, as for a line.
+    /// Part of the stored format, like [`Self::of`].
     pub fn of_pool(pool: &PoolName, shards: u16) -> Self {
         Self((xxh3_64(pool.as_str().as_bytes()) % u64::from(shards)) as u16)
     }
@@ -35,7 +35,8 @@ impl ShardId {
 pub enum Role {
     Router,
     Shard(ShardId),
-    /// For the pools that belong with that shard. It has no lease but the shard's.
+    /// Decides the named limits of the pools that hash to that shard. The roster does not list this
+    /// role: it goes with the shard's assignment.
     Pool(ShardId),
 }
 

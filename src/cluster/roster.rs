@@ -1,7 +1,7 @@
-//! The members and their assignments, as one value.
+//! The cluster's members and the assignment of each role, as one value.
 //!
-//! One compare-and-set changes the membership and the placement together, so no node ever sees a
-//! role that is held by a stranger or by nobody while there are members.
+//! One compare-and-set changes both together. So while there are members, every role has a holder,
+//! and every holder is a member.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
@@ -40,7 +40,7 @@ impl Roster {
         self.shards
     }
 
-    /// The highest that any assignment has had.
+    /// The highest epoch that any assignment has had.
     pub fn epoch(&self) -> Epoch {
         self.epoch
     }
@@ -84,7 +84,7 @@ impl Roster {
             holder.unwrap_or(&mut free).push(role);
         }
 
-        // The remainder stays with those who have most.
+        // If the shards do not divide evenly, the members that hold the most keep one more.
         let mut held = Vec::from_iter(held);
         held.sort_by_key(|(_, roles)| Reverse(roles.len()));
         let (shards, members) = (usize::from(self.shards), held.len());
@@ -105,6 +105,8 @@ impl Roster {
         if self.assignments.values().any(|assignment| assignment.epoch == epoch) {
             self.epoch = epoch;
         }
+        debug_assert!(self.assignments.values().all(|it| self.members.contains_key(&it.holder)));
+        debug_assert!(members == 0 || self.assignments.len() == shards + 1);
         self
     }
 }

@@ -21,7 +21,7 @@ pub enum NotApplied {
 }
 
 impl Context {
-    /// Once it returns, new events are routed by the new configuration.
+    /// Once this has returned, new events are routed by the new configuration.
     pub async fn apply(
         &self,
         proposal: &Proposal,
@@ -66,8 +66,8 @@ impl Context {
         }
     }
 
-    /// Only JetStream knows whether it has room for new caps. The trial must remove nothing, since
-    /// the change may yet be refused.
+    /// Sets the new caps as a trial, since only JetStream knows whether it has room for them. The
+    /// trial must remove no message, because the change may yet be refused.
     async fn try_caps(&self, live: Storage, wanted: Storage) -> Result<(), NotApplied> {
         let Storage { events_max_bytes, runs_max_bytes, mut dead_max_bytes, .. } = wanted;
         if dead_max_bytes != live.dead_max_bytes

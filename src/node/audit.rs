@@ -6,6 +6,7 @@ use crate::protocol::records::AuditEntry;
 use crate::protocol::{Storable, StoredAuditEntry};
 use crate::store::Message;
 
+/// With these two bounds an entry has about 100 KB at most, a tenth of the usual `max_payload`.
 const MAX_TEXT_BYTES: usize = 1024;
 const MAX_DETAILS: usize = 100;
 

@@ -1,6 +1,6 @@
 //! The NATS server's time, kept by this node's monotonic clock.
 //!
-//! The node's own idea of the date plays no part, so it may be wrong or step.
+//! The node's system clock plays no part, so it may be wrong or jump.
 
 use std::sync::Mutex;
 use std::time::Duration;
@@ -12,12 +12,14 @@ use crate::model::Time;
 use crate::protocol::{Stream, codec};
 use crate::store::{self, Message, Select, StoreError};
 
-/// A clock that is ahead loses one part in this many, which G3 can spare, until it is right.
+/// A clock that is ahead runs slow by one part in this many until it is right. That costs a key
+/// 0.1% of its rate, and G3 allows 0.5%.
 const SLEW: u32 = 1000;
-/// A sample is off by less than its round trip.
+/// A sample's error is below its round trip, and `SLACK` leaves 2 ms for the clocks of two nodes.
 const GOOD_ROUND_TRIP: Duration = Duration::from_millis(1);
+/// A distant server never gives a good sample. So many delay the start by about a second at 50 ms.
 const MAX_FIRST_SAMPLES: usize = 12;
-/// So that a sleeper notices when the clock is set forward.
+/// The clock is corrected this often, so a sleeper soon notices when it has been set forward.
 const LONGEST_SLEEP: Duration = Duration::from_secs(5);
 
 pub struct Clock(Mutex<Anchor>);
@@ -27,7 +29,7 @@ pub struct Clock(Mutex<Anchor>);
 pub struct Anchor {
     instant: Instant,
     time: Time,
-    /// What it has to lose.
+    /// How far it is ahead, and so has yet to lose by running slow.
     lead: Duration,
 }
 
@@ -46,7 +48,8 @@ impl Anchor {
         self.time + (elapsed - (elapsed / SLEW).min(self.lead))
     }
 
-    /// Never steps back.
+    /// A clock that is behind jumps forward. A clock that is ahead slows down, and never jumps
+    /// back.
     fn corrected(self, sample: Sample, now: Instant) -> Self {
         let (earliest, latest) =
             (sample.stamp + (now - sample.acknowledged), sample.stamp + (now - sample.sent));
@@ -94,7 +97,7 @@ impl Clock {
     }
 }
 
-/// May return early if `due` is far off.
+/// Returns early if `due` is far off, so the caller must look at the time again.
 pub async fn sleep_towards(due: Time, now: Time) {
     if due > now {
         sleep(due.since(now).min(LONGEST_SLEEP)).await;

@@ -19,7 +19,7 @@ use crate::throttle::Rules;
 
 #[derive(Debug, Default)]
 pub struct LiveConfig {
-    /// Its sequence in the bucket's stream.
+    /// The configuration's sequence in the bucket's stream.
     pub seq: u64,
     pub stored: StoredConfig,
     pub config: Config,
@@ -33,18 +33,19 @@ impl LiveConfig {
         Ok(Self { seq, stored: value, config })
     }
 
-    /// Those that may have the run. The replay of an event that reached none keeps its letter's id.
+    /// The functions that may have the run. The replay of an event that reached no function keeps
+    /// its dead letter's id, which names none, so any function may have that run.
     pub fn functions_of(&self, run: RunId) -> impl Iterator<Item = &FunctionName> {
         let names_none = run.is_of(&FunctionName::none());
         self.config.functions.keys().filter(move |name| names_none || run.is_of(name))
     }
 
-    /// Where the function's named limits are decided, if it has any.
+    /// The shard whose pool role decides the function's named limits, if it has any.
     pub(super) fn pool_role(&self, function: &FunctionName, shards: u16) -> Option<ShardId> {
         self.config.pool_of(function).map(|pool| ShardId::of_pool(pool, shards))
     }
 
-    /// The pools that a limit is in or has been in. Each has a copy of what was spent of it.
+    /// The pools that a limit is in or has been in. Each has a copy of the limit's spending.
     pub fn pools_of(&self, limit: &LimitName) -> impl Iterator<Item = &PoolName> {
         let former = self.stored.placements.get(limit).into_iter().flat_map(|it| &it.all);
         self.config.limits.0.get(limit).map(|limit| &limit.pool).into_iter().chain(former)
@@ -83,7 +84,7 @@ pub fn is_in_history(revision: u64, newest: u64) -> bool {
 pub struct Proposal {
     pub toml: String,
     pub config: Arc<Config>,
-    /// It may kill waiting runs and erase what is stored.
+    /// Whether the change may kill waiting runs and erase what is stored.
     pub force: bool,
 }
 
@@ -93,7 +94,7 @@ impl Proposal {
         Ok(Self { config: Arc::new(Config::parse(&toml, file)?), toml, force })
     }
 
-    /// The revision that puts it in the place of `live`.
+    /// The revision that puts this proposal in the place of `live`.
     pub(super) async fn revision_after(
         &self,
         live: &LiveConfig,

@@ -10,7 +10,7 @@ use tokio_util::sync::CancellationToken;
 use super::clock::Clock;
 use super::configure::LiveConfig;
 use super::documents::Versioned;
-use super::failures::Failures;
+use super::faults::{Fault, FaultTable};
 use super::gates::Gates;
 use super::headroom::Headroom;
 use super::retention::Retention;
@@ -20,14 +20,14 @@ use super::silences::SilenceLog;
 use super::telemetry::Telemetry;
 use super::{Halt, Options, Proposal, RetryingStore};
 use crate::cluster::{Epoch, Incarnation, Role, Roster};
-use crate::model::{NodeId, Time};
+use crate::model::{FunctionName, NodeId, Time};
 use crate::protocol::peer::{Counts, Pong};
-use crate::protocol::reports::{FailingExpression, Problems};
+use crate::protocol::reports::Problems;
 use crate::protocol::{Checkpoint, Names};
 
 const BEARINGS_INTERVAL: Duration = Duration::from_secs(5);
 /// A node that has not read the roster for so long is not ready.
-const OUT_OF_TOUCH: Duration = Duration::from_secs(3);
+const MAX_ROSTER_AGE: Duration = Duration::from_secs(3);
 
 pub struct Context {
     pub nats: RetryingStore,
@@ -35,9 +35,9 @@ pub struct Context {
     pub shards: u16,
     pub telemetry: Telemetry,
     pub signals: Signals,
-    pub failures: Failures,
-    /// Values in workers' replies that were left out or cut. An entry's `setting` names the header.
-    pub odd_replies: Failures,
+    pub failures: FaultTable,
+    /// Values in workers' replies that were left out or cut.
+    pub odd_replies: FaultTable,
     pub incarnation: Incarnation,
     /// The hash of the file that the node was started with.
     file: Option<u64>,
@@ -58,7 +58,7 @@ pub struct Context {
     /// What `status` warns of. A new warning replaces the last one on the same topic.
     warnings: Mutex<BTreeMap<&'static str, String>>,
     /// When the roster was last read.
-    pub(super) in_touch: Mutex<Time>,
+    pub(super) roster_read_at: Mutex<Time>,
     pub(super) leaving: CancellationToken,
     #[cfg(test)]
     pub(super) sabotage: super::tests::Sabotage,
@@ -78,11 +78,11 @@ impl Context {
             shards: roster.value.shards(),
             telemetry: Telemetry::new(roster.value.shards()),
             signals: Signals::default(),
-            failures: Failures::new("an expression failed"),
-            odd_replies: Failures::new("a worker's reply has an odd header"),
+            failures: FaultTable::new("an expression failed"),
+            odd_replies: FaultTable::new("a worker's reply has an odd header"),
             incarnation,
             file: file.as_ref().map(Proposal::hash),
-            in_touch: Mutex::new(clock.now()),
+            roster_read_at: Mutex::new(clock.now()),
             clock,
             roster: watch::Sender::new(roster),
             config: Mutex::new(config),
@@ -137,7 +137,7 @@ impl Context {
     pub fn is_ready(&self) -> bool {
         let roster = self.roster.borrow().value.clone();
         let serving = self.serving.lock().unwrap().clone();
-        self.is_in_touch()
+        self.reaches_jetstream()
             && roster.members().get(&self.id) == Some(&self.incarnation)
             && roster.roles_of(self.incarnation).all(|(role, at)| serving.get(&role) == Some(&at))
     }
@@ -161,8 +161,8 @@ impl Context {
         };
     }
 
-    pub(super) fn is_in_touch(&self) -> bool {
-        self.now() < *self.in_touch.lock().unwrap() + OUT_OF_TOUCH
+    pub(super) fn reaches_jetstream(&self) -> bool {
+        self.now() < *self.roster_read_at.lock().unwrap() + MAX_ROSTER_AGE
     }
 
     pub(super) fn pong(&self) -> Pong {
@@ -172,16 +172,28 @@ impl Context {
 
     pub(super) fn own_problems(&self) -> Problems {
         let odd_replies = self.odd_replies.recent(self.now()).into_iter().map(|it| {
-            let FailingExpression { function, setting, cause, .. } = it;
-            format!("a worker of `{function}` has replied with an odd {setting}: {cause}")
+            let Fault { function, source, cause, .. } = it;
+            format!("a worker of `{function}` has replied with an odd {source}: {cause}")
         });
         let warnings = self.warnings.lock().unwrap().values().cloned().chain(odd_replies).collect();
-        Problems { warnings, failures: self.failures.recent(self.now()) }
+        let failures = self.failures.recent(self.now()).into_iter().map(Into::into).collect();
+        Problems { warnings, failures }
+    }
+
+    /// Drops the counts and faults of functions that the configuration lacks. Once is not enough,
+    /// since shards count a removed function's dead letters for as long as it has runs.
+    pub(super) fn forget_removed_functions(&self) {
+        let live = self.config();
+        let exists = |function: &FunctionName| live.config.functions.contains_key(function);
+        self.telemetry.retain(|function| exists(function) || *function == FunctionName::none());
+        self.failures.retain(exists);
+        self.odd_replies.retain(exists);
     }
 
     /// Keeps the clock and the floors close to the server's. Both stay safe while it cannot.
     pub(super) async fn keep_bearings(self: Arc<Self>) -> Result<(), Halt> {
         loop {
+            self.forget_removed_functions();
             self.floors.refresh(&self.nats).await;
             tokio::time::sleep(BEARINGS_INTERVAL).await;
             if let Err(error) = self.clock.compare(&self.nats).await {

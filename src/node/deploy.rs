@@ -16,7 +16,7 @@ use super::{Halt, LiveConfig, Options, Proposal, RetryingStore, documents, membe
 use crate::cluster::Roster;
 use crate::protocol::StoredConfig;
 
-/// A file from before so many deploys counts as a new one.
+/// A file from before so many deploys counts as a new one. The hashes take about 2 KB.
 const FILES_REMEMBERED: usize = 256;
 
 impl Proposal {
@@ -25,7 +25,7 @@ impl Proposal {
     }
 }
 
-/// Gives the configuration that is live afterwards.
+/// Applies the starting node's file if it should be. Gives the configuration that is then live.
 pub async fn at_start(
     nats: &RetryingStore,
     clock: &Clock,
@@ -83,7 +83,8 @@ async fn is_to_be_applied(
     let members = roster.iter().flat_map(|roster| roster.value.members().values().copied());
     let mut others = BTreeSet::from_iter(members.chain(stored.started_by));
     others.remove(&options.incarnation);
-    let pongs = join_all(others.into_iter().map(|peer| membership::reach(nats, peer))).await;
+    let pongs =
+        join_all(others.into_iter().map(|peer| membership::ping_until_gone(nats, peer))).await;
     let is_rollback = pongs.into_iter().flatten().all(|pong| pong.file == Some(hash));
     if !is_rollback {
         tracing::warn!(

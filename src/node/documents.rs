@@ -14,12 +14,13 @@ use crate::cluster::Roster;
 use crate::protocol::{Document, StoredConfig, Stream};
 use crate::store::{Message, Select};
 
-/// A change is announced at once. This finds one whose announcement was lost.
+/// JetStream announces a change at once. Polling finds a change whose announcement was lost, and
+/// reads the roster three times within the span after which a node is not ready.
 const POLL: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Debug, Default)]
 pub struct Versioned<D> {
-    /// Its sequence in the bucket's stream, or 0 if it is not stored.
+    /// The value's sequence in the bucket's stream, or 0 if it is not stored.
     pub seq: u64,
     pub value: D,
 }
@@ -65,7 +66,7 @@ pub async fn follow(context: Arc<Context>) -> Result<(), Halt> {
 impl Context {
     pub(super) async fn refresh_roster(&self) -> Result<Versioned<Roster>, Halt> {
         let roster = self.load_existing().await?;
-        *self.in_touch.lock().unwrap() = self.now();
+        *self.roster_read_at.lock().unwrap() = self.now();
         self.learn_roster(&roster);
         Ok(roster)
     }
@@ -82,8 +83,8 @@ impl Context {
 
     /// The latest configuration, for a role whose last holder knew the one at `seq`.
     pub(super) async fn config_from(&self, seq: u64) -> Result<Arc<LiveConfig>, Halt> {
-        let mut doubt = StaleLeaderWait::new(&self.nats);
-        while self.refresh_config().await?.seq < seq && doubt.lasts().await {}
+        let mut stale_leader = StaleLeaderWait::new(&self.nats);
+        while self.refresh_config().await?.seq < seq && stale_leader.lasts().await {}
         Ok(self.config())
     }
 

@@ -10,16 +10,17 @@ use super::{Context, Halt, RetryingStore, documents};
 use crate::protocol::{Checkpoint, Stream};
 use crate::store::{self, Select, Store, Stored};
 
-/// What the numbers skip for a new stream. A `cancel` may cover events that the old stream took
-/// with it before they were routed, and must cover none of the new one.
+/// How many numbers are skipped for a new stream. A `cancel` may cover unrouted events that were
+/// lost with the old stream, and must cover none of the new one. A billion is more than a router
+/// falls behind, and a run id's 48 bits have room for 260,000 such skips.
 const NUMBERS_SKIPPED: u64 = 1 << 30;
 
 /// How the events stream compares with a checkpoint.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Continuity {
     Same,
-    /// It ends before the last routed event, and holds nothing new. Either a deposed leader has
-    /// answered, or the next event will show that the stream was replaced.
+    /// The stream ends before the last routed event, and holds nothing new. Either a deposed leader
+    /// has answered, or the next event will show that the stream was replaced.
     Short,
     Replaced,
 }

@@ -1,4 +1,4 @@
-//! Why a piece of work cannot go on.
+//! Why a role, a task or the whole node cannot go on.
 
 use crate::protocol::codec::FormatError;
 

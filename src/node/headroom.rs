@@ -12,10 +12,12 @@ use tokio::time::sleep;
 
 use super::{Context, Halt};
 
+/// A measurement costs one call, and the reserve has to last only until the next one.
 const INTERVAL: Duration = Duration::from_secs(1);
-/// For what others store in the account until it is measured again.
+/// Room for what the account's other users store between two measurements, at up to 64 MiB a
+/// second.
 const ACCOUNT_RESERVE_BYTES: u64 = 64 << 20;
-/// An account pays for each replica of a message.
+/// An account pays for each replica of a message, and JetStream allows five.
 const MOST_REPLICAS: u64 = 5;
 
 /// This node's part of what was free at the last measurement, less what it has sent since.
@@ -30,9 +32,9 @@ impl Headroom {
         self.0.store(free.map_or(u64::MAX, |free| free / parts), Relaxed);
     }
 
-    /// Returns whether so many bytes were left.
+    /// Returns whether so many bytes remained.
     pub fn spend(&self, bytes: u64) -> bool {
-        self.0.update(Relaxed, Relaxed, |left| left.saturating_sub(bytes)) >= bytes
+        self.0.update(Relaxed, Relaxed, |remaining| remaining.saturating_sub(bytes)) >= bytes
     }
 }
 

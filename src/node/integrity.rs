@@ -1,8 +1,8 @@
 //! Whether the bucket, the journal and the intake belong together.
 //!
-//! Each refers to sequences of the others. If one is deleted, purged or restored alone, going on
-//! would skip some runs and repeat others. So the events stream then refuses new events, and the
-//! node serves nothing until an operator has mended it.
+//! Each of the three refers to sequences of the others. If one is deleted, purged or restored
+//! alone, going on would skip some runs and repeat others. So the events stream then refuses new
+//! events, and the node serves nothing until an operator has mended the streams.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -20,28 +20,30 @@ use crate::protocol::{Checkpoint, ChunkHead, Frame, StoredConfig, Stream};
 use crate::store::{Select, Stored};
 use crate::throttle::BodyLog;
 
+/// A look costs seven calls. docs/backup.md promises to notice a replaced stream in about this
+/// time.
 const WATCH_INTERVAL: Duration = Duration::from_secs(2);
-/// A stream that has not answered so many times in a row is created again, should it be missing.
-/// That leaves an operator who has just deleted it the time to restore it.
-const SILENCES_BEFORE_CREATING: u32 = 3;
+/// A missing stream is created again after so many failed looks in a row, or about 5 seconds. That
+/// gives an operator who has just deleted the stream the time to restore it.
+const FAILURES_BEFORE_CREATING: u32 = 3;
 const STATE: [Stream; 3] = [Stream::Cluster, Stream::Journal, Stream::Intake];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Fault {
+pub(super) enum Damage {
     /// The first stream lacks something that the second refers to.
     Lacks(Stream, Stream),
     /// The journal and the intake are both new, which is how an operator gives up the waiting runs.
     StartedOver,
 }
 
-/// For a node that is about to join. It takes events again if they were refused.
+/// Checks all shards for a node that is about to join, and ends any refusal of events.
 pub async fn check_all(nats: &RetryingStore) -> Result<(), Halt> {
     let roster = documents::load::<Roster>(nats).await?;
     check(nats, &Vec::from_iter(ShardId::all(roster.map_or(0, |it| it.value.shards())))).await?;
     nats.set_up(|| nats.once().refuse_events(None)).await
 }
 
-/// Comes before a role's first write, which could make a new stream look like the old one.
+/// Must come before a role's first write, which could make a new stream look like the old one.
 pub async fn check_role(Assignment { context, role, .. }: &Assignment) -> Result<(), Halt> {
     let shards = match *role {
         Role::Shard(shard) => vec![shard],
@@ -51,20 +53,22 @@ pub async fn check_role(Assignment { context, role, .. }: &Assignment) -> Result
     let known = context.roster.borrow().seq;
     let (roster, ()) =
         tokio::try_join!(biased; context.refresh_roster(), check(&context.nats, &shards))?;
-    // The lease may come from a bucket that is gone.
+    // If the bucket has gone back, the assignment came from a roster that no longer exists.
     if roster.seq < known { Err(Halt::Replaced) } else { Ok(()) }
 }
 
-/// Creates missing streams, and ends with [`Halt::Mismatch`] if one of the three goes back.
+/// Creates missing streams. Ends with [`Halt::Mismatch`] if the last sequence of the bucket, the
+/// journal or the intake goes back.
 pub async fn watch(context: Arc<Context>) -> Result<(), Halt> {
-    let (nats, mut reached, mut silences) = (&context.nats, [0; STATE.len()], 0);
+    let (nats, mut reached, mut failed_looks) = (&context.nats, [0; STATE.len()], 0);
     loop {
-        // A stream may grow and be replaced between two looks, but the others then refer to more.
+        // A stream may grow and be replaced between two looks. The checkpoint and the roster then
+        // show how far it had come.
         let Checkpoint { journal_seq, intake_seq, .. } = context.checkpoint();
         let referred_to = [context.roster.borrow().seq, journal_seq, intake_seq];
         let infos = join_all(Stream::ALL.map(|stream| nats.once().info(stream))).await;
-        silences = if infos.iter().all(Result::is_ok) { 0 } else { silences + 1 };
-        if silences >= SILENCES_BEFORE_CREATING
+        failed_looks = if infos.iter().all(Result::is_ok) { 0 } else { failed_looks + 1 };
+        if failed_looks >= FAILURES_BEFORE_CREATING
             && let storage = context.retention.for_streams(context.config().config.storage)
             && let Err(error) = nats.once().provision(&storage).await
         {
@@ -87,12 +91,12 @@ pub async fn watch(context: Arc<Context>) -> Result<(), Halt> {
 }
 
 async fn check(nats: &RetryingStore, shards: &[ShardId]) -> Result<(), Halt> {
-    let mut doubt = StaleLeaderWait::new(nats);
-    while let Some(fault) = find_fault(nats, shards).await? {
-        match fault {
-            _ if doubt.lasts().await => {}
-            Fault::StartedOver => start_over(nats).await?,
-            Fault::Lacks(lacking, referring) => {
+    let mut stale_leader = StaleLeaderWait::new(nats);
+    while let Some(damage) = find_damage(nats, shards).await? {
+        match damage {
+            _ if stale_leader.lasts().await => {}
+            Damage::StartedOver => start_over(nats).await?,
+            Damage::Lacks(lacking, referring) => {
                 let why = explain(nats, lacking, referring);
                 nats.set_up(|| nats.once().refuse_events(Some(&why))).await?;
                 return Err(Halt::Mismatch(why));
@@ -102,11 +106,11 @@ async fn check(nats: &RetryingStore, shards: &[ShardId]) -> Result<(), Halt> {
     Ok(())
 }
 
-/// It reads each reference before the thing referred to, since other nodes write meanwhile.
-pub(super) async fn find_fault(
+/// Reads each reference before the thing that it refers to, since other nodes write meanwhile.
+pub(super) async fn find_damage(
     nats: &RetryingStore,
     shards: &[ShardId],
-) -> Result<Option<Fault>, Halt> {
+) -> Result<Option<Damage>, Halt> {
     let heads = try_join_all(shards.iter().map(|&shard| ShardHead::read(nats, shard)));
     let (checkpoint, heads) = tokio::try_join!(biased; events::checkpoint(nats), heads)?;
     let (journal, intake) =
@@ -124,29 +128,32 @@ pub(super) async fn find_fault(
         frame.as_ref().is_some_and(|it| Some(it.epoch) > epoch || Some(it.config_seq) > config_seq)
     };
     let intake_is_newer = |head: &ShardHead| head.last_chunk.as_ref().map(|it| it.epoch) > epoch;
-    let faults = [
-        (are_both_new && (has_lost_journal || has_lost_intake), Fault::StartedOver),
-        (has_lost_intake, Fault::Lacks(Stream::Intake, Stream::Cluster)),
-        (has_lost_journal, Fault::Lacks(Stream::Journal, Stream::Cluster)),
+    let findings = [
+        (are_both_new && (has_lost_journal || has_lost_intake), Damage::StartedOver),
+        (has_lost_intake, Damage::Lacks(Stream::Intake, Stream::Cluster)),
+        (has_lost_journal, Damage::Lacks(Stream::Journal, Stream::Cluster)),
         (
             (epoch.is_none() && journal.messages > 0) || heads.iter().any(journal_is_newer),
-            Fault::Lacks(Stream::Cluster, Stream::Journal),
+            Damage::Lacks(Stream::Cluster, Stream::Journal),
         ),
         (
             (epoch.is_none() && intake.messages > 0) || heads.iter().any(intake_is_newer),
-            Fault::Lacks(Stream::Cluster, Stream::Intake),
+            Damage::Lacks(Stream::Cluster, Stream::Intake),
         ),
-        (heads.iter().any(|head| !head.is_joined), Fault::Lacks(Stream::Intake, Stream::Journal)),
+        (
+            heads.iter().any(|head| !head.is_continuous),
+            Damage::Lacks(Stream::Intake, Stream::Journal),
+        ),
     ];
-    Ok(faults.into_iter().find_map(|(is_found, fault)| is_found.then_some(fault)))
+    Ok(findings.into_iter().find_map(|(is_found, damage)| is_found.then_some(damage)))
 }
 
 /// Where one shard stands in the journal and in the intake.
 struct ShardHead {
     frame: Option<Frame>,
     last_chunk: Option<ChunkHead>,
-    /// The intake goes on from the last chunk that the journal has taken in.
-    is_joined: bool,
+    /// Whether the intake goes on from the last chunk that the journal has taken in.
+    is_continuous: bool,
 }
 
 impl ShardHead {
@@ -159,7 +166,7 @@ impl ShardHead {
             nats.get(Stream::Intake, Select::Last(&body_log))
         );
         let head = |chunk: Stored| ChunkHead::decode(&chunk.body);
-        let is_joined = match taken {
+        let is_continuous = match taken {
             None => true,
             Some(0) => next.map(head).transpose()?.is_none_or(|first| first.previous == 0),
             // A shard keeps that chunk until it has taken in another.
@@ -170,8 +177,8 @@ impl ShardHead {
             let latest = journal::last_frame(nats, shard).await?;
             Ok::<_, Halt>(latest.is_some_and(|(_, frame)| frame.intake_seq > taken))
         };
-        let is_joined = is_joined || has_gone_on().await?;
-        Ok(Self { frame, last_chunk: last.map(head).transpose()?, is_joined })
+        let is_continuous = is_continuous || has_gone_on().await?;
+        Ok(Self { frame, last_chunk: last.map(head).transpose()?, is_continuous })
     }
 }
 

@@ -1,4 +1,4 @@
-//! Joining the roster, leaving it, and striking out peers that are gone.
+//! Joining the roster, leaving it, and removing the peers that are gone.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -14,13 +14,16 @@ use crate::cluster::{Incarnation, Liveness, Ping, Roster};
 use crate::model::NodeId;
 use crate::protocol::peer::Pong;
 
+/// Enough to keep 16 nodes or cores busy. Each shard costs subscriptions and commits of its own.
 const DEFAULT_SHARDS: u16 = 16;
+/// Two missed pings show that a peer was killed, so its shards stand still for about 400 ms.
 const PING_INTERVAL: Duration = Duration::from_millis(200);
-/// A verdict that JetStream did not take within this time is checked again first.
-const VERDICT_LIFETIME: Duration = Duration::from_secs(1);
+/// If JetStream has not taken a change of the roster by then, the peers are pinged again first,
+/// since one may have come back.
+const CHANGE_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// The roster, if a node with this id and shard count may join it.
-pub async fn vet(
+pub async fn roster_to_join(
     nats: &RetryingStore,
     id: &NodeId,
     shards: Option<u16>,
@@ -35,7 +38,7 @@ pub async fn vet(
         )));
     }
     if let Some(&namesake) = roster.value.members().get(id)
-        && reach(nats, namesake).await.is_some()
+        && ping_until_gone(nats, namesake).await.is_some()
     {
         return Err(Halt::Fatal(format!(
             "a node with the id {id} is running already\nStop it, or give this one another --node-id."
@@ -45,12 +48,12 @@ pub async fn vet(
 }
 
 /// The peer's answer to a ping, unless the peer is gone.
-pub async fn reach(nats: &RetryingStore, peer: Incarnation) -> Option<Pong> {
+pub async fn ping_until_gone(nats: &RetryingStore, peer: Incarnation) -> Option<Pong> {
     let mut liveness = Liveness::default();
     loop {
         match ping(nats, peer).await {
-            (Ping::Answered, pong) => return Some(pong),
-            (miss, _) => liveness.observe(Ping::Answered, [(peer, miss)]),
+            Ok(pong) => return Some(pong),
+            Err(miss) => liveness.observe(Ping::Answered, [(peer, miss)]),
         }
         if !liveness.gone().is_empty() {
             return None;
@@ -72,7 +75,7 @@ pub async fn join(context: &Context) -> Result<(), Halt> {
         if roster.value.members().get(&context.id) == Some(&context.incarnation) {
             return Ok(());
         }
-        roster = vet(&context.nats, &context.id, Some(context.shards)).await?;
+        roster = roster_to_join(&context.nats, &context.id, Some(context.shards)).await?;
     }
 }
 
@@ -80,15 +83,15 @@ pub async fn leave(context: &Context) -> Result<(), Halt> {
     context.leaving.cancel();
     loop {
         let roster = context.refresh_roster().await?;
-        let left = roster.value.without(|member| member == context.incarnation);
-        match change(context, roster.seq, left).await {
+        let others = roster.value.without(|member| member == context.incarnation);
+        match change(context, roster.seq, others).await {
             Err(Halt::Replaced) => {}
             outcome => return outcome,
         }
     }
 }
 
-/// Strikes out the peers that are gone, and comes back if this node was taken for gone.
+/// Removes the peers that are gone, and joins again if the others have taken this node for gone.
 pub async fn keep(context: Arc<Context>) -> Result<(), Halt> {
     let mut liveness = Liveness::default();
     let mut ticks = interval(PING_INTERVAL);
@@ -99,7 +102,7 @@ pub async fn keep(context: Arc<Context>) -> Result<(), Halt> {
             let Versioned { seq, value: roster } = context.roster.borrow().clone();
             let next = match roster.members().get(&context.id) {
                 Some(&member) if member == context.incarnation => {
-                    let gone = roll_call(&context, &roster, &mut liveness).await;
+                    let gone = ping_members(&context, &roster, &mut liveness).await;
                     if gone.is_empty() {
                         continue;
                     }
@@ -111,19 +114,21 @@ pub async fn keep(context: Arc<Context>) -> Result<(), Halt> {
                 }
                 None => roster.with(&context.id, context.incarnation),
             };
-            let _ = timeout(VERDICT_LIFETIME, change(&context, seq, next)).await;
+            let _ = timeout(CHANGE_TIMEOUT, change(&context, seq, next)).await;
         }
     };
     context.leaving.run_until_cancelled(watch).await.unwrap_or(Ok(()))
 }
 
-async fn roll_call(
+async fn ping_members(
     context: &Context,
     roster: &Roster,
     liveness: &mut Liveness,
 ) -> BTreeSet<Incarnation> {
     let members = roster.members().values().filter(|_| roster.members().len() > 1);
-    let pings = members.map(|&member| async move { (member, ping(&context.nats, member).await.0) });
+    let pings = members.map(|&member| async move {
+        (member, ping(&context.nats, member).await.err().unwrap_or(Ping::Answered))
+    });
     let pings = join_all(pings).await;
     let own = pings.iter().find(|&&(member, _)| member == context.incarnation);
     liveness.observe(own.map_or(Ping::Silent, |&(_, ping)| ping), pings.iter().copied());

@@ -13,7 +13,7 @@ mod context;
 mod deploy;
 mod documents;
 mod events;
-mod failures;
+mod faults;
 mod gates;
 mod halt;
 mod headroom;
@@ -49,6 +49,7 @@ pub use self::asking::{Barrier, Unanswered};
 use self::clock::Clock;
 pub use self::configure::{LiveConfig, Proposal};
 pub use self::context::Context;
+pub use self::faults::Fault;
 pub use self::halt::Halt;
 pub use self::inquiring::Counted;
 pub use self::retrying_store::RetryingStore;
@@ -82,7 +83,7 @@ impl Node {
         let storage = options.file.as_ref().map(|file| file.config.storage).unwrap_or_default();
         nats.set_up(|| nats.once().provision(&storage)).await?;
         integrity::check_all(&nats).await?;
-        let roster = membership::vet(&nats, &options.id, options.shards).await?;
+        let roster = membership::roster_to_join(&nats, &options.id, options.shards).await?;
         nats.set_up(|| nats.once().replicate()).await?;
         let clock = Clock::set_by(&nats).await;
         // A node that has applied its file must not look absent to one that starts beside it.

@@ -7,7 +7,7 @@ use std::time::Duration;
 use futures_util::StreamExt;
 use futures_util::future::join_all;
 
-use super::{Context, Halt, RetryingStore, failures};
+use super::{Context, Halt, RetryingStore, faults};
 use crate::cluster::{Incarnation, Ping, Role, ShardId};
 use crate::model::FunctionName;
 use crate::protocol::api::{NodeSummary, NodesReply};
@@ -16,9 +16,10 @@ use crate::protocol::peer::{NodeAsk, Pong};
 use crate::protocol::reports::Problems;
 use crate::store::{Listener, Message, StoreError};
 
+/// Ten times the longest round trip that G3 allows for, so that a busy peer is not taken for gone.
 const PING_TIMEOUT: Duration = Duration::from_millis(500);
 
-/// A task of its own, so that a busy role does not make the node look dead.
+/// Runs as a task of its own, so that a busy role does not make the node look dead.
 pub async fn answer_pings(context: Arc<Context>, mut pings: Listener) -> Result<(), Halt> {
     while let Some(ping) = pings.next().await {
         if let Some(reply) = ping.reply {
@@ -33,19 +34,20 @@ pub async fn answer_pings(context: Arc<Context>, mut pings: Listener) -> Result<
     Ok(())
 }
 
-pub async fn ping(nats: &RetryingStore, peer: Incarnation) -> (Ping, Pong) {
+/// The peer's reply, or the way in which it is missing.
+pub async fn ping(nats: &RetryingStore, peer: Incarnation) -> Result<Pong, Ping> {
     let ping = Message::new(nats.names().node(peer), codec::encode(&NodeAsk::Ping));
     match nats.once().request(ping, PING_TIMEOUT).await {
         // A newer node is alive too, even if this one cannot read what it says.
-        Ok(pong) => (Ping::Answered, codec::decode(&pong.body).unwrap_or_default()),
-        Err(StoreError::NoResponders) => (Ping::Absent, Pong::default()),
-        Err(_) => (Ping::Silent, Pong::default()),
+        Ok(pong) => Ok(codec::decode(&pong.body).unwrap_or_default()),
+        Err(StoreError::NoResponders) => Err(Ping::Absent),
+        Err(_) => Err(Ping::Silent),
     }
 }
 
 impl Context {
-    /// What the members that answer say is wrong, without repeats. Failures are those of one
-    /// function, or of all that the configuration has.
+    /// What the members say is wrong, without repeats. It has the failing expressions of
+    /// `function`, or else of all functions in the configuration.
     pub async fn problems(&self, function: Option<&FunctionName>) -> Problems {
         let members = Vec::from_iter(self.roster.borrow().value.members().values().copied());
         let ask = async |peer| {
@@ -65,7 +67,7 @@ impl Context {
         });
         Problems {
             warnings: Vec::from_iter(warnings),
-            failures: failures::merge(failures.into_iter()),
+            failures: faults::merge(failures.into_iter()),
         }
     }
 
@@ -73,22 +75,24 @@ impl Context {
     pub async fn survey(&self) -> NodesReply {
         let roster = self.roster.borrow().value.clone();
         let answers = join_all(roster.members().values().map(|&peer| ping(&self.nats, peer))).await;
-        let nodes = roster.members().iter().zip(answers).map(|((id, &peer), (ping, pong))| {
-            let served = roster.roles_of(peer).filter(|lease| pong.serving.contains(lease));
+        let nodes = roster.members().iter().zip(answers).map(|((id, &peer), reply)| {
+            let (answering, pong) = (reply.is_ok(), reply.unwrap_or_default());
+            let served = roster.roles_of(peer).filter(|it| pong.serving.contains(it));
             let served = Vec::from_iter(served.map(|(role, _)| role));
             let shards = ShardId::all(self.shards).filter(|&it| served.contains(&Role::Shard(it)));
             NodeSummary {
                 id: id.clone(),
                 shards: shards.count() as u16,
                 router: served.contains(&Role::Router),
-                answering: ping == Ping::Answered,
+                answering,
                 counts: pong.counts,
             }
         });
         let nodes = Vec::from_iter(nodes);
         let served: u16 = nodes.iter().map(|node| node.shards).sum();
-        let ready =
-            self.is_in_touch() && served == self.shards && nodes.iter().any(|node| node.router);
+        let ready = self.reaches_jetstream()
+            && served == self.shards
+            && nodes.iter().any(|node| node.router);
         NodesReply { ready, shards: self.shards, nodes }
     }
 }

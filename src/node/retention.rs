@@ -1,8 +1,8 @@
 //! Which admitted runs the runs stream keeps.
 //!
-//! JetStream's own limits pay no heed to consumers. So the stream refuses runs at its cap, and has
-//! the age of dead letters while it has a durable consumer. The nodes remove the oldest runs, but
-//! none that such a consumer has not acknowledged.
+//! JetStream's own limits remove messages whether or not consumers have acknowledged them. So the
+//! stream refuses runs at its cap, and while it has a durable consumer it keeps runs as long as
+//! dead letters. The nodes then remove the oldest runs, but none that such a consumer still needs.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -19,13 +19,15 @@ use crate::config::Storage;
 use crate::protocol::Stream;
 use crate::store::{self, Select, StreamInfo};
 
+/// The stream is measured once a second, and up to 50 times a second while runs need room.
 const INTERVAL: Duration = Duration::from_secs(1);
 const SHORTEST_INTERVAL: Duration = Duration::from_millis(20);
-/// When less than this part of the cap is free, the oldest runs go.
+/// The oldest runs are removed when less than an eighth of the cap is free.
 const LEAST_FREE_PART: u64 = 8;
-/// This part of the runs goes at a time.
+/// One purge removes a quarter of the runs, so purges are rare and most of the cap stays in use.
 const REMOVED_PART: u64 = 4;
-/// Runs outstay their age by this part of it, so that many go at once.
+/// Runs may outstay their age by a 64th, which is 22 minutes of a day, so that many go in one
+/// purge.
 const OVERDUE_PART: u32 = 64;
 
 #[derive(Default)]
@@ -66,7 +68,7 @@ impl Retention {
         self.needs_room.notify_one();
     }
 
-    /// Whether runs must wait in their lines, because the stream has none that may go.
+    /// Whether runs must wait in their lines, because the stream is full of runs that are needed.
     pub fn is_full(&self) -> bool {
         self.is_full.load(Relaxed)
     }
@@ -112,7 +114,7 @@ pub async fn look(context: &Context) {
     context.set_warning("runs", warning);
 }
 
-/// Removes the runs that are too old or too many. Says why too little room is left, if it is.
+/// Removes the runs that are too old or too many. If too little room remains, says why.
 async fn make_room(context: &Context, refused_bytes: u64) -> store::Result<Option<String>> {
     let (store, retention) = (context.nats.once(), &context.retention);
     let Storage { runs_max_age: age, runs_max_bytes, .. } = context.config().config.storage;
@@ -133,9 +135,9 @@ async fn make_room(context: &Context, refused_bytes: u64) -> store::Result<Optio
     let before = match lacks_room {
         _ if info.messages == 0 => return Ok(None),
         true => from + (end - from).div_ceil(REMOVED_PART),
-        // Without durable consumers the stream's own age does it.
+        // Without durable consumers, JetStream removes old runs by itself.
         false if durables.is_empty() || !is_overdue(info.first_at) => return Ok(None),
-        // The oldest run may be one that is needed, so a later one tells when to look again.
+        // A consumer may need the oldest run, so the first unchecked run tells whether any are due.
         false => match store.get(Stream::Runs, Select::Next(">", from)).await? {
             Some(run) if !is_overdue(run.at) => from,
             _ => context.nats.first_since(Stream::Runs, context.now() - age).await,
@@ -153,8 +155,8 @@ async fn make_room(context: &Context, refused_bytes: u64) -> store::Result<Optio
         // A needed run stopped the purge, so the later runs of other functions go by subject.
         Some(need) => {
             let spare = needs.spare_runs(store, info.last_seq).await?;
-            for (subject, runs) in spare.iter().filter(|(_, runs)| runs.start < before) {
-                store.purge(Stream::Runs, Some(subject), runs.end.min(before)).await?;
+            for runs in spare.iter().filter(|runs| runs.first < before) {
+                store.purge(Stream::Runs, Some(&runs.subject), runs.end.min(before)).await?;
             }
             retention.checked_before.store(before, Relaxed);
             if lacks_room && spare.is_empty() && need.seq <= info.first_seq {
@@ -172,7 +174,7 @@ async fn make_room(context: &Context, refused_bytes: u64) -> store::Result<Optio
     Ok(None)
 }
 
-/// How many of a stream's runs go to make room under that cap, if they are all of one size.
+/// How many of a stream's runs would be removed under that cap, if they are all of one size.
 pub fn removed_under(cap: u64, StreamInfo { messages, bytes, .. }: StreamInfo) -> u64 {
     let (mut kept, each) = (messages, bytes.div_ceil(messages.max(1)));
     while kept * each > cap - cap / LEAST_FREE_PART {

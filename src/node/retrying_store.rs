@@ -1,6 +1,7 @@
-//! Calls to the store that ride out an outage.
+//! Calls to the store that outlast an outage.
 //!
-//! Each tries until it succeeds, with a bounded pause. It ends with the role or node that made it.
+//! A call is tried until it succeeds, with a bounded pause between tries. It is dropped with the
+//! role or node that made it.
 
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -8,34 +9,37 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep};
 
 use super::Halt;
-
 use crate::model::Time;
 use crate::protocol::{Names, Stream};
 use crate::store::{self, Listener, Message, Select, Store, StoreError, Stored, StreamInfo};
 
-const COMPLAINT_INTERVAL: Duration = Duration::from_secs(5);
-/// How long after a refusal storage still counts as full.
+/// An outage fails hundreds of calls a second. This keeps it to 12 lines of log a minute.
+const LOG_INTERVAL: Duration = Duration::from_secs(5);
+/// How long after a refusal storage still counts as full. The router looks once a second, so it
+/// sees even a single refusal.
 const FULL_FOR: Duration = Duration::from_secs(3);
-/// One that is cut off from its followers looks for them every ten seconds.
+/// A JetStream leader checks for a quorum only every ten seconds, so a deposed one can give stale
+/// answers for two such intervals. The rest is a margin.
 const DEPOSED_LEADER_LASTS: Duration = Duration::from_secs(25);
-/// A leader that wakes from a freeze answers beside its successor for a moment.
+/// A leader that wakes from a freeze gives stale answers until it has read its successor's
+/// heartbeats. So a read that must be right is repeated after this long.
 pub const SECOND_OPINION_AFTER: Duration = Duration::from_millis(250);
 
 #[derive(Clone)]
 pub struct RetryingStore {
     store: Arc<dyn Store>,
-    trouble: Arc<Mutex<Trouble>>,
+    last_errors: Arc<Mutex<LastErrors>>,
 }
 
 #[derive(Default)]
-struct Trouble {
-    complained: Option<Instant>,
+struct LastErrors {
+    logged: Option<Instant>,
     full: Option<Instant>,
 }
 
 impl RetryingStore {
     pub fn new(store: Arc<dyn Store>) -> Self {
-        Self { store, trouble: Arc::default() }
+        Self { store, last_errors: Arc::default() }
     }
 
     /// For calls that are tried only once.
@@ -48,17 +52,17 @@ impl RetryingStore {
     }
 
     pub fn is_full(&self) -> bool {
-        self.trouble.lock().unwrap().full.is_some_and(|at| at.elapsed() < FULL_FOR)
+        self.last_errors.lock().unwrap().full.is_some_and(|at| at.elapsed() < FULL_FOR)
     }
 
     /// Logs a failed call, unless another was logged a moment ago.
     pub fn note(&self, error: &StoreError) {
-        let mut trouble = self.trouble.lock().unwrap();
+        let mut last_errors = self.last_errors.lock().unwrap();
         if matches!(error, StoreError::Full(_)) {
-            trouble.full = Some(Instant::now());
+            last_errors.full = Some(Instant::now());
         }
-        if trouble.complained.is_none_or(|at| at.elapsed() > COMPLAINT_INTERVAL) {
-            trouble.complained = Some(Instant::now());
+        if last_errors.logged.is_none_or(|at| at.elapsed() > LOG_INTERVAL) {
+            last_errors.logged = Some(Instant::now());
             tracing::warn!(%error, "a call to JetStream failed; trying again");
         }
     }
@@ -77,7 +81,7 @@ impl RetryingStore {
         }
     }
 
-    /// Like `retry`, but it stops the node where waiting will not help.
+    /// Like `retry`, but an error that waiting will not cure stops the node.
     pub async fn set_up<T, Call>(&self, call: impl Fn() -> Call) -> Result<T, Halt>
     where
         Call: Future<Output = store::Result<T>>,
@@ -101,9 +105,9 @@ impl RetryingStore {
 
     /// Whether the stream has come to `seq`.
     pub async fn has_reached(&self, stream: Stream, seq: u64) -> bool {
-        let mut doubt = StaleLeaderWait::new(self);
+        let mut stale_leader = StaleLeaderWait::new(self);
         while self.info(stream).await.last_seq < seq {
-            if !doubt.lasts().await {
+            if !stale_leader.lasts().await {
                 return false;
             }
         }
@@ -155,26 +159,27 @@ impl RetryingStore {
     }
 }
 
-/// A leader that has not yet noticed its deposition denies what its successor has stored. So the
-/// absence of something that should be there is believed only after it would have noticed.
+/// Paces the reads that look for something which should be stored but seems absent. A deposed
+/// leader denies what its successor has stored, so the absence is believed only after
+/// [`DEPOSED_LEADER_LASTS`].
 pub struct StaleLeaderWait {
     until: Instant,
     /// Even on a single server, a second look rules out a race with another node.
-    tries_left: u32,
+    tries_remaining: u32,
     backoff: Backoff,
 }
 
 impl StaleLeaderWait {
     pub fn new(nats: &RetryingStore) -> Self {
         let lasts = if nats.store.is_clustered() { DEPOSED_LEADER_LASTS } else { Duration::ZERO };
-        Self { until: Instant::now() + lasts, tries_left: 3, backoff: Backoff::default() }
+        Self { until: Instant::now() + lasts, tries_remaining: 3, backoff: Backoff::default() }
     }
 
-    /// Pauses before the next try, if there is to be one.
+    /// Pauses, and returns whether to look again.
     pub async fn lasts(&mut self) -> bool {
         self.backoff.pause().await;
-        self.tries_left = self.tries_left.saturating_sub(1);
-        self.tries_left > 0 || Instant::now() <= self.until
+        self.tries_remaining = self.tries_remaining.saturating_sub(1);
+        self.tries_remaining > 0 || Instant::now() <= self.until
     }
 }
 

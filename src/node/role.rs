@@ -16,7 +16,8 @@ use crate::protocol::codec;
 use crate::protocol::peer::RoleRequest;
 use crate::store::{Listener, Message, StoreError};
 
-/// The last holder is fenced after this long, whether or not it has finished.
+/// The last holder is fenced after this long, whether or not it has finished. It needs a commit and
+/// a send, which is four round trips of 50 ms at most.
 pub const YIELD_TIMEOUT: Duration = Duration::from_millis(200);
 
 /// The work that a role stands for.
@@ -36,13 +37,13 @@ pub struct Assignment {
     pub context: Arc<Context>,
     pub role: Role,
     pub epoch: Epoch,
-    /// Cancelled when the lease has ended and no successor has called.
+    /// Cancelled when the assignment has ended, and no successor has asked the holder to yield.
     pub released: CancellationToken,
 }
 
 impl Assignment {
-    /// Lets the last holder finish what is under way, so that nothing has to be done twice.
-    /// Returns whether it did.
+    /// Lets the last holder finish what is under way, so that nothing has to be done twice. Returns
+    /// whether the last holder did so.
     pub async fn ask_to_yield(&self) -> bool {
         self.context.nats.once().request(self.yield_request(), YIELD_TIMEOUT).await.is_ok()
     }
@@ -56,8 +57,8 @@ impl Assignment {
     pub async fn open_inbox(&self) -> Inbox {
         let context = &self.context;
         let requests = context.nats.listen(&context.names().role(self.role), None).await;
-        // A last holder that was still starting has missed the first request. It is fenced by now,
-        // but would go on answering until it next wrote.
+        // A last holder that was still starting has missed the first request to yield. It is fenced
+        // by now, but would go on replying until its next write.
         let _ = context.nats.once().publish(vec![self.yield_request()]).await;
         context.serving.lock().unwrap().insert(self.role, self.epoch);
         tracing::debug!(role = %self.role, epoch = self.epoch.0, "serving");
@@ -65,14 +66,14 @@ impl Assignment {
     }
 }
 
-/// Where a role's holder hears from other nodes and from its supervisor.
+/// Where a role's holder gets requests from other nodes, and its release from the supervisor.
 pub struct Inbox {
     assignment: Assignment,
     requests: Listener,
 }
 
 pub enum Call<Ask> {
-    /// Finish what is under way and stop. A successor may be waiting to hear of it.
+    /// The holder must finish what is under way and stop. A successor may be waiting for the reply.
     Yield(Option<Caller>),
     Ask(Ask, Caller),
 }
@@ -102,10 +103,10 @@ impl Inbox {
         }
     }
 
-    /// A caller whose answer is lost asks again.
+    /// Sends replies once. A caller whose reply is lost repeats its request.
     pub fn send(&self, mut answers: Vec<Message>) -> impl Future<Output = ()> + use<> {
         let nats = self.assignment.context.nats.clone();
-        // The store would refuse all of them for one that is too large.
+        // The store would refuse all the replies if one were too large.
         let most = nats.once().max_payload();
         for answer in answers.extract_if(.., |answer| answer.body.len() > most) {
             let bytes = answer.body.len();
@@ -127,7 +128,7 @@ impl Drop for Inbox {
     }
 }
 
-/// The output, if there is no need to wait for it.
+/// The future's output, if it is ready at once.
 pub fn if_ready<F: Future>(future: F) -> Option<F::Output> {
     // Tokio's budget for a task would otherwise make a full channel look empty.
     tokio::task::unconstrained(future).now_or_never()
@@ -137,21 +138,21 @@ pub fn ready_now<S: Stream + Unpin>(stream: &mut S) -> Option<S::Item> {
     if_ready(stream.next()).flatten()
 }
 
-/// Sends itself one message after another, so its mailbox never holds more than one.
-pub struct RoleActor<D>(PhantomData<fn() -> D>);
+/// Runs a holder's cycles. It sends itself one message for each, so its mailbox never holds two.
+pub struct RoleActor<H>(PhantomData<fn() -> H>);
 
 pub struct Cycle;
 
-impl<D: RoleHolder> RoleActor<D> {
+impl<H: RoleHolder> RoleActor<H> {
     pub async fn start(assignment: Assignment, supervisor: ActorCell) -> Result<ActorCell, Halt> {
         let spawned = Actor::spawn_linked(None, Self(PhantomData), assignment, supervisor).await;
         Ok(spawned.map_err(|error| Halt::Fatal(error.to_string()))?.0.get_cell())
     }
 }
 
-impl<D: RoleHolder> Actor for RoleActor<D> {
+impl<H: RoleHolder> Actor for RoleActor<H> {
     type Msg = Cycle;
-    type State = (Assignment, Option<D>);
+    type State = (Assignment, Option<H>);
     type Arguments = Assignment;
 
     async fn pre_start(
@@ -173,13 +174,14 @@ impl<D: RoleHolder> Actor for RoleActor<D> {
             Some(holder) => holder.cycle().await?,
             None => {
                 integrity::check_role(assignment).await?;
-                *holder = Some(D::take_over(assignment.clone(), myself.get_cell()).await?);
+                *holder = Some(H::take_over(assignment.clone(), myself.get_cell()).await?);
             }
         }
         Ok(myself.cast(Cycle)?)
     }
 
-    /// A holder learns of a child's panic from the answer that it does not get.
+    /// By default an actor stops with its child. A holder instead learns of a child's panic from
+    /// the reply that it does not get.
     async fn handle_supervisor_evt(
         &self,
         _: ActorRef<Cycle>,

@@ -1,21 +1,24 @@
 //! Which configuration decides what becomes of an event.
 //!
-//! The live one does. But an event that was stored under an earlier one, and not yet routed, also
-//! keeps the runs that it would have had. So it makes no difference how far behind the router was:
-//! the runs of a removed function reach their shard, and leave it as dead letters.
+//! The live configuration does. But an event that was stored under an earlier one, and is not yet
+//! routed, also keeps the runs that it would have had then. So it makes no difference how far
+//! behind the router was: the runs of a removed function still reach their shard, and become dead
+//! letters.
 
 use std::sync::Arc;
 
+use super::documents::Versioned;
 use super::retrying_store::StaleLeaderWait;
 use super::{Halt, LiveConfig, RetryingStore, documents};
 use crate::config::{Classification, Config, Verdict};
 use crate::model::{Event, FunctionName};
+use crate::protocol::EarlierConfig;
 use crate::store::Select;
 
 pub struct Routing {
     pub live: Arc<LiveConfig>,
-    /// The configuration that the next event was stored under, and its sequence in the bucket.
-    earlier: Option<(u64, Config)>,
+    /// The configuration that the next event was stored under, unless that is the live one.
+    earlier: Option<Versioned<Config>>,
 }
 
 impl Routing {
@@ -23,25 +26,27 @@ impl Routing {
         Self { live, earlier: None }
     }
 
-    /// Call it before the event with that number is classified.
+    /// Must be called before the event with that number is classified.
     pub async fn prepare(&mut self, nats: &RetryingStore, number: u64) -> Result<(), Halt> {
         match self.live.stored.earlier.iter().find(|earlier| number <= earlier.through) {
             None => self.earlier = None,
-            Some(wanted) if self.earlier.as_ref().is_some_and(|(seq, _)| *seq == wanted.seq) => {}
-            Some(wanted) => self.earlier = Some((wanted.seq, read(nats, wanted.seq).await?)),
+            Some(wanted) if self.earlier.as_ref().is_some_and(|it| it.seq == wanted.seq) => {}
+            Some(&EarlierConfig { seq, .. }) => {
+                self.earlier = Some(Versioned { seq, value: read(nats, seq).await? })
+            }
         }
         Ok(())
     }
 
     pub fn classify(&self, event: &Event) -> Classification {
         let mut outcome = self.live.config.classify(event);
-        let Some((_, earlier)) = &self.earlier else { return outcome };
+        let Some(earlier) = &self.earlier else { return outcome };
         let has_run = |verdicts: &[Verdict], function: &FunctionName| {
             verdicts
                 .iter()
                 .any(|it| matches!(it, Verdict::Run { line, .. } if line.function == *function))
         };
-        let mut kept = earlier.classify(event).verdicts;
+        let mut kept = earlier.value.classify(event).verdicts;
         let is_forgotten = |function: &FunctionName| {
             let names_it = |it: &Verdict| matches!(it, Verdict::Dead { function: Some(it), .. } if it == function);
             !self.live.config.functions.contains_key(function)
@@ -49,7 +54,7 @@ impl Routing {
         };
         kept.retain(|verdict| match verdict {
             Verdict::Run { line, .. } => !has_run(&outcome.verdicts, &line.function),
-            // A run that could never have started leaves its letter too.
+            // A run that could never have started gets its dead letter too.
             Verdict::Dead { function, .. } => function.as_ref().is_some_and(is_forgotten),
         });
         outcome.verdicts.retain(|verdict| match verdict {
@@ -62,13 +67,13 @@ impl Routing {
     }
 }
 
-/// An empty configuration if a forced `apply` has pushed that one out of the bucket.
+/// Gives an empty configuration if a forced `apply` has pushed the one at `seq` out of the bucket.
 async fn read(nats: &RetryingStore, seq: u64) -> Result<Config, Halt> {
-    let mut doubt = StaleLeaderWait::new(nats);
+    let mut stale_leader = StaleLeaderWait::new(nats);
     loop {
         match documents::select(nats, Select::At(seq)).await? {
             Some(stored) => return Ok(LiveConfig::read(stored)?.config),
-            None if doubt.lasts().await => {}
+            None if stale_leader.lasts().await => {}
             None => return Ok(Config::default()),
         }
     }

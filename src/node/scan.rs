@@ -10,10 +10,11 @@ use super::retrying_store::{Backoff, RetryingStore};
 use crate::protocol::Stream;
 use crate::store::{self, Reader, Select, Stored};
 
-/// After so long a silence, a scan asks whether what it waits for is still there.
+/// After so long a silence, a scan asks whether the messages that it waits for still exist. This is
+/// far longer than a pull takes, so a healthy scan never asks.
 const SILENCE: Duration = Duration::from_secs(1);
 
-/// Never ends, and loses nothing when a wait for it is dropped. An empty item marks an
+/// A feed never ends, and loses no message when a wait for it is dropped. An empty item marks an
 /// interruption, during which the stream may have been replaced.
 pub type Feed = BoxStream<'static, Vec<Stored>>;
 
@@ -66,7 +67,7 @@ impl Cursor {
     }
 }
 
-/// What is stored after one sequence and up to another.
+/// Reads the messages after one sequence and up to another.
 pub struct Scan {
     nats: RetryingStore,
     stream: Stream,
@@ -90,7 +91,8 @@ impl Scan {
         Self { nats: nats.clone(), stream, pattern, feed, seen: after, through, silence: SILENCE }
     }
 
-    /// For a scan that may well end on a sequence that has no message for it.
+    /// Asks after 20 ms of silence. This suits a scan whose last sequence may be on another
+    /// subject.
     pub fn eager(self) -> Self {
         Self { silence: SILENCE / 50, ..self }
     }

@@ -1,6 +1,6 @@
 //! Best-effort notices on `<namespace>.signals.<kind>`.
 //!
-//! They leave from a task of their own, a few at a time, so no shard ever waits for one.
+//! A task of its own sends the signals, a few at a time, so no shard ever waits for one.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
@@ -14,10 +14,11 @@ use crate::model::{Blocker, DeadReason, FunctionName, LineId};
 use crate::protocol::records::AuditEntry;
 use crate::store::Message;
 
-/// Between two batches.
-const REST: Duration = Duration::from_millis(250);
-/// Of each kind in a batch. The rest are dropped.
-const BATCH: usize = 25;
+const INTERVAL: Duration = Duration::from_millis(250);
+/// At most 25 signals of a kind are sent every 250 ms, which makes the documented 100 a second. The
+/// rest are dropped.
+const MAX_OF_A_KIND: usize = 25;
+/// An unknown limit's name is any text that a caller sent. This is longer than any valid name.
 const MAX_NAME_BYTES: usize = 256;
 
 #[derive(Default)]
@@ -29,17 +30,22 @@ pub struct Signals {
 #[derive(Default)]
 struct Pending {
     signals: BTreeMap<&'static str, Vec<Value>>,
-    /// What turned away the first of a line's runs, and how many there were.
-    refusals: BTreeMap<(LineId, DeadReason), (Option<Blocker>, u64)>,
+    refusals: BTreeMap<(LineId, DeadReason), Refusals>,
+}
+
+struct Refusals {
+    /// What turned away the first of the runs.
+    blocker: Option<Blocker>,
+    runs: u64,
 }
 
 impl Signals {
     /// `fields` is called only if the signal is among the sample.
     pub fn send(&self, kind: &'static str, fields: impl FnOnce() -> Value) {
         let mut pending = self.pending.lock().unwrap();
-        let batch = pending.signals.entry(kind).or_default();
-        if batch.len() < BATCH {
-            batch.push(fields());
+        let sample = pending.signals.entry(kind).or_default();
+        if sample.len() < MAX_OF_A_KIND {
+            sample.push(fields());
             self.wake.notify_one();
         }
     }
@@ -50,7 +56,7 @@ impl Signals {
         self.send("unknown_limit", || json!({ "limit": name, "function": function }));
     }
 
-    /// A run that was turned away, which goes into the audit log too.
+    /// Notes a run that was turned away, for a signal and for the audit log.
     pub(super) fn refused(
         &self,
         line: &LineId,
@@ -58,9 +64,12 @@ impl Signals {
         blocker: impl FnOnce() -> Option<Blocker>,
     ) {
         let refusals = &mut self.pending.lock().unwrap().refusals;
-        let place = (line.clone(), reason);
-        if refusals.len() < BATCH || refusals.contains_key(&place) {
-            refusals.entry(place).or_insert_with(|| (blocker(), 0)).1 += 1;
+        let cause = (line.clone(), reason);
+        if refusals.len() < MAX_OF_A_KIND || refusals.contains_key(&cause) {
+            refusals
+                .entry(cause)
+                .or_insert_with(|| Refusals { blocker: blocker(), runs: 0 })
+                .runs += 1;
             self.wake.notify_one();
         }
     }
@@ -72,7 +81,7 @@ pub async fn publish(context: Arc<Context>) -> Result<(), Halt> {
         let Pending { mut signals, refusals } =
             std::mem::take(&mut *context.signals.pending.lock().unwrap());
         let (at, mut entries) = (context.now(), Vec::new());
-        for ((LineId { function, key }, reason), (blocker, runs)) in refusals {
+        for ((LineId { function, key }, reason), Refusals { blocker, runs }) in refusals {
             let blockers = Vec::from_iter(blocker);
             signals.entry("rejected").or_default().push(json!({
                 "function": function, "key": key, "reason": reason, "runs": runs, "blockers": blockers,
@@ -88,14 +97,14 @@ pub async fn publish(context: Arc<Context>) -> Result<(), Halt> {
             });
         }
         let mut messages = Vec::new();
-        for (kind, batch) in signals {
-            for mut fields in batch {
+        for (kind, sample) in signals {
+            for mut fields in sample {
                 (fields["at"], fields["node"]) = (json!(at), json!(context.id));
                 messages.push(Message::new(context.names().signal(kind), fields.to_string()));
             }
         }
         let _ = context.nats.once().publish(messages).await;
         super::audit::record(&context.nats, entries).await;
-        tokio::time::sleep(REST).await;
+        tokio::time::sleep(INTERVAL).await;
     }
 }

@@ -16,14 +16,19 @@ use super::shard::Shard;
 use super::{Context, Halt, membership};
 use crate::cluster::{Epoch, Role, ShardId};
 
+/// A change of the roster is reviewed at once. The timer serves the deadlines and delays below, the
+/// shortest of which is this long.
 const REVIEW_INTERVAL: Duration = Duration::from_millis(100);
-/// How long a role whose lease has ended goes on working while it waits for its successor's call.
+/// How long a holder works on after its assignment has ended, waiting for its successor to ask it
+/// to yield. A successor hears of the new roster within one poll, which is a second.
 const HANDOVER_GRACE: Duration = Duration::from_secs(1);
-/// After this it is killed, which is safe: the successor recovers it as after a crash.
+/// A holder that has not stopped by then is killed. That is safe, since its successor recovers as
+/// after a crash. With `LEAVE_TIMEOUT`, a node stops within the 10 seconds that Docker allows.
 const STOP_DEADLINE: Duration = Duration::from_secs(6);
 const LEAVE_TIMEOUT: Duration = Duration::from_secs(2);
-const SHORTEST_REST: Duration = Duration::from_millis(100);
-const LONGEST_REST: Duration = Duration::from_secs(5);
+/// The delay doubles while an actor keeps failing, so a lasting fault logs one line in 5 seconds.
+const SHORTEST_RESTART_DELAY: Duration = Duration::from_millis(100);
+const LONGEST_RESTART_DELAY: Duration = Duration::from_secs(5);
 
 /// Supervises until `stop`, and then until the roles are handed over.
 pub async fn run(context: Arc<Context>, stop: CancellationToken) -> Result<(), Halt> {
@@ -38,17 +43,17 @@ pub async fn run(context: Arc<Context>, stop: CancellationToken) -> Result<(), H
         }
     };
     let mut leave = std::pin::pin!(leave);
-    let (mut roster, mut has_left) = (context.roster.subscribe(), false);
+    let (mut roster, mut has_resigned) = (context.roster.subscribe(), false);
     loop {
-        let (answer, roles_running) = oneshot::channel();
-        let _ = supervisor.cast(Review { has_left, answer });
+        let (reply, roles_running) = oneshot::channel();
+        let _ = supervisor.cast(Review { has_resigned, reply });
         let failed = |_| Halt::Fatal("the supervisor failed".into());
-        if roles_running.await.map_err(failed)?? == 0 && has_left {
+        if roles_running.await.map_err(failed)?? == 0 && has_resigned {
             return Ok(());
         }
         tokio::select! {
             biased;
-            () = &mut leave, if !has_left => has_left = true,
+            () = &mut leave, if !has_resigned => has_resigned = true,
             _ = timeout(REVIEW_INTERVAL, roster.changed()) => {}
         }
     }
@@ -64,11 +69,12 @@ impl Drop for KillOnDrop {
 
 struct Supervisor;
 
-/// Asks for the actors to be matched with the leases. One at a time, which bounds the mailbox.
+/// Asks the supervisor to match its actors with the roster. Only one is sent at a time, which
+/// bounds the mailbox.
 struct Review {
-    has_left: bool,
+    has_resigned: bool,
     /// How many roles still have an actor.
-    answer: oneshot::Sender<Result<usize, Halt>>,
+    reply: oneshot::Sender<Result<usize, Halt>>,
 }
 
 struct Roles {
@@ -80,39 +86,39 @@ struct Roles {
 struct Held {
     actor: Option<ActorCell>,
     released: CancellationToken,
-    lease_ended: Option<Instant>,
-    /// When its actor was last started, or will be next.
+    ended_at: Option<Instant>,
+    /// When the role's actor was last started, or will be next.
     start: Instant,
-    rest: Duration,
+    restart_delay: Duration,
 }
 
 impl Roles {
-    async fn review(&mut self, has_left: bool, supervisor: ActorCell) -> Result<usize, Halt> {
+    async fn review(&mut self, has_resigned: bool, supervisor: ActorCell) -> Result<usize, Halt> {
         self.fatal.take().map_or(Ok(()), Err)?;
         let (roster, now) = (self.context.roster.borrow().value.clone(), Instant::now());
-        let leases = roster.roles_of(self.context.incarnation).filter(|_| !has_left);
-        let mut leases = BTreeSet::from_iter(leases);
+        let assigned = roster.roles_of(self.context.incarnation).filter(|_| !has_resigned);
+        let mut assigned = BTreeSet::from_iter(assigned);
         let live = self.context.config();
         for pool in live.config.limits.0.keys().flat_map(|limit| live.pools_of(limit)) {
             let shard = ShardId::of_pool(pool, self.context.shards);
-            let lease = leases.iter().find(|(role, _)| *role == Role::Shard(shard));
-            leases.extend(lease.map(|&(_, epoch)| (Role::Pool(shard), epoch)));
+            let assignment = assigned.iter().find(|(role, _)| *role == Role::Shard(shard));
+            assigned.extend(assignment.map(|&(_, epoch)| (Role::Pool(shard), epoch)));
         }
-        for &lease in &leases {
-            self.held.entry(lease).or_insert_with(|| Held {
+        for &assignment in &assigned {
+            self.held.entry(assignment).or_insert_with(|| Held {
                 actor: None,
                 released: CancellationToken::new(),
-                lease_ended: None,
+                ended_at: None,
                 start: now,
-                rest: SHORTEST_REST,
+                restart_delay: SHORTEST_RESTART_DELAY,
             });
         }
-        self.held.retain(|lease, held| held.actor.is_some() || leases.contains(lease));
+        self.held.retain(|assignment, held| held.actor.is_some() || assigned.contains(assignment));
 
         for (&(role, epoch), held) in &mut self.held {
             match &held.actor {
-                Some(actor) if !leases.contains(&(role, epoch)) => {
-                    let overdue = now - *held.lease_ended.get_or_insert(now);
+                Some(actor) if !assigned.contains(&(role, epoch)) => {
+                    let overdue = now - *held.ended_at.get_or_insert(now);
                     if overdue >= STOP_DEADLINE {
                         actor.kill();
                     } else if overdue >= HANDOVER_GRACE || roster.members().is_empty() {
@@ -120,7 +126,7 @@ impl Roles {
                     }
                 }
                 None if held.start <= now => {
-                    (held.released, held.lease_ended) = (CancellationToken::new(), None);
+                    (held.released, held.ended_at) = (CancellationToken::new(), None);
                     let (context, released) = (self.context.clone(), held.released.clone());
                     let assignment = Assignment { context, role, epoch, released };
                     held.actor = Some(start(assignment, supervisor.clone()).await?);
@@ -137,9 +143,13 @@ impl Roles {
         else {
             return;
         };
-        let was_healthy = held.start.elapsed() > LONGEST_REST;
-        held.rest = if was_healthy { SHORTEST_REST } else { LONGEST_REST.min(held.rest * 2) };
-        (held.actor, held.start) = (None, Instant::now() + held.rest);
+        let was_healthy = held.start.elapsed() > LONGEST_RESTART_DELAY;
+        held.restart_delay = if was_healthy {
+            SHORTEST_RESTART_DELAY
+        } else {
+            LONGEST_RESTART_DELAY.min(held.restart_delay * 2)
+        };
+        (held.actor, held.start) = (None, Instant::now() + held.restart_delay);
         match cause {
             Halt::Replaced => tracing::debug!(%role, "gave up a role"),
             Halt::Broken(error) => tracing::error!(%role, error, "restarting from JetStream"),
@@ -172,10 +182,10 @@ impl Actor for Supervisor {
     async fn handle(
         &self,
         myself: ActorRef<Review>,
-        Review { has_left, answer }: Review,
+        Review { has_resigned, reply }: Review,
         roles: &mut Roles,
     ) -> Result<(), ActorProcessingErr> {
-        let _ = answer.send(roles.review(has_left, myself.get_cell()).await);
+        let _ = reply.send(roles.review(has_resigned, myself.get_cell()).await);
         Ok(())
     }
 

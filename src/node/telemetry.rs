@@ -8,7 +8,7 @@ use std::time::Duration;
 use crate::cluster::ShardId;
 use crate::model::{DeadReason, FunctionName};
 
-/// The upper bounds of the histogram of waits, in seconds.
+/// The upper bounds of the histogram of waits, in seconds: from 5 ms to a day, about 4 times apart.
 pub const WAIT_BOUNDS: [f64; 13] =
     [0.005, 0.025, 0.1, 0.5, 1.0, 5.0, 15.0, 60.0, 300.0, 900.0, 3600.0, 21_600.0, 86_400.0];
 
@@ -19,11 +19,11 @@ pub struct Tally {
     pub arrived: u64,
     /// Arrivals that could not start at once.
     pub throttled: u64,
-    /// Every attempt counts.
+    /// Starts. Each attempt of a run counts as one.
     pub admitted: u64,
     /// In the order of [`DeadReason::ALL`].
     pub dead: [u64; DeadReason::ALL.len()],
-    /// First attempts by their wait. The last are past all of [`WAIT_BOUNDS`].
+    /// How many first starts waited up to each of [`WAIT_BOUNDS`], and then how many waited longer.
     pub waits: [u64; WAIT_BOUNDS.len() + 1],
     pub waited_seconds: f64,
 }
@@ -46,7 +46,7 @@ impl Tally {
 }
 
 pub struct Telemetry {
-    /// Each shard has its own, so that shards never wait for each other.
+    /// Each shard has tallies of its own, so that shards never wait for each other.
     shards: Vec<Mutex<Tallies>>,
     pub(super) takeovers: AtomicU64,
     pub(super) forgotten_leases: AtomicU64,
@@ -67,13 +67,19 @@ impl Telemetry {
         self.of(shard).lock().unwrap().get(function).map_or((0, 0), |it| (it.arrived, it.admitted))
     }
 
-    /// Of one function, since the process started.
+    /// One function's counts in all shards of this node.
     pub fn total(&self, function: &FunctionName) -> Tally {
         let mut total = Tally::default();
         for shard in &self.shards {
             shard.lock().unwrap().get(function).into_iter().for_each(|tally| total.add(tally));
         }
         total
+    }
+
+    pub(super) fn retain(&self, keep: impl Fn(&FunctionName) -> bool) {
+        for shard in &self.shards {
+            shard.lock().unwrap().retain(|function, _| keep(function));
+        }
     }
 
     /// Open leases that this node's pools have forgotten for lack of room.

@@ -1,7 +1,5 @@
 //! Which runs the durable consumers of the runs stream still need.
 
-use std::ops::Range;
-
 use crate::protocol::Stream;
 use crate::store::{self, Durable, Select, Store};
 
@@ -10,6 +8,13 @@ pub struct Need {
     pub seq: u64,
     pub consumer: String,
     filter: String,
+}
+
+/// The runs of one function, from the sequence `first` to before `end`, that no consumer needs.
+pub struct SpareRuns {
+    pub subject: String,
+    pub first: u64,
+    pub end: u64,
 }
 
 pub struct Needs {
@@ -45,13 +50,12 @@ impl Needs {
         self.oldest().map_or(before, |need| need.seq.min(before))
     }
 
-    /// The runs before `before` that no consumer needs, as a subject and a range of sequences for
-    /// each function.
+    /// The runs before the sequence `before` that no consumer needs.
     pub async fn spare_runs(
         &self,
         store: &dyn Store,
         before: u64,
-    ) -> store::Result<Vec<(String, Range<u64>)>> {
+    ) -> store::Result<Vec<SpareRuns>> {
         // A purge of one subject can make such a consumer skip the runs on its other subjects.
         if self.has_multi_subject_consumer {
             return Ok(Vec::new());
@@ -61,7 +65,8 @@ impl Needs {
             let need = self.needs.iter().find(|need| need.filter == subject);
             let end = need.map_or(before, |need| need.seq.min(before));
             let first = store.get(Stream::Runs, Select::Next(&subject, 1)).await?;
-            spare.extend(first.filter(|it| it.seq < end).map(|it| (subject, it.seq..end)));
+            let first = first.map(|run| run.seq).filter(|&first| first < end);
+            spare.extend(first.map(|first| SpareRuns { subject, first, end }));
         }
         Ok(spare)
     }

@@ -33,6 +33,7 @@ pub const SERVICE_ERROR: &str = "Nats-Service-Error";
 pub const SERVICE_ERROR_CODE: &str = "Nats-Service-Error-Code";
 pub const RETRY_AFTER: &str = "Retry-After";
 
+/// A few sentences, which fit well within the room that a payload leaves for Weir's own headers.
 const MAX_WORDS_BYTES: usize = 400;
 const KEY_ESCAPES: &AsciiSet = &CONTROLS.add(b' ').add(b'%');
 
@@ -73,8 +74,8 @@ pub fn decode_key(value: Option<&str>) -> Cow<'_, str> {
     percent_decode_str(value.unwrap_or_default()).decode_utf8_lossy()
 }
 
-/// Escapes the names that JetStream acts on. Servers before 2.11 search the whole header block for
-/// them, and so find them inside other names and values too.
+/// Escapes the header names that JetStream acts on. Servers before 2.11 search the whole header
+/// block for those names, and so find them inside other names and values too.
 pub fn defuse(mut text: String) -> String {
     if text.contains("Nats-") {
         for order in ["Msg-Id", "Expected-", "Rollup"] {
@@ -84,7 +85,7 @@ pub fn defuse(mut text: String) -> String {
     text
 }
 
-/// A cause in words, as one short line.
+/// Makes an error's text fit a header: short, on one line, and harmless to JetStream.
 pub fn words(text: &str) -> String {
     let short = &text[..text.floor_char_boundary(MAX_WORDS_BYTES)];
     defuse(short.replace(char::is_control, " "))

@@ -8,7 +8,7 @@ use crate::model::{Event, Headers, RunId, Time, Trigger};
 pub struct Incoming<'a> {
     trigger: Trigger<'a>,
     headers: Cow<'a, Headers>,
-    /// The id of the dead run that it starts again.
+    /// For a replay, the id of the dead run that it starts again.
     pub replay_of: Option<RunId>,
 }
 
@@ -19,7 +19,7 @@ impl<'a> Incoming<'a> {
             return Self { trigger, headers: with_own_id(subject, headers), replay_of: None };
         }
         match replay::letter_sequence(names, subject).and(replay::trigger(headers).ok()) {
-            // It has the name and the id of the first event, and so gets the same key.
+            // A replay has the name and the id of the original event, and so gets the same key.
             Some(trigger) => Self {
                 trigger,
                 headers: Cow::Owned(header::of_event(headers)),

@@ -31,7 +31,7 @@ impl Stream {
     ];
 }
 
-/// Where a name has a parameter of any printable type, `"*"` or `">"` gives the wildcard.
+/// Makes the names. Where a method takes any printable value, `"*"` or `">"` gives the wildcard.
 #[derive(Clone, Debug)]
 pub struct Names {
     namespace: Namespace,
@@ -84,7 +84,7 @@ impl Names {
     }
 
     pub fn admitted(&self, function: &str) -> String {
-        // Made for every run, so without the machinery of `format!`.
+        // This is called for every run, and `concat` is faster than `format!`.
         [self.namespace.as_str(), ".admitted.", function].concat()
     }
 
@@ -97,7 +97,8 @@ impl Names {
         self.subject("work", function)
     }
 
-    /// Workers answer below this, so that whoever has the shard by then hears them.
+    /// Workers reply below this subject, so that the reply reaches whichever node has the shard by
+    /// then.
     pub fn replies(&self, shard: ShardId) -> String {
         self.subject("replies", shard)
     }
@@ -143,7 +144,7 @@ impl Names {
         self.subject("internal.role", role)
     }
 
-    /// Pools answer a shard's owner below this.
+    /// Pools reply to a shard's owner below this subject.
     pub fn rulings(&self, shard: ShardId, epoch: Epoch) -> String {
         self.subject("internal.rulings", format_args!("{shard}.{}", epoch.0))
     }

@@ -1,4 +1,4 @@
-//! What nodes ask of the holder of a pool's role. None of it is stored.
+//! Requests to the node that holds a pool's role. None of them is stored.
 
 use serde::{Deserialize, Serialize};
 
@@ -14,13 +14,14 @@ pub struct PoolAsk {
     pub question: PoolQuestion,
 }
 
-/// Each is answered once its effects are in the journal, with what its method of the pool returns.
+/// The pool replies once a request's effects are in the journal. The reply is what the pool's
+/// method of the same name returns.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum PoolQuestion {
     Exchange(Exchange),
     Reserve(Vec<Claim>),
     Evaluate(Vec<Claim>),
-    /// Answered with the decision, when there is one.
+    /// The reply comes when the claim is granted, or at the deadline.
     Wait {
         claim: Claim,
         deadline: Time,
@@ -40,7 +41,7 @@ pub enum PoolQuestion {
         tier: Option<Key>,
     },
     Survey(LimitName),
-    /// From the pool to which the limit has moved.
+    /// Sent by the pool to which the limit has moved.
     Export {
         limit: LimitName,
         from: ExportFrom,

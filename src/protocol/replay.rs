@@ -1,10 +1,11 @@
-//! The message that starts a dead letter's run again, and why there is only ever one for a letter.
+//! The message that starts a dead letter's run again, and why a dead letter never gets two.
 //!
-//! Each letter has a subject of its own in the events stream. A replayer reads the letter, stores
-//! the replay on the condition that this subject is empty, and then deletes the letter. So while
-//! the replay is in the stream, no second one can be stored. Before the router removes it, the
-//! router deletes the letter too, in case the replayer was interrupted, and waits until anyone who
-//! read the letter just before has either tried to store a replay or must read it again.
+//! Each dead letter has a subject of its own in the events stream. A replayer reads the dead
+//! letter, stores the replay on the condition that this subject is empty, and then deletes the dead
+//! letter. So no second replay can be stored while the first is in the stream. Before the router
+//! removes the replay, it deletes the dead letter too, in case the replayer was interrupted. It
+//! then waits until any replayer that had just read the dead letter has either tried to store or
+//! must read again.
 
 use std::time::Duration;
 
@@ -12,27 +13,27 @@ use super::{Names, header};
 use crate::config::IF_FAILED;
 use crate::model::{Headers, Time, Trigger};
 
-/// A replayer that asked for its letter longer ago than this reads it again.
+/// A replayer whose read began longer ago than this reads its dead letter again.
 pub const MAX_READ_AGE: Duration = Duration::from_secs(1);
-/// How long a replay outlasts its letter: `MAX_READ_AGE`, and as much for a write on its way.
+/// How long a replay outlasts its dead letter: `MAX_READ_AGE`, and as long for a write on its way.
 pub const OUTLASTS_LETTER: Duration = MAX_READ_AGE.saturating_mul(2);
 
-/// What a replay keeps of its letter's headers, besides the event's own.
+/// The headers of a dead letter that its replay keeps, besides the event's own.
 const KEPT: [&str; 5] =
     [header::RUN_ID, header::FUNCTION, header::EVENT, header::EVENT_ID, header::ERROR];
 
-/// The time tells apart letters of a stream that was deleted and began to count again.
+/// The time keeps subjects apart if the dead stream is deleted and its sequences begin again.
 pub fn subject(names: &Names, sequence: u64, died_at: Time) -> String {
     names.replay(format_args!("{sequence}-{}", died_at.as_nanos()))
 }
 
-/// The sequence of the letter, if this is the subject of a replay.
+/// The sequence of the dead letter, if this is the subject of a replay.
 pub fn letter_sequence(names: &Names, subject: &str) -> Option<u64> {
     subject.strip_prefix(&names.replay(""))?.split_once('-')?.0.parse().ok()
 }
 
-/// Takes the headers of a letter or of its replay. Only the function that failed starts again, and
-/// an event that reached none is routed anew.
+/// Takes the headers of a dead letter or of its replay. Only the function that failed starts again,
+/// and an event that reached no function is routed anew.
 pub fn trigger(letter: &Headers) -> Result<Trigger<'_>, &'static str> {
     if letter.get(header::FOLDED_HEADERS).is_some() {
         return Err("its event is too large to run");
@@ -49,7 +50,7 @@ pub fn trigger(letter: &Headers) -> Result<Trigger<'_>, &'static str> {
     }
 }
 
-/// They have no `Nats-Msg-Id`: a replicated stream would remember it even if it refused the write.
+/// A replay has no `Nats-Msg-Id`, since a replicated stream remembers the id of a refused write.
 pub fn headers(letter: &Headers) -> Headers {
     let is_kept = |name| !header::is_reserved(name) || KEPT.contains(&name);
     let defuse = |text: &str| header::defuse(text.to_owned());

@@ -6,8 +6,9 @@ use super::header::RETRY_AFTER;
 use super::work::HeaderFault;
 use crate::model::{Time, parse_duration, parse_time};
 
-/// A mistaken value must not stop a key for decades.
+/// A mistaken value must not stop a key for decades. A provider's monthly quota resets within this.
 const LONGEST: Duration = Duration::from_hours(31 * 24);
+/// Bounds the work for one reply. Each proxy on the way adds one value at most.
 const MAX_PARTS: usize = 64;
 
 /// The latest time that these headers name, unless none is in the future.
@@ -46,7 +47,7 @@ fn split(value: &str) -> Vec<&str> {
 
 fn read(text: &str, now: Time) -> Option<Time> {
     let delay = || parse_duration(text).ok().map(|delay| now + delay);
-    // It knows the two obsolete forms of an HTTP date too.
+    // `httpdate` also reads the two obsolete forms of an HTTP date.
     let http_date = || httpdate::parse_http_date(text).ok().map(Time::from);
     // A number from a billion on is a Unix time, and a smaller one is no date in any form.
     parse_time(text)

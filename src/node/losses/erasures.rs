@@ -38,7 +38,7 @@ pub async fn runs(nats: &RetryingStore, old: Storage, new: Storage, now: Time) -
         let store = nats.once();
         let needs = Needs::read(store, &store.durables(Stream::Runs).await?).await?;
         let spare = needs.spare_runs(store, before).await?;
-        Ok(spare.iter().map(|(_, runs)| runs.end).fold(needs.first_kept(before), u64::max))
+        Ok(spare.iter().map(|runs| runs.end).fold(needs.first_kept(before), u64::max))
     });
     let all_before = first_kept(nats, Stream::Runs, age_if_needed, now).await;
     count_before(unneeded_before.await.max(all_before), info)

@@ -5,6 +5,7 @@ use crate::model::{DeadReason, Event, FunctionName, Key, RunId, Trigger};
 use crate::protocol::{Entry, Fate, Incoming, Payload, header};
 use crate::store::{Store, Stored};
 
+/// The same bound as a key's. Each run carries the name in a header.
 const MAX_EVENT_NAME_BYTES: usize = 1024;
 
 pub fn of(
@@ -29,7 +30,7 @@ pub fn of(
         classify(&event)
     };
 
-    // A letter for a function that does not exist yet can be replayed once it does.
+    // The dead letter names a function that does not exist yet, so it can be replayed once it does.
     if is_function
         && matches!(verdicts[..], [Verdict::Dead { function: None, .. }])
         && name.parse::<FunctionName>().is_ok()

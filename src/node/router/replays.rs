@@ -9,11 +9,11 @@ use crate::node::{Context, Halt, RetryingStore, Scan, documents};
 use crate::protocol::{Checkpoint, Names, Stream, Upgrade, replay};
 use crate::store::{self, Select, Store, Stored};
 
-/// Deletes the letters of the replays that the events stream holds in this range of sequences.
-/// Once it has returned, those replays may be removed.
+/// Deletes the dead letters whose replays the events stream holds in this range of sequences. Once
+/// this has returned, those replays may be removed.
 pub async fn delete_letters(nats: &RetryingStore, after: u64, through: u64) -> store::Result<()> {
     let (store, pattern) = (nats.once(), nats.names().replay("*"));
-    // The server finds the last one in its index, but may read every event to find the next.
+    // The server finds the last replay in its index, but may read every event to find the next.
     let last = store.get(Stream::Events, Select::Last(&pattern)).await?;
     let Some(last) = last.filter(|last| last.seq > after) else { return Ok(()) };
     let first = store.get(Stream::Events, Select::Next(&pattern, after + 1)).await?;
@@ -32,7 +32,7 @@ pub async fn delete_letters(nats: &RetryingStore, after: u64, through: u64) -> s
     Ok(())
 }
 
-/// `gone` has sequences that are known to hold no letter. Letters are mostly replayed in order and
+/// `gone` has sequences that are known to hold no dead letter. Most are replayed in order and
 /// deleted by their replayer, so one look at the stream serves for many replays.
 async fn delete_letter(
     store: &dyn Store,
@@ -67,7 +67,7 @@ pub async fn upgraded_at(context: &Context) -> Result<Time, Halt> {
     }
 }
 
-/// Gives today's form to a replay that was stored before the upgrade.
+/// Gives the present form to a replay that was stored before the upgrade.
 pub fn migrate(mut event: Stored, upgraded_at: Time, names: &Names) -> Stored {
     if event.at < upgraded_at
         && let Some(today) = replay::from_format_2(names, &event.subject, &event.headers)

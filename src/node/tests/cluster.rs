@@ -1,4 +1,4 @@
-//! Nodes round one NATS in memory, started and ended as processes are.
+//! Nodes that share one NATS in memory, and that start and end as processes do.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -25,7 +25,7 @@ pub struct Cluster {
     pub nats: MemoryNats,
     /// A connection that only the server's own faults touch.
     pub client: MemoryStore,
-    /// The one at `3` has the id `n3`. Removing one kills it.
+    /// The node at `3` has the id `n3`. Removing a node kills it.
     pub nodes: BTreeMap<usize, Process>,
     /// What nodes are started with.
     pub file: Proposal,
@@ -53,7 +53,7 @@ pub struct Process {
 }
 
 impl Cluster {
-    /// So many nodes on a healthy server, once they serve all four shards.
+    /// Starts so many nodes on a healthy server, and returns once they serve all four shards.
     pub async fn ready(toml: &str, nodes: usize) -> Self {
         let mut cluster = Self::on(MemoryNats::new(names(), 0), toml, 4);
         (0..nodes).for_each(|number| cluster.start(number));
@@ -61,7 +61,7 @@ impl Cluster {
         cluster
     }
 
-    /// With no node yet.
+    /// A cluster on that server, with no node yet.
     pub fn on(nats: MemoryNats, toml: &str, shards: u16) -> Self {
         log::start();
         let (client, file, (nodes, history)) = (nats.connect(), proposal(toml), Default::default());
@@ -165,7 +165,7 @@ impl History {
 }
 
 impl Process {
-    /// Once it has joined.
+    /// The node's context, once it has joined.
     pub fn context(&self) -> Option<&Arc<Context>> {
         self.context.get()
     }

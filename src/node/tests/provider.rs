@@ -111,7 +111,7 @@ async fn real_use_stays_within_the_quota_however_wrong_the_estimates_are() {
     let (burst, unseen) = (3000.0, f64::from(CONCURRENCY) * MOST_TOKENS as f64);
     let most = 1.0 + (burst + unseen) / (TOKENS_A_PERIOD * f64::from(PERIODS));
     let mixed = &[0.1, 0.3, 1.0, 3.0, 10.0][..];
-    // The last runs are so light that the quota of requests is the one that binds.
+    // The last runs are so light that the provider's quota of requests is the one that binds.
     for (size, errors) in
         [(MOST_TOKENS, &[0.1][..]), (MOST_TOKENS, mixed), (MOST_TOKENS, &[10.0]), (30, mixed)]
     {

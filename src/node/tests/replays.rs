@@ -18,7 +18,7 @@ const SECOND: Duration = Duration::from_secs(1);
 const MUCH_LATER: Duration = Duration::from_mins(10);
 const RUN: &str = "01ARZ3NDEKTSV4RRFFQ69G5FAV";
 
-/// So many letters of the function `f`, which exists only afterwards.
+/// So many dead letters of the function `f`, which exists only afterwards.
 async fn with_letters(count: usize) -> (Cluster, Vec<Stored>) {
     let cluster = Cluster::ready("", 1).await;
     cluster.send("f", "a", 0..count).await;
@@ -29,7 +29,7 @@ async fn with_letters(count: usize) -> (Cluster, Vec<Stored>) {
     (cluster, letters)
 }
 
-/// What a replayer leaves behind if it is killed before it deletes the letter.
+/// What a replayer leaves behind if it is killed before it deletes the dead letter.
 async fn store_replay_only(cluster: &Cluster, letter: &Stored) {
     let subject = replay::subject(&names(), letter.seq, letter.at);
     let headers = replay::headers(&letter.headers);
@@ -76,7 +76,7 @@ async fn a_replay_that_is_repeated_while_the_router_removes_the_first_runs_once(
     while !cluster.nats.contents(Stream::Dead).is_empty() {
         sleep(Duration::from_millis(10)).await;
     }
-    // Whoever read the letter at the last moment may still send a replay, and must meet the first.
+    // Whoever read the dead letter at the last moment may still send a replay, and must meet the first.
     sleep(replay::MAX_READ_AGE).await;
     assert_eq!(cluster.nats.contents(Stream::Events).len(), 1);
     assert_each_ran_once(&cluster, &letters).await;
@@ -110,7 +110,7 @@ async fn the_router_deletes_the_letters_of_replays_and_no_others() {
     for index in [4, 1, 3] {
         store_replay_only(&cluster, &letters[index]).await;
     }
-    // A letter of an earlier dead stream, which had the same sequence.
+    // A dead letter of an earlier dead stream, which had the same sequence.
     store_replay_only(&cluster, &Stored { at: letters[5].at + SECOND, ..letters[5].clone() }).await;
     sleep(MUCH_LATER).await;
     assert_eq!(cluster.nats.contents(Stream::Events), []);

@@ -7,7 +7,10 @@ use serde_json::json;
 use tokio::time::sleep;
 
 use super::cluster::{Cluster, names};
+use super::function::{CODE, next_within};
 use super::log;
+use crate::model::FunctionName;
+use crate::node::Fault;
 use crate::protocol::{Stream, header};
 use crate::store::{Message, Store};
 
@@ -118,6 +121,39 @@ async fn every_node_names_a_failing_expression_and_the_log_does_once_a_minute() 
     assert_eq!(shown(json!({})).await[0]["function"], "g");
     assert_eq!(shown(json!({ "function": "g" })).await, shown(json!({})).await);
     assert_eq!(shown(json!({ "function": "f" })).await, json!([]));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_node_forgets_the_counts_and_faults_of_a_removed_function_only() {
+    let function =
+        |name| format!("functions.{name} = {{ priority = 'event.data.rank', worker = {{}} }}\n");
+    let cluster = Cluster::ready(&(function("f") + &function("g")), 1).await;
+    let mut worker = cluster.client.listen("weir.work.*", None).await.unwrap();
+    for name in ["f", "g"] {
+        cluster.send(name, "a", 0..1).await;
+        let request = next_within(5, &mut worker).await.unwrap();
+        cluster.reply(&request, &[(CODE, "500"), ("Retry-After", "soon")]).await;
+    }
+    cluster.send("nobody", "a", 0..1).await;
+    sleep(SECOND / 10).await;
+    let node = cluster.context(0);
+    let known = |function: &FunctionName| {
+        let has = |faults: Vec<Fault>| faults.iter().any(|it| it.function == *function);
+        let tally = node.telemetry.total(function);
+        let is_counted = tally.arrived > 0 || tally.dead.iter().any(|&count| count > 0);
+        [
+            is_counted,
+            has(node.failures.recent(node.now())),
+            has(node.odd_replies.recent(node.now())),
+        ]
+    };
+    let [f, g] = ["f", "g"].map(|name| name.parse().unwrap());
+    assert_eq!([known(&f), known(&g)], [[true; 3]; 2]);
+
+    cluster.call("apply", json!({ "toml": function("f"), "force": true })).await;
+    sleep(10 * SECOND).await;
+    assert_eq!([known(&f), known(&g)], [[true; 3], [false; 3]]);
+    assert!(known(&FunctionName::none())[0]);
 }
 
 #[tokio::test(start_paused = true)]

@@ -199,8 +199,8 @@ async fn a_shard_that_goes_on_while_another_node_checks_it_is_no_fault() {
     let nats = RetryingStore::new(Arc::new(cluster.nats.connect()));
     let shards = Vec::from_iter(ShardId::all(cluster.shards));
     for n in 0..3 {
-        // It has asked for the journal's last frames, and reads on much later.
-        let mut check = pin!(integrity::find_fault(&nats, &shards));
+        // The check has asked for the journal's last frames, and reads on much later.
+        let mut check = pin!(integrity::find_damage(&nats, &shards));
         assert!((&mut check).now_or_never().is_none());
         sleep(SECOND).await;
         cluster.send("f", "a", n..n + 1).await;

@@ -19,7 +19,7 @@ use crate::throttle::{BodyRef, Run};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct RoutedRun {
     pub event: u64,
-    /// An event starts one run of each function that it matches. This counts them, from 0.
+    /// An event starts one run of each function that it matches. This counts them, from 1.
     pub run: u32,
 }
 
@@ -29,7 +29,7 @@ pub struct IntakeChunk {
     pub epoch: Epoch,
     /// The stream sequence of the chunk before, by which a shard notices that it missed one.
     pub previous: u64,
-    /// The last run in this chunk or any before it. A router that starts again skips up to here.
+    /// The last run in this chunk or any before it. A new router skips the runs up to this one.
     pub through: RoutedRun,
     /// The configuration by which the runs were routed, or a later one.
     pub config_seq: u64,
@@ -172,7 +172,7 @@ impl Entry {
         read(&Event { trigger, headers: &header::of_event(carried), body, at: self.enqueued })
     }
 
-    /// `admitted` is text, because it is the same for many runs.
+    /// `admitted` is already formatted, because many runs share it.
     pub fn run_headers(&self, admitted: &str) -> Headers {
         let mut headers = self.common_headers();
         headers.push(header::ADMITTED_AT, admitted);

@@ -12,8 +12,8 @@ use crate::limits::Limit;
 use crate::model::{FunctionName, LimitName, PoolName, Time};
 use crate::throttle::{Meter, Units};
 
-/// Of more removed throttles or limits than this, the oldest are forgotten, so that the stored
-/// configuration fits one message.
+/// Past so many removed throttles or limits, the oldest are forgotten. At some 200 bytes each, they
+/// then take about 50 KB of the one message that holds the configuration.
 const MAX_REMOVED: usize = 256;
 
 /// A value that has a key of its own in the bucket.
@@ -43,13 +43,14 @@ pub struct Checkpoint {
     pub epoch: Epoch,
     /// All runs of the events up to this number are in the shards' intakes.
     pub routed: u64,
-    /// Those events were all stored by this time.
+    /// The events up to `routed` were all stored by this time.
     pub at: Time,
-    /// The configuration in force for the events after them.
+    /// The configuration in force for the events after `routed`.
     pub config_seq: u64,
     #[serde(default)]
     pub offset: u64,
-    /// Sequences that the intake and the journal have reached. One that ends sooner has lost data.
+    /// Sequences that the intake and the journal have reached. A stream that ends sooner has lost
+    /// data.
     #[serde(default)]
     pub intake_seq: u64,
     #[serde(default)]
@@ -61,7 +62,7 @@ impl Checkpoint {
         sequence + self.offset
     }
 
-    /// 0 for an event of a stream that was replaced.
+    /// Gives 0 for an event of an earlier stream, which has been replaced.
     pub fn sequence_of(&self, number: u64) -> u64 {
         number.saturating_sub(self.offset)
     }
@@ -80,9 +81,10 @@ pub struct StoredConfig {
     pub toml: String,
     /// A hash of the last file that a starting node applied.
     pub started_with: Option<u64>,
-    /// Stored with the text, so that every shard bends a throttle at the same moment.
+    /// Stored with the text, so that all shards change a throttle's rate at the same moment.
     meters: BTreeMap<FunctionName, MeterForm>,
-    /// Where a new meter starts: above all that a key can owe to a throttle that was removed.
+    /// The reading at which a new meter starts. It is above all that a key can owe to a forgotten
+    /// throttle, so a bucket that remains from that throttle counts as full.
     retired: Units,
     /// Hashes of the files that starting nodes applied before `started_with`, the oldest first.
     #[serde(default)]
@@ -93,7 +95,8 @@ pub struct StoredConfig {
     /// The configurations under which events were stored that may not be routed yet, in order.
     #[serde(default)]
     pub earlier: Vec<EarlierConfig>,
-    /// For each removed throttle, when all that its keys spent is repaid. It keeps its meter until then.
+    /// For each removed throttle, when its keys have repaid all that they spent. Its meter is kept
+    /// until then, in case the removal is undone.
     #[serde(default)]
     pub owed_until: BTreeMap<FunctionName, Time>,
     /// The pools of each limit that has changed its pool, or was removed.
@@ -101,24 +104,24 @@ pub struct StoredConfig {
     pub placements: BTreeMap<LimitName, Placement>,
 }
 
-/// The pools that a limit has been in. One of them has what was spent of it.
+/// The pools that a limit has been in. One of them knows how much of the limit was spent.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Placement {
-    /// Where it was before it first moved.
+    /// The limit's pool before its first move.
     pub first: PoolName,
-    /// Where it is, or was when it was removed.
+    /// The limit's pool now, or at its removal.
     pub last: PoolName,
     pub all: BTreeSet<PoolName>,
-    /// The revision that last moved or removed it.
+    /// The revision that last moved or removed the limit.
     pub revision: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct EarlierConfig {
-    /// Its sequence in the bucket's stream.
+    /// The configuration's sequence in the bucket's stream.
     pub seq: u64,
     pub revision: u64,
-    /// The number of the last event that was stored while it was live.
+    /// The number of the last event that was stored while the configuration was live.
     pub through: u64,
 }
 

@@ -19,7 +19,7 @@ pub enum JournalEntry<'a> {
     /// The last record's departures go under new message ids from here on, because the server
     /// refuses the old ones without having stored them.
     NewIds,
-    /// A pool's journal has these in place of records.
+    /// A pool's journal has these in place of `Record`.
     Pool(Cow<'a, PoolRecord>),
 }
 

@@ -9,16 +9,17 @@ use crate::protocol::header;
 
 /// NATS refuses a larger header block.
 const MAX_HEADER_BYTES: usize = 65_535;
-/// For the headers that are added on the way out, the key apart, and for a chunk's own fields.
+/// Room for a chunk's own fields, and for all headers that Weir adds except the key: an error of
+/// 400 bytes, a function's name, an id and times. That comes to under half of this.
 const SPARE_BYTES: usize = 1536;
-/// What is kept of the name of an event that is too large to be carried as it is.
+/// How much of an event's name a folded payload keeps. A subject of 5,000 bytes drops a connection.
 const FOLDED_NAME_BYTES: usize = 4000;
 /// More than a header's name and value take beside their text, on the wire or in MessagePack.
 const BYTES_PER_HEADER: usize = 7;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Payload {
-    /// The event's own, and those that name the event. Ready to be sent.
+    /// The event's own headers, `Weir-Event` and `Weir-Event-Id`, all ready to be sent.
     pub headers: Headers,
     pub body: Bytes,
     /// The id of the dead run that this one repeats.
@@ -44,7 +45,8 @@ impl Payload {
         self
     }
 
-    /// An event whose headers leave no room for ours, with those headers in front of its body.
+    /// For an event whose headers leave no room for Weir's: moves those headers in front of the
+    /// body.
     pub fn folded(event: &Event, raw_headers: Option<&[u8]>) -> Self {
         let lines = event.headers.iter().map(|(name, value)| format!("{name}:{value}\r\n"));
         let rebuilt = || format!("NATS/1.0\r\n{}\r\n", String::from_iter(lines)).into_bytes();

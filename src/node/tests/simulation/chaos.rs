@@ -28,7 +28,7 @@ const WAKING: Duration = Duration::from_millis(200);
 pub enum Fault {
     Kill,
     KillAll,
-    /// The others follow before they can take over from the first.
+    /// The other nodes are killed before they can take over from the first.
     KillOneThenAll,
     Terminate,
     NewConfig,

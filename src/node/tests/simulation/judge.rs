@@ -69,7 +69,7 @@ struct Sighting {
 
 pub struct Evidence<'a> {
     story: &'a Story,
-    /// Those of one place are in the order in which they reached it.
+    /// What reached one destination is in the order in which it arrived there.
     sightings: Vec<Sighting>,
 }
 
@@ -256,7 +256,7 @@ impl<'a> Evidence<'a> {
         limits::judge(&grants, raised, skew)
     }
 
-    /// Of the configurations so far, since a node that is cut off may not know the latest.
+    /// Goes by all configurations so far, since a node that is cut off may not know the latest.
     fn most_generous_rate(&self, seen: &Sighting) -> Option<(f64, f64)> {
         let configs = self.story.configs.iter().take_while(|(since, _)| *since <= seen.at);
         let functions = configs.filter_map(|(_, config)| config.functions.get(&*seen.function));

@@ -60,7 +60,7 @@ pub struct Story {
     pub acknowledged: Vec<Option<u64>>,
     /// The last event that was stored before an operator first tried to remove a function.
     pub before_removal: Option<u64>,
-    /// Each gives whether it was refused for lack of force.
+    /// Each task gives whether its `apply` was refused for lack of force.
     applies: Vec<JoinHandle<bool>>,
     /// When frozen nodes woke.
     pub thaws: Vec<Time>,
@@ -171,7 +171,7 @@ impl Story {
     pub fn restart_with(&mut self, node: usize, file: Proposal) {
         self.configs.push((self.cluster.nats.now(), file.config.clone()));
         self.cluster.file = file;
-        // One that is still starting with an earlier file may be the first to have it, and apply it.
+        // A node that is still starting with an earlier file may be the first to apply that file.
         let starting = self.cluster.nodes.iter().filter(|(_, it)| it.context().is_none());
         for node in BTreeSet::from_iter(starting.map(|(&number, _)| number).chain([node])) {
             self.cluster.start(node);

@@ -16,12 +16,14 @@ use crate::node::events::{self, Continuity};
 use crate::protocol::{Checkpoint, Stream};
 use crate::store::{self, StoreError};
 
+/// A pass costs a few calls. The room for runs that it measures is at most this much out of date.
 const INTERVAL: Duration = Duration::from_secs(1);
-/// What a shard may leave on its body logs, besides its last chunk.
+/// How much a shard may keep on its body logs without needing it, besides its last chunk.
 const SHARD_SPARE: u64 = 1 << 20;
-/// How often streams that lack replicas ask for them again.
+/// How often streams that lack replicas ask for them again. A cluster seldom gains a server.
 const REPLICATION_INTERVAL: Duration = Duration::from_secs(10);
-/// Past so many checkpoints that age, the newest ones are merged.
+/// One checkpoint a second waits out the duplicate window, which is minutes long. Past so many, the
+/// newest replaces the one before it, which only delays the removal of some events.
 const MAX_AGEING: usize = 512;
 
 #[derive(Clone, Copy, Default)]
@@ -48,14 +50,16 @@ pub async fn run(
             events::compare(nats.once(), &checkpoint)
         );
         let last = *measured.borrow();
-        // The way out of a lost journal gives up the intake, so events are safer where they are.
+        // An operator recovers from a lost journal by deleting the intake too. So the router stores
+        // no more runs, and the events stay safe in their stream.
         let has_journal = journal.as_ref().is_ok_and(|it| it.last_seq >= checkpoint.journal_seq);
         measured.send_replace(Measured {
             room: room.filter(|_| has_journal).unwrap_or(0),
             journal_seq: journal.map_or(last.journal_seq, |info| info.last_seq),
             events_were_replaced: continuity == Ok(Continuity::Replaced),
         });
-        // In another stream, the same sequences are those of events that are not routed.
+        // If the stream was replaced, the routed sequences now belong to events that are not
+        // routed.
         if continuity == Ok(Continuity::Same)
             && let Err(error) = routed.remove(&context, checkpoint, &storage).await
         {
@@ -68,7 +72,8 @@ pub async fn run(
     }
 }
 
-/// One task changes both limits and replicas, since each change rewrites all of a stream's settings.
+/// The streams' limits and replicas. One task changes both, since each change rewrites all of a
+/// stream's settings.
 struct Settings<'a> {
     context: &'a Context,
     /// The limits that all streams are known to have.
@@ -104,7 +109,7 @@ impl<'a> Settings<'a> {
 }
 
 impl Drop for Settings<'_> {
-    /// The next router finds out for itself.
+    /// The next router raises these warnings again if they still hold.
     fn drop(&mut self) {
         self.context.set_warning("limits", None);
         self.context.set_warning("replicas", None);
@@ -131,22 +136,24 @@ impl RoutedEvents {
             ageing.truncate(MAX_AGEING - 1);
             ageing.push_back(latest);
         }
-        // A server that restarts forgets the ids of removed events, so they stay for the window.
+        // A server that restarts forgets the ids of removed events, so events stay for the window.
         let is_urgent = !ageing.is_empty() && lacks_room(context, storage).await;
         let now = context.now();
-        let ripe = ageing.partition_point(|it| is_urgent || it.at + storage.duplicate_window < now);
-        if let Some(last) = ripe.checked_sub(1).map(|last| ageing[last].routed) {
+        let expired =
+            ageing.partition_point(|it| is_urgent || it.at + storage.duplicate_window < now);
+        if let Some(last) = expired.checked_sub(1).map(|last| ageing[last].routed) {
             let (after, through) = (latest.sequence_of(*removed), latest.sequence_of(last));
             replays::delete_letters(&context.nats, after, through).await?;
             context.nats.once().purge(Stream::Events, None, through + 1).await?;
             *removed = last;
-            ageing.drain(..ripe);
+            ageing.drain(..expired);
         }
         Ok(())
     }
 }
 
-/// The stream itself has no cap, because a shard frees storage by first copying its slow runs.
+/// How many more bytes of runs `waiting_max_bytes` allows. The intake stream itself has no cap,
+/// because a shard frees storage by first copying its slow runs.
 async fn room_for_runs(context: &Context, storage: &Storage) -> Option<u64> {
     let Some(cap) = storage.waiting_max_bytes else { return Some(u64::MAX) };
     let store = context.nats.once();

@@ -1,10 +1,10 @@
-//! The runs on their way to one shard. One chunk is in flight at a time, so none overtakes another.
+//! Writes runs to one shard's intake. One chunk is in flight at a time, so none overtakes another.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
+use futures_util::{FutureExt, TryFutureExt};
 
 use crate::cluster::ShardId;
 use crate::node::Halt;
@@ -13,13 +13,18 @@ use crate::protocol::{Entry, IntakeChunk, RoutedRun, Storable, Stream};
 use crate::store::{Message, Select};
 use crate::throttle::BodyLog;
 
-/// Gives the chunk's sequence once it is stored.
-pub type Appending = BoxFuture<'static, Result<(ShardId, u64), Halt>>;
+pub type Appending = BoxFuture<'static, Result<Appended, Halt>>;
 
-pub struct Lane {
+/// A chunk that is stored.
+pub struct Appended {
+    pub shard: ShardId,
+    pub seq: u64,
+}
+
+pub struct IntakeWriter {
     shard: ShardId,
     last_chunk: u64,
-    /// Of the next chunk.
+    /// The offset of the next chunk.
     offset: u64,
     /// The last run that is stored or in flight.
     through: RoutedRun,
@@ -29,7 +34,7 @@ pub struct Lane {
     in_flight: Option<u64>,
 }
 
-impl Lane {
+impl IntakeWriter {
     /// Fences the last router with an empty chunk.
     pub async fn claim(assignment: &Assignment, shard: ShardId) -> Result<Self, Halt> {
         let nats = &assignment.context.nats;
@@ -74,14 +79,14 @@ impl Lane {
     }
 
     pub fn first_unstored_event(&self) -> Option<u64> {
-        self.in_flight.or_else(|| Some(self.queue.front()?.1.seq))
+        self.in_flight.or_else(|| Some(self.queue.front()?.0.event))
     }
 
     /// Skips a run that an earlier router has stored.
-    pub fn push(&mut self, position: RoutedRun, entry: Entry) {
-        if position > self.through {
+    pub fn push(&mut self, run: RoutedRun, entry: Entry) {
+        if run > self.through {
             self.queued_bytes += entry.bytes();
-            self.queue.push_back((position, Arc::new(entry)));
+            self.queue.push_back((run, Arc::new(entry)));
         }
     }
 
@@ -89,7 +94,7 @@ impl Lane {
         if self.in_flight.is_some() {
             return None;
         }
-        self.in_flight = Some(self.queue.front()?.1.seq);
+        self.in_flight = Some(self.queue.front()?.0.event);
         let nats = assignment.context.nats.clone();
         let queued = self.queue.iter().map(|(_, entry)| &**entry);
         let count = IntakeChunk::room(queued, nats.once().max_payload());
@@ -102,12 +107,12 @@ impl Lane {
             IntakeChunk { epoch: assignment.epoch, previous, through, config_seq, offset, entries };
         self.offset = chunk.end();
         let message = Message::new(nats.names().body_log(BodyLog::Intake, shard), chunk.encode());
-        let append =
-            async move { Ok((shard, nats.append(Stream::Intake, message, previous).await?)) };
-        Some(append.boxed())
+        let append = async move { nats.append(Stream::Intake, message, previous).await };
+        Some(append.map_ok(move |seq| Appended { shard, seq }).boxed())
     }
 
     pub fn appended(&mut self, seq: u64) {
+        debug_assert!(self.in_flight.is_some() && seq > self.last_chunk);
         (self.last_chunk, self.in_flight) = (seq, None);
     }
 }
