@@ -1,4 +1,4 @@
-//! What is asked of a pool, and what it answers.
+//! A claim on a pool's limits, and the pool's decision.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -38,6 +38,12 @@ impl Demand {
         24 + texts.map(str::len).iter().sum::<usize>()
     }
 
+    /// Refuses a weight above `capacity`, which can never fit.
+    pub(super) fn check_weight(&self, capacity: Option<u64>) -> Result<(), Refusal> {
+        let Some(capacity) = capacity.filter(|&it| self.weight > it) else { return Ok(()) };
+        Err(Refusal::Overweight { name: self.bucket.limit.clone(), weight: self.weight, capacity })
+    }
+
     /// Adds up demands on the same bucket, which could each fit and still not fit together.
     pub fn merge(demands: impl IntoIterator<Item = Self>) -> Arc<[Self]> {
         let mut merged = Vec::<Self>::new();
@@ -63,7 +69,7 @@ pub struct Claim {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Holder {
-    /// Of `reserve`. While its lease is open it may repeat itself, and gets the same grant.
+    /// A caller of `reserve`. While its lease is open, it may repeat the claim and gets the same grant.
     Caller,
     /// A caller that has left the choice of the lease's id to Weir.
     UnnamedCaller,
@@ -88,13 +94,13 @@ impl Holder {
 }
 
 impl Claim {
-    /// About what it takes up in a message, and no less.
+    /// An upper bound on its size in a message.
     pub fn bytes(&self) -> usize {
         48 + self.lease.as_str().len() + self.demands.iter().map(Demand::bytes).sum::<usize>()
     }
 }
 
-/// The lease of a run's latest attempt. A worker's reply leads to it, whoever has the shard by then.
+/// The lease of a run's latest attempt. Any owner of the shard can derive it from a worker's reply.
 pub fn attempt_lease(seq: u64, function_tag: u32) -> LeaseId {
     format!("attempt:{function_tag:x}.{seq:x}").parse().expect("it is short and printable")
 }
@@ -112,7 +118,7 @@ pub struct Decision {
     pub retry_after: Duration,
     /// The grant takes concurrency slots, which its holder should give back.
     pub holds_slots: bool,
-    /// The limit that blocks for longest, or else the one with least left.
+    /// The limit that blocks for longest, or else the one with least remaining.
     pub strictest: Option<Gauge>,
 }
 
@@ -139,6 +145,7 @@ impl Gauge {
         let period_ms = (!quota.is_concurrency()).then_some(quota.period.as_millis() as u64);
         Self { name: name.clone(), limit: quota.limit, remaining, period_ms, reset_after_ms }
     }
+
     /// `Reset` is in seconds from now, and `Policy` reads like `100;w=60`.
     pub fn headers(&self) -> [(&'static str, String); 4] {
         let window = self.period_ms.map(|period| format!(";w={}", period.div_ceil(1000)));

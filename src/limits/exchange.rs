@@ -1,8 +1,8 @@
 //! What a shard and a pool say to each other. None of it is stored.
 //!
-//! A shard opens a session and numbers its exchanges. Each has one reply, which the pool keeps back
-//! until it has something to say or the next exchange comes. If anything is lost, the shard opens
-//! another session and its lines ask again.
+//! A shard opens a session and numbers its exchanges. Each exchange has one reply, which the pool
+//! holds back until it has something to say or the next exchange comes. If anything is lost, the
+//! shard opens another session and its lines repeat their requests.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -12,9 +12,9 @@ use serde::{Deserialize, Serialize};
 use super::{Claim, Settlement};
 use crate::model::{Blocker, LeaseId, LimitName, Time};
 
-/// A shard that waits sends an exchange at least this often.
+/// A shard that waits sends an exchange at least this often, which is 7 times in a timeout.
 pub const HEARTBEAT: Duration = Duration::from_millis(400);
-/// Either side gives up a session after so long a silence.
+/// Either side gives up a session after so long a silence, about as long as a failover takes.
 pub const SESSION_TIMEOUT: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -31,7 +31,7 @@ pub struct Exchange {
     pub stamp: Stamp,
     /// How many grants the shard can use before they lapse.
     pub credit: u32,
-    /// Some of its lines wait for this pool.
+    /// Some of the shard's lines wait for this pool.
     pub is_waiting: bool,
     pub notes: Vec<Note>,
 }
@@ -43,10 +43,10 @@ pub struct Reply {
     pub notices: Option<Vec<Notice>>,
 }
 
-/// Hearing one twice does no harm, but for `Ask`.
+/// A message from a shard to a pool. Except for `Ask`, each can safely be sent twice.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Note {
-    /// A line's next runs, each of which gets a notice. They have been ready since `since`.
+    /// A line requests grants for its next runs, which have been ready since `since`.
     Ask {
         ask: u64,
         since: Time,
@@ -56,10 +56,12 @@ pub enum Note {
     Withdraw {
         ask: u64,
     },
+    /// The runs of these grants were sent at `at`.
     Started {
         leases: Vec<u64>,
         at: Time,
     },
+    /// The run of this grant will not be sent.
     Unused {
         lease: u64,
     },
@@ -74,7 +76,7 @@ pub enum Note {
     },
     Cooldown(Cooldown),
     Holding(Holding),
-    /// The grants that the shard is yet to report on. Any other's report has been lost.
+    /// The grants that the shard has yet to report on. The report on any other grant was lost.
     Passes {
         leases: Vec<u64>,
     },
@@ -83,7 +85,7 @@ pub enum Note {
 /// A worker's 429 that names a limit.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Cooldown {
-    /// With it, the lease's partition of the limit cools down. Without it, all of the limit does.
+    /// With a lease, only that lease's partition cools down. Without one, the whole limit does.
     pub lease: Option<LeaseId>,
     pub limit: LimitName,
     pub until: Time,
@@ -92,14 +94,14 @@ pub struct Cooldown {
 }
 
 /// The shard's attempts that are under way or granted. The pool ends every attempt that is not
-/// listed, since word of its end was lost.
+/// listed, since the report of its end was lost.
 ///
-/// They may not fit one message, so each note speaks only for a range of ids.
+/// The list may not fit one message, so each part of it covers only a range of ids.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Holding {
-    /// The last id of the note before.
+    /// The last id of the part before.
     after: Option<LeaseId>,
-    /// In order.
+    /// Sorted.
     leases: Vec<LeaseId>,
     is_last: bool,
 }
@@ -123,7 +125,7 @@ impl Holding {
     }
 }
 
-/// About the first run of an ask that has had neither a grant nor a denial.
+/// A message from a pool to a shard, about the first run of a request that is still undecided.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Notice {
     pub ask: u64,
@@ -144,36 +146,17 @@ pub enum News {
     Refused,
 }
 
-const SMALL_BYTES: usize = 200;
-
 impl Note {
-    /// About what it takes up in a message, and no less.
     pub fn bytes(&self) -> usize {
-        SMALL_BYTES
-            + match self {
-                Self::Ask { claims, .. } => claims.iter().map(Claim::bytes).sum(),
-                Self::Started { leases, .. } | Self::Passes { leases } => 9 * leases.len(),
-                Self::Holding(it) => it.leases.iter().map(|id| id.as_str().len() + 2).sum(),
-                Self::Settle { settlement, .. } => settlement.bytes(),
-                _ => 0,
-            }
+        encoded_len(self)
     }
 }
 
-impl Notice {
-    pub fn bytes(&self) -> usize {
-        match &self.news {
-            News::Blocked(blockers) | News::Denied(blockers) => {
-                let partitions = blockers.iter().flat_map(|blocker| &blocker.partition);
-                SMALL_BYTES * blockers.len() + partitions.map(|it| it.as_str().len()).sum::<usize>()
-            }
-            News::Unfit(cause) => 48 + cause.len(),
-            News::Granted { .. } | News::Refused => 48,
-        }
-    }
+pub(super) fn encoded_len(value: &impl Serialize) -> usize {
+    rmp_serde::to_vec(value).expect("our own types encode").len()
 }
 
-/// As many from the front as fit in `room`, and at least one if there is one.
+/// Takes as many items from the front as fit in `room`, and at least one if there is one.
 pub fn take_bytes<T>(queue: &mut VecDeque<T>, room: usize, bytes: impl Fn(&T) -> usize) -> Vec<T> {
     let mut total = 0;
     let fits = |(index, item): &(usize, &T)| {

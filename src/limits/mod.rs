@@ -10,6 +10,7 @@ mod claim;
 pub mod exchange;
 mod pool;
 mod spec;
+mod stored;
 mod usage;
 
 pub use broker::{Broker, LimitNews};
@@ -17,10 +18,10 @@ pub use claim::{
     BucketId, Claim, Decision, Demand, Gauge, Holder, Refusal, attempt_lease, unanswered_lease,
 };
 pub use pool::{
-    Export, ExportFrom, LimitState, LimitSurvey, PartitionStatus, Pool, PoolRecord, Settled,
-    Settlement,
+    Export, ExportFrom, LimitState, LimitSurvey, PartitionStatus, Pool, Sealed, Settled, Settlement,
 };
 pub use spec::{Algorithm, Alignment, Limit, Limits, Overage, Quota};
+pub use stored::PoolRecord;
 
 #[cfg(test)]
 mod tests;

@@ -3,13 +3,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-
 use super::{Demand, Refusal};
 use crate::model::{Key, LimitName, PoolName};
 use crate::throttle::{Refill, Units};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Algorithm {
     Gcra,
     /// GCRA with another default for its burst.
@@ -21,7 +19,7 @@ pub enum Algorithm {
     Concurrency,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Alignment {
     Utc,
     FirstUse,
@@ -62,7 +60,7 @@ impl Algorithm {
 }
 
 /// The numbers that govern one bucket.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Quota {
     pub algorithm: Algorithm,
     pub limit: u64,
@@ -103,7 +101,7 @@ impl Quota {
     pub(super) fn longest_wait(&self, weight: u64) -> Duration {
         match self.algorithm {
             drain if drain.drains() => self.time_at_rate(weight),
-            // Slots are given back long before they time out, and an idle one is dear.
+            // Slots come back long before they time out, so a wait is guessed to be one slow call.
             _ if self.is_concurrency() => self.period.min(Duration::from_secs(2)),
             _ => self.period,
         }
@@ -126,7 +124,7 @@ pub enum Overage {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Limit {
     pub quota: Quota,
-    /// `None` is unlimited. A tier that is not here has the limit's own quota.
+    /// `None` is unlimited. A tier that is not here has the limit's own numbers.
     pub tiers: BTreeMap<Key, Option<Quota>>,
     pub exempt: BTreeSet<Key>,
     pub enabled: bool,
@@ -149,7 +147,7 @@ impl Limit {
         self.enabled && !self.exempt.contains(partition)
     }
 
-    /// `None` where nothing is counted.
+    /// The numbers for a partition of that tier, or `None` if nothing is counted there.
     pub fn quota_for(&self, partition: &Key, tier: &Key) -> Option<Quota> {
         let quota = self.tiers.get(tier).copied().unwrap_or(Some(self.quota));
         quota.filter(|_| self.governs(partition))
@@ -179,17 +177,12 @@ impl Limits {
             return Err(Refusal::Count);
         }
         let mut pool = None;
-        for Demand { bucket, tier, weight } in demands {
+        for demand @ Demand { bucket, tier, .. } in demands {
             let limit = self.get(&bucket.limit)?;
             if let Some(other) = pool.replace(&limit.pool).filter(|&other| *other != limit.pool) {
                 return Err(Refusal::SeveralPools(other.clone(), limit.pool.clone()));
             }
-            if let Some(capacity) = limit.heaviest(&bucket.partition, tier)
-                && *weight > capacity
-            {
-                let (name, weight) = (bucket.limit.clone(), *weight);
-                return Err(Refusal::Overweight { name, weight, capacity });
-            }
+            demand.check_weight(limit.heaviest(&bucket.partition, tier))?;
         }
         pool.ok_or(Refusal::Count)
     }

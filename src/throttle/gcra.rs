@@ -45,6 +45,10 @@ impl Units {
         whole.saturating_add((self.0 % SCALE * period).div_ceil(SCALE))
     }
 
+    pub fn rounded_up(self) -> u64 {
+        self.0.div_ceil(SCALE).try_into().unwrap_or(u64::MAX)
+    }
+
     pub fn plus(self, other: Self) -> Self {
         Self(self.0.saturating_add(other.0))
     }
@@ -73,6 +77,15 @@ impl Refill {
     pub fn time_for(self, units: Units) -> Duration {
         let nanos = units.numerator(self.period).div_ceil(self.limit.into());
         Duration::from_nanos(nanos.try_into().unwrap_or(u64::MAX))
+    }
+
+    /// What remains of `owed` after `span`. It is rounded down, so that a debt which is repaid in
+    /// many short spans is gone no later than after one long span.
+    pub fn repay(self, owed: Units, span: Duration) -> Units {
+        if owed == Units::ZERO || span.is_zero() {
+            return owed;
+        }
+        owed.minus(self.units_in(span)).minus(Units(1))
     }
 }
 

@@ -1,17 +1,16 @@
-//! Whether a claim fits, and taking it if it does.
+//! Whether a claim fits, and charging it if it does.
 
 use std::time::Duration;
 
-use super::Pool;
-use super::leases::{Lease, PassHolder};
+use super::{Grantee, Lease, Pool};
 use crate::limits::usage::Charge;
-use crate::limits::{BucketId, Claim, Decision, Demand, Gauge, Holder, Refusal};
+use crate::limits::{BucketId, Claim, Decision, Demand, Gauge, Holder, Quota, Refusal};
 use crate::model::{Blocker, BlockerCode, Time};
 use crate::throttle::{Holds, Order};
 
-/// Callers cannot add partitions to a pool that has this many in use.
+/// Callers cannot add partitions beyond this, which is some 300 MB of buckets.
 const MAX_BUCKETS: usize = 1_000_000;
-/// When to try again for a slot or a paused limit, which time alone does not bring.
+/// When to try again for a slot or a paused limit: the shortest wait that `Retry-After` can say.
 const RETRY_HINT: Duration = Duration::from_secs(1);
 
 /// What keeps one demand from being met.
@@ -19,18 +18,18 @@ const RETRY_HINT: Duration = Duration::from_secs(1);
 pub(super) struct Obstacle<'a> {
     pub demand: &'a Demand,
     pub code: BlockerCode,
+    /// [`Time::NEVER`] if time alone does not lift it.
     pub until: Time,
 }
 
 impl Obstacle<'_> {
-    pub fn blocker(&self) -> Blocker {
-        let BucketId { limit, partition } = self.demand.bucket.clone();
-        Blocker {
-            code: self.code,
-            retry_at: Some(self.until).filter(|&until| until != Time::NEVER),
-            name: Some(limit),
-            partition: Some(partition).filter(|partition| !partition.is_empty()),
-        }
+    pub fn blockers(obstacles: &[Self]) -> Vec<Blocker> {
+        Vec::from_iter(obstacles.iter().map(|&Self { demand, code, until }| Blocker {
+            code,
+            retry_at: (until != Time::NEVER).then_some(until),
+            name: Some(demand.bucket.limit.clone()),
+            partition: (!demand.is_shared()).then(|| demand.bucket.partition.clone()),
+        }))
     }
 }
 
@@ -60,73 +59,66 @@ impl Pool {
 
     /// The grant that a caller has been given already, while its lease is open.
     pub(super) fn repeat(&self, claim: &Claim) -> Result<Option<Decision>, Refusal> {
+        // A lease that has lost a slot can still be settled, but it no longer stands for its grant.
+        let is_open =
+            |it: &Lease| !it.completed && !it.chosen(!it.slots).any(|it| self.is_slot(it));
         let known = self.leases.find(&claim.lease).filter(|_| claim.holder.is_caller());
-        match known.filter(|(_, lease)| self.is_open(lease)) {
-            None => Ok(None),
-            Some((_, lease))
-                if lease.holder.is_caller()
-                    && lease.demands.len() == claim.demands.len()
-                    && claim.demands.iter().all(|demand| lease.demands.contains(demand)) =>
-            {
-                Ok(Some(self.decision(claim, &[])))
-            }
-            Some(_) => Err(Refusal::LeaseInUse(claim.lease.clone())),
+        let Some((_, lease)) = known.filter(|(_, lease)| is_open(lease)) else { return Ok(None) };
+        let is_same = lease.holder.is_caller()
+            && lease.demands.len() == claim.demands.len()
+            && claim.demands.iter().all(|demand| lease.demands.contains(demand));
+        if !is_same {
+            return Err(Refusal::LeaseInUse(claim.lease.clone()));
         }
-    }
-
-    /// A lease that has lost a slot can still be settled, but it no longer stands for its grant.
-    fn is_open(&self, lease: &Lease) -> bool {
-        let needs_slot = |demand| self.quota_for(demand).is_some_and(|it| it.is_concurrency());
-        !lease.completed && !lease.chosen(!lease.slots).any(|(_, demand)| needs_slot(demand))
+        Ok(Some(self.decision(claim, &[])))
     }
 
     /// Refuses a claim that no wait would help, or for which the pool has no room.
     pub(super) fn check(&mut self, claim: &Claim) -> Result<(), Refusal> {
         self.limits.check(&claim.demands)?;
         self.check_tiers(&claim.demands)?;
-        let is_new = |demand: &Demand| {
-            self.governing(&demand.bucket).is_some() && self.buckets.get(&demand.bucket).is_none()
-        };
-        if claim.holder.is_caller()
-            && self.buckets.len() >= MAX_BUCKETS
-            && claim.demands.iter().any(is_new)
-        {
-            self.buckets.sweep(self.now);
+        let is_new = |id| self.governing(id).is_some() && !self.buckets.contains_key(id);
+        let is_full = claim.holder.is_caller() && self.buckets.len() >= MAX_BUCKETS;
+        if is_full && claim.demands.iter().any(|demand| is_new(&demand.bucket)) {
+            self.sweep();
             return Err(Refusal::Full("partitions".into()));
         }
         Ok(())
+    }
+
+    /// Refuses a demand that names no tier, and is too heavy for its partition's present one.
+    pub(super) fn check_tiers(&self, demands: &[Demand]) -> Result<(), Refusal> {
+        let mut without_tier = demands.iter().filter(|demand| demand.tier.is_empty());
+        without_tier.try_for_each(|it| it.check_weight(self.spec_for(it).map(|it| it.capacity)))
     }
 
     /// Admission and every report read this one list, so they cannot disagree.
     pub(super) fn obstacles<'a>(&self, demands: &'a [Demand], order: Order) -> Vec<Obstacle<'a>> {
         let mut obstacles = Vec::new();
         for demand in demands {
-            let mut note = |code, until| {
-                obstacles.extend((until > self.now).then_some(Obstacle { demand, code, until }));
-            };
-            for hold in self.holds_on(&demand.bucket).blockers(self.now) {
-                note(hold.code, hold.retry_at.unwrap_or(Time::NEVER));
+            for Blocker { code, retry_at, .. } in self.holds_on(&demand.bucket).blockers(self.now) {
+                obstacles.push(Obstacle { demand, code, until: retry_at.unwrap_or(Time::NEVER) });
             }
             let Some(bucket) = self.bucket(demand) else { continue };
-            let code = match bucket.quota() {
+            let code = match bucket.quota {
                 _ if bucket.is_decreasing(self.now) => BlockerCode::Decreasing,
                 quota if quota.is_concurrency() => BlockerCode::Concurrency,
                 _ => BlockerCode::LimitReached,
             };
-            let ahead = self.queues.earmarked(&demand.bucket, order);
-            note(code, bucket.room_at(ahead, demand.weight, self.now));
+            let kept = self.queues.kept(&demand.bucket, order);
+            let until = bucket.room_at(kept, demand.weight, self.now);
+            obstacles.extend((until > self.now).then_some(Obstacle { demand, code, until }));
         }
         obstacles
     }
 
-    pub(super) fn holds_on(&self, id: &BucketId) -> Holds {
+    fn holds_on(&self, id: &BucketId) -> Holds {
         let Some(limit) = self.limits.0.get(&id.limit).filter(|limit| limit.enabled) else {
             return Holds::default();
         };
         let own = self.buckets.get(id).map(|bucket| bucket.holds).unwrap_or_default();
-        // An exempt partition is held only if it is named.
-        let whole = self.holds.get(&id.limit).filter(|_| limit.governs(&id.partition));
-        own.and(whole.copied().unwrap_or_default())
+        // The holds of the whole limit spare its exempt partitions.
+        if limit.governs(&id.partition) { own.and(self.holds_of(&id.limit)) } else { own }
     }
 
     /// Charges a claim that nothing blocks, and returns the number of its lease.
@@ -134,9 +126,10 @@ impl Pool {
         &mut self,
         claim: &Claim,
         scheduled: Time,
-        pass: Option<PassHolder>,
+        grantee: Option<Grantee>,
     ) -> Result<u64, Refusal> {
-        let is_needed = claim.holder != Holder::Check || self.takes_slots(claim);
+        let is_needed =
+            claim.holder != Holder::Check || claim.demands.iter().any(|it| self.is_slot(it));
         let has_room = self.leases.make_room(is_needed);
         if is_needed && !has_room {
             return Err(Refusal::Full("leases".into()));
@@ -144,8 +137,8 @@ impl Pool {
         let (number, now) = (self.charges + 1, self.now);
         let (mut slots, mut unsettled) = (0, 0);
         for (index, demand) in claim.demands.iter().enumerate() {
-            let charge = Charge { scheduled, ..Charge::at(now, number, demand.weight) };
-            let Some(quota) = self.take(demand, charge) else { continue };
+            let charge = Charge { number, units: demand.weight, at: now, scheduled };
+            let Some(quota) = self.charge(demand, charge) else { continue };
             *if quota.is_concurrency() { &mut slots } else { &mut unsettled } |= 1 << index;
         }
         self.charges = number;
@@ -160,9 +153,9 @@ impl Pool {
             window_charge: number,
             renewed: now,
             due: now,
-            pass,
+            grantee,
         };
-        if pass.is_some() {
+        if grantee.is_some() {
             self.plan_to_carry(&lease);
         }
         if has_room {
@@ -171,15 +164,26 @@ impl Pool {
         Ok(number)
     }
 
-    fn takes_slots(&self, claim: &Claim) -> bool {
-        claim.demands.iter().filter_map(|it| self.quota_for(it)).any(|it| it.is_concurrency())
+    /// Charges a granted demand, and gives its partition its tier. Returns the numbers that it was
+    /// charged by, or `None` if nothing is counted for it.
+    fn charge(&mut self, demand: &Demand, charge: Charge) -> Option<Quota> {
+        let Demand { bucket: id, tier, .. } = demand;
+        let (own, quota, now) = (self.governing(id)?.quota, self.spec_for(demand), self.now);
+        if !tier.is_empty() && self.present_tier(id) != Some(tier) {
+            // Waiters that name no tier are judged by the new one.
+            self.queues.wake(id, now);
+        }
+        let bucket = self.bucket_mut(id, quota.unwrap_or(own));
+        bucket.mark_used(tier, now);
+        if quota.is_some() {
+            bucket.charge(charge);
+            self.queues.wake_after_charge(id, now);
+        }
+        quota
     }
 
-    /// A waiter that this charge blocks in its own partition must let go of the shared buckets.
-    pub(super) fn note_charge(&mut self, demand: &Demand) {
-        if !demand.is_shared() {
-            self.queues.stir_lanes_that_need(&demand.bucket, self.now);
-        }
+    fn is_slot(&self, demand: &Demand) -> bool {
+        self.spec_for(demand).is_some_and(|quota| quota.is_concurrency())
     }
 
     pub(super) fn decision(&self, claim: &Claim, obstacles: &[Obstacle]) -> Decision {
@@ -191,24 +195,23 @@ impl Pool {
         let gauges = claim.demands.iter().filter_map(|demand| self.gauge(demand, claim.priority));
         let blocking = longest.and_then(|obstacle| self.gauge(obstacle.demand, claim.priority));
         Decision {
-            blockers: obstacles.iter().map(Obstacle::blocker).collect(),
+            blockers: Obstacle::blockers(obstacles),
             retry_after: longest.map_or(Duration::ZERO, wait),
-            holds_slots: obstacles.is_empty() && self.takes_slots(claim),
+            holds_slots: obstacles.is_empty() && claim.demands.iter().any(|it| self.is_slot(it)),
             strictest: blocking.or_else(|| gauges.min_by_key(|gauge| gauge.remaining)),
         }
     }
 
     pub(super) fn gauge(&self, demand: &Demand, priority: i64) -> Option<Gauge> {
-        let (bucket, holds) = (self.bucket(demand)?, self.holds_on(&demand.bucket));
-        let ahead = self.queues.earmarked(&demand.bucket, Order::last_of(priority));
-        let is_held = holds.is_active(self.now);
-        let reset_at = bucket.reset_at(self.now).unwrap_or(self.now).max(holds.cooldown_until);
-        let remaining = if is_held { 0 } else { bucket.remaining(ahead, self.now) };
+        let (bucket, holds, now) = (self.bucket(demand)?, self.holds_on(&demand.bucket), self.now);
+        let kept = self.queues.kept(&demand.bucket, Order::last_of(priority));
+        let reset_at = bucket.reset_at(now).unwrap_or(now).max(holds.cooldown_until);
+        let remaining = if holds.is_active(now) { 0 } else { bucket.remaining(kept, now) };
         Some(Gauge::of(
             &demand.bucket.limit,
-            bucket.quota(),
+            &bucket.quota,
             remaining,
-            Gauge::millis(self.now, reset_at),
+            Gauge::millis(now, reset_at),
         ))
     }
 }

@@ -1,99 +1,92 @@
-//! A pool's buckets. One that is absent has nothing in use.
+//! A pool's buckets, and which numbers govern each. A bucket that is absent has nothing in use.
+//!
+//! A partition has the tier that its last granted claim named. A claim of another tier is judged on
+//! a copy of the bucket, so only its grant changes anything.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::ops::Bound;
+use std::borrow::Cow;
 
+use super::Pool;
 use crate::limits::bucket::Bucket;
-use crate::limits::{BucketId, Quota};
-use crate::model::{Key, LimitName, Time};
+use crate::limits::{BucketId, Demand, Limit, Quota};
+use crate::model::{Key, LimitName};
+use crate::throttle::SLACK;
 
-/// Looking at more than one for each that is added keeps most buckets from being blank ones.
+/// With 3 looked at for each new bucket, at most about a third of all buckets are blank.
 const SWEPT_PER_NEW_BUCKET: usize = 3;
 
-#[derive(Debug, Default)]
-pub struct Buckets {
-    all: BTreeMap<BucketId, Bucket>,
-    swept: Option<BucketId>,
-    /// Since the last record, if there is a journal.
-    pub changed: Option<BTreeSet<BucketId>>,
-}
-
-impl Buckets {
-    pub fn len(&self) -> usize {
-        self.all.len()
+impl Pool {
+    /// The bucket's limit, unless that is gone, disabled or exempts the partition.
+    pub(super) fn governing(&self, id: &BucketId) -> Option<&Limit> {
+        self.limits.0.get(&id.limit).filter(|limit| limit.governs(&id.partition))
     }
 
-    pub fn get(&self, id: &BucketId) -> Option<&Bucket> {
-        self.all.get(id)
+    pub(super) fn present_tier(&self, id: &BucketId) -> Option<&Key> {
+        self.buckets.get(id)?.tier(self.now)
     }
 
-    pub fn get_mut(&mut self, id: &BucketId) -> Option<&mut Bucket> {
-        self.touch(id);
-        self.all.get_mut(id)
+    /// The numbers that a demand is judged by, or `None` if nothing is counted for it.
+    pub(super) fn spec_for(&self, Demand { bucket, tier, .. }: &Demand) -> Option<Quota> {
+        let limit = self.governing(bucket)?;
+        let takes_present = tier.is_empty() && !limit.tiers.is_empty();
+        let present = takes_present.then(|| self.present_tier(bucket)).flatten();
+        limit.quota_for(&bucket.partition, present.unwrap_or(tier))
     }
 
-    pub fn get_or_add(&mut self, id: &BucketId, quota: Quota, now: Time) -> &mut Bucket {
-        if !self.all.contains_key(id) {
-            self.sweep(now);
+    /// The numbers by which a stored bucket drains. Under an unlimited tier they are the limit's own.
+    pub(super) fn present_spec(&self, id: &BucketId) -> Option<Quota> {
+        let limit = self.limits.0.get(&id.limit)?;
+        let of_tier = self.present_tier(id).and_then(|tier| *limit.tiers.get(tier)?);
+        Some(of_tier.unwrap_or(limit.quota))
+    }
+
+    /// The bucket as the demand finds it, or `None` if nothing is counted for the demand.
+    pub(super) fn bucket(&self, demand: &Demand) -> Option<Cow<'_, Bucket>> {
+        let quota = self.spec_for(demand)?;
+        let blank = || Cow::Owned(Bucket::new(quota));
+        let mut bucket = self.buckets.get(&demand.bucket).map_or_else(blank, Cow::Borrowed);
+        let (unreported, at) = (self.leases.unreported_units(&demand.bucket), self.now - SLACK);
+        if bucket.quota != quota || bucket.owes_less_than(unreported, at) {
+            bucket.to_mut().switch_to(quota, self.charges, self.now);
+            bucket.to_mut().owe_at_least(unreported, at);
         }
-        self.touch(id);
-        self.all.entry(id.clone()).or_insert_with(|| Bucket::new(quota))
+        Some(bucket)
     }
 
-    pub fn insert(&mut self, id: BucketId, bucket: Bucket) {
-        self.touch(&id);
-        self.all.insert(id, bucket);
+    /// Makes the stored bucket what [`bucket`](Self::bucket) shows, and returns it.
+    pub(super) fn bucket_mut(&mut self, id: &BucketId, quota: Quota) -> &mut Bucket {
+        let (unreported, charges, now) = (self.leases.unreported_units(id), self.charges, self.now);
+        let bucket = self.bucket_or_new(id, quota);
+        bucket.switch_to(quota, charges, now);
+        bucket.owe_at_least(unreported, now - SLACK);
+        bucket
     }
 
-    pub fn remove(&mut self, id: &BucketId) {
-        self.touch(id);
-        self.all.remove(id);
-    }
-
-    pub fn redo(&mut self, id: BucketId, bucket: Option<Bucket>) {
-        match bucket {
-            Some(bucket) => self.all.insert(id, bucket),
-            None => self.all.remove(&id),
-        };
-    }
-
-    pub fn take_changes(&mut self) -> Vec<(BucketId, Option<Bucket>)> {
-        let changed = self.changed.as_mut().map(std::mem::take).unwrap_or_default();
-        changed.into_iter().map(|id| (id.clone(), self.all.get(&id).cloned())).collect()
-    }
-
-    fn touch(&mut self, id: &BucketId) {
-        if let Some(changed) = self.changed.as_mut().filter(|changed| !changed.contains(id)) {
-            changed.insert(id.clone());
+    pub(super) fn bucket_or_new(&mut self, id: &BucketId, quota: Quota) -> &mut Bucket {
+        if !self.buckets.contains_key(id) {
+            self.sweep();
+            self.buckets.insert(id.clone(), Bucket::new(quota));
         }
+        self.buckets.get_mut(id).expect("a missing bucket was just added")
     }
 
-    /// In order, from the one after `id`, or from the first.
-    pub fn after(
+    /// The buckets of a limit, from the partition `first` on.
+    pub(super) fn buckets_of(
         &self,
-        id: Option<&BucketId>,
-    ) -> impl Iterator<Item = (&BucketId, &Bucket)> + use<'_> {
-        self.all.range((id.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded))
+        limit: &LimitName,
+        first: Key,
+    ) -> impl Iterator<Item = (&BucketId, &Bucket)> {
+        let buckets = self.buckets.range(BucketId { limit: limit.clone(), partition: first }..);
+        buckets.take_while(move |(id, _)| id.limit == *limit)
     }
 
-    pub fn of(&self, limit: &LimitName) -> impl Iterator<Item = (&BucketId, &Bucket)> {
-        self.starting_at(BucketId { limit: limit.clone(), partition: Key::empty() })
-    }
-
-    /// That bucket, and the later ones of its limit.
-    pub fn starting_at(&self, first: BucketId) -> impl Iterator<Item = (&BucketId, &Bucket)> {
-        let limit = first.limit.clone();
-        self.all.range(first..).take_while(move |(id, _)| id.limit == limit)
-    }
-
-    /// Looks at a few more buckets, and forgets those that are blank.
-    pub fn sweep(&mut self, now: Time) {
+    /// Looks at the next few buckets, and forgets the blank ones.
+    pub(super) fn sweep(&mut self) {
         for _ in 0..SWEPT_PER_NEW_BUCKET {
-            let next = self.after(self.swept.as_ref()).next();
-            let is_blank = next.is_some_and(|(_, bucket)| bucket.is_blank(now));
-            self.swept = next.map(|(id, _)| id.clone());
-            if let Some(id) = self.swept.clone().filter(|_| is_blank) {
-                self.remove(&id);
+            let next = self.buckets.after(self.last_swept.as_ref()).next();
+            let is_blank = next.is_some_and(|(_, bucket)| bucket.is_blank(self.now));
+            self.last_swept = next.map(|(id, _)| id.clone());
+            if let Some(id) = self.last_swept.as_ref().filter(|_| is_blank) {
+                self.buckets.remove(id);
             }
         }
     }

@@ -8,18 +8,18 @@ use crate::limits::{BucketId, Demand};
 use crate::model::Time;
 use crate::throttle::{Control, doubled};
 
-/// Past this many buckets, all streaks are forgotten. Each run's own pauses still grow.
+/// Past this many buckets, about 1 MB, all streaks are forgotten. Each run's own backoff still grows.
 const MAX_STREAKS: usize = 10_000;
 
 /// How often in a row the provider behind each bucket has answered 429 and named no time.
 ///
 /// Keys take turns at a limit, so each 429 may be the first of its run. If only runs counted, a
-/// provider that refuses everything would be called at a constant pace. None of it is stored.
+/// provider that refuses everything would be called at a constant pace. Streaks are not stored.
 #[derive(Debug, Default)]
 pub(super) struct Streaks {
     by_bucket: BTreeMap<BucketId, Streak>,
     /// The lease of the latest 429, which is settled next.
-    last_refused: u64,
+    last_limited: u64,
 }
 
 #[derive(Debug, Default)]
@@ -30,9 +30,9 @@ struct Streak {
 }
 
 impl Streaks {
-    /// For a lease that ends. Unless it had a 429, that ends the streaks of its buckets.
+    /// Ends the streaks of a completed lease's buckets, unless that lease had a 429.
     pub fn end(&mut self, lease: u64, demands: &[Demand]) {
-        if lease != self.last_refused {
+        if lease != self.last_limited {
             demands.iter().for_each(|demand| _ = self.by_bucket.remove(&demand.bucket));
         }
     }
@@ -51,15 +51,14 @@ impl Streaks {
 }
 
 impl Pool {
-    pub(super) fn cool(&mut self, Cooldown { lease, limit, until, backoff }: Cooldown) {
+    pub(super) fn cool_down(&mut self, Cooldown { lease, limit, until, backoff }: Cooldown) {
         let Some(lease) = lease else {
             return drop(self.control(&limit, None, Control::Cooldown { until }));
         };
-        // Without the lease, this repeats a reply that has been heard.
+        // If the lease is gone, it was settled, and this message is a repeat.
         let Some((number, lease)) = self.leases.find(&lease) else { return };
-        self.streaks.last_refused = number;
-        let taken =
-            lease.chosen(lease.bits_of(&limit, None)).map(|(_, demand)| demand.bucket.clone());
+        self.streaks.last_limited = number;
+        let taken = lease.chosen(lease.bits_of(&limit, None)).map(|it| it.bucket.clone());
         for bucket in Vec::from_iter(taken) {
             let grown = backoff.map_or(Time::ZERO, |backoff| {
                 self.now + doubled(backoff, self.streaks.lengthen(&bucket, number, self.charges))

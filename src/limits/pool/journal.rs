@@ -1,135 +1,139 @@
 //! From a pool's state to its journal, and back.
 //!
-//! As in a shard, a record states results, the last word wins, and a snapshot is taken a piece at
-//! a time. Waiters are not stored: they ask again.
+//! A record holds the new state of whatever changed, so the last record of a bucket or a lease wins.
+//! A snapshot restates all of them, a piece in each record, and then the earlier records can go.
+//! Waiters are not stored, because they repeat their requests.
 
-use std::collections::BTreeMap;
-
-use serde::{Deserialize, Serialize};
+use std::collections::BTreeSet;
 
 use super::Pool;
-use super::leases::Lease;
-use crate::limits::BucketId;
 use crate::limits::bucket::Bucket;
-use crate::model::{LimitName, Time};
-use crate::throttle::{Holds, Piece};
+use crate::limits::{BucketId, PoolRecord};
+use crate::throttle::Piece;
 
-// Sizes are in leases: what it costs to replay something, against one lease.
+// A size is the cost of replaying something, where one lease costs 1.
+/// Fetching a record from the stream costs about as much as decoding 16 leases.
 const RECORD_SIZE: usize = 16;
+/// A piece of about 100 KB, which delays its commit by a millisecond or so.
 const PIECE_SIZE: usize = 1024;
-/// A journal this short is not worth a snapshot.
+/// A journal of 500 small records replays in milliseconds, and is not worth a snapshot.
 const SPARE_SIZE: usize = 8192;
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct PoolRecord {
-    pub at: Time,
-    charges: u64,
-    holds: BTreeMap<LimitName, Holds>,
-    /// `None` strikes one out.
-    buckets: Vec<(BucketId, Option<Bucket>)>,
-    leases: Vec<(u64, Option<Lease>)>,
-    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
-    arrivals: BTreeMap<LimitName, u64>,
-}
-
-impl PoolRecord {
-    fn size(&self) -> usize {
-        let buckets =
-            self.buckets.iter().map(|(_, bucket)| bucket.as_ref().map_or(1, Bucket::size));
-        RECORD_SIZE + self.leases.len() + buckets.sum::<usize>()
-    }
+/// A record to commit, and its place in a snapshot.
+pub struct Sealed {
+    pub record: PoolRecord,
+    pub piece: Piece,
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Written {
-    /// The next record is needed even if no bucket, lease or hold has changed.
+pub(super) struct JournalState {
+    /// The next record is needed even if no bucket or lease has changed.
     pub is_outdated: bool,
-    holds: BTreeMap<LimitName, Holds>,
-    journal_size: usize,
-    /// What the last snapshot restated of buckets, whose sizes differ.
+    /// The size of all records since the last snapshot began.
+    size: usize,
+    /// The size of the buckets in the last snapshot.
     bucket_size: usize,
     snapshot: Option<Snapshot>,
 }
 
+/// How far a snapshot has come.
 #[derive(Debug, Default)]
 struct Snapshot {
     last_bucket: Option<BucketId>,
     last_lease: u64,
-    /// Later leases are in the records since the first piece.
+    /// Later leases need no restating, because they are in the records since the first piece.
     through_lease: u64,
-    journal_size: usize,
+    size: usize,
     bucket_size: usize,
 }
 
 impl Pool {
     /// Replays one record.
     pub fn redo(&mut self, record: PoolRecord) {
-        self.written.journal_size += record.size();
         (self.now, self.charges, self.arrivals) = (record.at, record.charges, record.arrivals);
-        (self.written.holds, self.holds) = (record.holds.clone(), record.holds);
-        record.buckets.into_iter().for_each(|(id, bucket)| self.buckets.redo(id, bucket));
-        for (number, lease) in record.leases {
+        self.holds = record.holds.into_iter().map(|(name, holds)| (name, holds.into())).collect();
+        self.journal.size += RECORD_SIZE + record.leases.len();
+        for ((limit, partition), stored) in record.buckets {
+            let (id, bucket) = (BucketId { limit, partition }, stored.map(Bucket::from));
+            self.journal.size += bucket.as_ref().map_or(1, Bucket::size);
+            self.buckets.remove(&id);
+            bucket.into_iter().for_each(|bucket| self.buckets.insert(id.clone(), bucket));
+        }
+        for (number, stored) in record.leases {
             self.leases.remove(number);
-            lease.into_iter().for_each(|lease| self.leases.insert(number, lease));
+            stored.into_iter().for_each(|lease| self.leases.insert(number, lease.into()));
         }
     }
 
-    /// Ends the replay. From here on the pool notes its changes for `seal`.
+    /// Ends the replay. From here on the pool tracks its changes for `seal`.
     pub fn open(&mut self) {
-        self.written.bucket_size = self.buckets.after(None).map(|(_, bucket)| bucket.size()).sum();
-        (self.buckets.changed, self.leases.changed) =
-            (Some(Default::default()), Some(Default::default()));
+        self.journal.bucket_size = self.buckets.values().map(Bucket::size).sum();
+        self.buckets.changed = Some(BTreeSet::new());
+        self.leases.all.changed = Some(BTreeSet::new());
     }
 
     /// Gathers what has changed since the last record, if anything has.
-    pub fn seal(&mut self) -> Option<(PoolRecord, Piece)> {
-        let (buckets, leases) = (self.buckets.take_changes(), self.leases.take_changes());
-        let is_outdated = std::mem::take(&mut self.written.is_outdated);
-        if !is_outdated
-            && buckets.is_empty()
-            && leases.is_empty()
-            && self.holds == self.written.holds
-        {
+    pub fn seal(&mut self) -> Option<Sealed> {
+        let (buckets, leases) = (self.buckets.take_changes(), self.leases.all.take_changes());
+        let is_outdated = std::mem::take(&mut self.journal.is_outdated);
+        if !is_outdated && buckets.is_empty() && leases.is_empty() {
             return None;
         }
-        self.written.holds = self.holds.clone();
-        let (at, charges, holds) = (self.now, self.charges, self.holds.clone());
-        let mut record =
-            PoolRecord { at, charges, holds, buckets, leases, arrivals: self.arrivals.clone() };
-        let state_size = self.leases.len() + self.written.bucket_size.max(self.buckets.len());
-        let first = self.written.snapshot.is_none()
-            && self.written.journal_size > 2 * state_size + SPARE_SIZE;
+        let mut record = PoolRecord {
+            at: self.now,
+            charges: self.charges,
+            holds: self.holds.iter().map(|(name, &holds)| (name.clone(), holds.into())).collect(),
+            buckets: Vec::new(),
+            leases: leases
+                .iter()
+                .map(|&it| (it, self.leases.all.get(&it).map(Into::into)))
+                .collect(),
+            arrivals: self.arrivals.clone(),
+        };
+        let sizes = buckets.iter().map(|id| add_bucket(&mut record, id, self.buckets.get(id)));
+        let mut size = RECORD_SIZE + leases.len() + sizes.sum::<usize>();
+
+        // Waiting until the journal is twice the state keeps snapshots to half of all that is written.
+        let state_size = self.leases.all.len() + self.journal.bucket_size.max(self.buckets.len());
+        let first =
+            self.journal.snapshot.is_none() && self.journal.size > 2 * state_size + SPARE_SIZE;
         let fresh = first.then(|| Snapshot { through_lease: self.charges, ..Snapshot::default() });
-        let mut snapshot = self.written.snapshot.take().or(fresh);
-        let last = snapshot.as_mut().is_some_and(|snapshot| self.restate(snapshot, &mut record));
-        self.written.journal_size += record.size();
-        if let Some(Snapshot { journal_size, bucket_size, .. }) = snapshot.take_if(|_| last) {
-            (self.written.journal_size, self.written.bucket_size) = (journal_size, bucket_size);
+        let mut snapshot = self.journal.snapshot.take().or(fresh);
+        let last = snapshot.as_mut().is_some_and(|it| self.restate(it, &mut record, &mut size));
+        self.journal.size += size;
+        if let Some(Snapshot { size, bucket_size, .. }) = snapshot.take_if(|_| last) {
+            (self.journal.size, self.journal.bucket_size) = (size, bucket_size);
         }
-        self.written.snapshot = snapshot;
-        Some((record, Piece { first, last }))
+        self.journal.snapshot = snapshot;
+        Some(Sealed { record, piece: Piece { first, last } })
     }
 
-    /// Adds the next piece to `record`, and returns whether it is the last.
-    fn restate(&self, snapshot: &mut Snapshot, record: &mut PoolRecord) -> bool {
-        // The piece outgrows the record's own changes, or a busy pool might never finish.
-        let mut room = PIECE_SIZE + record.size();
+    /// Adds the next piece to `record` and its `size`, and returns whether the snapshot is complete.
+    fn restate(&self, snapshot: &mut Snapshot, record: &mut PoolRecord, size: &mut usize) -> bool {
+        // The piece is larger than the record's own changes, or a busy pool might never finish.
+        let full = PIECE_SIZE + 2 * *size;
         let mut buckets = self.buckets.after(snapshot.last_bucket.as_ref());
-        while room > 0
+        while *size < full
             && let Some((id, bucket)) = buckets.next()
         {
-            room = room.saturating_sub(bucket.size());
+            *size += add_bucket(record, id, Some(bucket));
             snapshot.bucket_size += bucket.size();
             snapshot.last_bucket = Some(id.clone());
-            record.buckets.push((id.clone(), Some(bucket.clone())));
         }
-        let through = snapshot.through_lease;
-        let leases = self.leases.after(snapshot.last_lease).take_while(|&(it, _)| it <= through);
-        for (number, lease) in leases.take(room) {
-            (snapshot.last_lease, room) = (number, room - 1);
-            record.leases.push((number, Some(lease.clone())));
+        let (through, leases) = (snapshot.through_lease, self.leases.after(snapshot.last_lease));
+        for (number, lease) in
+            leases.take_while(|it| it.0 <= through).take(full.saturating_sub(*size))
+        {
+            (snapshot.last_lease, *size) = (number, *size + 1);
+            record.leases.push((number, Some(lease.into())));
         }
-        snapshot.journal_size += record.size();
-        room > 0
+        snapshot.size += *size;
+        *size < full
     }
+}
+
+/// Returns the size that the record has gained.
+fn add_bucket(record: &mut PoolRecord, id: &BucketId, bucket: Option<&Bucket>) -> usize {
+    record.buckets.push(((id.limit.clone(), id.partition.clone()), bucket.map(Into::into)));
+    bucket.map_or(1, Bucket::size)
 }

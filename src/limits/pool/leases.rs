@@ -1,19 +1,21 @@
-//! Grants that can still be repeated, settled or given back.
+//! Leases: what a pool remembers of each grant, so that it can be repeated, settled or given back.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
-
+use super::tracked::Tracked;
 use crate::limits::usage::Charge;
 use crate::limits::{BucketId, Demand, Holder, Quota};
 use crate::model::{Key, LeaseId, LimitName, Time};
 
-/// Past this, leases that hold no slot are forgotten early. They stay charged. Unit tests have a
-/// lower bound, which they can reach quickly.
+/// Past this, which is some 100 MB, leases that hold no slot are forgotten early. They stay charged.
+/// Unit tests have a lower bound, which they can reach quickly.
 pub const MAX_LEASES: usize = if cfg!(test) { 20_000 } else { 250_000 };
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+// A set of a lease's demands has one bit for each.
+const _: () = assert!(Demand::MAX_PER_CLAIM <= u16::BITS as usize);
+
+#[derive(Clone, Debug)]
 pub struct Lease {
     pub id: LeaseId,
     pub holder: Holder,
@@ -23,38 +25,42 @@ pub struct Lease {
     /// A bit for each demand that was charged to a rate or a window, and is not settled.
     pub unsettled: u16,
     pub completed: bool,
-    /// When its charge was due.
+    /// When the grant was due.
     pub scheduled: Time,
-    /// The number of its charge in windows, where it moves to the time of its use.
+    /// The number of the lease's charge in windows, which changes when that charge is moved.
     pub window_charge: u64,
     /// Timeouts count from here.
     pub renewed: Time,
     /// When a slot times out, or else the lease.
     pub due: Time,
-    /// Set until the shard says that the run has left, or never will.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub pass: Option<PassHolder>,
+    /// Set while the grant is *unreported*: its shard has not said whether the run was sent.
+    pub grantee: Option<Grantee>,
 }
 
-/// The owner of a shard that was told to start a run.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct PassHolder {
+/// The owner of a shard that was given a grant for a run.
+#[derive(Clone, Copy, Debug)]
+pub struct Grantee {
     pub shard: u16,
     pub epoch: u64,
 }
 
+impl Grantee {
+    /// Whether that is this owner or an earlier one. An owner knows nothing of its successors.
+    pub fn answers_for(self, shard: u16, epoch: u64) -> bool {
+        shard == self.shard && epoch <= self.epoch
+    }
+}
+
 impl Lease {
-    /// Otherwise its run has started, and nobody will name it again.
+    /// False for a run that has been sent and holds no slot, whose lease nobody will name again.
     pub fn is_needed(&self) -> bool {
-        self.holder != Holder::Run || self.slots != 0 || self.pass.is_some()
+        self.holder != Holder::Run || self.slots != 0 || self.grantee.is_some()
     }
 
-    /// `None` for one that must stay until it ends.
-    fn kind(&self) -> Option<Forgettable> {
-        if self.slots != 0 || self.pass.is_some() {
-            return None;
-        }
+    /// `None` if the lease must stay until it ends.
+    fn forgettable(&self) -> Option<Forgettable> {
         match self.holder {
+            _ if self.slots != 0 || self.grantee.is_some() => None,
             Holder::Attempt { .. } => None,
             Holder::Caller if !self.completed => Some(Forgettable::Named),
             Holder::UnnamedCaller if !self.completed => Some(Forgettable::Unnamed),
@@ -62,29 +68,29 @@ impl Lease {
         }
     }
 
-    /// The bits of its demands on a limit: on one partition, or on any.
-    pub fn bits_of(&self, limit: &LimitName, partition: Option<&Key>) -> u16 {
-        let is_covered = |bucket: &BucketId| {
-            bucket.limit == *limit && partition.is_none_or(|it| *it == bucket.partition)
-        };
-        self.chosen(u16::MAX).filter(|(_, it)| is_covered(&it.bucket)).map(|(bit, _)| bit).sum()
+    pub fn bits_where(&self, matches: impl Fn(&BucketId) -> bool) -> u16 {
+        self.demands.iter().rev().fold(0, |bits, it| bits << 1 | u16::from(matches(&it.bucket)))
     }
 
-    /// Some units of its charge to a bucket of that quota.
+    /// The bits of the demands on one partition of a limit, or on any.
+    pub fn bits_of(&self, limit: &LimitName, partition: Option<&Key>) -> u16 {
+        self.bits_where(|id| id.limit == *limit && partition.is_none_or(|it| *it == id.partition))
+    }
+
+    /// The demands whose bits are set.
+    pub fn chosen(&self, bits: u16) -> impl Iterator<Item = &Demand> {
+        (0..).zip(&*self.demands).filter(move |(index, _)| bits >> index & 1 == 1).map(|it| it.1)
+    }
+
+    /// Some units of what the lease `number` charged to a bucket with those numbers.
     pub fn charge(&self, number: u64, quota: &Quota, units: u64) -> Charge {
         let number = if quota.algorithm.is_window() { self.window_charge } else { number };
         Charge::at(self.scheduled, number, units)
     }
-
-    /// The demands whose bits are set, each with its bit.
-    pub fn chosen(&self, bits: u16) -> impl Iterator<Item = (u16, &Demand)> {
-        let demands = self.demands.iter().enumerate().map(|(index, demand)| (1 << index, demand));
-        demands.filter(move |(bit, _)| bits & bit != 0)
-    }
 }
 
 /// The kinds of lease that a full pool may forget.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy)]
 enum Forgettable {
     /// Nobody is expected to settle it: it is completed, a check, or an unanswered attempt.
     Finished,
@@ -94,80 +100,63 @@ enum Forgettable {
     Unnamed,
 }
 
-/// Each lease goes by the number of its charge.
+/// The leases by the numbers of their charges, and the indexes that `insert` and `remove` maintain.
 #[derive(Debug, Default)]
 pub struct Leases {
-    all: BTreeMap<u64, Lease>,
+    pub all: Tracked<u64, Lease>,
+    /// The latest lease of each id.
     numbers: HashMap<LeaseId, u64>,
     timers: BTreeSet<(Time, u64)>,
-    passes: BTreeSet<u64>,
-    /// What those leases have charged to each rate or window.
-    unstarted: HashMap<BucketId, u64>,
+    unreported: BTreeSet<u64>,
+    /// What the unreported grants have charged to each rate or window.
+    unreported_units: HashMap<BucketId, u64>,
     attempts: BTreeSet<u64>,
-    /// The numbers of the leases that may be forgotten, for each kind of [`Forgettable`].
+    /// A set for each kind of [`Forgettable`].
     forgettable: [BTreeSet<u64>; 3],
     /// How many open leases were forgotten early.
     pub forgotten: u64,
-    /// Since the last record, if there is a journal.
-    pub changed: Option<BTreeSet<u64>>,
+}
+
+/// The numbers of the leases that match, collected so that the caller can change those leases.
+pub fn select<'a>(
+    leases: impl Iterator<Item = (u64, &'a Lease)>,
+    matches: impl Fn(&Lease) -> bool,
+) -> Vec<u64> {
+    leases.filter(|(_, lease)| matches(lease)).map(|(number, _)| number).collect()
 }
 
 impl Leases {
-    pub fn len(&self) -> usize {
-        self.all.len()
-    }
-
     pub fn after(&self, number: u64) -> impl Iterator<Item = (u64, &Lease)> {
-        self.all.range(number + 1..).map(|(&number, lease)| (number, lease))
+        self.all.after(Some(&number)).map(|(&number, lease)| (number, lease))
     }
 
-    pub fn take_changes(&mut self) -> Vec<(u64, Option<Lease>)> {
-        let changed = self.changed.as_mut().map(std::mem::take).unwrap_or_default();
-        changed.into_iter().map(|number| (number, self.all.get(&number).cloned())).collect()
-    }
-
-    fn touch(&mut self, number: u64) {
-        if let Some(changed) = &mut self.changed {
-            changed.insert(number);
-        }
-    }
-
-    /// The leases of runs that may start at any moment.
-    pub fn passes(&self) -> impl Iterator<Item = (u64, PassHolder)> {
-        self.passes.iter().filter_map(|number| Some((*number, self.all.get(number)?.pass?)))
+    pub fn unreported(&self) -> impl Iterator<Item = (u64, &Lease)> {
+        self.unreported.iter().map(|number| (*number, &self.all[number]))
     }
 
     pub fn attempts(&self) -> impl Iterator<Item = (u64, &Lease)> {
-        self.attempts.iter().filter_map(|number| Some((*number, self.all.get(number)?)))
+        self.attempts.iter().map(|number| (*number, &self.all[number]))
     }
 
-    pub fn unstarted(&self, bucket: &BucketId) -> u64 {
-        self.unstarted.get(bucket).copied().unwrap_or(0)
-    }
-
-    pub fn get(&self, number: u64) -> Option<&Lease> {
-        self.all.get(&number)
+    pub fn unreported_units(&self, bucket: &BucketId) -> u64 {
+        self.unreported_units.get(bucket).copied().unwrap_or(0)
     }
 
     pub fn find(&self, id: &LeaseId) -> Option<(u64, &Lease)> {
-        let &number = self.numbers.get(id)?;
-        Some((number, self.all.get(&number)?))
+        self.numbers.get(id).map(|number| (*number, &self.all[number]))
     }
 
     pub fn insert(&mut self, number: u64, lease: Lease) {
-        self.touch(number);
-        if lease.pass.is_some() {
-            self.passes.insert(number);
-            for (_, demand) in lease.chosen(lease.unsettled) {
-                *self.unstarted.entry(demand.bucket.clone()).or_default() += demand.weight;
+        debug_assert!(!self.all.contains_key(&number), "a lease is removed before it changes");
+        debug_assert_eq!(lease.slots & lease.unsettled, 0, "a demand takes slots or units");
+        if lease.grantee.is_some() {
+            self.unreported.insert(number);
+            for demand in lease.chosen(lease.unsettled) {
+                *self.unreported_units.entry(demand.bucket.clone()).or_default() += demand.weight;
             }
         }
-        if lease.holder.is_attempt() {
-            self.attempts.insert(number);
-        }
-        if let Some(kind) = lease.kind() {
-            self.forgettable[kind as usize].insert(number);
-        }
+        self.attempts.extend(lease.holder.is_attempt().then_some(number));
+        lease.forgettable().map(|kind| self.forgettable[kind as usize].insert(number));
         let latest = self.numbers.entry(lease.id.clone()).or_default();
         *latest = number.max(*latest);
         self.timers.insert((lease.due, number));
@@ -176,19 +165,16 @@ impl Leases {
 
     pub fn remove(&mut self, number: u64) -> Option<Lease> {
         let lease = self.all.remove(&number)?;
-        self.touch(number);
-        if self.passes.remove(&number) {
-            for (_, Demand { bucket, weight, .. }) in lease.chosen(lease.unsettled) {
-                match self.unstarted.get_mut(bucket) {
+        if self.unreported.remove(&number) {
+            for Demand { bucket, weight, .. } in lease.chosen(lease.unsettled) {
+                match self.unreported_units.get_mut(bucket) {
                     Some(units) if *units > *weight => *units -= weight,
-                    _ => _ = self.unstarted.remove(bucket),
+                    _ => _ = self.unreported_units.remove(bucket),
                 }
             }
         }
         self.attempts.remove(&number);
-        if let Some(kind) = lease.kind() {
-            self.forgettable[kind as usize].remove(&number);
-        }
+        lease.forgettable().map(|kind| self.forgettable[kind as usize].remove(&number));
         self.timers.remove(&(lease.due, number));
         if self.numbers.get(&lease.id) == Some(&number) {
             self.numbers.remove(&lease.id);
@@ -196,9 +182,9 @@ impl Leases {
         Some(lease)
     }
 
-    /// Returns whether there is room for another. Finished leases go first, the oldest first. An
-    /// open one goes only if the newcomer `is_needed`, and then from the more numerous kind, so a
-    /// flood of one kind spares the other.
+    /// Returns whether there is room for another lease. Finished leases are forgotten first, the
+    /// oldest first. An open lease is forgotten only if the new one `is_needed`, and it comes from
+    /// the more numerous kind, so that a flood of one kind spares the other.
     pub fn make_room(&mut self, is_needed: bool) -> bool {
         while self.all.len() >= MAX_LEASES {
             let [finished, named, unnamed] = &self.forgettable;
@@ -216,8 +202,7 @@ impl Leases {
         self.timers.first().map_or(Time::NEVER, |&(at, _)| at)
     }
 
-    pub fn pop_due(&mut self, now: Time) -> Option<(u64, Lease)> {
-        let &(_, number) = self.timers.first().filter(|&&(at, _)| at <= now)?;
-        Some((number, self.remove(number)?))
+    pub fn first_due(&self, now: Time) -> Option<u64> {
+        self.timers.first().filter(|&&(at, _)| at <= now).map(|&(_, number)| number)
     }
 }

@@ -1,46 +1,41 @@
-//! Limits that are decided together: their buckets, their leases and those who wait for them.
+//! Limits that are decided together: their buckets, their leases and their waiters.
 //!
 //! Every operation takes place at the time of the last [`advance`](Pool::advance).
 
 mod admit;
+mod blocked;
 mod buckets;
 mod control;
 mod cooldowns;
 mod journal;
 mod lateness;
 mod leases;
-mod park;
 mod queues;
 mod serve;
 mod sessions;
 mod settle;
-mod survey;
-mod tiers;
+mod status;
+mod tracked;
 mod transfer;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use control::{LimitState, PartitionStatus};
-pub use journal::PoolRecord;
+pub use journal::Sealed;
 #[cfg(test)]
 pub use leases::MAX_LEASES;
+pub use leases::{Grantee, Lease};
 pub use settle::{Settled, Settlement};
-pub use survey::LimitSurvey;
+pub use status::{LimitState, LimitSurvey, PartitionStatus};
 pub use transfer::{Export, ExportFrom};
 
-use self::buckets::Buckets;
-use self::cooldowns::Streaks;
-use self::journal::Written;
-use self::leases::Leases;
-use self::queues::{Queues, WaiterId};
-use self::sessions::Session;
-use super::{Decision, Limits, Refusal};
+use super::bucket::Bucket;
+use super::{BucketId, Decision, Limits, Refusal};
 use crate::model::{LeaseId, LimitName, Time};
 use crate::throttle::Holds;
 
-/// While nobody waits, leases that time out are dropped together.
+/// While nobody waits, a lease's timeout delays no one, so the pool wakes only this often for them.
 const TIDY_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(Debug, Default)]
@@ -49,22 +44,23 @@ pub struct Pool {
     now: Time,
     /// The number of the latest charge, which is also its lease's.
     charges: u64,
-    /// On whole limits.
+    /// The holds on whole limits. A partition's own holds are in its bucket.
     holds: BTreeMap<LimitName, Holds>,
     /// For each limit that has moved here, the revision of the configuration that moved it.
     arrivals: BTreeMap<LimitName, u64>,
-    buckets: Buckets,
-    streaks: Streaks,
-    leases: Leases,
-    /// No window lets go of a pass's charge before this.
+    buckets: tracked::Tracked<BucketId, Bucket>,
+    last_swept: Option<BucketId>,
+    streaks: cooldowns::Streaks,
+    leases: leases::Leases,
+    /// No window lets go of an unreported grant's charge before this.
     carry_at: Time,
-    queues: Queues,
+    queues: queues::Queues,
     answers: Vec<Answer>,
-    sessions: BTreeMap<u16, Session>,
-    written: Written,
+    sessions: BTreeMap<u16, sessions::Session>,
+    journal: journal::JournalState,
 }
 
-/// What a caller who has waited is told.
+/// The reply to a caller that has waited.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Answer {
     pub lease: LeaseId,
@@ -75,28 +71,28 @@ impl Pool {
     /// Moves time on, never back, and does what has fallen due.
     pub fn advance(&mut self, now: Time) {
         self.now = self.now.max(now);
-        self.carry_passes();
+        self.carry_unreported();
         self.expire_sessions();
         self.expire_leases();
-        self.queues.ring_timers(self.now);
+        self.queues.wake_due(self.now);
         self.serve();
         self.expire_waiters();
     }
 
     /// When `advance` next has something to do.
     pub fn next_due(&self) -> Time {
-        if self.queues.is_empty() {
+        if self.queues.waiters().is_empty() {
             return self.leases.next_due().max(self.now + TIDY_INTERVAL);
         }
         self.queues.next_due().min(self.leases.next_due())
     }
 
-    /// How many open leases it has forgotten for lack of room, since the last call.
+    /// How many open leases the pool has forgotten for lack of room, since the last call.
     pub fn take_forgotten(&mut self) -> u64 {
         std::mem::take(&mut self.leases.forgotten)
     }
 
-    /// The number and the id of each one's lease.
+    /// The number and the id of each such lease.
     #[cfg(test)]
     pub fn attempts_with_slots(&self) -> impl Iterator<Item = (u64, &LeaseId)> {
         self.leases.attempts().filter(|(_, it)| it.slots != 0).map(|(number, it)| (number, &it.id))

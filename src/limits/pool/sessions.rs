@@ -2,35 +2,36 @@
 
 use std::collections::VecDeque;
 
-use super::leases::{Lease, PassHolder};
-use super::queues::Waiter;
-use super::{Pool, Settlement, WaiterId};
+use super::admit::Obstacle;
+use super::leases::select;
+use super::queues::WaiterId;
+use super::{Grantee, Lease, Pool, Settlement};
 use crate::limits::exchange::{
-    Exchange, Holding, News, Note, Notice, SESSION_TIMEOUT, Stamp, take_bytes,
+    Exchange, Holding, News, Note, Notice, SESSION_TIMEOUT, Stamp, encoded_len, take_bytes,
 };
-use crate::limits::{Claim, Holder};
+use crate::limits::{Claim, Holder, Refusal};
 use crate::model::Time;
 use crate::throttle::Order;
 
 #[derive(Debug)]
 pub(super) struct Session {
-    /// Of the next exchange.
+    /// What the next exchange must carry.
     stamp: Stamp,
-    /// Its shard is taken for dead unless it is heard from by then.
+    /// The session ends unless the shard is heard from by then.
     deadline: Time,
     credit: u32,
-    /// Grants that are not yet known to be used or unused.
-    unconfirmed: u32,
+    /// How many of this session's grants the shard has not reported on.
+    unreported: u32,
     notices: VecDeque<Notice>,
 }
 
 impl Session {
     pub fn has_credit(&self) -> bool {
-        self.unconfirmed < self.credit
+        self.unreported < self.credit
     }
 
-    pub fn owner(&self) -> PassHolder {
-        PassHolder { shard: self.stamp.shard, epoch: self.stamp.epoch }
+    pub fn grantee(&self) -> Grantee {
+        Grantee { shard: self.stamp.shard, epoch: self.stamp.epoch }
     }
 }
 
@@ -40,9 +41,9 @@ impl Pool {
         let known = self.sessions.get(&stamp.shard).map(|session| session.stamp);
         if stamp.number == 0 && known.is_none_or(|known| known.epoch <= stamp.epoch) {
             self.end_session(stamp.shard);
-            let (deadline, notices) = Default::default();
-            self.sessions
-                .insert(stamp.shard, Session { stamp, deadline, credit, unconfirmed: 0, notices });
+            let (deadline, unreported, notices) = Default::default();
+            let session = Session { stamp, deadline, credit, unreported, notices };
+            self.sessions.insert(stamp.shard, session);
         }
         let Some(session) = self.sessions.get_mut(&stamp.shard).filter(|it| it.stamp == stamp)
         else {
@@ -50,23 +51,24 @@ impl Pool {
         };
         (session.stamp.number, session.credit) = (stamp.number + 1, credit);
         session.deadline = if is_waiting { self.now + SESSION_TIMEOUT } else { Time::NEVER };
-        notes.into_iter().for_each(|note| self.take_note(stamp, note));
+        let owner = session.grantee();
+        notes.into_iter().for_each(|message| self.handle_message(owner, message));
         if self.sessions.get(&stamp.shard).is_some_and(Session::has_credit) {
-            self.queues.stir_busy(stamp.shard, self.now);
+            self.queues.wake_for_credit(stamp.shard, self.now);
         }
         true
     }
 
-    /// What there is to say in reply to that exchange, unless its session has ended.
+    /// What to send in reply to that exchange, or `None` if its session has ended.
     pub fn take_notices(&mut self, to: Stamp, room_bytes: usize) -> Option<Vec<Notice>> {
         let session =
             self.sessions.get_mut(&to.shard).filter(|it| it.stamp.session == to.session)?;
-        Some(take_bytes(&mut session.notices, room_bytes, Notice::bytes))
+        Some(take_bytes(&mut session.notices, room_bytes, encoded_len))
     }
 
     pub(super) fn notify(&mut self, shard: u16, ask: u64, news: News) {
         if let Some(session) = self.sessions.get_mut(&shard) {
-            session.unconfirmed += u32::from(matches!(news, News::Granted { .. }));
+            session.unreported += u32::from(matches!(news, News::Granted { .. }));
             session.notices.push_back(Notice { ask, news });
         }
     }
@@ -80,6 +82,7 @@ impl Pool {
     fn end_session(&mut self, shard: u16) {
         let Some(session) = self.sessions.remove(&shard) else { return };
         self.queues.remove_lines_of(shard, self.now);
+        // Grants that were never sent to the shard cannot have been used.
         for notice in session.notices.iter().rev() {
             if let News::Granted { lease, .. } = notice.news {
                 self.end(lease, &Settlement::Release);
@@ -87,28 +90,28 @@ impl Pool {
         }
     }
 
-    fn take_note(&mut self, Stamp { shard, epoch, .. }: Stamp, note: Note) {
-        match note {
-            Note::Ask { ask, since, may_wait: true, claims } if !claims.is_empty() => {
-                self.vacate_earlier(&claims);
-                let waiter =
-                    Waiter::new(WaiterId::Line { shard, ask }, claims.into(), since, Time::NEVER);
-                self.queues.add(waiter, since);
+    fn handle_message(&mut self, owner: Grantee, message: Note) {
+        let shard = owner.shard;
+        match message {
+            Note::Ask { ask, since, may_wait: true, claims } => {
+                self.free_missed_slots(&claims);
+                let id = WaiterId::Line { shard, request: ask };
+                self.queues.add(id, claims.into(), since, Time::NEVER, since);
             }
             Note::Ask { ask, claims, .. } => {
-                self.vacate_earlier(&claims);
+                self.free_missed_slots(&claims);
                 self.serve();
                 for claim in &claims {
-                    let Some(news) = self.decide_now(claim, PassHolder { shard, epoch }) else {
-                        return self.notify(shard, ask, News::Refused);
-                    };
-                    self.notify(shard, ask, news);
+                    match self.decide_now(claim, owner) {
+                        Ok(news) => self.notify(shard, ask, news),
+                        Err(_) => return self.notify(shard, ask, News::Refused),
+                    }
                 }
             }
-            Note::Withdraw { ask } => _ = self.withdraw(&WaiterId::Line { shard, ask }),
+            Note::Withdraw { ask } => _ = self.withdraw(&WaiterId::Line { shard, request: ask }),
             Note::Started { leases, at } => {
                 self.confirm(shard, leases.len());
-                self.used_at(&leases, at);
+                self.move_charges(&leases, at, Lease::is_needed);
             }
             Note::Unused { lease } => {
                 self.confirm(shard, 1);
@@ -121,31 +124,30 @@ impl Pool {
                     self.end_unanswered(number, Some(renamed));
                 }
             }
-            Note::Cooldown(cooldown) => self.cool(cooldown),
-            Note::Holding(holding) => self.end_lost_attempts(shard, epoch, &holding),
-            Note::Passes { leases } => self.end_lost_passes(PassHolder { shard, epoch }, leases),
+            Note::Cooldown(cooldown) => self.cool_down(cooldown),
+            Note::Holding(attempts) => self.end_lost_attempts(owner, &attempts),
+            Note::Passes { leases } => self.end_lost_grants(owner, leases),
         }
     }
 
-    fn decide_now(&mut self, claim: &Claim, owner: PassHolder) -> Option<News> {
-        if let Some(news) = self.unfit(claim).ok()? {
-            return Some(news);
+    fn decide_now(&mut self, claim: &Claim, owner: Grantee) -> Result<News, Refusal> {
+        if let Some(news) = self.unfit(claim)? {
+            return Ok(news);
         }
-        Some(match self.obstacles(&claim.demands, Order::last_of(claim.priority)).as_slice() {
-            [] => News::Granted {
-                lease: self.grant(claim, self.now, Some(owner)).ok()?,
-                at: self.now,
-            },
-            obstacles => News::Denied(obstacles.iter().map(|it| it.blocker()).collect()),
+        let at = self.now;
+        Ok(match self.obstacles(&claim.demands, Order::last_of(claim.priority)).as_slice() {
+            [] => News::Granted { lease: self.grant(claim, at, Some(owner))?, at },
+            obstacles => News::Denied(Obstacle::blockers(obstacles)),
         })
     }
 
-    /// A run that asks has not started, so it does not wait for the slots of a grant that it missed.
-    fn vacate_earlier(&mut self, claims: &[Claim]) {
+    /// A run that requests its limits has not started. If it has a lease already, that grant was
+    /// lost on its way, and the run must not wait for its own slots.
+    fn free_missed_slots(&mut self, claims: &[Claim]) {
         for claim in claims {
             match self.leases.find(&claim.lease).map(|(number, it)| (number, it.holder)) {
                 Some((number, Holder::Attempt { .. })) => self.end_unanswered(number, None),
-                Some((number, Holder::Run)) => self.vacate(number),
+                Some((number, Holder::Run)) => self.free_all_slots(number),
                 _ => {}
             }
         }
@@ -153,18 +155,16 @@ impl Pool {
 
     fn confirm(&mut self, shard: u16, grants: usize) {
         if let Some(session) = self.sessions.get_mut(&shard) {
-            session.unconfirmed = session.unconfirmed.saturating_sub(grants as u32);
+            session.unreported = session.unreported.saturating_sub(grants as u32);
         }
     }
 
-    fn end_lost_attempts(&mut self, shard: u16, epoch: u64, holding: &Holding) {
-        // An owner that has been replaced knows nothing of its successor's attempts.
+    fn end_lost_attempts(&mut self, owner: Grantee, attempts: &Holding) {
         let is_lost = |lease: &Lease| {
-            matches!(lease.holder, Holder::Attempt { shard: s, epoch: e } if s == shard && e <= epoch)
-                && holding.rules_out(&lease.id)
+            matches!(lease.holder, Holder::Attempt { shard, epoch } if owner.answers_for(shard, epoch))
+                && attempts.rules_out(&lease.id)
         };
-        let lost = self.leases.attempts().filter(|(_, lease)| is_lost(lease));
-        for number in Vec::from_iter(lost.map(|(number, _)| number)) {
+        for number in select(self.leases.attempts(), is_lost) {
             self.end_unanswered(number, None);
         }
     }

@@ -6,28 +6,29 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::leases::Lease;
-use super::{Pool, WaiterId};
+use super::queues::WaiterId;
+use super::{Answer, Lease, Pool};
 use crate::limits::usage::Charge;
-use crate::limits::{Demand, Holder, Limit, Overage, Quota, Refusal};
+use crate::limits::{BucketId, Holder, Limit, Overage, Quota, Refusal};
 use crate::model::{LeaseId, LimitName, Time};
 
-/// A shard that never reports on a grant keeps its units from being repaid for this long.
-const LONGEST_PASS: Duration = Duration::from_mins(5);
-/// Overage is charged until a bucket has this much in use, so that its sums stay within 64 bits.
+/// How long an unreported grant's units are not repaid. It outlasts any failover many times over.
+const REPORT_TIMEOUT: Duration = Duration::from_mins(5);
+/// Overage is charged until a bucket has this much in use, which is 18 times less than 64 bits hold.
 const MOST_IN_USE: u64 = 1000 * Quota::MAX_UNITS;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Settlement {
-    /// With the real weights. A limit that is not among them was used as reserved.
+    /// The work is over, and used these weights. Any other limit was used as reserved.
     Complete(BTreeMap<LimitName, u64>),
+    /// The work never began, so everything is given back.
     Release,
     /// The work is over, but its weights were given wrongly: only the slots end.
     Vacate,
 }
 
 impl Settlement {
-    /// About what it takes up in a message, and no less.
+    /// An upper bound on its size in a message.
     pub fn bytes(&self) -> usize {
         let Self::Complete(usage) = self else { return 16 };
         16 + usage.keys().map(|name| name.as_str().len() + 12).sum::<usize>()
@@ -50,18 +51,18 @@ impl Pool {
         let was_waiting =
             *settlement == Settlement::Release && self.withdraw(&WaiterId::Caller(id.clone()));
         if was_waiting {
-            self.answer(id.clone(), Err(Refusal::Released));
+            self.answers.push(Answer { lease: id.clone(), outcome: Err(Refusal::Released) });
         }
         let settled = match self.leases.find(id) {
             Some((_, lease)) if lease.completed && was_waiting => Settled::Released,
             Some((_, lease)) if lease.completed => Settled::Completed,
             Some((number, _)) if *settlement == Settlement::Vacate => {
-                self.vacate(number);
+                self.free_all_slots(number);
                 Settled::Completed
             }
             Some((number, lease)) => {
                 // A subscriber can be quicker to complete a run than its shard is to report it.
-                if lease.pass.is_some() && *settlement != Settlement::Release {
+                if lease.grantee.is_some() && *settlement != Settlement::Release {
                     self.move_charges(&[number], self.now, |_| true);
                 }
                 self.end(number, settlement)
@@ -81,131 +82,114 @@ impl Pool {
     }
 
     pub(super) fn end(&mut self, number: u64, settlement: &Settlement) -> Settled {
-        let Some(lease) = self.leases.remove(number) else { return Settled::Unknown };
-        self.free_slots(number, &lease, lease.slots);
-        if *settlement != Settlement::Release {
-            self.streaks.end(number, &lease.demands);
-        }
-        for (_, demand) in lease.chosen(lease.unsettled) {
+        let Some(mut lease) = self.leases.remove(number) else { return Settled::Unknown };
+        self.free_slots(number, &mut lease, u16::MAX);
+        for demand in lease.chosen(lease.unsettled) {
             let used = match settlement {
                 Settlement::Complete(usage) => usage.get(&demand.bucket.limit).copied(),
                 Settlement::Release => Some(0),
                 Settlement::Vacate => None,
             };
             match used.unwrap_or(demand.weight) {
-                used if used > demand.weight => self.overdraw(demand, used - demand.weight),
-                used => self.refund(number, &lease, demand, demand.weight - used, false),
+                used if used > demand.weight => self.overdraw(&demand.bucket, used - demand.weight),
+                used => self.refund(number, &lease, &demand.bucket, demand.weight - used, false),
             }
         }
         if *settlement == Settlement::Release {
             return Settled::Released;
         }
+        self.streaks.end(number, &lease.demands);
         if lease.holder.is_caller() {
-            self.keep(number, Lease { slots: 0, unsettled: 0, completed: true, ..lease });
+            self.keep(number, Lease { unsettled: 0, completed: true, ..lease });
         }
         Settled::Completed
     }
 
     /// Frees a lease's slots, and leaves it charged.
-    pub(super) fn vacate(&mut self, number: u64) {
-        if let Some(lease) = self.leases.remove(number) {
-            self.free_slots(number, &lease, lease.slots);
-            self.keep(number, Lease { slots: 0, ..lease });
-        }
+    pub(super) fn free_all_slots(&mut self, number: u64) {
+        self.update(number, |pool, lease| pool.free_slots(number, lease, u16::MAX));
     }
 
     /// Frees the slots of an attempt that has ended without a reply. What it was charged can still
     /// be settled, until its limits' timeouts, and under a new id if one is given.
     pub(super) fn end_unanswered(&mut self, number: u64, id: Option<LeaseId>) {
         let Some(mut lease) = self.leases.remove(number) else { return };
-        self.free_slots(number, &lease, lease.slots);
-        (lease.holder, lease.slots, lease.renewed) = (Holder::UnansweredAttempt, 0, self.now);
+        self.free_slots(number, &mut lease, u16::MAX);
+        (lease.holder, lease.renewed) = (Holder::UnansweredAttempt, self.now);
         lease.id = id.unwrap_or(lease.id);
-        if lease.unsettled != 0 || lease.pass.is_some() {
+        if lease.unsettled != 0 || lease.grantee.is_some() {
             self.keep(number, lease);
         }
     }
 
-    /// Starts a lease's timeouts again.
-    pub(super) fn renew_lease(&mut self, number: u64) {
-        if let Some(lease) = self.leases.remove(number) {
-            self.keep(number, Lease { renewed: self.now, ..lease });
+    /// Changes a lease, and works out its next timeout again.
+    pub(super) fn update(&mut self, number: u64, change: impl FnOnce(&mut Self, &mut Lease)) {
+        if let Some(mut lease) = self.leases.remove(number) {
+            change(self, &mut lease);
+            self.keep(number, lease);
         }
     }
 
     /// Remembers a lease until its next timeout, if one is still to come.
     pub(super) fn keep(&mut self, number: u64, lease: Lease) {
-        if let Some(due) =
-            self.next_timeout(&lease).filter(|&due| due > self.now || lease.slots != 0)
-        {
+        let due = self.next_timeout(&lease);
+        if due > self.now || lease.slots != 0 {
             self.leases.insert(number, Lease { due, ..lease });
         }
     }
 
-    /// For a new configuration.
-    pub(super) fn retime_slots(&mut self) {
-        let holders = self.leases.after(0).filter(|(_, lease)| lease.slots != 0);
-        let changed = holders.filter(|(_, lease)| self.next_timeout(lease) != Some(lease.due));
-        for number in Vec::from_iter(changed.map(|(number, _)| number)) {
-            self.leases.remove(number).into_iter().for_each(|lease| self.keep(number, lease));
-        }
-    }
-
-    fn next_timeout(&self, lease: &Lease) -> Option<Time> {
-        let timeouts = |bits| lease.chosen(bits).map(|(_, demand)| self.timeout(lease, demand));
-        // A pass must outlast a failover, however short the timeouts of its limits are.
-        let as_pass = lease.pass.map(|_| lease.renewed + LONGEST_PASS);
+    /// When the lease's first slot times out, or, once it has no slots, the lease itself.
+    pub(super) fn next_timeout(&self, lease: &Lease) -> Time {
+        let timeouts = |bits| lease.chosen(bits).map(|it| lease.renewed + self.timeout(&it.bucket));
+        let of_report = lease.grantee.map(|_| lease.renewed + REPORT_TIMEOUT);
         if lease.holder.is_attempt() {
-            return Some(as_pass.unwrap_or(Time::NEVER));
+            return of_report.unwrap_or(Time::NEVER);
         }
-        timeouts(lease.slots).min().or_else(|| timeouts(u16::MAX).chain(as_pass).max())
+        let of_lease = || timeouts(u16::MAX).chain(of_report).fold(Time::ZERO, Time::max);
+        timeouts(lease.slots).min().unwrap_or_else(of_lease)
     }
 
     pub(super) fn expire_leases(&mut self) {
-        while let Some((number, lease)) = self.leases.pop_due(self.now) {
-            if lease.holder.is_attempt() {
-                // Only the wait for word of its start can time out, and not the attempt itself.
-                self.keep(number, Lease { pass: None, ..lease });
-                continue;
-            }
-            let over =
-                lease.chosen(lease.slots).filter(|(_, it)| self.timeout(&lease, it) <= self.now);
-            let over = over.map(|(bit, _)| bit).sum();
-            self.free_slots(number, &lease, over);
-            self.keep(number, Lease { slots: lease.slots & !over, ..lease });
+        while let Some(number) = self.leases.first_due(self.now) {
+            self.update(number, |pool, lease| match lease.holder {
+                // Only the wait for the shard's report can time out, and not the attempt itself.
+                Holder::Attempt { .. } => lease.grantee = None,
+                _ => {
+                    let over = lease.bits_where(|id| lease.renewed + pool.timeout(id) <= pool.now);
+                    pool.free_slots(number, lease, over);
+                }
+            });
         }
     }
 
-    fn free_slots(&mut self, number: u64, lease: &Lease, bits: u16) {
-        for (_, demand) in lease.chosen(bits) {
-            self.refund(number, lease, demand, demand.weight, true);
+    fn free_slots(&mut self, number: u64, lease: &mut Lease, bits: u16) {
+        for demand in lease.chosen(lease.slots & bits) {
+            self.refund(number, lease, &demand.bucket, demand.weight, true);
         }
+        lease.slots &= !bits;
     }
 
-    /// A limit that was removed may come back, so its leases go on as they would have.
-    fn timeout(&self, lease: &Lease, Demand { bucket, .. }: &Demand) -> Time {
-        let of_slot = || {
-            let quota = self.buckets.get(bucket)?.quota();
-            quota.is_concurrency().then_some(quota.period)
-        };
-        let timeout = self.limits.0.get(&bucket.limit).map(|limit| limit.timeout).or_else(of_slot);
-        lease.renewed + timeout.unwrap_or(Limit::DEFAULT_TIMEOUT)
+    /// A limit that was removed may come back, so its slots time out as they would have.
+    fn timeout(&self, id: &BucketId) -> Duration {
+        let slots = || self.buckets.get(id).map(|it| it.quota).filter(Quota::is_concurrency);
+        let timeout = self.limits.0.get(&id.limit).map(|limit| limit.timeout);
+        timeout.or_else(|| Some(slots()?.period)).unwrap_or(Limit::DEFAULT_TIMEOUT)
     }
 
-    fn refund(&mut self, number: u64, lease: &Lease, demand: &Demand, units: u64, as_slots: bool) {
+    /// A limit that has changed to or from concurrency since the charge gets nothing back.
+    fn refund(&mut self, number: u64, lease: &Lease, id: &BucketId, units: u64, as_slots: bool) {
         if units > 0
-            && let Some(bucket) = self.buckets.get_mut(&demand.bucket)
-            && bucket.quota().is_concurrency() == as_slots
+            && let Some(bucket) = self.buckets.get_mut(id)
+            && bucket.quota.is_concurrency() == as_slots
         {
-            bucket.refund(lease.charge(number, bucket.quota(), units), self.now);
-            self.queues.stir(&demand.bucket, self.now);
+            bucket.refund(lease.charge(number, &bucket.quota, units), self.now);
+            self.queues.wake(id, self.now);
         }
     }
 
     /// Charges the use above a reservation.
-    fn overdraw(&mut self, demand: &Demand, units: u64) {
-        let id = &demand.bucket;
-        let quota = self.present_quota(id).filter(|quota| !quota.is_concurrency());
+    fn overdraw(&mut self, id: &BucketId, units: u64) {
+        let quota = self.present_spec(id).filter(|quota| !quota.is_concurrency());
         let (Some(quota), Some(limit)) = (quota, self.governing(id)) else { return };
         let (number, now, overage) = (self.charges + 1, self.now, limit.overage);
         let bucket = self.bucket_mut(id, quota);
@@ -218,6 +202,6 @@ impl Pool {
             bucket.debt = bucket.debt.saturating_add(units - charged);
         }
         self.charges = number;
-        self.note_charge(demand);
+        self.queues.wake_after_charge(id, now);
     }
 }

@@ -5,13 +5,13 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Pool;
-use super::leases::Lease;
+use super::leases::select;
+use super::{Lease, Pool};
 use crate::limits::bucket::Bucket;
+use crate::limits::stored::{StoredBucket, StoredHolds, StoredLease};
 use crate::limits::usage::Charge;
 use crate::limits::{BucketId, Demand};
 use crate::model::{Key, LimitName};
-use crate::throttle::Holds;
 
 /// An upper bound on the encoded size of a lease without its demands, and of one unit of [`Bucket::size`].
 const ITEM_BYTES: usize = 400;
@@ -21,10 +21,10 @@ const ITEM_BYTES: usize = 400;
 pub struct Export {
     /// The revision of the configuration that moved the limit into that pool, if one did.
     pub arrived: Option<u64>,
-    holds: Holds,
-    buckets: Vec<(Key, Bucket)>,
-    /// Each has only the bits of this limit.
-    leases: Vec<Lease>,
+    holds: StoredHolds,
+    buckets: Vec<(Key, StoredBucket)>,
+    /// Each lease has only the bits of this limit's demands.
+    leases: Vec<StoredLease>,
     pub next: Option<ExportFrom>,
 }
 
@@ -47,42 +47,39 @@ impl Pool {
         self.arrivals.get(limit).copied()
     }
 
-    /// The next record is written even if nothing has changed. It names the configuration without
-    /// the limit, so no later holder of this pool grants it by an earlier one.
+    /// Forces a record even if nothing has changed. That record names the configuration in which the
+    /// limit has left, so no later holder of this pool grants the limit by an earlier one.
     pub fn export(&mut self, limit: &LimitName, from: ExportFrom, room_bytes: usize) -> Export {
-        self.written.is_outdated = true;
-        let holds = self.holds.get(limit).copied().unwrap_or_default();
+        self.journal.is_outdated = true;
+        let holds = self.holds_of(limit).into();
         let mut part = Export { arrived: self.arrived(limit), holds, ..Export::default() };
         let (mut bytes, mut last_lease) = (0, 0);
         match from {
             ExportFrom::Lease(number) => last_lease = number,
             ExportFrom::Partition(partition) => {
-                let buckets =
-                    self.buckets.starting_at(BucketId { limit: limit.clone(), partition });
-                for (BucketId { partition, .. }, bucket) in buckets {
+                for (BucketId { partition, .. }, bucket) in self.buckets_of(limit, partition) {
                     if bytes > room_bytes {
-                        return Export {
-                            next: Some(ExportFrom::Partition(partition.clone())),
-                            ..part
-                        };
+                        part.next = Some(ExportFrom::Partition(partition.clone()));
+                        return part;
                     }
-                    let tier = bucket.tier(self.now).map_or(0, |tier| tier.as_str().len());
-                    bytes += ITEM_BYTES * bucket.size() + partition.as_str().len() + tier;
-                    part.buckets.push((partition.clone(), bucket.clone()));
+                    bytes += ITEM_BYTES * bucket.size()
+                        + partition.as_str().len()
+                        + bucket.tier.as_str().len();
+                    part.buckets.push((partition.clone(), bucket.into()));
                 }
             }
         }
         for (number, lease) in self.leases.after(last_lease) {
             let bits = lease.bits_of(limit, None);
             let (slots, unsettled) = (lease.slots & bits, lease.unsettled & bits);
-            // A pass stays one. The new pool counts it as used when its shard opens a session there.
+            // An unreported grant stays so, until its shard opens a session with the new pool.
             let copy = || Lease { slots, unsettled, ..lease.clone() };
             if bytes > room_bytes {
                 return Export { next: Some(ExportFrom::Lease(number - 1)), ..part };
             }
             if let Some(copy) = (slots | unsettled != 0).then(copy).filter(Lease::is_needed) {
                 bytes += ITEM_BYTES + copy.demands.iter().map(Demand::bytes).sum::<usize>();
-                part.leases.push(copy);
+                part.leases.push((&copy).into());
             }
         }
         part
@@ -92,29 +89,30 @@ impl Pool {
     /// this pool has of it. Call [`configure`](Self::configure) next.
     pub fn import(&mut self, limit: &LimitName, revision: u64, parts: Vec<Export>) {
         self.arrivals.insert(limit.clone(), revision);
-        self.written.is_outdated = true;
+        self.journal.is_outdated = true;
         let Some(first) = parts.first() else { return };
-        self.holds.insert(limit.clone(), first.holds);
+        self.holds.insert(limit.clone(), first.holds.into());
         self.drop_copy(limit);
 
         let (buckets, leases): (Vec<_>, Vec<_>) =
             parts.into_iter().map(|part| (part.buckets, part.leases)).unzip();
+        // What is spent becomes one charge after all the leases, so that none can give it back.
         let spent = self.charges + leases.iter().map(Vec::len).sum::<usize>() as u64 + 1;
-        for (partition, mut bucket) in buckets.into_iter().flatten() {
+        for (partition, stored) in buckets.into_iter().flatten() {
+            let mut bucket = Bucket::from(stored);
             bucket.renumber(spent);
             self.buckets.insert(BucketId { limit: limit.clone(), partition }, bucket);
         }
-        leases.into_iter().flatten().for_each(|lease| self.adopt(lease));
+        leases.into_iter().flatten().for_each(|lease| self.adopt(lease.into()));
         self.charges = spent;
     }
 
-    /// What this pool kept from an earlier stay of the limit.
+    /// Drops what this pool kept from an earlier stay of the limit.
     fn drop_copy(&mut self, limit: &LimitName) {
-        for id in Vec::from_iter(self.buckets.of(limit).map(|(id, _)| id.clone())) {
+        for id in Vec::from_iter(self.buckets_of(limit, Key::empty()).map(|(id, _)| id.clone())) {
             self.buckets.remove(&id);
         }
-        let concerned = self.leases.after(0).filter(|(_, lease)| lease.bits_of(limit, None) != 0);
-        for number in Vec::from_iter(concerned.map(|(number, _)| number)) {
+        for number in select(self.leases.after(0), |lease| lease.bits_of(limit, None) != 0) {
             let Some(mut lease) = self.leases.remove(number) else { continue };
             let others = !lease.bits_of(limit, None);
             (lease.slots, lease.unsettled) = (lease.slots & others, lease.unsettled & others);
@@ -124,32 +122,23 @@ impl Pool {
         }
     }
 
-    fn adopt(&mut self, mut lease: Lease) {
-        for (_, Demand { bucket, weight, .. }) in lease.chosen(lease.slots) {
-            if let Some(bucket) =
-                self.buckets.get_mut(bucket).filter(|it| it.quota().is_concurrency())
-            {
+    fn adopt(&mut self, lease: Lease) {
+        for Demand { bucket, weight, .. } in lease.chosen(lease.slots) {
+            if let Some(it) = self.buckets.get_mut(bucket).filter(|it| it.quota.is_concurrency()) {
                 // Number 0 is before every lease, so each can give its slots back.
-                bucket.charge(Charge::at(self.now, 0, *weight));
+                it.charge(Charge::at(self.now, 0, *weight));
             }
         }
         // The lease is here already if another of its limits is.
-        let is_same =
-            |known: &Lease| known.scheduled == lease.scheduled && known.demands == lease.demands;
-        let known = self.leases.find(&lease.id).filter(|(_, known)| is_same(known)).map(|it| it.0);
-        let number = match known.and_then(|number| Some((number, self.leases.remove(number)?))) {
-            Some((number, known)) => {
-                let (slots, unsettled) =
-                    (known.slots | lease.slots, known.unsettled | lease.unsettled);
-                lease = Lease { slots, unsettled, due: known.due.min(lease.due), ..known };
-                number
-            }
-            None => {
-                self.charges += 1;
-                lease.window_charge = self.charges;
-                self.charges
-            }
-        };
-        self.leases.insert(number, lease);
+        let is_same = |it: &Lease| it.scheduled == lease.scheduled && it.demands == lease.demands;
+        if let Some((number, _)) = self.leases.find(&lease.id).filter(|(_, known)| is_same(known))
+            && let Some(known) = self.leases.remove(number)
+        {
+            let (slots, unsettled) = (known.slots | lease.slots, known.unsettled | lease.unsettled);
+            let due = known.due.min(lease.due);
+            return self.leases.insert(number, Lease { slots, unsettled, due, ..known });
+        }
+        self.charges += 1;
+        self.leases.insert(self.charges, Lease { window_charge: self.charges, ..lease });
     }
 }

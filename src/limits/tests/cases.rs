@@ -1,7 +1,6 @@
 //! Faults that users of other limiters have met, each with its right outcome.
 
 use super::*;
-use crate::throttle::Control;
 
 const WINDOWS: [&str; 3] = ["token-bucket", "sliding-window", "fixed-window"];
 

@@ -34,7 +34,7 @@ fn a_heavy_waiter_is_not_starved_by_light_callers() {
 }
 
 #[test]
-fn a_waiter_for_two_busy_limits_is_not_starved_by_those_who_need_one() {
+fn a_waiter_for_two_busy_limits_is_not_starved_by_waiters_for_one() {
     let mut rig = Rig::new(
         r#"a = { limit = 1, period = "1s" }
            b = { limit = 1, period = "1s" }"#,
@@ -51,7 +51,7 @@ fn a_waiter_for_two_busy_limits_is_not_starved_by_those_who_need_one() {
 }
 
 #[test]
-fn one_that_its_own_partition_blocks_holds_nothing_against_others() {
+fn a_waiter_that_its_own_partition_blocks_holds_nothing_against_others() {
     let mut rig = Rig::new(SLOW_AND_QUICK);
     for (id, demands) in [("ann 1", "slow/ann"), ("ann 2", "slow/ann"), ("bob", "slow/bob")] {
         rig.wait(id, &format!("quick {demands}"));
@@ -61,18 +61,15 @@ fn one_that_its_own_partition_blocks_holds_nothing_against_others() {
 }
 
 #[test]
-fn a_quick_limit_does_not_stand_idle_for_one_who_waits_for_a_slow_one() {
-    for slow in ["slow", "slot"] {
+fn a_quick_limit_does_not_stand_idle_for_a_waiter_for_a_slow_one() {
+    for (slow, expected) in [("slow", 100), ("slot", 300)] {
         let mut rig = Rig::new(SLOW_AND_QUICK);
         assert!(rig.reserve("holder", slow));
         rig.wait("both", &format!("{slow} quick"));
         (0..400).for_each(|n| rig.wait(&n.to_string(), "quick"));
         rig.go_to(at(400.0));
-        let place = rig.granted().iter().position(|grant| grant.0 == "both");
-        assert_eq!(
-            (place, rig.granted().len()),
-            (Some(if slow == "slow" { 100 } else { 300 }), 401)
-        );
+        let position = rig.granted().iter().position(|grant| grant.0 == "both");
+        assert_eq!((position, rig.granted().len()), (Some(expected), 401));
     }
 }
 
@@ -106,7 +103,7 @@ fn nothing_is_kept_for_a_weight_that_is_not_counted() {
     let mut rig = Rig::new(
         r#"a = { algorithm = "fixed-window", limit = 4, period = "1h", tiers.all.unlimited = true }"#,
     );
-    rig.control("a", Some("p"), crate::throttle::Control::Cooldown { until: at(1.0) });
+    rig.control("a", Some("p"), Control::Cooldown { until: at(1.0) });
     rig.wait("vast", &format!("a/p@all={}", u64::MAX));
     assert_eq!(rig.blockers("a/p"), [(BlockerCode::Cooldown, Some(at(1.0)))]);
 }
@@ -151,7 +148,7 @@ fn every_waiter_of_a_random_crowd_is_served_in_the_end() {
 }
 
 #[test]
-fn one_that_waits_long_for_a_shared_limit_keeps_its_own_slot_only_at_the_end() {
+fn a_waiter_that_waits_long_for_a_shared_limit_keeps_its_own_slot_only_at_the_end() {
     let mut rig = Rig::new(SLOW_AND_QUICK);
     assert!(rig.reserve("filler", "slow"));
     rig.wait("patient", "slow slot/ann");
@@ -168,7 +165,7 @@ fn one_that_waits_long_for_a_shared_limit_keeps_its_own_slot_only_at_the_end() {
 }
 
 #[test]
-fn one_that_waits_long_for_a_slot_lets_go_of_a_rate_and_is_not_starved() {
+fn a_waiter_that_waits_long_for_a_slot_lets_go_of_a_rate_and_is_not_starved() {
     let mut rig = Rig::new(&format!("{SLOW_AND_QUICK}\nrate = {{ limit = 1, period = 3 }}"));
     assert!(rig.reserve("holder", "slot rate"));
     rig.wait("both", "slot rate");
@@ -181,7 +178,7 @@ fn one_that_waits_long_for_a_slot_lets_go_of_a_rate_and_is_not_starved() {
 }
 
 #[test]
-fn one_whose_partition_runs_out_while_it_waits_lets_go_of_the_shared_limit() {
+fn a_waiter_whose_partition_runs_out_while_it_waits_lets_go_of_the_shared_limit() {
     let mut rig = Rig::new(SLOW_AND_QUICK);
     assert!(rig.reserve("filler", "tokens=5"));
     rig.wait("heavy", "tokens=8 slow/ann");

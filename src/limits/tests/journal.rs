@@ -1,5 +1,7 @@
 //! A pool's next owner knows what the last one knew.
 
+use std::collections::BTreeMap;
+
 use super::*;
 
 const LIMITS: &str = r#"
@@ -13,22 +15,17 @@ const PARTITIONS: u32 = 1500;
 fn act(rig: &mut Rig, random: &mut fastrand::Rng, step: u32) {
     let limit = ["a", "b", "c", "d"][random.usize(..4)];
     let most = if random.bool() { 3 } else { PARTITIONS };
-    let (partition, earlier) =
-        (random.u32(..most).to_string(), step.saturating_sub(random.u32(..40)).to_string());
+    let partition = random.u32(..most).to_string();
+    let earlier = step.saturating_sub(random.u32(..40)).to_string();
+    let demands = format!("{limit}/{partition}@pro=3 d/{partition}");
     match random.u8(..100) {
-        0..60 => {
-            _ = rig.reserve(&step.to_string(), &format!("{limit}/{partition}@pro=3 d/{partition}"))
-        }
+        0..60 => _ = rig.reserve(&step.to_string(), &demands),
         60..85 => _ = rig.complete(&earlier, &format!("{limit}={}", random.u8(..70))),
         85..97 => _ = rig.release(&earlier),
         _ => {
-            use crate::throttle::Control::*;
-            let control = random.choice([
-                Reset,
-                Resume,
-                ResumeAll,
-                Cooldown { until: rig.now + Duration::from_millis(50) },
-            ]);
+            let cooldown = Control::Cooldown { until: rig.now + Duration::from_millis(50) };
+            let control =
+                random.choice([Control::Reset, Control::Resume, Control::ResumeAll, cooldown]);
             rig.control(limit, random.bool().then_some(&partition), control.unwrap());
         }
     }
@@ -42,12 +39,12 @@ fn replaying_from_the_last_snapshot_gives_a_pool_that_acts_the_same() {
     for step in 0..9000 {
         rig.go_to(rig.now + Duration::from_millis(random.u64(..4)));
         act(&mut rig, &mut random, step);
-        if let Some((record, piece)) = rig.pool.seal() {
+        if let Some(Sealed { record, piece }) = rig.pool.seal() {
             first_piece = if piece.first { journal.len() } else { first_piece };
             journal.push(rmp_serde::to_vec(&record).unwrap());
             if piece.last {
-                (snapshot, longest_snapshot) =
-                    (first_piece, longest_snapshot.max(journal.len() - first_piece));
+                snapshot = first_piece;
+                longest_snapshot = longest_snapshot.max(journal.len() - first_piece);
             }
         }
     }
@@ -69,6 +66,23 @@ fn replaying_from_the_last_snapshot_gives_a_pool_that_acts_the_same() {
             assert_eq!(next.status(&bucket), rig.status(&bucket), "{bucket} at step {step}");
         }
     }
+}
+
+#[test]
+fn a_record_in_the_layout_of_format_2_keeps_its_units_holds_tiers_and_leases() {
+    // 30 units are owed, times the nanoseconds of a period of 10 s.
+    let drain = BTreeMap::from([("Drain", (300_000_000_000_u128, START, 1, [(1, 0_u128)]))]);
+    let bucket = ("pro", 7, (false, at(1.0)), ("Gcra", 40, 50, (10, 0)), drain, false);
+    let demands = [(("a", "ann"), "pro", 30)];
+    let lease = ("x", "Caller", demands, 0, 1, false, START, 1, START, at(20.0));
+    let holds = BTreeMap::from([("b", (true, 0))]);
+    let record = (START, 1, holds, [(("a", "ann"), bucket)], [(1, lease)]);
+    let mut rig = Rig::new(LIMITS);
+    rig.pool.redo(rmp_serde::from_slice(&rmp_serde::to_vec(&record).unwrap()).unwrap());
+    let PartitionStatus { tier, state, used, debt, .. } = rig.status("a/ann");
+    assert_eq!((tier.as_str(), state, used, debt), ("pro", LimitState::Cooldown, 30, 7));
+    assert_eq!(rig.status("b").state, LimitState::Paused);
+    assert_eq!((rig.complete("x", "a=10"), rig.status("a/ann").used), (Settled::Completed, 10));
 }
 
 #[test]
@@ -104,7 +118,7 @@ fn partitions_that_are_used_once_are_forgotten() {
     for partition in 0..5000 {
         rig.go_to(rig.now + Duration::from_millis(10));
         assert!(rig.reserve(&partition.to_string(), &format!("a/{partition}")));
-        if let Some((record, _)) = rig.pool.seal().filter(|(_, piece)| piece.first) {
+        if let Some(Sealed { record, .. }) = rig.pool.seal().filter(|it| it.piece.first) {
             largest = largest.max(rmp_serde::to_vec(&record).unwrap().len());
         }
     }

@@ -10,6 +10,7 @@ use std::time::Duration;
 use super::*;
 use crate::config::parse_limits;
 use crate::model::{BlockerCode, Key, Time};
+use crate::throttle::Control;
 
 /// A midnight, UTC.
 const START: Time = Time::from_nanos(20_000 * 86_400 * 1_000_000_000);
@@ -18,7 +19,7 @@ const START: Time = Time::from_nanos(20_000 * 86_400 * 1_000_000_000);
 struct Rig {
     pool: Pool,
     now: Time,
-    /// Each waiter's lease id, when it was answered, and whether with a grant.
+    /// Each waiter's lease id, the second of its answer, and whether that was a grant.
     answers: Vec<(String, f64, bool)>,
 }
 
@@ -57,11 +58,8 @@ impl Rig {
         loop {
             for answer in self.pool.take_answers() {
                 let seconds = (self.now.since(START).as_secs_f64() * 1e6).round() / 1e6;
-                self.answers.push((
-                    answer.lease.to_string(),
-                    seconds,
-                    answer.outcome.is_ok_and(|it| it.is_allowed()),
-                ));
+                let is_granted = answer.outcome.is_ok_and(|it| it.is_allowed());
+                self.answers.push((answer.lease.to_string(), seconds, is_granted));
             }
             if self.now >= time {
                 return;
@@ -102,12 +100,7 @@ impl Rig {
         self.status(bucket).remaining.unwrap()
     }
 
-    fn control(
-        &mut self,
-        limit: &str,
-        partition: Option<&str>,
-        control: crate::throttle::Control,
-    ) -> Time {
+    fn control(&mut self, limit: &str, partition: Option<&str>, control: Control) -> Time {
         let partition = partition.map(Key::from);
         self.pool.control(&limit.parse().unwrap(), partition.as_ref(), control).unwrap()
     }

@@ -3,29 +3,30 @@
 use super::*;
 use crate::limits::exchange::{Exchange, Holding, News, Note, Stamp};
 use crate::limits::pool::MAX_LEASES;
-use crate::throttle::Control;
 
 const TIERS: &str = "a = { algorithm = 'sliding-window', limit = 5, period = '1h', \
     tiers = { free.limit = 10, pro.limit = 100, all.unlimited = true } }";
 const SLOT: &str = "slot = { algorithm = 'concurrency', limit = 1, timeout = 5 }";
 
 impl Rig {
-    /// Opens a session of shard 0 with these notes, and returns what the pool says to them.
-    fn tell(&mut self, notes: Vec<Note>) -> Vec<News> {
+    /// Opens a session of shard 0 with these messages, and returns what the pool says to them.
+    fn send(&mut self, notes: Vec<Note>) -> Vec<News> {
         let stamp = Stamp { shard: 0, epoch: 0, session: 0, number: 0 };
         assert!(self.pool.exchange(Exchange { stamp, credit: u32::MAX, is_waiting: false, notes }));
         self.pool.advance(self.now);
         self.pool.take_notices(stamp, usize::MAX).unwrap().into_iter().map(|it| it.news).collect()
     }
 
-    fn ask(&mut self, id: &str, demands: &str) -> Vec<News> {
+    fn request(&mut self, id: &str, demands: &str) -> Vec<News> {
         let claim = Claim { holder: Holder::Attempt { shard: 0, epoch: 0 }, ..claim(id, demands) };
-        self.tell(vec![Note::Ask { ask: 1, since: self.now, may_wait: true, claims: vec![claim] }])
+        self.send(vec![Note::Ask { ask: 1, since: self.now, may_wait: true, claims: vec![claim] }])
     }
 
     fn start_attempt(&mut self, id: &str, demands: &str) {
-        let [News::Granted { lease, at }] = self.ask(id, demands)[..] else { panic!("no grant") };
-        self.tell(vec![Note::Started { leases: vec![lease], at }]);
+        let [News::Granted { lease, at }] = self.request(id, demands)[..] else {
+            panic!("no grant")
+        };
+        self.send(vec![Note::Started { leases: vec![lease], at }]);
     }
 
     /// More claims than the pool has room for, each on `many`.
@@ -43,7 +44,7 @@ impl Rig {
 }
 
 #[test]
-fn use_above_the_estimate_is_repaid_before_anything_else_passes() {
+fn use_above_the_estimate_is_repaid_before_anything_else_is_granted() {
     for (fields, next) in [
         ("algorithm = 'token-bucket'", 60.1),
         ("algorithm = 'gcra', burst = 100", 110.1),
@@ -106,18 +107,13 @@ fn open_leases_and_attempts_outlast_floods_of_other_claims() {
     rig.start_attempt("attempt", "a=100");
     rig.flood(Holder::Caller, true);
     rig.flood(Holder::Check, false);
-    assert_eq!(
-        (rig.pool.take_forgotten(), rig.complete("unnamed", "a=0")),
-        (0, Settled::Completed)
-    );
+    assert_eq!(rig.pool.take_forgotten(), 0);
+    assert_eq!(rig.complete("unnamed", "a=0"), Settled::Completed);
     rig.flood(Holder::UnnamedCaller, false);
     assert_eq!(rig.pool.take_forgotten(), 12);
     assert!(rig.pool.reserve(&Claim { holder: Holder::Check, ..claim("last", "many") }).is_ok());
     assert_eq!(rig.pool.take_forgotten(), 0, "a check is granted, and pushes out no open lease");
-    assert_eq!(
-        [rig.complete("named", "a=0"), rig.complete("attempt", "a=0")],
-        [Settled::Completed; 2]
-    );
+    assert_eq!(["named", "attempt"].map(|id| rig.complete(id, "a=0")), [Settled::Completed; 2]);
     assert_eq!(rig.remaining("a"), 1000);
 }
 
@@ -128,22 +124,22 @@ fn an_attempt_has_its_slot_and_its_claim_until_its_shard_says_otherwise() {
     rig.go_to(at(3000.0));
     assert_eq!(rig.remaining("slot"), 0);
     let [lease, renamed] = ["run", "late"].map(|id| id.parse().unwrap());
-    rig.tell(vec![Note::Unanswered { lease, renamed }]);
+    rig.send(vec![Note::Unanswered { lease, renamed }]);
     assert_eq!((rig.remaining("slot"), rig.remaining("a")), (1, 4));
     rig.complete("late", "a=3");
     assert_eq!(rig.remaining("a"), 2);
 }
 
 #[test]
-fn a_list_of_attempts_in_many_notes_frees_exactly_the_others() {
+fn a_list_of_attempts_in_many_messages_frees_exactly_the_others() {
     let mut rig = Rig::new("slots = { algorithm = 'concurrency', limit = 100 }");
     (0..100).for_each(|n| rig.start_attempt(&format!("run {n}"), "slots"));
     let held = (1..99).filter(|n| n % 2 == 1).map(|n| format!("run {n}").parse().unwrap());
     let notes = Holding::notes(held.collect(), 100);
     assert!(notes.len() > 5);
-    rig.tell(notes);
+    rig.send(notes);
     assert_eq!(rig.remaining("slots"), 51);
-    rig.tell(Holding::notes(Vec::new(), 100));
+    rig.send(Holding::notes(Vec::new(), 100));
     assert_eq!(rig.remaining("slots"), 100);
 }
 
@@ -188,7 +184,7 @@ fn a_claim_without_a_tier_that_the_present_one_can_never_hold_is_overweight() {
     let mut rig = Rig::new(TIERS);
     let refusal = rig.pool.reserve(&claim("1", "a/ann=6")).unwrap_err();
     assert!(matches!(refusal, Refusal::Overweight { capacity: 5, .. }));
-    assert!(matches!(rig.ask("run", "a/ann=6")[..], [News::Unfit(_)]));
+    assert!(matches!(rig.request("run", "a/ann=6")[..], [News::Unfit(_)]));
 }
 
 #[test]

@@ -7,11 +7,11 @@ mod drain;
 mod sliding;
 mod tally;
 
-use serde::{Deserialize, Serialize};
+use std::ops::{Deref, DerefMut};
 
-use self::drain::Drain;
-use self::sliding::Sliding;
-use self::tally::Tally;
+pub use self::drain::{Drain, Low};
+pub use self::sliding::{Slice, Sliding};
+pub use self::tally::Tally;
 use super::{Algorithm, Quota};
 use crate::model::Time;
 
@@ -20,7 +20,7 @@ pub struct Charge {
     pub number: u64,
     pub units: u64,
     pub at: Time,
-    /// When it was due. Charging a rate at the time when a timer fired would let it sag.
+    /// When the charge was due. A rate counts from here, so that late timers do not slow it down.
     pub scheduled: Time,
 }
 
@@ -31,26 +31,26 @@ impl Charge {
 }
 
 pub trait Counter {
-    /// Rounded up.
+    /// The units in use, rounded up.
     fn used(&self, quota: &Quota, now: Time) -> u64;
 
-    /// When `weight` fits beside `ahead` units that are kept for others: `now` if it does, and
-    /// [`Time::NEVER`] if time alone makes no room. An estimate where the two exceed the capacity.
-    fn room_at(&self, quota: &Quota, ahead: u64, weight: u64, now: Time) -> Time;
+    /// When `weight` fits beside the units that are `kept` for waiters, or [`Time::NEVER`] if time
+    /// alone makes no room. If the two exceed the capacity together, the time is an estimate.
+    fn room_at(&self, quota: &Quota, kept: u64, weight: u64, now: Time) -> Time;
 
     /// When nothing is in use any more.
     fn empty_at(&self, quota: &Quota) -> Time;
 
     fn charge(&mut self, quota: &Quota, charge: Charge);
 
-    /// `charge` is the part that was not used.
+    /// Gives back `charge.units`, the part of that charge that was not used.
     fn refund(&mut self, quota: &Quota, charge: Charge, now: Time);
 
     /// Makes all that is in use count as the one charge `number`.
     fn renumber(&mut self, number: u64);
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub enum Usage {
     Drain(Drain),
     Sliding(Sliding),
@@ -68,37 +68,43 @@ impl Usage {
         }
     }
 
-    pub fn counter(&self) -> &dyn Counter {
-        match self {
-            Self::Drain(counter) => counter,
-            Self::Sliding(counter) => counter,
-            Self::Tally(counter) => counter,
-        }
-    }
-
-    pub fn counter_mut(&mut self) -> &mut dyn Counter {
-        match self {
-            Self::Drain(counter) => counter,
-            Self::Sliding(counter) => counter,
-            Self::Tally(counter) => counter,
-        }
-    }
-
     /// What is spent stays spent, and is repaid by the new numbers. `number` is the latest charge.
     pub fn retune(&mut self, old: &Quota, new: &Quota, number: u64, now: Time) {
         let same_windows = (old.algorithm, old.period) == (new.algorithm, new.period);
         match (&mut *self, Self::new(new.algorithm)) {
-            (Self::Drain(drain), Self::Drain(_)) => drain.retune(old, new, now),
+            (Self::Drain(drain), Self::Drain(_)) => drain.retune(old, now),
             (Self::Sliding(sliding), Self::Sliding(_)) => sliding.expire(old, now),
             _ if same_windows || (old.is_concurrency() && new.is_concurrency()) => {}
             (_, mut fresh) => {
                 // Slots and units of a rate cannot be exchanged for each other.
-                let units = self.counter().used(old, now);
+                let units = self.used(old, now);
                 if units > 0 && !old.is_concurrency() && !new.is_concurrency() {
-                    fresh.counter_mut().charge(new, Charge::at(now, number + 1, units));
+                    fresh.charge(new, Charge::at(now, number + 1, units));
                 }
                 *self = fresh;
             }
+        }
+    }
+}
+
+impl Deref for Usage {
+    type Target = dyn Counter;
+
+    fn deref(&self) -> &Self::Target {
+        match self {
+            Self::Drain(counter) => counter,
+            Self::Sliding(counter) => counter,
+            Self::Tally(counter) => counter,
+        }
+    }
+}
+
+impl DerefMut for Usage {
+    fn deref_mut(&mut self) -> &mut Self::Target {
+        match self {
+            Self::Drain(counter) => counter,
+            Self::Sliding(counter) => counter,
+            Self::Tally(counter) => counter,
         }
     }
 }

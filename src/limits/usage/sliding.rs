@@ -5,27 +5,27 @@
 
 use std::collections::VecDeque;
 
-use serde::{Deserialize, Serialize};
-
 use super::{Charge, Counter};
 use crate::limits::Quota;
 use crate::model::Time;
 
+/// Up to this many charges in a window keep their exact times, so small limits are exact.
 const EXACT_SLICES: usize = 32;
+/// Joining the charges of one cell loses at most 0.4% of the limit.
 const CELLS_PER_PERIOD: u64 = 256;
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default)]
 pub struct Sliding {
-    slices: VecDeque<Slice>,
-    /// Of all slices, whether they have left the window or not.
-    units: u64,
+    pub slices: VecDeque<Slice>,
+    /// The sum of all slices, even of those that are out of the window.
+    pub units: u64,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-struct Slice {
-    first_number: u64,
-    last_at: Time,
-    units: u64,
+#[derive(Clone, Copy, Debug)]
+pub struct Slice {
+    pub first_number: u64,
+    pub last_at: Time,
+    pub units: u64,
 }
 
 impl Sliding {
@@ -33,14 +33,6 @@ impl Sliding {
         while let Some(slice) = self.slices.pop_front_if(|it| it.last_at + quota.period <= now) {
             self.units -= slice.units;
         }
-    }
-
-    pub fn len(&self) -> usize {
-        self.slices.len()
-    }
-
-    fn slice_of(&self, number: u64) -> Option<usize> {
-        self.slices.partition_point(|slice| slice.first_number <= number).checked_sub(1)
     }
 }
 
@@ -50,8 +42,8 @@ impl Counter for Sliding {
         self.units - gone.map(|slice| slice.units).sum::<u64>()
     }
 
-    fn room_at(&self, quota: &Quota, ahead: u64, weight: u64, now: Time) -> Time {
-        let Some(may_stay) = quota.capacity.checked_sub(ahead + weight) else {
+    fn room_at(&self, quota: &Quota, kept: u64, weight: u64, now: Time) -> Time {
+        let Some(may_stay) = quota.capacity.checked_sub(kept + weight) else {
             return now + quota.period;
         };
         let (mut staying, mut room_at) = (self.units, now);
@@ -83,9 +75,10 @@ impl Counter for Sliding {
     }
 
     fn refund(&mut self, _: &Quota, Charge { number, units, .. }: Charge, _: Time) {
-        if let Some(index) = self.slice_of(number) {
-            let units = units.min(self.slices[index].units);
-            self.slices[index].units -= units;
+        let after = self.slices.partition_point(|slice| slice.first_number <= number);
+        if let Some(slice) = self.slices.range_mut(..after).next_back() {
+            let units = units.min(slice.units);
+            slice.units -= units;
             self.units -= units;
         }
     }

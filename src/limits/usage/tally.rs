@@ -2,17 +2,16 @@
 
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-
 use super::{Charge, Counter};
 use crate::limits::{Algorithm, Alignment, Quota};
 use crate::model::Time;
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default)]
 pub struct Tally {
-    first_number: u64,
-    ends: Time,
-    units: u64,
+    /// The first charge of the present window.
+    pub first_number: u64,
+    pub ends: Time,
+    pub units: u64,
 }
 
 impl Tally {
@@ -35,8 +34,8 @@ impl Counter for Tally {
         if now < self.ends { self.units } else { 0 }
     }
 
-    fn room_at(&self, quota: &Quota, ahead: u64, weight: u64, now: Time) -> Time {
-        let fits = self.used(quota, now) + ahead + weight <= quota.capacity;
+    fn room_at(&self, quota: &Quota, kept: u64, weight: u64, now: Time) -> Time {
+        let fits = self.used(quota, now) + kept + weight <= quota.capacity;
         if fits { now } else { self.end(quota, now) }
     }
 

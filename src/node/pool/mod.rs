@@ -22,7 +22,7 @@ use super::role::{Assignment, Call, Caller, Inbox, RoleHolder, if_ready};
 use super::{Context, Halt};
 use crate::cluster::{Role, ShardId};
 use crate::limits::exchange::{Reply, Stamp};
-use crate::limits::{Decision, Pool, Refusal};
+use crate::limits::{Decision, Pool, Refusal, Sealed};
 use crate::model::{LeaseId, Time};
 use crate::protocol::pool::{PoolAsk, PoolQuestion};
 use crate::protocol::{JournalEntry, Stream};
@@ -215,7 +215,7 @@ impl PoolHolder {
             PoolQuestion::Status { bucket, tier } => {
                 caller.answer(&pool.status(&bucket, tier.as_ref()))
             }
-            PoolQuestion::Survey(limit) => caller.answer(&pool.survey(&limit)),
+            PoolQuestion::Survey(limit) => caller.answer(&pool.limit_status(&limit)),
             PoolQuestion::Export { limit, from } => {
                 caller.answer(&pool.export(&limit, from, self.context.room_bytes()))
             }
@@ -252,7 +252,7 @@ impl PoolHolder {
     }
 
     async fn commit(&mut self) -> Result<(), Halt> {
-        if let Some((record, piece)) = self.pool.seal() {
+        if let Some(Sealed { record, piece }) = self.pool.seal() {
             self.journal.commit(&JournalEntry::Pool(Cow::Borrowed(&record)), piece).await?;
             if piece.last {
                 self.purge_journal();
