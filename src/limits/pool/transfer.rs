@@ -70,14 +70,19 @@ impl Pool {
             }
         }
         for (number, lease) in self.leases.after(last_lease) {
-            let bits = lease.bits_of(limit, None);
-            let (slots, unsettled) = (lease.slots & bits, lease.unsettled & bits);
-            // An unreported grant stays so, until its shard opens a session with the new pool.
-            let copy = || Lease { slots, unsettled, ..lease.clone() };
             if bytes > room_bytes {
                 return Export { next: Some(ExportFrom::Lease(number - 1)), ..part };
             }
-            if let Some(copy) = (slots | unsettled != 0).then(copy).filter(Lease::is_needed) {
+            // A later lease under the same id hides this one. In the new pool it might have the id
+            // again, and a repeated settlement of the later lease would be charged twice.
+            let is_hidden = self.leases.find(&lease.id).is_none_or(|(latest, _)| latest != number);
+            let bits = lease.bits_of(limit, None);
+            let (slots, unsettled) = (lease.slots & bits, lease.unsettled & bits);
+            // An unreported grant stays so, until its shard opens a session with the new pool.
+            let copy = Lease { slots, unsettled, ..lease.clone() };
+            if slots != 0
+                || (unsettled != 0 && copy.is_needed() && (!is_hidden || copy.grantee.is_some()))
+            {
                 bytes += ITEM_BYTES + copy.demands.iter().map(Demand::bytes).sum::<usize>();
                 part.leases.push((&copy).into());
             }

@@ -131,6 +131,16 @@ fn an_attempt_has_its_slot_and_its_claim_until_its_shard_says_otherwise() {
 }
 
 #[test]
+fn a_settlement_that_is_repeated_after_a_move_is_charged_once() {
+    let (mut old, mut new, limit) = (Rig::new(TIERS), Rig::new(TIERS), "a".parse().unwrap());
+    // The first grant is lost, so the run has two leases under one id.
+    (0..2).for_each(|_| old.start_attempt("run", "a"));
+    old.complete("run", "a=2");
+    new.pool.import(&limit, 1, vec![old.pool.export(&limit, ExportFrom::default(), usize::MAX)]);
+    assert_eq!((new.complete("run", "a=2"), new.remaining("a")), (Settled::Unknown, 2));
+}
+
+#[test]
 fn a_list_of_attempts_in_many_messages_frees_exactly_the_others() {
     let mut rig = Rig::new("slots = { algorithm = 'concurrency', limit = 100 }");
     (0..100).for_each(|n| rig.start_attempt(&format!("run {n}"), "slots"));
