@@ -47,42 +47,25 @@ pub struct Reply {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Note {
     /// A line requests grants for its next runs, which have been ready since `since`.
-    Ask {
-        ask: u64,
-        since: Time,
-        may_wait: bool,
-        claims: Vec<Claim>,
-    },
-    Withdraw {
-        ask: u64,
-    },
+    Ask { ask: u64, since: Time, may_wait: bool, claims: Vec<Claim> },
+    /// The line no longer needs the rest of that request.
+    Withdraw { ask: u64 },
     /// The runs of these grants were sent at `at`.
-    Started {
-        leases: Vec<u64>,
-        at: Time,
-    },
+    Started { leases: Vec<u64>, at: Time },
     /// The run of this grant will not be sent.
-    Unused {
-        lease: u64,
-    },
-    Settle {
-        lease: LeaseId,
-        settlement: Settlement,
-    },
+    Unused { lease: u64 },
+    /// An attempt has ended with a reply, or was never sent.
+    Settle { lease: LeaseId, settlement: Settlement },
     /// The attempt has ended without a reply. Should one still come, it settles `renamed`.
-    Unanswered {
-        lease: LeaseId,
-        renamed: LeaseId,
-    },
+    Unanswered { lease: LeaseId, renamed: LeaseId },
+    /// A worker's 429 has named a limit.
     Cooldown(Cooldown),
+    /// Sent at the start of each session.
     Holding(Holding),
     /// The grants that the shard has yet to report on. The report on any other grant was lost.
-    Passes {
-        leases: Vec<u64>,
-    },
+    Passes { leases: Vec<u64> },
 }
 
-/// A worker's 429 that names a limit.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Cooldown {
     /// With a lease, only that lease's partition cools down. Without one, the whole limit does.
@@ -134,11 +117,11 @@ pub struct Notice {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum News {
-    Granted {
-        lease: u64,
-        at: Time,
-    },
+    /// The lease of that number was charged at `at`.
+    Granted { lease: u64, at: Time },
+    /// The run goes on waiting, for these reasons.
     Blocked(Vec<Blocker>),
+    /// The run is blocked, and may not wait.
     Denied(Vec<Blocker>),
     /// The run can never fit its partition's tier.
     Unfit(String),

@@ -7,20 +7,18 @@ use crate::model::{Blocker, BlockerCode, Policy, Time};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Control {
+    /// Holds the target until it is resumed.
     Pause,
     /// Ends the pause and the cooldown that were put on this very target.
     Resume,
     /// Also ends the pauses and cooldowns of the target's single keys or partitions.
     ResumeAll,
-    Cooldown {
-        until: Time,
-    },
+    /// Holds the target until then. It never shortens an earlier cooldown.
+    Cooldown { until: Time },
     /// Refills the bucket.
     Reset,
     /// Ends the waiting runs of all events up to this sequence, even runs that arrive later.
-    Cancel {
-        through: u64,
-    },
+    Cancel { through: u64 },
 }
 
 impl Control {

@@ -36,58 +36,60 @@ impl Obstacle<'_> {
 impl Pool {
     /// Grants the claim now or denies it. A denial spends nothing.
     pub fn reserve(&mut self, claim: &Claim) -> Result<Decision, Refusal> {
-        if let Some(repeated) = self.repeat(claim)? {
-            return Ok(repeated);
-        }
-        self.check(claim)?;
-        let obstacles = self.obstacles(&claim.demands, Order::last_of(claim.priority));
-        if obstacles.is_empty() {
-            self.grant(claim, self.now, None)?;
-        }
+        let obstacles = self.try_grant(claim, Order::last_of(claim.priority), self.now)?;
         Ok(self.decision(claim, &obstacles))
     }
 
     /// What `reserve` would decide.
     pub fn evaluate(&self, claim: &Claim) -> Result<Decision, Refusal> {
-        if let Some(repeated) = self.repeat(claim)? {
-            return Ok(repeated);
+        if self.is_repeat(claim)? {
+            return Ok(self.decision(claim, &[]));
         }
-        self.limits.check(&claim.demands)?;
-        self.check_tiers(&claim.demands)?;
+        self.check_weights(&claim.demands)?;
         Ok(self.decision(claim, &self.obstacles(&claim.demands, Order::last_of(claim.priority))))
     }
 
-    /// The grant that a caller has been given already, while its lease is open.
-    pub(super) fn repeat(&self, claim: &Claim) -> Result<Option<Decision>, Refusal> {
-        // A lease that has lost a slot can still be settled, but it no longer stands for its grant.
-        let is_open =
-            |it: &Lease| !it.completed && !it.chosen(!it.slots).any(|it| self.is_slot(it));
-        let known = self.leases.find(&claim.lease).filter(|_| claim.holder.is_caller());
-        let Some((_, lease)) = known.filter(|(_, lease)| is_open(lease)) else { return Ok(None) };
-        let is_same = lease.holder.is_caller()
-            && lease.demands.len() == claim.demands.len()
-            && claim.demands.iter().all(|demand| lease.demands.contains(demand));
-        if !is_same {
-            return Err(Refusal::LeaseInUse(claim.lease.clone()));
+    /// Grants a caller's claim, or returns what blocks it.
+    pub(super) fn try_grant<'a>(
+        &mut self,
+        claim: &'a Claim,
+        order: Order,
+        scheduled: Time,
+    ) -> Result<Vec<Obstacle<'a>>, Refusal> {
+        if self.is_repeat(claim)? {
+            return Ok(Vec::new());
         }
-        Ok(Some(self.decision(claim, &[])))
-    }
-
-    /// Refuses a claim that no wait would help, or for which the pool has no room.
-    pub(super) fn check(&mut self, claim: &Claim) -> Result<(), Refusal> {
-        self.limits.check(&claim.demands)?;
-        self.check_tiers(&claim.demands)?;
+        self.check_weights(&claim.demands)?;
         let is_new = |id| self.governing(id).is_some() && !self.buckets.contains_key(id);
         let is_full = claim.holder.is_caller() && self.buckets.len() >= MAX_BUCKETS;
         if is_full && claim.demands.iter().any(|demand| is_new(&demand.bucket)) {
             self.sweep();
             return Err(Refusal::Full("partitions".into()));
         }
-        Ok(())
+        let obstacles = self.obstacles(&claim.demands, order);
+        if obstacles.is_empty() {
+            self.grant(claim, scheduled, None)?;
+        }
+        Ok(obstacles)
     }
 
-    /// Refuses a demand that names no tier, and is too heavy for its partition's present one.
-    pub(super) fn check_tiers(&self, demands: &[Demand]) -> Result<(), Refusal> {
+    /// Whether a caller has been granted this very claim, and its lease is still open.
+    fn is_repeat(&self, claim: &Claim) -> Result<bool, Refusal> {
+        // A lease that has lost a slot can still be settled, but it no longer stands for its grant.
+        let is_open =
+            |it: &Lease| !it.completed && !it.chosen(!it.slots).any(|it| self.is_slot(it));
+        let known = self.leases.find(&claim.lease).filter(|_| claim.holder.is_caller());
+        let Some((_, lease)) = known.filter(|(_, lease)| is_open(lease)) else { return Ok(false) };
+        let is_same = lease.holder.is_caller()
+            && lease.demands.len() == claim.demands.len()
+            && claim.demands.iter().all(|demand| lease.demands.contains(demand));
+        if is_same { Ok(true) } else { Err(Refusal::LeaseInUse(claim.lease.clone())) }
+    }
+
+    /// Refuses demands that no wait would help. A demand that names no tier must also fit its
+    /// partition's present tier, which only the pool knows.
+    pub(super) fn check_weights(&self, demands: &[Demand]) -> Result<(), Refusal> {
+        self.limits.check(demands)?;
         let mut without_tier = demands.iter().filter(|demand| demand.tier.is_empty());
         without_tier.try_for_each(|it| it.check_weight(self.spec_for(it).map(|it| it.capacity)))
     }

@@ -4,7 +4,7 @@ use super::admit::Obstacle;
 use super::queues::{Head, QueueId, Waiter, WaiterId};
 use super::{Answer, Pool};
 use crate::limits::exchange::News;
-use crate::limits::{Claim, Decision, Refusal};
+use crate::limits::{Claim, Refusal};
 use crate::model::Time;
 use crate::throttle::{Order, SLACK};
 
@@ -43,10 +43,7 @@ impl Pool {
         while let Some((order, from)) = self.queues.pop_woken() {
             let Some(waiter) = self.queues.remove(order, from) else { continue };
             match waiter.id.clone() {
-                WaiterId::Caller(lease) => {
-                    let outcome = self.serve_caller(order, waiter, from).transpose();
-                    self.answers.extend(outcome.map(|outcome| Answer { lease, outcome }));
-                }
+                WaiterId::Caller(_) => self.serve_caller(order, waiter, from),
                 WaiterId::Line { shard, request } => {
                     let news = self.serve_line(shard, order, waiter, from);
                     if let Some(news) = news.unwrap_or(Some(News::Refused)) {
@@ -57,25 +54,13 @@ impl Pool {
         }
     }
 
-    /// Returns `None` if the caller goes on waiting.
-    fn serve_caller(
-        &mut self,
-        order: Order,
-        waiter: Waiter,
-        from: Time,
-    ) -> Result<Option<Decision>, Refusal> {
+    fn serve_caller(&mut self, order: Order, waiter: Waiter, from: Time) {
         let claim = waiter.claims[0].clone();
-        if let Some(repeated) = self.repeat(&claim)? {
-            return Ok(Some(repeated));
-        }
-        self.check(&claim)?;
-        let obstacles = self.obstacles(&claim.demands, order);
-        if !obstacles.is_empty() {
-            self.block(order, waiter, &obstacles);
-            return Ok(None);
-        }
-        self.grant(&claim, self.scheduled(&waiter, from), None)?;
-        Ok(Some(self.decision(&claim, &[])))
+        let outcome = match self.try_grant(&claim, order, self.scheduled(&waiter, from)) {
+            Ok(obstacles) if !obstacles.is_empty() => return self.block(order, waiter, &obstacles),
+            outcome => outcome.map(|_| self.decision(&claim, &[])),
+        };
+        self.answers.push(Answer { lease: claim.lease, outcome });
     }
 
     /// Returns `None` if the line goes on waiting, and knows why.
@@ -111,7 +96,7 @@ impl Pool {
     /// Reports a run that can never fit its partition's tier, which its shard cannot know.
     pub(super) fn unfit(&self, claim: &Claim) -> Result<Option<News>, Refusal> {
         self.limits.check(&claim.demands)?;
-        Ok(self.check_tiers(&claim.demands).err().map(|cause| News::Unfit(cause.to_string())))
+        Ok(self.check_weights(&claim.demands).err().map(|cause| News::Unfit(cause.to_string())))
     }
 
     fn add_next_claim(&mut self, mut waiter: Waiter, from: Time) {

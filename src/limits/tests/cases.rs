@@ -2,8 +2,6 @@
 
 use super::*;
 
-const WINDOWS: [&str; 3] = ["token-bucket", "sliding-window", "fixed-window"];
-
 fn budget(algorithm: &str, limit: u64, more: &str) -> String {
     format!(r#"a = {{ algorithm = "{algorithm}", limit = {limit}, period = "60s" {more} }}"#)
 }
@@ -78,7 +76,7 @@ fn a_lease_whose_slot_timed_out_stays_charged_and_can_still_be_settled() {
 
 #[test]
 fn use_below_the_reservation_is_given_back_once() {
-    for algorithm in WINDOWS {
+    for algorithm in COUNTERS {
         let mut rig = Rig::new(&budget(algorithm, 100, ""));
         assert!(rig.reserve("1", "a=80"));
         rig.complete("1", "a=60");
@@ -89,7 +87,7 @@ fn use_below_the_reservation_is_given_back_once() {
 
 #[test]
 fn use_above_the_reservation_is_charged_and_what_does_not_fit_is_debt_until_reset() {
-    for (algorithm, reserved) in WINDOWS.into_iter().zip(["a=100", "a=100", "a=70"]) {
+    for (algorithm, reserved) in COUNTERS.into_iter().zip(["a=100", "a=100", "a=70"]) {
         for (overage, debt) in [("debt", 40), ("forgive", 0)] {
             let mut rig = Rig::new(&budget(algorithm, 100, &format!(", overage = {overage:?}")));
             assert!(rig.reserve("1", reserved));
@@ -106,7 +104,7 @@ fn use_above_the_reservation_is_charged_and_what_does_not_fit_is_debt_until_rese
 
 #[test]
 fn a_late_refund_frees_nothing_that_others_have_taken() {
-    for algorithm in WINDOWS {
+    for algorithm in COUNTERS {
         let mut rig = Rig::new(&budget(algorithm, 100, ""));
         assert!(rig.reserve("old", "a=80"));
         rig.go_to(at(61.0));
@@ -134,7 +132,7 @@ fn a_busy_token_bucket_refunds_a_slow_call_in_full() {
 
 #[test]
 fn many_small_leases_are_each_given_back() {
-    for algorithm in WINDOWS {
+    for algorithm in COUNTERS {
         let mut rig = Rig::new(&budget(algorithm, 100, ""));
         for n in 0..100 {
             rig.go_to(rig.now + Duration::from_micros(10));
@@ -168,7 +166,7 @@ fn a_lowered_limit_is_decreasing_until_its_use_fits() {
     rig.complete("2", "");
     assert_eq!((rig.status("a").state, rig.remaining("a")), (LimitState::Active, 0));
 
-    for algorithm in WINDOWS {
+    for algorithm in COUNTERS {
         let mut rig = Rig::new(&budget(algorithm, 100, ""));
         assert!(rig.reserve("1", "a=90"));
         rig.configure(&budget(algorithm, 60, ""));
@@ -187,7 +185,7 @@ fn a_raise_acts_at_once_and_a_new_algorithm_keeps_what_is_spent() {
     rig.configure(r#"a = { limit = 1, period = "120s" }"#);
     rig.go_to(at(128.0));
     assert_eq!(rig.granted(), [("1", 0.0), ("2", 128.0)]);
-    for algorithm in WINDOWS.into_iter().rev() {
+    for algorithm in COUNTERS.into_iter().rev() {
         rig.configure(&budget(algorithm, 10, ""));
         assert_eq!(rig.remaining("a"), 9, "{algorithm}");
     }
@@ -248,12 +246,9 @@ fn pauses_and_cooldowns_hold_a_limit_or_one_partition() {
 #[test]
 fn the_largest_numbers_do_not_overflow() {
     let most = Quota::MAX_UNITS;
-    for algorithm in WINDOWS {
-        let limit = |limit, period| {
-            format!(
-                r#"a = {{ algorithm = "{algorithm}", limit = {limit}, period = "{period}", overage = "debt" }}"#
-            )
-        };
+    for algorithm in COUNTERS {
+        let limit =
+            |limit, period| budget(algorithm, limit, ", overage = 'debt'").replace("60s", period);
         let mut rig = Rig::new(&limit(most, "366d"));
         assert!(rig.reserve("1", &format!("a={most}")));
         rig.complete("1", &format!("a={}", u64::MAX));

@@ -60,9 +60,8 @@ fn replaying_from_the_last_snapshot_gives_a_pool_that_acts_the_same() {
             act(rig, random, step);
         }
         let partitions = if step % 200 == 0 { PARTITIONS + 1 } else { 4 };
-        for bucket in
-            (0..partitions).flat_map(|it| ["a", "b", "c", "d"].map(|limit| format!("{limit}/{it}")))
-        {
+        let buckets = |partition| ["a", "b", "c", "d"].map(|limit| format!("{limit}/{partition}"));
+        for bucket in (0..partitions).flat_map(buckets) {
             assert_eq!(next.status(&bucket), rig.status(&bucket), "{bucket} at step {step}");
         }
     }
@@ -95,9 +94,7 @@ fn a_denial_writes_nothing() {
 
 #[test]
 fn a_commit_that_stalls_is_not_made_up_afterwards() {
-    for (algorithm, next) in
-        [("token-bucket", 39.977), ("sliding-window", 40.0), ("fixed-window", 40.0)]
-    {
+    for (algorithm, next) in COUNTERS.into_iter().zip([39.977, 40.0, 40.0]) {
         let mut rig =
             Rig::new(&format!("a = {{ algorithm = {algorithm:?}, limit = 2, period = 10 }}"));
         let before = rig.pool.charges();

@@ -14,6 +14,8 @@ use crate::throttle::Control;
 
 /// A midnight, UTC.
 const START: Time = Time::from_nanos(20_000 * 86_400 * 1_000_000_000);
+/// An algorithm for each way of counting units.
+const COUNTERS: [&str; 3] = ["token-bucket", "sliding-window", "fixed-window"];
 
 /// A pool on virtual time. Demands are written like `api tpm=80 daily/ann@pro=5`.
 struct Rig {

@@ -62,8 +62,8 @@ fn pair(algorithm: &str, limit: u64) -> (Rig, Model) {
 
 /// Returns how many claims the pool denied and the model would have granted.
 fn play(algorithm: &str, limit: u64, seed: u64, refunds: bool) -> usize {
-    let ((mut rig, mut model), mut random) =
-        (pair(algorithm, limit), fastrand::Rng::with_seed(seed));
+    let (mut rig, mut model) = pair(algorithm, limit);
+    let mut random = fastrand::Rng::with_seed(seed);
     let (mut now_ms, mut open, mut needless_denials) = (0, Vec::new(), 0);
     for id in 0..200 {
         now_ms += [0, 1, PERIOD_MS / limit, random.u64(..3 * PERIOD_MS / limit)][random.usize(..4)];

@@ -64,7 +64,7 @@ fn use_above_the_estimate_is_repaid_before_anything_else_is_granted() {
 
 #[test]
 fn no_reported_use_overflows_a_bucket() {
-    for algorithm in ["token-bucket", "sliding-window", "fixed-window"] {
+    for algorithm in COUNTERS {
         let mut rig =
             Rig::new(&format!("a = {{ algorithm = '{algorithm}', limit = 9, period = '366d' }}"));
         assert!(["1", "2", "3"].iter().all(|id| rig.reserve(id, "a")));

@@ -1,7 +1,7 @@
-//! A pool's actor: takes the questions that have come in, commits their effects as one record, and
-//! then answers them.
+//! A pool's actor. In each round it decides the requests that have come in, commits their effects
+//! as one record, and then replies.
 //!
-//! A pool's role goes with the lease of the shard of the same number, and has a journal of its own.
+//! A pool's role goes with the assignment of the shard of the same number, and has its own journal.
 
 mod moves;
 
@@ -29,11 +29,12 @@ use crate::protocol::{JournalEntry, Stream};
 use crate::store::Message;
 use crate::throttle::SLACK;
 
-/// Bounds how long the first question of a round waits for its answer.
-const MAX_QUESTIONS_PER_ROUND: usize = 256;
-/// A caller asks again every few seconds, and then no longer listens for the earlier answers.
-const MAX_ASKERS_PER_LEASE: usize = 8;
-/// How long `status` goes on saying that open leases were forgotten.
+/// At some 10 microseconds for each, the first request of a round waits 3 ms at most for the others.
+const MAX_REQUESTS_PER_ROUND: usize = 256;
+/// A waiting caller repeats its request every few seconds, and listens only for the latest reply.
+/// The other 7 are for separate callers that wait under the same lease id.
+const MAX_CALLERS_PER_LEASE: usize = 8;
+/// How long `status` warns of forgotten leases, so that an operator who looks hourly sees it.
 const FORGOTTEN_SHOWN_FOR: Duration = Duration::from_hours(1);
 
 pub struct PoolHolder {
@@ -43,14 +44,15 @@ pub struct PoolHolder {
     pool: Pool,
     journal: Journal,
     journal_time: Anchor,
-    /// Each shard's last exchange, until there is something to say to it.
-    held: BTreeMap<u16, (Stamp, Caller)>,
+    /// Each shard's last exchange, until there is something to say in reply.
+    exchanges: BTreeMap<u16, (Stamp, Caller)>,
     waiting: HashMap<LeaseId, Vec<Caller>>,
-    answers: Vec<Message>,
+    /// Requests that are not decided yet.
+    pending: VecDeque<(PoolAsk, Caller)>,
+    /// The replies to send once this round is committed.
+    replies: Vec<Message>,
     /// While limits are on their way here, the pool decides nothing.
     moves: Option<Moves>,
-    /// The questions that came meanwhile.
-    postponed: VecDeque<(PoolAsk, Caller)>,
     /// When the pool last forgot an open lease, while `status` warns of that.
     forgot_at: Option<Time>,
     purge: Option<AbortOnDropHandle<()>>,
@@ -80,11 +82,11 @@ impl RoleHolder for PoolHolder {
             pool,
             journal,
             journal_time: Anchor::fading(last_at),
-            held: BTreeMap::new(),
+            exchanges: BTreeMap::new(),
             waiting: HashMap::new(),
-            answers: Vec::new(),
+            pending: VecDeque::new(),
+            replies: Vec::new(),
             moves: None,
-            postponed: VecDeque::new(),
             forgot_at: None,
             purge: None,
             context,
@@ -94,37 +96,27 @@ impl RoleHolder for PoolHolder {
     }
 
     async fn cycle(&mut self) -> Result<(), Halt> {
-        let (mut call, mut asks) = (self.wait().await, Vec::new());
+        let (mut call, mut room, mut needed_seq) = (self.wait().await, MAX_REQUESTS_PER_ROUND, 0);
         while let Some(next) = call {
             match next {
                 Call::Yield(successor) => return self.inbox.hand_over(successor).await,
-                Call::Ask(ask, caller) => asks.push((ask, caller)),
+                Call::Ask(request, caller) => {
+                    (room, needed_seq) = (room - 1, needed_seq.max(request.config_seq));
+                    self.pending.push_back((request, caller));
+                }
             }
-            call = (asks.len() < MAX_QUESTIONS_PER_ROUND)
-                .then(|| if_ready(self.inbox.next()))
-                .flatten();
+            call = (room > 0).then(|| if_ready(self.inbox.next())).flatten();
         }
-        self.follow_config(asks.iter().map(|(ask, _)| ask.config_seq).max().unwrap_or(0)).await?;
+        self.follow_config(needed_seq).await?;
         if self.moves.is_some() {
-            return self.postpone(asks).await;
+            self.handle_only_exports();
+            self.commit().await?;
+        } else {
+            self.decide_and_commit().await?;
         }
-        let earlier = self.postponed.drain(..self.postponed.len().min(MAX_QUESTIONS_PER_ROUND));
-        let mut asks = Vec::from_iter(earlier.chain(asks));
-        if !self.postponed.is_empty() {
-            self.postponed.extend(asks.drain(MAX_QUESTIONS_PER_ROUND..));
+        if !self.replies.is_empty() {
+            self.inbox.send(std::mem::take(&mut self.replies)).await;
         }
-
-        let (now, charges) = (self.now(), self.pool.charges());
-        self.pool.advance(now);
-        asks.into_iter().for_each(|(ask, caller)| self.consider(ask, caller));
-        self.pool.advance(now);
-        self.gather_answers();
-        self.commit().await?;
-        if self.now() > now + SLACK {
-            self.pool.answered_late(charges, self.now());
-        }
-        self.send_answers().await;
-        self.warn_of_forgotten(now);
         Ok(())
     }
 }
@@ -135,7 +127,7 @@ impl PoolHolder {
     }
 
     async fn wait(&mut self) -> Option<Call<PoolAsk>> {
-        let due = match (&self.moves, self.postponed.is_empty()) {
+        let due = match (&self.moves, self.pending.is_empty()) {
             (Some(_), _) => Time::NEVER,
             (None, true) => self.pool.next_due(),
             (None, false) => Time::ZERO,
@@ -148,8 +140,25 @@ impl PoolHolder {
             () = sleep_towards(due, now) => return None,
             () = self.context.config_after(self.journal.config_seq) => return None,
         };
-        self.take_in(arrivals);
+        self.finish_moves(arrivals);
         None
+    }
+
+    async fn decide_and_commit(&mut self) -> Result<(), Halt> {
+        let (now, charges) = (self.now(), self.pool.charges());
+        self.pool.advance(now);
+        let count = self.pending.len().min(MAX_REQUESTS_PER_ROUND);
+        for (request, caller) in Vec::from_iter(self.pending.drain(..count)) {
+            self.handle_request(request, caller);
+        }
+        self.pool.advance(now);
+        self.gather_replies();
+        self.commit().await?;
+        if self.now() > now + SLACK {
+            self.pool.answered_late(charges, self.now());
+        }
+        self.warn_of_forgotten(now);
+        Ok(())
     }
 
     async fn follow_config(&mut self, needed_seq: u64) -> Result<(), Halt> {
@@ -176,24 +185,24 @@ impl PoolHolder {
         }
     }
 
-    fn consider(&mut self, PoolAsk { config_seq, question }: PoolAsk, caller: Caller) {
+    fn handle_request(&mut self, PoolAsk { config_seq, question }: PoolAsk, caller: Caller) {
         let pool = &mut self.pool;
-        let answer = match question {
+        let reply = match question {
             PoolQuestion::Exchange(exchange) => {
                 let (stamp, is_waiting) = (exchange.stamp, exchange.is_waiting);
                 // A shard that is behind may be settling a limit that has left this pool. It keeps
-                // its notes, and sends them to the right pool once it has the new configuration.
+                // its messages, and sends them to the right pool once it has the new configuration.
                 if config_seq >= self.journal.config_seq && pool.exchange(exchange) {
-                    return self.hold(stamp, caller, is_waiting);
+                    return self.hold_exchange(stamp, caller, is_waiting);
                 }
                 caller.answer(&Reply { stamp, notices: None })
             }
             PoolQuestion::Wait { claim, deadline } => {
                 let lease = claim.lease.clone();
                 let Err(refusal) = pool.wait(claim, deadline) else {
-                    let askers = self.waiting.entry(lease).or_default();
-                    askers.drain(..askers.len().saturating_sub(MAX_ASKERS_PER_LEASE - 1));
-                    return askers.push(caller);
+                    let callers = self.waiting.entry(lease).or_default();
+                    callers.drain(..callers.len().saturating_sub(MAX_CALLERS_PER_LEASE - 1));
+                    return callers.push(caller);
                 };
                 caller.answer(&Err::<Decision, Refusal>(refusal))
             }
@@ -220,34 +229,29 @@ impl PoolHolder {
                 caller.answer(&pool.export(&limit, from, self.context.room_bytes()))
             }
         };
-        self.answers.push(answer);
+        self.replies.push(reply);
     }
 
-    /// Keeps an exchange of a shard that waits, in place of its last one.
-    fn hold(&mut self, stamp: Stamp, caller: Caller, is_waiting: bool) {
-        let answered = self.held.remove(&stamp.shard).into_iter();
-        let mut answered = Vec::from_iter(answered);
-        if is_waiting {
-            self.held.insert(stamp.shard, (stamp, caller));
-        } else {
-            answered.push((stamp, caller));
-        }
-        for (stamp, caller) in answered {
+    /// Replies to the shard's last exchange, and to this one too unless the shard waits.
+    fn hold_exchange(&mut self, stamp: Stamp, caller: Caller, is_waiting: bool) {
+        let earlier = self.exchanges.insert(stamp.shard, (stamp, caller));
+        let this = (!is_waiting).then(|| self.exchanges.remove(&stamp.shard)).flatten();
+        for (stamp, caller) in earlier.into_iter().chain(this) {
             let notices = self.pool.take_notices(stamp, self.context.room_bytes());
-            self.answers.push(caller.answer(&Reply { stamp, notices }));
+            self.replies.push(caller.answer(&Reply { stamp, notices }));
         }
     }
 
-    fn gather_answers(&mut self) {
-        for (shard, (stamp, caller)) in std::mem::take(&mut self.held) {
+    fn gather_replies(&mut self) {
+        for (shard, (stamp, caller)) in std::mem::take(&mut self.exchanges) {
             match self.pool.take_notices(stamp, self.context.room_bytes()) {
-                Some(notices) if notices.is_empty() => _ = self.held.insert(shard, (stamp, caller)),
-                notices => self.answers.push(caller.answer(&Reply { stamp, notices })),
+                Some(none) if none.is_empty() => _ = self.exchanges.insert(shard, (stamp, caller)),
+                notices => self.replies.push(caller.answer(&Reply { stamp, notices })),
             }
         }
         for answer in self.pool.take_answers() {
-            let askers = self.waiting.remove(&answer.lease).unwrap_or_default();
-            self.answers.extend(askers.into_iter().map(|asker| asker.answer(&answer.outcome)));
+            let callers = self.waiting.remove(&answer.lease).unwrap_or_default();
+            self.replies.extend(callers.into_iter().map(|caller| caller.answer(&answer.outcome)));
         }
     }
 
@@ -258,11 +262,11 @@ impl PoolHolder {
                 self.purge_journal();
             }
         }
-        // A holder that was frozen must not tell of a state that its successor has left behind.
-        if self.answers.is_empty() { Ok(()) } else { self.journal.prove_if_stale().await }
+        // A holder that was frozen must not reply from a state that its successor has changed since.
+        if self.replies.is_empty() { Ok(()) } else { self.journal.prove_if_stale().await }
     }
 
-    /// One that fails is made good by the next.
+    /// Deletes the records before the last snapshot. If that fails, the next purge deletes them.
     fn purge_journal(&mut self) {
         let (nats, before) = (self.context.nats.clone(), self.journal.base() + 1);
         let subject = nats.names().journal(Role::Pool(self.id));
@@ -271,11 +275,5 @@ impl PoolHolder {
                 nats.note(&error);
             }
         })));
-    }
-
-    async fn send_answers(&mut self) {
-        if !self.answers.is_empty() {
-            self.inbox.send(std::mem::take(&mut self.answers)).await;
-        }
     }
 }

@@ -1,7 +1,7 @@
 //! A pool's new configuration, and the limits that it moves here from other pools.
 //!
 //! Two pools may be fetching from each other. So a pool that waits for a limit goes on answering
-//! requests for the limits that have left it, and postpones all other questions.
+//! requests for the limits that have left it, and postpones all other requests.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -13,12 +13,11 @@ use super::PoolHolder;
 use crate::cluster::ShardId;
 use crate::limits::{Export, ExportFrom, Limits};
 use crate::model::LimitName;
-use crate::node::role::Caller;
-use crate::node::{Context, Halt, LiveConfig};
+use crate::node::{Context, LiveConfig};
 use crate::protocol::Placement;
-use crate::protocol::pool::{PoolAsk, PoolQuestion};
+use crate::protocol::pool::PoolQuestion;
 
-/// A question beyond these is dropped, and its caller asks again.
+/// A request beyond these 16 rounds' worth is dropped, and its caller repeats it.
 const MAX_POSTPONED: usize = 4096;
 
 /// The fetching of the limits that a configuration has moved here.
@@ -38,7 +37,7 @@ struct Arrival {
 }
 
 impl PoolHolder {
-    /// Gives up what was being fetched for an earlier configuration.
+    /// Starts to follow a configuration, and gives up what was being fetched for an earlier one.
     pub(super) fn follow(&mut self, live: Arc<LiveConfig>) {
         self.journal.config_seq = live.seq;
         let mut limits = live.config.limits.clone();
@@ -51,13 +50,13 @@ impl PoolHolder {
         }));
         let limits = Arc::new(limits);
         if fetches.is_empty() {
-            self.take_in(Arrivals { limits, moved: Vec::new() });
+            self.finish_moves(Arrivals { limits, moved: Vec::new() });
         } else {
             self.moves = Some(join_all(fetches).map(|moved| Arrivals { limits, moved }).boxed());
         }
     }
 
-    pub(super) fn take_in(&mut self, Arrivals { limits, moved }: Arrivals) {
+    pub(super) fn finish_moves(&mut self, Arrivals { limits, moved }: Arrivals) {
         for Arrival { limit, revision, parts } in moved {
             self.pool.import(&limit, revision, parts);
         }
@@ -65,24 +64,19 @@ impl PoolHolder {
         self.moves = None;
     }
 
-    pub(super) async fn postpone(&mut self, asks: Vec<(PoolAsk, Caller)>) -> Result<(), Halt> {
-        for (ask, caller) in asks {
-            match ask.question {
-                PoolQuestion::Export { .. } => self.consider(ask, caller),
-                _ if self.postponed.len() < MAX_POSTPONED => {
-                    self.postponed.push_back((ask, caller))
-                }
-                _ => {}
+    pub(super) fn handle_only_exports(&mut self) {
+        for (request, caller) in std::mem::take(&mut self.pending) {
+            match request.question {
+                PoolQuestion::Export { .. } => self.handle_request(request, caller),
+                _ => self.pending.push_back((request, caller)),
             }
         }
-        self.commit().await?;
-        self.send_answers().await;
-        Ok(())
+        self.pending.truncate(MAX_POSTPONED);
     }
 }
 
-/// Asks every other pool that the limit has been in, since it may have moved on before it arrived
-/// in some of them. `own` is the revision that last moved it here.
+/// Finds the latest copy of a limit among all the pools that it has been in. The last of those may
+/// not have it, if the limit moved on before it arrived. `own` is the revision that last moved it here.
 async fn fetch(
     context: Arc<Context>,
     here: ShardId,
@@ -107,7 +101,7 @@ async fn fetch(
     Arrival { limit, revision, parts }
 }
 
-/// It asks until it is answered, because granting without that answer could exceed the limit.
+/// Repeats its request until there is a reply, because granting without that reply could exceed the limit.
 async fn export(context: &Context, role: ShardId, limit: &LimitName, from: ExportFrom) -> Export {
     let question = PoolQuestion::Export { limit: limit.clone(), from };
     loop {

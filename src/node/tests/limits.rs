@@ -45,7 +45,7 @@ async fn one_key_keeps_a_fast_rate_whether_its_limit_or_its_throttle_sets_it() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn weights_at_the_door_are_rejected_with_their_blocker() {
+async fn weights_that_do_not_fit_on_arrival_are_rejected_with_their_blocker() {
     let limit = "a = { algorithm = 'fixed-window', align = 'first-use', limit = 10, period = 60 }";
     let toml = config("over_limit = 'reject'", "{ name = 'a', weight = 'event.data.w' }", limit);
     let cluster = Cluster::ready(&toml, 2).await;
@@ -61,7 +61,7 @@ async fn weights_at_the_door_are_rejected_with_their_blocker() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_waiting_run_names_its_limit_and_those_that_never_start_spend_nothing() {
+async fn a_waiting_run_names_its_limit_and_runs_that_never_start_spend_nothing() {
     let takes = "'a', { name = 'own', partition = 'event.data.key' }";
     let limits = format!("{}\nown = {{ limit = 1, period = '1h' }}", window(10, ""));
     let cluster = Cluster::ready(&config("max_wait = 5\nmax_waiting = 3", takes, &limits), 2).await;
@@ -173,7 +173,7 @@ async fn a_429_cools_the_limit_that_it_names_and_else_the_key() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn many_keys_get_through_a_narrow_gate_and_spend_one_unit_each() {
+async fn many_keys_share_few_worker_permits_and_spend_one_unit_each() {
     let cluster =
         Cluster::ready(&config("worker = { max_in_flight = 2 }", "'a'", &window(1000, "")), 1)
             .await;
@@ -238,7 +238,7 @@ async fn a_batch_is_decided_in_order_and_a_bad_request_fails_alone() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn runs_that_leave_long_after_their_grants_still_fit() {
+async fn runs_that_are_sent_long_after_their_grants_still_fit() {
     for algorithm in ["sliding-window", "fixed-window", "token-bucket"] {
         for kills in [false, true] {
             let limit =
