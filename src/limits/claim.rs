@@ -71,7 +71,7 @@ pub struct Claim {
 pub enum Holder {
     /// A caller of `reserve`. While its lease is open, it may repeat the claim and gets the same grant.
     Caller,
-    /// A caller that has left the choice of the lease's id to Weir.
+    /// A caller that lets Weir choose the lease's id.
     UnnamedCaller,
     /// A caller that does not mean to settle, such as a proxy.
     Check,

@@ -12,9 +12,9 @@ use serde::{Deserialize, Serialize};
 use super::{Claim, Settlement};
 use crate::model::{Blocker, LeaseId, LimitName, Time};
 
-/// A shard that waits sends an exchange at least this often, which is 7 times in a timeout.
+/// A shard that waits sends an exchange at least this often.
 pub const HEARTBEAT: Duration = Duration::from_millis(400);
-/// Either side gives up a session after so long a silence, about as long as a failover takes.
+/// Either side gives up a session after so long a silence, which takes 7 missed heartbeats.
 pub const SESSION_TIMEOUT: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

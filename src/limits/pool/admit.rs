@@ -8,7 +8,7 @@ use crate::limits::{BucketId, Claim, Decision, Demand, Gauge, Holder, Quota, Ref
 use crate::model::{Blocker, BlockerCode, Time};
 use crate::throttle::{Holds, Order};
 
-/// Callers cannot add partitions beyond this, which is some 300 MB of buckets.
+/// Callers cannot add partitions beyond this, which keeps the buckets to a few hundred MB.
 const MAX_BUCKETS: usize = 1_000_000;
 /// When to try again for a slot or a paused limit: the shortest wait that `Retry-After` can say.
 const RETRY_HINT: Duration = Duration::from_secs(1);

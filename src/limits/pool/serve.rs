@@ -44,10 +44,10 @@ impl Pool {
             let Some(waiter) = self.queues.remove(order, from) else { continue };
             match waiter.id.clone() {
                 WaiterId::Caller(_) => self.serve_caller(order, waiter, from),
-                WaiterId::Line { shard, request } => {
+                WaiterId::Line { shard, ask } => {
                     let news = self.serve_line(shard, order, waiter, from);
                     if let Some(news) = news.unwrap_or(Some(News::Refused)) {
-                        self.notify(shard, request, news);
+                        self.notify(shard, ask, news);
                     }
                 }
             }

@@ -95,7 +95,7 @@ impl Pool {
         match message {
             Note::Ask { ask, since, may_wait: true, claims } => {
                 self.free_missed_slots(&claims);
-                let id = WaiterId::Line { shard, request: ask };
+                let id = WaiterId::Line { shard, ask };
                 self.queues.add(id, claims.into(), since, Time::NEVER, since);
             }
             Note::Ask { ask, claims, .. } => {
@@ -108,7 +108,7 @@ impl Pool {
                     }
                 }
             }
-            Note::Withdraw { ask } => _ = self.withdraw(&WaiterId::Line { shard, request: ask }),
+            Note::Withdraw { ask } => _ = self.withdraw(&WaiterId::Line { shard, ask }),
             Note::Started { leases, at } => {
                 self.confirm(shard, leases.len());
                 self.move_charges(&leases, at, Lease::is_needed);

@@ -13,7 +13,7 @@ use crate::limits::usage::Charge;
 use crate::limits::{BucketId, Demand};
 use crate::model::{Key, LimitName};
 
-/// An upper bound on the encoded size of a lease without its demands, and of one unit of [`Bucket::size`].
+/// More than the encoded size of a lease without its demands, or of one unit of [`Bucket::size`].
 const ITEM_BYTES: usize = 400;
 
 /// A part of what a pool has of one limit.
@@ -47,8 +47,8 @@ impl Pool {
         self.arrivals.get(limit).copied()
     }
 
-    /// Forces a record even if nothing has changed. That record names the configuration in which the
-    /// limit has left, so no later holder of this pool grants the limit by an earlier one.
+    /// Forces a record even if nothing has changed. That record names the configuration that moved
+    /// the limit away, so no later holder of this pool grants the limit by an earlier one.
     pub fn export(&mut self, limit: &LimitName, from: ExportFrom, room_bytes: usize) -> Export {
         self.journal.is_outdated = true;
         let holds = self.holds_of(limit).into();
@@ -62,9 +62,8 @@ impl Pool {
                         part.next = Some(ExportFrom::Partition(partition.clone()));
                         return part;
                     }
-                    bytes += ITEM_BYTES * bucket.size()
-                        + partition.as_str().len()
-                        + bucket.tier.as_str().len();
+                    let texts = partition.as_str().len() + bucket.tier.as_str().len();
+                    bytes += ITEM_BYTES * bucket.size() + texts;
                     part.buckets.push((partition.clone(), bucket.into()));
                 }
             }
@@ -80,9 +79,8 @@ impl Pool {
             let (slots, unsettled) = (lease.slots & bits, lease.unsettled & bits);
             // An unreported grant stays so, until its shard opens a session with the new pool.
             let copy = Lease { slots, unsettled, ..lease.clone() };
-            if slots != 0
-                || (unsettled != 0 && copy.is_needed() && (!is_hidden || copy.grantee.is_some()))
-            {
+            let can_be_settled = lease.grantee.is_some() || (copy.is_needed() && !is_hidden);
+            if slots != 0 || (unsettled != 0 && can_be_settled) {
                 bytes += ITEM_BYTES + copy.demands.iter().map(Demand::bytes).sum::<usize>();
                 part.leases.push((&copy).into());
             }
@@ -90,7 +88,7 @@ impl Pool {
         part
     }
 
-    /// Notes that `revision` has moved the limit here. Unless `parts` is empty, they replace what
+    /// Records that `revision` has moved the limit here. Unless `parts` is empty, they replace what
     /// this pool has of it. Call [`configure`](Self::configure) next.
     pub fn import(&mut self, limit: &LimitName, revision: u64, parts: Vec<Export>) {
         self.arrivals.insert(limit.clone(), revision);

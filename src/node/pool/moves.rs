@@ -101,7 +101,7 @@ async fn fetch(
     Arrival { limit, revision, parts }
 }
 
-/// Repeats its request until there is a reply, because granting without that reply could exceed the limit.
+/// Repeats the request until there is a reply, since granting without it could exceed the limit.
 async fn export(context: &Context, role: ShardId, limit: &LimitName, from: ExportFrom) -> Export {
     let question = PoolQuestion::Export { limit: limit.clone(), from };
     loop {
