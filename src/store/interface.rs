@@ -12,7 +12,7 @@ use crate::config::Storage;
 use crate::model::{Headers, Time};
 use crate::protocol::{Names, Stream};
 
-/// A request up to this size keeps its body in a flood. It fits any call that carries no event.
+/// A request up to this size keeps its body in a flood. Calls such as `pause` are far smaller.
 pub const SMALL_REQUEST_BYTES: usize = 16 << 10;
 
 /// One node's view of NATS. No call retries, and each ends within a few seconds.

@@ -5,7 +5,6 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use async_nats::ServerInfo;
 use bytes::Bytes;
 use tokio::sync::mpsc;
 use tokio::time::timeout;
@@ -52,14 +51,6 @@ impl Connection {
         Ok(Self { socket, inbox_prefix, inbox, calls, _replies: replies })
     }
 
-    pub fn server_info(&self) -> ServerInfo {
-        self.socket.server_info()
-    }
-
-    pub fn max_payload(&self) -> usize {
-        self.socket.max_payload()
-    }
-
     pub fn new_inbox(&self) -> String {
         unique_subject(&self.inbox_prefix)
     }
@@ -94,7 +85,7 @@ impl Connection {
             let mut awaited = 0;
             for (index, mut message) in messages.into_iter().enumerate() {
                 message.reply = None;
-                if let Err(error) = sendable::check(&message, self.max_payload()) {
+                if let Err(error) = sendable::check(&message, self.socket.max_payload()) {
                     outcomes[index] = Some(Err(error));
                     continue;
                 }
@@ -127,7 +118,7 @@ impl Connection {
         messages: Vec<Message>,
         mut read: impl FnMut(&[u8]) -> Result<()>,
     ) -> Result<()> {
-        let (mut awaited, max_payload) = (messages.len(), self.max_payload());
+        let (mut awaited, max_payload) = (messages.len(), self.socket.max_payload());
         messages.iter().try_for_each(|message| sendable::check(message, max_payload))?;
         let mut call = self.calls.start(awaited);
         let reply = self.reply_subject(&call, 0);

@@ -105,7 +105,7 @@ impl Consumer {
 
     async fn pull(&mut self) -> Result<()> {
         while self.owed <= PULL_MESSAGES {
-            let largest = self.api.connection.max_payload() + SUBJECT_ALLOWANCE_BYTES;
+            let largest = self.api.connection.socket.max_payload() + SUBJECT_ALLOWANCE_BYTES;
             let request = json!({
                 "batch": PULL_MESSAGES,
                 "max_bytes": PULL_BYTES.max(largest),

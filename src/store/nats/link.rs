@@ -131,7 +131,7 @@ impl Shared {
             self.mark_gap().await;
             sleep_until(earliest_try).await;
 
-            let server = connection.server_info();
+            let server = connection.socket.server_info();
             let mut backoff = SHORTEST_BACKOFF;
             let mut reported = false;
             while let Err(error) = self.reconnect(&server).await {

@@ -86,7 +86,7 @@ impl NatsStore {
             Link::open(&settings, format!("{connection_name} (work)")),
             Link::open(&settings, format!("{connection_name} (reading)")),
         )?;
-        streams::check_server(&internal.latest().server_info(), replicas.unwrap_or(1))?;
+        streams::check_server(&internal.latest().socket.server_info(), replicas.unwrap_or(1))?;
         let domain = settings.jetstream_domain.map(Arc::from);
         let links = Arc::new(Links { domain, internal, public, work, reading });
         Ok(Self { links, names, replicas, is_clustered: OnceLock::new() })
@@ -128,7 +128,7 @@ impl Store for NatsStore {
     }
 
     fn max_payload(&self) -> usize {
-        self.links.internal.latest().max_payload()
+        self.links.internal.latest().socket.max_payload()
     }
 
     async fn provision(&self, storage: &Storage) -> Result<()> {
@@ -256,7 +256,7 @@ impl Store for NatsStore {
         let mut connections = Vec::with_capacity(messages.len());
         for message in &messages {
             let connection = self.link_to_publish(message).connection()?;
-            sendable::check(message, connection.max_payload())?;
+            sendable::check(message, connection.socket.max_payload())?;
             connections.push(connection);
         }
         for (connection, message) in connections.iter().zip(messages) {
@@ -268,7 +268,7 @@ impl Store for NatsStore {
     async fn answer(&self, request_subject: &str, reply: Message) -> Result<()> {
         // `allow_responses` lets only the connection that got a request answer it.
         let connection = self.link_to_listen(request_subject).connection()?;
-        sendable::check(&reply, connection.max_payload())?;
+        sendable::check(&reply, connection.socket.max_payload())?;
         connection.send(reply).await
     }
 

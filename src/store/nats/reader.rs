@@ -119,7 +119,7 @@ impl Cursor {
         // Only in a whole stream can the sequences after the next one be guessed.
         let (subject, count) = match &self.subject {
             Some(subject) => (subject.as_str(), 1),
-            None => (">", GET_BYTES_AT_ONCE / api.connection.max_payload()),
+            None => (">", GET_BYTES_AT_ONCE / api.connection.socket.max_payload()),
         };
         let starts = (self.next..).take(count.clamp(1, GETS_AT_ONCE));
         let get = |from| api.get(&self.stream, Select::Next(subject, from));

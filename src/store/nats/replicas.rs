@@ -35,7 +35,7 @@ impl Streams<'_> {
     /// Whether JetStream has several servers. A leaf node's `INFO` does not tell: it names a
     /// cluster even when it is alone, and it may use another server's JetStream.
     pub async fn find_cluster(&self) -> Result<bool> {
-        let server = self.api.connection.server_info();
+        let server = self.api.connection.socket.server_info();
         if server.jetstream && server.cluster.is_none() && self.api.domain.is_none() {
             return Ok(false);
         }
@@ -55,7 +55,7 @@ impl Streams<'_> {
     }
 
     pub fn check_replicas(&self, is_clustered: bool) -> Result<()> {
-        check_server(&self.api.connection.server_info(), self.replicas.count())?;
+        check_server(&self.api.connection.socket.server_info(), self.replicas.count())?;
         // A single server refuses to create replicas, but pretends to add them.
         if self.replicas.count() > 1 && !is_clustered {
             let cause = format!("cannot keep {} copies of the streams", self.replicas.count());

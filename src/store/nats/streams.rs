@@ -33,7 +33,7 @@ pub struct Streams<'a> {
 
 impl Streams<'_> {
     pub async fn provision(&self) -> Result<()> {
-        let server = self.api.connection.server_info();
+        let server = self.api.connection.socket.server_info();
         for stream in Stream::ALL {
             let (name, layout) = self.plan(stream);
             let found = match self.describe(&name).await? {
@@ -89,7 +89,7 @@ impl Streams<'_> {
     }
 
     pub(super) fn plan(&self, stream: Stream) -> (String, Layout) {
-        let max_payload = self.api.connection.max_payload();
+        let max_payload = self.api.connection.socket.max_payload();
         (self.names.stream(stream), Layout::of(stream, self.names, self.storage, max_payload))
     }
 
@@ -168,7 +168,7 @@ impl Streams<'_> {
     }
 
     fn no_jetstream(&self) -> StoreError {
-        let server = self.api.connection.server_info();
+        let server = self.api.connection.socket.server_info();
         match &self.api.domain {
             Some(domain) => StoreError::Unavailable(format!(
                 "JetStream does not answer in the domain {domain:?}. Check the domain's name."

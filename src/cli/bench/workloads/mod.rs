@@ -33,111 +33,55 @@ const GROUPS: [(&str, &str); 4] = [
     ("all", "everything"),
 ];
 
-const WORKLOADS: &[Workload] = &[
-    Workload {
-        name: "throughput",
-        about: "1,000 keys whose limit does not bite, from publisher to subscriber",
-        groups: &["quick", "timing"],
-        run: |suite| throughput::plain(suite).boxed_local(),
-    },
-    Workload {
-        name: "new-keys",
-        about: "throughput when every event has a new key",
-        groups: &["timing"],
-        run: |suite| throughput::new_keys(suite).boxed_local(),
-    },
-    Workload {
-        name: "workers",
-        about: "throughput to a worker that answers at once",
-        groups: &["timing"],
-        run: |suite| throughput::workers(suite).boxed_local(),
-    },
-    Workload {
-        name: "three-nodes",
-        about: "throughput of three nodes",
-        groups: &["timing"],
-        run: |suite| throughput::three_nodes(suite).boxed_local(),
-    },
-    Workload {
-        name: "three-replicas",
-        about: "throughput on streams with three replicas",
-        groups: &["timing"],
-        run: |suite| throughput::three_replicas(suite).boxed_local(),
-    },
-    Workload {
-        name: "limits",
-        about: "throughput under three shared named limits that do not bite",
-        groups: &["timing"],
-        run: |suite| limits::runs(suite).boxed_local(),
-    },
-    Workload {
-        name: "reservations",
-        about: "durable reservations of three limits each, in batches of 250",
-        groups: &["timing"],
-        run: |suite| limits::reservations(suite).boxed_local(),
-    },
-    Workload {
-        name: "latency",
-        about: "from publisher to subscriber, one event at a time",
-        groups: &["quick", "timing"],
-        run: |suite| latency::idle(suite).boxed_local(),
-    },
-    Workload {
-        name: "pacing",
-        about: "one key with a backlog, at 100, 2,000 and 10,000 a second",
-        groups: &["quick", "timing"],
-        run: |suite| pacing::one_key(suite).boxed_local(),
-    },
-    Workload {
-        name: "overload",
-        about: "a paced key, while publishers are faster than the node",
-        groups: &["timing"],
-        run: |suite| overload::flood(suite).boxed_local(),
-    },
-    Workload {
-        name: "restart",
-        about: "a crash while runs wait on 1,000 keys",
-        groups: &["timing"],
-        run: |suite| waiting::restart(suite).boxed_local(),
-    },
+/// Each entry is a name, its groups, its function, and what `--help` says about it.
+macro_rules! workloads {
+    ($($(#[$only:meta])? $name:literal in $groups:tt runs $run:path, $about:literal;)+) => {
+        &[$($(#[$only])? Workload {
+            name: $name,
+            about: $about,
+            groups: &$groups,
+            run: |suite| $run(suite).boxed_local(),
+        }),+]
+    };
+}
+
+const WORKLOADS: &[Workload] = workloads! {
+    "throughput" in ["quick", "timing"] runs throughput::plain,
+        "1,000 keys whose limit does not bite, from publisher to subscriber";
+    "new-keys" in ["timing"] runs throughput::new_keys,
+        "throughput when every event has a new key";
+    "workers" in ["timing"] runs throughput::workers,
+        "throughput to a worker that answers at once";
+    "three-nodes" in ["timing"] runs throughput::three_nodes,
+        "throughput of three nodes";
+    "three-replicas" in ["timing"] runs throughput::three_replicas,
+        "throughput on streams with three replicas";
+    "limits" in ["timing"] runs limits::runs,
+        "throughput under three shared named limits that do not bite";
+    "reservations" in ["timing"] runs limits::reservations,
+        "durable reservations of three limits each, in batches of 250";
+    "latency" in ["quick", "timing"] runs latency::idle,
+        "from publisher to subscriber, one event at a time";
+    "pacing" in ["quick", "timing"] runs pacing::one_key,
+        "one key with a backlog, at 100, 2,000 and 10,000 a second";
+    "overload" in ["timing"] runs overload::flood,
+        "a paced key, while publishers are faster than the node";
+    "restart" in ["timing"] runs waiting::restart,
+        "a crash while runs wait on 1,000 keys";
     #[cfg(unix)]
-    Workload {
-        name: "failover",
-        about: "how long paced keys stand still when a node is killed, joins, freezes or leaves",
-        groups: &["timing"],
-        run: |suite| failover::pauses(suite).boxed_local(),
-    },
-    Workload {
-        name: "overviews",
-        about: "an operator's questions about very many keys, beside a paced key",
-        groups: &["timing"],
-        run: |suite| overviews::many_keys(suite).boxed_local(),
-    },
-    Workload {
-        name: "long-line",
-        about: "very many runs waiting on one key",
-        groups: &["scale"],
-        run: |suite| waiting::long_line(suite).boxed_local(),
-    },
-    Workload {
-        name: "many-keys",
-        about: "very many keys with one run waiting each",
-        groups: &["scale"],
-        run: |suite| waiting::many_keys(suite).boxed_local(),
-    },
-    Workload {
-        name: "churn",
-        about: "a steady flow of keys that are used once",
-        groups: &["scale"],
-        run: |suite| steady::churn(suite).boxed_local(),
-    },
-    Workload {
-        name: "storage",
-        about: "a steady flow, with one run in 1,000 waiting for days",
-        groups: &["scale"],
-        run: |suite| steady::storage(suite).boxed_local(),
-    },
-];
+    "failover" in ["timing"] runs failover::pauses,
+        "how long paced keys stand still when a node is killed, joins, freezes or leaves";
+    "overviews" in ["timing"] runs overviews::many_keys,
+        "an operator's questions about very many keys, beside a paced key";
+    "long-line" in ["scale"] runs waiting::long_line,
+        "very many runs waiting on one key";
+    "many-keys" in ["scale"] runs waiting::many_keys,
+        "very many keys with one run waiting each";
+    "churn" in ["scale"] runs steady::churn,
+        "a steady flow of keys that are used once";
+    "storage" in ["scale"] runs steady::storage,
+        "a steady flow, with one run in 1,000 waiting for days";
+};
 
 pub fn choices() -> PossibleValuesParser {
     let workloads = WORKLOADS.iter().map(|workload| (workload.name, workload.about));

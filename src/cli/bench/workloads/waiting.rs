@@ -16,7 +16,7 @@ use crate::cli::bench::usage::Usage;
 pub const WEEKLY: &str = r#"limit = 1, period = "7d""#;
 
 const PROBE: &str = "probe";
-/// This many fresh keys reach every shard: all miss one of 16 shards less than once in 10^13.
+/// This many fresh keys reach every shard: the chance that one of 16 gets none is below 10^-13.
 const PROBES: u64 = 512;
 const EVENTS_PER_STEP: u64 = 50_000;
 /// Time for the node to finish its compaction and give back spare memory.
