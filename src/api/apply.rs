@@ -8,7 +8,7 @@ use crate::protocol::records::{ApplyReply, ApplyRequest};
 impl Api {
     pub(super) async fn apply(&self, request: ApplyRequest) -> Result<ApplyReply> {
         let ApplyRequest { toml, dry_run, force, reason } = request;
-        // A large file takes long enough to make the paced keys on this thread late.
+        // Parsing a large file here would delay the runs that this thread has to send on time.
         let parse = move || Proposal::parse(toml, "weir.toml", force == Some(true));
         let parsed = tokio::task::spawn_blocking(parse).await;
         let proposal = parsed.map_err(|panic| ApiError::new(500, panic.to_string()))?;
@@ -24,9 +24,9 @@ impl Api {
     }
 }
 
-/// The change has been made by now, so its reply must not fail for its size.
+/// Cuts a reply to fit one message. The change has been made, so the reply must not fail.
 fn within(mut reply: ApplyReply, room_bytes: usize) -> ApplyReply {
-    // Whoever is asked to agree should see what goes.
+    // Removals come first, because a person who is asked to agree must see them.
     if !fits(&reply.changes, room_bytes / 2) {
         reply.changes.sort_by_key(|change| !change.ends_with(": removed"));
     }

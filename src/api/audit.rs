@@ -1,28 +1,15 @@
 //! `audit`, and the entries that operators' actions leave.
 
-use serde::Deserialize;
 use serde_json::Value;
 
 use super::history::Search;
 use super::page::page_size;
 use super::{Api, ApiError, Result, Verb, read};
-use crate::model::{Key, RunId, Time, parse_since};
+use crate::model::{RunId, Time, parse_since};
 use crate::node::audit;
 use crate::protocol::records::{AuditEntry, AuditLimit, AuditReply, AuditRequest};
 use crate::protocol::{Storable, StoredAuditEntry, Stream, api};
 use crate::store::Stored;
-
-/// What the requests of all actions share.
-#[derive(Deserialize)]
-struct Action {
-    function: Option<String>,
-    #[serde(default, deserialize_with = "api::key")]
-    key: Option<Key>,
-    limit: Option<String>,
-    #[serde(default, deserialize_with = "api::key")]
-    partition: Option<Key>,
-    reason: Option<String>,
-}
 
 impl Api {
     pub(super) async fn audit(&self, request: AuditRequest) -> Result<AuditReply> {
@@ -52,28 +39,25 @@ impl Api {
         Ok(AuditReply { entries: found.items, next: found.next })
     }
 
-    /// Records an action that took effect, or that may have.
+    /// Records an action that took effect, or that ended in a 503 and so may have taken effect.
     pub(super) async fn audit_call(&self, verb: &Verb, request: &[u8], outcome: &Result<Vec<u8>>) {
         let Some(fields) = verb.audited_fields else { return };
         if outcome.as_ref().is_err_and(|error| error.code != 503) {
             return;
         }
-        let Ok(Action { function, key, limit, partition, reason }) = read(request) else { return };
-        let (asked, answered): (Value, Value) = (
-            read(request).unwrap_or_default(),
-            read(outcome.as_deref().unwrap_or_default()).unwrap_or_default(),
-        );
+        let Ok(request) = read::<Value>(request) else { return };
+        let reply: Value = read(outcome.as_deref().unwrap_or_default()).unwrap_or_default();
         let detail = |field: &str| {
-            let value = [&asked[field], &answered[field]].into_iter().find(|it| !it.is_null())?;
+            let value = [&request[field], &reply[field]].into_iter().find(|it| !it.is_null())?;
             Some(format!("{field}: {}", value.as_str().map_or(value.to_string(), Into::into)))
         };
         let doubt = outcome.as_ref().err().map(|error| format!("unconfirmed: {error}"));
         let entry = AuditEntry {
-            why: reason.filter(|reason| !reason.trim().is_empty()),
-            function: function.and_then(|name| name.parse().ok()),
-            key,
-            limit: limit.and_then(|name| name.parse().ok()),
-            partition,
+            why: request["reason"].as_str().filter(|it| !it.trim().is_empty()).map(String::from),
+            function: request["function"].as_str().and_then(|name| name.parse().ok()),
+            key: api::key(&request["key"]).unwrap_or_default(),
+            limit: request["limit"].as_str().and_then(|name| name.parse().ok()),
+            partition: api::key(&request["partition"]).unwrap_or_default(),
             details: fields.iter().copied().filter_map(detail).chain(doubt).collect(),
             ..AuditEntry::new(verb.name, self.node.now())
         };

@@ -16,9 +16,10 @@ use crate::protocol::peer::{Command, Question};
 use crate::throttle::{CancelTarget, Control};
 
 const MAX_COOLDOWN: Duration = Duration::from_hours(366 * 24);
-/// How long `resume` and `reset` wait for the events before them to reach their lines.
+/// `resume` and `reset` wait this long, a quarter of a call's time, for earlier events to be
+/// routed.
 const CATCHING_UP: Duration = Duration::from_secs(2);
-/// How long a cancel that is committed waits to count the runs that were in no line yet.
+/// A committed cancel waits only this long to count runs that were in no line yet.
 const COUNTING: Duration = Duration::from_secs(1);
 
 impl Api {
@@ -147,7 +148,7 @@ impl Api {
         CancelReply { cancelled, complete, under_way: false }
     }
 
-    /// The one shard of a line, or without one all shards.
+    /// Returns the shard of the line, or all shards if there is no line.
     fn shards_of(&self, line: Option<&LineId>) -> Vec<ShardId> {
         let shards = self.node.shards;
         line.map_or_else(|| ShardId::all(shards).collect(), |it| vec![ShardId::of(it, shards)])

@@ -11,7 +11,7 @@ use super::history::{Found, Search};
 use super::page::page_size;
 use super::{Api, Result};
 use crate::client;
-use crate::model::{DeadReason, FunctionName, Key, RunId, Time, parse_since};
+use crate::model::{DeadReason, FunctionName, Headers, Key, RunId, Time, parse_since};
 use crate::node::{RetryingStore, Scan};
 use crate::protocol::records::{DeadLetter, DeadReply, DeadRequest};
 use crate::protocol::{Names, Stream, header};
@@ -140,12 +140,11 @@ fn describe(dead: &Stored) -> DeadLetter {
     }
 }
 
-fn preview(letter: &Stored) -> String {
-    let content_type = letter.headers.get("Content-Type").unwrap_or_default().to_ascii_lowercase();
-    let unpacked =
-        content_type.contains("msgpack").then(|| client::from_msgpack::<Value>(&letter.body));
+fn preview(dead: &Stored) -> String {
+    let is_msgpack = Headers::means_msgpack(dead.headers.get("Content-Type"));
+    let unpacked = is_msgpack.then(|| client::from_msgpack::<Value>(&dead.body));
     let unpacked = unpacked.and_then(|data| Some(data.ok()?.to_string()));
-    let body = unpacked.as_ref().map_or(&letter.body[..], String::as_bytes);
+    let body = unpacked.as_ref().map_or(&dead.body[..], String::as_bytes);
     let start = String::from_utf8_lossy(&body[..body.len().min(PREVIEW_BYTES)]);
     format!("{start}{}", if body.len() > PREVIEW_BYTES { "…" } else { "" })
 }

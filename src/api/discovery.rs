@@ -13,7 +13,7 @@ use super::{Api, ApiError, VERBS, Verb};
 use crate::model::Time;
 use crate::store::Message;
 
-/// Of each verb, over NATS and HTTP together.
+/// Counts the calls of each verb, over NATS and HTTP together.
 #[derive(Default)]
 pub struct Calls(Mutex<BTreeMap<&'static str, Usage>>);
 
@@ -22,7 +22,7 @@ pub struct Usage {
     pub requests: u64,
     pub errors: u64,
     time: Duration,
-    /// Only the code, because a message can quote a request.
+    /// Only the code is kept, because a message can quote a request.
     last_error: String,
 }
 
@@ -41,7 +41,7 @@ impl Calls {
     }
 }
 
-/// The service has the namespace's name.
+/// Answers as a service with the namespace's name.
 pub async fn serve(api: &Api) {
     let (nats, started) = (&api.node.nats, api.node.now());
     let (name, id) = (nats.names().namespace(), format!("{:016x}", api.node.incarnation));

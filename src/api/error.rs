@@ -5,7 +5,7 @@ use serde_json::json;
 use crate::node::{Halt, Unanswered};
 use crate::store::StoreError;
 
-/// Messages quote the request, which may be as large as a message can be.
+/// Messages are cut to this size, because they may quote a request of megabytes.
 const MAX_MESSAGE_BYTES: usize = 4096;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -13,7 +13,7 @@ const MAX_MESSAGE_BYTES: usize = 4096;
 pub struct ApiError {
     pub code: u16,
     pub message: String,
-    /// What an `apply` that was refused would have killed or erased.
+    /// How many runs and messages an `apply` that was refused would have killed or erased.
     pub would_die: Option<u64>,
 }
 

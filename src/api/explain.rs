@@ -40,12 +40,12 @@ impl Api {
             self.dead_letter_of(run).await.items.pop().map(|it| self.explain_dead(run, it))
         };
         let Some(function) = live.functions_of(run).next() else {
-            // Its function may have been removed.
+            // The run's function may have been removed.
             return if_dead().await.ok_or_else(unknown);
         };
         let mut reply = self.reply_about(function.clone());
         (reply.run_id, reply.enqueued_at) = (Some(run), Some(run.enqueued()));
-        // A replay's event comes later than the one that its id names.
+        // A replayed run comes from a later event than its id names, so all events must be routed.
         let mut barrier = self.node.barrier_after(stored).await;
         if barrier.is_err() {
             barrier = self.node.barrier_after(run.event_seq()).await;
@@ -126,7 +126,7 @@ impl Api {
         Ok(reply)
     }
 
-    /// What the named limits would say to a run with these demands, if it has any.
+    /// Returns what the named limits would say to a run with these demands, if it has any.
     pub(super) async fn evaluate(
         &self,
         demands: &[Demand],
@@ -147,15 +147,7 @@ impl Api {
     }
 
     fn reply_about(&self, function: FunctionName) -> ExplainReply {
-        let (at, prospect) = (self.node.now(), Prospect::default());
-        ExplainReply {
-            at,
-            run_id: None,
-            function,
-            key: None,
-            enqueued_at: None,
-            prospect,
-            error: None,
-        }
+        let (run_id, key, enqueued_at, prospect, error) = Default::default();
+        ExplainReply { at: self.node.now(), run_id, function, key, enqueued_at, prospect, error }
     }
 }

@@ -8,16 +8,18 @@ use crate::node::{RetryingStore, Scan};
 use crate::protocol::Stream;
 use crate::store::{Select, Stored};
 
-/// JetStream reads only forwards, so a search reads ever larger windows of ever older sequences.
+/// JetStream reads only forwards, so a search reads windows of ever older sequences. Each window
+/// costs a consumer. Growing fourfold, a window of 50 reaches the largest in five steps.
 const WINDOW_GROWTH: u64 = 4;
 const LARGEST_WINDOW: u64 = 16_384;
+/// A search ends after so many messages or bytes, well within a call's time. Its caller may go on.
 const MAX_MESSAGES: usize = 50_000;
 const MAX_BYTES: usize = 32 << 20;
 
 pub struct Search {
     pub stream: Stream,
     pub pattern: String,
-    /// Only lower sequences.
+    /// Only messages with a lower sequence are searched.
     pub before: Option<u64>,
     pub since: Time,
     pub count: usize,

@@ -16,7 +16,7 @@ use crate::protocol::limits::{LimitReport, LimitSummary, PartitionReport};
 use crate::protocol::pool::PoolQuestion;
 use crate::throttle::Control;
 
-/// A shard uses a grant, or lets it lapse, within about 100 ms.
+/// A shard uses a grant, or lets it lapse, within about 100 ms, so this is a tenth of that.
 const GRANTS_POLL: Duration = Duration::from_millis(10);
 
 impl Api {
@@ -28,13 +28,14 @@ impl Api {
     ) -> Result<PartitionReport> {
         let summary = self.limit(name).await?;
         let bucket = BucketId { limit: summary.limit.clone(), partition };
-        let status = self.ask_about(&summary, PoolQuestion::Status { bucket, tier }).await?;
+        let status = self.ask_pool_of(&summary, PoolQuestion::Status { bucket, tier }).await?;
         Ok(PartitionReport { at: self.node.now(), summary, status })
     }
 
     pub(super) async fn limit_report(&self, name: &str) -> Result<LimitReport> {
         let summary = self.limit(name).await?;
-        let survey = self.ask_about(&summary, PoolQuestion::Survey(summary.limit.clone())).await?;
+        let survey =
+            self.ask_pool_of(&summary, PoolQuestion::Survey(summary.limit.clone())).await?;
         Ok(LimitReport { at: self.node.now(), summary, survey })
     }
 
@@ -48,18 +49,18 @@ impl Api {
         let summary = self.limit(name).await?;
         let limit = summary.limit.clone();
         let question = PoolQuestion::Control { limit, partition: partition.clone(), control };
-        let until = self.ask_about(&summary, question).await?;
+        let until = self.ask_pool_of(&summary, question).await?;
         if control.is_hold() {
-            self.outwait_grants(&summary, partition).await?;
+            self.wait_for_grants(&summary, partition).await?;
         }
         Ok(until)
     }
 
     /// Returns once each run that has been granted the limit was sent, or has given its grant back.
     /// Later grants are not waited for, since a short cooldown may end meanwhile.
-    async fn outwait_grants(&self, summary: &LimitSummary, partition: Option<Key>) -> Result<()> {
+    async fn wait_for_grants(&self, summary: &LimitSummary, partition: Option<Key>) -> Result<()> {
         let question = PoolQuestion::OpenGrants { limit: summary.limit.clone(), partition };
-        let open = || self.ask_about::<Option<(u64, u64)>>(summary, question.clone());
+        let open = || self.ask_pool_of::<Option<(u64, u64)>>(summary, question.clone());
         let Some((_, last_awaited)) = open().await? else { return Ok(()) };
         while open().await?.is_some_and(|(oldest, _)| oldest <= last_awaited) {
             tokio::time::sleep(GRANTS_POLL).await;
@@ -67,9 +68,9 @@ impl Api {
         Ok(())
     }
 
-    /// The configuration, with these limits even if they were applied a moment ago through another
-    /// node. Those that it still lacks are signalled.
-    pub(super) async fn knowing(&self, names: impl Iterator<Item = &str>) -> Arc<LiveConfig> {
+    /// Returns a configuration that has these limits, even if they were applied a moment ago
+    /// through another node. Each name that is still unknown is sent as a signal.
+    pub(super) async fn config_with(&self, names: impl Iterator<Item = &str>) -> Arc<LiveConfig> {
         let live = self.node.config();
         let missing =
             BTreeSet::from_iter(names.filter(|&name| !live.config.limits.0.contains_key(name)));
@@ -86,7 +87,7 @@ impl Api {
     }
 
     async fn limit(&self, name: &str) -> Result<LimitSummary> {
-        let live = self.knowing([name].into_iter()).await;
+        let live = self.config_with([name].into_iter()).await;
         let known = live.config.limits.0.get_key_value(name);
         let unknown = || ApiError::not_found(format!("there is no limit {name:?}"));
         let (name, limit) = known.ok_or_else(unknown)?;
@@ -94,15 +95,13 @@ impl Api {
         Ok(summary(name, limit, users.map(|(function, _)| function.clone()).collect()))
     }
 
-    async fn ask_about<Answer: DeserializeOwned>(
+    async fn ask_pool_of<Answer: DeserializeOwned>(
         &self,
         limit: &LimitSummary,
         question: PoolQuestion,
     ) -> Result<Answer> {
-        let role = ShardId::of_pool(&limit.pool, self.node.shards);
-        let answer: std::result::Result<Answer, Refusal> =
-            self.node.ask_pool(role, question).await?;
-        Ok(answer?)
+        let shard = ShardId::of_pool(&limit.pool, self.node.shards);
+        Ok(self.node.ask_pool::<std::result::Result<Answer, Refusal>>(shard, question).await??)
     }
 }
 

@@ -5,13 +5,14 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use super::page::{Room, page_size};
 use super::{Api, Result};
 use crate::cluster::ShardId;
-use crate::model::{FunctionName, Key, LineId, Time};
+use crate::model::{FunctionName, Key, LineId};
 use crate::node::Barrier;
 use crate::protocol::cursor::{Bookmark, Cursor};
 use crate::protocol::inquiry::{Inquiry, Page, Part};
 use crate::protocol::reports::{ListReply, ListRequest, RunReport};
 use crate::throttle::{After, RunStatus};
 
+/// A page of 1,000 runs then takes about 60 round trips, and does not flood JetStream.
 const READS_AT_ONCE: usize = 16;
 
 /// Where the listing of one key begins.
@@ -19,7 +20,7 @@ const READS_AT_ONCE: usize = 16;
 struct Start {
     key: Key,
     after: After,
-    /// The first sequence among its runs that are out of line, unless all of those have been shown.
+    /// The first of its started runs to show, or `None` if all of them have been shown.
     started_from: Option<u64>,
 }
 
@@ -37,11 +38,10 @@ impl Api {
         let Some(key) = request.key else {
             return self.list_function(&function, start, count, &barrier).await;
         };
-        let listed = self.list_keys(&function, vec![start], count, &barrier).await?;
-        Ok(listed.into_reply(&key))
+        self.list_keys(&function, vec![start], &key, count, &barrier).await
     }
 
-    /// Without a key, a position is one of the empty key, which comes before all others.
+    /// If the request names no key, a position refers to the empty key, which sorts first.
     async fn start_of(
         &self,
         function: &FunctionName,
@@ -87,19 +87,21 @@ impl Api {
             false => Bookmark::behind(key, 0).into(),
         };
         let starts = range.keys.into_keys().map(start_of).collect();
-        let listed = self.list_keys(function, starts, count, &Barrier::default()).await?;
-        let next = listed.next.or(range.following.map(|key| Bookmark::behind(key, 0)));
-        Ok(Listed { waiting: range.waiting, next, ..listed }.into_reply(&Key::empty()))
+        let implied = Key::empty();
+        let listed = self.list_keys(function, starts, &implied, count, &Barrier::default()).await?;
+        let following = range.following.map(|key| Bookmark::behind(key, 0).into_cursor(&implied));
+        Ok(ListReply { waiting: range.waiting, next: listed.next.or(following), ..listed })
     }
 
-    /// Lists one key after another, until the page is full.
+    /// Lists one key after another, until the page is full. A plain position refers to `implied`.
     async fn list_keys(
         &self,
         function: &FunctionName,
         starts: Vec<Start>,
+        implied: &Key,
         count: usize,
         barrier: &Barrier,
-    ) -> Result<Listed> {
+    ) -> Result<ListReply> {
         let read = |start: Start| async move {
             let Start { key, after, started_from } = start.clone();
             let line = LineId { function: function.clone(), key };
@@ -108,17 +110,15 @@ impl Api {
             self.node.inquire::<Page>(shard, barrier, inquiry).await.map(|page| (start, page))
         };
         let mut pages = stream::iter(starts).map(read).buffered(READS_AT_ONCE);
-        let mut listed = Listed { at: self.node.now(), ..Listed::default() };
-        let mut room_in_line = Room::new(count, self.reply_room() / 2);
-        let mut room_out_of_line = Room::new(count, self.reply_room() / 4);
+        let mut listed = ListReply { at: self.node.now(), ..ListReply::default() };
+        let mut waiting_room = Room::new(count, self.reply_room() / 2);
+        let mut started_room = Room::new(count, self.reply_room() / 4);
         while let Some((start, page)) = pages.try_next().await? {
             let Page { at, waiting, mut runs, mut out_of_line } = page;
             let line = LineId { function: function.clone(), key: start.key };
             (listed.at, listed.waiting) = (at, listed.waiting + waiting);
-            listed.runs.extend(self.reports(&line, &mut runs, &mut room_in_line).await?);
-            listed
-                .started
-                .extend(self.reports(&line, &mut out_of_line, &mut room_out_of_line).await?);
+            listed.runs.extend(self.reports(&line, &mut runs, &mut waiting_room).await?);
+            listed.started.extend(self.reports(&line, &mut out_of_line, &mut started_room).await?);
             if runs.following.is_some() || out_of_line.following.is_some() {
                 let position = match (runs.following, runs.items.last(), start.after) {
                     (Some(following), ..) => following.position.map_or(0, |it| it - 1),
@@ -127,7 +127,8 @@ impl Api {
                     (None, None, After::Run(_)) => waiting,
                 };
                 let started_from = out_of_line.following.map(|it| it.ticket.run.seq);
-                listed.next = Some(Bookmark { key: line.key, position, started_from });
+                let bookmark = Bookmark { key: line.key, position, started_from };
+                listed.next = Some(bookmark.into_cursor(implied));
                 break;
             }
         }
@@ -152,22 +153,5 @@ impl Api {
         let fitting = Vec::from_iter(reports.into_iter().take_while(|it| room.take(it)));
         part.truncate(fitting.len());
         Ok(fitting)
-    }
-}
-
-#[derive(Default)]
-struct Listed {
-    at: Time,
-    waiting: u64,
-    runs: Vec<RunReport>,
-    started: Vec<RunReport>,
-    next: Option<Bookmark>,
-}
-
-impl Listed {
-    /// `implied` is the key that a plain position would refer to.
-    fn into_reply(self, implied: &Key) -> ListReply {
-        let Self { at, waiting, runs, started, next } = self;
-        ListReply { at, waiting, runs, started, next: next.map(|it| it.into_cursor(implied)) }
     }
 }

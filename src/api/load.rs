@@ -11,26 +11,29 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 
+use self::Kind::*;
 use super::{ApiError, Result};
 use crate::store::SMALL_REQUEST_BYTES;
 
-/// About what a call or an event takes up beside its text.
+/// A call or an event takes up about this much memory beside its text.
 pub const OVERHEAD_BYTES: usize = 1024;
-/// The requests of one kind that are worked on at once. Working on a request takes several times
-/// its size in memory, and what it writes is ahead of the shards' commits on the way to NATS.
+/// This many bytes of requests of one kind are worked on at once, which is one HTTP body of the
+/// largest size. The work takes several times as much memory, and its writes delay commits.
 const WORK_BYTES: usize = 4 << 20;
+/// Slow uploads may take three quarters of the held bytes, so that requests over NATS find room.
+const UNREAD_PER_MIB: usize = 768 << 10;
 const COMPLAINT_INTERVAL: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     Control,
     Reserve,
-    /// Apart from `Reserve`, because these free what waiting reservations need.
+    /// Settling is apart from `Reserve`, because it frees what waiting reservations need.
     Settle,
     Report,
-    /// Each reads a stream through a consumer of its own.
+    /// Each search reads a stream through a consumer of its own.
     Search,
-    /// Apart from the others, because the metrics matter most under a flood.
+    /// Scrapes have bounds of their own, because the metrics matter most under a flood.
     Scrape,
     Apply,
     Events,
@@ -47,32 +50,16 @@ struct Bounds {
     patience: Duration,
 }
 
-impl Bounds {
-    fn unread_bytes(&self) -> usize {
-        (self.held_mib << 20) / 4 * 3
-    }
-}
-
 impl Kind {
-    pub const ALL: [Self; 10] = [
-        Self::Control,
-        Self::Reserve,
-        Self::Settle,
-        Self::Report,
-        Self::Search,
-        Self::Scrape,
-        Self::Apply,
-        Self::Events,
-        Self::LargeEvents,
-        Self::LargeCalls,
-    ];
+    pub const ALL: [Self; 10] =
+        [Control, Reserve, Settle, Report, Search, Scrape, Apply, Events, LargeEvents, LargeCalls];
 
     /// A large request counts against other bounds, so that a flood of them keeps out no small one.
     pub fn for_size(self, bytes: usize) -> Self {
         match self {
             _ if bytes <= SMALL_REQUEST_BYTES => self,
-            Self::Events => Self::LargeEvents,
-            Self::Control | Self::Reserve | Self::Settle | Self::Report => Self::LargeCalls,
+            Events => LargeEvents,
+            Control | Reserve | Settle | Report => LargeCalls,
             _ => self,
         }
     }
@@ -81,18 +68,19 @@ impl Kind {
         self.bounds().name
     }
 
+    /// The held bytes add up to 265 MiB. A wait of 4 seconds is half of a call's own time limit.
     fn bounds(self) -> Bounds {
         let (name, held_mib, calls_at_once, seconds) = match self {
-            Self::Control => ("control", 16, 256, 4),
-            Self::Reserve => ("reserve", 64, 2048, 4),
-            Self::Settle => ("settle", 32, 2048, 4),
-            Self::Report => ("report", 16, 64, 4),
-            Self::Search => ("search", 8, 8, 4),
-            Self::Scrape => ("scrape", 1, 4, 4),
-            Self::Apply => ("apply", 16, 1, 30),
-            Self::Events => ("events", 32, 1024, 4),
-            Self::LargeEvents => ("large_events", 64, 256, 8),
-            Self::LargeCalls => ("large_calls", 16, 256, 4),
+            Control => ("control", 16, 256, 4),
+            Reserve => ("reserve", 64, 2048, 4),
+            Settle => ("settle", 32, 2048, 4),
+            Report => ("report", 16, 64, 4),
+            Search => ("search", 8, 8, 4),
+            Scrape => ("scrape", 1, 4, 4),
+            Apply => ("apply", 16, 1, 30),
+            Events => ("events", 32, 1024, 4),
+            LargeEvents => ("large_events", 64, 256, 8),
+            LargeCalls => ("large_calls", 16, 256, 4),
         };
         Bounds { name, held_mib, calls_at_once, patience: Duration::from_secs(seconds) }
     }
@@ -100,11 +88,11 @@ impl Kind {
 
 pub struct Load([Arc<Budget>; Kind::ALL.len()]);
 
-/// What is left for one kind of call.
+/// The room that remains for one kind of call.
 struct Budget {
     bounds: Bounds,
     held_bytes: Arc<Semaphore>,
-    /// The part of `held_bytes` that slow uploads may take, so that requests over NATS find room.
+    /// The part of `held_bytes` that requests may take while they are still being uploaded.
     unread_bytes: Arc<Semaphore>,
     work_bytes: Arc<Semaphore>,
     refusals: AtomicU64,
@@ -121,13 +109,13 @@ pub struct Ticket {
 }
 
 impl Load {
-    /// `stopping` refuses the calls that would have to wait.
+    /// Once `stopping` is cancelled, calls that would have to wait are refused.
     pub fn new(stopping: &CancellationToken) -> Self {
         Self(Kind::ALL.map(|kind| {
             Arc::new(Budget {
                 bounds: kind.bounds(),
                 held_bytes: Semaphore::new(kind.bounds().held_mib << 20).into(),
-                unread_bytes: Semaphore::new(kind.bounds().unread_bytes()).into(),
+                unread_bytes: Semaphore::new(kind.bounds().held_mib * UNREAD_PER_MIB).into(),
                 work_bytes: Semaphore::new(WORK_BYTES).into(),
                 refusals: AtomicU64::default(),
                 complained: Mutex::default(),
@@ -136,18 +124,18 @@ impl Load {
         }))
     }
 
-    /// For a request that is in memory already, and so cannot wait for room.
+    /// Admits a request that is in memory already, and so cannot wait for room.
     pub fn admit(&self, kind: Kind, bytes: usize) -> Result<Ticket> {
         let budget = self.0[kind.for_size(bytes) as usize].clone();
         let held = budget.held_bytes.clone().try_acquire_many_owned(budget.held_cost(bytes));
         Ok(Ticket { held: held.map_err(|_| budget.refuse())?, budget, unread: None, work: None })
     }
 
-    /// For a request that can stay in its socket until there is room for it.
+    /// Admits a request that can stay in its socket until there is room for it.
     pub async fn admit_unread(&self, kind: Kind, most_bytes: usize) -> Result<Ticket> {
         let budget = self.0[kind.for_size(most_bytes) as usize].clone();
         let cost = budget.held_cost(most_bytes);
-        let unread_cost = cost.min(budget.bounds.unread_bytes() as u32);
+        let unread_cost = cost.min((budget.bounds.held_mib * UNREAD_PER_MIB) as u32);
         let unread = Some(budget.wait_for(&budget.unread_bytes, unread_cost).await?);
         let held = budget.wait_for(&budget.held_bytes, cost).await?;
         Ok(Ticket { held, budget, unread, work: None })
@@ -195,14 +183,14 @@ impl Budget {
 }
 
 impl Ticket {
-    /// For a request that has been read, and may be smaller than it could have been.
+    /// Frees the room that an upload turns out not to need, once it has been read.
     pub fn shrink_to(&mut self, bytes: usize) {
         self.unread = None;
         let spare = self.held.num_permits().saturating_sub(self.budget.held_cost(bytes) as usize);
         drop(self.held.split(spare));
     }
 
-    /// Turns go in the order of asking. `bytes` measures the call's work.
+    /// Calls get their turns in order of arrival. `bytes` measures the call's work.
     pub async fn wait_for_turn(&mut self, bytes: usize) -> Result<()> {
         let budget = &self.budget;
         let cost = bytes.clamp(WORK_BYTES / budget.bounds.calls_at_once, WORK_BYTES);

@@ -22,7 +22,8 @@ use crate::model::{DeadReason, FunctionName};
 use crate::node::telemetry::{Tally, WAIT_BOUNDS};
 use crate::node::{Barrier, Fault};
 
-/// The counters still matter while JetStream is away, so a scrape does not wait for it.
+/// The counters still matter while JetStream is away. So a scrape waits for it only briefly: its
+/// three waits add up to 8 seconds, within Prometheus's default timeout of 10.
 const PATIENCE: Duration = Duration::from_secs(2);
 
 type Labels = Vec<(&'static str, String)>;

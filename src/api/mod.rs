@@ -44,6 +44,7 @@ use self::reservations::{Ending, MAX_WAITING, Mode};
 pub use self::service::serve;
 use self::trace::Trace;
 pub use self::verb::Verb;
+use self::verb::{many, one};
 use crate::model::FunctionName;
 use crate::node::Context;
 use crate::protocol::api::Empty;
@@ -56,43 +57,43 @@ use crate::throttle::Control;
 #[rustfmt::skip]
 pub static VERBS: LazyLock<Vec<Verb>> = LazyLock::new(|| vec![
     Verb::new("nodes", Kind::Control, "The nodes, and whether every shard is served",
-        |api, Empty {}| api.node.survey().map(Ok).boxed()),
+        one(|api, Empty {}| api.node.survey().map(Ok).boxed())),
     Verb::new("status", Kind::Report, "What waits, and why",
-        |api, request| api.status(request).boxed()),
+        one(|api, request| api.status(request).boxed())),
     Verb::new("list", Kind::Report, "The runs of a function or of one key, in order",
-        |api, request| api.list(request).boxed()),
+        one(|api, request| api.list(request).boxed())),
     Verb::new("explain", Kind::Report, "Why a run waits, and when it starts",
-        |api, request| api.explain(request).boxed()),
+        one(|api, request| api.explain(request).boxed())),
     Verb::new("submit", Kind::Events, "Ask for one run",
-        |api, request| api.submit(request).boxed()),
+        one(|api, request| api.submit(request).boxed())),
     Verb::new("pause", Kind::Control, "Start no runs until `resume`",
-        |api, request| api.control(request, Control::Pause).boxed()).audited(&[]),
+        one(|api, request| api.control(request, Control::Pause).boxed())).audited(&[]),
     Verb::new("cooldown", Kind::Control, "Start no runs for `duration`",
-        |api, request| api.cooldown(request).boxed()).audited(&["until"]),
+        one(|api, request| api.cooldown(request).boxed())).audited(&["until"]),
     Verb::new("resume", Kind::Control, "End the target's own pause and cooldown",
-        |api, request| api.control(request, Control::Resume).boxed()).audited(&["all"]),
+        one(|api, request| api.control(request, Control::Resume).boxed())).audited(&["all"]),
     Verb::new("reset", Kind::Control, "Refill the bucket",
-        |api, request| api.control(request, Control::Reset).boxed()).audited(&[]),
+        one(|api, request| api.control(request, Control::Reset).boxed())).audited(&[]),
     Verb::new("cancel", Kind::Control, "Make waiting runs dead as `cancelled`",
-        |api, request| api.cancel(request).boxed()).audited(&["run_id", "cancelled"]),
-    Verb::for_arrays("reserve", Kind::Reserve, "Take named limits",
-        |api, requests, ticket| api.reserve_all(requests, Mode::Reserve(ticket)).boxed())
+        one(|api, request| api.cancel(request).boxed())).audited(&["run_id", "cancelled"]),
+    Verb::new("reserve", Kind::Reserve, "Take named limits",
+        many(|api, requests, ticket| api.reserve_all(requests, Mode::Reserve(ticket)).boxed()))
         .longer_by(MAX_WAIT).ended_by_hang_up(),
-    Verb::for_arrays("evaluate", Kind::Reserve, "As `reserve`, but spend nothing",
-        |api, requests, _| api.reserve_all(requests, Mode::Evaluate).boxed()),
-    Verb::for_arrays("complete", Kind::Settle, "End a lease and settle it",
-        |api, requests, _| api.settle(requests, Ending::Complete).map(Ok).boxed()),
-    Verb::for_arrays("release", Kind::Settle, "End a lease and give everything back",
-        |api, requests, _| api.settle(requests, Ending::Release).map(Ok).boxed()),
+    Verb::new("evaluate", Kind::Reserve, "As `reserve`, but spend nothing",
+        many(|api, requests, _| api.reserve_all(requests, Mode::Evaluate).boxed())),
+    Verb::new("complete", Kind::Settle, "End a lease and settle it",
+        many(|api, requests, _| api.settle(requests, Ending::Complete).map(Ok).boxed())),
+    Verb::new("release", Kind::Settle, "End a lease and give everything back",
+        many(|api, requests, _| api.settle(requests, Ending::Release).map(Ok).boxed())),
     // The node writes the audit entry of `apply`, because a node's own file needs one too.
     Verb::new("apply", Kind::Apply, "Change the configuration of every node",
-        |api, request| api.apply(request).boxed()).longer_by(MAX_COUNTING),
+        one(|api, request| api.apply(request).boxed())).longer_by(MAX_COUNTING),
     Verb::new("audit", Kind::Search, "Actions, changes and rejections",
-        |api, request| api.audit(request).boxed()),
+        one(|api, request| api.audit(request).boxed())),
     Verb::new("dead", Kind::Search, "Dead letters",
-        |api, request| api.dead(request).boxed()),
+        one(|api, request| api.dead(request).boxed())),
     Verb::new("replay", Kind::Search, "Start a dead letter's run again",
-        |api, request| api.replay(request).boxed()).audited(&["run_id", "sequence"]),
+        one(|api, request| api.replay(request).boxed())).audited(&["run_id", "sequence"]),
 ]);
 
 /// To count the runs that a change would kill, `apply` may have to read millions of them.
@@ -100,7 +101,7 @@ pub const MAX_COUNTING: Duration = Duration::from_mins(2);
 
 type Result<T> = std::result::Result<T, ApiError>;
 
-/// Answers for the whole cluster, from one node.
+/// The API of one node, which answers for the whole cluster. Each call gets a copy.
 #[derive(Clone)]
 pub struct Api {
     node: Arc<Context>,
@@ -108,9 +109,9 @@ pub struct Api {
     trace: Trace,
     calls: Arc<Calls>,
     load: Arc<Load>,
-    /// Places for reservations that wait.
+    /// Bounds the reservations that wait in line.
     waiting: Arc<Semaphore>,
-    /// Ends all waits.
+    /// This token is cancelled when the node stops, which ends all waits.
     stopping: CancellationToken,
 }
 
@@ -121,7 +122,7 @@ impl Api {
         Self { node, trace, calls, load: Load::new(&stopping).into(), waiting, stopping }
     }
 
-    /// The function of that name, even if it was applied a moment ago through another node.
+    /// Finds a function, even one that was applied a moment ago through another node.
     async fn function(&self, name: &str) -> Result<FunctionName> {
         let mut live = self.node.config();
         if !live.config.functions.contains_key(name) {

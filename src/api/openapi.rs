@@ -13,9 +13,9 @@ pub fn openapi() -> Value {
     let mut schemas = Schemas::from_iter([("Refusal".into(), refusal())]);
     let mut paths = Map::new();
     for verb in VERBS.iter() {
-        let mut request = (verb.request_schema)(&mut schemas);
-        let mut reply = (verb.reply_schema)(&mut schemas);
-        if verb.takes_arrays {
+        let mut request = (verb.handler.request_schema)(&mut schemas);
+        let mut reply = (verb.handler.reply_schema)(&mut schemas);
+        if verb.handler.takes_arrays {
             let item = json!({ "oneOf": [reply, named("Refusal")] });
             request = or_array(request.clone(), request);
             reply = or_array(reply, item);

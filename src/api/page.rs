@@ -4,7 +4,7 @@ use serde::Serialize;
 
 use super::{Api, ApiError, Result, json};
 
-/// A page of this many runs takes as many reads of their events, which fit one call's time.
+/// A page of runs may take a read of each run's event, and this many fit one call's time.
 const MAX_COUNT: usize = 1000;
 /// The fields around a reply's list (a time, counts and a cursor) seldom take more than this.
 const REPLY_FRAME_BYTES: usize = 512;
@@ -41,5 +41,9 @@ impl Room {
         self.items = if fits { self.items - 1 } else { 0 };
         (self.bytes, self.is_empty) = (self.bytes.saturating_sub(bytes), false);
         fits
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.items == 0
     }
 }

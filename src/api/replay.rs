@@ -1,6 +1,6 @@
 //! Replaying one dead letter, for the verb `replay` and for `weir dead replay`.
 //!
-//! [`crate::protocol::replay`] says why it runs once, however often this is cut short or repeated.
+//! [`crate::protocol::replay`] says why the run starts once, however often a replay is repeated.
 
 use std::time::Duration;
 
@@ -13,7 +13,7 @@ use crate::protocol::records::{ReplayReply, ReplayRequest};
 use crate::protocol::{Stream, replay};
 use crate::store::{Message, Select, Store, StoreError, Stored};
 
-/// How long a step is tried again: about as long as JetStream takes to elect a leader.
+/// A step is tried again for about as long as JetStream takes to elect a leader.
 const PATIENCE: Duration = Duration::from_secs(5);
 const BETWEEN_TRIES: Duration = Duration::from_millis(50);
 
@@ -21,7 +21,7 @@ const BETWEEN_TRIES: Duration = Duration::from_millis(50);
 pub enum ReplayError {
     #[error("there is no dead letter {0}")]
     Missing(u64),
-    /// The letter stays, and trying again will not help.
+    /// The dead letter stays, and trying again will not help.
     #[error("it cannot be replayed: {0}")]
     Impossible(String),
     /// The replay may or may not be stored, and it is safe to try again.
@@ -42,36 +42,36 @@ impl Api {
     }
 }
 
-/// Stores the letter's replay unless that is stored already, deletes the letter, and returns it.
+/// Stores the replay unless it is stored already, deletes the dead letter, and returns that.
 pub async fn replay_letter(store: &dyn Store, sequence: u64) -> Result<Stored, ReplayError> {
-    let letter = retry(|| store_replay(store, sequence)).await?;
+    let dead = retry(|| store_replay(store, sequence)).await?;
     retry(|| async { Ok(store.delete(Stream::Dead, sequence).await?) }).await?;
-    Ok(letter)
+    Ok(dead)
 }
 
-/// Refuses a letter whose headers rule out a replay. A dry run checks no more than this.
-pub fn check_replay(letter: &Headers) -> Result<(), ReplayError> {
-    replay::trigger(letter).map(drop).map_err(|cause| ReplayError::Impossible(cause.into()))
+/// Refuses a dead letter whose headers rule out a replay. A dry run checks no more than this.
+pub fn check_replay(dead: &Headers) -> Result<(), ReplayError> {
+    replay::trigger(dead).map(drop).map_err(|cause| ReplayError::Impossible(cause.into()))
 }
 
 async fn store_replay(store: &dyn Store, sequence: u64) -> Result<Stored, ReplayError> {
     let asked = Instant::now();
-    let letter = store.get(Stream::Dead, Select::At(sequence)).await?;
-    let letter = letter.ok_or(ReplayError::Missing(sequence))?;
-    check_replay(&letter.headers)?;
-    let subject = replay::subject(store.names(), sequence, letter.at);
-    let headers = replay::headers(&letter.headers);
-    let message = Message { headers, ..Message::new(subject.clone(), letter.body.clone()) };
+    let dead = store.get(Stream::Dead, Select::At(sequence)).await?;
+    let dead = dead.ok_or(ReplayError::Missing(sequence))?;
+    check_replay(&dead.headers)?;
+    let subject = replay::subject(store.names(), sequence, dead.at);
+    let headers = replay::headers(&dead.headers);
+    let message = Message { headers, ..Message::new(subject.clone(), dead.body.clone()) };
     if asked.elapsed() > replay::MAX_READ_AGE {
         let late = "JetStream took over a second to read the letter".into();
         return Err(StoreError::Unavailable(late).into());
     }
     match store.append(message, 0).await {
-        Ok(_) => Ok(letter),
+        Ok(_) => Ok(dead),
         // A server also reports a conflict with a write that is under way, and may yet fail.
         Err(StoreError::Conflict) => {
             let earlier = store.get(Stream::Events, Select::Last(&subject)).await?;
-            Ok(earlier.map(|_| letter).ok_or(StoreError::Conflict)?)
+            Ok(earlier.map(|_| dead).ok_or(StoreError::Conflict)?)
         }
         Err(error @ StoreError::TooLarge(_)) => Err(ReplayError::Impossible(error.to_string())),
         Err(error) => Err(error.into()),
@@ -84,7 +84,7 @@ where
 {
     let deadline = Instant::now() + PATIENCE;
     loop {
-        // Noted before the step, so that a process that was suspended in it has another try.
+        // The time is read first, so that a process that was suspended in the step tries again.
         let has_time = Instant::now() < deadline;
         match step().await {
             Err(ReplayError::Store(StoreError::Unavailable(_) | StoreError::Conflict))

@@ -30,13 +30,14 @@ const BARE_REPLY_BYTES: usize = 300;
 const SHORT_ERROR_BYTES: usize = BARE_REPLY_BYTES / 3;
 /// A decision with all its blockers may be this many times the size of its claim.
 const DECISION_GROWTH: usize = 4;
-/// A request that waits takes one place for so many of its bytes, and at least one for each wait.
-const BYTES_PER_PLACE: usize = 512;
+/// A large request counts as one waiting reservation for so many of its bytes, since it is held
+/// too.
+const BYTES_PER_WAIT: usize = 512;
 
 type Verdict = std::result::Result<Decision, Refusal>;
 
 pub enum Mode<'a> {
-    /// Spends nothing, and never waits.
+    /// An evaluation spends nothing, and never waits.
     Evaluate,
     Reserve(&'a mut Ticket),
 }
@@ -50,18 +51,18 @@ struct Reservation {
     claim: Claim,
     pool: PoolName,
     wait: Duration,
-    /// Its caller learns the lease's id only from the reply.
+    /// The node has made up the lease's id, so the caller learns it only from the reply.
     is_anonymous: bool,
 }
 
 /// Gives back a lease whose caller hangs up before it hears of the lease.
-struct Unheard(Option<(Arc<Context>, ShardId, LeaseId)>);
+struct ReleaseOnDrop(Option<(Arc<Context>, ShardId, LeaseId)>);
 
-impl Drop for Unheard {
+impl Drop for ReleaseOnDrop {
     fn drop(&mut self) {
-        let Some((node, role, lease)) = self.0.take() else { return };
+        let Some((node, shard, lease)) = self.0.take() else { return };
         let release = PoolQuestion::Settle(vec![(lease, Settlement::Release)]);
-        tokio::spawn(async move { node.ask_pool::<IgnoredAny>(role, release).await });
+        tokio::spawn(async move { node.ask_pool::<IgnoredAny>(shard, release).await });
     }
 }
 
@@ -97,7 +98,7 @@ impl Api {
         Ok(replies)
     }
 
-    /// Those that do not wait are decided in their order.
+    /// The requests that do not wait are decided in their order.
     pub(super) async fn reserve(
         &self,
         requests: Vec<Result<ReserveRequest>>,
@@ -105,15 +106,15 @@ impl Api {
     ) -> Vec<Result<ReserveReply>> {
         let spends = matches!(mode, Mode::Reserve(_));
         let needs = requests.iter().flatten().flat_map(|request| &request.requirements);
-        let live = self.knowing(needs.map(|need| need.name.as_str())).await;
+        let live = self.config_with(needs.map(|need| need.name.as_str())).await;
         let checked = requests.into_iter().map(|it| reservation(it?, &live.config.limits, spends));
         let checked = Vec::from_iter(checked);
-        let role = |it: &Reservation| ShardId::of_pool(&it.pool, self.node.shards);
+        let shard = |it: &Reservation| ShardId::of_pool(&it.pool, self.node.shards);
 
         let valid =
             checked.iter().enumerate().filter_map(|(index, it)| Some((index, it.as_ref().ok()?)));
         let (at_once, waiting): (Vec<_>, Vec<_>) = valid.partition(|(_, it)| it.wait.is_zero());
-        let claims = at_once.into_iter().map(|(index, it)| (role(it), index, it.claim.clone()));
+        let claims = at_once.into_iter().map(|(index, it)| (shard(it), index, it.claim.clone()));
         let question = if spends { PoolQuestion::Reserve } else { PoolQuestion::Evaluate };
         let mut decisions = self.ask_pools(claims.collect(), question, Claim::bytes).await;
         if let Mode::Reserve(ticket) = mode
@@ -156,8 +157,8 @@ impl Api {
         request_bytes: usize,
     ) -> Vec<(usize, Result<Verdict>)> {
         let ahead = MAX_WAITING - self.waiting.available_permits();
-        let places = waiting.len().max(request_bytes / BYTES_PER_PLACE);
-        let Ok(_places) = self.waiting.try_acquire_many(places as u32) else {
+        let permits = waiting.len().max(request_bytes / BYTES_PER_WAIT);
+        let Ok(_permits) = self.waiting.try_acquire_many(permits as u32) else {
             let busy = self.load.refuse(Kind::Reserve);
             return waiting.iter().map(|(index, _)| (*index, Err(busy.clone()))).collect();
         };
@@ -170,15 +171,15 @@ impl Api {
 
     async fn wait_for(&self, reservation: &Reservation, ahead: usize) -> Result<Verdict> {
         let Reservation { claim, pool, wait, is_anonymous } = reservation;
-        let role = ShardId::of_pool(pool, self.node.shards);
-        let answer = self.node.wait_for_pool(role, claim.clone(), *wait, ahead);
+        let shard = ShardId::of_pool(pool, self.node.shards);
+        let answer = self.node.wait_for_pool(shard, claim.clone(), *wait, ahead);
         let answer = self.stopping.run_until_cancelled(answer);
         let stopping =
             || ApiError::unavailable("this node is stopping; ask again with the same lease id");
-        let mut unheard =
-            Unheard(is_anonymous.then(|| (self.node.clone(), role, claim.lease.clone())));
+        let mut release_on_drop =
+            ReleaseOnDrop(is_anonymous.then(|| (self.node.clone(), shard, claim.lease.clone())));
         let decision = answer.await.ok_or_else(stopping)??;
-        unheard.0 = None;
+        release_on_drop.0 = None;
         Ok(decision)
     }
 
@@ -188,7 +189,8 @@ impl Api {
         ending: Ending,
     ) -> Vec<Result<SettleReply>> {
         let usages = requests.iter().flatten().flat_map(|request| &request.usage);
-        let live = self.knowing(usages.flat_map(|usage| usage.keys()).map(String::as_str)).await;
+        let live =
+            self.config_with(usages.flat_map(|usage| usage.keys()).map(String::as_str)).await;
         let mut asked = Vec::new();
         let mut prepare = |index, SettleRequest { lease_id, pool, usage }| {
             let lease_id: LeaseId = lease_id.parse().map_err(invalid)?;
@@ -211,13 +213,13 @@ impl Api {
             let chosen = live.config.limits.0.iter().filter(|(limit, _)| {
                 pool.as_ref().is_none_or(|name| live.pools_of(limit).any(|it| it.as_str() == name))
             });
-            let roles = chosen.map(|(_, limit)| ShardId::of_pool(&limit.pool, self.node.shards));
-            let roles = BTreeSet::from_iter(roles);
-            if let Some(name) = pool.filter(|_| roles.is_empty()) {
+            let shards = chosen.map(|(_, limit)| ShardId::of_pool(&limit.pool, self.node.shards));
+            let shards = BTreeSet::from_iter(shards);
+            if let Some(name) = pool.filter(|_| shards.is_empty()) {
                 return Err(ApiError::not_found(format!("there is no pool {name:?}")));
             }
             asked.extend(
-                roles.into_iter().map(|it| (it, index, (lease_id.clone(), settlement.clone()))),
+                shards.into_iter().map(|it| (it, index, (lease_id.clone(), settlement.clone()))),
             );
             weights.map(|_| SettleReply { lease_id, state: Settled::Unknown })
         };
@@ -234,24 +236,24 @@ impl Api {
         replies
     }
 
-    /// Asks each role about its items, in order and in as few messages as hold them.
+    /// Sends each pool's shard its items, in order and in as few messages as hold them.
     async fn ask_pools<T: Send, Answer: DeserializeOwned + Send>(
         &self,
         items: Vec<(ShardId, usize, T)>,
         question: fn(Vec<T>) -> PoolQuestion,
         bytes: fn(&T) -> usize,
     ) -> Vec<(usize, Result<Answer>)> {
-        let mut by_role = BTreeMap::<_, VecDeque<_>>::new();
-        for (role, index, item) in items {
-            by_role.entry(role).or_default().push_back((index, item));
+        let mut by_shard = BTreeMap::<_, VecDeque<_>>::new();
+        for (shard, index, item) in items {
+            by_shard.entry(shard).or_default().push_back((index, item));
         }
         let room = self.node.room_bytes() / DECISION_GROWTH;
-        let asks = by_role.into_iter().map(|(role, mut items)| async move {
+        let asks = by_shard.into_iter().map(|(shard, mut items)| async move {
             let mut answers = Vec::new();
             while !items.is_empty() {
                 let part = take_bytes(&mut items, room, |(_, item)| bytes(item));
                 let (indices, part): (Vec<_>, Vec<_>) = part.into_iter().unzip();
-                match self.node.ask_pool::<Vec<Answer>>(role, question(part)).await {
+                match self.node.ask_pool::<Vec<Answer>>(shard, question(part)).await {
                     Ok(part) => answers.extend(indices.into_iter().zip(part.into_iter().map(Ok))),
                     Err(error) => {
                         let rest =
@@ -297,7 +299,7 @@ fn reservation(request: ReserveRequest, limits: &Limits, spends: bool) -> Result
     };
     let demands = Demand::merge(requirements.into_iter().map(demand).collect::<Result<Vec<_>>>()?);
     let pool = match limits.check(&demands) {
-        // It may repeat a grant from before the limit was lowered, which only the pool knows.
+        // The request may repeat a grant from before the limit was lowered. Only the pool knows.
         Err(Refusal::Overweight { name, .. }) if lease_id.is_some() => {
             limits.get(&name)?.pool.clone()
         }

@@ -15,7 +15,7 @@ use crate::protocol::header;
 use crate::store::{Message, SMALL_REQUEST_BYTES, StoreError};
 
 pub const QUEUE_GROUP: &str = "weir";
-/// How long a reply waits for a lost connection to come back.
+/// A reply waits this long for a lost connection, which is half of a call's own time limit.
 const REPLY_PATIENCE: Duration = Duration::from_secs(4);
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
 
@@ -32,7 +32,7 @@ pub async fn serve(api: Api, stop: CancellationToken) {
                     calls.spawn(answer(api.clone(), verb, detached(request), ticket));
                 }
                 Err(refusal) => {
-                    // Refusals leave one by one, and an outage must not drag out a stop for each.
+                    // Refusals are sent one by one, so waiting for each would delay a stop.
                     let patience =
                         if stop.is_cancelled() { Duration::ZERO } else { REPLY_PATIENCE };
                     reply(&api, &request, Err(refusal), patience).await;
@@ -57,7 +57,7 @@ fn admit(api: &Api, request: &Message) -> Result<(&'static Verb, Ticket)> {
     Ok((verb, api.load.admit(verb.kind, request.body.len() + request.headers.wire_bytes())?))
 }
 
-/// A body is a view of the buffer that it was read into, so a small one could keep a megabyte alive.
+/// Copies a small body, which would otherwise keep alive the whole buffer that it was read into.
 fn detached(mut request: Message) -> Message {
     if request.body.len() <= SMALL_REQUEST_BYTES {
         request.body = Bytes::copy_from_slice(&request.body);

@@ -18,13 +18,13 @@ use crate::protocol::reports::{
 use crate::throttle::{LineStatus, RunStatus, Stage};
 
 const BUSIEST_KEYS: usize = 20;
-/// While its pool is away, a key still has a status.
+/// A key's status waits only this long for its pool, so that it has one while the pool moves.
 const POOL_PATIENCE: Duration = Duration::from_secs(1);
 
 impl Api {
     pub(super) async fn status(&self, request: StatusRequest) -> Result<StatusReply> {
         use StatusReply::{Key, Limit, Overview, Partition};
-        // So that an `apply` through another node shows at once.
+        // The configuration is read anew, so that an `apply` through another node shows at once.
         self.node.refresh_config().await?;
         if request.after.is_some() && (request.function.is_some() || request.limit.is_some()) {
             return Err(ApiError::invalid("only the overview has pages, and takes `after`"));
@@ -75,7 +75,8 @@ impl Api {
         let (at, status) = self.node.inquire(shard, barrier, Inquiry::Status(line.clone())).await?;
         let LineStatus { waiting, running, mut remaining, mut next, drained_at, waiting_since } =
             status;
-        // An empty line has not asked its limits, and of a run to come only fixed demands are known.
+        // An empty line has not asked its limits. They are asked here about the demands that do not
+        // depend on an event, since nothing else is known of the next run.
         if let Some(demands) = self.with_function(&line.function, Function::fixed_demands)
             && waiting == 0
             && let Ok(Ok(Some(evaluated))) =
@@ -137,8 +138,8 @@ impl Api {
         }
     }
 
-    /// When the limits that block a line's head have let `ahead` runs through, if nobody else takes
-    /// any. A line knows neither its runs' tiers nor their computed weights.
+    /// Returns when the limits that block a line will have let `ahead` runs through, if nobody else
+    /// uses them. Tiers and computed weights are left out, since a line does not know them.
     fn past_limits(&self, function: &FunctionName, blockers: &[Blocker], ahead: u64) -> Time {
         let live = self.node.config();
         let passed = |Blocker { name, retry_at, .. }: &Blocker| {

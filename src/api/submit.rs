@@ -8,11 +8,13 @@ use crate::protocol::peer::{Outcome, Question};
 use crate::protocol::{Incoming, Stream, header};
 use crate::store::{Message, Select};
 
+/// An id may be as long as a key.
 const MAX_ID_BYTES: usize = 1024;
+/// A pool usually decides within milliseconds, and gets about 2 seconds in all.
 const POOL_PAUSES_MS: [u64; 8] = [1, 3, 10, 30, 100, 300, 500, 1000];
 
 impl Api {
-    /// For one call. If that is a `submit`, its run continues the caller's trace.
+    /// Returns the API for one call. If that is a `submit`, its run continues the caller's trace.
     pub(super) fn traced(self, trace: Trace) -> Self {
         Self { trace, ..self }
     }
@@ -31,7 +33,7 @@ impl Api {
         let message = Message { headers, ..Message::new(subject.clone(), body) };
         let unknown = || ApiError::unavailable("JetStream did not confirm the event; try again");
         let seq = nats.once().append_all(vec![message]).await.pop().ok_or_else(unknown)??.seq;
-        // Read back, because an earlier event may have had this id, and for its time.
+        // The event is read back for its time, and because an earlier one may have had this id.
         let event = nats.get(Stream::Events, Select::At(seq)).await.ok_or_else(|| {
             ApiError::new(409, "the event is stored and routed, but its run id is out of reach")
         })?;
@@ -48,7 +50,8 @@ impl Api {
             loop {
                 let question = Question::Outcome { line: line.clone(), seq };
                 match (self.node.ask_shard_of(&line, &barrier, question).await, pauses.next()) {
-                    // Nothing blocks it, so its pool is yet to decide.
+                    // A run that waits without a blocker is one on which its pool has yet to
+                    // decide.
                     (Ok(Outcome::Waiting(blockers)), Some(pause)) if blockers.is_empty() => {
                         tokio::time::sleep(std::time::Duration::from_millis(pause)).await;
                     }
@@ -84,7 +87,7 @@ impl Api {
         }
     }
 
-    /// The line that the router will choose. A run that could never start is refused instead.
+    /// Returns the line that the router will choose, or refuses a run that could never start.
     fn line_of(
         &self,
         function: &FunctionName,

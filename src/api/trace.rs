@@ -5,7 +5,7 @@ use axum::http::HeaderMap;
 use crate::model::Headers;
 use crate::protocol::header;
 
-/// What the standard asks everyone to pass on of `tracestate`. A `traceparent` is far shorter.
+/// The standard asks everyone to pass on this much of `tracestate`. A `traceparent` is far shorter.
 const MAX_BYTES: usize = 512;
 
 #[derive(Clone, Default)]
@@ -28,7 +28,7 @@ impl Trace {
             named.map(|&(_, value)| value)
         };
         let parent = values("traceparent").next().unwrap_or_default();
-        // It is a list, which may come on several lines and may be cut after any member.
+        // The state is a list, which may come on several lines and may be cut after any member.
         let state = Vec::from_iter(values("tracestate")).join(",");
         let state = match state.len() {
             ..=MAX_BYTES => &state[..],
@@ -44,7 +44,7 @@ impl Trace {
         Self(sendable.map(|(name, value)| (name, header::defuse(value.into()))).collect())
     }
 
-    /// The first headers of an event that the caller starts.
+    /// Returns the headers that an event of this caller begins with.
     pub fn headers(&self) -> Headers {
         self.0.clone()
     }

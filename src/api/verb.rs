@@ -21,92 +21,73 @@ pub const CALL_TIMEOUT: Duration = Duration::from_secs(8);
 
 /// A call under way. It is boxed, so that the many calls that wait for their turn stay small.
 type Call<'a, Reply> = BoxFuture<'a, Result<Reply>>;
-type JsonHandler =
-    dyn for<'a> Fn(&'a Api, &'a [u8], &'a mut Ticket) -> Call<'a, Vec<u8>> + Send + Sync;
-type ArrayHandler<Request, Reply> =
+type JsonFn = dyn for<'a> Fn(&'a Api, &'a [u8], &'a mut Ticket) -> Call<'a, Vec<u8>> + Send + Sync;
+type ArrayFn<Request, Reply> =
     for<'a> fn(&'a Api, Vec<Result<Request>>, &'a mut Ticket) -> Call<'a, Vec<Result<Reply>>>;
 
 pub struct Verb {
     pub name: &'static str,
     pub summary: &'static str,
+    pub handler: Handler,
     /// How much longer than [`CALL_TIMEOUT`] a call may take.
     pub extra_time: Duration,
-    pub request_schema: fn(&mut Schemas) -> Value,
-    pub(super) reply_schema: fn(&mut Schemas) -> Value,
+    /// Calls count against the bounds on load of this kind.
     pub(super) kind: Kind,
-    pub(super) takes_arrays: bool,
     pub(super) ends_on_hang_up: bool,
     pub(super) audited_fields: Option<&'static [&'static str]>,
-    handler: Box<JsonHandler>,
+}
+
+/// A function from JSON to JSON, with the schemas of the types that it reads and writes.
+pub struct Handler {
+    call: Box<JsonFn>,
+    pub request_schema: fn(&mut Schemas) -> Value,
+    pub(super) reply_schema: fn(&mut Schemas) -> Value,
+    pub(super) takes_arrays: bool,
+}
+
+/// Makes the handler of a verb that takes one request.
+pub fn one<Request, Reply>(handle: for<'a> fn(&'a Api, Request) -> Call<'a, Reply>) -> Handler
+where
+    Request: DeserializeOwned + ToSchema + Send + 'static,
+    Reply: Serialize + ToSchema + Send + 'static,
+{
+    let call: Box<JsonFn> = Box::new(move |api, body, _| {
+        // A verb whose request has no fields accepts any body.
+        let body = if size_of::<Request>() == 0 { &[] } else { body };
+        async move { json(handle(api, read(body)?).await?) }.boxed()
+    });
+    let (request_schema, reply_schema) = (refer::<Request>, refer::<Reply>);
+    Handler { call, request_schema, reply_schema, takes_arrays: false }
+}
+
+/// Makes the handler of a verb that also takes an array of requests, each of which may fail by
+/// itself. `handle` returns one outcome for each request, in the same order.
+pub fn many<Request, Reply>(handle: ArrayFn<Request, Reply>) -> Handler
+where
+    Request: DeserializeOwned + ToSchema + Send + 'static,
+    Reply: Serialize + ToSchema + Send + 'static,
+{
+    let call: Box<JsonFn> = Box::new(move |api, body, ticket| {
+        Box::pin(async move {
+            match arrays::read_requests(body)? {
+                Some(requests) => arrays::write_replies(&handle(api, requests, ticket).await?),
+                None => json(handle(api, vec![read(body)], ticket).await?.remove(0)?),
+            }
+        })
+    });
+    let (request_schema, reply_schema) = (refer::<Request>, refer::<Reply>);
+    Handler { call, request_schema, reply_schema, takes_arrays: true }
 }
 
 impl Verb {
-    /// Declares a verb. `kind` names the bounds on load that its calls count against.
-    pub(super) fn new<Request, Reply>(
-        name: &'static str,
-        kind: Kind,
-        summary: &'static str,
-        handler: for<'a> fn(&'a Api, Request) -> Call<'a, Reply>,
-    ) -> Self
-    where
-        Request: DeserializeOwned + ToSchema + Send + 'static,
-        Reply: Serialize + ToSchema + Send + 'static,
-    {
-        let handler: Box<JsonHandler> = Box::new(move |api, body, _| {
-            // A verb whose request has no fields accepts any body.
-            let body = if size_of::<Request>() == 0 { &[] } else { body };
-            async move { json(handler(api, read(body)?).await?) }.boxed()
-        });
-        Self::with_schemas::<Request, Reply>(name, kind, summary, handler)
-    }
-
-    /// Declares a verb that also takes an array of requests, each of which may fail by itself. The
-    /// handler gives one outcome for each request, in the same order.
-    pub(super) fn for_arrays<Request, Reply>(
-        name: &'static str,
-        kind: Kind,
-        summary: &'static str,
-        handler: ArrayHandler<Request, Reply>,
-    ) -> Self
-    where
-        Request: DeserializeOwned + ToSchema + Send + 'static,
-        Reply: Serialize + ToSchema + Send + 'static,
-    {
-        let handler: Box<JsonHandler> = Box::new(move |api, body, ticket| {
-            Box::pin(async move {
-                let Some(requests) = arrays::read_requests(body)? else {
-                    return json(handler(api, vec![read(body)], ticket).await?.remove(0)?);
-                };
-                arrays::write_replies(&handler(api, requests, ticket).await?)
-            })
-        });
-        let verb = Self::with_schemas::<Request, Reply>(name, kind, summary, handler);
-        Self { takes_arrays: true, ..verb }
-    }
-
-    fn with_schemas<Request: ToSchema, Reply: ToSchema>(
-        name: &'static str,
-        kind: Kind,
-        summary: &'static str,
-        handler: Box<JsonHandler>,
-    ) -> Self {
-        Self {
-            name,
-            summary,
-            extra_time: Duration::ZERO,
-            request_schema: refer::<Request>,
-            reply_schema: refer::<Reply>,
-            kind,
-            takes_arrays: false,
-            ends_on_hang_up: false,
-            audited_fields: None,
-            handler,
-        }
+    pub fn new(name: &'static str, kind: Kind, summary: &'static str, handler: Handler) -> Self {
+        let (extra_time, ends_on_hang_up, audited_fields) = Default::default();
+        Self { name, summary, handler, extra_time, kind, ends_on_hang_up, audited_fields }
     }
 
     /// Each call leaves an audit entry, whose details are these fields of the request or the reply.
     pub(super) fn audited(self, fields: &'static [&'static str]) -> Self {
-        assert!(!self.takes_arrays, "`audit_call` reads one request, and not an array");
+        assert!(!self.handler.takes_arrays, "`audit_call` reads one request, and not an array");
         Self { audited_fields: Some(fields), ..self }
     }
 
@@ -139,7 +120,7 @@ impl Api {
         ticket: &mut Ticket,
     ) -> Result<Vec<u8>> {
         ticket.wait_for_turn(request.len()).await?;
-        let (began, call) = (Instant::now(), (verb.handler)(self, request, ticket));
+        let (began, call) = (Instant::now(), (verb.handler.call)(self, request, ticket));
         let outcome = Box::pin(self.guarded(CALL_TIMEOUT + verb.extra_time, call)).await;
         Box::pin(self.audit_call(verb, request, &outcome)).await;
         self.calls.count(verb, began.elapsed(), outcome.as_ref().err());

@@ -15,7 +15,8 @@ use crate::api::MAX_COUNTING;
 use crate::config::{self, Config};
 use crate::protocol::records::{ApplyReply, ApplyRequest};
 
-/// Reading the file sees every way of saving it, which notifications of changes do not.
+/// The file is polled, because notifications miss some ways of saving. Two polls still feel
+/// instant.
 const POLL: Duration = Duration::from_millis(150);
 
 /// Change the configuration of every node, live, and show what changes
@@ -89,7 +90,7 @@ pub async fn on_every_save(file: &Path, connection: &Connection) -> anyhow::Resu
     }
 }
 
-/// The nodes check it too, but their error cannot name the file.
+/// Reads and checks the file. The nodes check it too, but their error cannot name the file.
 fn checked_text(file: &Path) -> Result<String, Invalid> {
     let text = config::read_text(file).map_err(Invalid::because)?;
     Config::parse(&text, &file.display().to_string()).map_err(Invalid::because)?;

@@ -35,12 +35,8 @@ pub struct Audit {
 
 impl Audit {
     pub async fn run(self) -> anyhow::Result<()> {
-        let render = |AuditReply { entries, .. }| {
-            table(
-                ["WHEN", "WHAT", "OF", "KEY", "WHY", "DETAILS"],
-                entries.into_iter().rev().map(row),
-            )
-        };
+        let headings = ["WHEN", "WHAT", "OF", "KEY", "WHY", "DETAILS"];
+        let render = |reply: AuditReply| table(headings, reply.entries.into_iter().rev().map(row));
         self.verb.show("audit", &self, render).await
     }
 }

@@ -17,8 +17,8 @@ pub struct ConfirmArgs {
 }
 
 impl ConfirmArgs {
-    /// Whether a person would see a question and could answer it, and has not waived it. Only a
-    /// script asks for JSON, even if it was started from a terminal.
+    /// Returns whether a person could see and answer a question, and has not waived it with
+    /// `--yes`. A caller that wants JSON is taken for a script, even at a terminal.
     pub fn is_interactive(&self, verb: &VerbArgs) -> bool {
         !self.yes && !verb.json && io::stdin().is_terminal() && io::stdout().is_terminal()
     }

@@ -32,7 +32,7 @@ impl ConnectionArgs {
         Ok(self.endpoint.resolve(self.context.as_deref()).map_err(Invalid::because)?)
     }
 
-    /// Whether the user said where NATS is, as opposed to leaving it to the default.
+    /// Returns whether the user said where NATS is, and did not leave it to the default.
     pub fn names_a_server(&self) -> bool {
         self.endpoint.has_url() || self.context.as_ref().is_some_and(|name| !name.is_empty())
     }
@@ -79,7 +79,7 @@ impl Connection {
     }
 }
 
-/// An error of the client, with what to do about it on the command line.
+/// Adds to an error of the client what to do about it on the command line.
 pub fn advise(error: client::Error) -> anyhow::Error {
     match error {
         client::Error::Invalid(message) => Invalid(message).into(),

@@ -16,11 +16,15 @@ use crate::model::{FunctionName, LimitName, RunId, parse_duration};
 use crate::protocol::api::CancelReply;
 use crate::protocol::reports::FunctionStatus;
 
+/// The request and the flags that these commands share. Each command fills in the skipped fields.
 #[derive(Args, Serialize)]
 struct Target {
-    /// Given as a word, which each command reads in its own way.
     #[arg(skip)]
     function: Option<FunctionName>,
+    #[arg(skip)]
+    all: Option<bool>,
+    #[arg(skip)]
+    duration: Option<String>,
 
     /// Only this key; "" is the empty key [default: every key]
     #[arg(long, allow_hyphen_values = true, conflicts_with = "limit")]
@@ -35,41 +39,6 @@ struct Target {
     #[arg(long, allow_hyphen_values = true, requires = "limit")]
     #[serde(skip_serializing_if = "Option::is_none")]
     partition: Option<String>,
-}
-
-/// A target as a sentence names it: "the `kind` `part` of `whole`".
-struct Words<'a> {
-    whole: &'a str,
-    kind: &'a str,
-    part: Option<&'a str>,
-}
-
-impl Target {
-    fn words(&self) -> Words<'_> {
-        let limit = self.limit.as_ref().map_or("", LimitName::as_str);
-        match &self.function {
-            Some(name) => Words { whole: name.as_str(), kind: "key", part: self.key.as_deref() },
-            None => Words { whole: limit, kind: "partition", part: self.partition.as_deref() },
-        }
-    }
-}
-
-impl fmt::Display for Target {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Words { whole, kind, part } = self.words();
-        match part {
-            None => write!(f, "every {kind} of {whole}"),
-            Some("") => write!(f, "the empty {kind} of {whole}"),
-            Some(part) => write!(f, "the {kind} {part:?} of {whole}"),
-        }
-    }
-}
-
-#[derive(Args, Serialize)]
-struct ControlArgs {
-    #[command(flatten)]
-    #[serde(flatten)]
-    target: Target,
 
     /// Why, for the record
     #[arg(long, value_name = "TEXT")]
@@ -80,6 +49,32 @@ struct ControlArgs {
     verb: VerbArgs,
 }
 
+impl Target {
+    fn name(&self) -> &str {
+        let limit = self.limit.as_ref().map_or("", LimitName::as_str);
+        self.function.as_ref().map_or(limit, FunctionName::as_str)
+    }
+
+    fn part(&self) -> Option<&str> {
+        self.key.as_deref().or(self.partition.as_deref())
+    }
+
+    fn kind_of_part(&self) -> &str {
+        if self.function.is_some() { "key" } else { "partition" }
+    }
+}
+
+impl fmt::Display for Target {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (name, kind) = (self.name(), self.kind_of_part());
+        match self.part() {
+            None => write!(f, "every {kind} of {name}"),
+            Some("") => write!(f, "the empty {kind} of {name}"),
+            Some(part) => write!(f, "the {kind} {part:?} of {name}"),
+        }
+    }
+}
+
 #[derive(Args)]
 #[command(group = ArgGroup::new("target").required(true).args(["function", "limit"]))]
 pub struct Control {
@@ -88,14 +83,13 @@ pub struct Control {
     function: Option<FunctionName>,
 
     #[command(flatten)]
-    args: ControlArgs,
+    target: Target,
 }
 
 impl Control {
     pub async fn run(self, verb: &str, done: &str) -> Result<()> {
-        let Self { function, mut args } = self;
-        args.target.function = function;
-        args.verb.show(verb, &args, |_: IgnoredAny| format!("{done} {}.", args.target)).await
+        let target = Target { function: self.function, ..self.target };
+        target.verb.show(verb, &target, |_: IgnoredAny| format!("{done} {target}.")).await
     }
 }
 
@@ -111,19 +105,16 @@ pub struct Resume {
 
 impl Resume {
     pub async fn run(self) -> Result<()> {
-        let Self { control: Control { function, mut args }, all } = self;
-        args.target.function = function;
-        let mut request = serde_json::to_value(&args)?;
-        if all {
-            request["all"] = true.into();
-        }
-        let render = |_: IgnoredAny| match args.target.words() {
-            Words { whole, kind, part: None } if !all => format!(
-                "Resumed {whole}. A {kind}'s own pause or cooldown stays; --all ends those too."
+        let Self { control: Control { function, target }, all } = self;
+        let target = Target { function, all: all.then_some(true), ..target };
+        let (name, kind) = (target.name(), target.kind_of_part());
+        let render = |_: IgnoredAny| match target.part() {
+            None if !all => format!(
+                "Resumed {name}. A {kind}'s own pause or cooldown stays; --all ends those too."
             ),
-            _ => format!("Resumed {}.", args.target),
+            _ => format!("Resumed {target}."),
         };
-        args.verb.show("resume", &request, render).await
+        target.verb.show("resume", &target, render).await
     }
 }
 
@@ -135,32 +126,30 @@ pub struct Cooldown {
     words: Vec<String>,
 
     #[command(flatten)]
-    args: ControlArgs,
+    target: Target,
 }
 
 impl Cooldown {
     pub async fn run(self) -> Result<()> {
-        let Self { words, mut args } = self;
-        let duration = match (&words[..], &args.target.limit) {
+        let Self { words, mut target } = self;
+        let duration = match (&words[..], &target.limit) {
             ([duration], Some(_)) => duration,
             ([function, duration], None) => {
-                args.target.function = Some(function.parse().map_err(Invalid::because)?);
+                target.function = Some(function.parse().map_err(Invalid::because)?);
                 duration
             }
             _ => Err(Invalid::because("give a function or --limit, and then a duration"))?,
         };
         let duration = parse_duration(duration).map_err(Invalid::because)?;
-        let ControlArgs { target, verb, .. } = &args;
-        let mut request = serde_json::to_value(&args)?;
-        request["duration"] = humantime::format_duration(duration).to_string().into();
+        target.duration = Some(humantime::format_duration(duration).to_string());
         let render = |reply: Value| {
             format!("Cooling down {target} until {}.", reply["until"].as_str().unwrap_or_default())
         };
-        verb.show("cooldown", &request, render).await
+        target.verb.show("cooldown", &target, render).await
     }
 }
 
-#[derive(Args)]
+#[derive(Args, Serialize)]
 #[command(group = ArgGroup::new("runs").required(true).args(["function", "run_id"]))]
 pub struct Cancel {
     /// Cancel the runs of this function
@@ -168,6 +157,7 @@ pub struct Cancel {
 
     /// Only this key; "" is the empty key [default: every key]
     #[arg(long, allow_hyphen_values = true, conflicts_with = "run_id")]
+    #[serde(skip_serializing_if = "Option::is_none")]
     key: Option<String>,
 
     /// Cancel this one run
@@ -179,24 +169,22 @@ pub struct Cancel {
     reason: Option<String>,
 
     #[command(flatten)]
+    #[serde(skip)]
     confirmation: ConfirmArgs,
 
     #[command(flatten)]
+    #[serde(skip)]
     verb: VerbArgs,
 }
 
 impl Cancel {
     pub async fn run(self) -> Result<()> {
-        let Self { function, key, run_id, reason, confirmation, verb } = self;
-        if let (Some(function), None) = (&function, &key)
-            && confirmation.is_interactive(&verb)
+        let Self { function, key, confirmation, verb, .. } = &self;
+        if let (Some(function), None) = (function, key)
+            && confirmation.is_interactive(verb)
         {
             let status = verb.fetch("status", &json!({ "function": function })).await?;
             ensure!(confirm(&cancel_question(status)).await?, "nothing was cancelled");
-        }
-        let mut request = json!({ "function": function, "run_id": run_id, "reason": reason });
-        if let Some(key) = key {
-            request["key"] = key.into();
         }
         let render = |CancelReply { cancelled, complete, under_way }| {
             if under_way {
@@ -206,7 +194,7 @@ impl Cancel {
             let rest = if complete { "" } else { ", and any that were not in a line yet" };
             format!("Cancelled {}{rest}.", counted(cancelled, "run"))
         };
-        verb.show("cancel", &request, render).await
+        verb.show("cancel", &self, render).await
     }
 }
 

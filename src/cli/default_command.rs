@@ -32,7 +32,7 @@ fn request<'a>(verb: &Verb, matches: &'a ArgMatches) -> BTreeMap<String, &'a Raw
 /// such as a number or an object, is written as JSON.
 fn flags(verb: &Verb) -> Vec<Arg> {
     let mut schemas = Schemas::new();
-    let reference = (verb.request_schema)(&mut schemas);
+    let reference = (verb.handler.request_schema)(&mut schemas);
     let request = alternatives(&reference, &schemas)[1];
     let fields = request["properties"].as_object().into_iter().flatten();
     let flags = fields.map(|(field, schema)| {

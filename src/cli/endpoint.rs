@@ -93,7 +93,7 @@ impl Endpoint {
     fn over(&self, context: &Self) -> Result<NatsSettings> {
         let either = |field: fn(&Self) -> &Option<String>| set(field(self)).or(set(field(context)));
         let (urls, in_url) = split_urls(either(|it| &it.url).as_deref().unwrap_or(DEFAULT_URL))?;
-        // Taken whole, so that one source's token is never sent along with another's user.
+        // One source gives the whole identity, so that no token is sent with another source's user.
         let identity = [&self.identity, &in_url, &context.identity]
             .into_iter()
             .find(|identity| identity.names_someone())
@@ -126,7 +126,7 @@ impl Identity {
         [&self.creds, &self.nkey, &self.user, &self.token].into_iter().any(|it| set(it).is_some())
     }
 
-    /// `user:password@host`, or `token@host`.
+    /// Reads `user:password@host`, or `token@host`.
     fn in_url(address: &ServerAddr) -> Option<Self> {
         let decode = |text| Some(percent_decode_str(text).decode_utf8_lossy().into_owned());
         let name = decode(address.username()?);
@@ -137,7 +137,7 @@ impl Identity {
     }
 }
 
-/// The environment in which another weir process finds the same settings.
+/// Returns the environment in which another weir process finds the same settings.
 pub fn variables(settings: &NatsSettings) -> impl Iterator<Item = (&'static str, OsString)> {
     let NatsSettings { urls, creds, nkey, user, password, token, ca, cert, key, .. } = settings;
     let text = |value: &Option<String>| value.as_ref().map(OsString::from);
@@ -163,7 +163,8 @@ fn set(value: &Option<String>) -> Option<String> {
     value.clone().filter(|text| !text.is_empty())
 }
 
-/// The addresses without their credentials, and so fit for logs, and the first credentials found.
+/// Returns the addresses without credentials, so that they can be logged, and the first
+/// credentials.
 fn split_urls(list: &str) -> Result<(Vec<String>, Identity)> {
     const FORM: &str = "--nats takes addresses like nats://host:4222 or tls://host:4222, separated \
                         by commas; percent-encode any punctuation in a password";

@@ -2,7 +2,7 @@
 
 use std::time::SystemTime;
 
-use async_nats::{HeaderName, HeaderValue, Message};
+use async_nats::{HeaderMap, HeaderName, HeaderValue, Message};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde::Serialize;
 use serde_json::Value;
@@ -10,6 +10,7 @@ use serde_json::Value;
 use super::output::{printable, say};
 use crate::client::Run;
 use crate::model::Time;
+use crate::protocol::header;
 use crate::store::Stored;
 
 /// A readable line shows this many characters of a body. `--json` shows all of it.
@@ -53,17 +54,17 @@ impl Entry {
         Self::new(Fate::Run, Some(last_token(run)), at, run)
     }
 
-    pub fn dead(letter: &Run, at: SystemTime) -> Self {
-        let error = letter.header("Weir-Error").map(String::from);
-        let fate = Fate::Dead { reason: last_token(letter).into(), error };
-        Self::new(fate, letter.header("Weir-Function"), at, letter)
+    pub fn dead(dead: &Run, at: SystemTime) -> Self {
+        let error = dead.header(header::ERROR).map(String::from);
+        let fate = Fate::Dead { reason: last_token(dead).into(), error };
+        Self::new(fate, dead.header(header::FUNCTION), at, dead)
     }
 
     pub fn stored_dead(Stored { at, subject, headers, body: payload, .. }: Stored) -> Self {
         let parse = |(name, value): (&str, &str)| {
             name.parse::<HeaderName>().ok().zip(value.parse::<HeaderValue>().ok())
         };
-        let mut map = async_nats::HeaderMap::new();
+        let mut map = HeaderMap::new();
         headers.iter().filter_map(parse).for_each(|(name, value)| map.append(name, value));
         let (subject, headers, reply, status) = (subject.into(), Some(map), None, None);
         let message =
@@ -77,7 +78,7 @@ impl Entry {
             at: at.into(),
             function: function.map(String::from),
             key: run.key().into(),
-            run_id: run.header("Weir-Run-Id").map(String::from),
+            run_id: run.header(header::RUN_ID).map(String::from),
             event: run.event().map(String::from),
             event_id: run.event_id().map(String::from),
             enqueued_at: run.enqueued_at().map(Time::from),

@@ -29,10 +29,8 @@ pub fn limit(LimitReport { at, summary, survey }: LimitReport) -> String {
         let [used, debt] = [it.used, it.debt].map(|units| units.to_string());
         [key_cell(it.partition.as_str()), used, remaining(it), debt, blockers(&it.blockers, at)]
     });
-    format!(
-        "{facts}\n\n{}",
-        table(["BUSIEST PARTITIONS", "USED", "REMAINING", "DEBT", "BLOCKED BY"], rows)
-    )
+    let headings = ["BUSIEST PARTITIONS", "USED", "REMAINING", "DEBT", "BLOCKED BY"];
+    format!("{facts}\n\n{}", table(headings, rows))
 }
 
 pub fn partition(PartitionReport { at, summary, status }: PartitionReport) -> String {

@@ -25,7 +25,7 @@ pub struct Line {
 }
 
 impl Line {
-    /// Byte for byte as it was written.
+    /// Returns the data byte for byte as it was written.
     pub fn data(&self) -> Option<&str> {
         self.data.as_deref().map(RawValue::get)
     }
@@ -35,12 +35,12 @@ impl Line {
     }
 }
 
-/// Text without its quotes. A number keeps all of its digits, however many it has.
+/// Returns text without its quotes, or a number with all of its digits, however many it has.
 pub fn text_of(written: &RawValue) -> String {
     serde_json::from_str(written.get()).unwrap_or_else(|_| written.get().to_owned())
 }
 
-/// `-` is standard input.
+/// Opens a file, or standard input if the path is `-`.
 pub async fn open(path: &Path) -> Result<Lines<Box<dyn AsyncRead + Unpin>>, Invalid> {
     if path == Path::new("-") {
         return Ok(Lines::new(Box::new(tokio::io::stdin())));
@@ -66,7 +66,7 @@ impl<R: AsyncRead + Unpin> Lines<R> {
         self.number
     }
 
-    /// The next line that is not blank.
+    /// Reads the next line that is not blank.
     pub async fn next<T: DeserializeOwned>(&mut self) -> Result<Option<T>> {
         loop {
             self.number += 1;

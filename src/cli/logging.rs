@@ -6,7 +6,7 @@ use clap::{Args, ValueEnum};
 use tracing_subscriber::EnvFilter;
 use tracing_subscriber::filter::LevelFilter;
 
-/// These repeat what weir reports itself. A filter that names one of them turns it back on.
+/// These libraries repeat what weir reports itself. A filter that names one turns it back on.
 const QUIET_LIBRARIES: &str = "async_nats=off,ractor=warn";
 
 #[derive(Args)]

@@ -162,7 +162,7 @@ pub fn main() -> ExitCode {
     let logging = logging::LogArgs::from_arg_matches(&matches).unwrap_or_else(|it| it.exit());
     logging.install(LevelFilter::INFO);
     let Err(error) = block_on(&matches) else { return ExitCode::SUCCESS };
-    if error.is::<output::ReaderLeft>() {
+    if error.is::<output::PipeClosed>() {
         return ExitCode::SUCCESS;
     }
     let message = output::describe(&error);

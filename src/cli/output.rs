@@ -9,9 +9,9 @@ use comfy_table::{Table, presets};
 /// Standard output is a pipe whose reader has had enough, as in `weir tail | head`.
 #[derive(Debug, thiserror::Error)]
 #[error("standard output was closed")]
-pub struct ReaderLeft;
+pub struct PipeClosed;
 
-/// Like `println!`, but a closed pipe is a [`ReaderLeft`] error and not a panic.
+/// Like `println!`, but a closed pipe is a [`PipeClosed`] error and not a panic.
 macro_rules! say {
     ($($format:tt)*) => {
         $crate::cli::output::write_line(format_args!($($format)*))
@@ -21,7 +21,7 @@ pub(super) use say;
 
 pub fn write_line(line: fmt::Arguments) -> anyhow::Result<()> {
     writeln!(io::stdout(), "{line}").map_err(|error| match error.kind() {
-        io::ErrorKind::BrokenPipe => ReaderLeft.into(),
+        io::ErrorKind::BrokenPipe => PipeClosed.into(),
         _ => anyhow::Error::new(error).context("cannot write to standard output"),
     })
 }
@@ -51,7 +51,7 @@ pub fn printable_lines(text: &str) -> String {
     text.lines().map(printable).collect::<Vec<_>>().join("\n")
 }
 
-/// An error and its causes, without those that a library has already quoted in its own message.
+/// Joins an error and its causes, except for causes that a library has quoted in its own message.
 pub fn describe(error: &anyhow::Error) -> String {
     let mut message = error.to_string();
     for cause in error.chain().skip(1).map(ToString::to_string) {
@@ -82,7 +82,7 @@ pub fn brief(duration: Duration) -> String {
     Vec::from_iter(parts.map(|(count, unit)| format!("{count}{unit}"))).join(" ")
 }
 
-/// A key in a table, where the empty one would look like a gap.
+/// Quotes the empty key, which would look like a gap in a table.
 pub fn key_cell(key: &str) -> String {
     if key.is_empty() { "\"\"".into() } else { key.into() }
 }

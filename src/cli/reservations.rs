@@ -20,7 +20,7 @@ pub struct Evaluate {
 
     /// The tier, for those limits that have it
     #[arg(long, value_name = "NAME")]
-    tier: Option<String>,
+    tier: Option<Key>,
 
     /// Higher goes first
     #[arg(long, value_name = "N", allow_negative_numbers = true)]
@@ -39,23 +39,15 @@ impl Evaluate {
     async fn call(
         self,
         verb: &str,
-        request: ReserveRequest,
+        mut request: ReserveRequest,
         granted: fn(&ReserveReply) -> String,
     ) -> Result<()> {
-        let tier = self.tier.as_deref().map(Key::from);
-        let requirements =
-            self.requirements.into_iter().map(|it| Requirement { tier: tier.clone(), ..it });
-        let request = ReserveRequest {
-            requirements: requirements.collect(),
-            priority: self.priority,
-            ..request
-        };
-        let render = |reply: ReserveReply| match reply.allowed {
-            true => granted(&reply),
-            false => format!(
-                "Blocked: {}.",
-                Vec::from_iter(reply.blockers.iter().map(ToString::to_string)).join(", ")
-            ),
+        (request.requirements, request.priority) = (self.requirements, self.priority);
+        request.requirements.iter_mut().for_each(|it| it.tier = self.tier.clone());
+        let render = |reply: ReserveReply| {
+            let blockers =
+                Vec::from_iter(reply.blockers.iter().map(ToString::to_string)).join(", ");
+            if reply.allowed { granted(&reply) } else { format!("Blocked: {blockers}.") }
         };
         let args = self.verb.longer_by(request.wait.unwrap_or_default());
         let reply = args.request(verb, &request).await?;

@@ -15,7 +15,7 @@ use super::lines::{self, Line};
 use super::output::{counted, describe, say};
 use crate::client::{Event, Route};
 
-/// Events that may await their acknowledgement at once.
+/// This many events await their acknowledgement at once: 25,000 a second at a round trip of 10 ms.
 const IN_FLIGHT: usize = 256;
 
 /// Publish one event, or many from JSON Lines, and wait until they are stored
@@ -149,7 +149,7 @@ fn parse_header(text: &str) -> Result<(String, String), &'static str> {
     Ok((name.trim().into(), value.trim().into()))
 }
 
-/// Shown only on a terminal.
+/// The progress is shown only on a terminal.
 fn progress() -> Result<ProgressBar> {
     let style = ProgressStyle::with_template("{spinner} {human_pos} stored, {per_sec}")?;
     Ok(ProgressBar::no_length().with_style(style).with_finish(ProgressFinish::AndClear))

@@ -144,7 +144,7 @@ impl Serve {
         has_credentials: bool,
         stop: &CancellationToken,
     ) -> Result<Option<AbortOnDropHandle<()>>> {
-        // Not left to clap, whose error would print the secret.
+        // Secrets are parsed here, because an error of clap's would print them.
         let secret = |flag: &str, text: &Option<String>| {
             let secret = text.as_deref().filter(|text| !text.is_empty()).map(str::parse);
             secret.transpose().map_err(|hint| Invalid(format!("cannot use {flag}: {hint}")))
@@ -170,7 +170,7 @@ impl Serve {
             Some(address) => TcpListener::bind(address).await.with_context(|| {
                 format!("cannot serve HTTP on {address}; give --http another address, or off")
             })?,
-            // A second node on one machine should just work.
+            // A second node on one machine finds the default address taken, and starts anyway.
             None => match TcpListener::bind(DEFAULT_HTTP).await {
                 Ok(listener) => listener,
                 Err(error) => {

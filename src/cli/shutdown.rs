@@ -2,52 +2,34 @@
 
 use std::io;
 
+use futures_util::{Stream, StreamExt, stream};
 use tokio_util::sync::CancellationToken;
 
-/// What shells report for a process that was interrupted.
+/// Shells report 128 plus the signal's number, which is 2 for Ctrl-C.
 const INTERRUPTED: i32 = 130;
 
-/// A token that Ctrl-C or SIGTERM cancels. A second signal ends the process at once.
+/// Returns a token that Ctrl-C or SIGTERM cancels. A second signal ends the process at once.
 pub fn on_signal() -> io::Result<CancellationToken> {
-    let mut next_signal = listen()?;
+    let mut signals = listen()?;
     let stop = CancellationToken::new();
     let requested = stop.clone();
     tokio::spawn(async move {
-        next_signal.recv().await;
+        signals.next().await;
         requested.cancel();
-        next_signal.recv().await;
+        signals.next().await;
         std::process::exit(INTERRUPTED);
     });
     Ok(stop)
 }
 
+#[cfg(unix)]
+fn listen() -> io::Result<impl Stream<Item = ()> + Unpin> {
+    use tokio::signal::unix::{SignalKind, signal};
+    let of = |kind| signal(kind).map(|mut it| stream::poll_fn(move |task| it.poll_recv(task)));
+    Ok(stream::select(of(SignalKind::interrupt())?, of(SignalKind::terminate())?))
+}
+
 #[cfg(windows)]
-use tokio::signal::windows::ctrl_c as listen;
-#[cfg(unix)]
-use unix::listen;
-
-#[cfg(unix)]
-mod unix {
-    use tokio::signal::unix::{Signal, SignalKind, signal};
-
-    pub struct Signals {
-        interrupt: Signal,
-        terminate: Signal,
-    }
-
-    pub fn listen() -> std::io::Result<Signals> {
-        Ok(Signals {
-            interrupt: signal(SignalKind::interrupt())?,
-            terminate: signal(SignalKind::terminate())?,
-        })
-    }
-
-    impl Signals {
-        pub async fn recv(&mut self) {
-            tokio::select! {
-                _ = self.interrupt.recv() => {}
-                _ = self.terminate.recv() => {}
-            }
-        }
-    }
+fn listen() -> io::Result<impl Stream<Item = ()> + Unpin> {
+    tokio::signal::windows::ctrl_c().map(|mut it| stream::poll_fn(move |task| it.poll_recv(task)))
 }

@@ -114,7 +114,7 @@ fn overview(overview: Overview) -> String {
     text + &describe_problems(&problems, at)
 }
 
-/// Paragraphs that go at the end, where they are seen.
+/// Returns paragraphs for the end of the output, where they are seen.
 fn describe_problems(Problems { warnings, failures }: &Problems, now: Time) -> String {
     let rows = failures.iter().map(|it| {
         let (count, last) = (it.count.to_string(), format!("{} ago", brief(now.since(it.last_at))));
@@ -202,7 +202,7 @@ fn rule(summary: &FunctionSummary) -> String {
     })
 }
 
-/// A line for each label that has a value.
+/// Returns a line for each label that has a value.
 pub fn facts<const N: usize>(facts: [(&str, String); N]) -> String {
     let known = facts.iter().filter(|(_, value)| value != "-");
     Vec::from_iter(known.map(|(label, value)| format!("{label:13}{value}"))).join("\n")

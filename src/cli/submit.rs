@@ -8,16 +8,8 @@ use super::verb::VerbArgs;
 use crate::model::FunctionName;
 
 /// Ask for one run of a function, and say whether it started, waits or was rejected
-#[derive(Args)]
-pub struct Submit {
-    #[command(flatten)]
-    request: Request,
-    #[command(flatten)]
-    verb: VerbArgs,
-}
-
 #[derive(Args, Serialize)]
-struct Request {
+pub struct Submit {
     /// The function's name
     function: FunctionName,
 
@@ -27,8 +19,11 @@ struct Request {
 
     /// An id for the event; a repeat within the duplicate window makes no second run
     #[arg(long)]
-    #[serde(skip_serializing_if = "Option::is_none")]
     id: Option<String>,
+
+    #[command(flatten)]
+    #[serde(skip)]
+    verb: VerbArgs,
 }
 
 #[derive(Deserialize)]
@@ -39,7 +34,7 @@ struct Submitted {
     blockers: Vec<Blocker>,
 }
 
-/// With its code as text, so that one which a newer node knows is shown too.
+/// The code stays text, so that a code which only a newer node knows is shown too.
 #[derive(Deserialize)]
 struct Blocker {
     code: String,
@@ -48,7 +43,7 @@ struct Blocker {
 
 impl Submit {
     pub async fn run(self) -> anyhow::Result<()> {
-        self.verb.show("submit", &self.request, render).await
+        self.verb.show("submit", &self, render).await
     }
 }
 

@@ -48,7 +48,7 @@ impl Tail {
 
         let wanted = |entry: &Entry| function.is_none() || entry.function.as_deref() == function;
         let runs = runs.map(|run| Entry::run(&Run(run)));
-        let dead = dead.map(|letter| Entry::dead(&Run(letter), SystemTime::now()));
+        let dead = dead.map(|dead| Entry::dead(&Run(dead), SystemTime::now()));
         let entries = stream::select(runs, dead)
             .filter(|entry| std::future::ready(wanted(entry)))
             .take(self.count.unwrap_or(usize::MAX))

@@ -1,4 +1,5 @@
-//! The JSON of the API's requests and replies.
+//! The JSON of the API's requests and replies. The doc comments of these types, and of those in
+//! `limits`, `records` and `reports`, are the descriptions in the OpenAPI document.
 
 use std::time::Duration;
 
@@ -122,7 +123,7 @@ pub struct CancelReply {
     pub under_way: bool,
 }
 
-/// For verbs that change things, where a null from a missing value must not mean every key.
+/// Reads the key of a verb that changes things, where a null must not come to mean every key.
 fn given_key<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Key>, D::Error> {
     let refusal = || {
         D::Error::custom(r#"null is no key: leave it out for all, or give "" for the empty one"#)
@@ -130,7 +131,7 @@ fn given_key<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Key>, 
     key(deserializer)?.ok_or_else(refusal).map(Some)
 }
 
-/// As in an event, `42`, `42.0` and `"42"` are one key.
+/// Reads a key. As in an event, `42`, `42.0` and `"42"` are one key.
 pub fn key<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Key>, D::Error> {
     let text = match Value::deserialize(deserializer)? {
         Value::Null => return Ok(None),
@@ -153,7 +154,7 @@ pub(super) fn duration<'de, D: Deserializer<'de>>(
     spelled(deserializer)?.map(|text| parse_duration(&text).map_err(D::Error::custom)).transpose()
 }
 
-/// Text, or a number as its digits.
+/// Reads text, or a number as its digits.
 pub(super) fn spelled<'de, D: Deserializer<'de>>(
     deserializer: D,
 ) -> Result<Option<String>, D::Error> {

@@ -17,24 +17,24 @@ pub enum Cursor {
     Bookmark(Bookmark),
 }
 
-/// A place among all of a function's runs. Its text is safe in a shell and in a URL.
+/// A point among all of a function's runs. Its text is safe in a shell and in a URL.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(into = "String", try_from = "String")]
 pub struct Bookmark {
     pub key: Key,
-    /// The last one that has been shown of that key's line.
+    /// The last position of that key's line that has been shown.
     pub position: u64,
-    /// The first sequence among the key's runs that are out of line, unless all have been shown.
+    /// The first of the key's started runs to show, or `None` if all of them have been shown.
     pub started_from: Option<u64>,
 }
 
 impl Bookmark {
-    /// What a plain position means: only the first page has the runs that are out of line.
+    /// Makes the bookmark that a plain position stands for. Only a first page shows started runs.
     pub fn behind(key: Key, position: u64) -> Self {
         Self { key, position, started_from: (position == 0).then_some(0) }
     }
 
-    /// A plain position, if that says as much in a request that implies this key.
+    /// Returns a plain position if that means the same in a request that implies this key.
     pub fn into_cursor(self, implied: &Key) -> Cursor {
         match self == Self::behind(implied.clone(), self.position) {
             true => Cursor::Position(self.position),

@@ -41,7 +41,7 @@ pub enum StatusReply {
     Partition(PartitionReport),
 }
 
-#[derive(Debug, Serialize, Deserialize, ToSchema)]
+#[derive(Debug, Default, Serialize, Deserialize, ToSchema)]
 pub struct Overview {
     pub at: Time,
     /// Of the configuration.
@@ -152,7 +152,7 @@ pub struct ListRequest {
     pub count: Option<usize>,
 }
 
-#[derive(Debug, Serialize, Deserialize, ToSchema)]
+#[derive(Debug, Default, Serialize, Deserialize, ToSchema)]
 pub struct ListReply {
     pub at: Time,
     pub waiting: u64,

@@ -113,6 +113,11 @@ async fn a_refusal_names_its_cause_and_scripts_get_its_body() {
 }
 
 #[tokio::test]
+async fn nodes_answers_whatever_its_request_holds() {
+    assert_eq!(Rig::start(CONFIG).await.api("nodes", json!("hello")).await.unwrap()["ready"], true);
+}
+
+#[tokio::test]
 async fn tail_shows_runs_and_dead_letters_and_no_control_characters() {
     let rig = Rig::start(CONFIG).await;
     let mut tail = rig.weir(&["tail", "--count", "2"]).spawn();

@@ -24,7 +24,7 @@ export function remember({ at: time, functions, complete }) {
 }
 
 /**
- * Of one function, or of all.
+ * Returns the points of one function, or of all functions.
  * @param {string} [name]
  * @returns {Point[]}
  */

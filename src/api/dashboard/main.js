@@ -12,7 +12,7 @@ import { auditPage, deadPage, nodesPage } from "./records.js";
 /** @typedef {(place: Record<string, string>, overview: Schemas["Overview"]) => Promise<Node[]>} Page */
 
 const REFRESH_MS = 1000;
-/** For the pages that search a stream. */
+/** The pages that search a stream cost more, and so are refreshed less often. */
 const SLOW_REFRESH_MS = 5000;
 const TABS = { overview: "Functions", limits: "Limits", nodes: "Nodes", dead: "Dead runs", audit: "Audit" };
 /** @type {Map<string, Page>} */

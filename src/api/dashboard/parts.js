@@ -85,8 +85,8 @@ export function eta(time, estimate, now) {
 /** @type {(all: Schemas["Blocker"][], now: string) => Node} */
 export function blockers(all, now) {
   const badges = all.map(({ code, retry_at, name }) => {
-    const left = retry_at && between(now, retry_at) > 0 ? ` for ${span(between(now, retry_at))}` : "";
-    const text = (name ? `${name}: ` : "") + code.replace("_", " ") + left;
+    const wait = retry_at && between(now, retry_at) > 0 ? ` for ${span(between(now, retry_at))}` : "";
+    const text = (name ? `${name}: ` : "") + code.replace("_", " ") + wait;
     return badge(text, ["paused", "no_workers", "storage_full"].includes(code) ? "bad" : "");
   });
   return html("span", {}, ...badges);

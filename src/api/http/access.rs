@@ -9,6 +9,7 @@ use subtle::ConstantTimeEq;
 
 use crate::api::{ApiError, Result};
 
+/// Sixteen random hex digits have 64 bits, which is too many to guess over a network.
 const MIN_SECRET_BYTES: usize = 16;
 
 #[derive(Clone)]
@@ -38,7 +39,7 @@ impl Secret {
 #[derive(Clone, Default)]
 pub struct Access {
     pub token: Option<Secret>,
-    /// Lets a publisher send events, and nothing else.
+    /// This key lets a publisher send events, and do nothing else.
     pub event_key: Option<Secret>,
     /// The server listens on more than loopback.
     pub exposed: bool,
@@ -81,7 +82,7 @@ impl Access {
     }
 }
 
-/// With no token, any program on this machine may call. A page that its browser shows may not.
+/// Without a token any program on this machine may call, but a web page in its browser may not.
 fn refuse_other_origins(headers: &HeaderMap) -> Result<()> {
     let host = text(headers, "Host");
     // A page can point its own name at 127.0.0.1, and would then be of the same origin.

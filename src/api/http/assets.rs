@@ -6,7 +6,8 @@ use axum::http::header::{
 };
 use axum::routing::{MethodRouter, get};
 
-/// Nothing comes from elsewhere, no text becomes markup, and no other page may frame the buttons.
+/// The page loads nothing from elsewhere and makes no markup of text, and no other page may frame
+/// it.
 const POLICY: &str = "default-src 'self'; base-uri 'none'; form-action 'none'; \
                       frame-ancestors 'none'; require-trusted-types-for 'script'";
 

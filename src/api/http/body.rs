@@ -15,8 +15,9 @@ use crate::api::load::{Kind, Ticket};
 use crate::api::{Api, ApiError, Result};
 use crate::store::SMALL_REQUEST_BYTES;
 
-/// The largest body, both as it is sent and once it is unpacked.
+/// The largest body, both as it is sent and unpacked. It is four times NATS's default limit.
 const MAX_BYTES: usize = 4 << 20;
+/// The largest body arrives within this time at about 1 Mbit/s.
 const TIMEOUT: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Copy, PartialEq)]
@@ -90,7 +91,7 @@ pub fn without_stalling<T>(body_bytes: usize, work: impl FnOnce() -> T) -> T {
 }
 
 impl Upload {
-    /// Reads until the body ends, or is known to be larger.
+    /// Reads until the body ends or exceeds `bytes`, and returns whether it has ended.
     async fn ends_within(&mut self, bytes: usize) -> Result<bool> {
         while self.received.len() <= bytes {
             let Some(chunk) = self.chunks.next().await else { return Ok(true) };
@@ -120,7 +121,7 @@ impl Encoding {
         }
     }
 
-    /// Nothing if the result would have more than `most_bytes`.
+    /// Returns `None` if the result would have more than `most_bytes`.
     fn decode(self, mut body: Vec<u8>, most_bytes: usize) -> Result<Option<Vec<u8>>> {
         if self == Self::Gzip {
             let packed = std::mem::take(&mut body);

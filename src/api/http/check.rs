@@ -13,7 +13,7 @@ use crate::config::sha256_hex;
 use crate::limits::Gauge;
 use crate::protocol::limits::ReserveReply;
 
-/// Each may be a header instead, because some proxies cannot escape a client's text in a query.
+/// Each parameter may be a header instead, because some proxies cannot escape text in a query.
 const OF_A_LIMIT: [(&str, &str); 3] =
     [("partition", "Weir-Partition"), ("tier", "Weir-Tier"), ("weight", "Weir-Weight")];
 
@@ -26,7 +26,8 @@ pub(super) async fn check(
     let (api, _busy) = server.begin_call(Kind::Reserve)?;
     let body = api.answer("reserve", reservation(&query, &headers)?.to_string().as_bytes()).await?;
     let ReserveReply { allowed, retry_after_ms, strictest, blockers, .. } = read(&body)?;
-    // A limit that counts nothing for this caller can still hold it, and is shown by its own numbers.
+    // A limit may count nothing for this caller, as in an unlimited tier, and so have no gauge. The
+    // headers then give the limit's configured numbers.
     let mut blocking = blockers.iter().filter_map(|blocker| Some(blocker.name.as_ref()?.as_str()));
     let first =
         blocking.clone().chain(query.iter().filter(|it| it.0 == "limit").map(|it| &*it.1)).next();

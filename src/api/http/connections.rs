@@ -24,18 +24,19 @@ use tokio::task::{self, AbortHandle, JoinError, JoinSet};
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
-/// Below the usual limit of 1,024 open files.
+/// The usual limit is 1,024 open files, and NATS and the logs need some of them.
 pub const MAX_CONNECTIONS: usize = 900;
-/// What a connection buffers, and so the most that a request's line and headers may have.
+/// A connection buffers this much, 56 MiB for all of them. A request's line and headers must fit.
 const MAX_HEAD_BYTES: usize = 64 << 10;
-/// Also ends an idle connection. Proxies keep theirs for up to a minute, and should close first.
+/// This also ends an idle connection. Proxies keep theirs for up to a minute, and should close
+/// first.
 const HEADER_TIMEOUT: Duration = Duration::from_secs(75);
-/// A client has this long to send a request, or to read a response, before it may lose its place.
+/// A client has this long, a slow round trip, to send or read before it may be closed as idle.
 const GRACE: Duration = Duration::from_millis(250);
 /// How long the rest of a refused body is read and thrown away.
 const LINGER: Duration = Duration::from_secs(10);
 const REST_AFTER_ERROR: Duration = Duration::from_millis(50);
-/// Longer than any call lasts once the node is stopping.
+/// A call ends at most 8 seconds after the node begins to stop, and its response needs time too.
 const DRAIN: Duration = Duration::from_secs(12);
 
 #[derive(Default)]
@@ -47,7 +48,7 @@ struct Connections {
 
 struct State {
     idle_since: Mutex<Option<Instant>>,
-    /// Set while a new connection waits for a place. Each response then closes its connection.
+    /// This is set while a new connection waits for room. Each response then closes its connection.
     is_crowded: Arc<AtomicBool>,
 }
 
@@ -81,7 +82,7 @@ impl Connections {
         self.open.insert(task.id(), (task, state));
     }
 
-    /// Closes idle connections, and waits for busy ones, until no more than `count` are left.
+    /// Closes idle connections, and waits for busy ones, until no more than `count` remain.
     async fn reduce_to(&mut self, count: usize) {
         while let Some(ended) = self.tasks.try_join_next_with_id() {
             self.forget(ended);

@@ -21,8 +21,9 @@ use crate::client::{Route, size_and_room};
 use crate::protocol::header;
 use crate::store::{Message, Store};
 
+/// With 1 KiB of overhead each, this many events take about as much memory as the largest body.
 const MAX_EVENTS: usize = 5000;
-/// Inngest's SDKs repeat it when they try a request again.
+/// Inngest's SDKs repeat this header when they try a request again, so ids are made from it.
 const SEED: &str = "X-Inngest-Event-Id-Seed";
 
 /// Other fields, such as `ts`, are ignored.

@@ -99,7 +99,7 @@ async fn verb(
     if verb.ends_on_hang_up {
         return call.await;
     }
-    // In a task of its own, so that a caller who hangs up cannot leave an action half done.
+    // The call gets its own task, so that a caller who hangs up cannot leave an action half done.
     tokio::spawn(call).await.map_err(|panic| ApiError::new(500, panic.to_string()))?
 }
 

@@ -4,7 +4,7 @@ use super::report::Step;
 use crate::cli::output::brief;
 
 const HEIGHT: u64 = 5;
-/// A cell, from empty to full.
+/// The characters of a cell, from empty to full.
 const EIGHTHS: [char; 9] = [' ', '▁', '▂', '▃', '▄', '▅', '▆', '▇', '█'];
 const COLUMNS_PER_TICK: usize = 10;
 

@@ -12,10 +12,10 @@ use crate::config::ExpressionFailure;
 use crate::model::{DeadReason, FunctionName, Key};
 use crate::protocol::peer::Counts;
 
-/// The timeline has this many steps, and the plot as many columns.
+/// The timeline has this many steps and the plot as many columns, which fit a terminal of 80.
 const STEPS: u32 = 60;
 
-/// In JSON, a number.
+/// A duration that is a number of seconds in JSON.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Seconds(pub Duration);
 
@@ -31,10 +31,10 @@ pub struct Report {
     filtered: u64,
     empty_keys: u64,
     failed_expressions: u64,
-    /// The most frequent first.
+    /// The most frequent failure comes first.
     failures: Vec<Failure>,
     repeats: u64,
-    /// Those with the longest wait first.
+    /// The key with the longest wait comes first.
     keys: Vec<KeySummary>,
     pub timeline: Vec<Step>,
     runs: Vec<Row>,
@@ -93,7 +93,7 @@ pub struct Step {
     pub to: Seconds,
     pub arrived: u64,
     pub started: u64,
-    /// The most that waited at once.
+    /// The most runs that waited at once.
     pub backlog: u64,
 }
 
@@ -193,8 +193,7 @@ impl Row {
         Self { line, function, key, arrived: Seconds(arrived), started, waited, dead }
     }
 
-    /// When it stops waiting.
-    fn left(&self) -> Option<Seconds> {
+    fn wait_ends(&self) -> Option<Seconds> {
         self.started.or(self.dead.as_ref().map(|dead| dead.at))
     }
 
@@ -253,10 +252,10 @@ impl Summary {
     }
 }
 
-/// How many runs wait after each moment at which any comes or goes.
+/// Returns how many runs wait after each moment at which a run arrives, starts or dies.
 fn backlog(runs: &[&Row]) -> Vec<(Seconds, u64)> {
     let mut changes = Vec::from_iter(runs.iter().map(|run| (run.arrived, 1)));
-    changes.extend(runs.iter().filter_map(|run| Some((run.left()?, -1))));
+    changes.extend(runs.iter().filter_map(|run| Some((run.wait_ends()?, -1))));
     changes.sort_unstable();
     let mut waiting = 0_i64;
     let moments = changes.chunk_by(|a, b| a.0 == b.0).map(|moment| {
@@ -287,7 +286,7 @@ fn timeline(runs: &[&Row]) -> Vec<Step> {
     steps
 }
 
-/// The next width that reads well on an axis.
+/// Returns the next larger width that reads well on an axis.
 fn round_above(width: Duration) -> Duration {
     let millis = [1, 2, 5, 10, 20, 50, 100, 200, 500].map(Duration::from_millis);
     let seconds = [1, 2, 5, 10, 15, 30].map(Duration::from_secs);

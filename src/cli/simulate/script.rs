@@ -12,9 +12,10 @@ use crate::cli::Invalid;
 use crate::cli::lines::{Lines, text_of};
 use crate::model::{Event, Headers, Time, Trigger, parse_duration, parse_time};
 
+/// The report keeps a few hundred bytes for each run, so this many take a gigabyte or two.
 pub const MAX_EVENTS: usize = 5_000_000;
 
-/// Where times since the start count from: a midnight, so that calendar windows begin with them.
+/// Times since the start count from a midnight, so that calendar windows begin with them.
 const MIDNIGHT: Time = Time::from_nanos(1_893_456_000_000_000_000);
 
 /// Later times would leave a backlog no room below the end of [`Time`].
@@ -59,7 +60,7 @@ pub struct Script {
     cues: Vec<Cue>,
     /// The time of each event, and the index of its cue.
     events: Vec<(Time, usize)>,
-    /// Whether times are dates. Unknown until a line has `at`.
+    /// Whether the file gives dates, or else times since the start. Its first line decides.
     dated: Option<bool>,
 }
 
@@ -83,7 +84,7 @@ impl Script {
         self.events.first().filter(|_| self.dated == Some(true)).map_or(MIDNIGHT, |&(at, _)| at)
     }
 
-    /// In the order of their times, and then of their lines.
+    /// Returns the events in the order of their times, and then of their lines.
     pub fn events(&self) -> impl Iterator<Item = (Time, &Cue)> {
         self.events.iter().map(|&(at, cue)| (at, &self.cues[cue]))
     }
