@@ -6,7 +6,6 @@ mod tests;
 
 use std::sync::Arc;
 
-use super::computed::Computed;
 use super::error::one_line;
 use super::expression::Input;
 use super::{Config, Function};
@@ -14,14 +13,14 @@ use crate::limits::Demand;
 use crate::model::{DeadReason, Event, FunctionName, Headers, Key, LineId, Rank, Time, Trigger};
 use judge::Judge;
 
-/// The text travels in a header.
+/// A dead letter's error travels in a header. With the `...` of a cut, it stays under 300 bytes.
 const MAX_ERROR_BYTES: usize = 290;
-/// Begins the error of a letter whose `if` could not be evaluated. Its replay is judged by that.
+/// Begins the error of a dead letter whose `if` failed. A replay then evaluates the `if` again.
 pub const IF_FAILED: &str = "`if` failed: ";
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Classification {
-    /// By function name. There is none for a function whose `if` is false.
+    /// In the order of the functions' names. A function whose `if` is false has no verdict.
     pub verdicts: Vec<Verdict>,
     pub notes: Notes,
 }
@@ -55,61 +54,45 @@ pub struct ExpressionFailure {
 }
 
 impl Config {
-    /// Depends on nothing but the event and the configuration, so a replay gives the same runs.
+    /// The result depends only on the event and the configuration, so a replay gives the same runs.
     pub fn classify(&self, event: &Event) -> Classification {
-        let (input, mut notes) = (Input::new(event, &self.selection), Notes::default());
+        let (input, mut notes) = (Input::new(event, &self.needs.selection), Notes::default());
         let mut verdicts = Vec::new();
-        let matched = self.for_each_match(event, |name, function, condition| {
-            verdicts
-                .extend(Judge::new(self, name, function, &input, &mut notes).verdict(condition));
-        });
-        if !matched {
+        if !self.judge_matches(&input, &mut notes, |mut judge| verdicts.extend(judge.verdict())) {
             let error = match event.trigger {
                 Trigger::Start(name) | Trigger::Replay { function: name, .. } => {
                     format!("there is no function {name:?}")
                 }
                 Trigger::Event(event) => format!("no function's `on` matches the event {event:?}"),
             };
-            verdicts.push(Refusal(DeadReason::Unmatched, error).verdict(None, Key::empty()));
+            verdicts.push(Refusal::new(DeadReason::Unmatched, &error).verdict(None, Key::empty()));
         }
         Classification { verdicts, notes }
     }
 
-    /// How many verdicts [`Self::classify`] gives. It evaluates nothing but each `if`.
+    /// How many verdicts [`Self::classify`] gives. Only each `if` is evaluated.
     pub fn count_verdicts(&self, event: &Event) -> usize {
-        let (input, mut notes, mut count) =
-            (Input::new(event, &self.selection), Notes::default(), 0);
-        let matched = self.for_each_match(event, |name, function, condition| {
-            let wanted = Judge::new(self, name, function, &input, &mut notes).wants(condition);
-            count += usize::from(wanted.unwrap_or(true));
-        });
-        if matched { count } else { 1 }
+        let (input, mut count) = (Input::new(event, &self.needs.selection), 0);
+        let add = |mut judge: Judge| count += usize::from(judge.passes_if().unwrap_or(true));
+        if self.judge_matches(&input, &mut Notes::default(), add) { count } else { 1 }
     }
 
-    /// Visits each function that the event names, with the `if` that applies. False if there is none.
-    fn for_each_match(
+    /// Calls `visit` for each function that the event names. Returns false if there is none.
+    fn judge_matches(
         &self,
-        event: &Event,
-        mut visit: impl FnMut(&FunctionName, &Function, Option<&Computed>),
+        input: &Input,
+        notes: &mut Notes,
+        mut visit: impl FnMut(Judge),
     ) -> bool {
-        match event.trigger {
-            Trigger::Start(name) | Trigger::Replay { function: name, .. } => {
-                let Some((name, function)) = self.functions.get_key_value(name) else {
-                    return false;
-                };
-                let is_undecided =
-                    matches!(event.trigger, Trigger::Replay { is_undecided: true, .. });
-                visit(name, function, function.condition.as_deref().filter(|_| is_undecided));
-                true
-            }
+        let mut judge = |name: &str| {
+            let Some((name, function)) = self.functions.get_key_value(name) else { return false };
+            visit(Judge { name, function, limits: &self.limits, input, notes });
+            true
+        };
+        match input.event.trigger {
+            Trigger::Start(name) | Trigger::Replay { function: name, .. } => judge(name),
             Trigger::Event(event) => {
-                let names = self.routes.matching(event);
-                for (name, function) in
-                    names.iter().filter_map(|it| self.functions.get_key_value(*it))
-                {
-                    visit(name, function, function.condition.as_deref());
-                }
-                !names.is_empty()
+                self.routes.matching(event).iter().filter(|name| judge(name.as_str())).count() > 0
             }
         }
     }
@@ -123,12 +106,12 @@ impl Config {
         let Some((name, function)) = self.functions.get_key_value(function) else {
             return Ok(Arc::default());
         };
-        let (input, mut notes) = (Input::new(event, &self.selection), Notes::default());
-        Judge::new(self, name, function, &input, &mut notes)
-            .demands()
-            .map_err(|Refusal(reason, error)| (reason, one_line(&error, MAX_ERROR_BYTES)))
+        let (input, notes) = (&Input::new(event, &self.needs.selection), &mut Notes::default());
+        let demands = Judge { name, function, limits: &self.limits, input, notes }.demands();
+        demands.map_err(|Refusal { reason, error }| (reason, error))
     }
 
+    /// Works out once the demands of each function whose limits read nothing of an event.
     pub(super) fn with_fixed_demands(mut self) -> Self {
         let (trigger, headers) = (Trigger::Start(""), &Headers::default());
         let any_event = Event { trigger, headers, body: &[], at: Time::ZERO };
@@ -142,16 +125,18 @@ impl Config {
     }
 }
 
-struct Refusal(DeadReason, String);
+/// Why an event becomes a dead letter.
+struct Refusal {
+    reason: DeadReason,
+    error: String,
+}
 
 impl Refusal {
+    fn new(reason: DeadReason, error: &str) -> Self {
+        Self { reason, error: one_line(error, MAX_ERROR_BYTES) }
+    }
+
     fn verdict(self, function: Option<&FunctionName>, key: Key) -> Verdict {
-        let Self(reason, error) = self;
-        Verdict::Dead {
-            function: function.cloned(),
-            key,
-            reason,
-            error: one_line(&error, MAX_ERROR_BYTES),
-        }
+        Verdict::Dead { function: function.cloned(), key, reason: self.reason, error: self.error }
     }
 }

@@ -1,12 +1,11 @@
 //! What is wrong with a file, where, and how to put it right.
 
-use std::fmt;
-
 /// How much of a long line is quoted on each side of the caret.
 const CONTEXT_CHARS: usize = 80;
+/// Five lines of a terminal. A cause can quote a name of any length from the file.
 const MAX_CAUSE_BYTES: usize = 400;
 
-/// A fault at a byte offset of some text.
+/// A mistake at a byte offset of some text.
 #[derive(Debug)]
 pub(super) struct Problem {
     pub offset: usize,
@@ -42,7 +41,7 @@ pub(super) fn closest<'a>(word: &str, choices: impl Iterator<Item = &'a str>) ->
         .map(|(_, choice)| choice)
 }
 
-/// What a word processor or a web page does to text that is copied from it.
+/// A hint for the damage that text suffers when it is copied from a document or a web page.
 pub(super) fn pasting_hint(text: &str) -> Option<&'static str> {
     if text.contains(['“', '”', '‘', '’']) {
         Some("use straight quotes, not curly ones")
@@ -53,69 +52,36 @@ pub(super) fn pasting_hint(text: &str) -> Option<&'static str> {
     }
 }
 
-/// Makes text from outside fit for a message or a header.
+/// Shortens text from outside and removes its control characters, for a message or a header.
 pub(super) fn one_line(text: &str, max_bytes: usize) -> String {
     let kept = &text[..text.floor_char_boundary(max_bytes)];
     let ellipsis = if kept.len() < text.len() { "..." } else { "" };
     kept.replace(char::is_control, " ") + ellipsis
 }
 
-/// Why a configuration was refused. It displays as a report of several lines.
+/// Why a configuration was refused, as a report of several lines.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub struct ConfigError {
-    file: String,
-    place: Option<Place>,
-    cause: String,
-    hint: Option<String>,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-struct Place {
-    line: usize,
-    column: usize,
-    quote: String,
-    caret: usize,
-}
+#[error("{0}")]
+pub struct ConfigError(String);
 
 impl ConfigError {
-    pub(super) fn of_file(file: &str, cause: impl Into<String>, hint: &str) -> Self {
-        Self { file: file.into(), place: None, cause: cause.into(), hint: Some(hint.into()) }
+    pub(super) fn of_file(file: &str, cause: &str, hint: &str) -> Self {
+        Self(format!("{file}: {cause}\n  hint: {hint}"))
     }
 
+    /// Quotes the problem's line, with a caret under its place.
     pub(super) fn in_text(file: &str, text: &str, problem: Problem) -> Self {
-        Self {
-            file: file.into(),
-            place: Some(Place::find(text, problem.offset)),
-            cause: one_line(&problem.cause, MAX_CAUSE_BYTES),
-            hint: problem.hint.map(|hint| one_line(&hint, MAX_CAUSE_BYTES)),
-        }
-    }
-}
-
-impl Place {
-    fn find(text: &str, offset: usize) -> Self {
-        let (before, after) = text.split_at(text.floor_char_boundary(offset));
-        let start = before.rfind('\n').map_or(0, |newline| newline + 1);
-        let column = before[start..].chars().count();
-        let caret = column.min(CONTEXT_CHARS);
-        let left = before[start..].chars().skip(column - caret);
-        let right = after.lines().next().unwrap_or_default().chars().take(CONTEXT_CHARS);
-        let quote = left.chain(right).map(|c| if c.is_control() { ' ' } else { c }).collect();
-        Self { line: before.matches('\n').count() + 1, column: column + 1, quote, caret }
-    }
-}
-
-impl fmt::Display for ConfigError {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { file, place, cause, hint } = self;
-        match place {
-            None => write!(f, "{file}: {cause}")?,
-            Some(Place { line, column, quote, caret }) => {
-                writeln!(f, "{file}:{line}:{column}: {cause}")?;
-                writeln!(f, "{line:>6} | {quote}")?;
-                write!(f, "       | {:caret$}^", "")?;
-            }
-        }
-        hint.iter().try_for_each(|hint| write!(f, "\n  hint: {hint}"))
+        let (before, after) = text.split_at(text.floor_char_boundary(problem.offset));
+        let line = before.matches('\n').count() + 1;
+        let before = before.rsplit('\n').next().unwrap_or_default();
+        let column = before.chars().count() + 1;
+        let caret = (column - 1).min(CONTEXT_CHARS);
+        let after = after.lines().next().unwrap_or_default().chars().take(CONTEXT_CHARS);
+        let quote = String::from_iter(before.chars().skip(column - 1 - caret).chain(after));
+        let quote = quote.replace(char::is_control, " ");
+        let cause = one_line(&problem.cause, MAX_CAUSE_BYTES);
+        let hint = problem.hint.map(|it| format!("\n  hint: {}", one_line(&it, MAX_CAUSE_BYTES)));
+        let place = format!("{line:>6} | {quote}\n       | {:caret$}^", "");
+        Self(format!("{file}:{line}:{column}: {cause}\n{place}{}", hint.unwrap_or_default()))
     }
 }

@@ -3,12 +3,13 @@
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::fmt;
-use std::sync::Arc;
 
-use super::body::Selection;
-use super::computed::{Computed, Expressions, Scope};
-use super::declare::kinds::subtable;
-use super::declare::{Parsed, Settings, Table};
+use serde_json::Value as Json;
+
+use super::computed::Scope;
+use super::declare::kinds::{described, subtable};
+use super::declare::{Parsed, Settings, Table, fields};
+use super::expression::Needs;
 use super::function::{Function, functions};
 use super::limits::limits;
 use super::routes::Routes;
@@ -25,10 +26,7 @@ pub struct Config {
     pub limits: Limits,
     pub storage: Storage,
     pub(super) routes: Routes,
-    /// The parts of a body that some expression reads.
-    pub(super) selection: Selection,
-    /// Every expression that the file has, to look for those that can never work.
-    pub(super) expressions: Vec<Arc<Computed>>,
+    pub(super) needs: Needs,
     settings: Settings,
 }
 
@@ -75,65 +73,55 @@ impl Default for Config {
 }
 
 fn config(table: &Table) -> Config {
-    let table = table.with_homes(home_of);
-    let expressions = RefCell::<Expressions>::default();
-
-    let about = "The budgets that functions and outside callers share.";
-    let limits = Limits(table.field("limits", limits(), about).or(BTreeMap::new()));
-
-    let scope = Scope { limits: &limits, expressions: &expressions };
-    let defaults = subtable(|table| declare_uses(table, scope, &[]));
-    let defaults = table
-        .field("defaults", defaults, "What every function has.")
-        // The defaults are printed and compared as a part of each function.
-        .printed_if(false)
-        .or(Vec::new());
-
-    let functions = table
-        .field("functions", functions(scope, &defaults), "The functions, by name.")
-        .or(BTreeMap::new());
-
-    let about = "How much the streams keep, and for how long.";
-    let storage = table
-        .field("storage", subtable(|table| storage(table.with_homes(home_of))), about)
-        .or_parsed(Table::defaults(storage));
-
-    let Expressions { needs, all } = expressions.take();
-    Config {
-        routes: Routes::new(&functions),
-        functions,
-        limits,
-        storage,
-        selection: needs.selection,
-        expressions: all,
-        settings: Settings::default(),
+    let needs = RefCell::default();
+    fields! { table.with_homes(home_of);
+        /// The budgets that functions and outside callers share.
+        limits: limits() => or(BTreeMap::new());
     }
+    let limits = Limits(limits);
+    let scope = Scope { limits: &limits, limit: None, needs: &needs };
+    // The defaults are printed and compared as a part of each function.
+    let defaults = subtable(|table| declare_uses(table, scope, &[])).printed_if(false);
+    fields! { table;
+        /// What every function has.
+        defaults: defaults => or(Vec::new());
+        /// The functions, by name.
+        functions: functions(scope, &defaults) => or(BTreeMap::new());
+        /// How much the streams keep, and for how long.
+        storage: subtable(|table| storage(table.with_homes(home_of)))
+            => or_parsed(Table::defaults(storage));
+    }
+    let (routes, settings) = (Routes::new(&functions), Settings::default());
+    Config { functions, limits, storage, routes, needs: needs.take(), settings }
 }
 
 /// Gives editors the fields and their meaning. Only the parser checks expressions and durations.
-pub fn json_schema() -> serde_json::Value {
-    let about = "The configuration of Weir, a throttling queue for NATS.";
-    let mut schema = Table::describe(config).about(about).schema;
+pub fn json_schema() -> Json {
+    let mut schema = Table::schema(config);
     schema["$schema"] = "http://json-schema.org/draft-07/schema#".into();
     schema["title"] = "weir.toml".into();
-    schema
+    described(schema, "The configuration of Weir, a throttling queue for NATS.")
 }
 
 /// Where a field of this name belongs. A real field in the wrong table is as common as a
-/// misspelled one. If several tables have it, the outermost one in a function is named.
+/// misspelled one. Of several tables that have the field, the one with the most fields is named.
 pub fn home_of(name: &str) -> Option<String> {
-    const FUNCTION: &str = ".functions.<name>";
-    let (paths, ending) = (Table::describe(config).paths, format!(".{name}"));
-    let tables = paths.iter().filter_map(|path| path.strip_suffix(&ending));
-    let table = tables
-        .filter(|table| !table.is_empty() && !name.contains('.'))
-        .min_by_key(|table| (!table.starts_with(FUNCTION), table.matches('.').count()))?;
-    Some(match table.strip_prefix(FUNCTION).map(|inner| inner.trim_start_matches('.')) {
-        None => format!("under [{}]", table.trim_start_matches('.')),
-        Some("") => "directly under [functions.<name>]".into(),
-        Some(inner) => match inner.strip_suffix("[]") {
-            Some(list) => format!("inside a function's {list} = [{{ ... }}]"),
-            None => format!("inside a function's {inner} = {{ ... }}"),
-        },
+    let file = &json_schema();
+    let function = &file["properties"]["functions"]["additionalProperties"];
+    if function["properties"].get(name).is_some() {
+        return Some("directly under [functions.<name>]".into());
+    }
+    let homes = [
+        (function, "/properties", "inside a function's _ = { ... }"),
+        (function, "/items/anyOf/1/properties", "inside a function's _ = [{ ... }]"),
+        (file, "/properties", "under [_]"),
+        (file, "/additionalProperties/properties", "under [_.<name>]"),
+    ];
+    homes.iter().find_map(|(outer, pointer, home)| {
+        let tables = outer["properties"].as_object()?.iter().filter_map(|(table, schema)| {
+            let fields = schema.pointer(pointer)?.as_object()?;
+            fields.contains_key(name).then_some((fields.len(), table))
+        });
+        tables.max().map(|(_, table)| home.replace('_', table))
     })
 }

@@ -6,9 +6,10 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::computed::{Capacity, Computed, Scope};
+use super::computed::Scope;
 use super::declare::kinds::{Kind, NAME_PATTERN, choice, count, duration, named, subtable};
-use super::declare::{Field, Table};
+use super::declare::{Field, Table, fields};
+use super::expression::{Expression, Purpose};
 use super::file::home_of;
 use super::rate::with_same_rate;
 use super::routes::{EventPattern, event_patterns};
@@ -23,8 +24,6 @@ const PERIOD: RangeInclusive<Duration> = Duration::from_secs(1)..=Duration::from
 const WAIT: RangeInclusive<Duration> = Duration::from_millis(1)..=TEN_YEARS;
 /// Beyond any real use, and small enough that the sum of two such counts fits 32 bits.
 const MAX_COUNT: u32 = 1_000_000_000;
-/// TOML's integers are signed.
-const MAX_INTEGER: u64 = i64::MAX as u64;
 const OVER_LIMIT: &[(&str, OverLimit)] =
     &[("delay", OverLimit::Delay), ("reject", OverLimit::Reject)];
 
@@ -33,11 +32,11 @@ const OVER_LIMIT: &[(&str, OverLimit)] =
 pub struct Function {
     pub policy: Policy,
     pub(super) on: Vec<EventPattern>,
-    pub(super) condition: Option<Arc<Computed>>,
-    pub(super) key: Option<Arc<Computed>>,
-    pub(super) weight: Option<Arc<Computed>>,
-    pub(super) priority: Option<Arc<Computed>>,
-    pub(super) exempt: Option<Arc<Computed>>,
+    pub(super) condition: Option<Arc<Expression>>,
+    pub(super) key: Option<Arc<Expression>>,
+    pub(super) weight: Option<Arc<Expression>>,
+    pub(super) priority: Option<Arc<Expression>>,
+    pub(super) exempt: Option<Arc<Expression>>,
     /// The function's own limits, and then those of `[defaults]`.
     pub(super) limits: Vec<Arc<LimitUse>>,
     pub(super) fixed_demands: Option<Arc<[Demand]>>,
@@ -55,7 +54,7 @@ impl Function {
     /// What a run takes of that limit, if the amount does not depend on the event.
     pub fn constant_weight(&self, limit: &LimitName) -> Option<u64> {
         let weight = &self.limits.iter().find(|it| it.name == *limit)?.weight;
-        weight.as_ref().map_or(Some(1), |weight| weight.expression.constant()?.to_weight())
+        weight.as_ref().map_or(Some(1), |weight| weight.constant()?.to_weight().ok())
     }
 
     /// What each run takes of the named limits, if that is the same for all runs and can fit.
@@ -65,7 +64,7 @@ impl Function {
 
     /// Whether a later run can go ahead of an earlier one.
     pub fn has_priorities(&self) -> bool {
-        self.priority.as_ref().is_some_and(|priority| priority.reads_event())
+        self.priority.as_ref().is_some_and(|priority| priority.constant().is_none())
     }
 }
 
@@ -89,40 +88,29 @@ pub fn functions<'a>(
 }
 
 fn function(table: &Table, scope: Scope, defaults: &[ParsedUse]) -> Function {
-    let table = table.with_homes(home_of);
-
-    let about = "An event name, or a list of them. A trailing * matches any rest.";
-    let on = table.field("on", event_patterns(), about).or(Vec::new());
-
-    let about = "An event for which this is false starts no run.";
-    let condition = table.field("if", scope.condition(true), about).optional();
-
-    let throttle = subtable(|table| throttle(table, scope));
-    let Throttle { rate, key, weight } =
-        table.field("throttle", throttle, "A rate for each key.").optional().unwrap_or_default();
-
-    let about = "Higher goes first; equals go in order.";
-    let priority = table.field("priority", scope.priority(), about).optional();
-
-    let about = "A run for which this is true skips the throttle.";
-    let exempt = table.field("exempt", scope.condition(false), about).optional();
-
-    let about = "Whether a run that cannot start at once waits, or is dead as `rejected`.";
-    let over_limit = table.field("over_limit", choice(OVER_LIMIT), about).or(OverLimit::Delay);
-
-    let about = "A run that waits longer is dead as `expired`.";
-    let max_wait = table.field("max_wait", duration(WAIT), about).optional();
-
-    let about = "The length of a key's line. Newer runs are dead as `overflow`.";
-    let max_waiting = table.field("max_waiting", count(MAX_INTEGER), about).optional();
-
-    let about = "Sends runs as requests on weir.work.<function>, and retries those that fail.";
-    let worker = table.field("worker", subtable(worker), about).optional();
-
-    let limits =
-        Vec::from_iter(declare_uses(table, scope, defaults).into_iter().map(|it| it.value));
-
-    let limited = !limits.is_empty();
+    fields! { table.with_homes(home_of);
+        /// An event name, or a list of them. A trailing * matches any rest.
+        on: event_patterns() => or(Vec::new());
+        /// An event for which this is false starts no run.
+        r#if: scope.expression(Purpose::Condition) => optional_like(true);
+        /// A rate for each key.
+        throttle: subtable(|table| throttle(table, scope)) => optional().unwrap_or_default();
+        /// Higher goes first; equals go in order.
+        priority: scope.expression(Purpose::Priority) => optional_like(0);
+        /// A run for which this is true skips the throttle.
+        exempt: scope.expression(Purpose::Condition) => optional_like(false);
+        /// Whether a run that cannot start at once waits, or is dead as `rejected`.
+        over_limit: choice(OVER_LIMIT) => or(OverLimit::Delay);
+        /// A run that waits longer is dead as `expired`.
+        max_wait: duration(WAIT) => optional();
+        /// The length of a key's line. Newer runs are dead as `overflow`.
+        max_waiting: count(i64::MAX as u64) => optional();
+        /// Sends runs as requests on weir.work.<function>, and retries those that fail.
+        worker: subtable(worker) => optional();
+    }
+    let limits: Vec<_> =
+        declare_uses(table, scope, defaults).into_iter().map(|it| it.value).collect();
+    let (Throttle { rate, key, weight }, condition, limited) = (throttle, r#if, !limits.is_empty());
     let policy = Policy { rate, over_limit, max_wait, max_waiting, worker, limited };
     Function { policy, on, condition, key, weight, priority, exempt, limits, fixed_demands: None }
 }
@@ -130,57 +118,43 @@ fn function(table: &Table, scope: Scope, defaults: &[ParsedUse]) -> Function {
 #[derive(Default)]
 struct Throttle {
     rate: Option<Rate>,
-    key: Option<Arc<Computed>>,
-    weight: Option<Arc<Computed>>,
+    key: Option<Arc<Expression>>,
+    weight: Option<Arc<Expression>>,
 }
 
 fn throttle(table: &Table, scope: Scope) -> Throttle {
-    let table = table.with_homes(home_of);
-    let units = || count(Rate::MAX_UNITS);
     let hinted = |problem| with_same_rate(problem, table, Rate::MAX_UNITS.into(), PERIOD);
-    let rate = Rate {
-        limit: table
-            .field("limit", units().map_problem(hinted), "Units in each period.")
-            .required(10),
-        period: table
-            .field("period", duration(PERIOD).map_problem(hinted), "From 1s to 7d.")
-            .required(Duration::from_mins(1)),
-        burst: table.field("burst", units(), "The bucket's whole capacity.").or(1),
-    };
-    let capacity = Capacity { units: rate.burst.into(), name: "the burst", field: "`burst`" };
-    Throttle {
-        rate: Some(rate),
-        key: table
-            .field("key", scope.key(None), "Each key has its own bucket and its own line.")
-            .optional()
-            .flatten(),
-        weight: table
-            .field("weight", scope.weight(None, capacity), "The units that a run spends.")
-            .optional(),
+    let fits = |units| Purpose::Weight { units, bound: "the burst", raise: "`burst`" };
+    fields! { table.with_homes(home_of);
+        /// Units in each period.
+        limit: count(Rate::MAX_UNITS).map_problem(hinted) => required(10);
+        /// From 1s to 7d.
+        period: duration(PERIOD).map_problem(hinted) => required(Duration::from_mins(1));
+        /// The bucket's whole capacity.
+        burst: count(Rate::MAX_UNITS) => or(1);
+        /// Each key has its own bucket and its own line.
+        key: scope.expression(Purpose::Key) => optional();
+        /// The units that a run spends.
+        weight: scope.expression(fits(burst.into())) => optional_like(1);
     }
+    Throttle { rate: Some(Rate { limit, period, burst }), key, weight }
 }
 
 fn worker(table: &Table) -> WorkerPolicy {
-    let (table, default) = (table.with_homes(home_of), WorkerPolicy::default());
-
-    let about = "Unfinished runs of one key.";
-    let concurrency = table.field("concurrency", count(MAX_COUNT), about).optional();
-
-    let about = "How long a worker may stay silent.";
-    let timeout = table.field("timeout", duration(WAIT), about).or(default.timeout);
-
-    let about = "How long an attempt may take, whatever its progress.";
-    let max_duration = table.field("max_duration", duration(WAIT), about).optional();
-
-    let about = "Failures until the run is dead as `failed`.";
-    let attempts = table.field("attempts", count(MAX_COUNT), about).or(default.attempts);
-
-    let (pause, about) = (Duration::ZERO..=TEN_YEARS, "The first pause between attempts.");
-    let backoff = table.field("backoff", duration(pause), about).or(default.backoff);
-
-    let about = "Unfinished runs of the function on one node.";
-    let max_in_flight =
-        table.field("max_in_flight", count(MAX_COUNT), about).or(default.max_in_flight);
-
+    let default = WorkerPolicy::default();
+    fields! { table.with_homes(home_of);
+        /// Unfinished runs of one key.
+        concurrency: count(MAX_COUNT) => optional();
+        /// How long a worker may stay silent.
+        timeout: duration(WAIT) => or(default.timeout);
+        /// How long an attempt may take, whatever its progress.
+        max_duration: duration(WAIT) => optional();
+        /// Failures until the run is dead as `failed`.
+        attempts: count(MAX_COUNT) => or(default.attempts);
+        /// The first pause between attempts.
+        backoff: duration(Duration::ZERO..=TEN_YEARS) => or(default.backoff);
+        /// Unfinished runs of the function on one node.
+        max_in_flight: count(MAX_COUNT) => or(default.max_in_flight);
+    }
     WorkerPolicy { concurrency, timeout, max_duration, attempts, backoff, max_in_flight }
 }

@@ -1,4 +1,4 @@
-//! The hint for a `limit` and a `period` that cannot be written so. It never names another rate.
+//! The hint for a rate that is written in a way that Weir refuses, like 0.5 in each second.
 
 use std::ops::RangeInclusive;
 use std::time::Duration;
@@ -10,7 +10,8 @@ use crate::model::parse_duration;
 
 const NANOS_PER_SECOND: u128 = 1_000_000_000;
 
-/// `problem` is with one of the two fields. It keeps its hint if the table states no rate at all.
+/// Gives a problem with `limit` or `period` a hint that spells exactly the same rate in a valid
+/// way, like 1 in 2s. The problem keeps its own hint if the table states no rate at all.
 pub fn with_same_rate(
     problem: Problem,
     table: &Table,

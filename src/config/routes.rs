@@ -34,9 +34,9 @@ pub fn event_patterns<'a>() -> Kind<'a, Vec<EventPattern>> {
 }
 
 impl EventPattern {
-    /// Leaves out what a prefix among them already matches, so that equal meanings compare equal.
+    /// Drops each pattern that another already covers, so that lists with one meaning are equal.
     fn without_overlaps(mut patterns: Vec<Self>) -> Vec<Self> {
-        // A prefix sorts directly before all that it matches.
+        // A prefix sorts directly before the patterns that it covers.
         patterns.sort_by(|a, b| a.stem().cmp(b.stem()).then(b.is_prefix().cmp(&a.is_prefix())));
         patterns.dedup_by(|next, kept| {
             next == kept || kept.is_prefix() && next.stem().starts_with(kept.stem())
@@ -79,7 +79,7 @@ impl FromStr for EventPattern {
 pub struct Routes {
     exact: HashMap<String, Vec<FunctionName>>,
     prefixes: HashMap<String, Vec<FunctionName>>,
-    /// A name is looked up once for each of these, however many functions there are.
+    /// An event's name is looked up once for each length, however many functions there are.
     prefix_lengths: BTreeSet<usize>,
 }
 
@@ -97,7 +97,7 @@ impl Routes {
         routes
     }
 
-    /// In order, and each once, because no function's patterns overlap.
+    /// The functions, sorted by name. None comes twice, since a function's patterns never overlap.
     pub fn matching(&self, event: &str) -> Vec<&FunctionName> {
         let by_prefix = self
             .prefix_lengths

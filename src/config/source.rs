@@ -43,7 +43,7 @@ pub fn read_text(path: &Path) -> Result<String, ConfigError> {
         .and_then(|opened| opened.take(MAX_FILE_BYTES as u64 + 1).read_to_end(&mut bytes))
         .map_err(|error| {
             let hint = "give the path of a readable TOML file, such as weir.toml";
-            ConfigError::of_file(file, format!("cannot read it: {error}"), hint)
+            ConfigError::of_file(file, &format!("cannot read it: {error}"), hint)
         })?;
     if bytes.len() > MAX_FILE_BYTES {
         return Err(too_large(file));
@@ -60,7 +60,7 @@ pub fn read_text(path: &Path) -> Result<String, ConfigError> {
 
 fn too_large(file: &str) -> ConfigError {
     let cause = format!("it is larger than {} KiB", MAX_BYTES / 1024);
-    ConfigError::of_file(file, cause, "share the functions among several namespaces")
+    ConfigError::of_file(file, &cause, "share the functions among several namespaces")
 }
 
 fn syntax_problem(text: &str, error: &toml::de::Error) -> Problem {

@@ -3,8 +3,8 @@
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use super::declare::Table;
 use super::declare::kinds::{duration, size, spell_duration};
+use super::declare::{Table, fields};
 
 /// The longest age or wait. It is as good as forever, and adding it to a time cannot overflow.
 pub const TEN_YEARS: Duration = Duration::from_hours(3650 * 24);
@@ -43,41 +43,37 @@ impl Default for Storage {
 }
 
 pub fn storage(table: &Table) -> Storage {
-    let runs_max_age = table
-        .field("runs_max_age", duration(AGE), "How long an admitted run is kept.")
-        .or(Duration::from_hours(24));
-    let dead_max_age = table
-        .field("dead_max_age", duration(AGE), "How long a dead letter is kept.")
-        .or(Duration::from_hours(14 * 24));
-
-    let shortest_age = runs_max_age.min(dead_max_age);
-    let window = duration(WINDOW).unless(move |window, field| {
-        (*window > shortest_age).then(|| {
-            field
-                .refuse("cannot be longer than `runs_max_age` or `dead_max_age`")
-                .hint(format!("shorten it to {}, or raise the age", spell_duration(shortest_age)))
-        })
-    });
-    let duplicate_window = table
-        .field("duplicate_window", window, "How long a repeated Nats-Msg-Id is ignored.")
-        .or(Duration::from_mins(2).min(shortest_age));
-
-    let room = |name, about| table.field(name, size(), about);
-    let events =
-        room("events_max_bytes", "Room for incoming events. Past it, new ones are refused.");
-    let waiting_max_bytes =
-        room("waiting_max_bytes", "Room for waiting runs. Past it, events stay unrouted.")
-            .optional();
+    fields! { table;
+        /// How long an admitted run is kept.
+        runs_max_age: duration(AGE) => or(Duration::from_hours(24));
+        /// How long a dead letter is kept.
+        dead_max_age: duration(AGE) => or(Duration::from_hours(14 * 24));
+    }
+    let age = runs_max_age.min(dead_max_age);
+    let too_long = "cannot be longer than `runs_max_age` or `dead_max_age`";
+    let hint = format!("shorten it to {}, or raise the age", spell_duration(age));
+    let window = duration(WINDOW).unless(|window| *window > age, too_long, &hint);
+    // Events that find no room to wait stay in their stream, so only its cap can refuse them.
+    let waiting = table.given("waiting_max_bytes").and_then(|it| (size().parse)(it).ok());
+    fields! { table;
+        /// How long a repeated Nats-Msg-Id is ignored.
+        duplicate_window: window => or(Duration::from_mins(2).min(age));
+        /// Room for incoming events. Past it, new ones are refused.
+        events_max_bytes: size() => optional_or(waiting.map(|it| it.value));
+        /// Room for waiting runs. Past it, events stay unrouted.
+        waiting_max_bytes: size() => optional();
+        /// Room for admitted runs. Past it, the oldest go.
+        runs_max_bytes: size() => optional();
+        /// Room for dead letters. Past it, the oldest go.
+        dead_max_bytes: size() => optional();
+    }
     Storage {
         runs_max_age,
         dead_max_age,
         duplicate_window,
-        // Events that find no room to wait stay in their stream, so only its cap can refuse them.
-        events_max_bytes: events.optional_or(waiting_max_bytes),
+        events_max_bytes,
         waiting_max_bytes,
-        runs_max_bytes: room("runs_max_bytes", "Room for admitted runs. Past it, the oldest go.")
-            .optional(),
-        dead_max_bytes: room("dead_max_bytes", "Room for dead letters. Past it, the oldest go.")
-            .optional(),
+        runs_max_bytes,
+        dead_max_bytes,
     }
 }

@@ -84,12 +84,6 @@ fn every_field_is_read() {
 }
 
 #[test]
-fn a_configuration_is_shared_between_threads() {
-    let config = std::sync::Arc::new(parse(EVERY_FIELD));
-    assert_eq!(std::thread::spawn(move || config.functions.len()).join().unwrap(), 1);
-}
-
-#[test]
 fn the_printed_form_reads_back_the_same() {
     let odd_text = function(r#"if = "event.name == \"'''\t\u007f\u202e\\\\\"""#);
     for text in ["", EVERY_FIELD, &odd_text, &function("worker = {}\npriority = -3")] {

@@ -42,6 +42,7 @@ impl Config {
     }
 }
 
+/// Whether some claim that fits `old` is too heavy for `new`.
 fn holds_less(new: &Limit, old: &Limit) -> bool {
     let capacity = |limit: &Limit, tier: &Key| {
         let quota = limit.tiers.get(tier).copied().unwrap_or(Some(limit.quota));

@@ -4,67 +4,61 @@ use std::sync::Arc;
 
 use serde_json::json;
 
-use super::computed::{Capacity, Computed, Scope};
-use super::declare::kinds::Kind;
-use super::declare::{Field, Parsed, Setting, Table};
+use super::computed::Scope;
+use super::declare::kinds::{Kind, described};
+use super::declare::{Field, Parsed, Setting, Table, fields};
 use super::error::Problem;
+use super::expression::{Expression, Purpose};
 use crate::limits::{Demand, Limit, Limits};
 use crate::model::LimitName;
 
 #[derive(Debug, PartialEq)]
 pub struct LimitUse {
     pub name: LimitName,
-    pub partition: Option<Arc<Computed>>,
-    pub tier: Option<Arc<Computed>>,
-    pub weight: Option<Arc<Computed>>,
+    pub partition: Option<Arc<Expression>>,
+    pub tier: Option<Arc<Expression>>,
+    pub weight: Option<Arc<Expression>>,
 }
 
-/// A use with its setting, so that each function can print those that it has from `[defaults]`.
+/// A use with its setting, so that each function can print the uses that it has from `[defaults]`.
 pub type ParsedUse = Parsed<Arc<LimitUse>>;
 
 impl LimitUse {
     pub fn reads_event(&self) -> bool {
         let Self { name: _, partition, tier, weight } = self;
-        [partition, tier, weight].into_iter().flatten().any(|computed| computed.reads_event())
-    }
-
-    fn has_bucket_of(&self, other: &Self) -> bool {
-        self.name == other.name && self.partition == other.partition
+        [partition, tier, weight].into_iter().flatten().any(|it| it.constant().is_none())
     }
 }
 
 /// Declares a table's field `limits`. Its value includes the defaults that are for other buckets.
 pub fn declare_uses(table: &Table, scope: Scope, defaults: &[ParsedUse]) -> Vec<ParsedUse> {
-    let kind = Kind::new(
-        |field| read_uses(field, scope, defaults),
-        |uses| Setting::list(uses.iter().map(|it| it.setting.clone())),
-        || {
-            let each = Table::describe(|table| limit_use(table, scope));
-            each.about("What a run takes of one named limit.").within("[]", |each| {
-                json!({ "type": "array", "items": { "anyOf": [{ "type": "string" }, each] } })
-            })
-        },
-    );
-    let about = "Named limits of one pool. A run takes them all or none.";
-    table.field("limits", kind, about).or_derived(defaults.to_vec())
+    let show = |uses: &Vec<ParsedUse>| Setting::list(uses.iter().map(|it| it.setting.clone()));
+    let schema = || {
+        let each = Table::schema(|table| limit_use(table, scope));
+        let each = described(each, "What a run takes of one named limit.");
+        json!({ "type": "array", "items": { "anyOf": [{ "type": "string" }, each] } })
+    };
+    fields! { table;
+        /// Named limits of one pool. A run takes them all or none.
+        limits: Kind::new(|it| read_uses(it, scope, defaults), show, schema) => or(defaults.into());
+    }
+    limits
 }
 
 fn limit_use(table: &Table, scope: Scope) -> Arc<LimitUse> {
-    let example = "openai-rpm".parse().expect("it is a valid name");
-    let name = table
-        .field("name", limit_name(scope.limits), "Of a table under [limits].")
-        .required(example);
-    let (limit, capacity) = (Some(&name), capacity(scope.limits.0.get(&name)));
-
-    let about = "Each partition has its own bucket.";
-    let partition = table.field("partition", scope.key(limit), about).optional().flatten();
-
-    let about = "Chooses among the limit's tiers.";
-    let tier = table.field("tier", scope.key(limit), about).optional().flatten();
-
-    let about = "The units that a run reserves.";
-    let weight = table.field("weight", scope.weight(limit, capacity), about).optional();
-
+    fields! { table;
+        /// Of a table under [limits].
+        name: limit_name(scope.limits) => required("openai-rpm".parse().expect("it is valid"));
+    }
+    let scope = Scope { limit: Some(&name), ..scope };
+    fields! { table;
+        /// Each partition has its own bucket.
+        partition: scope.expression(Purpose::Key) => optional();
+        /// Chooses among the limit's tiers.
+        tier: scope.expression(Purpose::Key) => optional();
+        /// The units that a run reserves.
+        weight: scope.expression(fits(scope.limits.0.get(&name))) => optional_like(1);
+    }
     Arc::new(LimitUse { name, partition, tier, weight })
 }
 
@@ -73,8 +67,8 @@ fn read_uses(
     scope: Scope,
     defaults: &[ParsedUse],
 ) -> Result<Vec<ParsedUse>, Problem> {
-    let has_bucket = |uses: &[ParsedUse], of: &ParsedUse| {
-        uses.iter().any(|it| it.value.has_bucket_of(&of.value))
+    let has_bucket = |uses: &[ParsedUse], Parsed { value: new, .. }: &ParsedUse| {
+        uses.iter().any(|it| it.value.name == new.name && it.value.partition == new.partition)
     };
     let mut all = Vec::new();
     for item in field.items() {
@@ -93,15 +87,13 @@ fn read_uses(
         return Err(field.refuse(complaint).hint("one limit with partitions can stand for many"));
     }
     let pool_of = |it: &ParsedUse| &scope.limits.0[&it.value.name].pool;
-    match all.iter().find(|other| pool_of(other) != pool_of(&all[0])) {
-        None => Ok(all),
-        Some(other) => Err(field
-            .refuse(format!(
-                "takes `{}` and `{}`, which are in different pools",
-                all[0].value.name, other.value.name
-            ))
-            .hint("one run uses one pool: give both limits the same `pool`")),
+    if let Some(other) = all.iter().find(|other| pool_of(other) != pool_of(&all[0])) {
+        let (first, other) = (&all[0].value.name, &other.value.name);
+        return Err(field
+            .refuse(format!("takes `{first}` and `{other}`, which are in different pools"))
+            .hint("one run uses one pool: give both limits the same `pool`"));
     }
+    Ok(all)
 }
 
 /// The name of one of `limits`.
@@ -119,13 +111,13 @@ fn limit_name(limits: &Limits) -> Kind<'_, LimitName> {
     Kind::new(read, |name| Setting::text(name.as_str()), || json!({ "type": "string" }))
 }
 
-/// The heaviest weight that fits the limit in any of its tiers.
-fn capacity(limit: Option<&Limit>) -> Capacity {
+/// A weight that must fit the limit in at least one of its tiers.
+fn fits(limit: Option<&Limit>) -> Purpose {
     let units = limit.filter(|limit| limit.enabled).map_or(u64::MAX, |limit| {
         let tiers = limit.tiers.values().map(|tier| tier.map_or(u64::MAX, |it| it.capacity));
         tiers.fold(limit.quota.capacity, u64::max)
     });
     let has_burst = limit.is_some_and(|limit| limit.quota.algorithm.has_burst());
-    let field = if has_burst { "the limit's `burst`" } else { "the limit's `limit`" };
-    Capacity { units, name: "the limit's capacity", field }
+    let raise = if has_burst { "the limit's `burst`" } else { "the limit's `limit`" };
+    Purpose::Weight { units, bound: "the limit's capacity", raise }
 }

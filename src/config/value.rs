@@ -8,12 +8,13 @@ use std::time::Duration;
 use base64::display::Base64Display;
 use base64::prelude::BASE64_STANDARD;
 
+use super::expression::Failure;
 use crate::model::{Key, round_weight};
 
-/// Up to here a double holds every whole number.
+/// A double holds every whole number up to this one.
 const MAX_EXACT_FLOAT: f64 = (1_u64 << f64::MANTISSA_DIGITS) as f64;
 
-/// Cheap to clone. Maps are ordered, so that every node iterates them alike.
+/// A value is cheap to clone. Maps are ordered, so that every node iterates them alike.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Value {
     Null,
@@ -103,7 +104,7 @@ impl Value {
         }
     }
 
-    /// Also reads text, the only thing that a header can hold.
+    /// A finite number. Text is read as one too, because a header can hold nothing else.
     fn to_amount(&self) -> Option<f64> {
         let amount = match self {
             Self::Text(text) => text.trim().parse().ok(),
@@ -112,7 +113,7 @@ impl Value {
         amount.filter(|amount| amount.is_finite())
     }
 
-    /// Without a detour through a double, which holds only 53 bits.
+    /// A whole number, read without going through a double, which holds only 53 bits.
     fn to_whole(&self) -> Option<i128> {
         match self {
             Self::Int(n) => Some(*n),
@@ -121,37 +122,56 @@ impl Value {
         }
     }
 
-    pub fn to_weight(&self) -> Option<u64> {
+    pub fn to_condition(&self) -> Result<bool, Failure> {
+        self.to_bool().ok_or_else(|| self.instead_of("true or false"))
+    }
+
+    pub fn to_weight(&self) -> Result<u64, Failure> {
         let exact = self.to_whole().and_then(|units| units.try_into().ok());
-        exact.or_else(|| round_weight(self.to_amount()?))
+        let weight = exact.or_else(|| round_weight(self.to_amount()?));
+        weight
+            .ok_or_else(|| self.to_priority().err().unwrap_or(Failure::Unusable("negative".into())))
     }
 
-    pub fn to_priority(&self) -> Option<i64> {
-        let whole = self.to_whole().or_else(|| Some(self.to_amount()?.round() as i128))?;
-        Some(whole.clamp(i64::MIN.into(), i64::MAX.into()) as i64)
+    pub fn to_priority(&self) -> Result<i64, Failure> {
+        match self.to_whole().or_else(|| Some(self.to_amount()?.round() as i128)) {
+            Some(whole) => Ok(whole.clamp(i64::MIN.into(), i64::MAX.into()) as i64),
+            None if matches!(self, Self::Float(_)) => {
+                Err(Failure::Unusable("not a finite number".into()))
+            }
+            None => Err(self.instead_of("a number")),
+        }
     }
 
-    /// `None` if it is too long for a key.
-    pub fn to_key(&self) -> Option<Key> {
+    fn instead_of(&self, wanted: &str) -> Failure {
+        match self {
+            Self::Null => Failure::Null,
+            _ => Failure::Unusable(format!("a {}, not {wanted}", self.type_name()).into()),
+        }
+    }
+
+    pub fn to_key(&self) -> Result<Key, Failure> {
+        let too_long = || Failure::Unusable(format!("longer than {} bytes", Key::MAX_BYTES).into());
         let text = match self {
-            Self::Null => return Some(Key::empty()),
+            Self::Null => return Err(Failure::Null),
             Self::Text(text) => Some(&**text),
             Self::Bytes(bytes) => str::from_utf8(bytes).ok(),
             _ => None,
         };
         if let Some(text) = text {
-            return (text.len() <= Key::MAX_BYTES).then(|| text.into());
+            return (text.len() <= Key::MAX_BYTES).then(|| text.into()).ok_or_else(too_long);
         }
         let mut key = KeyWriter(String::new());
         let written = match self {
             Self::List(_) | Self::Map(_) => write!(key, "{self:#}"),
             _ => write!(key, "{self}"),
         };
-        written.ok().map(|()| key.0.as_str().into())
+        written.map(|()| key.0.as_str().into()).map_err(|_| too_long())
     }
 }
 
-/// Compact JSON with sorted fields, and bytes as base64. Keys are made of this, so it is fixed.
+/// Compact JSON with sorted fields, and bytes as base64. Stored keys are in this form, so it
+/// must never change.
 ///
 /// `{:#}` quotes numbers and booleans, so that `[42]` and `["42"]` are one key.
 impl fmt::Display for Value {
@@ -191,7 +211,7 @@ impl fmt::Display for Value {
     }
 }
 
-/// Stops the writer early: lists that share their items can be vast in print.
+/// Fails once the text is too long for a key. A small list with shared items can be vast in print.
 struct KeyWriter(String);
 
 impl Write for KeyWriter {

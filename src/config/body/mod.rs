@@ -12,6 +12,7 @@ use super::value::Value;
 use crate::model::{Event, Headers};
 use selection::Decoder;
 
+/// Decoding recurses, so depth needs a bound. This one is below serde_json's own of 128.
 const MAX_DEPTH: usize = 100;
 
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -93,7 +93,7 @@ impl<'de> Visitor<'de> for Decoder<'_> {
         Ok(Value::Int(n.into()))
     }
 
-    /// By its shortest decimal: widened bit for bit, 1.1 would become 1.100000023841858.
+    /// Goes through the shortest decimal. Widened bit for bit, 1.1 would be 1.100000023841858.
     fn visit_f32<E>(self, n: f32) -> Result<Value, E> {
         let decimal = (n.fract() != 0.0).then(|| n.to_string().parse().ok()).flatten();
         Ok(Value::number(decimal.unwrap_or(n.into())))
@@ -117,7 +117,7 @@ impl<'de> Visitor<'de> for Decoder<'_> {
     }
 
     fn visit_seq<A: SeqAccess<'de>>(self, mut reader: A) -> Result<Value, A::Error> {
-        // No room is reserved: the length is the sender's claim.
+        // No room is reserved, because a sender can claim any length.
         let mut items = Vec::new();
         if self.keeps_all {
             while let Some(item) = reader.next_element_seed(self.child(&NO_PATHS))? {
@@ -142,7 +142,7 @@ impl<'de> Visitor<'de> for Decoder<'_> {
     }
 }
 
-/// Looks up a field's name without copying it. In MessagePack it may be an integer or bytes.
+/// Looks up a field's name without copying it. In MessagePack, a name may be an integer or bytes.
 struct FieldName<'a>(Decoder<'a>);
 
 impl<'de, 'a> DeserializeSeed<'de> for FieldName<'a> {

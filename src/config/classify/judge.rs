@@ -3,35 +3,24 @@
 use std::sync::Arc;
 
 use super::{ExpressionFailure, IF_FAILED, Notes, Refusal, Verdict};
-use crate::config::computed::{
-    Computed, Reader, read_condition, read_key, read_priority, read_weight,
-};
-use crate::config::expression::{Failed, Failure, Input};
-use crate::config::{Config, Function};
+use crate::config::Function;
+use crate::config::expression::{Expression, Failed, Failure, Input};
+use crate::config::value::Value;
 use crate::limits::{BucketId, Demand, Limits};
-use crate::model::{DeadReason, FunctionName, Key, LineId, Rank, Rate};
+use crate::model::{DeadReason, FunctionName, Key, LineId, Rank, Rate, Trigger};
 
 pub struct Judge<'a> {
-    name: &'a FunctionName,
-    function: &'a Function,
-    limits: &'a Limits,
-    input: &'a Input<'a>,
-    notes: &'a mut Notes,
+    pub name: &'a FunctionName,
+    pub function: &'a Function,
+    pub limits: &'a Limits,
+    pub input: &'a Input<'a>,
+    pub notes: &'a mut Notes,
 }
 
-impl<'a> Judge<'a> {
-    pub fn new(
-        config: &'a Config,
-        name: &'a FunctionName,
-        function: &'a Function,
-        input: &'a Input<'a>,
-        notes: &'a mut Notes,
-    ) -> Self {
-        Self { name, function, limits: &config.limits, input, notes }
-    }
-
-    pub fn verdict(&mut self, condition: Option<&Computed>) -> Option<Verdict> {
-        let wanted = self.wants(condition);
+impl Judge<'_> {
+    /// `None` if the function's `if` rules the event out.
+    pub fn verdict(&mut self) -> Option<Verdict> {
+        let wanted = self.passes_if();
         if let Ok(false) = wanted {
             self.notes.filtered += 1;
             return None;
@@ -42,23 +31,25 @@ impl<'a> Judge<'a> {
         })
     }
 
-    /// Without a `plan`, `plan == "pro"` plainly rules the event out. `plan != "test"` may have
-    /// been meant to let it through, so the event is kept as a dead letter. An operator who
-    /// replays that letter has decided for it, unless the `if` is false by then.
-    pub fn wants(&mut self, condition: Option<&Computed>) -> Result<bool, Refusal> {
-        let Some(condition) = condition else { return Ok(true) };
-        condition.expression.evaluate(self.input, read_condition).or_else(|failed| {
+    /// An `if` can fail, as when the event has no `plan`. Then `plan == "pro"` plainly rules the
+    /// event out. But `plan != "test"` may have been meant to let it through, so the event becomes
+    /// a dead letter. An operator who replays it has decided for it, unless the `if` is now false.
+    pub fn passes_if(&mut self) -> Result<bool, Refusal> {
+        let is_replay = match self.input.event.trigger {
+            Trigger::Event(_) => false,
+            Trigger::Replay { is_undecided: true, .. } => true,
+            Trigger::Start(_) | Trigger::Replay { .. } => return Ok(true),
+        };
+        let Some(condition) = &self.function.condition else { return Ok(true) };
+        condition.evaluate(self.input, Value::to_condition).or_else(|failed| {
             self.note(condition, &failed);
-            if condition.expression.is_false_with_nulls(self.input) {
-                return Ok(false);
-            }
-            match &failed.failure {
-                Failure::Body(error) => {
-                    Err(Refusal(DeadReason::Malformed, format!("{IF_FAILED}{error}")))
-                }
-                _ if self.input.is_replay() => Ok(true),
-                _ => Err(Refusal(DeadReason::Malformed, format!("{IF_FAILED}{}", failed.cause()))),
-            }
+            let cause = match &failed.failure {
+                _ if condition.is_false_with_nulls(self.input) => return Ok(false),
+                Failure::Body(error) => error.to_string(),
+                _ if is_replay => return Ok(true),
+                _ => failed.cause(),
+            };
+            Err(Refusal::new(DeadReason::Malformed, &format!("{IF_FAILED}{cause}")))
         })
     }
 
@@ -66,8 +57,8 @@ impl<'a> Judge<'a> {
         let Function { policy, weight, priority, exempt, .. } = self.function;
         let weight = self.weight(weight)?;
         let rank = Rank {
-            exempt: self.or_default(exempt, read_condition)?,
-            priority: self.or_default(priority, read_priority)?,
+            exempt: self.or_default(exempt, Value::to_condition)?,
+            priority: self.or_default(priority, Value::to_priority)?,
         };
         if let Some(Rate { burst, .. }) = policy.rate
             && weight > u64::from(burst)
@@ -75,10 +66,10 @@ impl<'a> Judge<'a> {
         {
             let error =
                 format!("a weight of {weight} can never fit the throttle's burst of {burst}");
-            return Err(Refusal(DeadReason::Overweight, error));
+            return Err(Refusal::new(DeadReason::Overweight, &error));
         }
         if self.function.fixed_demands.is_none() && !rank.exempt {
-            // They are worked out again when the run's turn comes, by the configuration of that time.
+            // This only checks that the demands fit. They are computed again when the run is due.
             self.demands()?;
         }
         self.notes.empty_keys += u32::from(self.function.key.is_some() && key.is_empty());
@@ -99,29 +90,29 @@ impl<'a> Judge<'a> {
         let demands = Demand::merge(demands);
         match self.limits.check(&demands) {
             Err(refusal) if !demands.is_empty() => {
-                Err(Refusal(DeadReason::Overweight, refusal.to_string()))
+                Err(Refusal::new(DeadReason::Overweight, &refusal.to_string()))
             }
             _ => Ok(demands),
         }
     }
 
-    /// The empty key stands in for one that fails, but not for one that is too long.
-    fn key(&mut self, key: &Option<Arc<Computed>>) -> Result<Key, Refusal> {
-        let key = self.evaluate(key, read_key, |failure| {
+    /// A key that fails is the empty key, unless it is too long or the body is unreadable.
+    fn key(&mut self, key: &Option<Arc<Expression>>) -> Result<Key, Refusal> {
+        let key = self.evaluate(key, Value::to_key, |failure| {
             !matches!(failure, Failure::Body(_) | Failure::Unusable(_))
         });
         Ok(key?.unwrap_or_else(Key::empty))
     }
 
-    fn weight(&mut self, weight: &Option<Arc<Computed>>) -> Result<u64, Refusal> {
-        Ok(self.evaluate(weight, read_weight, |_| false)?.unwrap_or(1))
+    fn weight(&mut self, weight: &Option<Arc<Expression>>) -> Result<u64, Refusal> {
+        Ok(self.evaluate(weight, Value::to_weight, |_| false)?.unwrap_or(1))
     }
 
     /// False or 0 stands in for a failure, unless the whole body is unreadable.
     fn or_default<T: Default>(
         &mut self,
-        expression: &Option<Arc<Computed>>,
-        read: Reader<T>,
+        expression: &Option<Arc<Expression>>,
+        read: fn(&Value) -> Result<T, Failure>,
     ) -> Result<T, Refusal> {
         let is_tolerated = |failure: &Failure| !matches!(failure, Failure::Body(_));
         Ok(self.evaluate(expression, read, is_tolerated)?.unwrap_or_default())
@@ -130,33 +121,37 @@ impl<'a> Judge<'a> {
     /// `None` if the setting is not set, or fails in a way that is tolerated.
     fn evaluate<T>(
         &mut self,
-        expression: &Option<Arc<Computed>>,
-        read: Reader<T>,
+        expression: &Option<Arc<Expression>>,
+        read: fn(&Value) -> Result<T, Failure>,
         is_tolerated: fn(&Failure) -> bool,
     ) -> Result<Option<T>, Refusal> {
-        let Some(computed) = expression else { return Ok(None) };
-        computed.expression.evaluate(self.input, read).map(Some).or_else(|failed| {
-            self.note(computed, &failed);
-            if is_tolerated(&failed.failure) { Ok(None) } else { Err(malformed(computed, &failed)) }
+        let Some(expression) = expression else { return Ok(None) };
+        expression.evaluate(self.input, read).map(Some).or_else(|failed| {
+            self.note(expression, &failed);
+            if is_tolerated(&failed.failure) {
+                Ok(None)
+            } else {
+                Err(malformed(expression, &failed))
+            }
         })
     }
 
-    fn note(&mut self, computed: &Computed, failed: &Failed) {
+    fn note(&mut self, expression: &Expression, failed: &Failed) {
         let is_absent = matches!(failed.failure, Failure::Missing | Failure::Null);
-        let is_key = self.function.key.as_deref().is_some_and(|key| std::ptr::eq(key, computed));
+        let is_key = self.function.key.as_deref().is_some_and(|key| std::ptr::eq(key, expression));
         self.notes.failed_expressions += u32::from(!(is_absent && is_key));
         self.notes.failures.push(ExpressionFailure {
             function: self.name.clone(),
-            setting: computed.setting.clone(),
+            setting: expression.setting().into(),
             cause: failed.cause(),
         });
     }
 }
 
-fn malformed(computed: &Computed, failed: &Failed) -> Refusal {
+fn malformed(expression: &Expression, failed: &Failed) -> Refusal {
     let error = match &failed.failure {
         Failure::Body(error) => error.to_string(),
-        _ => format!("`{}` failed: {}", computed.setting, failed.cause()),
+        _ => format!("`{}` failed: {}", expression.setting(), failed.cause()),
     };
-    Refusal(DeadReason::Malformed, error)
+    Refusal::new(DeadReason::Malformed, &error)
 }

@@ -19,49 +19,43 @@ type Parser<'a, T> = Box<dyn Fn(&Field) -> Result<Parsed<T>, Problem> + 'a>;
 
 pub struct Kind<'a, T> {
     pub parse: Parser<'a, T>,
-    show: Box<dyn Fn(&T) -> Setting + 'a>,
-    pub(super) describe: Box<dyn Fn() -> Description + 'a>,
-    /// What is printed for an optional field that the file leaves out.
-    pub(super) when_absent: Setting,
+    pub(super) show: Box<dyn Fn(&T) -> Setting + 'a>,
+    pub(super) schema: Box<dyn Fn() -> Json + 'a>,
+    /// Whether the field applies to this table. `None` if it applies to every table.
+    pub(super) applies: Option<bool>,
 }
 
-impl<'a, T> Kind<'a, T> {
+impl<'a, T: 'a> Kind<'a, T> {
     /// `show` must give equal settings only for values that mean the same. A `description` in the
     /// schema says how values are written, and follows the field's own.
-    pub fn new<D: Into<Description>>(
+    pub fn new(
         read: impl Fn(&Field) -> Result<T, Problem> + 'a,
         show: impl Fn(&T) -> Setting + Copy + 'a,
-        schema: impl Fn() -> D + 'a,
+        schema: impl Fn() -> Json + 'a,
     ) -> Self {
-        let parse =
-            move |field: &Field| read(field).map(|value| Parsed { setting: show(&value), value });
-        Self { show: Box::new(show), ..Self::nested(parse, move || schema().into()) }
+        let parse = move |it: &Field| read(it).map(|value| Parsed { setting: show(&value), value });
+        Self { show: Box::new(show), ..Self::nested(parse, schema) }
     }
 
     /// A kind made of tables. Their settings come from their own declarations.
     fn nested(
         parse: impl Fn(&Field) -> Result<Parsed<T>, Problem> + 'a,
-        describe: impl Fn() -> Description + 'a,
+        schema: impl Fn() -> Json + 'a,
     ) -> Self {
-        let (parse, describe) = (Box::new(parse), Box::new(describe));
-        Self { parse, show: Box::new(|_| Setting::Unset), describe, when_absent: Setting::Unset }
+        let (parse, schema) = (Box::new(parse), Box::new(schema));
+        Self { parse, show: Box::new(|_| Setting::Unset), schema, applies: None }
     }
 
-    pub fn when_absent(self, when_absent: Setting) -> Self {
-        Self { when_absent, ..self }
-    }
-
-    pub(super) fn parsed(&self, value: T) -> Parsed<T> {
-        Parsed { setting: (self.show)(&value), value }
-    }
-}
-
-impl<'a, T: 'a> Kind<'a, T> {
-    /// Refuses a value that is well formed, but for which `objection` finds a problem.
-    pub fn unless(self, objection: impl Fn(&T, &Field) -> Option<Problem> + 'a) -> Self {
-        let parse = move |field: &Field| {
-            let parsed = (self.parse)(field)?;
-            objection(&parsed.value, field).map_or(Ok(parsed), Err)
+    /// Refuses a well-formed value for which `is_wrong` holds. See [`Field::refuse`].
+    pub fn unless(
+        self,
+        is_wrong: impl Fn(&T) -> bool + 'a,
+        complaint: &'a str,
+        hint: &'a str,
+    ) -> Self {
+        let parse = move |field: &Field| match (self.parse)(field)? {
+            parsed if is_wrong(&parsed.value) => Err(field.refuse(complaint).hint(hint)),
+            parsed => Ok(parsed),
         };
         Self { parse: Box::new(parse), ..self }
     }
@@ -69,10 +63,22 @@ impl<'a, T: 'a> Kind<'a, T> {
     pub fn map_problem(self, change: impl Fn(Problem) -> Problem + 'a) -> Self {
         Self { parse: Box::new(move |field| (self.parse)(field).map_err(&change)), ..self }
     }
+
+    /// Where the field does not apply, it is neither printed nor required, and giving it is the
+    /// mistake that `refuse` describes.
+    pub fn only_if(self, applies: bool, refuse: impl Fn(&Field) -> Problem + 'a) -> Self {
+        let parse = if applies { self.parse } else { Box::new(move |it: &Field| Err(refuse(it))) };
+        Self { parse, ..self }.printed_if(applies)
+    }
+
+    /// A field that is not printed is not compared either, so other settings must show its effect.
+    pub fn printed_if(self, applies: bool) -> Self {
+        Self { applies: Some(applies && self.applies != Some(false)), ..self }
+    }
 }
 
 /// A whole number from 1 to `max`.
-pub fn count<'a, N: TryFrom<u64> + Into<u64> + Display>(max: N) -> Kind<'a, N> {
+pub fn count<'a, N: TryFrom<u64> + Into<u64> + Display + 'a>(max: N) -> Kind<'a, N> {
     let max: u64 = max.into();
     let read = move |field: &Field| {
         let count = field.scalar().and_then(|text| text.parse::<u64>().ok());
@@ -166,12 +172,12 @@ pub fn choice<'a, T: Copy + PartialEq>(choices: &'a [(&str, T)]) -> Kind<'a, T> 
 }
 
 /// A table whose fields `declare` declares.
-pub fn subtable<'a, T>(declare: impl Fn(&Table) -> T + Copy + 'a) -> Kind<'a, T> {
-    Kind::nested(move |field| Table::parse(field, declare), move || Table::describe(declare))
+pub fn subtable<'a, T: 'a>(declare: impl Fn(&Table) -> T + Copy + 'a) -> Kind<'a, T> {
+    Kind::nested(move |field| Table::parse(field, declare), move || Table::schema(declare))
 }
 
 /// Tables under names that the user chooses, like `[limits.<name>]`. `about` describes one table.
-pub fn named<'a, Name: Ord, T>(
+pub fn named<'a, Name: Ord + 'a, T: 'a>(
     read_name: impl Fn(&Field) -> Result<Name, Problem> + 'a,
     name_pattern: Option<&'a str>,
     declare: impl Fn(&Table) -> T + Copy + 'a,
@@ -189,64 +195,21 @@ pub fn named<'a, Name: Ord, T>(
         Ok(Parsed { value: values, setting })
     };
     Kind::nested(parse, move || {
-        Table::describe(declare).about(about).within(".<name>", |each| {
-            let mut schema = json!({ "type": "object", "additionalProperties": each });
-            if let Some(pattern) = name_pattern {
-                schema["propertyNames"] = json!({ "pattern": pattern });
-            }
-            schema
-        })
+        let each = described(Table::schema(declare), about);
+        let mut schema = json!({ "type": "object", "additionalProperties": each });
+        if let Some(pattern) = name_pattern {
+            schema["propertyNames"] = json!({ "pattern": pattern });
+        }
+        schema
     })
 }
 
 /// The `name_pattern` of functions and limits.
 pub const NAME_PATTERN: Option<&str> = Some("^[A-Za-z0-9_-]{1,128}$");
 
-/// What is known about a kind without any file.
-#[derive(Default)]
-pub struct Description {
-    pub schema: Json,
-    /// The path of every field inside the value, in the order of declaration, like `.throttle.key`.
-    pub paths: Vec<String>,
-}
-
-impl From<Json> for Description {
-    fn from(schema: Json) -> Self {
-        Self { schema, paths: Vec::new() }
-    }
-}
-
-impl Description {
-    pub fn about(mut self, about: &str) -> Self {
-        let spelling = self.schema["description"].as_str().unwrap_or_default();
-        self.schema["description"] = format!("{about} {spelling}").trim_end().into();
-        self
-    }
-
-    /// Describes a container of such values. `step` leads from the container to one of them.
-    pub fn within(self, step: &str, container: impl FnOnce(Json) -> Json) -> Self {
-        let paths = self.paths.iter().map(|path| format!("{step}{path}")).collect();
-        Self { schema: container(self.schema), paths }
-    }
-
-    pub(super) fn add_field(&mut self, name: &str, field: Self) {
-        self.schema["properties"][name] = field.schema;
-        self.paths.push(format!(".{name}"));
-        self.paths.extend(field.paths.iter().map(|path| format!(".{name}{path}")));
-    }
-
-    pub(super) fn require(&mut self, name: &str) {
-        match &mut self.schema["required"] {
-            Json::Array(names) => names.push(name.into()),
-            absent => *absent = json!([name]),
-        }
-    }
-
-    pub(super) fn set_default(&mut self, name: &str, default: &Setting) {
-        if let Setting::Plain(toml) = default
-            && let Ok(value) = toml.parse::<toml::Value>()
-        {
-            self.schema["properties"][name]["default"] = json!(value);
-        }
-    }
+/// Puts `about` at the start of a schema's description.
+pub fn described(mut schema: Json, about: &str) -> Json {
+    let spelling = schema["description"].as_str().unwrap_or_default();
+    schema["description"] = format!("{about} {spelling}").trim().into();
+    schema
 }

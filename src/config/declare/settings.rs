@@ -1,4 +1,4 @@
-//! A configuration with its defaults filled in and each value in one spelling, to print and compare.
+//! A configuration with its defaults, and each value in one spelling, to print and to compare.
 //!
 //! Nothing here knows any field: the declarations record the settings while they read the file.
 
@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::sync::Arc;
 
-/// The value of one field. A clone shares its text, as all functions share that of `[defaults]`.
+/// The value of one field. Clones share their text, because every function repeats `[defaults]`.
 #[derive(Clone, Debug)]
 pub enum Setting {
     Unset,
@@ -55,7 +55,13 @@ impl Setting {
         if items.is_empty() { Self::Unset } else { Self::List(items) }
     }
 
-    pub(super) fn is_set(&self) -> bool {
+    /// The JSON for a single value.
+    pub(super) fn to_json(&self) -> Option<serde_json::Value> {
+        let Self::Plain(toml) = self else { return None };
+        serde_json::to_value(toml.parse::<toml::Value>().ok()?).ok()
+    }
+
+    pub fn is_set(&self) -> bool {
         !matches!(self, Self::Unset)
     }
 
@@ -84,7 +90,7 @@ impl Setting {
         })
     }
 
-    /// Tables are compared field by field, and all else but an expression as it is printed.
+    /// Tables are compared field by field, expressions by meaning, and all else as it is printed.
     fn list_changes(&self, old: &Self, path: &str, changes: &mut Vec<String>) {
         let before = changes.len();
         for Entry { name, .. } in if self.is_set() { self } else { old }.entries() {

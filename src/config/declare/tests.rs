@@ -5,14 +5,26 @@ use super::*;
 use crate::config::tests::parse;
 use crate::config::{json_schema, source};
 
-/// A file that only this test declares, with one table inside another.
-fn sample(table: &Table) -> Option<bool> {
-    let inner = |table: &Table| table.field("on", flag(), "A switch.").optional();
-    let outer = move |table: &Table| {
-        table.field("size", count(9_u32), "A size.").or(3);
-        table.field("inner", subtable(inner), "A table.").optional().flatten()
+/// A file that only these tests declare, with one table inside another.
+fn sample(table: &Table) -> (u32, Option<bool>) {
+    let inner = |table: &Table| {
+        fields! { table;
+            /// A switch.
+            on: flag() => optional();
+        }
+        on
     };
-    table.field("outer", subtable(outer), "A table.").or_parsed(Table::defaults(outer))
+    let outer = move |table: &Table| {
+        fields! { table;
+            /// A size.
+            size: count(9_u32) => or(3);
+            /// A table.
+            inner: subtable(inner) => optional().flatten();
+        }
+        (size, inner)
+    };
+    Declaration { table, name: "outer", about: "", kind: subtable(outer) }
+        .or_parsed(Table::defaults(outer))
 }
 
 fn settings(text: &str) -> Settings {
@@ -26,7 +38,7 @@ fn a_declared_field_is_printed_compared_and_described() {
     assert_eq!(full.to_string(), "[outer]\nsize = 4\ninner.on = true\n");
     assert_eq!(full.changes_from(&blank), ["outer.size: 3 -> 4", "outer.inner.on: unset -> true"]);
     assert!(blank.lacks_part_of(&full) && !full.lacks_part_of(&blank));
-    let size = &Table::describe(sample).schema["properties"]["outer"]["properties"]["size"];
+    let size = &Table::schema(sample)["properties"]["outer"]["properties"]["size"];
     assert_eq!([&size["default"], &size["maximum"]], [3, 9]);
 }
 

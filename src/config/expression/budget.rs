@@ -2,23 +2,23 @@
 
 use super::Failure;
 
-/// A step is some tens of nanoseconds of work.
+/// A step is some tens of nanoseconds of work, so an evaluation ends within a few milliseconds.
 pub const MAX_STEPS: usize = 100_000;
 /// How much text one step copies, compares or searches.
 const BYTES_PER_STEP: usize = 64;
 
 pub struct Budget {
-    steps_left: usize,
+    remaining_steps: usize,
 }
 
 impl Budget {
     pub fn full() -> Self {
-        Self { steps_left: MAX_STEPS }
+        Self { remaining_steps: MAX_STEPS }
     }
 
-    /// Call it before the work, so that work which is too large never starts.
+    /// Steps are spent before the work is done, so that work which is too large never starts.
     pub fn spend(&mut self, steps: usize) -> Result<(), Failure> {
-        self.steps_left = self.steps_left.checked_sub(steps).ok_or(Failure::TooCostly)?;
+        self.remaining_steps = self.remaining_steps.checked_sub(steps).ok_or(Failure::TooCostly)?;
         Ok(())
     }
 

@@ -10,11 +10,11 @@ use super::operators::Operator;
 use super::pattern::Pattern;
 use super::syntax::{self, is_integer, literal, type_named};
 use super::tree::{Loop, Node};
-use super::{Dialect, Needs};
+use super::{Needs, Purpose};
 use crate::config::error::{Problem, closest};
 use crate::config::value::Value;
 
-/// In one configuration. Each takes memory and time to compile.
+/// The most patterns in one configuration. At up to 2 MiB each, they take at most 200 MiB.
 const MAX_PATTERNS: usize = 100;
 
 const EVENT_FIELDS: &[&str] = &["name", "data", "headers", "id", "ts", "time"];
@@ -31,15 +31,15 @@ const FORMS: &[(&str, &str)] = &[
     ("map", "list.map(x, result)"),
 ];
 
-pub fn compile(source: &str, dialect: Dialect, needs: &mut Needs) -> Result<Node, Problem> {
-    let (root, places) = syntax::parse(source)?;
-    Compiler { source, places, dialect, needs, variables: Vec::new() }.node(&root)
+pub fn compile(source: &str, purpose: Purpose, needs: &mut Needs) -> Result<Node, Problem> {
+    let (root, positions) = syntax::parse(source)?;
+    Compiler { source, positions, purpose, needs, variables: Vec::new() }.node(&root)
 }
 
 struct Compiler<'a> {
     source: &'a str,
-    places: SourceInfo,
-    dialect: Dialect,
+    positions: SourceInfo,
+    purpose: Purpose,
     needs: &'a mut Needs,
     /// The variables of the enclosing loops, outermost first.
     variables: Vec<Variable>,
@@ -47,13 +47,13 @@ struct Compiler<'a> {
 
 struct Variable {
     name: String,
-    /// Where in the event its values come from.
+    /// Where in the event the variable's values come from.
     path: Option<Arc<str>>,
 }
 
 impl Compiler<'_> {
     fn offset(&self, expr: &IdedExpr) -> usize {
-        self.places.offset_for(expr.id).map_or(0, |(start, _)| start as usize)
+        self.positions.offset_for(expr.id).map_or(0, |(start, _)| start as usize)
     }
 
     fn problem(&self, at: &IdedExpr, cause: impl Into<String>) -> Problem {
@@ -65,7 +65,7 @@ impl Compiler<'_> {
         Ok(self.close(node))
     }
 
-    /// Records that a path into the body ends here.
+    /// If the node is a path into the body, records that the decoder must keep that path.
     fn close(&mut self, node: Node) -> Node {
         if let Node::Data(path) = &node {
             self.needs.selection.add(path);
@@ -85,7 +85,7 @@ impl Compiler<'_> {
         exprs.into_iter().map(|expr| self.node(expr)).collect()
     }
 
-    /// Leaves a path into the body open, for the caller to extend.
+    /// Like `node`, but does not yet record a path into the body, so the caller can extend it.
     fn open_node(&mut self, expr: &IdedExpr) -> Result<Node, Problem> {
         match &expr.expr {
             Expr::Literal(value) => Ok(Node::Literal(literal(value))),
@@ -191,7 +191,7 @@ impl Compiler<'_> {
             }
             (op::CONDITIONAL, &[test, yes, no]) => Node::Conditional(self.nodes([test, yes, no])?),
             (op::LOGICAL_AND, &[left, right]) => Node::And(self.nodes([left, right])?),
-            (op::LOGICAL_OR, &[left, right]) if self.dialect == Dialect::Key => {
+            (op::LOGICAL_OR, &[left, right]) if self.purpose == Purpose::Key => {
                 Node::FirstPresent(self.nodes([left, right])?)
             }
             (op::LOGICAL_OR, &[left, right]) => Node::Or(self.nodes([left, right])?),
@@ -204,7 +204,7 @@ impl Compiler<'_> {
                 [name, Node::Headers] => Node::Has(Node::Header(name.into()).into()),
                 operands => Node::Binary(Operator::In, operands.into()),
             },
-            (op::ADD, &[left, right]) if self.dialect == Dialect::Key => {
+            (op::ADD, &[left, right]) if self.purpose == Purpose::Key => {
                 Node::Binary(Operator::Join, self.nodes([left, right])?)
             }
             (op::DIVIDE, &[left, right]) if is_integer(expr) => {
@@ -214,7 +214,7 @@ impl Compiler<'_> {
                 self.binary(operator, left, right)?
             }
             ("has" | "hasValue", &[path]) => match self.node(path)? {
-                // These are never missing, only empty.
+                // `event.id` and `event.name` are never missing, only empty.
                 text @ (Node::Id | Node::Name) => {
                     Node::Binary(Operator::NotEqual, [text, Node::Literal(Value::text(""))].into())
                 }

@@ -9,9 +9,9 @@ use super::Failure;
 use super::budget::Budget;
 use crate::config::value::Value::{self, Bool, Bytes, Float, Int, List, Map, Text, Time};
 
-/// Going through the crate's dispatch.
+/// The cost of a call through the crate: building its context, and looking up the function.
 const CALL_STEPS: usize = 40;
-/// Its string functions work character by character.
+/// The crate's string functions work character by character, so text costs four times as much.
 pub const BYTES_PER_STEP: usize = 16;
 
 static FUNCTIONS: LazyLock<Arc<Env>> = LazyLock::new(|| {
@@ -45,7 +45,7 @@ pub fn call(
     }
 }
 
-/// In place of the crate's own message, which quotes the arguments. `culprit` is what it blames.
+/// Replaces the crate's message, which quotes the arguments. `culprit` is the function it blames.
 fn refusal(culprit: &str, name: &str, args: &[Value]) -> Failure {
     let complaint = match (name, args) {
         _ if culprit == "timezone" => return Failure::BadOption("there is no such time zone"),

@@ -10,11 +10,11 @@ use super::operators::{field_name, index};
 use super::tree::{Loop, Node};
 use crate::config::body::{self, Selection};
 use crate::config::value::Value;
-use crate::model::{Event, Trigger};
+use crate::model::Event;
 
 /// An event whose body is decoded when an expression first reads it, and only then.
 pub struct Input<'a> {
-    event: &'a Event<'a>,
+    pub event: &'a Event<'a>,
     selection: &'a Selection,
     data: OnceCell<Result<Value, String>>,
 }
@@ -22,10 +22,6 @@ pub struct Input<'a> {
 impl<'a> Input<'a> {
     pub fn new(event: &'a Event<'a>, selection: &'a Selection) -> Self {
         Self { event, selection, data: OnceCell::new() }
-    }
-
-    pub fn is_replay(&self) -> bool {
-        matches!(self.event.trigger, Trigger::Replay { .. })
     }
 
     fn data(&self, path: &[Arc<str>]) -> Result<Value, Failure> {
@@ -53,7 +49,7 @@ pub fn with_nulls<'n>(root: &'n Node, input: &Input) -> Result<Value, Failed<'n>
     Evaluation { input, budget, variables: Vec::new(), missing_is_null: true }.value(root)
 }
 
-/// Wording a failure takes longer than a step, even if `||` or `&&` then does without it.
+/// Building a failure's message takes about this many steps, even if `||` or `&&` discards it.
 const FAILURE_STEPS: usize = 8;
 
 struct Evaluation<'a> {
@@ -132,7 +128,7 @@ impl<'n> Evaluation<'_> {
 
     fn truth(&mut self, node: &'n Node) -> Result<bool, Failed<'n>> {
         let value = self.value(node)?;
-        value.to_bool().ok_or_else(|| Failure::not_a_truth(value.type_name()).at(node))
+        value.to_bool().ok_or_else(|| Failure::not_a_bool(value.type_name()).at(node))
     }
 
     fn optional(&mut self, node: &'n Node) -> Result<Option<Value>, Failed<'n>> {
@@ -145,7 +141,7 @@ impl<'n> Evaluation<'_> {
         }
     }
 
-    /// On booleans it is still "or", since `false` gives way to the default too.
+    /// The `||` of a key. It is still "or" on booleans, since `false` gives way to the default too.
     fn first_present(&mut self, [first, default]: &'n [Node; 2]) -> Result<Value, Failed<'n>> {
         match self.value(first) {
             Ok(value) if !value.is_empty() && value != Value::Bool(false) => return Ok(value),
@@ -171,7 +167,7 @@ impl<'n> Evaluation<'_> {
         self.budget.spend_on_bytes(text.len()).map(|()| Value::text(text))
     }
 
-    /// Text that took a search of the headers to find.
+    /// Charges for the search of the headers that found `text`, and for copying it.
     fn among_headers(&mut self, text: Option<&str>) -> Result<Value, Failure> {
         self.budget.spend_on_bytes(self.input.event.headers.wire_bytes())?;
         self.copy(text.unwrap_or_default())
@@ -193,7 +189,7 @@ impl<'n> Evaluation<'_> {
         Ok(Value::Map(fields.into()))
     }
 
-    /// CEL's logic: one `decisive` answer settles the matter even if other tests failed.
+    /// In CEL, one `decisive` answer, such as a true for `||`, is the result even if others fail.
     fn decide<T>(
         &mut self,
         decisive: bool,

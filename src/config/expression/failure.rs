@@ -9,6 +9,7 @@ use crate::config::value::Value;
 
 const MAX_FIELDS_NAMED: usize = 3;
 const MAX_FIELD_BYTES: usize = 64;
+/// With the setting's name before it, a cause fits the 290 bytes of a dead letter's error.
 const MAX_CAUSE_BYTES: usize = 240;
 
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
@@ -34,7 +35,7 @@ pub enum Failure {
     RepeatedKey,
     #[error("it takes more than {MAX_STEPS} steps")]
     TooCostly,
-    /// The text is the decoder's, which may quote the body. It is only for the dead letter.
+    /// The decoder's message may quote the body, so it goes only into the dead letter.
     #[error("the body is not valid JSON or MessagePack")]
     Body(Box<str>),
 }
@@ -52,7 +53,7 @@ impl Failure {
         Self::WrongTypes(format!("`{operation}` does not apply to {types}").into())
     }
 
-    pub(super) fn not_a_truth(type_name: &str) -> Self {
+    pub(super) fn not_a_bool(type_name: &str) -> Self {
         Self::WrongTypes(format!("a {type_name} is neither true nor false").into())
     }
 
@@ -64,7 +65,7 @@ impl Failure {
         Self::Invalid(format!("the result of `{operation}` is out of range").into())
     }
 
-    /// Whether it ends the evaluation even where `||` or `&&` could do without the value.
+    /// Whether the failure ends the evaluation even where `||` or `&&` could do without the value.
     pub(super) fn is_fatal(&self) -> bool {
         matches!(self, Self::TooCostly | Self::Body(_))
     }
@@ -74,7 +75,7 @@ impl Failure {
     }
 }
 
-/// A failure and its place. It is put into words only when somebody is to read it.
+/// A failure and the node where it happened. The message is built only when it is needed.
 #[derive(Debug)]
 pub struct Failed<'a> {
     pub failure: Failure,
@@ -88,7 +89,7 @@ impl From<Failure> for Failed<'_> {
 }
 
 impl<'a> Failed<'a> {
-    /// The innermost node that saw a failure is its place, but steps run out for the whole.
+    /// Blames the innermost node that failed. Running out of steps is blamed on the outermost.
     pub(super) fn within(self, node: &'a Node) -> Self {
         if self.node.is_none() || self.failure == Failure::TooCostly {
             return self.failure.at(node);

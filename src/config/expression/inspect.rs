@@ -13,7 +13,7 @@ use crate::config::body::Selection;
 use crate::config::value::Value;
 use crate::model::{Event, Headers, Time, Trigger};
 
-/// 2030. Any time of this century is too large to be a number of seconds.
+/// The start of 2030. In milliseconds, any time of this century is out of range for `timestamp`.
 const SOME_TIME: Time = Time::from_nanos(1_893_456_000_000_000_000);
 
 /// What is known of a node's value before any event comes.
@@ -138,7 +138,7 @@ impl Inspector {
     }
 
     fn truth<'a>(&mut self, node: &'a Node) -> Result<Types, Failed<'a>> {
-        self.expect(node, BOOL, Failure::not_a_truth).map(|()| BOOL)
+        self.expect(node, BOOL, Failure::not_a_bool).map(|()| BOOL)
     }
 
     fn optional<'a>(&mut self, node: &'a Node) -> Result<Types, Failed<'a>> {
@@ -196,7 +196,7 @@ impl Inspector {
 fn binary(operator: Operator, left: &Known, right: &Known) -> Result<Types, Failure> {
     let names = || [left, right].map(|known| known.types().name());
     if matches!(operator, Operator::Equal | Operator::NotEqual) {
-        // It fails for a missing header, and so serves as a test for one.
+        // `header != null` fails when the header is missing, so users write it to test for one.
         let asks_for_a_value = operator == Operator::NotEqual
             && [left, right].iter().any(|it| it.types() == types::NULL);
         if left.types().overlaps(right.types()) || asks_for_a_value {

@@ -14,7 +14,7 @@ use super::budget::Budget;
 use crate::config::value::Value;
 
 const HASHED_BYTES_PER_STEP: usize = 16;
-/// Hashing one block and spelling the result, or reading and spelling an address.
+/// The cost of hashing one block and printing the hash, or of parsing and printing an address.
 const CALL_STEPS: usize = 20;
 /// Outside ASCII, each character goes through three tables at least twice.
 const FOLD_STEPS_PER_CHAR: usize = 8;
@@ -39,7 +39,7 @@ pub fn fold(text: &str, budget: &mut Budget) -> Result<Value, Failure> {
     Ok(Value::text(&ComposingNormalizer::new_nfc().normalize(&mapped)))
 }
 
-/// One round is not enough: `℃` normalizes to `°C`, whose case must then be folded.
+/// Repeats until nothing changes: `℃` normalizes to `°C`, whose case must then be folded.
 fn fold_char(original: char) -> String {
     let ignorable = CodePointSetData::new::<DefaultIgnorableCodePoint>();
     let mut text = String::from(original);

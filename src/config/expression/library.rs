@@ -14,9 +14,9 @@ use crate::config::value::Value::{self, Bool, Bytes, Float, Int, List, Map, Text
 #[derive(Debug, PartialEq)]
 pub struct Builtin {
     pub name: &'static str,
-    /// With the receiver, for a method.
+    /// How many arguments there may be. A method's receiver counts as one.
     arguments: RangeInclusive<usize>,
-    /// What each argument may be. Any type may come after these.
+    /// The types that each argument may have. Further arguments may have any type.
     parameters: &'static [Types],
     pub result: Types,
     usage: &'static str,
@@ -101,7 +101,7 @@ impl Builtin {
         arguments.zip(self.parameters).all(|(given, wanted)| given.overlaps(*wanted))
     }
 
-    /// Common calls, and those on our own kind of number, are answered here and the rest by `cel`.
+    /// Common calls and calls on numbers are computed here. The `cel` crate computes the rest.
     pub fn call(&self, args: &[Value], budget: &mut Budget) -> Result<Value, Failure> {
         let count = |n: usize| Int(n as i128);
         budget.spend_on_bytes(args.iter().map(Value::text_bytes).sum())?;

@@ -31,7 +31,7 @@ pub enum Operator {
 use Operator::*;
 
 impl Operator {
-    /// From the parser's name for it, like `_+_`.
+    /// The operator that the parser calls `name`, like `_+_`.
     pub fn named(name: &str) -> Option<Self> {
         let symbol = name.strip_prefix('_')?.strip_suffix('_')?;
         let arithmetic = [Add, Subtract, Multiply, Divide, Remainder];

@@ -6,6 +6,7 @@ use regex_syntax::hir::{Hir, HirKind};
 use super::budget::Budget;
 use super::{Failure, re2};
 
+/// A fifth of the `regex` crate's default, since a file may have a hundred patterns.
 const MAX_COMPILED_BYTES: usize = 2 << 20;
 /// How many times one step tries a byte of the text at a position of the pattern.
 const TRIES_PER_STEP: usize = 64;

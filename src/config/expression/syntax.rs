@@ -9,10 +9,11 @@ use cel::{Env, ParseErrors};
 use crate::config::error::{Problem, pasting_hint};
 use crate::config::value::Value;
 
+/// The parser and the evaluator recurse, so these two bounds also bound their use of the stack.
 const MAX_BYTES: usize = 4096;
 const MAX_NESTING: u16 = 32;
 
-/// It has no macros, so `has` and the loops arrive as the calls that the user wrote.
+/// This environment has no macros, so `has` and the loops arrive as the calls that the user wrote.
 static SYNTAX: LazyLock<Env> = LazyLock::new(Env::default);
 
 pub fn parse(source: &str) -> Result<(IdedExpr, SourceInfo), Problem> {
@@ -46,7 +47,7 @@ fn syntax_problem(source: &str, errors: &ParseErrors) -> Problem {
     ))
 }
 
-/// Whether CEL types it as an integer whatever the event. To CEL, a body's numbers are doubles.
+/// Whether the expression is an integer for every event. To CEL, a body's numbers are doubles.
 pub fn is_integer(expr: &IdedExpr) -> bool {
     match &expr.expr {
         Expr::Literal(value) => matches!(value, LiteralValue::Int(_) | LiteralValue::UInt(_)),

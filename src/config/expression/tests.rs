@@ -9,7 +9,7 @@ use crate::model::{Event, Headers, Time, Trigger};
 const HEADERS: [(&str, &str); 2] = [("X-Tenant", "acme"), ("Nats-Msg-Id", "id-1")];
 const MILLIS: u64 = 1_700_000_000_123;
 
-/// Its numbers are doubles, as CEL's specification reads JSON.
+/// The body's numbers are doubles, as CEL's specification reads JSON.
 fn data() -> serde_json::Value {
     json!({
         "n": 7.0, "half": 0.5, "plan": "pro", "email": " Ann@Exämple.com ", "yes": true,
@@ -21,7 +21,7 @@ fn data() -> serde_json::Value {
 
 fn evaluate_on(source: &str, body: &str) -> Result<Value, Failure> {
     let mut needs = Needs::default();
-    let expression = Expression::compile(source, Dialect::Standard, &mut needs).expect(source);
+    let expression = Expression::compile(source, Purpose::Condition, &mut needs).expect(source);
     let (headers, at) = (&Headers::from_iter(HEADERS), Time::from_nanos(MILLIS * 1_000_000));
     let event = Event { trigger: Trigger::Event("ai/chat"), headers, body: body.as_bytes(), at };
     let input = Input::new(&event, &needs.selection);
@@ -33,7 +33,7 @@ fn ours(source: &str) -> Option<String> {
     evaluate_on(source, &data().to_string()).ok().map(|value| value.to_string())
 }
 
-/// The same from the `cel` crate's own interpreter.
+/// Like `ours`, but from the `cel` crate's own interpreter.
 fn standard(source: &str) -> Option<String> {
     let mut env = cel::Env::stdlib();
     env.add_extension(cel::extensions::strings).unwrap();
@@ -247,7 +247,7 @@ fn long_or_deep_expressions_are_refused() {
         for depth in [34, 4000 / (open.len() + close.len())] {
             let refused = Expression::compile(
                 &nested(open, close, depth),
-                Dialect::Standard,
+                Purpose::Condition,
                 &mut Needs::default(),
             );
             assert!(refused.unwrap_err().cause.contains("32 levels"), "{open}{close}");
@@ -255,7 +255,8 @@ fn long_or_deep_expressions_are_refused() {
     }
     let alternatives = |count| "false || ".repeat(count) + "true";
     assert_eq!(ours(&alternatives(450)).as_deref(), Some("true"));
-    let refused = Expression::compile(&alternatives(460), Dialect::Standard, &mut Needs::default());
+    let refused =
+        Expression::compile(&alternatives(460), Purpose::Condition, &mut Needs::default());
     assert!(refused.unwrap_err().cause.contains("4096 bytes"));
 }
 

@@ -78,7 +78,7 @@ impl Node {
         }
     }
 
-    /// Whether it or any node below it passes the test.
+    /// Whether this node or any below it passes the test.
     pub fn any(&self, test: &impl Fn(&Self) -> bool) -> bool {
         test(self) || self.children().into_iter().any(|child| child.any(test))
     }
@@ -88,7 +88,7 @@ impl Node {
         matches!(self, Name | Id | Millis | Time | Headers | Header(_) | Data(_))
     }
 
-    /// The part of the event that it stands for, like `event.data.items[0].cost`.
+    /// The part of the event that this node stands for, like `event.data.items[0].cost`.
     pub fn path(&self) -> Option<String> {
         Some(match self {
             Self::Name => "event.name".into(),
@@ -115,7 +115,7 @@ impl Node {
         }
     }
 
-    /// The paths that it reads, each once, from left to right.
+    /// The paths that this node reads, each once, from left to right.
     pub fn fields(&self) -> Vec<String> {
         if let Some(path) = self.path() {
             return vec![path];

@@ -7,7 +7,7 @@ use std::time::Duration;
 use serde_json::json;
 
 use super::declare::kinds::{Kind, NAME_PATTERN, choice, count, duration, flag, named};
-use super::declare::{Declaration, Field, Setting, Table};
+use super::declare::{Field, Setting, Table, fields};
 use super::error::Problem;
 use super::rate::with_same_rate;
 use super::{ConfigError, source};
@@ -22,7 +22,6 @@ const ALIGNMENTS: &[(&str, Alignment)] =
     &[("utc", Alignment::Utc), ("first-use", Alignment::FirstUse)];
 const OVERAGES: &[(&str, Overage)] =
     &[("charge", Overage::Charge), ("debt", Overage::Debt), ("forgive", Overage::Forgive)];
-const ABOUT_LIMIT: &str = "Units in each period, or concurrency slots.";
 
 /// The named limits of a configuration. Its other tables are not looked into.
 pub fn parse_limits(text: &str, file: &str) -> Result<Limits, ConfigError> {
@@ -48,105 +47,79 @@ pub fn limits<'a>() -> Kind<'a, BTreeMap<LimitName, Limit>> {
 
 fn limit(table: &Table) -> Limit {
     let mut quota = quota(table);
-    let default = Limit::new(quota);
-
-    let overage = table
-        .field("overage", choice(OVERAGES), "What becomes of real use above the estimate.")
-        .only_if(
-            !quota.is_concurrency(),
-            misfit(quota.algorithm, "slots are given back, not settled"),
-        )
-        .or(default.overage);
-
-    let about = "How long a lease can be settled, and holds a concurrency slot.";
-    let timeout = table.field("timeout", duration(TIMEOUT), about).or(Limit::DEFAULT_TIMEOUT);
-    if quota.is_concurrency() {
-        quota.period = timeout;
+    let (default, is_rate) = (Limit::new(quota), !quota.is_concurrency());
+    let for_slots = misfit(quota.algorithm, "slots are given back, not settled");
+    fields! { table;
+        /// What becomes of real use above the estimate.
+        overage: choice(OVERAGES).only_if(is_rate, for_slots) => or(default.overage);
+        /// How long a lease can be settled, and holds a concurrency slot.
+        timeout: duration(TIMEOUT) => or(Limit::DEFAULT_TIMEOUT);
     }
-
-    let tiers = named(tier_name, None, move |table| tier(table, quota), "The numbers of one tier.");
-    Limit {
-        quota,
-        overage,
-        timeout,
-        tiers: table.field("tiers", tiers, "Other numbers, by the tier's name.").or(default.tiers),
-        exempt: table
-            .field("exempt", keys(), "Partitions that are never limited.")
-            .or(default.exempt),
-        enabled: table
-            .field("enabled", flag(), "False lets everything through.")
-            .or(default.enabled),
-        pool: table
-            .field("pool", pool_name(), "Only limits of one pool can be taken together.")
-            .or(default.pool),
+    quota.period = if is_rate { quota.period } else { timeout };
+    let tier = |table: &Table| tier(table, quota);
+    fields! { table;
+        /// Other numbers, by the tier's name.
+        tiers: named(tier_name, None, tier, "The numbers of one tier.") => or(default.tiers);
+        /// Partitions that are never limited.
+        exempt: keys() => or(default.exempt);
+        /// False lets everything through.
+        enabled: flag() => or(default.enabled);
+        /// Only limits of one pool can be taken together.
+        pool: pool_name() => or(default.pool);
     }
+    Limit { quota, overage, timeout, tiers, exempt, enabled, pool }
 }
 
 fn quota(table: &Table) -> Quota {
-    let hinted = |problem| with_same_rate(problem, table, Quota::MAX_UNITS, PERIOD);
-
     let algorithms = Algorithm::ALL.map(|algorithm| (algorithm.as_str(), algorithm));
-    let algorithm =
-        table.field("algorithm", choice(&algorithms), "How use is counted.").or(Algorithm::Gcra);
-
-    let units = count(Quota::MAX_UNITS).map_problem(hinted);
-    let limit = table.field("limit", units, ABOUT_LIMIT).required(10);
-
-    let is_rate = algorithm != Algorithm::Concurrency;
-    let period = table
-        .field("period", duration(PERIOD).map_problem(hinted), "From 1s to 366d.")
-        .only_if(is_rate, misfit(algorithm, "`timeout` says how long a slot can be held"))
-        .required(Duration::from_mins(1));
-
-    let capacity = declare_burst(table, algorithm).or_derived(if algorithm == Algorithm::Gcra {
-        1
-    } else {
-        limit
-    });
-
+    fields! { table;
+        /// How use is counted.
+        algorithm: choice(&algorithms) => or(Algorithm::Gcra);
+    }
+    let hinted = |problem| with_same_rate(problem, table, Quota::MAX_UNITS, PERIOD);
+    let period = duration(PERIOD).map_problem(hinted);
+    let for_slots = misfit(algorithm, "`timeout` says how long a slot can be held");
+    let not_fixed = misfit(algorithm, r#"only a "fixed-window" is aligned"#);
     let is_fixed = matches!(algorithm, Algorithm::FixedWindow(_));
-    let alignment = table
-        .field("align", choice(ALIGNMENTS), "Where a fixed window begins.")
-        .only_if(is_fixed, misfit(algorithm, r#"only a "fixed-window" is aligned"#))
-        .or(Alignment::Utc);
-
-    let algorithm = if is_fixed { Algorithm::FixedWindow(alignment) } else { algorithm };
-    Quota { algorithm, limit, capacity, period }
+    fields! { table;
+        /// Units in each period, or concurrency slots.
+        limit: count(Quota::MAX_UNITS).map_problem(hinted) => required(10);
+        /// From 1s to 366d.
+        period: period.only_if(algorithm != Algorithm::Concurrency, for_slots)
+            => required(Duration::from_mins(1));
+        /// The capacity of a gcra or a token-bucket.
+        burst: burst(algorithm) => or_derived(if algorithm == Algorithm::Gcra { 1 } else { limit });
+        /// Where a fixed window begins.
+        align: choice(ALIGNMENTS).only_if(is_fixed, not_fixed) => or(Alignment::Utc);
+    }
+    let algorithm = if is_fixed { Algorithm::FixedWindow(align) } else { algorithm };
+    Quota { algorithm, limit, capacity: burst, period }
 }
 
 /// `None` is an unlimited tier. What a tier leaves out comes from `base`, the limit's own numbers.
 fn tier(table: &Table, base: Quota) -> Option<Quota> {
-    let has_numbers = table.given("limit").or(table.given("burst")).is_some();
-    let limit = table
-        .field("limit", count(Quota::MAX_UNITS), ABOUT_LIMIT)
-        .printed_if(has_numbers)
-        .or_derived(base.limit);
-    let capacity = declare_burst(table, base.algorithm)
-        .printed_if(has_numbers)
-        .or_derived(if base.algorithm == Algorithm::Gcra { base.capacity } else { limit });
-
-    let without_numbers = flag().unless(move |&unlimited, field| {
-        (unlimited && has_numbers).then(|| {
-            field
-                .refuse("cannot go with `limit` or `burst`")
-                .hint("keep either `unlimited` or the numbers")
-        })
-    });
-    let unlimited = table
-        .field("unlimited", without_numbers, "Nothing is counted for this tier.")
-        .printed_if(!has_numbers)
-        .or(false);
-    if !unlimited && !has_numbers {
+    let is_counted = table.given("limit").or(table.given("burst")).is_some();
+    let (both, hint) =
+        ("cannot go with `limit` or `burst`", "keep either `unlimited` or the numbers");
+    fields! { table;
+        /// Units in each period, or concurrency slots.
+        limit: count(Quota::MAX_UNITS).printed_if(is_counted) => or_derived(base.limit);
+        /// The capacity of a gcra or a token-bucket.
+        burst: burst(base.algorithm).printed_if(is_counted)
+            => or_derived(if base.algorithm == Algorithm::Gcra { base.capacity } else { limit });
+        /// Nothing is counted for this tier.
+        unlimited: flag().unless(|&it| it && is_counted, both, hint).printed_if(!is_counted)
+            => or(false);
+    }
+    if !unlimited && !is_counted {
         table.report_missing("limit", &Setting::plain(1000));
     }
-    has_numbers.then_some(Quota { limit, capacity, ..base })
+    is_counted.then_some(Quota { limit, capacity: burst, ..base })
 }
 
-fn declare_burst<'a>(table: &'a Table, algorithm: Algorithm) -> Declaration<'a, u64> {
+fn burst<'a>(algorithm: Algorithm) -> Kind<'a, u64> {
     let hint = r#"only "gcra" and "token-bucket" have a burst"#;
-    table
-        .field("burst", count(Quota::MAX_UNITS), "The capacity of a gcra or a token-bucket.")
-        .only_if(algorithm.has_burst(), misfit(algorithm, hint))
+    count(Quota::MAX_UNITS).only_if(algorithm.has_burst(), misfit(algorithm, hint))
 }
 
 /// Refuses a field that the algorithm would ignore, since whoever wrote it expects some effect.
