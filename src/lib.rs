@@ -11,9 +11,10 @@
 // Each folder imports only from those above it in this list, which a test keeps so.
 //
 //   model      ids, time, rates, blockers                          plain values
-//   throttle   GCRA, a key's line, a shard's state                 pure
+//   throttle   GCRA, a key's line, a run's states, worker permits  pure
 //   limits     algorithms, pools, reservations                     pure
-//   cluster    members, assignments, liveness                           pure
+//   cluster    members, assignments, liveness                      pure
+//   shard      many lines, their rounds and their records          pure
 //   config     the file, expressions, diagnostics
 //   protocol   subjects, headers, API types, stored records
 //   store      what a node needs from NATS; real and in memory
@@ -36,6 +37,8 @@ mod local;
 mod node;
 #[cfg(feature = "server")]
 mod protocol;
+#[cfg(feature = "server")]
+mod shard;
 #[cfg(feature = "server")]
 mod store;
 

@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use futures_util::future::{join_all, try_join_all};
-use serde::de::DeserializeOwned;
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::{Api, ApiError, Result};
@@ -12,8 +11,12 @@ use crate::model::{FunctionName, Key, LineId, RunId, Time};
 use crate::node::Barrier;
 use crate::protocol::api::{CancelReply, CancelRequest, ControlReply, ControlRequest};
 use crate::protocol::header;
-use crate::protocol::peer::{Command, Question};
-use crate::throttle::{CancelTarget, Control};
+use crate::protocol::peer::Request;
+use crate::protocol::shard::{
+    ApplyControl, CancelInLine, CancelRuns, CatchUp, Command, ConcludeCancel, FoundRun,
+};
+use crate::shard::{Cancel, CancelTarget};
+use crate::throttle::Control;
 
 const MAX_COOLDOWN: Duration = Duration::from_hours(366 * 24);
 /// `resume` and `reset` wait this long, a quarter of a call's time, for earlier events to be
@@ -77,13 +80,13 @@ impl Api {
             // Events that were sent during a pause should start in the order of their priorities.
             let _ = timeout(CATCHING_UP, self.catch_up(&shards)).await;
         }
-        let ends = self.command(&shards, Command::Control { function, key, control }).await?;
+        let ends = self.command(&shards, ApplyControl { function, key, control }).await?;
         Ok(ends.into_iter().fold(Time::ZERO, Time::max))
     }
 
     async fn catch_up(&self, shards: &[ShardId]) {
         let barrier = &self.node.barrier().await;
-        let ask = |&shard| self.node.ask_shard::<()>(shard, barrier, Question::CatchUp);
+        let ask = |&shard| self.node.query(shard, barrier, CatchUp {});
         join_all(shards.iter().map(ask)).await;
     }
 
@@ -104,13 +107,14 @@ impl Api {
 
         let line = if let CancelTarget::Line(line) = &target { Some(line) } else { None };
         let (shards, through) = (self.shards_of(line), self.node.last_event().await);
-        let command = Command::Cancel { target: target.clone(), through };
-        let in_lines: u64 = self.command::<u64>(&shards, command).await?.into_iter().sum();
+        let cancel = Cancel { target, through };
+        let in_lines: u64 =
+            self.command(&shards, CancelRuns { cancel: cancel.clone() }).await?.into_iter().sum();
         // The run may have joined its line between the first search and the command.
         if let Some(reply) = self.cancel_in_line(run_id).await? {
             return Ok(reply);
         }
-        let late = self.count_late(&shards, target, through).await;
+        let late = self.count_late(&shards, cancel).await;
         Ok(CancelReply { cancelled: in_lines + late.cancelled, ..late })
     }
 
@@ -118,30 +122,25 @@ impl Api {
     async fn cancel_in_line(&self, run: Option<RunId>) -> Result<Option<CancelReply>> {
         let Some(run) = run else { return Ok(None) };
         let found = self.node.locate(&Barrier::default(), run).await?;
-        let Some((line, status)) = found else { return Ok(None) };
+        let Some(FoundRun { line, status }) = found else { return Ok(None) };
         let shard = ShardId::of(&line, self.node.shards);
-        let command = Command::CancelInLine { line, seq: status.ticket.run.seq };
-        let was_waiting: Option<bool> = self.node.command(shard, command).await?;
+        let command = CancelInLine { line, event: status.run.event() };
+        let was_waiting = self.node.command(shard, command).await?;
         let (cancelled, under_way) =
             ((was_waiting == Some(true)).into(), was_waiting == Some(false));
         Ok(Some(CancelReply { cancelled, complete: true, under_way }))
     }
 
     /// Counts the runs that a cancel has ended on their arrival, in the shards that catch up in time.
-    async fn count_late(
-        &self,
-        shards: &[ShardId],
-        target: CancelTarget,
-        through: u64,
-    ) -> CancelReply {
+    async fn count_late(&self, shards: &[ShardId], cancel: Cancel) -> CancelReply {
         let deadline = Instant::now() + COUNTING;
-        let Ok(Ok(barrier)) = &timeout_at(deadline, self.node.barrier_after(through)).await else {
+        let Ok(Ok(barrier)) = &timeout_at(deadline, self.node.barrier_after(cancel.through)).await
+        else {
             return CancelReply { cancelled: 0, complete: false, under_way: false };
         };
-        let question = &Question::ConcludeCancel { target, through };
+        let query = &ConcludeCancel { cancel };
         let count = |&shard| async move {
-            let asking = self.node.ask_shard::<u64>(shard, barrier, question.clone());
-            timeout_at(deadline, asking).await.ok()?.ok()
+            timeout_at(deadline, self.node.query(shard, barrier, query.clone())).await.ok()?.ok()
         };
         let counts = join_all(shards.iter().map(count)).await;
         let (cancelled, complete) = (counts.iter().flatten().sum(), !counts.contains(&None));
@@ -154,11 +153,11 @@ impl Api {
         line.map_or_else(|| ShardId::all(shards).collect(), |it| vec![ShardId::of(it, shards)])
     }
 
-    async fn command<Answer: DeserializeOwned>(
+    async fn command<C: Request<Family = Command>>(
         &self,
         shards: &[ShardId],
-        command: Command,
-    ) -> Result<Vec<Answer>> {
+        command: C,
+    ) -> Result<Vec<C::Reply>> {
         let send = |&shard| self.node.command(shard, command.clone());
         Ok(try_join_all(shards.iter().map(send)).await?)
     }

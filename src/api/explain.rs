@@ -5,12 +5,11 @@ use super::{Api, ApiError, Result};
 use crate::cluster::ShardId;
 use crate::config::Verdict;
 use crate::limits::Demand;
-use crate::model::{Event, FunctionName, Headers, Key, OverLimit, RunId, Time, Trigger};
-use crate::protocol::inquiry::Inquiry;
+use crate::model::{Event, FunctionName, Headers, Key, OverLimit, RunId, Trigger};
 use crate::protocol::limits::{Requirement, ReserveReply, ReserveRequest, Weight};
 use crate::protocol::records::DeadLetter;
 use crate::protocol::reports::{ExplainReply, ExplainRequest, Prospect, State};
-use crate::throttle::RunStatus;
+use crate::protocol::shard::{FoundRun, GetPreview, Preview};
 
 impl Api {
     pub(super) async fn explain(&self, request: ExplainRequest) -> Result<ExplainReply> {
@@ -54,8 +53,8 @@ impl Api {
             reply.prospect.state = State::Unrouted;
             return Ok(reply);
         };
-        if let Some((line, status)) = self.node.locate(&barrier, run).await? {
-            (reply.key, reply.enqueued_at) = (Some(line.key), Some(status.ticket.run.enqueued));
+        if let Some(FoundRun { line, status }) = self.node.locate(&barrier, run).await? {
+            (reply.key, reply.enqueued_at) = (Some(line.key), Some(status.run.info.enqueued));
             (reply.prospect, reply.function) =
                 (self.prospect(&line.function, status), line.function);
             return Ok(reply);
@@ -104,9 +103,9 @@ impl Api {
         };
         reply.key = Some(line.key.clone());
         let (shard, barrier) = (ShardId::of(&line, self.node.shards), self.node.barrier().await);
-        let inquiry = Inquiry::Preview { line, rank, weight };
-        let (at, waiting, mut status): (Time, u64, RunStatus) =
-            self.node.inquire(shard, &barrier, inquiry).await?;
+        let query = GetPreview { line, rank, weight };
+        let Preview { at, waiting, mut status } =
+            self.node.query_promptly(shard, &barrier, query).await?;
         // A line has asked the limits only for its own head.
         if !rank.exempt && status.blockers.iter().all(|blocker| blocker.name.is_none()) {
             let demands = self.node.config().config.demands(&function, &event).unwrap_or_default();

@@ -5,11 +5,11 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use super::page::{Room, page_size};
 use super::{Api, Result};
 use crate::cluster::ShardId;
-use crate::model::{FunctionName, Key, LineId};
+use crate::model::{EventPosition, FunctionName, Key, LineId};
 use crate::node::Barrier;
 use crate::protocol::cursor::{Bookmark, Cursor};
-use crate::protocol::inquiry::{Inquiry, Page, Part};
 use crate::protocol::reports::{ListReply, ListRequest, RunReport};
+use crate::protocol::shard::{FoundRun, GetPage, Page, Part};
 use crate::throttle::{After, RunStatus};
 
 /// A page of 1,000 runs then takes about 60 round trips, and does not flood JetStream.
@@ -21,7 +21,7 @@ struct Start {
     key: Key,
     after: After,
     /// The first of its started runs to show, or `None` if all of them have been shown.
-    started_from: Option<u64>,
+    started_from: Option<EventPosition>,
 }
 
 impl From<Bookmark> for Start {
@@ -55,12 +55,14 @@ impl Api {
             Cursor::Bookmark(mark) => mark.into(),
             Cursor::Run(run) => {
                 if only.is_none()
-                    && let Some((line, _)) = self.node.locate(&Barrier::default(), run).await?
+                    && let Some(FoundRun { line, .. }) =
+                        self.node.locate(&Barrier::default(), run).await?
                     && line.function == *function
                 {
                     key = line.key;
                 }
-                Start { key, after: After::Run(run.event_seq()), started_from: None }
+                let event = run.event(function).unwrap_or(EventPosition::of(run.event_seq()));
+                Start { key, after: After::Run(event), started_from: None }
             }
         })
     }
@@ -106,8 +108,8 @@ impl Api {
             let Start { key, after, started_from } = start.clone();
             let line = LineId { function: function.clone(), key };
             let shard = ShardId::of(&line, self.node.shards);
-            let inquiry = Inquiry::Page { line, after, started_from, count };
-            self.node.inquire::<Page>(shard, barrier, inquiry).await.map(|page| (start, page))
+            let query = GetPage { line, after, started_from, count };
+            self.node.query_promptly(shard, barrier, query).await.map(|page| (start, page))
         };
         let mut pages = stream::iter(starts).map(read).buffered(READS_AT_ONCE);
         let mut listed = ListReply { at: self.node.now(), ..ListReply::default() };
@@ -126,7 +128,7 @@ impl Api {
                     (None, None, After::Position(position)) => position,
                     (None, None, After::Run(_)) => waiting,
                 };
-                let started_from = out_of_line.following.map(|it| it.ticket.run.seq);
+                let started_from = out_of_line.following.map(|it| it.run.event());
                 let bookmark = Bookmark { key: line.key, position, started_from };
                 listed.next = Some(bookmark.into_cursor(implied));
                 break;
@@ -143,7 +145,7 @@ impl Api {
         room: &mut Room,
     ) -> Result<Vec<RunReport>> {
         let report = |status: RunStatus| async move {
-            let run = status.ticket.run;
+            let run = status.run.info;
             let run_id = self.node.run_id(function, &run).await?;
             let prospect = self.prospect(function, status);
             Result::Ok(RunReport { run_id, key: key.clone(), enqueued_at: run.enqueued, prospect })

@@ -10,12 +10,12 @@ use crate::cluster::ShardId;
 use crate::config::{Function, spell_duration};
 use crate::model::{Blocker, FunctionName, LineId, Time};
 use crate::node::Barrier;
-use crate::protocol::inquiry::{Finding, Inquiry};
 use crate::protocol::reports::{
     FunctionStatus, FunctionSummary, KeyStatus, Prospect, State, StatusReply, StatusRequest,
     Throttle,
 };
-use crate::throttle::{LineStatus, RunStatus, Stage};
+use crate::protocol::shard::{Finding, GetStatus, Status};
+use crate::throttle::{LineStatus, RunState, RunStatus};
 
 const BUSIEST_KEYS: usize = 20;
 /// A key's status waits only this long for its pool, so that it has one while the pool moves.
@@ -72,7 +72,8 @@ impl Api {
 
     async fn key_status(&self, line: LineId, barrier: &Barrier) -> Result<KeyStatus> {
         let shard = ShardId::of(&line, self.node.shards);
-        let (at, status) = self.node.inquire(shard, barrier, Inquiry::Status(line.clone())).await?;
+        let Status { at, line: status } =
+            self.node.query_promptly(shard, barrier, GetStatus { line: line.clone() }).await?;
         let LineStatus { waiting, running, mut remaining, mut next, drained_at, waiting_since } =
             status;
         // An empty line has not asked its limits. They are asked here about the demands that do not
@@ -112,29 +113,28 @@ impl Api {
     }
 
     pub(super) fn prospect(&self, function: &FunctionName, status: RunStatus) -> Prospect {
-        let RunStatus { ticket, position, eta, estimate, blockers } = status;
+        let RunStatus { run, position, eta, estimate, blockers } = status;
         let ahead = position.map_or(0, |position| position - 1);
         let eta = eta.map(|eta| eta.max(self.past_limits(function, &blockers, ahead)));
         let (max_wait, may_be_overtaken) =
             self.with_function(function, |it| (it.policy.max_wait, it.has_priorities()));
         let expiry = |wait| -> Option<Time> {
-            let end = ticket.run.enqueued + wait;
-            (ticket.progress.is_none() && eta.is_none_or(|eta| estimate || eta >= end))
-                .then_some(end)
+            let end = run.info.enqueued + wait;
+            (!run.has_started() && eta.is_none_or(|eta| estimate || eta >= end)).then_some(end)
         };
         Prospect {
-            state: match ticket.stage() {
-                Some(Stage::Running { .. }) => State::Running,
-                Some(Stage::BackingOff { .. }) => State::BackingOff,
-                Some(Stage::Due) | None => State::Waiting,
+            state: match run.state {
+                RunState::Running { .. } => State::Running,
+                RunState::BackingOff { .. } | RunState::Suspect { .. } => State::BackingOff,
+                RunState::Queued | RunState::Due => State::Waiting,
             },
             position,
             eta,
             estimate: estimate || may_be_overtaken,
             expires_at: max_wait.and_then(expiry),
-            failures: ticket.failures(),
+            failures: run.history.failures,
             blockers,
-            first_blockers: ticket.run.first_blockers.iter().map(Blocker::from).collect(),
+            first_blockers: run.info.first_blockers.iter().map(Blocker::from).collect(),
         }
     }
 

@@ -1,10 +1,13 @@
 //! `submit`: one run, and what became of it.
 
 use super::{Api, ApiError, Result, Trace};
+use crate::cluster::ShardId;
 use crate::config::Verdict;
-use crate::model::{DeadReason, FunctionName, Headers, LineId, OverLimit, RunId, Time};
+use crate::model::{
+    DeadReason, EventPosition, FunctionName, Headers, LineId, OverLimit, RunId, Time,
+};
 use crate::protocol::api::{RunState, SubmitReply, SubmitRequest};
-use crate::protocol::peer::{Outcome, Question};
+use crate::protocol::shard::{Arrival, GetArrival};
 use crate::protocol::{Incoming, Stream, header};
 use crate::store::{Message, Select};
 
@@ -43,23 +46,23 @@ impl Api {
 
         let seq = self.node.number_of(&event).await?;
         let line = self.line_of(&function, &event.headers, &event.body, event.at)?;
+        let (position, shard) = (EventPosition::of(seq), ShardId::of(&line, self.node.shards));
         let is_limited = self.node.config().config.pool_of(&function).is_some();
         let outcome = async {
             let barrier = self.node.barrier_after(seq).await?;
             let mut pauses = POOL_PAUSES_MS.into_iter().filter(|_| is_limited);
             loop {
-                let question = Question::Outcome { line: line.clone(), seq };
-                match (self.node.ask_shard_of(&line, &barrier, question).await, pauses.next()) {
-                    // A run that waits without a blocker is one on which its pool has yet to
-                    // decide.
-                    (Ok(Outcome::Waiting(blockers)), Some(pause)) if blockers.is_empty() => {
+                let query = GetArrival { line: line.clone(), event: position };
+                match (self.node.query(shard, &barrier, query).await, pauses.next()) {
+                    // If a run waits without a blocker, its pool has yet to decide.
+                    (Ok(Arrival::Waiting(blockers)), Some(pause)) if blockers.is_empty() => {
                         tokio::time::sleep(std::time::Duration::from_millis(pause)).await;
                     }
                     (outcome, _) => return outcome,
                 }
             }
         };
-        let run_id = RunId::new(event.at, seq, &function);
+        let run_id = RunId::new(event.at, position, &function);
         let reply = |state, blockers, error| Ok(SubmitReply { run_id, state, blockers, error });
         let undecided = || {
             ApiError::unavailable(format!(
@@ -68,10 +71,10 @@ impl Api {
         };
         let may_wait = self.with_function(&function, |it| it.policy.over_limit == OverLimit::Delay);
         match outcome.await {
-            Ok(Outcome::Admitted) => reply(RunState::Admitted, Vec::new(), None),
-            Ok(Outcome::Waiting(blockers)) => reply(RunState::Waiting, blockers, None),
-            Ok(Outcome::Rejected(blocker)) => reply(RunState::Rejected, vec![blocker], None),
-            Ok(Outcome::Gone) => {
+            Ok(Arrival::Admitted) => reply(RunState::Admitted, Vec::new(), None),
+            Ok(Arrival::Waiting(blockers)) => reply(RunState::Waiting, blockers, None),
+            Ok(Arrival::Rejected(blocker)) => reply(RunState::Rejected, vec![blocker], None),
+            Ok(Arrival::Gone) => {
                 let found = self.dead_letter_of(run_id).await;
                 match found.items.first() {
                     Some(dead) if dead.reason != DeadReason::Failed.as_str() => {

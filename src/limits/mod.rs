@@ -1,10 +1,9 @@
 //! Named limits: their algorithms, and the pool that takes several of them at once or none.
 //!
 //! Like the throttle, this reads no clock and touches no socket. A [`Pool`] takes time and claims,
-//! and gives decisions and the records that make them durable. A shard's [`Broker`] takes the
+//! and gives decisions and the records that make them durable. A shard's broker takes the
 //! limits of its runs, in an `exchange` with the pools.
 
-mod broker;
 mod bucket;
 mod claim;
 pub mod exchange;
@@ -13,7 +12,6 @@ mod spec;
 mod stored;
 mod usage;
 
-pub use broker::{Broker, LimitNews};
 pub use claim::{
     BucketId, Claim, Decision, Demand, Gauge, Holder, Refusal, attempt_lease, unanswered_lease,
 };

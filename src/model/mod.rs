@@ -5,6 +5,7 @@ mod event;
 mod headers;
 mod names;
 mod policy;
+mod position;
 mod run;
 mod time;
 mod weight;
@@ -16,6 +17,7 @@ pub use names::{
     FunctionName, InvalidName, Key, LeaseId, LimitName, LineId, Namespace, NodeId, PoolName,
 };
 pub use policy::{OverLimit, Policy, Rate, WorkerPolicy};
+pub use position::EventPosition;
 pub use run::{DeadReason, Rank, RunId};
 pub use time::{Time, parse_duration, parse_since, parse_time};
 pub use weight::round_weight;

@@ -7,11 +7,12 @@ use std::str::FromStr;
 use serde::{Deserialize, Serialize};
 use ulid::Ulid;
 
-use super::{FunctionName, Time};
+use super::{EventPosition, FunctionName, Time};
 
-const SEQ_BITS: u32 = 48;
+/// The highest of the 48 bits that hold the sequence. No sequence reaches it.
+const HAS_INDEX: u64 = 1 << 47;
 
-/// A ULID made of the event's time, its sequence in the events stream and a hash of the function.
+/// A ULID made of the event's time, its position and a hash of the function.
 ///
 /// Nothing in it is random, so routing an event again gives the same id.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -19,8 +20,12 @@ const SEQ_BITS: u32 = 48;
 pub struct RunId(Ulid);
 
 impl RunId {
-    pub fn new(enqueued: Time, event_seq: u64, function: &FunctionName) -> Self {
-        let tail = u128::from(event_seq) << u32::BITS | u128::from(Self::function_tag(function));
+    /// A ULID has no bits to spare for the event's index, so the index is mixed into the function's
+    /// tag. A flag says so, which keeps the tag exact for an event that is first in its message.
+    pub fn new(enqueued: Time, event: EventPosition, function: &FunctionName) -> Self {
+        let sequence = event.sequence() | if event.index() > 0 { HAS_INDEX } else { 0 };
+        let tag = Self::function_tag(function) ^ event.index();
+        let tail = u128::from(sequence) << u32::BITS | u128::from(tag);
         Self(Ulid::from_parts(enqueued.as_millis(), tail))
     }
 
@@ -30,7 +35,14 @@ impl RunId {
     }
 
     pub fn event_seq(self) -> u64 {
-        (self.0.random() >> u32::BITS) as u64 & ((1 << SEQ_BITS) - 1)
+        (self.0.random() >> u32::BITS) as u64 & !HAS_INDEX
+    }
+
+    /// The position of the run's event, if the id can be that of a run of `function`.
+    pub fn event(self, function: &FunctionName) -> Option<EventPosition> {
+        let index = self.0.random() as u32 ^ Self::function_tag(function);
+        let event = EventPosition::checked(self.event_seq(), index)?;
+        (Self::new(self.enqueued(), event, function) == self).then_some(event)
     }
 
     /// When its event was stored, to the millisecond.
@@ -39,7 +51,7 @@ impl RunId {
     }
 
     pub fn is_of(self, function: &FunctionName) -> bool {
-        self.0.random() as u32 == Self::function_tag(function)
+        self.event(function).is_some()
     }
 }
 
@@ -152,9 +164,18 @@ mod tests {
     #[test]
     fn a_run_id_leads_back_to_its_event_and_function() {
         let (f, g) = ("f".parse().unwrap(), "g".parse().unwrap());
-        let id = RunId::new(Time::from_nanos(1 << 60), 123_456_789_012, &f);
-        assert_eq!(id.event_seq(), 123_456_789_012);
-        assert!(id.is_of(&f) && !id.is_of(&g));
-        assert_eq!(id.to_string().to_lowercase().parse(), Ok(id));
+        for index in [0, 1, 999_999] {
+            let event = EventPosition::checked(123_456_789_012, index).unwrap();
+            let id = RunId::new(Time::from_nanos(1 << 60), event, &f);
+            assert_eq!((id.event_seq(), id.event(&f)), (event.sequence(), Some(event)));
+            assert!(!id.is_of(&g));
+            assert_eq!(id.to_string().to_lowercase().parse(), Ok(id));
+        }
+    }
+
+    #[test]
+    fn any_ulid_can_be_asked_for_its_event() {
+        let id: RunId = "7ZZZZZZZZZZZZZZZZZZZZZZZZZ".parse().unwrap();
+        assert_eq!(id.event(&"f".parse().unwrap()), None);
     }
 }

@@ -8,8 +8,9 @@ use super::{Halt, LiveConfig, RetryingStore, Scan, events, router};
 use crate::cluster::ShardId;
 use crate::model::Time;
 use crate::protocol::{Entry, IntakeChunk, Storable, Stream};
+use crate::shard::Shard;
 use crate::store::Select;
-use crate::throttle::{BodyLog, BodyRef, Input, ShardState};
+use crate::throttle::{BodyLog, BodyRef};
 
 /// Calls `take` with each entry that the router will make of the events after its checkpoint. The
 /// router may have stored the first of those entries already.
@@ -35,21 +36,20 @@ pub async fn unrouted(
     Ok(())
 }
 
-/// A shard's state once it has read all of its intake. Those runs are not yet in their lines.
+/// A copy of a shard that has taken in all of its intake. The new runs are queued as inputs.
 pub async fn shard(
     nats: &RetryingStore,
     shard: ShardId,
     live: &LiveConfig,
     now: Time,
-) -> Result<ShardState, Halt> {
-    let Replay { mut state, last, .. } = journal::look_at(nats, shard).await?;
-    state.configure(live.rules(false), now);
+) -> Result<Shard, Halt> {
+    let Replay { shard: mut state, last, .. } = journal::read_shard(nats, shard).await?;
+    state.handle_rules(live.rules(false), now);
     state.open(&last, now);
     let taken = state.marks.intake.seq;
     let take_in = |seq, chunk: IntakeChunk| {
         for (index, entry) in (0..).zip(&chunk.entries) {
-            let (run, rank) = entry.run(BodyRef::new(BodyLog::Intake, seq, index));
-            state.receive(&entry.line(), Input::Arrive(run, rank));
+            entry.arrive(&mut state, BodyRef::new(BodyLog::Intake, seq, index));
         }
         state.marks.event_seq = chunk.through.event;
     };
@@ -58,7 +58,7 @@ pub async fn shard(
 }
 
 /// Calls `take` with each entry on a shard's body logs, including those of runs that have finished.
-pub async fn shelved(
+pub async fn stored_entries(
     nats: &RetryingStore,
     shard: ShardId,
     mut take: impl FnMut(&Entry),

@@ -11,12 +11,10 @@ use super::clock::Clock;
 use super::configure::LiveConfig;
 use super::documents::Versioned;
 use super::faults::{Fault, FaultTable};
-use super::gates::Gates;
 use super::headroom::Headroom;
 use super::retention::Retention;
-use super::shard::{Floors, Quota};
+use super::shard::{Floors, RoundBudget};
 use super::signals::Signals;
-use super::silences::SilenceLog;
 use super::telemetry::Telemetry;
 use super::{Halt, Options, Proposal, RetryingStore};
 use crate::cluster::{Epoch, Incarnation, Role, Roster};
@@ -24,6 +22,7 @@ use crate::model::{FunctionName, NodeId, Time};
 use crate::protocol::peer::{Counts, Pong};
 use crate::protocol::reports::Problems;
 use crate::protocol::{Checkpoint, Names};
+use crate::throttle::NodeWorkers;
 
 const BEARINGS_INTERVAL: Duration = Duration::from_secs(5);
 /// A node that has not read the roster for so long is not ready.
@@ -46,9 +45,8 @@ pub struct Context {
     config: Mutex<Arc<LiveConfig>>,
     /// Not a `watch`, which wakes its waiters in an order that no seed can replay.
     config_changed: Notify,
-    pub(super) gates: Gates,
-    pub(super) silences: SilenceLog,
-    pub(super) quota: Quota,
+    pub(super) workers: Arc<NodeWorkers>,
+    pub(super) budget: RoundBudget,
     pub(super) floors: Floors,
     pub(super) account: Headroom,
     pub(super) retention: Retention,
@@ -87,9 +85,8 @@ impl Context {
             roster: watch::Sender::new(roster),
             config: Mutex::new(config),
             config_changed: Notify::new(),
-            gates: Gates::default(),
-            silences: SilenceLog::default(),
-            quota: Quota::default(),
+            workers: Arc::default(),
+            budget: RoundBudget::default(),
             floors: Floors::default(),
             account: Headroom::default(),
             retention: Retention::default(),

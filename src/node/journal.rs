@@ -1,4 +1,7 @@
-//! The journal of a shard or a pool in JetStream. Every write is a compare-and-set, which is what fences.
+//! The journal of a shard or a pool in JetStream.
+//!
+//! Every write is a compare-and-set on the journal's last sequence. So once a new owner has written, each
+//! write of the old one fails: it is *fenced*, and can commit no more runs (G2, G5).
 
 use std::fmt::Display;
 use std::time::Duration;
@@ -11,15 +14,18 @@ use crate::node::role::Assignment;
 use crate::node::scan::Scan;
 use crate::node::{Halt, RetryingStore};
 use crate::protocol::{Assembler, Frame, JournalEntry, Storable, Stream};
+use crate::shard::{Record, Shard};
 use crate::store::{Message, Select};
-use crate::throttle::{Piece, Record, ShardState};
+use crate::throttle::Piece;
 
-/// Runs leave only this soon after the journal has last shown who owns the shard.
+/// Runs are sent only this soon after the journal has last shown who owns the shard. That is well under
+/// the 3 s after which peers take a frozen node for gone.
 const FRESH: Duration = Duration::from_secs(1);
-/// For a frame's own fields and the headers of its message.
+/// A frame's own fields and the headers of its message take under 200 bytes.
 const FRAME_SPARE_BYTES: usize = 1024;
-/// A live owner may remove the frames that an onlooker is reading.
-const MAX_LOOKS: usize = 5;
+/// How often a read is tried that a live owner's purge or a slow server has spoiled. A shard purges
+/// every 2 s, so a read that fails five times takes too long to ever succeed.
+const MAX_TRIES: usize = 5;
 
 pub struct Journal {
     nats: RetryingStore,
@@ -35,11 +41,12 @@ pub struct Journal {
     pub config_seq: u64,
     /// The last chunk that the records have taken in.
     intake_seq: Option<u64>,
+    /// When the journal last showed that this is its owner.
     proved: Instant,
 }
 
 pub struct Replay {
-    pub state: ShardState,
+    pub shard: Shard,
     pub last: Record,
     /// How often the departures of `last` have been given new message ids.
     pub id_round: u32,
@@ -49,7 +56,7 @@ impl Journal {
     /// Fences the last owner.
     pub async fn claim(assignment: &Assignment, name: impl Display + Copy) -> Result<Self, Halt> {
         loop {
-            let mut journal = Self::as_it_stands(&assignment.context.nats, name).await?;
+            let mut journal = Self::open(&assignment.context.nats, name).await?;
             if journal.epoch > assignment.epoch {
                 return Err(Halt::Replaced);
             }
@@ -61,7 +68,7 @@ impl Journal {
         }
     }
 
-    async fn as_it_stands(nats: &RetryingStore, name: impl Display + Copy) -> Result<Self, Halt> {
+    async fn open(nats: &RetryingStore, name: impl Display + Copy) -> Result<Self, Halt> {
         let subject = nats.names().journal(name);
         let empty = || (0, Frame { intake_seq: Some(0), ..Frame::default() });
         let (last, Frame { epoch, base, config_seq, intake_seq, .. }) =
@@ -84,13 +91,12 @@ impl Journal {
         self.base
     }
 
-    /// Of a shard's journal.
+    /// Rebuilds a shard from its journal.
     pub async fn replay(&self) -> Result<Replay, Halt> {
-        let mut replay =
-            Replay { state: ShardState::default(), last: Record::default(), id_round: 0 };
+        let mut replay = Replay { shard: Shard::default(), last: Record::default(), id_round: 0 };
         let redo = |entry: JournalEntry| match entry {
             JournalEntry::Record(record) => {
-                replay.state.redo(&record);
+                replay.shard.redo(&record);
                 (replay.last, replay.id_round) = (record.into_owned(), 0);
             }
             JournalEntry::NewIds => replay.id_round += 1,
@@ -145,9 +151,10 @@ impl Journal {
         if self.proved.elapsed() > age { self.prove().await } else { Ok(()) }
     }
 
+    /// Fails if another owner has written to the journal.
     pub async fn prove(&mut self) -> Result<(), Halt> {
         // An answer that was long on its way proves nothing about the present.
-        for _ in 0..MAX_LOOKS {
+        for _ in 0..MAX_TRIES {
             self.proved = Instant::now();
             self.check_owner().await?;
             if self.proved.elapsed() <= FRESH {
@@ -206,9 +213,9 @@ pub async fn last_frame(
 }
 
 /// Replays a shard's journal without fencing its owner.
-pub async fn look_at(nats: &RetryingStore, shard: ShardId) -> Result<Replay, Halt> {
-    for _ in 0..MAX_LOOKS {
-        match Journal::as_it_stands(nats, shard).await?.replay().await {
+pub async fn read_shard(nats: &RetryingStore, shard: ShardId) -> Result<Replay, Halt> {
+    for _ in 0..MAX_TRIES {
+        match Journal::open(nats, shard).await?.replay().await {
             Err(Halt::Replaced) => {}
             outcome => return outcome,
         }

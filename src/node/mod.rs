@@ -4,7 +4,6 @@
 //! a `shard` with the actors of its keys, or a `pool`. They share one [`Context`].
 
 mod apply;
-mod asking;
 pub mod audit;
 mod backlog;
 mod clock;
@@ -14,16 +13,15 @@ mod deploy;
 mod documents;
 mod events;
 mod faults;
-mod gates;
 mod halt;
 mod headroom;
-mod inquiring;
 mod integrity;
 mod journal;
 mod losses;
 mod membership;
 mod peers;
 mod pool;
+mod requests;
 mod retention;
 mod retrying_store;
 mod role;
@@ -34,6 +32,7 @@ mod shard;
 mod signals;
 mod silences;
 mod supervisor;
+mod survey;
 pub mod telemetry;
 #[cfg(test)]
 mod tests;
@@ -45,15 +44,15 @@ use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
 pub use self::apply::NotApplied;
-pub use self::asking::{Barrier, Unanswered};
 use self::clock::Clock;
 pub use self::configure::{LiveConfig, Proposal};
 pub use self::context::Context;
 pub use self::faults::Fault;
 pub use self::halt::Halt;
-pub use self::inquiring::Counted;
+pub use self::requests::{Barrier, Unanswered};
 pub use self::retrying_store::RetryingStore;
 pub use self::scan::Scan;
+pub use self::survey::Counted;
 use crate::cluster::Incarnation;
 use crate::model::NodeId;
 use crate::store::Store;

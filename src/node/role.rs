@@ -13,7 +13,7 @@ use tokio_util::sync::CancellationToken;
 use super::{Context, Halt, integrity};
 use crate::cluster::{Epoch, Role};
 use crate::protocol::codec;
-use crate::protocol::peer::RoleRequest;
+use crate::protocol::peer::{Request, RoleRequest};
 use crate::store::{Listener, Message, StoreError};
 
 /// The last holder is fenced after this long, whether or not it has finished. It needs a commit and
@@ -82,6 +82,10 @@ pub enum Call<Ask> {
 pub struct Caller(String);
 
 impl Caller {
+    pub fn reply<R: Request>(self, reply: R::Reply) -> Message {
+        self.answer(&reply)
+    }
+
     pub fn answer(self, answer: &impl Serialize) -> Message {
         Message::new(self.0, codec::encode(answer))
     }

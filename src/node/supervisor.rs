@@ -12,7 +12,7 @@ use tokio_util::sync::CancellationToken;
 use super::pool::PoolHolder;
 use super::role::{Assignment, RoleActor};
 use super::router::Router;
-use super::shard::Shard;
+use super::shard::ShardActor;
 use super::{Context, Halt, membership};
 use crate::cluster::{Epoch, Role, ShardId};
 
@@ -161,7 +161,7 @@ impl Roles {
 async fn start(assignment: Assignment, supervisor: ActorCell) -> Result<ActorCell, Halt> {
     match assignment.role {
         Role::Router => RoleActor::<Router>::start(assignment, supervisor).await,
-        Role::Shard(_) => RoleActor::<Shard>::start(assignment, supervisor).await,
+        Role::Shard(_) => RoleActor::<ShardActor>::start(assignment, supervisor).await,
         Role::Pool(_) => RoleActor::<PoolHolder>::start(assignment, supervisor).await,
     }
 }

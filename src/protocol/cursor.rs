@@ -7,7 +7,7 @@ use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::model::{Key, RunId};
+use crate::model::{EventPosition, Key, RunId};
 
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 #[serde(untagged, expecting = "`after` is a position or a run id, or the `next` of a reply")]
@@ -25,13 +25,13 @@ pub struct Bookmark {
     /// The last position of that key's line that has been shown.
     pub position: u64,
     /// The first of the key's started runs to show, or `None` if all of them have been shown.
-    pub started_from: Option<u64>,
+    pub started_from: Option<EventPosition>,
 }
 
 impl Bookmark {
     /// Makes the bookmark that a plain position stands for. Only a first page shows started runs.
     pub fn behind(key: Key, position: u64) -> Self {
-        Self { key, position, started_from: (position == 0).then_some(0) }
+        Self { key, position, started_from: (position == 0).then_some(EventPosition::FIRST) }
     }
 
     /// Returns a plain position if that means the same in a request that implies this key.
@@ -46,8 +46,11 @@ impl Bookmark {
         let [position, started_from, key] = Vec::from_iter(text.split('.'))[..] else {
             return None;
         };
-        let started_from =
-            if started_from == "-" { None } else { Some(started_from.parse().ok()?) };
+        let started_from = if started_from == "-" {
+            None
+        } else {
+            Some(EventPosition::from_bits(started_from.parse().ok()?))
+        };
         let key = String::from_utf8(BASE64_URL_SAFE_NO_PAD.decode(key).ok()?).ok()?;
         let key = (key.len() <= Key::MAX_BYTES).then(|| key.as_str().into())?;
         Some(Self { key, position: position.parse().ok()?, started_from })
@@ -56,7 +59,7 @@ impl Bookmark {
 
 impl From<Bookmark> for String {
     fn from(Bookmark { key, position, started_from }: Bookmark) -> Self {
-        let started_from = started_from.map_or("-".into(), |seq| seq.to_string());
+        let started_from = started_from.map_or("-".into(), |event| event.to_bits().to_string());
         format!("{position}.{started_from}.{}", BASE64_URL_SAFE_NO_PAD.encode(key.as_str()))
     }
 }

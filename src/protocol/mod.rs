@@ -5,7 +5,6 @@ pub mod codec;
 pub mod cursor;
 pub mod header;
 mod incoming;
-pub mod inquiry;
 pub mod limits;
 mod names;
 pub mod peer;
@@ -15,10 +14,13 @@ pub mod replay;
 pub mod reports;
 mod retry_after;
 mod schemas;
+pub mod shard;
 mod stored;
 mod work;
 
 pub use incoming::Incoming;
 pub use names::{Names, Stream};
 pub use stored::*;
-pub use work::{HeaderFault, ReplyAddress, read_limits, read_reply, read_usage};
+pub use work::{
+    HeaderFault, read_limits, read_reply, read_reply_address, read_usage, reply_address,
+};

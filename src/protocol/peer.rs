@@ -1,12 +1,49 @@
 //! What nodes ask of each other. None of it is stored.
 
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::inquiry::Inquiry;
-use crate::cluster::{Epoch, Incarnation, Role, ShardId};
+use crate::cluster::{Epoch, Role};
 use crate::config::Notes;
-use crate::model::{Blocker, FunctionName, Key, LineId, Time};
-use crate::throttle::{CancelTarget, Control, Silence};
+
+/// A request to the holder of a role, with the type of its reply.
+pub trait Request: Clone + Into<Self::Family> {
+    /// The enum in which the request travels.
+    type Family;
+    type Reply: Serialize + DeserializeOwned;
+}
+
+/// Declares a family of requests: a struct for each, which is a [`Request`], and an enum of them all.
+macro_rules! requests {
+    ($(#[$doc:meta])* $family:ident {
+        $($(#[$own_doc:meta])* $name:ident { $($field:ident: $type:ty),* } -> $reply:ty;)*
+    }) => {
+        $(#[$doc])*
+        #[derive(Clone, Debug, Serialize, Deserialize)]
+        pub enum $family {
+            $($name($name),)*
+        }
+        $(
+            $(#[$own_doc])*
+            #[derive(Clone, Debug, Serialize, Deserialize)]
+            pub struct $name {
+                $(pub $field: $type,)*
+            }
+
+            impl From<$name> for $family {
+                fn from(request: $name) -> Self {
+                    Self::$name(request)
+                }
+            }
+
+            impl super::peer::Request for $name {
+                type Family = $family;
+                type Reply = $reply;
+            }
+        )*
+    };
+}
+pub(super) use requests;
 
 /// What a node is asked on its own subject.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -26,15 +63,6 @@ pub struct Pong {
     /// The hash of the file that it was started with.
     #[serde(default)]
     pub file: Option<u64>,
-}
-
-/// What a node tells all others, so that they judge silent runs by the same facts.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct SilenceNews {
-    pub from: Incarnation,
-    pub silences: Vec<Silence>,
-    /// Until when each of these shards tries a run apart. A time that has passed means that it does not.
-    pub apart_until: Vec<(ShardId, Time)>,
 }
 
 /// What a node's router has seen since the process started.
@@ -72,50 +100,3 @@ pub struct RouteThrough {
 
 /// The last chunk in each shard's intake.
 pub type Routed = Vec<u64>;
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum ShardAsk {
-    /// Carried out ahead of all other work, and answered once it is in the journal.
-    Command(Command),
-    /// The shard takes in `after_chunk` first, so that the answer covers all events before the question.
-    Question { after_chunk: u64, question: Question },
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum Command {
-    /// Answered with the time at which the cooldown there ends. Without a key it is for the whole
-    /// function.
-    Control { function: FunctionName, key: Option<Key>, control: Control },
-    /// Covers the events up to `through`. Answered with how many of their runs were in lines.
-    Cancel { target: CancelTarget, through: u64 },
-    /// Answered with 1 if the run was waiting, or else 0.
-    CancelInLine { line: LineId, seq: u64 },
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum Question {
-    /// Answered with `()`.
-    CatchUp,
-    /// Answered with how many runs that [`Command::Cancel`] has ended on their arrival. Its barrier
-    /// must be behind `through`.
-    ConcludeCancel {
-        target: CancelTarget,
-        through: u64,
-    },
-    /// Answered with [`Outcome`].
-    Outcome {
-        line: LineId,
-        seq: u64,
-    },
-    Inquire(Inquiry),
-}
-
-/// What became of a run on its arrival.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum Outcome {
-    Admitted,
-    Waiting(Vec<Blocker>),
-    Rejected(Blocker),
-    /// It has left its line, and may be dead.
-    Gone,
-}

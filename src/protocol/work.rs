@@ -1,37 +1,25 @@
 //! Where workers reply, and what their replies mean.
 
-use std::fmt;
-
 use super::header;
 use super::limits::Weight;
 use super::retry_after;
-use crate::model::{Headers, Time};
-use crate::throttle::WorkerReply;
+use crate::model::{EventPosition, Headers, Time};
+use crate::throttle::{AttemptId, RunKey, WorkerReply};
 
 /// The most items that are read from a list. A run takes at most 16 limits.
 const MAX_LISTED: usize = 64;
 
-/// The end of a request's reply subject.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct ReplyAddress {
-    pub function_tag: u32,
-    pub seq: u64,
-    /// When the attempt was admitted.
-    pub request: Time,
+/// The end of a request's reply subject. Replies to a format 2 node's requests have it too.
+pub fn reply_address(AttemptId { run, since }: AttemptId) -> String {
+    format!("{:x}.{:x}.{:x}", run.function_tag, run.event.to_bits(), since.as_nanos())
 }
 
-impl ReplyAddress {
-    pub fn parse(subject: &str) -> Option<Self> {
-        let mut tokens = subject.rsplit('.').map(|token| u64::from_str_radix(token, 16).ok());
-        let (request, seq) = (Time::from_nanos(tokens.next()??), tokens.next()??);
-        Some(Self { function_tag: tokens.next()??.try_into().ok()?, seq, request })
-    }
-}
-
-impl fmt::Display for ReplyAddress {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:x}.{:x}.{:x}", self.function_tag, self.seq, self.request.as_nanos())
-    }
+/// The attempt that a reply on that subject answers.
+pub fn read_reply_address(subject: &str) -> Option<AttemptId> {
+    let mut tokens = subject.rsplit('.').map(|token| u64::from_str_radix(token, 16).ok());
+    let (since, event) =
+        (Time::from_nanos(tokens.next()??), EventPosition::from_bits(tokens.next()??));
+    Some(AttemptId { run: RunKey { event, function_tag: tokens.next()??.try_into().ok()? }, since })
 }
 
 /// A value in a header of a reply that was left out or cut.

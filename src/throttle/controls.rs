@@ -63,8 +63,7 @@ impl Holds {
 }
 
 /// What the controls so far have done to a key or a function.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(from = "StoredControls", into = "StoredControls")]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Controls {
     pub holds: Holds,
     pub cancelled_through: u64,
@@ -73,39 +72,12 @@ pub struct Controls {
     pub resumes: u32,
 }
 
-/// The two fields of the holds, and then the others.
-type StoredControls = (bool, Time, u64, u32);
-
-impl From<Controls> for StoredControls {
-    fn from(Controls { holds, cancelled_through, resumes }: Controls) -> Self {
-        (holds.paused, holds.cooldown_until, cancelled_through, resumes)
-    }
-}
-
-impl From<StoredControls> for Controls {
-    fn from((paused, cooldown_until, cancelled_through, resumes): StoredControls) -> Self {
-        Self { holds: Holds { paused, cooldown_until }, cancelled_through, resumes }
-    }
-}
-
-impl std::ops::Deref for Controls {
-    type Target = Holds;
-
-    fn deref(&self) -> &Holds {
-        &self.holds
-    }
-}
-
 impl Controls {
     pub(super) fn apply(&mut self, control: Control) {
         self.holds.apply(control);
         if let Control::Cancel { through } = control {
             self.cancelled_through = self.cancelled_through.max(through);
         }
-    }
-
-    pub fn holds(self, now: Time) -> impl Iterator<Item = Blocker> {
-        self.holds.blockers(now)
     }
 
     /// A key's own controls, without the holds that a `ResumeAll` of its function has ended.
@@ -122,14 +94,22 @@ impl Controls {
     }
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct FunctionControls {
-    controls: Controls,
-    resets: u32,
+    pub controls: Controls,
+    pub resets: u32,
 }
 
 impl FunctionControls {
-    pub(super) fn apply(&mut self, control: Control) {
+    /// Whether they make no difference any more, once the event `event_seq` has been taken in. The
+    /// counts of resets and resumes always do, since stored lines are read against them.
+    pub fn is_blank(&self, event_seq: u64, now: Time) -> bool {
+        let Controls { holds, cancelled_through, resumes } = self.controls;
+        let may_cancel = cancelled_through > 0 && cancelled_through >= event_seq;
+        !holds.is_active(now) && !may_cancel && resumes == 0 && self.resets == 0
+    }
+
+    pub fn apply(&mut self, control: Control) {
         self.controls.apply(control);
         match control {
             Control::ResumeAll => self.controls.resumes = self.controls.resumes.wrapping_add(1),
@@ -138,7 +118,7 @@ impl FunctionControls {
         }
     }
 
-    pub(super) fn govern(&self, rules: Rules) -> Rules {
+    pub fn govern(&self, rules: Rules) -> Rules {
         // Each reset moves the meter on by more than any key can owe, which refills all buckets.
         let bonus = Units::whole(u64::from(self.resets) << u32::BITS);
         let meter = rules.meter.map(|meter| meter.advanced(bonus));

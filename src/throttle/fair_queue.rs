@@ -23,6 +23,10 @@ impl Order {
     pub fn last_of(priority: i64) -> Self {
         Self { priority: Reverse(priority), turn: u64::MAX }
     }
+
+    pub fn priority(self) -> i64 {
+        self.priority.0
+    }
 }
 
 #[derive(Debug)]
@@ -69,9 +73,20 @@ impl<T> FairQueue<T> {
         self.waiters.is_empty()
     }
 
+    /// Where the next waiter stands.
+    pub fn first(&self) -> Option<Order> {
+        self.waiters.keys().next().copied()
+    }
+
     /// All waiters, the next one first.
     pub fn iter(&self) -> impl Iterator<Item = (Order, &T)> {
         self.waiters.iter().map(|(&order, waiter)| (order, waiter))
+    }
+
+    /// The waiters of one priority, the next one first.
+    pub fn at(&self, priority: i64) -> impl Iterator<Item = (Order, &T)> {
+        let level = self.waiters.range(Order::first_of(priority)..=Order::last_of(priority));
+        level.map(|(&order, waiter)| (order, waiter))
     }
 }
 
@@ -89,5 +104,6 @@ mod tests {
         queue.put_back(orders[0], unserved);
         queue.push(5, served);
         assert_eq!(String::from_iter(queue.iter().map(|(_, name)| name)), "dbac");
+        assert_eq!(String::from_iter(queue.at(0).map(|(_, name)| name)), "ac");
     }
 }

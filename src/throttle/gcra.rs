@@ -151,9 +151,9 @@ impl Meter {
 }
 
 /// One key's spending.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Bucket {
-    repaid_at: Units,
+    pub repaid_at: Units,
 }
 
 impl Bucket {

@@ -1,37 +1,36 @@
-//! The pure core: GCRA, a key's line and a shard's state.
+//! One key's line: its GCRA bucket, its runs, and the decisions on which of them start.
 //!
 //! Nothing here reads a clock or touches a socket. Time and inputs come in as arguments, and
-//! effects go out as values for the caller to commit and then carry out.
+//! effects go out as values for the shard to commit.
 
 mod backoff;
+mod body;
 mod controls;
+mod departure;
 mod fair_queue;
-mod gate;
 mod gcra;
 mod line;
-mod progress;
+mod piece;
 mod run;
-mod shard;
-mod silences;
-
-pub use backoff::doubled;
-pub use controls::{Control, Controls, FunctionControls, Holds, Rules};
-pub use fair_queue::{FairQueue, Order};
-pub use gate::{Gate, Places};
-pub use gcra::{Bucket, Meter, Refill, SLACK, Units};
-pub use line::{
-    After, Arrivals, Effects, EndedAttempt, Ending, Input, Line, LineStatus, Outlook, Place,
-    Ruling, RunStatus, Summary, Turn, WorkerReply,
-};
-pub use progress::{Outcome, Past, Progress, Stage, Suspicion};
-pub use run::{BodyLog, BodyRef, Departure, Destination, Run, Ticket};
-pub use shard::{
-    Asked, CancelTarget, Census, Job, KeyRange, Mark, Marks, Pace, Piece, Record, Report, RunKey,
-    ShardState, Slice, SlotId, Want,
-};
-pub use silences::{Overlap, Silence, Silences};
-
+mod state;
 #[cfg(test)]
 pub mod testing;
-#[cfg(test)]
-mod tests;
+mod workers;
+
+pub use backoff::doubled;
+pub use body::{BodyLog, BodyRef};
+pub use controls::{Control, Controls, FunctionControls, Holds, Rules};
+pub use departure::{AttemptId, Departure, Destination, RunKey};
+pub use fair_queue::{FairQueue, Order};
+pub use gcra::{Bucket, Meter, Refill, SLACK, Units};
+pub use line::{
+    After, Arrivals, Changes, Effects, EndedAttempt, Ending, Input, LimitReply, Line, LineState,
+    LineStatus, Outlook, RunStatus, Summary, Turn, WorkerReply,
+};
+pub use piece::Piece;
+pub use run::{Place, Run, RunInfo};
+pub use state::{Decided, History, Outcome, RunState};
+pub use workers::{
+    AwaitedGrants, NodeWorkers, Overlap, PermitDemand, PermitShare, Silence, SilenceNews,
+    WorkerAccess,
+};

@@ -1,151 +1,109 @@
-//! A run as a shard holds it: a small reference, while its body stays in JetStream.
+//! A run as its line holds it. Its body and its id stay in JetStream.
 
 use serde::{Deserialize, Serialize};
 
-use super::{Outcome, Past, Place, Progress, Rules, Stage};
-use crate::model::{BlockerSet, DeadReason, OverLimit, Rank, Time};
+use super::{BodyRef, History, Rules, RunState};
+use crate::model::{BlockerSet, EventPosition, OverLimit, Rank, Time};
 
-/// Where a shard's bodies are stored.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum BodyLog {
-    /// As the router wrote them.
-    Intake,
-    /// Copied by the shard, so that a slow run does not pin everything that came after it.
-    Kept,
-}
+/// A run counts once more against a round's budget for each 16 KiB of its body. So the largest
+/// round, of twice 512, holds about 16 MiB of bodies.
+const BYTES_PER_COST: u32 = 16 * 1024;
 
-/// A body log, the stream sequence of a chunk on it, and a place in that chunk.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct BodyRef(u64);
-
-impl BodyRef {
-    pub fn new(body_log: BodyLog, chunk: u64, index: u16) -> Self {
-        Self(chunk << 17 | u64::from(index) << 1 | body_log as u64)
-    }
-
-    pub fn body_log(self) -> BodyLog {
-        if self.0 & 1 == 0 { BodyLog::Intake } else { BodyLog::Kept }
-    }
-
-    pub fn chunk(self) -> u64 {
-        self.0 >> 17
-    }
-
-    pub fn index(self) -> usize {
-        usize::from((self.0 >> 1) as u16)
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Run {
-    /// Its event's sequence in the events stream: its order, and its identity within a function.
-    pub seq: u64,
+/// The facts about a run that every state needs. A long line stores only these 40 bytes for each.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RunInfo {
+    /// The event that put the run in its line. No other run of the function has the same one.
+    pub event: EventPosition,
     pub body: BodyRef,
     pub enqueued: Time,
     pub weight: u32,
-    /// Bytes that it takes up in its chunk.
+    /// The bytes that the run takes up in its chunk.
     pub size: u32,
-    /// What held it up when it began to wait.
+    /// What held the run up when it began to wait.
     pub first_blockers: BlockerSet,
-    /// For a replay, the [`Run::origin`] of the event that its id names. Otherwise 0.
+    /// 0 if the run's id follows from `event`. A run that stands elsewhere than its id says, as a
+    /// replay does, has the [`origin`](Self::origin) of the id, by which it can be found.
     pub origin: u32,
 }
 
-impl Run {
-    /// Enough of an event's sequence to find its replays by, and never 0.
+impl RunInfo {
+    /// A short form of the sequence in a run id. It is never 0.
     pub fn origin(event_seq: u64) -> u32 {
         (event_seq % u64::from(u32::MAX)) as u32 + 1
     }
 
-    /// Its share of a commit's quota. Large bodies count for more, which bounds a commit's memory.
+    /// What the run takes of a round's budget.
     pub fn cost(&self) -> u32 {
-        1 + self.size / (16 * 1024)
+        1 + self.size / BYTES_PER_COST
     }
 }
 
-/// All that the journal knows of an unfinished run.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Ticket {
-    pub run: Run,
+/// Where a run stands in its line. The least goes first, which is what keeps G4 within a line.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Place {
     pub rank: Rank,
-    /// Absent until a worker has been given the run.
-    pub progress: Option<Progress>,
+    pub event: EventPosition,
 }
 
-impl Ticket {
-    pub fn fresh(run: Run, rank: Rank) -> Self {
-        Self { run, rank, progress: None }
+impl Place {
+    pub const FRONT: Self =
+        Self { rank: Rank { exempt: true, priority: i64::MAX }, event: EventPosition::FIRST };
+    pub const BACK: Self =
+        Self { rank: Rank { exempt: false, priority: i64::MIN }, event: EventPosition::LAST };
+
+    /// The place right behind this one.
+    pub fn next(self) -> Self {
+        Self { event: self.event.next(), ..self }
+    }
+}
+
+/// An unfinished run.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Run {
+    pub info: RunInfo,
+    pub rank: Rank,
+    pub state: RunState,
+    pub history: History,
+}
+
+impl Run {
+    pub fn queued(info: RunInfo, rank: Rank) -> Self {
+        Self { info, rank, state: RunState::Queued, history: History::default() }
     }
 
-    pub fn with(self, progress: Progress) -> Self {
-        Self { progress: Some(progress), ..self }
+    pub fn in_state(self, state: RunState) -> Self {
+        Self { state, ..self }
     }
 
-    pub fn with_stage(self, stage: Stage) -> Self {
-        self.with(Progress { failures: self.failures(), stage, past: self.past() })
-    }
-
-    /// For a run that is over while an attempt is under way. A success outranks a cancel.
-    pub fn with_outcome(mut self, outcome: Outcome) -> Self {
-        if let Some(Progress { past, .. }) = &mut self.progress {
-            past.outcome = past.outcome.filter(|&it| it == Outcome::Done).or(Some(outcome));
-        }
-        self
-    }
-
-    pub fn past(&self) -> Past {
-        self.progress.map(|progress| progress.past).unwrap_or_default()
+    pub fn event(&self) -> EventPosition {
+        self.info.event
     }
 
     pub fn place(&self) -> Place {
-        (self.rank, self.run.seq)
+        Place { rank: self.rank, event: self.event() }
     }
 
-    pub fn failures(&self) -> u32 {
-        self.progress.map_or(0, |progress| progress.failures)
-    }
-
-    pub fn stage(&self) -> Option<Stage> {
-        self.progress.map(|progress| progress.stage)
+    /// Whether the run has had an attempt.
+    pub fn has_started(&self) -> bool {
+        self.state != RunState::Queued
     }
 
     pub fn is_running(&self) -> bool {
-        matches!(self.stage(), Some(Stage::Running { .. }))
+        matches!(self.state, RunState::Running { .. })
     }
 
-    /// A run that has once started is never rejected.
+    /// `over_limit = "reject"` applies only to runs that have not started.
     pub fn may_wait(&self, rules: &Rules) -> bool {
-        rules.policy.over_limit == OverLimit::Delay || self.progress.is_some()
+        rules.policy.over_limit == OverLimit::Delay || self.has_started()
     }
 
-    /// Its priority among the runs of all keys. An exempt run goes first, as in its own line.
+    /// The run's priority among the runs of all keys. An exempt run goes first, as in its own line.
     pub fn priority(&self) -> i64 {
         if self.rank.exempt { i64::MAX } else { self.rank.priority }
     }
 
-    /// What it takes from the throttle.
+    /// The units that the run takes from the throttle.
     pub fn charge(&self) -> u32 {
-        if self.rank.exempt { 0 } else { self.run.weight }
+        if self.rank.exempt { 0 } else { self.info.weight }
     }
-}
-
-/// A message that a commit obliges the shard to send.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Departure {
-    pub run: Run,
-    pub to: Destination,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Destination {
-    Runs,
-    Worker {
-        attempt: u32,
-        #[serde(default, skip_serializing_if = "crate::model::is_default")]
-        deferrals: u32,
-    },
-    Dead {
-        reason: DeadReason,
-        error: String,
-    },
 }

@@ -5,12 +5,12 @@ use std::path::{Path, PathBuf};
 
 use proc_macro2::{TokenStream, TokenTree};
 
-const LAYERS: [&str; 12] = [
-    "model", "throttle", "limits", "cluster", "config", "protocol", "store", "local", "node",
-    "client", "api", "cli",
+const LAYERS: [&str; 13] = [
+    "model", "throttle", "limits", "cluster", "shard", "config", "protocol", "store", "local",
+    "node", "client", "api", "cli",
 ];
 /// These layers decide, and do no input or output.
-const PURE: [&str; 4] = ["model", "throttle", "limits", "cluster"];
+const PURE: [&str; 5] = ["model", "throttle", "limits", "cluster", "shard"];
 
 /// The segments of a path, such as `["crate", "node", "Node"]`.
 type Segments = Vec<String>;

@@ -1,21 +1,23 @@
 //! The hot functions with their inputs, for `cargo bench`, which cannot reach private modules.
 
+use std::borrow::Cow;
 use std::hint::black_box;
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::traffic::{FLOW, UNREACHED_LIMIT, body, function};
 use crate::config::Config;
-use crate::model::{Event, FunctionName, Headers, LineId, Policy, Rank, Rate, Time, Trigger};
-use crate::protocol::{Entry, Fate, IntakeChunk, Payload, codec};
-use crate::throttle::{
-    BodyLog, BodyRef, Bucket, Input, Meter, Places, Record, Rules, Run, ShardState, Units,
+use crate::model::{
+    Event, EventPosition, FunctionName, Headers, LineId, Policy, Rank, Rate, Time, Trigger,
 };
+use crate::protocol::{Entry, Fate, IntakeChunk, JournalEntry, Payload, Storable};
+use crate::shard::{Record, Shard, Simulator};
+use crate::throttle::{BodyLog, BodyRef, Bucket, Meter, Rules, Units};
 
 const START: Time = Time::from_nanos(1_900_000_000_000_000_000);
 const RATE: Rate = Rate { limit: 10_000, period: Duration::from_secs(1), burst: 1 };
 const BODY_BYTES: usize = 200;
-/// Of a record or a batch, each on a key of its own.
+/// The runs in a record or a chunk, each on a key of its own.
 const RUNS: u16 = 100;
 
 type Call = Box<dyn FnMut()>;
@@ -26,21 +28,17 @@ pub fn kernels() -> Vec<(&'static str, u16, Call)> {
     let data: serde_json::Value = serde_json::from_slice(&json).expect("JSON");
     let packed = rmp_serde::to_vec(&data).expect("any JSON packs");
     let mut round = shard_rounds();
-    let (record, batch) = (round(), batch());
-    let (stored_record, stored_batch) = (codec::encode(&record), codec::encode(&batch));
+    let (record, chunk) = (JournalEntry::Record(Cow::Owned(round())), chunk());
+    let (stored_record, stored_chunk) = (record.encode(), chunk.encode());
     vec![
         ("gcra", 1, repeat(gcra())),
         ("key/json", 1, key_extraction("application/json", json)),
         ("key/msgpack", 1, key_extraction("application/msgpack", packed)),
         ("shard/round", RUNS, repeat(round)),
-        ("record/encode", RUNS, repeat(move || codec::encode(&record))),
-        ("record/decode", RUNS, repeat(move || codec::decode::<Record>(&stored_record).unwrap())),
-        ("batch/encode", RUNS, repeat(move || codec::encode(&batch))),
-        (
-            "batch/decode",
-            RUNS,
-            repeat(move || codec::decode::<IntakeChunk>(&stored_batch).unwrap()),
-        ),
+        ("record/encode", RUNS, repeat(move || record.encode())),
+        ("record/decode", RUNS, repeat(move || JournalEntry::decode(&stored_record).unwrap())),
+        ("chunk/encode", RUNS, repeat(move || chunk.encode())),
+        ("chunk/decode", RUNS, repeat(move || IntakeChunk::decode(&stored_chunk).unwrap())),
     ]
 }
 
@@ -81,38 +79,40 @@ fn lines() -> impl Iterator<Item = LineId> {
 
 /// In each round, a run arrives on every key and is admitted.
 fn shard_rounds() -> impl FnMut() -> Record {
-    let mut gate = Places { free: u32::MAX, least_priority: i64::MIN, has_workers: true };
-    let (mut shard, lines) = (ShardState::default(), Vec::from_iter(lines()));
+    let (mut simulator, lines) = (Simulator::new(Shard::default(), START), Vec::from_iter(lines()));
     let rules = Rules::new(Policy { rate: Some(RATE), ..Policy::default() }, Some(meter()));
-    shard.configure([(lines[0].function.clone(), rules)].into(), START);
-    let (mut now, mut seq) = (START, 0);
+    simulator.set_rules([(lines[0].function.clone(), rules)].into());
+    let (entry, mut seq) = (chunk().entries.remove(0), 0);
     move || {
-        now = now + Duration::from_millis(1);
-        let batch = seq + 1;
+        simulator.now = simulator.now + Duration::from_millis(1);
+        let chunk = seq + 1;
         for (index, line) in (0..).zip(&lines) {
             seq += 1;
-            let (body, size) = (BodyRef::new(BodyLog::Intake, batch, index), BODY_BYTES as u32);
-            let first_blockers = Default::default();
-            let run = Run { seq, body, enqueued: now, weight: 1, size, first_blockers, origin: 0 };
-            shard.receive(line, Input::Arrive(run, Rank::default()));
+            let mut run = entry.run(BodyRef::new(BodyLog::Intake, chunk, index));
+            (run.event, run.enqueued) = (EventPosition::of(seq), simulator.now);
+            simulator.shard.handle_arrival(line, run, Rank::default(), || entry.run_id());
         }
-        for job in shard.plan(now, RUNS.into(), 0) {
-            shard.report(job.run(&mut None, &mut gate), now);
-        }
-        let (record, ..) = shard.seal(now, true).expect("a record that must be written");
+        let record = simulator.round().expect("runs have started").record;
         assert_eq!(record.departures().count(), lines.len());
         record
     }
 }
 
-fn batch() -> IntakeChunk {
+fn chunk() -> IntakeChunk {
     let entries = (0..).zip(lines()).map(|(seq, LineId { function, key })| {
         let (headers, body) = (Headers::default(), body(seq, 0, BODY_BYTES));
         let event =
             Event { trigger: Trigger::Event(FLOW), headers: &headers, body: &body, at: START };
         let payload = Payload::of(&event, body.clone(), None);
         let fate = Fate::Run { rank: Rank::default(), weight: 1 };
-        Arc::new(Entry { function, key, seq, enqueued: START, fate, payload })
+        Arc::new(Entry {
+            function,
+            key,
+            event: EventPosition::of(seq),
+            enqueued: START,
+            fate,
+            payload,
+        })
     });
     IntakeChunk { entries: entries.collect(), ..IntakeChunk::default() }
 }

@@ -16,7 +16,7 @@ use futures_util::StreamExt;
 use super::pipeline::Pipeline;
 use super::traffic::FLOW;
 use crate::cli::connection::ConnectionArgs;
-use crate::model::{RunId, Time};
+use crate::model::{EventPosition, RunId, Time};
 use crate::protocol::Stream;
 
 const PULL_MESSAGES: usize = 2000;
@@ -59,7 +59,7 @@ impl Relay {
             let event = event?;
             seq += 1;
             let now = Time::from(SystemTime::now());
-            let headers = run_headers(RunId::new(now, seq, &function), now);
+            let headers = run_headers(RunId::new(now, EventPosition::of(seq), &function), now);
             pipeline.publish(subject.clone(), Some(headers), event.message.payload).await?;
         }
         pipeline.settle().await

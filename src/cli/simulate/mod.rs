@@ -2,7 +2,6 @@
 
 mod play;
 mod plot;
-mod pools;
 mod report;
 mod script;
 

@@ -1,36 +1,34 @@
 //! Plays a script on one shard, with workers that are always there and always succeed.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use super::pools::Pools;
 use super::script::{Cue, MAX_EVENTS, Script};
 use crate::cli::Invalid;
 use crate::config::{Config, ExpressionFailure, Verdict};
-use crate::model::{BlockerSet, DeadReason, FunctionName, Key, LineId, Policy, Time, WorkerPolicy};
-use crate::protocol::peer::Counts;
-use crate::throttle::{
-    BodyLog, BodyRef, Departure, Destination, Input, Meter, Rules, Run, ShardState, Units,
-    WorkerReply,
+use crate::model::{
+    DeadReason, EventPosition, FunctionName, Key, LineId, Policy, RunId, Time, WorkerPolicy,
 };
-
-/// Virtual time does not pass within a round, so its size changes no start.
-const QUOTA: u32 = 1 << 16;
+use crate::protocol::peer::Counts;
+use crate::shard::{Claimable, Shard, Simulator};
+use crate::throttle::{
+    AttemptId, Departure, Destination, Meter, Rules, RunInfo, Units, WorkerReply,
+};
 
 #[derive(Default)]
 pub struct Played {
     /// In the order of their events.
     pub runs: Vec<PlayedRun>,
     pub counts: Counts,
-    /// How often each came about.
+    /// How often each failure came about.
     pub failures: BTreeMap<ExpressionFailure, u64>,
     /// Events whose id was in the duplicate window.
     pub repeats: u64,
 }
 
-/// Its times count from the start of the script.
+/// All its times count from the start of the script.
 pub struct PlayedRun {
-    /// Of the file.
+    /// The line of the script.
     pub line: u64,
     pub function: FunctionName,
     pub key: Key,
@@ -48,13 +46,13 @@ pub enum Fate {
 pub fn play(config: &Config, mut script: Script) -> Result<Played, Invalid> {
     let repeats = script.drop_repeats(config.storage.duplicate_window);
     refuse_too_many_runs(config, &script)?;
-    let mut stage = Stage::new(config, script.origin());
+    let mut player = Player::new(config, script.origin());
     for (at, cue) in script.events() {
-        stage.run_until(at);
-        stage.publish(cue);
+        player.run_until(at);
+        player.publish(cue);
     }
-    stage.run_until(Time::NEVER);
-    Ok(Played { repeats, ..stage.played })
+    player.run_until(Time::NEVER);
+    Ok(Played { repeats, ..player.played })
 }
 
 /// An event can start many runs. Counting them takes no memory, and playing them takes gigabytes.
@@ -72,18 +70,16 @@ fn refuse_too_many_runs(config: &Config, script: &Script) -> Result<(), Invalid>
     Ok(())
 }
 
-struct Stage<'a> {
+struct Player<'a> {
     config: &'a Config,
     origin: Time,
-    now: Time,
-    shard: ShardState,
-    pools: Pools,
-    /// What workers will say, by its time and the run's sequence.
-    replies: BTreeMap<(Time, u64), (LineId, Input)>,
+    simulator: Simulator,
+    /// When each attempt that is under way will succeed.
+    replies: BTreeSet<(Time, AttemptId)>,
     played: Played,
 }
 
-impl<'a> Stage<'a> {
+impl<'a> Player<'a> {
     fn new(config: &'a Config, origin: Time) -> Self {
         let rules = config.functions.iter().map(|(name, function)| {
             let meter = function.policy.rate.map(|rate| Meter::new(rate, origin, Units::default()));
@@ -95,32 +91,36 @@ impl<'a> Stage<'a> {
             });
             (name.clone(), Rules::new(Policy { worker, ..function.policy }, meter))
         });
-        let mut shard = ShardState::default();
-        shard.configure(rules.collect(), origin);
-        let (replies, played) = Default::default();
-        let pools = Pools::new(config, &mut shard, origin);
-        Self { config, origin, now: origin, shard, pools, replies, played }
+        let mut simulator = Simulator::new(Shard::default(), origin);
+        simulator.set_rules(rules.collect());
+        simulator.set_limits(config.limits.clone().into());
+        Self { config, origin, simulator, replies: BTreeSet::new(), played: Played::default() }
     }
 
     fn publish(&mut self, cue: &Cue) {
-        let event = cue.event(self.now);
+        let now = self.simulator.now;
+        let event = cue.event(now);
         let classification = self.config.classify(&event);
         for failure in &classification.notes.failures {
             *self.played.failures.entry(failure.clone()).or_default() += 1;
         }
         self.played.counts.add_event(&classification.notes);
-        let arrived = self.now.since(self.origin);
+        let arrived = now.since(self.origin);
         for verdict in classification.verdicts {
             let (function, key, fate) = match verdict {
                 Verdict::Run { line, rank, weight } => {
                     // A run's sequence is its place in the results, from 1.
-                    let seq = self.played.runs.len() as u64 + 1;
-                    let (body, enqueued) = (BodyRef::new(BodyLog::Intake, seq, 0), self.now);
-                    let first_blockers = BlockerSet::default();
+                    let position = EventPosition::of(self.played.runs.len() as u64 + 1);
+                    let id = RunId::new(now, position, &line.function);
+                    if self.config.pool_of(&line.function).is_some() {
+                        let demands = self.config.demands(&line.function, &event);
+                        self.simulator
+                            .demands
+                            .insert(position, demands.map(|demands| Claimable { id, demands }));
+                    }
                     let run =
-                        Run { seq, body, enqueued, weight, size: 0, first_blockers, origin: 0 };
-                    self.pools.arrive(self.config, &line.function, seq, &event);
-                    self.shard.receive(&line, Input::Arrive(run, rank));
+                        RunInfo { event: position, enqueued: now, weight, ..RunInfo::default() };
+                    self.simulator.shard.handle_arrival(&line, run, rank, || id);
                     (line.function, line.key, None)
                 }
                 Verdict::Dead { function, key, reason, error } => {
@@ -135,52 +135,38 @@ impl<'a> Stage<'a> {
 
     /// Does all that is due before `end`. Events of one moment thus arrive together.
     fn run_until(&mut self, end: Time) {
-        while self.now < end {
-            for function in Vec::from_iter(self.shard.parked_functions().cloned()) {
-                self.shard.unpark(&function, self.shard.places(&function).free.into());
+        loop {
+            let next_reply = self.replies.first().map_or(Time::NEVER, |&(at, _)| at);
+            let now = self.simulator.next_due().min(next_reply).min(end).max(self.simulator.now);
+            self.simulator.now = now;
+            if now >= end {
+                return;
             }
-            let next_reply = self.replies.first_key_value().map_or(Time::NEVER, |(key, _)| key.0);
-            self.now = self
-                .shard
-                .next_due()
-                .min(self.pools.next_due())
-                .min(next_reply)
-                .clamp(self.now, end);
-            if self.now < end {
-                self.round();
+            while let Some(&(_, attempt)) = self.replies.first().filter(|&&(at, _)| at <= now) {
+                self.replies.pop_first();
+                self.simulator.shard.handle_worker_reply(attempt, WorkerReply::Done);
+            }
+            if let Some(commit) = self.simulator.round() {
+                commit
+                    .record
+                    .departures()
+                    .for_each(|(line, departure)| self.depart(line, departure));
             }
         }
     }
 
-    fn round(&mut self) {
-        while let Some(reply) = self.replies.first_entry().filter(|it| it.key().0 <= self.now) {
-            let (line, input) = reply.remove();
-            self.shard.receive(&line, input);
-        }
-        for mut job in self.shard.plan(self.now, QUOTA, QUOTA) {
-            job.may_stay_awake = false;
-            let mut gate = self.shard.places(&job.function);
-            self.shard.report(job.run(&mut None, &mut gate), self.now);
-        }
-        let record = self.shard.seal(self.now, false).map(|(record, ..)| record);
-        for (line, departure) in record.iter().flat_map(|record| record.departures()) {
-            self.depart(line, departure);
-        }
-        self.pools.talk(&mut self.shard, record.as_ref(), self.now);
-    }
-
-    fn depart(&mut self, line: &LineId, Departure { run, to }: &Departure) {
-        let (seq, at) = (run.seq, self.now.since(self.origin));
-        let played = &mut self.played.runs[seq as usize - 1];
-        match to {
+    fn depart(&mut self, line: &LineId, departure: &Departure) {
+        let played = &mut self.played.runs[departure.run.event.sequence() as usize - 1];
+        let at = departure.at.since(self.origin);
+        match departure.to.clone() {
             Destination::Dead { reason, error } => {
-                played.fate = Some(Fate::Dead { at, reason: *reason, error: error.clone() });
+                played.fate = Some(Fate::Dead { at, reason, error })
             }
             Destination::Runs => played.fate = Some(Fate::Started(at)),
             Destination::Worker { .. } => {
                 played.fate.get_or_insert(Fate::Started(at));
-                let done = Input::Reply { seq, request: self.now, reply: WorkerReply::Done };
-                self.replies.insert((self.now + played.takes, seq), (line.clone(), done));
+                self.replies
+                    .insert((departure.at + played.takes, departure.attempt_id(&line.function)));
             }
         }
     }

@@ -6,10 +6,10 @@ use std::sync::Arc;
 use super::expiries;
 use crate::cluster::ShardId;
 use crate::config::Config;
-use crate::model::{FunctionName, Time};
+use crate::model::{FunctionName, RunId, Time};
 use crate::node::{Halt, LiveConfig, Proposal, RetryingStore, backlog, configure};
 use crate::protocol::{Entry, Fate};
-use crate::throttle::{BodyLog, BodyRef, Input};
+use crate::throttle::BodyRef;
 
 /// How many more runs of each function die under the proposal than under the live configuration.
 pub async fn count(
@@ -36,7 +36,7 @@ pub async fn count(
     let weigh = |entry: &Entry, unfit: &mut BTreeSet<_>| {
         let fits =
             |config: &Config| entry.with_event(|it| config.demands(&entry.function, it).is_ok());
-        let is_limited = may_not_fit.contains(&entry.function) && !entry.rank_and_weight().0.exempt;
+        let is_limited = may_not_fit.contains(&entry.function) && !entry.place().rank.exempt;
         if is_limited && !fits(new) && fits(old) {
             unfit.insert(entry.own_id());
         }
@@ -46,8 +46,8 @@ pub async fn count(
     let set_aside = |entry: Entry| {
         if matches!(entry.fate, Fate::Run { .. }) && at_risk.contains(&entry.function) {
             weigh(&entry, &mut unfit);
-            let (line, run) = (entry.line(), entry.run(BodyRef::new(BodyLog::Intake, 0, 0)));
-            unrouted[ShardId::of(&line, shards).index()].push((line, run));
+            let (line, run) = (entry.line(), entry.run(BodyRef::default()));
+            unrouted[ShardId::of(&line, shards).index()].push((line, run, entry.place().rank));
         }
     };
     backlog::unrouted(nats, live, set_aside).await?;
@@ -56,14 +56,16 @@ pub async fn count(
     for (shard, unrouted) in ShardId::all(shards).zip(unrouted) {
         let mut state = backlog::shard(nats, shard, live, now).await?;
         let routed = state.marks.event_seq;
-        for (line, (run, rank)) in unrouted.into_iter().filter(|(_, (run, _))| run.seq > routed) {
-            state.receive(&line, Input::Arrive(run, rank));
+        for (line, run, rank) in unrouted.into_iter().filter(|it| it.1.event.sequence() > routed) {
+            state.handle_arrival(&line, run, rank, || {
+                RunId::new(run.enqueued, run.event, &line.function)
+            });
         }
         if !may_not_fit.is_empty() {
-            backlog::shelved(nats, shard, |entry| weigh(entry, &mut unfit)).await?;
+            backlog::stored_entries(nats, shard, |entry| weigh(entry, &mut unfit)).await?;
         }
         let before = state.forecast_deaths(&at_risk, &BTreeSet::new(), now);
-        state.configure(new_rules.clone(), now);
+        state.handle_rules(new_rules.clone(), now);
         for (name, after) in state.forecast_deaths(&at_risk, &unfit, now) {
             let more = after.saturating_sub(before.get(&name).copied().unwrap_or(0));
             *deaths.entry(name).or_default() += more;

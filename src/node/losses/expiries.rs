@@ -55,7 +55,7 @@ pub async fn behind_limits(
                 add(entry);
             }
         };
-        backlog::shelved(nats, shard, add_queued).await?;
+        backlog::stored_entries(nats, shard, add_queued).await?;
     }
     let [before, after] = [0, 1].map(|side| {
         expiring(waiters.iter().map(|(&id, both)| (id, &both[side])), configs[side], now)

@@ -1,7 +1,7 @@
 //! From a stored event to the runs and dead letters that it becomes.
 
 use crate::config::{Classification, Notes, Verdict};
-use crate::model::{DeadReason, Event, FunctionName, Key, RunId, Trigger};
+use crate::model::{DeadReason, Event, EventPosition, FunctionName, Key, RunId, Trigger};
 use crate::protocol::{Entry, Fate, Incoming, Payload, header};
 use crate::store::{Store, Stored};
 
@@ -52,10 +52,12 @@ pub fn of(
         };
         // The replay of an unmatched event may start several functions, whose runs need an id each.
         if is_shared {
-            payload.replay_of =
-                payload.replay_of.map(|id| RunId::new(id.enqueued(), id.event_seq(), &function));
+            payload.replay_of = payload
+                .replay_of
+                .map(|id| RunId::new(id.enqueued(), EventPosition::of(id.event_seq()), &function));
         }
-        let entry = Entry { function, key, seq: *seq, enqueued: *at, fate, payload };
+        let entry =
+            Entry { function, key, event: EventPosition::of(*seq), enqueued: *at, fate, payload };
         if entry.payload.fits(&entry.key, max_payload) {
             return entry;
         }

@@ -22,10 +22,10 @@ use tokio_util::task::AbortOnDropHandle;
 
 use self::intake_writer::{Appended, Appending, IntakeWriter};
 use self::maintenance::Measured;
-use super::asking::ANSWER_TIMEOUT;
 use super::configure::LiveConfig;
 use super::documents::{self, Versioned};
 use super::events::{self, Continuity};
+use super::requests::REPLY_TIMEOUT;
 use super::role::{Assignment, Call, Caller, Inbox, RoleHolder, ready_now};
 use super::routing::Routing;
 use super::scan::{Feed, feed};
@@ -192,7 +192,7 @@ impl Router {
 
     async fn route(&mut self, events: Vec<Stored>) -> Result<(), Halt> {
         let context = self.assignment.context.clone();
-        let delay = context.quota.rest_after(events.len());
+        let delay = context.budget.rest_after(events.len());
         self.delayed_until = (delay >= SHORTEST_DELAY).then(|| Instant::now() + delay);
         for (index, mut event) in events.into_iter().enumerate() {
             if self.last_event == self.inherited_through && self.must_switch_to(&context.config()) {
@@ -220,7 +220,8 @@ impl Router {
             for (index, entry) in (1..).zip(entries) {
                 self.room = self.room.saturating_sub(entry.bytes() as u64);
                 let shard = ShardId::of(&entry.line(), context.shards);
-                self.writers[shard.index()].push(RoutedRun { event: entry.seq, run: index }, entry);
+                self.writers[shard.index()]
+                    .push(RoutedRun { event: entry.event.sequence(), run: index }, entry);
             }
         }
         Ok(())
@@ -297,7 +298,7 @@ impl Router {
         }
         let (routed, config_seq) = (self.routed(), self.routing.live.seq);
         let chunks = Routed::from_iter(self.writers.iter().map(IntakeWriter::last_chunk));
-        self.barriers.retain(|it| it.since.elapsed() < ANSWER_TIMEOUT);
+        self.barriers.retain(|it| it.since.elapsed() < REPLY_TIMEOUT);
         let reached = self.barriers.extract_if(.., |PendingBarrier { through, .. }| {
             through.event_seq <= routed && through.config_seq <= config_seq
         });

@@ -11,15 +11,21 @@ use crate::node::retrying_store::SECOND_OPINION_AFTER;
 use crate::node::role::if_ready;
 use crate::node::{Halt, RetryingStore};
 use crate::protocol::{Entry, IntakeChunk, Storable, Stream};
+use crate::shard::Record;
 use crate::store::Select;
-use crate::throttle::{BodyRef, Record};
+use crate::throttle::BodyRef;
 
+/// 32 full chunks: a round's largest intake several times over, and 32 MiB for the default 16 shards.
 const MAX_CACHED_BYTES: usize = 2 << 20;
+/// A quarter of the cache, so that reading ahead does not push out what the present round needs.
 const MAX_READS_AHEAD: usize = 8;
+/// Half of the cache, which is a megabyte on its way at once.
 const READS_AT_ONCE: usize = 16;
 
-/// One for each departure of a record, in order. It is absent if someone deleted its chunk.
-pub type Loads = Vec<Option<Arc<Entry>>>;
+pub const BODY_IS_GONE: &str = "its body was deleted from JetStream";
+
+/// The entry of each run that was asked for, in order. It is absent if someone deleted its chunk.
+pub type Entries = Vec<Option<Arc<Entry>>>;
 
 type Read = Result<Option<IntakeChunk>, Halt>;
 
@@ -36,7 +42,7 @@ struct Cached {
     entries: Vec<Arc<Entry>>,
     bytes: usize,
     last_use: u64,
-    /// Whether it has gone unused since the cache last aged.
+    /// Whether the chunk has gone unused since [`Bodies::age`] was last called.
     is_stale: bool,
 }
 
@@ -74,14 +80,14 @@ impl Bodies {
         Vec::from_iter(stale).into_iter().for_each(|seq| self.remove(seq));
     }
 
-    pub async fn load(&mut self, record: &Record) -> Result<Loads, Halt> {
+    pub async fn load_for(&mut self, record: &Record) -> Result<Entries, Halt> {
         let bodies = record.departures().map(|(_, departure)| departure.run.body).collect();
-        self.load_these(bodies).await
+        self.load(bodies).await
     }
 
-    pub async fn load_these(&mut self, bodies: Vec<BodyRef>) -> Result<Loads, Halt> {
-        let mut loads = Loads::from_iter(bodies.iter().map(|&body| self.use_cached(body)));
-        let missing = bodies.iter().zip(&loads).filter(|(_, load)| load.is_none());
+    pub async fn load(&mut self, bodies: Vec<BodyRef>) -> Result<Entries, Halt> {
+        let mut entries = Entries::from_iter(bodies.iter().map(|&body| self.use_cached(body)));
+        let missing = bodies.iter().zip(&entries).filter(|(_, entry)| entry.is_none());
         let missing = BTreeSet::from_iter(missing.map(|(body, _)| body.chunk()));
         let reads = Vec::from_iter(missing.into_iter().map(|seq| (seq, self.reading.remove(&seq))));
         let nats = self.nats.clone();
@@ -89,12 +95,13 @@ impl Bodies {
         let mut reads = stream::iter(reads).map(read).buffered(READS_AT_ONCE).boxed();
         while let Some((seq, chunk)) = reads.next().await {
             let Some(chunk) = chunk? else { continue };
-            for (body, load) in bodies.iter().zip(&mut loads).filter(|(it, _)| it.chunk() == seq) {
-                *load = chunk.entries.get(body.index()).cloned();
+            for (body, entry) in bodies.iter().zip(&mut entries).filter(|(it, _)| it.chunk() == seq)
+            {
+                *entry = chunk.entries.get(body.index()).cloned();
             }
             self.insert(seq, chunk);
         }
-        Ok(loads)
+        Ok(entries)
     }
 
     pub fn read_ahead(&mut self, bodies: Vec<BodyRef>) {
@@ -137,7 +144,7 @@ impl Bodies {
 
 pub async fn read(nats: RetryingStore, seq: u64) -> Read {
     let mut stored = nats.get(Stream::Intake, Select::At(seq)).await;
-    // Runs without a body die, so one answer is not enough.
+    // A run without a body dies, and a deposed JetStream leader may wrongly say that there is none.
     if stored.is_none() && nats.has_reached(Stream::Intake, seq).await {
         sleep(SECOND_OPINION_AFTER).await;
         stored = nats.get(Stream::Intake, Select::At(seq)).await;

@@ -9,18 +9,23 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep_until};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{Shard, bodies};
+use super::{ShardActor, bodies};
 use crate::cluster::ShardId;
 use crate::node::role::if_ready;
 use crate::node::{Halt, RetryingStore};
 use crate::protocol::{Entry, IntakeChunk, Storable, Stream};
+use crate::shard::{CONFIRM_DELAY, Mark, Marks, Shard};
 use crate::store::Message;
-use crate::throttle::{BodyLog, BodyRef, Input, Mark, Marks, ShardState};
+use crate::throttle::{BodyLog, BodyRef};
 
+/// A purge costs the server about as much as a few hundred messages, so each shard makes one seldom.
 const INTERVAL: Duration = Duration::from_secs(2);
-/// A body log may hold twice what is needed of it, and this much more.
+/// A body log may hold twice what is needed of it, and eight chunks more. So copying writes no more
+/// bytes than it frees.
 const SPARE_BYTES: u64 = 512 << 10;
+/// Chunks are read one at a time, so this bounds a copy of small chunks to about 256 round trips.
 const MAX_CHUNKS_PER_COPY: usize = 256;
+/// Bounds the memory of a copy to twice that of the cache of bodies.
 const MAX_BYTES_PER_COPY: usize = 4 << 20;
 const BODY_LOGS: [BodyLog; 2] = [BodyLog::Intake, BodyLog::Kept];
 
@@ -29,9 +34,9 @@ pub struct Compaction {
     nats: RetryingStore,
     shard: ShardId,
     committed: Marks,
-    /// What the last tidying was based on. While that stands, there is nothing to do.
-    tidied: Option<Needs>,
-    next_tidy: Instant,
+    /// What the last purge was based on. While that stays the same, there is nothing to do.
+    purged_for: Option<Needs>,
+    next_purge: Instant,
     running: Option<AbortOnDropHandle<Result<Done, Halt>>>,
     done: Option<Result<Done, Halt>>,
 }
@@ -52,8 +57,8 @@ struct BodyLogNeeds {
 }
 
 enum Done {
-    /// With the oldest chunks of a body log that holds too much.
-    Tidied(Needs, Vec<(BodyLog, u64, IntakeChunk)>),
+    /// With the oldest chunks of each body log that still holds too much, by the body log and sequence.
+    Purged(Needs, Vec<(BodyLog, u64, IntakeChunk)>),
     Copied(Vec<(u64, IntakeChunk)>),
     Failed,
 }
@@ -61,11 +66,11 @@ enum Done {
 impl Compaction {
     pub fn new(nats: RetryingStore, shard: ShardId, committed: Marks) -> Self {
         // Shards take turns, so that the server is never busy with all their purges at once.
-        let next_tidy = Instant::now() + INTERVAL + INTERVAL / 16 * (u32::from(shard.0) % 16);
-        Self { nats, shard, committed, tidied: None, next_tidy, running: None, done: None }
+        let next_purge = Instant::now() + INTERVAL + INTERVAL / 16 * (u32::from(shard.0) % 16);
+        Self { nats, shard, committed, purged_for: None, next_purge, running: None, done: None }
     }
 
-    pub fn committed(&mut self, marks: Marks) {
+    pub fn note_commit(&mut self, marks: Marks) {
         self.committed = marks;
     }
 
@@ -75,7 +80,7 @@ impl Compaction {
                 let outcome = running.await.map_err(|panic| Halt::Broken(panic.to_string()));
                 (self.running, self.done) = (None, Some(outcome.flatten()));
             }
-            None => sleep_until(self.next_tidy).await,
+            None => sleep_until(self.next_purge).await,
         }
     }
 
@@ -83,18 +88,18 @@ impl Compaction {
         self.running = Some(AbortOnDropHandle::new(tokio::spawn(task)));
     }
 
-    fn needs(&self, state: &ShardState, journal_base: u64) -> Needs {
+    fn needs(&self, shard: &Shard, journal_base: u64) -> Needs {
         let body_logs = BODY_LOGS.map(|body_log| {
-            // The intake's last chunk stays: it tells a new router where the lane stands.
+            // The intake's last chunk stays, because it tells a new router where to go on.
             let (mark, unneeded_before) = match body_log {
                 BodyLog::Intake => (self.committed.intake, self.committed.intake.seq),
                 BodyLog::Kept => (self.committed.kept, self.committed.kept.seq + 1),
             };
-            let chunks = Vec::from_iter(state.pins().chunks(body_log).take(MAX_CHUNKS_PER_COPY));
+            let chunks = Vec::from_iter(shard.pins().chunks(body_log).take(MAX_CHUNKS_PER_COPY));
             BodyLogNeeds {
                 from: chunks.first().map_or(unneeded_before, |&first| first.min(unneeded_before)),
                 oldest_chunks: chunks,
-                bytes: state.pins().bytes(body_log),
+                bytes: shard.pins().bytes(body_log),
                 end_offset: mark.offset,
             }
         });
@@ -102,7 +107,7 @@ impl Compaction {
     }
 }
 
-impl Shard {
+impl ShardActor {
     /// Call it between rounds, when the pins are those of the committed state.
     pub(super) async fn compact(&mut self) -> Result<(), Halt> {
         let compaction = &mut self.compaction;
@@ -111,25 +116,25 @@ impl Shard {
         }
         let (nats, shard) = (compaction.nats.clone(), compaction.shard);
         match compaction.done.take().transpose()? {
-            Some(Done::Tidied(needs, chunks)) => {
-                compaction.tidied = Some(needs);
+            Some(Done::Purged(needs, chunks)) => {
+                compaction.purged_for = Some(needs);
                 let entries = self.still_needed(chunks).await?;
                 if !entries.is_empty() {
-                    self.compaction.start(copy(nats, shard, self.state.marks.kept.offset, entries));
+                    self.compaction.start(copy(nats, shard, self.shard.marks.kept.offset, entries));
                 }
             }
             Some(Done::Copied(chunks)) => {
-                chunks.iter().for_each(|(seq, chunk)| note_moves(&mut self.state, *seq, chunk));
+                chunks.iter().for_each(|(seq, chunk)| note_moves(&mut self.shard, *seq, chunk));
                 // There may be more to copy, once the old bodies are unpinned.
-                compaction.next_tidy = Instant::now() + 2 * super::SETTLE_DELAY;
+                compaction.next_purge = Instant::now() + 2 * CONFIRM_DELAY;
             }
-            Some(Done::Failed) => compaction.tidied = None,
-            None if compaction.running.is_none() && compaction.next_tidy <= Instant::now() => {
-                compaction.next_tidy = Instant::now() + INTERVAL;
-                self.bodies.age();
-                let needs = compaction.needs(&self.state, self.journal.base());
-                if compaction.tidied.as_ref() != Some(&needs) {
-                    compaction.start(tidy(nats, shard, needs, compaction.tidied.clone()));
+            Some(Done::Failed) => compaction.purged_for = None,
+            None if compaction.running.is_none() && compaction.next_purge <= Instant::now() => {
+                compaction.next_purge = Instant::now() + INTERVAL;
+                self.sender.bodies.age();
+                let needs = compaction.needs(&self.shard, self.sender.journal.base());
+                if compaction.purged_for.as_ref() != Some(&needs) {
+                    compaction.start(purge(nats, shard, needs, compaction.purged_for.clone()));
                 }
             }
             None => {}
@@ -142,14 +147,13 @@ impl Shard {
         chunks: Vec<(BodyLog, u64, IntakeChunk)>,
     ) -> Result<Vec<Arc<Entry>>, Halt> {
         if !chunks.is_empty() {
-            self.keys.hibernate_all(&mut self.state).await?;
+            self.keys.hibernate_all(&mut self.shard).await?;
         }
         let mut needed = Vec::new();
         for (body_log, seq, chunk) in chunks {
             let is_needed = |(index, entry): &(u16, Arc<Entry>)| {
-                let place = (entry.rank_and_weight().0, entry.seq);
-                let ticket = self.state.line(&entry.line()).and_then(|line| line.get(place));
-                ticket.is_some_and(|ticket| ticket.run.body == BodyRef::new(body_log, seq, *index))
+                let run = self.shard.line(&entry.line()).and_then(|line| line.get(entry.place()));
+                run.is_some_and(|run| run.info.body == BodyRef::new(body_log, seq, *index))
             };
             needed.extend((0..).zip(chunk.entries).filter(is_needed).map(|(_, entry)| entry));
         }
@@ -157,17 +161,19 @@ impl Shard {
     }
 }
 
-fn note_moves(state: &mut ShardState, seq: u64, chunk: &IntakeChunk) {
+fn note_moves(shard: &mut Shard, seq: u64, chunk: &IntakeChunk) {
     for (index, entry) in (0..).zip(&chunk.entries) {
-        let place = (entry.rank_and_weight().0, entry.seq);
-        let to = BodyRef::new(BodyLog::Kept, seq, index);
-        state.receive(&entry.line(), Input::Moved { place, to });
+        shard.handle_body_moved(
+            &entry.line(),
+            entry.place(),
+            BodyRef::new(BodyLog::Kept, seq, index),
+        );
     }
-    state.marks.kept = Mark { seq, offset: chunk.end() };
+    shard.marks.kept = Mark { seq, offset: chunk.end() };
 }
 
 /// Removes what is not needed, then reads the oldest chunks of each body log that holds too much.
-async fn tidy(
+async fn purge(
     nats: RetryingStore,
     shard: ShardId,
     needs: Needs,
@@ -205,10 +211,11 @@ async fn tidy(
             chunks.push((body_log, seq, chunk));
         }
     }
-    Ok(Done::Tidied(needs, chunks))
+    Ok(Done::Purged(needs, chunks))
 }
 
-/// A copy that the journal never hears of is removed with the prefix that it is in.
+/// Appends the entries to the kept body log. If the journal never hears of a copy, no run pins it, and
+/// a later purge removes it.
 async fn copy(
     nats: RetryingStore,
     shard: ShardId,

@@ -1,7 +1,7 @@
 //! The chunks that the router stores for a shard, in order and without a gap.
 //!
-//! JetStream repeats each one as it stores it, which needs no consumer. Whatever that misses is
-//! asked for by sequence.
+//! JetStream republishes each chunk as it stores it, so a shard needs no consumer. A chunk whose
+//! republished copy is lost is fetched by its sequence.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -18,9 +18,12 @@ use crate::protocol::{ChunkHead, IntakeChunk, Storable, Stream, header};
 use crate::store::{Listener, Message, Select};
 use crate::throttle::BodyLog;
 
-/// Finds a last chunk whose repeat was lost.
+/// If the copy of the last chunk is lost, no later chunk shows the gap. This bounds how long its runs
+/// are delayed, at the cost of one request a second for each idle shard.
 const POLL: Duration = Duration::from_secs(1);
+/// As much as the cache of bodies holds, which is where the chunks go next.
 const MAX_BYTES_AHEAD: usize = 2 << 20;
+/// That many bytes of the smallest chunks, which have one run each.
 const MAX_CHUNKS_AHEAD: usize = 4096;
 
 type Arrival = Result<(Packed, OwnedSemaphorePermit), Halt>;
@@ -36,7 +39,7 @@ struct Packed {
 impl Packed {
     fn new(seq: u64, bytes: &[u8]) -> Result<Self, Halt> {
         let ChunkHead { previous, config_seq, .. } = ChunkHead::decode(bytes)?;
-        // A copy, or a small chunk would keep the connection's whole buffer alive.
+        // The bytes are copied, or a small chunk would keep the connection's whole buffer alive.
         Ok(Self { seq, previous, config_seq, bytes: bytes.to_vec() })
     }
 }
@@ -53,9 +56,9 @@ impl Intake {
     pub fn follow(context: Arc<Context>, shard: ShardId, after: u64) -> Self {
         let (sender, arrivals) = mpsc::channel(MAX_CHUNKS_AHEAD);
         let follower = tokio::spawn(async move {
-            let repeats = context.nats.listen(&context.names().arrivals(shard), None).await;
+            let copies = context.nats.listen(&context.names().arrivals(shard), None).await;
             let room = Arc::new(Semaphore::new(MAX_BYTES_AHEAD));
-            let mut follower = Follower { context, shard, last: after, repeats, room, sender };
+            let mut follower = Follower { context, shard, last: after, copies, room, sender };
             let Err(halt) = follower.run().await;
             let _ = follower.sender.send(Err(halt)).await;
         });
@@ -71,7 +74,8 @@ impl Intake {
         self.next = Some(self.arrivals.recv().await.unwrap_or_else(stopped));
     }
 
-    /// A chunk waits for the configuration that routed it, or its function might be unknown.
+    /// A chunk waits until the shard has the configuration that routed it. Otherwise its function
+    /// might be unknown, and its runs would be cancelled.
     pub fn has_chunk_for(&self, config_seq: u64) -> bool {
         match &self.next {
             Some(Ok((chunk, _))) => chunk.config_seq <= config_seq,
@@ -79,8 +83,8 @@ impl Intake {
         }
     }
 
-    pub fn grant(&mut self, quota: u32) {
-        self.credit = self.credit.min(0) + i64::from(quota);
+    pub fn allow(&mut self, runs: u32) {
+        self.credit = self.credit.min(0) + i64::from(runs);
     }
 
     pub fn take(&mut self, config_seq: u64) -> Result<Option<(u64, IntakeChunk)>, Halt> {
@@ -99,7 +103,7 @@ struct Follower {
     context: Arc<Context>,
     shard: ShardId,
     last: u64,
-    repeats: Listener,
+    copies: Listener,
     room: Arc<Semaphore>,
     sender: mpsc::Sender<Arrival>,
 }
@@ -113,24 +117,24 @@ impl Follower {
             {
                 self.deliver(Packed::new(stored.seq, &stored.body)?).await;
             }
-            while let Ok(Some(repeat)) = timeout(POLL, self.repeats.next()).await
-                && self.follow_on(&repeat).await
+            while let Ok(Some(copy)) = timeout(POLL, self.copies.next()).await
+                && self.follow_on(&copy).await
             {}
         }
     }
 
-    /// Whether the follower is still known to be up to date.
-    async fn follow_on(&mut self, repeat: &Message) -> bool {
-        let seq = repeat.headers.get(header::SEQUENCE).and_then(|seq| seq.parse::<u64>().ok());
+    /// Takes a republished copy. Returns whether the follower is still known to be up to date.
+    async fn follow_on(&mut self, copy: &Message) -> bool {
+        let seq = copy.headers.get(header::SEQUENCE).and_then(|seq| seq.parse::<u64>().ok());
         let Some(seq) = seq.filter(|&seq| seq > self.last) else { return true };
-        match Packed::new(seq, &repeat.body) {
+        match Packed::new(seq, &copy.body) {
             Ok(chunk) if chunk.previous == self.last => self.deliver(chunk).await,
             _ => false,
         }
     }
 
-    /// While the shard has no room, repeats are dropped so that they do not pile up in memory.
-    /// Returns whether none was.
+    /// While the shard has no room, copies are dropped so that they do not pile up in memory.
+    /// Returns false if any was dropped.
     async fn deliver(&mut self, chunk: Packed) -> bool {
         self.last = chunk.seq;
         let (room, sender) = (self.room.clone(), &self.sender);
@@ -144,7 +148,7 @@ impl Follower {
             tokio::select! {
                 biased;
                 () = &mut hand_on => return dropped_none,
-                Some(_) = self.repeats.next() => dropped_none = false,
+                Some(_) = self.copies.next() => dropped_none = false,
             }
         }
     }

@@ -9,97 +9,98 @@ use std::sync::Arc;
 use ractor::{Actor, ActorCell, ActorProcessingErr, ActorRef};
 use tokio::sync::oneshot;
 
-use super::doors::Doors;
-use super::gate::NodeGate;
 use crate::model::LineId;
 use crate::node::{Context, Halt};
-use crate::throttle::{Job, Line, Report, ShardState, SlotId};
+use crate::shard::{Job, LineIndex, Report, Shard};
+use crate::throttle::Line;
 
-/// An actor takes some 8 KB, against some hundred bytes for a hibernating key.
+/// An actor takes some 8 KB, against some hundred bytes for a hibernating key. So a shard's actors
+/// take under a megabyte.
 const MAX_AWAKE: usize = 64;
+/// Enough to keep every core busy, and few enough that a round of a thousand keys reuses its actors.
 const JOBS_AT_ONCE: usize = 32;
+
+#[derive(Default)]
+pub struct Turns {
+    pub reports: Vec<Report>,
+    /// The lines whose actors panicked.
+    pub panicked: Vec<LineIndex>,
+}
 
 pub struct Keys {
     context: Arc<Context>,
-    shard: ActorCell,
-    awake: BTreeMap<SlotId, ActorRef<Request>>,
+    supervisor: ActorCell,
+    awake: BTreeMap<LineIndex, ActorRef<Request>>,
     idle: Vec<ActorRef<Request>>,
 }
 
 impl Keys {
-    pub fn new(context: Arc<Context>, shard: ActorCell) -> Self {
-        Self { context, shard, awake: BTreeMap::new(), idle: Vec::new() }
+    pub fn new(context: Arc<Context>, supervisor: ActorCell) -> Self {
+        Self { context, supervisor, awake: BTreeMap::new(), idle: Vec::new() }
     }
 
-    /// Returns the reports, and the keys whose actors panicked.
-    pub async fn run(
-        &mut self,
-        jobs: Vec<Job>,
-        doors: &mut Doors,
-        state: &ShardState,
-    ) -> Result<(Vec<Report>, Vec<SlotId>), Halt> {
-        let (mut reports, mut panicked) = (Vec::with_capacity(jobs.len()), Vec::new());
-        let (mut jobs, mut asked) = (jobs.into_iter(), Vec::new());
+    pub async fn run(&mut self, jobs: Vec<Job>) -> Result<Turns, Halt> {
+        let (mut turns, mut jobs, mut busy) = (Turns::default(), jobs.into_iter(), Vec::new());
         while jobs.len() > 0 {
             for mut job in jobs.by_ref().take(JOBS_AT_ONCE) {
-                let (slot, gate) = (job.slot, doors.gate(&job.function, state));
-                let actor = self.actor_for(slot).await?;
-                job.may_stay_awake = self.awake.len() + asked.len() < MAX_AWAKE;
-                let (answer, report) = oneshot::channel();
-                let _ = actor.cast(Request::Turn(Box::new(job), gate, answer));
-                asked.push((slot, actor, report));
+                let (index, actor) = (job.index, self.actor_for(job.index).await?);
+                job.may_stay_awake = self.awake.len() + busy.len() < MAX_AWAKE;
+                let (reply, report) = oneshot::channel();
+                let _ = actor.cast(Request::Turn(Box::new(job), reply));
+                busy.push((index, actor, report));
             }
-            for (slot, actor, report) in asked.drain(..) {
+            for (index, actor, report) in busy.drain(..) {
                 let Ok(report) = report.await else {
-                    panicked.push(slot);
+                    turns.panicked.push(index);
                     continue;
                 };
                 match report.line {
                     Some(_) => self.idle.push(actor),
-                    None => drop(self.awake.insert(slot, actor)),
+                    None => drop(self.awake.insert(index, actor)),
                 }
-                reports.push(report);
+                turns.reports.push(report);
             }
         }
-        Ok((reports, panicked))
+        Ok(turns)
     }
 
-    pub async fn hibernate_all(&mut self, state: &mut ShardState) -> Result<(), Halt> {
-        self.hibernate_where(state, |_| true).await
+    pub async fn hibernate_all(&mut self, shard: &mut Shard) -> Result<(), Halt> {
+        self.hibernate_where(shard, |_| true).await
     }
 
     /// Takes lines back from their actors, so that the shard can read or change them.
     pub async fn hibernate_where(
         &mut self,
-        state: &mut ShardState,
+        shard: &mut Shard,
         chosen: impl Fn(&LineId) -> bool,
     ) -> Result<(), Halt> {
-        let ask = |(slot, actor): (SlotId, ActorRef<Request>)| {
-            let (answer, line) = oneshot::channel();
-            let _ = actor.cast(Request::Hibernate(answer));
-            (slot, actor, line)
+        let request = |(index, actor): (LineIndex, ActorRef<Request>)| {
+            let (reply, line) = oneshot::channel();
+            let _ = actor.cast(Request::Hibernate(reply));
+            (index, actor, line)
         };
-        let chosen = self.awake.extract_if(.., |&slot, _| chosen(state.line_id(slot)));
-        for (slot, actor, line) in Vec::from_iter(chosen.map(ask)) {
+        let chosen = self.awake.extract_if(.., |&index, _| chosen(shard.line_id(index)));
+        for (index, actor, line) in Vec::from_iter(chosen.map(request)) {
             let lost = || Halt::Broken("a key's actor stopped between two turns".into());
-            state.hibernate(slot, line.await.ok().flatten().ok_or_else(lost)?);
+            shard.handle_hibernation(index, line.await.ok().flatten().ok_or_else(lost)?);
             self.idle.push(actor);
         }
         Ok(())
     }
 
-    async fn actor_for(&mut self, slot: SlotId) -> Result<ActorRef<Request>, Halt> {
-        if let Some(actor) = self.awake.remove(&slot).or_else(|| self.idle.pop()) {
+    async fn actor_for(&mut self, index: LineIndex) -> Result<ActorRef<Request>, Halt> {
+        if let Some(actor) = self.awake.remove(&index).or_else(|| self.idle.pop()) {
             return Ok(actor);
         }
-        let spawned = Actor::spawn_linked(None, KeyActor, self.context.clone(), self.shard.clone());
+        let spawned =
+            Actor::spawn_linked(None, KeyActor, self.context.clone(), self.supervisor.clone());
         Ok(spawned.await.map_err(|error| Halt::Broken(error.to_string()))?.0)
     }
 }
 
-/// The shard waits for each answer, so a mailbox holds one request at most.
+/// The shard waits for each reply, so a mailbox holds one request at most.
 enum Request {
-    Turn(Box<Job>, NodeGate, oneshot::Sender<Report>),
+    Turn(Box<Job>, oneshot::Sender<Report>),
     Hibernate(oneshot::Sender<Option<Box<Line>>>),
 }
 
@@ -125,13 +126,13 @@ impl Actor for KeyActor {
         (_context, line): &mut Self::State,
     ) -> Result<(), ActorProcessingErr> {
         match request {
-            Request::Turn(job, mut gate, answer) => {
-                let report = job.run(line, &mut gate);
+            Request::Turn(job, reply) => {
+                let report = job.run(line);
                 #[cfg(test)]
                 _context.sabotage.key.panic_if_armed();
-                drop(answer.send(report));
+                drop(reply.send(report));
             }
-            Request::Hibernate(answer) => drop(answer.send(line.take())),
+            Request::Hibernate(reply) => drop(reply.send(line.take())),
         }
         Ok(())
     }

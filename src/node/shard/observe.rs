@@ -1,61 +1,56 @@
 //! From a committed record to counts and signals.
 
-use std::collections::BTreeSet;
 use std::sync::atomic::Ordering;
 
 use serde_json::json;
 
-use super::Shard;
-use super::bodies::Loads;
+use super::ShardActor;
+use super::sender::Sent;
 use crate::model::{DeadReason, FunctionName, LineId};
 use crate::protocol::Fate;
-use crate::throttle::{BodyRef, Departure, Destination, Record};
+use crate::shard::Record;
+use crate::throttle::{Departure, Destination, RunKey};
 
-impl Shard {
+impl ShardActor {
     pub(super) fn observe_takeover(&self) {
         self.context.telemetry.takeovers.fetch_add(1, Ordering::Relaxed);
         self.context.signals.send("shard_moved", || json!({ "shard": self.id }));
     }
 
-    /// The requests of the `unserved` functions reached no worker, so they started nothing. Nor
-    /// did the runs with the `returned` bodies, which their stream refused.
-    pub(super) fn observe(
-        &self,
-        record: &Record,
-        loads: &Loads,
-        unserved: &BTreeSet<FunctionName>,
-        returned: &BTreeSet<BodyRef>,
-    ) {
+    pub(super) fn observe(&self, record: &Record, sent: &Sent) {
         let mut tallies = self.context.telemetry.of(self.id).lock().unwrap();
-        let mut loads = loads.iter();
+        let mut entries = sent.entries.iter();
         for line in &record.lines {
             let LineId { function, key } = &line.id;
             if line.departures.is_empty() && line.arrivals == Default::default() {
                 continue;
             }
             let (mut granted, mut refused) = (0, 0);
-            for (Departure { run, to }, load) in line.departures.iter().zip(&mut loads) {
-                let of = load.as_ref().map_or(function, |entry| &entry.function);
+            for (Departure { run, to, at }, entry) in line.departures.iter().zip(&mut entries) {
+                let of = entry.as_ref().map_or(function, |entry| &entry.function);
                 let tally = tallies.entry(of.clone()).or_default();
-                match (to, load.as_ref().map(|entry| &entry.fate)) {
+                match (to, entry.as_ref().map(|entry| &entry.fate)) {
                     (_, Some(&Fate::Dead { reason, .. }))
                     | (&Destination::Dead { reason, .. }, _) => {
                         tally.dead[reason as usize] += 1;
                         if matches!(reason, DeadReason::Rejected | DeadReason::Overflow) {
-                            let blocker = || self.state.refusal(function, run.seq).cloned();
+                            let blocker =
+                                || self.shard.refusal(RunKey::new(function, run.event)).cloned();
                             self.context.signals.refused(&line.id, reason, blocker);
                             refused += 1;
                         }
                     }
                     (Destination::Runs, None) => tally.dead[DeadReason::Failed as usize] += 1,
-                    _ if unserved.contains(function) || returned.contains(&run.body) => {}
+                    // Neither a request that reached no worker nor a run that its stream refused has started.
+                    _ if sent.found_workers.get(function) == Some(&Some(false)) => {}
+                    _ if sent.returned.contains(&run.body) => {}
                     _ => {
                         (tally.admitted, granted) = (tally.admitted + 1, granted + 1);
                         if matches!(
                             to,
                             Destination::Runs | Destination::Worker { attempt: 1, deferrals: 0 }
                         ) {
-                            tally.add_wait(record.at.since(run.enqueued));
+                            tally.add_wait(at.since(run.enqueued));
                         }
                     }
                 }
@@ -68,7 +63,7 @@ impl Shard {
             tally.throttled += u64::from(line.arrivals.held);
             if line.arrivals.held > 0 {
                 self.context.signals.send("throttled", || {
-                    let wanted = granted + refused + self.state.waiting_in(&line.id);
+                    let wanted = granted + refused + self.shard.waiting_in(&line.id);
                     json!({ "function": function, "key": key, "wanted": wanted, "granted": granted })
                 });
             }

@@ -1,7 +1,10 @@
-//! Stores committed runs and dead letters in their streams: once, and each key's in order.
+//! Stores committed runs and dead letters in their streams: once (G5), and each key's in order (G4).
 //!
-//! A message id makes a second try harmless within the duplicate window. After a longer doubt the
+//! A message id makes a second try harmless within the duplicate window. After a longer doubt, the
 //! outbox first searches the streams for what is there already.
+//!
+//! If the server refused one of a key's runs and took the next, they would be out of order. So a key's
+//! first run is sent alone, and the rest follow together only once that has gone well.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -10,23 +13,26 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
 
-use super::bodies::Loads;
-use super::unsent::{Letter, Unsent};
+use super::bodies::Entries;
+use super::unsent::{Outgoing, Unsent};
 use crate::model::{RunId, Time};
 use crate::node::journal::Journal;
 use crate::node::retrying_store::{Backoff, SECOND_OPINION_AFTER};
 use crate::node::scan::Scan;
 use crate::node::{Context, Halt, RetryingStore};
-use crate::protocol::{Entry, Stream, header};
+use crate::protocol::{Stream, header};
+use crate::shard::{Marks, Record};
 use crate::store::{Ack, Select, StoreError};
-use crate::throttle::{Marks, Record, Run};
 
-/// After a failure, a key's next run waits for the acknowledgement of its last for this long.
+/// For this long after a failure, each run waits for the acknowledgement of the one before it. That is
+/// about as long as a JetStream election, during which failures come in a row.
 const CAREFUL_FOR: Duration = Duration::from_secs(5);
-/// Ids are trusted no longer than this, nor for more than half of the duplicate window.
+/// Message ids are trusted no longer than this, nor for more than half of the duplicate window. It
+/// covers an election and a failover. A longer outage may be a restart, at which the server forgets
+/// the ids of removed messages.
 const LONGEST_TRUST: Duration = Duration::from_secs(15);
-/// An id is also unconfirmed while its first write is being replicated, or while the last owner is
-/// still sending. A new id would then store the run twice.
+/// The server also leaves an id unconfirmed while its first write is being replicated, or while the
+/// last owner is still sending, which it does for a second at most. A new id would then store the run twice.
 const IDS_SETTLE_WITHIN: Duration = Duration::from_secs(2);
 
 /// Sequences that the two streams are known to have reached. A lower one only lengthens a search.
@@ -57,17 +63,17 @@ impl Floors {
 /// Some of a record's departures may be stored already.
 #[derive(Clone, Copy)]
 pub struct Doubt {
-    /// None that has not been found was stored before this.
+    /// Any that is stored, and has not been found, was stored after this.
     pub since: Time,
+    /// How often the departures have been given new message ids.
     pub id_round: u32,
 }
 
-/// What became of a record's departures.
-pub struct Sent {
-    /// When the last one left.
-    pub left: Time,
-    /// The runs that a full stream has not taken. They go back to their lines.
-    pub returned: Vec<(Arc<Entry>, Run)>,
+pub struct Stored {
+    /// When the last message was stored.
+    pub at: Time,
+    /// The runs that a full stream has not taken.
+    pub refused: Vec<Outgoing>,
 }
 
 pub struct Outbox {
@@ -80,24 +86,24 @@ impl Outbox {
         Self { context, careful_until: Time::ZERO }
     }
 
-    pub async fn send(
+    pub async fn store(
         &mut self,
         record: &Record,
-        loads: &Loads,
+        entries: &Entries,
         inherited: Option<Doubt>,
         journal: &mut Journal,
-    ) -> Result<Sent, Halt> {
-        if loads.iter().any(Option::is_none) {
-            // A successor removes the bodies of the runs that it has sent.
+    ) -> Result<Stored, Halt> {
+        if entries.iter().any(Option::is_none) {
+            // Before a run dies for lack of its body: a successor may have sent it, and removed that.
             journal.prove().await?;
         }
-        let mut unsent = Unsent::of(record, loads);
+        let mut unsent = Unsent::of(record, entries);
         let mut doubt = inherited.unwrap_or(Doubt { since: self.context.now(), id_round: 0 });
         if doubt.id_round > 0 {
             doubt.since = Time::ZERO;
         }
         let (mut backoff, mut unconfirmed_since) = (Backoff::default(), None);
-        let (fits, mut returned) = (self.is_known_to_fit(&unsent), Vec::new());
+        let (fits, mut refused) = (self.is_known_to_fit(&unsent), Vec::new());
         while !unsent.lines.is_empty() {
             journal.prove_if_stale().await?;
             let (now, storage) = (self.context.now(), self.context.config().config.storage);
@@ -110,9 +116,9 @@ impl Outbox {
             let is_careful = now < self.careful_until;
             let depth = if fits && unsent.went_smoothly && !is_careful { usize::MAX } else { 1 };
             let failure = if inherited.is_none() && !is_careful && unsent.is_all_runs() {
-                self.send_new_wave(&mut unsent, depth, doubt.id_round).await.err()
+                self.store_next_new(&mut unsent, depth, doubt.id_round).await.err()
             } else {
-                self.send_wave(&mut unsent, depth, doubt.id_round).await
+                self.store_next(&mut unsent, depth, doubt.id_round).await
             };
             let Some(error) = failure else {
                 unconfirmed_since = None;
@@ -121,14 +127,14 @@ impl Outbox {
             self.context.nats.note(&error);
             self.careful_until = self.context.now() + CAREFUL_FOR;
             let is_refusal = matches!(error, StoreError::Full(_) | StoreError::Unconfirmed);
-            let refused_bytes = unsent.runs().map(Letter::bytes).max().filter(|_| is_refusal);
+            let refused_bytes = unsent.runs().map(Outgoing::bytes).max().filter(|_| is_refusal);
             refused_bytes.inspect(|&bytes| self.context.retention.note_refusal(bytes));
             backoff.pause().await;
             if refused_bytes.is_some() && self.context.retention.is_full() {
                 // To wait here for a consumer would stop the shard's other work too.
                 self.search(&mut unsent, &record.marks).await;
                 journal.prove().await?;
-                returned = unsent.take_runs();
+                refused = unsent.take_runs();
             } else if error == StoreError::Unconfirmed
                 && unconfirmed_since.get_or_insert_with(Instant::now).elapsed() > IDS_SETTLE_WITHIN
             {
@@ -139,28 +145,30 @@ impl Outbox {
         }
         if let Some(seq) = unsent.last_duplicate {
             let stored = self.context.nats.get(Stream::Runs, Select::At(seq)).await;
-            unsent.left = unsent.left.max(stored.map_or(self.context.now(), |stored| stored.at));
+            unsent.last_stored =
+                unsent.last_stored.max(stored.map_or(self.context.now(), |stored| stored.at));
         }
-        Ok(Sent { left: unsent.left, returned })
+        Ok(Stored { at: unsent.last_stored, refused })
     }
 
     fn is_known_to_fit(&self, unsent: &Unsent) -> bool {
-        let fits_account = self.context.account.spend(unsent.letters().map(Letter::bytes).sum());
-        self.context.retention.spend(unsent.runs().map(Letter::bytes).sum()) && fits_account
+        let fits_account = self.context.account.spend(unsent.messages().map(Outgoing::bytes).sum());
+        self.context.retention.spend(unsent.runs().map(Outgoing::bytes).sum()) && fits_account
     }
 
-    /// The usual wave, of runs that were never sent. After a failure, all count as unsent.
-    async fn send_new_wave(
+    /// The quick way, for runs that were never sent. After a failure, all of them count as unsent.
+    async fn store_next_new(
         &self,
         unsent: &mut Unsent,
         depth: usize,
         id_round: u32,
     ) -> Result<(), StoreError> {
         let context = &self.context;
-        let last = context.nats.once().append_new(unsent.wave(context, depth, id_round)).await;
+        let last =
+            context.nats.once().append_new(unsent.next_messages(context, depth, id_round)).await;
         unsent.went_smoothly = last.is_ok();
         context.floors.runs.fetch_max(last?, Relaxed);
-        unsent.left = context.now();
+        unsent.last_stored = context.now();
         unsent.lines.retain_mut(|line| {
             line.drain(..depth.min(line.len()));
             !line.is_empty()
@@ -168,28 +176,28 @@ impl Outbox {
         Ok(())
     }
 
-    /// Sends up to `depth` letters of each key. Returns the failure that matters most.
-    async fn send_wave(
+    /// Sends up to `depth` messages of each key. Returns the failure that matters most.
+    async fn store_next(
         &self,
         unsent: &mut Unsent,
         depth: usize,
         id_round: u32,
     ) -> Option<StoreError> {
         let context = &self.context;
-        let messages = unsent.wave(context, depth, id_round);
+        let messages = unsent.next_messages(context, depth, id_round);
         let mut outcomes = context.nats.once().append_all(messages).await.into_iter();
         let (now, mut failure) = (context.now(), None);
         let (mut stored_a_run, mut met_known_id) = (false, false);
         for line in &mut unsent.lines {
             let mut outcomes = outcomes.by_ref().take(line.len().min(depth));
-            line.retain(|letter| match outcomes.next() {
+            line.retain(|outgoing| match outcomes.next() {
                 Some(Ok(Ack { seq, duplicate })) => {
-                    context.floors.of(letter.stream()).fetch_max(seq, Relaxed);
-                    stored_a_run |= letter.death.is_none();
+                    context.floors.of(outgoing.stream()).fetch_max(seq, Relaxed);
+                    stored_a_run |= outgoing.death.is_none();
                     met_known_id |= duplicate;
                     if !duplicate {
-                        unsent.left = now;
-                    } else if letter.death.is_none() {
+                        unsent.last_stored = now;
+                    } else if outgoing.death.is_none() {
                         unsent.last_duplicate = unsent.last_duplicate.max(Some(seq));
                     }
                     false
@@ -207,7 +215,8 @@ impl Outbox {
         failure
     }
 
-    /// Strikes out the letters that the streams hold.
+    /// Removes from `unsent` the messages that the streams hold. It looks twice, because a deposed
+    /// JetStream leader may answer the first time.
     async fn search(&self, unsent: &mut Unsent, marks: &Marks) {
         let mut searched = [(Stream::Runs, marks.runs_floor), (Stream::Dead, marks.dead_floor)];
         self.search_on(unsent, &mut searched).await;
@@ -221,8 +230,8 @@ impl Outbox {
     async fn search_on(&self, unsent: &mut Unsent, searched: &mut [(Stream, u64)]) {
         let nats = &self.context.nats;
         for &mut (stream, ref mut floor) in searched {
-            let letters = unsent.letters().filter(|it| it.stream() == stream);
-            let mut sought = BTreeSet::from_iter(letters.map(|letter| letter.entry.own_id()));
+            let messages = unsent.messages().filter(|it| it.stream() == stream);
+            let mut sought = BTreeSet::from_iter(messages.map(|outgoing| outgoing.entry.own_id()));
             let mut scan = Scan::new(nats, stream, None, *floor, nats.info(stream).await.last_seq);
             while !sought.is_empty()
                 && let Some(messages) = scan.next().await
@@ -232,7 +241,7 @@ impl Outbox {
                     let id = message.headers.get(header::MESSAGE_ID);
                     let id = id.and_then(|id| id.split('-').next()?.parse::<RunId>().ok());
                     if id.is_some_and(|id| sought.remove(&id)) {
-                        unsent.left = unsent.left.max(message.at);
+                        unsent.last_stored = unsent.last_stored.max(message.at);
                     }
                 }
             }

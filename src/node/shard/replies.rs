@@ -2,18 +2,19 @@
 
 use crate::cluster::ShardId;
 use crate::config::ExpressionFailure;
-use crate::limits::LimitNews;
 use crate::model::{FunctionName, Headers};
 use crate::node::Context;
 use crate::protocol::{HeaderFault, header, read_limits, read_reply, read_usage};
+use crate::shard::{LimitNews, NamedLimit};
 use crate::throttle::WorkerReply;
 
+pub struct Reply {
+    pub for_run: WorkerReply,
+    pub for_limits: Option<LimitNews>,
+}
+
 /// `function` is unknown if the run has ended. Its attempt may still have a lease to settle.
-pub fn read(
-    context: &Context,
-    function: Option<&FunctionName>,
-    headers: &Headers,
-) -> (WorkerReply, Option<LimitNews>) {
+pub fn read(context: &Context, function: Option<&FunctionName>, headers: &Headers) -> Reply {
     let (now, mut faults) = (context.now(), Vec::new());
     let mut reply = read_reply(headers, now, &mut faults);
     let names_limits = [header::USAGE, header::LIMIT].iter().any(|it| headers.get(it).is_some());
@@ -27,7 +28,7 @@ pub fn read(
         };
         context.odd_replies.add(faults.into_iter().map(failure).collect(), now);
     }
-    (reply, news)
+    Reply { for_run: reply, for_limits: news }
 }
 
 /// Where a limit will hold the run back, `reply` changes so that its key does not cool down too.
@@ -55,10 +56,14 @@ fn limit_news(
     if let (WorkerReply::RateLimited { until }, Some(function)) = (&*reply, function) {
         (news.until, news.backoff) = (*until, function.policy.worker.unwrap_or_default().backoff);
         for (name, limit) in read_limits(headers).filter_map(|it| enabled(header::LIMIT, it)) {
-            let ShardId(role) = ShardId::of_pool(&limit.pool, context.shards);
-            news.reached.push((name.clone(), role, function.takes(name)));
+            let pool = ShardId::of_pool(&limit.pool, context.shards);
+            news.reached.push(NamedLimit {
+                name: name.clone(),
+                pool,
+                is_taken: function.takes(name),
+            });
         }
-        if news.reached.iter().any(|&(.., is_taken)| is_taken) {
+        if news.reached.iter().any(|limit| limit.is_taken) {
             *reply = WorkerReply::LimitReached { until: news.until };
         }
     }

@@ -3,25 +3,27 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::bodies::Loads;
+use super::bodies::{BODY_IS_GONE, Entries};
 use crate::model::{DeadReason, LineId, Time};
 use crate::node::Context;
 use crate::protocol::{Entry, Fate, Names, Payload, Stream, header};
+use crate::shard::Record;
 use crate::store::Message;
-use crate::throttle::{Departure, Destination, Record, Run};
+use crate::throttle::{Departure, Destination, RunInfo};
 
-/// For the subject and the headers that a run or a dead letter gets.
+/// For the subject, and for the six headers of about 60 bytes that Weir adds.
 const OWN_HEADER_BYTES: usize = 512;
 
-pub struct Letter {
-    run: Run,
+/// A run or a dead letter that is to be stored.
+pub struct Outgoing {
+    pub run: RunInfo,
     pub entry: Arc<Entry>,
     pub death: Option<(DeadReason, String)>,
 }
 
-impl Letter {
-    fn of(line: &LineId, departure: &Departure, load: Option<Arc<Entry>>) -> Option<Self> {
-        let entry = load.unwrap_or_else(|| without_body(line, &departure.run));
+impl Outgoing {
+    fn of(line: &LineId, departure: &Departure, entry: Option<Arc<Entry>>) -> Option<Self> {
+        let entry = entry.unwrap_or_else(|| without_body(line, &departure.run));
         let death = match (&departure.to, &entry.fate) {
             (Destination::Worker { .. }, _) => return None,
             (_, Fate::Dead { reason, error }) | (Destination::Dead { reason, error }, _) => {
@@ -32,7 +34,7 @@ impl Letter {
         Some(Self { run: departure.run, entry, death })
     }
 
-    /// About what it takes up in its stream, and no less.
+    /// An upper estimate of what the message takes up in its stream.
     pub fn bytes(&self) -> u64 {
         // The key's header may be percent-encoded.
         (self.entry.bytes() + 2 * self.entry.key.as_str().len() + OWN_HEADER_BYTES) as u64
@@ -54,60 +56,65 @@ impl Letter {
     }
 }
 
-pub const BODY_IS_GONE: &str = "its body was deleted from JetStream";
-
-fn without_body(line: &LineId, run: &Run) -> Arc<Entry> {
+fn without_body(line: &LineId, run: &RunInfo) -> Arc<Entry> {
     let LineId { function, key } = line.clone();
     let fate = Fate::Dead { reason: DeadReason::Failed, error: BODY_IS_GONE.into() };
-    let (seq, enqueued) = (run.seq, run.enqueued);
-    Arc::new(Entry { function, key, seq, enqueued, fate, payload: Payload::default() })
+    let (event, enqueued) = (run.event, run.enqueued);
+    Arc::new(Entry { function, key, event, enqueued, fate, payload: Payload::default() })
 }
 
-/// The letters of one record that are not known to be stored, by key.
+/// The messages of one record that are not known to be stored, by key.
 pub struct Unsent {
-    pub lines: Vec<VecDeque<Letter>>,
-    /// When the last of the others was stored, or later.
-    pub left: Time,
+    pub lines: Vec<VecDeque<Outgoing>>,
+    /// When the last message that is no longer here was stored, or later.
+    pub last_stored: Time,
     /// The last run that turned out to have been stored by an earlier try.
     pub last_duplicate: Option<u64>,
-    /// The last wave stored a run and met no known id. So the stream takes writes, and no earlier
+    /// The last write stored a run and met no known id. So the stream takes writes, and no earlier
     /// try has left ids behind that it would refuse.
     pub went_smoothly: bool,
 }
 
 impl Unsent {
-    pub fn of(record: &Record, loads: &Loads) -> Self {
-        let mut loads = loads.iter().cloned();
+    pub fn of(record: &Record, entries: &Entries) -> Self {
+        let mut entries = entries.iter().cloned();
         let lines = record.lines.iter().map(|line| {
-            let departures = line.departures.iter().zip(loads.by_ref());
-            VecDeque::from_iter(departures.filter_map(|(it, load)| Letter::of(&line.id, it, load)))
+            let departures = line.departures.iter().zip(entries.by_ref());
+            VecDeque::from_iter(
+                departures.filter_map(|(it, entry)| Outgoing::of(&line.id, it, entry)),
+            )
         });
         let lines = lines.filter(|line| !line.is_empty()).collect();
-        Self { lines, left: Time::ZERO, last_duplicate: None, went_smoothly: false }
+        Self { lines, last_stored: Time::ZERO, last_duplicate: None, went_smoothly: false }
     }
 
-    pub fn letters(&self) -> impl Iterator<Item = &Letter> {
+    pub fn messages(&self) -> impl Iterator<Item = &Outgoing> {
         self.lines.iter().flatten()
     }
 
-    pub fn runs(&self) -> impl Iterator<Item = &Letter> {
-        self.letters().filter(|letter| letter.stream() == Stream::Runs)
+    pub fn runs(&self) -> impl Iterator<Item = &Outgoing> {
+        self.messages().filter(|outgoing| outgoing.stream() == Stream::Runs)
     }
 
     pub fn is_all_runs(&self) -> bool {
-        self.letters().all(|letter| letter.stream() == Stream::Runs)
+        self.messages().all(|outgoing| outgoing.stream() == Stream::Runs)
     }
 
-    pub fn take_runs(&mut self) -> Vec<(Arc<Entry>, Run)> {
-        let runs = self.runs().map(|letter| (letter.entry.clone(), letter.run)).collect();
-        self.lines.iter_mut().for_each(|line| line.retain(|it| it.stream() != Stream::Runs));
-        self.lines.retain(|line| !line.is_empty());
+    pub fn take_runs(&mut self) -> Vec<Outgoing> {
+        let mut runs = Vec::new();
+        self.lines.retain_mut(|line| {
+            let (taken, dead): (VecDeque<_>, _) = line.drain(..).partition(|it| it.death.is_none());
+            runs.extend(taken);
+            *line = dead;
+            !line.is_empty()
+        });
         runs
     }
 
-    pub fn wave(&self, context: &Context, depth: usize, id_round: u32) -> Vec<Message> {
+    /// The first `depth` messages of each key.
+    pub fn next_messages(&self, context: &Context, depth: usize, id_round: u32) -> Vec<Message> {
         let (names, now) = (context.names(), context.now().to_string());
-        let letters = self.lines.iter().flat_map(|line| line.iter().take(depth));
-        letters.map(|letter| letter.message(names, &now, id_round)).collect()
+        let messages = self.lines.iter().flat_map(|line| line.iter().take(depth));
+        messages.map(|outgoing| outgoing.message(names, &now, id_round)).collect()
     }
 }

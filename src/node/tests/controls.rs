@@ -83,7 +83,7 @@ async fn a_cancel_covers_events_that_are_not_routed_even_across_a_crash() {
         cluster.send("f", "a", 0..1).await;
         cluster.send("f", "b", 1..4).await;
         let last = cluster.nats.contents(Stream::Events).pop().unwrap();
-        let by_id = json!({ "run_id": RunId::new(last.at, last.seq, &"f".parse().unwrap()) });
+        let by_id = json!({ "run_id": RunId::new(last.at, crate::model::EventPosition::of(last.seq), &"f".parse().unwrap()) });
         let target = if target.is_null() { by_id } else { target };
         cluster.call_within(2 * SECOND, "cancel", target.clone()).await;
         cluster.send("f", "b", 4..5).await;

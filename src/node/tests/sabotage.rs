@@ -4,7 +4,8 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use crate::limits::Pool;
 use crate::model::Time;
-use crate::throttle::{Control, ShardState};
+use crate::shard::Shard;
+use crate::throttle::Control;
 
 #[derive(Default)]
 pub struct Sabotage {
@@ -21,10 +22,10 @@ impl Sabotage {
         }
     }
 
-    pub fn after_recovery(&self, state: &mut ShardState, now: Time) {
+    pub fn after_recovery(&self, state: &mut Shard, now: Time) {
         if self.forgets_buckets.load(Relaxed) {
             for function in Vec::from_iter(state.totals().map(|(name, _)| name.clone())) {
-                state.control_function(&function, Control::Reset, now);
+                state.handle_control(&function, None, Control::Reset, now);
             }
         }
     }

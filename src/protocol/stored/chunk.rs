@@ -9,11 +9,13 @@ use super::forms::{DeadReasonForm, RankForm};
 use super::{Payload, Storable};
 use crate::cluster::Epoch;
 use crate::model::{
-    DeadReason, Event, FunctionName, Headers, Key, LineId, Rank, RunId, Time, Trigger,
+    DeadReason, Event, EventPosition, FunctionName, Headers, Key, LineId, Rank, RunId, Time,
+    Trigger,
 };
 use crate::protocol::codec::{self, FormatError};
 use crate::protocol::header;
-use crate::throttle::{BodyRef, Run};
+use crate::shard::Shard;
+use crate::throttle::{BodyRef, Place, RunInfo};
 
 /// A run's place in the order in which the router makes runs.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -52,7 +54,7 @@ pub struct Entry {
     /// [`FunctionName::none`] for an event that reached no function.
     pub function: FunctionName,
     pub key: Key,
-    pub seq: u64,
+    pub event: EventPosition,
     pub enqueued: Time,
     pub fate: Fate,
     pub payload: Payload,
@@ -133,19 +135,22 @@ impl Entry {
         }
     }
 
-    pub fn rank_and_weight(&self) -> (Rank, u32) {
-        match self.fate {
-            Fate::Run { rank, weight } => (rank, weight),
-            Fate::Dead { .. } => (Rank::default(), 0),
-        }
+    pub fn place(&self) -> Place {
+        let rank = if let Fate::Run { rank, .. } = self.fate { rank } else { Rank::default() };
+        Place { rank, event: self.event }
     }
 
-    /// The run that it is in a line, with its body at that place.
-    pub fn run(&self, body: BodyRef) -> (Run, Rank) {
-        let (seq, enqueued, (rank, weight)) = (self.seq, self.enqueued, self.rank_and_weight());
-        let origin = self.payload.replay_of.map_or(0, |id| Run::origin(id.event_seq()));
-        let (size, first_blockers) = (self.bytes() as u32, Default::default());
-        (Run { seq, body, enqueued, weight, size, first_blockers, origin }, rank)
+    /// The run that the entry is in a line, if its body is at `body`.
+    pub fn run(&self, body: BodyRef) -> RunInfo {
+        let weight = if let Fate::Run { weight, .. } = self.fate { weight } else { 0 };
+        let origin = self.payload.replay_of.map_or(0, |id| RunInfo::origin(id.event_seq()));
+        let (event, enqueued, size) = (self.event, self.enqueued, self.bytes() as u32);
+        RunInfo { event, body, enqueued, weight, size, first_blockers: Default::default(), origin }
+    }
+
+    /// Gives the shard the entry's run.
+    pub fn arrive(&self, shard: &mut Shard, body: BodyRef) {
+        shard.handle_arrival(&self.line(), self.run(body), self.place().rank, || self.run_id());
     }
 
     /// An estimate of the entry's size in a chunk.
@@ -157,7 +162,7 @@ impl Entry {
 
     /// An id that is new for a replay, whereas [`Self::run_id`] stays that of the dead run.
     pub fn own_id(&self) -> RunId {
-        RunId::new(self.enqueued, self.seq, &self.function)
+        RunId::new(self.enqueued, self.event, &self.function)
     }
 
     pub fn run_id(&self) -> RunId {

@@ -5,16 +5,21 @@ use std::borrow::Cow;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::Storable;
+use super::run::{RunForm, RunInFormat2};
+use super::{Storable, record};
 use crate::cluster::Epoch;
 use crate::limits::PoolRecord;
 use crate::protocol::codec::FormatError;
-use crate::throttle::Record;
+use crate::shard::Record;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum JournalEntry<'a> {
     /// A new owner's first write, which fences the old one.
     Claim,
+    #[serde(
+        serialize_with = "record::serialize",
+        deserialize_with = "record::deserialize::<RunForm, _>"
+    )]
     Record(Cow<'a, Record>),
     /// The last record's departures go under new message ids from here on, because the server
     /// refuses the old ones without having stored them.
@@ -23,7 +28,24 @@ pub enum JournalEntry<'a> {
     Pool(Cow<'a, PoolRecord>),
 }
 
-impl Storable for JournalEntry<'_> {}
+impl Storable for JournalEntry<'_> {
+    fn from_format_2(value: &[u8]) -> Result<Self, FormatError> {
+        #[derive(Deserialize)]
+        enum Old {
+            Claim,
+            #[serde(deserialize_with = "record::deserialize::<RunInFormat2, _>")]
+            Record(Cow<'static, Record>),
+            NewIds,
+            Pool(PoolRecord),
+        }
+        Ok(match rmp_serde::from_slice(value)? {
+            Old::Claim => Self::Claim,
+            Old::Record(record) => Self::Record(record),
+            Old::NewIds => Self::NewIds,
+            Old::Pool(record) => Self::Pool(Cow::Owned(record)),
+        })
+    }
+}
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Frame {

@@ -11,7 +11,9 @@ mod documents;
 mod forms;
 mod journal;
 mod payload;
+mod record;
 mod roster;
+mod run;
 
 pub use audit::StoredAuditEntry;
 use bytes::Bytes;

@@ -2,17 +2,21 @@
 
 use std::time::Duration;
 
-use super::inputs::cancellation;
-use super::{Effects, Line};
-use crate::model::{BlockerCode, DeadReason, Time, WorkerPolicy};
+use super::inputs::cancelled;
+use super::{Effects, Line, WaitsFor};
+use crate::model::{BlockerCode, DeadReason, EventPosition, Time, WorkerPolicy};
 use crate::throttle::backoff::{doubled, jitter};
-use crate::throttle::{Control, Destination, Outcome, Past, Progress, Rules, Stage, Ticket};
+use crate::throttle::{
+    AttemptId, Control, Decided, Departure, Destination, History, Outcome, Rules, Run, RunState,
+};
 
-/// Keeps a worker that answers every request with a 429 from spinning an unthrottled key.
+/// Without it, a worker that answers every request with a 429 would make an unthrottled key spin.
+/// It allows 50 requests a second, and is within the slack, so a paced key does not notice it.
 const LEAST_COOLDOWN: Duration = Duration::from_millis(20);
-/// A worker that is shutting down may get a run again before it has unsubscribed. After more times than
-/// this the key rests, or a worker that hands everything back would spin it and empty its limits.
+/// A worker that is shutting down may get a run again a few times before it has unsubscribed. After
+/// that the key rests, or a worker that hands everything back would use up the run's named limits.
 const FREE_REQUEUES: u8 = 3;
+/// About as long as a worker takes to restart, so that its successor is not left idle.
 const LONGEST_REST_AFTER_REQUEUE: Duration = Duration::from_secs(5);
 
 /// What became of a request to a worker.
@@ -35,18 +39,18 @@ pub enum WorkerReply {
         error: String,
         not_before: Option<Time>,
     },
-    /// No attempt can.
+    /// No attempt can succeed.
     Fatal(String),
     /// Nobody subscribes, so nothing started.
     NoWorkers,
-    /// The last owner may or may not have sent it.
+    /// The request may or may not have been sent.
     Unknown,
 }
 
 /// The end of an attempt, which settles the named limits that it took.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct EndedAttempt {
-    pub seq: u64,
+    pub run: EventPosition,
     pub since: Time,
     pub ending: Ending,
 }
@@ -66,200 +70,178 @@ pub enum Ending {
 
 /// What becomes of a run when its attempt ends, unless it is done or cancelled by then.
 pub(super) enum NextStep {
-    Done,
-    Retry(Progress),
-    /// It goes back among the runs that have never started.
-    Unstarted,
-    Dead(String),
+    Become(Run),
+    Finish(Outcome),
 }
 
-impl Progress {
+impl NextStep {
+    pub(super) fn give_up(run: &Run, worker: &WorkerPolicy, error: &str) -> Self {
+        let failures = run.history.failures;
+        let error = format!("attempt {failures} of {}: {error}", worker.attempts.max(failures));
+        Self::Finish(Outcome::dead(DeadReason::Failed, error))
+    }
+}
+
+impl Run {
     /// Makes the run wait for the backoff that follows its failures, and at least until `earliest`.
-    pub(super) fn backing_off(
-        self,
-        worker: &WorkerPolicy,
-        seq: u64,
-        earliest: Time,
-        now: Time,
-    ) -> Self {
-        let pause = doubled(worker.backoff, self.failures);
-        let until = earliest.max(now + pause) + jitter(pause, seq, now);
-        Self { stage: Stage::BackingOff { until }, ..self }
+    pub(super) fn backing_off(self, worker: &WorkerPolicy, earliest: Time, now: Time) -> Self {
+        let pause = doubled(worker.backoff, self.history.failures);
+        let until = earliest.max(now + pause) + jitter(pause, self.event(), now);
+        self.in_state(RunState::BackingOff { until })
     }
 
     pub(super) fn with_failure(self) -> Self {
-        let past =
-            Past { deferrals_in_a_row: 0, requeues_in_a_row: 0, suspicion: None, ..self.past };
-        Self { failures: self.failures.saturating_add(1), past, ..self }
-    }
-
-    fn with_deferral(self) -> Self {
-        let [deferrals, deferrals_in_a_row] =
-            [self.past.deferrals, self.past.deferrals_in_a_row].map(|it| it.saturating_add(1));
-        Self {
-            stage: Stage::Due,
-            past: Past { deferrals, deferrals_in_a_row, ..self.past },
-            ..self
-        }
+        let history = History {
+            failures: self.history.failures.saturating_add(1),
+            deferrals_in_a_row: 0,
+            requeues_in_a_row: 0,
+            apart_until: None,
+            ..self.history
+        };
+        Self { history, ..self }
     }
 }
 
 /// An attempt that began at `since` ends at `wanted`, or sooner by its `max_duration`.
-fn deadline(worker: &WorkerPolicy, since: Time, wanted: Time) -> Time {
+fn deadline_for(worker: &WorkerPolicy, since: Time, wanted: Time) -> Time {
     worker.max_duration.map_or(wanted, |longest| wanted.min(since + longest))
-}
-
-pub(super) fn failure_message(failures: u32, worker: &WorkerPolicy, error: &str) -> String {
-    format!("attempt {failures} of {}: {error}", worker.attempts.max(failures))
 }
 
 impl Line {
     pub(super) fn begin_attempt(
         &mut self,
-        head: Ticket,
+        head: Run,
         worker: &WorkerPolicy,
         now: Time,
         effects: &mut Effects,
-    ) -> Destination {
-        let deadline = deadline(worker, now, now + worker.timeout);
-        let stage = Stage::Running { since: now, deadline, unheard: false };
-        let (failures, past) =
-            (head.failures(), Past { was_sent: head.progress.is_some(), ..head.past() });
-        self.replace(&head, head.with(Progress { failures, stage, past }), effects);
-        Destination::Worker { attempt: failures.saturating_add(1), deferrals: past.deferrals }
+    ) {
+        let deadline = deadline_for(worker, now, now + worker.timeout);
+        let state =
+            RunState::Running { since: now, deadline, may_lack_reply: false, decided: None };
+        let history = History { was_sent: head.has_started(), ..head.history };
+        self.replace(&head, Run { state, history, ..head }, effects);
+        let attempt = history.failures.saturating_add(1);
+        let to = Destination::Worker { attempt, deferrals: history.deferrals };
+        effects.departures.push(Departure { run: head.info, to, at: now });
     }
 
-    /// Leaves each worker time for its next report of progress.
-    pub(super) fn listen_longer(&mut self, rules: &Rules, now: Time, effects: &mut Effects) {
+    /// A report of progress may be among the lost replies. Workers send one within each half of the
+    /// timeout, so every attempt gets that much more time.
+    pub(super) fn handle_replies_lost(&mut self, rules: &Rules, now: Time, effects: &mut Effects) {
         let worker = rules.policy.worker.unwrap_or_default();
-        for ticket in Vec::from_iter(self.started_from(0)) {
-            if let Some(Stage::Running { since, deadline: old, .. }) = ticket.stage() {
-                let deadline = old.max(deadline(&worker, since, now + worker.timeout / 2));
-                let stage = Stage::Running { since, deadline, unheard: true };
-                self.replace(&ticket, ticket.with_stage(stage), effects);
+        for old in Vec::from_iter(self.started()) {
+            let mut new = old;
+            if let RunState::Running { since, deadline, may_lack_reply, .. } = &mut new.state {
+                *deadline = deadline_for(&worker, *since, now + worker.timeout / 2).max(*deadline);
+                *may_lack_reply = true;
+                self.replace(&old, new, effects);
             }
         }
     }
 
-    pub(super) fn hear(
+    pub(super) fn handle_worker_reply(
         &mut self,
-        ticket: Ticket,
-        request: Time,
+        attempt: AttemptId,
         reply: &WorkerReply,
         rules: &Rules,
         now: Time,
         effects: &mut Effects,
     ) {
-        let (worker, seq) = (rules.policy.worker.unwrap_or_default(), ticket.run.seq);
-        let is_current =
-            |it: &Progress| matches!(it.stage, Stage::Running { since, .. } if since == request);
-        let Some(progress) = ticket.progress.filter(is_current) else {
-            if *reply == WorkerReply::Done {
-                self.succeed_late(ticket, effects);
+        let Some(run) = self.find_started(attempt.run.event) else { return };
+        let (since, decided) = match run.state {
+            RunState::Running { since, decided, .. } if since == attempt.since => (since, decided),
+            // However late a success comes, the work is done, and doing it again would help nobody.
+            _ if *reply == WorkerReply::Done => {
+                return self.decide(run, Decided::Done, rules, now, effects);
             }
-            return;
+            _ => return,
         };
-        let due_again = NextStep::Retry(Progress { stage: Stage::Due, ..progress });
+        let (worker, mut due) =
+            (rules.policy.worker.unwrap_or_default(), run.in_state(RunState::Due));
         let (ending, next) = match *reply {
             WorkerReply::Progress => {
-                let deadline = deadline(&worker, request, now + worker.timeout);
-                let stage = Stage::Running { since: request, deadline, unheard: false };
-                let past = Past { has_progressed: true, ..progress.past };
-                return self.replace(
-                    &ticket,
-                    ticket.with(Progress { stage, past, ..progress }),
-                    effects,
-                );
+                let deadline = deadline_for(&worker, since, now + worker.timeout);
+                let state = RunState::Running { since, deadline, may_lack_reply: false, decided };
+                let history = History { has_progressed: true, ..run.history };
+                return self.replace(&run, Run { state, history, ..run }, effects);
             }
-            WorkerReply::Done => (Ending::Answered, NextStep::Done),
+            WorkerReply::Done => (Ending::Answered, NextStep::Finish(Outcome::Done)),
             WorkerReply::Requeue => {
-                let requeues_in_a_row = progress.past.requeues_in_a_row.saturating_add(1);
-                if requeues_in_a_row > FREE_REQUEUES {
-                    let rest = doubled(LEAST_COOLDOWN, (requeues_in_a_row - FREE_REQUEUES).into());
-                    let until = now + rest.min(LONGEST_REST_AFTER_REQUEUE);
-                    self.obey(Control::Cooldown { until }, rules, effects);
+                due.history.requeues_in_a_row = due.history.requeues_in_a_row.saturating_add(1);
+                if let excess @ 1.. = due.history.requeues_in_a_row.saturating_sub(FREE_REQUEUES) {
+                    let rest =
+                        doubled(LEAST_COOLDOWN, excess.into()).min(LONGEST_REST_AFTER_REQUEUE);
+                    self.handle_control(
+                        Control::Cooldown { until: now + rest },
+                        rules,
+                        now,
+                        effects,
+                    );
                 }
-                let past = Past { requeues_in_a_row, ..progress.past };
-                (
-                    Ending::Answered,
-                    NextStep::Retry(Progress { stage: Stage::Due, past, ..progress }),
-                )
+                (Ending::Answered, NextStep::Become(due))
             }
-            WorkerReply::Unknown => (Ending::Unanswered, due_again),
+            WorkerReply::Unknown => (Ending::Unanswered, NextStep::Become(due)),
             WorkerReply::RateLimited { until } | WorkerReply::LimitReached { until } => {
-                let deferred = progress.with_deferral();
+                due.history.deferrals = due.history.deferrals.saturating_add(1);
+                due.history.deferrals_in_a_row = due.history.deferrals_in_a_row.saturating_add(1);
                 let pause =
-                    doubled(worker.backoff.max(LEAST_COOLDOWN), deferred.past.deferrals_in_a_row);
-                let until = until.unwrap_or(now + pause + jitter(pause, seq, now));
-                // No limit holds back an exempt run, so its key has to.
-                let cools_key =
-                    matches!(reply, WorkerReply::RateLimited { .. }) || ticket.rank.exempt;
+                    doubled(worker.backoff.max(LEAST_COOLDOWN), due.history.deferrals_in_a_row);
+                let until = until.unwrap_or(now + pause + jitter(pause, run.event(), now));
+                // No named limit holds back an exempt run, so its key has to.
+                let cools_key = matches!(reply, WorkerReply::RateLimited { .. }) || run.rank.exempt;
                 let of_key = (now + LEAST_COOLDOWN).max(if cools_key { until } else { now });
-                self.obey(Control::Cooldown { until: of_key }, rules, effects);
-                (Ending::Deferred { until }, NextStep::Retry(deferred))
+                self.handle_control(Control::Cooldown { until: of_key }, rules, now, effects);
+                (Ending::Deferred { until }, NextStep::Become(due))
             }
             WorkerReply::Failed { ref error, not_before } => {
-                let failed = progress.with_failure();
-                let next = match failed.failures < worker.attempts {
-                    true => NextStep::Retry(failed.backing_off(
-                        &worker,
-                        seq,
-                        not_before.unwrap_or(now),
-                        now,
-                    )),
-                    false => NextStep::Dead(failure_message(failed.failures, &worker, error)),
+                let (failed, earliest) = (run.with_failure(), not_before.unwrap_or(now));
+                let next = match failed.history.failures < worker.attempts {
+                    true => NextStep::Become(failed.backing_off(&worker, earliest, now)),
+                    false => NextStep::give_up(&failed, &worker, error),
                 };
                 (Ending::Answered, next)
             }
-            WorkerReply::Fatal(ref error) => (Ending::Answered, NextStep::Dead(error.clone())),
+            WorkerReply::Fatal(ref error) => {
+                (Ending::Answered, NextStep::Finish(Outcome::dead(DeadReason::Failed, error)))
+            }
             WorkerReply::NoWorkers => {
                 if let (Some(meter), Some(started)) = (&rules.meter, &self.started) {
-                    self.bucket.refund(meter, ticket.charge(), request, started.last_charge);
+                    self.bucket.refund(meter, run.charge(), since, started.last_charge);
                 }
-                self.note_no_workers();
-                // Once a worker has had a run, the rules for waiting runs never kill it.
-                let was_had = progress.past.was_sent || progress.failures > 0;
-                (Ending::NotSent, if was_had { due_again } else { NextStep::Unstarted })
+                self.head_waits_for = WaitsFor::Permit(BlockerCode::NoWorkers);
+                // `max_wait` and the like apply to queued runs, and so never to one that a worker has had.
+                let was_had = run.history.was_sent || run.history.failures > 0;
+                let next = if was_had { due } else { Run::queued(run.info, run.rank) };
+                (Ending::NotSent, NextStep::Become(next))
             }
         };
-        self.end_attempt(ticket, ending, next, rules, effects);
+        self.end_attempt(run, ending, next, rules, now, effects);
         if ending == Ending::NotSent {
-            self.note_first_blockers(seq, &[BlockerCode::NoWorkers.into()], effects);
-        }
-    }
-
-    /// However late a success comes, the work is done, and doing it again would help nobody. But a
-    /// later attempt that is under way keeps its places until it ends.
-    fn succeed_late(&mut self, ticket: Ticket, effects: &mut Effects) {
-        match ticket.is_running() {
-            true => self.replace(&ticket, ticket.with_outcome(Outcome::Done), effects),
-            false => self.finish(&ticket, effects),
+            self.note_first_blockers(run.event(), &[BlockerCode::NoWorkers.into()], effects);
         }
     }
 
     /// Every attempt ends here.
     pub(super) fn end_attempt(
         &mut self,
-        ticket: Ticket,
+        run: Run,
         ending: Ending,
         next: NextStep,
         rules: &Rules,
+        now: Time,
         effects: &mut Effects,
     ) {
-        if let Some(Stage::Running { since, .. }) = ticket.stage() {
-            effects.attempts_ended.push(EndedAttempt { seq: ticket.run.seq, since, ending });
-        }
-        match next {
-            NextStep::Done => self.finish(&ticket, effects),
-            _ if ticket.past().outcome == Some(Outcome::Done) => self.finish(&ticket, effects),
-            _ if self.is_cancelled(&ticket, rules) => {
-                self.bury(&ticket, DeadReason::Cancelled, cancellation(rules), effects);
-            }
-            NextStep::Retry(progress) => self.replace(&ticket, ticket.with(progress), effects),
-            NextStep::Unstarted => {
-                self.replace(&ticket, Ticket::fresh(ticket.run, ticket.rank), effects)
-            }
-            NextStep::Dead(error) => self.bury(&ticket, DeadReason::Failed, error, effects),
-        }
+        let RunState::Running { since, decided, .. } = run.state else {
+            unreachable!("only a running run has an attempt to end")
+        };
+        effects.ended_attempts.push(EndedAttempt { run: run.event(), since, ending });
+        let outcome = match next {
+            NextStep::Finish(Outcome::Done) => Outcome::Done,
+            _ if decided == Some(Decided::Done) => Outcome::Done,
+            _ if self.is_cancelled(&run, rules) => cancelled(rules),
+            NextStep::Finish(outcome) => outcome,
+            NextStep::Become(new) => return self.replace(&run, new, effects),
+        };
+        self.finish(&run, outcome, now, effects);
     }
 }

@@ -1,8 +1,8 @@
 //! What a line did since the last commit.
 
-use super::{EndedAttempt, Place};
-use crate::model::{Blocker, BlockerSet};
-use crate::throttle::{Departure, Run, Ticket};
+use super::EndedAttempt;
+use crate::model::{Blocker, BlockerSet, EventPosition};
+use crate::throttle::{Departure, Place, Run, RunInfo};
 
 #[derive(Debug, Default)]
 pub struct Effects {
@@ -11,16 +11,15 @@ pub struct Effects {
     pub departures: Vec<Departure>,
     /// Units charged for the departures.
     pub spent: u64,
-    /// Bodies that the line has begun to need.
-    pub pinned: Vec<Run>,
-    /// Bodies that it needs only until the departures have left.
-    pub unpinned: Vec<Run>,
-    /// What blocked the line when these runs were turned away.
-    pub refusals: Vec<(u64, Blocker)>,
-    /// The runs that need their named limits next.
-    pub asked: Option<Vec<Ticket>>,
-    /// Runs that their workers no longer have.
-    pub attempts_ended: Vec<EndedAttempt>,
+    /// Runs whose bodies the line has begun to need.
+    pub pinned: Vec<RunInfo>,
+    /// Runs whose bodies are needed only until the departures have been sent.
+    pub unpinned: Vec<RunInfo>,
+    /// Runs that were turned away, each with what blocked the line then.
+    pub refusals: Vec<(EventPosition, Blocker)>,
+    /// The runs for which the line now claims its named limits.
+    pub claims: Option<Vec<Run>>,
+    pub ended_attempts: Vec<EndedAttempt>,
     /// Whether the journal has anything to learn.
     pub changed: bool,
 }
@@ -28,37 +27,47 @@ pub struct Effects {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Arrivals {
     pub all: u32,
-    /// Those that could not start at once.
+    /// The runs among them that could not start at once.
     pub held: u32,
+}
+
+/// What the journal must learn of a line's runs.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Changes {
+    /// Runs that are new or have changed, as they are now.
+    pub runs: Vec<Run>,
+    /// Runs that have ended.
+    pub gone: Vec<Place>,
 }
 
 #[derive(Debug)]
 struct Edit {
     place: Place,
-    arrived: bool,
-    ticket: Option<Ticket>,
+    is_new: bool,
+    /// Absent if the run has ended.
+    run: Option<Run>,
 }
 
 impl Effects {
-    pub(super) fn arrived(&mut self, ticket: Ticket) {
+    pub(super) fn arrived(&mut self, run: Run) {
         self.arrivals.all += 1;
-        self.arrivals.held += u32::from(ticket.run.first_blockers != BlockerSet::default());
-        self.joined(ticket);
+        self.arrivals.held += u32::from(run.info.first_blockers != BlockerSet::default());
+        self.joined(run);
     }
 
     /// Records a run that is new to the journal, without counting it as an arrival.
-    pub(super) fn joined(&mut self, ticket: Ticket) {
-        self.pinned.push(ticket.run);
-        self.edit(Edit { place: ticket.place(), arrived: true, ticket: Some(ticket) });
+    pub(super) fn joined(&mut self, run: Run) {
+        self.pinned.push(run.info);
+        self.edit(Edit { place: run.place(), is_new: true, run: Some(run) });
     }
 
-    pub(super) fn updated(&mut self, ticket: Ticket) {
-        self.edit(Edit { place: ticket.place(), arrived: false, ticket: Some(ticket) });
+    pub(super) fn updated(&mut self, run: Run) {
+        self.edit(Edit { place: run.place(), is_new: false, run: Some(run) });
     }
 
-    pub(super) fn finished(&mut self, ticket: &Ticket) {
-        self.unpinned.push(ticket.run);
-        self.edit(Edit { place: ticket.place(), arrived: false, ticket: None });
+    pub(super) fn finished(&mut self, run: &Run) {
+        self.unpinned.push(run.info);
+        self.edit(Edit { place: run.place(), is_new: false, run: None });
     }
 
     fn edit(&mut self, edit: Edit) {
@@ -66,19 +75,18 @@ impl Effects {
         self.edits.push(edit);
     }
 
-    /// The last word on each run: tickets to write, and runs to strike out. A run that came and
-    /// went between two commits is in neither.
-    pub fn take_edits(&mut self) -> (Vec<Ticket>, Vec<Place>) {
-        let (mut tickets, mut gone) = (Vec::new(), Vec::new());
+    /// Only each run's last edit counts. A run that came and went between two commits is left out.
+    pub fn take_changes(&mut self) -> Changes {
+        let mut changes = Changes::default();
         self.edits.sort_by_key(|edit| edit.place);
         for edits in self.edits.chunk_by(|a, b| a.place == b.place) {
-            match edits[edits.len() - 1].ticket {
-                Some(ticket) => tickets.push(ticket),
-                None if edits[0].arrived => {}
-                None => gone.push(edits[0].place),
+            match edits[edits.len() - 1].run {
+                Some(run) => changes.runs.push(run),
+                None if edits[0].is_new => {}
+                None => changes.gone.push(edits[0].place),
             }
         }
         self.edits.clear();
-        (tickets, gone)
+        changes
     }
 }

@@ -1,54 +1,48 @@
 //! What happens to a line. Taking it in starts no run, so a hibernating line needs no actor for it.
 
-use super::{Effects, Line, Place, Ruling, WorkerReply};
-use crate::model::{DeadReason, Rank, Time};
-use crate::throttle::{BodyRef, Bucket, Control, Outcome, Rules, Run, Stage, Ticket};
+use super::{Effects, LimitReply, Line, WorkerReply};
+use crate::model::{DeadReason, EventPosition, Rank, Time};
+use crate::throttle::{
+    AttemptId, BodyRef, Bucket, Control, Decided, Outcome, Place, Rules, Run, RunInfo, RunState,
+};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Input {
-    Arrive(Run, Rank),
+    Arrival(RunInfo, Rank),
     /// A run was admitted, but its stream was full. What it was charged stays spent.
-    Return(Run, Rank),
-    /// Runs that took `spent` units left later than the slack allows.
-    LeftLate {
+    Return(RunInfo, Rank),
+    /// Runs that took `spent` units were sent only `at`, which is later than the slack allows.
+    SentLate {
         spent: u64,
         at: Time,
     },
-    /// `request` is the time at which the answered request was admitted.
-    Reply {
-        seq: u64,
-        request: Time,
-        reply: WorkerReply,
-    },
-    /// Replies may have been lost until now.
-    Unheard,
+    WorkerReply(AttemptId, WorkerReply),
+    /// Workers' replies may have been lost until now.
+    RepliesLost,
+    LimitReply(LimitReply),
     Control(Control),
-    Ruling(Ruling),
-    Cancel {
-        seq: u64,
-    },
+    CancelRun(EventPosition),
     /// A run's body has been copied.
-    Moved {
+    BodyMoved {
         place: Place,
         to: BodyRef,
     },
 }
 
 impl Line {
-    pub fn absorb(&mut self, input: &Input, rules: &Rules, now: Time, effects: &mut Effects) {
+    pub fn handle_input(&mut self, input: &Input, rules: &Rules, now: Time, effects: &mut Effects) {
         match *input {
-            Input::Arrive(run, rank) => {
-                let first_blockers = self.blockers_on_arrival(Ticket::fresh(run, rank), rules, now);
-                let ticket = Ticket::fresh(Run { first_blockers, ..run }, rank);
-                self.insert(ticket);
-                effects.arrived(ticket);
+            Input::Arrival(info, rank) => {
+                let mut run = Run::queued(info, rank);
+                run.info.first_blockers = self.blockers_on_arrival(&run, rules, now);
+                self.insert(run);
+                effects.arrived(run);
             }
-            Input::Return(run, rank) => {
-                let ticket = Ticket::fresh(run, rank);
-                self.insert(ticket);
-                effects.joined(ticket);
+            Input::Return(info, rank) => {
+                self.insert(Run::queued(info, rank));
+                effects.joined(Run::queued(info, rank));
             }
-            Input::LeftLate { spent, at } => {
+            Input::SentLate { spent, at } => {
                 if let Some(meter) = &rules.meter {
                     self.bucket = self.bucket.after_leaving(meter, spent, at);
                     if let Some(started) = &mut self.started {
@@ -57,39 +51,55 @@ impl Line {
                     effects.changed = true;
                 }
             }
-            Input::Reply { seq, request, ref reply } => {
-                if let Some(ticket) = self.find_started(seq) {
-                    self.hear(ticket, request, reply, rules, now, effects);
+            Input::WorkerReply(attempt, ref reply) => {
+                self.handle_worker_reply(attempt, reply, rules, now, effects);
+            }
+            Input::RepliesLost => self.handle_replies_lost(rules, now, effects),
+            Input::LimitReply(ref reply) => self.handle_limit_reply(reply, now, effects),
+            Input::Control(control) => self.handle_control(control, rules, now, effects),
+            Input::CancelRun(event) => {
+                if let Some(run) = self.find(event) {
+                    self.decide(run, Decided::Cancelled, rules, now, effects);
                 }
             }
-            Input::Unheard => self.listen_longer(rules, now, effects),
-            Input::Control(control) => self.obey(control, rules, effects),
-            Input::Ruling(ref ruling) => self.take_ruling(ruling, effects),
-            Input::Cancel { seq } => {
-                if let Some(ticket) = self.find(seq) {
-                    self.cancel(ticket, rules, effects);
-                }
-            }
-            Input::Moved { place, to } => {
+            Input::BodyMoved { place, to } => {
                 if let Some(old) = self.get(place) {
-                    let new = Ticket { run: Run { body: to, ..old.run }, ..old };
+                    let new = Run { info: RunInfo { body: to, ..old.info }, ..old };
                     self.replace(&old, new, effects);
-                    effects.unpinned.push(old.run);
-                    effects.pinned.push(new.run);
+                    effects.unpinned.push(old.info);
+                    effects.pinned.push(new.info);
                 }
             }
         }
     }
 
-    /// An attempt under way may finish, and no other follows it.
-    fn cancel(&mut self, ticket: Ticket, rules: &Rules, effects: &mut Effects) {
-        match ticket.is_running() {
-            true => self.replace(&ticket, ticket.with_outcome(Outcome::Cancelled), effects),
-            false => self.bury(&ticket, DeadReason::Cancelled, cancellation(rules), effects),
+    /// Ends a run at once, or else when the attempt under way has ended. No other attempt follows.
+    pub(super) fn decide(
+        &mut self,
+        run: Run,
+        how: Decided,
+        rules: &Rules,
+        now: Time,
+        effects: &mut Effects,
+    ) {
+        let mut new = run;
+        match (&mut new.state, how) {
+            (RunState::Running { decided, .. }, _) => {
+                *decided = Some(how).max(*decided);
+                self.replace(&run, new, effects);
+            }
+            (_, Decided::Done) => self.finish(&run, Outcome::Done, now, effects),
+            (_, Decided::Cancelled) => self.finish(&run, cancelled(rules), now, effects),
         }
     }
 
-    pub(super) fn obey(&mut self, control: Control, rules: &Rules, effects: &mut Effects) {
+    pub(super) fn handle_control(
+        &mut self,
+        control: Control,
+        rules: &Rules,
+        now: Time,
+        effects: &mut Effects,
+    ) {
         effects.changed = true;
         if control == Control::Reset {
             self.bucket = Bucket::default();
@@ -99,43 +109,37 @@ impl Line {
         **own = own.still_standing(&rules.controls);
         own.apply(control);
         if matches!(control, Control::Cancel { .. }) {
-            self.cancel_started(rules, effects);
+            // Only runs between two attempts end here. Queued ones end in the line's turns, a
+            // budget at a time, since there may be millions.
+            let ends = |run: &Run| !run.is_running() && self.is_cancelled(run, rules);
+            for run in Vec::from_iter(self.started().filter(ends)) {
+                self.finish(&run, cancelled(rules), now, effects);
+            }
         }
     }
 
-    /// Ends the cancelled runs that wait for another attempt. Those that wait for their first go
-    /// in turns, since there may be millions.
-    fn cancel_started(&mut self, rules: &Rules, effects: &mut Effects) {
-        let cancelled = |ticket: &Ticket| {
-            !matches!(ticket.stage(), Some(Stage::Running { .. }))
-                && self.is_cancelled(ticket, rules)
-        };
-        for ticket in self.started_from(0).filter(cancelled).collect::<Vec<_>>() {
-            self.bury(&ticket, DeadReason::Cancelled, cancellation(rules), effects);
-        }
-    }
-
-    /// How many waiting runs a cancel through that event would end, that no earlier one has.
+    /// How many waiting runs a cancel through that sequence would end, that no earlier one covers.
     pub fn cancellable(&self, through: u64, rules: &Rules) -> u64 {
-        let earlier = self.controls(rules).cancelled_through;
-        let is_covered = |ticket: &Ticket| earlier < ticket.run.seq && ticket.run.seq <= through;
-        let started = self.started_from(0).filter(|it| !it.is_running() && is_covered(it)).count();
-        let ends = [self.queue.oldest(), self.queue.newest()];
+        let covered = self.controls(rules).cancelled_through.saturating_add(1)..=through;
+        let is_covered = |run: &Run| covered.contains(&run.event().sequence());
+        let started = self.started().filter(|run| !run.is_running() && is_covered(run)).count();
         // A line may hold millions, and usually all of them are covered.
-        let queued = match ends.iter().flatten().all(is_covered) {
-            true => self.queue.len(),
-            false => self.queue.from(Self::FRONT).filter(is_covered).count() as u64,
-        };
+        let queued =
+            match [self.queue.oldest(), self.queue.newest()].iter().flatten().all(is_covered) {
+                true => self.queue.len(),
+                false => self.queue.from(Place::FRONT).filter(is_covered).count() as u64,
+            };
         started as u64 + queued
     }
 
-    pub(super) fn is_cancelled(&self, ticket: &Ticket, rules: &Rules) -> bool {
+    pub(super) fn is_cancelled(&self, run: &Run, rules: &Rules) -> bool {
         rules.removed
-            || ticket.run.seq <= self.controls(rules).cancelled_through
-            || ticket.past().outcome == Some(Outcome::Cancelled)
+            || run.event().sequence() <= self.controls(rules).cancelled_through
+            || matches!(run.state, RunState::Running { decided: Some(Decided::Cancelled), .. })
     }
 }
 
-pub(super) fn cancellation(rules: &Rules) -> String {
-    if rules.removed { "its function was removed" } else { "cancelled on request" }.into()
+pub(super) fn cancelled(rules: &Rules) -> Outcome {
+    let error = if rules.removed { "its function was removed" } else { "cancelled on request" };
+    Outcome::dead(DeadReason::Cancelled, error)
 }

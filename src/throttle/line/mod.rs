@@ -1,35 +1,37 @@
 //! One key of one function: its bucket, its waiting runs and its unfinished ones.
+//!
+//! [`Line::handle_input`] takes in what has happened, and starts no run. [`Line::turn`] decides which
+//! runs start. Both record what they did in [`Effects`], and [`Line::outlook`] says when the next turn
+//! is due.
 
 mod admit;
-mod asking;
 mod attempts;
+mod claims;
 mod effects;
 mod forecast;
 mod inputs;
 mod outlook;
 mod queue;
 mod segments;
-mod silence;
 mod started;
 mod status;
+#[cfg(test)]
+mod tests;
+mod timeouts;
 mod view;
 
-pub use admit::Turn;
-pub use asking::Ruling;
-pub use attempts::{EndedAttempt, Ending, WorkerReply};
-pub use effects::{Arrivals, Effects};
-pub use inputs::Input;
-pub use outlook::Outlook;
-pub use queue::Place;
-pub use status::{After, LineStatus, RunStatus};
-
-use serde::{Deserialize, Serialize};
-
-use self::asking::Asking;
+pub use self::admit::Turn;
+pub use self::attempts::{EndedAttempt, Ending, WorkerReply};
+use self::claims::Claims;
+pub use self::claims::LimitReply;
+pub use self::effects::{Arrivals, Changes, Effects};
+pub use self::inputs::Input;
+pub use self::outlook::{LineState, Outlook};
 use self::queue::Queue;
 use self::started::Started;
-use super::{Bucket, Controls, Departure, Destination, Rules, Ticket, Units};
-use crate::model::{BlockerCode, DeadReason, Time};
+pub use self::status::{After, LineStatus, RunStatus};
+use super::{Bucket, Controls, Departure, Destination, Outcome, Place, Rules, Run, Units};
+use crate::model::{BlockerCode, EventPosition, Time};
 
 #[derive(Debug, Default)]
 pub struct Line {
@@ -38,37 +40,39 @@ pub struct Line {
     // These are boxed because most lines have none of them, and there may be millions of lines.
     started: Option<Box<Started>>,
     controls: Option<Box<Controls>>,
-    asking: Option<Box<Asking>>,
-    waits_for: WaitsFor,
+    claims: Option<Box<Claims>>,
+    head_waits_for: WaitsFor,
 }
 
 /// All that is stored of a line besides its runs.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Summary {
     pub bucket: Bucket,
     pub controls: Option<Controls>,
 }
 
-/// What the head waits for.
+/// What a line remembers from one turn to the next about the run at its head.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 enum WaitsFor {
+    /// There is no head, or something else than the throttle blocks it.
     #[default]
-    Work,
-    /// Only the throttle or its turn. It may be charged as early as this, however late it starts.
+    Other,
+    /// Only the throttle or its turn. However late it starts, it may be charged as early as this.
     Schedule(Time),
-    Gate(BlockerCode),
+    /// A worker permit, which it was refused for this reason.
+    Permit(BlockerCode),
 }
 
 impl Line {
-    /// Replays what the journal says of this line.
-    pub fn redo(&mut self, summary: Summary, tickets: &[Ticket], gone: &[Place]) {
+    /// Replays what a record of the journal says of this line.
+    pub fn redo(&mut self, summary: Summary, Changes { runs, gone }: &Changes) {
         (self.bucket, self.controls) = (summary.bucket, summary.controls.map(Box::new));
-        for place in gone.iter().copied().chain(tickets.iter().map(Ticket::place)) {
+        for place in gone.iter().copied().chain(runs.iter().map(Run::place)) {
             if let Some(old) = self.get(place) {
                 self.remove(&old);
             }
         }
-        tickets.iter().for_each(|&ticket| self.insert(ticket));
+        runs.iter().for_each(|&run| self.insert(run));
     }
 
     pub fn postpone(&mut self, by: Units) {
@@ -91,7 +95,7 @@ impl Line {
     /// Whether the key itself is paused or cools down.
     pub fn has_own_hold(&self, rules: &Rules, now: Time) -> bool {
         let own = self.own_controls().map(|own| own.still_standing(&rules.controls));
-        own.is_some_and(|own| own.holds(now).next().is_some())
+        own.is_some_and(|own| own.holds.is_active(now))
     }
 
     pub fn running(&self) -> u32 {
@@ -104,73 +108,84 @@ impl Line {
         self.queue.len() + started - u64::from(self.running())
     }
 
-    pub fn find(&self, seq: u64) -> Option<Ticket> {
-        self.find_started(seq).or_else(|| self.queue.find(seq))
+    pub fn find(&self, event: EventPosition) -> Option<Run> {
+        self.find_started(event).or_else(|| self.queue.find(event))
     }
 
     /// Like [`Self::find`], and quick however many priorities there are.
-    pub fn get(&self, place: Place) -> Option<Ticket> {
-        self.find_started(place.1).or_else(|| self.queue.get(place))
+    pub fn get(&self, place: Place) -> Option<Run> {
+        self.find_started(place.event).or_else(|| self.queue.get(place))
     }
 
-    pub fn queued_from(&self, place: Place) -> impl Iterator<Item = Ticket> {
+    /// All unfinished runs: first those that have started, then the queued ones.
+    pub fn runs(&self) -> impl Iterator<Item = Run> {
+        self.started().chain(self.queued_from(Place::FRONT))
+    }
+
+    pub fn queued_from(&self, place: Place) -> impl Iterator<Item = Run> {
         self.queue.from(place)
     }
 
-    pub fn started_from(&self, seq: u64) -> impl Iterator<Item = Ticket> {
-        self.started.iter().flat_map(move |started| started.from(seq))
+    pub fn started_from(&self, event: EventPosition) -> impl Iterator<Item = Run> {
+        self.started.iter().flat_map(move |started| started.from(event))
     }
 
-    fn find_started(&self, seq: u64) -> Option<Ticket> {
-        self.started.as_ref()?.get(seq)
+    pub fn started(&self) -> impl Iterator<Item = Run> {
+        self.started_from(EventPosition::FIRST)
     }
 
-    fn due_again(&self) -> impl Iterator<Item = Ticket> {
+    fn find_started(&self, event: EventPosition) -> Option<Run> {
+        self.started.as_ref()?.get(event)
+    }
+
+    fn due_again(&self) -> impl Iterator<Item = Run> {
         self.started.iter().flat_map(|started| started.due())
     }
 
-    /// The run that starts next.
-    fn head(&self) -> Option<Ticket> {
-        let heads = self.due_again().next().into_iter().chain(self.queue.head());
-        heads.min_by_key(|ticket| ticket.place())
+    /// The run that starts next: the least by [`Place`] (G4).
+    fn head(&self) -> Option<Run> {
+        self.due_again().next().into_iter().chain(self.queue.head()).min_by_key(Run::place)
     }
 
-    fn insert(&mut self, ticket: Ticket) {
-        match ticket.progress {
-            Some(_) => self.started.get_or_insert_default().insert(ticket),
-            None => self.queue.insert(ticket.run, ticket.rank),
+    fn insert(&mut self, run: Run) {
+        if run.has_started() {
+            self.started.get_or_insert_default().insert(run);
+        } else {
+            debug_assert_eq!(run.history, Default::default(), "the queue keeps no history");
+            self.queue.insert(run.info, run.rank);
         }
     }
 
-    fn remove(&mut self, ticket: &Ticket) {
-        if ticket.progress.is_none() {
-            self.queue.remove(ticket.place());
+    fn remove(&mut self, run: &Run) {
+        if !run.has_started() {
+            self.queue.remove(run.place());
         } else if let Some(started) = &mut self.started {
-            started.remove(ticket.run.seq);
+            started.remove(run.event());
             self.started.take_if(|started| started.len() == 0);
         }
     }
 
-    fn replace(&mut self, old: &Ticket, new: Ticket, effects: &mut Effects) {
+    /// Every change of a run's state goes through here.
+    fn replace(&mut self, old: &Run, new: Run, effects: &mut Effects) {
+        debug_assert_eq!(old.place(), new.place(), "the journal knows a run by its place");
         match &mut self.started {
-            Some(started) if old.progress.is_some() && new.progress.is_some() => {
-                started.remove(old.run.seq);
-            }
+            // The set is not dropped in between, because it also remembers the last charge.
+            Some(started) if old.has_started() && new.has_started() => started.remove(old.event()),
             _ => self.remove(old),
         }
         self.insert(new);
         effects.updated(new);
     }
 
-    fn finish(&mut self, ticket: &Ticket, effects: &mut Effects) {
-        self.remove(ticket);
-        effects.finished(ticket);
-    }
-
-    fn bury(&mut self, ticket: &Ticket, reason: DeadReason, error: String, effects: &mut Effects) {
-        self.finish(ticket, effects);
-        effects
-            .departures
-            .push(Departure { run: ticket.run, to: Destination::Dead { reason, error } });
+    /// Every run ends here. Unless a worker has done it, it departs with the same commit (G1).
+    fn finish(&mut self, run: &Run, outcome: Outcome, now: Time, effects: &mut Effects) {
+        self.remove(run);
+        effects.finished(run);
+        let to = match outcome {
+            Outcome::Admitted => Destination::Runs,
+            Outcome::Dead { reason, error } => Destination::Dead { reason, error },
+            Outcome::Done => return,
+        };
+        effects.departures.push(Departure { run: run.info, to, at: now });
     }
 }

@@ -3,101 +3,114 @@
 use std::time::Duration;
 
 use super::{Line, WaitsFor};
-use crate::model::{BlockerCode, Time};
-use crate::throttle::{BodyRef, Bucket, Meter, Rules, SLACK, Ticket};
+use crate::model::Time;
+use crate::throttle::{BodyRef, Bucket, Meter, Rules, Run, SLACK};
 
-/// A throttle with a shorter interval is as fast as a node, and paces nothing.
+/// A throttle of more than 20,000 runs a second is about as fast as a node, and so paces nothing.
 const FINEST_PACE: Duration = Duration::from_micros(50);
-/// How far behind the head bodies are read ahead.
+/// The body of the run this far behind the head is read ahead. At 10,000 a second that is 10 ms
+/// before it is needed.
 const READ_AHEAD_RUNS: usize = 100;
-/// In a line of several priorities, no more runs than this are counted for `Outlook::wanted`.
+/// In a line of several priorities, [`Outlook::permits_wanted`] counts no more runs than this, so
+/// that an outlook stays cheap. A line that could use more says so again after its next turn.
 const MOST_COUNTED: usize = 64;
+
+/// How a shard should treat a line.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LineState {
+    /// Its head waits for a worker permit, and gets a turn when the shard is offered one.
+    AwaitsPermit,
+    /// Only its throttle holds it up, so a late turn costs it some of its rate (G3).
+    Paced,
+    /// Its head has a grant of its named limits, and must start before that expires.
+    Granted,
+    /// It is empty, blocked, or free to run as fast as it gets turns. A late turn costs only time.
+    Unhurried,
+}
 
 /// What the shard needs to know of a line between its turns.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Outlook {
-    /// When it next has something to do, unless an input or the gate comes first.
+    pub state: LineState,
+    /// When the line next has something to do, unless an input or a permit comes first.
     pub due: Time,
-    /// What keeps it waiting at the gate.
-    pub gated: Option<BlockerCode>,
     /// The priority of the run at its head.
     pub priority: i64,
-    /// While it waits at the gate or has `asked`, how many places it could use at that priority.
-    pub wanted: u32,
-    /// For how many places it has asked its named limits.
-    pub asked: u32,
-    /// Only its throttle holds it up, so being late costs it some of its rate.
-    pub paced: bool,
-    /// It has asked for named limits.
-    pub asking: bool,
-    /// Its head has its named limits, and must start before they lapse.
-    pub has_pass: bool,
+    /// While the line waits for permits or grants: how many permits it could use at that priority.
+    pub permits_wanted: u32,
+    /// How many permits it will need for the runs that it has claimed named limits for.
+    pub permits_awaited: u32,
+    pub has_open_claims: bool,
     pub waiting: u64,
     pub running: u32,
     pub head_cost: u32,
-    /// When the event of its oldest unstarted run was stored.
+    /// When the event of its oldest queued run was stored.
     pub waiting_since: Time,
 }
 
 impl Outlook {
     pub const EMPTY: Self = Self {
+        state: LineState::Unhurried,
         due: Time::NEVER,
-        gated: None,
         priority: 0,
-        wanted: 0,
-        asked: 0,
-        paced: false,
-        asking: false,
-        has_pass: false,
+        permits_wanted: 0,
+        permits_awaited: 0,
+        has_open_claims: false,
         waiting: 0,
         running: 0,
         head_cost: 1,
         waiting_since: Time::NEVER,
     };
 
-    pub fn has_runs(&self) -> bool {
-        self.waiting > 0 || self.running > 0
+    pub fn unfinished(&self) -> u64 {
+        self.waiting + u64::from(self.running)
     }
 }
 
 impl Line {
     pub fn outlook(&self, rules: &Rules, now: Time) -> Outlook {
-        let head = self.head();
-        let gated = match self.waits_for {
-            WaitsFor::Gate(code) if head.is_some() && rules.policy.worker.is_some() => Some(code),
-            _ => None,
-        };
-        let awaits_pass = head.is_some_and(|head| self.awaits_pass(&head));
-        let head_due = head.filter(|_| gated.is_none() && !awaits_pass).map(|head| {
-            let lifts = self.blockers(&head, rules, now).map(|b| b.retry_at.unwrap_or(Time::NEVER));
-            lifts.max().unwrap_or(now)
+        let (head, has_workers) = (self.head(), rules.policy.worker.is_some());
+        let awaits_permit = head.is_some() && has_workers && self.permit_blocker().is_some();
+        let awaits_grant = head.is_some_and(|head| self.awaits_grant(&head));
+        let head_due = head.filter(|_| !awaits_permit && !awaits_grant).map(|head| {
+            let ends =
+                self.blockers(&head, rules, now).map(|it| it.retry_at.unwrap_or(Time::NEVER));
+            ends.max().unwrap_or(now)
         });
-        let is_undecided = awaits_pass && self.limit_blockers(now).next().is_none();
-        let must_shed =
-            self.doomed(rules, now).is_some() || (self.surplus(rules).is_some() && !is_undecided);
-        let waiting_since = self.queue.oldest().map_or(Time::NEVER, |oldest| oldest.run.enqueued);
+        let is_paced = matches!(self.head_waits_for, WaitsFor::Schedule(_))
+            && rules.meter.is_some_and(|meter| head_due > Some(now) || self.has_backlog(&meter));
+        let state = match head {
+            _ if awaits_permit => LineState::AwaitsPermit,
+            _ if is_paced => LineState::Paced,
+            Some(head) if self.has_grant(&head, now) => LineState::Granted,
+            _ => LineState::Unhurried,
+        };
+
+        // No run is turned away before the limits have said that the head must wait.
+        let is_undecided = awaits_grant && self.limit_blockers(now).next().is_none();
+        let must_end_a_run = self.next_death(rules, now).is_some()
+            || (self.surplus(rules).is_some() && !is_undecided);
+        let waiting_since = self.queue.oldest().map_or(Time::NEVER, |oldest| oldest.info.enqueued);
         let timers = [
             head_due,
-            must_shed.then_some(now),
-            self.started.as_ref().and_then(|started| Some(started.next_timer()?.0)),
+            must_end_a_run.then_some(now),
+            self.started.as_ref().and_then(|started| started.next_timer()?.state.timer()),
             rules.policy.max_wait.map(|wait| waiting_since + wait),
         ];
-        let due = timers.into_iter().flatten().min().unwrap_or(Time::NEVER);
-        let asked = rules.policy.worker.map_or(0, |_| self.places_asked());
-        let wanting = head.filter(|_| gated.is_some() || asked > 0);
+
+        let permits_awaited = if has_workers { self.permits_awaited() } else { 0 };
+        let wanting = head.filter(|_| awaits_permit || permits_awaited > 0);
         Outlook {
-            due,
-            gated,
+            state,
+            due: timers.into_iter().flatten().min().unwrap_or(Time::NEVER),
             priority: head.map_or(0, |head| head.priority()),
-            wanted: wanting.map_or(0, |head| self.wanted(&head, rules, now).max(asked)),
-            asked,
-            paced: matches!(self.waits_for, WaitsFor::Schedule(_))
-                && rules.meter.is_some_and(|meter| head_due > Some(now) || self.outruns(&meter)),
-            asking: self.is_asking(),
-            has_pass: head.is_some_and(|head| self.has_pass(&head, now)),
+            permits_wanted: wanting
+                .map_or(0, |head| self.could_start(&head, rules, now).max(permits_awaited)),
+            permits_awaited,
+            has_open_claims: self.has_open_claims(),
             waiting: self.waiting(),
             running: self.running(),
-            head_cost: head.map_or(1, |head| head.run.cost()),
+            head_cost: head.map_or(1, |head| head.info.cost()),
             waiting_since,
         }
     }
@@ -110,25 +123,24 @@ impl Line {
             None if self.bucket == Bucket::default() => Time::ZERO,
             None => rules.owes_until,
         };
-        if own.paused { Time::NEVER } else { own.cooldown_until.max(full_at + SLACK) }
+        if own.holds.paused { Time::NEVER } else { own.holds.cooldown_until.max(full_at + SLACK) }
     }
 
     /// Bodies that the next turns will need.
     pub fn upcoming(&self) -> [Option<BodyRef>; 2] {
-        [self.head(), self.queue.nth(READ_AHEAD_RUNS)].map(|ticket| Some(ticket?.run.body))
+        [self.head(), self.queue.nth(READ_AHEAD_RUNS)].map(|run| Some(run?.info.body))
     }
 
     /// Whether more runs wait than the bucket holds, so that the throttle sets their pace.
-    fn outruns(&self, meter: &Meter) -> bool {
+    fn has_backlog(&self, meter: &Meter) -> bool {
         let rate = meter.rate();
         self.queue.len() > rate.burst.into() && rate.period >= FINEST_PACE * rate.limit
     }
 
-    /// How many runs of the head's priority could start now if the gate let them. It may be too high.
-    fn wanted(&self, head: &Ticket, rules: &Rules, now: Time) -> u32 {
-        let is_level = |ticket: &Ticket| ticket.rank == head.rank;
-        let count = |tickets: &mut dyn Iterator<Item = Ticket>| {
-            tickets.take(MOST_COUNTED).take_while(is_level).count() as u64
+    /// How many runs of the head's priority could start now if they had permits. It may be too high.
+    fn could_start(&self, head: &Run, rules: &Rules, now: Time) -> u32 {
+        let count = |runs: &mut dyn Iterator<Item = Run>| {
+            runs.take(MOST_COUNTED).take_while(|run| run.rank == head.rank).count() as u64
         };
         let queued = match self.queue.only_rank() == Some(head.rank) {
             true => self.queue.len(),

@@ -2,14 +2,14 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use super::Place;
-use crate::model::Rank;
-use crate::throttle::{Run, Ticket};
+use super::queue::Ahead;
+use crate::model::{EventPosition, Rank};
+use crate::throttle::{Place, Run, RunInfo};
 
-/// Growing a line never copies more runs than this, however long the line is.
+/// A segment of 80 KiB. Growing a line never copies more than one, however long the line is.
 const SEGMENT_RUNS: usize = 2048;
 
-/// With more ranks than this, a line keeps an index of their ends.
+/// Finding the oldest run looks at each rank. With more ranks than this, an index is quicker.
 const FEW_RANKS: usize = 8;
 
 #[derive(Debug, Default)]
@@ -20,24 +20,29 @@ pub struct Segments {
     ends: Option<Box<Ends>>,
 }
 
-/// The first and the last run of each rank, by sequence. The oldest and the newest are among them.
+/// The first and the last run of each rank, by event. The oldest and the newest are among them.
 #[derive(Debug)]
-struct Ends(BTreeMap<u64, Rank>);
+struct Ends(BTreeMap<EventPosition, Rank>);
 
 #[derive(Debug)]
 struct Segment {
     rank: Rank,
     weight: u64,
-    runs: VecDeque<Run>,
+    runs: VecDeque<RunInfo>,
 }
 
 impl Segment {
     fn last_place(&self) -> Place {
-        (self.rank, self.runs.back().map_or(0, |run| run.seq))
+        self.run(self.runs.len() - 1).place()
     }
 
-    fn ticket(&self, index: usize) -> Ticket {
-        Ticket::fresh(self.runs[index], self.rank)
+    /// How many of its runs stand ahead of `place`.
+    fn ahead_of(&self, place: Place) -> usize {
+        self.runs.partition_point(|run| Place { rank: self.rank, event: run.event } < place)
+    }
+
+    fn run(&self, index: usize) -> Run {
+        Run::queued(self.runs[index], self.rank)
     }
 
     fn split_off(&mut self, index: usize) -> Self {
@@ -47,12 +52,12 @@ impl Segment {
         Self { rank: self.rank, weight, runs }
     }
 
-    fn search(&self, seq: u64) -> Result<usize, usize> {
+    fn search(&self, event: EventPosition) -> Result<usize, usize> {
         // Nearly all runs join at the back and leave at the front.
         match (self.runs.front(), self.runs.back()) {
-            (Some(first), _) if first.seq == seq => Ok(0),
-            (_, Some(last)) if last.seq < seq => Err(self.runs.len()),
-            _ => self.runs.binary_search_by_key(&seq, |run| run.seq),
+            (Some(first), _) if first.event == event => Ok(0),
+            (_, Some(last)) if last.event < event => Err(self.runs.len()),
+            _ => self.runs.binary_search_by_key(&event, |run| run.event),
         }
     }
 }
@@ -62,44 +67,45 @@ impl Segments {
         self.len
     }
 
-    pub fn head(&self) -> Option<Ticket> {
-        self.segments.front().map(|segment| segment.ticket(0))
+    pub fn head(&self) -> Option<Run> {
+        self.segments.front().map(|segment| segment.run(0))
     }
 
-    pub fn insert(&mut self, run: Run, rank: Rank) {
+    pub fn insert(&mut self, run: RunInfo, rank: Rank) {
         let segments = self.segments.len();
         self.changing(rank, |queue| queue.insert_in_segment(run, rank));
         let has_grown = self.segments.len() > segments.max(FEW_RANKS);
-        if has_grown && self.ends.is_none() && self.lanes().nth(FEW_RANKS).is_some() {
-            let ends = self.lanes().flat_map(ends_of).map(|end| (end.run.seq, end.rank));
+        if has_grown && self.ends.is_none() && self.ranks().nth(FEW_RANKS).is_some() {
+            let ends = self.ranks().flat_map(ends_of).map(|end| (end.event(), end.rank));
             self.ends = Some(Box::new(Ends(ends.collect())));
         }
     }
 
-    pub fn remove(&mut self, place: Place) -> Option<Ticket> {
-        self.changing(place.0, |queue| queue.remove_from_segment(place))
+    pub fn remove(&mut self, place: Place) -> Option<Run> {
+        self.changing(place.rank, |queue| queue.remove_from_segment(place))
     }
 
+    /// Makes a change among the runs of one rank, and keeps the index of ends right.
     fn changing<T>(&mut self, rank: Rank, change: impl FnOnce(&mut Self) -> T) -> T {
         let Some(mut ends) = self.ends.take() else { return change(self) };
-        self.ends_of_rank(rank).for_each(|end| _ = ends.0.remove(&end.run.seq));
+        self.ends_of_rank(rank).for_each(|end| _ = ends.0.remove(&end.event()));
         let outcome = change(self);
-        ends.0.extend(self.ends_of_rank(rank).map(|end| (end.run.seq, rank)));
+        ends.0.extend(self.ends_of_rank(rank).map(|end| (end.event(), rank)));
         self.ends = Some(ends);
         outcome
     }
 
-    fn insert_in_segment(&mut self, run: Run, rank: Rank) {
-        let at = self.segment_with_room((rank, run.seq));
+    fn insert_in_segment(&mut self, run: RunInfo, rank: Rank) {
+        let at = self.segment_with_room(Place { rank, event: run.event });
         let segment = &mut self.segments[at];
-        if let Err(index) = segment.search(run.seq) {
+        if let Err(index) = segment.search(run.event) {
             segment.runs.insert(index, run);
             segment.weight += u64::from(run.weight);
             self.len += 1;
         }
     }
 
-    fn remove_from_segment(&mut self, place: Place) -> Option<Ticket> {
+    fn remove_from_segment(&mut self, place: Place) -> Option<Run> {
         let (at, index) = self.locate(place)?;
         let segment = &mut self.segments[at];
         let run = segment.runs.remove(index)?;
@@ -108,15 +114,15 @@ impl Segments {
         if segment.runs.is_empty() {
             self.segments.remove(at);
         }
-        Some(Ticket::fresh(run, place.0))
+        Some(Run::queued(run, place.rank))
     }
 
-    pub fn get(&self, place: Place) -> Option<Ticket> {
-        self.locate(place).map(|(at, index)| self.segments[at].ticket(index))
+    pub fn get(&self, place: Place) -> Option<Run> {
+        self.locate(place).map(|(at, index)| self.segments[at].run(index))
     }
 
-    pub fn find(&self, seq: u64) -> Option<Ticket> {
-        self.lanes().find_map(|(first, _)| self.get((first.rank, seq)))
+    pub fn find(&self, event: EventPosition) -> Option<Run> {
+        self.ranks().find_map(|(first, _)| self.get(Place { rank: first.rank, event }))
     }
 
     #[cfg(test)]
@@ -129,49 +135,49 @@ impl Segments {
         (first == last).then_some(first)
     }
 
-    pub fn oldest(&self) -> Option<Ticket> {
+    pub fn oldest(&self) -> Option<Run> {
         match &self.ends {
-            Some(ends) => ends.0.first_key_value().and_then(|(&seq, &rank)| self.get((rank, seq))),
-            None => self.lanes().map(|(first, _)| first.ticket(0)).min_by_key(|it| it.run.seq),
+            Some(ends) => {
+                ends.0.first_key_value().and_then(|(&event, &rank)| self.get(Place { rank, event }))
+            }
+            None => self.ranks().map(|(first, _)| first.run(0)).min_by_key(|it| it.event()),
         }
     }
 
-    pub fn newest(&self) -> Option<Ticket> {
+    pub fn newest(&self) -> Option<Run> {
         match &self.ends {
-            Some(ends) => ends.0.last_key_value().and_then(|(&seq, &rank)| self.get((rank, seq))),
-            None => self.lanes().flat_map(ends_of).max_by_key(|ticket| ticket.run.seq),
+            Some(ends) => {
+                ends.0.last_key_value().and_then(|(&event, &rank)| self.get(Place { rank, event }))
+            }
+            None => self.ranks().flat_map(ends_of).max_by_key(|run| run.event()),
         }
     }
 
     /// The runs at `place` and behind it.
-    pub fn from(&self, place: Place) -> impl Iterator<Item = Ticket> {
+    pub fn from(&self, place: Place) -> impl Iterator<Item = Run> {
         self.segments.range(self.segment_at_or_after(place)..).flat_map(move |segment| {
-            let ahead = segment.runs.partition_point(|run| (segment.rank, run.seq) < place);
-            (ahead..segment.runs.len()).map(|index| segment.ticket(index))
+            (segment.ahead_of(place)..segment.runs.len()).map(|index| segment.run(index))
         })
     }
 
-    pub fn nth(&self, mut index: usize) -> Option<Ticket> {
+    pub fn nth(&self, mut index: usize) -> Option<Run> {
         for segment in &self.segments {
             match index.checked_sub(segment.runs.len()) {
                 Some(rest) => index = rest,
-                None => return Some(segment.ticket(index)),
+                None => return Some(segment.run(index)),
             }
         }
         None
     }
 
-    /// How many runs stand ahead of `place`, and what they will take from the throttle.
-    pub fn ahead_of(&self, place: Place) -> (u64, u64) {
-        let at = self.segment_at_or_after(place);
-        let whole = self.segments.range(..at).map(|segment| {
-            (segment.runs.len() as u64, if segment.rank.exempt { 0 } else { segment.weight })
-        });
-        let part = self.segments.get(at).into_iter().flat_map(|segment| {
-            let ahead = segment.runs.partition_point(|run| (segment.rank, run.seq) < place);
-            (0..ahead).map(|index| (1, segment.ticket(index).charge().into()))
-        });
-        whole.chain(part).fold((0, 0), |sum, more| (sum.0 + more.0, sum.1 + more.1))
+    pub fn ahead_of(&self, place: Place) -> Ahead {
+        let (at, mut ahead) = (self.segment_at_or_after(place), Ahead::default());
+        for segment in self.segments.range(..at) {
+            ahead.runs += segment.runs.len() as u64;
+            ahead.units += if segment.rank.exempt { 0 } else { segment.weight };
+        }
+        let Some(segment) = self.segments.get(at) else { return ahead };
+        (0..segment.ahead_of(place)).map(|index| segment.run(index)).fold(ahead, Ahead::and)
     }
 
     fn segment_at_or_after(&self, place: Place) -> usize {
@@ -182,13 +188,14 @@ impl Segments {
         }
     }
 
-    fn segment_with_room(&mut self, place @ (rank, seq): Place) -> usize {
+    fn segment_with_room(&mut self, place @ Place { rank, event }: Place) -> usize {
         let has_room =
             |segment: &Segment| segment.rank == rank && segment.runs.len() < SEGMENT_RUNS;
         let at = self.segment_at_or_after(place);
-        let around = self.segments.get_mut(at).filter(|c| c.rank == rank && c.runs[0].seq <= seq);
+        let around =
+            self.segments.get_mut(at).filter(|c| c.rank == rank && c.runs[0].event <= event);
         if let Some(segment) = around {
-            if let (false, Err(index)) = (has_room(segment), segment.search(seq)) {
+            if let (false, Err(index)) = (has_room(segment), segment.search(event)) {
                 let rest = segment.split_off(index);
                 self.segments.insert(at + 1, rest);
             }
@@ -207,21 +214,23 @@ impl Segments {
 
     fn locate(&self, place: Place) -> Option<(usize, usize)> {
         let at = self.segment_at_or_after(place);
-        let segment = self.segments.get(at).filter(|segment| segment.rank == place.0)?;
-        Some((at, segment.search(place.1).ok()?))
+        let segment = self.segments.get(at).filter(|segment| segment.rank == place.rank)?;
+        Some((at, segment.search(place.event).ok()?))
     }
 
-    fn ends_of_rank(&self, rank: Rank) -> impl Iterator<Item = Ticket> {
-        let lane = self.lanes_from(self.segment_at_or_after((rank, 0))).next();
-        lane.filter(|(first, _)| first.rank == rank).into_iter().flat_map(ends_of)
+    fn ends_of_rank(&self, rank: Rank) -> impl Iterator<Item = Run> {
+        let segments = self
+            .ranks_from(self.segment_at_or_after(Place { rank, event: EventPosition::FIRST }))
+            .next();
+        segments.filter(|(first, _)| first.rank == rank).into_iter().flat_map(ends_of)
     }
 
     /// The first and the last segment of each rank.
-    fn lanes(&self) -> impl Iterator<Item = (&Segment, &Segment)> {
-        self.lanes_from(0)
+    fn ranks(&self) -> impl Iterator<Item = (&Segment, &Segment)> {
+        self.ranks_from(0)
     }
 
-    fn lanes_from(&self, mut at: usize) -> impl Iterator<Item = (&Segment, &Segment)> {
+    fn ranks_from(&self, mut at: usize) -> impl Iterator<Item = (&Segment, &Segment)> {
         std::iter::from_fn(move || {
             let first = self.segments.get(at)?;
             at = self.segments.partition_point(|segment| segment.rank <= first.rank);
@@ -230,6 +239,6 @@ impl Segments {
     }
 }
 
-fn ends_of((first, last): (&Segment, &Segment)) -> [Ticket; 2] {
-    [first.ticket(0), last.ticket(last.runs.len() - 1)]
+fn ends_of((first, last): (&Segment, &Segment)) -> [Run; 2] {
+    [first.run(0), last.run(last.runs.len() - 1)]
 }

@@ -1,16 +1,15 @@
-//! Runs that a worker has been given and that are not finished.
+//! The runs of a line that have had an attempt and are not finished.
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::Place;
-use crate::model::Time;
-use crate::throttle::{Stage, Ticket};
+use crate::model::{EventPosition, Time};
+use crate::throttle::{Place, Run, RunState};
 
 #[derive(Debug, Default)]
 pub struct Started {
-    tickets: BTreeMap<u64, Ticket>,
-    /// Deadlines of the running ones, and the ends of backoffs.
-    timers: BTreeSet<(Time, u64)>,
+    runs: BTreeMap<EventPosition, Run>,
+    /// Each run is either here, by the timer of its state, or in `due`.
+    timers: BTreeSet<(Time, EventPosition)>,
     due: BTreeSet<Place>,
     running: u32,
     /// When the bucket was last charged while one of these runs was unfinished.
@@ -19,55 +18,50 @@ pub struct Started {
 
 impl Started {
     pub fn len(&self) -> u64 {
-        self.tickets.len() as u64
+        self.runs.len() as u64
     }
 
     pub fn running(&self) -> u32 {
         self.running
     }
 
-    pub fn get(&self, seq: u64) -> Option<Ticket> {
-        self.tickets.get(&seq).copied()
+    pub fn get(&self, event: EventPosition) -> Option<Run> {
+        self.runs.get(&event).copied()
     }
 
-    pub fn from(&self, seq: u64) -> impl Iterator<Item = Ticket> {
-        self.tickets.range(seq..).map(|(_, ticket)| *ticket)
+    pub fn from(&self, event: EventPosition) -> impl Iterator<Item = Run> {
+        self.runs.range(event..).map(|(_, run)| *run)
     }
 
-    /// Those that are back in the line, in their order.
-    pub fn due(&self) -> impl Iterator<Item = Ticket> {
-        self.due.iter().filter_map(|&(_, seq)| self.get(seq))
+    /// The runs that are back in the line, in its order.
+    pub fn due(&self) -> impl Iterator<Item = Run> {
+        self.due.iter().filter_map(|place| self.get(place.event))
     }
 
-    pub fn next_timer(&self) -> Option<(Time, Ticket)> {
-        let &(at, seq) = self.timers.first()?;
-        Some((at, self.get(seq)?))
+    /// The run whose timer fires first.
+    pub fn next_timer(&self) -> Option<Run> {
+        self.get(self.timers.first()?.1)
     }
 
-    pub fn insert(&mut self, ticket: Ticket) {
-        let seq = ticket.run.seq;
-        match ticket.stage() {
-            Some(Stage::Running { since, deadline, .. }) => {
-                self.running += 1;
-                self.last_charge = self.last_charge.max(since);
-                self.timers.insert((deadline, seq))
-            }
-            Some(Stage::BackingOff { until }) => self.timers.insert((until, seq)),
-            Some(Stage::Due) | None => self.due.insert((ticket.rank, seq)),
+    pub fn insert(&mut self, run: Run) {
+        if let RunState::Running { since, .. } = run.state {
+            self.running += 1;
+            self.last_charge = self.last_charge.max(since);
+        }
+        match run.state.timer() {
+            Some(at) => self.timers.insert((at, run.event())),
+            None => self.due.insert(run.place()),
         };
-        self.tickets.insert(seq, ticket);
+        let old = self.runs.insert(run.event(), run);
+        debug_assert_eq!(old, None, "the old state's timer would stay behind");
     }
 
-    pub fn remove(&mut self, seq: u64) -> Option<Ticket> {
-        let ticket = self.tickets.remove(&seq)?;
-        match ticket.stage() {
-            Some(Stage::Running { deadline, .. }) => {
-                self.running -= 1;
-                self.timers.remove(&(deadline, seq))
-            }
-            Some(Stage::BackingOff { until }) => self.timers.remove(&(until, seq)),
-            Some(Stage::Due) | None => self.due.remove(&(ticket.rank, seq)),
+    pub fn remove(&mut self, event: EventPosition) {
+        let Some(run) = self.runs.remove(&event) else { return };
+        self.running -= u32::from(run.is_running());
+        match run.state.timer() {
+            Some(at) => self.timers.remove(&(at, event)),
+            None => self.due.remove(&run.place()),
         };
-        Some(ticket)
     }
 }

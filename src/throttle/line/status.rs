@@ -2,10 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::Line;
 use super::view::Standing;
-use super::{Line, Place};
-use crate::model::{Blocker, BlockerCode, BlockerSet, Rank, Time};
-use crate::throttle::{BodyLog, BodyRef, Rules, Run, Stage, Ticket};
+use crate::model::{Blocker, BlockerCode, EventPosition, Rank, Time};
+use crate::throttle::{Place, Rules, Run, RunInfo};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct LineStatus {
@@ -21,7 +21,7 @@ pub struct LineStatus {
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct RunStatus {
-    pub ticket: Ticket,
+    pub run: Run,
     /// Absent while a worker has the run, and while it backs off.
     pub position: Option<u64>,
     pub eta: Option<Time>,
@@ -31,18 +31,19 @@ pub struct RunStatus {
 }
 
 impl RunStatus {
-    /// Adds what named limits say of a run that has not asked them.
+    /// Adds what named limits say of a run that has not claimed them yet.
     pub fn blocked_by(&mut self, blockers: Vec<Blocker>) {
         for blocker in blockers {
             self.eta = self.eta.zip(blocker.retry_at).map(|(eta, lifts)| eta.max(lifts));
             self.blockers.push(blocker);
         }
     }
-    /// Adds what the function's gate says, which a line learns only when its head gets there.
-    pub fn behind_gate(mut self, gate: Option<BlockerCode>) -> Self {
-        let news = gate.filter(|&code| self.blockers.iter().all(|blocker| blocker.code != code));
-        self.blockers.extend(news.map(Blocker::from));
-        self.eta = self.eta.filter(|_| gate != Some(BlockerCode::NoWorkers));
+
+    /// Adds why the function has no worker permit, which a line learns only when it asks for one.
+    pub fn with_permit_blocker(mut self, code: Option<BlockerCode>) -> Self {
+        let new = code.filter(|&code| self.blockers.iter().all(|blocker| blocker.code != code));
+        self.blockers.extend(new.map(Blocker::from));
+        self.eta = self.eta.filter(|_| code != Some(BlockerCode::NoWorkers));
         self
     }
 }
@@ -51,18 +52,16 @@ impl RunStatus {
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub enum After {
     Position(u64),
-    /// The run with this sequence. Where it stood is unknown once it has left a line of several
-    /// priorities, and then this is the front.
-    Run(u64),
+    /// The run of this event. If it has left a line of several priorities, nobody knows where it
+    /// stood, and the page begins at the front.
+    Run(EventPosition),
 }
 
 impl Line {
     pub fn status(&self, rules: &Rules, now: Time) -> LineStatus {
         let head = self.page(After::Position(0), 1, rules, now).pop();
-        let backoffs = self.started_from(0).filter_map(|ticket| match ticket.stage()? {
-            Stage::BackingOff { until } => Some((until, ticket.run.seq)),
-            Stage::Running { .. } | Stage::Due => None,
-        });
+        let backoffs =
+            self.started().filter_map(|run| Some((run.state.rests_until()?, run.event())));
         let backoffs = Vec::from_iter(backoffs);
         let [first_retry, last_retry] = [backoffs.iter().min(), backoffs.iter().max()]
             .map(|backoff| self.explain(backoff?.1, rules, now));
@@ -70,7 +69,7 @@ impl Line {
         let last_starts = last_starts.chain(last_retry.map(|run| run.eta));
         let drained_at = last_starts.reduce(|a, b| Some(a?.max(b?))).flatten();
         let last_expiry = self.queue.newest().zip(rules.policy.max_wait);
-        let last_expiry = last_expiry.map(|(newest, wait)| newest.run.enqueued + wait);
+        let last_expiry = last_expiry.map(|(newest, wait)| newest.info.enqueued + wait);
         LineStatus {
             waiting: self.waiting(),
             running: self.running(),
@@ -79,21 +78,20 @@ impl Line {
             next: head
                 .or(first_retry)
                 .unwrap_or_else(|| self.newcomer(Rank::default(), 1, rules, now)),
-            waiting_since: self.queue.oldest().map(|oldest| oldest.run.enqueued),
+            waiting_since: self.queue.oldest().map(|oldest| oldest.info.enqueued),
         }
     }
 
     /// Up to `count` runs in the order of the line.
     pub fn page(&self, after: After, count: usize, rules: &Rules, now: Time) -> Vec<RunStatus> {
-        let behind = |(rank, seq): Place| (rank, seq + 1);
         let from = match after {
-            After::Run(seq) => {
-                let rank = self.find(seq).map(|run| run.rank).or_else(|| self.queue.only_rank());
-                rank.map_or(Self::FRONT, |rank| behind((rank, seq)))
+            After::Run(event) => {
+                let rank = self.find(event).map(|run| run.rank).or_else(|| self.queue.only_rank());
+                rank.map_or(Place::FRONT, |rank| Place { rank, event }.next())
             }
-            After::Position(0) => Self::FRONT,
+            After::Position(0) => Place::FRONT,
             After::Position(position) => match self.at_position(position) {
-                Some(place) => behind(place),
+                Some(place) => place.next(),
                 None => return Vec::new(),
             },
         };
@@ -101,59 +99,60 @@ impl Line {
         standings.iter().map(|standing| self.describe(standing, rules, now)).collect()
     }
 
-    /// Up to `count` runs, from that sequence on, that have no position: a worker has them, or they
+    /// Up to `count` runs, from that event on, that have no position: a worker has them, or they
     /// back off.
-    pub fn out_of_line(&self, seq: u64, count: usize, rules: &Rules, now: Time) -> Vec<RunStatus> {
-        let out = self.started_from(seq).filter(|ticket| ticket.stage() != Some(Stage::Due));
-        out.take(count).filter_map(|ticket| self.explain(ticket.run.seq, rules, now)).collect()
+    pub fn out_of_line(
+        &self,
+        from: EventPosition,
+        count: usize,
+        rules: &Rules,
+        now: Time,
+    ) -> Vec<RunStatus> {
+        let out = self.started_from(from).filter(|run| run.state.timer().is_some());
+        out.take(count).filter_map(|run| self.explain(run.event(), rules, now)).collect()
     }
 
-    pub fn explain(&self, seq: u64, rules: &Rules, now: Time) -> Option<RunStatus> {
-        let ticket = self.find(seq)?;
-        let (eta, blockers) = match ticket.stage() {
-            Some(Stage::Running { .. }) => (None, Vec::new()),
-            Some(Stage::BackingOff { until }) => {
-                let blockers = Vec::from_iter(self.blockers(&ticket, rules, now));
-                let lifted = |at: Time, blocker: &Blocker| Some(at.max(blocker.retry_at?));
-                (blockers.iter().try_fold(until, lifted), blockers)
-            }
-            Some(Stage::Due) | None => {
-                let standing = self.standings(ticket.place(), 1, rules, now).pop()?;
-                return Some(self.describe(&standing, rules, now));
-            }
-        };
-        Some(RunStatus { ticket, position: None, eta, estimate: true, blockers })
+    pub fn explain(&self, event: EventPosition, rules: &Rules, now: Time) -> Option<RunStatus> {
+        let run = self.find(event)?;
+        let mut status =
+            RunStatus { run, position: None, eta: None, estimate: true, blockers: Vec::new() };
+        if let Some(until) = run.state.rests_until() {
+            status.eta = Some(until);
+            status.blocked_by(self.blockers(&run, rules, now).collect());
+        } else if !run.is_running() {
+            status = self.describe(&self.standings(run.place(), 1, rules, now).pop()?, rules, now);
+        }
+        Some(status)
     }
 
-    /// A run that arrived now.
+    /// What would be said of a run that arrived now.
     pub fn newcomer(&self, rank: Rank, weight: u32, rules: &Rules, now: Time) -> RunStatus {
-        let (body, first_blockers) = (BodyRef::new(BodyLog::Intake, 0, 0), BlockerSet::default());
-        let run =
-            Run { seq: u64::MAX, body, enqueued: now, weight, size: 0, first_blockers, origin: 0 };
-        self.describe(&self.preview(Ticket::fresh(run, rank), rules, now), rules, now)
+        let info =
+            RunInfo { event: EventPosition::LAST, enqueued: now, weight, ..RunInfo::default() };
+        self.describe(&self.preview(Run::queued(info, rank), rules, now), rules, now)
     }
 
     fn describe(&self, standing: &Standing, rules: &Rules, now: Time) -> RunStatus {
-        let Standing { ticket, position, eta } = *standing;
+        let Standing { run, position, eta } = *standing;
         let may_expire_ahead = rules.policy.max_wait.is_some() && position > 1;
-        let cools = self.controls(rules).cooldown_until > now;
+        let cools = self.controls(rules).holds.cooldown_until > now;
         let is_shared = rules.policy.worker.is_some() || rules.policy.limited;
         let estimate = is_shared || may_expire_ahead || cools;
-        let expiry = rules.policy.max_wait.filter(|_| ticket.progress.is_none());
-        let expires_first = |eta: &Time| expiry.is_some_and(|it| ticket.run.enqueued + it <= *eta);
+        let expiry = rules.policy.max_wait.filter(|_| !run.has_started());
+        let expires_first = |eta: &Time| expiry.is_some_and(|it| run.info.enqueued + it <= *eta);
         // Behind the head, runs that expire may yet make room.
         let eta = eta.filter(|eta| position > 1 || !expires_first(eta));
         let blockers = self.blockers_of(standing, rules, now);
-        RunStatus { ticket, position: Some(position), eta, estimate, blockers }
+        RunStatus { run, position: Some(position), eta, estimate, blockers }
     }
 
     fn at_position(&self, position: u64) -> Option<Place> {
         // Runs that are due again may stand anywhere, so the search starts that many places early.
-        let again = Vec::from_iter(self.due_again().map(|ticket| ticket.place()));
+        let again = Vec::from_iter(self.due_again().map(|run| run.place()));
         let early = usize::try_from(position - 1).ok()?.saturating_sub(again.len());
-        let from = if early == 0 { Self::FRONT } else { self.queue.nth(early)?.place() };
-        let (ahead, _) = self.ahead_of(from);
-        let queued = self.queue.from(from).take(again.len() + 1).map(|ticket| ticket.place());
+        let from = if early == 0 { Place::FRONT } else { self.queue.nth(early)?.place() };
+        let ahead = self.ahead_of(from).runs;
+        let queued = self.queue.from(from).take(again.len() + 1).map(|run| run.place());
         let mut places = Vec::from_iter(queued.chain(again.into_iter().filter(|&it| it >= from)));
         places.sort_unstable();
         places.get((position - 1 - ahead) as usize).copied()

@@ -11,7 +11,7 @@ use super::limits::{self, Grant, LONGEST_LAPSE};
 use super::plan::number_in;
 use super::story::Story;
 use crate::model::{Headers, RunId, Time};
-use crate::protocol::{ReplyAddress, Stream, header};
+use crate::protocol::{Stream, header, read_reply_address};
 use crate::store::Stored;
 use crate::store::memory::Overheard;
 
@@ -91,7 +91,7 @@ impl<'a> Evidence<'a> {
         };
         let mut latest_commits = BTreeMap::new();
         let request = |Overheard { at, message, had_subscriber }| {
-            let commit = ReplyAddress::parse(&message.reply.unwrap()).unwrap().request;
+            let commit = read_reply_address(&message.reply.unwrap()).unwrap().since;
             let place = if had_subscriber { Place::Worker(commit) } else { Place::Nowhere(commit) };
             let sent = Time::parse(message.headers.get(header::ADMITTED_AT).unwrap()).unwrap();
             // It is delivery jitter if it sat in a frozen node's socket, or the next owner's passed it.

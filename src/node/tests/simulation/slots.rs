@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use super::judge::{Breach, Promise};
 use crate::limits::{Pool, attempt_lease};
-use crate::model::{LeaseId, RunId, Time};
+use crate::model::{EventPosition, LeaseId, RunId, Time};
 use crate::protocol::{Assembler, Frame, JournalEntry, Storable};
+use crate::shard::Record;
 use crate::store::Stored;
-use crate::throttle::Record;
 
 /// For a healed cluster to notice that an attempt has ended. Some retries wait twice as long.
 const GRACE: Duration = Duration::from_secs(8);
@@ -49,12 +49,13 @@ pub fn judge(journals: &[Stored], healed: Time) -> Option<Result<(), Breach>> {
 
 fn follow(record: &Record, running: &mut BTreeSet<LeaseId>) {
     for line in record.lines.iter().filter(|line| line.id.function.as_str() == "work") {
-        let lease = |seq| attempt_lease(seq, RunId::function_tag(&line.id.function));
-        line.gone.iter().for_each(|&(_, seq)| _ = running.remove(&lease(seq)));
-        for ticket in &line.tickets {
-            match ticket.is_running() {
-                true => running.insert(lease(ticket.run.seq)),
-                false => running.remove(&lease(ticket.run.seq)),
+        let tag = RunId::function_tag(&line.id.function);
+        let lease = |event: EventPosition| attempt_lease(event.to_bits(), tag);
+        line.changes.gone.iter().for_each(|place| _ = running.remove(&lease(place.event)));
+        for run in &line.changes.runs {
+            match run.is_running() {
+                true => running.insert(lease(run.event())),
+                false => running.remove(&lease(run.event())),
             };
         }
     }

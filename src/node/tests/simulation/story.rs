@@ -208,9 +208,9 @@ impl Story {
                 Ok(state) => state,
                 Err(halt) => return unfinished(halt.to_string()),
             };
-            state.plan(now, 0, 0);
+            state.poll_jobs(now, Default::default());
             for (name, totals) in state.totals().filter(|(it, _)| !except.contains(&it.as_str())) {
-                if totals != Default::default() {
+                if totals.waiting + totals.running > 0 {
                     return unfinished(format!("shard {shard} still holds {totals:?} of {name}"));
                 }
             }

@@ -1,0 +1,182 @@
+//! How many runs a round may send for keys that no throttle paces.
+//!
+//! Large rounds spare the server, and small ones keep paced keys on time (G3). So the budget is
+//! controlled as TCP controls its window:
+//!
+//! - It halves when a paced key was late in a round that took over twice as long as the quickest.
+//! - Otherwise it grows by an eighth every 100 ms, so that it needs 4 s from the least to the most.
+//! - Beside a fast paced key, a flood starts slowly, since cuts from the most would come too late.
+//! - While the budget is small and shards cannot keep up with their intake, the router rests too.
+//!
+//! All shards of a node share one connection, so one shard's flood is another's delay. That is why
+//! they share one budget.
+
+use std::ops::Range;
+use std::sync::Mutex;
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use crate::shard::{Budget, Pace};
+
+/// With the default 16 shards, 64 runs are on their way at once. The server takes 3 ms for those.
+const LEAST: u32 = 4;
+/// At 30 to 50 µs of the server's time for each run, one such round takes about the slack.
+const MOST: u32 = 512;
+/// The budget with which a slow start begins: one doubling above the least.
+const SLOW_START: u32 = 2 * LEAST;
+/// A fast key sends twice in this time, so its lateness shows before the next doubling.
+const BETWEEN_DOUBLINGS: Duration = Pace::FAST.saturating_mul(2);
+/// The rounds that were under way at a cut say nothing about its effect. They last up to half the slack.
+const BETWEEN_CUTS: Duration = Duration::from_millis(10);
+/// A fast key sends once in this time, so each rise is tested before the next.
+const BETWEEN_RISES: Duration = Pace::FAST;
+/// A shard with a backlog in its intake says so in each round, and so at least twice in this time.
+const BACKLOG_LASTS: Duration = Duration::from_millis(50);
+/// A flood that pauses for less than this, as between two publishers' batches, does not start slowly again.
+const FLOOD_ENDS_AFTER: Duration = Duration::from_secs(1);
+/// At the least budget this holds the router to 10,000 events a second.
+const LONGEST_REST_PER_EVENT: Duration = Duration::from_micros(100);
+/// The quickest round's time counts for a millisecond more every ten seconds, so that a server that
+/// has become slower for good is not taken for an overloaded one.
+const FORGETTING: u32 = 10_000;
+
+pub struct RoundBudget(Mutex<State>);
+
+struct State {
+    runs: u32,
+    changed: Instant,
+    /// When a shard last had more chunks than it could take in.
+    intake_backlog: Option<Instant>,
+    /// The first of a row of rounds that used up their budget, and the latest.
+    flood: Option<Range<Instant>>,
+    /// When a fast paced key last sent a run.
+    paced: Option<Instant>,
+    /// What a round takes on an idle server, and when that was last brought up to date.
+    quickest: Duration,
+    quickest_at: Instant,
+}
+
+impl State {
+    fn runs(&self, now: Instant) -> u32 {
+        if self.paced.is_none_or(|at| now - at > 2 * Pace::FAST) {
+            return self.runs;
+        }
+        let flooded = self.flood_since(now).map_or(Duration::ZERO, |since| now - since);
+        let doublings = flooded.as_millis() / BETWEEN_DOUBLINGS.as_millis();
+        self.runs.min(SLOW_START << doublings.min(MOST.ilog2().into()))
+    }
+
+    fn flood_since(&self, now: Instant) -> Option<Instant> {
+        self.flood.as_ref().filter(|it| now - it.end <= FLOOD_ENDS_AFTER).map(|it| it.start)
+    }
+}
+
+impl Default for RoundBudget {
+    fn default() -> Self {
+        let ((intake_backlog, flood, paced), now) = (Default::default(), Instant::now());
+        let (runs, quickest) = (MOST, Duration::MAX);
+        Self(Mutex::new(State {
+            runs,
+            changed: now,
+            intake_backlog,
+            flood,
+            paced,
+            quickest,
+            quickest_at: now,
+        }))
+    }
+}
+
+impl RoundBudget {
+    pub const MOST: u32 = MOST;
+
+    /// The budget of urgent lines is never cut, since the cuts are for their sake.
+    pub fn get(&self) -> Budget {
+        Budget { urgent: MOST, other: self.0.lock().unwrap().runs(Instant::now()) }
+    }
+
+    /// A shard has more chunks waiting than it may take in.
+    pub fn note_intake_backlog(&self) {
+        self.0.lock().unwrap().intake_backlog = Some(Instant::now());
+        self.note_exhausted();
+    }
+
+    /// A round has left runs for the next one.
+    pub fn note_exhausted(&self) {
+        let (mut state, now) = (self.0.lock().unwrap(), Instant::now());
+        state.flood = Some(state.flood_since(now).unwrap_or(now)..now);
+    }
+
+    /// How long the router rests after so many events, so that it gives way as the shards do. It does
+    /// not rest while the shards could take more, so no key runs out of runs because of it.
+    pub fn rest_after(&self, events: usize) -> Duration {
+        let state = self.0.lock().unwrap();
+        match state.intake_backlog {
+            Some(at) if state.runs < MOST / 4 && at.elapsed() < BACKLOG_LASTS => {
+                LONGEST_REST_PER_EVENT * events as u32 * LEAST / state.runs
+            }
+            _ => Duration::ZERO,
+        }
+    }
+
+    /// For each round that sent something, with the time from its decisions to its last departure.
+    pub fn adapt(&self, took: Duration, pace: Pace) {
+        let (mut state, now) = (self.0.lock().unwrap(), Instant::now());
+        let quickest = state.quickest.saturating_add((now - state.quickest_at) / FORGETTING);
+        (state.quickest, state.quickest_at) = (quickest.min(took), now);
+        state.paced = if pace == Pace::OnTime { Some(now) } else { state.paced };
+        // On a slow disk or network every round is late, and smaller ones would help nobody.
+        let (pause, runs) = match pace == Pace::Late && took / 2 > quickest {
+            true if state.flood_since(now).is_some() => (BETWEEN_CUTS, state.runs(now) / 2),
+            true => (BETWEEN_CUTS, state.runs / 2),
+            false => (BETWEEN_RISES, state.runs + state.runs.div_ceil(8)),
+        };
+        if now - state.changed >= pause {
+            (state.runs, state.changed) = (runs.clamp(LEAST, MOST), now);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    async fn rounds(budget: &RoundBudget, count: u32, millis: u64, was_late: bool) -> u32 {
+        let pace = if was_late { Pace::Late } else { Pace::OnTime };
+        for _ in 0..count {
+            tokio::time::advance(Duration::from_millis(millis)).await;
+            budget.note_exhausted();
+            budget.adapt(Duration::from_millis(millis), pace);
+        }
+        budget.get().other
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn it_gives_way_to_late_paced_keys_and_comes_back() {
+        let budget = RoundBudget::default();
+        rounds(&budget, 1, 1, false).await;
+        assert_eq!(rounds(&budget, 30, 50, false).await, MOST);
+        assert_eq!(rounds(&budget, 10, 20, true).await, LEAST);
+        assert_eq!(budget.rest_after(1000), Duration::ZERO);
+        budget.note_intake_backlog();
+        assert!(budget.rest_after(1000) > Duration::ZERO);
+        assert_eq!(rounds(&budget, 1000, 5, false).await, MOST);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_flood_starts_small_only_beside_a_fast_key() {
+        let budget = RoundBudget::default();
+        budget.adapt(Duration::from_millis(1), Pace::Idle);
+        assert_eq!(budget.get().other, MOST);
+        budget.adapt(Duration::from_millis(1), Pace::OnTime);
+        assert_eq!(budget.get().other, SLOW_START);
+        assert_eq!(rounds(&budget, 50, 5, false).await, 2 * SLOW_START);
+        assert_eq!(rounds(&budget, 200, 5, false).await, MOST);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_server_that_is_always_slow_gets_large_rounds() {
+        assert_eq!(rounds(&RoundBudget::default(), 100, 30, true).await, MOST);
+    }
+}

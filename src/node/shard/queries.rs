@@ -1,0 +1,195 @@
+//! What the API wants to know of a shard.
+
+use std::collections::VecDeque;
+
+use tokio::time::Instant;
+
+use super::ShardActor;
+use crate::model::{BlockerCode, EventPosition, FunctionName, LineId, Time};
+use crate::node::Halt;
+use crate::node::requests::REPLY_TIMEOUT;
+use crate::node::role::Caller;
+use crate::protocol::shard::{
+    Arrival, CatchUp, ConcludeCancel, CountLines, Finding, Findings, FoundRun, GetArrival, GetPage,
+    GetPreview, GetStatus, ListKeys, LocateRun, Page, Part, Preview, Query, Status,
+};
+use crate::shard::{Located, Slice};
+use crate::store::Message;
+use crate::throttle::{After, Line, Rules, RunKey};
+
+/// More than a shard can serve before their callers give up. A caller whose query is dropped repeats it.
+const MAX_WAITING: usize = 4096;
+
+/// The queries that wait for the shard to take in a chunk.
+#[derive(Default)]
+pub struct Queries(VecDeque<Waiting>);
+
+struct Waiting {
+    after_chunk: u64,
+    query: Query,
+    caller: Caller,
+    since: Instant,
+}
+
+impl Queries {
+    pub fn add(&mut self, after_chunk: u64, query: Query, caller: Caller) {
+        if self.0.len() < MAX_WAITING {
+            self.0.push_back(Waiting { after_chunk, query, caller, since: Instant::now() });
+        }
+    }
+
+    pub fn any_is_due(&self, last_chunk: u64) -> bool {
+        self.0.iter().any(|it| it.after_chunk <= last_chunk)
+    }
+
+    fn take_due(&mut self, last_chunk: u64) -> Option<Waiting> {
+        // The callers of these have given up.
+        while self.0.pop_front_if(|it| it.since.elapsed() >= REPLY_TIMEOUT).is_some() {}
+        self.0.remove(self.0.iter().position(|it| it.after_chunk <= last_chunk)?)
+    }
+}
+
+/// A line as it is now, with all that is needed to describe it.
+struct View<'a> {
+    line: &'a Line,
+    rules: Rules,
+    at: Time,
+    permit_blocker: Option<BlockerCode>,
+}
+
+impl ShardActor {
+    pub(super) async fn serve_queries(&mut self) -> Result<(), Halt> {
+        if !self.queries.any_is_due(self.shard.marks.intake.seq) {
+            return Ok(());
+        }
+        // Workers' replies that have come in may change an answer, as when nobody took a request.
+        self.round(self.context.budget.get()).await?;
+        let mut replies = Vec::new();
+        while let Some(Waiting { query, caller, .. }) =
+            self.queries.take_due(self.shard.marks.intake.seq)
+        {
+            replies.push(self.serve(query, caller).await?);
+        }
+        self.inbox.send(replies).await;
+        Ok(())
+    }
+
+    async fn serve(&mut self, query: Query, caller: Caller) -> Result<Message, Halt> {
+        Ok(match query {
+            Query::CatchUp(_) => caller.reply::<CatchUp>(()),
+            Query::ConcludeCancel(ConcludeCancel { cancel }) => {
+                caller.reply::<ConcludeCancel>(self.shard.handle_cancel_concluded(&cancel))
+            }
+            Query::GetArrival(query) => caller.reply::<GetArrival>(self.arrival(query).await?),
+            Query::CountLines(query) => caller.reply::<CountLines>(self.count_lines(query)),
+            Query::ListKeys(ListKeys { function, first, runs, from }) => {
+                let mut slice = self.shard.keys(&function, &first, from);
+                slice.found.shorten(runs, self.context.room_bytes());
+                caller.reply::<ListKeys>(slice)
+            }
+            Query::LocateRun(query) => caller.reply::<LocateRun>(self.locate(query).await?),
+            Query::GetStatus(GetStatus { line }) => {
+                let status = |View { line, rules, at, permit_blocker }: View| {
+                    let mut line = line.status(&rules, at);
+                    line.next = line.next.with_permit_blocker(permit_blocker);
+                    Status { at, line }
+                };
+                caller.reply::<GetStatus>(self.view(&line, status).await?)
+            }
+            Query::GetPage(query) => caller.reply::<GetPage>(self.page(query).await?),
+            Query::GetPreview(GetPreview { line, rank, weight }) => {
+                let preview = |View { line, rules, at, permit_blocker }: View| {
+                    let status =
+                        line.newcomer(rank, weight, &rules, at).with_permit_blocker(permit_blocker);
+                    Preview { at, waiting: line.waiting(), status }
+                };
+                caller.reply::<GetPreview>(self.view(&line, preview).await?)
+            }
+        })
+    }
+
+    /// A line that the shard has forgotten is the same as a new one.
+    async fn view<T>(&mut self, id: &LineId, read: impl FnOnce(View) -> T) -> Result<T, Halt> {
+        self.keys.hibernate_where(&mut self.shard, |awake| awake == id).await?;
+        let (rules, at, new) = (self.shard.rules(&id.function), self.now(), Line::default());
+        let permit_blocker = self.shard.permit_blocker(&id.function, at);
+        Ok(read(View { line: self.shard.line(id).unwrap_or(&new), rules, at, permit_blocker }))
+    }
+
+    async fn arrival(&mut self, GetArrival { line, event }: GetArrival) -> Result<Arrival, Halt> {
+        if let Some(blocker) = self.shard.refusal(RunKey::new(&line.function, event)) {
+            return Ok(Arrival::Rejected(blocker.clone()));
+        }
+        Ok(match self.view(&line, |it| it.line.explain(event, &it.rules, it.at)).await? {
+            Some(status) if !status.run.has_started() => Arrival::Waiting(status.blockers),
+            None if self.shard.may_have_died(event) => Arrival::Gone,
+            _ => Arrival::Admitted,
+        })
+    }
+
+    async fn page(
+        &mut self,
+        GetPage { line, after, started_from, count }: GetPage,
+    ) -> Result<Page, Halt> {
+        // A run that is named by its id may have been replayed, and then stands by another event.
+        let replays: Vec<EventPosition> = match after {
+            After::Run(event) => self.shard.pins().replays_of(event.sequence()).collect(),
+            After::Position(_) => Vec::new(),
+        };
+        let room_bytes = self.context.room_bytes() / 2;
+        let page = |View { line, rules, at, .. }: View| {
+            let after =
+                replays.into_iter().find(|&it| line.find(it).is_some()).map_or(after, After::Run);
+            let out = started_from.map(|from| line.out_of_line(from, count + 1, &rules, at));
+            Page {
+                at,
+                waiting: line.waiting(),
+                runs: Part::of(line.page(after, count + 1, &rules, at), count, room_bytes),
+                out_of_line: Part::of(out.unwrap_or_default(), count, room_bytes),
+            }
+        };
+        self.view(&line, page).await
+    }
+
+    fn count_lines(
+        &mut self,
+        CountLines { function, top, from, first }: CountLines,
+    ) -> Slice<Part<(FunctionName, Finding)>> {
+        let now = self.now();
+        let Slice { found, next } = self.shard.census(function.as_ref(), top, from, now);
+        let finding = |(name, census)| (name, Finding { census, ..Finding::default() });
+        let mut found = Findings::from_iter(found.into_iter().map(finding));
+        // What concerns a whole function goes with the first slice.
+        let is_wanted =
+            |name: &&FunctionName| from == 0 && function.as_ref().is_none_or(|it| it == *name);
+        for name in self.shard.totals().map(|(name, _)| name).filter(is_wanted) {
+            let holds = Vec::from_iter(self.shard.rules(name).controls.holds.blockers(now));
+            let flow = self.context.telemetry.flow(self.id, name);
+            if !holds.is_empty() || flow != (0, 0) {
+                let finding = found.entry(name.clone()).or_default();
+                (finding.holds, (finding.arrived, finding.admitted)) = (holds, flow);
+            }
+        }
+        for name in
+            Vec::from_iter(self.shard.functions_awaiting_permits().filter(is_wanted).cloned())
+        {
+            if self.shard.permit_blocker(&name, now) == Some(BlockerCode::NoWorkers) {
+                found.entry(name).or_default().holds.push(BlockerCode::NoWorkers.into());
+            }
+        }
+        let rest = found.into_iter().skip_while(|(name, _)| Some(name) < first.as_ref());
+        Slice { found: Part::of(rest, usize::MAX, self.context.room_bytes()), next }
+    }
+
+    async fn locate(
+        &mut self,
+        LocateRun { function, run, from }: LocateRun,
+    ) -> Result<Slice<Option<FoundRun>>, Halt> {
+        self.keys.hibernate_where(&mut self.shard, |line| line.function == function).await?;
+        let Slice { found, next } = self.shard.locate(&function, run, from);
+        let Some(Located { key, event }) = found else { return Ok(Slice { found: None, next }) };
+        let line = LineId { function, key };
+        let status = self.view(&line, |it| it.line.explain(event, &it.rules, it.at)).await?;
+        Ok(Slice { found: status.map(|status| FoundRun { line, status }), next: None })
+    }
+}

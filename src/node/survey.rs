@@ -1,0 +1,192 @@
+//! What a node finds out for operators, from all shards.
+
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use futures_util::future::{join_all, try_join_all};
+use tokio::sync::{Mutex, MutexGuard};
+use tokio::time::{Instant, timeout, timeout_at};
+
+use super::requests::Barrier;
+use super::{Context, Halt, Unanswered, shard};
+use crate::cluster::{Role, ShardId};
+use crate::model::{FunctionName, Key, RunId};
+use crate::protocol::peer::Request;
+use crate::protocol::shard::{CountLines, Finding, Findings, FoundRun, ListKeys, LocateRun, Query};
+use crate::shard::{KeyRange, LineIndex, Slice};
+use crate::throttle::RunInfo;
+
+/// A shard that needs longer than this to take in its intake is flooded, and tells what it has so far.
+const CATCHING_UP: Duration = Duration::from_millis(500);
+/// Time for the slices of several million keys. Shards that need longer are flooded, and are then
+/// asked all at once, or the call would time out.
+const TAKING_TURNS: Duration = Duration::from_millis(1500);
+
+pub struct Counted {
+    pub findings: Findings,
+    /// A shard whose lines are missing from the findings.
+    pub silent: Option<Unanswered>,
+}
+
+/// Past their first slices, shards are asked one at a time. All at once, they would fill every
+/// thread of their node, and paced keys would wait.
+struct Turns {
+    turn: Mutex<()>,
+    until: Instant,
+}
+
+impl Turns {
+    fn new() -> Self {
+        Self { turn: Mutex::new(()), until: Instant::now() + TAKING_TURNS }
+    }
+
+    async fn take(&self, from: LineIndex) -> Option<MutexGuard<'_, ()>> {
+        if from == 0 { None } else { timeout_at(self.until, self.turn.lock()).await.ok() }
+    }
+}
+
+impl Context {
+    /// Like [`Self::query`], but it gives up the barrier if the shard is far behind it.
+    pub async fn query_promptly<Q: Request<Family = Query>>(
+        &self,
+        shard: ShardId,
+        barrier: &Barrier,
+        query: Q,
+    ) -> Result<Q::Reply, Unanswered> {
+        match timeout(CATCHING_UP, self.query(shard, barrier, query.clone())).await {
+            Ok(reply) => reply,
+            Err(_) => self.query(shard, &Barrier::default(), query).await,
+        }
+    }
+
+    /// Counts the lines of one function, or of all, and names the `top` busiest.
+    pub async fn census(
+        &self,
+        shards: impl Iterator<Item = ShardId>,
+        barrier: &Barrier,
+        function: Option<&FunctionName>,
+        top: usize,
+    ) -> Counted {
+        let add = |total: &mut Findings, (name, finding): (FunctionName, Finding)| {
+            total.entry(name).or_default().merge(finding, top);
+        };
+        let (turns, no_barrier) = (&Turns::new(), &Barrier::default());
+        let count = |shard| async move {
+            let (mut findings, mut barrier) = (Findings::new(), barrier);
+            let (mut next, mut first) = (Some(0), None);
+            while let Some(from) = next {
+                let _turn = turns.take(from).await;
+                let query = CountLines { function: function.cloned(), top, from, first };
+                let slice = self.query_promptly(shard, barrier, query).await?;
+                // A shard that is behind would make every slice wait for it again.
+                barrier = no_barrier;
+                slice.found.items.into_iter().for_each(|item| add(&mut findings, item));
+                first = slice.found.following.map(|(name, _)| name);
+                next = if first.is_some() { next } else { slice.next };
+            }
+            Ok(findings)
+        };
+        let mut counted = Counted { findings: Findings::new(), silent: None };
+        for answer in join_all(shards.map(count)).await {
+            match answer {
+                Ok(found) => found.into_iter().for_each(|item| add(&mut counted.findings, item)),
+                Err(silent) => counted.silent = Some(silent),
+            }
+        }
+        counted
+    }
+
+    /// The function's keys from `first` on: as many as hold `runs` unfinished runs.
+    pub async fn keys(
+        &self,
+        barrier: &Barrier,
+        function: &FunctionName,
+        first: &Key,
+        runs: u64,
+    ) -> Result<KeyRange, Unanswered> {
+        let add = |total: &mut KeyRange, more| {
+            total.merge(more);
+            total.shorten(runs, self.room_bytes());
+        };
+        let (turns, no_barrier) = (&Turns::new(), &Barrier::default());
+        let search = |shard| async move {
+            let (mut range, mut next) = (KeyRange::default(), Some(0));
+            while let Some(from) = next {
+                let _turn = turns.take(from).await;
+                let (function, first) = (function.clone(), first.clone());
+                let query = ListKeys { function, first, runs, from };
+                let barrier = if from == 0 { barrier } else { no_barrier };
+                let slice = self.query_promptly(shard, barrier, query).await?;
+                add(&mut range, slice.found);
+                next = slice.next;
+            }
+            Ok(range)
+        };
+        let mut all = KeyRange::default();
+        let ranges = try_join_all(ShardId::all(self.shards).map(search)).await?;
+        ranges.into_iter().for_each(|range| add(&mut all, range));
+        Ok(all)
+    }
+
+    pub async fn locate(
+        &self,
+        barrier: &Barrier,
+        run: RunId,
+    ) -> Result<Option<FoundRun>, Unanswered> {
+        let live = self.config();
+        for function in Vec::from_iter(live.functions_of(run)) {
+            if let Some(found) = self.locate_in(barrier, function, run).await? {
+                return Ok(Some(found));
+            }
+        }
+        Ok(None)
+    }
+
+    /// An id does not say which key its run has, so every shard looks for it.
+    async fn locate_in(
+        &self,
+        barrier: &Barrier,
+        function: &FunctionName,
+        run: RunId,
+    ) -> Result<Option<FoundRun>, Unanswered> {
+        let (turns, is_found) = (&Turns::new(), &AtomicBool::new(false));
+        let search = |shard| async move {
+            let mut slice = Slice { found: None, next: Some(0) };
+            while let Some(from) = slice.next {
+                let _turn = turns.take(from).await;
+                if is_found.load(Relaxed) {
+                    break;
+                }
+                let query = LocateRun { function: function.clone(), run, from };
+                slice = self.query(shard, barrier, query).await?;
+                is_found.fetch_or(slice.found.is_some(), Relaxed);
+            }
+            Ok(slice.found)
+        };
+        let found = try_join_all(ShardId::all(self.shards).map(search)).await?;
+        Ok(found.into_iter().flatten().next())
+    }
+
+    /// The id that the run will start with. A replay keeps its old id, which is stored with its body.
+    pub async fn run_id(&self, function: &FunctionName, run: &RunInfo) -> Result<RunId, Halt> {
+        if run.origin != 0
+            && let Some(chunk) = shard::read_chunk(self.nats.clone(), run.body.chunk()).await?
+            && let Some(entry) = chunk.entries.get(run.body.index())
+        {
+            return Ok(entry.run_id());
+        }
+        Ok(RunId::new(run.enqueued, run.event, function))
+    }
+
+    /// Stored events that the router's last checkpoint does not cover.
+    pub async fn router_lag(&self) -> Result<u64, Halt> {
+        let routed = self.refresh_checkpoint().await?.routed;
+        Ok(self.last_event().await.saturating_sub(routed))
+    }
+
+    pub fn served_shards(&self) -> Vec<ShardId> {
+        let serving = self.serving.lock().unwrap();
+        ShardId::all(self.shards).filter(|&it| serving.contains_key(&Role::Shard(it))).collect()
+    }
+}

@@ -1,0 +1,209 @@
+//! The form in which a shard's [`Record`] is stored.
+
+use std::borrow::Cow;
+use std::time::Duration;
+
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+use super::forms::{DeadReasonForm, RankForm};
+use super::run::{RunForm, RunInfoForm};
+use crate::model::{
+    DeadReason, EventPosition, FunctionName, Key, LineId, Rank, RunId, Time, is_default,
+};
+use crate::shard::{Cancel, CancelTarget, LineRecord, Mark, Marks, Record};
+use crate::throttle::{
+    Bucket, Changes, Controls, Departure, Destination, FunctionControls, Holds, Place, Run,
+    RunInfo, Summary, Units,
+};
+
+pub fn serialize<S: Serializer>(record: &Record, serializer: S) -> Result<S::Ok, S::Error> {
+    RecordForm::from(record).serialize(serializer)
+}
+
+/// `R` is the form of a run, which is all that differs between formats 2 and 3.
+pub fn deserialize<'de, R, D>(deserializer: D) -> Result<Cow<'static, Record>, D::Error>
+where
+    R: Deserialize<'de> + Into<Run>,
+    D: Deserializer<'de>,
+{
+    RecordForm::<R>::deserialize(deserializer).map(|form| Cow::Owned(form.into()))
+}
+
+#[derive(Serialize, Deserialize)]
+struct RecordForm<R> {
+    at: Time,
+    #[serde(with = "MarksForm")]
+    marks: Marks,
+    /// Each with the count of its resets.
+    functions: Vec<(FunctionName, (ControlsForm, u32))>,
+    lines: Vec<LineForm<R>>,
+    /// Each with the sequence of the last event that it covers.
+    #[serde(default)]
+    cancels: Vec<(TargetForm, u64)>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "Marks")]
+struct MarksForm {
+    #[serde(with = "MarkForm")]
+    intake: Mark,
+    #[serde(with = "MarkForm")]
+    kept: Mark,
+    event_seq: u64,
+    runs_floor: u64,
+    dead_floor: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "Mark")]
+struct MarkForm {
+    seq: u64,
+    offset: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+struct ControlsForm {
+    paused: bool,
+    cooldown_until: Time,
+    cancelled_through: u64,
+    resumes: u32,
+}
+
+#[derive(Serialize, Deserialize)]
+struct LineForm<R> {
+    id: (FunctionName, Key),
+    /// The bucket's `repaid_at`, and the key's own controls.
+    summary: ((Units,), Option<ControlsForm>),
+    runs: Vec<R>,
+    gone: Vec<PlaceForm>,
+    departures: Vec<DepartureForm>,
+    spent: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+struct PlaceForm(#[serde(with = "RankForm")] Rank, EventPosition);
+
+#[derive(Serialize, Deserialize)]
+struct DepartureForm {
+    #[serde(with = "RunInfoForm")]
+    run: RunInfo,
+    #[serde(with = "DestinationForm")]
+    to: Destination,
+    /// From the record's time to the departure's.
+    #[serde(default, skip_serializing_if = "is_default")]
+    delay: Duration,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "Destination")]
+enum DestinationForm {
+    Runs,
+    Worker {
+        attempt: u32,
+        #[serde(default)]
+        deferrals: u32,
+    },
+    Dead {
+        #[serde(with = "DeadReasonForm")]
+        reason: DeadReason,
+        error: String,
+    },
+}
+
+#[derive(Serialize, Deserialize)]
+enum TargetForm {
+    Function(FunctionName),
+    Line(FunctionName, Key),
+    Run(RunId),
+}
+
+impl From<&Record> for RecordForm<RunForm> {
+    fn from(&Record { at, marks, ref functions, ref lines, ref cancels }: &Record) -> Self {
+        let function = |(name, it): &(FunctionName, FunctionControls)| {
+            (name.clone(), (it.controls.into(), it.resets))
+        };
+        let departure = |it: &Departure| DepartureForm {
+            run: it.run,
+            to: it.to.clone(),
+            delay: it.at.since(at),
+        };
+        let line =
+            |LineRecord { id, summary, changes, departures, spent, .. }: &LineRecord| LineForm {
+                id: (id.function.clone(), id.key.clone()),
+                summary: ((summary.bucket.repaid_at,), summary.controls.map(Into::into)),
+                runs: changes.runs.iter().map(RunForm::from).collect(),
+                gone: changes.gone.iter().map(|place| PlaceForm(place.rank, place.event)).collect(),
+                departures: departures.iter().map(departure).collect(),
+                spent: *spent,
+            };
+        let cancel = |Cancel { target, through }: &Cancel| match target.clone() {
+            CancelTarget::Function(name) => (TargetForm::Function(name), *through),
+            CancelTarget::Line(id) => (TargetForm::Line(id.function, id.key), *through),
+            CancelTarget::Run(id) => (TargetForm::Run(id), *through),
+        };
+        Self {
+            at,
+            marks,
+            functions: functions.iter().map(function).collect(),
+            lines: lines.iter().map(line).collect(),
+            cancels: cancels.iter().map(cancel).collect(),
+        }
+    }
+}
+
+impl<R: Into<Run>> From<RecordForm<R>> for Record {
+    fn from(RecordForm { at, marks, functions, lines, cancels }: RecordForm<R>) -> Self {
+        let function = |(name, (controls, resets)): (_, (ControlsForm, _))| {
+            (name, FunctionControls { controls: controls.into(), resets })
+        };
+        let departure = |DepartureForm { run, to, delay }| Departure { run, to, at: at + delay };
+        let line = |form: LineForm<R>| {
+            let ((function, key), ((repaid_at,), controls)) = (form.id, form.summary);
+            let gone = form.gone.into_iter().map(|PlaceForm(rank, event)| Place { rank, event });
+            LineRecord {
+                id: LineId { function, key },
+                summary: Summary {
+                    bucket: Bucket { repaid_at },
+                    controls: controls.map(Into::into),
+                },
+                changes: Changes {
+                    runs: form.runs.into_iter().map(Into::into).collect(),
+                    gone: gone.collect(),
+                },
+                departures: form.departures.into_iter().map(departure).collect(),
+                spent: form.spent,
+                arrivals: Default::default(),
+            }
+        };
+        let cancel = |(target, through)| {
+            let target = match target {
+                TargetForm::Function(name) => CancelTarget::Function(name),
+                TargetForm::Line(function, key) => CancelTarget::Line(LineId { function, key }),
+                TargetForm::Run(id) => CancelTarget::Run(id),
+            };
+            Cancel { target, through }
+        };
+        Self {
+            at,
+            marks,
+            functions: functions.into_iter().map(function).collect(),
+            lines: lines.into_iter().map(line).collect(),
+            cancels: cancels.into_iter().map(cancel).collect(),
+        }
+    }
+}
+
+impl From<Controls> for ControlsForm {
+    fn from(Controls { holds, cancelled_through, resumes }: Controls) -> Self {
+        let Holds { paused, cooldown_until } = holds;
+        Self { paused, cooldown_until, cancelled_through, resumes }
+    }
+}
+
+impl From<ControlsForm> for Controls {
+    fn from(
+        ControlsForm { paused, cooldown_until, cancelled_through, resumes }: ControlsForm,
+    ) -> Self {
+        Self { holds: Holds { paused, cooldown_until }, cancelled_through, resumes }
+    }
+}

@@ -1,0 +1,87 @@
+//! What the pools hear of the ends of attempts, and of workers' replies.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use super::{Broker, lease_of};
+use crate::cluster::ShardId;
+use crate::limits::exchange::{Cooldown, Note};
+use crate::limits::{Settlement, unanswered_lease};
+use crate::model::{LeaseId, LimitName, Time};
+use crate::throttle::{AttemptId, EndedAttempt, Ending, RunKey};
+
+/// What a worker's final reply says about named limits.
+#[derive(Clone, Debug, Default)]
+pub struct LimitNews {
+    pub usage: BTreeMap<LimitName, u64>,
+    /// The limits that a 429 names.
+    pub reached: Vec<NamedLimit>,
+    /// When the provider takes requests again, if it has said so.
+    pub until: Option<Time>,
+    /// The function's `backoff`, for a 429 that names no time.
+    pub backoff: Duration,
+}
+
+#[derive(Clone, Debug)]
+pub struct NamedLimit {
+    pub name: LimitName,
+    pub pool: ShardId,
+    /// Whether the run takes this limit. A worker may also name one that it does not.
+    pub is_taken: bool,
+}
+
+impl Broker {
+    /// Keeps the news until its attempt's end is committed. A repeated reply changes nothing.
+    pub fn handle_news(&mut self, attempt: AttemptId, news: LimitNews) {
+        self.news.entry(attempt).or_insert(news);
+    }
+
+    /// Settles the lease of an attempt whose end is being committed.
+    pub fn settle_attempt(
+        &mut self,
+        run: RunKey,
+        &EndedAttempt { since, ending, .. }: &EndedAttempt,
+    ) {
+        let (pool, news) =
+            (self.attempts.remove(&run), self.news.remove(&AttemptId { run, since }));
+        if pool.is_none() && news.is_none() {
+            return;
+        }
+        let (lease, news) = (lease_of(run), news.unwrap_or_default());
+        if let Ending::Deferred { until } = ending {
+            self.cool_down(&lease, &news, until);
+        }
+        let note = match ending {
+            Ending::Answered | Ending::Deferred { .. } => {
+                Note::Settle { lease, settlement: Settlement::Complete(news.usage) }
+            }
+            Ending::NotSent => Note::Settle { lease, settlement: Settlement::Release },
+            Ending::Unanswered => {
+                Note::Unanswered { renamed: unanswered_lease(&lease, since), lease }
+            }
+        };
+        match pool {
+            Some(Some(pool)) => self.send(pool, note),
+            Some(None) => self.send_to_all(&note),
+            None => {}
+        }
+    }
+
+    /// News that no ended attempt has taken came with a late reply. What that attempt used was spent at
+    /// the provider all the same.
+    pub fn settle_late_replies(&mut self) {
+        for (AttemptId { run, since }, news) in std::mem::take(&mut self.news) {
+            let lease = unanswered_lease(&lease_of(run), since);
+            news.until.inspect(|&until| self.cool_down(&lease, &news, until));
+            self.send_to_all(&Note::Settle { lease, settlement: Settlement::Complete(news.usage) });
+        }
+    }
+
+    fn cool_down(&mut self, lease: &LeaseId, news: &LimitNews, until: Time) {
+        for NamedLimit { name: limit, pool, is_taken } in news.reached.iter().cloned() {
+            let lease = is_taken.then(|| lease.clone());
+            let backoff = news.until.is_none().then_some(news.backoff);
+            self.send(pool, Note::Cooldown(Cooldown { lease, limit, until, backoff }));
+        }
+    }
+}

@@ -1,0 +1,321 @@
+//! A shard's side of the named limits. The broker sends its lines' claims to the pools, hands out the
+//! grants that come back, and tells the pools what became of each grant.
+
+mod attempts;
+mod link;
+
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet, VecDeque};
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use self::attempts::{LimitNews, NamedLimit};
+use self::link::{Inventory, Link};
+use super::attempts::Attempts;
+use super::{LineClaim, Record};
+use crate::cluster::ShardId;
+use crate::limits::exchange::{Exchange, News, Note, Notice, Reply};
+use crate::limits::{Claim, Demand, Holder, attempt_lease};
+use crate::model::{DeadReason, EventPosition, LeaseId, LineId, RunId, Time};
+use crate::throttle::{AttemptId, LimitReply, Rules, RunKey};
+
+/// How long a grant may be used after the pool has made it. The shortest time covers a commit of the
+/// pool and one of the shard. It doubles, four times at most, while grants keep arriving too late, so
+/// that slow storage cannot stop a line for good.
+const GRANT_LIFE: RangeInclusive<Duration> =
+    Duration::from_millis(100)..=Duration::from_millis(1600);
+
+/// What a run takes of its named limits, or why it will never start.
+pub type Demands = Result<Claimable, (DeadReason, String)>;
+
+#[derive(Clone, Debug)]
+pub struct Claimable {
+    /// The lease of a run without a worker has the run's id, by which a subscriber can complete it.
+    pub id: RunId,
+    pub demands: Arc<[Demand]>,
+}
+
+#[derive(Debug)]
+pub struct PoolExchange {
+    pub pool: ShardId,
+    pub exchange: Exchange,
+}
+
+#[derive(Debug, Default)]
+pub struct Broker {
+    shard: u16,
+    epoch: u64,
+    /// By the shard that a pool's role belongs with.
+    links: BTreeMap<ShardId, Link>,
+    /// The claims that the pools are yet to decide, by their numbers.
+    claims: BTreeMap<u64, OpenClaim>,
+    claim_of: HashMap<LineId, u64>,
+    last_claim: u64,
+    /// The grants that are neither used nor given back.
+    grants: BTreeMap<RunKey, Grant>,
+    grant_life: Duration,
+    /// The pool that has the lease of each attempt under way. It is unknown for an attempt that began
+    /// under another owner or configuration.
+    attempts: HashMap<RunKey, Option<ShardId>>,
+    /// What workers' replies have said of named limits since the last commit.
+    news: BTreeMap<AttemptId, LimitNews>,
+    /// What the lines are yet to be told.
+    replies: Vec<(LineId, LimitReply)>,
+}
+
+#[derive(Debug)]
+struct OpenClaim {
+    line: LineId,
+    pool: ShardId,
+    /// The runs that have had neither a grant nor a denial. It is never empty.
+    runs: VecDeque<EventPosition>,
+}
+
+#[derive(Debug)]
+struct Grant {
+    line: LineId,
+    pool: ShardId,
+    lease: u64,
+    expires: Time,
+}
+
+fn lease_of(run: RunKey) -> LeaseId {
+    attempt_lease(run.event.to_bits(), run.function_tag)
+}
+
+impl Broker {
+    pub fn new(shard: u16, epoch: u64) -> Self {
+        Self { shard, epoch, ..Self::default() }
+    }
+
+    /// For a new configuration, under which every line claims again.
+    pub fn configure(
+        &mut self,
+        pools: &BTreeSet<ShardId>,
+        under_way: impl Iterator<Item = RunKey>,
+    ) {
+        self.links.values_mut().for_each(Link::close);
+        self.reset_claims(|_| true);
+        // A limit may have moved, and its new pool knows nothing of the old one's grants. So all grants
+        // go back, and every pool hears what was yet to be said of the attempts.
+        self.replies.extend(self.grants.values().map(|it| (it.line.clone(), LimitReply::Reset)));
+        self.give_back(|_| true);
+        let unsent = Vec::from_iter(self.links.values_mut().flat_map(Link::take_notes_on_attempts));
+        self.links.retain(|pool, _| pools.contains(pool));
+        for &pool in pools {
+            self.links.entry(pool).or_insert_with(|| Link::new(self.shard, self.epoch));
+        }
+        unsent.iter().for_each(|note| self.send_to_all(note));
+        self.attempts = under_way.filter(|_| !pools.is_empty()).map(|run| (run, None)).collect();
+    }
+
+    pub fn take_replies(&mut self) -> Vec<(LineId, LimitReply)> {
+        std::mem::take(&mut self.replies)
+    }
+
+    /// Whether the pool's next decision for that line is about that run.
+    pub fn is_claiming(&self, line: &LineId, run: EventPosition) -> bool {
+        self.claim_of.get(line).is_some_and(|number| self.claims[number].runs[0] == run)
+    }
+
+    /// Replaces whatever the line has claimed before.
+    pub fn claim(
+        &mut self,
+        LineClaim { line, runs }: LineClaim,
+        pool: ShardId,
+        demands: Vec<Demands>,
+        rules: &Rules,
+        room_bytes: usize,
+    ) {
+        self.withdraw(&line);
+        let Some(&head) = runs.first() else { return };
+        let (mut events, mut claims, mut bytes) = (VecDeque::new(), Vec::new(), 0);
+        for (run, demands) in runs.into_iter().zip(demands) {
+            match demands {
+                Ok(_) if bytes > room_bytes / 2 => break,
+                Ok(Claimable { id, demands }) => {
+                    let (lease, holder) = match rules.policy.worker {
+                        Some(_) => (
+                            lease_of(RunKey::new(&line.function, run.event())),
+                            Holder::Attempt { shard: self.shard, epoch: self.epoch },
+                        ),
+                        None => (id.into(), Holder::Run),
+                    };
+                    let claim = Claim { lease, holder, priority: run.rank.priority, demands };
+                    bytes += claim.bytes();
+                    claims.push(claim);
+                    events.push_back(run.event());
+                }
+                Err((reason, error)) => {
+                    let unfit = LimitReply::Unfit { run: run.event(), reason, error };
+                    self.replies.push((line.clone(), unfit));
+                }
+            }
+        }
+        let Some(link) = self.links.get_mut(&pool).filter(|_| !claims.is_empty()) else { return };
+        (self.last_claim, link.open_claims) = (self.last_claim + 1, link.open_claims + 1);
+        let (since, may_wait) = (head.info.enqueued, head.may_wait(rules));
+        link.send(Note::Ask { ask: self.last_claim, since, may_wait, claims });
+        self.claim_of.insert(line.clone(), self.last_claim);
+        self.claims.insert(self.last_claim, OpenClaim { line, pool, runs: events });
+    }
+
+    pub fn withdraw(&mut self, line: &LineId) {
+        if let Some(&number) = self.claim_of.get(line)
+            && let Some(OpenClaim { pool, .. }) = self.remove_claim(number)
+        {
+            self.send(pool, Note::Withdraw { ask: number });
+        }
+    }
+
+    /// `None` says that nobody holds the pool's role.
+    pub fn handle_reply(&mut self, pool: ShardId, reply: Option<Reply>, now: Time) {
+        let Some(link) = self.links.get_mut(&pool) else { return };
+        let Some(reply) = reply else { return link.close() };
+        if !link.is_in_session(reply.stamp) {
+            return;
+        }
+        let Some(notices) = reply.notices.filter(|_| link.handle_reply(reply.stamp)) else {
+            return link.close();
+        };
+        if !std::mem::replace(&mut link.is_open, true) {
+            self.reset_claims(|claim| claim.pool == pool);
+        }
+        let life = self.grant_life.clamp(*GRANT_LIFE.start(), *GRANT_LIFE.end());
+        for notice in notices {
+            if let News::Granted { at, .. } = notice.news {
+                self.grant_life = match now.since(at) {
+                    age if age >= life => life * 2,
+                    age if age < life / 4 => life / 2,
+                    _ => life,
+                };
+            }
+            self.handle_notice(pool, notice, life);
+        }
+    }
+
+    /// Tells the pools which grants the record's departures have used.
+    pub fn handle_sent(&mut self, record: &Record, at: Time) {
+        if self.grants.is_empty() {
+            return;
+        }
+        let mut started = BTreeMap::<_, Vec<_>>::new();
+        for (line, departure) in record.departures().filter(|(_, it)| !it.is_dead_letter()) {
+            let run = RunKey::new(&line.function, departure.run.event);
+            if let Some(Grant { pool, lease, .. }) = self.grants.remove(&run) {
+                started.entry(pool).or_default().push(lease);
+                self.attempts.extend(departure.is_request().then_some((run, Some(pool))));
+            }
+        }
+        started
+            .into_iter()
+            .for_each(|(pool, leases)| self.send(pool, Note::Started { leases, at }));
+    }
+
+    pub fn give_back_expired(&mut self, now: Time) {
+        self.give_back(|grant| grant.expires <= now);
+    }
+
+    pub fn give_back_grants_of(&mut self, lines: &HashSet<LineId>) {
+        self.give_back(|grant| lines.contains(&grant.line));
+    }
+
+    pub fn next_due(&self) -> Time {
+        let expiries = self.grants.values().map(|grant| grant.expires);
+        self.links.values().map(Link::next_due).chain(expiries).min().unwrap_or(Time::NEVER)
+    }
+
+    pub fn poll_exchanges(
+        &mut self,
+        attempts: &Attempts,
+        now: Time,
+        credit: u32,
+        room_bytes: usize,
+    ) -> Vec<PoolExchange> {
+        let inventory = |pool| {
+            let granted = || self.grants.iter().filter(move |(_, grant)| grant.pool == pool);
+            let runs = attempts.under_way().chain(granted().map(|(&run, _)| run));
+            let grants = granted().map(|(_, grant)| grant.lease).collect();
+            Inventory { grants, attempts: runs.map(lease_of).collect() }
+        };
+        let mut exchanges = Vec::new();
+        for (&pool, link) in &mut self.links {
+            while let Some(exchange) = link.poll(now, credit, room_bytes, || inventory(pool)) {
+                exchanges.push(PoolExchange { pool, exchange });
+            }
+        }
+        exchanges
+    }
+
+    fn handle_notice(&mut self, pool: ShardId, notice: Notice, grant_life: Duration) {
+        let Some(OpenClaim { line, runs, .. }) = self.claims.get_mut(&notice.ask) else {
+            // The claim was withdrawn while this was on its way.
+            if let News::Granted { lease, .. } = notice.news {
+                self.send(pool, Note::Unused { lease });
+            }
+            return;
+        };
+        let (line, run) = (line.clone(), runs[0]);
+        let is_decided =
+            matches!(notice.news, News::Granted { .. } | News::Denied(_) | News::Unfit(_));
+        if is_decided && runs.pop_front().is_some() && runs.is_empty() {
+            self.remove_claim(notice.ask);
+        }
+        let reply = match notice.news {
+            News::Granted { lease, at } => {
+                let expires = at + grant_life;
+                let grant = Grant { line: line.clone(), pool, lease, expires };
+                if let Some(old) = self.grants.insert(RunKey::new(&line.function, run), grant) {
+                    self.send(old.pool, Note::Unused { lease: old.lease });
+                }
+                LimitReply::Granted { run, expires }
+            }
+            News::Blocked(blockers) => LimitReply::Blocked { run, blockers },
+            News::Denied(blockers) => {
+                let longest =
+                    blockers.into_iter().max_by_key(|it| it.retry_at.unwrap_or(Time::NEVER));
+                longest.map_or(LimitReply::Reset, |it| LimitReply::Rejected {
+                    run,
+                    blocker: it.into(),
+                })
+            }
+            News::Unfit(error) => LimitReply::Unfit { run, reason: DeadReason::Overweight, error },
+            // The line claims again in the next session.
+            News::Refused => return self.links.get_mut(&pool).into_iter().for_each(Link::close),
+        };
+        self.replies.push((line, reply));
+    }
+
+    fn give_back(&mut self, is_chosen: impl Fn(&Grant) -> bool) {
+        let unused = Vec::from_iter(self.grants.extract_if(.., |_, grant| is_chosen(grant)));
+        for (_, Grant { pool, lease, .. }) in unused {
+            self.send(pool, Note::Unused { lease });
+        }
+    }
+
+    /// Drops the chosen claims, and tells their lines to claim again.
+    fn reset_claims(&mut self, is_chosen: impl Fn(&OpenClaim) -> bool) {
+        let numbers = self.claims.iter().filter(|(_, it)| is_chosen(it)).map(|(&number, _)| number);
+        for number in Vec::from_iter(numbers) {
+            let claim = self.remove_claim(number);
+            self.replies.extend(claim.map(|claim| (claim.line, LimitReply::Reset)));
+        }
+    }
+
+    fn remove_claim(&mut self, number: u64) -> Option<OpenClaim> {
+        let claim = self.claims.remove(&number)?;
+        self.claim_of.remove(&claim.line);
+        self.links.entry(claim.pool).and_modify(|link| link.open_claims -= 1);
+        Some(claim)
+    }
+
+    fn send(&mut self, pool: ShardId, note: Note) {
+        if let Some(link) = self.links.get_mut(&pool) {
+            link.send(note);
+        }
+    }
+
+    fn send_to_all(&mut self, note: &Note) {
+        self.links.values_mut().for_each(|link| link.send(note.clone()));
+    }
+}

@@ -1,0 +1,172 @@
+//! Gathering a round's changes into a record, and what follows once its departures are sent.
+
+use std::time::Duration;
+
+use super::{Function, LineIndex, LineRecord, Record, Refusal, Shard, Touch};
+use crate::model::{RunId, Time};
+use crate::throttle::{BodyRef, Input, LineState, Piece, RunKey, SLACK};
+
+/// A shard that has been idle this long confirms its last record, so that a successor need not find
+/// out what was sent. A key at 50 a second or more never pays for that extra write.
+pub const CONFIRM_DELAY: Duration = Duration::from_millis(20);
+/// `submit` asks for a refusal within a round or two, and the largest round has this many runs.
+const REFUSALS_KEPT: usize = 1024;
+
+#[derive(Debug)]
+pub struct Commit {
+    pub record: Record,
+    pub piece: Piece,
+    /// Once the record is stored, no run needs the chunks of these bodies.
+    pub unneeded: Vec<BodyRef>,
+}
+
+/// How the paced keys have fared in a round. The worst of them counts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Pace {
+    /// None has sent a run, or only slow ones, in good time.
+    Idle,
+    /// A key whose runs are at most [`Pace::FAST`] apart has sent some in good time.
+    OnTime,
+    /// A key has used more than half of the slack.
+    Late,
+}
+
+impl Pace {
+    /// A slower key loses little of its rate by one late run.
+    pub const FAST: Duration = Duration::from_millis(100);
+}
+
+impl Shard {
+    /// Whether the next record carries a piece of a snapshot, for which all lines must hibernate.
+    pub fn snapshot_is_due(&self) -> bool {
+        let runs = self.totals().map(|(_, totals)| totals.waiting + totals.running).sum();
+        self.snapshots.is_due(runs, self.lines.len())
+    }
+
+    /// When the last record is to be confirmed, or [`Time::NEVER`] if it needs no confirmation.
+    pub fn confirm_at(&self) -> Time {
+        if self.last_record.unconfirmed.is_empty() {
+            Time::NEVER
+        } else {
+            self.last_record.confirm_at
+        }
+    }
+
+    /// Makes the next round confirm the last record at once, as before a handover.
+    pub fn confirm_now(&mut self) {
+        self.last_record.confirm_at = Time::ZERO;
+    }
+
+    /// Gathers what has changed since the last record, or nothing if there is no need to write.
+    pub fn poll_commit(&mut self, now: Time) -> Option<Commit> {
+        // Storing a record says that the last one's departures were sent. If they were not, a crash
+        // would lose them (G1).
+        assert!(!self.last_record.is_being_sent, "`handle_sent` must follow each commit");
+        let mut record = Record { at: now, marks: self.marks, ..Record::default() };
+        let must_confirm = self.confirm_at() <= now;
+        let confirmed = std::mem::take(&mut self.last_record.unconfirmed);
+        for (index, mut touch) in std::mem::take(&mut self.touched) {
+            // Inputs that came after the jobs were handed out belong to the next round.
+            if touch.given < touch.inputs.len() {
+                self.touch(index).inputs = touch.inputs.split_off(touch.given);
+            }
+            record.lines.extend(self.commit_line(index, touch));
+        }
+        self.broker.settle_late_replies();
+        let piece =
+            self.snapshot_is_due().then(|| self.snapshots.restate(&self.lines, &mut record));
+        let begins_snapshot = piece.is_some_and(|piece| piece.first);
+        self.functions.retain(|name, function| {
+            let is_restated = begins_snapshot && function.controls != Default::default();
+            if std::mem::take(&mut function.controls_changed) || is_restated {
+                record.functions.push((name.clone(), function.controls));
+            }
+            !function.can_be_forgotten(record.marks.event_seq, now)
+        });
+        record.cancels = self.cancels.take_for_record(begins_snapshot, self.marks.event_seq, now);
+        if !must_confirm && piece.is_none() && record.is_empty() {
+            self.last_record.unconfirmed = confirmed;
+            return None;
+        }
+        self.snapshots.count(&record);
+        (self.last_record.at, self.last_record.is_being_sent) = (now, true);
+        let unneeded = confirmed.iter().filter(|run| self.pins.unpin(run)).map(|run| run.body);
+        Some(Commit { unneeded: unneeded.collect(), record, piece: piece.unwrap_or_default() })
+    }
+
+    /// The last of the record's departures was sent `at`. A key whose runs were sent later than the
+    /// slack allows is charged for the delay, or its next runs would follow too closely (G2).
+    pub fn handle_sent(&mut self, record: &Record, at: Time, now: Time) -> Pace {
+        (self.last_record.is_being_sent, self.last_record.confirm_at) =
+            (false, now + CONFIRM_DELAY);
+        self.broker.handle_sent(record, at);
+        let deaths = record.departures().filter(|(_, it)| it.is_dead_letter());
+        self.latest_death = deaths.map(|(_, it)| it.run.event).fold(self.latest_death, Ord::max);
+        let mut pace = Pace::Idle;
+        for &LineRecord { ref id, summary, spent, .. } in
+            record.lines.iter().filter(|it| it.spent > 0)
+        {
+            let Some(meter) = self.rules(&id.function).meter else { continue };
+            let is_late = |at| summary.bucket.after_leaving(&meter, spent, at) != summary.bucket;
+            let own_pace = match meter.rate() {
+                _ if is_late(at + SLACK / 2) => Pace::Late,
+                rate if rate.period <= Pace::FAST * rate.limit => Pace::OnTime,
+                _ => Pace::Idle,
+            };
+            let is_paced = |index| self.lines[index].outlook.state == LineState::Paced;
+            if own_pace > pace && self.lines.find(id).is_some_and(is_paced) {
+                pace = own_pace;
+            }
+            if is_late(at) {
+                // This goes ahead of replies that have come meanwhile, or it would undo their refunds.
+                let index = self.find_or_add_line(id);
+                let touch = self.touch(index);
+                touch.inputs.insert(touch.given, Input::SentLate { spent, at });
+            }
+        }
+        pace
+    }
+
+    fn commit_line(&mut self, index: LineIndex, touch: Touch) -> Option<LineRecord> {
+        let Touch { mut effects, summary, .. } = touch;
+        if !effects.changed {
+            return None;
+        }
+        let (id, changes) = (self.line_id(index).clone(), effects.take_changes());
+        effects.pinned.iter().for_each(|run| self.pins.pin(run));
+        self.last_record.unconfirmed.append(&mut effects.unpinned);
+        // A run may end by its reply while its request is still unconfirmed, so each has its own pin.
+        for request in effects.departures.iter().filter(|departure| departure.is_request()) {
+            self.pins.pin(&request.run);
+            self.last_record.unconfirmed.push(request.run);
+        }
+        if !self.attempts.is_empty() || changes.runs.iter().any(|run| run.has_started()) {
+            let function_tag = RunId::function_tag(&id.function);
+            let key = |event| RunKey { event, function_tag };
+            changes.runs.iter().for_each(|run| self.attempts.update(key(run.event()), index, run));
+            changes.gone.iter().for_each(|place| self.attempts.remove(key(place.event)));
+            effects
+                .ended_attempts
+                .iter()
+                .for_each(|it| self.broker.settle_attempt(key(it.run), it));
+        }
+        for (event, blocker) in effects.refusals {
+            if self.refusals.len() == REFUSALS_KEPT {
+                self.refusals.pop_front();
+            }
+            self.refusals.push_back(Refusal { run: RunKey::new(&id.function, event), blocker });
+        }
+        let (departures, spent, arrivals) = (effects.departures, effects.spent, effects.arrivals);
+        Some(LineRecord { id, summary, changes, departures, spent, arrivals })
+    }
+}
+
+impl Function {
+    /// A function that is gone is remembered only for its lines, and for what outlasts its removal.
+    fn can_be_forgotten(&self, event_seq: u64, now: Time) -> bool {
+        self.configured.is_none()
+            && self.totals.lines == 0
+            && self.permits.is_none()
+            && self.controls.is_blank(event_seq, now)
+    }
+}

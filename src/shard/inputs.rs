@@ -1,0 +1,152 @@
+//! What happens to a shard: configurations, new runs, workers' replies and operators' controls.
+//!
+//! An input for one line is only queued here. The line takes it in during the next round.
+
+use std::collections::BTreeMap;
+
+use super::{LimitNews, Record, Shard};
+use crate::model::{EventPosition, FunctionName, Key, LineId, Rank, RunId, Time};
+use crate::throttle::{
+    AttemptId, BodyRef, Control, Input, Place, Rules, RunInfo, Units, WorkerReply,
+};
+
+impl Shard {
+    /// Replaces the rules of all functions. Every line must be hibernating.
+    pub fn handle_rules(&mut self, mut rules: BTreeMap<FunctionName, Rules>, now: Time) {
+        self.lines.assert_all_hibernate();
+        rules.keys().for_each(|name| _ = self.function_mut(name));
+        let mut changed = Vec::new();
+        for (name, function) in &mut self.functions {
+            let new = rules.remove(name);
+            let old = std::mem::replace(&mut function.configured, new);
+            if old != new {
+                changed.push(name.clone());
+            }
+            // A shard that hears late of a raise has charged by the old meter meanwhile. By the
+            // new one, those charges would count as partly repaid from the start.
+            if let (Some(new), Some(old)) =
+                (new.and_then(|it| it.meter), old.and_then(|it| it.meter))
+                && let lead = new.lead_over(&old, self.last_record.at)
+                && lead > Units::default()
+            {
+                self.lines.of_function(name).for_each(|line| line.postpone(lead));
+            }
+        }
+        for name in &changed {
+            if self.rules(name).removed {
+                // Removal cancels every run, whatever its sequence.
+                self.cancel_started(name, 0);
+            }
+        }
+        if !changed.is_empty() {
+            self.reschedule_where(now, |line| changed.binary_search(&line.function).is_ok());
+        }
+    }
+
+    /// A new run. Its `id` is worked out only while a cancel is pending.
+    pub fn handle_arrival(
+        &mut self,
+        line: &LineId,
+        run: RunInfo,
+        rank: Rank,
+        id: impl FnOnce() -> RunId,
+    ) {
+        self.queue_input(line, Input::Arrival(run, rank));
+        self.cancel_if_covered(line, run.event, id);
+    }
+
+    /// A run that was admitted goes back to its line, because the runs stream is full.
+    pub fn handle_return(
+        &mut self,
+        line: &LineId,
+        run: RunInfo,
+        rank: Rank,
+        id: impl FnOnce() -> RunId,
+    ) {
+        self.queue_input(line, Input::Return(run, rank));
+        self.cancel_if_covered(line, run.event, id);
+    }
+
+    pub fn handle_body_moved(&mut self, line: &LineId, place: Place, to: BodyRef) {
+        self.queue_input(line, Input::BodyMoved { place, to });
+    }
+
+    pub fn handle_worker_reply(&mut self, attempt: AttemptId, reply: WorkerReply) {
+        if let Some(index) = self.attempts.line_of(attempt.run) {
+            self.touch(index).inputs.push(Input::WorkerReply(attempt, reply));
+        }
+    }
+
+    /// What a worker's reply says about named limits. It counts even if the run has ended.
+    pub fn handle_limit_news(&mut self, attempt: AttemptId, news: LimitNews) {
+        self.broker.handle_news(attempt, news);
+    }
+
+    /// The record's requests may never have been sent, so those that have no reply go again.
+    pub fn handle_requests_in_doubt(&mut self, record: &Record) {
+        for (line, departure) in record.departures().filter(|(_, it)| it.is_request()) {
+            self.handle_worker_reply(departure.attempt_id(&line.function), WorkerReply::Unknown);
+        }
+    }
+
+    /// Workers' replies may have been lost until now.
+    pub fn handle_replies_lost(&mut self) {
+        for index in self.attempts.lines() {
+            self.touch(index).inputs.push(Input::RepliesLost);
+        }
+    }
+
+    /// Applies a control to one key, which must be hibernating, or to a whole function, for which every
+    /// line must be. Returns when the cooldown there ends.
+    pub fn handle_control(
+        &mut self,
+        function: &FunctionName,
+        key: Option<Key>,
+        control: Control,
+        now: Time,
+    ) -> Time {
+        let rules = self.rules(function);
+        let mut before = rules.controls;
+        if let Some(key) = key {
+            let id = LineId { function: function.clone(), key };
+            before = self.line(&id).map_or(before, |line| line.controls(&rules));
+            self.queue_input(&id, Input::Control(control));
+        } else {
+            self.lines.assert_all_hibernate();
+            let entry = self.function_mut(function);
+            entry.controls.apply(control);
+            entry.controls_changed = true;
+            if let Control::Cancel { through } = control {
+                self.cancel_started(function, through);
+            }
+            self.reschedule_where(now, |line| line.function == *function);
+        }
+        match control {
+            Control::Cooldown { until } => until.max(before.holds.cooldown_until),
+            _ => before.holds.cooldown_until,
+        }
+    }
+
+    /// Cancels one run of a hibernating line. Returns whether it was waiting, if the line has it. An
+    /// attempt under way may finish, and no other follows.
+    pub fn handle_cancel_run(&mut self, line: &LineId, event: EventPosition) -> Option<bool> {
+        let run = self.line(line)?.find(event)?;
+        self.queue_input(line, Input::CancelRun(event));
+        Some(!run.is_running())
+    }
+
+    pub(super) fn queue_input(&mut self, line: &LineId, input: Input) {
+        let index = self.find_or_add_line(line);
+        self.touch(index).inputs.push(input);
+    }
+
+    /// No turn looks at a run that backs off until it is due. So a cancel of its whole function is
+    /// also given to its line.
+    fn cancel_started(&mut self, function: &FunctionName, through: u64) {
+        for index in self.attempts.lines() {
+            if self.line_id(index).function == *function {
+                self.touch(index).inputs.push(Input::Control(Control::Cancel { through }));
+            }
+        }
+    }
+}

@@ -1,0 +1,208 @@
+//! The pure shard: many lines, and the commits that their decisions add up to.
+//!
+//! A node's actor and the [`Simulator`] both drive it. `handle_*` takes an input and `poll_*` gives an
+//! output. Inputs may come at any time; `inputs.rs` has them. Once [`Shard::poll_timeout`] is
+//! reached, or after an input, the driver plays one *round*:
+//!
+//! 1. [`poll_jobs`](Shard::poll_jobs) picks the lines that get a turn. The driver runs each [`Job`],
+//!    on any thread, and gives the result to [`handle_report`](Shard::handle_report).
+//! 2. [`poll_commit`](Shard::poll_commit) gathers what changed into a [`Record`]. The driver stores it,
+//!    only then sends its departures, and calls [`handle_sent`](Shard::handle_sent).
+//! 3. [`poll_claims`](Shard::poll_claims) names the runs that need named limits. The driver works out
+//!    from their bodies what they take, and calls [`handle_demands`](Shard::handle_demands).
+//! 4. [`poll_exchanges`](Shard::poll_exchanges) ends the round, and gives the messages for the pools.
+//!
+//! A line is *awake* while the actor of its key holds it, and *hibernates* while the shard does.
+
+mod attempts;
+mod broker;
+mod cancels;
+mod commit;
+mod forecast;
+mod inputs;
+mod job;
+mod limits;
+mod lines;
+mod permit_waiters;
+mod permits;
+mod pins;
+mod record;
+mod replay;
+mod round;
+mod simulator;
+mod snapshot;
+mod survey;
+#[cfg(test)]
+mod tests;
+
+use std::collections::{BTreeMap, VecDeque};
+use std::ops::Range;
+
+use self::attempts::Attempts;
+use self::broker::Broker;
+pub use self::broker::{Claimable, Demands, LimitNews, NamedLimit, PoolExchange};
+use self::cancels::Cancels;
+pub use self::cancels::{Cancel, CancelTarget};
+pub use self::commit::{CONFIRM_DELAY, Commit, Pace};
+pub use self::job::{Job, Report};
+pub use self::limits::LineClaim;
+pub use self::lines::LineIndex;
+use self::lines::Lines;
+use self::permit_waiters::PermitWaiters;
+use self::permits::NodeLink;
+use self::pins::Pins;
+pub use self::record::{LineRecord, Mark, Marks, Record};
+pub use self::replay::Owner;
+pub use self::round::Budget;
+pub use self::simulator::Simulator;
+use self::snapshot::Snapshots;
+pub use self::survey::{Census, KeyRange, Located, Slice};
+use crate::model::{Blocker, EventPosition, FunctionName, LineId, Time};
+use crate::throttle::{
+    Effects, FunctionControls, Input, Line, PermitShare, Rules, RunInfo, RunKey, Summary,
+};
+
+#[derive(Debug, Default)]
+pub struct Shard {
+    pub marks: Marks,
+    lines: Lines,
+    functions: BTreeMap<FunctionName, Function>,
+    /// Lines with inputs or effects since the last commit.
+    touched: BTreeMap<LineIndex, Touch>,
+    attempts: Attempts,
+    pins: Pins,
+    cancels: Cancels,
+    snapshots: Snapshots,
+    last_record: LastRecord,
+    /// The latest runs that were turned away.
+    refusals: VecDeque<Refusal>,
+    /// No run of a later event has died.
+    latest_death: EventPosition,
+    /// What lines have claimed or withdrawn in this round, in order.
+    claims: Vec<LineClaim>,
+    broker: Broker,
+    node: NodeLink,
+}
+
+#[derive(Debug, Default)]
+struct Function {
+    /// Absent if the configuration has no such function.
+    configured: Option<Rules>,
+    controls: FunctionControls,
+    controls_changed: bool,
+    /// Present while the function has `worker`, or attempts under way.
+    permits: Option<PermitShare>,
+    permit_waiters: PermitWaiters,
+    totals: Totals,
+}
+
+/// What a shard holds of one function.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Totals {
+    pub lines: u64,
+    pub waiting: u64,
+    pub running: u64,
+}
+
+#[derive(Debug, Default)]
+struct Touch {
+    /// They are kept until the commit, so that they can be given again if the key's actor panics.
+    inputs: Vec<Input>,
+    /// How many of the inputs the line has been given.
+    given: usize,
+    effects: Effects,
+    summary: Summary,
+}
+
+/// Storing a record *confirms* the one before: it says that its departures have been sent.
+#[derive(Debug, Default)]
+struct LastRecord {
+    at: Time,
+    is_being_sent: bool,
+    /// The runs whose bodies the next owner would need in order to send the departures again.
+    unconfirmed: Vec<RunInfo>,
+    /// When to store an empty record, if nothing else has confirmed this one.
+    confirm_at: Time,
+}
+
+#[derive(Debug)]
+struct Refusal {
+    run: RunKey,
+    blocker: Blocker,
+}
+
+impl Function {
+    fn rules(&self) -> Rules {
+        self.controls.govern(self.configured.unwrap_or_else(Rules::removed))
+    }
+}
+
+impl Touch {
+    fn give_inputs(&mut self) -> Range<usize> {
+        std::mem::replace(&mut self.given, self.inputs.len())..self.inputs.len()
+    }
+}
+
+impl Shard {
+    pub fn rules(&self, function: &FunctionName) -> Rules {
+        self.functions.get(function).map_or_else(Rules::removed, Function::rules)
+    }
+
+    /// The line, if the shard remembers it.
+    ///
+    /// # Panics
+    /// If the line is awake.
+    pub fn line(&self, id: &LineId) -> Option<&Line> {
+        Some(self.lines[self.lines.find(id)?].hibernating())
+    }
+
+    pub fn line_id(&self, index: LineIndex) -> &LineId {
+        &self.lines[index].id
+    }
+
+    /// The line of a run that has had an attempt and is not finished.
+    pub fn line_of_started(&self, run: RunKey) -> Option<&LineId> {
+        self.attempts.line_of(run).map(|index| self.line_id(index))
+    }
+
+    /// When the first attempt that is under way times out.
+    pub fn first_deadline(&self) -> Time {
+        self.attempts.first_deadline()
+    }
+
+    pub fn totals(&self) -> impl Iterator<Item = (&FunctionName, Totals)> {
+        self.functions.iter().map(|(name, function)| (name, function.totals))
+    }
+
+    /// What blocked a run that was lately rejected or overflowed.
+    pub fn refusal(&self, run: RunKey) -> Option<&Blocker> {
+        self.refusals.iter().rfind(|refusal| refusal.run == run).map(|refusal| &refusal.blocker)
+    }
+
+    /// False if a run of that event that is no longer here was surely admitted.
+    pub fn may_have_died(&self, event: EventPosition) -> bool {
+        event <= self.latest_death
+    }
+
+    pub fn pins(&self) -> &Pins {
+        &self.pins
+    }
+
+    fn function_mut(&mut self, name: &FunctionName) -> &mut Function {
+        self.functions.entry(name.clone()).or_default()
+    }
+
+    fn find_or_add_line(&mut self, id: &LineId) -> LineIndex {
+        self.lines.find(id).unwrap_or_else(|| {
+            // All lines of a function share the map's copy of its name.
+            let entry = self.functions.entry(id.function.clone());
+            let function = entry.key().clone();
+            entry.or_default().totals.lines += 1;
+            self.lines.add(LineId { function, key: id.key.clone() })
+        })
+    }
+
+    fn touch(&mut self, index: LineIndex) -> &mut Touch {
+        self.touched.entry(index).or_default()
+    }
+}

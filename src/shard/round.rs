@@ -1,0 +1,191 @@
+//! Which lines get a turn, and when.
+//!
+//! Every line that is due gets an equal part of a round's budget, and then goes to the back of the
+//! queue. So no backlog on one key delays another by more than a round (G6).
+
+use std::time::Duration;
+
+use super::{Job, LineClaim, LineIndex, Report, Shard};
+use crate::model::{LineId, Time};
+use crate::throttle::{Line, LineState, Outlook, Turn};
+
+/// Bounds a round when very many keys fall due together. It is four times what a round can serve.
+const MAX_TIMERS_PER_ROUND: usize = 4096;
+/// Empty lines are forgotten on whole seconds, so that they wake the shard together.
+const FORGET_GRAIN_NANOS: u64 = 1_000_000_000;
+/// Each panic of a key costs a replay of the journal. This allows four a second.
+const REST_AFTER_PANIC: Duration = Duration::from_millis(250);
+
+/// About how many runs one round may deal with. With none, lines only take in their inputs.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Budget {
+    /// For lines that lose rate or a grant by waiting.
+    pub urgent: u32,
+    pub other: u32,
+}
+
+impl Shard {
+    /// When the next round has something to do, unless an input comes or the waker is woken first.
+    pub fn poll_timeout(&self) -> Time {
+        let has_changes = !self.touched.is_empty()
+            || self.cancels.has_unwritten()
+            || self.functions.values().any(|function| function.controls_changed);
+        if has_changes || self.has_ready_lines() || self.snapshot_is_due() {
+            return Time::ZERO;
+        }
+        let others = [self.confirm_at(), self.node.permits_due, self.broker.next_due()];
+        others.into_iter().fold(self.lines.next_timer(), Time::min)
+    }
+
+    /// Whether a line could start a run, and waits only for its turn.
+    pub fn has_ready_lines(&self) -> bool {
+        self.lines.has_ready()
+    }
+
+    /// Begins a round: gives the lines their inputs, and picks those that get a turn.
+    pub fn poll_jobs(&mut self, now: Time, budget: Budget) -> Vec<Job> {
+        self.accept_permits(now);
+        let touched = Vec::from_iter(self.touched.keys().copied());
+        for &index in &touched {
+            if let Some(outlook) = self.give_inputs(index, now) {
+                self.schedule(index, outlook, now);
+            }
+        }
+        self.fire_timers(now);
+
+        let mut jobs = Vec::new();
+        for (is_urgent, budget) in [(true, budget.urgent), (false, budget.other)] {
+            let picked = self.pick(is_urgent, budget);
+            let part = (budget / picked.len().max(1) as u32).max(1);
+            jobs.extend(picked.into_iter().map(|index| self.job(index, now, part)));
+        }
+        // A line that is awake gets its inputs through its actor, even if it has no turn.
+        for index in touched {
+            if self.touched.get(&index).is_some_and(|touch| touch.given < touch.inputs.len()) {
+                jobs.push(self.job(index, now, 0));
+            }
+        }
+        jobs
+    }
+
+    pub fn handle_report(&mut self, mut report: Report, now: Time) {
+        if let Some(runs) = report.effects.claims.take().filter(|_| report.outlook.has_open_claims)
+        {
+            self.claims.push(LineClaim { line: self.line_id(report.index).clone(), runs });
+        }
+        let touch = self.touch(report.index);
+        (touch.effects, touch.summary) = (report.effects, report.summary);
+        if let Some(line) = report.line {
+            self.lines.hibernate(report.index, line);
+        }
+        self.schedule(report.index, report.outlook, now);
+    }
+
+    /// Takes back a line from its actor between two jobs.
+    pub fn handle_hibernation(&mut self, index: LineIndex, line: Box<Line>) {
+        self.lines.hibernate(index, line);
+    }
+
+    /// In place of a report, if the key's actor panicked. The line becomes what `committed`, a replay of
+    /// the journal, holds of it, and is given its inputs again.
+    pub fn handle_lost_line(&mut self, index: LineIndex, committed: &mut Self, now: Time) {
+        let line =
+            committed.lines.find(self.line_id(index)).and_then(|it| committed.lines.wake(it));
+        self.lines.hibernate(index, line.unwrap_or_default());
+        let touch = self.touch(index);
+        (touch.effects, touch.given) = Default::default();
+        if let Some(outlook) = self.give_inputs(index, now) {
+            let due = outlook.due.max(now + REST_AFTER_PANIC);
+            self.schedule(index, Outlook { due, ..outlook }, now);
+        }
+    }
+
+    /// Works out anew when the chosen lines are due.
+    pub(super) fn reschedule_where(&mut self, now: Time, is_chosen: impl Fn(&LineId) -> bool) {
+        for index in 0..self.lines.end() {
+            if self.lines.get(index).is_some_and(|entry| is_chosen(&entry.id))
+                && let rules = self.rules(&self.line_id(index).function)
+                && let Some(line) = self.lines[index].line_mut()
+            {
+                line.reschedule(&rules, now);
+                let outlook = line.outlook(&rules, now);
+                self.schedule(index, outlook, now);
+            }
+        }
+    }
+
+    /// Gives a line its new inputs, unless it is awake.
+    pub(super) fn give_inputs(&mut self, index: LineIndex, now: Time) -> Option<Outlook> {
+        let rules = self.rules(&self.line_id(index).function);
+        let (line, touch) = (self.lines[index].line_mut()?, self.touched.get_mut(&index)?);
+        for input in touch.give_inputs() {
+            line.handle_input(&touch.inputs[input], &rules, now, &mut touch.effects);
+        }
+        line.reschedule(&rules, now);
+        touch.summary = line.summary();
+        Some(line.outlook(&rules, now))
+    }
+
+    fn fire_timers(&mut self, now: Time) {
+        for _ in 0..MAX_TIMERS_PER_ROUND {
+            let Some(index) = self.lines.pop_timer(now) else { return };
+            let outlook = self.lines[index].outlook;
+            if outlook.unfinished() > 0 {
+                self.lines.make_ready(index, outlook.state == LineState::Paced);
+            } else {
+                let function = self.lines.forget(index).function;
+                self.function_mut(&function).totals.lines -= 1;
+            }
+        }
+    }
+
+    fn pick(&mut self, is_urgent: bool, mut budget: u32) -> Vec<LineIndex> {
+        let mut picked = Vec::new();
+        while budget > 0
+            && let Some(index) = self.lines.pop_ready(is_urgent)
+        {
+            budget = budget.saturating_sub(self.lines[index].outlook.head_cost);
+            picked.push(index);
+        }
+        picked
+    }
+
+    fn job(&mut self, index: LineIndex, now: Time, budget: u32) -> Job {
+        let name = &self.lines[index].id.function;
+        let function = self.functions.get_mut(name).expect("a function outlasts its lines");
+        let (rules, workers) = (function.rules(), self.node.access(name, function));
+        let (turn, line) = (Turn { rules, now, budget, workers }, self.lines.wake(index));
+        let touch = self.touch(index);
+        let inputs = touch.give_inputs().map(|input| touch.inputs[input].clone()).collect();
+        let effects = std::mem::take(&mut touch.effects);
+        Job { index, line, may_stay_awake: true, inputs, turn, effects }
+    }
+
+    /// Takes in a line's new outlook, and puts the line where that says it should wait.
+    fn schedule(&mut self, index: LineIndex, outlook: Outlook, now: Time) {
+        let entry = &mut self.lines[index];
+        let old = std::mem::replace(&mut entry.outlook, outlook);
+        let function = self.functions.get_mut(&entry.id.function);
+        let function = function.expect("a function outlasts its lines");
+        function.totals.waiting = function.totals.waiting + outlook.waiting - old.waiting;
+        function.totals.running =
+            function.totals.running + u64::from(outlook.running) - u64::from(old.running);
+        function.permit_waiters.update(index, &old, &outlook);
+        if old.has_open_claims && !outlook.has_open_claims {
+            self.claims.push(LineClaim { line: entry.id.clone(), runs: Vec::new() });
+        }
+
+        let timer = if let Some(line) = entry.line_mut().filter(|_| outlook.unfinished() == 0) {
+            let grains = line.blank_at(&function.rules()).max(now).as_nanos() / FORGET_GRAIN_NANOS;
+            Time::from_nanos((grains + 1).saturating_mul(FORGET_GRAIN_NANOS))
+        } else if outlook.due <= now {
+            let is_urgent = old.state == LineState::Paced
+                || matches!(outlook.state, LineState::Paced | LineState::Granted);
+            self.lines.make_ready(index, is_urgent);
+            Time::NEVER
+        } else {
+            outlook.due
+        };
+        self.lines.set_timer(index, timer);
+    }
+}

@@ -1,0 +1,105 @@
+//! A snapshot, taken a piece at a time.
+//!
+//! Each commit restates some lines beside its own changes. Once all are restated, the journal from
+//! before the first piece has nothing left to say. So no commit ever waits for a whole snapshot.
+
+use super::lines::Lines;
+use super::{LineIndex, LineRecord, Record};
+use crate::model::EventPosition;
+use crate::throttle::{Changes, Line, Piece, Place, Run};
+
+// Sizes are in runs: what it costs to replay something, against what one run costs.
+/// A line's name has to be hashed, and its entry allocated.
+const LINE_SIZE: u64 = 3;
+/// A record is a message of its own, which has to be fetched.
+const RECORD_SIZE: u64 = 16;
+/// About 70 KB, which takes about a millisecond to store.
+const PIECE_SIZE: u64 = 2048;
+/// A journal of up to four pieces is replayed in moments, and is not worth a snapshot.
+const SPARE_SIZE: u64 = 4 * PIECE_SIZE;
+
+#[derive(Debug, Default)]
+pub struct Snapshots {
+    journal_size: u64,
+    /// Present while a snapshot is under way.
+    cursor: Option<Cursor>,
+}
+
+/// The first run that the snapshot has not restated.
+#[derive(Debug)]
+struct Cursor {
+    line: LineIndex,
+    started_from: EventPosition,
+    queued_from: Place,
+    /// The size of the records since the first piece.
+    journal_size: u64,
+}
+
+impl Snapshots {
+    /// Waiting for twice the state's size keeps snapshots to half of all that is written.
+    pub fn is_due(&self, runs: u64, lines: usize) -> bool {
+        let state_size = runs + LINE_SIZE * lines as u64;
+        self.cursor.is_some() || self.journal_size > 2 * state_size + SPARE_SIZE
+    }
+
+    pub fn count(&mut self, record: &Record) {
+        let size_of = |LineRecord { changes, departures, .. }: &LineRecord| {
+            LINE_SIZE + (changes.runs.len() + changes.gone.len() + departures.len()) as u64
+        };
+        let size = RECORD_SIZE + record.lines.iter().map(size_of).sum::<u64>();
+        self.journal_size += size;
+        if let Some(cursor) = &mut self.cursor {
+            cursor.journal_size += size;
+        }
+    }
+
+    /// Adds the next piece to `record`.
+    pub fn restate(&mut self, lines: &Lines, record: &mut Record) -> Piece {
+        lines.assert_all_hibernate();
+        let first = self.cursor.is_none();
+        let cursor = self.cursor.get_or_insert(Cursor::at(0, 0));
+        // The piece outgrows the record's own changes, or a busy shard might never finish.
+        let growth = record.lines.iter().map(|line| LINE_SIZE + line.changes.runs.len() as u64);
+        let mut room = PIECE_SIZE + growth.sum::<u64>();
+        while room > 0 && cursor.line < lines.end() {
+            let mut is_finished = true;
+            if let Some(entry) = lines.get(cursor.line) {
+                let runs = cursor.take(entry.hibernating(), room as usize);
+                is_finished = (runs.len() as u64) < room;
+                room = room.saturating_sub(LINE_SIZE + runs.len() as u64);
+                let (id, summary) = (entry.id.clone(), entry.hibernating().summary());
+                let (gone, departures, spent, arrivals) = Default::default();
+                let changes = Changes { runs, gone };
+                record.lines.push(LineRecord { id, summary, changes, departures, spent, arrivals });
+            }
+            if is_finished {
+                *cursor = Cursor::at(cursor.line + 1, cursor.journal_size);
+            }
+        }
+        let done = self.cursor.take_if(|cursor| cursor.line >= lines.end());
+        if let Some(cursor) = &done {
+            self.journal_size = cursor.journal_size;
+        }
+        Piece { first, last: done.is_some() }
+    }
+}
+
+impl Cursor {
+    fn at(line: LineIndex, journal_size: u64) -> Self {
+        Self { line, started_from: EventPosition::FIRST, queued_from: Place::FRONT, journal_size }
+    }
+
+    /// A run that moves behind the cursor meanwhile is not missed, because its move is in a record.
+    fn take(&mut self, line: &Line, count: usize) -> Vec<Run> {
+        let rest = line.started_from(self.started_from).chain(line.queued_from(self.queued_from));
+        let runs = Vec::from_iter(rest.take(count));
+        match runs.last() {
+            Some(last) if last.has_started() => self.started_from = last.event().next(),
+            Some(last) => {
+                (self.started_from, self.queued_from) = (EventPosition::LAST, last.place().next())
+            }
+            None => {}
+        }
+        runs
+    }
+}

@@ -1,0 +1,231 @@
+//! A line's side of the named limits. It claims them for its next runs, and starts a run only while
+//! it has that run's grant.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use super::admit::rejected;
+use super::{Effects, Line};
+use crate::model::{Blocker, BlockerCode, DeadReason, EventPosition, OverLimit, Time};
+use crate::throttle::{Outcome, Rules, Run, SLACK, Turn};
+
+/// A line claims for twice as many runs as it has lately started, so that a busy line's claims
+/// double with each round trip. Starting from 8, it reaches a full round of 512 in six.
+const LEAST_CLAIMED: u32 = 8;
+/// How long ago "lately" is: about the slack, which is several round trips to a pool.
+const HALF_LIFE: Duration = Duration::from_millis(25);
+
+/// What the named limits say to a line.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum LimitReply {
+    /// The run's limits are charged, and it may start before `expires`.
+    Granted { run: EventPosition, expires: Time },
+    /// The run waits for its limits.
+    Blocked { run: EventPosition, blockers: Vec<Blocker> },
+    /// The run would have to wait, and may not.
+    Rejected { run: EventPosition, blocker: Box<Blocker> },
+    /// No wait would help the run.
+    Unfit { run: EventPosition, reason: DeadReason, error: String },
+    /// The line's claims have been forgotten, and its grants are void. It must claim again.
+    Reset,
+}
+
+/// None of this is stored, because a shard's next owner claims again.
+#[derive(Debug, Default)]
+pub(super) struct Claims {
+    /// The pool may hold claims of this line.
+    are_open: bool,
+    /// The head, while the line has nothing to do but wait for its grant.
+    awaited: Option<EventPosition>,
+    /// How many of the runs in the last claim have not started.
+    unstarted: u32,
+    /// The run that the limits last said is blocked, and by what.
+    blocked: Option<EventPosition>,
+    blockers: Vec<Blocker>,
+    grants: VecDeque<Grant>,
+    /// How many grants were used, halved for each [`HALF_LIFE`] up to `used_at`.
+    used: u32,
+    used_at: Time,
+}
+
+#[derive(Debug)]
+struct Grant {
+    run: EventPosition,
+    expires: Time,
+}
+
+impl Claims {
+    fn unblock(&mut self) {
+        (self.awaited, self.blocked) = (None, None);
+        self.blockers.clear();
+    }
+}
+
+impl Line {
+    pub(super) fn handle_limit_reply(
+        &mut self,
+        reply: &LimitReply,
+        now: Time,
+        effects: &mut Effects,
+    ) {
+        let claims = self.claims.get_or_insert_default();
+        let (event, outcome) = match reply {
+            &LimitReply::Granted { run, expires } => {
+                claims.unblock();
+                return claims.grants.push_back(Grant { run, expires });
+            }
+            LimitReply::Blocked { run, blockers } => {
+                (claims.blocked, claims.blockers) = (Some(*run), blockers.clone());
+                return self.note_first_blockers(*run, blockers, effects);
+            }
+            LimitReply::Reset => {
+                (claims.awaited, claims.unstarted) = (None, 0);
+                return claims.grants.clear();
+            }
+            LimitReply::Rejected { run, blocker } => {
+                effects.refusals.push((*run, Blocker::clone(blocker)));
+                (*run, rejected(blocker))
+            }
+            LimitReply::Unfit { run, reason, error } => (*run, Outcome::dead(*reason, error)),
+        };
+        (claims.awaited, claims.unstarted) = (None, claims.unstarted.saturating_sub(1));
+        if let Some(run) = self.find(event).filter(|run| !run.is_running()) {
+            self.finish(&run, outcome, now, effects);
+        }
+    }
+
+    pub(super) fn has_grant(&self, head: &Run, now: Time) -> bool {
+        let mut grants = self.claims.iter().flat_map(|claims| &claims.grants);
+        grants.any(|grant| grant.run == head.event() && now < grant.expires)
+    }
+
+    pub(super) fn use_grant(&mut self, head: &Run, now: Time) {
+        if let Some(claims) = &mut self.claims {
+            claims.grants.retain(|grant| grant.run != head.event());
+            let half_lives = now.since(claims.used_at).as_nanos() / HALF_LIFE.as_nanos();
+            if half_lives > 0 {
+                (claims.used, claims.used_at) = (claims.used >> half_lives.min(31), now);
+            }
+            (claims.used, claims.unstarted) = (claims.used + 1, claims.unstarted.saturating_sub(1));
+        }
+    }
+
+    pub(super) fn has_open_claims(&self) -> bool {
+        self.claims.as_ref().is_some_and(|claims| claims.are_open)
+    }
+
+    pub(super) fn awaits_grant(&self, head: &Run) -> bool {
+        self.claims.as_ref().is_some_and(|claims| claims.awaited == Some(head.event()))
+    }
+
+    /// What the limits last said holds up the head.
+    pub(super) fn limit_blockers(&self, now: Time) -> impl Iterator<Item = Blocker> {
+        let is_head = |run| self.head().is_some_and(|head| head.event() == run);
+        let claims = self.claims.as_ref().filter(|claims| claims.blocked.is_some_and(is_head));
+        claims.into_iter().flat_map(|claims| &claims.blockers).map(move |blocker| Blocker {
+            retry_at: blocker.retry_at.filter(|&at| at > now),
+            ..blocker.clone()
+        })
+    }
+
+    /// How many worker permits the line will need once its limits answer. A line that waits for a
+    /// partition of its own counts none: it may wait for a day while other lines could use them.
+    pub(super) fn permits_awaited(&self) -> u32 {
+        let is_shared = |it: &Claims| it.blockers.iter().all(|blocker| blocker.partition.is_none());
+        self.claims.as_deref().filter(|claims| is_shared(claims)).map_or(0, |it| it.unstarted)
+    }
+
+    /// Claims the limits for the head, and for the runs behind it that nothing else would hold up.
+    /// It fails if the head would find no worker permit.
+    pub(super) fn claim(
+        &mut self,
+        head: &Run,
+        turn: &Turn,
+        effects: &mut Effects,
+    ) -> Result<(), BlockerCode> {
+        let (&Turn { rules, now, .. }, priority) = (turn, head.priority());
+        let is_claimed = self.awaits_grant(head);
+        let count = match (&turn.workers.permits, self.permits_awaited()) {
+            (None, _) => self.runs_to_claim(turn),
+            // The claim stands while nobody subscribes, since its grant will be the next probe.
+            (Some(permits), 0)
+                if is_claimed && permits.check(priority, now) == Err(BlockerCode::NoWorkers) =>
+            {
+                0
+            }
+            (Some(permits), 0) => permits.await_grants(priority, self.runs_to_claim(turn), now)?,
+            (Some(_), awaited) => awaited,
+        } as usize;
+        if is_claimed {
+            return Ok(());
+        }
+        let mut next = Vec::from_iter(self.due_again().take(count));
+        next.extend(self.queue.from(head.place()).take(count));
+        next.sort_by_key(Run::place);
+        let mut bucket = self.bucket;
+        let could_start = |run: &Run| {
+            let is_due = rules.meter.is_none_or(|meter| {
+                let is_due = bucket.due(&meter, run.info.weight) <= now;
+                bucket.charge(&meter, run.info.weight, run.info.enqueued.clamp(now - SLACK, now));
+                is_due
+            });
+            is_due && run.may_wait(&rules) == head.may_wait(&rules)
+        };
+        let runs = Vec::from_iter(next.into_iter().take(count).take_while(could_start));
+        let claims = self.claims.get_or_insert_default();
+        (claims.are_open, claims.awaited) = (true, Some(head.event()));
+        claims.unstarted = runs.len() as u32;
+        // A new claim for a run ends its earlier grant.
+        claims.grants.clear();
+        effects.claims = Some(runs);
+        Ok(())
+    }
+
+    fn runs_to_claim(&self, Turn { rules, budget, .. }: &Turn) -> u32 {
+        let used = self.claims.as_ref().map_or(0, |claims| claims.used);
+        let wanted = match rules.policy.over_limit {
+            OverLimit::Delay => used.saturating_mul(2).max(LEAST_CLAIMED),
+            OverLimit::Reject => *budget,
+        };
+        let concurrency = rules.policy.worker.and_then(|worker| worker.concurrency);
+        wanted.min(*budget).min(concurrency.map_or(u32::MAX, |most| most - self.running()))
+    }
+
+    /// Withdraws the claims unless the limits are all that holds up the head, and drops grants that
+    /// cannot be used.
+    pub(super) fn review_claims(&mut self, rules: &Rules, now: Time) {
+        if self.claims.is_none() {
+            return;
+        }
+        let lacks_permit = self.permit_blocker().is_some();
+        let is_free = |head: Run| self.blockers(&head, rules, now).next().is_none();
+        let stay_open = rules.policy.limited && !lacks_permit && self.head().is_some_and(is_free);
+        // The broker gives back the grants of a line that waits for a permit.
+        let keeps_grants = self.waiting() > 0 && !lacks_permit;
+        self.claims.take_if(|claims| {
+            claims.grants.retain(|grant| now < grant.expires && keeps_grants);
+            if !stay_open {
+                claims.unblock();
+                (claims.are_open, claims.unstarted) = (false, 0);
+            }
+            !claims.are_open && claims.grants.is_empty()
+        });
+    }
+
+    /// Records what holds up a head that nothing held up when it arrived.
+    pub(super) fn note_first_blockers(
+        &mut self,
+        event: EventPosition,
+        blockers: &[Blocker],
+        effects: &mut Effects,
+    ) {
+        if let Some(old) = self.head().filter(|head| head.event() == event)
+            && old.info.first_blockers == Default::default()
+        {
+            let mut new = old;
+            new.info.first_blockers = blockers.iter().map(|blocker| blocker.code).collect();
+            effects.arrivals.held += 1;
+            self.replace(&old, new, effects);
+        }
+    }
+}

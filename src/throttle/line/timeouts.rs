@@ -1,0 +1,147 @@
+//! Attempts that time out, and backoffs that end.
+//!
+//! A run that kills its worker silences all the runs that the worker had, again at each retry, and
+//! nothing tells that run from the others. So after a silence a run's last attempt is made apart
+//! from other such attempts, and a run is given up only if it was silent alone.
+
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use super::attempts::NextStep;
+use super::{Effects, Ending, Line, Turn};
+use crate::model::{Time, WorkerPolicy};
+use crate::throttle::backoff::{doubled, part_of};
+use crate::throttle::{NodeWorkers, Overlap, Run, RunState, Silence};
+
+/// Attempts beyond `attempts`, for a run whose silence may not be its own fault. They are bounded,
+/// because under a worker that answers nothing every silence overlaps another.
+const SPARE_ATTEMPTS: u32 = 2;
+/// A run that reports progress lasts many timeouts, so the runs that kill its worker meet it about
+/// that many times more often.
+const SPARE_ATTEMPTS_AFTER_PROGRESS: u32 = 10;
+/// After so many lost replies, a timeout counts as a failure whatever became of the connection. By
+/// then the retries are spread over 256 timeouts, or an hour.
+const MAX_LOST_REPLIES: u8 = 10;
+/// A run waits for its turn apart for this many timeouts, and at random up to twice as many. So 16
+/// suspects can be tried one by one, and runs that hang faster than that do not pile up.
+const MAX_WAIT_IN_TIMEOUTS: u32 = 16;
+/// A run that finds the turn taken looks again within its timeout. Each look is a commit, hence the
+/// lower bound. The upper one is the default timeout.
+const LOOK_AGAIN: RangeInclusive<Duration> = Duration::from_millis(50)..=Duration::from_secs(30);
+/// Time for another node to notice its own timeout and tell this one: a few slow round trips.
+const PEER_DELAY: Duration = Duration::from_millis(200);
+
+impl Line {
+    /// Times out an attempt or ends a backoff, if one is due, and returns its run.
+    pub(super) fn fire_timer(&mut self, turn: &Turn, effects: &mut Effects) -> Option<Run> {
+        let (Turn { rules, now, .. }, node) = (turn, &*turn.workers.node);
+        let run =
+            self.started.as_ref()?.next_timer().filter(|it| it.state.timer() <= Some(*now))?;
+        let timeout = Timeout { worker: rules.policy.worker.unwrap_or_default(), node, now: *now };
+        let next = match run.state {
+            RunState::Running { since, deadline, may_lack_reply, .. } => {
+                let next = match may_lack_reply && run.history.lost_replies < MAX_LOST_REPLIES {
+                    true => NextStep::Become(timeout.after_lost_reply(run)),
+                    false => timeout.after_silence(run.with_failure(), since, deadline),
+                };
+                self.end_attempt(run, Ending::Unanswered, next, rules, *now, effects);
+                return Some(run);
+            }
+            RunState::Suspect { silence, .. } => match node.overlap(silence) {
+                Overlap::Yes => NextStep::Become(timeout.retry_apart(run)),
+                Overlap::No | Overlap::NotYet => timeout.give_up(&run),
+            },
+            _ => NextStep::Become(run.in_state(RunState::Due)),
+        };
+        match next {
+            NextStep::Become(new) => self.replace(&run, new, effects),
+            NextStep::Finish(outcome) => self.finish(&run, outcome, *now, effects),
+        }
+        Some(run)
+    }
+
+    /// If the head must be tried apart and another run is being tried so, the head backs off for a
+    /// while, and so holds up none of the runs behind it. Returns whether it did.
+    pub(super) fn wait_to_be_tried_apart(
+        &mut self,
+        head: Run,
+        turn: &Turn,
+        effects: &mut Effects,
+    ) -> bool {
+        let (Some(latest), Some(worker)) = (head.history.apart_until, turn.rules.policy.worker)
+        else {
+            return false;
+        };
+        if turn.workers.node.silences.take_turn_apart(turn.workers.shard, turn.now)
+            || latest <= turn.now
+        {
+            return false;
+        }
+        let longest = worker.timeout.clamp(*LOOK_AGAIN.start(), *LOOK_AGAIN.end());
+        let pause = part_of(longest, head.event(), turn.now).max(*LOOK_AGAIN.start());
+        let until = latest.min(turn.now + pause);
+        self.replace(&head, head.in_state(RunState::BackingOff { until }), effects);
+        true
+    }
+}
+
+/// Decides what follows a timeout. In a run named `failed`, that timeout is counted already.
+struct Timeout<'a> {
+    worker: WorkerPolicy,
+    node: &'a NodeWorkers,
+    now: Time,
+}
+
+impl Timeout<'_> {
+    /// Weir may have lost the reply, so the run uses no attempt. NATS cuts off a node that gets too
+    /// many large replies at once. So from the second time on, the retries spread out more and more.
+    fn after_lost_reply(&self, mut run: Run) -> Run {
+        let spread = match run.history.lost_replies {
+            0 => Duration::ZERO,
+            earlier => doubled(self.worker.timeout, earlier.into()),
+        };
+        run.history.lost_replies += 1;
+        run.backing_off(&self.worker, self.now + part_of(spread, run.event(), self.now), self.now)
+    }
+
+    fn after_silence(&self, failed: Run, since: Time, deadline: Time) -> NextStep {
+        let (worker, history) = (&self.worker, failed.history);
+        let silence = Silence { from: since.max(deadline - worker.timeout), to: deadline };
+        self.node.silences.note(silence);
+        match worker.attempts.saturating_sub(history.failures) {
+            2.. => return NextStep::Become(failed.backing_off(worker, self.now, self.now)),
+            1 => return NextStep::Become(self.retry_apart(failed)),
+            0 => {}
+        }
+        // An attempt that `max_duration` has ended was not silenced by another run.
+        let ran_out = worker.max_duration.is_some_and(|longest| since + longest <= deadline);
+        let takes_long = history.has_progressed && !ran_out;
+        let spares = if takes_long { SPARE_ATTEMPTS_AFTER_PROGRESS } else { SPARE_ATTEMPTS };
+        let has_spare = history.failures < worker.attempts.saturating_add(spares);
+        match has_spare.then(|| self.node.overlap(silence)) {
+            Some(Overlap::Yes) => NextStep::Become(self.retry_apart(failed)),
+            Some(Overlap::NotYet) => {
+                // Attempts that the same crash has silenced time out within one more timeout.
+                let until = self.now + worker.timeout + PEER_DELAY;
+                NextStep::Become(failed.in_state(RunState::Suspect { until, silence }))
+            }
+            Some(Overlap::No) | None => self.give_up(&failed),
+        }
+    }
+
+    fn retry_apart(&self, failed: Run) -> Run {
+        let mut retry = failed.backing_off(&self.worker, self.now, self.now);
+        let due = retry.state.rests_until().unwrap_or(self.now);
+        let wait = self.worker.timeout.saturating_mul(MAX_WAIT_IN_TIMEOUTS);
+        retry.history.apart_until = Some(due + wait + part_of(wait, failed.event(), due));
+        retry
+    }
+
+    fn give_up(&self, failed: &Run) -> NextStep {
+        let error = match self.worker.max_duration {
+            Some(_) => "no final reply within the timeout and max_duration",
+            None => "no reply within the timeout",
+        };
+        NextStep::give_up(failed, &self.worker, error)
+    }
+}

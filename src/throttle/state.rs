@@ -1,0 +1,102 @@
+//! The states of a run, and the ways in which it ends.
+//!
+//! ```text
+//! Queued ──▶ Running ──▶ BackingOff ──▶ Due ──▶ Running ...
+//!               │            ▲           ▲
+//!               ├──▶ Suspect ┘           │
+//!               └────────────────────────┘  after a 429 or a requeue
+//! ```
+//!
+//! A run of a function without `worker` ends straight from `Queued`.
+
+use serde::{Deserialize, Serialize};
+
+use super::Silence;
+use crate::model::{DeadReason, Time};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum RunState {
+    /// In the line, and no worker has had it.
+    Queued,
+    /// A worker has it.
+    Running {
+        /// When the attempt was admitted, which tells its replies from those to earlier attempts.
+        since: Time,
+        deadline: Time,
+        /// No shard listened for a while, so the worker's reply may have been lost.
+        may_lack_reply: bool,
+        decided: Option<Decided>,
+    },
+    /// Out of the line until its next attempt is due.
+    BackingOff { until: Time },
+    /// Its last attempt went silent. If no other run turns out by `until` to have been silent at the
+    /// same time, it is dead.
+    Suspect { until: Time, silence: Silence },
+    /// Back at its old place in the line, for another attempt.
+    Due,
+}
+
+impl RunState {
+    /// When the state ends unless an input comes first. Runs that stand in the line have no timer.
+    pub fn timer(self) -> Option<Time> {
+        match self {
+            Self::Running { deadline, .. } => Some(deadline),
+            _ => self.rests_until(),
+        }
+    }
+
+    /// For a run that is neither in the line nor with a worker: when it may be back in the line.
+    pub fn rests_until(self) -> Option<Time> {
+        match self {
+            Self::BackingOff { until } | Self::Suspect { until, .. } => Some(until),
+            Self::Queued | Self::Running { .. } | Self::Due => None,
+        }
+    }
+}
+
+/// The run is over, but it keeps its concurrency slot until the attempt under way has ended.
+/// The greater variant wins: a success outranks a cancel.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Decided {
+    Cancelled,
+    /// An earlier attempt has succeeded, late.
+    Done,
+}
+
+/// What a run's earlier attempts have left behind. It is empty for a queued run.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct History {
+    pub failures: u32,
+    /// An earlier request may have reached a worker.
+    pub was_sent: bool,
+    /// The run's 429s so far.
+    pub deferrals: u32,
+    pub deferrals_in_a_row: u32,
+    pub requeues_in_a_row: u8,
+    /// A worker has reported progress on the run.
+    pub has_progressed: bool,
+    /// Timeouts for which Weir may have lost the reply. They do not count as failures.
+    pub lost_replies: u8,
+    /// Set if the run may have killed its worker. Its next attempt then waits until no other such
+    /// attempt is under way, but not past this time.
+    pub apart_until: Option<Time>,
+}
+
+/// How a run ends.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    /// It goes to the runs stream, after which Weir has no more part in it.
+    Admitted,
+    /// A worker has done it.
+    Done,
+    Dead {
+        reason: DeadReason,
+        error: String,
+    },
+}
+
+impl Outcome {
+    pub fn dead(reason: DeadReason, error: impl Into<String>) -> Self {
+        Self::Dead { reason, error: error.into() }
+    }
+}

@@ -1,0 +1,178 @@
+//! One function's permits on one node: which shards hold them, which want them, and who is next.
+//!
+//! A permit that comes free is *offered* to the shard that waits with the highest priority, and
+//! equals take turns. The shard *accepts* its offers when its next round begins, and its lines then
+//! *take* them. What they have not taken by the end of that round is free again.
+
+use std::collections::BTreeMap;
+use std::ops::Bound;
+use std::task::Waker;
+use std::time::Duration;
+
+use crate::model::{BlockerCode, Time};
+use crate::throttle::{FairQueue, Order};
+
+/// While nobody subscribes, one run tries this often. Workers that come back wait half as long on
+/// average, and an idle function costs four commits a second.
+pub const PROBE_INTERVAL: Duration = Duration::from_millis(250);
+
+/// Counts of permits, by the least priority that may take them. No count is 0.
+pub type ByPriority = BTreeMap<i64, u64>;
+
+/// What the lines of one priority will need once their named limits have answered.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct AwaitedGrants {
+    /// The runs that the lines have claimed limits for.
+    pub claimed: u64,
+    /// Those runs, and the ones behind them that could start too.
+    pub wanted: u64,
+}
+
+/// What one shard holds and wants of a function's permits.
+#[derive(Debug, Default)]
+pub struct PermitDemand {
+    pub running: u64,
+    /// What the lines that wait for a permit could use.
+    pub wanted: ByPriority,
+    /// These permits are not taken yet, and a higher priority may still have them.
+    pub awaited: BTreeMap<i64, AwaitedGrants>,
+}
+
+#[derive(Debug)]
+pub struct Share {
+    pub waker: Waker,
+    /// Its `wanted` leaves out what has been offered.
+    pub demand: PermitDemand,
+    pub offered: ByPriority,
+    pub accepted: ByPriority,
+    /// Where the shard stands in the ledger's queue, while it wants more.
+    order: Option<Order>,
+}
+
+#[derive(Debug, Default)]
+pub struct Ledger {
+    pub capacity: u64,
+    pub probe_interval: Duration,
+    /// Set while nobody is known to subscribe.
+    pub next_probe: Option<Time>,
+    pub shares: BTreeMap<u64, Share>,
+    /// The numbers of the shares that want more, each under the highest priority that it has.
+    waiting: FairQueue<u64>,
+}
+
+pub fn subtract(permits: &mut ByPriority, priority: i64, count: u64) {
+    if let Some(remaining) = permits.get_mut(&priority) {
+        *remaining = remaining.saturating_sub(count);
+        if *remaining == 0 {
+            permits.remove(&priority);
+        }
+    }
+}
+
+impl Share {
+    fn held(&self) -> u64 {
+        self.demand.running + self.offered.values().chain(self.accepted.values()).sum::<u64>()
+    }
+
+    /// The priority under which an accepted permit is counted that a run of `priority` may take.
+    pub fn accepted_for(&self, priority: i64) -> Option<i64> {
+        self.accepted.range(..=priority).next_back().map(|(&least, _)| least)
+    }
+}
+
+impl Ledger {
+    /// Returns the new share's number.
+    pub fn add_share(&mut self, waker: Waker) -> u64 {
+        let number = self.shares.last_key_value().map_or(0, |(last, _)| last + 1);
+        let (demand, offered, accepted) = Default::default();
+        self.shares.insert(number, Share { waker, demand, offered, accepted, order: None });
+        number
+    }
+
+    pub fn remove_share(&mut self, number: u64) {
+        if let Some(order) = self.shares.remove(&number).and_then(|share| share.order) {
+            self.waiting.remove(order);
+        }
+        self.offer_free_permits();
+    }
+
+    pub fn share(&mut self, number: u64) -> &mut Share {
+        self.shares.get_mut(&number).expect("a share lasts as long as its `PermitShare`")
+    }
+
+    pub fn running(&self) -> u64 {
+        self.shares.values().map(|share| share.demand.running).sum()
+    }
+
+    pub fn free(&self) -> u64 {
+        self.capacity.saturating_sub(self.shares.values().map(Share::held).sum())
+    }
+
+    /// The free permits, less those that higher priorities will need once their limits answer.
+    pub fn free_for(&self, priority: i64) -> u64 {
+        let above = (Bound::Excluded(priority), Bound::Unbounded);
+        let higher = self.shares.values().flat_map(|share| share.demand.awaited.range(above));
+        self.free().saturating_sub(higher.map(|(_, awaited)| awaited.wanted).sum())
+    }
+
+    /// Whether a run may take a permit that was not offered to its shard. A probe may go ahead of
+    /// those who wait, since nothing is offered while nobody subscribes.
+    pub fn has_room(&self) -> bool {
+        self.free() > 0 && (self.next_probe.is_some() || self.waiting.is_empty())
+    }
+
+    /// Fails while nobody subscribes and the next probe is not due.
+    pub fn check_workers(&mut self, now: Time) -> Result<(), BlockerCode> {
+        // If no run has probed for a while, workers may be back, and no run should be rejected on
+        // old news. A probe far ahead was set by a shard whose time is ahead of this one's.
+        let is_stale = |at: Time| at + self.probe_interval < now || now + 2 * PROBE_INTERVAL < at;
+        self.next_probe = self.next_probe.filter(|&at| !is_stale(at));
+        if self.next_probe > Some(now) { Err(BlockerCode::NoWorkers) } else { Ok(()) }
+    }
+
+    /// Succeeds for every run while workers subscribe, and otherwise for one in each interval.
+    pub fn take_probe(&mut self, now: Time) -> Result<(), BlockerCode> {
+        self.check_workers(now)?;
+        self.next_probe = self.next_probe.map(|_| now + self.probe_interval);
+        Ok(())
+    }
+
+    /// Makes a share stand in the queue under the highest priority that it wants, if it wants any.
+    /// It keeps its turn while that priority stays the same.
+    pub fn requeue(&mut self, number: u64) {
+        let share = self.share(number);
+        let (order, top) = (share.order, share.demand.wanted.keys().next_back().copied());
+        if order.map(Order::priority) != top {
+            order.and_then(|order| self.waiting.remove(order));
+            self.share(number).order = top.map(|top| self.waiting.push(top, number));
+        }
+    }
+
+    /// Divides the free permits evenly among the shards that wait with the highest priority.
+    pub fn offer_free_permits(&mut self) {
+        while self.next_probe.is_none()
+            && let Some(top) = self.waiting.first().map(Order::priority)
+        {
+            // If the permits that claims await were offered again, every waiting line would claim
+            // its limits for the same permit.
+            let awaited = self.shares.values().filter_map(|share| share.demand.awaited.get(&top));
+            let mut free = self.free_for(top).saturating_sub(awaited.map(|it| it.claimed).sum());
+            let equals = Vec::from_iter(self.waiting.at(top).map(|(order, &it)| (order, it)));
+            for (served, &(order, number)) in equals.iter().enumerate() {
+                if free == 0 {
+                    return;
+                }
+                self.waiting.remove(order);
+                let share = self.share(number);
+                let count = free.div_ceil((equals.len() - served) as u64);
+                let count = count.min(share.demand.wanted[&top]);
+                *share.offered.entry(top).or_default() += count;
+                subtract(&mut share.demand.wanted, top, count);
+                share.order = None;
+                share.waker.wake_by_ref();
+                self.requeue(number);
+                free -= count;
+            }
+        }
+    }
+}

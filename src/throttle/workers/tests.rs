@@ -1,0 +1,71 @@
+use super::ledger::PROBE_INTERVAL;
+use super::*;
+use crate::model::BlockerCode::{Concurrency, NoWorkers};
+use crate::model::{Policy, WorkerPolicy};
+use crate::throttle::testing::{START, secs};
+
+fn two_shards(max_in_flight: u32) -> [PermitShare; 2] {
+    let worker = Some(WorkerPolicy { max_in_flight, ..WorkerPolicy::default() });
+    let node = NodeWorkers::default();
+    let shares = [(); 2].map(|()| node.share(&"f".parse().unwrap(), Waker::noop().clone()));
+    shares[0].configure(&Policy { worker, ..Policy::default() });
+    shares
+}
+
+fn update(share: &PermitShare, running: u64, wanted: &[(i64, u64)]) {
+    let wanted = wanted.iter().copied().collect();
+    share.update(PermitDemand { running, wanted, ..PermitDemand::default() });
+}
+
+#[test]
+fn freed_permits_go_by_priority_across_shards_and_no_lower_run_takes_them() {
+    let [first, second] = two_shards(4);
+    update(&first, 4, &[(9, 1), (0, 100)]);
+    update(&second, 0, &[(5, 2), (1, 100)]);
+    update(&first, 0, &[(9, 1), (0, 100)]);
+    assert_eq!((first.accept_offers(START), second.accept_offers(START)), (1, 3));
+    let take = |share: &PermitShare, priority| share.permits().take(priority, START).is_ok();
+    assert_eq!([0, 9, 9].map(|priority| take(&first, priority)), [false, true, false]);
+    assert_eq!([1, 1, 5, 5].map(|priority| take(&second, priority)), [true, false, true, true]);
+}
+
+#[test]
+fn a_freed_permit_goes_to_the_shard_that_waited() {
+    let [busy, waiting] = two_shards(1);
+    assert_eq!(busy.permits().take(0, START), Ok(()));
+    assert_eq!(waiting.permits().take(0, START), Err(Concurrency));
+    update(&waiting, 0, &[(0, 1)]);
+    update(&busy, 0, &[(0, 1)]);
+    assert_eq!(busy.permits().take(0, START), Err(Concurrency));
+    assert_eq!((busy.accept_offers(START), waiting.accept_offers(START)), (0, 1));
+    assert_eq!(waiting.permits().take(0, START), Ok(()));
+}
+
+#[test]
+fn without_workers_one_run_claims_its_limits_and_its_grant_does_not_expire() {
+    let ([first, second], later) = (two_shards(10), START + PROBE_INTERVAL);
+    first.note_workers(false, START);
+    assert_eq!(first.permits().await_grants(0, 1, later), Ok(1));
+    assert_eq!(second.permits().await_grants(0, 1, later), Err(NoWorkers));
+    assert_eq!(first.permits().take_with_grant(0), Ok(()));
+}
+
+#[test]
+fn news_of_absent_workers_holds_up_nobody_if_it_is_old_or_from_a_shard_whose_time_is_ahead() {
+    for now in [START + 3 * PROBE_INTERVAL, START - secs(3600)] {
+        let shares = two_shards(10);
+        shares[0].note_workers(false, START);
+        assert_eq!(shares.each_ref().map(|share| share.permits().take(0, now)), [Ok(()); 2]);
+    }
+}
+
+#[test]
+fn without_workers_one_run_tries_at_a_time() {
+    let ([first, second], later) = (two_shards(10), START + PROBE_INTERVAL);
+    first.note_workers(false, START);
+    assert_eq!(second.permits().take(0, START), Err(NoWorkers));
+    assert_eq!(second.permits().take(0, later), Ok(()));
+    assert_eq!(first.permits().take(0, later), Err(NoWorkers));
+    second.note_workers(true, later);
+    assert_eq!(first.permits().take(0, later), Ok(()));
+}
