@@ -46,7 +46,7 @@ use self::trace::Trace;
 pub use self::verb::Verb;
 use self::verb::{many, one};
 use crate::model::FunctionName;
-use crate::node::Context;
+use crate::node::ApiContext;
 use crate::protocol::api::Empty;
 use crate::protocol::limits::MAX_WAIT;
 use crate::throttle::Control;
@@ -104,7 +104,7 @@ type Result<T> = std::result::Result<T, ApiError>;
 /// The API of one node, which answers for the whole cluster. Each call gets a copy.
 #[derive(Clone)]
 pub struct Api {
-    node: Arc<Context>,
+    node: Arc<ApiContext>,
     /// The trace context of the call that this copy answers.
     trace: Trace,
     calls: Arc<Calls>,
@@ -116,7 +116,7 @@ pub struct Api {
 }
 
 impl Api {
-    pub fn new(node: Arc<Context>) -> Self {
+    pub fn new(node: Arc<ApiContext>) -> Self {
         let (waiting, stopping) = (Semaphore::new(MAX_WAITING).into(), CancellationToken::new());
         let (trace, calls) = Default::default();
         Self { node, trace, calls, load: Load::new(&stopping).into(), waiting, stopping }

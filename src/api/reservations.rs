@@ -17,7 +17,7 @@ use crate::limits::{
     BucketId, Claim, Decision, Demand, Holder, Limits, Refusal, Settled, Settlement,
 };
 use crate::model::{InvalidName, Key, LeaseId, PoolName, Time};
-use crate::node::Context;
+use crate::node::ApiContext;
 use crate::protocol::limits::{
     MAX_WAIT, Requirement, ReserveReply, ReserveRequest, SettleReply, SettleRequest, Weight,
 };
@@ -56,7 +56,7 @@ struct Reservation {
 }
 
 /// Gives back a lease whose caller hangs up before it hears of the lease.
-struct ReleaseOnDrop(Option<(Arc<Context>, ShardId, LeaseId)>);
+struct ReleaseOnDrop(Option<(Arc<ApiContext>, ShardId, LeaseId)>);
 
 impl Drop for ReleaseOnDrop {
     fn drop(&mut self) {

@@ -2,7 +2,7 @@
 
 use super::configure::record_changes;
 use super::losses::Losses;
-use super::{Context, Halt, Proposal, documents};
+use super::{ApiContext, Halt, Proposal, documents};
 use crate::config::Storage;
 use crate::protocol::Stream;
 use crate::protocol::records::ApplyReply;
@@ -20,7 +20,7 @@ pub enum NotApplied {
     Halt(#[from] Halt),
 }
 
-impl Context {
+impl ApiContext {
     /// Once this has returned, new events are routed by the new configuration.
     pub async fn apply(
         &self,

@@ -1,4 +1,4 @@
-//! What all parts of one node share.
+//! What all parts of one node share. What only some parts use is in `contexts`.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
@@ -10,53 +10,34 @@ use tokio_util::sync::CancellationToken;
 use super::clock::Clock;
 use super::configure::LiveConfig;
 use super::documents::Versioned;
-use super::faults::{Fault, FaultTable};
-use super::headroom::Headroom;
-use super::retention::Retention;
-use super::shard::{Floors, RoundBudget};
-use super::signals::Signals;
-use super::telemetry::Telemetry;
-use super::{Halt, Options, Proposal, RetryingStore};
+use super::{Options, Proposal, RetryingStore};
 use crate::cluster::{Epoch, Incarnation, Role, Roster};
-use crate::model::{FunctionName, NodeId, Time};
-use crate::protocol::peer::{Counts, Pong};
-use crate::protocol::reports::Problems;
+use crate::model::{NodeId, Time};
 use crate::protocol::{Checkpoint, Names};
-use crate::throttle::NodeWorkers;
 
-const BEARINGS_INTERVAL: Duration = Duration::from_secs(5);
-/// A node that has not read the roster for so long is not ready.
+/// A node that has not read the roster for so long is not ready. It has then missed three polls.
 const MAX_ROSTER_AGE: Duration = Duration::from_secs(3);
 
 pub struct Context {
     pub nats: RetryingStore,
     pub id: NodeId,
     pub shards: u16,
-    pub telemetry: Telemetry,
-    pub signals: Signals,
-    pub failures: FaultTable,
-    /// Values in workers' replies that were left out or cut.
-    pub odd_replies: FaultTable,
     pub incarnation: Incarnation,
     /// The hash of the file that the node was started with.
-    file: Option<u64>,
+    pub(super) file: Option<u64>,
     pub(super) clock: Clock,
     pub(super) roster: watch::Sender<Versioned<Roster>>,
     config: Mutex<Arc<LiveConfig>>,
-    /// Not a `watch`, which wakes its waiters in an order that no seed can replay.
+    /// This is not a `watch`, which wakes its waiters in an order that no seed can replay.
     config_changed: Notify,
-    pub(super) workers: Arc<NodeWorkers>,
-    pub(super) budget: RoundBudget,
-    pub(super) floors: Floors,
-    pub(super) account: Headroom,
-    pub(super) retention: Retention,
+    /// The router's checkpoint, as last read.
     pub(super) checkpoint: Mutex<Checkpoint>,
+    /// The roles whose holders on this node take requests.
     pub(super) serving: Mutex<BTreeMap<Role, Epoch>>,
-    pub(super) counts: Mutex<Counts>,
     /// What `status` warns of. A new warning replaces the last one on the same topic.
-    warnings: Mutex<BTreeMap<&'static str, String>>,
-    /// When the roster was last read.
+    pub(super) warnings: Mutex<BTreeMap<&'static str, String>>,
     pub(super) roster_read_at: Mutex<Time>,
+    /// Cancelled when the node begins to leave the roster, so that it does not join again.
     pub(super) leaving: CancellationToken,
     #[cfg(test)]
     pub(super) sabotage: super::tests::Sabotage,
@@ -74,10 +55,6 @@ impl Context {
             nats,
             id,
             shards: roster.value.shards(),
-            telemetry: Telemetry::new(roster.value.shards()),
-            signals: Signals::default(),
-            failures: FaultTable::new("an expression failed"),
-            odd_replies: FaultTable::new("a worker's reply has an odd header"),
             incarnation,
             file: file.as_ref().map(Proposal::hash),
             roster_read_at: Mutex::new(clock.now()),
@@ -85,14 +62,8 @@ impl Context {
             roster: watch::Sender::new(roster),
             config: Mutex::new(config),
             config_changed: Notify::new(),
-            workers: Arc::default(),
-            budget: RoundBudget::default(),
-            floors: Floors::default(),
-            account: Headroom::default(),
-            retention: Retention::default(),
             checkpoint: Mutex::default(),
             serving: Mutex::default(),
-            counts: Mutex::default(),
             warnings: Mutex::default(),
             leaving: CancellationToken::new(),
             #[cfg(test)]
@@ -139,12 +110,8 @@ impl Context {
             && roster.roles_of(self.incarnation).all(|(role, at)| serving.get(&role) == Some(&at))
     }
 
-    pub fn counts(&self) -> Counts {
-        *self.counts.lock().unwrap()
-    }
-
-    /// Says what is wrong, or with `None` that it no longer is. `status` shows the text on every
-    /// node, and once however many nodes say it. It replaces this node's last one on that topic.
+    /// Sets this node's warning on a topic, or clears it with `None`. `status` on any node shows
+    /// the text, and shows it once however many nodes have it.
     pub fn set_warning(&self, topic: &'static str, text: Option<String>) {
         let mut warnings = self.warnings.lock().unwrap();
         match text {
@@ -160,42 +127,5 @@ impl Context {
 
     pub(super) fn reaches_jetstream(&self) -> bool {
         self.now() < *self.roster_read_at.lock().unwrap() + MAX_ROSTER_AGE
-    }
-
-    pub(super) fn pong(&self) -> Pong {
-        let serving = self.serving.lock().unwrap().clone().into_iter().collect();
-        Pong { serving, counts: self.counts(), file: self.file }
-    }
-
-    pub(super) fn own_problems(&self) -> Problems {
-        let odd_replies = self.odd_replies.recent(self.now()).into_iter().map(|it| {
-            let Fault { function, source, cause, .. } = it;
-            format!("a worker of `{function}` has replied with an odd {source}: {cause}")
-        });
-        let warnings = self.warnings.lock().unwrap().values().cloned().chain(odd_replies).collect();
-        let failures = self.failures.recent(self.now()).into_iter().map(Into::into).collect();
-        Problems { warnings, failures }
-    }
-
-    /// Drops the counts and faults of functions that the configuration lacks. Once is not enough,
-    /// since shards count a removed function's dead letters for as long as it has runs.
-    pub(super) fn forget_removed_functions(&self) {
-        let live = self.config();
-        let exists = |function: &FunctionName| live.config.functions.contains_key(function);
-        self.telemetry.retain(|function| exists(function) || *function == FunctionName::none());
-        self.failures.retain(exists);
-        self.odd_replies.retain(exists);
-    }
-
-    /// Keeps the clock and the floors close to the server's. Both stay safe while it cannot.
-    pub(super) async fn keep_bearings(self: Arc<Self>) -> Result<(), Halt> {
-        loop {
-            self.forget_removed_functions();
-            self.floors.refresh(&self.nats).await;
-            tokio::time::sleep(BEARINGS_INTERVAL).await;
-            if let Err(error) = self.clock.compare(&self.nats).await {
-                self.nats.note(&error);
-            }
-        }
     }
 }

@@ -5,7 +5,6 @@ use std::collections::BTreeMap;
 use std::sync::Mutex;
 use std::time::Duration;
 
-use crate::config::ExpressionFailure;
 use crate::model::{FunctionName, Time};
 use crate::protocol::reports::FailingExpression;
 
@@ -46,13 +45,7 @@ impl FaultTable {
         Self(Mutex::new(Table { log_message, ..Table::default() }))
     }
 
-    pub(super) fn add(&self, failures: Vec<ExpressionFailure>, now: Time) {
-        for ExpressionFailure { function, setting, cause } in failures {
-            self.record(function, setting, cause, now);
-        }
-    }
-
-    pub(super) fn record(&self, function: FunctionName, source: String, cause: String, now: Time) {
+    pub(super) fn add(&self, function: FunctionName, source: String, cause: String, now: Time) {
         let table = &mut *self.0.lock().unwrap();
         if table.interval_ends <= now {
             (table.interval_ends, table.lines_logged) = (now + LOG_INTERVAL, 0);
@@ -110,9 +103,9 @@ pub fn merge(all: impl Iterator<Item = FailingExpression>) -> Vec<FailingExpress
 mod tests {
     use super::*;
 
-    fn failure(function: usize, cause: &str) -> Vec<ExpressionFailure> {
+    fn add(table: &FaultTable, function: usize, cause: &str, seconds: usize) {
         let function = format!("f{function}").parse().unwrap();
-        vec![ExpressionFailure { function, setting: "if".into(), cause: cause.into() }]
+        table.add(function, "if".into(), cause.into(), at(seconds));
     }
 
     fn at(seconds: usize) -> Time {
@@ -122,7 +115,7 @@ mod tests {
     #[test]
     fn the_latest_are_kept_for_a_day() {
         let failures = FaultTable::new("");
-        (0..=MAX_FAULTS).for_each(|n| failures.add(failure(n, "why"), at(n)));
+        (0..=MAX_FAULTS).for_each(|n| add(&failures, n, "why", n));
         let kept = failures.recent(at(1000));
         assert_eq!(kept.len(), MAX_FAULTS);
         assert!(kept.iter().all(|failing| failing.function.as_str() != "f0"));
@@ -132,9 +125,9 @@ mod tests {
     #[test]
     fn the_counts_of_two_nodes_add_up_under_the_latest_cause() {
         let [old, new] = ["", ""].map(FaultTable::new);
-        old.add(failure(1, "first"), at(1));
-        old.add(failure(1, "second"), at(2));
-        new.add(failure(1, "third"), at(3));
+        add(&old, 1, "first", 1);
+        add(&old, 1, "second", 2);
+        add(&new, 1, "third", 3);
         let merged = merge([new, old].iter().flat_map(|node| node.recent(at(4))).map(Into::into));
         let [FailingExpression { count: 3, cause, .. }] = &merged[..] else { panic!("{merged:?}") };
         assert_eq!(cause, "third");

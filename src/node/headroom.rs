@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use tokio::time::sleep;
 
-use super::{Context, Halt};
+use super::{Halt, ShardContext};
 
 /// A measurement costs one call, and the reserve has to last only until the next one.
 const INTERVAL: Duration = Duration::from_secs(1);
@@ -26,7 +26,7 @@ pub struct Headroom(AtomicU64);
 
 impl Headroom {
     /// Gives this node its part of the free bytes. `free` is `None` where there is no limit.
-    pub fn renew(&self, free: Option<u64>, context: &Context) {
+    pub fn renew(&self, free: Option<u64>, context: &ShardContext) {
         // A node may spend two parts before another one's measurement shows the first.
         let parts = 2 * context.roster.borrow().value.members().len().max(1) as u64;
         self.0.store(free.map_or(u64::MAX, |free| free / parts), Relaxed);
@@ -38,7 +38,7 @@ impl Headroom {
     }
 }
 
-pub async fn measure_account(context: &Context) {
+pub async fn measure_account(context: &ShardContext) {
     let warning = match context.nats.once().account_room().await {
         Ok(free) => {
             let usable =
@@ -58,7 +58,7 @@ pub async fn measure_account(context: &Context) {
     context.set_warning("account", warning.map(|cause: String| format!("{cause}, {consequence}")));
 }
 
-pub async fn keep(context: Arc<Context>) -> Result<(), Halt> {
+pub async fn keep(context: Arc<ShardContext>) -> Result<(), Halt> {
     loop {
         sleep(INTERVAL).await;
         measure_account(&context).await;

@@ -12,6 +12,7 @@ use tokio::time::sleep;
 
 use super::clock::Clock;
 use super::documents::{self, Versioned};
+use super::retention::Retention;
 use super::retrying_store::StaleLeaderWait;
 use super::role::Assignment;
 use super::{Context, Halt, RetryingStore, audit, events, journal};
@@ -59,7 +60,7 @@ pub async fn check_role(Assignment { context, role, .. }: &Assignment) -> Result
 
 /// Creates missing streams. Ends with [`Halt::Mismatch`] if the last sequence of the bucket, the
 /// journal or the intake goes back.
-pub async fn watch(context: Arc<Context>) -> Result<(), Halt> {
+pub async fn watch(context: Arc<Context>, retention: Arc<Retention>) -> Result<(), Halt> {
     let (nats, mut reached, mut failed_looks) = (&context.nats, [0; STATE.len()], 0);
     loop {
         // A stream may grow and be replaced between two looks. The checkpoint and the roster then
@@ -69,7 +70,7 @@ pub async fn watch(context: Arc<Context>) -> Result<(), Halt> {
         let infos = join_all(Stream::ALL.map(|stream| nats.once().info(stream))).await;
         failed_looks = if infos.iter().all(Result::is_ok) { 0 } else { failed_looks + 1 };
         if failed_looks >= FAILURES_BEFORE_CREATING
-            && let storage = context.retention.for_streams(context.config().config.storage)
+            && let storage = retention.for_streams(context.config().config.storage)
             && let Err(error) = nats.once().provision(&storage).await
         {
             nats.note(&error);

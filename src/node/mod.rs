@@ -1,7 +1,8 @@
 //! A running node: the actors and tasks that carry out what the pure core decides.
 //!
 //! The `supervisor` starts an actor for each `role` that the roster gives this node: the `router`,
-//! a `shard` with the actors of its keys, or a `pool`. They share one [`Context`].
+//! a `shard` with the actors of its keys, or a `pool`. All share one [`Context`], and each kind of
+//! actor has its own part of the rest, from `contexts`.
 
 mod apply;
 pub mod audit;
@@ -9,6 +10,7 @@ mod backlog;
 mod clock;
 mod configure;
 mod context;
+mod contexts;
 mod deploy;
 mod documents;
 mod events;
@@ -46,7 +48,9 @@ use tokio_util::sync::CancellationToken;
 pub use self::apply::NotApplied;
 use self::clock::Clock;
 pub use self::configure::{LiveConfig, Proposal};
-pub use self::context::Context;
+use self::context::Context;
+pub use self::contexts::ApiContext;
+use self::contexts::{Contexts, PoolContext, RouterContext, ShardContext};
 pub use self::faults::Fault;
 pub use self::halt::Halt;
 pub use self::requests::{Barrier, Unanswered};
@@ -61,7 +65,7 @@ pub struct Options {
     pub id: NodeId,
     /// Random, so that no other process has it.
     pub incarnation: Incarnation,
-    /// Without it, the namespace's count, or the default for a new namespace.
+    /// By default the namespace's count, or 16 for a new namespace.
     pub shards: Option<u16>,
     pub file: Option<Proposal>,
     /// Whether this process has been a member before. If so, it applies its file only to a
@@ -69,14 +73,15 @@ pub struct Options {
     pub has_joined_before: bool,
 }
 
-/// Dropping it stops all its work at once, as a crash would.
+/// Dropping a node stops all its work at once, as a crash would.
 pub struct Node {
-    context: Arc<Context>,
+    contexts: Contexts,
     tasks: JoinSet<Result<(), Halt>>,
 }
 
 impl Node {
-    /// Waits for JetStream, and joins the cluster. A refusal leaves config and roster as they are.
+    /// Waits for JetStream, and joins the cluster. A node that is refused changes neither the
+    /// configuration nor the roster.
     pub async fn join(store: Arc<dyn Store>, options: Options) -> Result<Self, Halt> {
         let nats = RetryingStore::new(store);
         let storage = options.file.as_ref().map(|file| file.config.storage).unwrap_or_default();
@@ -89,30 +94,32 @@ impl Node {
         let pings = nats.listen(&nats.names().node(options.incarnation), None).await;
         let config = deploy::at_start(&nats, &clock, roster.value.shards(), &options).await?;
         let context = Arc::new(Context::new(nats, clock, options, roster, config));
+        let contexts = Contexts::new(context.clone());
+        let Contexts { shard, api, .. } = &contexts;
 
         let mut tasks = JoinSet::new();
-        tasks.spawn(peers::answer_pings(context.clone(), pings));
+        tasks.spawn(peers::answer_pings(api.clone(), pings));
         let (checkpoint, (), ()) = tokio::join!(biased;
             context.refresh_checkpoint(),
-            headroom::measure_account(&context),
-            retention::look(&context)
+            headroom::measure_account(shard),
+            retention::look(shard)
         );
         checkpoint?;
         let news = context.nats.listen(&context.names().silences(), None).await;
-        tasks.spawn(silences::share(context.clone(), news));
+        tasks.spawn(silences::share(shard.clone(), news));
         membership::join(&context).await?;
-        tasks.spawn(integrity::watch(context.clone()));
-        tasks.spawn(headroom::keep(context.clone()));
-        tasks.spawn(retention::keep(context.clone()));
+        tasks.spawn(integrity::watch(context.clone(), shard.retention.clone()));
+        tasks.spawn(headroom::keep(shard.clone()));
+        tasks.spawn(retention::keep(shard.clone()));
         tasks.spawn(documents::follow(context.clone()));
         tasks.spawn(membership::keep(context.clone()));
-        tasks.spawn(context.clone().keep_bearings());
-        tasks.spawn(signals::publish(context.clone()));
-        Ok(Self { context, tasks })
+        tasks.spawn(contexts.clone().keep_fresh());
+        tasks.spawn(signals::publish(shard.clone()));
+        Ok(Self { contexts, tasks })
     }
 
-    pub fn context(&self) -> Arc<Context> {
-        self.context.clone()
+    pub fn context(&self) -> Arc<ApiContext> {
+        self.contexts.api.clone()
     }
 
     /// Serves until `stop`, then hands its roles to the other nodes.
@@ -126,7 +133,7 @@ impl Node {
         tokio::select! {
             biased;
             outcome = failure => outcome,
-            outcome = supervisor::run(self.context.clone(), stop) => outcome,
+            outcome = supervisor::run(self.contexts.clone(), stop) => outcome,
         }
     }
 }

@@ -7,12 +7,12 @@ use std::time::Duration;
 use futures_util::StreamExt;
 use futures_util::future::join_all;
 
-use super::{Context, Halt, RetryingStore, faults};
+use super::{ApiContext, Fault, Halt, RetryingStore, faults};
 use crate::cluster::{Incarnation, Ping, Role, ShardId};
 use crate::model::FunctionName;
 use crate::protocol::api::{NodeSummary, NodesReply};
 use crate::protocol::codec;
-use crate::protocol::peer::{NodeAsk, Pong};
+use crate::protocol::peer::{Counts, NodeAsk, Pong};
 use crate::protocol::reports::Problems;
 use crate::store::{Listener, Message, StoreError};
 
@@ -20,7 +20,7 @@ use crate::store::{Listener, Message, StoreError};
 const PING_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// Runs as a task of its own, so that a busy role does not make the node look dead.
-pub async fn answer_pings(context: Arc<Context>, mut pings: Listener) -> Result<(), Halt> {
+pub async fn answer_pings(context: Arc<ApiContext>, mut pings: Listener) -> Result<(), Halt> {
     while let Some(ping) = pings.next().await {
         if let Some(reply) = ping.reply {
             let answer = match codec::decode(&ping.body) {
@@ -45,7 +45,26 @@ pub async fn ping(nats: &RetryingStore, peer: Incarnation) -> Result<Pong, Ping>
     }
 }
 
-impl Context {
+impl ApiContext {
+    pub fn counts(&self) -> Counts {
+        *self.counts.lock().unwrap()
+    }
+
+    pub(super) fn pong(&self) -> Pong {
+        let serving = self.serving.lock().unwrap().clone().into_iter().collect();
+        Pong { serving, counts: self.counts(), file: self.file }
+    }
+
+    fn own_problems(&self) -> Problems {
+        let odd_replies = self.odd_replies.recent(self.now()).into_iter().map(|it| {
+            let Fault { function, source, cause, .. } = it;
+            format!("a worker of `{function}` has replied with an odd {source}: {cause}")
+        });
+        let warnings = self.warnings.lock().unwrap().values().cloned().chain(odd_replies).collect();
+        let failures = self.failures.recent(self.now()).into_iter().map(Into::into).collect();
+        Problems { warnings, failures }
+    }
+
     /// What the members say is wrong, without repeats. It has the failing expressions of
     /// `function`, or else of all functions in the configuration.
     pub async fn problems(&self, function: Option<&FunctionName>) -> Problems {

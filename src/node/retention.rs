@@ -14,7 +14,7 @@ use tokio::time::sleep;
 
 use super::headroom::Headroom;
 use super::unacknowledged::Needs;
-use super::{Context, Halt};
+use super::{Halt, ShardContext};
 use crate::config::Storage;
 use crate::protocol::Stream;
 use crate::store::{self, Select, StreamInfo};
@@ -82,7 +82,7 @@ impl Retention {
     }
 }
 
-pub async fn keep(context: Arc<Context>) -> Result<(), Halt> {
+pub async fn keep(context: Arc<ShardContext>) -> Result<(), Halt> {
     loop {
         sleep(SHORTEST_INTERVAL).await;
         tokio::select! {
@@ -94,7 +94,7 @@ pub async fn keep(context: Arc<Context>) -> Result<(), Halt> {
     }
 }
 
-pub async fn look(context: &Context) {
+pub async fn look(context: &ShardContext) {
     let retention = &context.retention;
     let refused_bytes = retention.refused_bytes.load(Relaxed);
     let obstacle = make_room(context, refused_bytes).await.unwrap_or_else(|error| {
@@ -115,7 +115,7 @@ pub async fn look(context: &Context) {
 }
 
 /// Removes the runs that are too old or too many. If too little room remains, says why.
-async fn make_room(context: &Context, refused_bytes: u64) -> store::Result<Option<String>> {
+async fn make_room(context: &ShardContext, refused_bytes: u64) -> store::Result<Option<String>> {
     let (store, retention) = (context.nats.once(), &context.retention);
     let Storage { runs_max_age: age, runs_max_bytes, .. } = context.config().config.storage;
     let info = store.info(Stream::Runs).await?;

@@ -1,6 +1,5 @@
 //! The actor that holds one role for one epoch, and how roles change hands.
 
-use std::marker::PhantomData;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -22,9 +21,13 @@ pub const YIELD_TIMEOUT: Duration = Duration::from_millis(200);
 
 /// The work that a role stands for.
 pub trait RoleHolder: Sized + Send + 'static {
+    /// The part of the node's state that this role may use.
+    type Context: Send + Sync;
+
     /// Fences the last holder, and recovers its state.
     fn take_over(
         assignment: Assignment,
+        context: Arc<Self::Context>,
         actor: ActorCell,
     ) -> impl Future<Output = Result<Self, Halt>> + Send;
 
@@ -143,13 +146,17 @@ pub fn ready_now<S: Stream + Unpin>(stream: &mut S) -> Option<S::Item> {
 }
 
 /// Runs a holder's cycles. It sends itself one message for each, so its mailbox never holds two.
-pub struct RoleActor<H>(PhantomData<fn() -> H>);
+pub struct RoleActor<H: RoleHolder>(pub Arc<H::Context>);
 
 pub struct Cycle;
 
 impl<H: RoleHolder> RoleActor<H> {
-    pub async fn start(assignment: Assignment, supervisor: ActorCell) -> Result<ActorCell, Halt> {
-        let spawned = Actor::spawn_linked(None, Self(PhantomData), assignment, supervisor).await;
+    pub async fn start(
+        self,
+        assignment: Assignment,
+        supervisor: ActorCell,
+    ) -> Result<ActorCell, Halt> {
+        let spawned = Actor::spawn_linked(None, self, assignment, supervisor).await;
         Ok(spawned.map_err(|error| Halt::Fatal(error.to_string()))?.0.get_cell())
     }
 }
@@ -178,7 +185,9 @@ impl<H: RoleHolder> Actor for RoleActor<H> {
             Some(holder) => holder.cycle().await?,
             None => {
                 integrity::check_role(assignment).await?;
-                *holder = Some(H::take_over(assignment.clone(), myself.get_cell()).await?);
+                *holder = Some(
+                    H::take_over(assignment.clone(), self.0.clone(), myself.get_cell()).await?,
+                );
             }
         }
         Ok(myself.cast(Cycle)?)

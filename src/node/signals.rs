@@ -9,7 +9,7 @@ use std::time::Duration;
 use serde_json::{Value, json};
 use tokio::sync::Notify;
 
-use super::{Context, Halt};
+use super::{Halt, ShardContext};
 use crate::model::{Blocker, DeadReason, FunctionName, LineId};
 use crate::protocol::records::AuditEntry;
 use crate::store::Message;
@@ -75,7 +75,7 @@ impl Signals {
     }
 }
 
-pub async fn publish(context: Arc<Context>) -> Result<(), Halt> {
+pub async fn publish(context: Arc<ShardContext>) -> Result<(), Halt> {
     loop {
         context.signals.wake.notified().await;
         let Pending { mut signals, refusals } =

@@ -5,13 +5,13 @@ use std::sync::Arc;
 
 use futures_util::StreamExt;
 
-use super::{Context, Halt};
+use super::{Halt, ShardContext};
 use crate::cluster::Incarnation;
 use crate::protocol::codec;
 use crate::store::{Listener, Message};
 use crate::throttle::SilenceNews;
 
-pub async fn share(context: Arc<Context>, mut peers: Listener) -> Result<(), Halt> {
+pub async fn share(context: Arc<ShardContext>, mut peers: Listener) -> Result<(), Halt> {
     let silences = &context.workers.silences;
     loop {
         tokio::select! {

@@ -1,7 +1,6 @@
 //! Keeps one actor running for each role that the roster gives this node.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
 use std::time::Duration;
 
 use ractor::{Actor, ActorCell, ActorProcessingErr, ActorRef, SupervisionEvent};
@@ -9,11 +8,12 @@ use tokio::sync::oneshot;
 use tokio::time::{Instant, timeout};
 use tokio_util::sync::CancellationToken;
 
+use super::contexts::Contexts;
 use super::pool::PoolHolder;
 use super::role::{Assignment, RoleActor};
 use super::router::Router;
 use super::shard::ShardActor;
-use super::{Context, Halt, membership};
+use super::{Halt, membership};
 use crate::cluster::{Epoch, Role, ShardId};
 
 /// A change of the roster is reviewed at once. The timer serves the deadlines and delays below, the
@@ -31,8 +31,9 @@ const SHORTEST_RESTART_DELAY: Duration = Duration::from_millis(100);
 const LONGEST_RESTART_DELAY: Duration = Duration::from_secs(5);
 
 /// Supervises until `stop`, and then until the roles are handed over.
-pub async fn run(context: Arc<Context>, stop: CancellationToken) -> Result<(), Halt> {
-    let spawned = Actor::spawn(None, Supervisor, context.clone()).await;
+pub async fn run(contexts: Contexts, stop: CancellationToken) -> Result<(), Halt> {
+    let context = contexts.shared.clone();
+    let spawned = Actor::spawn(None, Supervisor, contexts).await;
     let (supervisor, _) = spawned.map_err(|error| Halt::Fatal(error.to_string()))?;
     let _tree = KillOnDrop(supervisor.get_cell());
     let leave = async {
@@ -78,7 +79,7 @@ struct Review {
 }
 
 struct Roles {
-    context: Arc<Context>,
+    contexts: Contexts,
     held: BTreeMap<(Role, Epoch), Held>,
     fatal: Option<Halt>,
 }
@@ -95,12 +96,12 @@ struct Held {
 impl Roles {
     async fn review(&mut self, has_resigned: bool, supervisor: ActorCell) -> Result<usize, Halt> {
         self.fatal.take().map_or(Ok(()), Err)?;
-        let (roster, now) = (self.context.roster.borrow().value.clone(), Instant::now());
-        let assigned = roster.roles_of(self.context.incarnation).filter(|_| !has_resigned);
+        let (roster, now) = (self.contexts.shared.roster.borrow().value.clone(), Instant::now());
+        let assigned = roster.roles_of(self.contexts.shared.incarnation).filter(|_| !has_resigned);
         let mut assigned = BTreeSet::from_iter(assigned);
-        let live = self.context.config();
+        let live = self.contexts.shared.config();
         for pool in live.config.limits.0.keys().flat_map(|limit| live.pools_of(limit)) {
-            let shard = ShardId::of_pool(pool, self.context.shards);
+            let shard = ShardId::of_pool(pool, self.contexts.shared.shards);
             let assignment = assigned.iter().find(|(role, _)| *role == Role::Shard(shard));
             assigned.extend(assignment.map(|&(_, epoch)| (Role::Pool(shard), epoch)));
         }
@@ -127,9 +128,9 @@ impl Roles {
                 }
                 None if held.start <= now => {
                     (held.released, held.ended_at) = (CancellationToken::new(), None);
-                    let (context, released) = (self.context.clone(), held.released.clone());
+                    let (context, released) = (self.contexts.shared.clone(), held.released.clone());
                     let assignment = Assignment { context, role, epoch, released };
-                    held.actor = Some(start(assignment, supervisor.clone()).await?);
+                    held.actor = Some(start(assignment, &self.contexts, supervisor.clone()).await?);
                 }
                 _ => {}
             }
@@ -158,25 +159,30 @@ impl Roles {
     }
 }
 
-async fn start(assignment: Assignment, supervisor: ActorCell) -> Result<ActorCell, Halt> {
+async fn start(
+    assignment: Assignment,
+    contexts: &Contexts,
+    supervisor: ActorCell,
+) -> Result<ActorCell, Halt> {
+    let Contexts { router, shard, pool, .. } = contexts.clone();
     match assignment.role {
-        Role::Router => RoleActor::<Router>::start(assignment, supervisor).await,
-        Role::Shard(_) => RoleActor::<ShardActor>::start(assignment, supervisor).await,
-        Role::Pool(_) => RoleActor::<PoolHolder>::start(assignment, supervisor).await,
+        Role::Router => RoleActor::<Router>(router).start(assignment, supervisor).await,
+        Role::Shard(_) => RoleActor::<ShardActor>(shard).start(assignment, supervisor).await,
+        Role::Pool(_) => RoleActor::<PoolHolder>(pool).start(assignment, supervisor).await,
     }
 }
 
 impl Actor for Supervisor {
     type Msg = Review;
     type State = Roles;
-    type Arguments = Arc<Context>;
+    type Arguments = Contexts;
 
     async fn pre_start(
         &self,
         _: ActorRef<Review>,
-        context: Arc<Context>,
+        contexts: Contexts,
     ) -> Result<Roles, ActorProcessingErr> {
-        Ok(Roles { context, held: BTreeMap::new(), fatal: None })
+        Ok(Roles { contexts, held: BTreeMap::new(), fatal: None })
     }
 
     async fn handle(

@@ -62,9 +62,8 @@ impl Telemetry {
         &self.shards[shard.index()]
     }
 
-    /// Arrivals and admissions of one function in one shard.
-    pub(super) fn flow(&self, shard: ShardId, function: &FunctionName) -> (u64, u64) {
-        self.of(shard).lock().unwrap().get(function).map_or((0, 0), |it| (it.arrived, it.admitted))
+    pub(super) fn in_shard(&self, shard: ShardId, function: &FunctionName) -> Tally {
+        self.of(shard).lock().unwrap().get(function).cloned().unwrap_or_default()
     }
 
     /// One function's counts in all shards of this node.

@@ -19,7 +19,7 @@ use self::moves::Moves;
 use super::clock::{Anchor, sleep_towards};
 use super::journal::Journal;
 use super::role::{Assignment, Call, Caller, Inbox, RoleHolder, if_ready};
-use super::{Context, Halt};
+use super::{Halt, PoolContext};
 use crate::cluster::{Role, ShardId};
 use crate::limits::exchange::{Reply, Stamp};
 use crate::limits::{Decision, Pool, Refusal, Sealed};
@@ -38,7 +38,7 @@ const MAX_CALLERS_PER_LEASE: usize = 8;
 const FORGOTTEN_SHOWN_FOR: Duration = Duration::from_hours(1);
 
 pub struct PoolHolder {
-    context: Arc<Context>,
+    context: Arc<PoolContext>,
     id: ShardId,
     inbox: Inbox,
     pool: Pool,
@@ -59,9 +59,14 @@ pub struct PoolHolder {
 }
 
 impl RoleHolder for PoolHolder {
-    async fn take_over(assignment: Assignment, _: ActorCell) -> Result<Self, Halt> {
+    type Context = PoolContext;
+
+    async fn take_over(
+        assignment: Assignment,
+        context: Arc<PoolContext>,
+        _: ActorCell,
+    ) -> Result<Self, Halt> {
         let Role::Pool(id) = assignment.role else { unreachable!("a pool is given a pool's role") };
-        let context = assignment.context.clone();
         assignment.ask_to_yield().await;
         let journal = Journal::claim(&assignment, assignment.role).await?;
         let (mut pool, mut last_at) = (Pool::default(), Time::ZERO);

@@ -13,7 +13,7 @@ use super::PoolHolder;
 use crate::cluster::ShardId;
 use crate::limits::{Export, ExportFrom, Limits};
 use crate::model::LimitName;
-use crate::node::{Context, LiveConfig};
+use crate::node::{LiveConfig, PoolContext};
 use crate::protocol::Placement;
 use crate::protocol::pool::PoolQuestion;
 
@@ -78,7 +78,7 @@ impl PoolHolder {
 /// Finds the latest copy of a limit among all the pools that it has been in. The last of those may
 /// not have it, if the limit moved on before it arrived. `own` is the revision that last moved it here.
 async fn fetch(
-    context: Arc<Context>,
+    context: Arc<PoolContext>,
     here: ShardId,
     limit: LimitName,
     Placement { first, all, revision, .. }: Placement,
@@ -102,7 +102,12 @@ async fn fetch(
 }
 
 /// Repeats the request until there is a reply, since granting without it could exceed the limit.
-async fn export(context: &Context, role: ShardId, limit: &LimitName, from: ExportFrom) -> Export {
+async fn export(
+    context: &PoolContext,
+    role: ShardId,
+    limit: &LimitName,
+    from: ExportFrom,
+) -> Export {
     let question = PoolQuestion::Export { limit: limit.clone(), from };
     loop {
         match context.ask_pool(role, question.clone()).await {

@@ -10,7 +10,7 @@ use tokio::time::{Instant, timeout};
 
 use super::replays;
 use crate::config::Storage;
-use crate::node::Context;
+use crate::node::RouterContext;
 use crate::node::documents::Versioned;
 use crate::node::events::{self, Continuity};
 use crate::protocol::{Checkpoint, Stream};
@@ -35,7 +35,7 @@ pub struct Measured {
 }
 
 pub async fn run(
-    context: Arc<Context>,
+    context: Arc<RouterContext>,
     checkpoints: watch::Receiver<Versioned<Checkpoint>>,
     measured: watch::Sender<Measured>,
 ) {
@@ -75,14 +75,14 @@ pub async fn run(
 /// The streams' limits and replicas. One task changes both, since each change rewrites all of a
 /// stream's settings.
 struct Settings<'a> {
-    context: &'a Context,
+    context: &'a RouterContext,
     /// The limits that all streams are known to have.
     limits: Option<Storage>,
     next_replication: Option<Instant>,
 }
 
 impl<'a> Settings<'a> {
-    fn new(context: &'a Context) -> Self {
+    fn new(context: &'a RouterContext) -> Self {
         Self { context, limits: None, next_replication: Some(Instant::now()) }
     }
 
@@ -127,7 +127,7 @@ struct RoutedEvents {
 impl RoutedEvents {
     async fn remove(
         &mut self,
-        context: &Context,
+        context: &RouterContext,
         latest: Checkpoint,
         storage: &Storage,
     ) -> store::Result<()> {
@@ -154,7 +154,7 @@ impl RoutedEvents {
 
 /// How many more bytes of runs `waiting_max_bytes` allows. The intake stream itself has no cap,
 /// because a shard frees storage by first copying its slow runs.
-async fn room_for_runs(context: &Context, storage: &Storage) -> Option<u64> {
+async fn room_for_runs(context: &RouterContext, storage: &Storage) -> Option<u64> {
     let Some(cap) = storage.waiting_max_bytes else { return Some(u64::MAX) };
     let store = context.nats.once();
     let never_reclaimed = u64::from(context.shards) * (store.max_payload() as u64 + SHARD_SPARE);
@@ -162,7 +162,7 @@ async fn room_for_runs(context: &Context, storage: &Storage) -> Option<u64> {
     Some(cap.max(never_reclaimed).saturating_sub(stored))
 }
 
-async fn lacks_room(context: &Context, storage: &Storage) -> bool {
+async fn lacks_room(context: &RouterContext, storage: &Storage) -> bool {
     let Some(cap) = storage.events_max_bytes.filter(|_| !context.nats.is_full()) else {
         return context.nats.is_full();
     };

@@ -10,6 +10,7 @@ mod intake_writer;
 mod maintenance;
 mod replays;
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::StreamExt;
@@ -29,8 +30,9 @@ use super::requests::REPLY_TIMEOUT;
 use super::role::{Assignment, Call, Caller, Inbox, RoleHolder, ready_now};
 use super::routing::Routing;
 use super::scan::{Feed, feed};
-use super::{Halt, audit};
+use super::{Halt, RouterContext, audit};
 use crate::cluster::ShardId;
+use crate::config::ExpressionFailure;
 use crate::model::Time;
 use crate::protocol::peer::{RouteThrough, Routed};
 use crate::protocol::{Checkpoint, RoutedRun, Stream};
@@ -49,6 +51,7 @@ const MAX_BARRIERS: usize = 4096;
 
 pub struct Router {
     assignment: Assignment,
+    context: Arc<RouterContext>,
     inbox: Inbox,
     events: Feed,
     /// The feed is new or was interrupted, so its next events may be those of another stream.
@@ -83,10 +86,15 @@ struct PendingBarrier {
 }
 
 impl RoleHolder for Router {
-    async fn take_over(assignment: Assignment, _: ActorCell) -> Result<Self, Halt> {
-        let context = &assignment.context;
+    type Context = RouterContext;
+
+    async fn take_over(
+        assignment: Assignment,
+        context: Arc<RouterContext>,
+        _: ActorCell,
+    ) -> Result<Self, Halt> {
         assignment.ask_to_yield().await;
-        let upgraded_at = replays::upgraded_at(context).await?;
+        let upgraded_at = replays::upgraded_at(&context).await?;
         let checkpoint = checkpoint::claim(&assignment).await?;
         let writers =
             ShardId::all(context.shards).map(|shard| IntakeWriter::claim(&assignment, shard));
@@ -123,11 +131,12 @@ impl RoleHolder for Router {
             barriers: Vec::new(),
             upgraded_at,
             assignment,
+            context,
         })
     }
 
     async fn cycle(&mut self) -> Result<(), Halt> {
-        let latest = self.assignment.context.config();
+        let latest = self.context.config();
         if self.must_switch_to(&latest) && self.routed() == self.last_event {
             self.routing = Routing::new(latest.clone());
             self.write_checkpoint().await?;
@@ -152,7 +161,7 @@ impl RoleHolder for Router {
                     self.barriers.push(PendingBarrier { through, caller, since: Instant::now() });
                 }
             },
-            () = self.assignment.context.config_after(latest.seq) => {}
+            () = self.context.config_after(latest.seq) => {}
             Ok(()) = self.measured.changed() => {
                 let Measured { room, events_were_replaced, .. } = *self.measured.borrow();
                 self.room = room;
@@ -171,8 +180,7 @@ impl RoleHolder for Router {
 impl Router {
     async fn receive(&mut self, events: Vec<Stored>) -> Result<(), Halt> {
         if std::mem::replace(&mut self.must_compare, events.is_empty()) && !events.is_empty() {
-            let (nats, latest) =
-                (&self.assignment.context.nats, self.checkpoint_at(self.last_event));
+            let (nats, latest) = (&self.context.nats, self.checkpoint_at(self.last_event));
             if nats.retry(|| events::compare(nats.once(), &latest)).await != Continuity::Same {
                 return self.start_again().await;
             }
@@ -191,7 +199,7 @@ impl Router {
     }
 
     async fn route(&mut self, events: Vec<Stored>) -> Result<(), Halt> {
-        let context = self.assignment.context.clone();
+        let context = self.context.clone();
         let delay = context.budget.rest_after(events.len());
         self.delayed_until = (delay >= SHORTEST_DELAY).then(|| Instant::now() + delay);
         for (index, mut event) in events.into_iter().enumerate() {
@@ -216,7 +224,9 @@ impl Router {
             let (entries, notes) =
                 entries::of(event, |it| self.routing.classify(it), context.nats.once());
             context.counts.lock().unwrap().add_event(&notes);
-            context.failures.add(notes.failures, self.latest_at);
+            for ExpressionFailure { function, setting, cause } in notes.failures {
+                context.failures.add(function, setting, cause, self.latest_at);
+            }
             for (index, entry) in (1..).zip(entries) {
                 self.room = self.room.saturating_sub(entry.bytes() as u64);
                 let shard = ShardId::of(&entry.line(), context.shards);
@@ -230,7 +240,7 @@ impl Router {
     async fn report_gap(&mut self, next_event: u64) -> Result<(), Halt> {
         // If the events are gone because a successor has routed them, this write fails.
         self.write_checkpoint().await?;
-        let (context, count) = (&self.assignment.context, next_event - self.last_event - 1);
+        let (context, count) = (&self.context, next_event - self.last_event - 1);
         let stream = context.names().stream(Stream::Events);
         let loss = format!("events were removed from {stream} before they were routed ({count})");
         audit::record_loss(&context.nats, context.now(), loss).await;
@@ -286,7 +296,7 @@ impl Router {
 
     async fn write_checkpoint(&mut self) -> Result<(), Halt> {
         let (expected, next) = (self.checkpoint.borrow().seq, self.checkpoint_at(self.routed()));
-        let written = documents::replace(&self.assignment.context.nats, expected, next).await?;
+        let written = documents::replace(&self.context.nats, expected, next).await?;
         self.checkpoint.send_replace(written);
         self.next_checkpoint = Instant::now() + CHECKPOINT_INTERVAL;
         Ok(())

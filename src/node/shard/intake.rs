@@ -13,7 +13,7 @@ use tokio::time::timeout;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::cluster::ShardId;
-use crate::node::{Context, Halt};
+use crate::node::{Halt, ShardContext};
 use crate::protocol::{ChunkHead, IntakeChunk, Storable, Stream, header};
 use crate::store::{Listener, Message, Select};
 use crate::throttle::BodyLog;
@@ -53,7 +53,7 @@ pub struct Intake {
 }
 
 impl Intake {
-    pub fn follow(context: Arc<Context>, shard: ShardId, after: u64) -> Self {
+    pub fn follow(context: Arc<ShardContext>, shard: ShardId, after: u64) -> Self {
         let (sender, arrivals) = mpsc::channel(MAX_CHUNKS_AHEAD);
         let follower = tokio::spawn(async move {
             let copies = context.nats.listen(&context.names().arrivals(shard), None).await;
@@ -100,7 +100,7 @@ impl Intake {
 }
 
 struct Follower {
-    context: Arc<Context>,
+    context: Arc<ShardContext>,
     shard: ShardId,
     last: u64,
     copies: Listener,

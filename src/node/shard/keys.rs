@@ -10,7 +10,7 @@ use ractor::{Actor, ActorCell, ActorProcessingErr, ActorRef};
 use tokio::sync::oneshot;
 
 use crate::model::LineId;
-use crate::node::{Context, Halt};
+use crate::node::{Halt, ShardContext};
 use crate::shard::{Job, LineIndex, Report, Shard};
 use crate::throttle::Line;
 
@@ -28,14 +28,14 @@ pub struct Turns {
 }
 
 pub struct Keys {
-    context: Arc<Context>,
+    context: Arc<ShardContext>,
     supervisor: ActorCell,
     awake: BTreeMap<LineIndex, ActorRef<Request>>,
     idle: Vec<ActorRef<Request>>,
 }
 
 impl Keys {
-    pub fn new(context: Arc<Context>, supervisor: ActorCell) -> Self {
+    pub fn new(context: Arc<ShardContext>, supervisor: ActorCell) -> Self {
         Self { context, supervisor, awake: BTreeMap::new(), idle: Vec::new() }
     }
 
@@ -108,13 +108,13 @@ struct KeyActor;
 
 impl Actor for KeyActor {
     type Msg = Request;
-    type State = (Arc<Context>, Option<Box<Line>>);
-    type Arguments = Arc<Context>;
+    type State = (Arc<ShardContext>, Option<Box<Line>>);
+    type Arguments = Arc<ShardContext>;
 
     async fn pre_start(
         &self,
         _: ActorRef<Request>,
-        context: Arc<Context>,
+        context: Arc<ShardContext>,
     ) -> Result<Self::State, ActorProcessingErr> {
         Ok((context, None))
     }

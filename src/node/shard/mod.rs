@@ -41,7 +41,7 @@ use self::workers::Workers;
 use super::clock::{Anchor, sleep_towards};
 use super::journal::{Journal, Replay};
 use super::role::{Assignment, Call, Caller, Inbox, RoleHolder, if_ready};
-use super::{Context, Halt};
+use super::{Halt, ShardContext};
 use crate::cluster::{Role, ShardId};
 use crate::model::Time;
 use crate::protocol::shard::ShardRequest;
@@ -56,7 +56,7 @@ const DRAIN: Duration = Duration::from_secs(5);
 const LEAST_INTAKE: u32 = 64;
 
 pub struct ShardActor {
-    context: Arc<Context>,
+    context: Arc<ShardContext>,
     id: ShardId,
     inbox: Inbox,
     shard: Shard,
@@ -85,11 +85,17 @@ impl Wake for Wakeup {
 }
 
 impl RoleHolder for ShardActor {
-    async fn take_over(assignment: Assignment, actor: ActorCell) -> Result<Self, Halt> {
+    type Context = ShardContext;
+
+    async fn take_over(
+        assignment: Assignment,
+        context: Arc<ShardContext>,
+        actor: ActorCell,
+    ) -> Result<Self, Halt> {
         let Role::Shard(id) = assignment.role else {
             unreachable!("a shard is given a shard's role")
         };
-        let (context, epoch) = (assignment.context.clone(), assignment.epoch);
+        let epoch = assignment.epoch;
         // Listening comes first, so that no reply falls between two owners.
         let workers = Workers::listen(context.clone(), id).await;
         let was_handed_over = assignment.ask_to_yield().await;

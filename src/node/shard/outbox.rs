@@ -19,7 +19,7 @@ use crate::model::{RunId, Time};
 use crate::node::journal::Journal;
 use crate::node::retrying_store::{Backoff, SECOND_OPINION_AFTER};
 use crate::node::scan::Scan;
-use crate::node::{Context, Halt, RetryingStore};
+use crate::node::{Halt, RetryingStore, ShardContext};
 use crate::protocol::{Stream, header};
 use crate::shard::{Marks, Record};
 use crate::store::{Ack, Select, StoreError};
@@ -77,12 +77,12 @@ pub struct Stored {
 }
 
 pub struct Outbox {
-    context: Arc<Context>,
+    context: Arc<ShardContext>,
     careful_until: Time,
 }
 
 impl Outbox {
-    pub fn new(context: Arc<Context>) -> Self {
+    pub fn new(context: Arc<ShardContext>) -> Self {
         Self { context, careful_until: Time::ZERO }
     }
 

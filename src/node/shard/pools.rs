@@ -9,7 +9,7 @@ use crate::cluster::{Epoch, Role, ShardId};
 use crate::model::{DeadReason, Time};
 use crate::node::configure::LiveConfig;
 use crate::node::role::ready_now;
-use crate::node::{Context, Halt};
+use crate::node::{Halt, ShardContext};
 use crate::protocol::peer::RoleRequest;
 use crate::protocol::pool::{PoolAsk, PoolQuestion};
 use crate::protocol::{Entry, codec};
@@ -21,7 +21,7 @@ use crate::store::{Listener, Message};
 const MAX_REPLIES_PER_ROUND: usize = 1024;
 
 pub struct Pools {
-    context: Arc<Context>,
+    context: Arc<ShardContext>,
     /// The configuration that the shard follows.
     live: Arc<LiveConfig>,
     /// The subject below which replies come.
@@ -33,7 +33,7 @@ pub struct Pools {
 
 impl Pools {
     pub async fn listen(
-        context: Arc<Context>,
+        context: Arc<ShardContext>,
         id: ShardId,
         epoch: Epoch,
         live: Arc<LiveConfig>,

@@ -164,10 +164,11 @@ impl ShardActor {
             |name: &&FunctionName| from == 0 && function.as_ref().is_none_or(|it| it == *name);
         for name in self.shard.totals().map(|(name, _)| name).filter(is_wanted) {
             let holds = Vec::from_iter(self.shard.rules(name).controls.holds.blockers(now));
-            let flow = self.context.telemetry.flow(self.id, name);
-            if !holds.is_empty() || flow != (0, 0) {
+            let tally = self.context.telemetry.in_shard(self.id, name);
+            if !holds.is_empty() || tally.arrived > 0 || tally.admitted > 0 {
                 let finding = found.entry(name.clone()).or_default();
-                (finding.holds, (finding.arrived, finding.admitted)) = (holds, flow);
+                finding.holds = holds;
+                (finding.arrived, finding.admitted) = (tally.arrived, tally.admitted);
             }
         }
         for name in

@@ -1,9 +1,8 @@
 //! What a worker's reply means under the live configuration: for its run, and for the named limits.
 
 use crate::cluster::ShardId;
-use crate::config::ExpressionFailure;
 use crate::model::{FunctionName, Headers};
-use crate::node::Context;
+use crate::node::ShardContext;
 use crate::protocol::{HeaderFault, header, read_limits, read_reply, read_usage};
 use crate::shard::{LimitNews, NamedLimit};
 use crate::throttle::WorkerReply;
@@ -14,26 +13,23 @@ pub struct Reply {
 }
 
 /// `function` is unknown if the run has ended. Its attempt may still have a lease to settle.
-pub fn read(context: &Context, function: Option<&FunctionName>, headers: &Headers) -> Reply {
+pub fn read(context: &ShardContext, function: Option<&FunctionName>, headers: &Headers) -> Reply {
     let (now, mut faults) = (context.now(), Vec::new());
     let mut reply = read_reply(headers, now, &mut faults);
     let names_limits = [header::USAGE, header::LIMIT].iter().any(|it| headers.get(it).is_some());
     let news = (names_limits && reply != WorkerReply::Progress)
         .then(|| limit_news(context, function, headers, &mut reply, &mut faults));
-    if let Some(function) = function.filter(|_| !faults.is_empty()) {
-        let failure = |HeaderFault { header, cause }| ExpressionFailure {
-            function: function.clone(),
-            setting: header.into(),
-            cause,
-        };
-        context.odd_replies.add(faults.into_iter().map(failure).collect(), now);
+    if let Some(function) = function {
+        for HeaderFault { header, cause } in faults {
+            context.odd_replies.add(function.clone(), header.into(), cause, now);
+        }
     }
     Reply { for_run: reply, for_limits: news }
 }
 
 /// Where a limit will hold the run back, `reply` changes so that its key does not cool down too.
 fn limit_news(
-    context: &Context,
+    context: &ShardContext,
     name: Option<&FunctionName>,
     headers: &Headers,
     reply: &mut WorkerReply,

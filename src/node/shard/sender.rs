@@ -14,13 +14,13 @@ use super::workers::Workers;
 use crate::model::{FunctionName, Time};
 use crate::node::journal::Journal;
 use crate::node::role::YIELD_TIMEOUT;
-use crate::node::{Context, Halt};
+use crate::node::{Halt, ShardContext};
 use crate::protocol::JournalEntry;
 use crate::shard::{Commit, Record, Shard};
 use crate::throttle::BodyRef;
 
 pub struct Sender {
-    context: Arc<Context>,
+    context: Arc<ShardContext>,
     pub journal: Journal,
     pub bodies: Bodies,
     pub workers: Workers,
@@ -39,7 +39,7 @@ pub struct Sent {
 }
 
 impl Sender {
-    pub fn new(context: Arc<Context>, journal: Journal, workers: Workers) -> Self {
+    pub fn new(context: Arc<ShardContext>, journal: Journal, workers: Workers) -> Self {
         let (bodies, outbox) = (Bodies::new(context.nats.clone()), Outbox::new(context.clone()));
         Self { context, journal, bodies, workers, outbox }
     }

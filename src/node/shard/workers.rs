@@ -11,7 +11,7 @@ use super::bodies::{BODY_IS_GONE, Entries};
 use super::replies;
 use crate::cluster::ShardId;
 use crate::model::{FunctionName, Time};
-use crate::node::Context;
+use crate::node::ShardContext;
 use crate::node::role::ready_now;
 use crate::protocol::{Entry, header, read_reply_address, reply_address};
 use crate::shard::{Record, Shard};
@@ -29,7 +29,7 @@ const LATE: Duration = Duration::from_millis(100);
 const MAX_REPLIES_PER_ROUND: usize = 4096;
 
 pub struct Workers {
-    context: Arc<Context>,
+    context: Arc<ShardContext>,
     /// The subject below which replies come.
     reply_subject: String,
     replies: Listener,
@@ -37,7 +37,7 @@ pub struct Workers {
 }
 
 impl Workers {
-    pub async fn listen(context: Arc<Context>, shard: ShardId) -> Self {
+    pub async fn listen(context: Arc<ShardContext>, shard: ShardId) -> Self {
         let reply_subject = context.names().replies(shard);
         let replies = context.nats.listen(&format!("{reply_subject}.>"), None).await;
         Self { context, reply_subject, replies, echoes: 0 }

@@ -13,7 +13,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::log;
 use crate::api::Api;
 use crate::model::Time;
-use crate::node::{Context, Halt, Node, Options, Proposal};
+use crate::node::{ApiContext, Halt, Node, Options, Proposal};
 use crate::protocol::{Names, Stream};
 use crate::store::memory::{MemoryNats, MemoryStore};
 use crate::store::{Message, Store};
@@ -48,7 +48,7 @@ pub struct Process {
     pub store: MemoryStore,
     /// Cancelling it is SIGTERM.
     pub stop: CancellationToken,
-    context: Arc<OnceLock<Arc<Context>>>,
+    context: Arc<OnceLock<Arc<ApiContext>>>,
     task: AbortOnDropHandle<()>,
 }
 
@@ -114,14 +114,14 @@ impl Cluster {
     /// Waits until every node is a member and serves its roles.
     pub async fn settle(&self) {
         let is_ready = |node: &Process| {
-            let members = |it: &Context| it.roster.borrow().value.members().len();
+            let members = |it: &ApiContext| it.roster.borrow().value.members().len();
             node.context().is_some_and(|it| it.is_ready() && members(it) == self.nodes.len())
         };
         let probe = async || self.nodes.values().all(is_ready).then_some(()).ok_or(());
         within(PATIENCE, GLANCE, probe).await.expect("the nodes to be ready");
     }
 
-    pub fn context(&self, number: usize) -> &Context {
+    pub fn context(&self, number: usize) -> &ApiContext {
         self.nodes[&number].context().expect("a node that has joined")
     }
 
@@ -166,7 +166,7 @@ impl History {
 
 impl Process {
     /// The node's context, once it has joined.
-    pub fn context(&self) -> Option<&Arc<Context>> {
+    pub fn context(&self) -> Option<&Arc<ApiContext>> {
         self.context.get()
     }
 }
