@@ -113,10 +113,10 @@ pub(super) fn summary(
     LimitSummary {
         limit: name.clone(),
         pool: limit.pool.clone(),
-        algorithm: limit.quota.algorithm.as_str().into(),
-        units: limit.quota.limit,
-        period: (!limit.quota.is_concurrency()).then(|| spell_duration(limit.quota.period)),
-        capacity: limit.quota.capacity,
+        algorithm: limit.spec.algorithm.as_str().into(),
+        units: limit.spec.limit,
+        period: (!limit.spec.is_concurrency()).then(|| spell_duration(limit.spec.period)),
+        capacity: limit.spec.capacity,
         functions,
     }
 }

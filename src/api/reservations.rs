@@ -207,7 +207,7 @@ impl Api {
                     return Err(ApiError::invalid("only `complete` takes a `usage`"));
                 }
                 (Ok(weights), Ending::Complete) => Settlement::Complete(weights.clone()),
-                (Err(_), Ending::Complete) => Settlement::Vacate,
+                (Err(_), Ending::Complete) => Settlement::FreeSlots,
             };
             // A limit that has moved since the grant has taken its part of the lease with it.
             let chosen = live.config.limits.0.iter().filter(|(limit, _)| {

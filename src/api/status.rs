@@ -146,7 +146,7 @@ impl Api {
             let name = name.as_ref()?;
             let limit = live.config.limits.0.get(name).filter(|limit| limit.tiers.is_empty())?;
             let weight = live.config.functions.get(function)?.constant_weight(name).unwrap_or(1);
-            Some((*retry_at)? + limit.quota.time_for(ahead, weight))
+            Some((*retry_at)? + limit.spec.time_for(ahead, weight))
         };
         blockers.iter().filter_map(passed).max().unwrap_or(Time::ZERO)
     }

@@ -45,8 +45,8 @@ impl Config {
 /// Whether some claim that fits `old` is too heavy for `new`.
 fn holds_less(new: &Limit, old: &Limit) -> bool {
     let capacity = |limit: &Limit, tier: &Key| {
-        let quota = limit.tiers.get(tier).copied().unwrap_or(Some(limit.quota));
-        quota.filter(|_| limit.enabled).map_or(u64::MAX, |quota| quota.capacity)
+        let spec = limit.tiers.get(tier).copied().unwrap_or(Some(limit.spec));
+        spec.filter(|_| limit.enabled).map_or(u64::MAX, |spec| spec.capacity)
     };
     let no_tier = Key::empty();
     let mut tiers = new.tiers.keys().chain(old.tiers.keys()).chain([&no_tier]);

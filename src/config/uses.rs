@@ -115,9 +115,9 @@ fn limit_name(limits: &Limits) -> Kind<'_, LimitName> {
 fn fits(limit: Option<&Limit>) -> Purpose {
     let units = limit.filter(|limit| limit.enabled).map_or(u64::MAX, |limit| {
         let tiers = limit.tiers.values().map(|tier| tier.map_or(u64::MAX, |it| it.capacity));
-        tiers.fold(limit.quota.capacity, u64::max)
+        tiers.fold(limit.spec.capacity, u64::max)
     });
-    let has_burst = limit.is_some_and(|limit| limit.quota.algorithm.has_burst());
+    let has_burst = limit.is_some_and(|limit| limit.spec.algorithm.has_burst());
     let raise = if has_burst { "the limit's `burst`" } else { "the limit's `limit`" };
     Purpose::Weight { units, bound: "the limit's capacity", raise }
 }

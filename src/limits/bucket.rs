@@ -1,7 +1,7 @@
 //! One partition of one limit.
 
 use super::usage::{Charge, Usage};
-use super::{Algorithm, Quota};
+use super::{Algorithm, BucketSpec};
 use crate::model::{Key, Time};
 use crate::throttle::Holds;
 
@@ -11,7 +11,7 @@ pub struct Bucket {
     pub tier: Key,
     pub debt: u64,
     pub holds: Holds,
-    pub quota: Quota,
+    pub spec: BucketSpec,
     pub usage: Usage,
     /// The capacity has fallen since the last charge.
     pub lowered: bool,
@@ -20,16 +20,15 @@ pub struct Bucket {
 }
 
 impl Bucket {
-    pub fn new(quota: Quota) -> Self {
-        let (tier, holds, usage) = (Key::empty(), Holds::default(), Usage::new(quota.algorithm));
-        Self { tier, debt: 0, holds, quota, usage, lowered: false, last_used: None }
+    pub fn new(spec: BucketSpec) -> Self {
+        let (tier, holds, usage) = (Key::empty(), Holds::default(), Usage::new(spec.algorithm));
+        Self { tier, debt: 0, holds, spec, usage, lowered: false, last_used: None }
     }
 
     /// A tier is forgotten once the bucket has been full and idle for a period.
     pub fn tier(&self, now: Time) -> Option<&Key> {
-        let idle_since =
-            || self.usage.empty_at(&self.quota).max(self.last_used.unwrap_or_default());
-        Some(&self.tier).filter(|tier| !tier.is_empty() && now < idle_since() + self.quota.period)
+        let idle_since = || self.usage.empty_at(&self.spec).max(self.last_used.unwrap_or_default());
+        Some(&self.tier).filter(|tier| !tier.is_empty() && now < idle_since() + self.spec.period)
     }
 
     /// Sets the tier, or renews the present one if `tier` is empty.
@@ -49,51 +48,51 @@ impl Bucket {
     }
 
     /// Takes the numbers of a new configuration. `number` is the latest charge.
-    pub fn retune(&mut self, quota: Quota, number: u64, now: Time) {
+    pub fn retune(&mut self, spec: BucketSpec, number: u64, now: Time) {
         self.forget_idle_tier(now);
-        self.usage.retune(&self.quota, &quota, number, now);
-        self.lowered |= quota.capacity < self.quota.capacity;
-        self.quota = quota;
+        self.usage.retune(&self.spec, &spec, number, now);
+        self.lowered |= spec.capacity < self.spec.capacity;
+        self.spec = spec;
     }
 
     /// Takes the numbers of a claim's tier. A quicker rate counts from the last charge. Otherwise a
     /// waiting claim of a higher tier would see the bucket drain at the rate of the lower tier.
-    pub fn switch_to(&mut self, quota: Quota, number: u64, now: Time) {
+    pub fn switch_to(&mut self, spec: BucketSpec, number: u64, now: Time) {
         self.forget_idle_tier(now);
-        if quota != self.quota {
-            let from = if quota.limit > self.quota.limit { Time::ZERO } else { now };
-            self.usage.retune(&self.quota, &quota, number, from);
-            self.quota = quota;
+        if spec != self.spec {
+            let from = if spec.limit > self.spec.limit { Time::ZERO } else { now };
+            self.usage.retune(&self.spec, &spec, number, from);
+            self.spec = spec;
         }
     }
 
     pub fn used(&self, now: Time) -> u64 {
-        self.usage.used(&self.quota, now)
+        self.usage.used(&self.spec, now)
     }
 
     pub fn unused(&self, now: Time) -> u64 {
-        self.quota.capacity.saturating_sub(self.used(now))
+        self.spec.capacity.saturating_sub(self.used(now))
     }
 
     /// How many claims of weight 1 fit now, beside the units that are `kept` for waiters.
     pub fn remaining(&self, kept: u64, now: Time) -> u64 {
-        match self.quota.algorithm {
+        match self.spec.algorithm {
             Algorithm::LeakyBucket => (self.room_at(kept, 1, now) <= now).into(),
             _ => self.unused(now).saturating_sub(kept),
         }
     }
 
     pub fn room_at(&self, kept: u64, weight: u64, now: Time) -> Time {
-        self.usage.room_at(&self.quota, kept, weight, now)
+        self.usage.room_at(&self.spec, kept, weight, now)
     }
 
     /// When nothing is in use any more, or `None` while slots are held.
     pub fn reset_at(&self, now: Time) -> Option<Time> {
-        Some(self.usage.empty_at(&self.quota).max(now)).filter(|&at| at != Time::NEVER)
+        Some(self.usage.empty_at(&self.spec).max(now)).filter(|&at| at != Time::NEVER)
     }
 
     pub fn is_decreasing(&self, now: Time) -> bool {
-        self.lowered && self.used(now) > self.quota.capacity
+        self.lowered && self.used(now) > self.spec.capacity
     }
 
     /// Whether the bucket is the same as a new one, and so can be forgotten.
@@ -107,32 +106,32 @@ impl Bucket {
     pub fn charge(&mut self, charge: Charge) {
         if charge.units > 0 {
             self.lowered = self.is_decreasing(charge.at);
-            self.usage.charge(&self.quota, charge);
+            self.usage.charge(&self.spec, charge);
         }
     }
 
     pub fn refund(&mut self, charge: Charge, now: Time) {
         self.mark_used(&Key::empty(), now);
-        self.usage.refund(&self.quota, charge, now);
+        self.usage.refund(&self.spec, charge, now);
     }
 
     pub fn reset(&mut self, now: Time) {
         self.mark_used(&Key::empty(), now);
-        (self.usage, self.debt, self.lowered) = (Usage::new(self.quota.algorithm), 0, false);
+        (self.usage, self.debt, self.lowered) = (Usage::new(self.spec.algorithm), 0, false);
     }
 
     /// Adapts a bucket from another pool, whose charges had other numbers. All that is spent becomes
     /// the charge `number`. Slots are dropped, because their leases charge them again.
     pub fn renumber(&mut self, number: u64) {
-        match self.quota.is_concurrency() {
-            true => self.usage = Usage::new(self.quota.algorithm),
+        match self.spec.is_concurrency() {
+            true => self.usage = Usage::new(self.spec.algorithm),
             false => self.usage.renumber(number),
         }
     }
 
     /// Whether this is a rate that owes less than a charge of `units` at `at` alone would leave.
     pub fn owes_less_than(&self, units: u64, at: Time) -> bool {
-        matches!(&self.usage, Usage::Drain(drain) if drain.owes_less_than(&self.quota, units, at))
+        matches!(&self.usage, Usage::Drain(drain) if drain.owes_less_than(&self.spec, units, at))
     }
 
     /// Tells a rate that `units`, which are charged already, were used only at `at`.
@@ -140,7 +139,7 @@ impl Bucket {
         if self.owes_less_than(units, at)
             && let Usage::Drain(drain) = &mut self.usage
         {
-            drain.owe_at_least(&self.quota, units, at);
+            drain.owe_at_least(&self.spec, units, at);
         }
     }
 

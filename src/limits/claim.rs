@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::Quota;
+use super::BucketSpec;
 use crate::model::{Blocker, Key, LeaseId, LimitName, PoolName, Time};
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -141,9 +141,9 @@ pub struct Gauge {
 }
 
 impl Gauge {
-    pub fn of(name: &LimitName, quota: &Quota, remaining: u64, reset_after_ms: u64) -> Self {
-        let period_ms = (!quota.is_concurrency()).then_some(quota.period.as_millis() as u64);
-        Self { name: name.clone(), limit: quota.limit, remaining, period_ms, reset_after_ms }
+    pub fn of(name: &LimitName, spec: &BucketSpec, remaining: u64, reset_after_ms: u64) -> Self {
+        let period_ms = (!spec.is_concurrency()).then_some(spec.period.as_millis() as u64);
+        Self { name: name.clone(), limit: spec.limit, remaining, period_ms, reset_after_ms }
     }
 
     /// `Reset` is in seconds from now, and `Policy` reads like `100;w=60`.

@@ -18,7 +18,7 @@ pub const HEARTBEAT: Duration = Duration::from_millis(400);
 pub const SESSION_TIMEOUT: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Stamp {
+pub struct ExchangeId {
     pub shard: u16,
     pub epoch: u64,
     pub session: u64,
@@ -28,28 +28,28 @@ pub struct Stamp {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Exchange {
-    pub stamp: Stamp,
-    /// How many grants the shard can use before they lapse.
+    pub exchange_id: ExchangeId,
+    /// How many grants the shard can use before they expire.
     pub credit: u32,
     /// Some of the shard's lines wait for this pool.
     pub is_waiting: bool,
-    pub notes: Vec<Note>,
+    pub messages: Vec<ToPool>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Reply {
-    pub stamp: Stamp,
+    pub exchange_id: ExchangeId,
     /// Absent if the pool has no such session.
-    pub notices: Option<Vec<Notice>>,
+    pub updates: Option<Vec<ToShard>>,
 }
 
-/// A message from a shard to a pool. Except for `Ask`, each can safely be sent twice.
+/// A message from a shard to a pool. Except for `Request`, each can safely be sent twice.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum Note {
+pub enum ToPool {
     /// A line requests grants for its next runs, which have been ready since `since`.
-    Ask { ask: u64, since: Time, may_wait: bool, claims: Vec<Claim> },
+    Request { request: u64, since: Time, may_wait: bool, claims: Vec<Claim> },
     /// The line no longer needs the rest of that request.
-    Withdraw { ask: u64 },
+    Withdraw { request: u64 },
     /// The runs of these grants were sent at `at`.
     Started { leases: Vec<u64>, at: Time },
     /// The run of this grant will not be sent.
@@ -61,9 +61,9 @@ pub enum Note {
     /// A worker's 429 has named a limit.
     Cooldown(Cooldown),
     /// Sent at the start of each session.
-    Holding(Holding),
+    OpenAttempts(OpenAttempts),
     /// The grants that the shard has yet to report on. The report on any other grant was lost.
-    Passes { leases: Vec<u64> },
+    OpenGrants { leases: Vec<u64> },
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -81,7 +81,7 @@ pub struct Cooldown {
 ///
 /// The list may not fit one message, so each part of it covers only a range of ids.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Holding {
+pub struct OpenAttempts {
     /// The last id of the part before.
     after: Option<LeaseId>,
     /// Sorted.
@@ -89,16 +89,16 @@ pub struct Holding {
     is_last: bool,
 }
 
-impl Holding {
-    pub fn notes(mut leases: Vec<LeaseId>, room_bytes: usize) -> Vec<Note> {
+impl OpenAttempts {
+    pub fn messages(mut leases: Vec<LeaseId>, room_bytes: usize) -> Vec<ToPool> {
         leases.sort_unstable();
-        let (mut rest, mut after, mut notes) = (VecDeque::from(leases), None, Vec::new());
-        while notes.is_empty() || !rest.is_empty() {
+        let (mut rest, mut after, mut messages) = (VecDeque::from(leases), None, Vec::new());
+        while messages.is_empty() || !rest.is_empty() {
             let leases = take_bytes(&mut rest, room_bytes / 2, |id| id.as_str().len() + 2);
             let after = std::mem::replace(&mut after, leases.last().cloned());
-            notes.push(Note::Holding(Self { after, leases, is_last: rest.is_empty() }));
+            messages.push(ToPool::OpenAttempts(Self { after, leases, is_last: rest.is_empty() }));
         }
-        notes
+        messages
     }
 
     pub fn rules_out(&self, lease: &LeaseId) -> bool {
@@ -110,13 +110,13 @@ impl Holding {
 
 /// A message from a pool to a shard, about the first run of a request that is still undecided.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Notice {
-    pub ask: u64,
-    pub news: News,
+pub struct ToShard {
+    pub request: u64,
+    pub status: ClaimStatus,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum News {
+pub enum ClaimStatus {
     /// The lease of that number was charged at `at`.
     Granted { lease: u64, at: Time },
     /// The run goes on waiting, for these reasons.
@@ -129,7 +129,7 @@ pub enum News {
     Refused,
 }
 
-impl Note {
+impl ToPool {
     pub fn bytes(&self) -> usize {
         encoded_len(self)
     }

@@ -18,7 +18,7 @@ pub use claim::{
 pub use pool::{
     Export, ExportFrom, LimitState, LimitSurvey, PartitionStatus, Pool, Sealed, Settled, Settlement,
 };
-pub use spec::{Algorithm, Alignment, Limit, Limits, Overage, Quota};
+pub use spec::{Algorithm, Alignment, BucketSpec, Limit, Limits, Overage};
 pub use stored::PoolRecord;
 
 #[cfg(test)]

@@ -61,7 +61,7 @@ impl Algorithm {
 
 /// The numbers that govern one bucket.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Quota {
+pub struct BucketSpec {
     pub algorithm: Algorithm,
     pub limit: u64,
     /// The most that can be in use at once: the burst where there is one, and else the limit.
@@ -70,7 +70,7 @@ pub struct Quota {
     pub period: Duration,
 }
 
-impl Quota {
+impl BucketSpec {
     /// The largest limit, burst and weight. Every JSON reader holds it exactly.
     pub const MAX_UNITS: u64 = 1_000_000_000_000_000;
 
@@ -123,9 +123,9 @@ pub enum Overage {
 /// One `[limits.<name>]` table.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Limit {
-    pub quota: Quota,
+    pub spec: BucketSpec,
     /// `None` is unlimited. A tier that is not here has the limit's own numbers.
-    pub tiers: BTreeMap<Key, Option<Quota>>,
+    pub tiers: BTreeMap<Key, Option<BucketSpec>>,
     pub exempt: BTreeSet<Key>,
     pub enabled: bool,
     pub overage: Overage,
@@ -137,10 +137,10 @@ pub struct Limit {
 impl Limit {
     pub const DEFAULT_TIMEOUT: Duration = Duration::from_mins(5);
 
-    pub fn new(quota: Quota) -> Self {
+    pub fn new(spec: BucketSpec) -> Self {
         let (tiers, exempt, overage, pool) = Default::default();
-        let timeout = if quota.is_concurrency() { quota.period } else { Self::DEFAULT_TIMEOUT };
-        Self { quota, tiers, exempt, enabled: true, overage, timeout, pool }
+        let timeout = if spec.is_concurrency() { spec.period } else { Self::DEFAULT_TIMEOUT };
+        Self { spec, tiers, exempt, enabled: true, overage, timeout, pool }
     }
 
     pub fn governs(&self, partition: &Key) -> bool {
@@ -148,17 +148,17 @@ impl Limit {
     }
 
     /// The numbers for a partition of that tier, or `None` if nothing is counted there.
-    pub fn quota_for(&self, partition: &Key, tier: &Key) -> Option<Quota> {
-        let quota = self.tiers.get(tier).copied().unwrap_or(Some(self.quota));
-        quota.filter(|_| self.governs(partition))
+    pub fn spec_for(&self, partition: &Key, tier: &Key) -> Option<BucketSpec> {
+        let spec = self.tiers.get(tier).copied().unwrap_or(Some(self.spec));
+        spec.filter(|_| self.governs(partition))
     }
 
     /// The heaviest claim that can ever fit, if there is a bound. Only the pool knows the present
     /// tier of a partition, so a claim that names none is measured by the most generous tier.
     fn heaviest(&self, partition: &Key, tier: &Key) -> Option<u64> {
-        let own = self.quota_for(partition, tier)?.capacity;
+        let own = self.spec_for(partition, tier)?.capacity;
         let mut others = self.tiers.values().filter(|_| tier.is_empty());
-        others.try_fold(own, |most, quota| Some(most.max(quota.as_ref()?.capacity)))
+        others.try_fold(own, |most, spec| Some(most.max(spec.as_ref()?.capacity)))
     }
 }
 

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::bucket::Bucket;
 use super::pool::{Grantee, Lease};
 use super::usage::{Drain, Low, Slice, Sliding, Tally, Usage};
-use super::{Algorithm, Alignment, BucketId, Demand, Holder, Quota};
+use super::{Algorithm, Alignment, BucketId, BucketSpec, Demand, Holder};
 use crate::model::{Key, LeaseId, LimitName, Time};
 use crate::throttle::{Holds, Units};
 
@@ -49,7 +49,7 @@ pub struct StoredBucket {
     debt: u64,
     holds: StoredHolds,
     #[serde(with = "StoredSpec")]
-    quota: Quota,
+    spec: BucketSpec,
     usage: StoredUsage,
     lowered: bool,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -58,7 +58,7 @@ pub struct StoredBucket {
 
 /// The compiler checks a `remote` form against its type, so the two cannot drift apart.
 #[derive(Serialize, Deserialize)]
-#[serde(remote = "Quota")]
+#[serde(remote = "BucketSpec")]
 struct StoredSpec {
     #[serde(with = "StoredAlgorithm")]
     algorithm: Algorithm,
@@ -95,11 +95,11 @@ enum StoredUsage {
 
 impl From<&Bucket> for StoredBucket {
     fn from(bucket: &Bucket) -> Self {
-        let &Bucket { ref tier, debt, holds, quota, ref usage, lowered, last_used } = bucket;
+        let &Bucket { ref tier, debt, holds, spec, ref usage, lowered, last_used } = bucket;
         let usage = match *usage {
             Usage::Drain(Drain { owed, at, first_number, ref lows }) => {
-                let lows = lows.iter().map(|it| (it.number, it.owed.numerator(quota.period)));
-                let owed = owed.numerator(quota.period);
+                let lows = lows.iter().map(|it| (it.number, it.owed.numerator(spec.period)));
+                let owed = owed.numerator(spec.period);
                 StoredUsage::Drain { owed, at, first_number, lows: lows.collect() }
             }
             Usage::Sliding(Sliding { ref slices, units }) => {
@@ -110,16 +110,16 @@ impl From<&Bucket> for StoredBucket {
                 StoredUsage::Tally { first_number, ends, units }
             }
         };
-        Self { tier: tier.clone(), debt, holds: holds.into(), quota, usage, lowered, last_used }
+        Self { tier: tier.clone(), debt, holds: holds.into(), spec, usage, lowered, last_used }
     }
 }
 
 impl From<StoredBucket> for Bucket {
     fn from(stored: StoredBucket) -> Self {
-        let StoredBucket { tier, debt, holds, quota, usage, lowered, last_used } = stored;
+        let StoredBucket { tier, debt, holds, spec, usage, lowered, last_used } = stored;
         let usage = match usage {
             StoredUsage::Drain { owed, at, first_number, lows } => {
-                let units = |owed| Units::from_fraction(owed, quota.period);
+                let units = |owed| Units::from_fraction(owed, spec.period);
                 let lows = lows.into_iter().map(|(number, owed)| Low { number, owed: units(owed) });
                 Usage::Drain(Drain { owed: units(owed), at, first_number, lows: lows.collect() })
             }
@@ -131,7 +131,7 @@ impl From<StoredBucket> for Bucket {
                 Usage::Tally(Tally { first_number, ends, units })
             }
         };
-        Self { tier, debt, holds: holds.into(), quota, usage, lowered, last_used }
+        Self { tier, debt, holds: holds.into(), spec, usage, lowered, last_used }
     }
 }
 

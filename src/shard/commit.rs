@@ -107,7 +107,7 @@ impl Shard {
             record.lines.iter().filter(|it| it.spent > 0)
         {
             let Some(meter) = self.rules(&id.function).meter else { continue };
-            let is_late = |at| summary.bucket.after_leaving(&meter, spent, at) != summary.bucket;
+            let is_late = |at| summary.bucket.after_sending(&meter, spent, at) != summary.bucket;
             let own_pace = match meter.rate() {
                 _ if is_late(at + SLACK / 2) => Pace::Late,
                 rate if rate.period <= Pace::FAST * rate.limit => Pace::OnTime,

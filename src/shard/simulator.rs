@@ -99,11 +99,11 @@ impl Simulator {
             self.shard.poll_exchanges(self.now, self.now, u32::MAX, usize::MAX)
         {
             // No heartbeats are needed, since nobody dies here.
-            let stamp = exchange.stamp;
+            let exchange_id = exchange.exchange_id;
             self.pool.exchange(Exchange { is_waiting: false, ..exchange });
             self.pool.advance(self.now);
-            let notices = self.pool.take_notices(stamp, usize::MAX);
-            self.shard.handle_pool_reply(POOL, Some(Reply { stamp, notices }), self.now);
+            let updates = self.pool.take_updates(exchange_id, usize::MAX);
+            self.shard.handle_pool_reply(POOL, Some(Reply { exchange_id, updates }), self.now);
         }
     }
 }

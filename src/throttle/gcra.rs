@@ -172,7 +172,7 @@ impl Bucket {
     /// The bucket once `spent` units, already charged, turn out to have been sent only at `sent_at`.
     ///
     /// A stall past the slack is charged to the key, or the next runs would follow too closely.
-    pub fn after_leaving(self, meter: &Meter, spent: u64, sent_at: Time) -> Self {
+    pub fn after_sending(self, meter: &Meter, spent: u64, sent_at: Time) -> Self {
         let late = meter.reading(sent_at - SLACK).plus(Units::whole(spent));
         Self { repaid_at: self.repaid_at.max(late) }
     }

@@ -36,8 +36,8 @@ pub(super) async fn check(
         .or_else(|| {
             let live = api.node.config();
             let (name, limit) = live.config.limits.0.get_key_value(first?)?;
-            let remaining = if allowed { limit.quota.limit } else { 0 };
-            Some(Gauge::of(name, &limit.quota, remaining, retry_after_ms))
+            let remaining = if allowed { limit.spec.limit } else { 0 };
+            Some(Gauge::of(name, &limit.spec, remaining, retry_after_ms))
         });
     let gauges = AppendHeaders(strictest.into_iter().flat_map(|gauge| gauge.headers()));
     let retry_after = (!allowed).then(|| [(RETRY_AFTER, retry_after_ms.div_ceil(1000).max(1))]);

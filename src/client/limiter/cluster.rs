@@ -62,7 +62,7 @@ impl Backend for Cluster {
     async fn settle(&self, lease: &LeaseId, settlement: Settlement) -> Result<(), Error> {
         let (verb, usage) = match settlement {
             Settlement::Release => (&self.release, None),
-            Settlement::Vacate => (&self.complete, None),
+            Settlement::FreeSlots => (&self.complete, None),
             Settlement::Complete(usage) => {
                 let weights =
                     usage.into_iter().map(|(name, used)| (name.to_string(), Weight(used)));

@@ -72,7 +72,7 @@ impl Local {
 impl State {
     fn advance(&mut self, now: Time) {
         self.pool.advance(now);
-        for answer in self.pool.take_answers() {
+        for answer in self.pool.poll_answers() {
             for caller in self.callers.remove(&answer.lease).unwrap_or_default() {
                 // A caller that has gone gives back its lease by itself.
                 let _ = caller.send(answer.outcome.clone());
@@ -107,7 +107,7 @@ impl Backend for Local {
         if let Settlement::Complete(usage) = &settlement
             && let Some(unknown) = usage.keys().find_map(|name| self.limits.get(name).err())
         {
-            self.settle_later(lease, Settlement::Vacate);
+            self.settle_later(lease, Settlement::FreeSlots);
             return Err(refused(unknown));
         }
         self.settle_later(lease, settlement);

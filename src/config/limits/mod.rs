@@ -11,7 +11,7 @@ use super::declare::{Field, Setting, Table, fields};
 use super::error::Problem;
 use super::rate::with_same_rate;
 use super::{ConfigError, source};
-use crate::limits::{Algorithm, Alignment, Limit, Limits, Overage, Quota};
+use crate::limits::{Algorithm, Alignment, BucketSpec, Limit, Limits, Overage};
 use crate::model::{InvalidName, Key, LimitName, PoolName};
 
 /// A leap year, so that a yearly budget fits.
@@ -46,17 +46,17 @@ pub fn limits<'a>() -> Kind<'a, BTreeMap<LimitName, Limit>> {
 }
 
 fn limit(table: &Table) -> Limit {
-    let mut quota = quota(table);
-    let (default, is_rate) = (Limit::new(quota), !quota.is_concurrency());
-    let for_slots = misfit(quota.algorithm, "slots are given back, not settled");
+    let mut spec = spec(table);
+    let (default, is_rate) = (Limit::new(spec), !spec.is_concurrency());
+    let for_slots = misfit(spec.algorithm, "slots are given back, not settled");
     fields! { table;
         /// What becomes of real use above the estimate.
         overage: choice(OVERAGES).only_if(is_rate, for_slots) => or(default.overage);
         /// How long a lease can be settled, and holds a concurrency slot.
         timeout: duration(TIMEOUT) => or(Limit::DEFAULT_TIMEOUT);
     }
-    quota.period = if is_rate { quota.period } else { timeout };
-    let tier = |table: &Table| tier(table, quota);
+    spec.period = if is_rate { spec.period } else { timeout };
+    let tier = |table: &Table| tier(table, spec);
     fields! { table;
         /// Other numbers, by the tier's name.
         tiers: named(tier_name, None, tier, "The numbers of one tier.") => or(default.tiers);
@@ -67,23 +67,23 @@ fn limit(table: &Table) -> Limit {
         /// Only limits of one pool can be taken together.
         pool: pool_name() => or(default.pool);
     }
-    Limit { quota, overage, timeout, tiers, exempt, enabled, pool }
+    Limit { spec, overage, timeout, tiers, exempt, enabled, pool }
 }
 
-fn quota(table: &Table) -> Quota {
+fn spec(table: &Table) -> BucketSpec {
     let algorithms = Algorithm::ALL.map(|algorithm| (algorithm.as_str(), algorithm));
     fields! { table;
         /// How use is counted.
         algorithm: choice(&algorithms) => or(Algorithm::Gcra);
     }
-    let hinted = |problem| with_same_rate(problem, table, Quota::MAX_UNITS, PERIOD);
+    let hinted = |problem| with_same_rate(problem, table, BucketSpec::MAX_UNITS, PERIOD);
     let period = duration(PERIOD).map_problem(hinted);
     let for_slots = misfit(algorithm, "`timeout` says how long a slot can be held");
     let not_fixed = misfit(algorithm, r#"only a "fixed-window" is aligned"#);
     let is_fixed = matches!(algorithm, Algorithm::FixedWindow(_));
     fields! { table;
         /// Units in each period, or concurrency slots.
-        limit: count(Quota::MAX_UNITS).map_problem(hinted) => required(10);
+        limit: count(BucketSpec::MAX_UNITS).map_problem(hinted) => required(10);
         /// From 1s to 366d.
         period: period.only_if(algorithm != Algorithm::Concurrency, for_slots)
             => required(Duration::from_mins(1));
@@ -93,17 +93,17 @@ fn quota(table: &Table) -> Quota {
         align: choice(ALIGNMENTS).only_if(is_fixed, not_fixed) => or(Alignment::Utc);
     }
     let algorithm = if is_fixed { Algorithm::FixedWindow(align) } else { algorithm };
-    Quota { algorithm, limit, capacity: burst, period }
+    BucketSpec { algorithm, limit, capacity: burst, period }
 }
 
 /// `None` is an unlimited tier. What a tier leaves out comes from `base`, the limit's own numbers.
-fn tier(table: &Table, base: Quota) -> Option<Quota> {
+fn tier(table: &Table, base: BucketSpec) -> Option<BucketSpec> {
     let is_counted = table.given("limit").or(table.given("burst")).is_some();
     let (both, hint) =
         ("cannot go with `limit` or `burst`", "keep either `unlimited` or the numbers");
     fields! { table;
         /// Units in each period, or concurrency slots.
-        limit: count(Quota::MAX_UNITS).printed_if(is_counted) => or_derived(base.limit);
+        limit: count(BucketSpec::MAX_UNITS).printed_if(is_counted) => or_derived(base.limit);
         /// The capacity of a gcra or a token-bucket.
         burst: burst(base.algorithm).printed_if(is_counted)
             => or_derived(if base.algorithm == Algorithm::Gcra { base.capacity } else { limit });
@@ -114,12 +114,12 @@ fn tier(table: &Table, base: Quota) -> Option<Quota> {
     if !unlimited && !is_counted {
         table.report_missing("limit", &Setting::plain(1000));
     }
-    is_counted.then_some(Quota { limit, capacity: burst, ..base })
+    is_counted.then_some(BucketSpec { limit, capacity: burst, ..base })
 }
 
 fn burst<'a>(algorithm: Algorithm) -> Kind<'a, u64> {
     let hint = r#"only "gcra" and "token-bucket" have a burst"#;
-    count(Quota::MAX_UNITS).only_if(algorithm.has_burst(), misfit(algorithm, hint))
+    count(BucketSpec::MAX_UNITS).only_if(algorithm.has_burst(), misfit(algorithm, hint))
 }
 
 /// Refuses a field that the algorithm would ignore, since whoever wrote it expects some effect.

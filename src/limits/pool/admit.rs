@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::{Grantee, Lease, Pool};
 use crate::limits::usage::Charge;
-use crate::limits::{BucketId, Claim, Decision, Demand, Gauge, Holder, Quota, Refusal};
+use crate::limits::{BucketId, BucketSpec, Claim, Decision, Demand, Gauge, Holder, Refusal};
 use crate::model::{Blocker, BlockerCode, Time};
 use crate::throttle::{Holds, Order};
 
@@ -102,9 +102,9 @@ impl Pool {
                 obstacles.push(Obstacle { demand, code, until: retry_at.unwrap_or(Time::NEVER) });
             }
             let Some(bucket) = self.bucket(demand) else { continue };
-            let code = match bucket.quota {
+            let code = match bucket.spec {
                 _ if bucket.is_decreasing(self.now) => BlockerCode::Decreasing,
-                quota if quota.is_concurrency() => BlockerCode::Concurrency,
+                spec if spec.is_concurrency() => BlockerCode::Concurrency,
                 _ => BlockerCode::LimitReached,
             };
             let kept = self.queues.kept(&demand.bucket, order);
@@ -140,8 +140,8 @@ impl Pool {
         let (mut slots, mut unsettled) = (0, 0);
         for (index, demand) in claim.demands.iter().enumerate() {
             let charge = Charge { number, units: demand.weight, at: now, scheduled };
-            let Some(quota) = self.charge(demand, charge) else { continue };
-            *if quota.is_concurrency() { &mut slots } else { &mut unsettled } |= 1 << index;
+            let Some(spec) = self.charge(demand, charge) else { continue };
+            *if spec.is_concurrency() { &mut slots } else { &mut unsettled } |= 1 << index;
         }
         self.charges = number;
         let lease = Lease {
@@ -168,24 +168,24 @@ impl Pool {
 
     /// Charges a granted demand, and gives its partition its tier. Returns the numbers that it was
     /// charged by, or `None` if nothing is counted for it.
-    fn charge(&mut self, demand: &Demand, charge: Charge) -> Option<Quota> {
+    fn charge(&mut self, demand: &Demand, charge: Charge) -> Option<BucketSpec> {
         let Demand { bucket: id, tier, .. } = demand;
-        let (own, quota, now) = (self.governing(id)?.quota, self.spec_for(demand), self.now);
+        let (own, spec, now) = (self.governing(id)?.spec, self.spec_for(demand), self.now);
         if !tier.is_empty() && self.present_tier(id) != Some(tier) {
             // Waiters that name no tier are judged by the new one.
             self.queues.wake(id, now);
         }
-        let bucket = self.bucket_mut(id, quota.unwrap_or(own));
+        let bucket = self.bucket_mut(id, spec.unwrap_or(own));
         bucket.mark_used(tier, now);
-        if quota.is_some() {
+        if spec.is_some() {
             bucket.charge(charge);
             self.queues.wake_after_charge(id, now);
         }
-        quota
+        spec
     }
 
     fn is_slot(&self, demand: &Demand) -> bool {
-        self.spec_for(demand).is_some_and(|quota| quota.is_concurrency())
+        self.spec_for(demand).is_some_and(|spec| spec.is_concurrency())
     }
 
     pub(super) fn decision(&self, claim: &Claim, obstacles: &[Obstacle]) -> Decision {
@@ -209,11 +209,6 @@ impl Pool {
         let kept = self.queues.kept(&demand.bucket, Order::last_of(priority));
         let reset_at = bucket.reset_at(now).unwrap_or(now).max(holds.cooldown_until);
         let remaining = if holds.is_active(now) { 0 } else { bucket.remaining(kept, now) };
-        Some(Gauge::of(
-            &demand.bucket.limit,
-            &bucket.quota,
-            remaining,
-            Gauge::millis(now, reset_at),
-        ))
+        Some(Gauge::of(&demand.bucket.limit, &bucket.spec, remaining, Gauge::millis(now, reset_at)))
     }
 }

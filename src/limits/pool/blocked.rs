@@ -61,8 +61,8 @@ impl Pool {
         // Nobody can foresee when a slot comes free, so it counts as slow as this waiter has found it.
         let slot_wait = history.longest_slot_wait;
         let longest_wait = |demand: &Demand| match self.spec_for(demand) {
-            Some(quota) if quota.is_concurrency() => quota.longest_wait(1).max(slot_wait),
-            quota => quota.map_or(Duration::ZERO, |quota| quota.longest_wait(demand.weight)),
+            Some(spec) if spec.is_concurrency() => spec.longest_wait(1).max(slot_wait),
+            spec => spec.map_or(Duration::ZERO, |spec| spec.longest_wait(demand.weight)),
         };
         let worst = obstacles.iter().max_by_key(|it| (!it.is_shared(), longest_wait(it.demand)));
         let worst = worst.expect("a blocked waiter has an obstacle");

@@ -7,7 +7,7 @@ use std::borrow::Cow;
 
 use super::Pool;
 use crate::limits::bucket::Bucket;
-use crate::limits::{BucketId, Demand, Limit, Quota};
+use crate::limits::{BucketId, BucketSpec, Demand, Limit};
 use crate::model::{Key, LimitName};
 use crate::throttle::SLACK;
 
@@ -25,46 +25,46 @@ impl Pool {
     }
 
     /// The numbers that a demand is judged by, or `None` if nothing is counted for it.
-    pub(super) fn spec_for(&self, Demand { bucket, tier, .. }: &Demand) -> Option<Quota> {
+    pub(super) fn spec_for(&self, Demand { bucket, tier, .. }: &Demand) -> Option<BucketSpec> {
         let limit = self.governing(bucket)?;
         let takes_present = tier.is_empty() && !limit.tiers.is_empty();
         let present = takes_present.then(|| self.present_tier(bucket)).flatten();
-        limit.quota_for(&bucket.partition, present.unwrap_or(tier))
+        limit.spec_for(&bucket.partition, present.unwrap_or(tier))
     }
 
     /// The numbers by which a stored bucket drains. Under an unlimited tier they are the limit's own.
-    pub(super) fn present_spec(&self, id: &BucketId) -> Option<Quota> {
+    pub(super) fn present_spec(&self, id: &BucketId) -> Option<BucketSpec> {
         let limit = self.limits.0.get(&id.limit)?;
         let of_tier = self.present_tier(id).and_then(|tier| *limit.tiers.get(tier)?);
-        Some(of_tier.unwrap_or(limit.quota))
+        Some(of_tier.unwrap_or(limit.spec))
     }
 
     /// The bucket as the demand finds it, or `None` if nothing is counted for the demand.
     pub(super) fn bucket(&self, demand: &Demand) -> Option<Cow<'_, Bucket>> {
-        let quota = self.spec_for(demand)?;
-        let blank = || Cow::Owned(Bucket::new(quota));
+        let spec = self.spec_for(demand)?;
+        let blank = || Cow::Owned(Bucket::new(spec));
         let mut bucket = self.buckets.get(&demand.bucket).map_or_else(blank, Cow::Borrowed);
         let (unreported, at) = (self.leases.unreported_units(&demand.bucket), self.now - SLACK);
-        if bucket.quota != quota || bucket.owes_less_than(unreported, at) {
-            bucket.to_mut().switch_to(quota, self.charges, self.now);
+        if bucket.spec != spec || bucket.owes_less_than(unreported, at) {
+            bucket.to_mut().switch_to(spec, self.charges, self.now);
             bucket.to_mut().owe_at_least(unreported, at);
         }
         Some(bucket)
     }
 
     /// Makes the stored bucket what [`bucket`](Self::bucket) shows, and returns it.
-    pub(super) fn bucket_mut(&mut self, id: &BucketId, quota: Quota) -> &mut Bucket {
+    pub(super) fn bucket_mut(&mut self, id: &BucketId, spec: BucketSpec) -> &mut Bucket {
         let (unreported, charges, now) = (self.leases.unreported_units(id), self.charges, self.now);
-        let bucket = self.bucket_or_new(id, quota);
-        bucket.switch_to(quota, charges, now);
+        let bucket = self.bucket_or_new(id, spec);
+        bucket.switch_to(spec, charges, now);
         bucket.owe_at_least(unreported, now - SLACK);
         bucket
     }
 
-    pub(super) fn bucket_or_new(&mut self, id: &BucketId, quota: Quota) -> &mut Bucket {
+    pub(super) fn bucket_or_new(&mut self, id: &BucketId, spec: BucketSpec) -> &mut Bucket {
         if !self.buckets.contains_key(id) {
             self.sweep();
-            self.buckets.insert(id.clone(), Bucket::new(quota));
+            self.buckets.insert(id.clone(), Bucket::new(spec));
         }
         self.buckets.get_mut(id).expect("a missing bucket was just added")
     }

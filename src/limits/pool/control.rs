@@ -16,11 +16,11 @@ impl Pool {
     pub fn configure(&mut self, limits: Arc<Limits>, now: Time) {
         (self.limits, self.now) = (limits, self.now.max(now));
         let changed = self.buckets.iter().filter_map(|(id, bucket)| {
-            Some((id.clone(), self.present_spec(id).filter(|quota| *quota != bucket.quota)?))
+            Some((id.clone(), self.present_spec(id).filter(|spec| *spec != bucket.spec)?))
         });
-        for (id, quota) in Vec::from_iter(changed) {
+        for (id, spec) in Vec::from_iter(changed) {
             if let Some(bucket) = self.buckets.get_mut(&id) {
-                bucket.retune(quota, self.charges, self.now);
+                bucket.retune(spec, self.charges, self.now);
             }
         }
         // What a new algorithm carries over is a charge of its own, which no lease can give back.
@@ -46,7 +46,7 @@ impl Pool {
         partition: Option<&Key>,
         control: Control,
     ) -> Result<Time, Refusal> {
-        let (quota, now) = (self.limits.get(name)?.quota, self.now);
+        let (spec, now) = (self.limits.get(name)?.spec, self.now);
         let chosen = match partition {
             Some(partition) => vec![BucketId { limit: name.clone(), partition: partition.clone() }],
             None => {
@@ -61,10 +61,10 @@ impl Pool {
         };
         let mut holds = self.holds_of(name);
         for id in &chosen {
-            let bucket = self.bucket_or_new(id, quota);
+            let bucket = self.bucket_or_new(id, spec);
             if bucket.is_blank(now) {
                 // The outcome must not depend on whether the sweep has reached this bucket yet.
-                *bucket = Bucket::new(quota);
+                *bucket = Bucket::new(spec);
             }
             bucket.holds.apply(control);
             if control == Control::Reset {
@@ -72,7 +72,7 @@ impl Pool {
             }
             holds = holds.and(bucket.holds);
         }
-        if control == Control::Reset && quota.is_concurrency() {
+        if control == Control::Reset && spec.is_concurrency() {
             // The leases forget the freed slots too, or a move to another pool would count them.
             for number in
                 select(self.leases.after(0), |it| it.slots & it.bits_of(name, partition) != 0)

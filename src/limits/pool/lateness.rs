@@ -42,11 +42,11 @@ impl Pool {
         // Runs that are sent together count together, even if only the first of them is late.
         for (id, units) in used {
             let (units, at) = (units + self.leases.unreported_units(&id), at - SLACK);
-            let rate = self.present_spec(&id).filter(|quota| quota.algorithm.drains());
+            let rate = self.present_spec(&id).filter(|spec| spec.algorithm.drains());
             // The bucket may have drained and been forgotten meanwhile.
             let owes_less = self.buckets.get(&id).is_none_or(|it| it.owes_less_than(units, at));
-            if let Some(quota) = rate.filter(|_| owes_less) {
-                self.bucket_mut(&id, quota).owe_at_least(units, at);
+            if let Some(spec) = rate.filter(|_| owes_less) {
+                self.bucket_mut(&id, spec).owe_at_least(units, at);
             }
         }
     }
@@ -80,7 +80,7 @@ impl Pool {
     pub(super) fn plan_to_carry(&mut self, lease: &Lease) {
         let charged = lease.chosen(lease.unsettled).filter(|demand| demand.weight > 0);
         let buckets = charged.filter_map(|demand| self.buckets.get(&demand.bucket));
-        let windows = buckets.filter(|bucket| bucket.quota.algorithm.is_window());
+        let windows = buckets.filter(|bucket| bucket.spec.algorithm.is_window());
         let ends = windows.filter_map(|window| window.reset_at(self.now));
         self.carry_at = ends.fold(self.carry_at, Time::min);
     }
@@ -89,10 +89,10 @@ impl Pool {
         let lease = self.leases.remove(number)?;
         self.charges += 1;
         for Demand { bucket: id, weight, .. } in lease.chosen(lease.unsettled) {
-            if self.buckets.get(id).is_some_and(|bucket| bucket.quota.algorithm.is_window())
+            if self.buckets.get(id).is_some_and(|bucket| bucket.spec.algorithm.is_window())
                 && let Some(window) = self.buckets.get_mut(id)
             {
-                window.refund(lease.charge(number, &window.quota, *weight), self.now);
+                window.refund(lease.charge(number, &window.spec, *weight), self.now);
                 window.charge(Charge::at(at.max(lease.scheduled), self.charges, *weight));
             }
         }

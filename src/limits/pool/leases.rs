@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::tracked::Tracked;
 use crate::limits::usage::Charge;
-use crate::limits::{BucketId, Demand, Holder, Quota};
+use crate::limits::{BucketId, BucketSpec, Demand, Holder};
 use crate::model::{Key, LeaseId, LimitName, Time};
 
 /// Past this, which is some 100 MB, leases that hold no slot are forgotten early. They stay charged.
@@ -83,8 +83,8 @@ impl Lease {
     }
 
     /// Some units of what the lease `number` charged to a bucket with those numbers.
-    pub fn charge(&self, number: u64, quota: &Quota, units: u64) -> Charge {
-        let number = if quota.algorithm.is_window() { self.window_charge } else { number };
+    pub fn charge(&self, number: u64, spec: &BucketSpec, units: u64) -> Charge {
+        let number = if spec.algorithm.is_window() { self.window_charge } else { number };
         Charge::at(self.scheduled, number, units)
     }
 }

@@ -98,7 +98,7 @@ impl Pool {
         self.leases.attempts().filter(|(_, it)| it.slots != 0).map(|(number, it)| (number, &it.id))
     }
 
-    pub fn take_answers(&mut self) -> Vec<Answer> {
+    pub fn poll_answers(&mut self) -> Vec<Answer> {
         std::mem::take(&mut self.answers)
     }
 }

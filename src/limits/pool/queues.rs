@@ -15,7 +15,7 @@ use crate::throttle::{FairQueue, Order, SLACK};
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum WaiterId {
     Caller(LeaseId),
-    Line { shard: u16, ask: u64 },
+    Line { shard: u16, request: u64 },
 }
 
 #[derive(Debug)]

@@ -3,7 +3,7 @@
 use super::admit::Obstacle;
 use super::queues::{Head, QueueId, Waiter, WaiterId};
 use super::{Answer, Pool};
-use crate::limits::exchange::News;
+use crate::limits::exchange::ClaimStatus;
 use crate::limits::{Claim, Refusal};
 use crate::model::Time;
 use crate::throttle::{Order, SLACK};
@@ -44,10 +44,10 @@ impl Pool {
             let Some(waiter) = self.queues.remove(order, from) else { continue };
             match waiter.id.clone() {
                 WaiterId::Caller(_) => self.serve_caller(order, waiter, from),
-                WaiterId::Line { shard, ask } => {
-                    let news = self.serve_line(shard, order, waiter, from);
-                    if let Some(news) = news.unwrap_or(Some(News::Refused)) {
-                        self.notify(shard, ask, news);
+                WaiterId::Line { shard, request } => {
+                    let status = self.serve_line(shard, order, waiter, from);
+                    if let Some(status) = status.unwrap_or(Some(ClaimStatus::Refused)) {
+                        self.notify(shard, request, status);
                     }
                 }
             }
@@ -70,18 +70,18 @@ impl Pool {
         order: Order,
         mut waiter: Waiter,
         from: Time,
-    ) -> Result<Option<News>, Refusal> {
+    ) -> Result<Option<ClaimStatus>, Refusal> {
         let claim = waiter.claims[0].clone();
-        if let Some(news) = self.unfit(&claim)? {
+        if let Some(status) = self.unfit(&claim)? {
             self.add_next_claim(waiter, from);
-            return Ok(Some(news));
+            return Ok(Some(status));
         }
         let obstacles = self.obstacles(&claim.demands, order);
         if !obstacles.is_empty() {
             let codes = obstacles.iter().map(|obstacle| obstacle.code).collect();
             let is_new = std::mem::replace(&mut waiter.reported, codes) != codes;
             self.block(order, waiter, &obstacles);
-            return Ok(is_new.then(|| News::Blocked(Obstacle::blockers(&obstacles))));
+            return Ok(is_new.then(|| ClaimStatus::Blocked(Obstacle::blockers(&obstacles))));
         }
         let Some(session) = self.sessions.get(&shard).filter(|session| session.has_credit()) else {
             let head = Head { order, due: Time::NEVER, kept: Vec::new() };
@@ -90,13 +90,16 @@ impl Pool {
         };
         let lease = self.grant(&claim, self.scheduled(&waiter, from), Some(session.grantee()))?;
         self.add_next_claim(waiter, from);
-        Ok(Some(News::Granted { lease, at: self.now }))
+        Ok(Some(ClaimStatus::Granted { lease, at: self.now }))
     }
 
     /// Reports a run that can never fit its partition's tier, which its shard cannot know.
-    pub(super) fn unfit(&self, claim: &Claim) -> Result<Option<News>, Refusal> {
+    pub(super) fn unfit(&self, claim: &Claim) -> Result<Option<ClaimStatus>, Refusal> {
         self.limits.check(&claim.demands)?;
-        Ok(self.check_weights(&claim.demands).err().map(|cause| News::Unfit(cause.to_string())))
+        Ok(self
+            .check_weights(&claim.demands)
+            .err()
+            .map(|cause| ClaimStatus::Unfit(cause.to_string())))
     }
 
     fn add_next_claim(&mut self, mut waiter: Waiter, from: Time) {

@@ -7,7 +7,8 @@ use super::leases::select;
 use super::queues::WaiterId;
 use super::{Grantee, Lease, Pool, Settlement};
 use crate::limits::exchange::{
-    Exchange, Holding, News, Note, Notice, SESSION_TIMEOUT, Stamp, encoded_len, take_bytes,
+    ClaimStatus, Exchange, ExchangeId, OpenAttempts, SESSION_TIMEOUT, ToPool, ToShard, encoded_len,
+    take_bytes,
 };
 use crate::limits::{Claim, Holder, Refusal};
 use crate::model::Time;
@@ -16,13 +17,13 @@ use crate::throttle::Order;
 #[derive(Debug)]
 pub(super) struct Session {
     /// What the next exchange must carry.
-    stamp: Stamp,
+    exchange_id: ExchangeId,
     /// The session ends unless the shard is heard from by then.
     deadline: Time,
     credit: u32,
     /// How many of this session's grants the shard has not reported on.
     unreported: u32,
-    notices: VecDeque<Notice>,
+    updates: VecDeque<ToShard>,
 }
 
 impl Session {
@@ -31,45 +32,49 @@ impl Session {
     }
 
     pub fn grantee(&self) -> Grantee {
-        Grantee { shard: self.stamp.shard, epoch: self.stamp.epoch }
+        Grantee { shard: self.exchange_id.shard, epoch: self.exchange_id.epoch }
     }
 }
 
 impl Pool {
     /// Returns whether the exchange is the next of a session. Waiters are served by `advance`.
-    pub fn exchange(&mut self, Exchange { stamp, credit, is_waiting, notes }: Exchange) -> bool {
-        let known = self.sessions.get(&stamp.shard).map(|session| session.stamp);
-        if stamp.number == 0 && known.is_none_or(|known| known.epoch <= stamp.epoch) {
-            self.end_session(stamp.shard);
-            let (deadline, unreported, notices) = Default::default();
-            let session = Session { stamp, deadline, credit, unreported, notices };
-            self.sessions.insert(stamp.shard, session);
+    pub fn exchange(
+        &mut self,
+        Exchange { exchange_id, credit, is_waiting, messages }: Exchange,
+    ) -> bool {
+        let known = self.sessions.get(&exchange_id.shard).map(|session| session.exchange_id);
+        if exchange_id.number == 0 && known.is_none_or(|known| known.epoch <= exchange_id.epoch) {
+            self.end_session(exchange_id.shard);
+            let (deadline, unreported, updates) = Default::default();
+            let session = Session { exchange_id, deadline, credit, unreported, updates };
+            self.sessions.insert(exchange_id.shard, session);
         }
-        let Some(session) = self.sessions.get_mut(&stamp.shard).filter(|it| it.stamp == stamp)
+        let Some(session) =
+            self.sessions.get_mut(&exchange_id.shard).filter(|it| it.exchange_id == exchange_id)
         else {
             return false;
         };
-        (session.stamp.number, session.credit) = (stamp.number + 1, credit);
+        (session.exchange_id.number, session.credit) = (exchange_id.number + 1, credit);
         session.deadline = if is_waiting { self.now + SESSION_TIMEOUT } else { Time::NEVER };
         let owner = session.grantee();
-        notes.into_iter().for_each(|message| self.handle_message(owner, message));
-        if self.sessions.get(&stamp.shard).is_some_and(Session::has_credit) {
-            self.queues.wake_for_credit(stamp.shard, self.now);
+        messages.into_iter().for_each(|message| self.handle_message(owner, message));
+        if self.sessions.get(&exchange_id.shard).is_some_and(Session::has_credit) {
+            self.queues.wake_for_credit(exchange_id.shard, self.now);
         }
         true
     }
 
     /// What to send in reply to that exchange, or `None` if its session has ended.
-    pub fn take_notices(&mut self, to: Stamp, room_bytes: usize) -> Option<Vec<Notice>> {
+    pub fn take_updates(&mut self, to: ExchangeId, room_bytes: usize) -> Option<Vec<ToShard>> {
         let session =
-            self.sessions.get_mut(&to.shard).filter(|it| it.stamp.session == to.session)?;
-        Some(take_bytes(&mut session.notices, room_bytes, encoded_len))
+            self.sessions.get_mut(&to.shard).filter(|it| it.exchange_id.session == to.session)?;
+        Some(take_bytes(&mut session.updates, room_bytes, encoded_len))
     }
 
-    pub(super) fn notify(&mut self, shard: u16, ask: u64, news: News) {
+    pub(super) fn notify(&mut self, shard: u16, request: u64, status: ClaimStatus) {
         if let Some(session) = self.sessions.get_mut(&shard) {
-            session.unreported += u32::from(matches!(news, News::Granted { .. }));
-            session.notices.push_back(Notice { ask, news });
+            session.unreported += u32::from(matches!(status, ClaimStatus::Granted { .. }));
+            session.updates.push_back(ToShard { request, status });
         }
     }
 
@@ -83,61 +88,61 @@ impl Pool {
         let Some(session) = self.sessions.remove(&shard) else { return };
         self.queues.remove_lines_of(shard, self.now);
         // Grants that were never sent to the shard cannot have been used.
-        for notice in session.notices.iter().rev() {
-            if let News::Granted { lease, .. } = notice.news {
+        for update in session.updates.iter().rev() {
+            if let ClaimStatus::Granted { lease, .. } = update.status {
                 self.end(lease, &Settlement::Release);
             }
         }
     }
 
-    fn handle_message(&mut self, owner: Grantee, message: Note) {
+    fn handle_message(&mut self, owner: Grantee, message: ToPool) {
         let shard = owner.shard;
         match message {
-            Note::Ask { ask, since, may_wait: true, claims } => {
+            ToPool::Request { request, since, may_wait: true, claims } => {
                 self.free_missed_slots(&claims);
-                let id = WaiterId::Line { shard, ask };
+                let id = WaiterId::Line { shard, request };
                 self.queues.add(id, claims.into(), since, Time::NEVER, since);
             }
-            Note::Ask { ask, claims, .. } => {
+            ToPool::Request { request, claims, .. } => {
                 self.free_missed_slots(&claims);
                 self.serve();
                 for claim in &claims {
                     match self.decide_now(claim, owner) {
-                        Ok(news) => self.notify(shard, ask, news),
-                        Err(_) => return self.notify(shard, ask, News::Refused),
+                        Ok(status) => self.notify(shard, request, status),
+                        Err(_) => return self.notify(shard, request, ClaimStatus::Refused),
                     }
                 }
             }
-            Note::Withdraw { ask } => _ = self.withdraw(&WaiterId::Line { shard, ask }),
-            Note::Started { leases, at } => {
+            ToPool::Withdraw { request } => _ = self.withdraw(&WaiterId::Line { shard, request }),
+            ToPool::Started { leases, at } => {
                 self.confirm(shard, leases.len());
                 self.move_charges(&leases, at, Lease::is_needed);
             }
-            Note::Unused { lease } => {
+            ToPool::Unused { lease } => {
                 self.confirm(shard, 1);
                 self.end(lease, &Settlement::Release);
             }
-            Note::Settle { lease, settlement } => _ = self.settle(&lease, &settlement),
-            Note::Unanswered { lease, renamed } => {
+            ToPool::Settle { lease, settlement } => _ = self.settle(&lease, &settlement),
+            ToPool::Unanswered { lease, renamed } => {
                 let attempt = self.leases.find(&lease).filter(|(_, it)| !it.holder.is_caller());
                 if let Some((number, _)) = attempt {
                     self.end_unanswered(number, Some(renamed));
                 }
             }
-            Note::Cooldown(cooldown) => self.cool_down(cooldown),
-            Note::Holding(attempts) => self.end_lost_attempts(owner, &attempts),
-            Note::Passes { leases } => self.end_lost_grants(owner, leases),
+            ToPool::Cooldown(cooldown) => self.cool_down(cooldown),
+            ToPool::OpenAttempts(attempts) => self.end_lost_attempts(owner, &attempts),
+            ToPool::OpenGrants { leases } => self.end_lost_grants(owner, leases),
         }
     }
 
-    fn decide_now(&mut self, claim: &Claim, owner: Grantee) -> Result<News, Refusal> {
-        if let Some(news) = self.unfit(claim)? {
-            return Ok(news);
+    fn decide_now(&mut self, claim: &Claim, owner: Grantee) -> Result<ClaimStatus, Refusal> {
+        if let Some(status) = self.unfit(claim)? {
+            return Ok(status);
         }
         let at = self.now;
         Ok(match self.obstacles(&claim.demands, Order::last_of(claim.priority)).as_slice() {
-            [] => News::Granted { lease: self.grant(claim, at, Some(owner))?, at },
-            obstacles => News::Denied(Obstacle::blockers(obstacles)),
+            [] => ClaimStatus::Granted { lease: self.grant(claim, at, Some(owner))?, at },
+            obstacles => ClaimStatus::Denied(Obstacle::blockers(obstacles)),
         })
     }
 
@@ -159,7 +164,7 @@ impl Pool {
         }
     }
 
-    fn end_lost_attempts(&mut self, owner: Grantee, attempts: &Holding) {
+    fn end_lost_attempts(&mut self, owner: Grantee, attempts: &OpenAttempts) {
         let is_lost = |lease: &Lease| {
             matches!(lease.holder, Holder::Attempt { shard, epoch } if owner.answers_for(shard, epoch))
                 && attempts.rules_out(&lease.id)

@@ -9,13 +9,13 @@ use utoipa::ToSchema;
 use super::queues::WaiterId;
 use super::{Answer, Lease, Pool};
 use crate::limits::usage::Charge;
-use crate::limits::{BucketId, Holder, Limit, Overage, Quota, Refusal};
+use crate::limits::{BucketId, BucketSpec, Holder, Limit, Overage, Refusal};
 use crate::model::{LeaseId, LimitName, Time};
 
 /// How long an unreported grant's units are not repaid. It outlasts any failover many times over.
 const REPORT_TIMEOUT: Duration = Duration::from_mins(5);
 /// Overage is charged until a bucket has this much in use, which is 18 times less than 64 bits hold.
-const MOST_IN_USE: u64 = 1000 * Quota::MAX_UNITS;
+const MOST_IN_USE: u64 = 1000 * BucketSpec::MAX_UNITS;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Settlement {
@@ -24,7 +24,7 @@ pub enum Settlement {
     /// The work never began, so everything is given back.
     Release,
     /// The work is over, but its weights were given wrongly: only the slots end.
-    Vacate,
+    FreeSlots,
 }
 
 impl Settlement {
@@ -56,7 +56,7 @@ impl Pool {
         let settled = match self.leases.find(id) {
             Some((_, lease)) if lease.completed && was_waiting => Settled::Released,
             Some((_, lease)) if lease.completed => Settled::Completed,
-            Some((number, _)) if *settlement == Settlement::Vacate => {
+            Some((number, _)) if *settlement == Settlement::FreeSlots => {
                 self.free_all_slots(number);
                 Settled::Completed
             }
@@ -88,7 +88,7 @@ impl Pool {
             let used = match settlement {
                 Settlement::Complete(usage) => usage.get(&demand.bucket.limit).copied(),
                 Settlement::Release => Some(0),
-                Settlement::Vacate => None,
+                Settlement::FreeSlots => None,
             };
             match used.unwrap_or(demand.weight) {
                 used if used > demand.weight => self.overdraw(&demand.bucket, used - demand.weight),
@@ -171,7 +171,7 @@ impl Pool {
 
     /// A limit that was removed may come back, so its slots time out as they would have.
     fn timeout(&self, id: &BucketId) -> Duration {
-        let slots = || self.buckets.get(id).map(|it| it.quota).filter(Quota::is_concurrency);
+        let slots = || self.buckets.get(id).map(|it| it.spec).filter(BucketSpec::is_concurrency);
         let timeout = self.limits.0.get(&id.limit).map(|limit| limit.timeout);
         timeout.or_else(|| Some(slots()?.period)).unwrap_or(Limit::DEFAULT_TIMEOUT)
     }
@@ -180,19 +180,19 @@ impl Pool {
     fn refund(&mut self, number: u64, lease: &Lease, id: &BucketId, units: u64, as_slots: bool) {
         if units > 0
             && let Some(bucket) = self.buckets.get_mut(id)
-            && bucket.quota.is_concurrency() == as_slots
+            && bucket.spec.is_concurrency() == as_slots
         {
-            bucket.refund(lease.charge(number, &bucket.quota, units), self.now);
+            bucket.refund(lease.charge(number, &bucket.spec, units), self.now);
             self.queues.wake(id, self.now);
         }
     }
 
     /// Charges the use above a reservation.
     fn overdraw(&mut self, id: &BucketId, units: u64) {
-        let quota = self.present_spec(id).filter(|quota| !quota.is_concurrency());
-        let (Some(quota), Some(limit)) = (quota, self.governing(id)) else { return };
+        let spec = self.present_spec(id).filter(|spec| !spec.is_concurrency());
+        let (Some(spec), Some(limit)) = (spec, self.governing(id)) else { return };
         let (number, now, overage) = (self.charges + 1, self.now, limit.overage);
-        let bucket = self.bucket_mut(id, quota);
+        let bucket = self.bucket_mut(id, spec);
         let charged = units.min(match overage {
             Overage::Charge => MOST_IN_USE.saturating_sub(bucket.used(now)),
             Overage::Debt | Overage::Forgive => bucket.unused(now),

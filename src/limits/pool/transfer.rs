@@ -127,7 +127,7 @@ impl Pool {
 
     fn adopt(&mut self, lease: Lease) {
         for Demand { bucket, weight, .. } in lease.chosen(lease.slots) {
-            if let Some(it) = self.buckets.get_mut(bucket).filter(|it| it.quota.is_concurrency()) {
+            if let Some(it) = self.buckets.get_mut(bucket).filter(|it| it.spec.is_concurrency()) {
                 // Number 0 is before every lease, so each can give its slots back.
                 it.charge(Charge::at(self.now, 0, *weight));
             }

@@ -224,7 +224,7 @@ fn what_can_never_be_granted_is_refused_and_does_not_wait() {
     assert!(rig.reserve("1", "a=3"));
     rig.wait("2", "a=3");
     rig.configure(r#"a = { limit = 9, period = "1s", burst = 2 }"#);
-    assert!(matches!(rig.pool.take_answers()[0].outcome, Err(Refusal::Overweight { .. })));
+    assert!(matches!(rig.pool.poll_answers()[0].outcome, Err(Refusal::Overweight { .. })));
 }
 
 #[test]
@@ -245,7 +245,7 @@ fn pauses_and_cooldowns_hold_a_limit_or_one_partition() {
 
 #[test]
 fn the_largest_numbers_do_not_overflow() {
-    let most = Quota::MAX_UNITS;
+    let most = BucketSpec::MAX_UNITS;
     for algorithm in COUNTERS {
         let limit =
             |limit, period| budget(algorithm, limit, ", overage = 'debt'").replace("60s", period);

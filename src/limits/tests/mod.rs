@@ -58,7 +58,7 @@ impl Rig {
     /// Stops at each of the pool's timers on the way.
     fn go_to(&mut self, time: Time) {
         loop {
-            for answer in self.pool.take_answers() {
+            for answer in self.pool.poll_answers() {
                 let seconds = (self.now.since(START).as_secs_f64() * 1e6).round() / 1e6;
                 let is_granted = answer.outcome.is_ok_and(|it| it.is_allowed());
                 self.answers.push((answer.lease.to_string(), seconds, is_granted));

@@ -12,13 +12,13 @@ struct Grant {
 }
 
 struct Model {
-    quota: Quota,
+    spec: BucketSpec,
     grants: Vec<Grant>,
 }
 
 impl Model {
     fn fits(&self, weight: u64, now_ms: u64) -> bool {
-        let Quota { algorithm, limit, capacity, .. } = self.quota;
+        let BucketSpec { algorithm, limit, capacity, .. } = self.spec;
         let live = || self.grants.iter().filter(|grant| grant.units > 0);
         let since =
             |from_ms| live().filter(|it| it.at_ms >= from_ms).map(|it| it.units).sum::<u64>();
@@ -57,7 +57,7 @@ fn pair(algorithm: &str, limit: u64) -> (Rig, Model) {
     let algorithm = algorithm.replace("first-use", "fixed-window");
     let text = format!("a = {{ algorithm = {algorithm:?}, limit = {limit}, {numbers} }}");
     let limits = parse_limits(&format!("limits.{text}"), "test").unwrap();
-    (Rig::new(&text), Model { quota: limits.0["a"].quota, grants: Vec::new() })
+    (Rig::new(&text), Model { spec: limits.0["a"].spec, grants: Vec::new() })
 }
 
 /// Returns how many claims the pool denied and the model would have granted.

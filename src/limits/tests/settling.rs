@@ -1,7 +1,7 @@
 //! Overage, the life of a lease, and tiers.
 
 use super::*;
-use crate::limits::exchange::{Exchange, Holding, News, Note, Stamp};
+use crate::limits::exchange::{ClaimStatus, Exchange, ExchangeId, OpenAttempts, ToPool};
 use crate::limits::pool::MAX_LEASES;
 
 const TIERS: &str = "a = { algorithm = 'sliding-window', limit = 5, period = '1h', \
@@ -10,23 +10,38 @@ const SLOT: &str = "slot = { algorithm = 'concurrency', limit = 1, timeout = 5 }
 
 impl Rig {
     /// Opens a session of shard 0 with these messages, and returns what the pool says to them.
-    fn send(&mut self, notes: Vec<Note>) -> Vec<News> {
-        let stamp = Stamp { shard: 0, epoch: 0, session: 0, number: 0 };
-        assert!(self.pool.exchange(Exchange { stamp, credit: u32::MAX, is_waiting: false, notes }));
+    fn send(&mut self, messages: Vec<ToPool>) -> Vec<ClaimStatus> {
+        let exchange_id = ExchangeId { shard: 0, epoch: 0, session: 0, number: 0 };
+        assert!(self.pool.exchange(Exchange {
+            exchange_id,
+            credit: u32::MAX,
+            is_waiting: false,
+            messages
+        }));
         self.pool.advance(self.now);
-        self.pool.take_notices(stamp, usize::MAX).unwrap().into_iter().map(|it| it.news).collect()
+        self.pool
+            .take_updates(exchange_id, usize::MAX)
+            .unwrap()
+            .into_iter()
+            .map(|it| it.status)
+            .collect()
     }
 
-    fn request(&mut self, id: &str, demands: &str) -> Vec<News> {
+    fn request(&mut self, id: &str, demands: &str) -> Vec<ClaimStatus> {
         let claim = Claim { holder: Holder::Attempt { shard: 0, epoch: 0 }, ..claim(id, demands) };
-        self.send(vec![Note::Ask { ask: 1, since: self.now, may_wait: true, claims: vec![claim] }])
+        self.send(vec![ToPool::Request {
+            request: 1,
+            since: self.now,
+            may_wait: true,
+            claims: vec![claim],
+        }])
     }
 
     fn start_attempt(&mut self, id: &str, demands: &str) {
-        let [News::Granted { lease, at }] = self.request(id, demands)[..] else {
+        let [ClaimStatus::Granted { lease, at }] = self.request(id, demands)[..] else {
             panic!("no grant")
         };
-        self.send(vec![Note::Started { leases: vec![lease], at }]);
+        self.send(vec![ToPool::Started { leases: vec![lease], at }]);
     }
 
     /// More claims than the pool has room for, each on `many`.
@@ -70,7 +85,7 @@ fn no_reported_use_overflows_a_bucket() {
         assert!(["1", "2", "3"].iter().all(|id| rig.reserve(id, "a")));
         ["1", "2", "3"].iter().for_each(|id| _ = rig.complete(id, &format!("a={}", u64::MAX)));
         assert!(!rig.reserve("4", "a"));
-        assert_eq!(rig.status("a").used, 1000 * Quota::MAX_UNITS);
+        assert_eq!(rig.status("a").used, 1000 * BucketSpec::MAX_UNITS);
     }
 }
 
@@ -79,7 +94,7 @@ fn a_lease_id_is_a_new_claim_once_its_lease_has_ended_in_any_way() {
     let endings: [fn(&mut Rig); 4] = [
         |rig| _ = rig.complete("A", ""),
         |rig| _ = rig.release("A"),
-        |rig| _ = rig.pool.settle(&"A".parse().unwrap(), &Settlement::Vacate),
+        |rig| _ = rig.pool.settle(&"A".parse().unwrap(), &Settlement::FreeSlots),
         // The slot times out, while the rate's part of the lease can still be settled.
         |rig| rig.go_to(at(5.0)),
     ];
@@ -124,7 +139,7 @@ fn an_attempt_has_its_slot_and_its_claim_until_its_shard_says_otherwise() {
     rig.go_to(at(3000.0));
     assert_eq!(rig.remaining("slot"), 0);
     let [lease, renamed] = ["run", "late"].map(|id| id.parse().unwrap());
-    rig.send(vec![Note::Unanswered { lease, renamed }]);
+    rig.send(vec![ToPool::Unanswered { lease, renamed }]);
     assert_eq!((rig.remaining("slot"), rig.remaining("a")), (1, 4));
     rig.complete("late", "a=3");
     assert_eq!(rig.remaining("a"), 2);
@@ -145,11 +160,11 @@ fn a_list_of_attempts_in_many_messages_frees_exactly_the_others() {
     let mut rig = Rig::new("slots = { algorithm = 'concurrency', limit = 100 }");
     (0..100).for_each(|n| rig.start_attempt(&format!("run {n}"), "slots"));
     let held = (1..99).filter(|n| n % 2 == 1).map(|n| format!("run {n}").parse().unwrap());
-    let notes = Holding::notes(held.collect(), 100);
-    assert!(notes.len() > 5);
-    rig.send(notes);
+    let messages = OpenAttempts::messages(held.collect(), 100);
+    assert!(messages.len() > 5);
+    rig.send(messages);
     assert_eq!(rig.remaining("slots"), 51);
-    rig.send(Holding::notes(Vec::new(), 100));
+    rig.send(OpenAttempts::messages(Vec::new(), 100));
     assert_eq!(rig.remaining("slots"), 100);
 }
 
@@ -194,7 +209,7 @@ fn a_claim_without_a_tier_that_the_present_one_can_never_hold_is_overweight() {
     let mut rig = Rig::new(TIERS);
     let refusal = rig.pool.reserve(&claim("1", "a/ann=6")).unwrap_err();
     assert!(matches!(refusal, Refusal::Overweight { capacity: 5, .. }));
-    assert!(matches!(rig.request("run", "a/ann=6")[..], [News::Unfit(_)]));
+    assert!(matches!(rig.request("run", "a/ann=6")[..], [ClaimStatus::Unfit(_)]));
 }
 
 #[test]

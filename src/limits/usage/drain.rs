@@ -4,7 +4,7 @@
 //! reading would overflow in four days, so a limit's bucket holds what it owed at its last change.
 
 use super::{Charge, Counter};
-use crate::limits::{Algorithm, Quota};
+use crate::limits::{Algorithm, BucketSpec};
 use crate::model::Time;
 use crate::throttle::Units;
 
@@ -32,32 +32,32 @@ pub struct Low {
 }
 
 /// What a single charge of `units` at `at` still owes at `now`.
-fn owed_alone(quota: &Quota, units: u64, at: Time, now: Time) -> Units {
-    quota.refill().repay(Units::whole(units), now.since(at))
+fn owed_alone(spec: &BucketSpec, units: u64, at: Time, now: Time) -> Units {
+    spec.refill().repay(Units::whole(units), now.since(at))
 }
 
 impl Drain {
     /// Ends the `old` rate at `now`.
-    pub fn retune(&mut self, old: &Quota, now: Time) {
+    pub fn retune(&mut self, old: &BucketSpec, now: Time) {
         self.drain_to(old, now);
         self.first_number = None;
     }
 
-    pub fn owes_less_than(&self, quota: &Quota, units: u64, at: Time) -> bool {
-        units > 0 && self.owed_at(quota, at) < owed_alone(quota, units, at, self.at)
+    pub fn owes_less_than(&self, spec: &BucketSpec, units: u64, at: Time) -> bool {
+        units > 0 && self.owed_at(spec, at) < owed_alone(spec, units, at, self.at)
     }
 
-    pub fn owe_at_least(&mut self, quota: &Quota, units: u64, at: Time) {
-        self.drain_to(quota, at);
-        self.owed = self.owed.max(owed_alone(quota, units, at, self.at));
+    pub fn owe_at_least(&mut self, spec: &BucketSpec, units: u64, at: Time) {
+        self.drain_to(spec, at);
+        self.owed = self.owed.max(owed_alone(spec, units, at, self.at));
     }
 
-    fn owed_at(&self, quota: &Quota, time: Time) -> Units {
-        quota.refill().repay(self.owed, time.since(self.at))
+    fn owed_at(&self, spec: &BucketSpec, time: Time) -> Units {
+        spec.refill().repay(self.owed, time.since(self.at))
     }
 
-    fn drain_to(&mut self, quota: &Quota, time: Time) {
-        (self.owed, self.at) = (self.owed_at(quota, time), self.at.max(time));
+    fn drain_to(&mut self, spec: &BucketSpec, time: Time) {
+        (self.owed, self.at) = (self.owed_at(spec, time), self.at.max(time));
     }
 
     fn add_low(&mut self, low: Low) {
@@ -73,35 +73,35 @@ impl Drain {
 }
 
 impl Counter for Drain {
-    fn used(&self, quota: &Quota, now: Time) -> u64 {
-        self.owed_at(quota, now).rounded_up()
+    fn used(&self, spec: &BucketSpec, now: Time) -> u64 {
+        self.owed_at(spec, now).rounded_up()
     }
 
-    fn room_at(&self, quota: &Quota, kept: u64, weight: u64, now: Time) -> Time {
-        let room = if quota.algorithm == Algorithm::LeakyBucket { weight } else { quota.capacity };
-        let wanted = self.owed_at(quota, now).plus(Units::whole(kept + weight));
-        now + quota.refill().time_for(wanted.minus(Units::whole(room)))
+    fn room_at(&self, spec: &BucketSpec, kept: u64, weight: u64, now: Time) -> Time {
+        let room = if spec.algorithm == Algorithm::LeakyBucket { weight } else { spec.capacity };
+        let wanted = self.owed_at(spec, now).plus(Units::whole(kept + weight));
+        now + spec.refill().time_for(wanted.minus(Units::whole(room)))
     }
 
-    fn empty_at(&self, quota: &Quota) -> Time {
-        self.at + quota.refill().time_for(self.owed)
+    fn empty_at(&self, spec: &BucketSpec) -> Time {
+        self.at + spec.refill().time_for(self.owed)
     }
 
-    fn charge(&mut self, quota: &Quota, charge: Charge) {
-        self.drain_to(quota, charge.scheduled);
+    fn charge(&mut self, spec: &BucketSpec, charge: Charge) {
+        self.drain_to(spec, charge.scheduled);
         self.first_number.get_or_insert(charge.number);
         self.add_low(Low { number: charge.number, owed: self.owed });
         self.owed = self.owed.plus(Units::whole(charge.units));
     }
 
-    fn refund(&mut self, quota: &Quota, charge: Charge, now: Time) {
-        self.drain_to(quota, now);
+    fn refund(&mut self, spec: &BucketSpec, charge: Charge, now: Time) {
+        self.drain_to(spec, now);
         let unused = Units::whole(charge.units);
         let later = self.lows.partition_point(|low| low.number <= charge.number);
         let mut amount = self.lows.get(later).map_or(unused, |low| low.owed.min(unused));
         if self.first_number.is_some_and(|first| first <= charge.number) {
             // What cannot have drained yet is safe too, and may be more where lows were joined.
-            amount = amount.max(owed_alone(quota, charge.units, charge.scheduled, now));
+            amount = amount.max(owed_alone(spec, charge.units, charge.scheduled, now));
         }
         self.owed = self.owed.minus(amount);
         for low in self.lows.split_off(later) {

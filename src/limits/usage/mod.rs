@@ -12,7 +12,7 @@ use std::ops::{Deref, DerefMut};
 pub use self::drain::{Drain, Low};
 pub use self::sliding::{Slice, Sliding};
 pub use self::tally::Tally;
-use super::{Algorithm, Quota};
+use super::{Algorithm, BucketSpec};
 use crate::model::Time;
 
 #[derive(Clone, Copy, Debug)]
@@ -32,19 +32,19 @@ impl Charge {
 
 pub trait Counter {
     /// The units in use, rounded up.
-    fn used(&self, quota: &Quota, now: Time) -> u64;
+    fn used(&self, spec: &BucketSpec, now: Time) -> u64;
 
     /// When `weight` fits beside the units that are `kept` for waiters, or [`Time::NEVER`] if time
     /// alone makes no room. If the two exceed the capacity together, the time is an estimate.
-    fn room_at(&self, quota: &Quota, kept: u64, weight: u64, now: Time) -> Time;
+    fn room_at(&self, spec: &BucketSpec, kept: u64, weight: u64, now: Time) -> Time;
 
     /// When nothing is in use any more.
-    fn empty_at(&self, quota: &Quota) -> Time;
+    fn empty_at(&self, spec: &BucketSpec) -> Time;
 
-    fn charge(&mut self, quota: &Quota, charge: Charge);
+    fn charge(&mut self, spec: &BucketSpec, charge: Charge);
 
     /// Gives back `charge.units`, the part of that charge that was not used.
-    fn refund(&mut self, quota: &Quota, charge: Charge, now: Time);
+    fn refund(&mut self, spec: &BucketSpec, charge: Charge, now: Time);
 
     /// Makes all that is in use count as the one charge `number`.
     fn renumber(&mut self, number: u64);
@@ -69,7 +69,7 @@ impl Usage {
     }
 
     /// What is spent stays spent, and is repaid by the new numbers. `number` is the latest charge.
-    pub fn retune(&mut self, old: &Quota, new: &Quota, number: u64, now: Time) {
+    pub fn retune(&mut self, old: &BucketSpec, new: &BucketSpec, number: u64, now: Time) {
         let same_windows = (old.algorithm, old.period) == (new.algorithm, new.period);
         match (&mut *self, Self::new(new.algorithm)) {
             (Self::Drain(drain), Self::Drain(_)) => drain.retune(old, now),

@@ -6,7 +6,7 @@
 use std::collections::VecDeque;
 
 use super::{Charge, Counter};
-use crate::limits::Quota;
+use crate::limits::BucketSpec;
 use crate::model::Time;
 
 /// Up to this many charges in a window keep their exact times, so small limits are exact.
@@ -29,42 +29,42 @@ pub struct Slice {
 }
 
 impl Sliding {
-    pub fn expire(&mut self, quota: &Quota, now: Time) {
-        while let Some(slice) = self.slices.pop_front_if(|it| it.last_at + quota.period <= now) {
+    pub fn expire(&mut self, spec: &BucketSpec, now: Time) {
+        while let Some(slice) = self.slices.pop_front_if(|it| it.last_at + spec.period <= now) {
             self.units -= slice.units;
         }
     }
 }
 
 impl Counter for Sliding {
-    fn used(&self, quota: &Quota, now: Time) -> u64 {
-        let gone = self.slices.iter().take_while(|slice| slice.last_at + quota.period <= now);
+    fn used(&self, spec: &BucketSpec, now: Time) -> u64 {
+        let gone = self.slices.iter().take_while(|slice| slice.last_at + spec.period <= now);
         self.units - gone.map(|slice| slice.units).sum::<u64>()
     }
 
-    fn room_at(&self, quota: &Quota, kept: u64, weight: u64, now: Time) -> Time {
-        let Some(may_stay) = quota.capacity.checked_sub(kept + weight) else {
-            return now + quota.period;
+    fn room_at(&self, spec: &BucketSpec, kept: u64, weight: u64, now: Time) -> Time {
+        let Some(may_stay) = spec.capacity.checked_sub(kept + weight) else {
+            return now + spec.period;
         };
         let (mut staying, mut room_at) = (self.units, now);
         for slice in &self.slices {
             if staying <= may_stay {
                 break;
             }
-            (staying, room_at) = (staying - slice.units, now.max(slice.last_at + quota.period));
+            (staying, room_at) = (staying - slice.units, now.max(slice.last_at + spec.period));
         }
         room_at
     }
 
-    fn empty_at(&self, quota: &Quota) -> Time {
+    fn empty_at(&self, spec: &BucketSpec) -> Time {
         let last = self.slices.iter().rfind(|slice| slice.units > 0);
-        last.map_or(Time::ZERO, |slice| slice.last_at + quota.period)
+        last.map_or(Time::ZERO, |slice| slice.last_at + spec.period)
     }
 
-    fn charge(&mut self, quota: &Quota, Charge { number, units, at, .. }: Charge) {
-        self.expire(quota, at);
+    fn charge(&mut self, spec: &BucketSpec, Charge { number, units, at, .. }: Charge) {
+        self.expire(spec, at);
         self.units += units;
-        let cell_nanos = quota.period.as_nanos() as u64 / CELLS_PER_PERIOD;
+        let cell_nanos = spec.period.as_nanos() as u64 / CELLS_PER_PERIOD;
         let grain = if self.slices.len() < EXACT_SLICES { 1 } else { cell_nanos };
         match self.slices.back_mut() {
             Some(last) if last.last_at.as_nanos() / grain >= at.as_nanos() / grain => {
@@ -74,7 +74,7 @@ impl Counter for Sliding {
         }
     }
 
-    fn refund(&mut self, _: &Quota, Charge { number, units, .. }: Charge, _: Time) {
+    fn refund(&mut self, _: &BucketSpec, Charge { number, units, .. }: Charge, _: Time) {
         let after = self.slices.partition_point(|slice| slice.first_number <= number);
         if let Some(slice) = self.slices.range_mut(..after).next_back() {
             let units = units.min(slice.units);

@@ -82,9 +82,9 @@ fn expiring<'a>(
     let (mut granted, mut expiring) = (BTreeMap::<&BucketId, u64>::new(), BTreeSet::new());
     for (id, Waiter { expires, demands }) in waiters {
         let turn = |Demand { bucket, tier, weight }: &Demand| {
-            let quota = config.limits.0.get(&bucket.limit)?.quota_for(&bucket.partition, tier)?;
+            let spec = config.limits.0.get(&bucket.limit)?.spec_for(&bucket.partition, tier)?;
             let units = granted.get(bucket).map_or(*weight, |it| it.saturating_add(*weight));
-            (!quota.is_concurrency()).then(|| now + quota.time_at_rate(units))
+            (!spec.is_concurrency()).then(|| now + spec.time_at_rate(units))
         };
         if demands.iter().filter_map(turn).any(|turn| *expires <= turn) {
             expiring.insert(id);

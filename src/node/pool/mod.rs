@@ -21,7 +21,7 @@ use super::journal::Journal;
 use super::role::{Assignment, Call, Caller, Inbox, RoleHolder, if_ready};
 use super::{Halt, PoolContext};
 use crate::cluster::{Role, ShardId};
-use crate::limits::exchange::{Reply, Stamp};
+use crate::limits::exchange::{ExchangeId, Reply};
 use crate::limits::{Decision, Pool, Refusal, Sealed};
 use crate::model::{LeaseId, Time};
 use crate::protocol::pool::{PoolAsk, PoolQuestion};
@@ -45,7 +45,7 @@ pub struct PoolHolder {
     journal: Journal,
     journal_time: Anchor,
     /// Each shard's last exchange, until there is something to say in reply.
-    exchanges: BTreeMap<u16, (Stamp, Caller)>,
+    exchanges: BTreeMap<u16, (ExchangeId, Caller)>,
     waiting: HashMap<LeaseId, Vec<Caller>>,
     /// Requests that are not decided yet.
     pending: VecDeque<(PoolAsk, Caller)>,
@@ -194,13 +194,13 @@ impl PoolHolder {
         let pool = &mut self.pool;
         let reply = match question {
             PoolQuestion::Exchange(exchange) => {
-                let (stamp, is_waiting) = (exchange.stamp, exchange.is_waiting);
+                let (exchange_id, is_waiting) = (exchange.exchange_id, exchange.is_waiting);
                 // A shard that is behind may be settling a limit that has left this pool. It keeps
                 // its messages, and sends them to the right pool once it has the new configuration.
                 if config_seq >= self.journal.config_seq && pool.exchange(exchange) {
-                    return self.hold_exchange(stamp, caller, is_waiting);
+                    return self.hold_exchange(exchange_id, caller, is_waiting);
                 }
-                caller.answer(&Reply { stamp, notices: None })
+                caller.answer(&Reply { exchange_id, updates: None })
             }
             PoolQuestion::Wait { claim, deadline } => {
                 let lease = claim.lease.clone();
@@ -238,23 +238,25 @@ impl PoolHolder {
     }
 
     /// Replies to the shard's last exchange, and to this one too unless the shard waits.
-    fn hold_exchange(&mut self, stamp: Stamp, caller: Caller, is_waiting: bool) {
-        let earlier = self.exchanges.insert(stamp.shard, (stamp, caller));
-        let this = (!is_waiting).then(|| self.exchanges.remove(&stamp.shard)).flatten();
-        for (stamp, caller) in earlier.into_iter().chain(this) {
-            let notices = self.pool.take_notices(stamp, self.context.room_bytes());
-            self.replies.push(caller.answer(&Reply { stamp, notices }));
+    fn hold_exchange(&mut self, exchange_id: ExchangeId, caller: Caller, is_waiting: bool) {
+        let earlier = self.exchanges.insert(exchange_id.shard, (exchange_id, caller));
+        let this = (!is_waiting).then(|| self.exchanges.remove(&exchange_id.shard)).flatten();
+        for (exchange_id, caller) in earlier.into_iter().chain(this) {
+            let updates = self.pool.take_updates(exchange_id, self.context.room_bytes());
+            self.replies.push(caller.answer(&Reply { exchange_id, updates }));
         }
     }
 
     fn gather_replies(&mut self) {
-        for (shard, (stamp, caller)) in std::mem::take(&mut self.exchanges) {
-            match self.pool.take_notices(stamp, self.context.room_bytes()) {
-                Some(none) if none.is_empty() => _ = self.exchanges.insert(shard, (stamp, caller)),
-                notices => self.replies.push(caller.answer(&Reply { stamp, notices })),
+        for (shard, (exchange_id, caller)) in std::mem::take(&mut self.exchanges) {
+            match self.pool.take_updates(exchange_id, self.context.room_bytes()) {
+                Some(none) if none.is_empty() => {
+                    _ = self.exchanges.insert(shard, (exchange_id, caller))
+                }
+                updates => self.replies.push(caller.answer(&Reply { exchange_id, updates })),
             }
         }
-        for answer in self.pool.take_answers() {
+        for answer in self.pool.poll_answers() {
             let callers = self.waiting.remove(&answer.lease).unwrap_or_default();
             self.replies.extend(callers.into_iter().map(|caller| caller.answer(&answer.outcome)));
         }

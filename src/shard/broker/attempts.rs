@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::{Broker, lease_of};
 use crate::cluster::ShardId;
-use crate::limits::exchange::{Cooldown, Note};
+use crate::limits::exchange::{Cooldown, ToPool};
 use crate::limits::{Settlement, unanswered_lease};
 use crate::model::{LeaseId, LimitName, Time};
 use crate::throttle::{AttemptId, EndedAttempt, Ending, RunKey};
@@ -51,18 +51,18 @@ impl Broker {
         if let Ending::Deferred { until } = ending {
             self.cool_down(&lease, &news, until);
         }
-        let note = match ending {
+        let message = match ending {
             Ending::Answered | Ending::Deferred { .. } => {
-                Note::Settle { lease, settlement: Settlement::Complete(news.usage) }
+                ToPool::Settle { lease, settlement: Settlement::Complete(news.usage) }
             }
-            Ending::NotSent => Note::Settle { lease, settlement: Settlement::Release },
+            Ending::NotSent => ToPool::Settle { lease, settlement: Settlement::Release },
             Ending::Unanswered => {
-                Note::Unanswered { renamed: unanswered_lease(&lease, since), lease }
+                ToPool::Unanswered { renamed: unanswered_lease(&lease, since), lease }
             }
         };
         match pool {
-            Some(Some(pool)) => self.send(pool, note),
-            Some(None) => self.send_to_all(&note),
+            Some(Some(pool)) => self.send(pool, message),
+            Some(None) => self.send_to_all(&message),
             None => {}
         }
     }
@@ -73,7 +73,10 @@ impl Broker {
         for (AttemptId { run, since }, news) in std::mem::take(&mut self.news) {
             let lease = unanswered_lease(&lease_of(run), since);
             news.until.inspect(|&until| self.cool_down(&lease, &news, until));
-            self.send_to_all(&Note::Settle { lease, settlement: Settlement::Complete(news.usage) });
+            self.send_to_all(&ToPool::Settle {
+                lease,
+                settlement: Settlement::Complete(news.usage),
+            });
         }
     }
 
@@ -81,7 +84,7 @@ impl Broker {
         for NamedLimit { name: limit, pool, is_taken } in news.reached.iter().cloned() {
             let lease = is_taken.then(|| lease.clone());
             let backoff = news.until.is_none().then_some(news.backoff);
-            self.send(pool, Note::Cooldown(Cooldown { lease, limit, until, backoff }));
+            self.send(pool, ToPool::Cooldown(Cooldown { lease, limit, until, backoff }));
         }
     }
 }

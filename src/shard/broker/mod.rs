@@ -14,7 +14,7 @@ use self::link::{Inventory, Link};
 use super::attempts::Attempts;
 use super::{LineClaim, Record};
 use crate::cluster::ShardId;
-use crate::limits::exchange::{Exchange, News, Note, Notice, Reply};
+use crate::limits::exchange::{ClaimStatus, Exchange, Reply, ToPool, ToShard};
 use crate::limits::{Claim, Demand, Holder, attempt_lease};
 use crate::model::{DeadReason, EventPosition, LeaseId, LineId, RunId, Time};
 use crate::throttle::{AttemptId, LimitReply, Rules, RunKey};
@@ -100,12 +100,13 @@ impl Broker {
         // go back, and every pool hears what was yet to be said of the attempts.
         self.replies.extend(self.grants.values().map(|it| (it.line.clone(), LimitReply::Reset)));
         self.give_back(|_| true);
-        let unsent = Vec::from_iter(self.links.values_mut().flat_map(Link::take_notes_on_attempts));
+        let unsent =
+            Vec::from_iter(self.links.values_mut().flat_map(Link::take_messages_on_attempts));
         self.links.retain(|pool, _| pools.contains(pool));
         for &pool in pools {
             self.links.entry(pool).or_insert_with(|| Link::new(self.shard, self.epoch));
         }
-        unsent.iter().for_each(|note| self.send_to_all(note));
+        unsent.iter().for_each(|message| self.send_to_all(message));
         self.attempts = under_way.filter(|_| !pools.is_empty()).map(|run| (run, None)).collect();
     }
 
@@ -155,7 +156,7 @@ impl Broker {
         let Some(link) = self.links.get_mut(&pool).filter(|_| !claims.is_empty()) else { return };
         (self.last_claim, link.open_claims) = (self.last_claim + 1, link.open_claims + 1);
         let (since, may_wait) = (head.info.enqueued, head.may_wait(rules));
-        link.send(Note::Ask { ask: self.last_claim, since, may_wait, claims });
+        link.send(ToPool::Request { request: self.last_claim, since, may_wait, claims });
         self.claim_of.insert(line.clone(), self.last_claim);
         self.claims.insert(self.last_claim, OpenClaim { line, pool, runs: events });
     }
@@ -164,7 +165,7 @@ impl Broker {
         if let Some(&number) = self.claim_of.get(line)
             && let Some(OpenClaim { pool, .. }) = self.remove_claim(number)
         {
-            self.send(pool, Note::Withdraw { ask: number });
+            self.send(pool, ToPool::Withdraw { request: number });
         }
     }
 
@@ -172,25 +173,25 @@ impl Broker {
     pub fn handle_reply(&mut self, pool: ShardId, reply: Option<Reply>, now: Time) {
         let Some(link) = self.links.get_mut(&pool) else { return };
         let Some(reply) = reply else { return link.close() };
-        if !link.is_in_session(reply.stamp) {
+        if !link.is_in_session(reply.exchange_id) {
             return;
         }
-        let Some(notices) = reply.notices.filter(|_| link.handle_reply(reply.stamp)) else {
+        let Some(updates) = reply.updates.filter(|_| link.handle_reply(reply.exchange_id)) else {
             return link.close();
         };
         if !std::mem::replace(&mut link.is_open, true) {
             self.reset_claims(|claim| claim.pool == pool);
         }
         let life = self.grant_life.clamp(*GRANT_LIFE.start(), *GRANT_LIFE.end());
-        for notice in notices {
-            if let News::Granted { at, .. } = notice.news {
+        for update in updates {
+            if let ClaimStatus::Granted { at, .. } = update.status {
                 self.grant_life = match now.since(at) {
                     age if age >= life => life * 2,
                     age if age < life / 4 => life / 2,
                     _ => life,
                 };
             }
-            self.handle_notice(pool, notice, life);
+            self.handle_update(pool, update, life);
         }
     }
 
@@ -209,7 +210,7 @@ impl Broker {
         }
         started
             .into_iter()
-            .for_each(|(pool, leases)| self.send(pool, Note::Started { leases, at }));
+            .for_each(|(pool, leases)| self.send(pool, ToPool::Started { leases, at }));
     }
 
     pub fn give_back_expired(&mut self, now: Time) {
@@ -247,31 +248,33 @@ impl Broker {
         exchanges
     }
 
-    fn handle_notice(&mut self, pool: ShardId, notice: Notice, grant_life: Duration) {
-        let Some(OpenClaim { line, runs, .. }) = self.claims.get_mut(&notice.ask) else {
+    fn handle_update(&mut self, pool: ShardId, update: ToShard, grant_life: Duration) {
+        let Some(OpenClaim { line, runs, .. }) = self.claims.get_mut(&update.request) else {
             // The claim was withdrawn while this was on its way.
-            if let News::Granted { lease, .. } = notice.news {
-                self.send(pool, Note::Unused { lease });
+            if let ClaimStatus::Granted { lease, .. } = update.status {
+                self.send(pool, ToPool::Unused { lease });
             }
             return;
         };
         let (line, run) = (line.clone(), runs[0]);
-        let is_decided =
-            matches!(notice.news, News::Granted { .. } | News::Denied(_) | News::Unfit(_));
+        let is_decided = matches!(
+            update.status,
+            ClaimStatus::Granted { .. } | ClaimStatus::Denied(_) | ClaimStatus::Unfit(_)
+        );
         if is_decided && runs.pop_front().is_some() && runs.is_empty() {
-            self.remove_claim(notice.ask);
+            self.remove_claim(update.request);
         }
-        let reply = match notice.news {
-            News::Granted { lease, at } => {
+        let reply = match update.status {
+            ClaimStatus::Granted { lease, at } => {
                 let expires = at + grant_life;
                 let grant = Grant { line: line.clone(), pool, lease, expires };
                 if let Some(old) = self.grants.insert(RunKey::new(&line.function, run), grant) {
-                    self.send(old.pool, Note::Unused { lease: old.lease });
+                    self.send(old.pool, ToPool::Unused { lease: old.lease });
                 }
                 LimitReply::Granted { run, expires }
             }
-            News::Blocked(blockers) => LimitReply::Blocked { run, blockers },
-            News::Denied(blockers) => {
+            ClaimStatus::Blocked(blockers) => LimitReply::Blocked { run, blockers },
+            ClaimStatus::Denied(blockers) => {
                 let longest =
                     blockers.into_iter().max_by_key(|it| it.retry_at.unwrap_or(Time::NEVER));
                 longest.map_or(LimitReply::Reset, |it| LimitReply::Rejected {
@@ -279,9 +282,13 @@ impl Broker {
                     blocker: it.into(),
                 })
             }
-            News::Unfit(error) => LimitReply::Unfit { run, reason: DeadReason::Overweight, error },
+            ClaimStatus::Unfit(error) => {
+                LimitReply::Unfit { run, reason: DeadReason::Overweight, error }
+            }
             // The line claims again in the next session.
-            News::Refused => return self.links.get_mut(&pool).into_iter().for_each(Link::close),
+            ClaimStatus::Refused => {
+                return self.links.get_mut(&pool).into_iter().for_each(Link::close);
+            }
         };
         self.replies.push((line, reply));
     }
@@ -289,7 +296,7 @@ impl Broker {
     fn give_back(&mut self, is_chosen: impl Fn(&Grant) -> bool) {
         let unused = Vec::from_iter(self.grants.extract_if(.., |_, grant| is_chosen(grant)));
         for (_, Grant { pool, lease, .. }) in unused {
-            self.send(pool, Note::Unused { lease });
+            self.send(pool, ToPool::Unused { lease });
         }
     }
 
@@ -309,13 +316,13 @@ impl Broker {
         Some(claim)
     }
 
-    fn send(&mut self, pool: ShardId, note: Note) {
+    fn send(&mut self, pool: ShardId, message: ToPool) {
         if let Some(link) = self.links.get_mut(&pool) {
-            link.send(note);
+            link.send(message);
         }
     }
 
-    fn send_to_all(&mut self, note: &Note) {
-        self.links.values_mut().for_each(|link| link.send(note.clone()));
+    fn send_to_all(&mut self, message: &ToPool) {
+        self.links.values_mut().for_each(|link| link.send(message.clone()));
     }
 }

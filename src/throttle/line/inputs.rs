@@ -44,7 +44,7 @@ impl Line {
             }
             Input::SentLate { spent, at } => {
                 if let Some(meter) = &rules.meter {
-                    self.bucket = self.bucket.after_leaving(meter, spent, at);
+                    self.bucket = self.bucket.after_sending(meter, spent, at);
                     if let Some(started) = &mut self.started {
                         started.last_charge = started.last_charge.max(at);
                     }
