@@ -88,3 +88,24 @@ impl Broker {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::EventPosition;
+
+    #[test]
+    fn a_new_configuration_repeats_an_attempts_end_unless_its_run_is_under_way_again() {
+        for is_under_way in [false, true] {
+            let run = RunKey { event: EventPosition::of(1), function_tag: 7 };
+            let (mut broker, pools) = (Broker::default(), [ShardId(0)].into());
+            broker.configure(&pools, [run].into_iter());
+            let ended =
+                EndedAttempt { run: run.event, since: Time::ZERO, ending: Ending::Answered };
+            broker.settle_attempt(run, &ended);
+            broker.configure(&pools, is_under_way.then_some(run).into_iter());
+            let unsent = broker.links.get_mut(&ShardId(0)).unwrap().take_messages_on_attempts();
+            assert_eq!(unsent.is_empty(), is_under_way);
+        }
+    }
+}

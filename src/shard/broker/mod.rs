@@ -106,8 +106,17 @@ impl Broker {
         for &pool in pools {
             self.links.entry(pool).or_insert_with(|| Link::new(self.shard, self.epoch));
         }
-        unsent.iter().for_each(|message| self.send_to_all(message));
         self.attempts = under_way.filter(|_| !pools.is_empty()).map(|run| (run, None)).collect();
+        // All attempts of a run share a lease id. So a message on an earlier attempt, which a link to
+        // an absent pool has kept, would end the lease of the one that is under way now.
+        let running = HashSet::<LeaseId>::from_iter(self.attempts.keys().copied().map(lease_of));
+        for message in &unsent {
+            match message {
+                ToPool::Settle { lease, .. } | ToPool::Unanswered { lease, .. }
+                    if running.contains(lease) => {}
+                _ => self.send_to_all(message),
+            }
+        }
     }
 
     pub fn take_replies(&mut self) -> Vec<(LineId, LimitReply)> {
