@@ -4,11 +4,14 @@ use std::fmt;
 
 use serde::ser::SerializeStruct;
 use serde::{Deserialize, Serialize, Serializer};
+use strum::{IntoStaticStr, VariantArray};
 
 use super::{Key, LimitName, Time};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
 #[serde(rename_all = "snake_case")]
+#[derive(VariantArray, IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
 pub enum BlockerCode {
     Throttled,
     Concurrency,
@@ -21,38 +24,19 @@ pub enum BlockerCode {
 }
 
 impl BlockerCode {
-    const ALL: [Self; 8] = [
-        Self::Throttled,
-        Self::Concurrency,
-        Self::Cooldown,
-        Self::Paused,
-        Self::NoWorkers,
-        Self::LimitReached,
-        Self::Decreasing,
-        Self::StorageFull,
-    ];
-
     pub fn as_str(self) -> &'static str {
-        match self {
-            Self::Throttled => "throttled",
-            Self::Concurrency => "concurrency",
-            Self::Cooldown => "cooldown",
-            Self::Paused => "paused",
-            Self::NoWorkers => "no_workers",
-            Self::LimitReached => "limit_reached",
-            Self::Decreasing => "decreasing",
-            Self::StorageFull => "storage_full",
-        }
+        self.into()
     }
 }
 
-/// Codes in one byte, small enough to keep with every waiting run. The bits are stored.
+/// A bit for each code, small enough to keep with every waiting run. The bits are stored, so a new
+/// code goes last.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct BlockerSet(u8);
+pub struct BlockerSet(u16);
 
 impl BlockerSet {
     pub fn iter(self) -> impl Iterator<Item = BlockerCode> {
-        BlockerCode::ALL.into_iter().filter(move |&code| self.0 & 1 << code as u8 != 0)
+        BlockerCode::VARIANTS.iter().copied().filter(move |&code| self.0 & 1 << code as u8 != 0)
     }
 }
 

@@ -63,6 +63,10 @@ macro_rules! text {
 }
 
 macro_rules! name {
+    ($(#[$doc:meta])* $type:ident, $kind:literal) => {
+        name!($(#[$doc])* $type, $kind, "letters, digits, `-` and `_`",
+            b'a'..=b'z' | b'A'..=b'Z' | b'0'..=b'9' | b'-' | b'_');
+    };
     ($(#[$doc:meta])* $type:ident, $kind:literal, $alphabet:literal, $allowed:pat) => {
         text!($(#[$doc])* $type);
 
@@ -83,20 +87,17 @@ macro_rules! name {
 
 name!(
     /// A named piece of the user's work.
-    FunctionName, "function name", "letters, digits, `-` and `_`",
-    b'a'..=b'z' | b'A'..=b'Z' | b'0'..=b'9' | b'-' | b'_'
+    FunctionName, "function name"
 );
 
 name!(
     /// A budget that functions and outside callers share.
-    LimitName, "limit name", "letters, digits, `-` and `_`",
-    b'a'..=b'z' | b'A'..=b'Z' | b'0'..=b'9' | b'-' | b'_'
+    LimitName, "limit name"
 );
 
 name!(
     /// Limits that are kept together, so that they can be taken together.
-    PoolName, "pool name", "letters, digits, `-` and `_`",
-    b'a'..=b'z' | b'A'..=b'Z' | b'0'..=b'9' | b'-' | b'_'
+    PoolName, "pool name"
 );
 
 name!(

@@ -5,6 +5,7 @@ use std::fmt;
 use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
+use strum::{IntoStaticStr, VariantArray};
 use ulid::Ulid;
 
 use super::{EventPosition, FunctionName, Time};
@@ -106,20 +107,10 @@ impl PartialOrd for Rank {
 }
 
 /// Why something will not run: the last token of `weir.dead.<reason>`.
-#[derive(
-    Clone,
-    Copy,
-    Debug,
-    PartialEq,
-    Eq,
-    PartialOrd,
-    Ord,
-    Hash,
-    Serialize,
-    Deserialize,
-    utoipa::ToSchema,
-)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
+#[derive(utoipa::ToSchema, VariantArray, IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
 pub enum DeadReason {
     Malformed,
     Unmatched,
@@ -132,28 +123,10 @@ pub enum DeadReason {
 }
 
 impl DeadReason {
-    pub const ALL: [Self; 8] = [
-        Self::Malformed,
-        Self::Unmatched,
-        Self::Overweight,
-        Self::Rejected,
-        Self::Overflow,
-        Self::Expired,
-        Self::Cancelled,
-        Self::Failed,
-    ];
+    pub const ALL: [Self; Self::VARIANTS.len()] = *Self::VARIANTS.first_chunk().unwrap();
 
     pub fn as_str(self) -> &'static str {
-        match self {
-            Self::Malformed => "malformed",
-            Self::Unmatched => "unmatched",
-            Self::Overweight => "overweight",
-            Self::Rejected => "rejected",
-            Self::Overflow => "overflow",
-            Self::Expired => "expired",
-            Self::Cancelled => "cancelled",
-            Self::Failed => "failed",
-        }
+        self.into()
     }
 }
 

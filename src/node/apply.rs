@@ -1,5 +1,6 @@
 //! Replacing the configuration of a running cluster.
 
+use super::backlog::Backlog;
 use super::configure::record_changes;
 use super::losses::Losses;
 use super::{ApiContext, Halt, Proposal, documents};
@@ -34,8 +35,9 @@ impl ApiContext {
             let removes = proposal.config.lacks_part_of(&live.config);
             let (mut would_die, mut warnings) = (None, proposal.config.warnings());
             if dry_run || !proposal.force {
-                let losses =
-                    Losses::count(&self.nats, self.shards, &live, proposal, self.now()).await?;
+                let (nats, shards) = (&self.nats, self.shards);
+                let backlog = Backlog { nats, shards, live: &live, now: self.now() };
+                let losses = Losses::count(backlog, &proposal.config).await?;
                 if let Some(objection) = losses.objection().filter(|_| !dry_run) {
                     return Err(NotApplied::WouldKill { objection, would_die: losses.total });
                 }

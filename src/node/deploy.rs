@@ -9,6 +9,7 @@ use std::sync::Arc;
 use futures_util::future::join_all;
 use xxhash_rust::xxh3::xxh3_64;
 
+use super::backlog::Backlog;
 use super::clock::Clock;
 use super::configure::record_changes;
 use super::losses::Losses;
@@ -37,7 +38,8 @@ pub async fn at_start(
         let next = match &options.file {
             Some(file) if is_to_be_applied(nats, file, &live.stored, options).await? => {
                 if !file.force
-                    && let losses = Losses::count(nats, shards, &live, file, clock.now()).await?
+                    && let backlog = (Backlog { nats, shards, live: &live, now: clock.now() })
+                    && let losses = Losses::count(backlog, &file.config).await?
                     && let Some(objection) = losses.objection()
                 {
                     return Err(Halt::Fatal(objection));

@@ -12,7 +12,7 @@ use crate::store::{self, Select, Store, Stored};
 
 /// How many numbers are skipped for a new stream. A `cancel` may cover unrouted events that were
 /// lost with the old stream, and must cover none of the new one. A billion is more than a router
-/// falls behind, and a run id's 48 bits have room for 260,000 such skips.
+/// falls behind, and a position's 44 bits have room for 16,000 such skips.
 const NUMBERS_SKIPPED: u64 = 1 << 30;
 
 /// How the events stream compares with a checkpoint.

@@ -12,7 +12,7 @@ use crate::cluster::{Incarnation, Ping, Role, ShardId};
 use crate::model::FunctionName;
 use crate::protocol::api::{NodeSummary, NodesReply};
 use crate::protocol::codec;
-use crate::protocol::peer::{Counts, NodeAsk, Pong};
+use crate::protocol::peer::{Counts, NodeRequest, Pong};
 use crate::protocol::reports::Problems;
 use crate::store::{Listener, Message, StoreError};
 
@@ -24,9 +24,9 @@ pub async fn answer_pings(context: Arc<ApiContext>, mut pings: Listener) -> Resu
     while let Some(ping) = pings.next().await {
         if let Some(reply) = ping.reply {
             let answer = match codec::decode(&ping.body) {
-                Ok(NodeAsk::Problems) => codec::encode(&context.own_problems()),
+                Ok(NodeRequest::Problems) => codec::encode(&context.own_problems()),
                 // A newer node must not take this one for dead.
-                Ok(NodeAsk::Ping) | Err(_) => codec::encode(&context.pong()),
+                Ok(NodeRequest::Ping) | Err(_) => codec::encode(&context.pong()),
             };
             let _ = context.nats.once().publish(vec![Message::new(reply, answer)]).await;
         }
@@ -36,7 +36,7 @@ pub async fn answer_pings(context: Arc<ApiContext>, mut pings: Listener) -> Resu
 
 /// The peer's reply, or the way in which it is missing.
 pub async fn ping(nats: &RetryingStore, peer: Incarnation) -> Result<Pong, Ping> {
-    let ping = Message::new(nats.names().node(peer), codec::encode(&NodeAsk::Ping));
+    let ping = Message::new(nats.names().node(peer), codec::encode(&NodeRequest::Ping));
     match nats.once().request(ping, PING_TIMEOUT).await {
         // A newer node is alive too, even if this one cannot read what it says.
         Ok(pong) => Ok(codec::decode(&pong.body).unwrap_or_default()),
@@ -70,7 +70,8 @@ impl ApiContext {
     pub async fn problems(&self, function: Option<&FunctionName>) -> Problems {
         let members = Vec::from_iter(self.roster.borrow().value.members().values().copied());
         let ask = async |peer| {
-            let request = Message::new(self.names().node(peer), codec::encode(&NodeAsk::Problems));
+            let request =
+                Message::new(self.names().node(peer), codec::encode(&NodeRequest::Problems));
             codec::decode(&self.nats.once().request(request, PING_TIMEOUT).await.ok()?.body).ok()
         };
         let others = members.into_iter().filter(|&peer| peer != self.incarnation);

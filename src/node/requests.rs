@@ -13,7 +13,7 @@ use super::retrying_store::Backoff;
 use crate::cluster::{Role, ShardId};
 use crate::limits::{Claim, Decision, Refusal};
 use crate::protocol::peer::{Request, RoleRequest, RouteThrough, Routed};
-use crate::protocol::pool::{PoolAsk, PoolQuestion};
+use crate::protocol::pool::{PoolQuestion, PoolRequest};
 use crate::protocol::shard::{Command, Query, ShardRequest};
 use crate::protocol::{Stream, codec};
 use crate::store::Message;
@@ -84,8 +84,8 @@ impl Context {
         role: ShardId,
         question: PoolQuestion,
     ) -> Result<Reply, Unanswered> {
-        let ask = PoolAsk { config_seq: self.config().seq, question };
-        self.request(Role::Pool(role), ask, TIMEOUT).await
+        let request = PoolRequest { config_seq: self.config().seq, question };
+        self.request(Role::Pool(role), request, TIMEOUT).await
     }
 
     /// Waits in a pool's line, behind `ahead` other callers of this node. A pool's next holder
@@ -98,10 +98,10 @@ impl Context {
         ahead: usize,
     ) -> Result<Result<Decision, Refusal>, Unanswered> {
         let question = PoolQuestion::Wait { claim, deadline: self.now() + wait };
-        let ask = PoolAsk { config_seq: self.config().seq, question };
+        let request = PoolRequest { config_seq: self.config().seq, question };
         let (end, delay) = (Instant::now() + wait, DELAY_PER_WAITER * ahead as u32);
         let interval = || REPLY_TIMEOUT + delay.min(end - Instant::now());
-        self.request_every(interval, Role::Pool(role), ask, wait + TIMEOUT).await
+        self.request_every(interval, Role::Pool(role), request, wait + TIMEOUT).await
     }
 
     /// What one message between nodes should hold at most.
@@ -119,27 +119,27 @@ impl Context {
         self.request(Role::Shard(shard), ShardRequest::Query { after_chunk, query }, TIMEOUT).await
     }
 
-    fn request_to(&self, role: Role, ask: impl Serialize) -> Message {
-        Message::new(self.names().role(role), codec::encode(&RoleRequest::Ask(ask)))
+    fn request_to(&self, role: Role, request: impl Serialize) -> Message {
+        Message::new(self.names().role(role), codec::encode(&RoleRequest::Request(request)))
     }
 
     async fn request<Reply: DeserializeOwned>(
         &self,
         role: Role,
-        ask: impl Serialize,
+        request: impl Serialize,
         limit: Duration,
     ) -> Result<Reply, Unanswered> {
-        self.request_every(|| REPLY_TIMEOUT, role, ask, limit).await
+        self.request_every(|| REPLY_TIMEOUT, role, request, limit).await
     }
 
     async fn request_every<Reply: DeserializeOwned>(
         &self,
         interval: impl Fn() -> Duration,
         role: Role,
-        ask: impl Serialize,
+        request: impl Serialize,
         limit: Duration,
     ) -> Result<Reply, Unanswered> {
-        let request = self.request_to(role, ask);
+        let request = self.request_to(role, request);
         let tries = async {
             let mut backoff = Backoff::default();
             loop {

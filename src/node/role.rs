@@ -75,10 +75,10 @@ pub struct Inbox {
     requests: Listener,
 }
 
-pub enum Call<Ask> {
+pub enum Call<R> {
     /// The holder must finish what is under way and stop. A successor may be waiting for the reply.
     Yield(Option<Caller>),
-    Ask(Ask, Caller),
+    Request(R, Caller),
 }
 
 /// The reply subject of a request.
@@ -95,7 +95,7 @@ impl Caller {
 }
 
 impl Inbox {
-    pub async fn next<Ask: DeserializeOwned>(&mut self) -> Call<Ask> {
+    pub async fn next<R: DeserializeOwned>(&mut self) -> Call<R> {
         loop {
             let next = self.assignment.released.run_until_cancelled(self.requests.next()).await;
             let Some(Some(Message { reply, body, .. })) = next else { return Call::Yield(None) };
@@ -103,7 +103,9 @@ impl Inbox {
                 (Ok(RoleRequest::Yield(epoch)), caller) if epoch > self.assignment.epoch => {
                     return Call::Yield(caller);
                 }
-                (Ok(RoleRequest::Ask(ask)), Some(caller)) => return Call::Ask(ask, caller),
+                (Ok(RoleRequest::Request(request)), Some(caller)) => {
+                    return Call::Request(request, caller);
+                }
                 (Err(error), _) => tracing::warn!(%error, "ignored a request from a peer"),
                 _ => {}
             }
@@ -111,15 +113,15 @@ impl Inbox {
     }
 
     /// Sends replies once. A caller whose reply is lost repeats its request.
-    pub fn send(&self, mut answers: Vec<Message>) -> impl Future<Output = ()> + use<> {
+    pub fn send(&self, mut replies: Vec<Message>) -> impl Future<Output = ()> + use<> {
         let nats = self.assignment.context.nats.clone();
         // The store would refuse all the replies if one were too large.
         let most = nats.once().max_payload();
-        for answer in answers.extract_if(.., |answer| answer.body.len() > most) {
+        for answer in replies.extract_if(.., |answer| answer.body.len() > most) {
             let bytes = answer.body.len();
             nats.note(&StoreError::TooLarge(format!("an answer to a peer has {bytes} bytes")));
         }
-        async move { drop(nats.once().publish(answers).await) }
+        async move { drop(nats.once().publish(replies).await) }
     }
 
     pub async fn hand_over(&mut self, successor: Option<Caller>) -> Result<(), Halt> {

@@ -145,8 +145,8 @@ impl Names {
     }
 
     /// Pools reply to a shard's owner below this subject.
-    pub fn rulings(&self, shard: ShardId, epoch: Epoch) -> String {
-        self.subject("internal.rulings", format_args!("{shard}.{}", epoch.0))
+    pub fn pool_replies(&self, shard: ShardId, epoch: Epoch) -> String {
+        self.subject("internal.pool_replies", format_args!("{shard}.{}", epoch.0))
     }
 
     /// Where nodes tell each other of attempts that went silent.

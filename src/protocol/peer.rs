@@ -47,7 +47,7 @@ pub(super) use requests;
 
 /// What a node is asked on its own subject.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub enum NodeAsk {
+pub enum NodeRequest {
     /// Answered with [`Pong`].
     Ping,
     /// Answered with its [`Problems`](super::reports::Problems).
@@ -61,7 +61,6 @@ pub struct Pong {
     pub serving: Vec<(Role, Epoch)>,
     pub counts: Counts,
     /// The hash of the file that it was started with.
-    #[serde(default)]
     pub file: Option<u64>,
 }
 
@@ -85,10 +84,10 @@ impl Counts {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum RoleRequest<Ask> {
+pub enum RoleRequest<R> {
     /// From the next holder: finish what is under way, then stop. The answer is `()`.
     Yield(Epoch),
-    Ask(Ask),
+    Request(R),
 }
 
 /// Asks the router to answer, with [`Routed`], once it has come this far.

@@ -8,7 +8,7 @@ use crate::model::{Key, LeaseId, LimitName, Time};
 use crate::throttle::Control;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct PoolAsk {
+pub struct PoolRequest {
     /// The pool answers by this configuration, or by a later one.
     pub config_seq: u64,
     pub question: PoolQuestion,

@@ -16,7 +16,7 @@ use crate::model::{Headers, Time, Trigger};
 /// A replayer whose read began longer ago than this reads its dead letter again.
 pub const MAX_READ_AGE: Duration = Duration::from_secs(1);
 /// How long a replay outlasts its dead letter: `MAX_READ_AGE`, and as long for a write on its way.
-pub const OUTLASTS_LETTER: Duration = MAX_READ_AGE.saturating_mul(2);
+pub const OUTLASTS_DEAD_LETTER: Duration = MAX_READ_AGE.saturating_mul(2);
 
 /// The headers of a dead letter that its replay keeps, besides the event's own.
 const KEPT: [&str; 5] =

@@ -5,10 +5,8 @@
 use std::collections::BTreeMap;
 
 use super::{LimitNews, Record, Shard};
-use crate::model::{EventPosition, FunctionName, Key, LineId, Rank, RunId, Time};
-use crate::throttle::{
-    AttemptId, BodyRef, Control, Input, Place, Rules, RunInfo, Units, WorkerReply,
-};
+use crate::model::{EventPosition, FunctionName, Key, LineId, RunId, Time};
+use crate::throttle::{AttemptId, BodyRef, Control, Input, Place, Rules, Run, Units, WorkerReply};
 
 impl Shard {
     /// Replaces the rules of all functions. Every line must be hibernating.
@@ -44,27 +42,15 @@ impl Shard {
     }
 
     /// A new run. Its `id` is worked out only while a cancel is pending.
-    pub fn handle_arrival(
-        &mut self,
-        line: &LineId,
-        run: RunInfo,
-        rank: Rank,
-        id: impl FnOnce() -> RunId,
-    ) {
-        self.queue_input(line, Input::Arrival(run, rank));
-        self.cancel_if_covered(line, run.event, id);
+    pub fn handle_arrival(&mut self, line: &LineId, run: Run, id: impl FnOnce() -> RunId) {
+        self.queue_input(line, Input::Arrival(run.info, run.rank));
+        self.cancel_if_covered(line, run.event(), id);
     }
 
     /// A run that was admitted goes back to its line, because the runs stream is full.
-    pub fn handle_return(
-        &mut self,
-        line: &LineId,
-        run: RunInfo,
-        rank: Rank,
-        id: impl FnOnce() -> RunId,
-    ) {
-        self.queue_input(line, Input::Return(run, rank));
-        self.cancel_if_covered(line, run.event, id);
+    pub fn handle_return(&mut self, line: &LineId, run: Run, id: RunId) {
+        self.queue_input(line, Input::Return(run.info, run.rank));
+        self.cancel_if_covered(line, run.event(), || id);
     }
 
     pub fn handle_body_moved(&mut self, line: &LineId, place: Place, to: BodyRef) {

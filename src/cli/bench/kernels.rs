@@ -89,8 +89,8 @@ fn shard_rounds() -> impl FnMut() -> Record {
         for (index, line) in (0..).zip(&lines) {
             seq += 1;
             let mut run = entry.run(BodyRef::new(BodyLog::Intake, chunk, index));
-            (run.event, run.enqueued) = (EventPosition::of(seq), simulator.now);
-            simulator.shard.handle_arrival(line, run, Rank::default(), || entry.run_id());
+            (run.info.event, run.info.enqueued) = (EventPosition::of(seq), simulator.now);
+            simulator.shard.handle_arrival(line, run, || entry.run_id());
         }
         let record = simulator.round().expect("runs have started").record;
         assert_eq!(record.departures().count(), lines.len());

@@ -12,7 +12,7 @@ use crate::model::{
 use crate::protocol::peer::Counts;
 use crate::shard::{Claimable, Shard, Simulator};
 use crate::throttle::{
-    AttemptId, Departure, Destination, Meter, Rules, RunInfo, Units, WorkerReply,
+    AttemptId, Departure, Destination, Meter, Rules, Run, RunInfo, Units, WorkerReply,
 };
 
 #[derive(Default)]
@@ -120,7 +120,7 @@ impl<'a> Player<'a> {
                     }
                     let run =
                         RunInfo { event: position, enqueued: now, weight, ..RunInfo::default() };
-                    self.simulator.shard.handle_arrival(&line, run, rank, || id);
+                    self.simulator.shard.handle_arrival(&line, Run::queued(run, rank), || id);
                     (line.function, line.key, None)
                 }
                 Verdict::Dead { function, key, reason, error } => {

@@ -1,25 +1,22 @@
 //! The waiting runs that a new configuration would kill.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
 
 use super::expiries;
 use crate::cluster::ShardId;
 use crate::config::Config;
-use crate::model::{FunctionName, RunId, Time};
-use crate::node::{Halt, LiveConfig, Proposal, RetryingStore, backlog, configure};
+use crate::model::FunctionName;
+use crate::node::backlog::Backlog;
+use crate::node::{Halt, configure};
 use crate::protocol::{Entry, Fate};
 use crate::throttle::BodyRef;
 
-/// How many more runs of each function die under the proposal than under the live configuration.
+/// How many more runs of each function die under `new` than under the live configuration.
 pub async fn count(
-    nats: &RetryingStore,
-    shards: u16,
-    live: &Arc<LiveConfig>,
-    proposal: &Proposal,
-    now: Time,
+    backlog: Backlog<'_>,
+    new: &Config,
 ) -> Result<BTreeMap<FunctionName, u64>, Halt> {
-    let (old, new) = (&live.config, &*proposal.config);
+    let (Backlog { shards, live, now, .. }, old) = (backlog, &backlog.live.config);
     let chosen = |test: fn(&Config, &Config, &FunctionName) -> bool| {
         BTreeSet::from_iter(old.functions.keys().filter(|name| test(new, old, name)))
     };
@@ -31,7 +28,7 @@ pub async fn count(
         return Ok(deaths);
     }
 
-    let mut unfit = expiries::behind_limits(nats, shards, live, new, &may_expire, now).await?;
+    let mut unfit = expiries::behind_limits(backlog, new, &may_expire).await?;
     // Only a run's body tells what it takes of the named limits.
     let weigh = |entry: &Entry, unfit: &mut BTreeSet<_>| {
         let fits =
@@ -46,23 +43,21 @@ pub async fn count(
     let set_aside = |entry: Entry| {
         if matches!(entry.fate, Fate::Run { .. }) && at_risk.contains(&entry.function) {
             weigh(&entry, &mut unfit);
-            let (line, run) = (entry.line(), entry.run(BodyRef::default()));
-            unrouted[ShardId::of(&line, shards).index()].push((line, run, entry.place().rank));
+            let run = (entry.line(), entry.run(BodyRef::default()), entry.run_id());
+            unrouted[ShardId::of(&run.0, shards).index()].push(run);
         }
     };
-    backlog::unrouted(nats, live, set_aside).await?;
+    backlog.unrouted(set_aside).await?;
 
     let new_rules = configure::rules(new, &live.stored.followed_by("", old, new, now), false);
     for (shard, unrouted) in ShardId::all(shards).zip(unrouted) {
-        let mut state = backlog::shard(nats, shard, live, now).await?;
+        let mut state = backlog.shard(shard).await?;
         let routed = state.marks.event_seq;
-        for (line, run, rank) in unrouted.into_iter().filter(|it| it.1.event.sequence() > routed) {
-            state.handle_arrival(&line, run, rank, || {
-                RunId::new(run.enqueued, run.event, &line.function)
-            });
+        for (line, run, id) in unrouted.into_iter().filter(|it| it.1.event().sequence() > routed) {
+            state.handle_arrival(&line, run, || id);
         }
         if !may_not_fit.is_empty() {
-            backlog::stored_entries(nats, shard, |entry| weigh(entry, &mut unfit)).await?;
+            backlog.entries(shard, |entry| weigh(entry, &mut unfit)).await?;
         }
         let before = state.forecast_deaths(&at_risk, &BTreeSet::new(), now);
         state.handle_rules(new_rules.clone(), now);

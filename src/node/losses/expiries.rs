@@ -7,7 +7,8 @@ use crate::cluster::ShardId;
 use crate::config::Config;
 use crate::limits::{BucketId, Demand};
 use crate::model::{FunctionName, RunId, Time};
-use crate::node::{Halt, LiveConfig, RetryingStore, backlog};
+use crate::node::Halt;
+use crate::node::backlog::Backlog;
 use crate::protocol::{Entry, Fate};
 
 /// A waiting run under one configuration.
@@ -19,13 +20,11 @@ struct Waiter {
 /// The runs that expire under `new`, and would not under the live configuration. Every run that
 /// takes a limit of one of the `functions` is considered, since they all wait for the same units.
 pub async fn behind_limits(
-    nats: &RetryingStore,
-    shards: u16,
-    live: &Arc<LiveConfig>,
+    backlog: Backlog<'_>,
     new: &Config,
     functions: &BTreeSet<&FunctionName>,
-    now: Time,
 ) -> Result<BTreeSet<RunId>, Halt> {
+    let Backlog { shards, live, now, .. } = backlog;
     let limits = functions.iter().filter_map(|&name| new.functions.get(name));
     let limits = BTreeSet::from_iter(limits.flat_map(|function| function.limit_names()));
     let rivals =
@@ -44,9 +43,9 @@ pub async fn behind_limits(
             waiters.insert(entry.own_id(), configs.map(|config| Waiter::of(entry, config)));
         }
     };
-    backlog::unrouted(nats, live, |entry| add(&entry)).await?;
+    backlog.unrouted(|entry| add(&entry)).await?;
     for shard in ShardId::all(shards) {
-        let queued = backlog::shard(nats, shard, live, now).await?.queued_runs(&rivals, now);
+        let queued = backlog.shard(shard).await?.queued_runs(&rivals, now);
         if queued.is_empty() {
             continue;
         }
@@ -55,7 +54,7 @@ pub async fn behind_limits(
                 add(entry);
             }
         };
-        backlog::stored_entries(nats, shard, add_queued).await?;
+        backlog.entries(shard, add_queued).await?;
     }
     let [before, after] = [0, 1].map(|side| {
         expiring(waiters.iter().map(|(&id, both)| (id, &both[side])), configs[side], now)

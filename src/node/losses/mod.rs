@@ -5,11 +5,12 @@ mod erasures;
 mod expiries;
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 
+use super::backlog::Backlog;
 use super::configure::is_in_history;
-use super::{Halt, LiveConfig, Proposal, RetryingStore, events};
-use crate::model::{FunctionName, Time};
+use super::{Halt, LiveConfig, RetryingStore, events};
+use crate::config::Config;
+use crate::model::FunctionName;
 use crate::protocol::Stream;
 
 const MAX_FUNCTIONS_NAMED: usize = 10;
@@ -22,16 +23,10 @@ pub struct Losses {
 }
 
 impl Losses {
-    /// Reads only the runs and letters that the change puts at risk, so most changes read none.
-    pub async fn count(
-        nats: &RetryingStore,
-        shards: u16,
-        live: &Arc<LiveConfig>,
-        proposal: &Proposal,
-        now: Time,
-    ) -> Result<Self, Halt> {
-        let (mut losses, next) = (Self::default(), &proposal.config);
-        let deaths = deaths::count(nats, shards, live, proposal, now).await?;
+    /// Reads only the runs and dead letters that the change puts at risk, so most changes read none.
+    pub(super) async fn count(backlog: Backlog<'_>, next: &Config) -> Result<Self, Halt> {
+        let (mut losses, Backlog { nats, live, now, .. }) = (Self::default(), backlog);
+        let deaths = deaths::count(backlog, next).await?;
         let (killed, removed) =
             deaths.into_iter().partition(|(name, _)| next.functions.contains_key(name));
         losses.add_runs("remove functions that have waiting runs", removed);

@@ -24,7 +24,7 @@ use crate::cluster::{Role, ShardId};
 use crate::limits::exchange::{ExchangeId, Reply};
 use crate::limits::{Decision, Pool, Refusal, Sealed};
 use crate::model::{LeaseId, Time};
-use crate::protocol::pool::{PoolAsk, PoolQuestion};
+use crate::protocol::pool::{PoolQuestion, PoolRequest};
 use crate::protocol::{JournalEntry, Stream};
 use crate::store::Message;
 use crate::throttle::SLACK;
@@ -48,7 +48,7 @@ pub struct PoolHolder {
     exchanges: BTreeMap<u16, (ExchangeId, Caller)>,
     waiting: HashMap<LeaseId, Vec<Caller>>,
     /// Requests that are not decided yet.
-    pending: VecDeque<(PoolAsk, Caller)>,
+    pending: VecDeque<(PoolRequest, Caller)>,
     /// The replies to send once this round is committed.
     replies: Vec<Message>,
     /// While limits are on their way here, the pool decides nothing.
@@ -105,7 +105,7 @@ impl RoleHolder for PoolHolder {
         while let Some(next) = call {
             match next {
                 Call::Yield(successor) => return self.inbox.hand_over(successor).await,
-                Call::Ask(request, caller) => {
+                Call::Request(request, caller) => {
                     (room, needed_seq) = (room - 1, needed_seq.max(request.config_seq));
                     self.pending.push_back((request, caller));
                 }
@@ -131,7 +131,7 @@ impl PoolHolder {
         self.context.now().max(self.journal_time.now())
     }
 
-    async fn wait(&mut self) -> Option<Call<PoolAsk>> {
+    async fn wait(&mut self) -> Option<Call<PoolRequest>> {
         let due = match (&self.moves, self.pending.is_empty()) {
             (Some(_), _) => Time::NEVER,
             (None, true) => self.pool.next_due(),
@@ -190,7 +190,11 @@ impl PoolHolder {
         }
     }
 
-    fn handle_request(&mut self, PoolAsk { config_seq, question }: PoolAsk, caller: Caller) {
+    fn handle_request(
+        &mut self,
+        PoolRequest { config_seq, question }: PoolRequest,
+        caller: Caller,
+    ) {
         let pool = &mut self.pool;
         let reply = match question {
             PoolQuestion::Exchange(exchange) => {

@@ -143,7 +143,7 @@ impl RoutedEvents {
             ageing.partition_point(|it| is_urgent || it.at + storage.duplicate_window < now);
         if let Some(last) = expired.checked_sub(1).map(|last| ageing[last].routed) {
             let (after, through) = (latest.sequence_of(*removed), latest.sequence_of(last));
-            replays::delete_letters(&context.nats, after, through).await?;
+            replays::delete_dead_letters(&context.nats, after, through).await?;
             context.nats.once().purge(Stream::Events, None, through + 1).await?;
             *removed = last;
             ageing.drain(..expired);

@@ -156,8 +156,8 @@ impl RoleHolder for Router {
                     self.write_checkpoint().await?;
                     return self.inbox.hand_over(successor).await;
                 }
-                Call::Ask(_, _) if self.barriers.len() == MAX_BARRIERS => {}
-                Call::Ask(through, caller) => {
+                Call::Request(..) if self.barriers.len() == MAX_BARRIERS => {}
+                Call::Request(through, caller) => {
                     self.barriers.push(PendingBarrier { through, caller, since: Instant::now() });
                 }
             },

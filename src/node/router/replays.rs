@@ -11,7 +11,11 @@ use crate::store::{self, Select, Store, Stored};
 
 /// Deletes the dead letters whose replays the events stream holds in this range of sequences. Once
 /// this has returned, those replays may be removed.
-pub async fn delete_letters(nats: &RetryingStore, after: u64, through: u64) -> store::Result<()> {
+pub async fn delete_dead_letters(
+    nats: &RetryingStore,
+    after: u64,
+    through: u64,
+) -> store::Result<()> {
     let (store, pattern) = (nats.once(), nats.names().replay("*"));
     // The server finds the last replay in its index, but may read every event to find the next.
     let last = store.get(Stream::Events, Select::Last(&pattern)).await?;
@@ -25,16 +29,16 @@ pub async fn delete_letters(nats: &RetryingStore, after: u64, through: u64) -> s
     let mut gone = 0..0;
     while let Some(replays) = scan.next().await {
         for stored in replays {
-            delete_letter(store, &stored.subject, &mut gone).await?;
+            delete_dead_letter(store, &stored.subject, &mut gone).await?;
         }
     }
-    sleep(replay::OUTLASTS_LETTER).await;
+    sleep(replay::OUTLASTS_DEAD_LETTER).await;
     Ok(())
 }
 
 /// `gone` has sequences that are known to hold no dead letter. Most are replayed in order and
 /// deleted by their replayer, so one look at the stream serves for many replays.
-async fn delete_letter(
+async fn delete_dead_letter(
     store: &dyn Store,
     subject: &str,
     gone: &mut Range<u64>,

@@ -3,7 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use futures_util::{StreamExt, stream};
+use futures_util::{FutureExt, StreamExt, stream};
+use lru::LruCache;
 use tokio::time::sleep;
 use tokio_util::task::AbortOnDropHandle;
 
@@ -28,42 +29,36 @@ pub const BODY_IS_GONE: &str = "its body was deleted from JetStream";
 pub type Entries = Vec<Option<Arc<Entry>>>;
 
 type Read = Result<Option<IntakeChunk>, Halt>;
+type Reading = AbortOnDropHandle<Read>;
 
 pub struct Bodies {
     nats: RetryingStore,
-    cached: BTreeMap<u64, Cached>,
-    /// Chunks by their last use.
-    uses: BTreeMap<u64, u64>,
+    cached: LruCache<u64, Cached>,
     bytes: usize,
-    reading: BTreeMap<u64, AbortOnDropHandle<Read>>,
+    reading: BTreeMap<u64, Reading>,
 }
 
 struct Cached {
     entries: Vec<Arc<Entry>>,
     bytes: usize,
-    last_use: u64,
     /// Whether the chunk has gone unused since [`Bodies::age`] was last called.
     is_stale: bool,
 }
 
 impl Bodies {
     pub fn new(nats: RetryingStore) -> Self {
-        let (cached, uses, reading) = Default::default();
-        Self { nats, cached, uses, bytes: 0, reading }
+        Self { nats, cached: LruCache::unbounded(), bytes: 0, reading: BTreeMap::new() }
     }
 
     pub fn insert(&mut self, seq: u64, chunk: IntakeChunk) {
         self.remove(seq);
         let bytes = chunk.bytes();
         while self.bytes + bytes > MAX_CACHED_BYTES
-            && let Some((_, &oldest)) = self.uses.first_key_value()
+            && let Some((_, oldest)) = self.cached.pop_lru()
         {
-            self.remove(oldest);
+            self.bytes -= oldest.bytes;
         }
-        let last_use = self.next_use();
-        self.uses.insert(last_use, seq);
-        self.cached
-            .insert(seq, Cached { entries: chunk.entries, bytes, last_use, is_stale: false });
+        self.cached.put(seq, Cached { entries: chunk.entries, bytes, is_stale: false });
         self.bytes += bytes;
     }
 
@@ -91,10 +86,13 @@ impl Bodies {
         let missing = BTreeSet::from_iter(missing.map(|(body, _)| body.chunk()));
         let reads = Vec::from_iter(missing.into_iter().map(|seq| (seq, self.reading.remove(&seq))));
         let nats = self.nats.clone();
-        let read = move |(seq, ahead)| finish_read(nats.clone(), seq, ahead);
+        let read = move |(seq, ahead): (u64, Option<Reading>)| {
+            let reading = ahead.unwrap_or_else(|| start_reading(&nats, seq));
+            reading.map(move |chunk| (seq, chunk.map_err(|panic| Halt::Broken(panic.to_string()))))
+        };
         let mut reads = stream::iter(reads).map(read).buffered(READS_AT_ONCE).boxed();
         while let Some((seq, chunk)) = reads.next().await {
-            let Some(chunk) = chunk? else { continue };
+            let Some(chunk) = chunk?? else { continue };
             for (body, entry) in bodies.iter().zip(&mut entries).filter(|(it, _)| it.chunk() == seq)
             {
                 *entry = chunk.entries.get(body.index()).cloned();
@@ -112,33 +110,20 @@ impl Bodies {
             }
         }
         for seq in bodies.into_iter().map(BodyRef::chunk) {
-            if self.reading.len() < MAX_READS_AHEAD && !self.cached.contains_key(&seq) {
-                let read = || AbortOnDropHandle::new(tokio::spawn(read(self.nats.clone(), seq)));
-                self.reading.entry(seq).or_insert_with(read);
+            if self.reading.len() < MAX_READS_AHEAD && !self.cached.contains(&seq) {
+                self.reading.entry(seq).or_insert_with(|| start_reading(&self.nats, seq));
             }
         }
     }
 
     fn use_cached(&mut self, body: BodyRef) -> Option<Arc<Entry>> {
-        let this_use = self.next_use();
         let cached = self.cached.get_mut(&body.chunk())?;
         cached.is_stale = false;
-        if cached.last_use + 1 < this_use {
-            self.uses.remove(&std::mem::replace(&mut cached.last_use, this_use));
-            self.uses.insert(this_use, body.chunk());
-        }
         cached.entries.get(body.index()).cloned()
     }
 
-    fn next_use(&self) -> u64 {
-        self.uses.last_key_value().map_or(0, |(last, _)| last + 1)
-    }
-
     fn remove(&mut self, seq: u64) {
-        if let Some(cached) = self.cached.remove(&seq) {
-            self.uses.remove(&cached.last_use);
-            self.bytes -= cached.bytes;
-        }
+        self.bytes -= self.cached.pop(&seq).map_or(0, |cached| cached.bytes);
     }
 }
 
@@ -152,15 +137,6 @@ pub async fn read(nats: RetryingStore, seq: u64) -> Read {
     Ok(stored.map(|stored| IntakeChunk::decode(&stored.body)).transpose()?)
 }
 
-async fn finish_read(
-    nats: RetryingStore,
-    seq: u64,
-    ahead: Option<AbortOnDropHandle<Read>>,
-) -> (u64, Read) {
-    if let Some(ahead) = ahead
-        && let Ok(chunk) = ahead.await
-    {
-        return (seq, chunk);
-    }
-    (seq, read(nats, seq).await)
+fn start_reading(nats: &RetryingStore, seq: u64) -> Reading {
+    AbortOnDropHandle::new(tokio::spawn(read(nats.clone(), seq)))
 }

@@ -45,8 +45,7 @@ use super::{Halt, ShardContext};
 use crate::cluster::{Role, ShardId};
 use crate::model::Time;
 use crate::protocol::shard::ShardRequest;
-use crate::shard::{Budget, Mark, Owner, Shard};
-use crate::throttle::{BodyLog, BodyRef};
+use crate::shard::{Budget, Owner, Shard};
 
 /// How long the last node to stop waits for its workers' replies, which nobody else would hear. It is
 /// half of the 10 s after which Docker kills a process.
@@ -131,7 +130,7 @@ impl RoleHolder for ShardActor {
             shard,
             context,
         };
-        actor.finish_inherited_round(&last, id_round).await?;
+        actor.finish_round(&last, id_round).await?;
         actor.observe_takeover();
         Ok(actor)
     }
@@ -141,10 +140,10 @@ impl RoleHolder for ShardActor {
         while let Some(next) = call {
             match next {
                 Call::Yield(successor) => return self.hand_over(successor).await,
-                Call::Ask(ShardRequest::Command(command), caller) => {
+                Call::Request(ShardRequest::Command(command), caller) => {
                     commands.push((command, caller))
                 }
-                Call::Ask(ShardRequest::Query { after_chunk, query }, caller) => {
+                Call::Request(ShardRequest::Query { after_chunk, query }, caller) => {
                     self.queries.add(after_chunk, query, caller);
                 }
             }
@@ -224,11 +223,7 @@ impl ShardActor {
                 self.sender.journal.prove().await?;
                 tracing::error!(shard = %self.id, after, "chunks of runs were deleted");
             }
-            for (index, entry) in (0..).zip(&chunk.entries) {
-                entry.arrive(&mut self.shard, BodyRef::new(BodyLog::Intake, seq, index));
-            }
-            self.shard.marks.intake = Mark { seq, offset: chunk.end() };
-            self.shard.marks.event_seq = chunk.through.event;
+            chunk.arrive(seq, &mut self.shard);
             self.sender.bodies.insert(seq, chunk);
         }
         if self.intake.has_chunk_for(self.config_seq()) {

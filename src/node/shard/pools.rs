@@ -11,7 +11,7 @@ use crate::node::configure::LiveConfig;
 use crate::node::role::ready_now;
 use crate::node::{Halt, ShardContext};
 use crate::protocol::peer::RoleRequest;
-use crate::protocol::pool::{PoolAsk, PoolQuestion};
+use crate::protocol::pool::{PoolQuestion, PoolRequest};
 use crate::protocol::{Entry, codec};
 use crate::shard::{Claimable, Demands, PoolExchange, Shard};
 use crate::store::{Listener, Message};
@@ -39,7 +39,7 @@ impl Pools {
         live: Arc<LiveConfig>,
         shard: &mut Shard,
     ) -> Self {
-        let reply_subject = context.names().rulings(id, epoch);
+        let reply_subject = context.names().pool_replies(id, epoch);
         let replies = context.nats.listen(&format!("{reply_subject}.*"), None).await;
         let mut pools = Self { context, live: live.clone(), reply_subject, replies, first: None };
         pools.configure(live, shard);
@@ -95,11 +95,16 @@ impl Pools {
 
     pub async fn send(&mut self, exchanges: Vec<PoolExchange>) {
         let message = |PoolExchange { pool, exchange }| {
-            let request =
-                PoolAsk { config_seq: self.live.seq, question: PoolQuestion::Exchange(exchange) };
+            let request = PoolRequest {
+                config_seq: self.live.seq,
+                question: PoolQuestion::Exchange(exchange),
+            };
             let subject = self.context.names().role(Role::Pool(pool));
             let reply = Some(format!("{}.{pool}", self.reply_subject));
-            Message { reply, ..Message::new(subject, codec::encode(&RoleRequest::Ask(request))) }
+            Message {
+                reply,
+                ..Message::new(subject, codec::encode(&RoleRequest::Request(request)))
+            }
         };
         let messages = Vec::from_iter(exchanges.into_iter().map(message));
         if !messages.is_empty() {

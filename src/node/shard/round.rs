@@ -37,13 +37,10 @@ impl ShardActor {
     }
 
     /// The last owner may have died between its last commit and the sending of those runs.
-    pub(super) async fn finish_inherited_round(
-        &mut self,
-        last: &Record,
-        id_round: u32,
-    ) -> Result<(), Halt> {
-        let doubt = Doubt { since: last.at, id_round };
-        let sent = self.sender.send_again(last, doubt, &mut self.shard).await?;
+    pub(super) async fn finish_round(&mut self, last: &Record, id_round: u32) -> Result<(), Halt> {
+        let (doubt, entries) =
+            (Doubt { since: last.at, id_round }, self.sender.bodies.load_for(last).await?);
+        let sent = self.sender.send(last, entries, Some(doubt), &mut self.shard).await?;
         self.report_sent(last, sent);
         self.end_round(self.now()).await
     }

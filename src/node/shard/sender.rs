@@ -17,7 +17,7 @@ use crate::node::role::YIELD_TIMEOUT;
 use crate::node::{Halt, ShardContext};
 use crate::protocol::JournalEntry;
 use crate::shard::{Commit, Record, Shard};
-use crate::throttle::BodyRef;
+use crate::throttle::{BodyRef, Run};
 
 pub struct Sender {
     context: Arc<ShardContext>,
@@ -58,18 +58,8 @@ impl Sender {
         self.send(record, entries?, None, shard).await
     }
 
-    /// For the last record of the last owner.
-    pub async fn send_again(
-        &mut self,
-        record: &Record,
-        doubt: Doubt,
-        shard: &mut Shard,
-    ) -> Result<Sent, Halt> {
-        let entries = self.bodies.load_for(record).await?;
-        self.send(record, entries, Some(doubt), shard).await
-    }
-
-    async fn send(
+    /// Sends the departures of a record that is stored. With a `doubt`, it is the last owner's.
+    pub async fn send(
         &mut self,
         record: &Record,
         entries: Entries,
@@ -80,9 +70,8 @@ impl Sender {
         let (returned, found_workers) = Default::default();
         let mut sent = Sent { at: stored.at, entries, returned, found_workers };
         for it in stored.refused {
-            shard.handle_return(&it.entry.line(), it.run, it.entry.place().rank, || {
-                it.entry.run_id()
-            });
+            let run = Run::queued(it.run, it.entry.place().rank);
+            shard.handle_return(&it.entry.line(), run, it.entry.run_id());
             sent.returned.insert(it.run.body);
         }
         if record.departures().any(|(_, departure)| departure.is_request()) {

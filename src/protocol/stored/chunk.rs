@@ -14,8 +14,8 @@ use crate::model::{
 };
 use crate::protocol::codec::{self, FormatError};
 use crate::protocol::header;
-use crate::shard::Shard;
-use crate::throttle::{BodyRef, Place, RunInfo};
+use crate::shard::{Mark, Shard};
+use crate::throttle::{BodyLog, BodyRef, Place, Run, RunInfo};
 
 /// A run's place in the order in which the router makes runs.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -112,6 +112,16 @@ impl IntakeChunk {
         Self::OWN_BYTES + self.entries.iter().map(|entry| entry.bytes()).sum::<usize>()
     }
 
+    /// Gives a shard the runs of the chunk that has that sequence in its intake.
+    pub fn arrive(&self, seq: u64, shard: &mut Shard) {
+        for (index, entry) in (0..).zip(&self.entries) {
+            let run = entry.run(BodyRef::new(BodyLog::Intake, seq, index));
+            shard.handle_arrival(&entry.line(), run, || entry.run_id());
+        }
+        shard.marks.intake = Mark { seq, offset: self.end() };
+        shard.marks.event_seq = self.through.event;
+    }
+
     /// The next chunk's offset.
     pub fn end(&self) -> u64 {
         self.offset + self.bytes() as u64
@@ -141,16 +151,12 @@ impl Entry {
     }
 
     /// The run that the entry is in a line, if its body is at `body`.
-    pub fn run(&self, body: BodyRef) -> RunInfo {
+    pub fn run(&self, body: BodyRef) -> Run {
         let weight = if let Fate::Run { weight, .. } = self.fate { weight } else { 0 };
         let origin = self.payload.replay_of.map_or(0, |id| RunInfo::origin(id.event_seq()));
         let (event, enqueued, size) = (self.event, self.enqueued, self.bytes() as u32);
-        RunInfo { event, body, enqueued, weight, size, first_blockers: Default::default(), origin }
-    }
-
-    /// Gives the shard the entry's run.
-    pub fn arrive(&self, shard: &mut Shard, body: BodyRef) {
-        shard.handle_arrival(&self.line(), self.run(body), self.place().rank, || self.run_id());
+        let info = RunInfo { event, body, enqueued, weight, size, origin, ..RunInfo::default() };
+        Run::queued(info, self.place().rank)
     }
 
     /// An estimate of the entry's size in a chunk.

@@ -8,7 +8,7 @@ use crate::model::{DeadReason, EventPosition, FunctionName, LineId, Policy, Rank
 use crate::shard::{Commit, Job, Record, Shard, Simulator};
 use crate::throttle::testing::{START, key, run};
 use crate::throttle::{
-    AttemptId, Control, Destination, Meter, Rules, RunInfo, RunKey, Units, WorkerReply,
+    AttemptId, Control, Destination, Meter, Rules, Run, RunInfo, RunKey, Units, WorkerReply,
 };
 
 /// More rounds than this in a row that write nothing, with no time passing, are a spin.
@@ -130,9 +130,8 @@ impl Driver {
     pub fn arrive(&mut self, line: &LineId, weight: u32, rank: Rank) {
         self.shard.marks.event_seq += 1;
         let run = RunInfo { enqueued: self.now, ..run(self.shard.marks.event_seq, weight) };
-        self.shard.handle_arrival(line, run, rank, || {
-            RunId::new(run.enqueued, run.event, &line.function)
-        });
+        let id = RunId::new(run.enqueued, run.event, &line.function);
+        self.shard.handle_arrival(line, Run::queued(run, rank), || id);
     }
 
     pub fn send(&mut self, line: &LineId, count: usize) {

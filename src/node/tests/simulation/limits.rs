@@ -14,7 +14,7 @@ use crate::limits::{BucketId, Claim, Decision, Demand, Holder, Refusal, Settled,
 use crate::model::{Key, PoolName, Time};
 use crate::protocol::codec;
 use crate::protocol::peer::RoleRequest;
-use crate::protocol::pool::{PoolAsk, PoolQuestion};
+use crate::protocol::pool::{PoolQuestion, PoolRequest};
 use crate::store::memory::{MemoryNats, MemoryStore};
 use crate::store::{Message, Store};
 
@@ -129,7 +129,7 @@ impl Caller {
 
     /// Repeats the question until it is answered.
     async fn ask<Answer: DeserializeOwned>(&self, question: PoolQuestion) -> Answer {
-        let ask = codec::encode(&RoleRequest::Ask(PoolAsk { config_seq: 0, question }));
+        let ask = codec::encode(&RoleRequest::Request(PoolRequest { config_seq: 0, question }));
         let request = Message::new(self.store.names().role(self.role), ask);
         loop {
             if let Ok(reply) = self.store.request(request.clone(), Duration::from_secs(1)).await {

@@ -18,9 +18,10 @@ use super::{slots, storage};
 use crate::cluster::ShardId;
 use crate::config::Config;
 use crate::model::Time;
+use crate::node::backlog::Backlog;
 use crate::node::tests::cluster::{Cluster, names, proposal, within};
 use crate::node::tests::log;
-use crate::node::{LiveConfig, NotApplied, Proposal, RetryingStore, backlog};
+use crate::node::{NotApplied, Proposal, RetryingStore};
 use crate::protocol::Stream;
 use crate::store::memory::{Faults, MemoryNats, MemoryStore, Overheard};
 use crate::store::{Store, Stored};
@@ -204,7 +205,9 @@ impl Story {
         let nats = RetryingStore::new(Arc::new(self.cluster.client.clone()));
         for shard in ShardId::all(self.plan.shards) {
             let now = self.cluster.nats.now();
-            let mut state = match backlog::shard(&nats, shard, &LiveConfig::default(), now).await {
+            let backlog =
+                Backlog { nats: &nats, shards: self.plan.shards, live: &Arc::default(), now };
+            let mut state = match backlog.shard(shard).await {
                 Ok(state) => state,
                 Err(halt) => return unfinished(halt.to_string()),
             };
