@@ -36,7 +36,7 @@ pub(super) fn parse(text: &str) -> Config {
 }
 
 #[track_caller]
-fn refusal(text: &str) -> String {
+pub(super) fn refusal(text: &str) -> String {
     Config::parse(text, "weir.toml").expect_err(text).to_string()
 }
 
@@ -260,7 +260,7 @@ fn a_mistake_elsewhere_has_a_line_a_cause_and_a_hint() {
 }
 
 #[track_caller]
-fn assert_report(report: &str, line: usize, cause: &str, hint: &str) {
+pub(super) fn assert_report(report: &str, line: usize, cause: &str, hint: &str) {
     let [first, _, caret, last] = Vec::from_iter(report.lines())[..] else { panic!("{report}") };
     assert!(first.starts_with(&format!("weir.toml:{line}:")) && first.contains(cause), "{report}");
     assert!(caret.ends_with('^') && last.contains(hint), "{report}");

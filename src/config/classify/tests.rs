@@ -12,10 +12,15 @@ fn classify(config: &str, trigger: Trigger, body: &[u8]) -> Classification {
 /// `filtered`, `empty_keys` and `failed_expressions`.
 type Counts = [u32; 3];
 
+/// `$` stands for `event.data`.
+fn expand(text: &str) -> String {
+    text.replace('$', "event.data")
+}
+
 /// What the one function that has these fields makes of an event.
 fn classify_one(fields: &str, body: impl AsRef<[u8]>) -> Classification {
     let limit = "[limits.daily]\nlimit = 1\nperiod = 1";
-    let config = function(&format!("on = '*'\n{fields}\n{limit}"));
+    let config = function(&expand(&format!("on = '*'\n{fields}\n{limit}")));
     classify(&config, Trigger::Event("e"), body.as_ref())
 }
 
@@ -169,18 +174,19 @@ fn an_exempt_run_is_never_overweight() {
 fn a_failing_expression_takes_its_default_and_is_counted() {
     let ranked = |priority| run("", 1, Rank { priority, ..PLAIN });
     let cases = [
-        ("if", "true", ranked(0), [0, 0, 0]),
-        ("if", "false", None, [1, 0, 0]),
-        ("exempt", "true", run("", 1, Rank { exempt: true, ..PLAIN }), [0, 0, 0]),
-        ("exempt", "\"yes\"", ranked(0), [0, 0, 1]),
-        ("priority", "-2.6", ranked(-3), [0, 0, 0]),
-        ("priority", "1e30", ranked(i64::MAX), [0, 0, 0]),
-        ("priority", "9007199254740993", ranked(9_007_199_254_740_993), [0, 0, 0]),
-        ("priority", "\"-9223372036854775807\"", ranked(-i64::MAX), [0, 0, 0]),
-        ("priority", "[]", ranked(0), [0, 0, 1]),
+        ("if = '$'", "true", ranked(0), [0, 0, 0]),
+        ("if = '$'", "false", None, [1, 0, 0]),
+        ("exempt = '$'", "true", run("", 1, Rank { exempt: true, ..PLAIN }), [0, 0, 0]),
+        ("exempt = '$'", "\"yes\"", ranked(0), [0, 0, 1]),
+        ("priority = '$'", "-2.6", ranked(-3), [0, 0, 0]),
+        ("priority = '$'", "1e30", ranked(i64::MAX), [0, 0, 0]),
+        ("priority = '$'", "9007199254740993", ranked(9_007_199_254_740_993), [0, 0, 0]),
+        ("priority = '$'", "\"-9223372036854775807\"", ranked(-i64::MAX), [0, 0, 0]),
+        ("priority = '-$.ms'", r#"{"ms": 1900000000001}"#, ranked(-1_900_000_000_001), [0, 0, 0]),
+        ("priority = '$'", "[]", ranked(0), [0, 0, 1]),
     ];
     for (field, body, verdict, notes) in cases {
-        assert_eq!(judge(&format!("{field} = 'event.data'"), body), (verdict, notes), "{field}");
+        assert_eq!(judge(field, body), (verdict, notes), "{field}");
     }
 }
 
@@ -196,17 +202,6 @@ fn a_bad_body_is_malformed_only_for_the_functions_that_read_it() {
 }
 
 #[test]
-fn a_time_serves_as_a_priority() {
-    let (verdict, _) = judge("priority = '-event.data.due_ms'", r#"{"due_ms": 1900000000001}"#);
-    assert_eq!(verdict, run("", 1, Rank { priority: -1_900_000_000_001, ..PLAIN }));
-}
-
-/// `$` stands for `event.data`.
-fn expand(text: &str) -> String {
-    text.replace('$', "event.data")
-}
-
-#[test]
 fn a_failing_if_that_is_false_with_nulls_is_only_counted() {
     for condition in [
         r#"$.plan == "pro""#,
@@ -215,7 +210,7 @@ fn a_failing_if_that_is_false_with_nulls_is_only_counted() {
         r#"$.items[0].kind == "a" || event.headers["X-Plan"] == "pro""#,
         r#"has($.plan) || $.plan != null"#,
     ] {
-        assert_eq!(judge(&expand(&format!("if = '{condition}'")), "{}"), (None, [1, 0, 1]));
+        assert_eq!(judge(&format!("if = '{condition}'"), "{}"), (None, [1, 0, 1]));
     }
 }
 
@@ -228,7 +223,7 @@ fn any_other_failing_if_leaves_a_dead_letter_that_names_the_field() {
         ("$.n > 5", r#"{"n": "7"}"#, "`event.data.n`: `>` does not apply to string and number"),
         ("$.on", r#"{"on": 1}"#, "`event.data.on` is a number, not true or false"),
     ] {
-        let (verdict, counts) = judge(&expand(&format!("if = '{condition}'")), body);
+        let (verdict, counts) = judge(&format!("if = '{condition}'"), body);
         assert_dead(verdict, DeadReason::Malformed, cause);
         assert_eq!(counts, [0, 0, 1]);
     }
@@ -248,21 +243,9 @@ fn a_key_joins_text_with_numbers_and_takes_defaults() {
         (r#"$.n > 1 || $.org == "north" ? "a" : "b""#, "a"),
         (r#"$.n > 1 || $.org == "south""#, "false"),
     ] {
-        let judged = judge(&throttled(&expand(&format!("key = '{source}'"))), body);
+        let judged = judge(&throttled(&format!("key = '{source}'")), body);
         assert_eq!(judged, (run(key, 1, PLAIN), [0, 0, 0]), "{source}");
     }
-}
-
-#[test]
-fn a_partition_and_a_tier_read_like_a_key() {
-    let config = parse(&expand(
-        r#"limits.daily = { limit = 1, period = 1 }
-        functions.f.limits = [{ name = "daily", partition = '"t" + $.n', tier = '$.plan || "free"' }]"#,
-    ));
-    let (trigger, headers) = (Trigger::Start("f"), &Headers::default());
-    let event = Event { trigger, headers, body: br#"{"n": 7}"#, at: Time::ZERO };
-    let demands = config.demands(&"f".parse().unwrap(), &event).unwrap();
-    assert_eq!((demands[0].bucket.partition.as_str(), demands[0].tier.as_str()), ("t7", "free"));
 }
 
 #[test]
@@ -285,7 +268,7 @@ fn a_failure_of_any_setting_is_reported() {
         ] {
             let (function, setting) = ("f".parse().unwrap(), setting.into());
             let expected = ExpressionFailure { function, setting, cause: expand(cause) };
-            assert_eq!(classify_one(&expand(&fields), body).notes.failures, [expected]);
+            assert_eq!(classify_one(&fields, body).notes.failures, [expected]);
         }
     }
 }
@@ -307,7 +290,7 @@ fn a_cause_names_the_field_and_never_its_value() {
         ("$.s ? 1 : 2", "`$.s`: a string is neither true nor false"),
         ("$.absent || $.m.other", "`$.m.other` is missing"),
     ] {
-        let notes = classify_one(&throttled(&expand(&format!("key = '{source}'"))), body).notes;
+        let notes = classify_one(&throttled(&format!("key = '{source}'")), body).notes;
         assert_eq!(notes.failures[0].cause, expand(cause));
     }
     let long = format!("key = 'event.data.{}'", "long".repeat(900));

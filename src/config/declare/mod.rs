@@ -114,10 +114,8 @@ impl<'a> Table<'a> {
     /// What a table without any fields means.
     pub fn defaults<T>(declare: impl Fn(&Table) -> T) -> Parsed<T> {
         let blank = Table::default();
-        Parsed {
-            value: declare(&blank),
-            setting: Setting::Table(blank.notes.take().entries.into()),
-        }
+        let value = declare(&blank);
+        Parsed { value, setting: Setting::Table(blank.notes.take().entries.into()) }
     }
 
     pub fn schema<T>(declare: impl Fn(&Table) -> T) -> Json {

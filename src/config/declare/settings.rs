@@ -7,6 +7,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::sync::Arc;
 
+use toml_writer::{ToTomlValue, TomlStringBuilder};
+
 /// The value of one field. Clones share their text, because every function repeats `[defaults]`.
 #[derive(Clone, Debug)]
 pub enum Setting {
@@ -161,7 +163,7 @@ impl fmt::Display for Setting {
 /// The command line prints control characters as `\u` escapes, which TOML reads only in double
 /// quotes. The toml crate would choose single quotes or several lines for some texts.
 fn double_quoted(text: &str) -> String {
-    serde_json::Value::from(text).to_string().replace('\u{7f}', r"\u007f")
+    TomlStringBuilder::new(text).as_basic().to_toml_value()
 }
 
 /// All settings of a file, by the heading of their table, like `functions.f` or `storage`.

@@ -235,12 +235,10 @@ impl Compiler<'_> {
                 let kept = self.repeat(Loop::Filter, range, x, test)?;
                 self.loop_over(Loop::Map, kept, x, body)?
             }
-            (name, args) => {
-                match Builtin::named(name).filter(|builtin| builtin.takes(args.len())) {
-                    Some(builtin) => Node::Call(builtin, self.list(args.iter().copied())?),
-                    None => return Err(self.bad_call(expr, name)),
-                }
+            (name, args) if let Some(builtin) = Builtin::named(name, args.len()) => {
+                Node::Call(builtin, self.list(args.iter().copied())?)
             }
+            (name, _) => return Err(self.bad_call(expr, name)),
         })
     }
 

@@ -81,7 +81,8 @@ impl<'n> Evaluation<'_> {
             Node::Headers => self.headers()?,
             Node::Header(name) => {
                 let name = field_name(&self.value(name)?, self.budget)?;
-                self.header(&name)?.ok_or(Failure::Missing)?
+                self.budget.spend_on_bytes(event.headers.wire_bytes())?;
+                Value::text(event.headers.get(&name).ok_or(Failure::Missing)?)
             }
             Node::Data(path) => {
                 self.budget.spend(path.len()).and_then(|()| self.input.data(path))?
@@ -171,12 +172,6 @@ impl<'n> Evaluation<'_> {
     fn among_headers(&mut self, text: Option<&str>) -> Result<Value, Failure> {
         self.budget.spend_on_bytes(self.input.event.headers.wire_bytes())?;
         self.copy(text.unwrap_or_default())
-    }
-
-    fn header(&mut self, name: &str) -> Result<Option<Value>, Failure> {
-        let headers = self.input.event.headers;
-        self.budget.spend_on_bytes(headers.wire_bytes())?;
-        Ok(headers.get(name).map(Value::text))
     }
 
     /// The first value of each header, under its name in lower case.

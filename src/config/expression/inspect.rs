@@ -116,7 +116,11 @@ impl Inspector {
                 self.expect(text, types::TEXT, failure).map(|()| BOOL)?
             }
             Node::Call(builtin, args) => {
-                self.refuse_millis_for_seconds(node, builtin)?;
+                // Trying a call that depends only on `event.ts` finds milliseconds given for seconds.
+                let varies_otherwise = |part: &Node| *part != Node::Millis && self.varies(part);
+                if builtin.name == "timestamp" && !node.any(&varies_otherwise) {
+                    self.compute(node)?;
+                }
                 call(builtin, &self.each(args)?)?
             }
             Node::Loop(kind, operands) => self.repeat(*kind, &operands[0], &operands[1])?,
@@ -176,19 +180,6 @@ impl Inspector {
         };
         self.is_in_loop = was_in_loop;
         outcome
-    }
-
-    /// Tries a call of `timestamp` that depends on nothing but `event.ts`.
-    fn refuse_millis_for_seconds<'a>(
-        &mut self,
-        call: &'a Node,
-        builtin: &Builtin,
-    ) -> Result<(), Failed<'a>> {
-        let varies_otherwise = |part: &Node| *part != Node::Millis && self.varies(part);
-        if builtin.name == "timestamp" && !call.any(&varies_otherwise) {
-            self.compute(call)?;
-        }
-        Ok(())
     }
 }
 

@@ -83,17 +83,14 @@ static BUILTINS: &[Builtin] = &[
 ];
 
 impl Builtin {
-    pub fn named(name: &str) -> Option<&'static Self> {
-        BUILTINS.iter().find(|builtin| builtin.name == name)
+    /// The function of that name, if it takes so many arguments.
+    pub fn named(name: &str, arguments: usize) -> Option<&'static Self> {
+        BUILTINS.iter().find(|it| it.name == name && it.arguments.contains(&arguments))
     }
 
     /// Each name, with the way to call it.
     pub fn usages() -> impl Iterator<Item = (&'static str, &'static str)> {
         BUILTINS.iter().map(|builtin| (builtin.name, builtin.usage))
-    }
-
-    pub fn takes(&self, arguments: usize) -> bool {
-        self.arguments.contains(&arguments)
     }
 
     /// False if no call with arguments of these types can succeed.

@@ -107,7 +107,8 @@ impl Operator {
                 Some(delegate::call(&name, false, &[left.clone(), right.clone()], budget)?)
             }
             (Divide | Quotient | Remainder, _, Int(0)) => return Err(Failure::DivisionByZero),
-            (_, &Int(left), &Int(right)) if self.stays_whole(left, right) => {
+            // A `/` that leaves a remainder is computed on floats.
+            (_, &Int(left), &Int(right)) if self != Divide || left.wrapping_rem(right) == 0 => {
                 let exact = self.on_integers(left, right);
                 Some(Int(exact.ok_or_else(|| Failure::out_of_range(self.symbol()))?))
             }
@@ -115,10 +116,6 @@ impl Operator {
                 .find_map(|(left, right)| self.on_floats(left, right))
                 .map(Value::number),
         })
-    }
-
-    fn stays_whole(self, left: i128, right: i128) -> bool {
-        self != Divide || left.wrapping_rem(right) == 0
     }
 
     /// `None` on overflow.

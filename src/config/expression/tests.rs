@@ -241,23 +241,19 @@ fn costly_expressions_are_stopped() {
 
 #[test]
 fn long_or_deep_expressions_are_refused() {
+    let refusal = |source: &str| {
+        Expression::compile(source, Purpose::Condition, &mut Needs::default()).unwrap_err().cause
+    };
     let nested = |open: &str, close: &str, n| format!("{}1{}", open.repeat(n), close.repeat(n));
     for (open, close) in [("(", ")"), ("[", "]"), ("dyn(", ")"), ("", "+1"), ("true?1:", "")] {
         assert!(ours(&nested(open, close, 32)).is_some(), "{open}{close}");
         for depth in [34, 4000 / (open.len() + close.len())] {
-            let refused = Expression::compile(
-                &nested(open, close, depth),
-                Purpose::Condition,
-                &mut Needs::default(),
-            );
-            assert!(refused.unwrap_err().cause.contains("32 levels"), "{open}{close}");
+            assert!(refusal(&nested(open, close, depth)).contains("32 levels"), "{open}{close}");
         }
     }
     let alternatives = |count| "false || ".repeat(count) + "true";
     assert_eq!(ours(&alternatives(450)).as_deref(), Some("true"));
-    let refused =
-        Expression::compile(&alternatives(460), Purpose::Condition, &mut Needs::default());
-    assert!(refused.unwrap_err().cause.contains("4096 bytes"));
+    assert!(refusal(&alternatives(460)).contains("4096 bytes"));
 }
 
 /// An event chooses the arguments, and most of these calls go into the `cel` crate.
@@ -287,8 +283,8 @@ fn every_function_and_operator_answers_for_extreme_values() {
             vec![text.clone(), text, a, b],
         ];
         for (name, _) in library::Builtin::usages() {
-            let builtin = library::Builtin::named(name).unwrap();
-            for args in lists.iter().filter(|args| builtin.takes(args.len())) {
+            for args in &lists {
+                let Some(builtin) = library::Builtin::named(name, args.len()) else { continue };
                 let Ok(result) = builtin.call(args, &mut Budget::full()) else { continue };
                 // Warnings rely on the declared types.
                 assert!(builtin.accepts(args.iter().map(Types::of)), "{name}: {args:?}");

@@ -1,4 +1,4 @@
-use crate::config::Config;
+use crate::config::tests::{assert_report, parse, refusal};
 use crate::limits::Demand;
 use crate::model::{DeadReason, Event, Headers, Time, Trigger};
 
@@ -27,14 +27,10 @@ tiers = { "très pro" = { limit = 9 }, enterprise = { unlimited = true } }
 exempt = ["internal", 7]
 "#;
 
-fn parse(text: &str) -> Config {
-    Config::parse(text, "weir.toml").unwrap_or_else(|error| panic!("{error}"))
-}
-
-fn demands(function: &str, body: &str) -> Result<Vec<String>, DeadReason> {
+fn demands(file: &str, function: &str, body: &str) -> Result<Vec<String>, DeadReason> {
     let (trigger, headers) = (Trigger::Start(function), &Headers::default());
     let event = Event { trigger, headers, body: body.as_bytes(), at: Time::ZERO };
-    let demands = parse(FILE).demands(&function.parse().unwrap(), &event).map_err(|it| it.0)?;
+    let demands = parse(file).demands(&function.parse().unwrap(), &event).map_err(|it| it.0)?;
     let spell = |Demand { bucket, tier, weight }: &Demand| {
         format!("{}/{}@{tier}={weight}", bucket.limit, bucket.partition)
     };
@@ -43,12 +39,19 @@ fn demands(function: &str, body: &str) -> Result<Vec<String>, DeadReason> {
 
 #[test]
 fn a_run_takes_its_own_limits_and_the_defaults_for_other_buckets() {
-    let chat = demands("chat", r#"{"tokens": 10, "tenant": 42.0, "plan": "pro"}"#).unwrap();
+    let chat = demands(FILE, "chat", r#"{"tokens": 10, "tenant": 42.0, "plan": "pro"}"#).unwrap();
     assert_eq!(chat, ["tpm/@=11", "daily/42@pro=1", "rpm/@=1"]);
-    assert_eq!(demands("chat", r#"{"tokens": 0}"#).unwrap()[..2], ["tpm/@=0", "daily/@=1"]);
-    assert_eq!(demands("plain", "not JSON").unwrap(), ["rpm/@=1", "tpm/@=2"]);
-    assert_eq!(demands("chat", "{}"), Err(DeadReason::Malformed));
-    assert_eq!(demands("chat", r#"{"tokens": 90000}"#), Err(DeadReason::Overweight));
+    assert_eq!(demands(FILE, "chat", r#"{"tokens": 0}"#).unwrap()[..2], ["tpm/@=0", "daily/@=1"]);
+    assert_eq!(demands(FILE, "plain", "not JSON").unwrap(), ["rpm/@=1", "tpm/@=2"]);
+    assert_eq!(demands(FILE, "chat", "{}"), Err(DeadReason::Malformed));
+    assert_eq!(demands(FILE, "chat", r#"{"tokens": 90000}"#), Err(DeadReason::Overweight));
+}
+
+#[test]
+fn a_partition_and_a_tier_read_like_a_key() {
+    let file = FILE.replace(r#""event.data.tenant""#, r#"'"t" + event.data.n'"#);
+    let file = file.replace(r#""event.data.plan""#, r#"'event.data.plan || "free"'"#);
+    assert_eq!(demands(&file, "chat", r#"{"tokens": 0, "n": 7}"#).unwrap()[1], "daily/t7@free=1");
 }
 
 #[test]
@@ -82,11 +85,6 @@ fn each_mistake_in_a_limit_has_its_line_and_a_hint() {
         ("{ unlimited = true", "{ limit = 1, unlimited = true", 22, "keep either"),
     ] {
         assert!(FILE.contains(right), "{right}");
-        let error =
-            Config::parse(&FILE.replacen(right, wrong, 1), "weir.toml").unwrap_err().to_string();
-        assert!(
-            error.starts_with(&format!("weir.toml:{line}:")) && error.contains(hint),
-            "{error}"
-        );
+        assert_report(&refusal(&FILE.replacen(right, wrong, 1)), line, "", hint);
     }
 }

@@ -26,8 +26,7 @@ fn a_sliding_window_has_no_edge() {
     let mut rig = Rig::new(&budget("sliding-window", 5, ""));
     rig.go_to(at(59.999));
     (0..10).for_each(|n| rig.wait(&n.to_string(), "a"));
-    rig.go_to(at(200.0));
-    let times = Vec::from_iter(rig.granted().iter().map(|grant| grant.1));
+    let times = Vec::from_iter(rig.granted_by(200.0).iter().map(|grant| grant.1));
     assert_eq!(times, [[59.999; 5], [119.999; 5]].concat());
 }
 
@@ -35,8 +34,7 @@ fn a_sliding_window_has_no_edge() {
 fn a_leaky_bucket_leaves_a_gap_after_each_grant_by_its_weight() {
     let mut rig = Rig::new(&budget("leaky-bucket", 10, ""));
     [("1", "a=5"), ("2", "a"), ("3", "a=10")].iter().for_each(|(id, it)| rig.wait(id, it));
-    rig.go_to(at(100.0));
-    assert_eq!(rig.granted(), [("1", 0.0), ("2", 30.0), ("3", 36.0)]);
+    assert_eq!(rig.granted_by(100.0), [("1", 0.0), ("2", 30.0), ("3", 36.0)]);
 }
 
 #[test]
@@ -57,8 +55,7 @@ fn slots_are_freed_by_completing_and_by_their_timeout() {
     assert_eq!([rig.complete("1", ""), rig.complete("1", "")], [Settled::Completed; 2]);
     assert_eq!(["4", "5"].map(|id| rig.reserve(id, "a")), [true, false]);
     rig.wait("6", "a=2");
-    rig.go_to(at(6.0));
-    assert_eq!(rig.granted(), [("6", 5.0)]);
+    assert_eq!(rig.granted_by(6.0), [("6", 5.0)]);
     assert_eq!((rig.complete("2", ""), rig.remaining("a")), (Settled::Unknown, 0));
 }
 
@@ -172,8 +169,10 @@ fn a_lowered_limit_is_decreasing_until_its_use_fits() {
         rig.configure(&budget(algorithm, 60, ""));
         assert_eq!(rig.status("a").state, LimitState::Decreasing);
         rig.wait("2", "a");
-        rig.go_to(at(100.0));
-        assert_eq!(rig.granted(), [("2", if algorithm == "token-bucket" { 31.0 } else { 60.0 })]);
+        assert_eq!(
+            rig.granted_by(100.0),
+            [("2", if algorithm == "token-bucket" { 31.0 } else { 60.0 })]
+        );
     }
 }
 
@@ -183,8 +182,7 @@ fn a_raise_acts_at_once_and_a_new_algorithm_keeps_what_is_spent() {
     ["1", "2"].iter().for_each(|id| rig.wait(id, "a"));
     rig.go_to(at(10.0));
     rig.configure(r#"a = { limit = 1, period = "120s" }"#);
-    rig.go_to(at(128.0));
-    assert_eq!(rig.granted(), [("1", 0.0), ("2", 128.0)]);
+    assert_eq!(rig.granted_by(128.0), [("1", 0.0), ("2", 128.0)]);
     for algorithm in COUNTERS.into_iter().rev() {
         rig.configure(&budget(algorithm, 10, ""));
         assert_eq!(rig.remaining("a"), 9, "{algorithm}");
@@ -201,8 +199,7 @@ fn tiers_exemptions_and_enabled_choose_the_numbers() {
     assert_eq!((rig.status("a/own").remaining, rig.remaining("a/bob")), (None, 2));
     rig.wait("6", "a/ann@free");
     rig.configure(&budget("fixed-window", 2, ", enabled = false"));
-    rig.go_to(at(1.0));
-    assert_eq!(rig.granted(), [("6", 0.0)]);
+    assert_eq!(rig.granted_by(1.0), [("6", 0.0)]);
 }
 
 #[test]
@@ -239,8 +236,7 @@ fn pauses_and_cooldowns_hold_a_limit_or_one_partition() {
     rig.control("a", None, Control::Resume);
     rig.go_to(at(60.0));
     rig.control("a", None, Control::ResumeAll);
-    rig.go_to(at(61.0));
-    assert_eq!(rig.granted(), [("bob", 30.0), ("ann", 60.0)]);
+    assert_eq!(rig.granted_by(61.0), [("bob", 30.0), ("ann", 60.0)]);
 }
 
 #[test]

@@ -16,8 +16,7 @@ fn waiters_are_served_by_priority_and_then_in_turn_until_their_deadline() {
         rig.pool.wait(Claim { priority, ..claim(id, "quick") }, at(3.5)).unwrap();
     }
     rig.wait("a", "quick");
-    rig.go_to(at(9.0));
-    assert_eq!(rig.granted(), [("first", 0.0), ("high", 1.0), ("a", 2.0), ("b", 3.0)]);
+    assert_eq!(rig.granted_by(9.0), [("first", 0.0), ("high", 1.0), ("a", 2.0), ("b", 3.0)]);
     assert_eq!(rig.answers.last(), Some(&("low".into(), 3.5, false)));
 }
 
@@ -30,7 +29,7 @@ fn a_heavy_waiter_is_not_starved_by_light_callers() {
         rig.go_to(at(second.into()));
         assert_eq!((rig.reserve("light", "tokens"), rig.remaining("tokens")), (false, 0));
     }
-    assert_eq!(rig.granted(), [("heavy", 8.0)]);
+    assert_eq!(rig.granted_by(8.0), [("heavy", 8.0)]);
 }
 
 #[test]
@@ -46,8 +45,7 @@ fn a_waiter_for_two_busy_limits_is_not_starved_by_waiters_for_one() {
     for n in 0..9 {
         ["a", "b"].iter().for_each(|limit| rig.wait(&format!("{limit}{n}"), limit));
     }
-    rig.go_to(at(2.0));
-    assert_eq!(rig.granted(), [("both", 1.5)]);
+    assert_eq!(rig.granted_by(2.0), [("both", 1.5)]);
 }
 
 #[test]
@@ -56,8 +54,7 @@ fn a_waiter_that_its_own_partition_blocks_holds_nothing_against_others() {
     for (id, demands) in [("ann 1", "slow/ann"), ("ann 2", "slow/ann"), ("bob", "slow/bob")] {
         rig.wait(id, &format!("quick {demands}"));
     }
-    rig.go_to(at(200.0));
-    assert_eq!(rig.granted(), [("ann 1", 0.0), ("bob", 1.0), ("ann 2", 100.0)]);
+    assert_eq!(rig.granted_by(200.0), [("ann 1", 0.0), ("bob", 1.0), ("ann 2", 100.0)]);
 }
 
 #[test]
@@ -67,9 +64,8 @@ fn a_quick_limit_does_not_stand_idle_for_a_waiter_for_a_slow_one() {
         assert!(rig.reserve("holder", slow));
         rig.wait("both", &format!("{slow} quick"));
         (0..400).for_each(|n| rig.wait(&n.to_string(), "quick"));
-        rig.go_to(at(400.0));
-        let position = rig.granted().iter().position(|grant| grant.0 == "both");
-        assert_eq!((position, rig.granted().len()), (Some(expected), 401));
+        let position = rig.granted_by(400.0).iter().position(|grant| grant.0 == "both");
+        assert_eq!((position, rig.granted_by(400.0).len()), (Some(expected), 401));
     }
 }
 
@@ -94,8 +90,7 @@ fn a_heavy_waiter_for_two_partitions_is_not_starved() {
     for n in 0..20 {
         ["a/x", "b/y"].iter().for_each(|bucket| rig.wait(&format!("{}{n}", &bucket[..1]), bucket));
     }
-    rig.go_to(at(3.5));
-    assert_eq!(rig.granted(), [("heavy", 3.0)]);
+    assert_eq!(rig.granted_by(3.5), [("heavy", 3.0)]);
 }
 
 #[test]
@@ -115,8 +110,7 @@ fn a_waiter_that_leaves_frees_what_was_kept_for_it() {
     rig.wait("heavy", "tokens=8");
     rig.wait("light", "tokens quick");
     assert_eq!(rig.release("heavy"), Settled::Released);
-    rig.go_to(at(20.0));
-    assert_eq!(rig.granted(), [("light", 0.0)]);
+    assert_eq!(rig.granted_by(20.0), [("light", 0.0)]);
 }
 
 #[test]
@@ -160,8 +154,7 @@ fn a_waiter_that_waits_long_for_a_shared_limit_keeps_its_own_slot_only_at_the_en
     }
     rig.go_to(at(99.0));
     assert!(!rig.reserve("brief", "slot/ann"));
-    rig.go_to(at(101.0));
-    assert_eq!(rig.granted(), [("patient", 100.0)]);
+    assert_eq!(rig.granted_by(101.0), [("patient", 100.0)]);
 }
 
 #[test]
@@ -173,8 +166,7 @@ fn a_waiter_that_waits_long_for_a_slot_lets_go_of_a_rate_and_is_not_starved() {
     rig.wait("slot only", "slot");
     rig.go_to(at(10.0));
     rig.complete("holder", "");
-    rig.go_to(at(13.0));
-    assert_eq!(rig.granted(), [("0", 3.001), ("1", 6.001), ("2", 9.001), ("both", 12.001)]);
+    assert_eq!(rig.granted_by(13.0), [("0", 3.001), ("1", 6.001), ("2", 9.001), ("both", 12.001)]);
 }
 
 #[test]
@@ -194,6 +186,5 @@ fn a_shorter_timeout_governs_the_slots_that_are_held() {
     assert!(rig.reserve("holder", "slot"));
     rig.wait("next", "slot");
     rig.configure("slot = { algorithm = 'concurrency', limit = 1, timeout = 5 }");
-    rig.go_to(at(6.0));
-    assert_eq!(rig.granted(), [("next", 5.0)]);
+    assert_eq!(rig.granted_by(6.0), [("next", 5.0)]);
 }

@@ -102,8 +102,7 @@ fn a_commit_that_stalls_is_not_made_up_afterwards() {
         rig.pool.answered_late(before, at(30.0));
         rig.go_to(at(30.0));
         rig.wait("3", "a=2");
-        rig.go_to(at(60.0));
-        assert_eq!(rig.granted(), [("3", next)], "{algorithm}");
+        assert_eq!(rig.granted_by(60.0), [("3", next)], "{algorithm}");
     }
 }
 

@@ -107,7 +107,9 @@ impl Rig {
         self.pool.control(&limit.parse().unwrap(), partition.as_ref(), control).unwrap()
     }
 
-    fn granted(&self) -> Vec<(&str, f64)> {
+    /// Goes on to that second, and lists the waiters that were granted so far.
+    fn granted_by(&mut self, second: f64) -> Vec<(&str, f64)> {
+        self.go_to(at(second));
         let granted = self.answers.iter().filter(|answer| answer.2);
         granted.map(|(id, seconds, _)| (id.as_str(), *seconds)).collect()
     }

@@ -72,8 +72,7 @@ fn use_above_the_estimate_is_repaid_before_anything_else_is_granted() {
         rig.complete("1", "a=1200");
         assert_eq!((rig.status("a").used, rig.status("a").state), (1200, LimitState::Active));
         rig.wait("2", "a");
-        rig.go_to(at(200.0));
-        assert_eq!(rig.granted(), [("2", next)], "{fields}");
+        assert_eq!(rig.granted_by(200.0), [("2", next)], "{fields}");
     }
 }
 
@@ -218,6 +217,5 @@ fn a_claim_of_a_quicker_tier_waits_only_as_long_as_that_tier_says() {
     assert!(rig.reserve("free", "a/ann"));
     rig.wait("no tier", "a/ann");
     rig.pool.wait(Claim { priority: 1, ..claim("pro", "a/ann@pro") }, Time::NEVER).unwrap();
-    rig.go_to(at(10.0));
-    assert_eq!(rig.granted(), [("pro", 1.0), ("no tier", 2.0)]);
+    assert_eq!(rig.granted_by(10.0), [("pro", 1.0), ("no tier", 2.0)]);
 }
