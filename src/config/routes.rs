@@ -1,7 +1,6 @@
 //! Which functions an event's name starts.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
-use std::str::FromStr;
 
 use serde_json::json;
 
@@ -17,7 +16,7 @@ pub struct EventPattern(String);
 /// The kind of `on`: one pattern, or a list of them.
 pub fn event_patterns<'a>() -> Kind<'a, Vec<EventPattern>> {
     let pattern = |item: &Field| {
-        item.text(r#""user/created""#)?.parse().map_err(|complaint| {
+        EventPattern::parse(item.text(r#""user/created""#)?).map_err(|complaint| {
             item.refuse(complaint)
                 .hint(r#"write a name like "user/created", or a prefix like "user/*""#)
         })
@@ -51,13 +50,9 @@ impl EventPattern {
     fn stem(&self) -> &str {
         self.0.trim_end_matches('*')
     }
-}
-
-impl FromStr for EventPattern {
-    type Err = &'static str;
 
     /// Refuses what no NATS subject could match.
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
+    fn parse(text: &str) -> Result<Self, &'static str> {
         let text = text.trim();
         if text.is_empty() {
             Err("cannot be empty")

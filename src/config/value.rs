@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fmt::{self, Write};
+use std::io::{Cursor, Write as _};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -161,12 +162,14 @@ impl Value {
         if let Some(text) = text {
             return (text.len() <= Key::MAX_BYTES).then(|| text.into()).ok_or_else(too_long);
         }
-        let mut key = KeyWriter(String::new());
+        // A small list with shared items can be vast in print, so printing stops at a full buffer.
+        let mut key = Cursor::new([0; Key::MAX_BYTES]);
         let written = match self {
             Self::List(_) | Self::Map(_) => write!(key, "{self:#}"),
             _ => write!(key, "{self}"),
         };
-        written.map(|()| key.0.as_str().into()).map_err(|_| too_long())
+        let printed = String::from_utf8_lossy(&key.get_ref()[..key.position() as usize]);
+        written.map(|()| Key::from(&*printed)).map_err(|_| too_long())
     }
 }
 
@@ -208,17 +211,5 @@ impl fmt::Display for Value {
                 _ => Err(fmt::Error),
             },
         }
-    }
-}
-
-/// Fails once the text is too long for a key. A small list with shared items can be vast in print.
-struct KeyWriter(String);
-
-impl Write for KeyWriter {
-    fn write_str(&mut self, more: &str) -> fmt::Result {
-        if self.0.len() + more.len() > Key::MAX_BYTES {
-            return Err(fmt::Error);
-        }
-        self.0.write_str(more)
     }
 }

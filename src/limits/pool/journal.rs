@@ -79,15 +79,13 @@ impl Pool {
         if !is_outdated && buckets.is_empty() && leases.is_empty() {
             return None;
         }
+        let stored_lease = |&number: &u64| (number, self.leases.all.get(&number).map(Into::into));
         let mut record = PoolRecord {
             at: self.now,
             charges: self.charges,
             holds: self.holds.iter().map(|(name, &holds)| (name.clone(), holds.into())).collect(),
             buckets: Vec::new(),
-            leases: leases
-                .iter()
-                .map(|&it| (it, self.leases.all.get(&it).map(Into::into)))
-                .collect(),
+            leases: leases.iter().map(stored_lease).collect(),
             arrivals: self.arrivals.clone(),
         };
         let sizes = buckets.iter().map(|id| add_bucket(&mut record, id, self.buckets.get(id)));
