@@ -5,13 +5,11 @@ use std::time::{Duration, SystemTime};
 use tokio::runtime::Handle;
 use tokio::time::sleep;
 
-use super::cluster::{Cluster, assert_spaced, gaps, names, proposal};
+use super::cluster::{Cluster, MINUTE, SECOND, assert_spaced, gaps, names, proposal};
 use crate::model::Time;
 use crate::protocol::Stream;
 use crate::store::memory::MemoryNats;
 
-const SECOND: Duration = Duration::from_secs(1);
-const MINUTE: Duration = Duration::from_mins(1);
 const HOUR: Duration = Duration::from_hours(1);
 
 fn one_per(period: &str, key: &str) -> String {
@@ -20,9 +18,7 @@ fn one_per(period: &str, key: &str) -> String {
 
 /// Two runs at 1 per minute, with the node killed and started again after 5 s.
 async fn starts_across_a_kill(nats: MemoryNats, meanwhile: impl FnOnce(&MemoryNats)) -> Vec<Time> {
-    let mut cluster = Cluster::on(nats, &one_per("60s", ""), 4);
-    cluster.start(0);
-    cluster.settle().await;
+    let mut cluster = Cluster::on(nats, &one_per("60s", ""), 4).with_nodes(1).await;
     cluster.send("f", "a", 0..2).await;
     sleep(5 * SECOND).await;
     meanwhile(&cluster.nats);
@@ -60,8 +56,7 @@ async fn a_new_key_expression_does_not_free_the_backlog() {
     let mut cluster = Cluster::ready(&one_per("1s", "event.data.key"), 1).await;
     cluster.send("f", "waiting", 0..100).await;
     sleep(SECOND / 2).await;
-    cluster.file = proposal(&one_per("1s", "event.data.n"));
-    cluster.start(0);
+    cluster.deploy(0, &one_per("1s", "event.data.n"));
     cluster.settle().await;
     for n in 0..3 {
         cluster.send("f", "new", n..n + 1).await;
@@ -92,10 +87,8 @@ async fn waiting_runs_cause_no_wakeups_and_no_writes() {
         parks() - before
     };
     let with_none = wakeups_in_a_quiet_spell().await;
-    for key in 0..100 {
-        cluster.send("f", &key.to_string(), 0..30).await;
-    }
+    cluster.send_to_keys(0..100, 30).await;
     let with_thousands = wakeups_in_a_quiet_spell().await;
     assert!(with_none > 0 && with_thousands < with_none * 5 / 4, "{with_none}, {with_thousands}");
-    assert_eq!(cluster.nats.contents(Stream::Runs).len(), 100);
+    assert_eq!(cluster.count(Stream::Runs), 100);
 }

@@ -18,6 +18,8 @@ use crate::protocol::{Names, Stream};
 use crate::store::memory::{MemoryNats, MemoryStore};
 use crate::store::{Message, Store};
 
+pub const SECOND: Duration = Duration::from_secs(1);
+pub const MINUTE: Duration = Duration::from_mins(1);
 const PATIENCE: Duration = Duration::from_secs(200);
 const GLANCE: Duration = Duration::from_millis(10);
 
@@ -55,10 +57,13 @@ pub struct Process {
 impl Cluster {
     /// Starts so many nodes on a healthy server, and returns once they serve all four shards.
     pub async fn ready(toml: &str, nodes: usize) -> Self {
-        let mut cluster = Self::on(MemoryNats::new(names(), 0), toml, 4);
-        (0..nodes).for_each(|number| cluster.start(number));
-        cluster.settle().await;
-        cluster
+        Self::on(MemoryNats::new(names(), 0), toml, 4).with_nodes(nodes).await
+    }
+
+    pub async fn with_nodes(mut self, count: usize) -> Self {
+        (0..count).for_each(|number| self.start(number));
+        self.settle().await;
+        self
     }
 
     /// A cluster on that server, with no node yet.
@@ -104,6 +109,17 @@ impl Cluster {
         self.nodes.insert(number, Process { store, stop, context, task });
     }
 
+    pub async fn start_and_settle(&mut self, number: usize) {
+        self.start(number);
+        self.settle().await;
+    }
+
+    /// Starts the node with a new file, which later nodes get too.
+    pub fn deploy(&mut self, number: usize, toml: &str) {
+        self.file = proposal(toml);
+        self.start(number);
+    }
+
     /// Sends SIGTERM and waits for the end.
     pub async fn stop(&mut self, number: usize) {
         let mut process = self.nodes.remove(&number).expect("a node that was started");
@@ -135,8 +151,23 @@ impl Cluster {
     /// Starts a run for each `n`, with the body `{"key": key, "n": n}`.
     pub async fn send(&self, function: &str, key: &str, numbers: Range<usize>) {
         let body = |n| json!({ "key": key, "n": n }).to_string();
-        let events = numbers.map(|n| Message::new(names().start(function), body(n))).collect();
-        assert!(self.client.append_all(events).await.iter().all(Result::is_ok));
+        self.publish(numbers.map(|n| Message::new(names().start(function), body(n)))).await;
+    }
+
+    /// Sends so many runs of `f` to each key in turn.
+    pub async fn send_to_keys(&self, keys: impl IntoIterator<Item: ToString>, runs: usize) {
+        for key in keys {
+            self.send("f", &key.to_string(), 0..runs).await;
+        }
+    }
+
+    /// Stores the events, which must all be accepted.
+    pub async fn publish(&self, events: impl IntoIterator<Item = Message>) {
+        assert!(self.client.append_all(Vec::from_iter(events)).await.iter().all(Result::is_ok));
+    }
+
+    pub fn count(&self, stream: Stream) -> usize {
+        self.nats.contents(stream).len()
     }
 
     /// When the key's runs were stored, once there are `count`. They must be in order from 0.
@@ -148,7 +179,7 @@ impl Cluster {
             let runs = Vec::from_iter(runs.filter(|(body, _)| body["key"] == key));
             if runs.len() < count { Err(runs.len()) } else { Ok(runs) }
         };
-        let runs = within(PATIENCE, Duration::from_secs(1), probe).await.expect("more runs");
+        let runs = within(PATIENCE, SECOND, probe).await.expect("more runs");
         assert!(runs.iter().enumerate().all(|(n, (body, _))| body["n"] == n), "{runs:?}");
         runs.into_iter().map(|(_, at)| at).collect()
     }

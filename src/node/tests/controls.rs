@@ -5,38 +5,21 @@ use std::time::Duration;
 use serde_json::{Value, json};
 use tokio::time::{Instant, sleep};
 
-use super::cluster::Cluster;
-use crate::model::RunId;
+use super::cluster::{Cluster, MINUTE, SECOND};
+use crate::model::{EventPosition, RunId};
 use crate::protocol::Stream;
 
-const SECOND: Duration = Duration::from_secs(1);
-const MINUTE: Duration = Duration::from_mins(1);
 const KEYED: &str = "functions.f.throttle = { limit = 1000, period = 1, key = 'event.data.key' }";
 /// At 40 ms from NATS, a shard needs more than the 8 s of a call to take these in.
 const BACKLOG: usize = 12_000;
 
 impl Cluster {
-    fn count(&self, stream: Stream) -> usize {
-        self.nats.contents(stream).len()
-    }
-
-    /// The value of `n` in each message.
-    fn numbers_in(&self, stream: Stream) -> Vec<u64> {
-        let bodies = self.nats.contents(stream).into_iter().map(|it| it.body);
-        bodies
-            .map(|it| serde_json::from_slice::<Value>(&it).unwrap()["n"].as_u64().unwrap())
-            .collect()
-    }
-
     /// The reply, which must be no error and come within `patience`.
     async fn call_within(&self, patience: Duration, verb: &str, request: Value) -> Value {
         let began = Instant::now();
         let reply = self.call(verb, request).await;
-        assert!(
-            reply["error"].is_null() && began.elapsed() < patience,
-            "{reply} {:?}",
-            began.elapsed()
-        );
+        let took = began.elapsed();
+        assert!(reply["error"].is_null() && took < patience, "{reply} {took:?}");
         reply
     }
 }
@@ -83,8 +66,8 @@ async fn a_cancel_covers_events_that_are_not_routed_even_across_a_crash() {
         cluster.send("f", "a", 0..1).await;
         cluster.send("f", "b", 1..4).await;
         let last = cluster.nats.contents(Stream::Events).pop().unwrap();
-        let by_id = json!({ "run_id": RunId::new(last.at, crate::model::EventPosition::of(last.seq), &"f".parse().unwrap()) });
-        let target = if target.is_null() { by_id } else { target };
+        let id = RunId::new(last.at, EventPosition::of(last.seq), &"f".parse().unwrap());
+        let target = if target.is_null() { json!({ "run_id": id }) } else { target };
         cluster.call_within(2 * SECOND, "cancel", target.clone()).await;
         cluster.send("f", "b", 4..5).await;
         sleep(20 * SECOND).await;

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::cluster::{Cluster, proposal};
+use super::cluster::Cluster;
 
 fn file(name: &str) -> String {
     format!("[functions.{name}]")
@@ -10,8 +10,7 @@ fn file(name: &str) -> String {
 
 /// Returns the name of the file that is live afterwards.
 async fn restart(cluster: &mut Cluster, node: usize, name: &str) -> String {
-    cluster.file = proposal(&file(name));
-    cluster.start(node);
+    cluster.deploy(node, &file(name));
     cluster.settle().await;
     let live = cluster.context(node).refresh_config().await.unwrap();
     live.config.functions.keys().next().unwrap().to_string()

@@ -1,22 +1,18 @@
 //! Narrow moments at which a node cannot know what JetStream, or the last owner, has done.
 
-use std::time::Duration;
-
 use futures_util::StreamExt;
 use tokio::time::sleep;
 
-use super::cluster::{Cluster, names, proposal};
+use super::cluster::{Cluster, SECOND, names, proposal};
 use crate::cluster::Role;
 use crate::node::documents;
 use crate::protocol::{Stream, header};
 use crate::store::{Listener, Message, Store};
 
-const SECOND: Duration = Duration::from_secs(1);
-
 /// The commit that admits the first run takes three seconds.
 async fn slow_commit(function: &str, runs: usize) -> (Cluster, Listener) {
     let cluster = Cluster::ready(&format!("[functions.f]\n{function}"), 1).await;
-    let requests = cluster.client.listen("weir.work.f", None).await.unwrap();
+    let requests = cluster.worker().await;
     cluster.nats.lose_leader(&[Stream::Journal], 3 * SECOND);
     cluster.send("f", "a", 0..runs).await;
     (cluster, requests)
@@ -37,9 +33,9 @@ async fn a_request_that_left_late_is_charged_late_even_if_its_node_dies_at_once(
 #[tokio::test(start_paused = true)]
 async fn a_slow_commit_takes_nothing_from_the_timeout_of_a_worker() {
     let (cluster, mut requests) = slow_commit("worker = { timeout = 2, attempts = 1 }", 1).await;
-    let reply = requests.next().await.unwrap().reply.unwrap();
+    let request = requests.next().await.unwrap();
     sleep(SECOND).await;
-    cluster.client.publish(vec![Message::new(reply, "")]).await.unwrap();
+    cluster.reply(&request, &[]).await;
     sleep(5 * SECOND).await;
     assert_eq!(cluster.nats.contents(Stream::Dead), []);
 }
@@ -54,12 +50,9 @@ async fn a_router_that_replays_gives_the_new_configuration_to_all_later_events()
     }
     cluster.nodes.clear();
     cluster.send("g", "new", 0..3).await;
-    cluster.file = proposal("[functions.f]\n[functions.g]");
-    cluster.start(0);
-    assert_eq!(
-        (cluster.starts("new", 3).await.len(), cluster.starts("old", 2).await.len()),
-        (3, 2)
-    );
+    cluster.deploy(0, "[functions.f]\n[functions.g]");
+    assert_eq!(cluster.starts("new", 3).await.len(), 3);
+    assert_eq!(cluster.starts("old", 2).await.len(), 2);
 }
 
 #[tokio::test(start_paused = true)]
@@ -87,10 +80,9 @@ async fn a_cap_below_the_events_that_wait_drops_none_of_them() {
     let large = Message::new(names().start("f"), vec![b' '; 900_000]);
     cluster.client.append_all(vec![large.clone(); 16]).await;
     cluster.nats.lose_leader(&[Stream::Journal], SECOND);
-    cluster.file = proposal("[functions.f]\n[storage]\nwaiting_max_bytes = '4 MiB'");
-    cluster.start(0);
+    cluster.deploy(0, "[functions.f]\n[storage]\nwaiting_max_bytes = '4 MiB'");
     sleep(30 * SECOND).await;
-    assert_eq!(cluster.nats.contents(Stream::Runs).len(), 16);
+    assert_eq!(cluster.count(Stream::Runs), 16);
 
     cluster.stop(0).await;
     let acks = cluster.client.append_all(vec![large; 16]).await;
@@ -134,7 +126,7 @@ async fn a_new_owner_that_is_told_of_an_old_configuration_cancels_no_run() {
     cluster.nodes[&unaware].store.thaw();
     sleep(20 * SECOND).await;
     assert_eq!(cluster.nats.contents(Stream::Dead), []);
-    assert_eq!(cluster.nats.contents(Stream::Runs).len(), 3 * keys.len());
+    assert_eq!(cluster.count(Stream::Runs), 3 * keys.len());
 }
 
 #[tokio::test(start_paused = true)]
@@ -160,8 +152,7 @@ async fn a_new_file_does_not_remove_a_function_whose_runs_no_shard_has_taken_in(
     cluster.nats.lose_leader(&[Stream::Journal], SECOND);
     cluster.send("f", "a", 0..3).await;
     sleep(SECOND / 2).await;
-    cluster.file = proposal("[functions.g]");
-    cluster.start(0);
+    cluster.deploy(0, "[functions.g]");
     sleep(5 * SECOND).await;
     let refusal = cluster.history().failures.pop().unwrap().to_string();
     assert!(refusal.contains("have waiting runs: f (3)"), "{refusal}");

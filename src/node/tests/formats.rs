@@ -11,8 +11,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 use tokio::time::sleep;
 
-use super::cluster::{Cluster, names};
-use super::function::SECOND;
+use super::cluster::{Cluster, SECOND, names};
 use super::log;
 use crate::config::Storage;
 use crate::model::{Headers, Time};
@@ -87,11 +86,6 @@ impl Sample {
         }
         cluster
     }
-
-    /// The replies to `list`, each with its request.
-    fn lines(&self) -> impl Iterator<Item = &Call> {
-        self.calls.iter().filter(|call| call.verb == "list")
-    }
 }
 
 fn samples() -> impl Iterator<Item = (&'static str, Sample)> {
@@ -131,7 +125,7 @@ fn agrees(old: &Value, new: &Value, tolerance: Duration) -> bool {
 
 #[tokio::test(start_paused = true)]
 async fn format_2_opens_with_the_lines_holds_leases_and_logs_that_its_release_reported() {
-    for (name, sample) in samples() {
+    for (name, mut sample) in samples() {
         let mut cluster = sample.load(Duration::ZERO).await;
         cluster.start(0);
         sleep(2 * SECOND).await;
@@ -142,10 +136,9 @@ async fn format_2_opens_with_the_lines_holds_leases_and_logs_that_its_release_re
         }
         let runs = cluster.nats.contents(Stream::Runs);
         let mut sent = Vec::from_iter(runs.iter().map(|run| run_id(&run.headers)));
-        let mut expected = sample.sent;
         sent.sort();
-        expected.sort();
-        assert_eq!(sent, expected, "{name}");
+        sample.sent.sort();
+        assert_eq!(sent, sample.sent, "{name}");
     }
 }
 
@@ -164,8 +157,7 @@ async fn drain(sample: &Sample, downtime: Duration) {
     let mut cluster = sample.load(downtime).await;
     let letters = cluster.nats.contents(Stream::Dead);
     cluster.nats.overhear(WORK.into());
-    cluster.start(0);
-    cluster.settle().await;
+    cluster.start_and_settle(0).await;
     let attempt = |key| sample.attempts.iter().find(|it| it.key == key).unwrap();
     let late_success = Message::new(attempt("answered").reply_to.clone(), "");
     cluster.client.publish(vec![late_success]).await.unwrap();
@@ -201,7 +193,7 @@ async fn drain(sample: &Sample, downtime: Duration) {
     for id in &sample.sent {
         take(id);
     }
-    for Call { request, reply, .. } in sample.lines() {
+    for Call { request, reply, .. } in sample.calls.iter().filter(|call| call.verb == "list") {
         let runs = ["started", "runs"].into_iter().flat_map(|it| reply[it].as_array().unwrap());
         let mut orders = Vec::new();
         for run in runs.filter(|run| run["run_id"] != attempt("answered").run_id) {
@@ -213,10 +205,8 @@ async fn drain(sample: &Sample, downtime: Duration) {
                 _ => time(&run["eta"]).unwrap_or_default(),
             };
             let (order, at) = take(run["run_id"].as_str().unwrap());
-            assert!(
-                at + tolerance(request) >= earliest,
-                "{run} started at {at}, before {earliest}"
-            );
+            let is_early = at + tolerance(request) < earliest;
+            assert!(!is_early, "{run} started at {at}, before {earliest}");
             // Only first attempts keep their order. A run that backs off lets the next one pass.
             orders.extend((run["state"] == "waiting").then_some(order));
         }

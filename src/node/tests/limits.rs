@@ -4,20 +4,17 @@ use futures_util::StreamExt;
 use serde_json::{Value, json};
 use tokio::time::{sleep, timeout};
 
-use super::cluster::{Cluster, assert_spaced, names};
-use super::function::{SECOND, config, next_within, window};
+use super::cluster::{Cluster, SECOND, assert_spaced, names};
+use super::function::{CODE, SLOT, config, next_within, window, with_worker};
 use crate::model::Time;
 use crate::protocol::Stream;
 use crate::store::Store;
 
 #[tokio::test(start_paused = true)]
 async fn keys_on_several_nodes_take_turns_at_a_shared_rate_and_priority_goes_first() {
-    let toml = config(
-        "priority = 'event.data.key == \"vip\" ? 1 : 0'",
-        "'a'",
-        "a = { limit = 1, period = 1 }",
-    );
-    let cluster = Cluster::ready(&toml, 3).await;
+    let priority = "priority = 'event.data.key == \"vip\" ? 1 : 0'";
+    let cluster =
+        Cluster::ready(&config(priority, "'a'", "a = { limit = 1, period = 1 }"), 3).await;
     cluster.send("f", "flood", 0..50).await;
     sleep(SECOND / 2).await;
     for key in ["x", "y", "vip"] {
@@ -69,21 +66,13 @@ async fn a_waiting_run_names_its_limit_and_runs_that_never_start_spend_nothing()
     sleep(SECOND).await;
     let head =
         cluster.call("list", json!({ "function": "f", "key": "ann" })).await["runs"][0].take();
-    assert_eq!(
-        (&head["blockers"][0]["name"], &head["blockers"][0]["partition"]),
-        (&json!("own"), &json!("ann"))
-    );
-    assert_eq!(
-        (&head["first_blockers"][0]["code"], &head["estimate"]),
-        (&json!("limit_reached"), &json!(true))
-    );
+    assert_eq!([&head["blockers"][0]["name"], &head["blockers"][0]["partition"]], ["own", "ann"]);
+    assert_eq!(head["first_blockers"][0]["code"], "limit_reached");
+    assert_eq!(head["estimate"], true);
     cluster.call("cancel", json!({ "run_id": head["run_id"] })).await;
     assert_eq!(cluster.submit(json!({ "key": "bob" })).await["state"], "admitted");
     sleep(5 * SECOND).await;
-    assert_eq!(
-        cluster.dead(),
-        ["overflow", "cancelled", "expired", "expired"].map(|it| format!("weir.dead.{it}"))
-    );
+    assert_eq!(cluster.dead(), ["overflow", "cancelled", "expired", "expired"]);
     let status = cluster.call("status", json!({ "limit": "a" })).await;
     assert_eq!((&status["waiting"], &status["functions"]), (&json!(0), &json!(["f"])));
     assert_eq!(cluster.remaining("a").await, 8);
@@ -95,25 +84,18 @@ async fn new_limits_govern_waiting_runs_and_an_overweight_one_lets_the_line_move
     cluster.call("pause", json!({ "function": "f" })).await;
     cluster.send("f", "k", 0..4).await;
     let takes = "{ name = 'a', weight = 'event.data.n == 1 ? 3 : 1' }";
-    cluster
-        .call("apply", json!({ "toml": config("", takes, &window(2, "")), "force": true }))
-        .await;
+    cluster.force(&config("", takes, &window(2, ""))).await;
     cluster.call("resume", json!({ "function": "f" })).await;
     sleep(10 * SECOND).await;
-    assert_eq!(
-        (cluster.admitted(0).await.len(), cluster.dead()),
-        (2, vec!["weir.dead.overweight".into()])
-    );
+    assert_eq!((cluster.count(Stream::Runs), cluster.dead()), (2, vec!["overweight".into()]));
     cluster.call("apply", json!({ "toml": config("", "", "") })).await;
     cluster.admitted(3).await;
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_slot_is_held_through_progress_and_failover_and_usage_settles() {
-    let limits = format!(
-        "{}\nslot = {{ algorithm = 'concurrency', limit = 1, timeout = 20 }}",
-        window(100, ", overage = 'debt'")
-    );
+    let slot = "slot = { algorithm = 'concurrency', limit = 1, timeout = 20 }";
+    let limits = format!("{}\n{slot}", window(100, ", overage = 'debt'"));
     let toml = config("worker = {}", "'slot', { name = 'a', weight = 30 }", &limits);
     let mut cluster = Cluster::ready(&toml, 1).await;
     cluster.send("f", "x", 0..1).await;
@@ -137,8 +119,7 @@ async fn a_slot_is_held_through_progress_and_failover_and_usage_settles() {
     assert_eq!(cluster.remaining("a").await, 60);
     cluster.reply(&second, &[("Weir-Usage", "a=130")]).await;
     sleep(SECOND).await;
-    cluster.start(0);
-    cluster.settle().await;
+    cluster.start_and_settle(0).await;
     let status = cluster.call("status", json!({ "limit": "a", "partition": "" })).await;
     assert_eq!((&status["remaining"], &status["debt"]), (&json!(0), &json!(40)));
     assert_eq!(cluster.remaining("slot").await, 1);
@@ -146,15 +127,11 @@ async fn a_slot_is_held_through_progress_and_failover_and_usage_settles() {
 
 #[tokio::test(start_paused = true)]
 async fn a_429_cools_the_limit_that_it_names_and_else_the_key() {
-    let cluster = Cluster::ready(&config("worker = {}", "'a'", &window(100, "")), 2).await;
-    let (mut worker, mut signals) = (
-        cluster.worker().await,
-        cluster.client.listen(&names().signal("unknown_limit"), None).await.unwrap(),
-    );
+    let (cluster, mut worker) = with_worker("worker = {}", "'a'", &window(100, ""), 2).await;
+    let mut signals = cluster.client.listen(&names().signal("unknown_limit"), None).await.unwrap();
     for (limit, others_wait) in [("a", true), ("nope", false)] {
         cluster.send("f", "x", 0..1).await;
-        let refusal =
-            [("Nats-Service-Error-Code", "429"), ("Retry-After", "10"), ("Weir-Limit", limit)];
+        let refusal = [(CODE, "429"), ("Retry-After", "10"), ("Weir-Limit", limit)];
         cluster.reply(&next_within(1, &mut worker).await.unwrap(), &refusal).await;
         sleep(SECOND).await;
         cluster.send("f", "y", 0..1).await;
@@ -174,13 +151,9 @@ async fn a_429_cools_the_limit_that_it_names_and_else_the_key() {
 
 #[tokio::test(start_paused = true)]
 async fn many_keys_share_few_worker_permits_and_spend_one_unit_each() {
-    let cluster =
-        Cluster::ready(&config("worker = { max_in_flight = 2 }", "'a'", &window(1000, "")), 1)
-            .await;
-    let mut worker = cluster.worker().await;
-    for key in 0..300 {
-        cluster.send("f", &key.to_string(), 0..1).await;
-    }
+    let (cluster, mut worker) =
+        with_worker("worker = { max_in_flight = 2 }", "'a'", &window(1000, ""), 1).await;
+    cluster.send_to_keys(0..300, 1).await;
     for _ in 0..300 {
         let request = next_within(1, &mut worker).await.expect("no stall");
         sleep(SECOND / 100).await;
@@ -192,18 +165,11 @@ async fn many_keys_share_few_worker_permits_and_spend_one_unit_each() {
 
 #[tokio::test(start_paused = true)]
 async fn a_subscriber_frees_the_slot_of_a_run_by_its_id() {
-    let cluster =
-        Cluster::ready(&config("", "'slot'", "slot = { algorithm = 'concurrency', limit = 1 }"), 1)
-            .await;
+    let cluster = Cluster::ready(&config("", "'slot'", SLOT), 1).await;
     let [first, second] = [cluster.submit(json!({})).await, cluster.submit(json!({})).await];
-    assert_eq!(
-        (&first["state"], &second["blockers"][0]["code"]),
-        (&json!("admitted"), &json!("concurrency"))
-    );
-    assert_eq!(
-        cluster.call("complete", json!({ "lease_id": first["run_id"] })).await["state"],
-        "completed"
-    );
+    assert_eq!([&first["state"], &second["blockers"][0]["code"]], ["admitted", "concurrency"]);
+    let completion = cluster.call("complete", json!({ "lease_id": first["run_id"] })).await;
+    assert_eq!(completion["state"], "completed");
     sleep(SECOND).await;
     assert_eq!(cluster.admitted(0).await.len(), 2);
 }
@@ -230,10 +196,8 @@ async fn a_batch_is_decided_in_order_and_a_bad_request_fails_alone() {
     assert_eq!(outcomes, json!([true, 404, 400, 422, false, true, 400, true]));
     let leases = json!([{ "lease_id": replies[0]["lease_id"] }, { "lease_id": "x" }, { "lease_id": "x", "pool": "no" }]);
     let states = cluster.call("release", leases).await;
-    assert_eq!(
-        [&states[0]["state"], &states[1]["state"], &states[2]["error"]["code"]],
-        [&json!("released"), &json!("unknown"), &json!(404)]
-    );
+    assert_eq!([&states[0]["state"], &states[1]["state"]], ["released", "unknown"]);
+    assert_eq!(states[2]["error"]["code"], 404);
     assert_eq!(cluster.remaining("a").await, 5);
 }
 
@@ -246,9 +210,7 @@ async fn runs_that_are_sent_long_after_their_grants_still_fit() {
             let limits = format!("{limit}\nb = {{ limit = 1, period = 1 }}");
             let mut cluster = Cluster::ready(&config("", "'a'", &limits), 2).await;
             cluster.nats.lose_leader(&[Stream::Runs], 4 * SECOND + SECOND / 2);
-            for key in 0..20 {
-                cluster.send("f", &key.to_string(), 0..1).await;
-            }
+            cluster.send_to_keys(0..20, 1).await;
             sleep(2 * SECOND).await;
             // New partitions make the pool forget the buckets that have drained.
             for partition in 0..3 {
@@ -269,25 +231,21 @@ async fn runs_that_are_sent_long_after_their_grants_still_fit() {
 
 #[tokio::test(start_paused = true)]
 async fn a_429_cools_a_limit_that_the_run_does_not_take_and_its_key_too() {
-    let cluster = Cluster::ready(&config("worker = {}", "", &window(100, "")), 2).await;
-    let mut worker = cluster.worker().await;
+    let (cluster, mut worker) = with_worker("worker = {}", "", &window(100, ""), 2).await;
     cluster.send("f", "x", 0..1).await;
-    let refusal = [("Nats-Service-Error-Code", "429"), ("Retry-After", "10"), ("Weir-Limit", "a")];
+    let refusal = [(CODE, "429"), ("Retry-After", "10"), ("Weir-Limit", "a")];
     cluster.reply(&next_within(1, &mut worker).await.unwrap(), &refusal).await;
     assert_eq!(next_within(9, &mut worker).await, None);
-    let status = cluster.call("status", json!({ "limit": "a", "partition": "any" })).await;
-    assert_eq!(status["state"], "cooldown");
+    assert_eq!(cluster.state_of("a", "any").await, "cooldown");
     assert!(next_within(2, &mut worker).await.is_some());
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_slot_ends_with_its_attempt_although_the_function_has_lost_the_limit() {
-    let slot = "slot = { algorithm = 'concurrency', limit = 1 }";
-    let cluster = Cluster::ready(&config("worker = {}", "'slot'", slot), 2).await;
-    let mut worker = cluster.worker().await;
+    let (cluster, mut worker) = with_worker("worker = {}", "'slot'", SLOT, 2).await;
     cluster.send("f", "x", 0..1).await;
     let request = next_within(1, &mut worker).await.unwrap();
-    cluster.call("apply", json!({ "toml": config("worker = {}", "", slot) })).await;
+    cluster.call("apply", json!({ "toml": config("worker = {}", "", SLOT) })).await;
     sleep(SECOND).await;
     assert_eq!(cluster.remaining("slot").await, 0);
     cluster.reply(&request, &[]).await;
@@ -297,9 +255,8 @@ async fn a_slot_ends_with_its_attempt_although_the_function_has_lost_the_limit()
 
 #[tokio::test(start_paused = true)]
 async fn the_usage_in_a_late_reply_settles_its_own_attempt_even_after_the_run_has_ended() {
-    let toml = config("worker = { timeout = 2 }", "{ name = 'a', weight = 30 }", &window(100, ""));
-    let cluster = Cluster::ready(&toml, 1).await;
-    let mut worker = cluster.worker().await;
+    let (own, takes) = ("worker = { timeout = 2 }", "{ name = 'a', weight = 30 }");
+    let (cluster, mut worker) = with_worker(own, takes, &window(100, ""), 1).await;
     cluster.send("f", "x", 0..1).await;
     let first = next_within(1, &mut worker).await.unwrap();
     let second = next_within(5, &mut worker).await.unwrap();
@@ -315,8 +272,7 @@ async fn the_usage_in_a_late_reply_settles_its_own_attempt_even_after_the_run_ha
 
 #[tokio::test(start_paused = true)]
 async fn an_unknown_name_in_the_usage_frees_the_slots_and_can_be_corrected() {
-    let limits = format!("{}\nslot = {{ algorithm = 'concurrency', limit = 1 }}", window(100, ""));
-    let cluster = Cluster::ready(&format!("[limits]\n{limits}"), 1).await;
+    let cluster = Cluster::ready(&format!("[limits]\n{}\n{SLOT}", window(100, "")), 1).await;
     let needs = json!([{ "name": "a", "weight": 80 }, { "name": "slot" }]);
     cluster.call("reserve", json!({ "lease_id": "x", "requirements": needs })).await;
     let refusal = cluster.call("complete", json!({ "lease_id": "x", "usage": { "b": 1 } })).await;

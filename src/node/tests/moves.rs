@@ -1,11 +1,13 @@
 //! What is spent, paused or held belongs to a name, wherever that name goes.
 
+use std::ops::Range;
+
 use futures_util::StreamExt;
 use serde_json::{Value, json};
 use tokio::time::sleep;
 
-use super::cluster::Cluster;
-use super::function::{SECOND, config, next_within, window};
+use super::cluster::{Cluster, SECOND};
+use super::function::{config, next_within, window};
 use crate::cluster::ShardId;
 
 /// Pools that three different roles hold.
@@ -25,18 +27,9 @@ fn limit(name: &str, algorithm: &str, pool: &str) -> String {
 }
 
 impl Cluster {
-    async fn apply(&self, toml: &str) {
-        let reply = self.call("apply", json!({ "toml": toml, "force": true })).await;
-        assert!(reply["revision"].is_u64(), "{reply}");
-    }
-
     async fn reserve(&self, id: &str, limit: &str, weight: u64) -> Value {
         let requirements = json!([{ "name": limit, "weight": weight }]);
         self.call("reserve", json!({ "lease_id": id, "requirements": requirements })).await
-    }
-
-    async fn state_of(&self, limit: &str, partition: &str) -> Value {
-        self.call("status", json!({ "limit": limit, "partition": partition })).await["state"].take()
     }
 }
 
@@ -46,20 +39,18 @@ async fn a_limit_keeps_its_use_its_holds_and_its_leases_through_moves_and_remova
     for algorithm in ["token-bucket", "sliding-window", "fixed-window", "concurrency"] {
         let mut cluster = Cluster::ready(&limit("a", algorithm, &pools[0]), 2).await;
         cluster.call("pause", json!({ "limit": "a", "partition": "ann" })).await;
-        cluster
-            .call("cooldown", json!({ "limit": "a", "partition": "bob", "duration": "1d" }))
-            .await;
+        let cooldown = json!({ "limit": "a", "partition": "bob", "duration": "1d" });
+        cluster.call("cooldown", cooldown).await;
         let mut remaining = 100;
         for (step, pool) in [1, 2, 0, 0, 1].into_iter().enumerate() {
             assert_eq!(cluster.reserve(&step.to_string(), "a", 10).await["allowed"], true);
             remaining -= 10;
             if step >= 2 {
-                cluster.apply("").await;
+                cluster.force("").await;
                 sleep(10 * SECOND).await;
-                cluster.start(step % 2);
-                cluster.settle().await;
+                cluster.start_and_settle(step % 2).await;
             }
-            cluster.apply(&limit("a", algorithm, &pools[pool])).await;
+            cluster.force(&limit("a", algorithm, &pools[pool])).await;
             assert_eq!(cluster.remaining("a").await, remaining, "{algorithm}, step {step}");
             assert_eq!(cluster.state_of("a", "ann").await, "paused");
             assert_eq!(cluster.state_of("a", "bob").await, "cooldown");
@@ -82,11 +73,10 @@ async fn limits_that_swap_pools_again_and_again_while_nodes_die_are_never_refill
     for step in 1..=30 {
         assert_eq!(cluster.reserve(&step.to_string(), "a", 1).await["allowed"], true);
         for _ in 0..random.usize(1..4) {
-            cluster.apply(&both(random.usize(..3), random.usize(..3))).await;
+            cluster.force(&both(random.usize(..3), random.usize(..3))).await;
         }
         if random.u8(..4) == 0 {
-            cluster.start(random.usize(1..3));
-            cluster.settle().await;
+            cluster.start_and_settle(random.usize(1..3)).await;
         }
         assert_eq!(cluster.remaining("a").await, 100 - step);
         assert_eq!(cluster.state_of("b", "").await, "paused");
@@ -98,22 +88,20 @@ async fn more_partitions_and_leases_than_fit_one_message_move_whole() {
     let pools = pools();
     let cluster = Cluster::ready(&limit("a", "fixed-window", &pools[0]), 2).await;
     let chunks = || (0..5).map(|chunk| chunk * 1000..(chunk + 1) * 1000);
-    let request = |n: u32, weight| json!({ "lease_id": format!("{n}/{weight}"), "requirements": [{ "name": "a", "partition": n, "weight": weight }] });
-    let allowed = |replies: Value| {
+    let allowed = async |chunk: Range<u32>, weight: u32| {
+        let request = |n| {
+            let needs = json!([{ "name": "a", "partition": n, "weight": weight }]);
+            json!({ "lease_id": format!("{n}/{weight}"), "requirements": needs })
+        };
+        let replies = cluster.call("reserve", chunk.map(request).collect()).await;
         replies.as_array().unwrap().iter().filter(|it| it["allowed"] == true).count()
     };
     for chunk in chunks() {
-        assert_eq!(
-            allowed(cluster.call("reserve", chunk.map(|n| request(n, 100)).collect()).await),
-            1000
-        );
+        assert_eq!(allowed(chunk, 100).await, 1000);
     }
-    cluster.apply(&limit("a", "fixed-window", &pools[1])).await;
+    cluster.force(&limit("a", "fixed-window", &pools[1])).await;
     for chunk in chunks() {
-        for (weight, count) in [(1, 0), (100, 1000)] {
-            let requests = chunk.clone().map(|n| request(n, weight)).collect();
-            assert_eq!(allowed(cluster.call("reserve", requests).await), count);
-        }
+        assert_eq!([allowed(chunk.clone(), 1).await, allowed(chunk, 100).await], [0, 1000]);
     }
 }
 
@@ -131,7 +119,7 @@ async fn an_attempt_holds_its_slot_in_the_new_pool_until_it_ends() {
     cluster.send("f", "x", 0..3).await;
     let mut request = next_within(1, &mut worker).await.unwrap();
     for pool in &pools[1..3] {
-        cluster.apply(&toml(pool)).await;
+        cluster.force(&toml(pool)).await;
         (0..2).for_each(|node| cluster.start(node));
         assert_eq!(next_within(20, &mut worker).await, None);
         cluster.reply(&request, &[]).await;
@@ -145,7 +133,7 @@ async fn slots_that_a_reset_has_freed_stay_free_after_a_move() {
     let cluster = Cluster::ready(&limit("a", "concurrency", &pools[0]), 1).await;
     assert_eq!(cluster.reserve("x", "a", 100).await["allowed"], true);
     cluster.call("reset", json!({ "limit": "a" })).await;
-    cluster.apply(&limit("a", "concurrency", &pools[1])).await;
+    cluster.force(&limit("a", "concurrency", &pools[1])).await;
     assert_eq!(cluster.remaining("a").await, 100);
 }
 
@@ -158,16 +146,14 @@ async fn no_usage_is_lost_that_workers_report_during_moves() {
     let cluster = Cluster::ready(&toml(&pools[0]), 2).await;
     cluster.nats.change_faults(|faults| faults.latency_ms = 0..=5);
     let worker = cluster.worker().await;
-    for key in 0..4 {
-        cluster.send("f", &key.to_string(), 0..75).await;
-    }
+    cluster.send_to_keys(0..4, 75).await;
     let work = worker.take(300).for_each_concurrent(None, async |request| {
         sleep(SECOND / 20).await;
         cluster.reply(&request, &[("Weir-Usage", "a=101")]).await;
     });
     let moves = async {
         for pool in pools.iter().cycle().skip(1).take(12) {
-            cluster.apply(&toml(pool)).await;
+            cluster.force(&toml(pool)).await;
             sleep(SECOND / 10).await;
         }
     };
@@ -185,11 +171,10 @@ async fn a_key_still_owes_its_throttle_after_a_removal_that_is_undone() {
         let mut cluster = Cluster::ready(throttled, 1).await;
         cluster.send("f", "x", 0..1).await;
         cluster.starts("x", 1).await;
-        cluster.apply(meanwhile).await;
+        cluster.force(meanwhile).await;
         sleep(20 * SECOND).await;
-        cluster.start(0);
-        cluster.settle().await;
-        cluster.apply(throttled).await;
+        cluster.start_and_settle(0).await;
+        cluster.force(throttled).await;
         cluster.send("f", "x", 1..2).await;
         let starts = cluster.starts("x", 2).await;
         assert_eq!((starts[1].since(starts[0]) + SECOND / 10).as_secs(), 100);

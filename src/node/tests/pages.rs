@@ -1,23 +1,20 @@
 //! Replies that may be too long for one message.
 
 use std::collections::BTreeSet;
-use std::time::Duration;
 
 use serde_json::{Value, json};
 use tokio::time::sleep;
 
-use super::cluster::{Cluster, names};
+use super::cluster::{Cluster, SECOND, names};
 use super::reports::HOURLY;
 use crate::store::Store;
 use crate::store::memory::MemoryNats;
 
 const SMALL_PAYLOAD: usize = 16 << 10;
 
-async fn with_small_messages(toml: &str) -> Cluster {
-    let mut cluster = Cluster::on(MemoryNats::with_max_payload(names(), 0, SMALL_PAYLOAD), toml, 1);
-    cluster.start(0);
-    cluster.settle().await;
-    cluster
+async fn with_small_messages(toml: &str, shards: u16) -> Cluster {
+    let nats = MemoryNats::with_max_payload(names(), 0, SMALL_PAYLOAD);
+    Cluster::on(nats, toml, shards).with_nodes(1).await
 }
 
 /// Follows `next` to the end.
@@ -46,7 +43,7 @@ async fn count_pages(cluster: &Cluster, verb: &str, mut request: Value, list: &s
 
 #[tokio::test(start_paused = true)]
 async fn every_page_fits_a_message_and_leads_to_the_next() {
-    let cluster = with_small_messages(HOURLY).await;
+    let cluster = with_small_messages(HOURLY, 1).await;
     cluster.send("f", "k", 0..201).await;
     let line = json!({ "function": "f", "key": "k" });
     assert_eq!(count_pages(&cluster, "list", line.clone(), "runs").await, 200);
@@ -61,7 +58,7 @@ async fn every_page_fits_a_message_and_leads_to_the_next() {
 
 #[tokio::test(start_paused = true)]
 async fn a_chunk_is_answered_within_a_message_or_refused_before_it_spends() {
-    let cluster = with_small_messages("limits.a = { limit = 1, period = '1h' }").await;
+    let cluster = with_small_messages("limits.a = { limit = 1, period = '1h' }", 1).await;
     let request = json!({ "requirements": [{ "name": "a", "partition": "p".repeat(1000) }] });
     let refusal = cluster.call("reserve", json!(vec![&request; 100])).await;
     assert_eq!(refusal["error"]["code"], 413);
@@ -82,10 +79,7 @@ async fn a_list_goes_on_behind_a_run_that_was_cancelled() {
 
 #[tokio::test(start_paused = true)]
 async fn a_function_lists_what_its_cancel_would_cancel_in_pages_of_any_size() {
-    let mut cluster =
-        Cluster::on(MemoryNats::with_max_payload(names(), 0, SMALL_PAYLOAD), HOURLY, 4);
-    cluster.start(0);
-    cluster.settle().await;
+    let cluster = with_small_messages(HOURLY, 4).await;
     cluster.call("pause", json!({ "function": "f" })).await;
     let long_keys = (0..30).map(|n| format!("{n:x>1000}"));
     let keys = BTreeSet::from_iter(["", "a.b", "é"].map(String::from).into_iter().chain(long_keys));
@@ -123,10 +117,10 @@ async fn runs_that_back_off_are_listed_however_many_they_are() {
     let toml = "functions.f.worker = { timeout = 1, backoff = '1h' }\n\
                 functions.f.throttle = { limit = 1000, period = 1, key = 'event.data.key' }";
     let cluster = Cluster::ready(toml, 1).await;
-    let _silent_worker = cluster.client.listen("weir.work.f", None).await.unwrap();
+    let _silent_worker = cluster.worker().await;
     cluster.send("f", "a", 0..5).await;
     cluster.send("f", "b", 0..3).await;
-    sleep(Duration::from_secs(5)).await;
+    sleep(5 * SECOND).await;
     let pages = pages(&cluster, "list", json!({ "function": "f", "count": 2 })).await;
     let started = items(&pages, "started");
     let ids = BTreeSet::from_iter(started.iter().map(|run| run["run_id"].to_string()));
@@ -137,14 +131,10 @@ async fn runs_that_back_off_are_listed_however_many_they_are() {
 #[tokio::test(start_paused = true)]
 async fn the_overview_has_every_function_and_limit_however_many_there_are() {
     let throttle = "throttle = { limit = 1, period = '1h', key = 'event.data.key' }";
-    let functions = (0..100).map(|n| format!("f{n:03}.{throttle}\n"));
-    let limits = (0..200).map(|n| format!("l{n:03}={{limit=1,period=1}}\n"));
-    let toml = format!(
-        "defaults.limits = ['l199']\n[functions]\n{}[limits]\n{}",
-        String::from_iter(functions),
-        String::from_iter(limits)
-    );
-    let cluster = with_small_messages(&toml).await;
+    let functions = String::from_iter((0..100).map(|n| format!("f{n:03}.{throttle}\n")));
+    let limits = String::from_iter((0..200).map(|n| format!("l{n:03}={{limit=1,period=1}}\n")));
+    let toml = format!("defaults.limits = ['l199']\n[functions]\n{functions}[limits]\n{limits}");
+    let cluster = with_small_messages(&toml, 1).await;
     cluster.call("pause", json!({ "limit": "l199" })).await;
     // The keys of the oldest runs are more than a shard can name in one message.
     for n in 0..100 {
@@ -173,8 +163,6 @@ async fn the_reply_to_an_apply_fits_a_message_and_begins_with_what_is_removed() 
     let reply = cluster.call("apply", json!({ "toml": toml("b", "") })).await;
     assert!(reply.to_string().len() < cluster.client.max_payload());
     let [first, shown @ .., last] = &reply["changes"].as_array().unwrap()[..] else { panic!() };
-    assert_eq!(
-        [first, last],
-        ["functions.z: removed", &format!("and {} more", 6200 - shown.len())]
-    );
+    assert_eq!(first, "functions.z: removed");
+    assert_eq!(*last, format!("and {} more", 6200 - shown.len()));
 }

@@ -4,28 +4,25 @@ use std::time::Duration;
 
 use tokio::time::sleep;
 
-use super::cluster::{Cluster, assert_spaced, gaps, names, within};
+use super::cluster::{Cluster, SECOND, assert_spaced, gaps, names, within};
 use super::log;
 use super::sabotage::Trap;
 use crate::cluster::{Role, ShardId};
 use crate::model::LineId;
 use crate::node::Halt;
 use crate::protocol::Stream;
-use crate::store::{Message, Store};
+use crate::store::Message;
 use crate::throttle::BodyLog;
 
 const CONFIG: &str = "functions.f.throttle = { limit = 10, period = 1, key = 'event.data.key' }";
 const INTERVAL: Duration = Duration::from_millis(100);
-const SECOND: Duration = Duration::from_secs(1);
 const KEYS: [&str; 12] = ["a", "b", "c", "d", "e", "f", "g", "h", "i", "j", "k", "l"];
 const RUNS: usize = 30;
 
 /// A second into a backlog on every key.
 async fn busy(nodes: usize) -> Cluster {
     let cluster = Cluster::ready(CONFIG, nodes).await;
-    for key in KEYS {
-        cluster.send("f", key, 0..RUNS).await;
-    }
+    cluster.send_to_keys(KEYS, RUNS).await;
     sleep(SECOND).await;
     cluster
 }
@@ -113,9 +110,7 @@ async fn neither_load_nor_a_slow_network_nor_an_election_moves_a_shard() {
     let roster = || cluster.context(0).roster.borrow().seq;
     let before = roster();
     cluster.nats.change_faults(|faults| faults.latency_ms = 0..=80);
-    for key in 0..10 {
-        cluster.send("f", &key.to_string(), 0..50).await;
-    }
+    cluster.send_to_keys(0..10, 50).await;
     cluster.nats.lose_leader(&Stream::ALL, 7 * SECOND);
     cluster.starts("9", 50).await;
     assert_eq!(roster(), before);
@@ -134,7 +129,7 @@ async fn a_record_of_a_newer_format_stops_the_node_and_is_left_alone() {
         assert_spaced(&cluster.starts("a", 2).await, INTERVAL);
         cluster.stop(0).await;
         let newer = Message::new(subject.clone(), &b"\x7f\xc0"[..]);
-        cluster.client.append_all(vec![newer.clone()]).await.remove(0).unwrap();
+        cluster.publish([newer.clone()]).await;
 
         cluster.start(0);
         let failure = async || cluster.history().failures.pop().ok_or(&subject);

@@ -7,13 +7,12 @@ use futures_util::FutureExt;
 use serde_json::json;
 use tokio::time::sleep;
 
-use super::cluster::{Cluster, names};
+use super::cluster::{Cluster, SECOND, names};
 use crate::api::{ReplayError, replay_letter};
 use crate::model::Headers;
 use crate::protocol::{Document, Stream, Upgrade, header, replay};
 use crate::store::{Message, Store, Stored};
 
-const SECOND: Duration = Duration::from_secs(1);
 /// Well past the duplicate window, when the router has removed what it has routed.
 const MUCH_LATER: Duration = Duration::from_mins(10);
 const RUN: &str = "01ARZ3NDEKTSV4RRFFQ69G5FAV";
@@ -78,7 +77,7 @@ async fn a_replay_that_is_repeated_while_the_router_removes_the_first_runs_once(
     }
     // Whoever read the dead letter at the last moment may still send a replay, and must meet the first.
     sleep(replay::MAX_READ_AGE).await;
-    assert_eq!(cluster.nats.contents(Stream::Events).len(), 1);
+    assert_eq!(cluster.count(Stream::Events), 1);
     assert_each_ran_once(&cluster, &letters).await;
 }
 
@@ -128,8 +127,7 @@ async fn headers_make_a_replay_only_of_an_event_that_format_2_stored() {
             ("Weir-Replay-Event-Id", "7"),
             (header::RUN_ID, RUN),
         ]);
-        let event = Message { headers, ..Message::new(subject, "{}") };
-        cluster.client.append_all(vec![event]).await.remove(0).unwrap();
+        cluster.publish([Message { headers, ..Message::new(subject, "{}") }]).await;
         sleep(SECOND).await;
     };
     publish(&cluster, names().start("f"), "replay-1-1").await;
@@ -139,8 +137,7 @@ async fn headers_make_a_replay_only_of_an_event_that_format_2_stored() {
     cluster.client.purge(Stream::Cluster, Some(&upgrade), u64::MAX).await.unwrap();
     publish(&cluster, names().start("f"), "replay-2-1").await;
     publish(&cluster, names().event("go"), "replay-3-1").await;
-    cluster.start(0);
-    cluster.settle().await;
+    cluster.start_and_settle(0).await;
     publish(&cluster, names().event("go"), "replay-4-1").await;
 
     let runs = cluster.nats.contents(Stream::Runs);

@@ -1,12 +1,10 @@
 //! What operators are told, at the edges.
 
-use std::time::Duration;
-
 use futures_util::StreamExt;
 use serde_json::json;
 use tokio::time::sleep;
 
-use super::cluster::{Cluster, names};
+use super::cluster::{Cluster, SECOND, names};
 use super::function::{CODE, next_within};
 use super::log;
 use crate::model::FunctionName;
@@ -14,7 +12,6 @@ use crate::node::Fault;
 use crate::protocol::{Stream, header};
 use crate::store::{Message, Store};
 
-const SECOND: Duration = Duration::from_secs(1);
 pub const HOURLY: &str =
     "functions.f.throttle = { limit = 1, period = '1h', key = 'event.data.key' }";
 
@@ -33,19 +30,15 @@ async fn a_function_shows_its_paused_keys_and_its_lack_of_workers() {
 #[tokio::test(start_paused = true)]
 async fn status_and_list_agree_on_a_run_that_backs_off() {
     let cluster = Cluster::ready("functions.f.worker = { backoff = 30 }", 1).await;
-    let mut worker = cluster.client.listen("weir.work.f", None).await.unwrap();
+    let mut worker = cluster.worker().await;
     cluster.send("f", "", 0..1).await;
-    let mut failure = Message::new(worker.next().await.unwrap().reply.unwrap(), "");
-    failure.headers.push(header::SERVICE_ERROR_CODE, "500");
-    cluster.client.publish(vec![failure]).await.unwrap();
+    cluster.reply(&worker.next().await.unwrap(), &[(CODE, "500")]).await;
     sleep(SECOND).await;
     let line = json!({ "function": "f", "key": "" });
     let eta = cluster.call("list", line.clone()).await["started"][0]["eta"].take();
     let status = cluster.call("status", line).await;
-    assert!(
-        eta.is_string() && [&status["next_at"], &status["drained_at"]] == [&eta; 2],
-        "{status}"
-    );
+    assert!(eta.is_string(), "{status}");
+    assert_eq!([&status["next_at"], &status["drained_at"]], [&eta; 2]);
 }
 
 #[tokio::test(start_paused = true)]
@@ -93,7 +86,6 @@ async fn status_shows_each_warning_of_any_node_once_until_it_is_withdrawn() {
 
 #[tokio::test(start_paused = true)]
 async fn every_node_names_a_failing_expression_and_the_log_does_once_a_minute() {
-    log::start();
     let toml = format!(
         "{HOURLY}
         functions.g.limits = [{{ name = 'l', partition = 'event.data.org', tier = 'event.data.plan' }}]
@@ -109,13 +101,9 @@ async fn every_node_names_a_failing_expression_and_the_log_does_once_a_minute() 
     for node in 0..3 {
         let failures = cluster.context(node).problems(None).await.failures;
         let shown = failures.iter().map(|it| (&*it.setting, &*it.cause, it.count));
-        assert_eq!(
-            Vec::from_iter(shown),
-            [
-                ("limits.l.partition", "`event.data.org` is missing", 100),
-                ("limits.l.tier", "`event.data.plan` is missing", 100),
-            ]
-        );
+        let partition = ("limits.l.partition", "`event.data.org` is missing", 100);
+        let tier = ("limits.l.tier", "`event.data.plan` is missing", 100);
+        assert_eq!(Vec::from_iter(shown), [partition, tier]);
     }
     let shown = async |target| cluster.call("status", target).await["failures"].take();
     assert_eq!(shown(json!({})).await[0]["function"], "g");

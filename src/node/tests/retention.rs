@@ -1,52 +1,35 @@
 //! What caps and ages remove, and what they must not.
 
 use std::ops::Range;
-use std::time::Duration;
 
 use serde_json::json;
 use tokio::time::sleep;
 
-use super::cluster::{Cluster, names};
+use super::cluster::{Cluster, SECOND, names};
 use crate::protocol::Stream;
-use crate::store::{Durable, Message, Store};
-
-const SECOND: Duration = Duration::from_secs(1);
-
-fn acknowledge(cluster: &Cluster, through: u64) {
-    let (name, subjects) = ("mailer".into(), vec![names().admitted("f")]);
-    cluster
-        .nats
-        .set_durables(Stream::Runs, vec![Durable { name, subjects, acknowledged: through }]);
-}
+use crate::store::{Message, Store};
 
 /// About ten of them fill a mebibyte.
 async fn send_large(cluster: &Cluster, numbers: Range<usize>) {
     let body = |n| json!({ "key": "a", "n": n, "pad": "x".repeat(100_000) }).to_string();
-    let events = numbers.map(|n| Message::new(names().start("f"), body(n))).collect();
-    assert!(cluster.client.append_all(events).await.iter().all(Result::is_ok));
-}
-
-/// The `n` of each run in the stream.
-fn stored(cluster: &Cluster) -> Vec<u64> {
-    let n = |body: &[u8]| serde_json::from_slice::<serde_json::Value>(body).unwrap()["n"].as_u64();
-    cluster.nats.contents(Stream::Runs).iter().filter_map(|run| n(&run.body)).collect()
+    cluster.publish(numbers.map(|n| Message::new(names().start("f"), body(n)))).await;
 }
 
 #[tokio::test(start_paused = true)]
 async fn an_unacknowledged_run_stays_as_long_as_a_dead_letter() {
     let cluster =
         Cluster::ready("[functions.f]\n[storage]\nruns_max_age = 10\ndead_max_age = 100", 1).await;
-    acknowledge(&cluster, 2);
+    cluster.acknowledge("f", 2);
     cluster.send("f", "a", 0..5).await;
     sleep(9 * SECOND).await;
-    assert_eq!(stored(&cluster), [0, 1, 2, 3, 4]);
+    assert_eq!(cluster.numbers_in(Stream::Runs), [0, 1, 2, 3, 4]);
     sleep(30 * SECOND).await;
-    assert_eq!(stored(&cluster), [2, 3, 4]);
-    acknowledge(&cluster, 3);
+    assert_eq!(cluster.numbers_in(Stream::Runs), [2, 3, 4]);
+    cluster.acknowledge("f", 3);
     sleep(55 * SECOND).await;
-    assert_eq!(stored(&cluster), [3, 4]);
+    assert_eq!(cluster.numbers_in(Stream::Runs), [3, 4]);
     sleep(10 * SECOND).await;
-    assert_eq!(stored(&cluster), [0; 0]);
+    assert_eq!(cluster.numbers_in(Stream::Runs), [0; 0]);
 }
 
 #[tokio::test(start_paused = true)]
@@ -54,7 +37,7 @@ async fn without_a_consumer_the_oldest_runs_make_room() {
     let cluster = Cluster::ready("[functions.f]\n[storage]\nruns_max_bytes = '4 MiB'", 1).await;
     send_large(&cluster, 0..200).await;
     sleep(5 * SECOND).await;
-    let stored = stored(&cluster);
+    let stored = cluster.numbers_in(Stream::Runs);
     assert!((25..42).contains(&stored.len()), "{stored:?}");
     assert_eq!(stored, Vec::from_iter(200 - stored.len() as u64..200));
 }
@@ -65,16 +48,14 @@ async fn runs_wait_in_their_lines_while_unacknowledged_ones_fill_the_stream() {
         let mut cluster =
             Cluster::ready("[functions.f]\n[storage]\nruns_max_bytes = '4 MiB'", 1).await;
         cluster.nats.change_faults(|faults| faults.remembers_refused_ids = remembers_refused_ids);
-        acknowledge(&cluster, 0);
+        cluster.acknowledge("f", 0);
         send_large(&cluster, 0..100).await;
         for _ in 0..2 {
             sleep(10 * SECOND).await;
-            assert_eq!(stored(&cluster), Vec::from_iter(0..41));
+            assert_eq!(cluster.numbers_in(Stream::Runs), Vec::from_iter(0..41));
             let line = cluster.call("status", json!({ "function": "f", "key": "" })).await;
-            assert_eq!(
-                (&line["waiting"], &line["blockers"][0]["code"]),
-                (&json!(59), &json!("storage_full"))
-            );
+            assert_eq!(line["waiting"], 59);
+            assert_eq!(line["blockers"][0]["code"], "storage_full");
             let status = cluster.call("status", json!({})).await;
             assert!(status["warnings"].to_string().contains("consumer mailer"), "{status}");
             cluster.start(0);
@@ -82,10 +63,9 @@ async fn runs_wait_in_their_lines_while_unacknowledged_ones_fill_the_stream() {
 
         let mut read = Vec::new();
         for _ in 0..30 {
-            read.extend(Vec::from_iter(
-                stored(&cluster).into_iter().filter(|&n| n >= read.len() as u64),
-            ));
-            acknowledge(&cluster, read.len() as u64);
+            let next = read.len() as u64;
+            read.extend(cluster.numbers_in(Stream::Runs).into_iter().filter(|&n| n >= next));
+            cluster.acknowledge("f", read.len() as u64);
             sleep(SECOND).await;
         }
         assert_eq!(read, Vec::from_iter(0..100));
@@ -116,14 +96,13 @@ async fn an_unacknowledged_run_keeps_no_run_of_another_function() {
     for storage in ["runs_max_bytes = '4 MiB'", "runs_max_age = 10"] {
         let cluster =
             Cluster::ready(&format!("[functions.f]\n[functions.g]\n[storage]\n{storage}"), 1).await;
-        let (name, subjects) = ("idle".into(), vec![names().admitted("g")]);
-        cluster.nats.set_durables(Stream::Runs, vec![Durable { name, subjects, acknowledged: 0 }]);
+        cluster.acknowledge("g", 0);
         cluster.send("g", "a", 999..1000).await;
         sleep(SECOND).await;
         send_large(&cluster, 0..200).await;
         sleep(30 * SECOND).await;
         assert_eq!(cluster.client.info(Stream::Runs).await.unwrap().last_seq, 201);
-        let stored = stored(&cluster);
+        let stored = cluster.numbers_in(Stream::Runs);
         assert!(stored[0] == 999 && stored.len() < 42, "{stored:?}");
     }
 }
@@ -131,14 +110,14 @@ async fn an_unacknowledged_run_keeps_no_run_of_another_function() {
 #[tokio::test(start_paused = true)]
 async fn a_runs_stream_that_is_created_again_keeps_unacknowledged_runs_as_long() {
     let cluster = Cluster::ready("[functions.f]\n[storage]\nruns_max_age = 10", 1).await;
-    acknowledge(&cluster, 0);
+    cluster.acknowledge("f", 0);
     sleep(5 * SECOND).await;
     cluster.nats.delete(Stream::Runs);
     while cluster.client.info(Stream::Runs).await.is_err() {
         sleep(SECOND / 100).await;
     }
-    acknowledge(&cluster, 0);
+    cluster.acknowledge("f", 0);
     cluster.send("f", "a", 0..3).await;
     sleep(60 * SECOND).await;
-    assert_eq!(stored(&cluster), [0, 1, 2]);
+    assert_eq!(cluster.numbers_in(Stream::Runs), [0, 1, 2]);
 }

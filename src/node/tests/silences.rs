@@ -6,8 +6,8 @@ use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use tokio::time::{Instant, sleep, sleep_until};
 
-use super::cluster::Cluster;
-use super::function::{SECOND, config, next_within, run_of};
+use super::cluster::{Cluster, SECOND};
+use super::function::{config, next_within, run_of, with_worker};
 use crate::protocol::Stream;
 use crate::store::Store;
 
@@ -64,7 +64,7 @@ async fn a_run_that_kills_its_worker_takes_no_other_with_it() {
         };
         let (done, ()) = tokio::join!(work_and_crash(&cluster, runs, deadly), send);
         assert_eq!(done, (0..runs as u64).filter(|n| !deadly.contains(n)).collect(), "{case}");
-        assert_eq!(cluster.dead(), ["weir.dead.failed"].repeat(deadly.len()), "{case}");
+        assert_eq!(cluster.dead(), ["failed"].repeat(deadly.len()), "{case}");
     }
 }
 
@@ -87,16 +87,14 @@ async fn a_run_that_hangs_among_healthy_ones_gets_its_attempts_and_holds_up_nobo
             }
             sleep(SECOND).await;
         }
-        assert_eq!((hung, cluster.dead()), (3, vec!["weir.dead.failed".into()]));
+        assert_eq!((hung, cluster.dead()), (3, vec!["failed".into()]));
     }
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_run_that_has_reported_progress_outlives_more_crashes() {
-    let cluster =
-        Cluster::ready(&config("worker = { timeout = 1, attempts = 1, backoff = 0 }", "", ""), 1)
-            .await;
-    let mut worker = cluster.worker().await;
+    let (cluster, mut worker) =
+        with_worker("worker = { timeout = 1, attempts = 1, backoff = 0 }", "", "", 1).await;
     cluster.send("f", "long", 0..1).await;
     for crash in 0..6 {
         // The worker dies of a new run each time. That run is cancelled, so that it does not come again.
@@ -111,13 +109,9 @@ async fn a_run_that_has_reported_progress_outlives_more_crashes() {
 
 #[tokio::test(start_paused = true)]
 async fn under_a_worker_that_answers_nothing_all_runs_are_given_up_in_bounded_time() {
-    let cluster =
-        Cluster::ready(&config("worker = { timeout = 1, attempts = 2 }", "", ""), 2).await;
-    let worker = cluster.worker().await;
-    for key in 0..10 {
-        cluster.send("f", &key.to_string(), 0..6).await;
-    }
+    let (cluster, worker) = with_worker("worker = { timeout = 1, attempts = 2 }", "", "", 2).await;
+    cluster.send_to_keys(0..10, 6).await;
     let requests = worker.take_until(sleep(130 * SECOND)).count().await;
     assert!((120..=240).contains(&requests), "{requests} attempts");
-    assert_eq!(cluster.nats.contents(Stream::Dead).len(), 60);
+    assert_eq!(cluster.count(Stream::Dead), 60);
 }

@@ -2,20 +2,18 @@
 
 use std::pin::pin;
 use std::sync::Arc;
-use std::time::Duration;
 
 use futures_util::FutureExt;
 use serde_json::json;
 use tokio::time::sleep;
 
-use super::cluster::{Cluster, names, within};
+use super::cluster::{Cluster, SECOND, names, within};
 use crate::cluster::ShardId;
 use crate::node::{Halt, RetryingStore, integrity};
 use crate::protocol::Stream;
 use crate::store::{Message, Store};
 
 const CONFIG: &str = "functions.f.throttle = { limit = 10, period = 1, key = 'event.data.key' }";
-const SECOND: Duration = Duration::from_secs(1);
 
 async fn create_again(cluster: &Cluster, streams: &[Stream]) {
     streams.iter().for_each(|&stream| cluster.nats.delete(stream));
@@ -75,7 +73,7 @@ async fn a_flood_that_passes_the_old_sequence_before_the_next_look_runs_whole() 
         sleep(2 * SECOND + SECOND / 2).await;
         cluster.send("f", "a", 50..200).await;
         sleep(30 * SECOND).await;
-        assert_eq!(cluster.nats.contents(Stream::Runs).len(), 200);
+        assert_eq!(cluster.count(Stream::Runs), 200);
     }
 }
 
@@ -152,8 +150,7 @@ async fn state_that_is_deleted_or_restored_alone_is_refused_until_it_fits_again(
         assert!(!takes_events(&cluster).await);
 
         cluster.nats.restore(latest);
-        cluster.start(0);
-        cluster.settle().await;
+        cluster.start_and_settle(0).await;
         cluster.send("f", "a", 100..101).await;
         assert_eq!(cluster.starts("a", 101).await.len(), 101);
     }
@@ -171,8 +168,7 @@ async fn a_running_node_notices_and_starts_over_once_both_streams_are_new() {
         assert!(mismatch(&cluster, 1).await.ends_with("delete WEIR_JOURNAL and WEIR_INTAKE."));
 
         create_again(&cluster, &[Stream::Intake, Stream::Journal]).await;
-        cluster.start(0);
-        cluster.settle().await;
+        cluster.start_and_settle(0).await;
         cluster.send("f", "a", 3..6).await;
         assert_eq!(cluster.starts("a", 6).await.len(), 6);
         assert!(losses(&cluster).await.contains("with them the waiting runs"));

@@ -6,17 +6,15 @@ use futures_util::StreamExt;
 use serde_json::json;
 use tokio::time::{Instant, sleep};
 
-use super::cluster::Cluster;
-use super::function::{CODE, SECOND, config, next_within, run_of, window};
+use super::cluster::{Cluster, SECOND};
+use super::function::{CODE, config, next_within, run_of, window, with_worker};
 use crate::protocol::Stream;
 use crate::store::{Message, Store};
 
-const SLOT: &str = "slot = { algorithm = 'concurrency', limit = 1, timeout = 5 }";
-
 #[tokio::test(start_paused = true)]
 async fn a_slot_lasts_as_long_as_the_latest_attempt_whatever_its_timeout() {
-    let cluster = Cluster::ready(&config("worker = { timeout = 20 }", "'slot'", SLOT), 2).await;
-    let mut worker = cluster.worker().await;
+    let slot = "slot = { algorithm = 'concurrency', limit = 1, timeout = 5 }";
+    let (cluster, mut worker) = with_worker("worker = { timeout = 20 }", "'slot'", slot, 2).await;
     cluster.send("f", "x", 0..2).await;
     let first = next_within(1, &mut worker).await.unwrap();
     assert_eq!(next_within(19, &mut worker).await, None);
@@ -33,17 +31,11 @@ async fn a_slot_lasts_as_long_as_the_latest_attempt_whatever_its_timeout() {
 
 #[tokio::test(start_paused = true)]
 async fn runs_that_wait_for_a_retry_hold_no_slot_after_two_nodes_have_died() {
-    let toml = config(
-        "worker = { backoff = '1h' }",
-        "'slots'",
-        "slots = { algorithm = 'concurrency', limit = 8 }",
-    );
+    let slots = "slots = { algorithm = 'concurrency', limit = 8 }";
     for first_to_die in [0, 1] {
-        let mut cluster = Cluster::ready(&toml, 2).await;
-        let mut worker = cluster.worker().await;
-        for key in 0..8 {
-            cluster.send("f", &key.to_string(), 0..1).await;
-        }
+        let (mut cluster, mut worker) =
+            with_worker("worker.backoff = '1h'", "'slots'", slots, 2).await;
+        cluster.send_to_keys(0..8, 1).await;
         let requests: Vec<_> = worker.by_ref().take(8).collect().await;
         sleep(SECOND).await;
         cluster.nodes.remove(&first_to_die);
@@ -52,8 +44,7 @@ async fn runs_that_wait_for_a_retry_hold_no_slot_after_two_nodes_have_died() {
         }
         sleep(SECOND / 20).await;
         cluster.nodes.clear();
-        cluster.start(2);
-        cluster.settle().await;
+        cluster.start_and_settle(2).await;
         sleep(SECOND).await;
         let running = cluster.call("status", json!({ "function": "f" })).await["running"].take();
         assert!(running.as_u64() < Some(8), "some replies were heard");
@@ -66,15 +57,13 @@ async fn runs_that_wait_for_a_retry_hold_no_slot_after_two_nodes_have_died() {
 #[tokio::test(start_paused = true)]
 async fn a_429_cools_every_limit_that_it_lists_and_odd_headers_are_shown() {
     let limits = format!("{}\nb = {{ limit = 9, period = 1 }}", window(100, ""));
-    let cluster = Cluster::ready(&config("worker = {}", "'a', 'b'", &limits), 2).await;
-    let mut worker = cluster.worker().await;
+    let (cluster, mut worker) = with_worker("worker = {}", "'a', 'b'", &limits, 2).await;
     cluster.send("f", "x", 0..1).await;
     let refusal = [(CODE, "403"), ("Retry-After", "4, soon, 10"), ("Weir-Limit", "a, nope, b")];
     cluster.reply(&next_within(1, &mut worker).await.unwrap(), &refusal).await;
     assert_eq!(next_within(9, &mut worker).await, None);
     for limit in ["a", "b"] {
-        let status = cluster.call("status", json!({ "limit": limit, "partition": "" })).await;
-        assert_eq!(status["state"], "cooldown");
+        assert_eq!(cluster.state_of(limit, "").await, "cooldown");
     }
     let Message { headers, .. } = next_within(2, &mut worker).await.unwrap();
     assert_eq!(["Weir-Attempt", "Weir-Deferrals"].map(|it| headers.get(it)), [Some("1"); 2]);
@@ -89,12 +78,9 @@ async fn a_429_cools_every_limit_that_it_lists_and_odd_headers_are_shown() {
 
 #[tokio::test(start_paused = true)]
 async fn a_limit_rests_longer_with_each_429_in_a_row_although_its_keys_take_turns() {
-    let cluster =
-        Cluster::ready(&config("worker = {}", "'a'", "a = { limit = 10, period = 1 }"), 2).await;
-    let mut worker = cluster.worker().await;
-    for key in 0..20 {
-        cluster.send("f", &key.to_string(), 0..1).await;
-    }
+    let (cluster, mut worker) =
+        with_worker("worker = {}", "'a'", "a = { limit = 10, period = 1 }", 2).await;
+    cluster.send_to_keys(0..20, 1).await;
     let (mut request, mut pauses) = (next_within(1, &mut worker).await.unwrap(), Vec::new());
     let refusal = [(CODE, "429"), ("Weir-Limit", "a")];
     for reply in [&refusal[..], &refusal, &refusal, &refusal, &[], &refusal] {
@@ -108,8 +94,7 @@ async fn a_limit_rests_longer_with_each_429_in_a_row_although_its_keys_take_turn
 
 #[tokio::test(start_paused = true)]
 async fn no_attempt_follows_a_cancel_of_a_run_under_way_even_under_another_owner() {
-    let mut cluster = Cluster::ready(&config("worker = {}", "", ""), 1).await;
-    let mut worker = cluster.worker().await;
+    let (mut cluster, mut worker) = with_worker("worker = {}", "", "", 1).await;
     cluster.send("f", "x", 0..1).await;
     let request = next_within(1, &mut worker).await.unwrap();
     let cancel = json!({ "run_id": request.headers.get("Weir-Run-Id") });
@@ -117,15 +102,14 @@ async fn no_attempt_follows_a_cancel_of_a_run_under_way_even_under_another_owner
     assert_eq!(answer, json!({ "cancelled": 0, "complete": true, "under_way": true }));
     cluster.start(0);
     assert_eq!(next_within(60, &mut worker).await, None);
-    assert_eq!(cluster.dead(), ["weir.dead.cancelled"]);
+    assert_eq!(cluster.dead(), ["cancelled"]);
 }
 
 #[tokio::test(start_paused = true)]
 async fn the_highest_priority_gets_each_free_place_whatever_its_shard() {
     for (takes, places) in [("", 1), ("", 3), ("'a'", 1), ("'a'", 3)] {
         let fields = format!("worker.max_in_flight = {places}\npriority = 'event.data.n'");
-        let cluster = Cluster::ready(&config(&fields, takes, &window(1000, "")), 1).await;
-        let mut worker = cluster.worker().await;
+        let (cluster, mut worker) = with_worker(&fields, takes, &window(1000, ""), 1).await;
         cluster.send("f", "first", 0..places).await;
         let mut held: Vec<_> = worker.by_ref().take(places).collect().await;
         let mut priorities = Vec::from_iter(0..40);
@@ -163,20 +147,14 @@ async fn keys_that_wait_for_max_in_flight_waste_nothing_of_a_shared_limit() {
         [("limit = 50, period = 1", 250), ("algorithm = 'concurrency', limit = 8", 400)]
     {
         let f = config("worker.max_in_flight = 2", "'a'", &format!("a = {{ {limit} }}"));
-        let cluster =
-            Cluster::ready(&format!("functions.g = {{ worker = {{}}, limits = ['a'] }}\n{f}"), 1)
-                .await;
-        for key in 0..40 {
-            cluster.send("f", &key.to_string(), 0..5).await;
-        }
+        let g = "functions.g = { worker = {}, limits = ['a'] }";
+        let cluster = Cluster::ready(&format!("{g}\n{f}"), 1).await;
+        cluster.send_to_keys(0..40, 5).await;
         cluster.send("g", "k", 0..400).await;
         let runs = work_for(&cluster, 5 * SECOND).await;
         let of_f = runs.iter().filter(|(subject, _)| subject.ends_with(".f")).count();
-        assert!(
-            runs.len() * 100 >= ideal * 88 && of_f >= 50,
-            "{of_f} of {} under {limit}",
-            runs.len()
-        );
+        let all = runs.len();
+        assert!(all * 100 >= ideal * 88 && of_f >= 50, "{of_f} of {all} under {limit}");
     }
 }
 
@@ -184,9 +162,7 @@ async fn keys_that_wait_for_max_in_flight_waste_nothing_of_a_shared_limit() {
 async fn under_a_named_limit_keys_still_go_by_priority_and_then_in_turn() {
     let fields = "worker.max_in_flight = 10\npriority = 'event.data.key == \"vip\" ? 9 : 0'";
     let cluster = Cluster::ready(&config(fields, "'a'", &window(9000, "")), 1).await;
-    for key in 0..32 {
-        cluster.send("f", &key.to_string(), 0..30).await;
-    }
+    cluster.send_to_keys(0..32, 30).await;
     cluster.send("f", "vip", 0..100).await;
     let keys = Vec::from_iter(work_for(&cluster, 3 * SECOND).await.into_iter().map(|it| it.1));
     let first = keys.iter().position(|key| key == "vip").unwrap();
@@ -196,9 +172,8 @@ async fn under_a_named_limit_keys_still_go_by_priority_and_then_in_turn() {
 
 #[tokio::test(start_paused = true)]
 async fn a_limit_rests_no_longer_while_some_calls_of_each_wave_succeed() {
-    let cluster =
-        Cluster::ready(&config("worker.concurrency = 2", "'a'", &window(100, "")), 1).await;
-    let mut worker = cluster.worker().await;
+    let (cluster, mut worker) =
+        with_worker("worker.concurrency = 2", "'a'", &window(100, ""), 1).await;
     cluster.send("f", "x", 0..9).await;
     for _ in 0..5 {
         let served = next_within(2, &mut worker).await.unwrap();
@@ -212,20 +187,16 @@ async fn a_limit_rests_no_longer_while_some_calls_of_each_wave_succeed() {
 #[tokio::test(start_paused = true)]
 async fn a_repeated_429_cools_only_its_own_partition() {
     let takes = "{ name = 'a', partition = 'event.data.key' }";
-    let cluster = Cluster::ready(&config("worker = {}", takes, &window(100, "")), 1).await;
-    let mut worker = cluster.worker().await;
+    let (cluster, mut worker) = with_worker("worker = {}", takes, &window(100, ""), 1).await;
     cluster.send("f", "ann", 0..1).await;
     let request = next_within(1, &mut worker).await.unwrap();
+    let refusal = [(CODE, "429"), ("Weir-Limit", "a"), ("Retry-After", "600")];
     for _ in 0..2 {
-        cluster
-            .reply(&request, &[(CODE, "429"), ("Weir-Limit", "a"), ("Retry-After", "600")])
-            .await;
+        cluster.reply(&request, &refusal).await;
         sleep(SECOND).await;
     }
-    for (partition, state) in [("ann", "cooldown"), ("", "active")] {
-        let status = cluster.call("status", json!({ "limit": "a", "partition": partition })).await;
-        assert_eq!(status["state"], state);
-    }
+    assert_eq!(cluster.state_of("a", "ann").await, "cooldown");
+    assert_eq!(cluster.state_of("a", "").await, "active");
 }
 
 #[tokio::test(start_paused = true)]

@@ -29,7 +29,8 @@ pub enum Promise {
     NoError,
 }
 
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{promise:?}: {detail}")]
 pub struct Breach {
     pub promise: Promise,
     detail: String,
@@ -39,11 +40,10 @@ impl Promise {
     pub fn breach(self, detail: String) -> Breach {
         Breach { promise: self, detail }
     }
-}
 
-impl fmt::Display for Breach {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:?}: {}", self.promise, self.detail)
+    /// Finding more than `most` of `what` breaks the promise.
+    pub fn at_most(self, most: usize, found: usize, what: impl fmt::Display) -> Result<(), Breach> {
+        if found <= most { Ok(()) } else { Err(self.breach(format!("{found} of {most} {what}"))) }
     }
 }
 
@@ -240,11 +240,8 @@ impl<'a> Evidence<'a> {
             Some(Grant { limit, earliest, latest, held_until: Time::ZERO })
         });
         let grants = Vec::from_iter(runs.chain(self.story.callers.grants()));
-        let last = self
-            .story
-            .configs
-            .iter()
-            .find(|(_, it)| it.pool_of(&"daily".parse().unwrap()).is_none());
+        let daily = "daily".parse().unwrap();
+        let last = self.story.configs.iter().find(|(_, it)| it.pool_of(&daily).is_none());
         let raised = last.map_or(Time::NEVER, |&(since, _)| since);
         let stored = |functions: &[&str]| {
             let runs = self.admissions().filter(|it| functions.contains(&it.function.as_str()));

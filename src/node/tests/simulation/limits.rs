@@ -73,12 +73,8 @@ impl Callers {
         let (grants, role) =
             (Arc::default(), Role::Pool(ShardId::of_pool(&PoolName::default(), shards)));
         let start = |number| {
-            let caller = Caller {
-                nats: nats.clone(),
-                store: nats.connect(),
-                role,
-                grants: Arc::clone(&grants),
-            };
+            let (store, grants) = (nats.connect(), Arc::clone(&grants));
+            let caller = Caller { nats: nats.clone(), store, role, grants };
             AbortOnDropHandle::new(tokio::spawn(caller.run(number, rng.fork())))
         };
         Self { _tasks: (0..CALLERS).map(start).collect(), grants }
@@ -101,12 +97,9 @@ impl Caller {
         for call in 0..CALLS {
             let limits =
                 rng.choice([&["budget", "slots"][..], &["window", "slots"], &["window"]]).unwrap();
-            let bucket =
-                |limit: &str| BucketId { limit: limit.parse().unwrap(), partition: Key::empty() };
-            let demands = limits.iter().map(|it| Demand {
-                bucket: bucket(it),
-                tier: Key::empty(),
-                weight: 1,
+            let demands = limits.iter().map(|limit| {
+                let bucket = BucketId { limit: limit.parse().unwrap(), partition: Key::empty() };
+                Demand { bucket, tier: Key::empty(), weight: 1 }
             });
             let (lease, earliest) = (format!("{number}-{call}").parse().unwrap(), self.nats.now());
             let claim =
@@ -143,25 +136,18 @@ impl Caller {
 /// `raised` is when the budget was raised, and `skew` how far the nodes' clocks may be off.
 pub fn judge(grants: &[Grant], raised: Time, skew: Duration) -> Result<(), Breach> {
     let of = |limit| grants.iter().filter(move |grant| grant.limit == limit);
-    let at_most =
-        |limit, most, found, at| match found <= most {
-            true => Ok(()),
-            false => Err(Promise::WithinLimits
-                .breach(format!("`{limit}` granted {found} of {most} at {at}"))),
-        };
-    at_most("budget", BUDGET, of("budget").filter(|it| it.latest < raised).count(), raised)?;
+    let at_most = |most, found, limit, at| {
+        Promise::WithinLimits.at_most(most, found, format_args!("grants of `{limit}` at {at}"))
+    };
+    at_most(BUDGET, of("budget").filter(|it| it.latest < raised).count(), "budget", raised)?;
     for Grant { earliest: start, .. } in of("window") {
         let inside =
             |it: &&Grant| it.earliest >= *start && it.latest + skew < *start + WINDOW_PERIOD;
-        at_most("window", WINDOW, of("window").filter(inside).count(), *start)?;
+        at_most(WINDOW, of("window").filter(inside).count(), "window", *start)?;
     }
     of("slots").try_for_each(|&Grant { latest: at, .. }| {
-        at_most(
-            "slots",
-            SLOTS,
-            of("slots").filter(|it| it.latest <= at && at + skew < it.held_until).count(),
-            at,
-        )
+        let held = of("slots").filter(|it| it.latest <= at && at + skew < it.held_until);
+        at_most(SLOTS, held.count(), "slots", at)
     })
 }
 

@@ -84,30 +84,16 @@ fn a_seed_replays_exactly() {
     }
 }
 
-fn assert_caught(flaw: Flaw, promises: &[Promise]) {
-    let is_caught = |seed| {
-        let breaches = simulate(seed, Some(flaw)).breaches;
-        breaches.iter().any(|breach| promises.contains(&breach.promise))
-    };
-    assert!(USUAL_SEEDS.into_iter().any(is_caught), "no seed notices {flaw:?}");
-}
-
 #[test]
-fn it_fails_without_fencing() {
-    assert_caught(Flaw::NoFencing, &[Promise::NothingLost, Promise::NeverTooFast, Promise::Once]);
-}
-
-#[test]
-fn it_fails_if_recovery_refills_the_buckets() {
-    assert_caught(Flaw::ForgottenBuckets, &[Promise::NeverTooFast]);
-}
-
-#[test]
-fn it_fails_if_recovery_refills_the_named_limits() {
-    assert_caught(Flaw::ForgottenBuckets, &[Promise::WithinLimits]);
-}
-
-#[test]
-fn it_fails_without_deduplication() {
-    assert_caught(Flaw::NoDeduplication, &[Promise::Once]);
+fn the_judge_notices_each_flaw() {
+    for (flaw, promises) in [
+        (Flaw::NoFencing, &[Promise::NothingLost, Promise::NeverTooFast, Promise::Once][..]),
+        (Flaw::ForgottenBuckets, &[Promise::NeverTooFast]),
+        (Flaw::ForgottenBuckets, &[Promise::WithinLimits]),
+        (Flaw::NoDeduplication, &[Promise::Once]),
+    ] {
+        let mut breaches = USUAL_SEEDS.flat_map(|seed| simulate(seed, Some(flaw)).breaches);
+        let is_noticed = breaches.any(|breach| promises.contains(&breach.promise));
+        assert!(is_noticed, "no seed notices that {flaw:?} breaks one of {promises:?}");
+    }
 }

@@ -94,16 +94,16 @@ impl Plan {
         let mixed = [&PAIR, &PAIR, &RANKED, &HASTY, &JOB, &JOB, &TUNED, &NEW, &STRAY, &RISKY];
         for _ in 0..rng.usize(8..20) {
             let (kind, count) = (rng.choice(mixed).unwrap(), rng.usize(1..16));
-            add_wave(&mut events, rng, kind, count, 20);
+            events.extend(wave(rng, kind, count, 20));
         }
         match load {
             Load::Mixed => {}
-            Load::Limited => (0..5).for_each(|_| add_wave(&mut events, rng, &SLOW, 6, 20)),
+            Load::Limited => (0..5).for_each(|_| events.extend(wave(rng, &SLOW, 6, 20))),
             Load::Bulky => (0..8).for_each(|_| {
-                add_wave(&mut events, rng, &SLOW, 3, 2000);
-                add_wave(&mut events, rng, &TORRENT, 30, 20_000);
+                events.extend(wave(rng, &SLOW, 3, 2000));
+                events.extend(wave(rng, &TORRENT, 30, 20_000));
             }),
-            Load::Torrent => (0..3).for_each(|_| add_wave(&mut events, rng, &TORRENT, 1100, 8)),
+            Load::Torrent => (0..3).for_each(|_| events.extend(wave(rng, &TORRENT, 1100, 8))),
         }
         events.sort_by_key(|event| event.after);
         let is_cramped = load == Load::Mixed && rng.u8(..3) == 0;
@@ -206,24 +206,18 @@ fn worker(rng: &mut Rng) -> String {
 }
 
 /// Either all at once, or spread over a while.
-fn add_wave(
-    events: &mut Vec<Event>,
-    rng: &mut Rng,
-    kind: &'static Kind,
-    count: usize,
-    bytes: usize,
-) {
+fn wave(rng: &mut Rng, kind: &'static Kind, count: usize, bytes: usize) -> Vec<Event> {
     let start = STORM.mul_f64(rng.f64());
     let spread = if rng.bool() { Duration::ZERO } else { (STORM - start).mul_f64(rng.f64()) };
     let keys = rng.u8(1..=3);
-    events.extend((0..count).map(|_| Event {
+    Vec::from_iter((0..count).map(|_| Event {
         after: start + spread.mul_f64(rng.f64()),
         kind,
         weight: if [RANKED, RISKY].contains(kind) { rng.u32(1..=4) } else { 1 },
         priority: if *kind == RANKED { rng.i64(0..3) } else { 0 },
         key: rng.u8(..keys),
         bytes,
-    }));
+    }))
 }
 
 impl Event {

@@ -16,10 +16,7 @@ const WINDOW_WAITED_OUT_SECS: u64 = 10;
 /// While `slow_runs_wait`, those of events whose acknowledgements were lost may be among them.
 pub fn is_reclaimed(story: &Story, slow_runs_wait: bool) -> Result<(), Breach> {
     let (nats, plan, shards) = (&story.cluster.nats, &story.plan, usize::from(story.plan.shards));
-    let at_most = |what, found: usize, most: usize| match found <= most {
-        true => Ok(()),
-        false => Err(Promise::Reclaims.breach(format!("{found} {what} remain, and {most} may"))),
-    };
+    let at_most = |what, found, most| Promise::Reclaims.at_most(most, found, what);
     let (evidence, chunks) = (Evidence::of(story), nats.contents(Stream::Intake));
     let unsure = story.acknowledged.iter().enumerate().filter(|(_, seq)| seq.is_none());
     let unsure = unsure
@@ -33,11 +30,8 @@ pub fn is_reclaimed(story: &Story, slow_runs_wait: bool) -> Result<(), Breach> {
         let has_runs = |it: &&Stored| !IntakeChunk::decode(&it.body).unwrap().entries.is_empty();
         at_most("chunks", chunks.iter().filter(has_runs).count(), shards)?;
     }
-    at_most(
-        "frames",
-        nats.contents(Stream::Journal).len(),
-        (shards + 2 * usize::from(plan.is_limited)) * MOST_FRAMES,
-    )?;
+    let journals = shards + 2 * usize::from(plan.is_limited);
+    at_most("frames", story.cluster.count(Stream::Journal), journals * MOST_FRAMES)?;
     if waiting == 0 && plan.duplicate_window.as_secs() <= WINDOW_WAITED_OUT_SECS {
         at_most("events", nats.contents(Stream::Events).len(), 0)?;
     }

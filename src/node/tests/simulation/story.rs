@@ -153,10 +153,8 @@ impl Story {
 
     /// Returns at once, while the node works on it.
     pub fn apply(&mut self, node: usize, file: Proposal) {
-        let Some(context) = self.cluster.nodes.get(&node).and_then(|it| it.context()).cloned()
-        else {
-            return;
-        };
+        let process = self.cluster.nodes.get(&node);
+        let Some(context) = process.and_then(|it| it.context()).cloned() else { return };
         self.configs.push((self.cluster.nats.now(), file.config.clone()));
         if !file.config.functions.contains_key("shaky") {
             let last_event =

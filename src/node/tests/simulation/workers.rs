@@ -13,11 +13,12 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::plan::number_in;
 use crate::node::RetryingStore;
+use crate::node::tests::function::reply_to;
 use crate::protocol::header::{
     LIMIT, PROGRESS, REQUEUE, RETRY_AFTER, SERVICE_ERROR, SERVICE_ERROR_CODE, USAGE,
 };
+use crate::store::Message;
 use crate::store::memory::{MemoryNats, MemoryStore};
-use crate::store::{Message, Store};
 
 /// The numbers of the events whose work some worker has done.
 pub type Finished = Arc<Mutex<BTreeSet<usize>>>;
@@ -81,7 +82,16 @@ impl Worker {
                     std::mem::take(&mut life).cancel();
                     replies.clear();
                 }
-                let work = work(nats.once(), request, replies, &finished);
+                let (store, finished) = (nats.once(), &finished);
+                let work = async move {
+                    for (pause_ms, headers) in replies {
+                        sleep(Duration::from_millis(pause_ms)).await;
+                        if headers == DONE {
+                            finished.lock().unwrap().insert(number_in(&request.headers));
+                        }
+                        let _ = store.publish(vec![reply_to(&request, headers)]).await;
+                    }
+                };
                 life.clone().run_until_cancelled_owned(work).map(drop)
             };
             requests.for_each_concurrent(None, handle).await;
@@ -93,22 +103,5 @@ impl Worker {
 impl Drop for Worker {
     fn drop(&mut self) {
         self.store.kill();
-    }
-}
-
-async fn work(
-    store: &dyn Store,
-    request: Message,
-    replies: Vec<(u64, Reply)>,
-    finished: &Finished,
-) {
-    for (pause_ms, headers) in replies {
-        sleep(Duration::from_millis(pause_ms)).await;
-        if headers == DONE {
-            finished.lock().unwrap().insert(number_in(&request.headers));
-        }
-        let reply = Message::new(request.reply.clone().expect("a request"), "");
-        let headers = headers.iter().copied().collect();
-        let _ = store.publish(vec![Message { headers, ..reply }]).await;
     }
 }
