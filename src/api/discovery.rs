@@ -57,7 +57,7 @@ pub async fn serve(api: &Api) {
         (answer["name"], answer["id"]) = (json!(name), json!(id));
         answer["version"] = env!("CARGO_PKG_VERSION").into();
         answer["metadata"] = json!({ "node": api.node.id });
-        let _ = nats.once().answer(&subject, Message::new(reply, answer.to_string())).await;
+        let _ = nats.once().reply(&subject, Message::new(reply, answer.to_string())).await;
     }
 }
 

@@ -75,7 +75,7 @@ async fn reply(api: &Api, request: &Message, outcome: Result<Vec<u8>>, patience:
     let Some(subject) = &request.reply else { return };
     let (nats, began) = (&api.node.nats, Instant::now());
     let mut reply = message(subject, outcome);
-    while let Err(error) = nats.once().answer(&request.subject, reply.clone()).await {
+    while let Err(error) = nats.once().reply(&request.subject, reply.clone()).await {
         let is_refusal = reply.headers.get(header::SERVICE_ERROR_CODE) == Some("413");
         match error {
             StoreError::TooLarge(_) if !is_refusal => {

@@ -76,22 +76,17 @@ impl Event {
 pub(super) fn header_map(headers: &Headers) -> Result<HeaderMap, Error> {
     let mut map = HeaderMap::new();
     for (name, value) in headers.iter() {
-        let (name, value) = checked(name, value)?;
-        map.append(name, value);
+        let refusal = |cause| Error::Invalid(format!("cannot send the header {name:?}: {cause}"));
+        if name.eq_ignore_ascii_case("Nats-Expected-Last-Msg-Id") {
+            return Err(refusal("it can leave a replicated stream unable to store anything"));
+        }
+        let parsed = name.parse::<HeaderName>().ok().filter(|_| !name.is_empty());
+        map.append(
+            parsed.ok_or_else(|| refusal("a name is printable ASCII without spaces"))?,
+            value.parse::<HeaderValue>().map_err(|_| refusal("a value is a single line"))?,
+        );
     }
     Ok(map)
-}
-
-fn checked(name: &str, value: &str) -> Result<(HeaderName, HeaderValue), Error> {
-    let refusal = |cause| Error::Invalid(format!("cannot send the header {name:?}: {cause}"));
-    if name.eq_ignore_ascii_case("Nats-Expected-Last-Msg-Id") {
-        return Err(refusal("it can leave a replicated stream unable to store anything"));
-    }
-    let parsed = name.parse().ok().filter(|_| !name.is_empty());
-    Ok((
-        parsed.ok_or_else(|| refusal("a name is printable ASCII without spaces"))?,
-        value.parse().map_err(|_| refusal("a value is a single line"))?,
-    ))
 }
 
 #[cfg(test)]

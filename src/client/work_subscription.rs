@@ -38,10 +38,8 @@ impl WorkSubscription {
         loop {
             let request = self.subscriber.as_mut()?.next().await?;
             if let Some(to) = request.reply.clone() {
-                return Some((
-                    request,
-                    Reply { nats: self.client.nats.clone(), to, is_owed: true },
-                ));
+                let nats = self.client.nats.clone();
+                return Some((request, Reply { nats, to, is_owed: true }));
             }
         }
     }

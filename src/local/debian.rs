@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, Write};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::{Command, Stdio};
 use std::{env, fmt};
 
@@ -31,7 +31,8 @@ pub fn unpacked_file(package: &str, name: &str, suite: Option<&str>) -> Result<P
     lock.lock()?;
     if !program.exists() {
         let _ = writeln!(io::stderr(), "Unpacking the {package} package into {}", folder.display());
-        let download = Download::new(&folder, package)?;
+        let download = Download { scratch: TempDir::new_in(&folder)?, package: package.into() };
+        fs::create_dir_all(download.path("lists/partial"))?;
         let unpacked = download.fetch(name, suite).context("cannot fetch its package")?;
         fs::rename(unpacked, &program)?;
     }
@@ -51,12 +52,6 @@ struct Download {
 }
 
 impl Download {
-    fn new(parent: &Path, package: &str) -> Result<Self> {
-        let scratch = TempDir::new_in(parent)?;
-        fs::create_dir_all(scratch.path().join("lists/partial"))?;
-        Ok(Self { scratch, package: package.into() })
-    }
-
     fn path(&self, name: &str) -> PathBuf {
         self.scratch.path().join(name)
     }

@@ -6,7 +6,7 @@
 mod child;
 pub mod cluster;
 pub mod debian;
-mod program;
+pub mod program;
 mod server;
 
 pub use child::ChildProcess;

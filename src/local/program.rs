@@ -8,8 +8,9 @@ use anyhow::{Context, Result, anyhow, ensure};
 
 use super::debian;
 
-const OLDEST_SUPPORTED: [u32; 3] = [2, 9, 10];
-const OLDEST_FOR_REPLICAS: [u32; 3] = [2, 10, 23];
+pub const OLDEST_SUPPORTED: [u32; 3] = [2, 9, 10];
+/// On older servers, a compare-and-set could have several winners and a crash could lose a stream.
+pub const OLDEST_FOR_REPLICAS: [u32; 3] = [2, 10, 23];
 
 const HOW_TO_INSTALL: &str = if cfg!(target_os = "macos") {
     "brew install nats-server"
@@ -67,14 +68,13 @@ impl ServerProgram {
         let answer = answer.with_context(|| format!("cannot run {shown}"))?;
         let version = parse_version(&String::from_utf8_lossy(&answer.stdout))
             .with_context(|| format!("{shown} is not a nats-server"))?;
-        let program = Self { path: path.clone(), version };
         ensure!(
-            program.version >= OLDEST_SUPPORTED,
+            version >= OLDEST_SUPPORTED,
             "{shown} is version {}, and weir needs {} or newer",
             dotted(version),
             dotted(OLDEST_SUPPORTED)
         );
-        Ok(program)
+        Ok(Self { path, version })
     }
 }
 
@@ -85,6 +85,6 @@ fn parse_version(answer: &str) -> Option<[u32; 3]> {
     Some([next()?, next()?, next()?])
 }
 
-fn dotted([major, minor, patch]: [u32; 3]) -> String {
+pub fn dotted([major, minor, patch]: [u32; 3]) -> String {
     format!("{major}.{minor}.{patch}")
 }

@@ -6,6 +6,7 @@ use std::process::{Command, ExitStatus, Stdio};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail};
+use scopeguard::ScopeGuard;
 use serde::Deserialize;
 
 use super::{ChildProcess, ServerProgram};
@@ -26,21 +27,13 @@ pub struct Server {
 }
 
 /// Two servers in one folder would corrupt it.
-struct FolderLock(File);
+type FolderLock = ScopeGuard<File, fn(File)>;
 
-impl FolderLock {
-    fn take(folder: &Path) -> Result<Self> {
-        let file = File::create(folder.join("lock"))?;
-        file.try_lock().ok().context("another server is using it")?;
-        Ok(Self(file))
-    }
-}
-
-impl Drop for FolderLock {
-    fn drop(&mut self) {
-        // Closing is not enough: a child that another thread is starting has a copy of the file.
-        let _ = self.0.unlock();
-    }
+fn lock_folder(folder: &Path) -> Result<FolderLock> {
+    let file = File::create(folder.join("lock"))?;
+    file.try_lock().ok().context("another server is using it")?;
+    // Closing is not enough: a child that another thread is starting has a copy of the file.
+    Ok(scopeguard::guard(file, |file| drop(file.unlock())))
 }
 
 impl Server {
@@ -53,7 +46,7 @@ impl Server {
     ) -> Result<Self> {
         let unusable = || format!("cannot keep data in {}", folder.display());
         fs::create_dir_all(folder).with_context(unusable)?;
-        let lock = FolderLock::take(folder).with_context(unusable)?;
+        let lock = lock_folder(folder).with_context(unusable)?;
         let log = folder.join("nats-server.log");
         let output = File::options().create(true).append(true).open(&log)?;
         let announcements = tempfile::tempdir_in(folder)?;
@@ -124,10 +117,10 @@ mod tests {
     #[test]
     fn a_folder_is_free_at_once_though_a_copy_of_its_lock_is_still_open() {
         let folder = tempfile::tempdir().unwrap();
-        let lock = FolderLock::take(folder.path()).unwrap();
-        let _copy = lock.0.try_clone().unwrap();
-        assert!(FolderLock::take(folder.path()).is_err());
+        let lock = lock_folder(folder.path()).unwrap();
+        let _copy = lock.try_clone().unwrap();
+        assert!(lock_folder(folder.path()).is_err());
         drop(lock);
-        assert!(FolderLock::take(folder.path()).is_ok());
+        assert!(lock_folder(folder.path()).is_ok());
     }
 }

@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use futures_util::StreamExt;
-use futures_util::stream::BoxStream;
+use futures_util::stream::{BoxStream, StreamExt, TryStreamExt};
 use tokio_util::sync::CancellationToken;
 
+use super::EXPECTED_ON_SUBJECT;
 use crate::config::Storage;
 use crate::model::{Headers, Time};
 use crate::protocol::{Names, Stream};
@@ -57,7 +57,10 @@ pub trait Store: Send + Sync + 'static {
     async fn subjects(&self, stream: Stream) -> Result<Vec<String>>;
 
     /// Stores a message if the last one on its subject has the sequence `expected`, 0 for none.
-    async fn append(&self, message: Message, expected: u64) -> Result<u64>;
+    async fn append(&self, mut message: Message, expected: u64) -> Result<u64> {
+        message.headers.push(EXPECTED_ON_SUBJECT, expected.to_string());
+        Ok(self.append_all(vec![message]).await.remove(0)?.seq)
+    }
 
     /// Sends all messages in order without waiting, then returns each one's outcome. A message may
     /// fail although later ones are stored.
@@ -67,10 +70,8 @@ pub trait Store: Send + Sync + 'static {
     /// server less, but returns only the last sequence, and after an error any of them may be
     /// stored.
     async fn append_new(&self, messages: Vec<Message>) -> Result<u64> {
-        self.append_all(messages)
-            .await
-            .into_iter()
-            .try_fold(0, |last, ack| Ok(last.max(ack?.new_seq()?)))
+        let acks = self.append_all(messages).await;
+        acks.into_iter().try_fold(0, |last, ack| Ok(last.max(ack?.new_seq()?)))
     }
 
     /// Asks the stream's leader, so the answer is never stale.
@@ -120,7 +121,7 @@ pub trait Store: Send + Sync + 'static {
     async fn publish(&self, messages: Vec<Message>) -> Result<()>;
 
     /// Replies to a request that came to a listener on `request_subject`.
-    async fn answer(&self, request_subject: &str, reply: Message) -> Result<()>;
+    async fn reply(&self, request_subject: &str, reply: Message) -> Result<()>;
 
     async fn request(&self, message: Message, timeout: Duration) -> Result<Message>;
 }
@@ -134,6 +135,14 @@ pub trait Reader: Send {
     /// An empty result means that the reader lost its consumer and carries on. The stream may have
     /// been deleted and created again meanwhile.
     async fn next(&mut self) -> Result<Vec<Stored>>;
+}
+
+/// A stream keeps a read that is under way, so a caller may drop its future at any time.
+#[async_trait]
+impl Reader for BoxStream<'static, Result<Vec<Stored>>> {
+    async fn next(&mut self) -> Result<Vec<Stored>> {
+        self.try_next().await?.ok_or_else(disconnected)
+    }
 }
 
 pub type Listener = BoxStream<'static, Message>;

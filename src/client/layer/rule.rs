@@ -19,7 +19,7 @@ pub(super) type Reading<T> = Arc<dyn Fn(&Parts) -> T + Send + Sync>;
 #[derive(Clone)]
 pub struct Rule {
     limit: String,
-    routes: Vec<Route>,
+    routes: Vec<Reading<bool>>,
     partition: Reading<Option<String>>,
     tier: Reading<Option<String>>,
     weight: Reading<u64>,
@@ -35,7 +35,7 @@ impl Rule {
 
     /// Only for requests like `/search`, `POST /v1/chat` or `/admin/*`. Each call adds a route.
     pub fn on(mut self, route: &str) -> Self {
-        self.routes.push(Route::parse(route));
+        self.routes.push(matcher(route));
         self
     }
 
@@ -87,7 +87,7 @@ impl Rule {
     }
 
     pub(super) fn requirement(&self, request: &Parts) -> Option<Requirement> {
-        let applies = self.routes.is_empty() || self.routes.iter().any(|it| it.matches(request));
+        let applies = self.routes.is_empty() || self.routes.iter().any(|it| it(request));
         applies.then(|| {
             Requirement::new(&self.limit)
                 .with_partition(shortened((self.partition)(request)))
@@ -111,32 +111,22 @@ fn shortened(key: Option<String>) -> String {
     }
 }
 
-#[derive(Clone)]
-struct Route {
-    method: Option<String>,
-    path: String,
-}
-
-impl Route {
-    fn parse(route: &str) -> Self {
-        match route.trim().split_once(' ') {
-            Some((method, path)) => {
-                Self { method: Some(method.to_uppercase()), path: path.trim().into() }
-            }
-            None => Self { method: None, path: route.trim().into() },
-        }
-    }
-
-    fn matches(&self, request: &Parts) -> bool {
+/// The test of whether a request is for a route like `GET /items/*`.
+fn matcher(route: &str) -> Reading<bool> {
+    let (method, pattern) = match route.trim().split_once(' ') {
+        Some((method, path)) => (Some(method.to_uppercase()), path.trim().to_owned()),
+        None => (None, route.trim().to_owned()),
+    };
+    Arc::new(move |request| {
         // Routers answer HEAD with the handler for GET.
         let is_method = |method: &String| {
             request.method == **method || (method == "GET" && request.method == Method::HEAD)
         };
         let path = request.uri.path();
-        self.method.as_ref().is_none_or(is_method)
-            && match self.path.strip_suffix('*') {
+        method.as_ref().is_none_or(is_method)
+            && match pattern.strip_suffix('*') {
                 Some(prefix) => path.starts_with(prefix),
-                None => path.trim_end_matches('/') == self.path.trim_end_matches('/'),
+                None => path.trim_end_matches('/') == pattern.trim_end_matches('/'),
             }
-    }
+    })
 }

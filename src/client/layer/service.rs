@@ -96,7 +96,11 @@ impl LimitLayer {
 fn with_lease(lease: Lease, mut response: Response) -> Response {
     add_headers(&mut response, lease.headers());
     let (usage, holds_slots) = (response.extensions_mut().remove(), lease.holds_slots());
-    let completion = Completion { lease: Some(lease), usage };
+    let completion = scopeguard::guard(lease, move |lease| {
+        if let Some(Err(error)) = usage.map(|usage: Usage| lease.complete_later(&usage)) {
+            tracing::error!(%error, "a response's usage is ignored");
+        }
+    });
     if holds_slots {
         // The body owns this closure, so the slots are held until the body has been sent. Unlike
         // `map_frame`, `map_err` passes on the body's length.
@@ -114,22 +118,6 @@ fn add_headers(response: &mut Response, headers: impl Iterator<Item = (&'static 
     for (name, value) in headers {
         if let Ok(value) = HeaderValue::try_from(value) {
             response.headers_mut().insert(name, value);
-        }
-    }
-}
-
-/// Completes a lease when it is dropped.
-struct Completion {
-    lease: Option<Lease>,
-    usage: Option<Usage>,
-}
-
-impl Drop for Completion {
-    fn drop(&mut self) {
-        if let (Some(lease), Some(usage)) = (self.lease.take(), &self.usage)
-            && let Err(error) = lease.complete_later(usage)
-        {
-            tracing::error!(%error, "a response's usage is ignored");
         }
     }
 }

@@ -6,8 +6,8 @@ use std::time::Duration;
 use async_trait::async_trait;
 
 use crate::client::Error;
-use crate::limits::{BucketId, Claim, Decision, PartitionStatus, Refusal, Settlement};
-use crate::model::{Key, LeaseId, LimitName};
+use crate::limits::{BucketId, Claim, Decision, Demand, PartitionStatus, Refusal, Settlement};
+use crate::model::{Key, LeaseId};
 
 #[async_trait]
 pub trait Backend: Debug + Send + Sync {
@@ -29,14 +29,15 @@ pub trait Backend: Debug + Send + Sync {
     /// Says that nobody will name this lease again. The lease holds no slot.
     fn forget(&self, lease: &LeaseId);
 
-    async fn status(&self, bucket: &BucketId, tier: Option<Key>) -> Result<PartitionStatus, Error>;
+    async fn status(&self, of: &Demand) -> Result<PartitionStatus, Error>;
 
-    async fn cooldown(
-        &self,
-        limit: LimitName,
-        partition: Option<Key>,
-        duration: Duration,
-    ) -> Result<(), Error>;
+    /// The empty partition stands for all partitions.
+    async fn cooldown(&self, bucket: &BucketId, duration: Duration) -> Result<(), Error>;
+}
+
+/// A partition or a tier, unless the caller named none.
+pub fn given(text: &Key) -> Option<&Key> {
+    Some(text).filter(|text| !text.is_empty())
 }
 
 pub fn refused(refusal: Refusal) -> Error {

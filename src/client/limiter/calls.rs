@@ -129,10 +129,8 @@ impl Batcher {
             let (request, (caller, outcome)) = (json(&request), oneshot::channel());
             async move {
                 let _ = self.0.send(Call::Request(request, caller)).await;
-                outcome
-                    .await
-                    .unwrap_or(Err(Fault::Unknown("the runtime is stopping".into())))
-                    .and_then(split_off_error)
+                let stopping = |_| Fault::Unknown("the runtime is stopping".into());
+                split_off_error(outcome.await.map_err(stopping)??)
             }
         };
         retry(Duration::ZERO, attempt).await

@@ -8,11 +8,11 @@ use serde_json::json;
 use tokio::runtime::Handle;
 use tokio::time::sleep;
 
-use super::backend::Backend;
+use super::backend::{Backend, given};
 use super::calls::Batcher;
 use crate::client::{Client, Error};
 use crate::limits::{BucketId, Claim, Decision, Demand, PartitionStatus, Settlement};
-use crate::model::{Key, LeaseId, LimitName};
+use crate::model::LeaseId;
 use crate::protocol::limits::{
     Requirement, ReserveReply, ReserveRequest, SettleReply, SettleRequest, Weight,
 };
@@ -69,9 +69,8 @@ impl Backend for Cluster {
                 (&self.complete, Some(weights.collect()))
             }
         };
-        verb.call(SettleRequest { lease_id: lease.to_string(), pool: None, usage })
-            .await
-            .map(|_: SettleReply| ())
+        let request = SettleRequest { lease_id: lease.to_string(), pool: None, usage };
+        verb.call(request).await.map(|_: SettleReply| ())
     }
 
     fn settle_later(&self, lease: &LeaseId, settlement: Settlement) {
@@ -98,29 +97,25 @@ impl Backend for Cluster {
     /// The pool forgets the lease in time, which costs less than a request would.
     fn forget(&self, _: &LeaseId) {}
 
-    async fn status(&self, bucket: &BucketId, tier: Option<Key>) -> Result<PartitionStatus, Error> {
+    async fn status(&self, Demand { bucket, tier, .. }: &Demand) -> Result<PartitionStatus, Error> {
         let request =
-            |_| json!({ "limit": bucket.limit, "partition": bucket.partition, "tier": tier });
-        self.client.call("status", Duration::ZERO, request).await
+            json!({ "limit": bucket.limit, "partition": bucket.partition, "tier": given(tier) });
+        self.client.call("status", Duration::ZERO, |_| &request).await
     }
 
-    async fn cooldown(
-        &self,
-        limit: LimitName,
-        partition: Option<Key>,
-        duration: Duration,
-    ) -> Result<(), Error> {
-        let request = |_| json!({ "limit": limit, "partition": partition, "duration": duration.as_secs_f64() });
+    async fn cooldown(&self, bucket: &BucketId, duration: Duration) -> Result<(), Error> {
+        let (partition, seconds) = (given(&bucket.partition), duration.as_secs_f64());
+        let request =
+            |_| json!({ "limit": bucket.limit, "partition": partition, "duration": seconds });
         self.client.call("cooldown", Duration::ZERO, request).await.map(|IgnoredAny| ())
     }
 }
 
 fn request(claim: &Claim, wait: Option<Duration>) -> ReserveRequest {
-    let given = |text: &Key| Some(text.clone()).filter(|text| !text.is_empty());
     let requirement = |Demand { bucket, tier, weight }: &Demand| Requirement {
         name: bucket.limit.to_string(),
-        partition: given(&bucket.partition),
-        tier: given(tier),
+        partition: given(&bucket.partition).cloned(),
+        tier: given(tier).cloned(),
         weight: Some(Weight(*weight)).filter(|weight| weight.0 != 1),
     };
     ReserveRequest {
@@ -134,10 +129,6 @@ fn request(claim: &Claim, wait: Option<Duration>) -> ReserveRequest {
 
 fn decision(reply: ReserveReply) -> Decision {
     let ReserveReply { blockers, retry_after_ms, holds_slots, strictest, .. } = reply;
-    Decision {
-        blockers,
-        retry_after: Duration::from_millis(retry_after_ms),
-        holds_slots,
-        strictest,
-    }
+    let retry_after = Duration::from_millis(retry_after_ms);
+    Decision { blockers, retry_after, holds_slots, strictest }
 }

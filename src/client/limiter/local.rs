@@ -9,12 +9,12 @@ use tokio::sync::oneshot;
 use tokio::task::AbortHandle;
 use tokio::time::Instant;
 
-use super::backend::{Backend, refused};
+use super::backend::{Backend, given, refused};
 use crate::client::Error;
 use crate::limits::{
-    BucketId, Claim, Decision, Limits, PartitionStatus, Pool, Refusal, Settlement,
+    BucketId, Claim, Decision, Demand, Limits, PartitionStatus, Pool, Refusal, Settlement,
 };
-use crate::model::{Key, LeaseId, LimitName, Time};
+use crate::model::{LeaseId, Time};
 use crate::throttle::Control;
 
 #[derive(Debug)]
@@ -122,19 +122,14 @@ impl Backend for Local {
         self.with(|state, _| state.pool.forget(lease));
     }
 
-    async fn status(&self, bucket: &BucketId, tier: Option<Key>) -> Result<PartitionStatus, Error> {
-        self.with(|state, _| state.pool.status(bucket, tier.as_ref())).map_err(refused)
+    async fn status(&self, of: &Demand) -> Result<PartitionStatus, Error> {
+        self.with(|state, _| state.pool.status(&of.bucket, given(&of.tier))).map_err(refused)
     }
 
-    async fn cooldown(
-        &self,
-        limit: LimitName,
-        partition: Option<Key>,
-        duration: Duration,
-    ) -> Result<(), Error> {
+    async fn cooldown(&self, bucket: &BucketId, duration: Duration) -> Result<(), Error> {
         let cooled = self.with(|state, now| {
             let cooldown = Control::Cooldown { until: now + duration };
-            state.pool.control(&limit, partition.as_ref(), cooldown)
+            state.pool.control(&bucket.limit, given(&bucket.partition), cooldown)
         });
         cooled.map(drop).map_err(refused)
     }

@@ -116,9 +116,7 @@ impl Limiter {
 
     /// How a limit stands for that partition and tier.
     pub async fn status(&self, of: impl Into<Requirement>) -> Result<LimitStatus, Error> {
-        let demand = of.into().demand()?;
-        let status = self.0.status(&demand.bucket, Some(demand.tier).filter(|it| !it.is_empty()));
-        status.await.map(LimitStatus::from)
+        self.0.status(&of.into().demand()?).await.map(LimitStatus::from)
     }
 
     /// Grants nothing of a limit for a while, as after a 429 from the third party behind it.
@@ -129,9 +127,7 @@ impl Limiter {
         of: impl Into<Requirement>,
         duration: Duration,
     ) -> Result<(), Error> {
-        let bucket = of.into().demand()?.bucket;
-        let partition = Some(bucket.partition).filter(|partition| !partition.is_empty());
-        self.0.cooldown(bucket.limit, partition, duration).await
+        self.0.cooldown(&of.into().demand()?.bucket, duration).await
     }
 
     async fn decide(&self, claim: &Claim, wait: Duration) -> Result<Decision, Error> {

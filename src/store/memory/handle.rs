@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use futures_util::future::BoxFuture;
-use futures_util::{FutureExt, StreamExt};
+use futures_util::{FutureExt, StreamExt, stream};
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 
@@ -12,28 +12,26 @@ use super::MemoryNats;
 use super::jetstream::Pull;
 use super::network::{ClientId, Direction, Reach};
 use super::pubsub::Subscription;
-use super::server::{Caller, Server};
+use super::server::{CALL_TIMEOUT, Caller, Server};
 use crate::config::Storage;
 use crate::protocol::{Names, Stream};
 use crate::store::receive_queue::ReceiveQueue;
 use crate::store::{
-    Ack, Durable, EXPECTED_ON_SUBJECT, Listener, Message, Reader, Result, Select, Store,
-    StoreError, Stored, StreamInfo, disconnected, is_for_worker_replies, reply_headers, sendable,
+    Ack, Durable, Listener, Message, Reader, Result, Select, Store, StoreError, Stored, StreamInfo,
+    disconnected, is_for_worker_replies, reply_headers, sendable,
 };
 
 /// Clones are the same connection, so a test can keep a clone to cause faults with.
 #[derive(Clone)]
 pub struct MemoryStore {
-    nats: MemoryNats,
-    client: ClientId,
+    pub(super) nats: MemoryNats,
+    pub(super) client: ClientId,
 }
 
-impl MemoryStore {
-    pub(super) fn new(nats: MemoryNats) -> Self {
-        let client = nats.server().network.add_client();
-        Self { nats, client }
-    }
+/// The outcome of a call that has been sent, whether or not it is awaited.
+type Pending<T> = BoxFuture<'static, Result<T>>;
 
+impl MemoryStore {
     /// Every call fails from here on, and requests to this client find no responders at once.
     pub fn kill(&self) {
         self.nats.server().disconnect(self.client, Reach::Killed);
@@ -65,16 +63,6 @@ impl MemoryStore {
         self.nats.server().network.thaw(self.client);
     }
 
-    /// This client's next `count` JetStream calls time out without reaching the server.
-    pub fn drop_requests(&self, count: usize) {
-        self.nats.server().network.client(self.client).requests_to_drop = count;
-    }
-
-    /// This client's next `count` appends take effect, and then time out.
-    pub fn lose_acks(&self, count: usize) {
-        self.nats.server().network.client(self.client).acks_to_lose = count;
-    }
-
     fn send(&self, arrival: impl FnOnce(&mut Server) + Send + 'static) -> Result<()> {
         let mut server = self.nats.server();
         if !server.network.is_connected(self.client) {
@@ -84,11 +72,10 @@ impl MemoryStore {
         Ok(())
     }
 
-    /// Sends at once, whether or not the outcome is awaited.
     fn exchange<T: Send + 'static>(
         &self,
         serve: impl FnOnce(&mut Server, Caller<T>) + Send + 'static,
-    ) -> BoxFuture<'static, Result<T>> {
+    ) -> Pending<T> {
         let (outcome, awaited) = oneshot::channel();
         let caller = Caller { client: self.client, outcome };
         // A packet that is not sent is dropped, and its caller with it.
@@ -100,35 +87,31 @@ impl MemoryStore {
     fn jetstream_exchange<T: Send + 'static>(
         &self,
         serve: impl FnOnce(&mut Server, Caller<T>) + Send + 'static,
-    ) -> BoxFuture<'static, Result<T>> {
-        self.exchange(|server, caller| {
-            if let Some(caller) = server.receive(caller) {
-                serve(server, caller);
-            }
+    ) -> Pending<T> {
+        self.exchange(|server, caller| match server.rng.f64() < server.faults.dropped_requests {
+            true => server.time_out(caller, CALL_TIMEOUT),
+            false => serve(server, caller),
         })
     }
 
     fn call<T: Send + 'static>(
         &self,
         work: impl FnOnce(&mut Server) -> Result<T> + Send + 'static,
-    ) -> BoxFuture<'static, Result<T>> {
+    ) -> Pending<T> {
         self.jetstream_exchange(|server, caller| {
             let outcome = work(server);
             server.answer(caller, outcome);
         })
     }
 
-    fn write(&self, message: Message) -> BoxFuture<'static, Result<Ack>> {
+    fn write(&self, message: Message) -> Pending<Ack> {
         if let Err(error) = sendable::check(&message, self.max_payload()) {
             return std::future::ready(Err(error)).boxed();
         }
-        self.jetstream_exchange(|server, caller| {
-            let outcome = server.append(message);
-            server.acknowledge(caller, outcome);
-        })
+        self.call(|server| server.append(message))
     }
 
-    fn pull(&self, stream: Stream, pattern: &str, from: u64) -> PendingPull {
+    fn pull(&self, stream: Stream, pattern: &str, from: u64) -> Pending<Vec<Stored>> {
         let pattern = pattern.to_owned();
         self.jetstream_exchange(move |server, caller| {
             server.pull(Pull { caller, stream, pattern, from })
@@ -173,11 +156,6 @@ impl Store for MemoryStore {
         self.call(move |server| Ok(server.stream(stream)?.subjects())).await
     }
 
-    async fn append(&self, mut message: Message, expected: u64) -> Result<u64> {
-        message.headers.push(EXPECTED_ON_SUBJECT, expected.to_string());
-        Ok(self.write(message).await?.seq)
-    }
-
     async fn append_all(&self, messages: Vec<Message>) -> Vec<Result<Ack>> {
         let mut outcomes = Vec::with_capacity(messages.len());
         for sent in Vec::from_iter(messages.into_iter().map(|message| self.write(message))) {
@@ -214,9 +192,15 @@ impl Store for MemoryStore {
         from: u64,
     ) -> Result<Box<dyn Reader>> {
         self.info(stream).await?;
-        let pattern = subject.unwrap_or(">").to_owned();
-        let ahead = Some(self.pull(stream, &pattern, from));
-        Ok(Box::new(MemoryReader { store: self.clone(), stream, pattern, ahead }))
+        let (store, pattern) = (self.clone(), subject.unwrap_or(">").to_owned());
+        let first = self.pull(stream, &pattern, from);
+        let batches =
+            stream::try_unfold((first, store, pattern), move |(pull, store, pattern)| async move {
+                let batch = pull.await?;
+                let after = batch.last().expect("a pull waits for a message").seq + 1;
+                Ok(Some((batch, (store.pull(stream, &pattern, after), store, pattern))))
+            });
+        Ok(Box::new(batches.boxed()))
     }
 
     async fn purge(&self, stream: Stream, subject: Option<&str>, before: u64) -> Result<()> {
@@ -260,7 +244,7 @@ impl Store for MemoryStore {
         messages.into_iter().try_for_each(send)
     }
 
-    async fn answer(&self, _: &str, reply: Message) -> Result<()> {
+    async fn reply(&self, _: &str, reply: Message) -> Result<()> {
         self.publish(vec![reply]).await
     }
 
@@ -281,25 +265,5 @@ impl Store for MemoryStore {
             },
             failure = failure => failure,
         }
-    }
-}
-
-type PendingPull = BoxFuture<'static, Result<Vec<Stored>>>;
-
-struct MemoryReader {
-    store: MemoryStore,
-    stream: Stream,
-    pattern: String,
-    /// `None` once the reader has failed.
-    ahead: Option<PendingPull>,
-}
-
-#[async_trait]
-impl Reader for MemoryReader {
-    async fn next(&mut self) -> Result<Vec<Stored>> {
-        let batch = self.ahead.as_mut().ok_or_else(disconnected)?.await;
-        let last = batch.as_ref().ok().and_then(|batch| batch.last());
-        self.ahead = last.map(|last| self.store.pull(self.stream, &self.pattern, last.seq + 1));
-        batch
     }
 }

@@ -63,13 +63,6 @@ impl Server {
         behind.map_or(u64::MAX, |&(through, _)| through)
     }
 
-    pub fn contents(&mut self, stream: Stream) -> Vec<Stored> {
-        let now = self.now();
-        let Some(stream) = self.streams.get_mut(&stream) else { return Vec::new() };
-        stream.enforce_limits(now);
-        stream.from(">", 0).cloned().collect()
-    }
-
     pub fn append(&mut self, message: Message) -> Result<Ack> {
         let message = as_received(Message { reply: None, ..message });
         // Subscribers on a stream's own subject also see what it refuses.

@@ -14,7 +14,6 @@ use std::ops::RangeInclusive;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
-use tokio::sync::Notify;
 use tokio::time::{Instant, sleep_until};
 use tokio_util::task::AbortOnDropHandle;
 
@@ -89,17 +88,14 @@ impl MemoryNats {
     }
 
     pub fn with_max_payload(names: Names, seed: u64, max_payload: usize) -> Self {
-        let sent = Arc::new(Notify::new());
-        let server = Server::new(names.clone(), seed, max_payload, sent.clone());
-        let server = Arc::new(Mutex::new(server));
-        let network_task =
-            AbortOnDropHandle::new(tokio::spawn(deliver_packets(server.clone(), sent)));
+        let server = Arc::new(Mutex::new(Server::new(names.clone(), seed, max_payload)));
+        let network_task = AbortOnDropHandle::new(tokio::spawn(deliver_packets(server.clone())));
         Self { names, server, _network_task: Arc::new(network_task) }
     }
 
     /// A connection of its own, for one node or client.
     pub fn connect(&self) -> MemoryStore {
-        MemoryStore::new(self.clone())
+        MemoryStore { nats: self.clone(), client: self.server().network.add_client() }
     }
 
     /// The clock that stamps stored messages.
@@ -122,7 +118,10 @@ impl MemoryNats {
 
     /// All that a stream holds, at once and whatever the faults.
     pub fn contents(&self, stream: Stream) -> Vec<Stored> {
-        self.server().contents(stream)
+        let (now, mut server) = (self.now(), self.server());
+        let Some(stream) = server.streams.get_mut(&stream) else { return Vec::new() };
+        stream.enforce_limits(now);
+        stream.from(">", 0).cloned().collect()
     }
 
     /// Stores a message under its own sequence and time. Its stream must end before that sequence.
@@ -164,7 +163,12 @@ impl MemoryNats {
 
     /// Calls to these streams fail for that long, and so do their readers. Core NATS still works.
     pub fn lose_leader(&self, streams: &[Stream], duration: Duration) {
-        self.server().lose_leader(streams, Instant::now() + duration);
+        let (mut server, until) = (self.server(), Instant::now() + duration);
+        for &stream in streams {
+            let latest = server.leaderless_until.entry(stream).or_insert(until);
+            *latest = until.max(*latest);
+            server.serve_waiting_pulls(stream);
+        }
     }
 
     /// For that long, `get` and `info` are answered by a deposed leader, which lacks the latest
@@ -179,7 +183,13 @@ impl MemoryNats {
 
     /// Breaks every connection for that long, and forgets the ids of removed messages.
     pub fn restart(&self, downtime: Duration) {
-        self.server().restart(Instant::now() + downtime);
+        let mut server = self.server();
+        server.network.down_until = server.network.down_until.max(Some(Instant::now() + downtime));
+        for client in server.network.clients() {
+            let reach = server.network.client(client).reach;
+            server.disconnect(client, reach);
+        }
+        server.streams.values_mut().for_each(MemoryStream::forget_removed_ids);
     }
 
     fn server(&self) -> MutexGuard<'_, Server> {
@@ -188,7 +198,8 @@ impl MemoryNats {
 }
 
 /// Lets each packet arrive when it is due.
-async fn deliver_packets(server: Arc<Mutex<Server>>, sent: Arc<Notify>) {
+async fn deliver_packets(server: Arc<Mutex<Server>>) {
+    let sent = server.lock().unwrap().network.sent.clone();
     loop {
         let next = server.lock().unwrap().handle_arrivals();
         match next {

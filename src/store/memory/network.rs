@@ -43,26 +43,21 @@ pub struct Client {
     pub reach: Reach,
     /// What waits for the thaw, if the client is frozen.
     pub held: Option<Vec<Packet>>,
-    pub requests_to_drop: usize,
-    pub acks_to_lose: usize,
     /// For each direction, when the last packet is due.
     last_due: [Option<Instant>; 2],
 }
 
+#[derive(Default)]
 pub struct Network {
     clients: Vec<Client>,
-    pub down_until: Instant,
+    pub down_until: Option<Instant>,
     in_flight: BTreeMap<(Instant, u64), Packet>,
     packets_sent: u64,
-    sent: Arc<Notify>,
+    /// Wakes the task that delivers the packets.
+    pub sent: Arc<Notify>,
 }
 
 impl Network {
-    pub fn new(sent: Arc<Notify>) -> Self {
-        let (clients, in_flight) = Default::default();
-        Self { clients, down_until: Instant::now(), in_flight, packets_sent: 0, sent }
-    }
-
     pub fn add_client(&mut self) -> ClientId {
         self.clients.push(Client::default());
         ClientId(self.clients.len() - 1)
@@ -77,7 +72,7 @@ impl Network {
     }
 
     pub fn is_connected(&self, id: ClientId) -> bool {
-        self.clients[id.0].reach == Reach::Connected && self.down_until <= Instant::now()
+        self.clients[id.0].reach == Reach::Connected && self.down_until <= Some(Instant::now())
     }
 
     pub fn seems_connected(&self, id: ClientId) -> bool {

@@ -1,11 +1,9 @@
 //! The server's state, and the faults that befall its calls and connections.
 
 use std::collections::BTreeMap;
-use std::mem;
-use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::sync::{Notify, oneshot};
+use tokio::sync::oneshot;
 use tokio::time::Instant;
 
 use super::jetstream::Pull;
@@ -15,11 +13,11 @@ use super::stream::MemoryStream;
 use super::{Faults, Overheard};
 use crate::model::Time;
 use crate::protocol::{Names, Stream};
-use crate::store::{Ack, Result, timed_out};
+use crate::store::{Result, timed_out};
 
 /// 2030-01-01, at midnight UTC.
 const CLOCK_STARTS_AT: Time = Time::from_nanos(1_893_456_000_000_000_000);
-const CALL_TIMEOUT: Duration = Duration::from_secs(2);
+pub const CALL_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub struct Server {
     pub faults: Faults,
@@ -47,10 +45,10 @@ pub struct Caller<T> {
 }
 
 impl Server {
-    pub fn new(names: Names, seed: u64, max_payload: usize, sent: Arc<Notify>) -> Self {
+    pub fn new(names: Names, seed: u64, max_payload: usize) -> Self {
         Self {
             faults: Faults::default(),
-            network: Network::new(sent),
+            network: Network::default(),
             max_payload,
             names,
             rng: fastrand::Rng::with_seed(seed),
@@ -88,28 +86,11 @@ impl Server {
         self.network.send(Packet { client, direction, arrival: Box::new(arrival) }, latency);
     }
 
-    /// Returns the caller, unless a fault drops its request.
-    pub fn receive<T: Send + 'static>(&mut self, caller: Caller<T>) -> Option<Caller<T>> {
-        let is_dropped = take_one(&mut self.network.client(caller.client).requests_to_drop);
-        if is_dropped || self.rng.f64() < self.faults.dropped_requests {
-            self.time_out(caller, CALL_TIMEOUT);
-            return None;
-        }
-        Some(caller)
-    }
-
     pub fn answer<T: Send + 'static>(&mut self, caller: Caller<T>, outcome: Result<T>) {
         if self.rng.f64() < self.faults.lost_acks {
             return self.time_out(caller, CALL_TIMEOUT);
         }
         self.send(caller.client, Direction::ToClient, |_| drop(caller.outcome.send(outcome)));
-    }
-
-    pub fn acknowledge(&mut self, caller: Caller<Ack>, outcome: Result<Ack>) {
-        match take_one(&mut self.network.client(caller.client).acks_to_lose) {
-            true => self.time_out(caller, CALL_TIMEOUT),
-            false => self.answer(caller, outcome),
-        }
     }
 
     pub fn time_out<T: Send + 'static>(&mut self, caller: Caller<T>, after: Duration) {
@@ -127,25 +108,4 @@ impl Server {
         outgoing.into_iter().for_each(|arrival| arrival(self));
         self.waiting_pulls.retain(|pull| pull.caller.client != client);
     }
-
-    pub fn restart(&mut self, back_at: Instant) {
-        self.network.down_until = self.network.down_until.max(back_at);
-        for client in self.network.clients() {
-            let reach = self.network.client(client).reach;
-            self.disconnect(client, reach);
-        }
-        self.streams.values_mut().for_each(MemoryStream::forget_removed_ids);
-    }
-
-    pub fn lose_leader(&mut self, streams: &[Stream], until: Instant) {
-        for &stream in streams {
-            let latest = self.leaderless_until.entry(stream).or_insert(until);
-            *latest = until.max(*latest);
-            self.serve_waiting_pulls(stream);
-        }
-    }
-}
-
-fn take_one(count: &mut usize) -> bool {
-    mem::replace(count, count.saturating_sub(1)) > 0
 }

@@ -30,8 +30,7 @@ impl MemoryStream {
     }
 
     pub fn subjects(&self) -> Vec<String> {
-        let held = self.by_subject.iter().filter(|(_, sequences)| !sequences.is_empty());
-        held.map(|(subject, _)| subject.clone()).collect()
+        self.by_subject.keys().cloned().collect()
     }
 
     pub fn append(

@@ -1,8 +1,11 @@
 //! JetStream's requests and replies.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
+use async_nats::datetime::DateTime;
+pub use async_nats::jetstream::ErrorCode as Code;
+use async_nats::jetstream::stream::{RawMessage, State};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
 use serde::Deserialize;
@@ -15,27 +18,9 @@ use super::wire;
 use crate::model::Time;
 use crate::store::{Ack, Message, Result, Select, StoreError, Stored, StreamInfo, no_leader};
 
-/// The server's numbers for its errors.
+/// The codes that commands look for.
 pub mod code {
-    pub const ACCOUNT_LIMIT: u32 = 10002;
-    pub const NO_PLACEMENT: u32 = 10005;
-    pub const NO_RESOURCES: u32 = 10023;
-    pub const NO_MESSAGE: u32 = 10037;
-    pub const ACCOUNT_WITHOUT_JETSTREAM: u32 = 10039;
-    pub const NO_STORAGE: u32 = 10047;
-    pub const INVALID_STREAM: u32 = 10052;
-    pub const MESSAGE_TOO_LARGE: u32 = 10054;
-    pub const NAME_TAKEN: u32 = 10058;
-    pub const NO_STREAM: u32 = 10059;
-    pub const SUBJECTS_TAKEN: u32 = 10065;
-    pub const WRONG_SEQUENCE: u32 = 10071;
-    pub const NOT_CLUSTERED: u32 = 10074;
-    pub const NO_JETSTREAM: u32 = 10076;
-    pub const NOT_STORED: u32 = 10077;
-    pub const HEADERS_TOO_LARGE: u32 = 10097;
-    pub const NEEDS_MAX_BYTES: u32 = 10113;
-    pub const ID_IN_FLIGHT: u32 = 10158;
-    pub const SUBJECT_IN_FLIGHT: u32 = 10164;
+    pub const NO_STREAM: super::Code = super::Code::STREAM_NOT_FOUND;
 }
 
 /// The API of one JetStream domain, over one connection.
@@ -50,7 +35,7 @@ pub struct Refusal {
     #[serde(rename = "code")]
     pub status: u16,
     #[serde(rename = "err_code", default)]
-    pub code: u32,
+    pub code: Code,
     #[serde(default)]
     pub description: String,
 }
@@ -61,12 +46,18 @@ impl From<Refusal> for StoreError {
     fn from(Refusal { code, description, .. }: Refusal) -> Self {
         let says = |phrases: &[&str]| phrases.iter().any(|phrase| description.contains(phrase));
         match code {
-            code::WRONG_SEQUENCE | code::SUBJECT_IN_FLIGHT => Self::Conflict,
-            code::ID_IN_FLIGHT => Self::Unconfirmed,
-            code::MESSAGE_TOO_LARGE | code::HEADERS_TOO_LARGE => Self::TooLarge(description),
-            code::ACCOUNT_LIMIT | code::NO_RESOURCES | code::NO_STORAGE => Self::Full(description),
-            code::NOT_STORED if says(&["maximum", "no space"]) => Self::Full(description),
-            code::NOT_STORED if says(&["large"]) => Self::TooLarge(description),
+            Code::STREAM_WRONG_LAST_SEQUENCE | Code::STREAM_WRONG_LAST_SEQUENCE_CONSTANT => {
+                Self::Conflict
+            }
+            Code::STREAM_DUPLICATE_MESSAGE_CONFLICT => Self::Unconfirmed,
+            Code::STREAM_MESSAGE_EXCEEDS_MAXIMUM | Code::STREAM_HEADER_EXCEEDS_MAXIMUM => {
+                Self::TooLarge(description)
+            }
+            Code::ACCOUNT_RESOURCES_EXCEEDED
+            | Code::INSUFFICIENT_RESOURCES
+            | Code::STORAGE_RESOURCES_EXCEEDED => Self::Full(description),
+            Code::STREAM_STORE_FAILED if says(&["maximum", "no space"]) => Self::Full(description),
+            Code::STREAM_STORE_FAILED if says(&["large"]) => Self::TooLarge(description),
             _ => Self::Unavailable(format!("JetStream says: {description}")),
         }
     }
@@ -115,7 +106,7 @@ impl Api {
     pub async fn get(&self, stream: &str, select: Select<'_>) -> Result<Option<Stored>> {
         #[derive(Deserialize)]
         struct Found {
-            message: Encoded,
+            message: RawMessage,
         }
         let request = match select {
             Select::At(0) => return Ok(None),
@@ -125,8 +116,8 @@ impl Api {
         };
         let verb = format!("STREAM.MSG.GET.{stream}");
         match self.request(&verb, &request, CALL_TIMEOUT).await.map_err(leaderless)? {
-            Ok(Found { message }) => message.decode().map(Some),
-            Err(Refusal { code: code::NO_MESSAGE, .. }) => Ok(None),
+            Ok(Found { message }) => decode(message).map(Some),
+            Err(Refusal { code: Code::NO_MESSAGE_FOUND, .. }) => Ok(None),
             Err(refusal) => Err(refusal.into()),
         }
     }
@@ -176,17 +167,6 @@ pub struct Description {
 }
 
 #[derive(Deserialize)]
-struct State {
-    first_seq: u64,
-    first_ts: String,
-    last_seq: u64,
-    messages: u64,
-    bytes: u64,
-    #[serde(default)]
-    consumer_count: u64,
-}
-
-#[derive(Deserialize)]
 struct Group {
     #[serde(default)]
     leader: String,
@@ -194,10 +174,10 @@ struct Group {
 
 impl Description {
     pub fn info(&self) -> StreamInfo {
-        let State { first_seq, last_seq, messages, bytes, consumer_count: consumers, .. } =
+        let State { first_sequence: first_seq, last_sequence: last_seq, messages, bytes, .. } =
             self.state;
-        // An empty stream gives the year 1.
-        let first_at = Time::parse(&self.state.first_ts).unwrap_or_default();
+        let (first_at, consumers) =
+            (time(self.state.first_timestamp), self.state.consumer_count as u64);
         let max_bytes = self.config["max_bytes"].as_u64().filter(|&cap| cap > 0);
         StreamInfo { first_seq, first_at, last_seq, messages, bytes, max_bytes, consumers }
     }
@@ -215,28 +195,17 @@ impl Description {
     }
 }
 
-#[derive(Deserialize)]
-struct Encoded {
-    subject: String,
-    seq: u64,
-    time: Time,
-    #[serde(default)]
-    hdrs: String,
-    #[serde(default)]
-    data: String,
+fn decode(
+    RawMessage { subject, sequence, payload, headers, time: at }: RawMessage,
+) -> Result<Stored> {
+    let decode = |text| BASE64_STANDARD.decode(text).map(Bytes::from).map_err(garbled);
+    let header_block = decode(headers.unwrap_or_default())?;
+    Ok(wire::stored(sequence, time(at), subject, &header_block, decode(payload)?))
 }
 
-impl Encoded {
-    fn decode(self) -> Result<Stored> {
-        let decode = |text| BASE64_STANDARD.decode(text).map(Bytes::from).map_err(garbled);
-        Ok(wire::stored(
-            self.seq,
-            self.time,
-            self.subject,
-            &decode(&self.hdrs)?,
-            decode(&self.data)?,
-        ))
-    }
+/// An empty stream gives the year 1, which not every system's clock can hold.
+fn time(at: DateTime) -> Time {
+    SystemTime::from(at.max(SystemTime::UNIX_EPOCH.into())).into()
 }
 
 pub fn read_ack(reply: &[u8]) -> Result<Ack> {

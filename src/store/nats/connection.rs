@@ -42,9 +42,10 @@ impl Connection {
         let inbox = unique_subject(&inbox_prefix);
         let waiting = Mutex::new(Some(HashMap::new()));
         let calls = Arc::new(Calls { next: AtomicU64::new(0), waiting });
-        let router = ReplyRouter(calls.clone());
+        // The socket drops its handlers when it is lost, which fails all calls.
+        let routed = scopeguard::guard(calls.clone(), |calls| drop(lock(&calls.waiting).take()));
         let handler = Box::new(move |reply| {
-            router.pass_on(reply);
+            routed.pass_on(reply);
             None
         });
         let replies = socket.subscribe(&format!("{inbox}.*.*"), None, handler)?;
@@ -59,7 +60,7 @@ impl Connection {
     pub async fn round_trip(&self) -> Result<()> {
         let mut call = self.calls.start(1);
         self.send(Message::new(self.reply_subject(&call, 0), Bytes::new())).await?;
-        call.receive(&mut Vec::new(), 1, CALL_TIMEOUT).await.map(drop)
+        call.receive(1, CALL_TIMEOUT).await.map(drop)
     }
 
     /// Queues a message that has passed [`sendable::check`].
@@ -92,15 +93,10 @@ impl Connection {
                 self.socket.send(&message, Some(&self.reply_subject(&call, index))).await?;
                 awaited += 1;
             }
-            let mut replies = Vec::new();
             while awaited > 0 {
-                call.receive(&mut replies, awaited, wait).await?;
-                for (index, reply) in replies.drain(..) {
+                for (index, reply) in call.receive(awaited, wait).await? {
                     let Some(outcome @ None) = outcomes.get_mut(index) else { continue };
-                    *outcome = Some(match wire::is_no_responders(&reply) {
-                        true => Err(StoreError::NoResponders),
-                        false => read(&reply),
-                    });
+                    *outcome = Some(answered(&reply).and_then(&read));
                     awaited -= 1;
                 }
             }
@@ -127,14 +123,11 @@ impl Connection {
         }
         // The other replies are awaited even after a refusal, so that no retry overtakes their
         // messages.
-        let (mut replies, mut outcome) = (Vec::new(), Ok(()));
+        let mut outcome = Ok(());
         while awaited > 0 {
-            awaited -= call.receive(&mut replies, awaited, CALL_TIMEOUT).await?;
-            for (_, reply) in replies.drain(..) {
-                outcome = outcome.and_then(|()| match wire::is_no_responders(&reply) {
-                    true => Err(StoreError::NoResponders),
-                    false => read(reply.body()),
-                });
+            for (_, reply) in call.receive(awaited, CALL_TIMEOUT).await? {
+                awaited -= 1;
+                outcome = outcome.and_then(|()| read(answered(&reply)?.body()));
             }
         }
         outcome
@@ -146,6 +139,10 @@ impl Connection {
         let _ = write!(subject, "{}.{}.{index}", self.inbox, call.id);
         subject
     }
+}
+
+fn answered(reply: &Delivery) -> Result<&Delivery> {
+    if wire::is_no_responders(reply) { Err(StoreError::NoResponders) } else { Ok(reply) }
 }
 
 fn unique_subject(prefix: &str) -> String {
@@ -161,26 +158,16 @@ impl Calls {
         }
         Call { id, replies, calls: self }
     }
-}
 
-/// Hands each reply to its call. The socket drops it when it is lost, which fails all calls.
-struct ReplyRouter(Arc<Calls>);
-
-impl ReplyRouter {
+    /// Hands a reply to its call.
     fn pass_on(&self, reply: Delivery) {
         if let Some((id, index)) = addressee(reply.subject())
-            && let Some(waiting) = &*lock(&self.0.waiting)
+            && let Some(waiting) = &*lock(&self.waiting)
             && let Some(call) = waiting.get(&id)
         {
             // A call has room for one reply to each request, and wants no more.
             let _ = call.try_send((index, reply.into()));
         }
-    }
-}
-
-impl Drop for ReplyRouter {
-    fn drop(&mut self) {
-        lock(&self.0.waiting).take();
     }
 }
 
@@ -197,16 +184,11 @@ struct Call<'a> {
 }
 
 impl Call<'_> {
-    /// Waits for at least one reply and at most `most`, and returns how many it has added.
-    async fn receive(
-        &mut self,
-        into: &mut Vec<Reply>,
-        most: usize,
-        wait: Duration,
-    ) -> Result<usize> {
-        let count =
-            timeout(wait, self.replies.recv_many(into, most)).await.map_err(|_| timed_out())?;
-        if count == 0 { Err(disconnected()) } else { Ok(count) }
+    /// Waits for at least one reply, and returns up to `most` of them.
+    async fn receive(&mut self, most: usize, wait: Duration) -> Result<Vec<Reply>> {
+        let mut replies = Vec::new();
+        timeout(wait, self.replies.recv_many(&mut replies, most)).await.map_err(|_| timed_out())?;
+        if replies.is_empty() { Err(disconnected()) } else { Ok(replies) }
     }
 }
 

@@ -12,6 +12,7 @@ use tokio::sync::mpsc;
 use tokio::time::timeout;
 
 use super::api::Api;
+use super::reader::Cursor;
 use super::socket::{CALL_TIMEOUT, Delivery, Subscription};
 use super::{Links, wire};
 use crate::model::Time;
@@ -45,23 +46,18 @@ pub struct Consumer {
 }
 
 impl Consumer {
-    pub async fn create(
-        links: Arc<Links>,
-        api: Api,
-        stream: &str,
-        subject: Option<&str>,
-        from: u64,
-    ) -> Result<Self> {
+    pub async fn create(api: Api, cursor: &Cursor) -> Result<Self> {
         #[derive(Deserialize)]
         struct Created {
             name: String,
         }
+        let (links, stream) = (cursor.links.clone(), &cursor.stream);
         let request = json!({
             "stream_name": stream,
             "config": {
                 "deliver_policy": "by_start_sequence",
-                "opt_start_seq": from,
-                "filter_subject": subject,
+                "opt_start_seq": cursor.next,
+                "filter_subject": cursor.subject,
                 "ack_policy": "none",
                 "mem_storage": true,
                 "num_replicas": 1,
@@ -121,10 +117,8 @@ impl Consumer {
     }
 
     fn handle_message(&mut self, message: &Delivery) -> Result<Stored> {
-        let position =
-            message.reply().and_then(|reply| Position::parse(str::from_utf8(reply).ok()?));
-        let position =
-            position.filter(|position| position.delivery == self.delivered + 1).ok_or_else(gap)?;
+        let position = message.reply().and_then(|it| Position::parse(str::from_utf8(it).ok()?));
+        let position = position.filter(|it| it.delivery == self.delivered + 1).ok_or_else(gap)?;
         self.delivered += 1;
         self.owed = self.owed.saturating_sub(1);
         let (subject, body) = (wire::subject_text(message.subject()), message.shared_body());

@@ -7,11 +7,9 @@ use async_nats::ServerInfo;
 use futures_util::FutureExt;
 use tokio::sync::{Mutex, watch};
 use tokio::time::{Instant, sleep, sleep_until};
-use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::connection::Connection;
-use super::request_listener::RequestListener;
 use super::socket::Handler;
 use super::{NatsSettings, wire};
 use crate::store::receive_queue::ReceiveQueue;
@@ -71,9 +69,7 @@ impl Link {
     }
 
     pub fn connection(&self) -> Result<Arc<Connection>> {
-        Some(self.latest())
-            .filter(|connection| !connection.socket.is_lost())
-            .ok_or_else(disconnected)
+        Some(self.latest()).filter(|it| !it.socket.is_lost()).ok_or_else(disconnected)
     }
 
     pub async fn listen(
@@ -95,16 +91,8 @@ impl Link {
         Ok(listener)
     }
 
-    pub async fn requests(
-        &self,
-        subject: &str,
-        group: &str,
-        stop: CancellationToken,
-    ) -> Result<Listener> {
-        let latest = self.shared.latest.subscribe();
-        RequestListener { subject: subject.into(), group: group.into(), latest, stop }
-            .listen()
-            .await
+    pub fn watch(&self) -> watch::Receiver<Arc<Connection>> {
+        self.shared.latest.subscribe()
     }
 }
 
@@ -115,12 +103,7 @@ impl Shared {
             // The first try comes at once, unless connections break as fast as they are made.
             let earliest_try = Instant::now() + SHORTEST_BACKOFF;
             let cause = connection.socket.lost().await;
-            let hears_workers = self
-                .subscriptions
-                .lock()
-                .await
-                .iter()
-                .any(|it| it.traffic == Traffic::WorkerReplies);
+            let hears_workers = self.mark_gap().await;
             let hint = "if this repeats, empty the bodies of workers' replies: NATS cuts off a client that is `max_pending` behind";
             tracing::warn!(
                 connection = self.name,
@@ -128,7 +111,6 @@ impl Shared {
                 hint = hears_workers.then_some(hint),
                 "lost a connection to NATS; reconnecting"
             );
-            self.mark_gap().await;
             sleep_until(earliest_try).await;
 
             let server = connection.socket.server_info();
@@ -147,12 +129,12 @@ impl Shared {
         }
     }
 
-    async fn mark_gap(&self) {
-        for subscription in self.subscriptions.lock().await.iter() {
-            if subscription.traffic == Traffic::WorkerReplies {
-                subscription.queue.put_gap();
-            }
-        }
+    /// Tells the listeners for workers' replies of an outage, and returns whether there are any.
+    async fn mark_gap(&self) -> bool {
+        let subscriptions = self.subscriptions.lock().await;
+        let for_workers = subscriptions.iter().filter(|it| it.traffic == Traffic::WorkerReplies);
+        for_workers.clone().for_each(|it| it.queue.put_gap());
+        for_workers.count() > 0
     }
 
     async fn reconnect(&self, last_server: &ServerInfo) -> Result<()> {

@@ -22,15 +22,15 @@ use tokio_util::sync::CancellationToken;
 use self::api::Api;
 pub use self::api::{Refusal, code};
 use self::link::{Link, Traffic};
-use self::reader::NatsReader;
-use self::replicas::Replicas;
+use self::reader::Cursor;
+use self::request_listener::RequestListener;
 pub use self::settings::{NatsSettings, likely_fix};
-use self::socket::CALL_TIMEOUT;
+use self::socket::{CALL_TIMEOUT, Delivery};
 use self::streams::Streams;
 pub use self::streams::{REFUSING, check_server};
 use super::{
-    Ack, Durable, EXPECTED_ON_SUBJECT, Listener, Message, Reader, Result, Select, Store,
-    StoreError, Stored, StreamInfo, is_for_worker_replies, sendable,
+    Ack, Durable, Listener, Message, Reader, Result, Select, Store, StoreError, Stored, StreamInfo,
+    is_for_worker_replies, sendable,
 };
 use crate::config::Storage;
 use crate::protocol::{Names, Stream};
@@ -93,8 +93,9 @@ impl NatsStore {
     }
 
     fn streams<'a>(&'a self, storage: &'a Storage) -> Result<Streams<'a>> {
-        let replicas = Replicas::choose(self.replicas, self.is_clustered());
-        Ok(Streams { api: self.links.api()?, names: &self.names, replicas, storage })
+        let (api, is_clustered) = (self.links.api()?, self.is_clustered());
+        let (names, required_replicas) = (&self.names, self.replicas);
+        Ok(Streams { api, names, required_replicas, is_clustered, storage })
     }
 
     /// What follows the namespace, if the subject is in it.
@@ -136,9 +137,7 @@ impl Store for NatsStore {
             let found = self.streams(storage)?.find_cluster().await?;
             self.is_clustered.get_or_init(|| found);
         }
-        let streams = self.streams(storage)?;
-        streams.check_replicas(self.is_clustered())?;
-        streams.provision().await
+        self.streams(storage)?.provision().await
     }
 
     fn is_clustered(&self) -> bool {
@@ -169,13 +168,6 @@ impl Store for NatsStore {
         self.links.api()?.subjects(&self.names.stream(stream)).await
     }
 
-    async fn append(&self, mut message: Message, expected: u64) -> Result<u64> {
-        message.headers.push(EXPECTED_ON_SUBJECT, expected.to_string());
-        let api = self.links.api()?;
-        let reply = api.connection.request(api.address(message), CALL_TIMEOUT).await;
-        Ok(api::read_ack(&reply.map_err(api::leaderless)?.body)?.seq)
-    }
-
     async fn append_all(&self, messages: Vec<Message>) -> Vec<Result<Ack>> {
         let count = messages.len();
         let api = match self.links.api() {
@@ -186,10 +178,8 @@ impl Store for NatsStore {
         let mut outcomes = Vec::with_capacity(count);
         while outcomes.len() < count {
             let window = unsent.by_ref().take(MAX_APPENDS_IN_FLIGHT).collect();
-            let acks = api
-                .connection
-                .request_all(window, CALL_TIMEOUT, |reply| api::read_ack(reply.body()))
-                .await;
+            let read = |reply: &Delivery| api::read_ack(reply.body());
+            let acks = api.connection.request_all(window, CALL_TIMEOUT, read).await;
             outcomes.extend(acks.into_iter().map(|ack| ack.map_err(api::leaderless)));
             if let Some(Err(error @ StoreError::Unavailable(_))) = outcomes.last() {
                 outcomes.resize(count, Err(error.clone()));
@@ -221,8 +211,7 @@ impl Store for NatsStore {
         subject: Option<&str>,
         from: u64,
     ) -> Result<Box<dyn Reader>> {
-        let stream = self.names.stream(stream);
-        Ok(Box::new(NatsReader::open(self.links.clone(), stream, subject, from).await?))
+        Cursor::new(self.links.clone(), self.names.stream(stream), subject, from).start().await
     }
 
     async fn purge(&self, stream: Stream, subject: Option<&str>, before: u64) -> Result<()> {
@@ -249,7 +238,10 @@ impl Store for NatsStore {
         queue: &str,
         stop: CancellationToken,
     ) -> Result<Listener> {
-        self.link_to_listen(subject).requests(subject, queue, stop).await
+        let latest = self.link_to_listen(subject).watch();
+        RequestListener { subject: subject.into(), group: queue.into(), latest, stop }
+            .listen()
+            .await
     }
 
     async fn publish(&self, messages: Vec<Message>) -> Result<()> {
@@ -265,7 +257,7 @@ impl Store for NatsStore {
         Ok(())
     }
 
-    async fn answer(&self, request_subject: &str, reply: Message) -> Result<()> {
+    async fn reply(&self, request_subject: &str, reply: Message) -> Result<()> {
         // `allow_responses` lets only the connection that got a request answer it.
         let connection = self.link_to_listen(request_subject).connection()?;
         sendable::check(&reply, connection.socket.max_payload())?;

@@ -7,14 +7,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use async_trait::async_trait;
 use futures_util::future::try_join_all;
-use futures_util::stream::{self, BoxStream};
-use futures_util::{StreamExt, TryStreamExt};
+use futures_util::{StreamExt, stream};
 
 use super::Links;
 use super::consumer::Consumer;
-use crate::store::{Reader, Result, Select, Stored, disconnected};
+use crate::store::{Reader, Result, Select, Stored};
 
 /// How many messages are read one by one after trouble, unless the stream ends sooner.
 const CAREFUL_MESSAGES: usize = 256;
@@ -24,45 +22,28 @@ const GET_BYTES_AT_ONCE: usize = 8 << 20;
 /// How often to look for messages while there is no connection for a consumer.
 const POLL: Duration = Duration::from_millis(20);
 
-/// The inner stream keeps a read that is under way, so a caller may drop its future at any time.
-pub struct NatsReader(BoxStream<'static, Result<Vec<Stored>>>);
-
-impl NatsReader {
-    pub async fn open(
-        links: Arc<Links>,
-        stream: String,
-        subject: Option<&str>,
-        from: u64,
-    ) -> Result<Self> {
-        links.internal.connection()?;
-        let subject = subject.map(str::to_owned);
-        let mut cursor =
-            Cursor { links, stream, subject, next: from.max(1), consumer: None, careful_for: 0 };
-        cursor.start_consumer().await?;
-        let batches = stream::try_unfold(cursor, |mut cursor| async move {
-            Ok(Some((cursor.advance().await?, cursor)))
-        });
-        Ok(Self(batches.fuse().boxed()))
-    }
-}
-
-#[async_trait]
-impl Reader for NatsReader {
-    async fn next(&mut self) -> Result<Vec<Stored>> {
-        self.0.try_next().await?.ok_or_else(disconnected)
-    }
-}
-
-struct Cursor {
-    links: Arc<Links>,
-    stream: String,
-    subject: Option<String>,
-    next: u64,
+pub struct Cursor {
+    pub links: Arc<Links>,
+    pub stream: String,
+    pub subject: Option<String>,
+    pub next: u64,
     consumer: Option<Consumer>,
     careful_for: usize,
 }
 
 impl Cursor {
+    pub fn new(links: Arc<Links>, stream: String, subject: Option<&str>, from: u64) -> Self {
+        let subject = subject.map(str::to_owned);
+        Self { links, stream, subject, next: from.max(1), consumer: None, careful_for: 0 }
+    }
+
+    pub async fn start(mut self) -> Result<Box<dyn Reader>> {
+        self.links.internal.connection()?;
+        self.start_consumer().await?;
+        let advance = async |mut cursor: Self| Ok(Some((cursor.advance().await?, cursor)));
+        Ok(Box::new(stream::try_unfold(self, advance).boxed()))
+    }
+
     async fn advance(&mut self) -> Result<Vec<Stored>> {
         loop {
             let batch = match &mut self.consumer {
@@ -138,8 +119,8 @@ impl Cursor {
     /// Returns false while the connection for consumers is broken.
     async fn start_consumer(&mut self) -> Result<bool> {
         let Ok(api) = self.links.api_over(&self.links.reading) else { return Ok(false) };
-        let (connection, subject) = (api.connection.clone(), self.subject.as_deref());
-        match Consumer::create(self.links.clone(), api, &self.stream, subject, self.next).await {
+        let connection = api.connection.clone();
+        match Consumer::create(api, self).await {
             Ok(consumer) => self.consumer = Some(consumer),
             Err(_) if connection.socket.is_lost() => {}
             Err(error) => return Err(error),

@@ -6,16 +6,13 @@ use async_nats::ServerInfo;
 use serde::de::IgnoredAny;
 use serde_json::{Value, json};
 
-use super::api::{Api, Description, Refusal, Reply, code};
-use super::replicas::Replicas;
+use super::api::{Api, Code, Description, Refusal, Reply};
 use crate::config::Storage;
+use crate::local::program::{OLDEST_FOR_REPLICAS, OLDEST_SUPPORTED, dotted};
 use crate::protocol::{Names, Stream};
 use crate::store::layout::{Layout, WhenFull};
 use crate::store::{Result, StoreError};
 
-const OLDEST_SERVER: [u32; 3] = [2, 9, 10];
-/// On older servers, a compare-and-set could have several winners and a crash could lose a stream.
-const OLDEST_REPLICATING_SERVER: [u32; 3] = [2, 10, 23];
 /// Twice the 8 KiB that an event leaves free for its runs' headers.
 const SMALLEST_MAX_PAYLOAD: usize = 16 * 1024;
 /// Starts the description of an events stream that refuses events. The reason follows.
@@ -27,12 +24,16 @@ const SETUP_TIMEOUT: Duration = Duration::from_secs(5);
 pub struct Streams<'a> {
     pub api: Api,
     pub names: &'a Names,
-    pub replicas: Replicas,
+    /// A node does not start with fewer replicas than the operator named. The default gives way
+    /// where the cluster or the account cannot hold it.
+    pub required_replicas: Option<usize>,
+    pub is_clustered: bool,
     pub storage: &'a Storage,
 }
 
 impl Streams<'_> {
     pub async fn provision(&self) -> Result<()> {
+        self.check_replicas()?;
         let server = self.api.connection.socket.server_info();
         for stream in Stream::ALL {
             let (name, layout) = self.plan(stream);
@@ -101,7 +102,7 @@ impl Streams<'_> {
     async fn describe(&self, name: &str) -> Result<Option<Description>> {
         match self.request("INFO", name, &Value::Null).await? {
             Ok(found) => Ok(Some(found)),
-            Err(Refusal { code: code::NO_STREAM, .. }) => Ok(None),
+            Err(Refusal { code: Code::STREAM_NOT_FOUND, .. }) => Ok(None),
             Err(refusal) => Err(self.explain(name, refusal)),
         }
     }
@@ -112,8 +113,8 @@ impl Streams<'_> {
             self.request("CREATE", name, &overlaid(&settings, json!({ "num_replicas": replicas })))
                 .await
         };
-        let mut reply = create(self.replicas.count()).await?;
-        if reply.is_err() && matches!(self.replicas, Replicas::Preferred(2..)) {
+        let mut reply = create(self.replicas()).await?;
+        if reply.is_err() && self.required_replicas.is_none() && self.replicas() > 1 {
             // `replicate` reports the shortfall, and adds the other replicas once there is room.
             reply = create(1).await?;
         }
@@ -186,19 +187,23 @@ impl Streams<'_> {
         let cause = format!("cannot set up the stream {name}: {}", refusal.description);
         let too_little_room = "Lower the caps in [storage], or give JetStream more room.";
         let fix = match refusal.code {
-            code::NO_JETSTREAM => return self.no_jetstream(),
-            code::ACCOUNT_WITHOUT_JETSTREAM => "Enable JetStream for this user's account.",
-            code::NOT_CLUSTERED => SINGLE_SERVER_FIX,
-            code::SUBJECTS_TAKEN => "Remove that other stream, or choose another --namespace.",
-            code::NO_STORAGE | code::ACCOUNT_LIMIT => too_little_room,
-            code::NO_PLACEMENT if cause.contains("insufficient storage") => too_little_room,
-            code::NEEDS_MAX_BYTES => "Use an account that allows streams without a size cap.",
-            code::INVALID_STREAM => "Check [storage] and --replicas.",
-            code::NO_PLACEMENT | code::NO_RESOURCES => {
-                let needed = self.replicas.count();
+            Code::JETSTREAM_NOT_ENABLED => return self.no_jetstream(),
+            Code::JETSTREAM_NOT_ENABLED_FOR_ACCOUNT => "Enable JetStream for this user's account.",
+            Code::STREAM_REPLICAS_NOT_SUPPORTED => SINGLE_SERVER_FIX,
+            Code::STREAM_SUBJECT_OVERLAP => {
+                "Remove that other stream, or choose another --namespace."
+            }
+            Code::STORAGE_RESOURCES_EXCEEDED | Code::ACCOUNT_RESOURCES_EXCEEDED => too_little_room,
+            Code::CLUSTER_NO_PEERS if cause.contains("insufficient storage") => too_little_room,
+            Code::STREAM_MAX_BYTES_REQUIRED => {
+                "Use an account that allows streams without a size cap."
+            }
+            Code::STREAM_INVALID_CONFIG => "Check [storage] and --replicas.",
+            Code::CLUSTER_NO_PEERS | Code::INSUFFICIENT_RESOURCES => {
+                let needed = self.replicas();
                 return StoreError::Unavailable(format!("{cause}. It needs {needed} servers."));
             }
-            code::NAME_TAKEN => return StoreError::Unavailable(cause),
+            Code::STREAM_NAME_EXIST => return StoreError::Unavailable(cause),
             _ if refusal.status == 400 && refusal.description.contains("maximum") => {
                 "Raise the account's limits."
             }
@@ -254,21 +259,20 @@ fn check_ownership(name: &str, layout: &Layout, config: &Value) -> Result<()> {
 }
 
 pub fn check_server(server: &ServerInfo, replicas: usize) -> Result<()> {
-    let mut numbers = server.version.split(['.', '-', '+']).map(|it| it.parse().unwrap_or(0));
-    let version = [(); 3].map(|()| numbers.next().unwrap_or(0));
     let (oldest, needs, otherwise) = match replicas {
-        0 | 1 => (OLDEST_SERVER, "weir needs", ""),
+        0 | 1 => (OLDEST_SUPPORTED, "weir needs", ""),
         _ => (
-            OLDEST_REPLICATING_SERVER,
+            OLDEST_FOR_REPLICAS,
             "replicated streams are safe only on",
             ". Upgrade NATS, or use --replicas 1 and accept that one server has all the data.",
         ),
     };
-    if version < oldest {
-        let [major, minor, patch] = oldest;
+    let mut numbers = server.version.split(['.', '-', '+']).map(|it| it.parse().unwrap_or(0));
+    if [(); 3].map(|()| numbers.next().unwrap_or(0)) < oldest {
         return Err(StoreError::Unusable(format!(
-            "this NATS server is version {}, and {needs} {major}.{minor}.{patch} or newer{otherwise}",
-            server.version
+            "this NATS server is version {}, and {needs} {} or newer{otherwise}",
+            server.version,
+            dotted(oldest)
         )));
     }
     if server.max_payload < SMALLEST_MAX_PAYLOAD {

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use async_nats::jetstream::consumer::SequenceInfo;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
@@ -49,8 +50,8 @@ struct Page {
 #[derive(Deserialize)]
 struct Consumer {
     config: Settings,
-    delivered: Position,
-    ack_floor: Position,
+    delivered: SequenceInfo,
+    ack_floor: SequenceInfo,
     num_ack_pending: u64,
 }
 
@@ -59,11 +60,6 @@ struct Settings {
     durable_name: Option<String>,
     filter_subject: Option<String>,
     filter_subjects: Option<Vec<String>>,
-}
-
-#[derive(Deserialize)]
-struct Position {
-    stream_seq: u64,
 }
 
 impl Consumer {
@@ -75,7 +71,7 @@ impl Consumer {
         Some(Durable {
             name: durable_name?,
             subjects: filter_subjects.unwrap_or_else(one_subject),
-            acknowledged: position.stream_seq,
+            acknowledged: position.stream_sequence,
         })
     }
 }
@@ -88,11 +84,8 @@ impl Api {
     pub async fn subjects(&self, stream: &str) -> Result<Vec<String>> {
         let (verb, request) = (format!("STREAM.INFO.{stream}"), json!({ "subjects_filter": ">" }));
         let info: Value = self.call(&verb, &request).await?;
-        Ok(info["state"]["subjects"]
-            .as_object()
-            .into_iter()
-            .flat_map(|it| it.keys().cloned())
-            .collect())
+        let subjects = info["state"]["subjects"].as_object();
+        Ok(subjects.into_iter().flat_map(|it| it.keys().cloned()).collect())
     }
 
     pub async fn durables(&self, stream: &str) -> Result<Vec<Durable>> {

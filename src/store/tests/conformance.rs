@@ -1,18 +1,12 @@
 //! One set of cases, run on two nodes' stores in memory and on each kind of real server.
 
-use std::time::Duration;
+use futures_util::future::{FutureExt, join_all};
 
-use futures_util::future::join_all;
-use futures_util::{FutureExt, StreamExt};
-
-use super::servers::provisioned;
 use super::*;
-use crate::config::Storage;
-use crate::model::DeadReason;
-use crate::model::Headers;
+use crate::model::{DeadReason, Headers};
 use crate::protocol::Stream;
 use crate::store::memory::MemoryNats;
-use crate::store::{Ack, MESSAGE_ID, Select, Store};
+use crate::store::{Ack, MESSAGE_ID, Select};
 use crate::throttle::BodyLog;
 
 #[tokio::test(start_paused = true)]
@@ -327,7 +321,7 @@ async fn caps_refuse_new_events_and_drop_old_dead_letters(store: &dyn Store) {
     let cap = Some(10_000);
     let capped = Storage { events_max_bytes: cap, dead_max_bytes: cap, ..Storage::default() };
     eventually(async || store.reconfigure(&capped).await).await.unwrap();
-    eventually(async || store.provision(&Storage::default()).await).await.unwrap();
+    provision(store).await.unwrap();
 
     let large = |subject| Message::new(subject, vec![0; 4000]);
     let event = || large(names().event("e"));

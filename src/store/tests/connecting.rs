@@ -5,16 +5,13 @@ use futures_util::future::join_all;
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpListener;
 
-use super::harness::{Authority, Folder, Identity};
+use super::harness::{Authority, Identity};
 use super::provisioning::assert_unusable;
-use super::servers::settings;
 use super::*;
-use crate::store::Store;
-use crate::store::nats::{NatsSettings, NatsStore};
 
 /// Connects, and takes a large message to the server and back.
-async fn connect(settings: NatsSettings) -> Result<NatsStore> {
-    let store = NatsStore::connect(settings, names(), 1, "test").await?;
+async fn round_trip(settings: NatsSettings) -> Result<NatsStore> {
+    let store = connect(settings, 1).await?;
     let sent = Message::new(names().node(1), vec![7; 900_000]);
     let mut heard = store.listen(&sent.subject, None).await?;
     store.publish(vec![sent.clone()]).await?;
@@ -29,20 +26,20 @@ async fn tls_server(release: Release, folder: &Folder, more: &str) -> (Servers, 
     let Identity { cert, key } = authority.issue("server", "localhost");
     let config = format!("tls {{ cert_file: {cert:?}, key_file: {key:?}, timeout: 30\n{more}");
     let servers = Servers::single(release, &config).await;
-    let urls = vec![format!("nats://localhost:{}", servers.members[0].port)];
+    let urls = vec![format!("nats://localhost:{}", servers.nats.members[0].port)];
     (servers, NatsSettings { urls, ca: Some(authority.ca.into()), ..NatsSettings::default() })
 }
 
 async fn a_server_that_requires_tls_must_be_trusted_under_its_name(release: Release) {
     let folder = Folder::new();
     let (servers, trusting) = tls_server(release, &folder, "}").await;
-    connect(trusting.clone()).await.unwrap();
+    round_trip(trusting.clone()).await.unwrap();
     let by_address = NatsSettings { urls: servers.settings(0).urls, ..trusting.clone() };
-    assert_unusable(connect(by_address).await, "not valid for name");
-    assert_unusable(connect(NatsSettings { ca: None, ..trusting.clone() }).await, "--tls-ca");
+    assert_unusable(round_trip(by_address).await, "not valid for name");
+    assert_unusable(round_trip(NatsSettings { ca: None, ..trusting.clone() }).await, "--tls-ca");
     let cert = Some(folder.root().join("server.pem"));
     let keyless = NatsSettings { cert: cert.clone(), key: cert, ..trusting };
-    assert_unusable(connect(keyless).await, "holds no private key");
+    assert_unusable(round_trip(keyless).await, "holds no private key");
 }
 
 #[tokio::test]
@@ -51,30 +48,30 @@ async fn tls_can_come_before_the_servers_greeting() {
     let folder = Folder::new();
     let (_servers, trusting) =
         tls_server(Release::Newest, &folder, "handshake_first: true }").await;
-    connect(NatsSettings { tls_first: true, ..trusting }).await.unwrap();
+    round_trip(NatsSettings { tls_first: true, ..trusting }).await.unwrap();
 }
 
 async fn tls_is_used_where_it_is_asked_for_and_never_given_up(release: Release) {
     let folder = Folder::new();
     let (optional, trusting) = tls_server(release, &folder, "}\nallow_non_tls: true").await;
-    connect(trusting).await.unwrap();
-    connect(optional.settings(0)).await.unwrap();
+    round_trip(trusting).await.unwrap();
+    round_trip(optional.settings(0)).await.unwrap();
 
     let plain = Servers::single(release, "").await;
     for (servers, words) in [(optional, "certificate"), (plain, "does not offer it")] {
-        let urls = vec![format!("tls://localhost:{}", servers.members[0].port)];
-        assert_unusable(connect(NatsSettings { urls, ..NatsSettings::default() }).await, words);
+        let urls = vec![format!("tls://localhost:{}", servers.nats.members[0].port)];
+        assert_unusable(round_trip(NatsSettings { urls, ..NatsSettings::default() }).await, words);
     }
 }
 
 #[tokio::test]
 async fn an_address_where_nobody_listens_is_passed_over() {
     let servers = Servers::single(Release::Default, "").await;
-    let port = servers.members[0].port;
+    let port = servers.nats.members[0].port;
     // The addresses are tried in a random order, so most of them are bad.
     let mut urls = vec![format!("nats://[::1]:{}", free_port()); 8];
     urls.push(format!("localhost:{port}"));
-    connect(NatsSettings { urls, ..NatsSettings::default() }).await.unwrap();
+    round_trip(NatsSettings { urls, ..NatsSettings::default() }).await.unwrap();
 }
 
 #[tokio::test]
@@ -87,7 +84,9 @@ async fn a_refusal_quotes_no_secret() {
         NatsSettings { token: hush.clone(), ..servers.settings(0) },
         NatsSettings { nkey: hush, ..servers.settings(0) },
     ] {
-        let Err(StoreError::Unusable(cause)) = connect(wrong).await else { panic!("no refusal") };
+        let Err(StoreError::Unusable(cause)) = round_trip(wrong).await else {
+            panic!("no refusal")
+        };
         assert!(cause.contains("Check --creds") && !cause.contains("HUSH"), "{cause}");
     }
 }
@@ -106,8 +105,7 @@ async fn a_later_info_takes_effect_and_a_ping_is_answered() {
     };
     let settings = settings(listener.local_addr().unwrap().port());
     let greetings = timeout(DEADLINE, join_all([(); 4].map(|()| greet())));
-    let (store, sockets) =
-        tokio::join!(NatsStore::connect(settings, names(), 1, "test"), greetings);
+    let (store, sockets) = tokio::join!(connect(settings, 1), greetings);
     let (store, sockets) = (store.unwrap(), sockets.unwrap());
     assert_eq!(store.max_payload(), 2 << 20);
 

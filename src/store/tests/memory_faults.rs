@@ -1,14 +1,11 @@
 //! Each fault of the store in memory does what it says.
 
-use std::time::Duration;
-
 use futures_util::FutureExt;
 
 use super::*;
-use crate::config::Storage;
 use crate::protocol::Stream;
 use crate::store::memory::{Faults, MemoryNats, MemoryStore};
-use crate::store::{Ack, MESSAGE_ID, Store};
+use crate::store::{Ack, MESSAGE_ID};
 
 const SECOND: Duration = Duration::from_secs(1);
 
@@ -98,12 +95,14 @@ async fn a_frozen_client_sends_and_hears_everything_at_the_thaw() {
 #[tokio::test(start_paused = true)]
 async fn a_timeout_does_not_tell_whether_a_write_was_stored() {
     let (nats, a, _) = start(0).await;
-    a.drop_requests(1);
-    a.lose_acks(1);
-    let began = nats.now();
-    let acks = a.append_all(["dropped", "unheard", "fine"].map(event).into()).await;
-    assert!(is_unavailable(&acks[0]) && is_unavailable(&acks[1]) && acks[2].is_ok());
-    assert!(nats.now() >= began + 2 * SECOND);
+    for (body, dropped_requests, lost_acks) in [("dropped", 1.0, 0.0), ("unheard", 0.0, 1.0)] {
+        nats.set_faults(Faults { dropped_requests, lost_acks, ..Faults::default() });
+        let began = nats.now();
+        assert!(is_unavailable(&a.append(event(body), 0).await));
+        assert!(nats.now() >= began + 2 * SECOND);
+    }
+    nats.set_faults(Faults::default());
+    a.append(event("fine"), 1).await.unwrap();
     assert_eq!(bodies(&nats), ["unheard", "fine"]);
 }
 

@@ -11,20 +11,73 @@ mod poison;
 mod provisioning;
 mod replies;
 mod requests;
-mod servers;
 
 use std::time::Duration;
 
 use futures_util::StreamExt;
 use tokio::time::{Instant, sleep, timeout};
 
-use self::harness::{Release, free_port, on_each_release};
-use self::servers::Servers;
-use super::{Listener, Message, Reader, Result, StoreError, Stored};
+use self::harness::{Folder, Launch, Nats, Release, free_port, on_each_release};
+use super::nats::{NatsSettings, NatsStore};
+use super::{Listener, Message, Reader, Result, Store, StoreError, Stored};
+use crate::config::Storage;
 use crate::protocol::Names;
 
 /// Only a failing test waits this long.
 const DEADLINE: Duration = Duration::from_secs(60);
+
+/// Real servers with a folder of their own, which is removed after they have ended.
+struct Servers {
+    nats: Nats,
+    _folder: Folder,
+}
+
+impl Servers {
+    async fn single(release: Release, config: &str) -> Self {
+        let folder = Folder::new();
+        Self { nats: Nats::configured(&folder, release, config).await, _folder: folder }
+    }
+
+    async fn cluster(release: Release) -> Self {
+        let (folder, launches) = (Folder::new(), Launch::cluster(3, &[]));
+        Self { nats: Nats::start_cluster(&folder, release, launches).await, _folder: folder }
+    }
+
+    fn settings(&self, index: usize) -> NatsSettings {
+        settings(self.nats.members[index].port)
+    }
+
+    /// A store that knows the address of only that member, and has its streams on all members.
+    async fn store(&self, index: usize) -> NatsStore {
+        provisioned(self.settings(index), self.nats.members.len()).await
+    }
+}
+
+/// A single server, and a store that has its streams there.
+async fn start_single(release: Release) -> (Servers, NatsStore) {
+    let servers = Servers::single(release, "").await;
+    let store = servers.store(0).await;
+    (servers, store)
+}
+
+fn settings(port: u16) -> NatsSettings {
+    NatsSettings { urls: vec![format!("nats://127.0.0.1:{port}")], ..NatsSettings::default() }
+}
+
+async fn connect(settings: NatsSettings, replicas: usize) -> Result<NatsStore> {
+    NatsStore::connect(settings, names(), replicas, "test").await
+}
+
+async fn provision(store: &dyn Store) -> Result<()> {
+    eventually(async || store.provision(&Storage::default()).await).await
+}
+
+async fn provisioned(settings: NatsSettings, replicas: usize) -> NatsStore {
+    let store = eventually(async || connect(settings.clone(), replicas).await).await.unwrap();
+    provision(&store).await.unwrap();
+    eventually(async || store.replicate().await).await.unwrap();
+    store
+}
 
 fn names() -> Names {
     Names::new(Default::default())

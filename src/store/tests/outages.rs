@@ -4,7 +4,6 @@ use serde_json::Value;
 
 use super::*;
 use crate::protocol::Stream;
-use crate::store::Store;
 
 /// Skips the empty batches, which only mark an interruption.
 async fn next_messages(reader: &mut dyn Reader) -> crate::store::Result<Vec<Stored>> {
@@ -18,18 +17,17 @@ async fn next_messages(reader: &mut dyn Reader) -> crate::store::Result<Vec<Stor
 
 #[tokio::test]
 async fn nothing_is_sent_again_after_a_reconnect() {
-    let mut servers = Servers::single(Release::Default, "").await;
-    let store = servers.store(0).await;
+    let (mut servers, store) = start_single(Release::Default).await;
     let mut heard = store.listen(&names().node(1), None).await.unwrap();
     store.append(event("before"), 0).await.unwrap();
 
     // More than the sockets hold, so that most of it is still queued in the client.
-    servers.freeze(0);
+    servers.nats.freeze(0);
     let queued = vec![Message::new(names().event("e"), vec![0; 500_000]); 100];
     assert!(store.append_all(queued).await.iter().all(is_unavailable));
-    servers.kill(0);
+    servers.nats.kill(0);
     assert!(is_unavailable(&store.append(event("during"), 1).await));
-    servers.restart(0).await;
+    servers.nats.restart(0).await;
 
     assert_eq!(eventually(async || store.append(event("after"), 1).await).await, Ok(2));
     store.publish(vec![message(&names().node(1), "again")]).await.unwrap();
@@ -39,10 +37,9 @@ async fn nothing_is_sent_again_after_a_reconnect() {
 
 #[tokio::test]
 async fn a_silent_server_ends_readers_and_requests() {
-    let servers = Servers::single(Release::Default, "").await;
-    let store = servers.store(0).await;
+    let (servers, store) = start_single(Release::Default).await;
     let mut reader = store.read(Stream::Events, None, 1).await.unwrap();
-    servers.freeze(0);
+    servers.nats.freeze(0);
     let for_ever = store.request(message(&names().node(1), ""), DEADLINE * 2);
     let both = timeout(DEADLINE, async { tokio::join!(next_messages(&mut *reader), for_ever) });
     let (read, answer) = both.await.unwrap();
@@ -59,7 +56,7 @@ async fn a_store_moves_to_a_server_that_it_was_told_of() {
     store.append(event("before"), 0).await.unwrap();
     assert_eq!(seqs(&take(&mut reader, 1).await), [1]);
 
-    servers.kill(0);
+    servers.nats.kill(0);
     // A conflict means that an earlier try was stored after all.
     let written = eventually(async || store.append(event("after"), 1).await).await;
     assert!(matches!(written, Ok(2) | Err(StoreError::Conflict)), "{written:?}");
@@ -73,8 +70,7 @@ async fn a_store_moves_to_a_server_that_it_was_told_of() {
 
 #[tokio::test]
 async fn a_reader_outlives_its_consumer_and_leaves_none_behind() {
-    let servers = Servers::single(Release::Default, "").await;
-    let store = servers.store(0).await;
+    let (_servers, store) = start_single(Release::Default).await;
     let api = async |verb: &str| -> Value {
         let reply = store.request(message(&format!("$JS.API.CONSUMER.{verb}"), ""), DEADLINE).await;
         serde_json::from_slice(&reply.unwrap().body).unwrap()
@@ -96,8 +92,7 @@ async fn a_reader_outlives_its_consumer_and_leaves_none_behind() {
 }
 
 async fn a_purge_of_one_subject_makes_no_reader_skip_another(release: Release) {
-    let servers = Servers::single(release, "").await;
-    let store = servers.store(0).await;
+    let (_servers, store) = start_single(release).await;
     let records = |shard, count| vec![message(&names().journal(shard), ""); count];
     store.append_all([records(0, 3000), records(1, 2)].concat()).await;
     let mut reader = store.read(Stream::Journal, None, 1).await.unwrap();

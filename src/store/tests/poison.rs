@@ -6,7 +6,7 @@ use tokio::net::TcpStream;
 use super::*;
 use crate::model::Headers;
 use crate::protocol::Stream;
-use crate::store::{Select, Store};
+use crate::store::Select;
 
 const SUBJECT: &[u8] = b"weir.events.e";
 const PLAIN: &[u8] = b"NATS/1.0\r\nGood: yes\r\n\r\n";
@@ -41,15 +41,14 @@ pub async fn publish_raw(servers: &Servers, messages: &[(&[u8], &[u8])]) {
         bytes.extend([b"HPUB ", *subject, sizes.as_bytes(), block, b"{}\r\n"].concat());
     }
     bytes.extend(b"PING\r\n");
-    let mut socket = TcpStream::connect(("127.0.0.1", servers.members[0].port)).await.unwrap();
+    let mut socket = TcpStream::connect(("127.0.0.1", servers.nats.members[0].port)).await.unwrap();
     socket.write_all(&bytes).await.unwrap();
     let mut lines = BufReader::new(socket).lines();
     while lines.next_line().await.unwrap().expect("an open connection") != "PONG" {}
 }
 
 async fn no_stored_event_stalls_a_reader(release: Release) {
-    let servers = Servers::single(release, "").await;
-    let store = servers.store(0).await;
+    let (servers, store) = start_single(release).await;
     let mut events = store.read(Stream::Events, None, 1).await.unwrap();
     let mut journal = store.read(Stream::Journal, Some(&names().journal(0)), 1).await.unwrap();
 
@@ -78,8 +77,7 @@ async fn no_stored_event_stalls_a_reader(release: Release) {
 }
 
 async fn an_odd_event_is_the_same_however_it_is_read(release: Release) {
-    let servers = Servers::single(release, "").await;
-    let store = servers.store(0).await;
+    let (servers, store) = start_single(release).await;
     let mut reader = store.read(Stream::Events, None, 1).await.unwrap();
     let mut sent = Vec::from(ODD.map(|block| (SUBJECT, block)));
     sent.push(("weir.events.e\u{a0}".as_bytes(), PLAIN));
@@ -93,15 +91,13 @@ async fn an_odd_event_is_the_same_however_it_is_read(release: Release) {
 }
 
 async fn a_publisher_cannot_remove_events_with_a_header(release: Release) {
-    let servers = Servers::single(release, "").await;
-    let store = servers.store(0).await;
-    let event = || message(&names().event("e"), "");
-    store.append(event(), 0).await.unwrap();
+    let (_servers, store) = start_single(release).await;
+    store.append(event(""), 0).await.unwrap();
     // A server before 2.11 stores `Nats-TTL` like any other header, and does not act on it.
     let knows_ttl = release.program().version >= [2, 11, 0];
     let rollups = [("Nats-Rollup", "all"), ("Nats-Rollup", "sub")];
     for (name, value) in rollups.into_iter().chain(knows_ttl.then_some(("Nats-TTL", "1s"))) {
-        let acks = store.append_all(vec![with_header(event(), name, value)]).await;
+        let acks = store.append_all(vec![with_header(event(""), name, value)]).await;
         assert!(acks[0].is_err(), "{name}");
     }
     let info = store.info(Stream::Events).await.unwrap();
@@ -109,8 +105,7 @@ async fn a_publisher_cannot_remove_events_with_a_header(release: Release) {
 }
 
 async fn an_odd_request_disturbs_no_other(release: Release) {
-    let servers = Servers::single(release, "").await;
-    let store = servers.connect(0, 1).await.unwrap();
+    let (servers, store) = start_single(release).await;
     let mut requests = store.requests(&names().api("*"), "nodes", <_>::default()).await.unwrap();
     let mut odd = Vec::from(UNREADABLE.map(|block| (&b"weir.api.odd"[..], block)));
     odd.extend([(&b"weir.api.\xff"[..], PLAIN), (b"weir.api.odd reply.\xff", PLAIN)]);

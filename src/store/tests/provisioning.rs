@@ -4,12 +4,8 @@ use std::process::{Command, Stdio};
 
 use serde_json::{Value, json};
 
-use super::servers::{provisioned, settings};
 use super::*;
-use crate::config::Storage;
 use crate::local::ChildProcess;
-use crate::store::Store;
-use crate::store::nats::{NatsSettings, NatsStore};
 
 #[track_caller]
 pub fn assert_unusable<T>(outcome: Result<T>, words: &str) {
@@ -17,10 +13,6 @@ pub fn assert_unusable<T>(outcome: Result<T>, words: &str) {
         Some(StoreError::Unusable(cause)) => assert!(cause.contains(words), "{cause}"),
         other => panic!("{other:?} is not a refusal that says {words:?}"),
     }
-}
-
-async fn provision(store: &NatsStore) -> Result<()> {
-    eventually(async || store.provision(&Storage::default()).await).await
 }
 
 /// Asks until JetStream agrees. A cluster drops or refuses requests while it elects or scales.
@@ -41,7 +33,7 @@ async fn api(store: &NatsStore, verb: &str, request: Value) -> Value {
 async fn a_failed_connection_says_whether_to_wait() {
     let mut servers = Servers::single(Release::Default, "authorization { token: right }").await;
     let base = servers.settings(0);
-    let connect = async |settings| NatsStore::connect(settings, names(), 1, "test").await;
+    let connect = |settings| connect(settings, 1);
     let folder = tempfile::tempdir().unwrap();
     let missing = || Some(folder.path().join("missing"));
 
@@ -49,22 +41,25 @@ async fn a_failed_connection_says_whether_to_wait() {
     assert_unusable(connect(wrong_token).await, "--token");
     assert_unusable(connect(NatsSettings { creds: missing(), ..base.clone() }).await, "--creds");
     assert_unusable(connect(NatsSettings { ca: missing(), ..base.clone() }).await, "--tls-ca");
-    servers.kill(0);
+    servers.nats.kill(0);
     assert!(is_unavailable(&connect(base).await));
 }
 
 #[tokio::test]
 async fn a_server_with_too_small_a_max_payload_is_refused() {
     let cramped = Servers::single(Release::Default, "max_payload: 4096").await;
-    assert_unusable(cramped.connect(0, 1).await, "max_payload");
+    assert_unusable(connect(cramped.settings(0), 1).await, "max_payload");
 }
 
 async fn replicas_on_a_single_server_are_refused(release: Release) {
     let single = Servers::single(release, "").await;
     if !release.program().can_replicate() {
-        return assert_unusable(single.connect(0, 3).await, "safe only on 2.10.23 or newer");
+        return assert_unusable(
+            connect(single.settings(0), 3).await,
+            "safe only on 2.10.23 or newer",
+        );
     }
-    let replicating = single.connect(0, 3).await.unwrap();
+    let replicating = connect(single.settings(0), 3).await.unwrap();
     assert_unusable(provision(&replicating).await, "A single server needs --replicas 1");
     single.store(0).await;
     assert_unusable(provision(&replicating).await, "A single server needs --replicas 1");
@@ -75,20 +70,23 @@ async fn a_server_without_jetstream_is_refused(release: Release) {
     let mut command = Command::new(release.program().path);
     command.args(["--addr", "127.0.0.1", "--port", &port.to_string()]).stderr(Stdio::null());
     let _server = ChildProcess::spawn(&mut command).unwrap();
-    let connect = async || NatsStore::connect(settings(port), names(), 1, "test").await;
-    assert_unusable(provision(&eventually(connect).await.unwrap()).await, "--jetstream");
+    let store = eventually(async || connect(settings(port), 1).await).await.unwrap();
+    assert_unusable(provision(&store).await, "--jetstream");
 }
 
 #[tokio::test]
 async fn an_account_without_jetstream_is_refused() {
     let config = "accounts { A { users: [{ user: a, password: a }] } }\nno_auth_user: a";
     let servers = Servers::single(Release::Default, config).await;
-    assert_unusable(provision(&servers.connect(0, 1).await.unwrap()).await, "Enable JetStream");
+    assert_unusable(
+        provision(&connect(servers.settings(0), 1).await.unwrap()).await,
+        "Enable JetStream",
+    );
 }
 
 async fn streams_of_others_and_impossible_caps_are_refused(release: Release) {
     let servers = Servers::single(release, "").await;
-    let store = servers.connect(0, 1).await.unwrap();
+    let store = connect(servers.settings(0), 1).await.unwrap();
     api(&store, "CREATE.THEIRS", json!({ "name": "THEIRS", "subjects": ["weir.events.x"] })).await;
     assert_unusable(provision(&store).await, "overlap");
     store.request(message("$JS.API.STREAM.DELETE.THEIRS", ""), DEADLINE).await.unwrap();
@@ -106,7 +104,7 @@ async fn streams_of_others_and_impossible_caps_are_refused(release: Release) {
 async fn replicas_are_raised_and_never_lowered() {
     let servers = Servers::cluster(Release::Replicating).await;
     let store = provisioned(servers.settings(0), 1).await;
-    provision(&servers.connect(1, 3).await.unwrap()).await.unwrap();
+    provision(&connect(servers.settings(1), 3).await.unwrap()).await.unwrap();
     let journal = api(&store, "INFO.WEIR_JOURNAL", json!({})).await;
     assert_eq!(journal["config"]["num_replicas"], 1, "a node may yet be refused");
     tokio::join!(servers.store(1), servers.store(2));

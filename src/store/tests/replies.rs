@@ -3,7 +3,6 @@
 use super::poison::publish_raw;
 use super::*;
 use crate::protocol::header::{SERVICE_ERROR, SERVICE_ERROR_CODE};
-use crate::store::Store;
 use crate::store::memory::MemoryNats;
 
 const REPLIES: &str = "weir.replies.0.>";
@@ -25,8 +24,7 @@ const ODD_STARTS: [(&[u8], Option<&str>); 11] = [
 ];
 
 async fn an_odd_reply_keeps_its_code_and_disturbs_no_other(release: Release) {
-    let servers = Servers::single(release, "").await;
-    let store = servers.connect(0, 1).await.unwrap();
+    let (servers, store) = start_single(release).await;
     let mut replies = store.listen(REPLIES, None).await.unwrap();
     // The last two have a subject, and then a reply subject, that is not UTF-8.
     let subjects = [&b"weir.replies.0.odd"[..]; ODD_STARTS.len() - 2]
@@ -77,7 +75,8 @@ async fn a_burst_loses_no_reply_on_a_real_server() {
     // However slow the machine is, this server does not cut the node off.
     let servers =
         Servers::single(Release::Default, "write_deadline: \"60s\", max_pending: 256MB").await;
-    let (node, worker) = tokio::try_join!(servers.connect(0, 1), servers.connect(0, 1)).unwrap();
+    let (node, worker) =
+        tokio::try_join!(connect(servers.settings(0), 1), connect(servers.settings(0), 1)).unwrap();
     a_burst_loses_no_reply(&node, &worker).await;
 }
 
@@ -89,12 +88,11 @@ async fn a_burst_loses_no_reply_in_memory() {
 
 #[tokio::test]
 async fn an_outage_is_marked_at_its_start_and_at_its_end() {
-    let mut servers = Servers::single(Release::Default, "").await;
-    let store = servers.connect(0, 1).await.unwrap();
+    let (mut servers, store) = start_single(Release::Default).await;
     let mut replies = store.listen(REPLIES, None).await.unwrap();
-    servers.kill(0);
+    servers.nats.kill(0);
     assert!(receive(&mut replies).await.is_gap());
-    servers.restart(0).await;
+    servers.nats.restart(0).await;
     assert!(receive(&mut replies).await.is_gap());
     let reply = message("weir.replies.0.run", "");
     store.publish(vec![reply.clone()]).await.unwrap();

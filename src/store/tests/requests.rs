@@ -6,8 +6,7 @@ use async_nats::{Client, StatusCode, Subscriber};
 use tokio_util::sync::CancellationToken;
 
 use super::*;
-use crate::store::nats::NatsStore;
-use crate::store::{SMALL_REQUEST_BYTES, Store};
+use crate::store::SMALL_REQUEST_BYTES;
 
 /// A store that takes requests, and a client that sends them.
 struct Pair {
@@ -22,7 +21,7 @@ struct Pair {
 impl Pair {
     async fn on(release: Release) -> Self {
         let (servers, stop) = (Servers::single(release, "").await, CancellationToken::new());
-        let store = servers.connect(0, 1).await.unwrap();
+        let store = connect(servers.settings(0), 1).await.unwrap();
         let requests = store.requests(&names().api("*"), "nodes", stop.clone()).await.unwrap();
         let client = async_nats::connect(&servers.settings(0).urls).await.unwrap();
         let replies = client.subscribe("reply.*").await.unwrap();

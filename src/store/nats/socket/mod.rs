@@ -152,7 +152,12 @@ impl Drop for Subscription {
 
 impl Shared {
     async fn run(self: Arc<Self>, transport: Transport) {
-        let _closer = Closer(&self);
+        // All who wait on the socket are told that it is lost, even if this task ends in a panic.
+        scopeguard::defer! {
+            self.lost.cancel();
+            self.send_queue.close();
+            lock(&self.handlers).take();
+        }
         let transport = transport.into_parts();
         let (reader, writer) = tokio::io::split(transport.io);
         let mut frames = FramedRead::new(reader, FrameDecoder);
@@ -188,7 +193,7 @@ impl Shared {
                 }
                 Err(_) => {
                     unanswered_pings += 1;
-                    self.send_queue.ping();
+                    self.send_queue.send_ahead("PING\r\n");
                     continue;
                 }
             };
@@ -203,7 +208,7 @@ impl Shared {
                     self.max_payload.store(server.max_payload, Ordering::Relaxed);
                     *lock(&self.server) = *server;
                 }
-                Frame::Ping => self.send_queue.pong(),
+                Frame::Ping => self.send_queue.send_ahead("PONG\r\n"),
                 // Nothing else reports a missing permission; the call itself just times out.
                 Frame::Error(error) => tracing::warn!(%error, "NATS refused an operation"),
                 Frame::Pong | Frame::Ok => {}
@@ -214,17 +219,6 @@ impl Shared {
     /// A message without a handler was on its way when its subscription was dropped.
     fn hand_over(&self, delivery: Delivery) -> Option<BoxFuture<'static, ()>> {
         lock(&self.handlers).as_mut()?.get_mut(&delivery.sid)?(delivery)
-    }
-}
-
-/// Tells all who wait on the socket that it is lost, even if its task ends in a panic.
-struct Closer<'a>(&'a Shared);
-
-impl Drop for Closer<'_> {
-    fn drop(&mut self) {
-        self.0.lost.cancel();
-        self.0.send_queue.close();
-        lock(&self.0.handlers).take();
     }
 }
 

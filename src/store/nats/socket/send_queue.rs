@@ -1,6 +1,6 @@
 //! What waits to be written to the socket, bounded in bytes and gathered into buffers.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::convert::Infallible;
 use std::io;
 use std::sync::Mutex;
@@ -33,8 +33,8 @@ pub struct SendQueue {
 #[derive(Default)]
 struct Queue {
     buffers: VecDeque<Buffer>,
-    owes_ping: bool,
-    owes_pong: bool,
+    /// A ping and a pong at most, since a second one of either would say nothing new.
+    urgent: BTreeSet<&'static str>,
 }
 
 /// Whole frames, so that a ping can go between any two buffers.
@@ -97,16 +97,10 @@ impl SendQueue {
         self.append(|buffer| buffer.frames.extend_from_slice(line.as_bytes()));
     }
 
-    /// A ping goes ahead of all that is queued.
-    pub fn ping(&self) {
-        lock(&self.queue).owes_ping = true;
-        self.has_work.notify_one();
-    }
-
-    /// A pong goes ahead of all that is queued, or the server would take a busy node for a dead
-    /// one.
-    pub fn pong(&self) {
-        lock(&self.queue).owes_pong = true;
+    /// Sends a ping or a pong ahead of all that is queued, so that neither side takes a busy
+    /// connection for a dead one.
+    pub fn send_ahead(&self, line: &'static str) {
+        lock(&self.queue).urgent.insert(line);
         self.has_work.notify_one();
     }
 
@@ -151,14 +145,8 @@ impl SendQueue {
 
     fn next_buffer(&self) -> Option<Buffer> {
         let mut queue = lock(&self.queue);
-        let urgent = if std::mem::take(&mut queue.owes_pong) {
-            b"PONG\r\n"
-        } else if std::mem::take(&mut queue.owes_ping) {
-            b"PING\r\n"
-        } else {
-            return queue.buffers.pop_front();
-        };
-        Some(Buffer { frames: urgent.into(), ..Buffer::default() })
+        let Some(line) = queue.urgent.pop_last() else { return queue.buffers.pop_front() };
+        Some(Buffer { frames: line.into(), ..Buffer::default() })
     }
 }
 
@@ -180,7 +168,7 @@ mod tests {
         let expected = [b"UB a 1048576\r\n", &*message.body, b"\r\nPONG\r\nPUB a"].concat();
         let serve = async {
             assert_eq!(server.read_u8().await.unwrap(), b'P');
-            queue.pong();
+            queue.send_ahead("PONG\r\n");
             let mut read = vec![0; expected.len()];
             server.read_exact(&mut read).await.unwrap();
             assert!(read == expected, "the pong comes right behind the frame that was begun");
