@@ -5,7 +5,7 @@ use serde_json::Value;
 use super::history::Search;
 use super::page::page_size;
 use super::{Api, ApiError, Result, Verb, read};
-use crate::model::{RunId, Time, parse_since};
+use crate::model::{RunId, parse_since};
 use crate::node::audit;
 use crate::protocol::records::{AuditEntry, AuditLimit, AuditReply, AuditRequest};
 use crate::protocol::{Storable, StoredAuditEntry, Stream, api};
@@ -21,13 +21,9 @@ impl Api {
             Some(AuditLimit::Count(count)) => (None, Some(count)),
             None => (None, request.count),
         };
-        let search = Search {
-            stream: Stream::Audit,
-            pattern: self.node.names().audit("*"),
-            before: request.before,
-            since: since.unwrap_or(Time::ZERO),
-            count: page_size(count, 100)?,
-        };
+        let (pattern, count) = (self.node.names().audit("*"), page_size(count, 100)?);
+        let search =
+            Search { stream: Stream::Audit, pattern, before: request.before, since, count };
         let keep = |stored: &Stored| {
             let entry = StoredAuditEntry::decode(&stored.body).ok()?.0;
             let is_wanted =
@@ -35,7 +31,7 @@ impl Api {
                     && limit.as_deref().is_none_or(|it| is_about_limit(&entry, it));
             is_wanted.then_some(entry)
         };
-        let found = search.run(&self.node.nats, self.reply_room(), keep).await;
+        let found = self.search(search, keep).await;
         Ok(AuditReply { entries: found.items, next: found.next })
     }
 

@@ -72,11 +72,6 @@ impl DeadFilter {
         open.flatten_stream()
     }
 
-    fn newest_first(&self, names: &Names, before: Option<u64>, count: usize) -> Search {
-        let (pattern, since) = (self.pattern(names), self.since.unwrap_or(Time::ZERO));
-        Search { stream: Stream::Dead, pattern, before, since, count }
-    }
-
     fn pattern(&self, names: &Names) -> String {
         names.all_dead().replace('*', self.reason.as_deref().unwrap_or("*"))
     }
@@ -94,9 +89,7 @@ impl Api {
         let DeadRequest { reason, function, key, before, count } = request;
         let reason = reason.map(|reason| reason.as_str().into());
         let filter = DeadFilter { reason, function, key, ..DeadFilter::default() };
-        let search = filter.newest_first(self.node.names(), before, page_size(count, 50)?);
-        let keep = |dead: &Stored| filter.matches(dead).then(|| describe(dead));
-        let found = search.run(&self.node.nats, self.reply_room(), keep).await;
+        let found = self.find_dead(filter, before, page_size(count, 50)?).await;
         Ok(DeadReply { letters: found.items, next: found.next })
     }
 
@@ -104,8 +97,18 @@ impl Api {
     pub(super) async fn dead_letter_of(&self, run: RunId) -> Found<DeadLetter> {
         let filter =
             DeadFilter { run_id: Some(run), since: Some(run.enqueued()), ..Default::default() };
-        let keep = |dead: &Stored| filter.matches(dead).then(|| describe(dead));
-        filter.newest_first(self.node.names(), None, 1).run(&self.node.nats, usize::MAX, keep).await
+        self.find_dead(filter, None, 1).await
+    }
+
+    async fn find_dead(
+        &self,
+        filter: DeadFilter,
+        before: Option<u64>,
+        count: usize,
+    ) -> Found<DeadLetter> {
+        let (pattern, since) = (filter.pattern(self.node.names()), filter.since);
+        let search = Search { stream: Stream::Dead, pattern, before, since, count };
+        self.search(search, |dead| filter.matches(dead).then(|| describe(dead))).await
     }
 }
 

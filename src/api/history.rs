@@ -2,9 +2,10 @@
 
 use serde::Serialize;
 
+use super::Api;
 use super::page::Room;
 use crate::model::Time;
-use crate::node::{RetryingStore, Scan};
+use crate::node::Scan;
 use crate::protocol::Stream;
 use crate::store::{Select, Stored};
 
@@ -21,7 +22,7 @@ pub struct Search {
     pub pattern: String,
     /// Only messages with a lower sequence are searched.
     pub before: Option<u64>,
-    pub since: Time,
+    pub since: Option<Time>,
     pub count: usize,
 }
 
@@ -32,15 +33,14 @@ pub struct Found<T> {
     pub next: Option<u64>,
 }
 
-impl Search {
-    /// Returns what `keep` makes of the newest messages, cut to fit `room_bytes` of JSON.
-    pub async fn run<T: Serialize>(
-        self,
-        nats: &RetryingStore,
-        room_bytes: usize,
+impl Api {
+    /// Returns what `keep` makes of the newest messages, cut to fit a reply.
+    pub(super) async fn search<T: Serialize>(
+        &self,
+        Search { stream, pattern, before, since, count }: Search,
         mut keep: impl FnMut(&Stored) -> Option<T>,
     ) -> Found<T> {
-        let Self { stream, pattern, before, since, count } = self;
+        let nats = &self.node.nats;
         let (first, info) =
             tokio::join!(nats.get(stream, Select::Next(&pattern, 1)), nats.info(stream));
         let Some(first) = first else { return Found { items: Vec::new(), next: None } };
@@ -56,7 +56,7 @@ impl Search {
             while let Some(chunk) = scan.next().await {
                 for message in chunk {
                     (messages, bytes) = (messages + 1, bytes + message.body.len());
-                    if message.at < since {
+                    if Some(message.at) < since {
                         end = first.seq;
                     } else {
                         kept.extend(keep(&message).map(|it| (message.seq, it)));
@@ -68,7 +68,7 @@ impl Search {
             let largest = if messages == messages_before { u64::MAX } else { LARGEST_WINDOW };
             window = window.saturating_mul(WINDOW_GROWTH).min(largest);
         }
-        let mut room = Room::new(count, room_bytes);
+        let mut room = Room::new(count, self.reply_room());
         if found.extract_if(.., |(_, item)| !room.take(item)).count() > 0 {
             end = found.last().map_or(end, |(seq, _)| *seq);
         }

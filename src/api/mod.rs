@@ -42,10 +42,9 @@ pub use self::openapi::{Schemas, openapi};
 pub use self::replay::{ReplayError, check_replay, replay_letter};
 use self::reservations::{Ending, MAX_WAITING, Mode};
 pub use self::service::serve;
-use self::trace::Trace;
 pub use self::verb::Verb;
 use self::verb::{many, one};
-use crate::model::FunctionName;
+use crate::model::{FunctionName, Headers};
 use crate::node::ApiContext;
 use crate::protocol::api::Empty;
 use crate::protocol::limits::MAX_WAIT;
@@ -105,8 +104,8 @@ type Result<T> = std::result::Result<T, ApiError>;
 #[derive(Clone)]
 pub struct Api {
     node: Arc<ApiContext>,
-    /// The trace context of the call that this copy answers.
-    trace: Trace,
+    /// The trace context of the call that this copy answers, which a run of `submit` continues.
+    trace: Headers,
     calls: Arc<Calls>,
     load: Arc<Load>,
     /// Bounds the reservations that wait in line.

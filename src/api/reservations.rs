@@ -2,10 +2,10 @@
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
-use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
+use scopeguard::ScopeGuard;
 use serde::de::{DeserializeOwned, IgnoredAny};
 
 use super::arrays::write_replies;
@@ -17,7 +17,6 @@ use crate::limits::{
     BucketId, Claim, Decision, Demand, Holder, Limits, Refusal, Settled, Settlement,
 };
 use crate::model::{InvalidName, Key, LeaseId, PoolName, Time};
-use crate::node::ApiContext;
 use crate::protocol::limits::{
     MAX_WAIT, Requirement, ReserveReply, ReserveRequest, SettleReply, SettleRequest, Weight,
 };
@@ -53,17 +52,6 @@ struct Reservation {
     wait: Duration,
     /// The node has made up the lease's id, so the caller learns it only from the reply.
     is_anonymous: bool,
-}
-
-/// Gives back a lease whose caller hangs up before it hears of the lease.
-struct ReleaseOnDrop(Option<(Arc<ApiContext>, ShardId, LeaseId)>);
-
-impl Drop for ReleaseOnDrop {
-    fn drop(&mut self) {
-        let Some((node, shard, lease)) = self.0.take() else { return };
-        let release = PoolQuestion::Settle(vec![(lease, Settlement::Release)]);
-        tokio::spawn(async move { node.ask_pool::<IgnoredAny>(shard, release).await });
-    }
 }
 
 impl Api {
@@ -176,10 +164,15 @@ impl Api {
         let answer = self.stopping.run_until_cancelled(answer);
         let stopping =
             || ApiError::unavailable("this node is stopping; ask again with the same lease id");
-        let mut release_on_drop =
-            ReleaseOnDrop(is_anonymous.then(|| (self.node.clone(), shard, claim.lease.clone())));
+        // A caller who hangs up never hears of an anonymous lease, so the node gives it back.
+        let release = |lease| {
+            let question = PoolQuestion::Settle(vec![(lease, Settlement::Release)]);
+            let node = self.node.clone();
+            tokio::spawn(async move { node.ask_pool::<IgnoredAny>(shard, question).await });
+        };
+        let on_drop = is_anonymous.then(|| scopeguard::guard(claim.lease.clone(), release));
         let decision = answer.await.ok_or_else(stopping)??;
-        release_on_drop.0 = None;
+        on_drop.map(ScopeGuard::into_inner);
         Ok(decision)
     }
 
@@ -291,11 +284,8 @@ fn reservation(request: ReserveRequest, limits: &Limits, spends: bool) -> Result
     let demand = |Requirement { name, partition, tier, weight }| {
         let limit = name.parse().map_err(invalid)?;
         let bucket = BucketId { limit, partition: partition.unwrap_or_else(Key::empty) };
-        Ok(Demand {
-            bucket,
-            tier: tier.unwrap_or_else(Key::empty),
-            weight: weight.map_or(1, |it| it.0),
-        })
+        let (tier, weight) = (tier.unwrap_or_else(Key::empty), weight.map_or(1, |it| it.0));
+        Ok(Demand { bucket, tier, weight })
     };
     let demands = Demand::merge(requirements.into_iter().map(demand).collect::<Result<Vec<_>>>()?);
     let pool = match limits.check(&demands) {

@@ -9,7 +9,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use super::load::Ticket;
-use super::{Api, ApiError, Result, Trace, Verb, discovery};
+use super::{Api, ApiError, Result, Verb, discovery, trace};
 use crate::model::Headers;
 use crate::protocol::header;
 use crate::store::{Message, SMALL_REQUEST_BYTES, StoreError};
@@ -66,7 +66,7 @@ fn detached(mut request: Message) -> Message {
 }
 
 async fn answer(api: Api, verb: &Verb, request: Message, mut ticket: Ticket) {
-    let api = api.traced(Trace::of_nats(&request.headers));
+    let api = Api { trace: trace::of_nats(&request.headers), ..api };
     let outcome = api.answer_admitted(verb, &request.body, &mut ticket).await;
     reply(&api, &request, outcome, REPLY_PATIENCE).await;
 }

@@ -1,6 +1,6 @@
 //! `submit`: one run, and what became of it.
 
-use super::{Api, ApiError, Result, Trace};
+use super::{Api, ApiError, Result};
 use crate::cluster::ShardId;
 use crate::config::Verdict;
 use crate::model::{
@@ -17,16 +17,11 @@ const MAX_ID_BYTES: usize = 1024;
 const POOL_PAUSES_MS: [u64; 8] = [1, 3, 10, 30, 100, 300, 500, 1000];
 
 impl Api {
-    /// Returns the API for one call. If that is a `submit`, its run continues the caller's trace.
-    pub(super) fn traced(self, trace: Trace) -> Self {
-        Self { trace, ..self }
-    }
-
     pub(super) async fn submit(&self, request: SubmitRequest) -> Result<SubmitReply> {
         let SubmitRequest { function, data, id } = request;
         let function = self.function(&function).await?;
         let nats = &self.node.nats;
-        let (subject, mut headers) = (nats.names().start(&function), self.trace.headers());
+        let (subject, mut headers) = (nats.names().start(&function), self.trace.clone());
         if let Some(id) = id {
             headers.push(header::MESSAGE_ID, message_id(&subject, &id)?);
         }
@@ -64,11 +59,7 @@ impl Api {
         };
         let run_id = RunId::new(event.at, position, &function);
         let reply = |state, blockers, error| Ok(SubmitReply { run_id, state, blockers, error });
-        let undecided = || {
-            ApiError::unavailable(format!(
-                "the run {run_id} is stored, but its outcome is not known yet"
-            ))
-        };
+        let undecided = format!("the run {run_id} is stored, but its outcome is not known yet");
         let may_wait = self.with_function(&function, |it| it.policy.over_limit == OverLimit::Delay);
         match outcome.await {
             Ok(Arrival::Admitted) => reply(RunState::Admitted, Vec::new(), None),
@@ -80,13 +71,13 @@ impl Api {
                     Some(dead) if dead.reason != DeadReason::Failed.as_str() => {
                         reply(RunState::Rejected, Vec::new(), Some(dead.cause()))
                     }
-                    None if found.next.is_some() => Err(undecided()),
+                    None if found.next.is_some() => Err(ApiError::unavailable(undecided)),
                     _ => reply(RunState::Admitted, Vec::new(), None),
                 }
             }
             // The router or the shard is behind.
             Err(_) if may_wait => reply(RunState::Waiting, Vec::new(), None),
-            Err(_) => Err(undecided()),
+            Err(_) => Err(ApiError::unavailable(undecided)),
         }
     }
 

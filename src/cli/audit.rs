@@ -5,11 +5,9 @@ use serde::Serialize;
 
 use super::output::{key_cell, table};
 use super::status::blockers;
-use super::verb::VerbArgs;
 use crate::model::{FunctionName, LimitName};
 use crate::protocol::records::{AuditEntry, AuditReply};
 
-/// Show operators' actions, changes of the configuration and rejections, the latest last
 #[derive(Args, Serialize)]
 pub struct Audit {
     /// Only entries since then: an age such as 2h, or a time such as 2030-01-31T12:00:00+01:00
@@ -27,18 +25,11 @@ pub struct Audit {
     /// The latest so many, up to 1000
     #[arg(long, value_name = "N", default_value_t = 100)]
     count: usize,
-
-    #[command(flatten)]
-    #[serde(skip)]
-    verb: VerbArgs,
 }
 
-impl Audit {
-    pub async fn run(self) -> anyhow::Result<()> {
-        let headings = ["WHEN", "WHAT", "OF", "KEY", "WHY", "DETAILS"];
-        let render = |reply: AuditReply| table(headings, reply.entries.into_iter().rev().map(row));
-        self.verb.show("audit", &self, render).await
-    }
+pub fn render(reply: AuditReply) -> String {
+    let headings = ["WHEN", "WHAT", "OF", "KEY", "WHY", "DETAILS"];
+    table(headings, reply.entries.into_iter().rev().map(row))
 }
 
 fn row(mut entry: AuditEntry) -> [String; 6] {

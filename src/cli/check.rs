@@ -1,6 +1,6 @@
 //! `weir check`.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use clap::Args;
 
@@ -17,14 +17,16 @@ pub struct Check {
 }
 
 impl Check {
-    pub fn run(self) -> anyhow::Result<()> {
-        let name = self.file.display().to_string();
-        let config = config::read_text(&self.file)
-            .and_then(|text| Config::parse(&text, &name))
-            .map_err(Invalid::because)?;
+    pub async fn run(self) -> anyhow::Result<()> {
+        let config = read_config(&self.file)?;
         warn_about(&config);
         say!("{}", printable_lines(&config.to_string()))
     }
+}
+
+pub fn read_config(file: &Path) -> Result<Config, Invalid> {
+    let text = config::read_text(file).map_err(Invalid::because)?;
+    Config::parse(&text, &file.display().to_string()).map_err(Invalid::because)
 }
 
 /// Logs what is valid in a configuration but cannot have been meant.

@@ -6,7 +6,7 @@ use async_nats::{Client, Event};
 use clap::Args;
 
 use super::Invalid;
-use super::endpoint::Endpoint;
+use super::endpoint::{Endpoint, load_context, set};
 use crate::client;
 use crate::model::Namespace;
 use crate::protocol::Names;
@@ -29,16 +29,18 @@ pub struct ConnectionArgs {
 
 impl ConnectionArgs {
     pub fn settings(&self) -> anyhow::Result<NatsSettings> {
-        Ok(self.endpoint.resolve(self.context.as_deref()).map_err(Invalid::because)?)
+        let context = set(&self.context).map(|name| load_context(&name)).transpose();
+        let settings = context.and_then(|context| self.endpoint.over(&context.unwrap_or_default()));
+        Ok(settings.map_err(Invalid::because)?)
     }
 
     /// Returns whether the user said where NATS is, and did not leave it to the default.
     pub fn names_a_server(&self) -> bool {
-        self.endpoint.has_url() || self.context.as_ref().is_some_and(|name| !name.is_empty())
+        set(&self.endpoint.url).or(set(&self.context)).is_some()
     }
 
     pub async fn connect(&self) -> anyhow::Result<Connection> {
-        Connection::open(&self.settings()?, self.namespace.clone()).await
+        Connection::open(self.settings()?, self.namespace.clone()).await
     }
 }
 
@@ -46,11 +48,11 @@ impl ConnectionArgs {
 pub struct Connection {
     pub client: Client,
     pub namespace: Namespace,
-    jetstream_domain: Option<String>,
+    pub settings: NatsSettings,
 }
 
 impl Connection {
-    pub async fn open(settings: &NatsSettings, namespace: Namespace) -> anyhow::Result<Self> {
+    pub async fn open(settings: NatsSettings, namespace: Namespace) -> anyhow::Result<Self> {
         let options = settings.options("weir-cli").await.context("cannot load the credentials")?;
         let client = options
             .event_callback(|event| async move { report(event) })
@@ -60,7 +62,12 @@ impl Connection {
                 let (urls, fix) = (settings.urls.join(", "), likely_fix(&error));
                 anyhow!("cannot connect to NATS at {urls}: {error}\n{fix}")
             })?;
-        Ok(Self { client, namespace, jetstream_domain: settings.jetstream_domain.clone() })
+        Ok(Self { client, namespace, settings })
+    }
+
+    /// Opens another connection with the same settings.
+    pub async fn another(&self) -> anyhow::Result<Client> {
+        Ok(Self::open(self.settings.clone(), self.namespace.clone()).await?.client)
     }
 
     pub fn names(&self) -> Names {
@@ -72,7 +79,7 @@ impl Connection {
     }
 
     pub fn jetstream(&self) -> jetstream::Context {
-        match &self.jetstream_domain {
+        match &self.settings.jetstream_domain {
             Some(domain) => ContextBuilder::new().domain(domain).build(self.client.clone()),
             None => jetstream::new(self.client.clone()),
         }
@@ -83,10 +90,10 @@ impl Connection {
 pub fn advise(error: client::Error) -> anyhow::Error {
     match error {
         client::Error::Invalid(message) => Invalid(message).into(),
-        client::Error::TooLarge { .. } => Invalid(format!(
-            "{error}\nSend a reference to the data instead, or raise the server's max_payload."
-        ))
-        .into(),
+        client::Error::TooLarge { .. } => {
+            let fix = "Send a reference to the data instead, or raise the server's max_payload.";
+            Invalid(format!("{error}\n{fix}")).into()
+        }
         client::Error::NoStream(_) => {
             anyhow!("{error}\nA node creates it: run `weir serve` once, or check --namespace.")
         }

@@ -128,10 +128,8 @@ impl Replay {
     async fn run(&self) -> Result<()> {
         let Selection { filter, count, json, .. } = &self.selection;
         let hint = "say which letters: give a filter such as --function, or --all";
-        ensure!(
-            self.all || count.is_some() || *filter != Default::default(),
-            Invalid::because(hint)
-        );
+        let is_selective = count.is_some() || *filter != DeadFilter::default();
+        ensure!(self.all || is_selective, Invalid::because(hint));
         let (selected, mut replayed, mut remaining) = (self.selection.open().await?, 0, 0);
         // Each replay is stored before the next begins, so that a key's runs keep their order.
         let replay = async |dead: Stored| {

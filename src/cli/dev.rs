@@ -7,12 +7,11 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use clap::Args;
 
+use super::check::read_config;
 use super::output::{printable_lines, say};
-use super::sandbox::{Plan, Sandbox};
+use super::sandbox::{DEFAULT_PORT, Plan, Sandbox};
 use super::{Invalid, apply, shutdown};
-use crate::config::{self, Config};
 
-const DEFAULT_PORT: u16 = 4222;
 const DEFAULT_CONFIG: &str = "weir.toml";
 
 /// The configuration for a user who has none yet.
@@ -27,103 +26,61 @@ pub struct Dev {
     #[arg(long, env = "WEIR_CONFIG", value_name = "FILE")]
     config: Option<PathBuf>,
 
-    /// Start even if the file kills waiting runs or erases what is stored
-    #[arg(long, env = "WEIR_FORCE", value_parser = clap::builder::FalseyValueParser::new())]
-    force: bool,
-
-    /// How many nodes to run
-    #[arg(long, env = "WEIR_NODES", value_name = "N", default_value_t = 1)]
-    #[arg(value_parser = clap::value_parser!(u8).range(1..=16))]
-    nodes: u8,
-
-    /// Where waiting runs are kept from one start to the next
-    #[arg(long, env = "WEIR_DATA", value_name = "FOLDER", default_value = ".weir")]
-    data: PathBuf,
-
-    /// The NATS server's port on 127.0.0.1; 0 is any free one
-    #[arg(long, env = "WEIR_PORT", default_value_t = DEFAULT_PORT)]
-    port: u16,
-
-    /// Where the first node serves HTTP
-    #[arg(long, env = "WEIR_HTTP", value_name = "ADDR|off", default_value = "127.0.0.1:7420")]
-    http: String,
+    #[command(flatten)]
+    plan: Plan,
 }
 
 impl Dev {
     pub async fn run(self) -> Result<()> {
-        let stop = shutdown::on_signal()?;
+        let (stop, plan) = (shutdown::on_signal()?, &self.plan);
         let found = Path::new(DEFAULT_CONFIG).exists().then(|| DEFAULT_CONFIG.into());
-        let own = self.config.clone().or(found);
+        let own = self.config.or(found);
         let commands = own.as_deref().map_or(Ok(STARTER_COMMANDS.into()), first_commands)?;
-        TcpListener::bind((Ipv4Addr::LOCALHOST, self.port)).map(drop).with_context(|| {
-            format!("cannot use port {} (choose another with --port)", self.port)
-        })?;
-        let unusable = || format!("cannot keep data in {}", self.data.display());
-        self.create_data_folder().with_context(unusable)?;
-        let config = own.map_or_else(|| self.write_starter().with_context(unusable), Ok)?;
+        let port_is_taken =
+            || format!("cannot use port {} (choose another with --port)", plan.port);
+        TcpListener::bind((Ipv4Addr::LOCALHOST, plan.port)).with_context(port_is_taken)?;
+        let config = prepare_data_folder(&plan.data, own)
+            .with_context(|| format!("cannot keep data in {}", plan.data.display()))?;
 
-        let Self { data, port, nodes, http, .. } = &self;
-        let plan = Plan {
-            config: &config,
-            data,
-            port: *port,
-            nodes: *nodes,
-            http,
-            force: self.force,
-            quiet: false,
-        };
-        plan.run(&stop, async |sandbox| {
-            say!("{}", printable_lines(&self.greeting(sandbox, &config, &commands)))?;
+        let work = async |sandbox: &Sandbox| {
+            say!("{}", printable_lines(&greeting(plan, sandbox, &config, &commands)))?;
             apply::on_every_save(&config, &sandbox.connection).await
-        })
-        .await
-    }
-
-    fn create_data_folder(&self) -> std::io::Result<()> {
-        if self.data.exists() {
-            return Ok(());
-        }
-        fs::create_dir_all(&self.data)?;
-        fs::write(self.data.join(".gitignore"), "*\n")
-    }
-
-    fn write_starter(&self) -> std::io::Result<PathBuf> {
-        let file = self.data.join("example.toml");
-        fs::write(&file, STARTER).map(|()| file)
-    }
-
-    fn greeting(
-        &self,
-        Sandbox { url, nodes, .. }: &Sandbox,
-        config: &Path,
-        commands: &str,
-    ) -> String {
-        let export = match self.port {
-            DEFAULT_PORT => String::new(),
-            _ => format!("  export NATS_URL={url}\n"),
         };
-        format!(
-            "weir is ready.\n\n  NATS    {url}\n  HTTP    {}\n  Nodes   {}\n  Config  {}\n  Data    {}\n\n\
-             Try, in another terminal:\n\n{export}  {commands}\n\n\
-             Saving the configuration applies it. Ctrl-C stops everything.",
-            if self.http.eq_ignore_ascii_case("off") {
-                "off".into()
-            } else {
-                format!("http://{}", self.http)
-            },
-            nodes.join(", "),
-            config.display(),
-            self.data.display(),
-        )
+        plan.run(&config, &stop, work).await
     }
+}
+
+/// Returns the configuration to use: the user's own, or else the starter, written into the folder.
+fn prepare_data_folder(data: &Path, own_config: Option<PathBuf>) -> std::io::Result<PathBuf> {
+    if !data.exists() {
+        fs::create_dir_all(data)?;
+        fs::write(data.join(".gitignore"), "*\n")?;
+    }
+    let starter = data.join("example.toml");
+    own_config.map_or_else(|| fs::write(&starter, STARTER).map(|()| starter.clone()), Ok)
+}
+
+fn greeting(plan: &Plan, sandbox: &Sandbox, config: &Path, commands: &str) -> String {
+    let (url, nodes) = (sandbox.connection.settings.urls.join(","), sandbox.nodes.join(", "));
+    let export = match plan.port {
+        DEFAULT_PORT => String::new(),
+        _ => format!("  export NATS_URL={url}\n"),
+    };
+    let is_off = plan.http.eq_ignore_ascii_case("off");
+    let http = if is_off { "off".into() } else { format!("http://{}", plan.http) };
+    let (config, data) = (config.display(), plan.data.display());
+    format!(
+        "weir is ready.\n\n  NATS    {url}\n  HTTP    {http}\n  Nodes   {nodes}\n  \
+         Config  {config}\n  Data    {data}\n\n\
+         Try, in another terminal:\n\n{export}  {commands}\n\n\
+         Saving the configuration applies it. Ctrl-C stops everything."
+    )
 }
 
 /// The commands to try first. This also checks the file, so that a mistake is reported once and
 /// early.
 fn first_commands(file: &Path) -> Result<String, Invalid> {
-    let name = file.display().to_string();
-    let config = config::read_text(file).and_then(|text| Config::parse(&text, &name));
-    Ok(match config.map_err(Invalid::because)?.functions.first_key_value() {
+    Ok(match read_config(file)?.functions.first_key_value() {
         // `tail` cannot show the runs that go to workers.
         Some((name, function)) if function.policy.worker.is_some() => {
             format!("weir send --start {name} '{{}}'\n  weir list {name}")

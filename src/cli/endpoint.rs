@@ -23,7 +23,7 @@ const DEFAULT_URL: &str = "nats://127.0.0.1:4222";
 pub struct Endpoint {
     /// Server addresses, separated by commas [default: nats://127.0.0.1:4222]
     #[arg(long = "nats", env = "NATS_URL", hide_env_values = true)]
-    url: Option<String>,
+    pub url: Option<String>,
 
     #[command(flatten)]
     #[serde(flatten)]
@@ -81,16 +81,8 @@ struct Identity {
 }
 
 impl Endpoint {
-    pub fn resolve(&self, context: Option<&str>) -> Result<NatsSettings> {
-        let context = context.filter(|name| !name.is_empty()).map(load_context).transpose()?;
-        self.over(&context.unwrap_or_default())
-    }
-
-    pub fn has_url(&self) -> bool {
-        set(&self.url).is_some()
-    }
-
-    fn over(&self, context: &Self) -> Result<NatsSettings> {
+    /// Returns these flags' settings, with those of the context where a flag is not set.
+    pub fn over(&self, context: &Self) -> Result<NatsSettings> {
         let either = |field: fn(&Self) -> &Option<String>| set(field(self)).or(set(field(context)));
         let (urls, in_url) = split_urls(either(|it| &it.url).as_deref().unwrap_or(DEFAULT_URL))?;
         // One source gives the whole identity, so that no token is sent with another source's user.
@@ -159,7 +151,7 @@ pub fn variables(settings: &NatsSettings) -> impl Iterator<Item = (&'static str,
     variables.into_iter().filter_map(|(name, value)| Some((name, value?)))
 }
 
-fn set(value: &Option<String>) -> Option<String> {
+pub fn set(value: &Option<String>) -> Option<String> {
     value.clone().filter(|text| !text.is_empty())
 }
 
@@ -183,7 +175,7 @@ fn split_urls(list: &str) -> Result<(Vec<String>, Identity)> {
     Ok((urls, identity.unwrap_or_default()))
 }
 
-fn load_context(name: &str) -> Result<Endpoint> {
+pub fn load_context(name: &str) -> Result<Endpoint> {
     let config = env::var_os("XDG_CONFIG_HOME").filter(|folder| !folder.is_empty());
     let config = config.map_or_else(|| expand_home("~/.config"), PathBuf::from);
     let path = config.join("nats/context").join(format!("{name}.json"));

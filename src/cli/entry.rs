@@ -39,13 +39,11 @@ enum Fate {
 }
 
 #[derive(Serialize)]
+#[serde(rename_all = "snake_case")]
 enum Body {
-    #[serde(rename = "data")]
     Data(Value),
-    #[serde(rename = "text")]
     Text(String),
-    #[serde(rename = "base64")]
-    Binary(String),
+    Base64(String),
 }
 
 impl Entry {
@@ -115,7 +113,7 @@ impl Body {
         match (run.data(), std::str::from_utf8(run.body())) {
             (Ok(data), _) => Self::Data(data),
             (_, Ok(text)) => Self::Text(text.to_owned()),
-            _ => Self::Binary(BASE64_STANDARD.encode(run.body())),
+            _ => Self::Base64(BASE64_STANDARD.encode(run.body())),
         }
     }
 
@@ -123,7 +121,7 @@ impl Body {
         let whole = match self {
             Self::Data(data) => data.to_string(),
             Self::Text(text) => text.clone(),
-            Self::Binary(encoded) => format!("base64:{encoded}"),
+            Self::Base64(encoded) => format!("base64:{encoded}"),
         };
         match whole.char_indices().nth(BODY_PREVIEW) {
             Some((end, _)) => format!("{}…", &whole[..end]),

@@ -41,29 +41,24 @@ pub fn text_of(written: &RawValue) -> String {
 }
 
 /// Opens a file, or standard input if the path is `-`.
-pub async fn open(path: &Path) -> Result<Lines<Box<dyn AsyncRead + Unpin>>, Invalid> {
+pub async fn open(path: &Path) -> Result<Lines, Invalid> {
     if path == Path::new("-") {
-        return Ok(Lines::new(Box::new(tokio::io::stdin())));
+        return Ok(Lines::new(tokio::io::stdin()));
     }
-    match tokio::fs::File::open(path).await {
-        Ok(file) => Ok(Lines::new(Box::new(file))),
-        Err(error) => Err(Invalid(format!("cannot read {}: {error}", path.display()))),
-    }
+    let file = tokio::fs::File::open(path).await;
+    file.map(Lines::new)
+        .map_err(|error| Invalid(format!("cannot read {}: {error}", path.display())))
 }
 
-pub struct Lines<R> {
-    source: BufReader<R>,
-    number: u64,
-}
-
-impl<R: AsyncRead + Unpin> Lines<R> {
-    fn new(source: R) -> Self {
-        Self { source: BufReader::new(source), number: 0 }
-    }
-
+pub struct Lines {
+    source: BufReader<Box<dyn AsyncRead + Unpin>>,
     /// The number of the line that was read last, from 1.
-    pub fn number(&self) -> u64 {
-        self.number
+    pub number: u64,
+}
+
+impl Lines {
+    fn new(source: impl AsyncRead + Unpin + 'static) -> Self {
+        Self { source: BufReader::new(Box::new(source)), number: 0 }
     }
 
     /// Reads the next line that is not blank.
@@ -114,7 +109,7 @@ mod tests {
         let first: Line = lines.next().await.unwrap().unwrap();
         assert_eq!((&*first.name, first.data(), first.id()), ("a", None, Some("x".into())));
         let second: Line = lines.next().await.unwrap().unwrap();
-        assert_eq!((lines.number(), second.data()), (4, Some("{\"n\": 1.0}")));
+        assert_eq!((lines.number, second.data()), (4, Some("{\"n\": 1.0}")));
         assert_eq!(second.id().as_deref(), Some("123456789012345678901"));
         assert!(lines.next::<Line>().await.unwrap().is_none());
     }

@@ -30,10 +30,10 @@ enum Format {
 }
 
 impl LogArgs {
-    pub fn install(&self, default_level: LevelFilter) {
+    pub fn install(&self) {
         let chosen = self.log_level.as_deref().unwrap_or_default();
         let logs = tracing_subscriber::fmt()
-            .with_env_filter(EnvFilter::new(format!("{default_level},{QUIET_LIBRARIES},{chosen}")))
+            .with_env_filter(EnvFilter::new(format!("info,{QUIET_LIBRARIES},{chosen}")))
             .with_writer(io::stderr)
             .log_internal_errors(false);
         match self.log_format {

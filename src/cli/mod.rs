@@ -37,9 +37,9 @@ use std::io::{self, Write};
 use std::process::ExitCode;
 
 use clap::{ArgMatches, CommandFactory, FromArgMatches, Parser, Subcommand};
-use tracing::level_filters::LevelFilter;
 
 pub use self::bench::kernels;
+use self::verb::{Call, VerbArgs};
 use crate::api::{VERBS, Verb};
 
 /// A throttling queue for NATS: exact per-key rate limits, first in first out, nothing dropped.
@@ -52,87 +52,70 @@ struct Cli {
     logging: logging::LogArgs,
 }
 
-// A verb that is not listed here, or under `dead`, gets a command from `default_command`. To give
-// it flags or an output of its own, add a variant with its name.
-#[derive(Subcommand)]
-enum Command {
-    Demo(demo::Demo),
-    Dev(dev::Dev),
-    Serve(serve::Serve),
-    Check(check::Check),
-    Simulate(simulate::Simulate),
-    Send(send::Send),
-    Tail(tail::Tail),
-    Status(status::Status),
-    List(list::List),
-    Explain(status::Explain),
-    Apply(apply::Apply),
-    Audit(audit::Audit),
-    Nodes(nodes::Nodes),
-    Submit(submit::Submit),
-    /// Give up waiting runs; they become dead letters, which can be replayed
-    Cancel(control::Cancel),
-    /// Start no runs for a while; a shorter cooldown never cuts a longer one
-    Cooldown(control::Cooldown),
-    /// Start no runs until `weir resume`; events are still accepted
-    Pause(control::Control),
-    /// End the pause and the cooldown that were put on this very function, key, limit or partition
-    Resume(control::Resume),
-    /// Refill the bucket of a throttle or a named limit, and clear its debt
-    Reset(control::Control),
-    /// Take named limits, all or none; a denial exits with 1
-    Reserve(reservations::Reserve),
-    /// Say whether `weir reserve` would be granted, and spend nothing
-    Evaluate(reservations::Evaluate),
-    /// End a lease: free its concurrency slots, and settle the rest against real use
-    Complete(reservations::Complete),
-    /// End a lease, and give everything back
-    Release(reservations::Release),
-    /// List or replay what will not run
-    #[command(subcommand)]
-    Dead(dead::Dead),
-    Doctor(doctor::Doctor),
-    Schema(schema::Schema),
-    Completions(completions::Completions),
-    Bench(bench::Bench),
-    #[command(hide = true)]
-    BenchRelay(bench::Relay),
+/// Each entry is a subcommand, the type of its flags, and the method of that type which runs it.
+macro_rules! commands {
+    ($($(#[$attribute:meta])* $name:ident($flags:ty).$method:ident $arguments:tt;)+) => {
+        #[derive(Subcommand)]
+        enum Command {
+            $($(#[$attribute])* $name($flags),)+
+        }
+
+        async fn run(command: Command) -> anyhow::Result<()> {
+            match command {
+                $(Command::$name(flags) => flags.$method $arguments.await,)+
+            }
+        }
+    };
 }
 
-impl Command {
-    async fn run(self) -> anyhow::Result<()> {
-        match self {
-            Self::Demo(command) => command.run().await,
-            Self::Dev(command) => command.run().await,
-            Self::Serve(command) => command.run().await,
-            Self::Check(command) => command.run(),
-            Self::Simulate(command) => command.run().await,
-            Self::Send(command) => command.run().await,
-            Self::Tail(command) => command.run().await,
-            Self::Status(command) => command.run().await,
-            Self::List(command) => command.run().await,
-            Self::Explain(command) => command.run().await,
-            Self::Apply(command) => command.run().await,
-            Self::Audit(command) => command.run().await,
-            Self::Nodes(command) => command.run().await,
-            Self::Submit(command) => command.run().await,
-            Self::Cancel(command) => command.run().await,
-            Self::Cooldown(command) => command.run().await,
-            Self::Pause(command) => command.run("pause", "Paused").await,
-            Self::Resume(command) => command.run().await,
-            Self::Reset(command) => command.run("reset", "Reset").await,
-            Self::Reserve(command) => command.run().await,
-            Self::Evaluate(command) => command.run().await,
-            Self::Complete(command) => command.run().await,
-            Self::Release(command) => command.run().await,
-            Self::Dead(command) => command.run().await,
-            Self::Doctor(command) => command.run().await,
-            Self::Schema(command) => command.run(),
-            Self::Completions(command) => command.run(),
-            Self::Bench(command) => command.run().await,
-            Self::BenchRelay(command) => command.run().await,
-        }
-    }
+// A verb that is not listed here, or under `dead`, gets a command from `default_command`. To give
+// it flags or an output of its own, add an entry with its name.
+commands! {
+    Demo(demo::Demo).run();
+    Dev(dev::Dev).run();
+    Serve(serve::Serve).run();
+    Check(check::Check).run();
+    Simulate(simulate::Simulate).run();
+    Send(send::Send).run();
+    Tail(tail::Tail).run();
+    Status(status::Status).run();
+    List(list::List).run();
+    /// Say why a run has not started, and when it will
+    Explain(Call<status::Explain>).show("explain", status::explanation);
+    Apply(apply::Apply).run();
+    /// Show operators' actions, changes of the configuration and rejections, the latest last
+    Audit(Call<audit::Audit>).show("audit", audit::render);
+    /// List the nodes, and how many shards each one serves
+    Nodes(VerbArgs).show("nodes", &serde_json::json!({}), nodes::render);
+    /// Ask for one run of a function, and say whether it started, waits or was rejected
+    Submit(Call<submit::Submit>).show("submit", submit::render);
+    /// Give up waiting runs; they become dead letters, which can be replayed
+    Cancel(control::Cancel).run();
+    /// Start no runs for a while; a shorter cooldown never cuts a longer one
+    Cooldown(control::Cooldown).run();
+    /// Start no runs until `weir resume`; events are still accepted
+    Pause(control::Control).run("pause", "Paused");
+    /// End the pause and the cooldown that were put on this very function, key, limit or partition
+    Resume(control::Resume).run();
+    /// Refill the bucket of a throttle or a named limit, and clear its debt
+    Reset(control::Control).run("reset", "Reset");
+    /// Take named limits, all or none; a denial exits with 1
+    Reserve(reservations::Reserve).run();
+    /// Say whether `weir reserve` would be granted, and spend nothing
+    Evaluate(reservations::Evaluate).run();
+    /// End a lease: free its concurrency slots, and settle the rest against real use
+    Complete(reservations::Complete).run();
+    /// End a lease, and give everything back
+    Release(reservations::Lease).settle("release", Vec::new());
+    /// List or replay what will not run
+    #[command(subcommand)]
+    Dead(dead::Dead).run();
+    Doctor(doctor::Doctor).run();
+    Schema(schema::Schema).run();
+    Completions(completions::Completions).run();
+    Bench(bench::Bench).run();
+    #[command(hide = true)]
+    BenchRelay(bench::Relay).run();
 }
 
 /// A mistake in what the user wrote. It exits with 2, as a wrong flag does.
@@ -160,7 +143,7 @@ fn command_line() -> clap::Command {
 pub fn main() -> ExitCode {
     let matches = command_line().get_matches();
     let logging = logging::LogArgs::from_arg_matches(&matches).unwrap_or_else(|it| it.exit());
-    logging.install(LevelFilter::INFO);
+    logging.install();
     let Err(error) = block_on(&matches) else { return ExitCode::SUCCESS };
     if error.is::<output::PipeClosed>() {
         return ExitCode::SUCCESS;
@@ -179,7 +162,7 @@ fn block_on(matches: &ArgMatches) -> anyhow::Result<()> {
     let (name, flags) = matches.subcommand().expect("clap requires a command");
     let outcome = match verbs_without_command().find(|verb| verb.name == name) {
         Some(verb) => runtime.block_on(default_command::run(verb, flags)),
-        None => runtime.block_on(Command::from_arg_matches(matches)?.run()),
+        None => runtime.block_on(run(Command::from_arg_matches(matches)?)),
     };
     // Dropping the runtime would wait for a read of standard input that may never return.
     runtime.shutdown_background();

@@ -1,25 +1,9 @@
 //! `weir nodes`.
 
-use clap::Args;
-
 use super::output::{counted, table};
-use super::verb::VerbArgs;
 use crate::protocol::api::NodesReply;
 
-/// List the nodes, and how many shards each one serves
-#[derive(Args)]
-pub struct Nodes {
-    #[command(flatten)]
-    verb: VerbArgs,
-}
-
-impl Nodes {
-    pub async fn run(self) -> anyhow::Result<()> {
-        self.verb.show("nodes", &serde_json::json!({}), render).await
-    }
-}
-
-fn render(cluster: NodesReply) -> String {
+pub fn render(cluster: NodesReply) -> String {
     let rows = cluster.nodes.iter().map(|node| {
         let router = if node.router { "yes" } else { "" };
         let state = if node.answering { "up" } else { "silent" };

@@ -85,7 +85,7 @@ impl Reserve {
 }
 
 #[derive(Args)]
-pub struct Release {
+pub struct Lease {
     /// From `weir reserve`
     lease_id: String,
 
@@ -97,12 +97,8 @@ pub struct Release {
     verb: VerbArgs,
 }
 
-impl Release {
-    pub async fn run(self) -> Result<()> {
-        self.settle("release", Vec::new()).await
-    }
-
-    async fn settle(self, verb: &str, usage: Vec<(String, Weight)>) -> Result<()> {
+impl Lease {
+    pub async fn settle(self, verb: &str, usage: Vec<(String, Weight)>) -> Result<()> {
         let usage = (!usage.is_empty()).then(|| usage.into_iter().collect());
         let request = SettleRequest { lease_id: self.lease_id, pool: self.pool, usage };
         let render = |SettleReply { lease_id, state }| match state {
@@ -117,7 +113,7 @@ impl Release {
 #[derive(Args)]
 pub struct Complete {
     #[command(flatten)]
-    lease: Release,
+    lease: Lease,
 
     /// The real weights, each like openai-tpm=812 [default: as reserved]
     #[arg(value_name = "NAME=WEIGHT", value_parser = parse_usage)]

@@ -1,19 +1,20 @@
 //! A private NATS server and some nodes, for `weir dev` and `weir demo`.
 
 use std::env;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use futures_util::future::{join_all, select_all};
-use serde_json::{Value, json};
+use serde_json::json;
 use tokio_util::sync::CancellationToken;
 
 use super::connection::Connection;
 use super::verb;
 use crate::local::{ChildProcess, Server, ServerProgram};
 use crate::model::Namespace;
+use crate::protocol::api::{NodeSummary, NodesReply};
 use crate::store::nats::NatsSettings;
 
 /// The timeout is generous, because a node reads back its journals before it is ready.
@@ -24,23 +25,39 @@ const REQUEST_TIMEOUT: Duration = Duration::from_secs(2);
 /// After this, a process that was asked to stop is killed.
 const GRACE: Duration = Duration::from_secs(10);
 
-pub struct Plan<'a> {
-    pub config: &'a Path,
-    pub data: &'a Path,
-    /// 0 is any free port.
-    pub port: u16,
-    pub nodes: u8,
-    /// The first node's HTTP address. The other nodes serve no HTTP.
-    pub http: &'a str,
-    /// The configuration may remove functions that have waiting runs.
+pub const DEFAULT_PORT: u16 = 4222;
+
+/// What to start. The doc comments of the fields are the help of `weir dev`.
+#[derive(clap::Args)]
+pub struct Plan {
+    /// Start even if the file kills waiting runs or erases what is stored
+    #[arg(long, env = "WEIR_FORCE", value_parser = clap::builder::FalseyValueParser::new())]
     pub force: bool,
+
+    /// How many nodes to run
+    #[arg(long, env = "WEIR_NODES", value_name = "N", default_value_t = 1)]
+    #[arg(value_parser = clap::value_parser!(u8).range(1..=16))]
+    pub nodes: u8,
+
+    /// Where waiting runs are kept from one start to the next
+    #[arg(long, env = "WEIR_DATA", value_name = "FOLDER", default_value = ".weir")]
+    pub data: PathBuf,
+
+    /// The NATS server's port on 127.0.0.1; 0 is any free one
+    #[arg(long, env = "WEIR_PORT", default_value_t = DEFAULT_PORT)]
+    pub port: u16,
+
+    /// Where the first node serves HTTP
+    #[arg(long, env = "WEIR_HTTP", value_name = "ADDR|off", default_value = "127.0.0.1:7420")]
+    pub http: String,
+
     /// The nodes log only errors.
+    #[arg(skip)]
     pub quiet: bool,
 }
 
 /// The processes, once they are ready.
 pub struct Sandbox {
-    pub url: String,
     pub connection: Connection,
     /// Each node as `dev-1 (pid 4711)`.
     pub nodes: Vec<String>,
@@ -51,21 +68,22 @@ struct Node {
     process: ChildProcess,
 }
 
-impl Plan<'_> {
+impl Plan {
     /// Starts everything, lets `work` use it, and stops it again, however `work` ends.
     pub async fn run(
         &self,
+        config: &Path,
         stop: &CancellationToken,
         work: impl AsyncFnOnce(&Sandbox) -> Result<()>,
     ) -> Result<()> {
         let starting = async {
             let program = tokio::task::spawn_blocking(ServerProgram::find).await??;
-            Server::start(&program, self.data, self.port, |_| {}).await
+            Server::start(&program, &self.data, self.port, |_| {}).await
         };
         let Some(server) = stop.run_until_cancelled(starting).await else { return Ok(()) };
         let mut server = server?;
         let url = server.url.clone();
-        let nodes = (1..=self.nodes).map(|number| self.start_node(number, &url));
+        let nodes = (1..=self.nodes).map(|number| self.start_node(number, &url, config));
         let mut nodes = nodes.collect::<Result<Vec<_>>>()?;
 
         let label = |node: &Node| format!("{} (pid {})", node.id, node.process.child.id());
@@ -84,11 +102,11 @@ impl Plan<'_> {
         outcome
     }
 
-    fn start_node(&self, number: u8, url: &str) -> Result<Node> {
+    fn start_node(&self, number: u8, url: &str, config: &Path) -> Result<Node> {
         let id = format!("dev-{number}");
         let mut command = weir_command("serve", if self.quiet { "error" } else { "warn" })?;
-        command.args(["--nats", url, "--node-id", &id, "--config"]).arg(self.config);
-        command.args(["--http", if number == 1 { self.http } else { "off" }]);
+        command.args(["--nats", url, "--node-id", &id, "--config"]).arg(config);
+        command.args(["--http", if number == 1 { &self.http } else { "off" }]);
         command.args(self.force.then_some("--force"));
         Ok(Node { id, process: ChildProcess::spawn(&mut command).context("cannot start a node")? })
     }
@@ -114,23 +132,22 @@ pub fn weir_command(subcommand: &str, log_level: &str) -> Result<Command> {
 
 impl Sandbox {
     async fn once_ready(url: String, nodes: Vec<String>) -> Result<Self> {
-        let settings = NatsSettings { urls: vec![url.clone()], ..NatsSettings::default() };
-        let connection = Connection::open(&settings, Namespace::default()).await?;
-        let sandbox = Self { url, connection, nodes };
+        let settings = NatsSettings { urls: vec![url], ..NatsSettings::default() };
+        let connection = Connection::open(settings, Namespace::default()).await?;
         let ready = async {
-            while !sandbox.is_ready().await {
+            while ready_nodes(&connection, REQUEST_TIMEOUT).await.len() != nodes.len() {
                 tokio::time::sleep(READY_POLL).await;
             }
         };
         tokio::time::timeout(READY_TIMEOUT, ready).await.context("the nodes did not get ready")?;
-        Ok(sandbox)
+        Ok(Self { connection, nodes })
     }
+}
 
-    async fn is_ready(&self) -> bool {
-        let reply = verb::call(&self.connection, "nodes", &json!({}), REQUEST_TIMEOUT).await;
-        let reply: Value = reply.unwrap_or_default();
-        reply["ready"] == true && reply["nodes"].as_array().map(Vec::len) == Some(self.nodes.len())
-    }
+/// Returns the cluster's nodes, or none unless it answers that every shard is served.
+pub async fn ready_nodes(connection: &Connection, timeout: Duration) -> Vec<NodeSummary> {
+    let reply = verb::call::<NodesReply>(connection, "nodes", &json!({}), timeout).await;
+    reply.ok().filter(|reply| reply.ready).map(|reply| reply.nodes).unwrap_or_default()
 }
 
 /// Returns why the sandbox must end: a node failed by itself, or the last one is gone. A node that

@@ -16,7 +16,7 @@ pub struct Schema {
 }
 
 impl Schema {
-    pub fn run(self) -> anyhow::Result<()> {
+    pub async fn run(self) -> anyhow::Result<()> {
         say!("{:#}", if self.api { api::openapi() } else { config::json_schema() })
     }
 }

@@ -107,7 +107,7 @@ impl Send {
                 let (route, event) = self.draft(&line.name, line.data(), line.id().as_deref())?;
                 client.dispatch(&route, event).await.map(Some).map_err(advise)
             };
-            let (receipt, number) = (receipt.await, lines.number());
+            let (receipt, number) = (receipt.await, lines.number);
             let receipt = receipt.with_context(|| format!("line {number}"))?;
             anyhow::Ok(receipt.map(|receipt| ((number, receipt), lines)))
         });

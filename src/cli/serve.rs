@@ -82,8 +82,23 @@ impl Serve {
         loop {
             let (id, incarnation, file) = (id.clone(), fastrand::u64(..), file.clone());
             let options = Options { id, incarnation, shards: self.shards, file, has_joined_before };
-            let why = match self.serve_once(store.clone(), options, &joined, &mut http, &stop).await
-            {
+            let serving = async {
+                let joining = stop.run_until_cancelled(Node::join(store.clone(), options));
+                let Some(node) = joining.await.transpose()? else { return Ok(()) };
+                let api = self.announce(&node);
+                joined.send_modify(|joined| *joined = Ok(api.clone()));
+                // Calls that are under way need the roles, so the API stops first.
+                let drained = CancellationToken::new();
+                let serve_api = async {
+                    api::serve(api, stop.clone()).await;
+                    (&mut http).await;
+                    tracing::info!("stopping");
+                    drained.cancel();
+                    Ok(())
+                };
+                tokio::try_join!(serve_api, node.run(drained.clone())).map(drop)
+            };
+            let why = match serving.await {
                 Err(Halt::Mismatch(why)) => why,
                 outcome => return Ok(outcome?),
             };
@@ -97,17 +112,8 @@ impl Serve {
         }
     }
 
-    /// Joins the cluster, and serves until `stop` or a fault.
-    async fn serve_once(
-        &self,
-        store: Arc<NatsStore>,
-        options: Options,
-        joined: &watch::Sender<Result<Api, String>>,
-        http: &mut OptionFuture<AbortOnDropHandle<()>>,
-        stop: &CancellationToken,
-    ) -> Result<(), Halt> {
-        let joining = stop.run_until_cancelled(Node::join(store, options));
-        let Some(node) = joining.await.transpose()? else { return Ok(()) };
+    /// Logs that the node has joined, and returns its API.
+    fn announce(&self, node: &Node) -> Api {
         let context = node.context();
         let functions = context.config().config.functions.len();
         tracing::info!(node = %context.id, namespace = %self.connection.namespace, functions, "joined");
@@ -115,20 +121,7 @@ impl Serve {
             tracing::warn!("no configuration is stored, so events are dead as `unmatched`");
         }
         context.config().config.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
-
-        let api = Api::new(context);
-        joined.send_modify(|joined| *joined = Ok(api.clone()));
-        // Calls that are under way need the seats, so the API stops first.
-        let drained = CancellationToken::new();
-        let serve_api = async {
-            api::serve(api, stop.clone()).await;
-            http.await;
-            tracing::info!("stopping");
-            drained.cancel();
-            Ok(())
-        };
-        tokio::try_join!(serve_api, node.run(drained.clone()))?;
-        Ok(())
+        Api::new(context)
     }
 
     fn read_file(&self) -> Result<Option<Proposal>, Invalid> {

@@ -41,13 +41,11 @@ pub struct Status {
 
 impl Status {
     pub async fn run(self) -> Result<()> {
-        match (&self.function, &self.key) {
-            _ if self.partition.is_some() => {
-                self.verb.show("status", &self, limits::partition).await
-            }
-            _ if self.limit.is_some() => self.verb.show("status", &self, limits::limit).await,
-            (None, _) => self.show_overview().await,
-            (_, None) => self.verb.show("status", &self, function).await,
+        match (&self.function, &self.key, &self.limit, &self.partition) {
+            (.., Some(_)) => self.verb.show("status", &self, limits::partition).await,
+            (.., Some(_), None) => self.verb.show("status", &self, limits::limit).await,
+            (None, ..) => self.show_overview().await,
+            (_, None, ..) => self.verb.show("status", &self, function).await,
             _ => self.verb.show("status", &self, key).await,
         }
     }
@@ -65,7 +63,6 @@ impl Status {
     }
 }
 
-/// Say why a run has not started, and when it will
 #[derive(Args, Serialize)]
 #[command(group = ArgGroup::new("run").required(true).args(["run_id", "function"]))]
 pub struct Explain {
@@ -79,16 +76,6 @@ pub struct Explain {
     /// The previewed run's data, as JSON
     #[arg(long, value_name = "JSON", conflicts_with = "run_id", value_parser = parse_json)]
     data: Option<Box<RawValue>>,
-
-    #[command(flatten)]
-    #[serde(skip)]
-    verb: VerbArgs,
-}
-
-impl Explain {
-    pub async fn run(self) -> Result<()> {
-        self.verb.show("explain", &self, explanation).await
-    }
 }
 
 fn overview(overview: Overview) -> String {
@@ -165,7 +152,7 @@ fn key(status: KeyStatus) -> String {
     ])
 }
 
-fn explanation(reply: ExplainReply) -> String {
+pub fn explanation(reply: ExplainReply) -> String {
     let ExplainReply { at, run_id, function, key, error, prospect, .. } = reply;
     let Prospect { position, eta, estimate, expires_at, failures, .. } = prospect;
     let subject = run_id.map_or("A run sent now would be".into(), |id| format!("The run {id} is"));
@@ -216,9 +203,8 @@ pub fn eta(time: Option<Time>, estimate: bool, now: Time) -> String {
     match time {
         None => "-".into(),
         Some(time) if time <= now => if estimate { "now at the earliest" } else { "now" }.into(),
-        Some(time) => {
-            format!("in {}{}", if estimate { "about " } else { "" }, brief(time.since(now)))
-        }
+        Some(time) if estimate => format!("in about {}", brief(time.since(now))),
+        Some(time) => format!("in {}", brief(time.since(now))),
     }
 }
 
@@ -229,10 +215,8 @@ pub fn moment(time: Option<Time>, estimate: bool, now: Time) -> String {
 
 pub fn blockers(blockers: &[Blocker], now: Time) -> String {
     let words = blockers.iter().map(|blocker| {
-        let what = Blocker { retry_at: None, ..blocker.clone() };
-        blocker
-            .retry_at
-            .map_or(what.to_string(), |at| format!("{what} for {}", brief(at.since(now))))
+        let wait = blocker.retry_at.map(|at| format!(" for {}", brief(at.since(now))));
+        format!("{}{}", Blocker { retry_at: None, ..blocker.clone() }, wait.unwrap_or_default())
     });
     if blockers.is_empty() { "-".into() } else { Vec::from_iter(words).join(", ") }
 }

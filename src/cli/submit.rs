@@ -4,10 +4,8 @@ use clap::Args;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
-use super::verb::VerbArgs;
 use crate::model::FunctionName;
 
-/// Ask for one run of a function, and say whether it started, waits or was rejected
 #[derive(Args, Serialize)]
 pub struct Submit {
     /// The function's name
@@ -20,14 +18,10 @@ pub struct Submit {
     /// An id for the event; a repeat within the duplicate window makes no second run
     #[arg(long)]
     id: Option<String>,
-
-    #[command(flatten)]
-    #[serde(skip)]
-    verb: VerbArgs,
 }
 
 #[derive(Deserialize)]
-struct Submitted {
+pub struct Submitted {
     run_id: String,
     state: String,
     #[serde(default)]
@@ -41,19 +35,13 @@ struct Blocker {
     retry_at: Option<String>,
 }
 
-impl Submit {
-    pub async fn run(self) -> anyhow::Result<()> {
-        self.verb.show("submit", &self, render).await
-    }
-}
-
 pub fn parse_json(text: &str) -> Result<Box<RawValue>, String> {
     serde_json::from_str(text).map_err(|error| {
         format!("it is not JSON: {error}\nPut it in single quotes, as in '{{\"user\": 7}}'.")
     })
 }
 
-fn render(Submitted { run_id, state, blockers }: Submitted) -> String {
+pub fn render(Submitted { run_id, state, blockers }: Submitted) -> String {
     let blockers = blockers.into_iter().map(|blocker| match blocker.retry_at {
         Some(time) => format!("\n  {} until {time}", blocker.code),
         None => format!("\n  {}", blocker.code),

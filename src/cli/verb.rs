@@ -34,6 +34,25 @@ pub struct VerbArgs {
     connected: OnceCell<Connection>,
 }
 
+/// A command whose own flags are the verb's request.
+#[derive(Args)]
+pub struct Call<Flags: Args> {
+    #[command(flatten)]
+    request: Flags,
+    #[command(flatten)]
+    args: VerbArgs,
+}
+
+impl<Flags: Args + Serialize> Call<Flags> {
+    pub async fn show<T: DeserializeOwned>(
+        self,
+        verb: &str,
+        render: fn(T) -> String,
+    ) -> Result<()> {
+        self.args.show(verb, &self.request, render).await
+    }
+}
+
 impl VerbArgs {
     /// Calls the verb and prints its reply.
     pub async fn show<Reply: DeserializeOwned>(
@@ -73,10 +92,9 @@ impl VerbArgs {
         render: impl FnOnce(Reply) -> String,
     ) -> Result<()> {
         if self.json {
-            say_json(reply)
-        } else {
-            say!("{}", printable_lines(&render(read(verb, reply)?)))
+            return say_json(reply);
         }
+        say!("{}", printable_lines(&render(read(verb, reply)?)))
     }
 
     pub fn longer_by(self, wait: Duration) -> Self {

@@ -17,7 +17,7 @@ macro_rules! files {
     };
 }
 
-pub fn routes<State: Clone + Send + Sync + 'static>() -> Router<State> {
+pub fn routes() -> Router {
     let files = files! {
         "image/svg+xml": "icon.svg";
         "text/css": "style.css";
@@ -28,10 +28,7 @@ pub fn routes<State: Clone + Send + Sync + 'static>() -> Router<State> {
     files.into_iter().fold(page, |routes, (path, kind, text)| routes.route(path, file(kind, text)))
 }
 
-fn file<State: Clone + Send + Sync + 'static>(
-    kind: &str,
-    text: &'static str,
-) -> MethodRouter<State> {
+fn file(kind: &str, text: &'static str) -> MethodRouter {
     let headers = [
         (CONTENT_TYPE, format!("{kind}; charset=utf-8")),
         (CONTENT_SECURITY_POLICY, POLICY.into()),

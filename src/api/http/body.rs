@@ -112,12 +112,10 @@ impl Encoding {
         match Vec::from_iter(codings)[..] {
             [] => Ok(Self::Plain),
             ["gzip" | "x-gzip"] => Ok(Self::Gzip),
-            _ => Err(ApiError::new(
-                415,
-                format!(
-                    "cannot read the Content-Encoding {list:?}: send the body plain, or as gzip"
-                ),
-            )),
+            _ => {
+                let cause = format!("cannot read the Content-Encoding {list:?}");
+                Err(ApiError::new(415, cause + ": send the body plain, or as gzip"))
+            }
         }
     }
 
@@ -125,12 +123,9 @@ impl Encoding {
     fn decode(self, mut body: Vec<u8>, most_bytes: usize) -> Result<Option<Vec<u8>>> {
         if self == Self::Gzip {
             let packed = std::mem::take(&mut body);
-            MultiGzDecoder::new(&packed[..])
-                .take(most_bytes as u64 + 1)
-                .read_to_end(&mut body)
-                .map_err(|error| {
-                    ApiError::invalid(format!("cannot unpack the body as gzip: {error}"))
-                })?;
+            let mut unpacked = MultiGzDecoder::new(&packed[..]).take(most_bytes as u64 + 1);
+            let broken = |error| format!("cannot unpack the body as gzip: {error}");
+            unpacked.read_to_end(&mut body).map_err(broken).map_err(ApiError::invalid)?;
         }
         Ok(Some(body).filter(|body| body.len() <= most_bytes))
     }

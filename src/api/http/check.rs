@@ -84,10 +84,7 @@ fn reservation(query: &[(String, String)], headers: &HeaderMap) -> Result<Value>
 /// `status` shows partitions and the journal stores them, but a proxy may be unable to hash a
 /// secret itself. The result is that of `sha256()` in an expression, so the two can share a bucket.
 fn hashed(partitions: Vec<String>, hash: Option<&str>) -> Result<Vec<String>> {
-    let sha256 = |text: String| match text.is_empty() {
-        true => text,
-        false => sha256_hex(text.as_bytes()),
-    };
+    let sha256 = |text: String| if text.is_empty() { text } else { sha256_hex(text.as_bytes()) };
     match hash {
         None => Ok(partitions),
         Some("sha256") => Ok(partitions.into_iter().map(sha256).collect()),

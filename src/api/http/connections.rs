@@ -6,7 +6,7 @@
 
 use std::collections::HashMap;
 use std::convert::Infallible;
-use std::pin::pin;
+use std::pin::Pin;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -116,20 +116,7 @@ impl State {
 
 async fn talk(mut socket: TcpStream, routes: Router, state: Arc<State>, stop: CancellationToken) {
     let _ = socket.set_nodelay(true);
-    answer_requests(&mut socket, routes, &state, &stop).await;
-    state.set_idle(true);
-    let _ = socket.shutdown().await;
-    // To close a socket that has unread bytes resets it, and the client would miss its refusal.
-    let _ = timeout(LINGER, io::copy(&mut socket, &mut io::sink())).await;
-}
-
-async fn answer_requests(
-    socket: &mut TcpStream,
-    routes: Router,
-    state: &State,
-    stop: &CancellationToken,
-) {
-    let routes = &TowerToHyperService::new(routes);
+    let (routes, state) = (&TowerToHyperService::new(routes), &*state);
     let service = service_fn(|request| async move {
         state.set_idle(false);
         let Ok(mut response) = routes.call(request).await;
@@ -142,9 +129,14 @@ async fn answer_requests(
     let mut builder = http1::Builder::new();
     builder.timer(TokioTimer::new()).header_read_timeout(HEADER_TIMEOUT);
     builder.max_buf_size(MAX_HEAD_BYTES);
-    let mut connection = pin!(builder.serve_connection(TokioIo::new(socket), service));
-    if stop.run_until_cancelled(connection.as_mut()).await.is_none() {
-        connection.as_mut().graceful_shutdown();
-        let _ = connection.await;
+    let mut connection = builder.serve_connection(TokioIo::new(&mut socket), service);
+    if stop.run_until_cancelled(&mut connection).await.is_none() {
+        Pin::new(&mut connection).graceful_shutdown();
+        let _ = (&mut connection).await;
     }
+    drop(connection);
+    state.set_idle(true);
+    let _ = socket.shutdown().await;
+    // To close a socket that has unread bytes resets it, and the client would miss its refusal.
+    let _ = timeout(LINGER, io::copy(&mut socket, &mut io::sink())).await;
 }

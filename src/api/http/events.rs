@@ -16,8 +16,9 @@ use super::{Server, Shared};
 use crate::api::arrays::array_length;
 use crate::api::load::{Kind, OVERHEAD_BYTES};
 use crate::api::submit::message_id;
-use crate::api::{ApiError, Result, Trace, read};
+use crate::api::{ApiError, Result, read, trace};
 use crate::client::{Route, size_and_room};
+use crate::model::Headers;
 use crate::protocol::header;
 use crate::store::{Message, Store};
 
@@ -74,7 +75,7 @@ async fn store(server: &Server, key: &str, headers: &HeaderMap, body: Body) -> R
     let (ids, messages): (Vec<_>, Vec<_>) = without_stalling(body.len(), || {
         let events: Vec<HttpEvent> =
             if length.is_some() { read(&body)? } else { vec![read(&body)?] };
-        let trace = Trace::of_http(headers);
+        let trace = trace::of_http(headers);
         let prepared = (1..).zip(events).map(|(number, event)| {
             let numbered = |it: ApiError| ApiError::new(it.code, format!("event {number}: {it}"));
             event.prepare(number, headers, &trace, store).map_err(numbered)
@@ -97,7 +98,7 @@ impl HttpEvent {
         self,
         number: u64,
         request: &HeaderMap,
-        trace: &Trace,
+        trace: &Headers,
         store: &dyn Store,
     ) -> Result<(String, Message)> {
         let route =
@@ -113,7 +114,7 @@ impl HttpEvent {
             }
             _ => return Err(ApiError::invalid("an id is text or a number")),
         };
-        let (subject, mut headers) = (route.subject(store.names()), trace.headers());
+        let (subject, mut headers) = (route.subject(store.names()), trace.clone());
         headers.push(header::MESSAGE_ID, message_id(&subject, &id)?);
         let (size, room) = size_and_room(body.len(), &headers, store.max_payload());
         if size > room {

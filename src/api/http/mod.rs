@@ -28,7 +28,7 @@ pub use self::access::{Access, Secret};
 use self::busy::BusyConnections;
 pub(super) use self::events::{EventsReply, HttpEvent};
 use super::load::Kind;
-use super::{Api, ApiError, Result, Trace, Verb, openapi};
+use super::{Api, ApiError, Result, Verb, openapi, trace};
 
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
@@ -54,14 +54,14 @@ pub async fn serve(listener: TcpListener, joined: Joined, access: Access, stop: 
         .route("/v1/check", get(check::check))
         .route("/v1/{verb}", post(verb))
         .route("/e/{key}", post(events::receive))
+        .with_state(Server { joined, access, busy: BusyConnections::new() }.into())
         .merge(assets::routes())
         .fallback(async || ApiError::not_found("there is no such path; see /v1/openapi.json"))
         .method_not_allowed_fallback(async || {
             ApiError::new(405, "wrong method; see /v1/openapi.json")
         })
         .layer(map_response(advise));
-    let server = Server { joined, access, busy: BusyConnections::new() };
-    connections::serve(listener, routes.with_state(server.into()), stop).await
+    connections::serve(listener, routes, stop).await
 }
 
 impl Server {
@@ -94,7 +94,7 @@ async fn verb(
     let verb = Verb::named(&verb)?;
     let (api, _busy) = server.begin_call(body::kind_for(verb.kind, &body))?;
     let (request, mut ticket) = body::read(&api, verb.kind, &headers, body).await?;
-    let api = api.traced(Trace::of_http(&headers));
+    let api = Api { trace: trace::of_http(&headers), ..api };
     let call = async move { api.answer_admitted(verb, &request, &mut ticket).await.map(json) };
     if verb.ends_on_hang_up {
         return call.await;

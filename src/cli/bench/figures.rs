@@ -20,18 +20,11 @@ pub struct Figure {
     target: Option<Target>,
 }
 
-#[derive(Serialize)]
-struct Target {
-    #[serde(flatten)]
-    bound: Bound,
-    met: bool,
-}
-
-#[derive(Serialize)]
-#[serde(rename_all = "snake_case")]
-enum Bound {
-    AtLeast(f64),
-    AtMost(f64),
+#[derive(Clone, Copy, Serialize)]
+#[serde(untagged)]
+enum Target {
+    AtLeast { at_least: f64, met: bool },
+    AtMost { at_most: f64, met: bool },
 }
 
 impl Figures {
@@ -62,11 +55,11 @@ impl Figures {
 
 impl Figure {
     pub fn at_least(&mut self, least: f64) {
-        self.target = Some(Target { bound: Bound::AtLeast(least), met: self.value >= least });
+        self.target = Some(Target::AtLeast { at_least: least, met: self.value >= least });
     }
 
     pub fn at_most(&mut self, most: f64) {
-        self.target = Some(Target { bound: Bound::AtMost(most), met: self.value <= most });
+        self.target = Some(Target::AtMost { at_most: most, met: self.value <= most });
     }
 }
 
@@ -81,13 +74,13 @@ impl fmt::Display for Figures {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         for Figure { name, value, unit, target } in &self.0 {
             let mut line = format!("  {name:<36}{:>11} {unit:<4}", rounded(*value));
-            if let Some(Target { bound, met }) = target {
-                let (side, bound) = match bound {
-                    Bound::AtLeast(least) => ("at least", least),
-                    Bound::AtMost(most) => ("at most", most),
+            if let Some(target) = *target {
+                let (side, bound, met) = match target {
+                    Target::AtLeast { at_least, met } => ("at least", at_least, met),
+                    Target::AtMost { at_most, met } => ("at most", at_most, met),
                 };
-                let verdict = if *met { "met" } else { "MISSED" };
-                line += &format!("{verdict:<7}{side} {}", rounded(*bound));
+                let verdict = if met { "met" } else { "MISSED" };
+                line += &format!("{verdict:<7}{side} {}", rounded(bound));
             }
             writeln!(f, "{}", line.trim_end())?;
         }

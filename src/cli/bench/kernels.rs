@@ -71,10 +71,8 @@ fn key_extraction(content_type: &str, body: Vec<u8>) -> Call {
 
 fn lines() -> impl Iterator<Item = LineId> {
     let function: FunctionName = FLOW.parse().expect("a name");
-    (0..RUNS).map(move |key| LineId {
-        function: function.clone(),
-        key: format!("user-{key}").as_str().into(),
-    })
+    let keys = (0..RUNS).map(|key| format!("user-{key}").as_str().into());
+    keys.map(move |key| LineId { function: function.clone(), key })
 }
 
 /// In each round, a run arrives on every key and is admitted.
@@ -105,14 +103,8 @@ fn chunk() -> IntakeChunk {
             Event { trigger: Trigger::Event(FLOW), headers: &headers, body: &body, at: START };
         let payload = Payload::of(&event, body.clone(), None);
         let fate = Fate::Run { rank: Rank::default(), weight: 1 };
-        Arc::new(Entry {
-            function,
-            key,
-            event: EventPosition::of(seq),
-            enqueued: START,
-            fate,
-            payload,
-        })
+        let event = EventPosition::of(seq);
+        Arc::new(Entry { function, key, event, enqueued: START, fate, payload })
     });
     IntakeChunk { entries: entries.collect(), ..IntakeChunk::default() }
 }

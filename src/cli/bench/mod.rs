@@ -80,7 +80,7 @@ impl Bench {
         let servers = if self.private || !self.connection.names_a_server() {
             Servers::private().await?
         } else {
-            Servers::shared(&self.connection).await?
+            Servers::shared(self.connection.connect().await?)
         };
         let progress = ProgressBar::new(0).with_style(ProgressStyle::with_template(PROGRESS_LINE)?);
         progress.enable_steady_tick(PROGRESS_TICK);

@@ -44,12 +44,8 @@ impl Pipeline {
         Ok(())
     }
 
-    /// Waits until JetStream has stored everything.
-    pub async fn settle(&mut self) -> Result<()> {
-        self.settle_to(0).await
-    }
-
-    async fn settle_to(&mut self, in_flight: usize) -> Result<()> {
+    /// Waits until JetStream has stored all but `in_flight` of the messages.
+    pub async fn settle_to(&mut self, in_flight: usize) -> Result<()> {
         while self.in_flight > in_flight {
             let ack = next_message(&mut self.acks).await.context("JetStream did not answer")?;
             ensure!(ack.status.is_none(), "no stream took a message");

@@ -30,8 +30,7 @@ pub struct Relay {
 
 impl Relay {
     pub async fn run(self) -> Result<()> {
-        let (reading, writing) =
-            (self.connection.connect().await?, self.connection.connect().await?);
+        let reading = self.connection.connect().await?;
         let names = reading.names();
         let config = pull::Config {
             ack_policy: AckPolicy::None,
@@ -44,7 +43,7 @@ impl Relay {
         let start = || consumer.stream().max_messages_per_batch(PULL_MESSAGES).messages();
         let mut events = start().await?;
 
-        let mut pipeline = Pipeline::open(writing.client).await?;
+        let mut pipeline = Pipeline::open(reading.another().await?).await?;
         let (subject, function) = (Subject::from(names.admitted(FLOW)), FLOW.parse()?);
         let mut seq = 0;
         while let Some(event) = events.next().await {
@@ -62,7 +61,7 @@ impl Relay {
             let headers = run_headers(RunId::new(now, EventPosition::of(seq), &function), now);
             pipeline.publish(subject.clone(), Some(headers), event.message.payload).await?;
         }
-        pipeline.settle().await
+        pipeline.settle_to(0).await
     }
 }
 

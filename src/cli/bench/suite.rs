@@ -11,7 +11,7 @@ use async_nats::jetstream::context::DeleteStreamErrorKind;
 use indicatif::ProgressBar;
 use tempfile::TempDir;
 
-use crate::cli::connection::{Connection, ConnectionArgs};
+use crate::cli::connection::Connection;
 use crate::local::{Server, ServerProgram, cluster};
 use crate::model::Namespace;
 use crate::protocol::{Names, Stream};
@@ -44,25 +44,8 @@ impl Suite {
 pub enum Servers {
     /// Each testbed gets new servers.
     Private(ServerProgram),
-    /// Each testbed gets a new namespace on the user's NATS.
-    Shared(Box<Shared>),
-}
-
-pub struct Shared {
-    settings: NatsSettings,
-    connection: Connection,
-    /// The namespace that may have streams.
-    used: RefCell<Option<Namespace>>,
-}
-
-/// An empty namespace.
-pub struct Workspace {
-    pub settings: NatsSettings,
-    pub namespace: Namespace,
-    /// The private servers. There are none on the user's NATS.
-    pub servers: Vec<Server>,
-    /// The folder is the last field, so that it is removed after the servers have ended.
-    pub folder: TempDir,
+    /// Each testbed gets a new namespace on the user's NATS. The one that is `used` may have streams.
+    Shared { connection: Box<Connection>, used: RefCell<Option<Namespace>> },
 }
 
 impl Servers {
@@ -70,50 +53,40 @@ impl Servers {
         Ok(Self::Private(tokio::task::spawn_blocking(ServerProgram::find).await??))
     }
 
-    pub async fn shared(arguments: &ConnectionArgs) -> Result<Self> {
-        let (settings, connection) = (arguments.settings()?, arguments.connect().await?);
-        let (urls, namespace) = (settings.urls.join(", "), &connection.namespace);
+    pub fn shared(connection: Connection) -> Self {
+        let (urls, namespace) = (connection.settings.urls.join(", "), &connection.namespace);
         tracing::info!("putting load on {urls}, in namespaces that start with {namespace}-bench-");
-        Ok(Self::Shared(Box::new(Shared { settings, connection, used: RefCell::default() })))
+        Self::Shared { connection: connection.into(), used: RefCell::default() }
     }
 
-    /// Makes an empty workspace. The previous workspace must no longer be in use.
-    pub async fn workspace(&self, replicas: usize) -> Result<Workspace> {
-        self.clean_up().await?;
-        let folder = TempDir::with_prefix("weir-bench-")?;
-        match self {
-            Self::Private(program) => {
-                let servers = match replicas {
-                    1 => vec![Server::start(program, folder.path(), 0, |_| {}).await?],
-                    _ => formed_cluster(&folder, replicas).await?,
-                };
-                let urls = servers.iter().map(|server| server.url.clone()).collect();
-                let settings = NatsSettings { urls, ..NatsSettings::default() };
-                Ok(Workspace { settings, namespace: Namespace::default(), servers, folder })
-            }
-            Self::Shared(shared) => {
-                let own =
-                    format!("{}-bench-{:08x}", shared.connection.namespace, fastrand::u32(..));
-                let namespace: Namespace = own.parse()?;
-                shared.used.replace(Some(namespace.clone()));
-                Ok(Workspace {
-                    settings: shared.settings.clone(),
-                    namespace,
-                    servers: vec![],
-                    folder,
-                })
-            }
+    /// Starts the private servers of a testbed. There are none on the user's NATS.
+    pub async fn start(&self, folder: &TempDir, replicas: usize) -> Result<Vec<Server>> {
+        let Self::Private(program) = self else { return Ok(Vec::new()) };
+        match replicas {
+            1 => Ok(vec![Server::start(program, folder.path(), 0, |_| {}).await?]),
+            _ => formed_cluster(folder, replicas).await,
         }
+    }
+
+    /// Connects to an empty namespace. The previous one must no longer be in use.
+    pub async fn connect(&self, private: &[Server]) -> Result<Connection> {
+        let Self::Shared { connection, used } = self else {
+            let urls = private.iter().map(|server| server.url.clone()).collect();
+            let settings = NatsSettings { urls, ..NatsSettings::default() };
+            return Connection::open(settings, Namespace::default()).await;
+        };
+        self.clean_up().await?;
+        let own = format!("{}-bench-{:08x}", connection.namespace, fastrand::u32(..));
+        used.replace(Some(own.parse()?));
+        Connection::open(connection.settings.clone(), own.parse()?).await
     }
 
     /// Removes what the last testbed left on the user's NATS.
     pub async fn clean_up(&self) -> Result<()> {
-        let Self::Shared(shared) = self else { return Ok(()) };
-        let Some(names) = shared.used.borrow().clone().map(Names::new) else { return Ok(()) };
+        let Self::Shared { connection, used } = self else { return Ok(()) };
+        let Some(names) = used.borrow().clone().map(Names::new) else { return Ok(()) };
         for name in Stream::ALL.map(|stream| names.stream(stream)) {
-            let Err(error) = shared.connection.jetstream().delete_stream(&name).await else {
-                continue;
-            };
+            let Err(error) = connection.jetstream().delete_stream(&name).await else { continue };
             match error.kind() {
                 DeleteStreamErrorKind::JetStream(refusal)
                     if refusal.error_code() == ErrorCode::STREAM_NOT_FOUND => {}
@@ -122,7 +95,7 @@ impl Servers {
                 })?,
             }
         }
-        shared.used.take();
+        used.take();
         Ok(())
     }
 }

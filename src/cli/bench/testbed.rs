@@ -5,16 +5,17 @@ use std::process::Command;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
-use serde_json::{Value, json};
+use serde_json::Value;
+use tempfile::TempDir;
 
 use super::pipeline::Pipeline;
-use super::suite::{Suite, Workspace};
-use super::traffic::{Receiver, Sender, Tally};
+use super::suite::Suite;
+use super::traffic::{Flow, Receiver, Sender, Tally};
 use super::usage::Usage;
 use crate::cli::connection::Connection;
 use crate::cli::{sandbox, verb};
 use crate::config::Storage;
-use crate::local::ChildProcess;
+use crate::local::{ChildProcess, Server};
 use crate::protocol::Stream;
 use crate::store::nats::NatsStore;
 use crate::store::{Store, StoreError};
@@ -26,12 +27,14 @@ const POLL_TIMEOUT: Duration = Duration::from_secs(1);
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub struct Testbed<'a> {
-    suite: &'a Suite,
+    pub suite: &'a Suite,
     pub connection: Connection,
     /// The nodes by their numbers, or the relay. Removing a process kills it. This field is declared
     /// before the servers, so that the processes end first.
     pub processes: BTreeMap<usize, ChildProcess>,
-    workspace: Workspace,
+    servers: Vec<Server>,
+    /// The folder comes after the servers, so that it is removed once they have ended.
+    folder: TempDir,
     replicas: usize,
 }
 
@@ -49,7 +52,7 @@ impl<'a> Testbed<'a> {
     /// Nodes with this text as their `weir.toml`, once they are ready.
     pub async fn weir(suite: &'a Suite, config: &str, topology: Topology) -> Result<Self> {
         let mut testbed = Self::empty(suite, topology.replicas).await?;
-        std::fs::write(testbed.workspace.folder.path().join("weir.toml"), config)?;
+        std::fs::write(testbed.folder.path().join("weir.toml"), config)?;
         (1..=topology.nodes).try_for_each(|number| testbed.start_node(number))?;
         testbed.until_shards_are_served().await?;
         Ok(testbed)
@@ -58,7 +61,7 @@ impl<'a> Testbed<'a> {
     /// The relay between streams like a node's, once it is pulling.
     pub async fn relay(suite: &'a Suite, replicas: usize) -> Result<Self> {
         let mut testbed = Self::empty(suite, replicas).await?;
-        let (settings, names) = (testbed.workspace.settings.clone(), testbed.connection.names());
+        let (settings, names) = (testbed.connection.settings.clone(), testbed.connection.names());
         let store = NatsStore::connect(settings, names, replicas, "weir-bench").await?;
         let provision = async |_: &Self| match store.provision(&Storage::default()).await {
             Err(StoreError::Unavailable(_)) => Ok(false),
@@ -66,18 +69,18 @@ impl<'a> Testbed<'a> {
         };
         testbed.until(provision).await?;
         testbed.spawn(1, &mut testbed.command("bench-relay")?)?;
-        testbed
-            .until(async |testbed| Ok(testbed.stream(Stream::Events).await?.consumer_count > 0))
-            .await?;
+        let is_pulling = async |it: &Self| Ok(it.stream(Stream::Events).await?.consumer_count > 0);
+        testbed.until(is_pulling).await?;
         Ok(testbed)
     }
 
     async fn empty(suite: &'a Suite, replicas: usize) -> Result<Self> {
         suite.step("starting", 0);
-        let workspace = suite.servers.workspace(replicas).await?;
-        let connection = Connection::open(&workspace.settings, workspace.namespace.clone()).await?;
+        let folder = TempDir::with_prefix("weir-bench-")?;
+        let servers = suite.servers.start(&folder, replicas).await?;
+        let connection = suite.servers.connect(&servers).await?;
         suite.server.replace(connection.client.server_info().version);
-        Ok(Self { suite, connection, processes: BTreeMap::new(), workspace, replicas })
+        Ok(Self { suite, connection, processes: BTreeMap::new(), servers, folder, replicas })
     }
 
     /// Starts a node, and does not wait for it.
@@ -85,40 +88,25 @@ impl<'a> Testbed<'a> {
         let mut command = self.command("serve")?;
         command.args(["--node-id", &format!("bench-{number}"), "--http", "off"]);
         command.args(["--replicas", &self.replicas.to_string()]);
-        self.spawn(
-            number,
-            command.arg("--config").arg(self.workspace.folder.path().join("weir.toml")),
-        )
+        self.spawn(number, command.arg("--config").arg(self.folder.path().join("weir.toml")))
     }
 
-    /// A sender on a connection of its own, as a publisher would have.
-    pub async fn sender(&self, function: &str, keys: u64) -> Result<Sender> {
-        let pipeline = Pipeline::open(self.connect().await?).await?;
+    /// A function's events, and a subscriber to their runs.
+    pub async fn flow(&self, function: &str, keys: u64) -> Result<Flow> {
+        self.flow_to(self.connection.names().runs(function), function, keys).await
+    }
+
+    /// The sender and the receiver each have a connection of their own, as real ones would.
+    pub async fn flow_to(&self, runs: String, function: &str, keys: u64) -> Result<Flow> {
+        let pipeline = Pipeline::open(self.connection.another().await?).await?;
         let subject = self.connection.names().event(function).into();
-        Ok(Sender { pipeline, subject, body_bytes: self.suite.body_bytes, keys, sent: 0 })
-    }
-
-    /// A sender, and a subscriber to its runs.
-    pub async fn sender_and_receiver(
-        &self,
-        function: &str,
-        keys: u64,
-    ) -> Result<(Sender, Receiver)> {
-        let subject = self.connection.names().runs(function);
-        Ok((self.sender(function, keys).await?, self.receiver(subject, keys).await?))
-    }
-
-    pub async fn receiver(&self, subject: String, keys: u64) -> Result<Receiver> {
-        let client = self.connect().await?;
-        let runs = client.subscribe(subject).await?;
+        let sender = Sender { pipeline, subject, body_bytes: self.suite.body_bytes, keys, sent: 0 };
+        let client = self.connection.another().await?;
+        let runs = client.subscribe(runs).await?;
         // Any answer from the server shows that it has the subscription.
         let _ = client.request(client.new_inbox(), "".into()).await;
-        Ok(Receiver {
-            client,
-            runs,
-            tally: Tally::new(keys),
-            progress: self.suite.progress.clone(),
-        })
+        let (tally, progress) = (Tally::new(keys), self.suite.progress.clone());
+        Ok(Flow { sender, receiver: Receiver { client, runs, tally, progress } })
     }
 
     pub async fn call(&self, verb: &str, request: Value) -> Result<Value> {
@@ -137,25 +125,16 @@ impl<'a> Testbed<'a> {
 
     /// What the NATS servers have used, which is known only for private servers.
     pub fn server_usage(&self) -> Option<Usage> {
-        Usage::of(self.workspace.servers.iter().map(|server| server.process.child.id()))
-    }
-
-    async fn connect(&self) -> Result<async_nats::Client> {
-        Ok(Connection::open(&self.workspace.settings, self.workspace.namespace.clone())
-            .await?
-            .client)
+        Usage::of(self.servers.iter().map(|server| server.process.child.id()))
     }
 
     /// Waits until every shard is served, and the nodes that serve them are as many as are running.
     pub async fn until_shards_are_served(&mut self) -> Result<()> {
-        self.until(async |testbed| {
-            let reply = verb::call(&testbed.connection, "nodes", &json!({}), POLL_TIMEOUT).await;
-            let reply: Value = reply.unwrap_or_default();
-            let nodes = reply["nodes"].as_array().into_iter().flatten();
-            let serving = nodes.filter(|node| node["shards"] != 0).count();
-            Ok(reply["ready"] == true && serving == testbed.processes.len())
-        })
-        .await
+        let are_served = async |testbed: &Self| {
+            let nodes = sandbox::ready_nodes(&testbed.connection, POLL_TIMEOUT).await;
+            Ok(nodes.iter().filter(|node| node.shards > 0).count() == testbed.processes.len())
+        };
+        self.until(are_served).await
     }
 
     async fn until(&mut self, is_ready: impl AsyncFn(&Self) -> Result<bool>) -> Result<()> {
@@ -178,16 +157,16 @@ impl<'a> Testbed<'a> {
 
     fn command(&self, subcommand: &str) -> Result<Command> {
         let mut command = sandbox::weir_command(subcommand, "error")?;
-        command.args(["--namespace", self.workspace.namespace.as_str()]);
+        command.args(["--namespace", self.connection.namespace.as_str()]);
         // The credentials go in the environment, since any user of the machine can read a command
         // line.
-        command.envs(crate::cli::endpoint::variables(&self.workspace.settings));
+        command.envs(crate::cli::endpoint::variables(&self.connection.settings));
         Ok(command)
     }
 
     fn spawn(&mut self, number: usize, command: &mut Command) -> Result<()> {
-        self.processes
-            .insert(number, ChildProcess::spawn(command).context("cannot start a process")?);
+        let process = ChildProcess::spawn(command).context("cannot start a process")?;
+        self.processes.insert(number, process);
         Ok(())
     }
 }

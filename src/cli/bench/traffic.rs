@@ -47,7 +47,7 @@ impl Sender {
             self.pipeline.publish(self.subject.clone(), None, body).await?;
             self.sent += 1;
         }
-        self.pipeline.settle().await
+        self.pipeline.settle_to(0).await
     }
 }
 
@@ -99,11 +99,18 @@ impl Receiver {
     }
 }
 
-/// Sends events while their runs arrive, and returns the time from the first to the last.
-pub async fn stream(sender: &mut Sender, receiver: &mut Receiver, count: u64) -> Result<Duration> {
-    let start = Instant::now();
-    let receiving = async { receiver.receive(count).await.map(|()| start.elapsed()) };
-    Ok(tokio::try_join!(sender.send(count), receiving)?.1)
+pub struct Flow {
+    pub sender: Sender,
+    pub receiver: Receiver,
+}
+
+impl Flow {
+    /// Sends events while their runs arrive, and returns the time from the first to the last.
+    pub async fn stream(&mut self, count: u64) -> Result<Duration> {
+        let start = Instant::now();
+        let receiving = async { self.receiver.receive(count).await.map(|()| start.elapsed()) };
+        Ok(tokio::try_join!(self.sender.send(count), receiving)?.1)
+    }
 }
 
 pub async fn next_message(subscriber: &mut Subscriber) -> Option<Message> {

@@ -51,16 +51,9 @@ impl Demo {
         let folder = tempfile::TempDir::with_prefix("weir-demo-")?;
         let file = folder.path().join("weir.toml");
         std::fs::write(&file, config)?;
-        let plan = Plan {
-            force: false,
-            config: &file,
-            data: folder.path(),
-            port: 0,
-            nodes: 1,
-            http: "off",
-            quiet: true,
-        };
-        plan.run(&stop, async |sandbox| run_floods(&sandbox.connection).await).await
+        let (data, http) = (folder.path().into(), "off".into());
+        let plan = Plan { force: false, nodes: 1, data, port: 0, http, quiet: true };
+        plan.run(&file, &stop, async |sandbox| run_floods(&sandbox.connection).await).await
     }
 }
 

@@ -8,14 +8,14 @@ mod streams;
 
 use anyhow::{Result, ensure};
 use clap::Args;
-use serde::Deserialize;
 use serde_json::json;
 
 use self::finding::{Check, Finding, Health};
 use self::permissions::Role;
-use self::probe::Probe;
+use self::probe::{NoReply, Probe};
 use super::connection::ConnectionArgs;
 use super::output::{brief, counted, printable, printable_lines, say};
+use crate::protocol::api::NodesReply;
 use crate::store::nats::check_server;
 
 /// Check the connection, JetStream, permissions, clocks and nodes, and say how to fix each problem
@@ -62,15 +62,13 @@ impl Doctor {
             Ok(round_trip) => round_trip,
             Err(finding) => return vec![finding],
         };
-        if probe.is_inbox_denied() && !matches!(self.role, Some(Role::Worker)) {
+        if probe.is_inbox_denied() {
             let fix =
                 "Set --inbox-prefix to one that it may. A worker needs none: use --role worker.";
-            return vec![
-                Check("connection").problem("this user may not subscribe to its inbox", fix),
-            ];
-        }
-        if probe.is_inbox_denied() {
-            return vec![permissions::check(probe, self.role).await];
+            return vec![match self.role {
+                Some(Role::Worker) => permissions::check(probe, self.role).await,
+                _ => Check("connection").problem("this user may not subscribe to its inbox", fix),
+            }];
         }
         let server = probe.client.server_info();
         let (name, round_trip) = (&server.server_name, brief(round_trip));
@@ -82,7 +80,11 @@ impl Doctor {
         };
         let connection = format!("a round trip to the server {name} takes {round_trip}");
         let mut findings = vec![Check("connection").ok(connection), version];
-        findings.extend(survey.findings(&server, replicas));
+        findings.extend([
+            survey.jetstream(),
+            survey.replication(&server, replicas),
+            survey.storage(),
+        ]);
         findings.push(permissions::check(probe, self.role).await);
         findings.extend([clock::check(probe, &survey).await, nodes]);
         findings
@@ -90,18 +92,13 @@ impl Doctor {
 }
 
 async fn nodes(probe: &Probe) -> Finding {
-    #[derive(Deserialize)]
-    struct Cluster {
-        ready: bool,
-        nodes: Vec<serde::de::IgnoredAny>,
-    }
     let check = Check("nodes");
     match probe.request(probe.names.api("nodes"), &json!({})).await {
-        Ok(Cluster { ready: true, nodes }) => {
+        Ok(NodesReply { ready: true, nodes, .. }) => {
             check.ok(format!("every shard is served, by {}", counted(nodes.len() as u64, "node")))
         }
         Ok(_) => check.problem("some shards are not served", "See `weir nodes` and their logs."),
-        Err(cause) if cause.is_denial() => check.unknown(cause),
+        Err(cause @ NoReply::Denied(_)) => check.unknown(cause),
         Err(cause) => check.warning(
             format!("no node answers: {cause}"),
             "Start one with `weir serve`, or check --namespace.",

@@ -25,10 +25,6 @@ enum Need {
 }
 
 impl Role {
-    fn name(self) -> String {
-        format!("{self:?}").to_lowercase()
-    }
-
     /// Publishing work and dead letters is left out, because their subscribers would see a probe.
     fn needs(self, probe: &Probe) -> Vec<Need> {
         let (publish, subscribe): (&[&str], &[&str]) = match self {
@@ -105,7 +101,8 @@ pub async fn check(probe: &Probe, wanted: Option<Role>) -> Finding {
     }
     let lacks =
         |role: Role| Vec::from_iter(role.needs(probe).iter().filter_map(|need| need.denied(probe)));
-    let able = Vec::from_iter(roles.iter().filter(|&&it| lacks(it).is_empty()).map(|it| it.name()));
+    let able = roles.iter().filter(|&&role| lacks(role).is_empty());
+    let able = Vec::from_iter(able.map(|role| format!("{role:?}").to_lowercase()));
     let fix = "nats/permissions.conf lists what each role needs.";
     match wanted {
         _ if !able.is_empty() => check.ok(format!("this user can be: {}", able.join(", "))),

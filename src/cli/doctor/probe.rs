@@ -36,12 +36,6 @@ pub enum NoReply {
     Other(String),
 }
 
-impl NoReply {
-    pub fn is_denial(&self) -> bool {
-        matches!(self, Self::Denied(_))
-    }
-}
-
 impl Probe {
     pub async fn connect(settings: &NatsSettings, namespace: Namespace) -> Result<Self, Finding> {
         let check = Check("connection");
@@ -61,13 +55,8 @@ impl Probe {
         })?;
         let domain = settings.jetstream_domain.as_ref();
         let jetstream_api = domain.map_or("$JS.API".into(), |domain| format!("$JS.{domain}.API"));
-        Ok(Self {
-            inbox: client.new_inbox(),
-            client,
-            names: Names::new(namespace),
-            jetstream_api,
-            errors,
-        })
+        let (inbox, names) = (client.new_inbox(), Names::new(namespace));
+        Ok(Self { client, names, inbox, jetstream_api, errors })
     }
 
     /// How long the server takes to deal with everything that was sent before.

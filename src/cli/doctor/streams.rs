@@ -1,6 +1,7 @@
 //! JetStream, and the replicas and storage of weir's streams.
 
 use async_nats::ServerInfo;
+use async_nats::jetstream::stream::{ClusterInfo, Config, Info, StorageType};
 use bytesize::ByteSize;
 use futures_util::future::join_all;
 use serde::Deserialize;
@@ -14,69 +15,22 @@ use crate::store::nats::{REFUSING, Refusal, code};
 const NEARLY_FULL: f64 = 0.8;
 
 pub struct Survey {
-    account: Result<Reply<Account>, NoReply>,
+    /// This stays JSON, because the library's type for it has fields that NATS 2.9 does not send.
+    account: Value,
     streams: Vec<Inspected>,
 }
 
 struct Inspected {
     stream: Stream,
     name: String,
-    reply: Result<Reply<Described>, NoReply>,
+    reply: Result<Reply, NoReply>,
 }
 
 #[derive(Deserialize)]
 #[serde(untagged)]
-enum Reply<T> {
+enum Reply {
     Refused { error: Refusal },
-    Given(T),
-}
-
-#[derive(Deserialize)]
-struct Account {
-    storage: u64,
-    limits: AccountLimits,
-}
-
-#[derive(Deserialize)]
-struct AccountLimits {
-    max_storage: i64,
-}
-
-#[derive(Deserialize)]
-pub struct Described {
-    pub config: Settings,
-    state: State,
-    pub cluster: Option<Group>,
-}
-
-#[derive(Deserialize)]
-pub struct Settings {
-    pub name: String,
-    num_replicas: usize,
-    max_bytes: i64,
-    storage: String,
-    #[serde(default)]
-    description: String,
-}
-
-#[derive(Deserialize)]
-struct State {
-    bytes: u64,
-}
-
-#[derive(Deserialize)]
-pub struct Group {
-    pub leader: Option<String>,
-    #[serde(default)]
-    replicas: Vec<Follower>,
-}
-
-#[derive(Deserialize)]
-struct Follower {
-    name: String,
-    current: bool,
-    #[serde(default)]
-    offline: bool,
+    Given(Box<Info>),
 }
 
 pub async fn survey(probe: &Probe) -> Survey {
@@ -87,14 +41,14 @@ pub async fn survey(probe: &Probe) -> Survey {
     };
     let account = probe.request(probe.jetstream("INFO"), &Value::Null);
     let (account, streams) = tokio::join!(account, join_all(Stream::ALL.map(describe)));
-    Survey { account, streams }
+    Survey { account: account.unwrap_or_default(), streams }
 }
 
 impl Survey {
     /// The streams that exist and that this user may look at.
-    pub fn visible(&self) -> impl Iterator<Item = (Stream, &Described)> {
+    pub fn visible(&self) -> impl Iterator<Item = (Stream, &Info)> {
         self.streams.iter().filter_map(|Inspected { stream, reply, .. }| match reply {
-            Ok(Reply::Given(described)) => Some((*stream, described)),
+            Ok(Reply::Given(described)) => Some((*stream, &**described)),
             _ => None,
         })
     }
@@ -103,11 +57,7 @@ impl Survey {
         self.visible().map(|(_, stream)| stream.config.num_replicas).max().unwrap_or(1)
     }
 
-    pub fn findings(&self, server: &ServerInfo, replicas: usize) -> [Finding; 3] {
-        [self.jetstream(), self.replication(server, replicas), self.storage()]
-    }
-
-    fn jetstream(&self) -> Finding {
+    pub fn jetstream(&self) -> Finding {
         let check = Check("jetstream");
         let enable = "Start the server with --jetstream, enable it for the account, and check \
                       --js-domain. A cluster needs most of its servers up.";
@@ -135,7 +85,7 @@ impl Survey {
         }
     }
 
-    fn replication(&self, server: &ServerInfo, wanted: usize) -> Finding {
+    pub fn replication(&self, server: &ServerInfo, wanted: usize) -> Finding {
         let check = Check("replicas");
         if wanted > 1 && server.cluster.is_none() {
             let fix = "Use --replicas 1, or a cluster such as nats/cluster.conf.";
@@ -143,10 +93,8 @@ impl Survey {
         }
         let raise = "Nodes without --replicas add copies once the cluster and the account can hold \
                      three. `weir status` says what is in the way.";
-        for (_, Described { config: Settings { name, num_replicas, .. }, cluster, .. }) in
-            self.visible()
-        {
-            let Some(Group { leader, replicas }) = cluster else { continue };
+        for (_, Info { config: Config { name, num_replicas, .. }, cluster, .. }) in self.visible() {
+            let Some(ClusterInfo { leader, replicas, .. }) = cluster else { continue };
             if leader.as_deref().unwrap_or_default().is_empty() {
                 return check.problem(format!("{name} has no leader"), "Bring its servers back.");
             }
@@ -169,19 +117,20 @@ impl Survey {
         }
     }
 
-    fn storage(&self) -> Finding {
+    pub fn storage(&self) -> Finding {
         let check = Check("storage");
         let nearly_full = |what: &str, used: u64, cap: i64| {
             let is_nearly_full = cap > 0 && used as f64 >= cap as f64 * NEARLY_FULL;
             let (used, cap) = (ByteSize(used), ByteSize(cap as u64));
             is_nearly_full.then(|| format!("{what} holds {used} of {cap}; then events are refused"))
         };
-        for (stream, Described { config, state, .. }) in self.visible() {
-            if let Some(why) = config.description.strip_prefix(REFUSING) {
+        for (stream, Info { config, state, .. }) in self.visible() {
+            if let Some(why) = config.description.as_ref().and_then(|it| it.strip_prefix(REFUSING))
+            {
                 let (fault, fix) = why.split_once(". ").unwrap_or((why, ""));
                 return check.problem(format!("new events are refused: {fault}"), fix);
             }
-            if config.storage != "file" {
+            if config.storage != StorageType::File {
                 let detail = format!("{} is in memory, so a restart loses it", config.name);
                 return check.problem(detail, "Remove it, and let a node create it on disk.");
             }
@@ -191,8 +140,9 @@ impl Survey {
                 return check.warning(detail, "Raise its cap in [storage], or lower the backlog.");
             }
         }
-        if let Ok(Reply::Given(Account { storage, limits })) = &self.account
-            && let Some(detail) = nearly_full("the account", *storage, limits.max_storage)
+        if let Some(used) = self.account["storage"].as_u64()
+            && let Some(cap) = self.account["limits"]["max_storage"].as_i64()
+            && let Some(detail) = nearly_full("the account", used, cap)
         {
             return check
                 .warning(detail, "Raise the account's limit, or lower the ages in [storage].");

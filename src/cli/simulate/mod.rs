@@ -13,10 +13,9 @@ use clap::Args;
 
 use self::report::Report;
 use self::script::Script;
-use super::check::warn_about;
+use super::check::{read_config, warn_about};
+use super::lines;
 use super::output::{printable, say};
-use super::{Invalid, lines};
-use crate::config::{self, Config};
 use crate::model::parse_duration;
 
 /// Show when the runs of timed events would start, with no server and no waiting
@@ -54,9 +53,7 @@ pub struct Simulate {
 
 impl Simulate {
     pub async fn run(self) -> Result<()> {
-        let name = self.config.display().to_string();
-        let config = config::read_text(&self.config).and_then(|text| Config::parse(&text, &name));
-        let config = config.map_err(Invalid::because)?;
+        let config = read_config(&self.config)?;
         warn_about(&config);
         let script = Script::read(lines::open(&self.events).await?, self.takes).await?;
         let report = Report::of(play::play(&config, script)?);

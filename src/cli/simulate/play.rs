@@ -3,12 +3,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
+use super::report::{Death, Row, Seconds};
 use super::script::{Cue, MAX_EVENTS, Script};
 use crate::cli::Invalid;
 use crate::config::{Config, ExpressionFailure, Verdict};
-use crate::model::{
-    DeadReason, EventPosition, FunctionName, Key, LineId, Policy, RunId, Time, WorkerPolicy,
-};
+use crate::model::{EventPosition, FunctionName, LineId, Policy, RunId, Time, WorkerPolicy};
 use crate::protocol::peer::Counts;
 use crate::shard::{Claimable, Shard, Simulator};
 use crate::throttle::{
@@ -18,29 +17,12 @@ use crate::throttle::{
 #[derive(Default)]
 pub struct Played {
     /// In the order of their events.
-    pub runs: Vec<PlayedRun>,
+    pub runs: Vec<Row>,
     pub counts: Counts,
     /// How often each failure came about.
     pub failures: BTreeMap<ExpressionFailure, u64>,
     /// Events whose id was in the duplicate window.
     pub repeats: u64,
-}
-
-/// All its times count from the start of the script.
-pub struct PlayedRun {
-    /// The line of the script.
-    pub line: u64,
-    pub function: FunctionName,
-    pub key: Key,
-    pub arrived: Duration,
-    /// Absent if its turn lies past the end of time.
-    pub fate: Option<Fate>,
-    takes: Duration,
-}
-
-pub enum Fate {
-    Started(Duration),
-    Dead { at: Duration, reason: DeadReason, error: String },
 }
 
 pub fn play(config: &Config, mut script: Script) -> Result<Played, Invalid> {
@@ -105,18 +87,17 @@ impl<'a> Player<'a> {
             *self.played.failures.entry(failure.clone()).or_default() += 1;
         }
         self.played.counts.add_event(&classification.notes);
-        let arrived = now.since(self.origin);
+        let arrived = Seconds(now.since(self.origin));
         for verdict in classification.verdicts {
-            let (function, key, fate) = match verdict {
+            let (function, key, dead) = match verdict {
                 Verdict::Run { line, rank, weight } => {
                     // A run's sequence is its place in the results, from 1.
                     let position = EventPosition::of(self.played.runs.len() as u64 + 1);
                     let id = RunId::new(now, position, &line.function);
                     if self.config.pool_of(&line.function).is_some() {
                         let demands = self.config.demands(&line.function, &event);
-                        self.simulator
-                            .demands
-                            .insert(position, demands.map(|demands| Claimable { id, demands }));
+                        let claimable = demands.map(|demands| Claimable { id, demands });
+                        self.simulator.demands.insert(position, claimable);
                     }
                     let run =
                         RunInfo { event: position, enqueued: now, weight, ..RunInfo::default() };
@@ -124,12 +105,21 @@ impl<'a> Player<'a> {
                     (line.function, line.key, None)
                 }
                 Verdict::Dead { function, key, reason, error } => {
-                    let fate = Fate::Dead { at: arrived, reason, error };
-                    (function.unwrap_or_else(FunctionName::none), key, Some(fate))
+                    let death = Death { at: arrived, reason, error };
+                    (function.unwrap_or_else(FunctionName::none), key, Some(death))
                 }
             };
-            let (line, takes) = (cue.line, cue.takes);
-            self.played.runs.push(PlayedRun { line, function, key, arrived, fate, takes });
+            let (line, takes, started, waited) = (cue.line, cue.takes, None, None);
+            self.played.runs.push(Row {
+                line,
+                function,
+                key,
+                arrived,
+                started,
+                waited,
+                dead,
+                takes,
+            });
         }
     }
 
@@ -146,28 +136,22 @@ impl<'a> Player<'a> {
                 self.replies.pop_first();
                 self.simulator.shard.handle_worker_reply(attempt, WorkerReply::Done);
             }
-            if let Some(commit) = self.simulator.round() {
-                commit
-                    .record
-                    .departures()
-                    .for_each(|(line, departure)| self.depart(line, departure));
-            }
+            let Some(commit) = self.simulator.round() else { continue };
+            commit.record.departures().for_each(|(line, departure)| self.depart(line, departure));
         }
     }
 
     fn depart(&mut self, line: &LineId, departure: &Departure) {
-        let played = &mut self.played.runs[departure.run.event.sequence() as usize - 1];
-        let at = departure.at.since(self.origin);
-        match departure.to.clone() {
-            Destination::Dead { reason, error } => {
-                played.fate = Some(Fate::Dead { at, reason, error })
-            }
-            Destination::Runs => played.fate = Some(Fate::Started(at)),
-            Destination::Worker { .. } => {
-                played.fate.get_or_insert(Fate::Started(at));
-                self.replies
-                    .insert((departure.at + played.takes, departure.attempt_id(&line.function)));
-            }
+        let row = &mut self.played.runs[departure.run.event.sequence() as usize - 1];
+        let at = Seconds(departure.at.since(self.origin));
+        if let Destination::Dead { reason, error } = departure.to.clone() {
+            (row.started, row.dead) = (None, Some(Death { at, reason, error }));
+        } else {
+            row.started.get_or_insert(at);
+        }
+        row.waited = row.started.map(|Seconds(at)| Seconds(at - row.arrived.0));
+        if let Destination::Worker { .. } = departure.to {
+            self.replies.insert((departure.at + row.takes, departure.attempt_id(&line.function)));
         }
     }
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde::{Serialize, Serializer};
 
-use super::play::{Fate, Played, PlayedRun};
+use super::play::Played;
 use crate::cli::output::{brief, counted, key_cell, table};
 use crate::config::ExpressionFailure;
 use crate::model::{DeadReason, FunctionName, Key};
@@ -48,23 +48,28 @@ struct Failure {
     count: u64,
 }
 
+/// One run. Its times count from the start of the script. If its turn lies past the end of time,
+/// it has neither started nor died.
 #[derive(Serialize)]
-struct Row {
-    line: u64,
-    function: FunctionName,
-    key: Key,
-    arrived: Seconds,
-    started: Option<Seconds>,
-    waited: Option<Seconds>,
+pub struct Row {
+    /// The line of the script.
+    pub line: u64,
+    pub function: FunctionName,
+    pub key: Key,
+    pub arrived: Seconds,
+    pub started: Option<Seconds>,
+    pub waited: Option<Seconds>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    dead: Option<Death>,
+    pub dead: Option<Death>,
+    #[serde(skip)]
+    pub takes: Duration,
 }
 
 #[derive(Serialize)]
-struct Death {
-    at: Seconds,
-    reason: DeadReason,
-    error: String,
+pub struct Death {
+    pub at: Seconds,
+    pub reason: DeadReason,
+    pub error: String,
 }
 
 #[derive(Serialize)]
@@ -100,7 +105,6 @@ pub struct Step {
 impl Report {
     pub fn of(Played { runs, counts, failures, repeats }: Played) -> Self {
         let Counts { filtered, empty_keys, failed_expressions, .. } = counts;
-        let runs = Vec::from_iter(runs.into_iter().map(Row::of));
         let mut lines = BTreeMap::<_, Vec<_>>::new();
         runs.iter().for_each(|run| lines.entry((&run.function, &run.key)).or_default().push(run));
         let mut keys = Vec::from_iter(lines.into_iter().map(|((function, key), runs)| {
@@ -127,27 +131,28 @@ impl Report {
     }
 
     pub fn tables(&self, rows: usize) -> String {
-        let runs = table(
-            ["LINE", "FUNCTION", "KEY", "ARRIVES", "STARTS", "WAITS", "DEAD"],
-            self.runs.iter().take(rows).map(Row::cells),
-        );
-        let keys = table(
-            ["FUNCTION", "KEY", "STARTED", "DEAD", "MEDIAN WAIT", "LONGEST WAIT", "PEAK BACKLOG"],
-            self.keys.iter().take(rows).map(KeySummary::cells),
-        );
-        let rest = |all: usize, noun| match all.saturating_sub(rows) {
-            0 => String::new(),
-            more => format!("\nand {}; --rows shows more", counted(more as u64, noun)),
+        let paragraph = |table: String, all: usize, noun| match all.saturating_sub(rows) as u64 {
+            0 => table + "\n\n",
+            more => format!("{table}\nand {}; --rows shows more\n\n", counted(more, noun)),
         };
-        let [more_runs, more_keys] =
-            [rest(self.runs.len(), "more run"), rest(self.keys.len(), "more key")];
-        let mut text = format!("{runs}{more_runs}\n\n{keys}{more_keys}\n\n");
+        let headings = ["LINE", "FUNCTION", "KEY", "ARRIVES", "STARTS", "WAITS", "DEAD"];
+        let runs = table(headings, self.runs.iter().take(rows).map(Row::cells));
+        let headings =
+            ["FUNCTION", "KEY", "STARTED", "DEAD", "MEDIAN WAIT", "LONGEST WAIT", "PEAK BACKLOG"];
+        let keys = table(headings, self.keys.iter().take(rows).map(KeySummary::cells));
+        let mut text = paragraph(runs, self.runs.len(), "more run");
+        text += &paragraph(keys, self.keys.len(), "more key");
         if !self.failures.is_empty() {
-            let failures = table(
-                ["FUNCTION", "SETTING", "FAILURES", "CAUSE"],
-                self.failures.iter().take(rows).map(Failure::cells),
-            );
-            text += &format!("{failures}{}\n\n", rest(self.failures.len(), "more cause"));
+            let failures = self.failures.iter().take(rows).map(|it| {
+                [
+                    it.function.to_string(),
+                    it.setting.clone(),
+                    it.count.to_string(),
+                    it.cause.clone(),
+                ]
+            });
+            let failures = table(["FUNCTION", "SETTING", "FAILURES", "CAUSE"], failures);
+            text += &paragraph(failures, self.failures.len(), "more cause");
         }
         text + &self.conclusion()
     }
@@ -181,18 +186,6 @@ impl Report {
 }
 
 impl Row {
-    fn of(PlayedRun { line, function, key, arrived, fate, .. }: PlayedRun) -> Self {
-        let (started, dead) = match fate {
-            Some(Fate::Started(at)) => (Some(Seconds(at)), None),
-            Some(Fate::Dead { at, reason, error }) => {
-                (None, Some(Death { at: Seconds(at), reason, error }))
-            }
-            None => (None, None),
-        };
-        let waited = started.map(|Seconds(at)| Seconds(at - arrived));
-        Self { line, function, key, arrived: Seconds(arrived), started, waited, dead }
-    }
-
     fn wait_ends(&self) -> Option<Seconds> {
         self.started.or(self.dead.as_ref().map(|dead| dead.at))
     }
@@ -205,13 +198,6 @@ impl Row {
         });
         let [function, key] = name_cells(&self.function, &self.key);
         [self.line.to_string(), function, key, arrived, started, waited, dead]
-    }
-}
-
-impl Failure {
-    fn cells(&self) -> [String; 4] {
-        let Self { function, setting, cause, count } = self;
-        [function.to_string(), setting.clone(), count.to_string(), cause.clone()]
     }
 }
 

@@ -6,7 +6,6 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use serde::Deserialize;
 use serde_json::value::RawValue;
-use tokio::io::AsyncRead;
 
 use crate::cli::Invalid;
 use crate::cli::lines::{Lines, text_of};
@@ -65,15 +64,15 @@ pub struct Script {
 }
 
 impl Script {
-    pub async fn read(mut lines: Lines<impl AsyncRead + Unpin>, takes: Duration) -> Result<Self> {
+    pub async fn read(mut lines: Lines, takes: Duration) -> Result<Self> {
         let mut script = Self::default();
         loop {
             let added = match lines.next().await {
                 Ok(None) => break,
-                Ok(Some(written)) => script.add(written, lines.number(), takes).map_err(Into::into),
+                Ok(Some(written)) => script.add(written, lines.number, takes).map_err(Into::into),
                 Err(error) => Err(error),
             };
-            added.with_context(|| format!("line {}", lines.number()))?;
+            added.with_context(|| format!("line {}", lines.number))?;
         }
         script.events.sort_unstable();
         Ok(script)
@@ -160,7 +159,5 @@ fn duration(field: &str, written: Option<&RawValue>) -> Result<Option<Duration>,
 fn whole_number(count: &RawValue) -> Result<usize, Invalid> {
     let number = text_of(count).trim().parse::<f64>().ok();
     let whole = number.filter(|&number| number >= 0.0 && number.fract() == 0.0);
-    whole
-        .map(|it| it as usize)
-        .ok_or_else(|| Invalid(format!("`count` is {count}, not a whole number")))
+    Ok(whole.ok_or_else(|| Invalid(format!("`count` is {count}, not a whole number")))? as usize)
 }

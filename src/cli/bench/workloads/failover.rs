@@ -13,7 +13,7 @@ use tokio::time::sleep;
 use crate::cli::bench::figures::Figures;
 use crate::cli::bench::suite::Suite;
 use crate::cli::bench::testbed::{Testbed, Topology};
-use crate::cli::bench::traffic::{FLOW, function};
+use crate::cli::bench::traffic::{FLOW, Flow, function};
 use crate::client::Run;
 
 const NODES: usize = 3;
@@ -49,7 +49,7 @@ const CHANGES: [(Change, &str, Option<f64>); 5] = [
 pub async fn pauses(suite: &Suite) -> Result<Figures> {
     let config = function(FLOW, &format!("limit = {PER_SECOND}, period = \"1s\""));
     let mut testbed = Testbed::weir(suite, &config, Topology { nodes: NODES, replicas: 1 }).await?;
-    let (mut sender, mut receiver) = testbed.sender_and_receiver(FLOW, KEYS).await?;
+    let Flow { mut sender, mut receiver } = testbed.flow(FLOW, KEYS).await?;
     let waiting = suite.sized(WAITING).max(FEWEST_WAITING);
     suite.step("changing nodes", waiting);
 

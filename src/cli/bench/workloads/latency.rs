@@ -7,16 +7,16 @@ use anyhow::Result;
 use crate::cli::bench::figures::{Figures, quantile};
 use crate::cli::bench::suite::Suite;
 use crate::cli::bench::testbed::{Testbed, Topology};
-use crate::cli::bench::traffic::{self, FLOW, Receiver, Sender, UNREACHED_LIMIT, function};
+use crate::cli::bench::traffic::{FLOW, Flow, UNREACHED_LIMIT, function};
 
 const SAMPLES: u64 = 500;
 /// Long enough for everything to go idle again.
 const PAUSE: Duration = Duration::from_millis(5);
 
 pub async fn idle(suite: &Suite) -> Result<Figures> {
-    let relay = on_testbed(suite, Testbed::relay(suite, 1).await?).await?;
+    let relay = on_testbed(Testbed::relay(suite, 1).await?).await?;
     let config = function(FLOW, UNREACHED_LIMIT);
-    let weir = on_testbed(suite, Testbed::weir(suite, &config, Topology::SINGLE).await?).await?;
+    let weir = on_testbed(Testbed::weir(suite, &config, Topology::SINGLE).await?).await?;
 
     let mut figures = Figures::default();
     for (name, times) in [("weir", &weir), ("relay", &relay)] {
@@ -27,24 +27,20 @@ pub async fn idle(suite: &Suite) -> Result<Figures> {
     Ok(figures)
 }
 
-async fn on_testbed(suite: &Suite, testbed: Testbed<'_>) -> Result<Vec<Duration>> {
-    let (mut sender, mut receiver) = testbed.sender_and_receiver(FLOW, u64::MAX).await?;
-    let times = sample(suite, &mut sender, &mut receiver).await?;
-    receiver.finish().await.map(|()| times)
+async fn on_testbed(testbed: Testbed<'_>) -> Result<Vec<Duration>> {
+    let mut flow = testbed.flow(FLOW, u64::MAX).await?;
+    let times = sample(testbed.suite, &mut flow).await?;
+    flow.receiver.finish().await.map(|()| times)
 }
 
-pub async fn sample(
-    suite: &Suite,
-    sender: &mut Sender,
-    runs: &mut Receiver,
-) -> Result<Vec<Duration>> {
+pub async fn sample(suite: &Suite, flow: &mut Flow) -> Result<Vec<Duration>> {
     // Fewer would make a poor median, and more add nothing.
     let samples = suite.sized(SAMPLES * 10).min(SAMPLES);
     suite.step("timing single events", samples);
     let mut times = Vec::new();
     for _ in 0..samples {
         tokio::time::sleep(PAUSE).await;
-        times.push(traffic::stream(sender, runs, 1).await?);
+        times.push(flow.stream(1).await?);
     }
     Ok(times)
 }

@@ -7,11 +7,10 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::Deserialize;
 use serde_json::json;
 
-use super::throughput::{Comparison, EVENTS, median_rate};
+use super::throughput::{Comparison, EVENTS, against_the_relay, median_rate};
 use crate::cli::bench::figures::Figures;
 use crate::cli::bench::suite::Suite;
 use crate::cli::bench::testbed::{Testbed, Topology};
-use crate::cli::bench::traffic::FLOW;
 use crate::cli::verb;
 
 const TAKEN: [&str; 3] = ["rate", "window", "daily"];
@@ -26,20 +25,15 @@ const BATCH: u64 = 250;
 const BATCHES_AT_ONCE: usize = 4;
 
 pub async fn runs(suite: &Suite) -> Result<Figures> {
-    let comparison = Comparison::default();
-    let limited = format!("{}limits = {TAKEN:?}\n{LIMITS}", comparison.config);
+    let (plain, mut limited) = (Comparison::default(), Comparison::default());
+    limited.config += &format!("limits = {TAKEN:?}\n{LIMITS}");
     let (mut without, mut with) = (Vec::new(), Vec::new());
     for _ in 0..suite.rounds {
-        for (of, config, times) in
-            [("no limit", &comparison.config, &mut without), ("three limits", &limited, &mut with)]
-        {
-            let testbed = Testbed::weir(suite, config, Topology::SINGLE).await?;
-            let subject = testbed.connection.names().runs(FLOW);
-            times.push(comparison.trial(suite, of, testbed, subject).await?.time);
-        }
+        without.push(plain.trial_of_weir(suite, "no limit").await?.time);
+        with.push(limited.trial_of_weir(suite, "three limits").await?.time);
     }
-    let (mut figures, [with, without]) =
-        (Figures::default(), [with, without].map(|it| median_rate(suite, it)));
+    let [with, without] = [with, without].map(|times| median_rate(suite, times));
+    let mut figures = Figures::default();
     figures.add("under three limits", with, "/s");
     figures.add("under none", without, "/s");
     figures.percent("share of that", with / without).at_least(50.0);
@@ -49,16 +43,11 @@ pub async fn runs(suite: &Suite) -> Result<Figures> {
 pub async fn reservations(suite: &Suite) -> Result<Figures> {
     let (mut relay, mut weir) = (Vec::new(), Vec::new());
     for _ in 0..suite.rounds {
-        let testbed = Testbed::relay(suite, 1).await?;
-        let subject = testbed.connection.names().runs(FLOW);
-        relay.push(Comparison::default().trial(suite, "the relay", testbed, subject).await?.time);
+        relay.push(Comparison::default().trial_of_relay(suite).await?.time);
         weir.push(reserve(suite, &Testbed::weir(suite, LIMITS, Topology::SINGLE).await?).await?);
     }
-    let (mut figures, [weir, relay]) =
-        (Figures::default(), [weir, relay].map(|it| median_rate(suite, it)));
-    figures.add("weir", weir, "/s");
-    figures.add("relay", relay, "/s");
-    figures.percent("share of the relay", weir / relay).at_least(100.0);
+    let mut figures = Figures::default();
+    against_the_relay(&mut figures, median_rate(suite, weir), median_rate(suite, relay), 100.0);
     Ok(figures)
 }
 

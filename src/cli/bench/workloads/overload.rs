@@ -9,7 +9,7 @@ use super::steady::Peaks;
 use crate::cli::bench::figures::Figures;
 use crate::cli::bench::suite::Suite;
 use crate::cli::bench::testbed::{Testbed, Topology};
-use crate::cli::bench::traffic::{FLOW, UNREACHED_LIMIT, function};
+use crate::cli::bench::traffic::{FLOW, Flow, UNREACHED_LIMIT, function};
 
 const EVENTS: u64 = 200_000;
 const KEYS: u64 = 1000;
@@ -22,11 +22,11 @@ pub async fn flood(suite: &Suite) -> Result<Figures> {
     let per_step = suite.sized(EVENTS / STEPS);
     let config = function(FLOW, UNREACHED_LIMIT) + ECHO + &Backlog::config(PACED_PER_SECOND);
     let testbed = Testbed::weir(suite, &config, Topology::SINGLE).await?;
-    let (mut sender, mut receiver) = testbed.sender_and_receiver(FLOW, KEYS).await?;
+    let Flow { mut sender, mut receiver } = testbed.flow(FLOW, KEYS).await?;
     // The paced backlog outlasts the flood unless the node does fewer than 1,000 events a second.
     let paced_runs = (per_step * STEPS / 10).max(1000);
     let mut backlog = Backlog::release(&testbed, PACED_PER_SECOND, paced_runs).await?;
-    backlog.receive().await?;
+    backlog.receive(1).await?;
 
     suite.step("flooding", per_step * STEPS);
     let (received, mut behind, mut memory) = (Cell::new(0), 0, Peaks::default());
@@ -45,7 +45,7 @@ pub async fn flood(suite: &Suite) -> Result<Figures> {
     };
     let pacing = async {
         for _ in 1..paced_runs {
-            backlog.receive().await?;
+            backlog.receive(1).await?;
             if received.get() == per_step * STEPS {
                 break;
             }

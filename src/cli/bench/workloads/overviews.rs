@@ -18,8 +18,7 @@ const POLL: Duration = Duration::from_millis(500);
 
 pub async fn many_keys(suite: &Suite) -> Result<Figures> {
     let (keys, runs) = (suite.sized(1_000_000), suite.sized(PACED_RUNS));
-    let mut waiting =
-        WaitingRuns::open_with(suite, keys, &Backlog::config(PACED_PER_SECOND)).await?;
+    let mut waiting = WaitingRuns::open(suite, keys, &Backlog::config(PACED_PER_SECOND)).await?;
     waiting.fill(keys).await?;
 
     let key = format!("{KEY_PREFIX}0");
@@ -49,13 +48,7 @@ pub async fn many_keys(suite: &Suite) -> Result<Figures> {
             tokio::time::sleep(POLL).await;
         }
     };
-    let pacing = async {
-        for _ in 0..runs {
-            backlog.receive().await?;
-        }
-        is_pacing.set(false);
-        Ok(())
-    };
+    let pacing = async { backlog.receive(runs).await.map(|()| is_pacing.set(false)) };
     tokio::try_join!(requesting, pacing)?;
 
     let (mut figures, pace) = (Figures::default(), backlog.pace()?);

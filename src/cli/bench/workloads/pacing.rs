@@ -8,7 +8,7 @@ use serde_json::json;
 use crate::cli::bench::figures::{Figures, quantile};
 use crate::cli::bench::suite::Suite;
 use crate::cli::bench::testbed::{Testbed, Topology};
-use crate::cli::bench::traffic::{Receiver, function};
+use crate::cli::bench::traffic::{Flow, Receiver, function};
 use crate::client::Run;
 use crate::model::Time;
 
@@ -24,9 +24,7 @@ pub async fn one_key(suite: &Suite) -> Result<Figures> {
         let runs = suite.sized(SECONDS * u64::from(per_second));
         let mut backlog = Backlog::release(&testbed, per_second, runs).await?;
         suite.step("pacing", runs);
-        for _ in 0..runs {
-            backlog.receive().await?;
-        }
+        backlog.receive(runs).await?;
         let pace = backlog.pace()?;
         backlog.receiver.finish().await?;
 
@@ -62,7 +60,7 @@ impl Backlog {
     }
 
     pub async fn release(testbed: &Testbed<'_>, per_second: u32, runs: u64) -> Result<Self> {
-        let (mut sender, receiver) = testbed.sender_and_receiver(PACED, 1).await?;
+        let Flow { mut sender, receiver } = testbed.flow(PACED, 1).await?;
         testbed.call("pause", json!({ "function": PACED })).await?;
         sender.send(runs).await?;
         // A verb is answered after all events that came before it, so this waits for the backlog.
@@ -72,11 +70,13 @@ impl Backlog {
         Ok(Self { receiver, interval, released: Instant::now(), arrived: vec![], admitted: vec![] })
     }
 
-    pub async fn receive(&mut self) -> Result<()> {
-        let run = Run(self.receiver.next().await?);
-        self.arrived.push(self.released.elapsed());
-        let admitted = run.admitted_at().context("a run does not say when it was admitted")?;
-        self.admitted.push(Time::from(admitted).since(Time::ZERO));
+    pub async fn receive(&mut self, count: u64) -> Result<()> {
+        for _ in 0..count {
+            let run = Run(self.receiver.next().await?);
+            self.arrived.push(self.released.elapsed());
+            let admitted = run.admitted_at().context("a run does not say when it was admitted")?;
+            self.admitted.push(Time::from(admitted).since(Time::ZERO));
+        }
         Ok(())
     }
 

@@ -8,7 +8,7 @@ use super::waiting::{WEEKLY, add_server_memory};
 use crate::cli::bench::figures::Figures;
 use crate::cli::bench::suite::Suite;
 use crate::cli::bench::testbed::{Testbed, Topology};
-use crate::cli::bench::traffic::{self, FLOW, UNREACHED_LIMIT, function};
+use crate::cli::bench::traffic::{FLOW, UNREACHED_LIMIT, function};
 use crate::protocol::Stream;
 
 const EVENTS: u64 = 1_000_000;
@@ -22,14 +22,14 @@ const CONSTANT_BYTES: u64 = 64_000_000;
 pub async fn churn(suite: &Suite) -> Result<Figures> {
     let config = function(FLOW, r#"limit = 1, period = "1s""#);
     let testbed = Testbed::weir(suite, &config, Topology::SINGLE).await?;
-    let (mut sender, mut receiver) = testbed.sender_and_receiver(FLOW, u64::MAX).await?;
+    let mut flow = testbed.flow(FLOW, u64::MAX).await?;
     let (per_step, mut memory) = (suite.sized(EVENTS / STEPS), Peaks::default());
     suite.step("using keys", per_step * STEPS);
     for step in 0..STEPS {
-        traffic::stream(&mut sender, &mut receiver, per_step).await?;
+        flow.stream(per_step).await?;
         memory.note(step, STEPS, testbed.usage().map(|usage| usage.resident_bytes));
     }
-    receiver.finish().await?;
+    flow.receiver.finish().await?;
 
     let mut figures = Figures::default();
     figures.count("keys", per_step * STEPS);
@@ -41,18 +41,17 @@ pub async fn churn(suite: &Suite) -> Result<Figures> {
 pub async fn storage(suite: &Suite) -> Result<Figures> {
     let config = function(FLOW, UNREACHED_LIMIT) + &function(SLOW, WEEKLY) + DUPLICATE_WINDOW;
     let testbed = Testbed::weir(suite, &config, Topology::SINGLE).await?;
-    let (mut sender, mut receiver) = testbed.sender_and_receiver(FLOW, 1000).await?;
+    let mut flow = testbed.flow(FLOW, 1000).await?;
     // Enough keys to reach every shard. Each admits its first run, and all later ones wait.
     let slow_keys = 100;
-    let (mut slow_sender, mut slow_receiver) = testbed.sender_and_receiver(SLOW, slow_keys).await?;
-    traffic::stream(&mut slow_sender, &mut slow_receiver, slow_keys).await?;
+    let mut slow = testbed.flow(SLOW, slow_keys).await?;
+    slow.stream(slow_keys).await?;
 
     let waiting = suite.sized(EVENTS / 1000);
     let (mut internal, mut oldest_event) = (Peaks::default(), Duration::ZERO);
     suite.step("flowing", waiting * 1000);
     for step in 0..waiting {
-        let flow = traffic::stream(&mut sender, &mut receiver, 999);
-        tokio::try_join!(slow_sender.send(1), flow)?;
+        tokio::try_join!(slow.sender.send(1), flow.stream(999))?;
         let mut bytes = 0;
         for stream in [Stream::Intake, Stream::Journal, Stream::Cluster] {
             bytes += testbed.stream(stream).await?.bytes;
@@ -61,7 +60,7 @@ pub async fn storage(suite: &Suite) -> Result<Figures> {
         let since = SystemTime::from(testbed.stream(Stream::Events).await?.first_timestamp);
         oldest_event = oldest_event.max(since.elapsed().unwrap_or_default());
     }
-    tokio::try_join!(receiver.finish(), slow_receiver.finish())?;
+    tokio::try_join!(flow.receiver.finish(), slow.receiver.finish())?;
 
     let (mut figures, waiting_bytes) = (Figures::default(), waiting * suite.body_bytes as u64);
     figures.count("events", waiting * 1000);

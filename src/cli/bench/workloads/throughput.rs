@@ -7,7 +7,7 @@ use anyhow::Result;
 use crate::cli::bench::figures::{Figures, quantile};
 use crate::cli::bench::suite::Suite;
 use crate::cli::bench::testbed::{Testbed, Topology};
-use crate::cli::bench::traffic::{self, FLOW, UNREACHED_LIMIT, function};
+use crate::cli::bench::traffic::{FLOW, UNREACHED_LIMIT, function};
 use crate::cli::bench::usage::Usage;
 
 pub const EVENTS: u64 = 100_000;
@@ -70,25 +70,14 @@ impl Comparison {
         let events = suite.sized(EVENTS);
         let (mut relay, mut weir) = (Vec::new(), Vec::new());
         for _ in 0..suite.rounds {
-            let testbed = Testbed::relay(suite, self.topology.replicas).await?;
-            let subject = testbed.connection.names().runs(FLOW);
-            relay.push(self.trial(suite, "the relay", testbed, subject).await?);
-
-            let testbed = Testbed::weir(suite, &self.config, self.topology).await?;
-            let names = testbed.connection.names();
-            let subject =
-                if self.to_workers { names.work(&FLOW.parse()?) } else { names.runs(FLOW) };
-            weir.push(self.trial(suite, "weir", testbed, subject).await?);
+            relay.push(self.trial_of_relay(suite).await?);
+            weir.push(self.trial_of_weir(suite, "weir").await?);
         }
 
         let mut figures = Figures::default();
         figures.count("events", events);
         let rate = |trials: &[Trial]| median_rate(suite, trials.iter().map(|it| it.time).collect());
-        figures.add("weir", rate(&weir), "/s");
-        figures.add("relay", rate(&relay), "/s");
-        figures
-            .percent("share of the relay", rate(&weir) / rate(&relay))
-            .at_least(self.least_percent);
+        against_the_relay(&mut figures, rate(&weir), rate(&relay), self.least_percent);
         let mut add_cost = |name, trials: &[Trial], cpu: fn(&Trial) -> Option<Duration>| {
             if let Some(costs) = trials.iter().map(cpu).collect::<Option<Vec<_>>>() {
                 figures.add(name, quantile(&costs, 0.5).as_secs_f64() * 1e6 / events as f64, "µs");
@@ -101,25 +90,34 @@ impl Comparison {
         Ok(figures)
     }
 
-    pub async fn trial(
+    pub async fn trial_of_relay(&self, suite: &Suite) -> Result<Trial> {
+        self.trial("the relay", Testbed::relay(suite, self.topology.replicas).await?, false).await
+    }
+
+    pub async fn trial_of_weir(&self, suite: &Suite, of: &'static str) -> Result<Trial> {
+        let testbed = Testbed::weir(suite, &self.config, self.topology).await?;
+        self.trial(of, testbed, self.to_workers).await
+    }
+
+    async fn trial(
         &self,
-        suite: &Suite,
         of: &'static str,
         testbed: Testbed<'_>,
-        runs: String,
+        to_workers: bool,
     ) -> Result<Trial> {
+        let (suite, names) = (testbed.suite, testbed.connection.names());
         let (warm_up, events) = (suite.sized(WARM_UP_EVENTS), suite.sized(EVENTS));
-        let mut sender = testbed.sender(FLOW, self.keys).await?;
-        let mut receiver = testbed.receiver(runs, self.keys).await?;
+        let runs = if to_workers { names.work(&FLOW.parse()?) } else { names.runs(FLOW) };
+        let mut flow = testbed.flow_to(runs, FLOW, self.keys).await?;
         suite.step(of, warm_up + events);
-        traffic::stream(&mut sender, &mut receiver, warm_up).await?;
+        flow.stream(warm_up).await?;
 
         let before = (testbed.usage(), testbed.server_usage());
-        let time = traffic::stream(&mut sender, &mut receiver, events).await?;
+        let time = flow.stream(events).await?;
         let spent = |before: Option<Usage>, after: Option<Usage>| Some(after?.cpu - before?.cpu);
         let (cpu, server_cpu) =
             (spent(before.0, testbed.usage()), spent(before.1, testbed.server_usage()));
-        receiver.finish().await?;
+        flow.receiver.finish().await?;
         Ok(Trial { time, cpu, server_cpu })
     }
 }
@@ -127,4 +125,10 @@ impl Comparison {
 /// Events a second, by the median of the times that the trials took.
 pub fn median_rate(suite: &Suite, times: Vec<Duration>) -> f64 {
     suite.sized(EVENTS) as f64 / quantile(&times, 0.5).as_secs_f64()
+}
+
+pub fn against_the_relay(figures: &mut Figures, weir: f64, relay: f64, least_percent: f64) {
+    figures.add("weir", weir, "/s");
+    figures.add("relay", relay, "/s");
+    figures.percent("share of the relay", weir / relay).at_least(least_percent);
 }

@@ -9,7 +9,7 @@ use super::latency;
 use crate::cli::bench::figures::{Figures, quantile};
 use crate::cli::bench::suite::Suite;
 use crate::cli::bench::testbed::{Testbed, Topology};
-use crate::cli::bench::traffic::{self, FLOW, Receiver, Sender, UNREACHED_LIMIT, function};
+use crate::cli::bench::traffic::{FLOW, Flow, UNREACHED_LIMIT, function};
 use crate::cli::bench::usage::Usage;
 
 /// Admits a key's first run and, for as long as a benchmark lasts, no other.
@@ -24,10 +24,10 @@ const SETTLING: Duration = Duration::from_secs(6);
 const IDLE_WATCH: Duration = Duration::from_secs(5);
 
 pub async fn long_line(suite: &Suite) -> Result<Figures> {
-    let mut waiting = WaitingRuns::open(suite, 1).await?;
-    let idle = latency::sample(suite, &mut waiting.probe, &mut waiting.probed).await?;
+    let mut waiting = WaitingRuns::open(suite, 1, "").await?;
+    let idle = latency::sample(suite, &mut waiting.probe).await?;
     waiting.fill_and_measure(suite.sized(10_000_000), 64.0).await?;
-    let fresh = latency::sample(suite, &mut waiting.probe, &mut waiting.probed).await?;
+    let fresh = latency::sample(suite, &mut waiting.probe).await?;
     waiting.figures.millis("fresh key p50", quantile(&fresh, 0.5));
     let slowdown = latency::ratio_of_medians(&fresh, &idle);
     waiting.figures.add("fresh key against idle", slowdown, "×").at_most(2.0);
@@ -36,13 +36,13 @@ pub async fn long_line(suite: &Suite) -> Result<Figures> {
 
 pub async fn many_keys(suite: &Suite) -> Result<Figures> {
     let keys = suite.sized(1_000_000);
-    let mut waiting = WaitingRuns::open(suite, keys).await?;
+    let mut waiting = WaitingRuns::open(suite, keys, "").await?;
     waiting.fill_and_measure(keys, 500.0).await?;
     waiting.crash_and_close().await
 }
 
 pub async fn restart(suite: &Suite) -> Result<Figures> {
-    let mut waiting = WaitingRuns::open(suite, 1000).await?;
+    let mut waiting = WaitingRuns::open(suite, 1000, "").await?;
     waiting.fill(suite.sized(1_000_000)).await?;
     waiting.crash_and_close().await
 }
@@ -55,11 +55,8 @@ pub fn add_server_memory(testbed: &Testbed, figures: &mut Figures) {
 
 /// A node with one function whose runs wait, and another whose runs show that it is serving.
 pub struct WaitingRuns<'a> {
-    suite: &'a Suite,
-    sender: Sender,
-    receiver: Receiver,
-    probe: Sender,
-    probed: Receiver,
+    flow: Flow,
+    probe: Flow,
     waiting: u64,
     figures: Figures,
     /// The testbed is the last field, so that its server outlives the connections.
@@ -67,47 +64,39 @@ pub struct WaitingRuns<'a> {
 }
 
 impl<'a> WaitingRuns<'a> {
-    async fn open(suite: &'a Suite, keys: u64) -> Result<Self> {
-        Self::open_with(suite, keys, "").await
-    }
-
-    pub async fn open_with(suite: &'a Suite, keys: u64, more_config: &str) -> Result<Self> {
+    pub async fn open(suite: &'a Suite, keys: u64, more_config: &str) -> Result<Self> {
         let config = function(FLOW, WEEKLY) + &function(PROBE, UNREACHED_LIMIT) + more_config;
         let testbed = Testbed::weir(suite, &config, Topology::SINGLE).await?;
-        let (sender, receiver) = testbed.sender_and_receiver(FLOW, keys).await?;
-        let (probe, mut probed) = testbed.sender_and_receiver(PROBE, u64::MAX).await?;
-        probed.progress = indicatif::ProgressBar::hidden();
-        let figures = Figures::default();
-        Ok(Self { suite, testbed, sender, receiver, probe, probed, waiting: 0, figures })
+        let flow = testbed.flow(FLOW, keys).await?;
+        let mut probe = testbed.flow(PROBE, u64::MAX).await?;
+        probe.receiver.progress = indicatif::ProgressBar::hidden();
+        Ok(Self { flow, probe, waiting: 0, figures: Figures::default(), testbed })
     }
 
     /// Returns once every shard has dealt with all events so far.
     async fn catch_up(&mut self) -> Result<()> {
-        traffic::stream(&mut self.probe, &mut self.probed, PROBES).await.map(drop)
+        self.probe.stream(PROBES).await.map(drop)
     }
 
     pub async fn fill(&mut self, waiting: u64) -> Result<()> {
-        let (start, keys) = (Instant::now(), self.sender.keys);
-        self.suite.step("filling", keys + waiting);
-        while self.sender.sent < keys {
-            let count = EVENTS_PER_STEP.min(keys - self.sender.sent);
-            traffic::stream(&mut self.sender, &mut self.receiver, count).await?;
+        let (start, keys) = (Instant::now(), self.flow.sender.keys);
+        self.testbed.suite.step("filling", keys + waiting);
+        while self.flow.sender.sent < keys {
+            self.flow.stream(EVENTS_PER_STEP.min(keys - self.flow.sender.sent)).await?;
         }
         while self.waiting < waiting {
             let count = EVENTS_PER_STEP.min(waiting - self.waiting);
-            self.sender.send(count).await?;
+            self.flow.sender.send(count).await?;
             self.catch_up().await?;
             self.waiting += count;
-            self.suite.progress.inc(count);
+            self.testbed.suite.progress.inc(count);
         }
         self.figures.count("runs waiting", waiting);
         self.figures.seconds("time to fill", start.elapsed());
-        for (name, usage) in
-            [("node", self.testbed.usage()), ("server", self.testbed.server_usage())]
-        {
-            if let Some(usage) = usage {
-                self.figures.seconds(&format!("{name} CPU to fill"), usage.cpu);
-            }
+        let (node, server) = (self.testbed.usage(), self.testbed.server_usage());
+        for (name, usage) in [("node CPU to fill", node), ("server CPU to fill", server)] {
+            let Some(usage) = usage else { continue };
+            self.figures.seconds(name, usage.cpu);
         }
         Ok(())
     }
@@ -115,9 +104,11 @@ impl<'a> WaitingRuns<'a> {
     async fn fill_and_measure(&mut self, waiting: u64, most_bytes_each: f64) -> Result<()> {
         let empty = self.usage()?;
         self.fill(waiting).await?;
-        self.suite.step("waiting", 0);
-        tokio::time::sleep(SETTLING.mul_f64(self.wait_factor())).await;
-        let (settled, watch) = (self.usage()?, IDLE_WATCH.mul_f64(self.wait_factor()));
+        self.testbed.suite.step("waiting", 0);
+        // Very small sizes are for trying a workload out, and so wait less.
+        let wait_factor = (self.testbed.suite.size * 100.0).min(1.0);
+        tokio::time::sleep(SETTLING.mul_f64(wait_factor)).await;
+        let (settled, watch) = (self.usage()?, IDLE_WATCH.mul_f64(wait_factor));
         tokio::time::sleep(watch).await;
         let full = self.usage()?;
 
@@ -133,7 +124,7 @@ impl<'a> WaitingRuns<'a> {
 
     /// Times a new node from its start until every shard has admitted a run.
     async fn crash_and_close(mut self) -> Result<Figures> {
-        self.suite.step("restarting", 0);
+        self.testbed.suite.step("restarting", 0);
         self.testbed.processes.clear();
         let start = Instant::now();
         self.testbed.start_node(1)?;
@@ -145,7 +136,7 @@ impl<'a> WaitingRuns<'a> {
             self.figures.seconds("node CPU to recover", usage.cpu);
         }
         self.expect_waiting(json!({ "function": FLOW }), self.waiting).await?;
-        tokio::try_join!(self.receiver.finish(), self.probed.finish())?;
+        tokio::try_join!(self.flow.receiver.finish(), self.probe.receiver.finish())?;
         Ok(self.figures)
     }
 
@@ -153,11 +144,6 @@ impl<'a> WaitingRuns<'a> {
         let waiting = self.testbed.call("status", target).await?["waiting"].take();
         ensure!(waiting == expected, "{waiting} of {expected} runs still wait");
         Ok(())
-    }
-
-    /// Very small sizes are for trying a workload out, and so wait less.
-    fn wait_factor(&self) -> f64 {
-        (self.suite.size * 100.0).min(1.0)
     }
 
     fn usage(&self) -> Result<Usage> {
