@@ -10,7 +10,9 @@ use super::error::one_line;
 use super::expression::Input;
 use super::{Config, Function};
 use crate::limits::Demand;
-use crate::model::{DeadReason, Event, FunctionName, Headers, Key, LineId, Rank, Time, Trigger};
+use crate::model::{
+    DeadReason, Death, Event, FunctionName, Headers, Key, LineId, Rank, Time, Trigger,
+};
 use judge::Judge;
 
 /// A dead letter's error travels in a header. With the `...` of a cut, it stays under 300 bytes.
@@ -65,7 +67,7 @@ impl Config {
                 }
                 Trigger::Event(event) => format!("no function's `on` matches the event {event:?}"),
             };
-            verdicts.push(Refusal::new(DeadReason::Unmatched, &error).verdict(None, Key::empty()));
+            verdicts.push(Death::new(DeadReason::Unmatched, &error).verdict(None, Key::empty()));
         }
         Classification { verdicts, notes }
     }
@@ -98,17 +100,12 @@ impl Config {
     }
 
     /// What a run of that event takes of the named limits, or why it will never start.
-    pub fn demands(
-        &self,
-        function: &FunctionName,
-        event: &Event,
-    ) -> Result<Arc<[Demand]>, (DeadReason, String)> {
+    pub fn demands(&self, function: &FunctionName, event: &Event) -> Result<Arc<[Demand]>, Death> {
         let Some((name, function)) = self.functions.get_key_value(function) else {
             return Ok(Arc::default());
         };
         let (input, notes) = (&Input::new(event, &self.needs.selection), &mut Notes::default());
-        let demands = Judge { name, function, limits: &self.limits, input, notes }.demands();
-        demands.map_err(|Refusal { reason, error }| (reason, error))
+        Judge { name, function, limits: &self.limits, input, notes }.demands()
     }
 
     /// Works out once the demands of each function whose limits read nothing of an event.
@@ -125,13 +122,7 @@ impl Config {
     }
 }
 
-/// Why an event becomes a dead letter.
-struct Refusal {
-    reason: DeadReason,
-    error: String,
-}
-
-impl Refusal {
+impl Death {
     fn new(reason: DeadReason, error: &str) -> Self {
         Self { reason, error: one_line(error, MAX_ERROR_BYTES) }
     }

@@ -43,11 +43,11 @@ pub struct Reply {
     pub updates: Option<Vec<ToShard>>,
 }
 
-/// A message from a shard to a pool. Except for `Request`, each can safely be sent twice.
+/// A message from a shard to a pool. Except for `Claims`, each can safely be sent twice.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum ToPool {
     /// A line requests grants for its next runs, which have been ready since `since`.
-    Request { request: u64, since: Time, may_wait: bool, claims: Vec<Claim> },
+    Claims { request: u64, since: Time, may_wait: bool, claims: Vec<Claim> },
     /// The line no longer needs the rest of that request.
     Withdraw { request: u64 },
     /// The runs of these grants were sent at `at`.

@@ -16,7 +16,8 @@ pub use claim::{
     BucketId, Claim, Decision, Demand, Gauge, Holder, Refusal, attempt_lease, unanswered_lease,
 };
 pub use pool::{
-    Export, ExportFrom, LimitState, LimitSurvey, PartitionStatus, Pool, Sealed, Settled, Settlement,
+    Export, ExportFrom, LimitState, LimitSurvey, PartitionStatus, Pool, PoolCommit, Settled,
+    Settlement,
 };
 pub use spec::{Algorithm, Alignment, BucketSpec, Limit, Limits, Overage};
 pub use stored::PoolRecord;

@@ -18,7 +18,7 @@ pub use names::{
 };
 pub use policy::{OverLimit, Policy, Rate, WorkerPolicy};
 pub use position::EventPosition;
-pub use run::{DeadReason, Rank, RunId};
+pub use run::{DeadReason, Death, Rank, RunId};
 pub use time::{Time, parse_duration, parse_since, parse_time};
 pub use weight::round_weight;
 

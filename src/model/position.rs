@@ -8,7 +8,8 @@ use serde::{Deserialize, Serialize};
 const SEQUENCE_BITS: u32 = 44;
 
 /// The sequence of a message in the events stream, and the index of an event within that message.
-/// Events are ordered by both, in that order.
+/// Events are ordered by both, in that order. If the events stream has been replaced, the sequence
+/// includes the checkpoint's offset, so that it goes on rising.
 ///
 /// Both share 64 bits, because every waiting run holds a position. The index has the high bits, so
 /// the first event of a message is stored, and appears in subjects, as the plain sequence.

@@ -130,6 +130,13 @@ impl DeadReason {
     }
 }
 
+/// What a dead letter says.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Death {
+    pub reason: DeadReason,
+    pub error: String,
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -1,8 +1,8 @@
 //! Replacing the configuration of a running cluster.
 
+use super::apply_impact::Impact;
 use super::backlog::Backlog;
 use super::configure::record_changes;
-use super::losses::Losses;
 use super::{ApiContext, Halt, Proposal, documents};
 use crate::config::Storage;
 use crate::protocol::Stream;
@@ -37,12 +37,12 @@ impl ApiContext {
             if dry_run || !proposal.force {
                 let (nats, shards) = (&self.nats, self.shards);
                 let backlog = Backlog { nats, shards, live: &live, now: self.now() };
-                let losses = Losses::count(backlog, &proposal.config).await?;
-                if let Some(objection) = losses.objection().filter(|_| !dry_run) {
-                    return Err(NotApplied::WouldKill { objection, would_die: losses.total });
+                let impact = Impact::count(backlog, &proposal.config).await?;
+                if let Some(objection) = impact.objection().filter(|_| !dry_run) {
+                    return Err(NotApplied::WouldKill { objection, would_die: impact.total });
                 }
-                would_die = Some(losses.total);
-                warnings.splice(..0, losses.kinds);
+                would_die = Some(impact.total);
+                warnings.splice(..0, impact.kinds);
             }
             let reply = ApplyReply {
                 revision: live.stored.revision,

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::journal::{self, Replay};
+use super::journal::{self, Recovered};
 use super::routing::Routing;
 use super::{Halt, LiveConfig, RetryingStore, Scan, events, router};
 use crate::cluster::ShardId;
@@ -44,7 +44,7 @@ impl Backlog<'_> {
 
     /// A copy of a shard that has taken in all of its intake. The new runs are queued as inputs.
     pub async fn shard(self, id: ShardId) -> Result<Shard, Halt> {
-        let Replay { mut shard, last, .. } = journal::read_shard(self.nats, id).await?;
+        let Recovered { mut shard, last, .. } = journal::read_shard(self.nats, id).await?;
         shard.handle_rules(self.live.rules(false), self.now);
         shard.open(&last, self.now);
         let taken = shard.marks.intake.seq;

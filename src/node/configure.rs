@@ -19,7 +19,7 @@ use crate::throttle::Rules;
 
 #[derive(Debug, Default)]
 pub struct LiveConfig {
-    /// The configuration's sequence in the bucket's stream.
+    /// The configuration's sequence in the KV bucket's stream.
     pub seq: u64,
     pub stored: StoredConfig,
     pub config: Config,
@@ -74,7 +74,7 @@ pub fn rules(
     rules
 }
 
-/// Whether the bucket still holds a revision of the configuration once `newest` is stored.
+/// Whether the KV bucket still holds a revision of the configuration once `newest` is stored.
 pub fn is_in_history(revision: u64, newest: u64) -> bool {
     revision + KEY_HISTORY as u64 > newest
 }

@@ -9,10 +9,10 @@ use std::sync::Arc;
 use futures_util::future::join_all;
 use xxhash_rust::xxh3::xxh3_64;
 
+use super::apply_impact::Impact;
 use super::backlog::Backlog;
 use super::clock::Clock;
 use super::configure::record_changes;
-use super::losses::Losses;
 use super::{Halt, LiveConfig, Options, Proposal, RetryingStore, documents, membership};
 use crate::cluster::Roster;
 use crate::protocol::StoredConfig;
@@ -39,8 +39,8 @@ pub async fn at_start(
             Some(file) if is_to_be_applied(nats, file, &live.stored, options).await? => {
                 if !file.force
                     && let backlog = (Backlog { nats, shards, live: &live, now: clock.now() })
-                    && let losses = Losses::count(backlog, &file.config).await?
-                    && let Some(objection) = losses.objection()
+                    && let impact = Impact::count(backlog, &file.config).await?
+                    && let Some(objection) = impact.objection()
                 {
                     return Err(Halt::Fatal(objection));
                 }

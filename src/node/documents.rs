@@ -1,4 +1,4 @@
-//! Reading, replacing and following the values in the key-value bucket.
+//! Reading, replacing and following the values in the KV bucket.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -20,7 +20,7 @@ const POLL: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Debug, Default)]
 pub struct Versioned<D> {
-    /// The value's sequence in the bucket's stream, or 0 if it is not stored.
+    /// The value's sequence in the KV bucket's stream, or 0 if it is not stored.
     pub seq: u64,
     pub value: D,
 }
@@ -88,7 +88,7 @@ impl Context {
         Ok(self.config())
     }
 
-    /// The configuration at `seq`, or the latest if the bucket has dropped that one.
+    /// The configuration at `seq`, or the latest if the KV bucket has dropped that one.
     pub(super) async fn config_at(&self, seq: u64) -> Result<Arc<LiveConfig>, Halt> {
         let latest = self.config_from(seq).await?;
         if seq == latest.seq {

@@ -1,4 +1,4 @@
-//! Whether the bucket, the journal and the intake belong together.
+//! Whether the KV bucket, the journal and the intake belong together.
 //!
 //! Each of the three refers to sequences of the others. If one is deleted, purged or restored
 //! alone, going on would skip some runs and repeat others. So the events stream then refuses new
@@ -54,11 +54,11 @@ pub async fn check_role(Assignment { context, role, .. }: &Assignment) -> Result
     let known = context.roster.borrow().seq;
     let (roster, ()) =
         tokio::try_join!(biased; context.refresh_roster(), check(&context.nats, &shards))?;
-    // If the bucket has gone back, the assignment came from a roster that no longer exists.
+    // If the KV bucket has gone back, the assignment came from a roster that no longer exists.
     if roster.seq < known { Err(Halt::Replaced) } else { Ok(()) }
 }
 
-/// Creates missing streams. Ends with [`Halt::Mismatch`] if the last sequence of the bucket, the
+/// Creates missing streams. Ends with [`Halt::Mismatch`] if the last sequence of the KV bucket, the
 /// journal or the intake goes back.
 pub async fn watch(context: Arc<Context>, retention: Arc<Retention>) -> Result<(), Halt> {
     let (nats, mut reached, mut failed_looks) = (&context.nats, [0; STATE.len()], 0);

@@ -45,7 +45,7 @@ pub struct Journal {
     proved: Instant,
 }
 
-pub struct Replay {
+pub struct Recovered {
     pub shard: Shard,
     pub last: Record,
     /// How often the departures of `last` have been given new message ids.
@@ -54,14 +54,14 @@ pub struct Replay {
 
 impl Journal {
     /// Fences the last owner.
-    pub async fn claim(assignment: &Assignment, name: impl Display + Copy) -> Result<Self, Halt> {
+    pub async fn fence(assignment: &Assignment, name: impl Display + Copy) -> Result<Self, Halt> {
         loop {
             let mut journal = Self::open(&assignment.context.nats, name).await?;
             if journal.epoch > assignment.epoch {
                 return Err(Halt::Replaced);
             }
             journal.epoch = assignment.epoch;
-            match journal.write(&JournalEntry::Claim, journal.base).await {
+            match journal.write(&JournalEntry::Fence, journal.base).await {
                 Err(Halt::Replaced) => {}
                 outcome => return outcome.map(|()| journal),
             }
@@ -92,18 +92,19 @@ impl Journal {
     }
 
     /// Rebuilds a shard from its journal.
-    pub async fn replay(&self) -> Result<Replay, Halt> {
-        let mut replay = Replay { shard: Shard::default(), last: Record::default(), id_round: 0 };
+    pub async fn recover(&self) -> Result<Recovered, Halt> {
+        let mut recovered =
+            Recovered { shard: Shard::default(), last: Record::default(), id_round: 0 };
         let redo = |entry: JournalEntry| match entry {
             JournalEntry::Record(record) => {
-                replay.shard.redo(&record);
-                (replay.last, replay.id_round) = (record.into_owned(), 0);
+                recovered.shard.redo(&record);
+                (recovered.last, recovered.id_round) = (record.into_owned(), 0);
             }
-            JournalEntry::NewIds => replay.id_round += 1,
-            JournalEntry::Claim | JournalEntry::Pool(_) => {}
+            JournalEntry::NewIds => recovered.id_round += 1,
+            JournalEntry::Fence | JournalEntry::Pool(_) => {}
         };
         self.read(redo).await?;
-        Ok(replay)
+        Ok(recovered)
     }
 
     /// Hands out the entries that hold the whole state, in order.
@@ -212,10 +213,10 @@ pub async fn last_frame(
     Ok(Some((stored.seq, Frame::decode(&stored.body)?)))
 }
 
-/// Replays a shard's journal without fencing its owner.
-pub async fn read_shard(nats: &RetryingStore, shard: ShardId) -> Result<Replay, Halt> {
+/// Recovers a shard from its journal without fencing its owner.
+pub async fn read_shard(nats: &RetryingStore, shard: ShardId) -> Result<Recovered, Halt> {
     for _ in 0..MAX_TRIES {
-        match Journal::open(nats, shard).await?.replay().await {
+        match Journal::open(nats, shard).await?.recover().await {
             Err(Halt::Replaced) => {}
             outcome => return outcome,
         }

@@ -5,6 +5,7 @@
 //! actor has its own part of the rest, from `contexts`.
 
 mod apply;
+mod apply_impact;
 pub mod audit;
 mod backlog;
 mod clock;
@@ -19,7 +20,6 @@ mod halt;
 mod headroom;
 mod integrity;
 mod journal;
-mod losses;
 mod membership;
 mod peers;
 mod pool;

@@ -22,7 +22,7 @@ use crate::store::Message;
 pub const REPLY_TIMEOUT: Duration = Duration::from_secs(2);
 /// Peers take a frozen node for gone after 3 s, and its roles change hands within one more.
 const TIMEOUT: Duration = Duration::from_secs(4);
-/// For a shard whose rounds are very slow. It leaves 3 s of an API call's 10 for the rest of the call.
+/// For a shard whose rounds are very slow. It leaves 1 s of an API call's 8 for the rest of the call.
 const COMMAND_TIMEOUT: Duration = Duration::from_secs(7);
 /// A router that is not far behind catches up in milliseconds. One that is must not keep an operator waiting.
 const ROUTER_TIMEOUT: Duration = Duration::from_secs(1);

@@ -15,7 +15,7 @@ pub enum Stream {
     Intake,
     Journal,
     Audit,
-    /// The key-value bucket.
+    /// The KV bucket.
     Cluster,
 }
 
@@ -159,7 +159,7 @@ impl Names {
         self.subject("internal.node", incarnation)
     }
 
-    /// A key of the bucket.
+    /// A key of the KV bucket.
     pub fn key(&self, key: &str) -> String {
         format!("$KV.{}.{key}", self.bucket())
     }

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::codec;
 use super::peer::requests;
 use crate::model::{Blocker, EventPosition, FunctionName, Key, LineId, Rank, RunId, Time};
-use crate::shard::{Cancel, Census, KeyRange, LineIndex, Slice};
+use crate::shard::{Cancel, CancelOutcome, Census, KeyRange, LineIndex, Slice};
 use crate::throttle::{After, Control, LineStatus, RunStatus};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -28,8 +28,7 @@ requests! {
         ApplyControl { function: FunctionName, key: Option<Key>, control: Control } -> Time;
         /// The reply is how many of the covered runs were in their lines.
         CancelRuns { cancel: Cancel } -> u64;
-        /// The reply says whether the run was waiting, if the line has it.
-        CancelInLine { line: LineId, event: EventPosition } -> Option<bool>;
+        CancelInLine { line: LineId, event: EventPosition } -> CancelOutcome;
     }
 }
 

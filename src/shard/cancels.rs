@@ -12,7 +12,7 @@ use super::Shard;
 use crate::model::{EventPosition, FunctionName, LineId, RunId, Time};
 use crate::throttle::{Control, Input};
 
-/// A call of the API ends within 10 s, and until then its caller may still ask for the count.
+/// A call of the API ends within 8 s, and until then its caller may still ask for the count.
 const COUNT_KEPT_FOR: Duration = Duration::from_secs(10);
 
 /// Ends the target's waiting runs of all events up to the sequence `through`.
@@ -28,6 +28,14 @@ pub enum CancelTarget {
     Line(LineId),
     /// A run that is in no line yet, and whose key is therefore unknown.
     Run(RunId),
+}
+
+/// What a cancel of one run has found in the run's line.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum CancelOutcome {
+    NotFound,
+    WasWaiting,
+    WasRunning,
 }
 
 #[derive(Debug, Default)]
@@ -86,7 +94,8 @@ impl Shard {
             }
             CancelTarget::Line(id) => {
                 let rules = self.rules(&id.function);
-                count = self.line(id).map_or(0, |line| line.cancellable(through, &rules));
+                count =
+                    self.hibernating_line(id).map_or(0, |line| line.cancellable(through, &rules));
                 self.queue_input(id, Input::Control(Control::Cancel { through }));
             }
             CancelTarget::Run(_) => {}

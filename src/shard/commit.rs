@@ -2,15 +2,15 @@
 
 use std::time::Duration;
 
-use super::{Function, LineIndex, LineRecord, Record, Refusal, Shard, Touch};
+use super::{Function, LineIndex, LineRecord, Record, Rejection, Shard, Touch};
 use crate::model::{RunId, Time};
 use crate::throttle::{BodyRef, Input, LineState, Piece, RunKey, SLACK};
 
 /// A shard that has been idle this long confirms its last record, so that a successor need not find
 /// out what was sent. A key at 50 a second or more never pays for that extra write.
 pub const CONFIRM_DELAY: Duration = Duration::from_millis(20);
-/// `submit` asks for a refusal within a round or two, and the largest round has this many runs.
-const REFUSALS_KEPT: usize = 1024;
+/// `submit` asks for a rejection within a round or two, and the largest round has this many runs.
+const REJECTIONS_KEPT: usize = 1024;
 
 #[derive(Debug)]
 pub struct Commit {
@@ -101,7 +101,8 @@ impl Shard {
             (false, now + CONFIRM_DELAY);
         self.broker.handle_sent(record, at);
         let deaths = record.departures().filter(|(_, it)| it.is_dead_letter());
-        self.latest_death = deaths.map(|(_, it)| it.run.event).fold(self.latest_death, Ord::max);
+        self.latest_death =
+            deaths.map(|(_, it)| it.run.event.sequence()).fold(self.latest_death, Ord::max);
         let mut pace = Pace::Idle;
         for &LineRecord { ref id, summary, spent, .. } in
             record.lines.iter().filter(|it| it.spent > 0)
@@ -150,11 +151,11 @@ impl Shard {
                 .iter()
                 .for_each(|it| self.broker.settle_attempt(key(it.run), it));
         }
-        for (event, blocker) in effects.refusals {
-            if self.refusals.len() == REFUSALS_KEPT {
-                self.refusals.pop_front();
+        for (event, blocker) in effects.rejections {
+            if self.rejections.len() == REJECTIONS_KEPT {
+                self.rejections.pop_front();
             }
-            self.refusals.push_back(Refusal { run: RunKey::new(&id.function, event), blocker });
+            self.rejections.push_back(Rejection { run: RunKey::new(&id.function, event), blocker });
         }
         let (departures, spent, arrivals) = (effects.departures, effects.spent, effects.arrivals);
         Some(LineRecord { id, summary, changes, departures, spent, arrivals })
@@ -164,7 +165,7 @@ impl Shard {
 impl Function {
     /// A function that is gone is remembered only for its lines, and for what outlasts its removal.
     fn can_be_forgotten(&self, event_seq: u64, now: Time) -> bool {
-        self.configured.is_none()
+        self.configured.is_none_or(|rules| rules.removed && rules.owes_until <= now)
             && self.totals.lines == 0
             && self.permits.is_none()
             && self.controls.is_blank(event_seq, now)

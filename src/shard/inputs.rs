@@ -4,7 +4,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{LimitNews, Record, Shard};
+use super::{CancelOutcome, LimitFeedback, Record, Shard};
 use crate::model::{EventPosition, FunctionName, Key, LineId, RunId, Time};
 use crate::throttle::{AttemptId, BodyRef, Control, Input, Place, Rules, Run, Units, WorkerReply};
 
@@ -64,8 +64,8 @@ impl Shard {
     }
 
     /// What a worker's reply says about named limits. It counts even if the run has ended.
-    pub fn handle_limit_news(&mut self, attempt: AttemptId, news: LimitNews) {
-        self.broker.handle_news(attempt, news);
+    pub fn handle_limit_feedback(&mut self, attempt: AttemptId, feedback: LimitFeedback) {
+        self.broker.handle_feedback(attempt, feedback);
     }
 
     /// The record's requests may never have been sent, so those that have no reply go again.
@@ -95,7 +95,7 @@ impl Shard {
         let mut before = rules.controls;
         if let Some(key) = key {
             let id = LineId { function: function.clone(), key };
-            before = self.line(&id).map_or(before, |line| line.controls(&rules));
+            before = self.hibernating_line(&id).map_or(before, |line| line.controls(&rules));
             self.queue_input(&id, Input::Control(control));
         } else {
             self.lines.assert_all_hibernate();
@@ -113,12 +113,13 @@ impl Shard {
         }
     }
 
-    /// Cancels one run of a hibernating line. Returns whether it was waiting, if the line has it. An
-    /// attempt under way may finish, and no other follows.
-    pub fn handle_cancel_run(&mut self, line: &LineId, event: EventPosition) -> Option<bool> {
-        let run = self.line(line)?.find(event)?;
+    /// Cancels one run of a hibernating line. An attempt under way may finish, and no other follows.
+    pub fn handle_cancel_run(&mut self, line: &LineId, event: EventPosition) -> CancelOutcome {
+        let Some(run) = self.hibernating_line(line).and_then(|line| line.find(event)) else {
+            return CancelOutcome::NotFound;
+        };
         self.queue_input(line, Input::CancelRun(event));
-        Some(!run.is_running())
+        if run.is_running() { CancelOutcome::WasRunning } else { CancelOutcome::WasWaiting }
     }
 
     pub(super) fn queue_input(&mut self, line: &LineId, input: Input) {

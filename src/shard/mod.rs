@@ -1,7 +1,8 @@
 //! The pure shard: many lines, and the commits that their decisions add up to.
 //!
 //! A node's actor and the [`Simulator`] both drive it. `handle_*` takes an input and `poll_*` gives an
-//! output. Inputs may come at any time; `inputs.rs` has them. Once [`Shard::poll_timeout`] is
+//! output. An input for one line may come at any time, but rules, controls and cancels need their
+//! lines to hibernate. Once [`Shard::poll_timeout`] is
 //! reached, or after an input, the driver plays one *round*:
 //!
 //! 1. [`poll_jobs`](Shard::poll_jobs) picks the lines that get a turn. The driver runs each [`Job`],
@@ -27,22 +28,22 @@ mod permit_waiters;
 mod permits;
 mod pins;
 mod record;
-mod replay;
-mod round;
+mod recovery;
 mod simulator;
 mod snapshot;
 mod survey;
 #[cfg(test)]
 mod tests;
+mod turns;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 
 use self::attempts::Attempts;
 use self::broker::Broker;
-pub use self::broker::{Claimable, Demands, LimitNews, NamedLimit, PoolExchange};
+pub use self::broker::{Claimable, Demands, LimitFeedback, NamedLimit, PoolExchange};
 use self::cancels::Cancels;
-pub use self::cancels::{Cancel, CancelTarget};
+pub use self::cancels::{Cancel, CancelOutcome, CancelTarget};
 pub use self::commit::{CONFIRM_DELAY, Commit, Pace};
 pub use self::job::{Job, Report};
 pub use self::limits::LineClaim;
@@ -52,11 +53,11 @@ use self::permit_waiters::PermitWaiters;
 use self::permits::NodeLink;
 use self::pins::Pins;
 pub use self::record::{LineRecord, Mark, Marks, Record};
-pub use self::replay::Owner;
-pub use self::round::Budget;
+pub use self::recovery::Owner;
 pub use self::simulator::Simulator;
 use self::snapshot::Snapshots;
 pub use self::survey::{Census, KeyRange, Located, Slice};
+pub use self::turns::Budget;
 use crate::model::{Blocker, EventPosition, FunctionName, LineId, Time};
 use crate::throttle::{
     Effects, FunctionControls, Input, Line, PermitShare, Rules, RunInfo, RunKey, Summary,
@@ -75,9 +76,9 @@ pub struct Shard {
     snapshots: Snapshots,
     last_record: LastRecord,
     /// The latest runs that were turned away.
-    refusals: VecDeque<Refusal>,
-    /// No run of a later event has died.
-    latest_death: EventPosition,
+    rejections: VecDeque<Rejection>,
+    /// No run of an event with a later sequence has died.
+    latest_death: u64,
     /// What lines have claimed or withdrawn in this round, in order.
     claims: Vec<LineClaim>,
     broker: Broker,
@@ -126,7 +127,7 @@ struct LastRecord {
 }
 
 #[derive(Debug)]
-struct Refusal {
+struct Rejection {
     run: RunKey,
     blocker: Blocker,
 }
@@ -152,7 +153,7 @@ impl Shard {
     ///
     /// # Panics
     /// If the line is awake.
-    pub fn line(&self, id: &LineId) -> Option<&Line> {
+    pub fn hibernating_line(&self, id: &LineId) -> Option<&Line> {
         Some(self.lines[self.lines.find(id)?].hibernating())
     }
 
@@ -175,13 +176,16 @@ impl Shard {
     }
 
     /// What blocked a run that was lately rejected or overflowed.
-    pub fn refusal(&self, run: RunKey) -> Option<&Blocker> {
-        self.refusals.iter().rfind(|refusal| refusal.run == run).map(|refusal| &refusal.blocker)
+    pub fn rejection(&self, run: RunKey) -> Option<&Blocker> {
+        self.rejections
+            .iter()
+            .rfind(|rejection| rejection.run == run)
+            .map(|rejection| &rejection.blocker)
     }
 
     /// False if a run of that event that is no longer here was surely admitted.
     pub fn may_have_died(&self, event: EventPosition) -> bool {
-        event <= self.latest_death
+        event.sequence() <= self.latest_death
     }
 
     pub fn pins(&self) -> &Pins {

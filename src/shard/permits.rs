@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::task::Waker;
+use std::time::Duration;
 
 use super::{Function, Shard};
 use crate::model::{BlockerCode, FunctionName, Time};
@@ -13,18 +14,30 @@ pub struct NodeLink {
     shard: u16,
     /// Wakes the shard's driver when permits are offered.
     waker: Waker,
+    /// How far the shard's time is ahead of the node's clock.
+    lead: Duration,
     /// When the lines that wait for permits should next try.
     pub permits_due: Time,
 }
 
 impl NodeLink {
     pub fn new(workers: Arc<NodeWorkers>, shard: u16, waker: Waker) -> Self {
-        Self { workers, shard, waker, permits_due: Time::NEVER }
+        Self { workers, shard, waker, lead: Duration::ZERO, permits_due: Time::NEVER }
     }
 
-    pub(super) fn access(&self, name: &FunctionName, function: &mut Function) -> WorkerAccess {
+    pub(super) fn access(
+        &self,
+        name: &FunctionName,
+        function: &mut Function,
+        now: Time,
+    ) -> WorkerAccess {
         let permits = function.has_workers().then(|| self.share(name, function).permits().clone());
-        WorkerAccess { node: self.workers.clone(), shard: self.shard, permits }
+        WorkerAccess {
+            node: self.workers.clone(),
+            shard: self.shard,
+            now: now - self.lead,
+            permits,
+        }
     }
 
     fn share<'a>(&self, name: &FunctionName, function: &'a mut Function) -> &'a PermitShare {
@@ -56,16 +69,22 @@ impl Function {
 }
 
 impl Shard {
+    /// Says how far the shard's time is ahead of the node's clock, as it is when its last owner's was.
+    pub fn handle_clock_lead(&mut self, lead: Duration) {
+        self.node.lead = lead;
+    }
+
     /// Whether the function's requests that were sent at `now` found a subscriber.
     pub fn handle_workers_found(&mut self, name: &FunctionName, found: bool, now: Time) {
         if let Some(function) = self.functions.get_mut(name) {
-            self.node.share(name, function).note_workers(found, now);
+            self.node.share(name, function).note_workers(found, now - self.node.lead);
         }
     }
 
     /// Why a run of the function would get no worker permit now, whatever its priority.
     pub fn permit_blocker(&mut self, name: &FunctionName, now: Time) -> Option<BlockerCode> {
-        self.node.access(name, self.functions.get_mut(name)?).permits?.check(i64::MAX, now).err()
+        let access = self.node.access(name, self.functions.get_mut(name)?, now);
+        access.permits?.check(i64::MAX, access.now).err()
     }
 
     /// The functions that have lines waiting for permits.
@@ -78,7 +97,7 @@ impl Shard {
         for (name, function) in
             self.functions.iter_mut().filter(|it| !it.1.permit_waiters.is_empty())
         {
-            let permits = self.node.share(name, function).accept_offers(now);
+            let permits = self.node.share(name, function).accept_offers(now - self.node.lead);
             for index in function.permit_waiters.pop_for(permits) {
                 self.lines.make_ready(index, false);
             }
@@ -102,6 +121,6 @@ impl Shard {
             due = due.min(share.update(demand));
             function.permits.take_if(|_| policy.worker.is_none() && running == 0);
         }
-        self.node.permits_due = due;
+        self.node.permits_due = due + self.node.lead;
     }
 }

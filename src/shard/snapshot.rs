@@ -8,14 +8,14 @@ use super::{LineIndex, LineRecord, Record};
 use crate::model::EventPosition;
 use crate::throttle::{Changes, Line, Piece, Place, Run};
 
-// Sizes are in runs: what it costs to replay something, against what one run costs.
+// Sizes are in runs: what it costs to recover something, against what one run costs.
 /// A line's name has to be hashed, and its entry allocated.
 const LINE_SIZE: u64 = 3;
 /// A record is a message of its own, which has to be fetched.
 const RECORD_SIZE: u64 = 16;
 /// About 70 KB, which takes about a millisecond to store.
 const PIECE_SIZE: u64 = 2048;
-/// A journal of up to four pieces is replayed in moments, and is not worth a snapshot.
+/// A journal of up to four pieces is read in moments, and is not worth a snapshot.
 const SPARE_SIZE: u64 = 4 * PIECE_SIZE;
 
 #[derive(Debug, Default)]

@@ -12,7 +12,7 @@ use crate::throttle::BodyLog;
 const EVENT_HEADROOM_BYTES: usize = 7 * 1024;
 /// Room for the messages that arrive while a cap is being lowered: 16 of the default largest size.
 const CAP_HEADROOM_BYTES: u64 = 16 << 20;
-/// How many values of each key the bucket keeps. This is the most that NATS allows a bucket.
+/// How many values of each key the KV bucket keeps. This is the most that NATS allows a bucket.
 pub const KEY_HISTORY: usize = 64;
 /// The entries kept of each kind, so that a storm of rejections pushes out no operator's action.
 const AUDIT_HISTORY: usize = 5000;

@@ -6,7 +6,7 @@ use crate::model::{EventPosition, Time};
 
 /// Doubling stops at the hour that the docs promise, unless the first pause is longer already.
 const LONGEST: Duration = Duration::from_hours(1);
-/// The most that jitter adds to a pause. A quarter more is a fifth of the whole, as promised.
+/// The most that jitter adds to a pause. So a pause of 4 s becomes one of 4 to 5 s.
 const JITTER: f64 = 0.25;
 
 /// The `nth` pause, counted from 1, of a series that begins with `first`.

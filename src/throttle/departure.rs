@@ -7,7 +7,7 @@ use crate::model::{DeadReason, EventPosition, FunctionName, RunId, Time};
 pub struct Departure {
     pub run: RunInfo,
     pub to: Destination,
-    /// When it is to leave. It may not leave earlier, and its key is charged if it leaves late.
+    /// When it is to be sent, which so far is always the time of its record.
     pub at: Time,
 }
 

@@ -10,18 +10,18 @@ use std::collections::BTreeMap;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Order {
     priority: Reverse<i64>,
-    turn: u64,
+    arrival: u64,
 }
 
 impl Order {
     /// Ahead of every waiter of that priority.
     pub fn first_of(priority: i64) -> Self {
-        Self { priority: Reverse(priority), turn: 0 }
+        Self { priority: Reverse(priority), arrival: 0 }
     }
 
     /// Behind every waiter of that priority.
     pub fn last_of(priority: i64) -> Self {
-        Self { priority: Reverse(priority), turn: u64::MAX }
+        Self { priority: Reverse(priority), arrival: u64::MAX }
     }
 
     pub fn priority(self) -> i64 {
@@ -32,12 +32,12 @@ impl Order {
 #[derive(Debug)]
 pub struct FairQueue<T> {
     waiters: BTreeMap<Order, T>,
-    last_turn: u64,
+    last_arrival: u64,
 }
 
 impl<T> Default for FairQueue<T> {
     fn default() -> Self {
-        Self { waiters: BTreeMap::new(), last_turn: 0 }
+        Self { waiters: BTreeMap::new(), last_arrival: 0 }
     }
 }
 
@@ -45,8 +45,8 @@ impl<T> FairQueue<T> {
     /// Adds a waiter behind all others of its priority. A waiter that was served and wants more
     /// is pushed again, which makes equals take turns.
     pub fn push(&mut self, priority: i64, waiter: T) -> Order {
-        self.last_turn += 1;
-        let order = Order { priority: Reverse(priority), turn: self.last_turn };
+        self.last_arrival += 1;
+        let order = Order { priority: Reverse(priority), arrival: self.last_arrival };
         self.waiters.insert(order, waiter);
         order
     }
@@ -54,7 +54,7 @@ impl<T> FairQueue<T> {
     /// Returns a waiter that was taken out, and not served, to where it stood.
     pub fn put_back(&mut self, order: Order, waiter: T) {
         let other = self.waiters.insert(order, waiter);
-        debug_assert!(other.is_none(), "each turn belongs to one waiter");
+        debug_assert!(other.is_none(), "each order belongs to one waiter");
     }
 
     pub fn remove(&mut self, order: Order) -> Option<T> {

@@ -31,6 +31,6 @@ pub use piece::Piece;
 pub use run::{Place, Run, RunInfo};
 pub use state::{Decided, History, Outcome, RunState};
 pub use workers::{
-    AwaitedGrants, NodeWorkers, Overlap, PermitDemand, PermitShare, Silence, SilenceNews,
+    AwaitedGrants, NodeWorkers, Overlap, PermitDemand, PermitShare, Silence, SilenceUpdate,
     WorkerAccess,
 };

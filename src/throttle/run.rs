@@ -85,7 +85,11 @@ impl Run {
 
     /// Whether the run has had an attempt.
     pub fn has_started(&self) -> bool {
-        self.state != RunState::Queued
+        use RunState::{BackingOff, Due, Queued, Running, Suspect};
+        match self.state {
+            Queued => false,
+            Running { .. } | BackingOff { .. } | Suspect { .. } | Due => true,
+        }
     }
 
     pub fn is_running(&self) -> bool {

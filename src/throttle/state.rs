@@ -1,13 +1,15 @@
 //! The states of a run, and the ways in which it ends.
 //!
-//! ```text
-//! Queued ──▶ Running ──▶ BackingOff ──▶ Due ──▶ Running ...
-//!               │            ▲           ▲
-//!               ├──▶ Suspect ┘           │
-//!               └────────────────────────┘  after a 429 or a requeue
-//! ```
-//!
-//! A run of a function without `worker` ends straight from `Queued`.
+//! | From | To | When |
+//! |---|---|---|
+//! | `Queued`, `Due` | `Running` | The run starts. Without `worker`, it ends instead. |
+//! | `Running` | `BackingOff` | The attempt has failed or timed out. |
+//! | `Running` | `Suspect` | The last attempt has timed out. |
+//! | `Running` | `Due` | The reply is a 429 or a requeue. |
+//! | `Running` | `Queued` | Nobody subscribes, and no worker has ever had the run. |
+//! | `Suspect` | `BackingOff` | Other runs were silent too. Otherwise the run ends. |
+//! | `BackingOff` | `Due` | The backoff is over. |
+//! | `Due` | `BackingOff` | The run waits to be tried apart. |
 
 use serde::{Deserialize, Serialize};
 
@@ -41,16 +43,14 @@ impl RunState {
     pub fn timer(self) -> Option<Time> {
         match self {
             Self::Running { deadline, .. } => Some(deadline),
-            _ => self.rests_until(),
+            Self::BackingOff { until } | Self::Suspect { until, .. } => Some(until),
+            Self::Queued | Self::Due => None,
         }
     }
 
     /// For a run that is neither in the line nor with a worker: when it may be back in the line.
     pub fn rests_until(self) -> Option<Time> {
-        match self {
-            Self::BackingOff { until } | Self::Suspect { until, .. } => Some(until),
-            Self::Queued | Self::Running { .. } | Self::Due => None,
-        }
+        self.timer().filter(|_| !matches!(self, Self::Running { .. }))
     }
 }
 

@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use super::{ExpressionFailure, IF_FAILED, Notes, Refusal, Verdict};
+use super::{ExpressionFailure, IF_FAILED, Notes, Verdict};
 use crate::config::Function;
 use crate::config::expression::{Expression, Failed, Failure, Input};
 use crate::config::value::Value;
 use crate::limits::{BucketId, Demand, Limits};
-use crate::model::{DeadReason, FunctionName, Key, LineId, Rank, Rate, Trigger};
+use crate::model::{DeadReason, Death, FunctionName, Key, LineId, Rank, Rate, Trigger};
 
 pub struct Judge<'a> {
     pub name: &'a FunctionName,
@@ -34,7 +34,7 @@ impl Judge<'_> {
     /// An `if` can fail, as when the event has no `plan`. Then `plan == "pro"` plainly rules the
     /// event out. But `plan != "test"` may have been meant to let it through, so the event becomes
     /// a dead letter. An operator who replays it has decided for it, unless the `if` is now false.
-    pub fn passes_if(&mut self) -> Result<bool, Refusal> {
+    pub fn passes_if(&mut self) -> Result<bool, Death> {
         let is_replay = match self.input.event.trigger {
             Trigger::Event(_) => false,
             Trigger::Replay { is_undecided: true, .. } => true,
@@ -49,11 +49,11 @@ impl Judge<'_> {
                 _ if is_replay => return Ok(true),
                 _ => failed.cause(),
             };
-            Err(Refusal::new(DeadReason::Malformed, &format!("{IF_FAILED}{cause}")))
+            Err(Death::new(DeadReason::Malformed, &format!("{IF_FAILED}{cause}")))
         })
     }
 
-    fn run(&mut self, key: &Key) -> Result<Verdict, Refusal> {
+    fn run(&mut self, key: &Key) -> Result<Verdict, Death> {
         let Function { policy, weight, priority, exempt, .. } = self.function;
         let weight = self.weight(weight)?;
         let rank = Rank {
@@ -66,7 +66,7 @@ impl Judge<'_> {
         {
             let error =
                 format!("a weight of {weight} can never fit the throttle's burst of {burst}");
-            return Err(Refusal::new(DeadReason::Overweight, &error));
+            return Err(Death::new(DeadReason::Overweight, &error));
         }
         if self.function.fixed_demands.is_none() && !rank.exempt {
             // This only checks that the demands fit. They are computed again when the run is due.
@@ -77,7 +77,7 @@ impl Judge<'_> {
         Ok(Verdict::Run { line, rank, weight: weight.min(Rate::MAX_UNITS.into()) as u32 })
     }
 
-    pub fn demands(&mut self) -> Result<Arc<[Demand]>, Refusal> {
+    pub fn demands(&mut self) -> Result<Arc<[Demand]>, Death> {
         let mut demands = Vec::with_capacity(self.function.limits.len());
         for taken in &self.function.limits {
             let partition = self.key(&taken.partition)?;
@@ -90,21 +90,21 @@ impl Judge<'_> {
         let demands = Demand::merge(demands);
         match self.limits.check(&demands) {
             Err(refusal) if !demands.is_empty() => {
-                Err(Refusal::new(DeadReason::Overweight, &refusal.to_string()))
+                Err(Death::new(DeadReason::Overweight, &refusal.to_string()))
             }
             _ => Ok(demands),
         }
     }
 
     /// A key that fails is the empty key, unless it is too long or the body is unreadable.
-    fn key(&mut self, key: &Option<Arc<Expression>>) -> Result<Key, Refusal> {
+    fn key(&mut self, key: &Option<Arc<Expression>>) -> Result<Key, Death> {
         let key = self.evaluate(key, Value::to_key, |failure| {
             !matches!(failure, Failure::Body(_) | Failure::Unusable(_))
         });
         Ok(key?.unwrap_or_else(Key::empty))
     }
 
-    fn weight(&mut self, weight: &Option<Arc<Expression>>) -> Result<u64, Refusal> {
+    fn weight(&mut self, weight: &Option<Arc<Expression>>) -> Result<u64, Death> {
         Ok(self.evaluate(weight, Value::to_weight, |_| false)?.unwrap_or(1))
     }
 
@@ -113,7 +113,7 @@ impl Judge<'_> {
         &mut self,
         expression: &Option<Arc<Expression>>,
         read: fn(&Value) -> Result<T, Failure>,
-    ) -> Result<T, Refusal> {
+    ) -> Result<T, Death> {
         let is_tolerated = |failure: &Failure| !matches!(failure, Failure::Body(_));
         Ok(self.evaluate(expression, read, is_tolerated)?.unwrap_or_default())
     }
@@ -124,7 +124,7 @@ impl Judge<'_> {
         expression: &Option<Arc<Expression>>,
         read: fn(&Value) -> Result<T, Failure>,
         is_tolerated: fn(&Failure) -> bool,
-    ) -> Result<Option<T>, Refusal> {
+    ) -> Result<Option<T>, Death> {
         let Some(expression) = expression else { return Ok(None) };
         expression.evaluate(self.input, read).map(Some).or_else(|failed| {
             self.note(expression, &failed);
@@ -148,10 +148,10 @@ impl Judge<'_> {
     }
 }
 
-fn malformed(expression: &Expression, failed: &Failed) -> Refusal {
+fn malformed(expression: &Expression, failed: &Failed) -> Death {
     let error = match &failed.failure {
         Failure::Body(error) => error.to_string(),
         _ => format!("`{}` failed: {}", expression.setting(), failed.cause()),
     };
-    Refusal::new(DeadReason::Malformed, &error)
+    Death::new(DeadReason::Malformed, &error)
 }

@@ -30,7 +30,8 @@ exempt = ["internal", 7]
 fn demands(file: &str, function: &str, body: &str) -> Result<Vec<String>, DeadReason> {
     let (trigger, headers) = (Trigger::Start(function), &Headers::default());
     let event = Event { trigger, headers, body: body.as_bytes(), at: Time::ZERO };
-    let demands = parse(file).demands(&function.parse().unwrap(), &event).map_err(|it| it.0)?;
+    let demands =
+        parse(file).demands(&function.parse().unwrap(), &event).map_err(|it| it.reason)?;
     let spell = |Demand { bucket, tier, weight }: &Demand| {
         format!("{}/{}@{tier}={weight}", bucket.limit, bucket.partition)
     };

@@ -20,7 +20,7 @@ const PIECE_SIZE: usize = 1024;
 const SPARE_SIZE: usize = 8192;
 
 /// A record to commit, and its place in a snapshot.
-pub struct Sealed {
+pub struct PoolCommit {
     pub record: PoolRecord,
     pub piece: Piece,
 }
@@ -48,7 +48,7 @@ struct Snapshot {
 }
 
 impl Pool {
-    /// Replays one record.
+    /// Applies one record of the journal.
     pub fn redo(&mut self, record: PoolRecord) {
         (self.now, self.charges, self.arrivals) = (record.at, record.charges, record.arrivals);
         self.holds = record.holds.into_iter().map(|(name, holds)| (name, holds.into())).collect();
@@ -65,7 +65,7 @@ impl Pool {
         }
     }
 
-    /// Ends the replay. From here on the pool tracks its changes for `seal`.
+    /// Ends the recovery. From here on the pool tracks its changes for `poll_commit`.
     pub fn open(&mut self) {
         self.journal.bucket_size = self.buckets.values().map(Bucket::size).sum();
         self.buckets.changed = Some(BTreeSet::new());
@@ -73,7 +73,7 @@ impl Pool {
     }
 
     /// Gathers what has changed since the last record, if anything has.
-    pub fn seal(&mut self) -> Option<Sealed> {
+    pub fn poll_commit(&mut self) -> Option<PoolCommit> {
         let (buckets, leases) = (self.buckets.take_changes(), self.leases.all.take_changes());
         let is_outdated = std::mem::take(&mut self.journal.is_outdated);
         if !is_outdated && buckets.is_empty() && leases.is_empty() {
@@ -103,7 +103,7 @@ impl Pool {
             (self.journal.size, self.journal.bucket_size) = (size, bucket_size);
         }
         self.journal.snapshot = snapshot;
-        Some(Sealed { record, piece: Piece { first, last } })
+        Some(PoolCommit { record, piece: Piece { first, last } })
     }
 
     /// Adds the next piece to `record` and its `size`, and returns whether the snapshot is complete.

@@ -22,7 +22,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use journal::Sealed;
+pub use journal::PoolCommit;
 #[cfg(test)]
 pub use leases::MAX_LEASES;
 pub use leases::{Grantee, Lease};

@@ -98,12 +98,12 @@ impl Pool {
     fn handle_message(&mut self, owner: Grantee, message: ToPool) {
         let shard = owner.shard;
         match message {
-            ToPool::Request { request, since, may_wait: true, claims } => {
+            ToPool::Claims { request, since, may_wait: true, claims } => {
                 self.free_missed_slots(&claims);
                 let id = WaiterId::Line { shard, request };
                 self.queues.add(id, claims.into(), since, Time::NEVER, since);
             }
-            ToPool::Request { request, claims, .. } => {
+            ToPool::Claims { request, claims, .. } => {
                 self.free_missed_slots(&claims);
                 self.serve();
                 for claim in &claims {

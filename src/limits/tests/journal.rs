@@ -39,7 +39,7 @@ fn replaying_from_the_last_snapshot_gives_a_pool_that_acts_the_same() {
     for step in 0..9000 {
         rig.go_to(rig.now + Duration::from_millis(random.u64(..4)));
         act(&mut rig, &mut random, step);
-        if let Some(Sealed { record, piece }) = rig.pool.seal() {
+        if let Some(PoolCommit { record, piece }) = rig.pool.poll_commit() {
             first_piece = if piece.first { journal.len() } else { first_piece };
             journal.push(rmp_serde::to_vec(&record).unwrap());
             if piece.last {
@@ -88,8 +88,8 @@ fn a_record_in_the_layout_of_format_2_keeps_its_units_holds_tiers_and_leases() {
 fn a_denial_writes_nothing() {
     let mut rig = Rig::new(LIMITS);
     rig.pool.open();
-    assert!(rig.reserve("1", "a=50") && rig.pool.seal().is_some());
-    assert!(!rig.reserve("2", "a b/new") && rig.pool.seal().is_none());
+    assert!(rig.reserve("1", "a=50") && rig.pool.poll_commit().is_some());
+    assert!(!rig.reserve("2", "a b/new") && rig.pool.poll_commit().is_none());
 }
 
 #[test]
@@ -114,7 +114,8 @@ fn partitions_that_are_used_once_are_forgotten() {
     for partition in 0..5000 {
         rig.go_to(rig.now + Duration::from_millis(10));
         assert!(rig.reserve(&partition.to_string(), &format!("a/{partition}")));
-        if let Some(Sealed { record, .. }) = rig.pool.seal().filter(|it| it.piece.first) {
+        if let Some(PoolCommit { record, .. }) = rig.pool.poll_commit().filter(|it| it.piece.first)
+        {
             largest = largest.max(rmp_serde::to_vec(&record).unwrap().len());
         }
     }

@@ -29,7 +29,7 @@ impl Rig {
 
     fn request(&mut self, id: &str, demands: &str) -> Vec<ClaimStatus> {
         let claim = Claim { holder: Holder::Attempt { shard: 0, epoch: 0 }, ..claim(id, demands) };
-        self.send(vec![ToPool::Request {
+        self.send(vec![ToPool::Claims {
             request: 1,
             since: self.now,
             may_wait: true,

@@ -22,7 +22,7 @@ use super::role::{Assignment, Call, Caller, Inbox, RoleHolder, if_ready};
 use super::{Halt, PoolContext};
 use crate::cluster::{Role, ShardId};
 use crate::limits::exchange::{ExchangeId, Reply};
-use crate::limits::{Decision, Pool, Refusal, Sealed};
+use crate::limits::{Decision, Pool, PoolCommit, Refusal};
 use crate::model::{LeaseId, Time};
 use crate::protocol::pool::{PoolQuestion, PoolRequest};
 use crate::protocol::{JournalEntry, Stream};
@@ -68,7 +68,7 @@ impl RoleHolder for PoolHolder {
     ) -> Result<Self, Halt> {
         let Role::Pool(id) = assignment.role else { unreachable!("a pool is given a pool's role") };
         assignment.ask_to_yield().await;
-        let journal = Journal::claim(&assignment, assignment.role).await?;
+        let journal = Journal::fence(&assignment, assignment.role).await?;
         let (mut pool, mut last_at) = (Pool::default(), Time::ZERO);
         let redo = |entry: JournalEntry| {
             if let JournalEntry::Pool(record) = entry {
@@ -267,7 +267,7 @@ impl PoolHolder {
     }
 
     async fn commit(&mut self) -> Result<(), Halt> {
-        if let Some(Sealed { record, piece }) = self.pool.seal() {
+        if let Some(PoolCommit { record, piece }) = self.pool.poll_commit() {
             self.journal.commit(&JournalEntry::Pool(Cow::Borrowed(&record)), piece).await?;
             if piece.last {
                 self.purge_journal();

@@ -36,7 +36,7 @@ pub struct IntakeWriter {
 
 impl IntakeWriter {
     /// Fences the last router with an empty chunk.
-    pub async fn claim(assignment: &Assignment, shard: ShardId) -> Result<Self, Halt> {
+    pub async fn fence(assignment: &Assignment, shard: ShardId) -> Result<Self, Halt> {
         let nats = &assignment.context.nats;
         let subject = nats.names().body_log(BodyLog::Intake, shard);
         loop {

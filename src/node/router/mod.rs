@@ -95,9 +95,9 @@ impl RoleHolder for Router {
     ) -> Result<Self, Halt> {
         assignment.ask_to_yield().await;
         let upgraded_at = replays::upgraded_at(&context).await?;
-        let checkpoint = checkpoint::claim(&assignment).await?;
+        let checkpoint = checkpoint::fence(&assignment).await?;
         let writers =
-            ShardId::all(context.shards).map(|shard| IntakeWriter::claim(&assignment, shard));
+            ShardId::all(context.shards).map(|shard| IntakeWriter::fence(&assignment, shard));
         let writers = try_join_all(writers).await?;
         let inherited_through = writers.iter().map(IntakeWriter::last_event).max().unwrap_or(0);
         let checkpoint =

@@ -56,10 +56,16 @@ struct BodyLogNeeds {
     end_offset: u64,
 }
 
+struct StoredChunk {
+    body_log: BodyLog,
+    seq: u64,
+    chunk: IntakeChunk,
+}
+
 enum Done {
-    /// With the oldest chunks of each body log that still holds too much, by the body log and sequence.
-    Purged(Needs, Vec<(BodyLog, u64, IntakeChunk)>),
-    Copied(Vec<(u64, IntakeChunk)>),
+    /// With the oldest chunks of each body log that still holds too much.
+    Purged(Needs, Vec<StoredChunk>),
+    Copied(Vec<StoredChunk>),
     Failed,
 }
 
@@ -124,7 +130,7 @@ impl ShardActor {
                 }
             }
             Some(Done::Copied(chunks)) => {
-                chunks.iter().for_each(|(seq, chunk)| note_moves(&mut self.shard, *seq, chunk));
+                chunks.iter().for_each(|stored| note_moves(&mut self.shard, stored));
                 // There may be more to copy, once the old bodies are unpinned.
                 compaction.next_purge = Instant::now() + 2 * CONFIRM_DELAY;
             }
@@ -142,17 +148,17 @@ impl ShardActor {
         Ok(())
     }
 
-    async fn still_needed(
-        &mut self,
-        chunks: Vec<(BodyLog, u64, IntakeChunk)>,
-    ) -> Result<Vec<Arc<Entry>>, Halt> {
+    async fn still_needed(&mut self, chunks: Vec<StoredChunk>) -> Result<Vec<Arc<Entry>>, Halt> {
         if !chunks.is_empty() {
             self.keys.hibernate_all(&mut self.shard).await?;
         }
         let mut needed = Vec::new();
-        for (body_log, seq, chunk) in chunks {
+        for StoredChunk { body_log, seq, chunk } in chunks {
             let is_needed = |(index, entry): &(u16, Arc<Entry>)| {
-                let run = self.shard.line(&entry.line()).and_then(|line| line.get(entry.place()));
+                let run = self
+                    .shard
+                    .hibernating_line(&entry.line())
+                    .and_then(|line| line.get(entry.place()));
                 run.is_some_and(|run| run.info.body == BodyRef::new(body_log, seq, *index))
             };
             needed.extend((0..).zip(chunk.entries).filter(is_needed).map(|(_, entry)| entry));
@@ -161,13 +167,9 @@ impl ShardActor {
     }
 }
 
-fn note_moves(shard: &mut Shard, seq: u64, chunk: &IntakeChunk) {
+fn note_moves(shard: &mut Shard, &StoredChunk { body_log, seq, ref chunk }: &StoredChunk) {
     for (index, entry) in (0..).zip(&chunk.entries) {
-        shard.handle_body_moved(
-            &entry.line(),
-            entry.place(),
-            BodyRef::new(BodyLog::Kept, seq, index),
-        );
+        shard.handle_body_moved(&entry.line(), entry.place(), BodyRef::new(body_log, seq, index));
     }
     shard.marks.kept = Mark { seq, offset: chunk.end() };
 }
@@ -208,7 +210,7 @@ async fn purge(
                 break;
             }
             bytes += chunk.bytes();
-            chunks.push((body_log, seq, chunk));
+            chunks.push(StoredChunk { body_log, seq, chunk });
         }
     }
     Ok(Done::Purged(needs, chunks))
@@ -233,7 +235,7 @@ async fn copy(
         let message = Message::new(nats.names().body_log(BodyLog::Kept, shard), chunk.encode());
         let Some(Ok(ack)) = nats.once().append_all(vec![message]).await.pop() else { break };
         offset = chunk.end();
-        copied.push((ack.seq, chunk));
+        copied.push(StoredChunk { body_log: BodyLog::Kept, seq: ack.seq, chunk });
     }
     Ok(if copied.is_empty() { Done::Failed } else { Done::Copied(copied) })
 }

@@ -23,7 +23,7 @@ use crate::throttle::BodyLog;
 const POLL: Duration = Duration::from_secs(1);
 /// As much as the cache of bodies holds, which is where the chunks go next.
 const MAX_BYTES_AHEAD: usize = 2 << 20;
-/// That many bytes of the smallest chunks, which have one run each.
+/// The smallest chunks have one run and about 512 bytes, so this many of them also make 2 MiB.
 const MAX_CHUNKS_AHEAD: usize = 4096;
 
 type Arrival = Result<(Packed, OwnedSemaphorePermit), Halt>;

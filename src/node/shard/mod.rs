@@ -39,7 +39,7 @@ use self::queries::Queries;
 use self::sender::Sender;
 use self::workers::Workers;
 use super::clock::{Anchor, sleep_towards};
-use super::journal::{Journal, Replay};
+use super::journal::{Journal, Recovered};
 use super::role::{Assignment, Call, Caller, Inbox, RoleHolder, if_ready};
 use super::{Halt, ShardContext};
 use crate::cluster::{Role, ShardId};
@@ -98,8 +98,8 @@ impl RoleHolder for ShardActor {
         // Listening comes first, so that no reply falls between two owners.
         let workers = Workers::listen(context.clone(), id).await;
         let was_handed_over = assignment.ask_to_yield().await;
-        let mut journal = Journal::claim(&assignment, id).await?;
-        let Replay { mut shard, last, id_round } = journal.replay().await?;
+        let mut journal = Journal::fence(&assignment, id).await?;
+        let Recovered { mut shard, last, id_round } = journal.recover().await?;
         // The shard starts under the last owner's configuration. Its first cycle goes on to the latest.
         let config = context.config_at(journal.config_seq).await?;
         journal.config_seq = config.seq;
@@ -168,6 +168,11 @@ impl RoleHolder for ShardActor {
 impl ShardActor {
     fn now(&self) -> Time {
         self.context.now().max(self.journal_time.now())
+    }
+
+    /// How far the shard's time is ahead of the node's clock.
+    fn clock_lead(&self) -> Duration {
+        self.journal_time.now().since(self.context.now())
     }
 
     fn config_seq(&self) -> u64 {

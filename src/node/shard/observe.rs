@@ -6,6 +6,7 @@ use serde_json::json;
 
 use super::ShardActor;
 use super::sender::Sent;
+use super::workers::Delivery;
 use crate::model::{DeadReason, FunctionName, LineId};
 use crate::protocol::Fate;
 use crate::shard::Record;
@@ -35,14 +36,14 @@ impl ShardActor {
                         tally.dead[reason as usize] += 1;
                         if matches!(reason, DeadReason::Rejected | DeadReason::Overflow) {
                             let blocker =
-                                || self.shard.refusal(RunKey::new(function, run.event)).cloned();
+                                || self.shard.rejection(RunKey::new(function, run.event)).cloned();
                             self.context.signals.refused(&line.id, reason, blocker);
                             refused += 1;
                         }
                     }
                     (Destination::Runs, None) => tally.dead[DeadReason::Failed as usize] += 1,
                     // Neither a request that reached no worker nor a run that its stream refused has started.
-                    _ if sent.found_workers.get(function) == Some(&Some(false)) => {}
+                    _ if sent.deliveries.get(function) == Some(&Delivery::NoWorkers) => {}
                     _ if sent.returned.contains(&run.body) => {}
                     _ => {
                         (tally.admitted, granted) = (tally.admitted + 1, granted + 1);
@@ -60,8 +61,8 @@ impl ShardActor {
             }
             let tally = tallies.entry(function.clone()).or_default();
             tally.arrived += u64::from(line.arrivals.all);
-            tally.throttled += u64::from(line.arrivals.held);
-            if line.arrivals.held > 0 {
+            tally.throttled += u64::from(line.arrivals.delayed);
+            if line.arrivals.delayed > 0 {
                 self.context.signals.send("throttled", || {
                     let wanted = granted + refused + self.shard.waiting_in(&line.id);
                     json!({ "function": function, "key": key, "wanted": wanted, "granted": granted })

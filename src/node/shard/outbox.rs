@@ -73,7 +73,7 @@ pub struct Stored {
     /// When the last message was stored.
     pub at: Time,
     /// The runs that a full stream has not taken.
-    pub refused: Vec<Outgoing>,
+    pub returned: Vec<Outgoing>,
 }
 
 pub struct Outbox {
@@ -103,7 +103,7 @@ impl Outbox {
             doubt.since = Time::ZERO;
         }
         let (mut backoff, mut unconfirmed_since) = (Backoff::default(), None);
-        let (fits, mut refused) = (self.is_known_to_fit(&unsent), Vec::new());
+        let (fits, mut returned) = (self.is_known_to_fit(&unsent), Vec::new());
         while !unsent.lines.is_empty() {
             journal.prove_if_stale().await?;
             let (now, storage) = (self.context.now(), self.context.config().config.storage);
@@ -134,7 +134,7 @@ impl Outbox {
                 // To wait here for a consumer would stop the shard's other work too.
                 self.search(&mut unsent, &record.marks).await;
                 journal.prove().await?;
-                refused = unsent.take_runs();
+                returned = unsent.take_runs();
             } else if error == StoreError::Unconfirmed
                 && unconfirmed_since.get_or_insert_with(Instant::now).elapsed() > IDS_SETTLE_WITHIN
             {
@@ -148,7 +148,7 @@ impl Outbox {
             unsent.last_stored =
                 unsent.last_stored.max(stored.map_or(self.context.now(), |stored| stored.at));
         }
-        Ok(Stored { at: unsent.last_stored, refused })
+        Ok(Stored { at: unsent.last_stored, returned })
     }
 
     fn is_known_to_fit(&self, unsent: &Unsent) -> bool {

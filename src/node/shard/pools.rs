@@ -6,7 +6,7 @@ use futures_util::StreamExt;
 
 use super::bodies::{BODY_IS_GONE, Bodies};
 use crate::cluster::{Epoch, Role, ShardId};
-use crate::model::{DeadReason, Time};
+use crate::model::{DeadReason, Death, Time};
 use crate::node::configure::LiveConfig;
 use crate::node::role::ready_now;
 use crate::node::{Halt, ShardContext};
@@ -114,7 +114,8 @@ impl Pools {
     }
 
     fn demands(&self, entry: Option<Arc<Entry>>) -> Demands {
-        let entry = entry.ok_or_else(|| (DeadReason::Failed, BODY_IS_GONE.to_owned()))?;
+        let entry = entry
+            .ok_or_else(|| Death { reason: DeadReason::Failed, error: BODY_IS_GONE.into() })?;
         let config = &self.live.config;
         let demands = match config.functions.get(&entry.function).and_then(|it| it.fixed_demands())
         {

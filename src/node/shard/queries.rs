@@ -113,11 +113,16 @@ impl ShardActor {
         self.keys.hibernate_where(&mut self.shard, |awake| awake == id).await?;
         let (rules, at, new) = (self.shard.rules(&id.function), self.now(), Line::default());
         let permit_blocker = self.shard.permit_blocker(&id.function, at);
-        Ok(read(View { line: self.shard.line(id).unwrap_or(&new), rules, at, permit_blocker }))
+        Ok(read(View {
+            line: self.shard.hibernating_line(id).unwrap_or(&new),
+            rules,
+            at,
+            permit_blocker,
+        }))
     }
 
     async fn arrival(&mut self, GetArrival { line, event }: GetArrival) -> Result<Arrival, Halt> {
-        if let Some(blocker) = self.shard.refusal(RunKey::new(&line.function, event)) {
+        if let Some(blocker) = self.shard.rejection(RunKey::new(&line.function, event)) {
             return Ok(Arrival::Rejected(blocker.clone()));
         }
         Ok(match self.view(&line, |it| it.line.explain(event, &it.rules, it.at)).await? {

@@ -4,12 +4,12 @@ use crate::cluster::ShardId;
 use crate::model::{FunctionName, Headers};
 use crate::node::ShardContext;
 use crate::protocol::{HeaderFault, header, read_limits, read_reply, read_usage};
-use crate::shard::{LimitNews, NamedLimit};
+use crate::shard::{LimitFeedback, NamedLimit};
 use crate::throttle::WorkerReply;
 
 pub struct Reply {
     pub for_run: WorkerReply,
-    pub for_limits: Option<LimitNews>,
+    pub for_limits: Option<LimitFeedback>,
 }
 
 /// `function` is unknown if the run has ended. Its attempt may still have a lease to settle.
@@ -17,24 +17,24 @@ pub fn read(context: &ShardContext, function: Option<&FunctionName>, headers: &H
     let (now, mut faults) = (context.now(), Vec::new());
     let mut reply = read_reply(headers, now, &mut faults);
     let names_limits = [header::USAGE, header::LIMIT].iter().any(|it| headers.get(it).is_some());
-    let news = (names_limits && reply != WorkerReply::Progress)
-        .then(|| limit_news(context, function, headers, &mut reply, &mut faults));
+    let feedback = (names_limits && reply != WorkerReply::Progress)
+        .then(|| limit_feedback(context, function, headers, &mut reply, &mut faults));
     if let Some(function) = function {
         for HeaderFault { header, cause } in faults {
             context.odd_replies.add(function.clone(), header.into(), cause, now);
         }
     }
-    Reply { for_run: reply, for_limits: news }
+    Reply { for_run: reply, for_limits: feedback }
 }
 
 /// Where a limit will hold the run back, `reply` changes so that its key does not cool down too.
-fn limit_news(
+fn limit_feedback(
     context: &ShardContext,
     name: Option<&FunctionName>,
     headers: &Headers,
     reply: &mut WorkerReply,
     faults: &mut Vec<HeaderFault>,
-) -> LimitNews {
+) -> LimitFeedback {
     let (live, usage) = (context.config(), read_usage(headers, faults));
     let function = name.and_then(|name| live.config.functions.get(name));
     let mut enabled = |header, limit: &str| {
@@ -48,20 +48,21 @@ fn limit_news(
     let usage = usage
         .into_iter()
         .filter_map(|(limit, used)| Some((enabled(header::USAGE, limit)?.0.clone(), used)));
-    let mut news = LimitNews { usage: usage.collect(), ..LimitNews::default() };
+    let mut feedback = LimitFeedback { usage: usage.collect(), ..LimitFeedback::default() };
     if let (WorkerReply::RateLimited { until }, Some(function)) = (&*reply, function) {
-        (news.until, news.backoff) = (*until, function.policy.worker.unwrap_or_default().backoff);
+        (feedback.until, feedback.backoff) =
+            (*until, function.policy.worker.unwrap_or_default().backoff);
         for (name, limit) in read_limits(headers).filter_map(|it| enabled(header::LIMIT, it)) {
             let pool = ShardId::of_pool(&limit.pool, context.shards);
-            news.reached.push(NamedLimit {
+            feedback.reached.push(NamedLimit {
                 name: name.clone(),
                 pool,
                 is_taken: function.takes(name),
             });
         }
-        if news.reached.iter().any(|limit| limit.is_taken) {
-            *reply = WorkerReply::LimitReached { until: news.until };
+        if feedback.reached.iter().any(|limit| limit.is_taken) {
+            *reply = WorkerReply::LimitReached { until: feedback.until };
         }
     }
-    news
+    feedback
 }

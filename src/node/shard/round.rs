@@ -2,6 +2,7 @@
 
 use super::outbox::Doubt;
 use super::sender::Sent;
+use super::workers::Delivery;
 use super::{RoundBudget, ShardActor};
 use crate::model::Time;
 use crate::node::Halt;
@@ -11,6 +12,7 @@ use crate::throttle::BodyRef;
 impl ShardActor {
     pub(super) async fn round(&mut self, budget: Budget) -> Result<(), Halt> {
         let began = self.now();
+        self.shard.handle_clock_lead(self.clock_lead());
         if budget.other > 0 && self.shard.first_deadline() <= began {
             // An attempt is about to time out. But a reply that is on its way, or behind thousands of
             // others, is no silence.
@@ -54,7 +56,7 @@ impl ShardActor {
             self.context.budget.note_exhausted();
         }
         if !turns.panicked.is_empty() {
-            let mut committed = self.sender.journal.replay().await?.shard;
+            let mut committed = self.sender.journal.recover().await?.shard;
             for index in turns.panicked {
                 let function = &self.shard.line_id(index).function;
                 tracing::error!(shard = %self.id, %function, "restarting a key from the journal");
@@ -65,14 +67,13 @@ impl ShardActor {
     }
 
     fn report_sent(&mut self, record: &Record, sent: Sent) -> Pace {
-        // The sender goes by the node's clock, and the shard's time may be ahead of that.
-        let now = self.now();
-        let at = sent.at + now.since(self.context.now());
-        for (function, found) in &sent.found_workers {
-            self.shard.handle_workers_found(function, *found == Some(true), now);
+        let (now, lead) = (self.now(), self.clock_lead());
+        self.shard.handle_clock_lead(lead);
+        for (function, &delivery) in &sent.deliveries {
+            self.shard.handle_workers_found(function, delivery == Delivery::Reached, now);
         }
         self.last_departures = record.departures().count().min(RoundBudget::MOST as usize) as u32;
-        self.shard.handle_sent(record, at, now)
+        self.shard.handle_sent(record, sent.at + lead, now)
     }
 
     async fn end_round(&mut self, began: Time) -> Result<(), Halt> {

@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use super::bodies::{Bodies, Entries};
 use super::outbox::{Doubt, Outbox};
-use super::workers::Workers;
+use super::workers::{Delivery, Workers};
 use crate::model::{FunctionName, Time};
 use crate::node::journal::Journal;
 use crate::node::role::YIELD_TIMEOUT;
@@ -34,8 +34,7 @@ pub struct Sent {
     pub entries: Entries,
     /// The runs that a full stream has refused, by their bodies. They are back in their lines.
     pub returned: BTreeSet<BodyRef>,
-    /// For each function with requests: whether they reached a worker, if that is known.
-    pub found_workers: BTreeMap<FunctionName, Option<bool>>,
+    pub deliveries: BTreeMap<FunctionName, Delivery>,
 }
 
 impl Sender {
@@ -67,9 +66,9 @@ impl Sender {
         shard: &mut Shard,
     ) -> Result<Sent, Halt> {
         let stored = self.outbox.store(record, &entries, doubt, &mut self.journal).await?;
-        let (returned, found_workers) = Default::default();
-        let mut sent = Sent { at: stored.at, entries, returned, found_workers };
-        for it in stored.refused {
+        let (returned, deliveries) = Default::default();
+        let mut sent = Sent { at: stored.at, entries, returned, deliveries };
+        for it in stored.returned {
             let run = Run::queued(it.run, it.entry.place().rank);
             shard.handle_return(&it.entry.line(), run, it.entry.run_id());
             sent.returned.insert(it.run.body);
@@ -81,7 +80,7 @@ impl Sender {
                 // No message id makes a repeated request harmless, so this owner must still be the
                 // owner. A successor waits for `YIELD_TIMEOUT` before it fences this one.
                 self.journal.prove_if_older_than(YIELD_TIMEOUT / 2).await?;
-                sent.found_workers = self.workers.send(record, &sent.entries, shard).await;
+                sent.deliveries = self.workers.send(record, &sent.entries, shard).await;
             }
             // This holds in doubt too: after a slow commit, the last owner may have sent them just now.
             sent.at = sent.at.max(self.context.now());

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::bodies::{BODY_IS_GONE, Entries};
-use crate::model::{DeadReason, LineId, Time};
+use crate::model::{DeadReason, Death, LineId, Time};
 use crate::node::Context;
 use crate::protocol::{Entry, Fate, Names, Payload, Stream, header};
 use crate::shard::Record;
@@ -18,7 +18,7 @@ const OWN_HEADER_BYTES: usize = 512;
 pub struct Outgoing {
     pub run: RunInfo,
     pub entry: Arc<Entry>,
-    pub death: Option<(DeadReason, String)>,
+    pub death: Option<Death>,
 }
 
 impl Outgoing {
@@ -27,7 +27,7 @@ impl Outgoing {
         let death = match (&departure.to, &entry.fate) {
             (Destination::Worker { .. }, _) => return None,
             (_, Fate::Dead { reason, error }) | (Destination::Dead { reason, error }, _) => {
-                Some((*reason, error.clone()))
+                Some(Death { reason: *reason, error: error.clone() })
             }
             (Destination::Runs, Fate::Run { .. }) => None,
         };
@@ -46,7 +46,7 @@ impl Outgoing {
 
     fn message(&self, names: &Names, now: &str, id_round: u32) -> Message {
         let (subject, mut headers) = match &self.death {
-            Some((reason, error)) => (names.dead(*reason), self.entry.dead_headers(error)),
+            Some(Death { reason, error }) => (names.dead(*reason), self.entry.dead_headers(error)),
             None => (names.admitted(self.entry.function.as_str()), self.entry.run_headers(now)),
         };
         let id = self.entry.own_id();

@@ -28,6 +28,14 @@ const LATE: Duration = Duration::from_millis(100);
 /// Four times what a round can send, so that replies never pile up, and still take only milliseconds.
 const MAX_REPLIES_PER_ROUND: usize = 4096;
 
+/// What became of one function's requests in a record.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Delivery {
+    Reached,
+    NoWorkers,
+    Unknown,
+}
+
 pub struct Workers {
     context: Arc<ShardContext>,
     /// The subject below which replies come.
@@ -64,14 +72,13 @@ impl Workers {
         }
     }
 
-    /// Returns once the server has passed the record's requests on, and says for each function whether
-    /// they reached a worker, if that is known.
+    /// Returns once the server has passed the record's requests on.
     pub async fn send(
         &mut self,
         record: &Record,
         entries: &Entries,
         shard: &mut Shard,
-    ) -> BTreeMap<FunctionName, Option<bool>> {
+    ) -> BTreeMap<FunctionName, Delivery> {
         let (mut requests, mut functions, now) = (Vec::new(), BTreeSet::new(), self.context.now());
         for ((line, departure), entry) in record.departures().zip(entries) {
             let Destination::Worker { attempt, deferrals } = departure.to else { continue };
@@ -93,8 +100,12 @@ impl Workers {
         if unserved.is_none() {
             shard.handle_requests_in_doubt(record);
         }
-        let found = |function| unserved.as_ref().map(|unserved| !unserved.contains(function));
-        functions.into_iter().map(|function| (function.clone(), found(function))).collect()
+        let delivery = |function| match &unserved {
+            Some(unserved) if unserved.contains(function) => Delivery::NoWorkers,
+            Some(_) => Delivery::Reached,
+            None => Delivery::Unknown,
+        };
+        functions.into_iter().map(|function| (function.clone(), delivery(function))).collect()
     }
 
     fn receive(&self, message: &Message, shard: &mut Shard) {
@@ -110,7 +121,7 @@ impl Workers {
             let error = "the worker answered with the status 503".into();
             for_run = WorkerReply::Failed { error, not_before: None };
         }
-        for_limits.into_iter().for_each(|news| shard.handle_limit_news(attempt, news));
+        for_limits.into_iter().for_each(|feedback| shard.handle_limit_feedback(attempt, feedback));
         shard.handle_worker_reply(attempt, for_run);
     }
 
@@ -126,7 +137,7 @@ impl Workers {
         Message { reply, headers, ..Message::new(subject, entry.payload.body.clone()) }
     }
 
-    /// Sends the requests that were admitted at `admitted`, and then an echo: a message to this shard.
+    /// Sends the requests of the record from the time `admitted`, and then an echo: a message to this shard.
     /// The server handles a connection's messages in order. So once the echo is back, all notices of
     /// "no responders" are in. Returns the functions that they name, or `None` without an echo.
     async fn publish(
@@ -150,7 +161,7 @@ impl Workers {
             }
             if message.no_responders
                 && let Some(attempt) = read_reply_address(&message.subject)
-                && attempt.since == admitted
+                && attempt.since >= admitted
                 && let Some(line) = shard.line_of_started(attempt.run)
             {
                 unserved.insert(line.function.clone());

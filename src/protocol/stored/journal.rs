@@ -15,7 +15,7 @@ use crate::shard::Record;
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum JournalEntry<'a> {
     /// A new owner's first write, which fences the old one.
-    Claim,
+    Fence,
     #[serde(
         serialize_with = "record::serialize",
         deserialize_with = "record::deserialize::<RunForm, _>"
@@ -39,7 +39,7 @@ impl Storable for JournalEntry<'_> {
             Pool(PoolRecord),
         }
         Ok(match rmp_serde::from_slice(value)? {
-            Old::Claim => Self::Claim,
+            Old::Claim => Self::Fence,
             Old::Record(record) => Self::Record(record),
             Old::NewIds => Self::NewIds,
             Old::Pool(record) => Self::Pool(Cow::Owned(record)),

@@ -20,7 +20,7 @@ pub fn serialize<S: Serializer>(record: &Record, serializer: S) -> Result<S::Ok,
     RecordForm::from(record).serialize(serializer)
 }
 
-/// `R` is the form of a run, which is all that differs between formats 2 and 3.
+/// `R` is the form of a run, which is the only part of format 2 that needs a migration.
 pub fn deserialize<'de, R, D>(deserializer: D) -> Result<Cow<'static, Record>, D::Error>
 where
     R: Deserialize<'de> + Into<Run>,
@@ -72,12 +72,20 @@ struct ControlsForm {
 #[derive(Serialize, Deserialize)]
 struct LineForm<R> {
     id: (FunctionName, Key),
-    /// The bucket's `repaid_at`, and the key's own controls.
-    summary: ((Units,), Option<ControlsForm>),
+    summary: SummaryForm,
     runs: Vec<R>,
     gone: Vec<PlaceForm>,
     departures: Vec<DepartureForm>,
     spent: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+struct SummaryForm(#[serde(with = "BucketForm")] Bucket, Option<ControlsForm>);
+
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "Bucket")]
+struct BucketForm {
+    repaid_at: Units,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -130,7 +138,7 @@ impl From<&Record> for RecordForm<RunForm> {
         let line =
             |LineRecord { id, summary, changes, departures, spent, .. }: &LineRecord| LineForm {
                 id: (id.function.clone(), id.key.clone()),
-                summary: ((summary.bucket.repaid_at,), summary.controls.map(Into::into)),
+                summary: SummaryForm(summary.bucket, summary.controls.map(Into::into)),
                 runs: changes.runs.iter().map(RunForm::from).collect(),
                 gone: changes.gone.iter().map(|place| PlaceForm(place.rank, place.event)).collect(),
                 departures: departures.iter().map(departure).collect(),
@@ -158,14 +166,11 @@ impl<R: Into<Run>> From<RecordForm<R>> for Record {
         };
         let departure = |DepartureForm { run, to, delay }| Departure { run, to, at: at + delay };
         let line = |form: LineForm<R>| {
-            let ((function, key), ((repaid_at,), controls)) = (form.id, form.summary);
+            let ((function, key), SummaryForm(bucket, controls)) = (form.id, form.summary);
             let gone = form.gone.into_iter().map(|PlaceForm(rank, event)| Place { rank, event });
             LineRecord {
                 id: LineId { function, key },
-                summary: Summary {
-                    bucket: Bucket { repaid_at },
-                    controls: controls.map(Into::into),
-                },
+                summary: Summary { bucket, controls: controls.map(Into::into) },
                 changes: Changes {
                     runs: form.runs.into_iter().map(Into::into).collect(),
                     gone: gone.collect(),

@@ -12,7 +12,7 @@ use crate::throttle::{AttemptId, EndedAttempt, Ending, RunKey};
 
 /// What a worker's final reply says about named limits.
 #[derive(Clone, Debug, Default)]
-pub struct LimitNews {
+pub struct LimitFeedback {
     pub usage: BTreeMap<LimitName, u64>,
     /// The limits that a 429 names.
     pub reached: Vec<NamedLimit>,
@@ -31,9 +31,9 @@ pub struct NamedLimit {
 }
 
 impl Broker {
-    /// Keeps the news until its attempt's end is committed. A repeated reply changes nothing.
-    pub fn handle_news(&mut self, attempt: AttemptId, news: LimitNews) {
-        self.news.entry(attempt).or_insert(news);
+    /// Keeps the feedback until its attempt's end is committed. A repeated reply changes nothing.
+    pub fn handle_feedback(&mut self, attempt: AttemptId, feedback: LimitFeedback) {
+        self.feedback.entry(attempt).or_insert(feedback);
     }
 
     /// Settles the lease of an attempt whose end is being committed.
@@ -42,18 +42,18 @@ impl Broker {
         run: RunKey,
         &EndedAttempt { since, ending, .. }: &EndedAttempt,
     ) {
-        let (pool, news) =
-            (self.attempts.remove(&run), self.news.remove(&AttemptId { run, since }));
-        if pool.is_none() && news.is_none() {
+        let (pool, feedback) =
+            (self.attempts.remove(&run), self.feedback.remove(&AttemptId { run, since }));
+        if pool.is_none() && feedback.is_none() {
             return;
         }
-        let (lease, news) = (lease_of(run), news.unwrap_or_default());
+        let (lease, feedback) = (lease_of(run), feedback.unwrap_or_default());
         if let Ending::Deferred { until } = ending {
-            self.cool_down(&lease, &news, until);
+            self.cool_down(&lease, &feedback, until);
         }
         let message = match ending {
             Ending::Answered | Ending::Deferred { .. } => {
-                ToPool::Settle { lease, settlement: Settlement::Complete(news.usage) }
+                ToPool::Settle { lease, settlement: Settlement::Complete(feedback.usage) }
             }
             Ending::NotSent => ToPool::Settle { lease, settlement: Settlement::Release },
             Ending::Unanswered => {
@@ -67,23 +67,23 @@ impl Broker {
         }
     }
 
-    /// News that no ended attempt has taken came with a late reply. What that attempt used was spent at
+    /// Feedback that no ended attempt has taken came with a late reply. What that attempt used was spent at
     /// the provider all the same.
     pub fn settle_late_replies(&mut self) {
-        for (AttemptId { run, since }, news) in std::mem::take(&mut self.news) {
+        for (AttemptId { run, since }, feedback) in std::mem::take(&mut self.feedback) {
             let lease = unanswered_lease(&lease_of(run), since);
-            news.until.inspect(|&until| self.cool_down(&lease, &news, until));
+            feedback.until.inspect(|&until| self.cool_down(&lease, &feedback, until));
             self.send_to_all(&ToPool::Settle {
                 lease,
-                settlement: Settlement::Complete(news.usage),
+                settlement: Settlement::Complete(feedback.usage),
             });
         }
     }
 
-    fn cool_down(&mut self, lease: &LeaseId, news: &LimitNews, until: Time) {
-        for NamedLimit { name: limit, pool, is_taken } in news.reached.iter().cloned() {
+    fn cool_down(&mut self, lease: &LeaseId, feedback: &LimitFeedback, until: Time) {
+        for NamedLimit { name: limit, pool, is_taken } in feedback.reached.iter().cloned() {
             let lease = is_taken.then(|| lease.clone());
-            let backoff = news.until.is_none().then_some(news.backoff);
+            let backoff = feedback.until.is_none().then_some(feedback.backoff);
             self.send(pool, ToPool::Cooldown(Cooldown { lease, limit, until, backoff }));
         }
     }

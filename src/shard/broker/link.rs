@@ -8,7 +8,7 @@ use crate::limits::exchange::{
 };
 use crate::model::{LeaseId, Time};
 
-/// A pool's role changes hands in about 200 ms, so a new holder is found within half of that.
+/// Half of the 200 ms that a handover of a pool's role takes at most.
 const REOPEN_INTERVAL: Duration = Duration::from_millis(100);
 /// The most messages that are kept while a pool is out of reach: 10 s of attempts at 10,000 a second. A
 /// lease whose message is dropped stays charged, and the next session frees its slots.
@@ -150,7 +150,7 @@ impl Link {
 fn outlives_session(message: &ToPool) -> bool {
     !matches!(
         message,
-        ToPool::Request { .. }
+        ToPool::Claims { .. }
             | ToPool::Withdraw { .. }
             | ToPool::OpenAttempts(_)
             | ToPool::OpenGrants { .. }

@@ -9,14 +9,14 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use self::attempts::{LimitNews, NamedLimit};
+pub use self::attempts::{LimitFeedback, NamedLimit};
 use self::link::{Inventory, Link};
 use super::attempts::Attempts;
 use super::{LineClaim, Record};
 use crate::cluster::ShardId;
 use crate::limits::exchange::{ClaimStatus, Exchange, Reply, ToPool, ToShard};
 use crate::limits::{Claim, Demand, Holder, attempt_lease};
-use crate::model::{DeadReason, EventPosition, LeaseId, LineId, RunId, Time};
+use crate::model::{DeadReason, Death, EventPosition, LeaseId, LineId, RunId, Time};
 use crate::throttle::{AttemptId, LimitReply, Rules, RunKey};
 
 /// How long a grant may be used after the pool has made it. The shortest time covers a commit of the
@@ -26,7 +26,7 @@ const GRANT_LIFE: RangeInclusive<Duration> =
     Duration::from_millis(100)..=Duration::from_millis(1600);
 
 /// What a run takes of its named limits, or why it will never start.
-pub type Demands = Result<Claimable, (DeadReason, String)>;
+pub type Demands = Result<Claimable, Death>;
 
 #[derive(Clone, Debug)]
 pub struct Claimable {
@@ -58,7 +58,7 @@ pub struct Broker {
     /// under another owner or configuration.
     attempts: HashMap<RunKey, Option<ShardId>>,
     /// What workers' replies have said of named limits since the last commit.
-    news: BTreeMap<AttemptId, LimitNews>,
+    feedback: BTreeMap<AttemptId, LimitFeedback>,
     /// What the lines are yet to be told.
     replies: Vec<(LineId, LimitReply)>,
 }
@@ -156,7 +156,7 @@ impl Broker {
                     claims.push(claim);
                     events.push_back(run.event());
                 }
-                Err((reason, error)) => {
+                Err(Death { reason, error }) => {
                     let unfit = LimitReply::Unfit { run: run.event(), reason, error };
                     self.replies.push((line.clone(), unfit));
                 }
@@ -165,7 +165,7 @@ impl Broker {
         let Some(link) = self.links.get_mut(&pool).filter(|_| !claims.is_empty()) else { return };
         (self.last_claim, link.open_claims) = (self.last_claim + 1, link.open_claims + 1);
         let (since, may_wait) = (head.info.enqueued, head.may_wait(rules));
-        link.send(ToPool::Request { request: self.last_claim, since, may_wait, claims });
+        link.send(ToPool::Claims { request: self.last_claim, since, may_wait, claims });
         self.claim_of.insert(line.clone(), self.last_claim);
         self.claims.insert(self.last_claim, OpenClaim { line, pool, runs: events });
     }

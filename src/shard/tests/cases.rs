@@ -162,7 +162,8 @@ fn status_and_admission_agree() {
         driver.run_until(at(second));
         let meter = driver.shard.rules(&key("a").function).meter.unwrap();
         driver.hibernate_all();
-        let summary = driver.shard.line(&key("a")).map(|line| line.summary()).unwrap_or_default();
+        let summary =
+            driver.shard.hibernating_line(&key("a")).map(|line| line.summary()).unwrap_or_default();
         assert_eq!(summary.bucket.remaining(&meter, driver.now), remaining);
         driver.send(&key("a"), 9);
         driver.run_until(driver.now);
@@ -180,5 +181,5 @@ fn a_weight_that_would_have_to_wait_is_rejected() {
     assert_eq!(driver.starts(), [(1, 0.0), (2, 0.0)]);
     assert_eq!(driver.dead(), [(3, DeadReason::Rejected, 0.0)]);
     let blocker = Blocker::until(BlockerCode::Throttled, at(6));
-    assert_eq!(driver.shard.refusal(driver.sent[2].run()), Some(&blocker));
+    assert_eq!(driver.shard.rejection(driver.sent[2].run()), Some(&blocker));
 }

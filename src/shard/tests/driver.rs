@@ -180,7 +180,7 @@ impl Driver {
     /// As when the key's actor panics over the job.
     pub fn lose(&mut self, job: Job) {
         self.take_awake(job.index);
-        let (mut committed, now) = (self.replay(self.snapshot_at), self.now);
+        let (mut committed, now) = (self.recover(self.snapshot_at), self.now);
         self.shard.handle_lost_line(job.index, &mut committed, now);
     }
 
@@ -207,7 +207,7 @@ impl Driver {
     }
 
     /// The shard of an owner who reads the journal from the record `from` on.
-    pub fn replay(&self, from: usize) -> Shard {
+    pub fn recover(&self, from: usize) -> Shard {
         let (mut shard, last) =
             (Shard::default(), self.journal.last().cloned().unwrap_or_default());
         self.journal[from..].iter().for_each(|record| shard.redo(record));
@@ -220,7 +220,7 @@ impl Driver {
     /// Loses all that is not in the journal.
     pub fn restart(&mut self) {
         self.hibernate_all();
-        self.shard = self.replay(self.snapshot_at);
+        self.shard = self.recover(self.snapshot_at);
         self.end_round();
     }
 

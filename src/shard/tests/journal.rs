@@ -134,7 +134,7 @@ impl World {
             7 => self.driver.budget = self.random.choice([1, 3, 100]).unwrap(),
             8..13 => {
                 self.driver.hibernate_all();
-                let runs = self.driver.shard.line(&line).map(runs).unwrap_or_default();
+                let runs = self.driver.shard.hibernating_line(&line).map(runs).unwrap_or_default();
                 let Some(run) = self.random.choice(runs) else { return };
                 let to = BodyRef::new(BodyLog::Kept, self.random.u64(..9), 0);
                 match self.random.bool() {
@@ -173,7 +173,7 @@ impl World {
             if loses { driver.lose(job) } else { driver.run(job) }
         });
         if has_lost {
-            self.assert_replays(self.driver.snapshot_at);
+            self.assert_recovers(self.driver.snapshot_at);
             self.driver.run_until(self.driver.now + secs(1));
         }
     }
@@ -197,7 +197,7 @@ impl World {
                 now,
             );
             let permits = rules.policy.worker.map(|_| share.permits().clone());
-            let workers = WorkerAccess { permits, ..WorkerAccess::default() };
+            let workers = WorkerAccess { permits, now, ..WorkerAccess::default() };
             copy.turn(&Turn { rules, now, budget: 1, workers }, &mut Effects::default());
             // A turn without a permit may note what blocks a new head, which moves no run.
             let states =
@@ -216,20 +216,21 @@ impl World {
         self.driver.budget = budget;
     }
 
-    fn assert_replays(&mut self, from: usize) {
+    fn assert_recovers(&mut self, from: usize) {
         // Bodies that the last record let go are pinned only in memory, until the next one.
         self.driver.commit_time = Duration::ZERO;
         self.driver.round();
         self.confirm();
         self.driver.hibernate_all();
-        let (live, replayed) = (&self.driver.shard, self.driver.replay(from));
+        let (live, recovered) = (&self.driver.shard, self.driver.recover(from));
         let (seed, now) = (self.seed, self.driver.now);
-        let (live_lines, mut replayed_lines) = (lines(live, now), lines(&replayed, now));
+        let (live_lines, mut recovered_lines) = (lines(live, now), lines(&recovered, now));
         // A key that was forgotten while its function had no throttle may come back with its debt.
-        replayed_lines.retain(|id, (_, runs)| live.line(id).is_some() || !runs.is_empty());
-        assert_eq!(live_lines, replayed_lines, "seed {seed}");
-        assert_eq!(pins(live), pins(&replayed), "seed {seed}");
-        assert_eq!(live.marks, replayed.marks, "seed {seed}");
+        recovered_lines
+            .retain(|id, (_, runs)| live.hibernating_line(id).is_some() || !runs.is_empty());
+        assert_eq!(live_lines, recovered_lines, "seed {seed}");
+        assert_eq!(pins(live), pins(&recovered), "seed {seed}");
+        assert_eq!(live.marks, recovered.marks, "seed {seed}");
         for function in &self.functions {
             let totals = |shard: &Shard| {
                 shard
@@ -237,12 +238,12 @@ impl World {
                     .get(function)
                     .map_or((0, 0), |it| (it.totals.waiting, it.totals.running))
             };
-            assert_eq!(totals(live), totals(&replayed), "seed {seed}");
-            assert_eq!(live.rules(function), replayed.rules(function), "seed {seed}");
+            assert_eq!(totals(live), totals(&recovered), "seed {seed}");
+            assert_eq!(live.rules(function), recovered.rules(function), "seed {seed}");
         }
-        assert!(live.attempts.under_way().eq(replayed.attempts.under_way()), "seed {seed}");
+        assert!(live.attempts.under_way().eq(recovered.attempts.under_way()), "seed {seed}");
         for run in self.driver.sent.iter().rev().take(200).map(|sent| sent.run()) {
-            assert_eq!(live.line_of_started(run), replayed.line_of_started(run), "seed {seed}");
+            assert_eq!(live.line_of_started(run), recovered.line_of_started(run), "seed {seed}");
         }
     }
 
@@ -281,13 +282,13 @@ fn the_journal_holds_all_that_the_shard_knows() {
         for step in 1..=800 {
             world.step();
             if step % 200 == 0 {
-                world.assert_replays(world.driver.snapshot_at);
+                world.assert_recovers(world.driver.snapshot_at);
                 if world.random.bool() {
                     world.driver.restart();
                 }
             }
         }
-        world.assert_replays(0);
+        world.assert_recovers(0);
         assert!(world.driver.snapshot_at > 0, "seed {seed}: no snapshot");
         let kept = world.driver.journal[world.driver.snapshot_at..].iter().flat_map(|it| &it.lines);
         let size: usize =
@@ -316,7 +317,7 @@ fn a_snapshot_in_many_pieces_misses_no_run_that_moves_meanwhile() {
         world.driver.round();
     }
     assert!(world.driver.journal.len() - world.driver.snapshot_at > 3);
-    world.assert_replays(world.driver.snapshot_at);
+    world.assert_recovers(world.driver.snapshot_at);
 }
 
 #[test]

@@ -86,7 +86,7 @@ fn forecasts_come_true() {
     driver.run_until(at(1));
     driver.hibernate_all();
     let (rules, line) =
-        (driver.shard.rules(&key("a").function), driver.shard.line(&key("a")).unwrap());
+        (driver.shard.rules(&key("a").function), driver.shard.hibernating_line(&key("a")).unwrap());
     let standings = line.standings(Place::FRONT, 10, &rules, driver.now);
     let drained_at = line.drained_at(&rules, driver.now);
     driver.run_until(at(100));

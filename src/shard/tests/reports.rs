@@ -11,7 +11,7 @@ use crate::throttle::{After, Control, Line, Rules, RunStatus, WorkerReply};
 fn look<T>(driver: &mut Driver, ask: impl FnOnce(&Line, &Rules) -> T) -> T {
     driver.hibernate_all();
     let id = key("a");
-    ask(driver.shard.line(&id).unwrap(), &driver.shard.rules(&id.function))
+    ask(driver.shard.hibernating_line(&id).unwrap(), &driver.shard.rules(&id.function))
 }
 
 fn codes(run: &RunStatus) -> Vec<BlockerCode> {

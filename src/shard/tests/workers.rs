@@ -1,13 +1,18 @@
 //! Requests to workers, and what each reply does.
 
+use std::sync::Arc;
+use std::task::Waker;
+
 use super::driver::Driver;
+use crate::cluster::{Epoch, ShardId};
 use crate::model::DeadReason::{Cancelled, Expired, Failed};
 use crate::model::{OverLimit, Policy, Rank, WorkerPolicy};
+use crate::shard::Owner;
 use crate::throttle::WorkerReply::{
     self, Done, Fatal, NoWorkers, Progress, RateLimited, Requeue, Unknown,
 };
 use crate::throttle::testing::{at, key, secs, throttle};
-use crate::throttle::{Control, Destination};
+use crate::throttle::{Control, Destination, NodeWorkers};
 
 fn failure() -> WorkerReply {
     WorkerReply::Failed { error: "500".into(), not_before: None }
@@ -402,4 +407,26 @@ fn cancelling_or_removing_a_function_ends_backoffs_at_once_and_lets_attempts_fin
         assert_eq!(driver.start_times(), [0.0; 3]);
         assert_eq!(driver.dead(), [(1, Cancelled, 0.5), (3, Cancelled, 5.0)]);
     }
+}
+
+#[test]
+fn shards_whose_times_differ_share_one_probe() {
+    let workers = Arc::<NodeWorkers>::default();
+    let mut drivers = [0, 2].map(|lead| {
+        let (mut driver, waker) = (play(Policy::default(), 0, &[]), Waker::noop().clone());
+        let (shard, epoch) = (ShardId(lead), Epoch(1));
+        driver.shard.set_owner(Owner { shard, epoch, workers: workers.clone(), waker });
+        driver.shard.handle_clock_lead(secs(lead));
+        (driver.has_workers, driver.now) = (false, at(lead));
+        driver.send(&key("a"), 5);
+        driver
+    });
+    for _ in 0..100 {
+        for driver in &mut drivers {
+            driver.now = driver.now + secs(0.01);
+            driver.round();
+        }
+    }
+    let requests = drivers.iter().flat_map(|it| &it.journal).flat_map(|it| it.departures());
+    assert_eq!(requests.count(), 5 + 3, "the first shard's five runs, and a probe every 250 ms");
 }

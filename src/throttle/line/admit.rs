@@ -21,7 +21,7 @@ pub struct Turn {
 }
 
 /// A run that must end without starting.
-pub(super) struct Death {
+pub(super) struct Removal {
     pub run: Run,
     pub outcome: Outcome,
 }
@@ -104,7 +104,7 @@ impl Line {
         if let Some(run) = self.fire_timer(turn, effects) {
             return Some(run);
         }
-        if let Some(Death { run, outcome }) = self.next_death(&turn.rules, turn.now) {
+        if let Some(Removal { run, outcome }) = self.next_removal(&turn.rules, turn.now) {
             self.finish(&run, outcome, turn.now, effects);
             return Some(run);
         }
@@ -112,7 +112,7 @@ impl Line {
     }
 
     /// A run that must not start, whatever the throttle says.
-    pub(super) fn next_death(&self, rules: &Rules, now: Time) -> Option<Death> {
+    pub(super) fn next_removal(&self, rules: &Rules, now: Time) -> Option<Removal> {
         let head = self.head()?;
         // Cancels and `max_wait` end the oldest runs first, wherever their priority has put them.
         let may_end_oldest =
@@ -120,19 +120,19 @@ impl Line {
         let oldest = if may_end_oldest { self.queue.oldest() } else { None };
         if let Some(run) = oldest.into_iter().chain([head]).find(|it| self.is_cancelled(it, rules))
         {
-            return Some(Death { run, outcome: cancelled(rules) });
+            return Some(Removal { run, outcome: cancelled(rules) });
         }
         if let (Some(run), Some(wait)) = (oldest, rules.policy.max_wait)
             && run.info.enqueued + wait <= now
         {
             let error =
                 format!("waited longer than max_wait ({})", humantime::format_duration(wait));
-            return Some(Death { run, outcome: Outcome::dead(DeadReason::Expired, error) });
+            return Some(Removal { run, outcome: Outcome::dead(DeadReason::Expired, error) });
         }
         let burst = rules.meter?.rate().burst;
         (head.charge() > burst).then(|| {
             let error = format!("its weight {} is above the burst of {burst}", head.info.weight);
-            Death { run: head, outcome: Outcome::dead(DeadReason::Overweight, error) }
+            Removal { run: head, outcome: Outcome::dead(DeadReason::Overweight, error) }
         })
     }
 
@@ -175,7 +175,7 @@ impl Line {
             ),
             _ => rejected(&blocker),
         };
-        effects.refusals.push((run.event(), blocker));
+        effects.rejections.push((run.event(), blocker));
         self.finish(&run, outcome, turn.now, effects);
         Some(run)
     }
@@ -194,22 +194,25 @@ impl Line {
         }
         match &turn.workers.permits {
             Some(permits) if has_grant => permits.take_with_grant(head.priority())?,
-            Some(permits) => permits.take(head.priority(), turn.now)?,
+            Some(permits) => permits.take(head.priority(), turn.workers.now)?,
             None => {}
         }
         self.use_grant(head, turn.now);
         Ok(Acquired::All)
     }
 
+    /// Charges a run at the time when it was due, up to the slack ago. Charging it when its timer
+    /// happened to fire would lower the rate (G3).
+    fn charge_as_of_due_time(&mut self, run: &Run, meter: &Meter, now: Time) {
+        let scheduled = if is_finer_than_timers(meter) { Time::ZERO } else { self.scheduled(now) };
+        let earliest = scheduled.max(run.info.enqueued).clamp(now - SLACK, now);
+        self.bucket.charge(meter, run.info.weight, earliest);
+    }
+
     fn start(&mut self, head: Run, turn: &Turn, effects: &mut Effects) {
         let Turn { rules, now, .. } = *turn;
         if let Some(meter) = rules.meter.filter(|_| !head.rank.exempt) {
-            // The run is charged when it was due, up to the slack ago. Charging it when the timer
-            // happened to fire would lower the rate (G3).
-            let scheduled =
-                if is_finer_than_timers(&meter) { Time::ZERO } else { self.scheduled(now) };
-            let earliest = scheduled.max(head.info.enqueued).clamp(now - SLACK, now);
-            self.bucket.charge(&meter, head.info.weight, earliest);
+            self.charge_as_of_due_time(&head, &meter, now);
             effects.spent += u64::from(head.info.weight);
         }
         match rules.policy.worker {

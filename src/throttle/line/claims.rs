@@ -83,7 +83,7 @@ impl Line {
                 return claims.grants.clear();
             }
             LimitReply::Rejected { run, blocker } => {
-                effects.refusals.push((*run, Blocker::clone(blocker)));
+                effects.rejections.push((*run, Blocker::clone(blocker)));
                 (*run, rejected(blocker))
             }
             LimitReply::Unfit { run, reason, error } => (*run, Outcome::dead(*reason, error)),
@@ -149,11 +149,14 @@ impl Line {
             (None, _) => self.runs_to_claim(turn),
             // The claim stands while nobody subscribes, since its grant will be the next probe.
             (Some(permits), 0)
-                if is_claimed && permits.check(priority, now) == Err(BlockerCode::NoWorkers) =>
+                if is_claimed
+                    && permits.check(priority, turn.workers.now) == Err(BlockerCode::NoWorkers) =>
             {
                 0
             }
-            (Some(permits), 0) => permits.await_grants(priority, self.runs_to_claim(turn), now)?,
+            (Some(permits), 0) => {
+                permits.await_grants(priority, self.runs_to_claim(turn), turn.workers.now)?
+            }
             (Some(_), awaited) => awaited,
         } as usize;
         if is_claimed {
@@ -224,7 +227,7 @@ impl Line {
         {
             let mut new = old;
             new.info.first_blockers = blockers.iter().map(|blocker| blocker.code).collect();
-            effects.arrivals.held += 1;
+            effects.arrivals.delayed += 1;
             self.replace(&old, new, effects);
         }
     }

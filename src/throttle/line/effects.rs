@@ -16,7 +16,7 @@ pub struct Effects {
     /// Runs whose bodies are needed only until the departures have been sent.
     pub unpinned: Vec<RunInfo>,
     /// Runs that were turned away, each with what blocked the line then.
-    pub refusals: Vec<(EventPosition, Blocker)>,
+    pub rejections: Vec<(EventPosition, Blocker)>,
     /// The runs for which the line now claims its named limits.
     pub claims: Option<Vec<Run>>,
     pub ended_attempts: Vec<EndedAttempt>,
@@ -28,7 +28,7 @@ pub struct Effects {
 pub struct Arrivals {
     pub all: u32,
     /// The runs among them that could not start at once.
-    pub held: u32,
+    pub delayed: u32,
 }
 
 /// What the journal must learn of a line's runs.
@@ -51,7 +51,7 @@ struct Edit {
 impl Effects {
     pub(super) fn arrived(&mut self, run: Run) {
         self.arrivals.all += 1;
-        self.arrivals.held += u32::from(run.info.first_blockers != BlockerSet::default());
+        self.arrivals.delayed += u32::from(run.info.first_blockers != BlockerSet::default());
         self.joined(run);
     }
 

@@ -64,7 +64,7 @@ enum WaitsFor {
 }
 
 impl Line {
-    /// Replays what a record of the journal says of this line.
+    /// Applies what a record of the journal says of this line.
     pub fn redo(&mut self, summary: Summary, Changes { runs, gone }: &Changes) {
         (self.bucket, self.controls) = (summary.bucket, summary.controls.map(Box::new));
         for place in gone.iter().copied().chain(runs.iter().map(Run::place)) {

@@ -88,7 +88,7 @@ impl Line {
 
         // No run is turned away before the limits have said that the head must wait.
         let is_undecided = awaits_grant && self.limit_blockers(now).next().is_none();
-        let must_end_a_run = self.next_death(rules, now).is_some()
+        let must_end_a_run = self.next_removal(rules, now).is_some()
             || (self.surplus(rules).is_some() && !is_undecided);
         let waiting_since = self.queue.oldest().map_or(Time::NEVER, |oldest| oldest.info.enqueued);
         let timers = [

@@ -22,10 +22,10 @@ const SPARE_ATTEMPTS_AFTER_PROGRESS: u32 = 10;
 /// After so many lost replies, a timeout counts as a failure whatever became of the connection. By
 /// then the retries are spread over 256 timeouts, or an hour.
 const MAX_LOST_REPLIES: u8 = 10;
-/// A run waits for its turn apart for this many timeouts, and at random up to twice as many. So 16
+/// A run waits to be tried apart for this many timeouts, and at random up to twice as many. So 16
 /// suspects can be tried one by one, and runs that hang faster than that do not pile up.
 const MAX_WAIT_IN_TIMEOUTS: u32 = 16;
-/// A run that finds the turn taken looks again within its timeout. Each look is a commit, hence the
+/// A run that must wait for another looks again within its timeout. Each look is a commit, hence the
 /// lower bound. The upper one is the default timeout.
 const LOOK_AGAIN: RangeInclusive<Duration> = Duration::from_millis(50)..=Duration::from_secs(30);
 /// Time for another node to notice its own timeout and tell this one: a few slow round trips.
@@ -51,7 +51,8 @@ impl Line {
                 Overlap::Yes => NextStep::Become(timeout.retry_apart(run)),
                 Overlap::No | Overlap::NotYet => timeout.give_up(&run),
             },
-            _ => NextStep::Become(run.in_state(RunState::Due)),
+            RunState::BackingOff { .. } => NextStep::Become(run.in_state(RunState::Due)),
+            RunState::Queued | RunState::Due => unreachable!("these states have no timer"),
         };
         match next {
             NextStep::Become(new) => self.replace(&run, new, effects),
@@ -72,7 +73,7 @@ impl Line {
         else {
             return false;
         };
-        if turn.workers.node.silences.take_turn_apart(turn.workers.shard, turn.now)
+        if turn.workers.node.silences.begin_apart(turn.workers.shard, turn.now)
             || latest <= turn.now
         {
             return false;

@@ -12,10 +12,6 @@ use std::time::Duration;
 use crate::model::{BlockerCode, Time};
 use crate::throttle::{FairQueue, Order};
 
-/// While nobody subscribes, one run tries this often. Workers that come back wait half as long on
-/// average, and an idle function costs four commits a second.
-pub const PROBE_INTERVAL: Duration = Duration::from_millis(250);
-
 /// Counts of permits, by the least priority that may take them. No count is 0.
 pub type ByPriority = BTreeMap<i64, u64>;
 
@@ -123,10 +119,8 @@ impl Ledger {
 
     /// Fails while nobody subscribes and the next probe is not due.
     pub fn check_workers(&mut self, now: Time) -> Result<(), BlockerCode> {
-        // If no run has probed for a while, workers may be back, and no run should be rejected on
-        // old news. A probe far ahead was set by a shard whose time is ahead of this one's.
-        let is_stale = |at: Time| at + self.probe_interval < now || now + 2 * PROBE_INTERVAL < at;
-        self.next_probe = self.next_probe.filter(|&at| !is_stale(at));
+        // If no run has probed for a while, workers may be back, and no run should be rejected on old news.
+        self.next_probe.take_if(|at| *at + self.probe_interval < now);
         if self.next_probe > Some(now) { Err(BlockerCode::NoWorkers) } else { Ok(()) }
     }
 

@@ -20,8 +20,8 @@ use self::ledger::Ledger;
 pub use self::ledger::{AwaitedGrants, PermitDemand};
 pub use self::permits::{PermitShare, Permits};
 use self::silences::SilenceLog;
-pub use self::silences::{Overlap, Silence, SilenceNews};
-use crate::model::FunctionName;
+pub use self::silences::{Overlap, Silence, SilenceUpdate};
+use crate::model::{FunctionName, Time};
 
 #[derive(Debug, Default)]
 pub struct NodeWorkers {
@@ -35,6 +35,9 @@ pub struct NodeWorkers {
 pub struct WorkerAccess {
     pub node: Arc<NodeWorkers>,
     pub shard: u16,
+    /// The turn's time by the node's clock. Shards may be ahead of that, each by its own amount, so
+    /// permits go by this time.
+    pub now: Time,
     /// Absent for a function without `worker`, whose runs need no permits.
     pub permits: Option<Permits>,
 }

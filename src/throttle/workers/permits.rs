@@ -4,11 +4,14 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use std::task::Waker;
 use std::time::Duration;
 
-use super::ledger::{Ledger, PROBE_INTERVAL, PermitDemand, subtract};
+use super::ledger::{Ledger, PermitDemand, subtract};
 use crate::model::{BlockerCode, OverLimit, Policy, Time};
 
-/// Under `over_limit = "reject"`, the runs that come between two probes die. So such a function
-/// probes about as often as a shard confirms its last record.
+/// While nobody subscribes, one waiting run tries this often. So workers that come back are idle for a
+/// quarter of a second at most, at the cost of eight commits a second meanwhile.
+pub const PROBE_INTERVAL: Duration = Duration::from_millis(250);
+/// Under `over_limit = "reject"`, the runs that come between two probes die. So at most 20 ms of runs
+/// are rejected after a worker has come back.
 const EAGER_PROBE_INTERVAL: Duration = Duration::from_millis(20);
 
 /// One shard's share in one function's permits. Dropping it frees them.

@@ -35,7 +35,7 @@ pub enum Overlap {
 
 /// What a node tells all others, so that they judge silent runs by the same facts.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct SilenceNews {
+pub struct SilenceUpdate {
     silences: Vec<Silence>,
     /// Until when each of these shards tries a run apart. A past time means that it does not.
     apart_until: BTreeMap<u16, Time>,
@@ -49,7 +49,7 @@ struct Facts {
     recent: VecDeque<Silence>,
     apart_until: BTreeMap<u16, Time>,
     has_peers: bool,
-    untold: SilenceNews,
+    unsent: SilenceUpdate,
     /// Of the task that tells the other nodes.
     waker: Option<Waker>,
 }
@@ -60,9 +60,9 @@ impl Facts {
         self.recent.push_front(silence);
     }
 
-    fn tell(&mut self) -> &mut SilenceNews {
+    fn next_update(&mut self) -> &mut SilenceUpdate {
         self.waker.take().into_iter().for_each(Waker::wake);
-        &mut self.untold
+        &mut self.unsent
     }
 }
 
@@ -70,14 +70,14 @@ impl SilenceLog {
     pub fn note(&self, silence: Silence) {
         let mut facts = self.facts();
         facts.add(silence);
-        if facts.untold.silences.len() < MAX_KEPT {
-            facts.tell().silences.push(silence);
+        if facts.unsent.silences.len() < MAX_KEPT {
+            facts.next_update().silences.push(silence);
         }
     }
 
-    /// Takes the one turn to try a run apart, unless a shard has it. The shard must call
+    /// Lets a shard try a run apart, unless any shard is doing so. The shard must call
     /// [`set_apart`](Self::set_apart) after its round.
-    pub fn take_turn_apart(&self, shard: u16, now: Time) -> bool {
+    pub fn begin_apart(&self, shard: u16, now: Time) -> bool {
         let mut facts = self.facts();
         facts.apart_until.retain(|_, until| *until > now);
         let is_free = facts.apart_until.is_empty();
@@ -95,7 +95,7 @@ impl SilenceLog {
             None => facts.apart_until.remove(&shard),
         };
         if old != until {
-            facts.tell().apart_until.insert(shard, until.unwrap_or(Time::ZERO));
+            facts.next_update().apart_until.insert(shard, until.unwrap_or(Time::ZERO));
         }
     }
 
@@ -105,20 +105,20 @@ impl SilenceLog {
     }
 
     /// Takes in what another node has told.
-    pub fn handle_news(&self, news: SilenceNews) {
+    pub fn handle_update(&self, update: SilenceUpdate) {
         let mut facts = self.facts();
-        news.silences.into_iter().for_each(|silence| facts.add(silence));
-        facts.apart_until.extend(news.apart_until);
+        update.silences.into_iter().for_each(|silence| facts.add(silence));
+        facts.apart_until.extend(update.apart_until);
     }
 
     /// What the other nodes have not been told.
-    pub fn poll_news(&self, task: &mut Context) -> Poll<SilenceNews> {
+    pub fn poll_update(&self, task: &mut Context) -> Poll<SilenceUpdate> {
         let mut facts = self.facts();
-        if facts.untold == SilenceNews::default() {
+        if facts.unsent == SilenceUpdate::default() {
             facts.waker = Some(task.waker().clone());
             return Poll::Pending;
         }
-        Poll::Ready(std::mem::take(&mut facts.untold))
+        Poll::Ready(std::mem::take(&mut facts.unsent))
     }
 
     pub(super) fn has_peers(&self) -> bool {

@@ -1,8 +1,8 @@
-use super::ledger::PROBE_INTERVAL;
+use super::permits::PROBE_INTERVAL;
 use super::*;
 use crate::model::BlockerCode::{Concurrency, NoWorkers};
 use crate::model::{Policy, WorkerPolicy};
-use crate::throttle::testing::{START, secs};
+use crate::throttle::testing::START;
 
 fn two_shards(max_in_flight: u32) -> [PermitShare; 2] {
     let worker = Some(WorkerPolicy { max_in_flight, ..WorkerPolicy::default() });
@@ -51,12 +51,10 @@ fn without_workers_one_run_claims_its_limits_and_its_grant_does_not_expire() {
 }
 
 #[test]
-fn news_of_absent_workers_holds_up_nobody_if_it_is_old_or_from_a_shard_whose_time_is_ahead() {
-    for now in [START + 3 * PROBE_INTERVAL, START - secs(3600)] {
-        let shares = two_shards(10);
-        shares[0].note_workers(false, START);
-        assert_eq!(shares.each_ref().map(|share| share.permits().take(0, now)), [Ok(()); 2]);
-    }
+fn old_news_of_absent_workers_holds_up_nobody() {
+    let (shares, later) = (two_shards(10), START + 3 * PROBE_INTERVAL);
+    shares[0].note_workers(false, START);
+    assert_eq!(shares.each_ref().map(|share| share.permits().take(0, later)), [Ok(()); 2]);
 }
 
 #[test]

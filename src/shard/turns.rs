@@ -1,7 +1,7 @@
 //! Which lines get a turn, and when.
 //!
-//! Every line that is due gets an equal part of a round's budget, and then goes to the back of the
-//! queue. So no backlog on one key delays another by more than a round (G6).
+//! Lines that are due take turns, as many in each round as the budget allows. So a line with a backlog
+//! gets no more turns than any other (G6).
 
 use std::time::Duration;
 
@@ -13,7 +13,7 @@ use crate::throttle::{Line, LineState, Outlook, Turn};
 const MAX_TIMERS_PER_ROUND: usize = 4096;
 /// Empty lines are forgotten on whole seconds, so that they wake the shard together.
 const FORGET_GRAIN_NANOS: u64 = 1_000_000_000;
-/// Each panic of a key costs a replay of the journal. This allows four a second.
+/// Each panic of a key costs a recovery from the journal. This allows four a second.
 const REST_AFTER_PANIC: Duration = Duration::from_millis(250);
 
 /// About how many runs one round may deal with. With none, lines only take in their inputs.
@@ -86,7 +86,7 @@ impl Shard {
         self.lines.hibernate(index, line);
     }
 
-    /// In place of a report, if the key's actor panicked. The line becomes what `committed`, a replay of
+    /// In place of a report, if the key's actor panicked. The line becomes what `committed`, a recovery from
     /// the journal, holds of it, and is given its inputs again.
     pub fn handle_lost_line(&mut self, index: LineIndex, committed: &mut Self, now: Time) {
         let line =
@@ -153,7 +153,7 @@ impl Shard {
     fn job(&mut self, index: LineIndex, now: Time, budget: u32) -> Job {
         let name = &self.lines[index].id.function;
         let function = self.functions.get_mut(name).expect("a function outlasts its lines");
-        let (rules, workers) = (function.rules(), self.node.access(name, function));
+        let (rules, workers) = (function.rules(), self.node.access(name, function, now));
         let (turn, line) = (Turn { rules, now, budget, workers }, self.lines.wake(index));
         let touch = self.touch(index);
         let inputs = touch.give_inputs().map(|input| touch.inputs[input].clone()).collect();

@@ -16,35 +16,35 @@ use crate::protocol::Stream;
 const MAX_FUNCTIONS_NAMED: usize = 10;
 
 #[derive(Debug, Default)]
-pub struct Losses {
+pub struct Impact {
     pub total: u64,
     /// A sentence for each kind.
     pub kinds: Vec<String>,
 }
 
-impl Losses {
+impl Impact {
     /// Reads only the runs and dead letters that the change puts at risk, so most changes read none.
     pub(super) async fn count(backlog: Backlog<'_>, next: &Config) -> Result<Self, Halt> {
-        let (mut losses, Backlog { nats, live, now, .. }) = (Self::default(), backlog);
+        let (mut impact, Backlog { nats, live, now, .. }) = (Self::default(), backlog);
         let deaths = deaths::count(backlog, next).await?;
         let (killed, removed) =
             deaths.into_iter().partition(|(name, _)| next.functions.contains_key(name));
-        losses.add_runs("remove functions that have waiting runs", removed);
-        losses.add_runs("kill waiting runs", killed);
+        impact.add_runs("remove functions that have waiting runs", removed);
+        impact.add_runs("kill waiting runs", killed);
         let (old, new) = (live.config.storage, next.storage);
         for (stream, what, count) in [
             (Stream::Runs, "admitted runs", erasures::runs(nats, old, new, now).await),
             (Stream::Dead, "dead letters", erasures::letters(nats, old, new, now).await),
         ] {
-            losses
+            impact
                 .add(count, format!("erase {what} from {} ({count})", nats.names().stream(stream)));
         }
         let count = outlived(nats, live).await?;
-        losses.add(
+        impact.add(
             count,
             format!("forget the configuration of events that are not yet routed ({count})"),
         );
-        Ok(losses)
+        Ok(impact)
     }
 
     /// Why the change needs force, if it does.
@@ -68,7 +68,7 @@ impl Losses {
     }
 }
 
-/// The events whose configuration one more revision pushes out of the bucket, while they wait for
+/// The events whose configuration one more revision pushes out of the KV bucket, while they wait for
 /// the router. They would lose the runs that only that configuration gives them.
 async fn outlived(nats: &RetryingStore, live: &LiveConfig) -> Result<u64, Halt> {
     let newest = live.stored.revision + 1;

@@ -7,7 +7,7 @@ use super::broker::Broker;
 use super::permits::NodeLink;
 use super::{LineRecord, Record, Shard};
 use crate::cluster::{Epoch, ShardId};
-use crate::model::{EventPosition, Time};
+use crate::model::Time;
 use crate::throttle::{NodeWorkers, RunKey};
 
 /// Who serves a shard.
@@ -20,7 +20,7 @@ pub struct Owner {
 }
 
 impl Shard {
-    /// Replays one record.
+    /// Applies one record of the journal.
     pub fn redo(&mut self, record: &Record) {
         (self.marks, self.last_record.at) = (record.marks, record.at);
         self.snapshots.count(record);
@@ -30,12 +30,12 @@ impl Shard {
         record.cancels.iter().for_each(|cancel| self.cancels.remember(cancel.clone(), record.at));
         for LineRecord { id, summary, changes, .. } in &record.lines {
             let index = self.find_or_add_line(id);
-            let line = self.lines[index].line_mut().expect("no line is awake during a replay");
+            let line = self.lines[index].line_mut().expect("no line is awake during recovery");
             line.redo(*summary, changes);
         }
     }
 
-    /// Ends the replay, once the shard has its rules. The departures of the `last` record may not have
+    /// Ends the recovery, once the shard has its rules. The departures of the `last` record may not have
     /// been sent, so the owner must send them and call [`handle_sent`](Self::handle_sent).
     pub fn open(&mut self, last: &Record, now: Time) {
         for (index, entry) in self.lines.iter() {
@@ -51,7 +51,7 @@ impl Shard {
         }
         self.last_record.is_being_sent = true;
         // The journal does not say which of the runs so far have died.
-        self.latest_death = EventPosition::of(self.marks.event_seq);
+        self.latest_death = self.marks.event_seq;
         self.reschedule_where(now, |_| true);
     }
 
