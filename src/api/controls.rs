@@ -15,7 +15,7 @@ use crate::protocol::peer::Request;
 use crate::protocol::shard::{
     ApplyControl, CancelInLine, CancelRuns, CatchUp, Command, ConcludeCancel, FoundRun,
 };
-use crate::shard::{Cancel, CancelTarget};
+use crate::shard::{Cancel, CancelOutcome, CancelTarget};
 use crate::throttle::Control;
 
 const MAX_COOLDOWN: Duration = Duration::from_hours(366 * 24);
@@ -125,13 +125,14 @@ impl Api {
         let Some(FoundRun { line, status }) = found else { return Ok(None) };
         let shard = ShardId::of(&line, self.node.shards);
         let command = CancelInLine { line, event: status.run.event() };
-        let was_waiting = self.node.command(shard, command).await?;
-        let (cancelled, under_way) =
-            ((was_waiting == Some(true)).into(), was_waiting == Some(false));
+        let outcome = self.node.command(shard, command).await?;
+        let cancelled = (outcome == CancelOutcome::WasWaiting).into();
+        let under_way = outcome == CancelOutcome::WasRunning;
         Ok(Some(CancelReply { cancelled, complete: true, under_way }))
     }
 
-    /// Counts the runs that a cancel has ended on their arrival, in the shards that catch up in time.
+    /// Counts the runs that a cancel has ended on their arrival, in the shards that catch up in
+    /// time.
     async fn count_late(&self, shards: &[ShardId], cancel: Cancel) -> CancelReply {
         let deadline = Instant::now() + COUNTING;
         let Ok(Ok(barrier)) = &timeout_at(deadline, self.node.barrier_after(cancel.through)).await

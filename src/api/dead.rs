@@ -48,8 +48,8 @@ pub struct DeadFilter {
 }
 
 impl DeadFilter {
-    /// Reads the matching dead letters in chunks, which may be empty, and needs no node. It stops at
-    /// the sequence `through`, or else a replay that dies again would be read again for ever.
+    /// Reads the matching dead letters in chunks, which may be empty, and needs no node. It stops
+    /// at the sequence `through`, or else a replay that dies again would be read again for ever.
     pub fn oldest_first(
         &self,
         store: Arc<dyn Store>,

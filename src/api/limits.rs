@@ -4,8 +4,6 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use serde::de::DeserializeOwned;
-
 use super::{Api, ApiError, Result};
 use crate::cluster::ShardId;
 use crate::config::spell_duration;
@@ -13,7 +11,8 @@ use crate::limits::{BucketId, Limit, Refusal};
 use crate::model::{FunctionName, Key, LimitName, Time};
 use crate::node::LiveConfig;
 use crate::protocol::limits::{LimitReport, LimitSummary, PartitionReport};
-use crate::protocol::pool::PoolQuestion;
+use crate::protocol::peer::Request;
+use crate::protocol::pool::{ControlLimit, GetLimit, GetOpenGrants, GetPartition, PoolCall};
 use crate::throttle::Control;
 
 /// A shard uses a grant, or lets it lapse, within about 100 ms, so this is a tenth of that.
@@ -28,14 +27,13 @@ impl Api {
     ) -> Result<PartitionReport> {
         let summary = self.limit(name).await?;
         let bucket = BucketId { limit: summary.limit.clone(), partition };
-        let status = self.ask_pool_of(&summary, PoolQuestion::Status { bucket, tier }).await?;
+        let status = self.call_pool_of(&summary, GetPartition { bucket, tier }).await?;
         Ok(PartitionReport { at: self.node.now(), summary, status })
     }
 
     pub(super) async fn limit_report(&self, name: &str) -> Result<LimitReport> {
         let summary = self.limit(name).await?;
-        let survey =
-            self.ask_pool_of(&summary, PoolQuestion::Survey(summary.limit.clone())).await?;
+        let survey = self.call_pool_of(&summary, GetLimit { limit: summary.limit.clone() }).await?;
         Ok(LimitReport { at: self.node.now(), summary, survey })
     }
 
@@ -48,8 +46,8 @@ impl Api {
     ) -> Result<Time> {
         let summary = self.limit(name).await?;
         let limit = summary.limit.clone();
-        let question = PoolQuestion::Control { limit, partition: partition.clone(), control };
-        let until = self.ask_pool_of(&summary, question).await?;
+        let call = ControlLimit { limit, partition: partition.clone(), control };
+        let until = self.call_pool_of(&summary, call).await?;
         if control.is_hold() {
             self.wait_for_grants(&summary, partition).await?;
         }
@@ -59,10 +57,10 @@ impl Api {
     /// Returns once each run that has been granted the limit was sent, or has given its grant back.
     /// Later grants are not waited for, since a short cooldown may end meanwhile.
     async fn wait_for_grants(&self, summary: &LimitSummary, partition: Option<Key>) -> Result<()> {
-        let question = PoolQuestion::OpenGrants { limit: summary.limit.clone(), partition };
-        let open = || self.ask_pool_of::<Option<(u64, u64)>>(summary, question.clone());
-        let Some((_, last_awaited)) = open().await? else { return Ok(()) };
-        while open().await?.is_some_and(|(oldest, _)| oldest <= last_awaited) {
+        let call = GetOpenGrants { limit: summary.limit.clone(), partition };
+        let open = || self.call_pool_of(summary, call.clone());
+        let Some(awaited) = open().await? else { return Ok(()) };
+        while open().await?.is_some_and(|open| open.start() <= awaited.end()) {
             tokio::time::sleep(GRANTS_POLL).await;
         }
         Ok(())
@@ -95,13 +93,11 @@ impl Api {
         Ok(summary(name, limit, users.map(|(function, _)| function.clone()).collect()))
     }
 
-    async fn ask_pool_of<Answer: DeserializeOwned>(
-        &self,
-        limit: &LimitSummary,
-        question: PoolQuestion,
-    ) -> Result<Answer> {
-        let shard = ShardId::of_pool(&limit.pool, self.node.shards);
-        Ok(self.node.ask_pool::<std::result::Result<Answer, Refusal>>(shard, question).await??)
+    async fn call_pool_of<C, T>(&self, limit: &LimitSummary, call: C) -> Result<T>
+    where
+        C: Request<Family = PoolCall, Reply = std::result::Result<T, Refusal>>,
+    {
+        Ok(self.node.call_pool(ShardId::of_pool(&limit.pool, self.node.shards), call).await??)
     }
 }
 

@@ -75,7 +75,8 @@ impl Api {
         barrier: &Barrier,
     ) -> Result<ListReply> {
         let mut range = self.node.keys(barrier, function, &start.key, count as u64).await?;
-        // Most of the first key's runs may have been shown already, so they must not fill the range.
+        // Most of the first key's runs may have been shown already, so they must not fill the
+        // range.
         if let Some(following) =
             range.following.as_ref().filter(|_| range.keys.contains_key(&start.key))
         {

@@ -26,10 +26,12 @@ const COMPLAINT_INTERVAL: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
+    /// Changes what runs may start, as `pause` and `cancel` do.
     Control,
     Reserve,
     /// Settling is apart from `Reserve`, because it frees what waiting reservations need.
     Settle,
+    /// Only reads the present state, as `status` and `list` do.
     Report,
     /// Each search reads a stream through a consumer of its own.
     Search,

@@ -6,7 +6,6 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use scopeguard::ScopeGuard;
-use serde::de::{DeserializeOwned, IgnoredAny};
 
 use super::arrays::write_replies;
 use super::load::{Kind, Ticket};
@@ -20,7 +19,8 @@ use crate::model::{InvalidName, Key, LeaseId, PoolName, Time};
 use crate::protocol::limits::{
     MAX_WAIT, Requirement, ReserveReply, ReserveRequest, SettleReply, SettleRequest, Weight,
 };
-use crate::protocol::pool::PoolQuestion;
+use crate::protocol::peer::Request;
+use crate::protocol::pool::{PoolCall, Reserve, Settle};
 
 /// Each waiting reservation takes up about 9 KB, so this many take 360 MB.
 pub const MAX_WAITING: usize = 40_000;
@@ -103,8 +103,8 @@ impl Api {
             checked.iter().enumerate().filter_map(|(index, it)| Some((index, it.as_ref().ok()?)));
         let (at_once, waiting): (Vec<_>, Vec<_>) = valid.partition(|(_, it)| it.wait.is_zero());
         let claims = at_once.into_iter().map(|(index, it)| (shard(it), index, it.claim.clone()));
-        let question = if spends { PoolQuestion::Reserve } else { PoolQuestion::Evaluate };
-        let mut decisions = self.ask_pools(claims.collect(), question, Claim::bytes).await;
+        let call = |claims| Reserve { claims, spends };
+        let mut decisions = self.call_pools(claims.collect(), call, Claim::bytes).await;
         if let Mode::Reserve(ticket) = mode
             && !waiting.is_empty()
         {
@@ -166,9 +166,9 @@ impl Api {
             || ApiError::unavailable("this node is stopping; ask again with the same lease id");
         // A caller who hangs up never hears of an anonymous lease, so the node gives it back.
         let release = |lease| {
-            let question = PoolQuestion::Settle(vec![(lease, Settlement::Release)]);
+            let call = Settle { leases: vec![(lease, Settlement::Release)] };
             let node = self.node.clone();
-            tokio::spawn(async move { node.ask_pool::<IgnoredAny>(shard, question).await });
+            tokio::spawn(async move { node.call_pool(shard, call).await });
         };
         let on_drop = is_anonymous.then(|| scopeguard::guard(claim.lease.clone(), release));
         let decision = answer.await.ok_or_else(stopping)??;
@@ -219,7 +219,7 @@ impl Api {
         let mut replies =
             Vec::from_iter((0..).zip(requests).map(|(index, it)| prepare(index, it?)));
         let bytes = |(id, how): &(LeaseId, Settlement)| id.as_str().len() + how.bytes();
-        for (index, answer) in self.ask_pools(asked, PoolQuestion::Settle, bytes).await {
+        for (index, answer) in self.call_pools(asked, |leases| Settle { leases }, bytes).await {
             match (&mut replies[index], answer) {
                 (Ok(reply), Ok(state)) => reply.state = reply.state.max(state),
                 (reply, Err(error)) => *reply = Err(error),
@@ -230,10 +230,10 @@ impl Api {
     }
 
     /// Sends each pool's shard its items, in order and in as few messages as hold them.
-    async fn ask_pools<T: Send, Answer: DeserializeOwned + Send>(
+    async fn call_pools<T, C: Request<Family = PoolCall, Reply = Vec<Answer>>, Answer>(
         &self,
         items: Vec<(ShardId, usize, T)>,
-        question: fn(Vec<T>) -> PoolQuestion,
+        call: impl Fn(Vec<T>) -> C + Copy,
         bytes: fn(&T) -> usize,
     ) -> Vec<(usize, Result<Answer>)> {
         let mut by_shard = BTreeMap::<_, VecDeque<_>>::new();
@@ -246,7 +246,7 @@ impl Api {
             while !items.is_empty() {
                 let part = take_bytes(&mut items, room, |(_, item)| bytes(item));
                 let (indices, part): (Vec<_>, Vec<_>) = part.into_iter().unzip();
-                match self.node.ask_pool::<Vec<Answer>>(shard, question(part)).await {
+                match self.node.call_pool(shard, call(part)).await {
                     Ok(part) => answers.extend(indices.into_iter().zip(part.into_iter().map(Ok))),
                     Err(error) => {
                         let rest =

@@ -95,7 +95,8 @@ impl Verb {
         Self { extra_time, ..self }
     }
 
-    /// A call ends when its HTTP caller hangs up, so that nothing is granted to a caller who is gone.
+    /// A call ends when its HTTP caller hangs up, so that nothing is granted to a caller who is
+    /// gone.
     pub(super) fn ended_by_hang_up(self) -> Self {
         Self { ends_on_hang_up: true, ..self }
     }

@@ -120,8 +120,8 @@ impl Bucket {
         (self.usage, self.debt, self.lowered) = (Usage::new(self.spec.algorithm), 0, false);
     }
 
-    /// Adapts a bucket from another pool, whose charges had other numbers. All that is spent becomes
-    /// the charge `number`. Slots are dropped, because their leases charge them again.
+    /// Adapts a bucket from another pool, whose charges had other numbers. All that is spent
+    /// becomes the charge `number`. Slots are dropped, because their leases charge them again.
     pub fn renumber(&mut self, number: u64) {
         match self.spec.is_concurrency() {
             true => self.usage = Usage::new(self.spec.algorithm),
@@ -143,7 +143,8 @@ impl Bucket {
         }
     }
 
-    /// The bucket's size in a journal, where a lease is 1. Four lows or slices are as long as a lease.
+    /// The bucket's size in a journal, where a lease is 1. Four lows or slices are as long as a
+    /// lease.
     pub fn size(&self) -> usize {
         1 + match &self.usage {
             Usage::Drain(drain) => drain.lows.len() / 4,

@@ -69,7 +69,8 @@ pub struct Claim {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Holder {
-    /// A caller of `reserve`. While its lease is open, it may repeat the claim and gets the same grant.
+    /// A caller of `reserve`. While its lease is open, it may repeat the claim and gets the same
+    /// grant.
     Caller,
     /// A caller that lets Weir choose the lease's id.
     UnnamedCaller,

@@ -72,7 +72,8 @@ pub struct Cooldown {
     pub lease: Option<LeaseId>,
     pub limit: LimitName,
     pub until: Time,
-    /// The function's `backoff`, if the 429 named no time. The pool doubles it with each 429 in a row.
+    /// The function's `backoff`, if the 429 named no time. The pool doubles it with each 429 in a
+    /// row.
     pub backoff: Option<Duration>,
 }
 

@@ -58,7 +58,8 @@ impl ChildProcess {
         }
     }
 
-    /// Asks the child to end, as Ctrl-C would. `None` means that it was still running after `grace`.
+    /// Asks the child to end, as Ctrl-C would. `None` means that it was still running after
+    /// `grace`.
     pub async fn interrupt(&mut self, grace: Duration) -> Option<ExitStatus> {
         // Once a child has been waited for, its id may belong to another process.
         if self.child.try_wait().ok()?.is_none() {

@@ -21,8 +21,8 @@ pub struct Backlog<'a> {
 }
 
 impl Backlog<'_> {
-    /// Calls `take` with each entry that the router will make of the events after its checkpoint. The
-    /// router may have stored the first of those entries already.
+    /// Calls `take` with each entry that the router will make of the events after its checkpoint.
+    /// The router may have stored the first of those entries already.
     pub async fn unrouted(self, mut take: impl FnMut(Entry)) -> Result<(), Halt> {
         let (nats, checkpoint) = (self.nats, events::checkpoint(self.nats).await?);
         let (routed, info) =
@@ -52,14 +52,16 @@ impl Backlog<'_> {
         Ok(shard)
     }
 
-    /// Calls `take` with each entry on a shard's body logs, including those of runs that have finished.
+    /// Calls `take` with each entry on a shard's body logs, including those of runs that have
+    /// finished.
     pub async fn entries(self, shard: ShardId, mut take: impl FnMut(&Entry)) -> Result<(), Halt> {
         let mut take = |_, chunk: IntakeChunk| chunk.entries.iter().for_each(|it| take(it));
         self.chunks(shard, BodyLog::Intake, 0, &mut take).await?;
         self.chunks(shard, BodyLog::Kept, 0, &mut take).await
     }
 
-    /// Calls `take` with the sequence and the contents of each chunk of a body log that follows `after`.
+    /// Calls `take` with the sequence and the contents of each chunk of a body log that follows
+    /// `after`.
     async fn chunks(
         self,
         shard: ShardId,

@@ -1,7 +1,7 @@
 //! The journal of a shard or a pool in JetStream.
 //!
-//! Every write is a compare-and-set on the journal's last sequence. So once a new owner has written, each
-//! write of the old one fails: it is *fenced*, and can commit no more runs (G2, G5).
+//! Every write is a compare-and-set on the journal's last sequence. So once a new owner has
+//! written, each write of the old one fails: it is *fenced*, and can commit no more runs (G2, G5).
 
 use std::fmt::Display;
 use std::time::Duration;
@@ -18,8 +18,8 @@ use crate::shard::{Record, Shard};
 use crate::store::{Message, Select};
 use crate::throttle::Piece;
 
-/// Runs are sent only this soon after the journal has last shown who owns the shard. That is well under
-/// the 3 s after which peers take a frozen node for gone.
+/// Runs are sent only this soon after the journal has last shown who owns the shard. That is well
+/// under the 3 s after which peers take a frozen node for gone.
 const FRESH: Duration = Duration::from_secs(1);
 /// A frame's own fields and the headers of its message take under 200 bytes.
 const FRAME_SPARE_BYTES: usize = 1024;

@@ -12,19 +12,22 @@ use super::Context;
 use super::retrying_store::Backoff;
 use crate::cluster::{Role, ShardId};
 use crate::limits::{Claim, Decision, Refusal};
-use crate::protocol::peer::{Request, RoleRequest, RouteThrough, Routed};
-use crate::protocol::pool::{PoolQuestion, PoolRequest};
+use crate::protocol::peer::{Request, RoleRequest, RouteThrough, Routed, RouterCall};
+use crate::protocol::pool::{PoolCall, PoolRequest, Wait};
 use crate::protocol::shard::{Command, Query, ShardRequest};
 use crate::protocol::{Stream, codec};
 use crate::store::Message;
 
-/// A request is repeated after this long, and its holder forgets the old one. Two tries fit [`TIMEOUT`].
+/// A request is repeated after this long, and its holder forgets the old one. Two tries fit
+/// [`TIMEOUT`].
 pub const REPLY_TIMEOUT: Duration = Duration::from_secs(2);
 /// Peers take a frozen node for gone after 3 s, and its roles change hands within one more.
 const TIMEOUT: Duration = Duration::from_secs(4);
-/// For a shard whose rounds are very slow. It leaves 1 s of an API call's 8 for the rest of the call.
+/// For a shard whose rounds are very slow. It leaves 1 s of an API call's 8 for the rest of the
+/// call.
 const COMMAND_TIMEOUT: Duration = Duration::from_secs(7);
-/// A router that is not far behind catches up in milliseconds. One that is must not keep an operator waiting.
+/// A router that is not far behind catches up in milliseconds. One that is must not keep an
+/// operator waiting.
 const ROUTER_TIMEOUT: Duration = Duration::from_secs(1);
 /// A waiter repeats its request this much later for each waiter before it on its node. So 40,000 of
 /// them send their pool about 2,000 requests a second, and not 20,000.
@@ -39,7 +42,8 @@ pub struct Unanswered(Role);
 pub struct Barrier(Routed);
 
 impl Context {
-    /// A barrier behind all events that are stored by now. If the router is far behind, it is no barrier.
+    /// A barrier behind all events that are stored by now. If the router is far behind, it is no
+    /// barrier.
     pub async fn barrier(&self) -> Barrier {
         let events = self.nats.once().info(Stream::Events).await;
         let last = events.map_or(0, |info| self.checkpoint().number_of(info.last_seq));
@@ -50,11 +54,12 @@ impl Context {
     /// A barrier behind the runs of one event, and behind the configuration that this node knows.
     pub async fn barrier_after(&self, event_seq: u64) -> Result<Barrier, Unanswered> {
         let through = RouteThrough { event_seq, config_seq: self.config().seq };
-        self.request(Role::Router, through, ROUTER_TIMEOUT).await.map(Barrier)
+        self.request(Role::Router, RouterCall::from(through), ROUTER_TIMEOUT).await.map(Barrier)
     }
 
-    /// Repeats the command while there is no reply, like any request. But it takes the reply to any of its
-    /// tries. So a shard that is merely slow is heard, with the count from when it first cancelled.
+    /// Repeats the command while there is no reply, like any request. But it takes the reply to any
+    /// of its tries. So a shard that is merely slow is heard, with the count from when it first
+    /// cancelled.
     pub async fn command<C: Request<Family = Command>>(
         &self,
         shard: ShardId,
@@ -79,12 +84,12 @@ impl Context {
         timeout(COMMAND_TIMEOUT, tries).await.map_err(|_| Unanswered(role))
     }
 
-    pub async fn ask_pool<Reply: DeserializeOwned>(
+    pub async fn call_pool<C: Request<Family = PoolCall>>(
         &self,
         role: ShardId,
-        question: PoolQuestion,
-    ) -> Result<Reply, Unanswered> {
-        let request = PoolRequest { config_seq: self.config().seq, question };
+        call: C,
+    ) -> Result<C::Reply, Unanswered> {
+        let request = PoolRequest { config_seq: self.config().seq, call: call.into() };
         self.request(Role::Pool(role), request, TIMEOUT).await
     }
 
@@ -97,8 +102,8 @@ impl Context {
         wait: Duration,
         ahead: usize,
     ) -> Result<Result<Decision, Refusal>, Unanswered> {
-        let question = PoolQuestion::Wait { claim, deadline: self.now() + wait };
-        let request = PoolRequest { config_seq: self.config().seq, question };
+        let call = Wait { claim, deadline: self.now() + wait }.into();
+        let request = PoolRequest { config_seq: self.config().seq, call };
         let (end, delay) = (Instant::now() + wait, DELAY_PER_WAITER * ahead as u32);
         let interval = || REPLY_TIMEOUT + delay.min(end - Instant::now());
         self.request_every(interval, Role::Pool(role), request, wait + TIMEOUT).await

@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use futures_util::{FutureExt, Stream, StreamExt};
 use ractor::{Actor, ActorCell, ActorProcessingErr, ActorRef, SupervisionEvent};
-use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio_util::sync::CancellationToken;
 
@@ -86,11 +85,7 @@ pub struct Caller(String);
 
 impl Caller {
     pub fn reply<R: Request>(self, reply: R::Reply) -> Message {
-        self.answer(&reply)
-    }
-
-    pub fn answer(self, answer: &impl Serialize) -> Message {
-        Message::new(self.0, codec::encode(answer))
+        Message::new(self.0, codec::encode(&reply))
     }
 }
 
@@ -117,15 +112,15 @@ impl Inbox {
         let nats = self.assignment.context.nats.clone();
         // The store would refuse all the replies if one were too large.
         let most = nats.once().max_payload();
-        for answer in replies.extract_if(.., |answer| answer.body.len() > most) {
-            let bytes = answer.body.len();
-            nats.note(&StoreError::TooLarge(format!("an answer to a peer has {bytes} bytes")));
+        for reply in replies.extract_if(.., |reply| reply.body.len() > most) {
+            let bytes = reply.body.len();
+            nats.note(&StoreError::TooLarge(format!("a reply to a peer has {bytes} bytes")));
         }
         async move { drop(nats.once().publish(replies).await) }
     }
 
     pub async fn hand_over(&mut self, successor: Option<Caller>) -> Result<(), Halt> {
-        self.send(Vec::from_iter(successor.map(|caller| caller.answer(&())))).await;
+        self.send(Vec::from_iter(successor.map(|it| Message::new(it.0, codec::encode(&()))))).await;
         Err(Halt::Replaced)
     }
 }

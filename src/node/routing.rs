@@ -67,7 +67,8 @@ impl Routing {
     }
 }
 
-/// Gives an empty configuration if a forced `apply` has pushed the one at `seq` out of the KV bucket.
+/// Gives an empty configuration if a forced `apply` has pushed the one at `seq` out of the KV
+/// bucket.
 async fn read(nats: &RetryingStore, seq: u64) -> Result<Config, Halt> {
     let mut stale_leader = StaleLeaderWait::new(nats);
     loop {

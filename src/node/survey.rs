@@ -17,7 +17,8 @@ use crate::protocol::shard::{CountLines, Finding, Findings, FoundRun, ListKeys, 
 use crate::shard::{KeyRange, LineIndex, Slice};
 use crate::throttle::RunInfo;
 
-/// A shard that needs longer than this to take in its intake is flooded, and tells what it has so far.
+/// A shard that needs longer than this to take in its intake is flooded, and tells what it has so
+/// far.
 const CATCHING_UP: Duration = Duration::from_millis(500);
 /// Time for the slices of several million keys. Shards that need longer are flooded, and are then
 /// asked all at once, or the call would time out.
@@ -168,7 +169,8 @@ impl Context {
         Ok(found.into_iter().flatten().next())
     }
 
-    /// The id that the run will start with. A replay keeps its old id, which is stored with its body.
+    /// The id that the run will start with. A replay keeps its old id, which is stored with its
+    /// body.
     pub async fn run_id(&self, function: &FunctionName, run: &RunInfo) -> Result<RunId, Halt> {
         if run.origin != 0
             && let Some(chunk) = shard::read_chunk(self.nats.clone(), run.body.chunk()).await?

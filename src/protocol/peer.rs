@@ -13,7 +13,8 @@ pub trait Request: Clone + Into<Self::Family> {
     type Reply: Serialize + DeserializeOwned;
 }
 
-/// Declares a family of requests: a struct for each, which is a [`Request`], and an enum of them all.
+/// Declares a family of requests: a struct for each, which is a [`Request`], and an enum of them
+/// all.
 macro_rules! requests {
     ($(#[$doc:meta])* $family:ident {
         $($(#[$own_doc:meta])* $name:ident { $($field:ident: $type:ty),* } -> $reply:ty;)*
@@ -36,7 +37,7 @@ macro_rules! requests {
                 }
             }
 
-            impl super::peer::Request for $name {
+            impl $crate::protocol::peer::Request for $name {
                 type Family = $family;
                 type Reply = $reply;
             }
@@ -90,11 +91,11 @@ pub enum RoleRequest<R> {
     Request(R),
 }
 
-/// Asks the router to answer, with [`Routed`], once it has come this far.
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub struct RouteThrough {
-    pub event_seq: u64,
-    pub config_seq: u64,
+requests! {
+    RouterCall {
+        /// The reply comes once the router has routed that event, and follows that configuration.
+        RouteThrough { event_seq: u64, config_seq: u64 } -> Routed;
+    }
 }
 
 /// The last chunk in each shard's intake.

@@ -1,49 +1,43 @@
-//! Requests to the node that holds a pool's role. None of them is stored.
+//! Requests to the node that holds a pool's role, and their replies. None of it is stored.
+
+use std::ops::RangeInclusive;
 
 use serde::{Deserialize, Serialize};
 
-use crate::limits::exchange::Exchange;
-use crate::limits::{BucketId, Claim, ExportFrom, Settlement};
+use super::peer::requests;
+use crate::limits::exchange::{Exchange, Reply};
+use crate::limits::{
+    BucketId, Claim, Decision, Export, ExportFrom, LimitSurvey, PartitionStatus, Refusal, Settled,
+    Settlement,
+};
 use crate::model::{Key, LeaseId, LimitName, Time};
 use crate::throttle::Control;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct PoolRequest {
-    /// The pool answers by this configuration, or by a later one.
+    /// The pool decides by this configuration, or by a later one.
     pub config_seq: u64,
-    pub question: PoolQuestion,
+    pub call: PoolCall,
 }
 
-/// The pool replies once a request's effects are in the journal. The reply is what the pool's
-/// method of the same name returns.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum PoolQuestion {
-    Exchange(Exchange),
-    Reserve(Vec<Claim>),
-    Evaluate(Vec<Claim>),
-    /// The reply comes when the claim is granted, or at the deadline.
-    Wait {
-        claim: Claim,
-        deadline: Time,
-    },
-    Settle(Vec<(LeaseId, Settlement)>),
-    Control {
-        limit: LimitName,
-        partition: Option<Key>,
-        control: Control,
-    },
-    OpenGrants {
-        limit: LimitName,
-        partition: Option<Key>,
-    },
-    Status {
-        bucket: BucketId,
-        tier: Option<Key>,
-    },
-    Survey(LimitName),
-    /// Sent by the pool to which the limit has moved.
-    Export {
-        limit: LimitName,
-        from: ExportFrom,
-    },
+requests! {
+    /// The pool replies once a call's effects are in the journal.
+    PoolCall {
+        SendExchange { exchange: Exchange } -> Reply;
+        /// Unless it `spends`, this only says what a reservation would get.
+        Reserve { claims: Vec<Claim>, spends: bool } -> Vec<Result<Decision, Refusal>>;
+        /// The reply comes when the claim is granted, or at the deadline.
+        Wait { claim: Claim, deadline: Time } -> Result<Decision, Refusal>;
+        Settle { leases: Vec<(LeaseId, Settlement)> } -> Vec<Settled>;
+        /// The reply is when the cooldown there ends.
+        ControlLimit { limit: LimitName, partition: Option<Key>, control: Control }
+            -> Result<Time, Refusal>;
+        /// The numbers of the first and the last grant whose runs may not have been sent.
+        GetOpenGrants { limit: LimitName, partition: Option<Key> }
+            -> Result<Option<RangeInclusive<u64>>, Refusal>;
+        GetPartition { bucket: BucketId, tier: Option<Key> } -> Result<PartitionStatus, Refusal>;
+        GetLimit { limit: LimitName } -> Result<LimitSurvey, Refusal>;
+        /// Sent by the pool to which the limit has moved.
+        ExportLimit { limit: LimitName, from: ExportFrom } -> Export;
+    }
 }

@@ -39,7 +39,8 @@ requests! {
         /// How many runs that cancel has ended on their arrival. All of them must have arrived.
         ConcludeCancel { cancel: Cancel } -> u64;
         GetArrival { line: LineId, event: EventPosition } -> Arrival;
-        /// Counts the lines of one function, or of all from `first` on, and names the `top` busiest keys.
+        /// Counts the lines of one function, or of all from `first` on, and names the `top` busiest
+        /// keys.
         CountLines { function: Option<FunctionName>, top: usize, from: LineIndex, first: Option<FunctionName> }
             -> Slice<Part<(FunctionName, Finding)>>;
         /// The keys from `first` on that hold about `runs` runs.

@@ -1,7 +1,7 @@
 //! Cancels, which cover runs that have not reached the shard yet.
 //!
-//! A cancel names the last event that was stored when it was asked for. The router or the intake may
-//! be far behind that event, so the shard remembers the cancel until it has taken the event in.
+//! A cancel names the last event that was stored when it was asked for. The router or the intake
+//! may be far behind that event, so the shard remembers the cancel until it has taken the event in.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -63,15 +63,16 @@ impl Cancels {
         !self.unwritten.is_empty()
     }
 
-    /// What the next record must hold: the new cancels, or all pending ones if it begins a snapshot.
-    /// `event_seq` is the last event that the shard has taken in.
+    /// What the next record must hold: the new cancels, or all pending ones if it begins a
+    /// snapshot. `event_seq` is the last event that the shard has taken in.
     pub fn take_for_record(
         &mut self,
         begins_snapshot: bool,
         event_seq: u64,
         now: Time,
     ) -> Vec<Cancel> {
-        // The runs of one event may come in two chunks, so only a later event proves that all are in.
+        // The runs of one event may come in two chunks, so only a later event proves that all are
+        // in.
         self.pending.retain(|_, it| it.through >= event_seq || now < it.since + COUNT_KEPT_FOR);
         let unwritten = std::mem::take(&mut self.unwritten);
         let all = self.pending.iter();
@@ -81,8 +82,8 @@ impl Cancels {
 }
 
 impl Shard {
-    /// Ends the covered runs, whenever they arrive, and returns how many are here now. Every line must
-    /// be hibernating.
+    /// Ends the covered runs, whenever they arrive, and returns how many are here now. Every line
+    /// must be hibernating.
     pub fn handle_cancel(&mut self, cancel: Cancel, now: Time) -> u64 {
         let (through, mut count) = (cancel.through, 0);
         match &cancel.target {

@@ -119,7 +119,8 @@ impl Shard {
                 pace = own_pace;
             }
             if is_late(at) {
-                // This goes ahead of replies that have come meanwhile, or it would undo their refunds.
+                // This goes ahead of replies that have come meanwhile, or it would undo their
+                // refunds.
                 let index = self.find_or_add_line(id);
                 let touch = self.touch(index);
                 touch.inputs.insert(touch.given, Input::SentLate { spent, at });
@@ -136,7 +137,8 @@ impl Shard {
         let (id, changes) = (self.line_id(index).clone(), effects.take_changes());
         effects.pinned.iter().for_each(|run| self.pins.pin(run));
         self.last_record.unconfirmed.append(&mut effects.unpinned);
-        // A run may end by its reply while its request is still unconfirmed, so each has its own pin.
+        // A run may end by its reply while its request is still unconfirmed, so each has its own
+        // pin.
         for request in effects.departures.iter().filter(|departure| departure.is_request()) {
             self.pins.pin(&request.run);
             self.last_record.unconfirmed.push(request.run);

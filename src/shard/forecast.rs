@@ -7,8 +7,8 @@ use crate::model::{FunctionName, RunId, Time};
 use crate::throttle::{Line, Place, RunInfo};
 
 impl Shard {
-    /// For a copy of a shard, whose lines all hibernate. The `unfit` runs are those that their named
-    /// limits will not grant in time, or never.
+    /// For a copy of a shard, whose lines all hibernate. The `unfit` runs are those that their
+    /// named limits will not grant in time, or never.
     pub fn forecast_deaths(
         &mut self,
         functions: &BTreeSet<&FunctionName>,

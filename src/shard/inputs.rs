@@ -82,8 +82,8 @@ impl Shard {
         }
     }
 
-    /// Applies a control to one key, which must be hibernating, or to a whole function, for which every
-    /// line must be. Returns when the cooldown there ends.
+    /// Applies a control to one key, which must be hibernating, or to a whole function, for which
+    /// every line must be. Returns when the cooldown there ends.
     pub fn handle_control(
         &mut self,
         function: &FunctionName,
@@ -113,7 +113,8 @@ impl Shard {
         }
     }
 
-    /// Cancels one run of a hibernating line. An attempt under way may finish, and no other follows.
+    /// Cancels one run of a hibernating line. An attempt under way may finish, and no other
+    /// follows.
     pub fn handle_cancel_run(&mut self, line: &LineId, event: EventPosition) -> CancelOutcome {
         let Some(run) = self.hibernating_line(line).and_then(|line| line.find(event)) else {
             return CancelOutcome::NotFound;

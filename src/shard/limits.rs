@@ -1,4 +1,5 @@
-//! The end of a round: passes the lines' claims to the [broker](super::broker), and its replies back.
+//! The end of a round: passes the lines' claims to the [broker](super::broker), and its replies
+//! back.
 
 use std::collections::{BTreeSet, HashSet};
 
@@ -8,8 +9,8 @@ use crate::limits::exchange::Reply;
 use crate::model::{LineId, Time};
 use crate::throttle::{Input, Run};
 
-/// The runs for which a line wants its named limits, in order. It replaces the line's earlier claim,
-/// so one without runs withdraws that.
+/// The runs for which a line wants its named limits, in order. It replaces the line's earlier
+/// claim, so one without runs withdraws that.
 #[derive(Debug)]
 pub struct LineClaim {
     pub line: LineId,
@@ -29,7 +30,8 @@ impl Shard {
         self.deliver_limit_replies();
     }
 
-    /// The claims that the pools do not have yet. Each needs [`handle_demands`](Self::handle_demands).
+    /// The claims that the pools do not have yet. Each needs
+    /// [`handle_demands`](Self::handle_demands).
     pub fn poll_claims(&mut self) -> Vec<LineClaim> {
         let (mut seen, mut new, mut lack_permits) = (HashSet::new(), Vec::new(), HashSet::new());
         // Only a line's last claim counts.

@@ -35,7 +35,7 @@ impl LineEntry {
     /// # Panics
     /// If the line is awake. The driver must take it back from its actor first.
     pub fn hibernating(&self) -> &Line {
-        self.hibernating_line().expect("the line should be hibernating")
+        self.line().expect("the line should be hibernating")
     }
 }
 

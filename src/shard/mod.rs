@@ -1,17 +1,18 @@
 //! The pure shard: many lines, and the commits that their decisions add up to.
 //!
-//! A node's actor and the [`Simulator`] both drive it. `handle_*` takes an input and `poll_*` gives an
-//! output. An input for one line may come at any time, but rules, controls and cancels need their
-//! lines to hibernate. Once [`Shard::poll_timeout`] is
-//! reached, or after an input, the driver plays one *round*:
+//! A node's actor and the [`Simulator`] both drive it. `handle_*` takes an input and `poll_*` gives
+//! an output. An input for one line may come at any time, but rules, controls and cancels need
+//! their lines to hibernate. Once [`Shard::poll_timeout`] is reached, or after an input, the driver
+//! plays one *round*:
 //!
-//! 1. [`poll_jobs`](Shard::poll_jobs) picks the lines that get a turn. The driver runs each [`Job`],
-//!    on any thread, and gives the result to [`handle_report`](Shard::handle_report).
-//! 2. [`poll_commit`](Shard::poll_commit) gathers what changed into a [`Record`]. The driver stores it,
-//!    only then sends its departures, and calls [`handle_sent`](Shard::handle_sent).
-//! 3. [`poll_claims`](Shard::poll_claims) names the runs that need named limits. The driver works out
-//!    from their bodies what they take, and calls [`handle_demands`](Shard::handle_demands).
-//! 4. [`poll_exchanges`](Shard::poll_exchanges) ends the round, and gives the messages for the pools.
+//! 1. [`poll_jobs`](Shard::poll_jobs) picks the lines that get a turn. The driver runs each
+//!    [`Job`], on any thread, and gives the result to [`handle_report`](Shard::handle_report).
+//! 2. [`poll_commit`](Shard::poll_commit) gathers what changed into a [`Record`]. The driver stores
+//!    it, only then sends its departures, and calls [`handle_sent`](Shard::handle_sent).
+//! 3. [`poll_claims`](Shard::poll_claims) names the runs that need named limits. The driver works
+//!    out from their bodies what they take, and calls [`handle_demands`](Shard::handle_demands).
+//! 4. [`poll_exchanges`](Shard::poll_exchanges) ends the round, and gives the messages for the
+//!    pools.
 //!
 //! A line is *awake* while the actor of its key holds it, and *hibernates* while the shard does.
 

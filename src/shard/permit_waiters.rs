@@ -5,8 +5,8 @@ use std::collections::{BTreeMap, HashMap};
 use super::LineIndex;
 use crate::throttle::{AwaitedGrants, FairQueue, LineState, Order, Outlook, PermitDemand};
 
-/// A shard names only its highest priorities to the node, which bounds a round's work when every run
-/// has a priority of its own. The lower ones come up as those are served.
+/// A shard names only its highest priorities to the node, which bounds a round's work when every
+/// run has a priority of its own. The lower ones come up as those are served.
 const MAX_PRIORITIES: usize = 64;
 
 #[derive(Debug, Default)]
@@ -34,7 +34,8 @@ impl PermitWaiters {
         self.orders.contains_key(&line)
     }
 
-    /// Follows a change of a line's outlook. A line keeps its turn while its priority stays the same.
+    /// Follows a change of a line's outlook. A line keeps its turn while its priority stays the
+    /// same.
     pub fn update(&mut self, line: LineIndex, old: &Outlook, new: &Outlook) {
         let order = if old.state == LineState::AwaitsPermit { self.remove(line) } else { None };
         if new.state == LineState::AwaitsPermit {

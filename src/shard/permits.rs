@@ -69,7 +69,8 @@ impl Function {
 }
 
 impl Shard {
-    /// Says how far the shard's time is ahead of the node's clock, as it is when its last owner's was.
+    /// Says how far the shard's time is ahead of the node's clock, as it is when its last owner's
+    /// was.
     pub fn handle_clock_lead(&mut self, lead: Duration) {
         self.node.lead = lead;
     }

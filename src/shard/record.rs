@@ -1,7 +1,7 @@
 //! One commit of a shard. `protocol::stored` has the form in which it is stored.
 //!
-//! A record states results, not causes. So recovery only has to let the last word on each thing win.
-//! It needs no configuration, and gives the same state whatever the rules are by then.
+//! A record states results, not causes. So recovery only has to let the last word on each thing
+//! win. It needs no configuration, and gives the same state whatever the rules are by then.
 
 use super::Cancel;
 use crate::model::{FunctionName, LineId, Time};

@@ -35,8 +35,8 @@ impl Shard {
         }
     }
 
-    /// Ends the recovery, once the shard has its rules. The departures of the `last` record may not have
-    /// been sent, so the owner must send them and call [`handle_sent`](Self::handle_sent).
+    /// Ends the recovery, once the shard has its rules. The departures of the `last` record may not
+    /// have been sent, so the owner must send them and call [`handle_sent`](Self::handle_sent).
     pub fn open(&mut self, last: &Record, now: Time) {
         for (index, entry) in self.lines.iter() {
             let line = entry.hibernating();
@@ -55,8 +55,8 @@ impl Shard {
         self.reschedule_where(now, |_| true);
     }
 
-    /// Makes the shard one of a node's, before its first round. Without this it shares nothing, which
-    /// suits a simulation, or a copy that is only looked at.
+    /// Makes the shard one of a node's, before its first round. Without this it shares nothing,
+    /// which suits a simulation, or a copy that is only looked at.
     pub fn set_owner(&mut self, Owner { shard, epoch, workers, waker }: Owner) {
         self.node = NodeLink::new(workers, shard.0, waker);
         self.broker = Broker::new(shard.0, epoch.0);

@@ -1,7 +1,7 @@
 //! Which lines get a turn, and when.
 //!
-//! Lines that are due take turns, as many in each round as the budget allows. So a line with a backlog
-//! gets no more turns than any other (G6).
+//! Lines that are due take turns, as many in each round as the budget allows. So a line with a
+//! backlog gets no more turns than any other (G6).
 
 use std::time::Duration;
 
@@ -86,8 +86,8 @@ impl Shard {
         self.lines.hibernate(index, line);
     }
 
-    /// In place of a report, if the key's actor panicked. The line becomes what `committed`, a recovery from
-    /// the journal, holds of it, and is given its inputs again.
+    /// In place of a report, if the key's actor panicked. The line becomes what `committed`, a
+    /// recovery from the journal, holds of it, and is given its inputs again.
     pub fn handle_lost_line(&mut self, index: LineIndex, committed: &mut Self, now: Time) {
         let line =
             committed.lines.find(self.line_id(index)).and_then(|it| committed.lines.wake(it));

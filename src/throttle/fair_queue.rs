@@ -1,7 +1,7 @@
 //! The order in which waiters get something scarce: by priority, and in turn among equals.
 //!
-//! A pool's waiters, the lines that wait for a worker permit and the shards that share those permits
-//! all stand in this queue, so they all mean the same by "fair".
+//! A pool's waiters, the lines that wait for a worker permit and the shards that share those
+//! permits all stand in this queue, so they all mean the same by "fair".
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;

@@ -169,7 +169,8 @@ impl Bucket {
         self.repaid_at = self.repaid_at.max(meter.reading(earliest)).plus(Units::whole(weight));
     }
 
-    /// The bucket once `spent` units, already charged, turn out to have been sent only at `sent_at`.
+    /// The bucket once `spent` units, already charged, turn out to have been sent only at
+    /// `sent_at`.
     ///
     /// A stall past the slack is charged to the key, or the next runs would follow too closely.
     pub fn after_sending(self, meter: &Meter, spent: u64, sent_at: Time) -> Self {

@@ -31,8 +31,8 @@ pub enum RunState {
     },
     /// Out of the line until its next attempt is due.
     BackingOff { until: Time },
-    /// Its last attempt went silent. If no other run turns out by `until` to have been silent at the
-    /// same time, it is dead.
+    /// Its last attempt went silent. If no other run turns out by `until` to have been silent at
+    /// the same time, it is dead.
     Suspect { until: Time, silence: Silence },
     /// Back at its old place in the line, for another attempt.
     Due,

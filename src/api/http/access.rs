@@ -67,7 +67,8 @@ impl Access {
         }
     }
 
-    /// On loopback, NATS credentials do not close the metrics, which name no key and change nothing.
+    /// On loopback, NATS credentials do not close the metrics, which name no key and change
+    /// nothing.
     pub(super) fn admit_scrape(&self, headers: &HeaderMap) -> Result<()> {
         let is_open = self.has_credentials && !self.exposed;
         if is_open && refuse_other_origins(headers).is_ok() { Ok(()) } else { self.admit(headers) }

@@ -10,7 +10,7 @@ use serde_json::Value;
 use super::finding::{Check, Finding};
 use super::probe::{NoReply, Probe};
 use crate::protocol::Stream;
-use crate::store::nats::{REFUSING, Refusal, code};
+use crate::store::nats::{REFUSING, Refusal};
 
 const NEARLY_FULL: f64 = 0.8;
 
@@ -64,7 +64,9 @@ impl Survey {
         let mut missing = Vec::new();
         for Inspected { name, reply, .. } in &self.streams {
             match reply {
-                Ok(Reply::Refused { error }) if error.code == code::NO_STREAM => {
+                Ok(Reply::Refused { error })
+                    if error.code == async_nats::jetstream::ErrorCode::STREAM_NOT_FOUND =>
+                {
                     missing.push(&**name)
                 }
                 Ok(Reply::Refused { error }) => return check.problem(&error.description, enable),

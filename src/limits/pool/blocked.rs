@@ -2,8 +2,8 @@
 //!
 //! Its weight is kept in the slowest bucket that blocks it, and in any slower one that has blocked
 //! it before, so that lighter claims cannot starve it. Suppose a run needs `daily` and `rpm`, and
-//! both are spent. Only `daily` is kept for it, so other runs can use `rpm` until midnight. If `rpm`
-//! blocks the run then, both are kept, and the run has both within a minute.
+//! both are spent. Only `daily` is kept for it, so other runs can use `rpm` until midnight. If
+//! `rpm` blocks the run then, both are kept, and the run has both within a minute.
 
 use std::time::Duration;
 
@@ -58,7 +58,8 @@ impl Pool {
     pub(super) fn block(&mut self, order: Order, mut waiter: Waiter, obstacles: &[Obstacle]) {
         let (history, demands) = (&mut waiter.history, &waiter.claims[0].demands);
         history.add(demands, obstacles, self.now);
-        // Nobody can foresee when a slot comes free, so it counts as slow as this waiter has found it.
+        // Nobody can foresee when a slot comes free, so it counts as slow as this waiter has found
+        // it.
         let slot_wait = history.longest_slot_wait;
         let longest_wait = |demand: &Demand| match self.spec_for(demand) {
             Some(spec) if spec.is_concurrency() => spec.longest_wait(1).max(slot_wait),

@@ -32,7 +32,8 @@ impl Pool {
         limit.spec_for(&bucket.partition, present.unwrap_or(tier))
     }
 
-    /// The numbers by which a stored bucket drains. Under an unlimited tier they are the limit's own.
+    /// The numbers by which a stored bucket drains. Under an unlimited tier they are the limit's
+    /// own.
     pub(super) fn present_spec(&self, id: &BucketId) -> Option<BucketSpec> {
         let limit = self.limits.0.get(&id.limit)?;
         let of_tier = self.present_tier(id).and_then(|tier| *limit.tiers.get(tier)?);

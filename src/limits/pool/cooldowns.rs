@@ -8,7 +8,8 @@ use crate::limits::{BucketId, Demand};
 use crate::model::Time;
 use crate::throttle::{Control, doubled};
 
-/// Past this many buckets, about 1 MB, all streaks are forgotten. Each run's own backoff still grows.
+/// Past this many buckets, about 1 MB, all streaks are forgotten. Each run's own backoff still
+/// grows.
 const MAX_STREAKS: usize = 10_000;
 
 /// How often in a row the provider behind each bucket has answered 429 and named no time.

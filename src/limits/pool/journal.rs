@@ -1,8 +1,8 @@
 //! From a pool's state to its journal, and back.
 //!
-//! A record holds the new state of whatever changed, so the last record of a bucket or a lease wins.
-//! A snapshot restates all of them, a piece in each record, and then the earlier records can go.
-//! Waiters are not stored, because they repeat their requests.
+//! A record holds the new state of whatever changed, so the last record of a bucket or a lease
+//! wins. A snapshot restates all of them, a piece in each record, and then the earlier records can
+//! go. Waiters are not stored, because they repeat their requests.
 
 use std::collections::BTreeSet;
 
@@ -91,7 +91,8 @@ impl Pool {
         let sizes = buckets.iter().map(|id| add_bucket(&mut record, id, self.buckets.get(id)));
         let mut size = RECORD_SIZE + leases.len() + sizes.sum::<usize>();
 
-        // Waiting until the journal is twice the state keeps snapshots to half of all that is written.
+        // Waiting until the journal is twice the state keeps snapshots to half of all that is
+        // written.
         let state_size = self.leases.all.len() + self.journal.bucket_size.max(self.buckets.len());
         let first =
             self.journal.snapshot.is_none() && self.journal.size > 2 * state_size + SPARE_SIZE;
@@ -106,7 +107,8 @@ impl Pool {
         Some(PoolCommit { record, piece: Piece { first, last } })
     }
 
-    /// Adds the next piece to `record` and its `size`, and returns whether the snapshot is complete.
+    /// Adds the next piece to `record` and its `size`, and returns whether the snapshot is
+    /// complete.
     fn restate(&self, snapshot: &mut Snapshot, record: &mut PoolRecord, size: &mut usize) -> bool {
         // The piece is larger than the record's own changes, or a busy pool might never finish.
         let full = PIECE_SIZE + 2 * *size;

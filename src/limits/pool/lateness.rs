@@ -1,8 +1,9 @@
 //! Grants that are used later than they were charged.
 //!
-//! A run may be sent long after its grant, if its commit stalls or its node dies. So the units of an
-//! unreported grant are not repaid, and the run fits the limit whenever it is sent. Once the shard
-//! reports the run, its charge moves to the time of sending, so later grants keep their distance.
+//! A run may be sent long after its grant, if its commit stalls or its node dies. So the units of
+//! an unreported grant are not repaid, and the run fits the limit whenever it is sent. Once the
+//! shard reports the run, its charge moves to the time of sending, so later grants keep their
+//! distance.
 
 use std::collections::BTreeMap;
 
@@ -61,8 +62,8 @@ impl Pool {
         self.move_charges(&lost, self.now, Lease::is_needed);
     }
 
-    /// Carries the charges of unreported grants into the present window, so that they do not expire.
-    /// For a rate, [`Pool::bucket`] does the same at each look.
+    /// Carries the charges of unreported grants into the present window, so that they do not
+    /// expire. For a rate, [`Pool::bucket`] does the same at each look.
     pub(super) fn carry_unreported(&mut self) {
         if self.carry_at > self.now {
             return;

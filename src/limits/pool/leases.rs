@@ -8,8 +8,8 @@ use crate::limits::usage::Charge;
 use crate::limits::{BucketId, BucketSpec, Demand, Holder};
 use crate::model::{Key, LeaseId, LimitName, Time};
 
-/// Past this, which is some 100 MB, leases that hold no slot are forgotten early. They stay charged.
-/// Unit tests have a lower bound, which they can reach quickly.
+/// Past this, which is some 100 MB, leases that hold no slot are forgotten early. They stay
+/// charged. Unit tests have a lower bound, which they can reach quickly.
 pub const MAX_LEASES: usize = if cfg!(test) { 20_000 } else { 250_000 };
 
 // A set of a lease's demands has one bit for each.

@@ -1,8 +1,9 @@
 //! A pool's waiters, and the units that are kept for them.
 //!
-//! All waiters have one order, that of a [`FairQueue`]. Waiters that are blocked alike form a queue,
-//! and only its head is ever examined. Units are *kept* for a head: every claim that is later in the
-//! order must fit beside them. To *wake* a waiter is to have the pool examine it again.
+//! All waiters have one order, that of a [`FairQueue`]. Waiters that are blocked alike form a
+//! queue, and only its head is ever examined. Units are *kept* for a head: every claim that is
+//! later in the order must fit beside them. To *wake* a waiter is to have the pool examine it
+//! again.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::time::Duration;

@@ -14,7 +14,8 @@ use crate::model::{LeaseId, LimitName, Time};
 
 /// How long an unreported grant's units are not repaid. It outlasts any failover many times over.
 const REPORT_TIMEOUT: Duration = Duration::from_mins(5);
-/// Overage is charged until a bucket has this much in use, which is 18 times less than 64 bits hold.
+/// Overage is charged until a bucket has this much in use, which is 18 times less than 64 bits
+/// hold.
 const MOST_IN_USE: u64 = 1000 * BucketSpec::MAX_UNITS;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

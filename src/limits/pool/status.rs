@@ -31,7 +31,8 @@ pub enum LimitState {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct PartitionStatus {
     pub partition: Key,
-    /// The last tier that a granted claim named. It is forgotten after a period with nothing in use.
+    /// The last tier that a granted claim named. It is forgotten after a period with nothing in
+    /// use.
     pub tier: Key,
     pub state: LimitState,
     /// How many claims of weight 1 would be granted now. Absent if there is no end to them.

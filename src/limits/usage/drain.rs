@@ -21,7 +21,8 @@ pub struct Drain {
     pub lows: Vec<Low>,
 }
 
-/// The least that the bucket has owed since the charges before `number`, which bounds their refunds.
+/// The least that the bucket has owed since the charges before `number`, which bounds their
+/// refunds.
 ///
 /// Suppose 80 units were charged, and the debt has since fallen as low as 30. Without that charge
 /// the bucket would have stood full, earning nothing, so only 30 of the 80 can be given back.

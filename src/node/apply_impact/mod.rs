@@ -23,7 +23,8 @@ pub struct Impact {
 }
 
 impl Impact {
-    /// Reads only the runs and dead letters that the change puts at risk, so most changes read none.
+    /// Reads only the runs and dead letters that the change puts at risk, so most changes read
+    /// none.
     pub(super) async fn count(backlog: Backlog<'_>, next: &Config) -> Result<Self, Halt> {
         let (mut impact, Backlog { nats, live, now, .. }) = (Self::default(), backlog);
         let deaths = deaths::count(backlog, next).await?;
@@ -68,8 +69,8 @@ impl Impact {
     }
 }
 
-/// The events whose configuration one more revision pushes out of the KV bucket, while they wait for
-/// the router. They would lose the runs that only that configuration gives them.
+/// The events whose configuration one more revision pushes out of the KV bucket, while they wait
+/// for the router. They would lose the runs that only that configuration gives them.
 async fn outlived(nats: &RetryingStore, live: &LiveConfig) -> Result<u64, Halt> {
     let newest = live.stored.revision + 1;
     match live.stored.earlier.iter().rfind(|earlier| !is_in_history(earlier.revision, newest)) {

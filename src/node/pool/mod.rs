@@ -22,14 +22,18 @@ use super::role::{Assignment, Call, Caller, Inbox, RoleHolder, if_ready};
 use super::{Halt, PoolContext};
 use crate::cluster::{Role, ShardId};
 use crate::limits::exchange::{ExchangeId, Reply};
-use crate::limits::{Decision, Pool, PoolCommit, Refusal};
+use crate::limits::{Pool, PoolCommit};
 use crate::model::{LeaseId, Time};
-use crate::protocol::pool::{PoolQuestion, PoolRequest};
+use crate::protocol::pool::{
+    ControlLimit, ExportLimit, GetLimit, GetOpenGrants, GetPartition, PoolCall, PoolRequest,
+    Reserve, SendExchange, Settle, Wait,
+};
 use crate::protocol::{JournalEntry, Stream};
 use crate::store::Message;
 use crate::throttle::SLACK;
 
-/// At some 10 microseconds for each, the first request of a round waits 3 ms at most for the others.
+/// At some 10 microseconds for each, the first request of a round waits 3 ms at most for the
+/// others.
 const MAX_REQUESTS_PER_ROUND: usize = 256;
 /// A waiting caller repeats its request every few seconds, and listens only for the latest reply.
 /// The other 7 are for separate callers that wait under the same lease id.
@@ -190,52 +194,48 @@ impl PoolHolder {
         }
     }
 
-    fn handle_request(
-        &mut self,
-        PoolRequest { config_seq, question }: PoolRequest,
-        caller: Caller,
-    ) {
+    fn handle_request(&mut self, PoolRequest { config_seq, call }: PoolRequest, caller: Caller) {
         let pool = &mut self.pool;
-        let reply = match question {
-            PoolQuestion::Exchange(exchange) => {
+        let reply = match call {
+            PoolCall::SendExchange(SendExchange { exchange }) => {
                 let (exchange_id, is_waiting) = (exchange.exchange_id, exchange.is_waiting);
                 // A shard that is behind may be settling a limit that has left this pool. It keeps
                 // its messages, and sends them to the right pool once it has the new configuration.
                 if config_seq >= self.journal.config_seq && pool.exchange(exchange) {
                     return self.hold_exchange(exchange_id, caller, is_waiting);
                 }
-                caller.answer(&Reply { exchange_id, updates: None })
+                caller.reply::<SendExchange>(Reply { exchange_id, updates: None })
             }
-            PoolQuestion::Wait { claim, deadline } => {
+            PoolCall::Wait(Wait { claim, deadline }) => {
                 let lease = claim.lease.clone();
                 let Err(refusal) = pool.wait(claim, deadline) else {
                     let callers = self.waiting.entry(lease).or_default();
                     callers.drain(..callers.len().saturating_sub(MAX_CALLERS_PER_LEASE - 1));
                     return callers.push(caller);
                 };
-                caller.answer(&Err::<Decision, Refusal>(refusal))
+                caller.reply::<Wait>(Err(refusal))
             }
-            PoolQuestion::Reserve(claims) => {
-                caller.answer(&Vec::from_iter(claims.iter().map(|claim| pool.reserve(claim))))
+            PoolCall::Reserve(Reserve { claims, spends }) => {
+                let decide =
+                    |claim| if spends { pool.reserve(claim) } else { pool.evaluate(claim) };
+                caller.reply::<Reserve>(claims.iter().map(decide).collect())
             }
-            PoolQuestion::Evaluate(claims) => {
-                caller.answer(&Vec::from_iter(claims.iter().map(|claim| pool.evaluate(claim))))
+            PoolCall::Settle(Settle { leases }) => caller
+                .reply::<Settle>(leases.iter().map(|(id, how)| pool.settle(id, how)).collect()),
+            PoolCall::ControlLimit(ControlLimit { limit, partition, control }) => {
+                caller.reply::<ControlLimit>(pool.control(&limit, partition.as_ref(), control))
             }
-            PoolQuestion::Settle(leases) => {
-                caller.answer(&Vec::from_iter(leases.iter().map(|(id, how)| pool.settle(id, how))))
+            PoolCall::GetOpenGrants(GetOpenGrants { limit, partition }) => {
+                caller.reply::<GetOpenGrants>(pool.open_grants(&limit, partition.as_ref()))
             }
-            PoolQuestion::Control { limit, partition, control } => {
-                caller.answer(&pool.control(&limit, partition.as_ref(), control))
+            PoolCall::GetPartition(GetPartition { bucket, tier }) => {
+                caller.reply::<GetPartition>(pool.status(&bucket, tier.as_ref()))
             }
-            PoolQuestion::OpenGrants { limit, partition } => {
-                caller.answer(&pool.open_grants(&limit, partition.as_ref()))
+            PoolCall::GetLimit(GetLimit { limit }) => {
+                caller.reply::<GetLimit>(pool.limit_status(&limit))
             }
-            PoolQuestion::Status { bucket, tier } => {
-                caller.answer(&pool.status(&bucket, tier.as_ref()))
-            }
-            PoolQuestion::Survey(limit) => caller.answer(&pool.limit_status(&limit)),
-            PoolQuestion::Export { limit, from } => {
-                caller.answer(&pool.export(&limit, from, self.context.room_bytes()))
+            PoolCall::ExportLimit(ExportLimit { limit, from }) => {
+                caller.reply::<ExportLimit>(pool.export(&limit, from, self.context.room_bytes()))
             }
         };
         self.replies.push(reply);
@@ -247,7 +247,7 @@ impl PoolHolder {
         let this = (!is_waiting).then(|| self.exchanges.remove(&exchange_id.shard)).flatten();
         for (exchange_id, caller) in earlier.into_iter().chain(this) {
             let updates = self.pool.take_updates(exchange_id, self.context.room_bytes());
-            self.replies.push(caller.answer(&Reply { exchange_id, updates }));
+            self.replies.push(caller.reply::<SendExchange>(Reply { exchange_id, updates }));
         }
     }
 
@@ -257,12 +257,16 @@ impl PoolHolder {
                 Some(none) if none.is_empty() => {
                     _ = self.exchanges.insert(shard, (exchange_id, caller))
                 }
-                updates => self.replies.push(caller.answer(&Reply { exchange_id, updates })),
+                updates => {
+                    self.replies.push(caller.reply::<SendExchange>(Reply { exchange_id, updates }))
+                }
             }
         }
         for answer in self.pool.poll_answers() {
             let callers = self.waiting.remove(&answer.lease).unwrap_or_default();
-            self.replies.extend(callers.into_iter().map(|caller| caller.answer(&answer.outcome)));
+            self.replies.extend(
+                callers.into_iter().map(|caller| caller.reply::<Wait>(answer.outcome.clone())),
+            );
         }
     }
 
@@ -273,7 +277,8 @@ impl PoolHolder {
                 self.purge_journal();
             }
         }
-        // A holder that was frozen must not reply from a state that its successor has changed since.
+        // A holder that was frozen must not reply from a state that its successor has changed
+        // since.
         if self.replies.is_empty() { Ok(()) } else { self.journal.prove_if_stale().await }
     }
 

@@ -15,7 +15,7 @@ use crate::limits::{Export, ExportFrom, Limits};
 use crate::model::LimitName;
 use crate::node::{LiveConfig, PoolContext};
 use crate::protocol::Placement;
-use crate::protocol::pool::PoolQuestion;
+use crate::protocol::pool::{ExportLimit, PoolCall};
 
 /// A request beyond these 16 rounds' worth is dropped, and its caller repeats it.
 const MAX_POSTPONED: usize = 4096;
@@ -66,8 +66,8 @@ impl PoolHolder {
 
     pub(super) fn handle_only_exports(&mut self) {
         for (request, caller) in std::mem::take(&mut self.pending) {
-            match request.question {
-                PoolQuestion::Export { .. } => self.handle_request(request, caller),
+            match request.call {
+                PoolCall::ExportLimit(_) => self.handle_request(request, caller),
                 _ => self.pending.push_back((request, caller)),
             }
         }
@@ -76,7 +76,8 @@ impl PoolHolder {
 }
 
 /// Finds the latest copy of a limit among all the pools that it has been in. The last of those may
-/// not have it, if the limit moved on before it arrived. `own` is the revision that last moved it here.
+/// not have it, if the limit moved on before it arrived. `own` is the revision that last moved it
+/// here.
 async fn fetch(
     context: Arc<PoolContext>,
     here: ShardId,
@@ -108,9 +109,9 @@ async fn export(
     limit: &LimitName,
     from: ExportFrom,
 ) -> Export {
-    let question = PoolQuestion::Export { limit: limit.clone(), from };
+    let call = ExportLimit { limit: limit.clone(), from };
     loop {
-        match context.ask_pool(role, question.clone()).await {
+        match context.call_pool(role, call.clone()).await {
             Ok(part) => return part,
             Err(error) => tracing::warn!(%limit, %error, "a pool waits for a limit that has moved"),
         }

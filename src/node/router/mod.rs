@@ -34,7 +34,7 @@ use super::{Halt, RouterContext, audit};
 use crate::cluster::ShardId;
 use crate::config::ExpressionFailure;
 use crate::model::Time;
-use crate::protocol::peer::{RouteThrough, Routed};
+use crate::protocol::peer::{RouteThrough, Routed, RouterCall};
 use crate::protocol::{Checkpoint, RoutedRun, Stream};
 use crate::store::Stored;
 
@@ -157,7 +157,7 @@ impl RoleHolder for Router {
                     return self.inbox.hand_over(successor).await;
                 }
                 Call::Request(..) if self.barriers.len() == MAX_BARRIERS => {}
-                Call::Request(through, caller) => {
+                Call::Request(RouterCall::RouteThrough(through), caller) => {
                     self.barriers.push(PendingBarrier { through, caller, since: Instant::now() });
                 }
             },
@@ -312,7 +312,7 @@ impl Router {
         let reached = self.barriers.extract_if(.., |PendingBarrier { through, .. }| {
             through.event_seq <= routed && through.config_seq <= config_seq
         });
-        let replies = reached.map(|it| it.caller.answer(&chunks)).collect();
+        let replies = reached.map(|it| it.caller.reply::<RouteThrough>(chunks.clone())).collect();
         self.inbox.send(replies).await;
     }
 }

@@ -16,7 +16,8 @@ use crate::shard::Record;
 use crate::store::Select;
 use crate::throttle::BodyRef;
 
-/// 32 full chunks: a round's largest intake several times over, and 32 MiB for the default 16 shards.
+/// 32 full chunks: a round's largest intake several times over, and 32 MiB for the default 16
+/// shards.
 const MAX_CACHED_BYTES: usize = 2 << 20;
 /// A quarter of the cache, so that reading ahead does not push out what the present round needs.
 const MAX_READS_AHEAD: usize = 8;

@@ -27,13 +27,15 @@ const MOST: u32 = 512;
 const SLOW_START: u32 = 2 * LEAST;
 /// A fast key sends twice in this time, so its lateness shows before the next doubling.
 const BETWEEN_DOUBLINGS: Duration = Pace::FAST.saturating_mul(2);
-/// The rounds that were under way at a cut say nothing about its effect. They last up to half the slack.
+/// The rounds that were under way at a cut say nothing about its effect. They last up to half the
+/// slack.
 const BETWEEN_CUTS: Duration = Duration::from_millis(10);
 /// A fast key sends once in this time, so each rise is tested before the next.
 const BETWEEN_RISES: Duration = Pace::FAST;
 /// A shard with a backlog in its intake says so in each round, and so at least twice in this time.
 const BACKLOG_LASTS: Duration = Duration::from_millis(50);
-/// A flood that pauses for less than this, as between two publishers' batches, does not start slowly again.
+/// A flood that pauses for less than this, as between two publishers' batches, does not start
+/// slowly again.
 const FLOOD_ENDS_AFTER: Duration = Duration::from_secs(1);
 /// At the least budget this holds the router to 10,000 events a second.
 const LONGEST_REST_PER_EVENT: Duration = Duration::from_micros(100);
@@ -108,8 +110,8 @@ impl RoundBudget {
         state.flood = Some(state.flood_since(now).unwrap_or(now)..now);
     }
 
-    /// How long the router rests after so many events, so that it gives way as the shards do. It does
-    /// not rest while the shards could take more, so no key runs out of runs because of it.
+    /// How long the router rests after so many events, so that it gives way as the shards do. It
+    /// does not rest while the shards could take more, so no key runs out of runs because of it.
     pub fn rest_after(&self, events: usize) -> Duration {
         let state = self.0.lock().unwrap();
         match state.intake_backlog {

@@ -10,8 +10,8 @@ use crate::protocol::shard::{ApplyControl, CancelInLine, CancelRuns, Command};
 use crate::shard::Budget;
 
 impl ShardActor {
-    /// Commits the commands in a round that starts no run, and then replies. Runs are sent only within
-    /// a round, so none that a command covers is sent after its reply.
+    /// Commits the commands in a round that starts no run, and then replies. Runs are sent only
+    /// within a round, so none that a command covers is sent after its reply.
     pub(super) async fn carry_out(&mut self, commands: Vec<(Command, Caller)>) -> Result<(), Halt> {
         if commands.is_empty() {
             return Ok(());

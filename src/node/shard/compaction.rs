@@ -18,7 +18,8 @@ use crate::shard::{CONFIRM_DELAY, Mark, Marks, Shard};
 use crate::store::Message;
 use crate::throttle::{BodyLog, BodyRef};
 
-/// A purge costs the server about as much as a few hundred messages, so each shard makes one seldom.
+/// A purge costs the server about as much as a few hundred messages, so each shard makes one
+/// seldom.
 const INTERVAL: Duration = Duration::from_secs(2);
 /// A body log may hold twice what is needed of it, and eight chunks more. So copying writes no more
 /// bytes than it frees.
@@ -216,8 +217,8 @@ async fn purge(
     Ok(Done::Purged(needs, chunks))
 }
 
-/// Appends the entries to the kept body log. If the journal never hears of a copy, no run pins it, and
-/// a later purge removes it.
+/// Appends the entries to the kept body log. If the journal never hears of a copy, no run pins it,
+/// and a later purge removes it.
 async fn copy(
     nats: RetryingStore,
     shard: ShardId,

@@ -18,8 +18,8 @@ use crate::protocol::{ChunkHead, IntakeChunk, Storable, Stream, header};
 use crate::store::{Listener, Message, Select};
 use crate::throttle::BodyLog;
 
-/// If the copy of the last chunk is lost, no later chunk shows the gap. This bounds how long its runs
-/// are delayed, at the cost of one request a second for each idle shard.
+/// If the copy of the last chunk is lost, no later chunk shows the gap. This bounds how long its
+/// runs are delayed, at the cost of one request a second for each idle shard.
 const POLL: Duration = Duration::from_secs(1);
 /// As much as the cache of bodies holds, which is where the chunks go next.
 const MAX_BYTES_AHEAD: usize = 2 << 20;

@@ -17,7 +17,8 @@ use crate::throttle::Line;
 /// An actor takes some 8 KB, against some hundred bytes for a hibernating key. So a shard's actors
 /// take under a megabyte.
 const MAX_AWAKE: usize = 64;
-/// Enough to keep every core busy, and few enough that a round of a thousand keys reuses its actors.
+/// Enough to keep every core busy, and few enough that a round of a thousand keys reuses its
+/// actors.
 const JOBS_AT_ONCE: usize = 32;
 
 #[derive(Default)]

@@ -47,8 +47,8 @@ use crate::model::Time;
 use crate::protocol::shard::ShardRequest;
 use crate::shard::{Budget, Owner, Shard};
 
-/// How long the last node to stop waits for its workers' replies, which nobody else would hear. It is
-/// half of the 10 s after which Docker kills a process.
+/// How long the last node to stop waits for its workers' replies, which nobody else would hear. It
+/// is half of the 10 s after which Docker kills a process.
 const DRAIN: Duration = Duration::from_secs(5);
 /// Runs that only join a line cost about a tenth of those that are sent. So a shard with nothing to
 /// send takes in this many, even when the budget has been cut to 4.
@@ -100,7 +100,8 @@ impl RoleHolder for ShardActor {
         let was_handed_over = assignment.ask_to_yield().await;
         let mut journal = Journal::fence(&assignment, id).await?;
         let Recovered { mut shard, last, id_round } = journal.recover().await?;
-        // The shard starts under the last owner's configuration. Its first cycle goes on to the latest.
+        // The shard starts under the last owner's configuration. Its first cycle goes on to the
+        // latest.
         let config = context.config_at(journal.config_seq).await?;
         journal.config_seq = config.seq;
         let (now, wakeup) = (context.now().max(last.at), Arc::<Wakeup>::default());
@@ -215,11 +216,12 @@ impl ShardActor {
         Ok(())
     }
 
-    /// Takes in about as many runs as a round can send. So most runs are sent while their bodies are
-    /// in the cache, and the rest of a flood waits in JetStream.
+    /// Takes in about as many runs as a round can send. So most runs are sent while their bodies
+    /// are in the cache, and the rest of a flood waits in JetStream.
     async fn take_in(&mut self, budget: Budget) -> Result<(), Halt> {
         let least = if self.shard.has_ready_lines() { 0 } else { LEAST_INTAKE };
-        // Paced keys have a budget of their own, and their runs must come in as fast as they are sent.
+        // Paced keys have a budget of their own, and their runs must come in as fast as they are
+        // sent.
         self.intake.allow(budget.other.max(least).max(std::mem::take(&mut self.last_departures)));
         while let Some((seq, chunk)) = self.intake.take(self.config_seq())? {
             let after = self.shard.marks.intake.seq;
@@ -237,7 +239,8 @@ impl ShardActor {
         Ok(())
     }
 
-    /// Commits what has come in and starts nothing more, so that the successor has nothing to send again.
+    /// Commits what has come in and starts nothing more, so that the successor has nothing to send
+    /// again.
     async fn hand_over(&mut self, successor: Option<Caller>) -> Result<(), Halt> {
         let is_last_node = self.context.roster.borrow().value.members().is_empty();
         let deadline = Instant::now() + if is_last_node { DRAIN } else { Duration::ZERO };

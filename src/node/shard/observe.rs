@@ -42,7 +42,8 @@ impl ShardActor {
                         }
                     }
                     (Destination::Runs, None) => tally.dead[DeadReason::Failed as usize] += 1,
-                    // Neither a request that reached no worker nor a run that its stream refused has started.
+                    // Neither a request that reached no worker nor a run that its stream refused
+                    // has started.
                     _ if sent.deliveries.get(function) == Some(&Delivery::NoWorkers) => {}
                     _ if sent.returned.contains(&run.body) => {}
                     _ => {

@@ -1,10 +1,11 @@
-//! Stores committed runs and dead letters in their streams: once (G5), and each key's in order (G4).
+//! Stores committed runs and dead letters in their streams: once (G5), and each key's in order
+//! (G4).
 //!
 //! A message id makes a second try harmless within the duplicate window. After a longer doubt, the
 //! outbox first searches the streams for what is there already.
 //!
-//! If the server refused one of a key's runs and took the next, they would be out of order. So a key's
-//! first run is sent alone, and the rest follow together only once that has gone well.
+//! If the server refused one of a key's runs and took the next, they would be out of order. So a
+//! key's first run is sent alone, and the rest follow together only once that has gone well.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -24,15 +25,16 @@ use crate::protocol::{Stream, header};
 use crate::shard::{Marks, Record};
 use crate::store::{Ack, Select, StoreError};
 
-/// For this long after a failure, each run waits for the acknowledgement of the one before it. That is
-/// about as long as a JetStream election, during which failures come in a row.
+/// For this long after a failure, each run waits for the acknowledgement of the one before it. That
+/// is about as long as a JetStream election, during which failures come in a row.
 const CAREFUL_FOR: Duration = Duration::from_secs(5);
 /// Message ids are trusted no longer than this, nor for more than half of the duplicate window. It
 /// covers an election and a failover. A longer outage may be a restart, at which the server forgets
 /// the ids of removed messages.
 const LONGEST_TRUST: Duration = Duration::from_secs(15);
 /// The server also leaves an id unconfirmed while its first write is being replicated, or while the
-/// last owner is still sending, which it does for a second at most. A new id would then store the run twice.
+/// last owner is still sending, which it does for a second at most. A new id would then store the
+/// run twice.
 const IDS_SETTLE_WITHIN: Duration = Duration::from_secs(2);
 
 /// Sequences that the two streams are known to have reached. A lower one only lengthens a search.
@@ -94,7 +96,8 @@ impl Outbox {
         journal: &mut Journal,
     ) -> Result<Stored, Halt> {
         if entries.iter().any(Option::is_none) {
-            // Before a run dies for lack of its body: a successor may have sent it, and removed that.
+            // Before a run dies for lack of its body: a successor may have sent it, and removed
+            // that.
             journal.prove().await?;
         }
         let mut unsent = Unsent::of(record, entries);

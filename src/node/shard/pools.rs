@@ -11,7 +11,7 @@ use crate::node::configure::LiveConfig;
 use crate::node::role::ready_now;
 use crate::node::{Halt, ShardContext};
 use crate::protocol::peer::RoleRequest;
-use crate::protocol::pool::{PoolQuestion, PoolRequest};
+use crate::protocol::pool::{PoolRequest, SendExchange};
 use crate::protocol::{Entry, codec};
 use crate::shard::{Claimable, Demands, PoolExchange, Shard};
 use crate::store::{Listener, Message};
@@ -74,7 +74,8 @@ impl Pools {
         }
     }
 
-    /// Reads the bodies of the runs that lines have made claims for, and tells the shard what they take.
+    /// Reads the bodies of the runs that lines have made claims for, and tells the shard what they
+    /// take.
     pub async fn work_out_demands(
         &mut self,
         shard: &mut Shard,
@@ -95,10 +96,8 @@ impl Pools {
 
     pub async fn send(&mut self, exchanges: Vec<PoolExchange>) {
         let message = |PoolExchange { pool, exchange }| {
-            let request = PoolRequest {
-                config_seq: self.live.seq,
-                question: PoolQuestion::Exchange(exchange),
-            };
+            let call = SendExchange { exchange }.into();
+            let request = PoolRequest { config_seq: self.live.seq, call };
             let subject = self.context.names().role(Role::Pool(pool));
             let reply = Some(format!("{}.{pool}", self.reply_subject));
             Message {

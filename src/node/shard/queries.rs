@@ -17,7 +17,8 @@ use crate::shard::{Located, Slice};
 use crate::store::Message;
 use crate::throttle::{After, Line, Rules, RunKey};
 
-/// More than a shard can serve before their callers give up. A caller whose query is dropped repeats it.
+/// More than a shard can serve before their callers give up. A caller whose query is dropped
+/// repeats it.
 const MAX_WAITING: usize = 4096;
 
 /// The queries that wait for the shard to take in a chunk.

@@ -14,8 +14,8 @@ impl ShardActor {
         let began = self.now();
         self.shard.handle_clock_lead(self.clock_lead());
         if budget.other > 0 && self.shard.first_deadline() <= began {
-            // An attempt is about to time out. But a reply that is on its way, or behind thousands of
-            // others, is no silence.
+            // An attempt is about to time out. But a reply that is on its way, or behind thousands
+            // of others, is no silence.
             self.sender.workers.catch_up(&mut self.shard).await;
             let members = self.context.roster.borrow().value.members().len();
             self.context.workers.silences.set_has_peers(members > 1);

@@ -1,8 +1,8 @@
 //! Stores a shard's record, and only then sends its departures.
 //!
-//! That order keeps G1 and G2 through a crash: the next owner finds every run that may have been sent
-//! in the last record, charges for it, and sends it again. The [`Outbox`] keeps that from storing a run
-//! twice (G5).
+//! That order keeps G1 and G2 through a crash: the next owner finds every run that may have been
+//! sent in the last record, charges for it, and sends it again. The [`Outbox`] keeps that from
+//! storing a run twice (G5).
 
 use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};
@@ -82,7 +82,8 @@ impl Sender {
                 self.journal.prove_if_older_than(YIELD_TIMEOUT / 2).await?;
                 sent.deliveries = self.workers.send(record, &sent.entries, shard).await;
             }
-            // This holds in doubt too: after a slow commit, the last owner may have sent them just now.
+            // This holds in doubt too: after a slow commit, the last owner may have sent them just
+            // now.
             sent.at = sent.at.max(self.context.now());
         }
         Ok(sent)

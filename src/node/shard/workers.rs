@@ -18,14 +18,16 @@ use crate::shard::{Record, Shard};
 use crate::store::{Listener, Message};
 use crate::throttle::{AttemptId, Destination, WorkerReply};
 
-/// An echo takes one round trip. A connection that brings nothing at all for this long is in trouble.
+/// An echo takes one round trip. A connection that brings nothing at all for this long is in
+/// trouble.
 const ECHO_TIMEOUT: Duration = Duration::from_secs(2);
 /// Time for a gigabyte of replies ahead of the echo, on a link of a gigabit.
 const LONGEST_ECHO: Duration = Duration::from_secs(10);
-/// A request that is sent this long after its admission starts its timeout again. That is a tenth of
-/// a timeout of one second, and far more than a healthy commit takes.
+/// A request that is sent this long after its admission starts its timeout again. That is a tenth
+/// of a timeout of one second, and far more than a healthy commit takes.
 const LATE: Duration = Duration::from_millis(100);
-/// Four times what a round can send, so that replies never pile up, and still take only milliseconds.
+/// Four times what a round can send, so that replies never pile up, and still take only
+/// milliseconds.
 const MAX_REPLIES_PER_ROUND: usize = 4096;
 
 /// What became of one function's requests in a record.
@@ -65,7 +67,8 @@ impl Workers {
         }
     }
 
-    /// Receives all replies that have reached the server by now, or else notes that some may be lost.
+    /// Receives all replies that have reached the server by now, or else notes that some may be
+    /// lost.
     pub async fn catch_up(&mut self, shard: &mut Shard) {
         if self.publish(Vec::new(), Time::NEVER, shard).await.is_none() {
             shard.handle_replies_lost();
@@ -117,7 +120,8 @@ impl Workers {
         let replies::Reply { mut for_run, for_limits } =
             replies::read(&self.context, function, &message.headers);
         if message.no_responders && for_run == WorkerReply::Done {
-            // The server's own notices are received in `publish`, so a worker has passed this one on.
+            // The server's own notices are received in `publish`, so a worker has passed this one
+            // on.
             let error = "the worker answered with the status 503".into();
             for_run = WorkerReply::Failed { error, not_before: None };
         }
@@ -137,9 +141,10 @@ impl Workers {
         Message { reply, headers, ..Message::new(subject, entry.payload.body.clone()) }
     }
 
-    /// Sends the requests of the record from the time `admitted`, and then an echo: a message to this shard.
-    /// The server handles a connection's messages in order. So once the echo is back, all notices of
-    /// "no responders" are in. Returns the functions that they name, or `None` without an echo.
+    /// Sends the requests of the record from the time `admitted`, and then an echo: a message to
+    /// this shard. The server handles a connection's messages in order. So once the echo is back,
+    /// all notices of "no responders" are in. Returns the functions that they name, or `None`
+    /// without an echo.
     async fn publish(
         &mut self,
         mut messages: Vec<Message>,
@@ -153,7 +158,8 @@ impl Workers {
         published.inspect_err(|error| self.context.nats.note(error)).ok()?;
         let (mut unserved, began) = (BTreeSet::new(), Instant::now());
         loop {
-            // The echo may be behind a burst of replies, so the wait goes on while they keep coming.
+            // The echo may be behind a burst of replies, so the wait goes on while they keep
+            // coming.
             let deadline = (Instant::now() + ECHO_TIMEOUT).min(began + LONGEST_ECHO);
             let message = timeout_at(deadline, self.replies.next()).await.ok()??;
             if message.subject == echo {

@@ -54,8 +54,8 @@ struct Bill {
     refusals: u32,
 }
 
-/// Ten tenants with a backlog. A run uses up to `most_tokens`, and its estimate is that use times one
-/// of `errors`.
+/// Ten tenants with a backlog. A run uses up to `most_tokens`, and its estimate is that use times
+/// one of `errors`.
 async fn bill(tokens: &str, most_tokens: u64, errors: &[f64]) -> Bill {
     let period = PERIOD.as_secs();
     let toml = format!(

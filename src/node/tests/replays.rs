@@ -75,7 +75,8 @@ async fn a_replay_that_is_repeated_while_the_router_removes_the_first_runs_once(
     while !cluster.nats.contents(Stream::Dead).is_empty() {
         sleep(Duration::from_millis(10)).await;
     }
-    // Whoever read the dead letter at the last moment may still send a replay, and must meet the first.
+    // Whoever read the dead letter at the last moment may still send a replay, and must meet the
+    // first.
     sleep(replay::MAX_READ_AGE).await;
     assert_eq!(cluster.count(Stream::Events), 1);
     assert_each_ran_once(&cluster, &letters).await;

@@ -97,7 +97,8 @@ async fn a_run_that_has_reported_progress_outlives_more_crashes() {
         with_worker("worker = { timeout = 1, attempts = 1, backoff = 0 }", "", "", 1).await;
     cluster.send("f", "long", 0..1).await;
     for crash in 0..6 {
-        // The worker dies of a new run each time. That run is cancelled, so that it does not come again.
+        // The worker dies of a new run each time. That run is cancelled, so that it does not come
+        // again.
         let request = next_within(5, &mut worker).await.unwrap();
         cluster.reply(&request, &[("Weir-Progress", "1")]).await;
         cluster.send("f", "deadly", crash..crash + 1).await;

@@ -130,7 +130,8 @@ async fn the_highest_priority_gets_each_free_place_whatever_its_shard() {
     }
 }
 
-/// Finishes each request of `f` and `g` after 100 ms. Returns the subject and key of each, in order.
+/// Finishes each request of `f` and `g` after 100 ms. Returns the subject and key of each, in
+/// order.
 async fn work_for(cluster: &Cluster, span: Duration) -> Vec<(String, String)> {
     let requests = cluster.client.listen("weir.work.*", None).await.unwrap();
     let work = async |request: Message| {

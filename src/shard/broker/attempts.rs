@@ -67,8 +67,8 @@ impl Broker {
         }
     }
 
-    /// Feedback that no ended attempt has taken came with a late reply. What that attempt used was spent at
-    /// the provider all the same.
+    /// Feedback that no ended attempt has taken came with a late reply. What that attempt used was
+    /// spent at the provider all the same.
     pub fn settle_late_replies(&mut self) {
         for (AttemptId { run, since }, feedback) in std::mem::take(&mut self.feedback) {
             let lease = unanswered_lease(&lease_of(run), since);

@@ -10,11 +10,12 @@ use crate::model::{LeaseId, Time};
 
 /// Half of the 200 ms that a handover of a pool's role takes at most.
 const REOPEN_INTERVAL: Duration = Duration::from_millis(100);
-/// The most messages that are kept while a pool is out of reach: 10 s of attempts at 10,000 a second. A
-/// lease whose message is dropped stays charged, and the next session frees its slots.
+/// The most messages that are kept while a pool is out of reach: 10 s of attempts at 10,000 a
+/// second. A lease whose message is dropped stays charged, and the next session frees its slots.
 const MAX_MESSAGES_KEPT: usize = 100_000;
 
-/// What a shard holds of a pool when it opens a session. The pool ends whatever else it has given it.
+/// What a shard holds of a pool when it opens a session. The pool ends whatever else it has given
+/// it.
 pub struct Inventory {
     /// Grants that are neither used nor given back.
     pub grants: Vec<u64>,
@@ -70,7 +71,8 @@ impl Link {
         (self.is_open, self.exchange_id.number) = (false, 0);
     }
 
-    /// Takes from a closed link the messages that name a lease by its id, which any pool can understand.
+    /// Takes from a closed link the messages that name a lease by its id, which any pool can
+    /// understand.
     pub fn take_messages_on_attempts(&mut self) -> VecDeque<ToPool> {
         let is_on_attempt = |message: &ToPool| {
             matches!(

@@ -1,5 +1,5 @@
-//! A shard's side of the named limits. The broker sends its lines' claims to the pools, hands out the
-//! grants that come back, and tells the pools what became of each grant.
+//! A shard's side of the named limits. The broker sends its lines' claims to the pools, hands out
+//! the grants that come back, and tells the pools what became of each grant.
 
 mod attempts;
 mod link;
@@ -19,9 +19,9 @@ use crate::limits::{Claim, Demand, Holder, attempt_lease};
 use crate::model::{DeadReason, Death, EventPosition, LeaseId, LineId, RunId, Time};
 use crate::throttle::{AttemptId, LimitReply, Rules, RunKey};
 
-/// How long a grant may be used after the pool has made it. The shortest time covers a commit of the
-/// pool and one of the shard. It doubles, four times at most, while grants keep arriving too late, so
-/// that slow storage cannot stop a line for good.
+/// How long a grant may be used after the pool has made it. The shortest time covers a commit of
+/// the pool and one of the shard. It doubles, four times at most, while grants keep arriving too
+/// late, so that slow storage cannot stop a line for good.
 const GRANT_LIFE: RangeInclusive<Duration> =
     Duration::from_millis(100)..=Duration::from_millis(1600);
 
@@ -54,8 +54,8 @@ pub struct Broker {
     /// The grants that are neither used nor given back.
     grants: BTreeMap<RunKey, Grant>,
     grant_life: Duration,
-    /// The pool that has the lease of each attempt under way. It is unknown for an attempt that began
-    /// under another owner or configuration.
+    /// The pool that has the lease of each attempt under way. It is unknown for an attempt that
+    /// began under another owner or configuration.
     attempts: HashMap<RunKey, Option<ShardId>>,
     /// What workers' replies have said of named limits since the last commit.
     feedback: BTreeMap<AttemptId, LimitFeedback>,
@@ -96,8 +96,8 @@ impl Broker {
     ) {
         self.links.values_mut().for_each(Link::close);
         self.reset_claims(|_| true);
-        // A limit may have moved, and its new pool knows nothing of the old one's grants. So all grants
-        // go back, and every pool hears what was yet to be said of the attempts.
+        // A limit may have moved, and its new pool knows nothing of the old one's grants. So all
+        // grants go back, and every pool hears what was yet to be said of the attempts.
         self.replies.extend(self.grants.values().map(|it| (it.line.clone(), LimitReply::Reset)));
         self.give_back(|_| true);
         let unsent =
@@ -107,8 +107,8 @@ impl Broker {
             self.links.entry(pool).or_insert_with(|| Link::new(self.shard, self.epoch));
         }
         self.attempts = under_way.filter(|_| !pools.is_empty()).map(|run| (run, None)).collect();
-        // All attempts of a run share a lease id. So a message on an earlier attempt, which a link to
-        // an absent pool has kept, would end the lease of the one that is under way now.
+        // All attempts of a run share a lease id. So a message on an earlier attempt, which a link
+        // to an absent pool has kept, would end the lease of the one that is under way now.
         let running = HashSet::<LeaseId>::from_iter(self.attempts.keys().copied().map(lease_of));
         for message in &unsent {
             match message {

@@ -156,7 +156,8 @@ impl World {
     /// A few inputs, and then one round, in which lines may be lost, or all that is due.
     fn step(&mut self) {
         (0..self.random.u8(..6)).for_each(|_| self.disturb());
-        // With slow commits and no workers, the next probe would always be due, and the step endless.
+        // With slow commits and no workers, the next probe would always be due, and the step
+        // endless.
         let commit_time = self.sometimes(20, |_| secs(0.1)).filter(|_| self.driver.has_workers);
         self.driver.commit_time = commit_time.unwrap_or_default();
         self.driver.now = self.driver.now + Duration::from_millis(self.random.u64(..150));

@@ -354,7 +354,8 @@ fn silence_while_nobody_listened_costs_no_attempt_but_not_for_ever() {
         driver.shard.handle_replies_lost();
         driver.run_until(driver.now + secs(16));
     }
-    // Ten replies may be lost. Runs that were then silent together get spare attempts, from the second on.
+    // Ten replies may be lost. Runs that were then silent together get spare attempts, from the
+    // second on.
     assert_eq!(attempts(&driver).iter().filter(|&&attempt| attempt == 1).count(), 1100);
     let span_of = |nth: usize| {
         let of_run = |seq| driver.starts().into_iter().filter(|it| it.0 == seq).nth(nth).unwrap().1;

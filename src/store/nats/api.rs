@@ -18,11 +18,6 @@ use super::wire;
 use crate::model::Time;
 use crate::store::{Ack, Message, Result, Select, StoreError, Stored, StreamInfo, no_leader};
 
-/// The codes that commands look for.
-pub mod code {
-    pub const NO_STREAM: super::Code = super::Code::STREAM_NOT_FOUND;
-}
-
 /// The API of one JetStream domain, over one connection.
 pub struct Api {
     pub connection: Arc<Connection>,

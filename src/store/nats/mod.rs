@@ -20,7 +20,7 @@ use async_trait::async_trait;
 use tokio_util::sync::CancellationToken;
 
 use self::api::Api;
-pub use self::api::{Refusal, code};
+pub use self::api::Refusal;
 use self::link::{Link, Traffic};
 use self::reader::Cursor;
 use self::request_listener::RequestListener;

@@ -209,7 +209,8 @@ impl Line {
                     self.bucket.refund(meter, run.charge(), since, started.last_charge);
                 }
                 self.head_waits_for = WaitsFor::Permit(BlockerCode::NoWorkers);
-                // `max_wait` and the like apply to queued runs, and so never to one that a worker has had.
+                // `max_wait` and the like apply to queued runs, and so never to one that a worker
+                // has had.
                 let was_had = run.history.was_sent || run.history.failures > 0;
                 let next = if was_had { due } else { Run::queued(run.info, run.rank) };
                 (Ending::NotSent, NextStep::Become(next))

@@ -9,8 +9,8 @@ impl Line {
     /// limits will never grant, or not in time.
     ///
     /// Nobody knows when a pause, a worker or a named limit will let a run go. Such a run counts as
-    /// waiting for `over_limit` and `max_waiting`, but for `max_wait` it is taken to start as soon as
-    /// its throttle allows.
+    /// waiting for `over_limit` and `max_waiting`, but for `max_wait` it is taken to start as soon
+    /// as its throttle allows.
     pub fn forecast_deaths(
         &self,
         rules: &Rules,

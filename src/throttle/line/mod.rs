@@ -1,8 +1,8 @@
 //! One key of one function: its bucket, its waiting runs and its unfinished ones.
 //!
-//! [`Line::handle_input`] takes in what has happened, and starts no run. [`Line::turn`] decides which
-//! runs start. Both record what they did in [`Effects`], and [`Line::outlook`] says when the next turn
-//! is due.
+//! [`Line::handle_input`] takes in what has happened, and starts no run. [`Line::turn`] decides
+//! which runs start. Both record what they did in [`Effects`], and [`Line::outlook`] says when the
+//! next turn is due.
 
 mod admit;
 mod attempts;

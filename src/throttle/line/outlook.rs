@@ -137,7 +137,8 @@ impl Line {
         self.queue.len() > rate.burst.into() && rate.period >= FINEST_PACE * rate.limit
     }
 
-    /// How many runs of the head's priority could start now if they had permits. It may be too high.
+    /// How many runs of the head's priority could start now if they had permits. It may be too
+    /// high.
     fn could_start(&self, head: &Run, rules: &Rules, now: Time) -> u32 {
         let count = |runs: &mut dyn Iterator<Item = Run>| {
             runs.take(MOST_COUNTED).take_while(|run| run.rank == head.rank).count() as u64

@@ -25,8 +25,8 @@ const MAX_LOST_REPLIES: u8 = 10;
 /// A run waits to be tried apart for this many timeouts, and at random up to twice as many. So 16
 /// suspects can be tried one by one, and runs that hang faster than that do not pile up.
 const MAX_WAIT_IN_TIMEOUTS: u32 = 16;
-/// A run that must wait for another looks again within its timeout. Each look is a commit, hence the
-/// lower bound. The upper one is the default timeout.
+/// A run that must wait for another looks again within its timeout. Each look is a commit, hence
+/// the lower bound. The upper one is the default timeout.
 const LOOK_AGAIN: RangeInclusive<Duration> = Duration::from_millis(50)..=Duration::from_secs(30);
 /// Time for another node to notice its own timeout and tell this one: a few slow round trips.
 const PEER_DELAY: Duration = Duration::from_millis(200);
@@ -95,7 +95,8 @@ struct Timeout<'a> {
 
 impl Timeout<'_> {
     /// Weir may have lost the reply, so the run uses no attempt. NATS cuts off a node that gets too
-    /// many large replies at once. So from the second time on, the retries spread out more and more.
+    /// many large replies at once. So from the second time on, the retries spread out more and
+    /// more.
     fn after_lost_reply(&self, mut run: Run) -> Run {
         let spread = match run.history.lost_replies {
             0 => Duration::ZERO,

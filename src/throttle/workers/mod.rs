@@ -3,8 +3,8 @@
 //! A function's `max_in_flight` is a number of worker *permits*, and each attempt holds one. The
 //! node also remembers that nobody subscribes to a function, and which attempts went silent.
 //!
-//! Shards run on several threads, so this state is behind locks. Like the rest of the core, it reads
-//! no clock and does no input or output.
+//! Shards run on several threads, so this state is behind locks. Like the rest of the core, it
+//! reads no clock and does no input or output.
 
 mod ledger;
 mod permits;

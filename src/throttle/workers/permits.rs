@@ -7,11 +7,11 @@ use std::time::Duration;
 use super::ledger::{Ledger, PermitDemand, subtract};
 use crate::model::{BlockerCode, OverLimit, Policy, Time};
 
-/// While nobody subscribes, one waiting run tries this often. So workers that come back are idle for a
-/// quarter of a second at most, at the cost of eight commits a second meanwhile.
+/// While nobody subscribes, one waiting run tries this often. So workers that come back are idle
+/// for a quarter of a second at most, at the cost of eight commits a second meanwhile.
 pub const PROBE_INTERVAL: Duration = Duration::from_millis(250);
-/// Under `over_limit = "reject"`, the runs that come between two probes die. So at most 20 ms of runs
-/// are rejected after a worker has come back.
+/// Under `over_limit = "reject"`, the runs that come between two probes die. So at most 20 ms of
+/// runs are rejected after a worker has come back.
 const EAGER_PROBE_INTERVAL: Duration = Duration::from_millis(20);
 
 /// One shard's share in one function's permits. Dropping it frees them.
@@ -48,8 +48,8 @@ impl PermitShare {
         share.accepted.values().sum::<u64>().max(may_probe.into())
     }
 
-    /// Ends a round, and frees the permits that the shard has not used or has finished with. Returns
-    /// when its waiting lines should next try, unless its waker comes first.
+    /// Ends a round, and frees the permits that the shard has not used or has finished with.
+    /// Returns when its waiting lines should next try, unless its waker comes first.
     pub fn update(&self, demand: PermitDemand) -> Time {
         let (mut ledger, is_waiting) = (self.0.ledger(), !demand.wanted.is_empty());
         let share = ledger.share(self.0.number);
@@ -107,8 +107,8 @@ impl Permits {
         self.take_from(&mut ledger, priority, has_room)
     }
 
-    /// For a run that has its grant. Its permit was left free when it made its claim, so it need not
-    /// queue. Nor does it wait for a probe, because its grant would expire meanwhile.
+    /// For a run that has its grant. Its permit was left free when it made its claim, so it need
+    /// not queue. Nor does it wait for a probe, because its grant would expire meanwhile.
     pub fn take_with_grant(&self, priority: i64) -> Result<(), BlockerCode> {
         let mut ledger = self.ledger();
         let has_room = ledger.free_for(priority) > 0;

@@ -94,7 +94,8 @@ impl<'a> Evidence<'a> {
             let commit = read_reply_address(&message.reply.unwrap()).unwrap().since;
             let place = if had_subscriber { Place::Worker(commit) } else { Place::Nowhere(commit) };
             let sent = Time::parse(message.headers.get(header::ADMITTED_AT).unwrap()).unwrap();
-            // It is delivery jitter if it sat in a frozen node's socket, or the next owner's passed it.
+            // It is delivery jitter if it sat in a frozen node's socket, or the next owner's passed
+            // it.
             let key = message.headers.get(header::KEY).map(String::from);
             let latest = latest_commits.entry(key).or_insert(commit);
             *latest = commit.max(*latest);

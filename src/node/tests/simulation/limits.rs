@@ -4,17 +4,16 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use fastrand::Rng;
-use serde::de::DeserializeOwned;
 use tokio::time::sleep;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::judge::{Breach, Promise, SLACK};
 use crate::cluster::{Role, ShardId};
-use crate::limits::{BucketId, Claim, Decision, Demand, Holder, Refusal, Settled, Settlement};
+use crate::limits::{BucketId, Claim, Demand, Holder, Settlement};
 use crate::model::{Key, PoolName, Time};
 use crate::protocol::codec;
-use crate::protocol::peer::RoleRequest;
-use crate::protocol::pool::{PoolQuestion, PoolRequest};
+use crate::protocol::peer::{Request, RoleRequest};
+use crate::protocol::pool::{PoolCall, PoolRequest, Settle, Wait};
 use crate::store::memory::{MemoryNats, MemoryStore};
 use crate::store::{Message, Store};
 
@@ -105,8 +104,7 @@ impl Caller {
             let claim =
                 Claim { lease, holder: Holder::Caller, priority: 0, demands: demands.collect() };
             let deadline = earliest + Duration::from_millis(rng.u64(..600));
-            let decision: Result<Decision, Refusal> =
-                self.ask(PoolQuestion::Wait { claim: claim.clone(), deadline }).await;
+            let decision = self.call(Wait { claim: claim.clone(), deadline }).await;
             let latest = self.nats.now();
             sleep(Duration::from_millis(rng.u64(..400))).await;
             if decision.unwrap().is_allowed() {
@@ -115,15 +113,15 @@ impl Caller {
                     limits.iter().map(|&limit| Grant { limit, earliest, latest, held_until });
                 self.grants.lock().unwrap().extend(grants);
                 let completion = (claim.lease, Settlement::Complete(Default::default()));
-                let _: Vec<Settled> = self.ask(PoolQuestion::Settle(vec![completion])).await;
+                self.call(Settle { leases: vec![completion] }).await;
             }
         }
     }
 
-    /// Repeats the question until it is answered.
-    async fn ask<Answer: DeserializeOwned>(&self, question: PoolQuestion) -> Answer {
-        let ask = codec::encode(&RoleRequest::Request(PoolRequest { config_seq: 0, question }));
-        let request = Message::new(self.store.names().role(self.role), ask);
+    /// Repeats the call until it has a reply.
+    async fn call<C: Request<Family = PoolCall>>(&self, call: C) -> C::Reply {
+        let request = RoleRequest::Request(PoolRequest { config_seq: 0, call: call.into() });
+        let request = Message::new(self.store.names().role(self.role), codec::encode(&request));
         loop {
             if let Ok(reply) = self.store.request(request.clone(), Duration::from_secs(1)).await {
                 return codec::decode(&reply.body).unwrap();

@@ -1,5 +1,5 @@
-//! Workers that mostly finish. Otherwise they fail, stall, fall silent, answer twice, refuse in every
-//! way that providers do, or lose all that they have over one run.
+//! Workers that mostly finish. Otherwise they fail, stall, fall silent, answer twice, refuse in
+//! every way that providers do, or lose all that they have over one run.
 
 use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex};
