@@ -47,7 +47,7 @@ impl Simulator {
     }
 
     pub fn next_due(&self) -> Time {
-        self.shard.poll_timeout().min(self.pool.next_due())
+        self.shard.next_decision().min(self.pool.next_due())
     }
 
     /// Plays one round at the present time. The commit's departures count as sent.
@@ -94,16 +94,23 @@ impl Simulator {
             let demands = claim.runs.iter().map(|run| self.demands[&run.event()].clone()).collect();
             self.shard.handle_demands(claim, POOL, demands, usize::MAX);
         }
+        // A reply may call for another message, such as one that gives a grant back.
+        while self.exchange() {}
+    }
+
+    /// Returns whether the shard had anything to say.
+    fn exchange(&mut self) -> bool {
         self.pool.advance(self.now);
-        for PoolExchange { exchange, .. } in
-            self.shard.poll_exchanges(self.now, self.now, u32::MAX, usize::MAX)
-        {
-            // No heartbeats are needed, since nobody dies here.
+        let exchanges = self.shard.poll_exchanges(self.now, self.now, u32::MAX, usize::MAX);
+        let has_messages = exchanges.iter().any(|it| !it.exchange.messages.is_empty());
+        for PoolExchange { exchange, .. } in exchanges {
+            // The pool need not hold its reply, since each round asks again.
             let exchange_id = exchange.exchange_id;
             self.pool.exchange(Exchange { is_waiting: false, ..exchange });
             self.pool.advance(self.now);
             let updates = self.pool.take_updates(exchange_id, usize::MAX);
             self.shard.handle_pool_reply(POOL, Some(Reply { exchange_id, updates }), self.now);
         }
+        has_messages
     }
 }

@@ -27,13 +27,18 @@ pub struct Budget {
 impl Shard {
     /// When the next round has something to do, unless an input comes or the waker is woken first.
     pub fn poll_timeout(&self) -> Time {
+        self.next_decision().min(self.broker.next_exchange())
+    }
+
+    /// Leaves out the exchanges with pools, which a line that waits for a grant repeats for ever.
+    pub(super) fn next_decision(&self) -> Time {
         let has_changes = !self.touched.is_empty()
             || self.cancels.has_unwritten()
             || self.functions.values().any(|function| function.controls_changed);
         if has_changes || self.has_ready_lines() || self.snapshot_is_due() {
             return Time::ZERO;
         }
-        let others = [self.confirm_at(), self.node.permits_due, self.broker.next_due()];
+        let others = [self.confirm_at(), self.node.permits_due, self.broker.next_expiry()];
         others.into_iter().fold(self.lines.next_timer(), Time::min)
     }
 

@@ -230,9 +230,12 @@ impl Broker {
         self.give_back(|grant| lines.contains(&grant.line));
     }
 
-    pub fn next_due(&self) -> Time {
-        let expiries = self.grants.values().map(|grant| grant.expires);
-        self.links.values().map(Link::next_due).chain(expiries).min().unwrap_or(Time::NEVER)
+    pub fn next_expiry(&self) -> Time {
+        self.grants.values().map(|grant| grant.expires).min().unwrap_or(Time::NEVER)
+    }
+
+    pub fn next_exchange(&self) -> Time {
+        self.links.values().map(Link::next_due).min().unwrap_or(Time::NEVER)
     }
 
     pub fn poll_exchanges(
