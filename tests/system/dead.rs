@@ -71,7 +71,7 @@ async fn a_list_does_not_depend_on_its_consumer_being_served() {
         proxy.set(Path::Unserved("$JS.API.CONSUMER.MSG.NEXT", unserved));
         rig.weir(&["dead", "list", "--json"]).env("NATS_URL", &proxy.url).run().await
     };
-    assert_eq!(list(2).await.success().lines().count(), 3);
+    assert_eq!(list(1).await.success().lines().count(), 3);
     assert!(matches!(proxy.path(), Path::Unserved(_, 0)));
     assert_eq!(list(u32::MAX).await.success().lines().count(), 3);
 }
