@@ -17,8 +17,8 @@
 //   shard      many lines, their rounds and their records          pure
 //   config     the file, expressions, diagnostics
 //   protocol   subjects, headers, API types, stored records
-//   store      what a node needs from NATS; real and in memory
 //   local      finding and running a private nats-server
+//   store      what a node needs from NATS; real and in memory
 //   node       supervisor, router, shard and key actors            the only user of ractor
 //   client     the public Rust surface
 //   api        the verbs, over NATS and HTTP

@@ -26,7 +26,7 @@ pub use publish::Stored;
 pub use run::{Run, Runs};
 pub use worker::Worker;
 #[cfg(feature = "server")]
-pub(crate) use {publish::size_and_room, run::from_msgpack};
+pub(crate) use {publish::check_size, run::from_msgpack};
 
 use crate::model::{FunctionName, Namespace};
 use crate::protocol::Names;

@@ -16,10 +16,10 @@ const HEADROOM_BYTES: usize = 8 * 1024;
 /// The part of that headroom which an event's own headers may use.
 const FREE_HEADER_BYTES: usize = 1024;
 
-/// The bytes that count of an event, and how many it may have.
-pub fn size_and_room(body_bytes: usize, headers: &Headers, max_payload: usize) -> (usize, usize) {
+pub fn check_size(body_bytes: usize, headers: &Headers, max_payload: usize) -> Result<(), Error> {
     let size = body_bytes + headers.wire_bytes().saturating_sub(FREE_HEADER_BYTES);
-    (size, max_payload.saturating_sub(HEADROOM_BYTES))
+    let room = max_payload.saturating_sub(HEADROOM_BYTES);
+    if size > room { Err(Error::TooLarge { size, room }) } else { Ok(()) }
 }
 
 /// JetStream's acknowledgement of an event.
@@ -78,10 +78,7 @@ impl Client {
     pub(crate) async fn dispatch(&self, route: &Route, event: Event) -> Result<Receipt<'_>, Error> {
         let subject = route.subject(&self.names);
         let headers = event.headers_on(&subject);
-        let (size, room) = size_and_room(event.body.len(), &headers, self.nats.max_payload());
-        if size > room {
-            return Err(Error::TooLarge { size, room });
-        }
+        check_size(event.body.len(), &headers, self.nats.max_payload())?;
         let headers = header_map(&headers)?;
         let ack = self.jetstream.publish_with_headers(subject, headers, event.body).await;
         Ok(Receipt { ack: ack.map_err(|error| self.explain(&error))?, client: self })

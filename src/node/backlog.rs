@@ -33,9 +33,8 @@ impl Backlog<'_> {
             for mut event in events {
                 event.seq = checkpoint.number_of(event.seq);
                 routing.prepare(nats, event.seq).await?;
-                let (entries, _) =
-                    router::entries::of(event, |it| routing.classify(it), nats.once());
-                entries.into_iter().for_each(&mut take);
+                let classified = router::entries::of(event, |it| routing.classify(it), nats.once());
+                classified.entries.into_iter().for_each(&mut take);
             }
             tokio::task::yield_now().await;
         }

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use proc_macro2::{TokenStream, TokenTree};
 
 const LAYERS: [&str; 13] = [
-    "model", "throttle", "limits", "cluster", "shard", "config", "protocol", "store", "local",
+    "model", "throttle", "limits", "cluster", "shard", "config", "protocol", "local", "store",
     "node", "client", "api", "cli",
 ];
 /// These layers decide, and do no input or output.

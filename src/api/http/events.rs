@@ -17,7 +17,7 @@ use crate::api::arrays::array_length;
 use crate::api::load::{Kind, OVERHEAD_BYTES};
 use crate::api::submit::message_id;
 use crate::api::{ApiError, Result, read, trace};
-use crate::client::{Route, size_and_room};
+use crate::client::{self, Route, check_size};
 use crate::model::Headers;
 use crate::protocol::header;
 use crate::store::{Message, Store};
@@ -116,8 +116,8 @@ impl HttpEvent {
         };
         let (subject, mut headers) = (route.subject(store.names()), trace.clone());
         headers.push(header::MESSAGE_ID, message_id(&subject, &id)?);
-        let (size, room) = size_and_room(body.len(), &headers, store.max_payload());
-        if size > room {
+        let fits = check_size(body.len(), &headers, store.max_payload());
+        if let Err(client::Error::TooLarge { size, room }) = fits {
             return Err(ApiError::new(413, format!("it has {size} bytes, and {room} fit")));
         }
         Ok((id, Message { headers, ..Message::new(subject, body) }))

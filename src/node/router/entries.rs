@@ -8,11 +8,16 @@ use crate::store::{Store, Stored};
 /// The same bound as a key's. Each run carries the name in a header.
 const MAX_EVENT_NAME_BYTES: usize = 1024;
 
+pub struct Classified {
+    pub entries: Vec<Entry>,
+    pub notes: Notes,
+}
+
 pub fn of(
     stored: Stored,
     classify: impl FnOnce(&Event) -> Classification,
     store: &dyn Store,
-) -> (Vec<Entry>, Notes) {
+) -> Classified {
     let Stored { seq, at, subject, headers, unreadable_headers, body } = &stored;
     let incoming = Incoming::read(store.names(), subject, headers);
     let event = incoming.event(body, *at);
@@ -71,7 +76,7 @@ pub fn of(
         let payload = Payload::folded(&event, unreadable_headers.as_deref());
         Entry { key: Key::empty(), fate, payload, ..entry }
     });
-    (entries.collect(), notes)
+    Classified { entries: entries.collect(), notes }
 }
 
 fn malformed(error: String) -> Classification {

@@ -221,7 +221,7 @@ impl Router {
             (self.last_event, self.latest_at) = (event.seq, event.at.max(self.latest_at));
             self.routing.prepare(&context.nats, event.seq).await?;
             let event = replays::migrate(event, self.upgraded_at, context.names());
-            let (entries, notes) =
+            let entries::Classified { entries, notes } =
                 entries::of(event, |it| self.routing.classify(it), context.nats.once());
             context.counts.lock().unwrap().add_event(&notes);
             for ExpressionFailure { function, setting, cause } in notes.failures {

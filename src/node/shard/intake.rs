@@ -44,6 +44,11 @@ impl Packed {
     }
 }
 
+pub struct Taken {
+    pub seq: u64,
+    pub chunk: IntakeChunk,
+}
+
 pub struct Intake {
     arrivals: mpsc::Receiver<Arrival>,
     next: Option<Arrival>,
@@ -87,7 +92,7 @@ impl Intake {
         self.credit = self.credit.min(0) + i64::from(runs);
     }
 
-    pub fn take(&mut self, config_seq: u64) -> Result<Option<(u64, IntakeChunk)>, Halt> {
+    pub fn take(&mut self, config_seq: u64) -> Result<Option<Taken>, Halt> {
         self.next = self.next.take().or_else(|| self.arrivals.try_recv().ok());
         let may_take = self.credit > 0 && self.has_chunk_for(config_seq);
         let Some((packed, _)) = self.next.take_if(|_| may_take).transpose()? else {
@@ -95,7 +100,7 @@ impl Intake {
         };
         let chunk = IntakeChunk::decode(&packed.bytes)?;
         self.credit -= chunk.entries.len() as i64;
-        Ok(Some((packed.seq, chunk)))
+        Ok(Some(Taken { seq: packed.seq, chunk }))
     }
 }
 

@@ -31,7 +31,7 @@ use tokio::time::{Instant, timeout_at};
 pub use self::bodies::read as read_chunk;
 pub use self::budget::RoundBudget;
 use self::compaction::Compaction;
-use self::intake::Intake;
+use self::intake::{Intake, Taken};
 use self::keys::Keys;
 pub use self::outbox::Floors;
 use self::pools::Pools;
@@ -223,7 +223,7 @@ impl ShardActor {
         // Paced keys have a budget of their own, and their runs must come in as fast as they are
         // sent.
         self.intake.allow(budget.other.max(least).max(std::mem::take(&mut self.last_departures)));
-        while let Some((seq, chunk)) = self.intake.take(self.config_seq())? {
+        while let Some(Taken { seq, chunk }) = self.intake.take(self.config_seq())? {
             let after = self.shard.marks.intake.seq;
             if chunk.previous != after {
                 // A successor removes the chunks that it has finished with, so this may be no loss.
