@@ -47,7 +47,7 @@ impl Simulator {
     }
 
     pub fn next_due(&self) -> Time {
-        self.shard.next_decision().min(self.pool.next_due())
+        self.shard.next_decision().min(self.shard.broker.next_opening()).min(self.pool.next_due())
     }
 
     /// Plays one round at the present time. The commit's departures count as sent.

@@ -139,4 +139,6 @@ async fn named_limits_are_shared_and_slots_end_with_their_attempts() {
     assert_eq!(starts(&report(config, events).await), json!(days));
     let quick = config.replace(r#"period = "1d""#, r#"period = "1s""#);
     assert_eq!(starts(&report(&quick, events).await), json!([0.0, 1.0, 3600.0, 3605.0]));
+    let earliest = r#"{"at": "1970-01-01T00:00:00Z", "function": "f", "count": 2}"#;
+    assert_eq!(starts(&report(&quick, earliest).await), json!([0.0, 1.0]));
 }

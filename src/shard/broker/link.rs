@@ -33,7 +33,8 @@ pub struct Link {
     unsent: VecDeque<ToPool>,
     unanswered: VecDeque<Unanswered>,
     last_sent: Time,
-    last_opened: Time,
+    /// A closed link tries to open no sooner than this.
+    next_opening: Time,
 }
 
 /// An exchange whose reply has not come.
@@ -46,7 +47,7 @@ struct Unanswered {
 
 impl Link {
     pub fn new(shard: u16, epoch: u64) -> Self {
-        let (unsent, unanswered, last_sent, last_opened) = Default::default();
+        let (unsent, unanswered, last_sent, next_opening) = Default::default();
         let exchange_id = ExchangeId { shard, epoch, session: 0, number: 0 };
         Self {
             exchange_id,
@@ -55,7 +56,7 @@ impl Link {
             unsent,
             unanswered,
             last_sent,
-            last_opened,
+            next_opening,
         }
     }
 
@@ -100,7 +101,7 @@ impl Link {
     pub fn next_due(&self) -> Time {
         let timeout = self.unanswered.front().map(|it| it.sent + SESSION_TIMEOUT);
         match timeout {
-            None if !self.is_open => self.last_opened + REOPEN_INTERVAL,
+            None if !self.is_open => self.next_opening,
             Some(timeout) if !self.is_open => timeout,
             _ if !self.unsent.is_empty() => Time::ZERO,
             None if self.open_claims > 0 => Time::ZERO,
@@ -127,7 +128,7 @@ impl Link {
             take_bytes(&mut self.unsent, room_bytes, ToPool::bytes)
         } else {
             // The time tells this session from those of an earlier actor in the same epoch.
-            (self.exchange_id.session, self.last_opened) = (now.as_nanos(), now);
+            (self.exchange_id.session, self.next_opening) = (now.as_nanos(), now + REOPEN_INTERVAL);
             let Inventory { mut grants, attempts } = inventory();
             grants.extend(self.unsent.iter().flat_map(reported_grants));
             // Grants that do not fit the message count as used, which is safe.

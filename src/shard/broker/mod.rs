@@ -234,6 +234,11 @@ impl Broker {
         self.grants.values().map(|grant| grant.expires).min().unwrap_or(Time::NEVER)
     }
 
+    pub fn next_opening(&self) -> Time {
+        let closed = self.links.values().filter(|link| !link.is_open);
+        closed.map(Link::next_due).min().unwrap_or(Time::NEVER)
+    }
+
     pub fn next_exchange(&self) -> Time {
         self.links.values().map(Link::next_due).min().unwrap_or(Time::NEVER)
     }
