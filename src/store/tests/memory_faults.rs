@@ -107,6 +107,14 @@ async fn a_timeout_does_not_tell_whether_a_write_was_stored() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_batch_goes_on_past_a_write_that_is_dropped() {
+    let (nats, a, _) = start(0).await;
+    nats.set_faults(Faults { dropped_requests: 0.5, ..Faults::default() });
+    let outcomes = a.append_all(vec![event("one"); 32]).await;
+    assert!(outcomes.iter().skip_while(|it| !is_unavailable(it)).any(Result::is_ok));
+}
+
+#[tokio::test(start_paused = true)]
 async fn core_nats_works_while_a_stream_has_no_leader() {
     let (nats, a, b) = start(0).await;
     let mut pings = a.listen(&ping().subject, None).await.unwrap();
