@@ -124,7 +124,7 @@ impl Context {
         self.request(Role::Shard(shard), ShardRequest::Query { after_chunk, query }, TIMEOUT).await
     }
 
-    fn request_to(&self, role: Role, request: impl Serialize) -> Message {
+    pub(super) fn request_to(&self, role: Role, request: impl Serialize) -> Message {
         Message::new(self.names().role(role), codec::encode(&RoleRequest::Request(request)))
     }
 

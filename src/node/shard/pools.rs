@@ -10,7 +10,6 @@ use crate::model::{DeadReason, Death, Time};
 use crate::node::configure::LiveConfig;
 use crate::node::role::ready_now;
 use crate::node::{Halt, ShardContext};
-use crate::protocol::peer::RoleRequest;
 use crate::protocol::pool::{PoolRequest, SendExchange};
 use crate::protocol::{Entry, codec};
 use crate::shard::{Claimable, Demands, PoolExchange, Shard};
@@ -98,12 +97,8 @@ impl Pools {
         let message = |PoolExchange { pool, exchange }| {
             let call = SendExchange { exchange }.into();
             let request = PoolRequest { config_seq: self.live.seq, call };
-            let subject = self.context.names().role(Role::Pool(pool));
             let reply = Some(format!("{}.{pool}", self.reply_subject));
-            Message {
-                reply,
-                ..Message::new(subject, codec::encode(&RoleRequest::Request(request)))
-            }
+            Message { reply, ..self.context.request_to(Role::Pool(pool), request) }
         };
         let messages = Vec::from_iter(exchanges.into_iter().map(message));
         if !messages.is_empty() {
