@@ -28,7 +28,7 @@ impl Control {
 }
 
 /// The pause and the cooldown of a key, a function, a partition or a named limit.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Holds {
     pub paused: bool,
     pub cooldown_until: Time,

@@ -90,7 +90,7 @@ impl Refill {
 }
 
 /// Units earned as a function of time.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Meter {
     rate: Rate,
     since: Time,
