@@ -2,14 +2,13 @@
 //! `nats stream backup` and `nats stream restore` make.
 
 use anyhow::ensure;
-use async_nats::ConnectOptions;
 use bytes::Bytes;
 use futures_util::StreamExt;
 use serde_json::{Value, json};
 
 use crate::support::{
-    Folder, Nats, Release, Rig, STREAMS, assert_contains, assert_once_in_order, eventually,
-    numbered, on_each_release,
+    Release, Rig, STREAMS, assert_contains, assert_once_in_order, eventually, numbered,
+    on_each_release,
 };
 
 const START: &str = "weir.start.f";
@@ -79,9 +78,7 @@ async fn a_backup_of_all_streams_carries_on_on_another_server(release: Release) 
     stop(&mut rig).await;
     send(&rig, 20, 30).await;
 
-    let folder = Folder::new();
-    let nats = Nats::configured(&folder, release, "").await;
-    let mut other = Rig::on(nats, folder, ConnectOptions::new()).await;
+    let mut other = Rig::on_release(release).await;
     for name in STREAMS {
         restore(&other, back_up(&rig, name).await).await;
     }
@@ -93,9 +90,7 @@ async fn a_backup_of_all_streams_carries_on_on_another_server(release: Release) 
 }
 
 async fn events_run_after_their_stream_is_deleted_or_restored_alone(release: Release) {
-    let folder = Folder::new();
-    let nats = Nats::configured(&folder, release, "").await;
-    let mut rig = Rig::on(nats, folder, ConnectOptions::new()).await;
+    let mut rig = Rig::on_release(release).await;
     rig.start_nodes("[functions.f]", 1).await;
     send(&rig, 0, 20).await;
     rig.stored("WEIR_RUNS", 20).await;

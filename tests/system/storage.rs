@@ -1,15 +1,13 @@
 //! Storage is reclaimed, and capped.
 
 use anyhow::ensure;
-use async_nats::ConnectOptions;
 use async_nats::jetstream::consumer::pull;
 use futures_util::StreamExt;
 use serde_json::{Value, json};
 use tokio::time::timeout;
 
 use crate::support::{
-    DEADLINE, Folder, Nats, Release, Rig, assert_once_in_order, eventually, numbered,
-    on_each_release,
+    DEADLINE, Release, Rig, assert_once_in_order, eventually, numbered, on_each_release,
 };
 
 const FUNCTIONS: &str = "[functions.quick]\n[functions.slow]\n";
@@ -97,9 +95,7 @@ async fn a_lower_cap_on_events_removes_none_that_wait() {
 /// Large and small runs take turns, so a stream that is nearly full would reorder them.
 async fn runs_wait_in_order_for_a_durable_consumer_that_has_let_the_stream_fill(release: Release) {
     const RUNS: u64 = 240;
-    let folder = Folder::new();
-    let nats = Nats::configured(&folder, release, "").await;
-    let mut rig = Rig::on(nats, folder, ConnectOptions::new()).await;
+    let mut rig = Rig::on_release(release).await;
     rig.start_nodes("[functions.f]\n[storage]\nruns_max_bytes = '4 MiB'", 1).await;
     let (durable_name, filter_subject) = (Some("mailer".into()), "weir.admitted.f".into());
     let config = pull::Config { durable_name, filter_subject, ..Default::default() };
@@ -125,9 +121,7 @@ async fn runs_wait_in_order_for_a_durable_consumer_that_has_let_the_stream_fill(
 }
 
 async fn the_runs_of_one_function_make_room_beside_the_unread_ones_of_another(release: Release) {
-    let folder = Folder::new();
-    let nats = Nats::configured(&folder, release, "").await;
-    let mut rig = Rig::on(nats, folder, ConnectOptions::new()).await;
+    let mut rig = Rig::on_release(release).await;
     rig.start_nodes(&format!("{FUNCTIONS}[storage]\nruns_max_bytes = '4 MiB'"), 1).await;
     let (durable_name, filter_subject) = (Some("idle".into()), "weir.admitted.slow".into());
     let config = pull::Config { durable_name, filter_subject, ..Default::default() };

@@ -5,10 +5,6 @@ use rustix::process::Signal;
 use super::{Folder, Http, Launch, Nats, Release};
 
 impl Nats {
-    pub async fn single(folder: &Folder) -> Self {
-        Self::start(folder, Release::Default, [Launch::default()]).await
-    }
-
     /// Three servers. They do not advertise each other, or a node would find a way round its proxy.
     pub async fn cluster(folder: &Folder, release: Release) -> Self {
         Self::start_cluster(folder, release, Launch::cluster(3, &["--no_advertise"])).await

@@ -10,7 +10,7 @@ use async_nats::{Client, ConnectOptions, Request};
 use futures_util::future::try_join_all;
 use serde_json::{Value, json};
 
-use super::{DEADLINE, Folder, Nats, Process, Run, STEP, Watch, Weir, eventually};
+use super::{DEADLINE, Folder, Launch, Nats, Process, Release, Run, STEP, Watch, Weir, eventually};
 
 const PIPELINE: usize = 500;
 
@@ -36,8 +36,14 @@ impl Rig {
     }
 
     pub async fn without_nodes() -> Self {
+        Self::on_release(Release::Default).await
+    }
+
+    /// One server of that release, and no nodes yet.
+    pub async fn on_release(release: Release) -> Self {
         let folder = Folder::new();
-        Self::on(Nats::single(&folder).await, folder, ConnectOptions::new()).await
+        let nats = Nats::start(&folder, release, [Launch::default()]).await;
+        Self::on(nats, folder, ConnectOptions::new()).await
     }
 
     /// No nodes yet. The options are those of the test's own client.
