@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Claim, Settlement};
 use crate::model::{Blocker, LeaseId, LimitName, Time};
+use crate::throttle::{Lookahead, Timing};
 
 /// A shard that waits sends an exchange at least this often.
 pub const HEARTBEAT: Duration = Duration::from_millis(400);
@@ -29,11 +30,18 @@ pub struct ExchangeId {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Exchange {
     pub exchange_id: ExchangeId,
-    /// How many grants the shard can use before they expire.
-    pub credit: u32,
+    pub offer: Offer,
     /// Some of the shard's lines wait for this pool.
     pub is_waiting: bool,
     pub messages: Vec<ToPool>,
+}
+
+/// What a shard can do with grants.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Offer {
+    /// How many it can use before they expire, besides those that are booked for a time.
+    pub credit: u32,
+    pub lookahead: Lookahead,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -46,8 +54,9 @@ pub struct Reply {
 /// A message from a shard to a pool. Except for `Claims`, each can safely be sent twice.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum ToPool {
-    /// A line requests grants for its next runs, which have been ready since `since`.
-    Claims { request: u64, since: Time, may_wait: bool, claims: Vec<Claim> },
+    /// A line requests grants for its next runs, which have been ready since `since`. They follow
+    /// any that are undecided under the same number.
+    Claims { request: u64, since: Time, may_wait: bool, claims: Vec<(Claim, Timing)> },
     /// The line no longer needs the rest of that request.
     Withdraw { request: u64 },
     /// The runs of these grants were sent at `at`.
@@ -118,8 +127,9 @@ pub struct ToShard {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum ClaimStatus {
-    /// The lease of that number was charged at `at`.
-    Granted { lease: u64, at: Time },
+    /// The lease of that number was granted at `at`. If it is `booked` for a time, its run must be
+    /// sent within the slack after that time, or not at all.
+    Granted { lease: u64, at: Time, booked: Option<Time> },
     /// The run goes on waiting, for these reasons.
     Blocked(Vec<Blocker>),
     /// The run is blocked, and may not wait.

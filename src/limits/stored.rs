@@ -201,6 +201,7 @@ impl From<StoredLease> for Lease {
             renewed: stored.renewed,
             due: stored.due,
             grantee: stored.grantee.map(|(shard, epoch)| Grantee { shard, epoch }),
+            report_by: None,
         }
     }
 }

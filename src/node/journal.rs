@@ -39,6 +39,8 @@ pub struct Journal {
     next_base: u64,
     /// The latest configuration that any owner has followed.
     pub config_seq: u64,
+    /// How often the last record's departures have been given new message ids.
+    pub id_round: u32,
     /// The last chunk that the records have taken in.
     intake_seq: Option<u64>,
     /// When the journal last showed that this is its owner.
@@ -62,9 +64,11 @@ impl Journal {
             }
             journal.epoch = assignment.epoch;
             match journal.write(&JournalEntry::Fence, journal.base).await {
-                Err(Halt::Replaced) => {}
-                outcome => return outcome.map(|()| journal),
+                Err(Halt::Replaced) => continue,
+                outcome => outcome?,
             }
+            assignment.context.round_trips.add_commit(journal.age());
+            return Ok(journal);
         }
     }
 
@@ -82,6 +86,7 @@ impl Journal {
             base,
             next_base: base,
             config_seq,
+            id_round: 0,
             intake_seq,
             proved,
         })
@@ -89,6 +94,12 @@ impl Journal {
 
     pub fn base(&self) -> u64 {
         self.base
+    }
+
+    /// How long ago the journal last showed that this is its owner. Right after a write, that is
+    /// how long the write took.
+    pub fn age(&self) -> Duration {
+        self.proved.elapsed()
     }
 
     /// Rebuilds a shard from its journal.
@@ -136,10 +147,12 @@ impl Journal {
             self.next_base = self.last;
         }
         let base = if piece.last { self.next_base } else { self.base };
+        self.id_round = 0;
         self.write(entry, base).await
     }
 
     pub async fn renew_ids(&mut self) -> Result<(), Halt> {
+        self.id_round += 1;
         self.write(&JournalEntry::NewIds, self.base).await
     }
 

@@ -27,6 +27,7 @@ mod requests;
 mod retention;
 mod retrying_store;
 mod role;
+mod round_trips;
 mod router;
 mod routing;
 mod scan;

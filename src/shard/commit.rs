@@ -1,14 +1,18 @@
 //! Gathering a round's changes into a record, and what follows once its departures are sent.
 
+use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
-use super::{Function, LineIndex, LineRecord, Record, Rejection, Shard, Touch};
-use crate::model::{RunId, Time};
-use crate::throttle::{BodyRef, Input, LineState, Piece, RunKey, SLACK};
+use super::{Function, LastRecord, LineIndex, LineRecord, Record, Rejection, Shard, Touch};
+use crate::model::{LineId, RunId, Time};
+use crate::throttle::{BodyRef, Departure, Input, LineState, Piece, Run, RunInfo, RunKey, SLACK};
 
 /// A shard that has been idle this long confirms its last record, so that a successor need not find
 /// out what was sent. A key at 50 a second or more never pays for that extra write.
 pub const CONFIRM_DELAY: Duration = Duration::from_millis(20);
+/// While runs are cleared, a record is stored this often, which shows that the shard is still the
+/// owner. That is half of the least time for which a record shows it.
+const RENEW_OWNERSHIP: Duration = Duration::from_millis(75);
 /// `submit` asks for a rejection within a round or two, and the largest round has this many runs.
 const REJECTIONS_KEPT: usize = 1024;
 
@@ -18,6 +22,18 @@ pub struct Commit {
     pub piece: Piece,
     /// Once the record is stored, no run needs the chunks of these bodies.
     pub unneeded: Vec<BodyRef>,
+    /// The runs that may be sent once the record is stored. The driver must have their bodies.
+    pub cleared: Vec<(LineId, Vec<Run>)>,
+}
+
+/// What the lines of one record add up to.
+#[derive(Default)]
+struct Gathering {
+    /// The runs whose bodies are no longer needed once the record is stored.
+    confirmed: Vec<RunInfo>,
+    cleared: Vec<(LineId, Vec<Run>)>,
+    /// The departures of the unacknowledged flights, for the lines that are yet to be gathered.
+    in_flight: HashMap<LineId, Vec<Departure>>,
 }
 
 /// How the paced keys have fared in a round. The worst of them counts.
@@ -43,12 +59,19 @@ impl Shard {
         self.snapshots.is_due(runs, self.lines.len())
     }
 
-    /// When the last record is to be confirmed, or [`Time::NEVER`] if it needs no confirmation.
+    /// When another record is due, even if nothing has changed.
     pub fn confirm_at(&self) -> Time {
-        if self.last_record.unconfirmed.is_empty() {
-            Time::NEVER
-        } else {
-            self.last_record.confirm_at
+        let LastRecord { at, confirm_at, ref unconfirmed, .. } = self.last_record;
+        let renewal = (self.cleared_bytes > 0).then_some(at + RENEW_OWNERSHIP);
+        let confirmation = (!unconfirmed.is_empty()).then_some(confirm_at);
+        renewal.into_iter().chain(confirmation).min().unwrap_or(Time::NEVER)
+    }
+
+    /// Takes back all that is cleared, as before a handover. Every line must be hibernating.
+    pub fn take_back_all(&mut self, now: Time) {
+        self.lines.assert_all_hibernate();
+        if self.cleared_bytes > 0 {
+            self.reschedule_where(now, |_| true);
         }
     }
 
@@ -64,14 +87,31 @@ impl Shard {
         assert!(!self.last_record.is_being_sent, "`handle_sent` must follow each commit");
         let mut record = Record { at: now, marks: self.marks, ..Record::default() };
         let must_confirm = self.confirm_at() <= now;
-        let confirmed = std::mem::take(&mut self.last_record.unconfirmed);
+        let mut round = Gathering {
+            confirmed: std::mem::take(&mut self.last_record.unconfirmed),
+            ..Gathering::default()
+        };
+        for flight in self.flights.unacknowledged() {
+            // The next owner's search must begin before these were sent.
+            record.marks.runs_floor = record.marks.runs_floor.min(flight.record.marks.runs_floor);
+            for line in &flight.record.lines {
+                round
+                    .in_flight
+                    .entry(line.id.clone())
+                    .or_default()
+                    .extend_from_slice(&line.departures);
+            }
+        }
+        self.commit_by = None;
         for (index, mut touch) in std::mem::take(&mut self.touched) {
             // Inputs that came after the jobs were handed out belong to the next round.
             if touch.given < touch.inputs.len() {
                 self.touch(index).inputs = touch.inputs.split_off(touch.given);
             }
-            record.lines.extend(self.commit_line(index, touch));
+            record.lines.extend(self.commit_line(index, touch, &mut round));
         }
+        let Gathering { confirmed, cleared, in_flight } = round;
+        assert!(in_flight.is_empty(), "a record's flights are acknowledged before the next record");
         self.broker.settle_late_replies();
         let piece =
             self.snapshot_is_due().then(|| self.snapshots.restate(&self.lines, &mut record));
@@ -91,7 +131,23 @@ impl Shard {
         self.snapshots.count(&record);
         (self.last_record.at, self.last_record.is_being_sent) = (now, true);
         let unneeded = confirmed.iter().filter(|run| self.pins.unpin(run)).map(|run| run.body);
-        Some(Commit { unneeded: unneeded.collect(), record, piece: piece.unwrap_or_default() })
+        Some(Commit {
+            unneeded: unneeded.collect(),
+            cleared,
+            record,
+            piece: piece.unwrap_or_default(),
+        })
+    }
+
+    /// The commit is stored, by a write that began at `began` or later.
+    pub fn handle_stored(&mut self, commit: &Commit, began: Time, now: Time) {
+        self.flights.owned_until = began + self.lookahead.ownership_lasts();
+        let starting = commit.record.lines.iter().filter(|line| line.has_starts());
+        let starting = HashSet::<_>::from_iter(starting.map(|line| &line.id));
+        // Cleared runs must not pass those that the record itself starts.
+        for (id, _) in commit.cleared.iter().filter(|(id, _)| !starting.contains(id)) {
+            self.release_cleared(id, now);
+        }
     }
 
     /// The last of the record's departures was sent `at`. A key whose runs were sent later than the
@@ -99,6 +155,7 @@ impl Shard {
     pub fn handle_sent(&mut self, record: &Record, at: Time, now: Time) -> Pace {
         (self.last_record.is_being_sent, self.last_record.confirm_at) =
             (false, now + CONFIRM_DELAY);
+        self.broker.handle_departures(record);
         self.broker.handle_sent(record, at);
         let deaths = record.departures().filter(|(_, it)| it.is_dead_letter());
         self.latest_death =
@@ -109,39 +166,70 @@ impl Shard {
         {
             let Some(meter) = self.rules(&id.function).meter else { continue };
             let is_late = |at| summary.bucket.after_sending(&meter, spent, at) != summary.bucket;
-            let own_pace = match meter.rate() {
-                _ if is_late(at + SLACK / 2) => Pace::Late,
-                rate if rate.period <= Pace::FAST * rate.limit => Pace::OnTime,
-                _ => Pace::Idle,
-            };
+            let own_pace = if is_late(at + SLACK / 2) { Pace::Late } else { self.pace_of(id) };
             let is_paced = |index| self.lines[index].outlook.state == LineState::Paced;
             if own_pace > pace && self.lines.find(id).is_some_and(is_paced) {
                 pace = own_pace;
             }
             if is_late(at) {
-                // This goes ahead of replies that have come meanwhile, or it would undo their
-                // refunds.
-                let index = self.find_or_add_line(id);
-                let touch = self.touch(index);
-                touch.inputs.insert(touch.given, Input::SentLate { spent, at });
+                self.queue_late_charge(id, spent, at, Time::ZERO);
             }
+        }
+        for line in record.lines.iter().filter(|it| it.summary.cleared.is_some() && it.has_starts())
+        {
+            self.release_cleared(&line.id, now);
         }
         pace
     }
 
-    fn commit_line(&mut self, index: LineIndex, touch: Touch) -> Option<LineRecord> {
+    fn release_cleared(&mut self, id: &LineId, now: Time) {
+        let Some(index) = self.lines.find(id) else { return };
+        let touch = self.touch_by(index, now + CONFIRM_DELAY);
+        if !touch.is_lost {
+            touch.inputs.push(Input::ClearanceStored);
+            self.set_send_time(index, now);
+        }
+    }
+
+    /// How a key has fared that has sent its runs in good time.
+    pub(super) fn pace_of(&self, id: &LineId) -> Pace {
+        let rate = self.rules(&id.function).meter.map(|meter| meter.rate());
+        let is_fast = rate.is_some_and(|rate| rate.period <= Pace::FAST * rate.limit);
+        if is_fast { Pace::OnTime } else { Pace::Idle }
+    }
+
+    pub(super) fn queue_late_charge(&mut self, id: &LineId, spent: u64, at: Time, commit_by: Time) {
+        let index = self.find_or_add_line(id);
+        let touch = self.touch_by(index, commit_by);
+        // This goes ahead of replies that have come meanwhile, or it would undo their refunds.
+        touch.inputs.insert(touch.given, Input::SentLate { spent, at });
+    }
+
+    fn commit_line(
+        &mut self,
+        index: LineIndex,
+        touch: Touch,
+        round: &mut Gathering,
+    ) -> Option<LineRecord> {
         let Touch { mut effects, summary, .. } = touch;
         if !effects.changed {
             return None;
         }
         let (id, changes) = (self.line_id(index).clone(), effects.take_changes());
         effects.pinned.iter().for_each(|run| self.pins.pin(run));
-        self.last_record.unconfirmed.append(&mut effects.unpinned);
+        let in_flight = round.in_flight.remove(&id).unwrap_or_default();
+        match effects.departures.is_empty() && in_flight.is_empty() {
+            true => round.confirmed.append(&mut effects.unpinned),
+            false => self.last_record.unconfirmed.append(&mut effects.unpinned),
+        }
         // A run may end by its reply while its request is still unconfirmed, so each has its own
         // pin.
-        for request in effects.departures.iter().filter(|departure| departure.is_request()) {
+        for request in in_flight.iter().chain(&effects.departures).filter(|it| it.is_request()) {
             self.pins.pin(&request.run);
             self.last_record.unconfirmed.push(request.run);
+        }
+        if !effects.cleared.is_empty() {
+            round.cleared.push((id.clone(), effects.cleared));
         }
         if !self.attempts.is_empty() || changes.runs.iter().any(|run| run.has_started()) {
             let function_tag = RunId::function_tag(&id.function);
@@ -160,7 +248,7 @@ impl Shard {
             self.rejections.push_back(Rejection { run: RunKey::new(&id.function, event), blocker });
         }
         let (departures, spent, arrivals) = (effects.departures, effects.spent, effects.arrivals);
-        Some(LineRecord { id, summary, changes, departures, spent, arrivals })
+        Some(LineRecord { id, summary, changes, departures, spent, in_flight, arrivals })
     }
 }
 

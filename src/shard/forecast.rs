@@ -39,12 +39,6 @@ impl Shard {
         ids.collect()
     }
 
-    fn give_all_inputs(&mut self, now: Time) {
-        for index in Vec::from_iter(self.touched.keys().copied()) {
-            self.give_inputs(index, now);
-        }
-    }
-
     fn lines_among(
         &self,
         functions: &BTreeSet<&FunctionName>,

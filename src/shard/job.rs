@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::LineIndex;
-use crate::throttle::{BodyRef, Effects, Input, Line, Outlook, Summary, Turn};
+use crate::throttle::{BodyRef, Effects, Input, Line, Outlook, Scope, Summary, Turn};
 
 /// A key whose next run is further off than this gives up its actor. Waking takes microseconds, so
 /// at one run a second an actor would only take memory.
@@ -27,6 +27,7 @@ pub struct Report {
     pub line: Option<Box<Line>>,
     /// Bodies that its next turns will need.
     pub upcoming: [Option<BodyRef>; 2],
+    pub(super) scope: Scope,
     pub(super) summary: Summary,
     pub(super) outlook: Outlook,
     pub(super) effects: Effects,
@@ -36,16 +37,16 @@ impl Job {
     /// `awake` is where the actor keeps its line between two jobs.
     pub fn run(mut self, awake: &mut Option<Box<Line>>) -> Report {
         let mut line = self.line.or(awake.take()).expect("the job or the actor has the line");
-        let Turn { rules, now, .. } = self.turn;
+        let Turn { rules, now, scope, .. } = self.turn;
         for input in &self.inputs {
             line.handle_input(input, &rules, now, &mut self.effects);
         }
         line.turn(&self.turn, &mut self.effects);
         let (summary, outlook) = (line.summary(), line.outlook(&rules, now));
-        let is_busy = outlook.waiting > 0 && outlook.due <= now + SOON;
+        let is_busy = outlook.waiting > 0 && outlook.due.min(outlook.send_at) <= now + SOON;
         let upcoming = if is_busy { line.upcoming() } else { [None; 2] };
         *awake = Some(line);
         let line = awake.take_if(|_| !(is_busy && self.may_stay_awake));
-        Report { index: self.index, line, upcoming, summary, outlook, effects: self.effects }
+        Report { index: self.index, line, upcoming, scope, summary, outlook, effects: self.effects }
     }
 }

@@ -5,16 +5,25 @@ use std::collections::{BTreeSet, HashSet};
 
 use super::{Demands, PoolExchange, Shard};
 use crate::cluster::ShardId;
-use crate::limits::exchange::Reply;
+use crate::limits::exchange::{Offer, Reply};
 use crate::model::{LineId, Time};
-use crate::throttle::{Input, Run};
+use crate::throttle::{ClaimedRun, Input, LineClaims};
 
-/// The runs for which a line wants its named limits, in order. It replaces the line's earlier
-/// claim, so one without runs withdraws that.
+/// The runs for which a line wants its named limits, in order. One without runs withdraws the line's
+/// earlier claim.
 #[derive(Debug)]
 pub struct LineClaim {
     pub line: LineId,
-    pub runs: Vec<Run>,
+    pub runs: Vec<ClaimedRun>,
+    pub(super) is_busy: bool,
+    /// The runs follow those that the line has claimed for, and do not replace them.
+    pub(super) extends: bool,
+}
+
+impl LineClaim {
+    pub(super) fn new(line: LineId, LineClaims { runs, is_busy }: LineClaims) -> Self {
+        Self { line, runs, is_busy, extends: false }
+    }
 }
 
 impl Shard {
@@ -26,7 +35,7 @@ impl Shard {
 
     /// `None` says that nobody holds the pool's role.
     pub fn handle_pool_reply(&mut self, pool: ShardId, reply: Option<Reply>, now: Time) {
-        self.broker.handle_reply(pool, reply, now);
+        self.broker.handle_reply(pool, reply, self.lookahead, now);
         self.deliver_limit_replies();
     }
 
@@ -37,8 +46,7 @@ impl Shard {
         // Only a line's last claim counts.
         for claim in self.claims.drain(..).rev().filter(|claim| seen.insert(claim.line.clone())) {
             match claim.runs.first() {
-                Some(head) if self.broker.is_claiming(&claim.line, head.event()) => {}
-                Some(_) => new.push(claim),
+                Some(_) => new.extend(self.broker.news_in(claim)),
                 None => {
                     self.broker.withdraw(&claim.line);
                     let function = self.functions.get(&claim.line.function);
@@ -83,7 +91,12 @@ impl Shard {
         self.update_permits();
         // A grant that expired during the round may have been used in it.
         self.broker.give_back_expired(began);
-        self.broker.poll_exchanges(&self.attempts, now, credit, room_bytes)
+        self.broker.poll_exchanges(
+            &self.attempts,
+            now,
+            Offer { credit, lookahead: self.lookahead },
+            room_bytes,
+        )
     }
 
     fn deliver_limit_replies(&mut self) {

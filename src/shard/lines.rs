@@ -100,7 +100,7 @@ impl Lines {
     pub fn forget(&mut self, index: LineIndex) -> LineId {
         self.set_timer(index, Time::NEVER);
         let entry = self.entries[index as usize].take().expect("a line is forgotten once");
-        debug_assert!(entry.line.is_some() && entry.outlook.unfinished() == 0);
+        debug_assert!(entry.line.is_some() && entry.outlook.is_empty());
         if let Ok(found) =
             self.by_name.find_entry(self.hasher.hash_one(&entry.id), |&it| it == index)
         {

@@ -8,11 +8,16 @@
 //! 1. [`poll_jobs`](Shard::poll_jobs) picks the lines that get a turn. The driver runs each
 //!    [`Job`], on any thread, and gives the result to [`handle_report`](Shard::handle_report).
 //! 2. [`poll_commit`](Shard::poll_commit) gathers what changed into a [`Record`]. The driver stores
-//!    it, only then sends its departures, and calls [`handle_sent`](Shard::handle_sent).
+//!    it and calls [`handle_stored`](Shard::handle_stored). Once the flights that the record
+//!    names are acknowledged, it sends the departures and calls [`handle_sent`](Shard::handle_sent).
 //! 3. [`poll_claims`](Shard::poll_claims) names the runs that need named limits. The driver works
 //!    out from their bodies what they take, and calls [`handle_demands`](Shard::handle_demands).
 //! 4. [`poll_exchanges`](Shard::poll_exchanges) ends the round, and gives the messages for the
 //!    pools.
+//!
+//! A paced line does not wait for step 2. It has had its next runs *cleared* by an earlier record.
+//! From [`next_send`](Shard::next_send) on, at any point of a round, the driver runs the jobs of
+//! [`poll_sends`](Shard::poll_sends) and sends what [`poll_flights`](Shard::poll_flights) gives.
 //!
 //! A line is *awake* while the actor of its key holds it, and *hibernates* while the shard does.
 
@@ -20,6 +25,8 @@ mod attempts;
 mod broker;
 mod cancels;
 mod commit;
+mod doubts;
+mod flights;
 mod forecast;
 mod inputs;
 mod job;
@@ -46,6 +53,9 @@ pub use self::broker::{Claimable, Demands, LimitFeedback, NamedLimit, PoolExchan
 use self::cancels::Cancels;
 pub use self::cancels::{Cancel, CancelOutcome, CancelTarget};
 pub use self::commit::{CONFIRM_DELAY, Commit, Pace};
+pub use self::doubts::Sought;
+use self::flights::Flights;
+pub use self::flights::{Flight, Route};
 pub use self::job::{Job, Report};
 pub use self::limits::LineClaim;
 pub use self::lines::LineIndex;
@@ -61,8 +71,13 @@ pub use self::survey::{Census, KeyRange, Located, Slice};
 pub use self::turns::Budget;
 use crate::model::{Blocker, EventPosition, FunctionName, LineId, Time};
 use crate::throttle::{
-    Effects, FunctionControls, Input, Line, PermitShare, Rules, RunInfo, RunKey, Summary,
+    ClearedRange, Effects, FunctionControls, Input, Line, Lookahead, PermitShare, Rules, RunInfo,
+    RunKey, Summary,
 };
+
+/// Bounds the bodies that a shard holds for cleared runs. It is enough for a key at 10,000 a second
+/// with bodies of 2 KB when commits take 50 ms. A line may always clear one run.
+const MAX_CLEARED_BYTES: u64 = 8 << 20;
 
 #[derive(Debug, Default)]
 pub struct Shard {
@@ -71,6 +86,13 @@ pub struct Shard {
     functions: BTreeMap<FunctionName, Function>,
     /// Lines with inputs or effects since the last commit.
     touched: BTreeMap<LineIndex, Touch>,
+    /// When they should be committed, if they wait for nothing but the journal.
+    commit_by: Option<Time>,
+    lookahead: Lookahead,
+    cleared_bytes: u64,
+    flights: Flights,
+    /// What the last owner had cleared.
+    inherited: BTreeMap<LineIndex, ClearedRange>,
     attempts: Attempts,
     pins: Pins,
     cancels: Cancels,
@@ -114,6 +136,8 @@ struct Touch {
     given: usize,
     effects: Effects,
     summary: Summary,
+    /// The key's actor has panicked, and the line is yet to be rebuilt.
+    is_lost: bool,
 }
 
 /// Storing a record *confirms* the one before: it says that its departures have been sent.
@@ -147,7 +171,13 @@ impl Touch {
 
 impl Shard {
     pub fn rules(&self, function: &FunctionName) -> Rules {
-        self.functions.get(function).map_or_else(Rules::removed, Function::rules)
+        let rules = self.functions.get(function).map_or_else(Rules::removed, Function::rules);
+        Rules { lookahead: self.lookahead, lacks_memory: self.room_bytes() == 0, ..rules }
+    }
+
+    /// It takes effect for each line at its next turn.
+    pub fn handle_lookahead(&mut self, lookahead: Lookahead) {
+        self.lookahead = lookahead;
     }
 
     /// The line, if the shard remembers it.
@@ -207,7 +237,17 @@ impl Shard {
         })
     }
 
+    fn room_bytes(&self) -> u32 {
+        MAX_CLEARED_BYTES.saturating_sub(self.cleared_bytes) as u32
+    }
+
     fn touch(&mut self, index: LineIndex) -> &mut Touch {
+        self.touch_by(index, Time::ZERO)
+    }
+
+    /// For a change that need not be committed before `deadline`.
+    fn touch_by(&mut self, index: LineIndex, deadline: Time) -> &mut Touch {
+        self.commit_by = Some(self.commit_by.map_or(deadline, |at| at.min(deadline)));
         self.touched.entry(index).or_default()
     }
 }

@@ -24,8 +24,28 @@ pub struct LineRecord {
     pub departures: Vec<Departure>,
     /// Units charged for the departures.
     pub spent: u64,
+    /// Cleared runs that were sent and are not acknowledged yet. The next owner cannot tell them
+    /// from the other departures, and sends them again first.
+    pub in_flight: Vec<Departure>,
     /// Only for metrics, and so not stored.
     pub arrivals: Arrivals,
+}
+
+impl LineRecord {
+    pub fn new(id: LineId, summary: Summary) -> Self {
+        let (changes, departures, spent, in_flight, arrivals) = Default::default();
+        Self { id, summary, changes, departures, spent, in_flight, arrivals }
+    }
+
+    pub fn has_starts(&self) -> bool {
+        self.departures.iter().any(|departure| !departure.is_dead_letter())
+    }
+
+    /// What the next owner must send again, and the units that those runs were charged at most.
+    pub fn obligations(&self) -> (impl Iterator<Item = &Departure>, u64) {
+        let in_flight: u64 = self.in_flight.iter().map(|it| u64::from(it.run.weight)).sum();
+        (self.in_flight.iter().chain(&self.departures), self.spent + in_flight)
+    }
 }
 
 impl Record {

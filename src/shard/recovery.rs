@@ -32,6 +32,10 @@ impl Shard {
             let index = self.find_or_add_line(id);
             let line = self.lines[index].line_mut().expect("no line is awake during recovery");
             line.redo(*summary, changes);
+            match summary.cleared {
+                Some(range) => self.inherited.insert(index, range),
+                None => self.inherited.remove(&index),
+            };
         }
     }
 

@@ -65,7 +65,7 @@ impl Simulator {
     }
 
     pub(super) fn poll_jobs(&mut self) -> Vec<Job> {
-        self.shard.poll_jobs(self.now, Budget { urgent: self.budget, other: self.budget })
+        self.shard.poll_jobs(self.now, self.now, Budget { urgent: self.budget, other: self.budget })
     }
 
     pub(super) fn run(&mut self, job: Job) {
@@ -91,7 +91,8 @@ impl Simulator {
 
     pub(super) fn end_round(&mut self) {
         for claim in self.shard.poll_claims() {
-            let demands = claim.runs.iter().map(|run| self.demands[&run.event()].clone()).collect();
+            let demands =
+                claim.runs.iter().map(|run| self.demands[&run.run.event()].clone()).collect();
             self.shard.handle_demands(claim, POOL, demands, usize::MAX);
         }
         // A reply may call for another message, such as one that gives a grant back.

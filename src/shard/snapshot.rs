@@ -68,9 +68,8 @@ impl Snapshots {
                 is_finished = (runs.len() as u64) < room;
                 room = room.saturating_sub(LINE_SIZE + runs.len() as u64);
                 let (id, summary) = (entry.id.clone(), entry.hibernating().summary());
-                let (gone, departures, spent, arrivals) = Default::default();
-                let changes = Changes { runs, gone };
-                record.lines.push(LineRecord { id, summary, changes, departures, spent, arrivals });
+                let changes = Changes { runs, gone: Vec::new() };
+                record.lines.push(LineRecord { changes, ..LineRecord::new(id, summary) });
             }
             if is_finished {
                 *cursor = Cursor::at(cursor.line + 1, cursor.journal_size);

@@ -5,9 +5,9 @@
 
 use std::time::Duration;
 
-use super::{Job, LineClaim, LineIndex, Report, Shard};
+use super::{CONFIRM_DELAY, Job, LineClaim, LineIndex, Report, Route, Shard};
 use crate::model::{LineId, Time};
-use crate::throttle::{Line, LineState, Outlook, Turn};
+use crate::throttle::{Line, LineState, Outlook, Scope, Turn};
 
 /// Bounds a round when very many keys fall due together. It is four times what a round can serve.
 const MAX_TIMERS_PER_ROUND: usize = 4096;
@@ -32,13 +32,14 @@ impl Shard {
 
     /// Leaves out the exchanges with pools, which a line that waits for a grant repeats for ever.
     pub(super) fn next_decision(&self) -> Time {
-        let has_changes = !self.touched.is_empty()
-            || self.cancels.has_unwritten()
+        let has_changes = self.cancels.has_unwritten()
             || self.functions.values().any(|function| function.controls_changed);
         if has_changes || self.has_ready_lines() || self.snapshot_is_due() {
             return Time::ZERO;
         }
-        let others = [self.confirm_at(), self.node.permits_due, self.broker.next_expiry()];
+        let commit_by = self.commit_by.unwrap_or(Time::NEVER);
+        let others =
+            [commit_by, self.confirm_at(), self.node.permits_due, self.broker.next_expiry()];
         others.into_iter().fold(self.lines.next_timer(), Time::min)
     }
 
@@ -47,38 +48,49 @@ impl Shard {
         self.lines.has_ready()
     }
 
-    /// Begins a round: gives the lines their inputs, and picks those that get a turn.
-    pub fn poll_jobs(&mut self, now: Time, budget: Budget) -> Vec<Job> {
+    /// Begins a round: gives the lines their inputs, and picks those that get a turn. The shard
+    /// has all the replies that workers sent up to `heard_until`.
+    pub fn poll_jobs(&mut self, now: Time, heard_until: Time, budget: Budget) -> Vec<Job> {
         self.accept_permits(now);
         let touched = Vec::from_iter(self.touched.keys().copied());
-        for &index in &touched {
-            if let Some(outlook) = self.give_inputs(index, now) {
-                self.schedule(index, outlook, now);
-            }
-        }
+        self.give_all_inputs(now);
         self.fire_timers(now);
 
         let mut jobs = Vec::new();
-        for (is_urgent, budget) in [(true, budget.urgent), (false, budget.other)] {
-            let picked = self.pick(is_urgent, budget);
-            let part = (budget / picked.len().max(1) as u32).max(1);
-            jobs.extend(picked.into_iter().map(|index| self.job(index, now, part)));
+        for (is_urgent, all) in [(true, budget.urgent), (false, budget.other)] {
+            let picked = self.pick(is_urgent, all);
+            let (count, room_bytes) = (picked.len().max(1) as u32, self.room_bytes());
+            for index in picked {
+                let entry = &self.lines[index];
+                let has_unacknowledged = self.flights.has_runs_of(&entry.id);
+                // A line may double what it holds, so a fast key is not held to a slow one's share.
+                let room_bytes =
+                    (room_bytes / count).max(entry.outlook.cleared_bytes.min(room_bytes));
+                let scope = Scope::Round { has_unacknowledged };
+                let mut job = self.job(index, now, scope, (all / count).max(1));
+                job.turn.budget_for_deaths = (budget.other / count).max(1);
+                (job.turn.room_bytes, job.turn.heard_until) = (room_bytes, heard_until);
+                jobs.push(job);
+            }
         }
         // A line that is awake gets its inputs through its actor, even if it has no turn.
         for index in touched {
             if self.touched.get(&index).is_some_and(|touch| touch.given < touch.inputs.len()) {
-                jobs.push(self.job(index, now, 0));
+                jobs.push(self.job(index, now, Scope::Send, 0));
             }
         }
         jobs
     }
 
     pub fn handle_report(&mut self, mut report: Report, now: Time) {
-        if let Some(runs) = report.effects.claims.take().filter(|_| report.outlook.has_open_claims)
-        {
-            self.claims.push(LineClaim { line: self.line_id(report.index).clone(), runs });
+        let claims = report.effects.claims.take().filter(|_| report.outlook.has_open_claims);
+        if let Some(claims) = claims {
+            self.claims.push(LineClaim::new(self.line_id(report.index).clone(), claims));
         }
-        let touch = self.touch(report.index);
+        self.board(report.index, std::mem::take(&mut report.effects.sent));
+        // What cleared runs change is committed at leisure, since nothing waits for it.
+        let deadline = if report.scope == Scope::Send { now + CONFIRM_DELAY } else { Time::ZERO };
+        let touch = self.touch_by(report.index, deadline);
         (touch.effects, touch.summary) = (report.effects, report.summary);
         if let Some(line) = report.line {
             self.lines.hibernate(report.index, line);
@@ -91,27 +103,46 @@ impl Shard {
         self.lines.hibernate(index, line);
     }
 
-    /// In place of a report, if the key's actor panicked. The line becomes what `committed`, a
-    /// recovery from the journal, holds of it, and is given its inputs again.
+    /// In place of a report, if the key's actor panicked. The line gets no turn until
+    /// [`handle_lost_line`](Self::handle_lost_line), which must come before the next round.
+    pub fn handle_panic(&mut self, index: LineIndex) {
+        self.set_send_time(index, Time::NEVER);
+        self.touch(index).is_lost = true;
+    }
+
+    /// The line becomes what `committed`, a recovery from the journal, holds of it, and is given
+    /// its inputs again.
     pub fn handle_lost_line(&mut self, index: LineIndex, committed: &mut Self, now: Time) {
         let line =
             committed.lines.find(self.line_id(index)).and_then(|it| committed.lines.wake(it));
         self.lines.hibernate(index, line.unwrap_or_default());
         let touch = self.touch(index);
-        (touch.effects, touch.given) = Default::default();
+        (touch.effects, touch.given, touch.is_lost) = Default::default();
+        // The journal may name cleared runs, which the line has forgotten now.
+        touch.effects.changed = true;
         if let Some(outlook) = self.give_inputs(index, now) {
             let due = outlook.due.max(now + REST_AFTER_PANIC);
             self.schedule(index, Outlook { due, ..outlook }, now);
         }
     }
 
-    /// Works out anew when the chosen lines are due.
+    /// Gives each hibernating line its new inputs.
+    pub fn give_all_inputs(&mut self, now: Time) {
+        for index in Vec::from_iter(self.touched.keys().copied()) {
+            if let Some(outlook) = self.give_inputs(index, now) {
+                self.schedule(index, outlook, now);
+            }
+        }
+    }
+
+    /// Takes back what the chosen lines have cleared, and works out anew when they are due.
     pub(super) fn reschedule_where(&mut self, now: Time, is_chosen: impl Fn(&LineId) -> bool) {
         for index in 0..self.lines.end() {
             if self.lines.get(index).is_some_and(|entry| is_chosen(&entry.id))
                 && let rules = self.rules(&self.line_id(index).function)
                 && let Some(line) = self.lines[index].line_mut()
             {
+                line.take_back();
                 line.reschedule(&rules, now);
                 let outlook = line.outlook(&rules, now);
                 self.schedule(index, outlook, now);
@@ -135,8 +166,10 @@ impl Shard {
         for _ in 0..MAX_TIMERS_PER_ROUND {
             let Some(index) = self.lines.pop_timer(now) else { return };
             let outlook = self.lines[index].outlook;
-            if outlook.unfinished() > 0 {
+            if !outlook.is_empty() {
                 self.lines.make_ready(index, outlook.state == LineState::Paced);
+            } else if self.touched.contains_key(&index) {
+                self.lines.set_timer(index, now + CONFIRM_DELAY);
             } else {
                 let function = self.lines.forget(index).function;
                 self.function_mut(&function).totals.lines -= 1;
@@ -155,19 +188,42 @@ impl Shard {
         picked
     }
 
-    fn job(&mut self, index: LineIndex, now: Time, budget: u32) -> Job {
+    pub(super) fn job(&mut self, index: LineIndex, now: Time, scope: Scope, budget: u32) -> Job {
         let name = &self.lines[index].id.function;
+        let rules = self.rules(name);
         let function = self.functions.get_mut(name).expect("a function outlasts its lines");
-        let (rules, workers) = (function.rules(), self.node.access(name, function, now));
-        let (turn, line) = (Turn { rules, now, budget, workers }, self.lines.wake(index));
-        let touch = self.touch(index);
+        let workers = self.node.access(name, function, now);
+        let (heard_until, budget_for_deaths, room_bytes) = Default::default();
+        let turn =
+            Turn { rules, now, heard_until, scope, budget, budget_for_deaths, room_bytes, workers };
+        let (line, touch) = (self.lines.wake(index), self.touched.entry(index).or_default());
         let inputs = touch.give_inputs().map(|input| touch.inputs[input].clone()).collect();
         let effects = std::mem::take(&mut touch.effects);
         Job { index, line, may_stay_awake: true, inputs, turn, effects }
     }
 
+    /// Has a line that has cleared runs look at them at that time.
+    pub(super) fn set_send_time(&mut self, index: LineIndex, at: Time) {
+        let old = std::mem::replace(&mut self.lines[index].outlook.send_at, at);
+        if old != Time::NEVER || at != Time::NEVER {
+            let has_workers = self.rules(&self.line_id(index).function).policy.worker.is_some();
+            let route = if has_workers { Route::Workers } else { Route::Stream };
+            self.flights.move_timer(index, old, route, at);
+        }
+    }
+
     /// Takes in a line's new outlook, and puts the line where that says it should wait.
     fn schedule(&mut self, index: LineIndex, outlook: Outlook, now: Time) {
+        self.set_send_time(index, outlook.send_at);
+        let was_cleared = self.lines[index].outlook.cleared_bytes;
+        self.cleared_bytes =
+            self.cleared_bytes + u64::from(outlook.cleared_bytes) - u64::from(was_cleared);
+        if was_cleared > 0 && outlook.cleared_bytes == 0 {
+            // The journal must hear that the line has taken its runs back.
+            let summary = self.lines[index].line().map(Line::summary);
+            let touch = self.touch_by(index, now + CONFIRM_DELAY);
+            (touch.effects.changed, touch.summary) = (true, summary.unwrap_or(touch.summary));
+        }
         let entry = &mut self.lines[index];
         let old = std::mem::replace(&mut entry.outlook, outlook);
         let function = self.functions.get_mut(&entry.id.function);
@@ -177,10 +233,10 @@ impl Shard {
             function.totals.running + u64::from(outlook.running) - u64::from(old.running);
         function.permit_waiters.update(index, &old, &outlook);
         if old.has_open_claims && !outlook.has_open_claims {
-            self.claims.push(LineClaim { line: entry.id.clone(), runs: Vec::new() });
+            self.claims.push(LineClaim::new(entry.id.clone(), Default::default()));
         }
 
-        let timer = if let Some(line) = entry.line_mut().filter(|_| outlook.unfinished() == 0) {
+        let timer = if let Some(line) = entry.line_mut().filter(|_| outlook.is_empty()) {
             let grains = line.blank_at(&function.rules()).max(now).as_nanos() / FORGET_GRAIN_NANOS;
             Time::from_nanos((grains + 1).saturating_mul(FORGET_GRAIN_NANOS))
         } else if outlook.due <= now {

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
+use futures_util::future::BoxFuture;
 use futures_util::stream::{BoxStream, StreamExt, TryStreamExt};
 use tokio_util::sync::CancellationToken;
 
@@ -66,13 +67,12 @@ pub trait Store: Send + Sync + 'static {
     /// fail although later ones are stored.
     async fn append_all(&self, messages: Vec<Message>) -> Vec<Result<Ack>>;
 
-    /// Like `append_all`, for messages to one stream that were never sent before. This costs the
-    /// server less, but returns only the last sequence, and after an error any of them may be
-    /// stored.
-    async fn append_new(&self, messages: Vec<Message>) -> Result<u64> {
-        let acks = self.append_all(messages).await;
-        acks.into_iter().try_fold(0, |last, ack| Ok(last.max(ack?.new_seq()?)))
-    }
+    /// Like `append_all`, for a few thousand messages at most, to one stream, that were never sent
+    /// before. This costs the server less, but gives only the last sequence, and after an error any
+    /// of them may be stored.
+    ///
+    /// It returns as soon as they are on their way, so that a later call's messages follow them.
+    async fn send_new(&self, messages: Vec<Message>) -> Acknowledgement;
 
     /// Asks the stream's leader, so the answer is never stale.
     async fn get(&self, stream: Stream, select: Select<'_>) -> Result<Option<Stored>>;
@@ -144,6 +144,8 @@ impl Reader for BoxStream<'static, Result<Vec<Stored>>> {
         self.try_next().await?.ok_or_else(disconnected)
     }
 }
+
+pub type Acknowledgement = BoxFuture<'static, Result<u64>>;
 
 pub type Listener = BoxStream<'static, Message>;
 

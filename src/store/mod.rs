@@ -12,8 +12,8 @@ mod sendable;
 mod tests;
 
 pub use interface::{
-    Ack, Durable, Listener, Message, Reader, Result, SMALL_REQUEST_BYTES, Select, Store,
-    StoreError, Stored, StreamInfo,
+    Ack, Acknowledgement, Durable, Listener, Message, Reader, Result, SMALL_REQUEST_BYTES, Select,
+    Store, StoreError, Stored, StreamInfo,
 };
 use interface::{disconnected, is_for_worker_replies, no_leader, timed_out};
 pub use layout::KEY_HISTORY;

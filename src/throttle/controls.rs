@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Meter, Units};
+use super::{Lookahead, Meter, Units};
 use crate::model::{Blocker, BlockerCode, Policy, Time};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -138,12 +138,25 @@ pub struct Rules {
     pub lacks_storage: bool,
     /// Keys remember what they owe to a removed throttle until then, in case it is added again.
     pub owes_until: Time,
+    pub lookahead: Lookahead,
+    /// The shard holds as many bodies of cleared runs as it may.
+    pub lacks_memory: bool,
 }
 
 impl Rules {
     pub fn new(policy: Policy, meter: Option<Meter>) -> Self {
-        let (controls, owes_until) = Default::default();
-        Self { policy, meter, controls, removed: false, lacks_storage: false, owes_until }
+        let (controls, owes_until, lookahead, lacks_memory) = Default::default();
+        let (removed, lacks_storage) = (false, false);
+        Self {
+            policy,
+            meter,
+            controls,
+            removed,
+            lacks_storage,
+            owes_until,
+            lookahead,
+            lacks_memory,
+        }
     }
 
     pub fn removed() -> Self {

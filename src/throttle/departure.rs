@@ -7,7 +7,7 @@ use crate::model::{DeadReason, EventPosition, FunctionName, RunId, Time};
 pub struct Departure {
     pub run: RunInfo,
     pub to: Destination,
-    /// When it is to be sent, which so far is always the time of its record.
+    /// When it was decided on.
     pub at: Time,
 }
 

@@ -16,6 +16,9 @@ use crate::model::{Rate, Time};
 /// which 2 ms allow for the difference between the clocks of one owner and the next.
 pub const SLACK: Duration = Duration::from_millis(23);
 
+/// A throttle of more than 20,000 runs a second is about as fast as a node, and so paces nothing.
+const FINEST_PACE: Duration = Duration::from_micros(50);
+
 /// The steps in one unit. The slowest rate, 1 in 366 days, earns 31 steps in a nanosecond, so
 /// rounding to a step never moves a start. 128 bits still hold 3 * 10^20 units.
 const SCALE: u128 = 1_000_000_000_000_000_000;
@@ -69,7 +72,7 @@ pub struct Refill {
 
 impl Refill {
     /// Rounded down to a step.
-    fn units_in(self, span: Duration) -> Units {
+    pub fn units_in(self, span: Duration) -> Units {
         Units::from_fraction(span.as_nanos() * u128::from(self.limit), self.period)
     }
 
@@ -105,6 +108,11 @@ impl Meter {
 
     pub fn rate(&self) -> Rate {
         self.rate
+    }
+
+    /// Whether the rate is low enough to set the pace of a key with a backlog.
+    pub fn paces(&self) -> bool {
+        self.rate.period >= FINEST_PACE * self.rate.limit
     }
 
     pub fn since(&self) -> Time {
@@ -189,6 +197,14 @@ impl Bucket {
                 unused.minus(meter.reading(last_charge).minus(meter.reading(admitted - SLACK)));
         }
         self.repaid_at = self.repaid_at.minus(unused);
+    }
+
+    /// Charges runs that may have been sent at any time up to `now`, by an owner that obeyed the
+    /// throttle. At worst that owner has emptied the bucket just now.
+    pub fn charge_in_doubt(&mut self, meter: &Meter, units: u32, now: Time) {
+        let (before, empty) = (self.repaid_at, meter.reading(now).plus(meter.burst()));
+        self.charge(meter, units, now);
+        self.repaid_at = self.repaid_at.min(empty).max(before);
     }
 
     pub fn postpone(&mut self, by: Units) {

@@ -10,6 +10,7 @@ mod departure;
 mod fair_queue;
 mod gcra;
 mod line;
+mod lookahead;
 mod piece;
 mod run;
 mod state;
@@ -24,9 +25,11 @@ pub use departure::{AttemptId, Departure, Destination, RunKey};
 pub use fair_queue::{FairQueue, Order};
 pub use gcra::{Bucket, Meter, Refill, SLACK, Units};
 pub use line::{
-    After, Arrivals, Changes, Effects, EndedAttempt, Ending, Input, LimitReply, Line, LineState,
-    LineStatus, Outlook, RunStatus, Summary, Turn, WorkerReply,
+    After, Arrivals, Changes, ClaimedRun, ClearedRange, Effects, EndedAttempt, Ending, Grant,
+    Input, LimitReply, Line, LineClaims, LineState, LineStatus, Outlook, RunStatus, Scope, Sent,
+    Summary, Timing, Turn, WorkerReply,
 };
+pub use lookahead::{Lookahead, SLOWEST_COMMIT};
 pub use piece::Piece;
 pub use run::{Place, Run, RunInfo};
 pub use state::{Decided, History, Outcome, RunState};

@@ -32,6 +32,11 @@ impl RunInfo {
         (event_seq % u64::from(u32::MAX)) as u32 + 1
     }
 
+    /// About what the run's body takes in memory, with its headers and its names.
+    pub fn memory_bytes(&self) -> u32 {
+        self.size.saturating_add(256)
+    }
+
     /// What the run takes of a round's budget.
     pub fn cost(&self) -> u32 {
         1 + self.size / BYTES_PER_COST
@@ -99,6 +104,27 @@ impl Run {
     /// `over_limit = "reject"` applies only to runs that have not started.
     pub fn may_wait(&self, rules: &Rules) -> bool {
         rules.policy.over_limit == OverLimit::Delay || self.has_started()
+    }
+
+    /// Whether the run stands in the line, and is neither with a worker nor backing off.
+    pub fn is_in_line(&self) -> bool {
+        self.state.timer().is_none()
+    }
+
+    pub fn needs_grant(&self, rules: &Rules) -> bool {
+        rules.policy.limited && !self.rank.exempt
+    }
+
+    /// When `max_wait` ends the run. It applies only to runs that have not started.
+    pub fn expires_at(&self, rules: &Rules) -> Time {
+        let wait = rules.policy.max_wait.filter(|_| !self.has_started());
+        wait.map_or(Time::NEVER, |wait| self.info.enqueued + wait)
+    }
+
+    /// Runs of one kind must start in their order (G4). A run that has failed has had its first
+    /// start, so it need not keep in step with the others of its rank.
+    pub fn kind(&self) -> (Rank, bool) {
+        (self.rank, self.history.failures > 0)
     }
 
     /// The run's priority among the runs of all keys. An exempt run goes first, as in its own line.

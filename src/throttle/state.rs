@@ -3,6 +3,7 @@
 //! | From | To | When |
 //! |---|---|---|
 //! | `Queued`, `Due` | `Running` | The run starts. Without `worker`, it ends instead. |
+//! | `Queued` | `Due` | The last owner had cleared the run, and may have sent it. |
 //! | `Running` | `BackingOff` | The attempt has failed or timed out. |
 //! | `Running` | `Suspect` | The last attempt has timed out. |
 //! | `Running` | `Due` | The reply is a 429 or a requeue. |
@@ -87,7 +88,7 @@ pub struct History {
 pub enum Outcome {
     /// It goes to the runs stream, after which Weir has no more part in it.
     Admitted,
-    /// A worker has done it.
+    /// A worker has done it, or an earlier owner turns out to have stored it.
     Done,
     Dead {
         reason: DeadReason,

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{BodyLog, BodyRef, RunInfo};
+use super::{BodyLog, BodyRef, Rules, RunInfo, Scope, Turn};
 use crate::model::{EventPosition, LineId, Policy, Rate, Time};
 
 /// Second 0 of every test.
@@ -25,6 +25,13 @@ pub fn run(seq: u64, weight: u32) -> RunInfo {
 pub fn throttle(limit: u32, period_secs: u64, burst: u32) -> Policy {
     let rate = Rate { limit, period: Duration::from_secs(period_secs), burst };
     Policy { rate: Some(rate), ..Policy::default() }
+}
+
+/// A turn that a commit follows, of a line that shares nothing.
+pub fn turn(rules: Rules, now: Time, budget: u32) -> Turn {
+    let (scope, workers) = (Scope::Round { has_unacknowledged: false }, Default::default());
+    let (budget_for_deaths, room_bytes) = (budget, u32::MAX);
+    Turn { rules, now, heard_until: now, scope, budget, budget_for_deaths, room_bytes, workers }
 }
 
 /// A key of the function `f`.

@@ -123,7 +123,8 @@ impl Pool {
         if limit.governs(&id.partition) { own.and(self.holds_of(&id.limit)) } else { own }
     }
 
-    /// Charges a claim that nothing blocks, and returns the number of its lease.
+    /// Charges a claim that nothing blocks, and returns the number of its lease. If `scheduled` is
+    /// ahead, the grant is booked for that time.
     pub(super) fn grant(
         &mut self,
         claim: &Claim,
@@ -156,6 +157,8 @@ impl Pool {
             renewed: now,
             due: now,
             grantee,
+            // A shard reports once the run is acknowledged and its round has ended.
+            report_by: (scheduled > now).then(|| scheduled + 2 * self.lookahead().for_grants()),
         };
         if grantee.is_some() {
             self.plan_to_carry(&lease);
@@ -175,7 +178,11 @@ impl Pool {
             // Waiters that name no tier are judged by the new one.
             self.queues.wake(id, now);
         }
+        let unreported = self.leases.unreported_units(id);
         let bucket = self.bucket_mut(id, spec.unwrap_or(own));
+        if charge.scheduled > now {
+            bucket.owe_at_least(unreported, charge.scheduled);
+        }
         bucket.mark_used(tier, now);
         if spec.is_some() {
             bucket.charge(charge);

@@ -55,8 +55,15 @@ impl History {
 }
 
 impl Pool {
-    pub(super) fn block(&mut self, order: Order, mut waiter: Waiter, obstacles: &[Obstacle]) {
-        let (history, demands) = (&mut waiter.history, &waiter.claims[0].demands);
+    /// The waiter is woken `early` by so much, to be booked for the time when its obstacles lift.
+    pub(super) fn block(
+        &mut self,
+        order: Order,
+        mut waiter: Waiter,
+        obstacles: &[Obstacle],
+        early: Duration,
+    ) {
+        let (history, demands) = (&mut waiter.history, &waiter.claims[0].0.demands);
         history.add(demands, obstacles, self.now);
         // Nobody can foresee when a slot comes free, so it counts as slow as this waiter has found
         // it.
@@ -71,7 +78,10 @@ impl Pool {
         history.was_displaced |=
             !worst.is_shared() && matches!(waiter.queue, Some(QueueId::Shared(_)));
 
-        let mut head = Head { order, due: worst.until, kept: Vec::new() };
+        let is_rate = self.spec_for(worst.demand).is_some_and(|spec| spec.algorithm.drains());
+        let may_be_booked = is_rate && worst.code == BlockerCode::LimitReached;
+        let due = Some(worst.until - early).filter(|&at| may_be_booked && at > self.now);
+        let mut head = Head { order, due: due.unwrap_or(worst.until), kept: Vec::new() };
         let mut wake_at =
             |at: Time| head.due = if at > self.now { head.due.min(at) } else { head.due };
         let counted = demands.iter().enumerate().filter(|(_, it)| self.spec_for(it).is_some());

@@ -42,6 +42,10 @@ impl Pool {
         }
         // Runs that are sent together count together, even if only the first of them is late.
         for (id, units) in used {
+            if self.lookahead().is_on() {
+                // A waiter may need the report before it can be booked.
+                self.queues.wake(&id, self.now);
+            }
             let (units, at) = (units + self.leases.unreported_units(&id), at - SLACK);
             let rate = self.present_spec(&id).filter(|spec| spec.algorithm.drains());
             // The bucket may have drained and been forgotten meanwhile.

@@ -35,6 +35,9 @@ pub struct Lease {
     pub due: Time,
     /// Set while the grant is *unreported*: its shard has not said whether the run was sent.
     pub grantee: Option<Grantee>,
+    /// Set for a grant that is booked for a time, until its report is overdue. It is not stored, so
+    /// the next holder of the pool takes every report as overdue.
+    pub report_by: Option<Time>,
 }
 
 /// The owner of a shard that was given a grant for a run.
@@ -108,7 +111,8 @@ pub struct Leases {
     numbers: HashMap<LeaseId, u64>,
     timers: BTreeSet<(Time, u64)>,
     unreported: BTreeSet<u64>,
-    /// What the unreported grants have charged to each rate or window.
+    bookings: BTreeSet<(Time, u64)>,
+    /// What the unreported grants have charged to each rate or window, besides the booked ones.
     unreported_units: HashMap<BucketId, u64>,
     attempts: BTreeSet<u64>,
     /// A set for each kind of [`Forgettable`].
@@ -151,7 +155,8 @@ impl Leases {
         debug_assert_eq!(lease.slots & lease.unsettled, 0, "a demand takes slots or units");
         if lease.grantee.is_some() {
             self.unreported.insert(number);
-            for demand in lease.chosen(lease.unsettled) {
+            self.bookings.extend(lease.report_by.map(|at| (at, number)));
+            for demand in lease.chosen(lease.unsettled).filter(|_| lease.report_by.is_none()) {
                 *self.unreported_units.entry(demand.bucket.clone()).or_default() += demand.weight;
             }
         }
@@ -165,7 +170,8 @@ impl Leases {
 
     pub fn remove(&mut self, number: u64) -> Option<Lease> {
         let lease = self.all.remove(&number)?;
-        if self.unreported.remove(&number) {
+        let was_booked = lease.report_by.is_some_and(|at| self.bookings.remove(&(at, number)));
+        if self.unreported.remove(&number) && !was_booked {
             for Demand { bucket, weight, .. } in lease.chosen(lease.unsettled) {
                 match self.unreported_units.get_mut(bucket) {
                     Some(units) if *units > *weight => *units -= weight,
@@ -200,6 +206,10 @@ impl Leases {
 
     pub fn next_due(&self) -> Time {
         self.timers.first().map_or(Time::NEVER, |&(at, _)| at)
+    }
+
+    pub fn first_overdue_booking(&self, now: Time) -> Option<u64> {
+        self.bookings.first().filter(|&&(at, _)| at <= now).map(|&(_, number)| number)
     }
 
     pub fn first_due(&self, now: Time) -> Option<u64> {

@@ -4,6 +4,7 @@
 
 mod admit;
 mod blocked;
+mod booking;
 mod buckets;
 mod control;
 mod cooldowns;
@@ -33,7 +34,7 @@ pub use transfer::{Export, ExportFrom};
 use super::bucket::Bucket;
 use super::{BucketId, Decision, Limits, Refusal};
 use crate::model::{LeaseId, LimitName, Time};
-use crate::throttle::Holds;
+use crate::throttle::{Holds, Lookahead};
 
 /// While nobody waits, a lease's timeout delays no one, so the pool wakes only this often for them.
 const TIDY_INTERVAL: Duration = Duration::from_secs(1);
@@ -42,6 +43,7 @@ const TIDY_INTERVAL: Duration = Duration::from_secs(1);
 pub struct Pool {
     limits: Arc<Limits>,
     now: Time,
+    own_lookahead: Lookahead,
     /// The number of the latest charge, which is also its lease's.
     charges: u64,
     /// The holds on whole limits. A partition's own holds are in its bucket.
@@ -65,12 +67,15 @@ pub struct Pool {
 pub struct Answer {
     pub lease: LeaseId,
     pub outcome: Result<Decision, Refusal>,
+    /// The caller must not hear it sooner, since its grant is booked for that time.
+    pub at: Time,
 }
 
 impl Pool {
     /// Moves time on, never back, and does what has fallen due.
     pub fn advance(&mut self, now: Time) {
         self.now = self.now.max(now);
+        self.end_overdue_bookings();
         self.carry_unreported();
         self.expire_sessions();
         self.expire_leases();

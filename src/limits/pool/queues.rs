@@ -11,7 +11,7 @@ use std::time::Duration;
 use super::blocked::History;
 use crate::limits::{BucketId, Claim};
 use crate::model::{BlockerSet, LeaseId, LimitName, Time};
-use crate::throttle::{FairQueue, Order, SLACK};
+use crate::throttle::{FairQueue, Order, SLACK, Timing};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum WaiterId {
@@ -23,13 +23,21 @@ pub enum WaiterId {
 pub struct Waiter {
     pub id: WaiterId,
     /// Only the first claim waits. Once it is granted, the next one takes a turn of its own.
-    pub claims: VecDeque<Claim>,
+    pub claims: VecDeque<(Claim, Timing)>,
+    /// An ordinary grant would keep the next one waiting for its report in turn, and so on.
+    pub must_be_booked: bool,
     pub since: Time,
     pub deadline: Time,
     pub queue: Option<QueueId>,
     pub history: History,
     /// The blockers that the waiter's line was last told of.
     pub reported: BlockerSet,
+}
+
+impl Waiter {
+    pub fn claim(&self) -> &Claim {
+        &self.claims[0].0
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -40,6 +48,8 @@ pub enum QueueId {
     Bucket(BucketId),
     /// The lines of this shard, while it has as many grants as it can use.
     NoCredit(u16),
+    /// One line, whose throttle will not let it use a grant for a while.
+    Early(Order),
 }
 
 #[derive(Debug, Default)]
@@ -83,18 +93,31 @@ impl Queues {
         self.orders.get(id).copied()
     }
 
-    /// Gives the first claim a turn, and wakes it. Without claims there is no waiter.
+    /// Gives the first claim a turn, and wakes it. Without claims there is no waiter. The claims of
+    /// a line that is waiting already go behind its others.
     pub fn add(
         &mut self,
         id: WaiterId,
-        claims: VecDeque<Claim>,
+        mut claims: VecDeque<(Claim, Timing)>,
         since: Time,
         deadline: Time,
         from: Time,
     ) {
-        let Some(priority) = claims.front().map(|claim| claim.priority) else { return };
-        let (queue, history, reported) = Default::default();
-        let waiter = Waiter { id: id.clone(), claims, since, deadline, queue, history, reported };
+        if let Some(waiter) = self.find(&id).and_then(|order| self.waiters.get_mut(order)) {
+            return waiter.claims.append(&mut claims);
+        }
+        let Some(priority) = claims.front().map(|(claim, _)| claim.priority) else { return };
+        let (queue, history, reported, must_be_booked) = Default::default();
+        let waiter = Waiter {
+            id: id.clone(),
+            claims,
+            must_be_booked,
+            since,
+            deadline,
+            queue,
+            history,
+            reported,
+        };
         let order = self.waiters.push(priority, waiter);
         self.index(order, id, deadline);
         self.woken.insert(order, from);
@@ -169,7 +192,7 @@ impl Queues {
     /// blocks them, the shared buckets must no longer be kept for them.
     pub fn wake_after_charge(&mut self, charged: &BucketId, now: Time) {
         let needs_it =
-            |waiter: &Waiter| waiter.claims[0].demands.iter().any(|it| it.bucket == *charged);
+            |waiter: &Waiter| waiter.claim().demands.iter().any(|it| it.bucket == *charged);
         let queues = shared(&self.queues).take_while(|_| !charged.partition.is_empty());
         for head in queues.filter_map(|queue| queue.head.as_ref()) {
             if self.waiters.get(head.order).is_some_and(needs_it) {

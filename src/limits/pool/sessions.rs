@@ -1,18 +1,18 @@
 //! A pool's side of its sessions with the shards.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use super::admit::Obstacle;
 use super::leases::select;
 use super::queues::WaiterId;
 use super::{Grantee, Lease, Pool, Settlement};
 use crate::limits::exchange::{
-    ClaimStatus, Exchange, ExchangeId, OpenAttempts, SESSION_TIMEOUT, ToPool, ToShard, encoded_len,
-    take_bytes,
+    ClaimStatus, Exchange, ExchangeId, Offer, OpenAttempts, SESSION_TIMEOUT, ToPool, ToShard,
+    encoded_len, take_bytes,
 };
 use crate::limits::{Claim, Holder, Refusal};
 use crate::model::Time;
-use crate::throttle::Order;
+use crate::throttle::{Order, Timing};
 
 #[derive(Debug)]
 pub(super) struct Session {
@@ -20,15 +20,22 @@ pub(super) struct Session {
     exchange_id: ExchangeId,
     /// The session ends unless the shard is heard from by then.
     deadline: Time,
-    credit: u32,
-    /// How many of this session's grants the shard has not reported on.
-    unreported: u32,
+    pub offer: Offer,
+    /// The grants that count against the credit: those that are neither booked nor reported.
+    unreported: BTreeSet<u64>,
+    /// For each request, the time of its last booking, while its line may not have heard of that.
+    last_booked: BTreeMap<u64, Time>,
     updates: VecDeque<ToShard>,
 }
 
 impl Session {
     pub fn has_credit(&self) -> bool {
-        self.unreported < self.credit
+        self.unreported.len() < self.offer.credit as usize
+    }
+
+    /// When the request's throttle lets its next run start.
+    pub fn not_before(&self, request: u64, Timing { not_before, gap }: Timing) -> Time {
+        self.last_booked.get(&request).map_or(not_before, |&last| not_before.max(last + gap))
     }
 
     pub fn grantee(&self) -> Grantee {
@@ -40,13 +47,14 @@ impl Pool {
     /// Returns whether the exchange is the next of a session. Waiters are served by `advance`.
     pub fn exchange(
         &mut self,
-        Exchange { exchange_id, credit, is_waiting, messages }: Exchange,
+        Exchange { exchange_id, offer, is_waiting, messages }: Exchange,
     ) -> bool {
         let known = self.sessions.get(&exchange_id.shard).map(|session| session.exchange_id);
         if exchange_id.number == 0 && known.is_none_or(|known| known.epoch <= exchange_id.epoch) {
             self.end_session(exchange_id.shard);
-            let (deadline, unreported, updates) = Default::default();
-            let session = Session { exchange_id, deadline, credit, unreported, updates };
+            let (deadline, unreported, last_booked, updates) = Default::default();
+            let session =
+                Session { exchange_id, deadline, offer, unreported, last_booked, updates };
             self.sessions.insert(exchange_id.shard, session);
         }
         let Some(session) =
@@ -54,7 +62,8 @@ impl Pool {
         else {
             return false;
         };
-        (session.exchange_id.number, session.credit) = (exchange_id.number + 1, credit);
+        (session.exchange_id.number, session.offer) = (exchange_id.number + 1, offer);
+        session.last_booked.retain(|_, at| *at + offer.lookahead.for_claims() > self.now);
         session.deadline = if is_waiting { self.now + SESSION_TIMEOUT } else { Time::NEVER };
         let owner = session.grantee();
         messages.into_iter().for_each(|message| self.handle_message(owner, message));
@@ -73,7 +82,13 @@ impl Pool {
 
     pub(super) fn notify(&mut self, shard: u16, request: u64, status: ClaimStatus) {
         if let Some(session) = self.sessions.get_mut(&shard) {
-            session.unreported += u32::from(matches!(status, ClaimStatus::Granted { .. }));
+            match status {
+                ClaimStatus::Granted { booked: Some(at), .. } => {
+                    _ = session.last_booked.insert(request, at)
+                }
+                ClaimStatus::Granted { lease, .. } => _ = session.unreported.insert(lease),
+                _ => {}
+            }
             session.updates.push_back(ToShard { request, status });
         }
     }
@@ -106,7 +121,7 @@ impl Pool {
             ToPool::Claims { request, claims, .. } => {
                 self.free_missed_slots(&claims);
                 self.serve();
-                for claim in &claims {
+                for (claim, _) in &claims {
                     match self.decide_now(claim, owner) {
                         Ok(status) => self.notify(shard, request, status),
                         Err(_) => return self.notify(shard, request, ClaimStatus::Refused),
@@ -115,11 +130,11 @@ impl Pool {
             }
             ToPool::Withdraw { request } => _ = self.withdraw(&WaiterId::Line { shard, request }),
             ToPool::Started { leases, at } => {
-                self.confirm(shard, leases.len());
+                self.confirm(shard, &leases);
                 self.move_charges(&leases, at, Lease::is_needed);
             }
             ToPool::Unused { lease } => {
-                self.confirm(shard, 1);
+                self.confirm(shard, &[lease]);
                 self.end(lease, &Settlement::Release);
             }
             ToPool::Settle { lease, settlement } => _ = self.settle(&lease, &settlement),
@@ -141,15 +156,19 @@ impl Pool {
         }
         let at = self.now;
         Ok(match self.obstacles(&claim.demands, Order::last_of(claim.priority)).as_slice() {
-            [] => ClaimStatus::Granted { lease: self.grant(claim, at, Some(owner))?, at },
+            [] => ClaimStatus::Granted {
+                lease: self.grant(claim, at, Some(owner))?,
+                at,
+                booked: None,
+            },
             obstacles => ClaimStatus::Denied(Obstacle::blockers(obstacles)),
         })
     }
 
     /// A run that requests its limits has not started. If it has a lease already, that grant was
     /// lost on its way, and the run must not wait for its own slots.
-    fn free_missed_slots(&mut self, claims: &[Claim]) {
-        for claim in claims {
+    fn free_missed_slots(&mut self, claims: &[(Claim, Timing)]) {
+        for (claim, _) in claims {
             match self.leases.find(&claim.lease).map(|(number, it)| (number, it.holder)) {
                 Some((number, Holder::Attempt { .. })) => self.end_unanswered(number, None),
                 Some((number, Holder::Run)) => self.free_all_slots(number),
@@ -158,9 +177,9 @@ impl Pool {
         }
     }
 
-    fn confirm(&mut self, shard: u16, grants: usize) {
+    fn confirm(&mut self, shard: u16, leases: &[u64]) {
         if let Some(session) = self.sessions.get_mut(&shard) {
-            session.unreported = session.unreported.saturating_sub(grants as u32);
+            leases.iter().for_each(|lease| _ = session.unreported.remove(lease));
         }
     }
 

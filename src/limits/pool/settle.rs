@@ -52,7 +52,11 @@ impl Pool {
         let was_waiting =
             *settlement == Settlement::Release && self.withdraw(&WaiterId::Caller(id.clone()));
         if was_waiting {
-            self.answers.push(Answer { lease: id.clone(), outcome: Err(Refusal::Released) });
+            self.answers.push(Answer {
+                lease: id.clone(),
+                outcome: Err(Refusal::Released),
+                at: self.now,
+            });
         }
         let settled = match self.leases.find(id) {
             Some((_, lease)) if lease.completed && was_waiting => Settled::Released,

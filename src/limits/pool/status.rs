@@ -70,7 +70,7 @@ impl Pool {
         in_use.sort_by_cached_key(|(_, bucket)| Reverse(bucket.used(self.now)));
         let busiest = in_use.iter().take(BUSIEST).flat_map(|(id, _)| self.status(id, None));
         let mut waiters = self.queues.waiters().iter();
-        let demands = waiters.by_ref().take(MAX_COUNTED).map(|(_, it)| &it.claims[0].demands);
+        let demands = waiters.by_ref().take(MAX_COUNTED).map(|(_, it)| &it.claim().demands);
         let waiting = demands.filter(|all| all.iter().any(|it| it.bucket.limit == *name)).count();
         let cooldown_until = Some(holds.cooldown_until).filter(|&until| until > self.now);
         let is_decreasing =

@@ -1,7 +1,7 @@
 //! Overage, the life of a lease, and tiers.
 
 use super::*;
-use crate::limits::exchange::{ClaimStatus, Exchange, ExchangeId, OpenAttempts, ToPool};
+use crate::limits::exchange::{ClaimStatus, Exchange, ExchangeId, Offer, OpenAttempts, ToPool};
 use crate::limits::pool::MAX_LEASES;
 
 const TIERS: &str = "a = { algorithm = 'sliding-window', limit = 5, period = '1h', \
@@ -14,7 +14,7 @@ impl Rig {
         let exchange_id = ExchangeId { shard: 0, epoch: 0, session: 0, number: 0 };
         assert!(self.pool.exchange(Exchange {
             exchange_id,
-            credit: u32::MAX,
+            offer: Offer { credit: u32::MAX, ..Offer::default() },
             is_waiting: false,
             messages
         }));
@@ -33,12 +33,12 @@ impl Rig {
             request: 1,
             since: self.now,
             may_wait: true,
-            claims: vec![claim],
+            claims: vec![(claim, Default::default())],
         }])
     }
 
     fn start_attempt(&mut self, id: &str, demands: &str) {
-        let [ClaimStatus::Granted { lease, at }] = self.request(id, demands)[..] else {
+        let [ClaimStatus::Granted { lease, at, .. }] = self.request(id, demands)[..] else {
             panic!("no grant")
         };
         self.send(vec![ToPool::Started { leases: vec![lease], at }]);

@@ -14,6 +14,7 @@ const MAX_LOWS: usize = 16;
 #[derive(Clone, Debug, Default)]
 pub struct Drain {
     pub owed: Units,
+    /// It is ahead of the present while grants are booked.
     pub at: Time,
     /// The first charge since the rate last changed.
     pub first_number: Option<u64>,
@@ -57,6 +58,11 @@ impl Drain {
         spec.refill().repay(self.owed, time.since(self.at))
     }
 
+    /// What a claim finds at `now`. The time up to the last booking is taken, as a debt would be.
+    fn owed_with_bookings(&self, spec: &BucketSpec, now: Time) -> Units {
+        self.owed_at(spec, now).plus(spec.refill().units_in(self.at.since(now)))
+    }
+
     fn drain_to(&mut self, spec: &BucketSpec, time: Time) {
         (self.owed, self.at) = (self.owed_at(spec, time), self.at.max(time));
     }
@@ -75,12 +81,12 @@ impl Drain {
 
 impl Counter for Drain {
     fn used(&self, spec: &BucketSpec, now: Time) -> u64 {
-        self.owed_at(spec, now).rounded_up()
+        self.owed_with_bookings(spec, now).rounded_up()
     }
 
     fn room_at(&self, spec: &BucketSpec, kept: u64, weight: u64, now: Time) -> Time {
         let room = if spec.algorithm == Algorithm::LeakyBucket { weight } else { spec.capacity };
-        let wanted = self.owed_at(spec, now).plus(Units::whole(kept + weight));
+        let wanted = self.owed_with_bookings(spec, now).plus(Units::whole(kept + weight));
         now + spec.refill().time_for(wanted.minus(Units::whole(room)))
     }
 
@@ -102,7 +108,7 @@ impl Counter for Drain {
         let mut amount = self.lows.get(later).map_or(unused, |low| low.owed.min(unused));
         if self.first_number.is_some_and(|first| first <= charge.number) {
             // What cannot have drained yet is safe too, and may be more where lows were joined.
-            amount = amount.max(owed_alone(spec, charge.units, charge.scheduled, now));
+            amount = amount.max(owed_alone(spec, charge.units, charge.scheduled, self.at));
         }
         self.owed = self.owed.minus(amount);
         for low in self.lows.split_off(later) {

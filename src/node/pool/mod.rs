@@ -3,6 +3,7 @@
 //!
 //! A pool's role goes with the assignment of the shard of the same number, and has its own journal.
 
+mod booked;
 mod moves;
 
 use std::borrow::Cow;
@@ -13,8 +14,10 @@ use std::time::Duration;
 
 use futures_util::future::OptionFuture;
 use ractor::ActorCell;
+use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 
+use self::booked::BookedReplies;
 use self::moves::Moves;
 use super::clock::{Anchor, sleep_towards};
 use super::journal::Journal;
@@ -30,7 +33,7 @@ use crate::protocol::pool::{
 };
 use crate::protocol::{JournalEntry, Stream};
 use crate::store::Message;
-use crate::throttle::SLACK;
+use crate::throttle::{Piece, SLACK};
 
 /// At some 10 microseconds for each, the first request of a round waits 3 ms at most for the
 /// others.
@@ -55,6 +58,8 @@ pub struct PoolHolder {
     pending: VecDeque<(PoolRequest, Caller)>,
     /// The replies to send once this round is committed.
     replies: Vec<Message>,
+    /// The same for grants that are booked for a time.
+    booked: BookedReplies,
     /// While limits are on their way here, the pool decides nothing.
     moves: Option<Moves>,
     /// When the pool last forgot an open lease, while `status` warns of that.
@@ -95,6 +100,7 @@ impl RoleHolder for PoolHolder {
             waiting: HashMap::new(),
             pending: VecDeque::new(),
             replies: Vec::new(),
+            booked: BookedReplies::default(),
             moves: None,
             forgot_at: None,
             purge: None,
@@ -123,6 +129,8 @@ impl RoleHolder for PoolHolder {
         } else {
             self.decide_and_commit().await?;
         }
+        self.booked.note_commit();
+        self.replies.extend(self.booked.take_due(self.now()));
         if !self.replies.is_empty() {
             self.inbox.send(std::mem::take(&mut self.replies)).await;
         }
@@ -146,7 +154,7 @@ impl PoolHolder {
             biased;
             Some(arrivals) = OptionFuture::from(self.moves.as_mut()) => arrivals,
             call = self.inbox.next() => return Some(call),
-            () = sleep_towards(due, now) => return None,
+            () = sleep_towards(due.min(self.booked.next_due()), now) => return None,
             () = self.context.config_after(self.journal.config_seq) => return None,
         };
         self.finish_moves(arrivals);
@@ -155,13 +163,14 @@ impl PoolHolder {
 
     async fn decide_and_commit(&mut self) -> Result<(), Halt> {
         let (now, charges) = (self.now(), self.pool.charges());
+        self.pool.set_lookahead(self.context.round_trips.lookahead());
         self.pool.advance(now);
         let count = self.pending.len().min(MAX_REQUESTS_PER_ROUND);
         for (request, caller) in Vec::from_iter(self.pending.drain(..count)) {
             self.handle_request(request, caller);
         }
         self.pool.advance(now);
-        self.gather_replies();
+        self.gather_replies(now);
         self.commit().await?;
         if self.now() > now + SLACK {
             self.pool.answered_late(charges, self.now());
@@ -251,7 +260,7 @@ impl PoolHolder {
         }
     }
 
-    fn gather_replies(&mut self) {
+    fn gather_replies(&mut self, now: Time) {
         for (shard, (exchange_id, caller)) in std::mem::take(&mut self.exchanges) {
             match self.pool.take_updates(exchange_id, self.context.room_bytes()) {
                 Some(none) if none.is_empty() => {
@@ -264,15 +273,17 @@ impl PoolHolder {
         }
         for answer in self.pool.poll_answers() {
             let callers = self.waiting.remove(&answer.lease).unwrap_or_default();
-            self.replies.extend(
-                callers.into_iter().map(|caller| caller.reply::<Wait>(answer.outcome.clone())),
-            );
+            let replies = callers.into_iter().map(|it| it.reply::<Wait>(answer.outcome.clone()));
+            match answer.at > now {
+                true => self.booked.add(answer.at, replies),
+                false => self.replies.extend(replies),
+            }
         }
     }
 
     async fn commit(&mut self) -> Result<(), Halt> {
         if let Some(PoolCommit { record, piece }) = self.pool.poll_commit() {
-            self.journal.commit(&JournalEntry::Pool(Cow::Borrowed(&record)), piece).await?;
+            self.store(&JournalEntry::Pool(Cow::Borrowed(&record)), piece).await?;
             if piece.last {
                 self.purge_journal();
             }
@@ -280,6 +291,23 @@ impl PoolHolder {
         // A holder that was frozen must not reply from a state that its successor has changed
         // since.
         if self.replies.is_empty() { Ok(()) } else { self.journal.prove_if_stale().await }
+    }
+
+    /// Meanwhile sends the replies that earlier commits have booked.
+    async fn store(&mut self, entry: &JournalEntry<'_>, piece: Piece) -> Result<(), Halt> {
+        let now = || self.context.now().max(self.journal_time.now());
+        let (began, mut commit) =
+            (Instant::now(), std::pin::pin!(self.journal.commit(entry, piece)));
+        loop {
+            tokio::select! {
+                biased;
+                outcome = &mut commit => break outcome?,
+                () = sleep_towards(self.booked.next_due(), now()) => {}
+            }
+            self.inbox.send(self.booked.take_due(now())).await;
+        }
+        self.context.round_trips.add_commit(began.elapsed());
+        Ok(())
     }
 
     /// Deletes the records before the last snapshot. If that fails, the next purge deletes them.

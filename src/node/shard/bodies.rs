@@ -1,6 +1,6 @@
 //! The bodies of runs: a small cache in front of the chunks in JetStream.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use futures_util::{FutureExt, StreamExt, stream};
@@ -21,8 +21,9 @@ use crate::throttle::BodyRef;
 const MAX_CACHED_BYTES: usize = 2 << 20;
 /// A quarter of the cache, so that reading ahead does not push out what the present round needs.
 const MAX_READS_AHEAD: usize = 8;
-/// Half of the cache, which is a megabyte on its way at once.
-const READS_AT_ONCE: usize = 16;
+/// Up to 4 MiB are on their way at once. A key whose runs each lie in a chunk of their own still
+/// gets 1,200 bodies a second from a server that is 50 ms away.
+const READS_AT_ONCE: usize = 64;
 
 pub const BODY_IS_GONE: &str = "its body was deleted from JetStream";
 
@@ -83,9 +84,13 @@ impl Bodies {
 
     pub async fn load(&mut self, bodies: Vec<BodyRef>) -> Result<Entries, Halt> {
         let mut entries = Entries::from_iter(bodies.iter().map(|&body| self.use_cached(body)));
-        let missing = bodies.iter().zip(&entries).filter(|(_, entry)| entry.is_none());
-        let missing = BTreeSet::from_iter(missing.map(|(body, _)| body.chunk()));
-        let reads = Vec::from_iter(missing.into_iter().map(|seq| (seq, self.reading.remove(&seq))));
+        let mut missing = BTreeMap::<u64, Vec<usize>>::new();
+        for (index, body) in
+            bodies.iter().enumerate().filter(|&(index, _)| entries[index].is_none())
+        {
+            missing.entry(body.chunk()).or_default().push(index);
+        }
+        let reads = Vec::from_iter(missing.keys().map(|&seq| (seq, self.reading.remove(&seq))));
         let nats = self.nats.clone();
         let read = move |(seq, ahead): (u64, Option<Reading>)| {
             let reading = ahead.unwrap_or_else(|| start_reading(&nats, seq));
@@ -94,9 +99,8 @@ impl Bodies {
         let mut reads = stream::iter(reads).map(read).buffered(READS_AT_ONCE).boxed();
         while let Some((seq, chunk)) = reads.next().await {
             let Some(chunk) = chunk?? else { continue };
-            for (body, entry) in bodies.iter().zip(&mut entries).filter(|(it, _)| it.chunk() == seq)
-            {
-                *entry = chunk.entries.get(body.index()).cloned();
+            for &index in &missing[&seq] {
+                entries[index] = chunk.entries.get(bodies[index].index()).cloned();
             }
             self.insert(seq, chunk);
         }

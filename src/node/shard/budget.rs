@@ -123,13 +123,20 @@ impl RoundBudget {
     }
 
     /// For each round that sent something, with the time from its decisions to its last departure.
-    pub fn adapt(&self, took: Duration, pace: Pace) {
+    pub fn adapt_to_round(&self, took: Duration, pace: Pace) {
         let (mut state, now) = (self.0.lock().unwrap(), Instant::now());
         let quickest = state.quickest.saturating_add((now - state.quickest_at) / FORGETTING);
         (state.quickest, state.quickest_at) = (quickest.min(took), now);
-        state.paced = if pace == Pace::OnTime { Some(now) } else { state.paced };
+        drop(state);
         // On a slow disk or network every round is late, and smaller ones would help nobody.
-        let (pause, runs) = match pace == Pace::Late && took / 2 > quickest {
+        self.adapt(if pace == Pace::Late && took / 2 <= quickest { Pace::Idle } else { pace });
+    }
+
+    /// For each flight of cleared runs.
+    pub fn adapt(&self, pace: Pace) {
+        let (mut state, now) = (self.0.lock().unwrap(), Instant::now());
+        state.paced = if pace == Pace::OnTime { Some(now) } else { state.paced };
+        let (pause, runs) = match pace == Pace::Late {
             true if state.flood_since(now).is_some() => (BETWEEN_CUTS, state.runs(now) / 2),
             true => (BETWEEN_CUTS, state.runs / 2),
             false => (BETWEEN_RISES, state.runs + state.runs.div_ceil(8)),
@@ -149,7 +156,7 @@ mod tests {
         for _ in 0..count {
             tokio::time::advance(Duration::from_millis(millis)).await;
             budget.note_exhausted();
-            budget.adapt(Duration::from_millis(millis), pace);
+            budget.adapt_to_round(Duration::from_millis(millis), pace);
         }
         budget.get().other
     }
@@ -169,9 +176,9 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn a_flood_starts_small_only_beside_a_fast_key() {
         let budget = RoundBudget::default();
-        budget.adapt(Duration::from_millis(1), Pace::Idle);
+        budget.adapt_to_round(Duration::from_millis(1), Pace::Idle);
         assert_eq!(budget.get().other, MOST);
-        budget.adapt(Duration::from_millis(1), Pace::OnTime);
+        budget.adapt_to_round(Duration::from_millis(1), Pace::OnTime);
         assert_eq!(budget.get().other, SLOW_START);
         assert_eq!(rounds(&budget, 50, 5, false).await, 2 * SLOW_START);
         assert_eq!(rounds(&budget, 200, 5, false).await, MOST);

@@ -10,16 +10,16 @@ use crate::protocol::shard::{ApplyControl, CancelInLine, CancelRuns, Command};
 use crate::shard::Budget;
 
 impl ShardActor {
-    /// Commits the commands in a round that starts no run, and then replies. Runs are sent only
-    /// within a round, so none that a command covers is sent after its reply.
+    /// Commits the commands in a round that serves only paced keys, and then replies. That round
+    /// also waits for the runs that are on their way, so none is sent after the reply.
     pub(super) async fn carry_out(&mut self, commands: Vec<(Command, Caller)>) -> Result<(), Halt> {
         if commands.is_empty() {
             return Ok(());
         }
+        self.hibernate_all().await?;
+        let (now, shard) = (self.now(), &mut self.pacer.shard);
         // Workers' replies that have come in may change a count, as when nobody took a request.
-        self.round(Budget::default()).await?;
-        self.keys.hibernate_all(&mut self.shard).await?;
-        let (now, shard) = (self.now(), &mut self.shard);
+        shard.give_all_inputs(now);
         let reply = |(command, caller): (Command, Caller)| match command {
             Command::ApplyControl(ApplyControl { function, key, control }) => {
                 caller.reply::<ApplyControl>(shard.handle_control(&function, key, control, now))
@@ -32,7 +32,7 @@ impl ShardActor {
             }
         };
         let replies = commands.into_iter().map(reply).collect();
-        self.round(Budget::default()).await?;
+        self.round(Budget { other: 0, ..self.context.budget.get() }).await?;
         self.inbox.send(replies).await;
         Ok(())
     }

@@ -127,11 +127,16 @@ impl ShardActor {
                 compaction.purged_for = Some(needs);
                 let entries = self.still_needed(chunks).await?;
                 if !entries.is_empty() {
-                    self.compaction.start(copy(nats, shard, self.shard.marks.kept.offset, entries));
+                    self.compaction.start(copy(
+                        nats,
+                        shard,
+                        self.pacer.shard.marks.kept.offset,
+                        entries,
+                    ));
                 }
             }
             Some(Done::Copied(chunks)) => {
-                chunks.iter().for_each(|stored| note_moves(&mut self.shard, stored));
+                chunks.iter().for_each(|stored| note_moves(&mut self.pacer.shard, stored));
                 // There may be more to copy, once the old bodies are unpinned.
                 compaction.next_purge = Instant::now() + 2 * CONFIRM_DELAY;
             }
@@ -139,7 +144,7 @@ impl ShardActor {
             None if compaction.running.is_none() && compaction.next_purge <= Instant::now() => {
                 compaction.next_purge = Instant::now() + INTERVAL;
                 self.sender.bodies.age();
-                let needs = compaction.needs(&self.shard, self.sender.journal.base());
+                let needs = compaction.needs(&self.pacer.shard, self.sender.journal.base());
                 if compaction.purged_for.as_ref() != Some(&needs) {
                     compaction.start(purge(nats, shard, needs, compaction.purged_for.clone()));
                 }
@@ -151,12 +156,13 @@ impl ShardActor {
 
     async fn still_needed(&mut self, chunks: Vec<StoredChunk>) -> Result<Vec<Arc<Entry>>, Halt> {
         if !chunks.is_empty() {
-            self.keys.hibernate_all(&mut self.shard).await?;
+            self.hibernate_all().await?;
         }
         let mut needed = Vec::new();
         for StoredChunk { body_log, seq, chunk } in chunks {
             let is_needed = |(index, entry): &(u16, Arc<Entry>)| {
                 let run = self
+                    .pacer
                     .shard
                     .hibernating_line(&entry.line())
                     .and_then(|line| line.get(entry.place()));

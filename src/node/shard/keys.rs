@@ -65,10 +65,6 @@ impl Keys {
         Ok(turns)
     }
 
-    pub async fn hibernate_all(&mut self, shard: &mut Shard) -> Result<(), Halt> {
-        self.hibernate_where(shard, |_| true).await
-    }
-
     /// Takes lines back from their actors, so that the shard can read or change them.
     pub async fn hibernate_where(
         &mut self,

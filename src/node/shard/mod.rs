@@ -1,22 +1,28 @@
 //! A shard's actor, which does the input and output for the pure [`Shard`].
 //!
 //! Each cycle feeds the shard from its `intake`, its `workers` and its `pools`, and then plays one
-//! `round`: the actors of the `keys` decide, and the `sender` commits and sends. Between rounds the
+//! `round`: the actors of the `keys` decide, and the `sender` commits and sends. Whenever it
+//! waits, the `pacer` sends the runs that earlier rounds have cleared. Between rounds the
 //! actor serves `commands` and `queries`, and its `compaction` reclaims storage.
 
 mod bodies;
 mod budget;
+mod cleared;
 mod commands;
 mod compaction;
+mod doubts;
 mod intake;
 mod keys;
 mod observe;
 mod outbox;
+mod pacer;
 mod pools;
 mod queries;
 mod replies;
 mod round;
+mod search;
 mod sender;
+mod time;
 mod unsent;
 mod workers;
 
@@ -31,21 +37,24 @@ use tokio::time::{Instant, timeout_at};
 pub use self::bodies::read as read_chunk;
 pub use self::budget::RoundBudget;
 use self::compaction::Compaction;
+use self::doubts::Doubts;
 use self::intake::{Intake, Taken};
 use self::keys::Keys;
 pub use self::outbox::Floors;
+use self::pacer::Pacer;
 use self::pools::Pools;
 use self::queries::Queries;
 use self::sender::Sender;
+use self::time::ShardTime;
 use self::workers::Workers;
-use super::clock::{Anchor, sleep_towards};
+use super::clock::sleep_towards;
 use super::journal::{Journal, Recovered};
 use super::role::{Assignment, Call, Caller, Inbox, RoleHolder, if_ready};
 use super::{Halt, ShardContext};
 use crate::cluster::{Role, ShardId};
-use crate::model::Time;
+use crate::model::{LineId, Time};
 use crate::protocol::shard::ShardRequest;
-use crate::shard::{Budget, Owner, Shard};
+use crate::shard::{Budget, Owner};
 
 /// How long the last node to stop waits for its workers' replies, which nobody else would hear. It
 /// is half of the 10 s after which Docker kills a process.
@@ -58,20 +67,17 @@ pub struct ShardActor {
     context: Arc<ShardContext>,
     id: ShardId,
     inbox: Inbox,
-    shard: Shard,
+    pacer: Pacer,
     /// The pure shard wakes the actor through this, when it is offered worker permits.
     wakeup: Arc<Wakeup>,
-    /// Keeps time from running back past the journal, should the last owner's clock be ahead.
-    journal_time: Anchor,
+    doubts: Doubts,
     intake: Intake,
-    keys: Keys,
     sender: Sender,
     pools: Pools,
     queries: Queries,
     compaction: Compaction,
     /// Whether the runs stream was full when the lines were last given their rules.
     runs_are_full: bool,
-    last_departures: u32,
 }
 
 #[derive(Default)]
@@ -100,6 +106,7 @@ impl RoleHolder for ShardActor {
         let was_handed_over = assignment.ask_to_yield().await;
         let mut journal = Journal::fence(&assignment, id).await?;
         let Recovered { mut shard, last, id_round } = journal.recover().await?;
+        journal.id_round = id_round;
         // The shard starts under the last owner's configuration. Its first cycle goes on to the
         // latest.
         let config = context.config_at(journal.config_seq).await?;
@@ -115,29 +122,29 @@ impl RoleHolder for ShardActor {
         #[cfg(test)]
         context.sabotage.after_recovery(&mut shard, now);
 
+        let (keys, time) =
+            (Keys::new(context.clone(), actor), ShardTime::after(last.at, context.clone()));
         let mut actor = Self {
             id,
             wakeup,
-            journal_time: Anchor::fading(last.at),
+            doubts: Doubts::default(),
             pools: Pools::listen(context.clone(), id, epoch, config, &mut shard).await,
             inbox: assignment.open_inbox().await,
             intake: Intake::follow(context.clone(), id, shard.marks.intake.seq),
-            keys: Keys::new(context.clone(), actor),
-            sender: Sender::new(context.clone(), journal, workers),
+            sender: Sender::new(context.clone(), journal),
             queries: Queries::default(),
             compaction: Compaction::new(context.nats.clone(), id, shard.marks),
             runs_are_full: false,
-            last_departures: 0,
-            shard,
+            pacer: Pacer::new(context.clone(), id, shard, keys, workers, time),
             context,
         };
-        actor.finish_round(&last, id_round).await?;
+        actor.finish_round(&last).await?;
         actor.observe_takeover();
         Ok(actor)
     }
 
     async fn cycle(&mut self) -> Result<(), Halt> {
-        let (mut call, mut commands) = (self.wait().await, Vec::new());
+        let (mut call, mut commands) = (self.wait().await?, Vec::new());
         while let Some(next) = call {
             match next {
                 Call::Yield(successor) => return self.hand_over(successor).await,
@@ -153,10 +160,11 @@ impl RoleHolder for ShardActor {
         #[cfg(test)]
         self.context.sabotage.shard.panic_if_armed();
 
+        self.pacer.step().await?;
         self.follow_config().await?;
-        self.sender.workers.receive_all(&mut self.shard);
+        self.pacer.workers.receive_all(&mut self.pacer.shard);
         let now = self.now();
-        self.pools.receive_all(&mut self.shard, now);
+        self.pools.receive_all(&mut self.pacer.shard, now);
         self.carry_out(commands).await?;
         self.serve_queries().await?;
         self.compact().await?;
@@ -168,50 +176,65 @@ impl RoleHolder for ShardActor {
 
 impl ShardActor {
     fn now(&self) -> Time {
-        self.context.now().max(self.journal_time.now())
+        self.pacer.time.now()
     }
 
-    /// How far the shard's time is ahead of the node's clock.
-    fn clock_lead(&self) -> Duration {
-        self.journal_time.now().since(self.context.now())
+    /// Takes all lines back from their actors, so that the shard can read or change them.
+    async fn hibernate_all(&mut self) -> Result<(), Halt> {
+        self.hibernate_where(|_| true).await
+    }
+
+    async fn hibernate_where(&mut self, chosen: impl Fn(&LineId) -> bool) -> Result<(), Halt> {
+        self.restart_panicked_keys().await?;
+        self.pacer.keys.hibernate_where(&mut self.pacer.shard, chosen).await
     }
 
     fn config_seq(&self) -> u64 {
         self.sender.journal.config_seq
     }
 
-    /// Returns once there may be something to do.
-    async fn wait(&mut self) -> Option<Call<ShardRequest>> {
-        let (now, config_seq) = (self.now(), self.config_seq());
-        let has_work = self.intake.has_chunk_for(config_seq)
-            || self.queries.any_is_due(self.shard.marks.intake.seq);
-        let due = if has_work { Time::ZERO } else { self.shard.poll_timeout() };
-        tokio::select! {
-            biased;
-            call = self.inbox.next() => return Some(call),
-            () = self.intake.arrival() => {}
-            () = sleep_towards(due, now) => {}
-            () = self.sender.workers.receive_one(&mut self.shard) => {}
-            () = self.pools.reply() => {}
-            () = self.wakeup.0.notified() => {}
-            () = self.compaction.due() => {}
-            () = self.context.config_after(config_seq) => {}
-            () = self.context.retention.fullness_changed(self.runs_are_full) => {}
+    /// Returns once there may be something to do besides sending cleared runs.
+    async fn wait(&mut self) -> Result<Option<Call<ShardRequest>>, Halt> {
+        loop {
+            let (now, config_seq, due) = (self.now(), self.config_seq(), self.next_round());
+            tokio::select! {
+                biased;
+                call = self.inbox.next() => return Ok(Some(call)),
+                () = self.intake.arrival() => {}
+                () = sleep_towards(due, now) => {}
+                () = self.pools.reply() => {}
+                () = self.wakeup.0.notified() => {}
+                () = self.compaction.due() => {}
+                found = self.doubts.last_search() => self.doubts.settle(found, &mut self.pacer.shard),
+                () = self.context.config_after(config_seq) => {}
+                () = self.context.retention.fullness_changed(self.runs_are_full) => {}
+                () = self.pacer.wait(true) => {
+                    self.pacer.step().await?;
+                    continue;
+                }
+            }
+            return Ok(None);
         }
-        None
+    }
+
+    fn next_round(&self) -> Time {
+        let has_work = self.intake.has_chunk_for(self.config_seq())
+            || self.queries.any_is_due(self.pacer.shard.marks.intake.seq);
+        if has_work { Time::ZERO } else { self.pacer.shard.poll_timeout() }
     }
 
     async fn follow_config(&mut self) -> Result<(), Halt> {
         let (config, runs_are_full) = (self.context.config(), self.context.retention.is_full());
         let is_new = config.seq > self.config_seq();
         if is_new || runs_are_full != self.runs_are_full {
-            self.keys.hibernate_all(&mut self.shard).await?;
-            self.shard.handle_rules(config.rules(runs_are_full), self.now());
+            self.hibernate_all().await?;
+            let now = self.now();
+            self.pacer.shard.handle_rules(config.rules(runs_are_full), now);
             self.runs_are_full = runs_are_full;
         }
         if is_new {
             self.sender.journal.config_seq = config.seq;
-            self.pools.configure(config, &mut self.shard);
+            self.pools.configure(config, &mut self.pacer.shard);
         }
         Ok(())
     }
@@ -219,18 +242,18 @@ impl ShardActor {
     /// Takes in about as many runs as a round can send. So most runs are sent while their bodies
     /// are in the cache, and the rest of a flood waits in JetStream.
     async fn take_in(&mut self, budget: Budget) -> Result<(), Halt> {
-        let least = if self.shard.has_ready_lines() { 0 } else { LEAST_INTAKE };
+        let least = if self.pacer.shard.has_ready_lines() { 0 } else { LEAST_INTAKE };
         // Paced keys have a budget of their own, and their runs must come in as fast as they are
         // sent.
-        self.intake.allow(budget.other.max(least).max(std::mem::take(&mut self.last_departures)));
+        self.intake.allow(budget.other.max(least).max(std::mem::take(&mut self.pacer.departures)));
         while let Some(Taken { seq, chunk }) = self.intake.take(self.config_seq())? {
-            let after = self.shard.marks.intake.seq;
+            let after = self.pacer.shard.marks.intake.seq;
             if chunk.previous != after {
                 // A successor removes the chunks that it has finished with, so this may be no loss.
                 self.sender.journal.prove().await?;
                 tracing::error!(shard = %self.id, after, "chunks of runs were deleted");
             }
-            chunk.arrive(seq, &mut self.shard);
+            chunk.arrive(seq, &mut self.pacer.shard);
             self.sender.bodies.insert(seq, chunk);
         }
         if self.intake.has_chunk_for(self.config_seq()) {
@@ -244,19 +267,23 @@ impl ShardActor {
     async fn hand_over(&mut self, successor: Option<Caller>) -> Result<(), Halt> {
         let is_last_node = self.context.roster.borrow().value.members().is_empty();
         let deadline = Instant::now() + if is_last_node { DRAIN } else { Duration::ZERO };
+        self.hibernate_all().await?;
+        let now = self.now();
+        self.pacer.shard.take_back_all(now);
         loop {
-            self.sender.workers.receive_all(&mut self.shard);
+            self.pacer.workers.receive_all(&mut self.pacer.shard);
             loop {
-                self.shard.confirm_now();
+                self.pacer.shard.confirm_now();
                 self.round(Budget::default()).await?;
-                if self.shard.confirm_at() == Time::NEVER {
+                if self.pacer.shard.confirm_at() == Time::NEVER {
                     break;
                 }
             }
-            if Instant::now() >= deadline || self.shard.first_deadline() == Time::NEVER {
+            if Instant::now() >= deadline || self.pacer.shard.first_deadline() == Time::NEVER {
                 return self.inbox.hand_over(successor).await;
             }
-            let _ = timeout_at(deadline, self.sender.workers.receive_one(&mut self.shard)).await;
+            let _ =
+                timeout_at(deadline, self.pacer.workers.receive_one(&mut self.pacer.shard)).await;
         }
     }
 }

@@ -7,9 +7,11 @@ use serde_json::json;
 use super::ShardActor;
 use super::sender::Sent;
 use super::workers::Delivery;
+use crate::cluster::ShardId;
 use crate::model::{DeadReason, FunctionName, LineId};
+use crate::node::ShardContext;
 use crate::protocol::Fate;
-use crate::shard::Record;
+use crate::shard::{Record, Shard};
 use crate::throttle::{Departure, Destination, RunKey};
 
 impl ShardActor {
@@ -17,58 +19,56 @@ impl ShardActor {
         self.context.telemetry.takeovers.fetch_add(1, Ordering::Relaxed);
         self.context.signals.send("shard_moved", || json!({ "shard": self.id }));
     }
+}
 
-    pub(super) fn observe(&self, record: &Record, sent: &Sent) {
-        let mut tallies = self.context.telemetry.of(self.id).lock().unwrap();
-        let mut entries = sent.entries.iter();
-        for line in &record.lines {
-            let LineId { function, key } = &line.id;
-            if line.departures.is_empty() && line.arrivals == Default::default() {
-                continue;
-            }
-            let (mut granted, mut refused) = (0, 0);
-            for (Departure { run, to, at }, entry) in line.departures.iter().zip(&mut entries) {
-                let of = entry.as_ref().map_or(function, |entry| &entry.function);
-                let tally = tallies.entry(of.clone()).or_default();
-                match (to, entry.as_ref().map(|entry| &entry.fate)) {
-                    (_, Some(&Fate::Dead { reason, .. }))
-                    | (&Destination::Dead { reason, .. }, _) => {
-                        tally.dead[reason as usize] += 1;
-                        if matches!(reason, DeadReason::Rejected | DeadReason::Overflow) {
-                            let blocker =
-                                || self.shard.rejection(RunKey::new(function, run.event)).cloned();
-                            self.context.signals.refused(&line.id, reason, blocker);
-                            refused += 1;
-                        }
+pub fn observe(context: &ShardContext, id: ShardId, shard: &Shard, record: &Record, sent: &Sent) {
+    let mut tallies = context.telemetry.of(id).lock().unwrap();
+    let mut entries = sent.entries.iter();
+    for line in &record.lines {
+        let LineId { function, key } = &line.id;
+        if line.departures.is_empty() && line.arrivals == Default::default() {
+            continue;
+        }
+        let (mut granted, mut refused) = (0, 0);
+        for (Departure { run, to, at }, entry) in line.departures.iter().zip(&mut entries) {
+            let of = entry.as_ref().map_or(function, |entry| &entry.function);
+            let tally = tallies.entry(of.clone()).or_default();
+            match (to, entry.as_ref().map(|entry| &entry.fate)) {
+                (_, Some(&Fate::Dead { reason, .. })) | (&Destination::Dead { reason, .. }, _) => {
+                    tally.dead[reason as usize] += 1;
+                    if matches!(reason, DeadReason::Rejected | DeadReason::Overflow) {
+                        let blocker = || shard.rejection(RunKey::new(function, run.event)).cloned();
+                        context.signals.refused(&line.id, reason, blocker);
+                        refused += 1;
                     }
-                    (Destination::Runs, None) => tally.dead[DeadReason::Failed as usize] += 1,
-                    // Neither a request that reached no worker nor a run that its stream refused
-                    // has started.
-                    _ if sent.deliveries.get(function) == Some(&Delivery::NoWorkers) => {}
-                    _ if sent.returned.contains(&run.body) => {}
-                    _ => {
-                        (tally.admitted, granted) = (tally.admitted + 1, granted + 1);
-                        if matches!(
-                            to,
-                            Destination::Runs | Destination::Worker { attempt: 1, deferrals: 0 }
-                        ) {
-                            tally.add_wait(at.since(run.enqueued));
-                        }
+                }
+                (Destination::Runs, None) => tally.dead[DeadReason::Failed as usize] += 1,
+                // Neither a request that reached no worker nor a run that its stream refused
+                // has started.
+                _ if sent.deliveries.get(function) == Some(&Delivery::NoWorkers) => {}
+                _ if sent.returned.contains(&run.body) => {}
+                _ => {
+                    (tally.admitted, granted) = (tally.admitted + 1, granted + 1);
+                    if matches!(
+                        to,
+                        Destination::Runs | Destination::Worker { attempt: 1, deferrals: 0 }
+                    ) {
+                        tally.add_wait(at.since(run.enqueued));
                     }
                 }
             }
-            if *function == FunctionName::none() {
-                continue;
-            }
-            let tally = tallies.entry(function.clone()).or_default();
-            tally.arrived += u64::from(line.arrivals.all);
-            tally.throttled += u64::from(line.arrivals.delayed);
-            if line.arrivals.delayed > 0 {
-                self.context.signals.send("throttled", || {
-                    let wanted = granted + refused + self.shard.waiting_in(&line.id);
-                    json!({ "function": function, "key": key, "wanted": wanted, "granted": granted })
-                });
-            }
+        }
+        if *function == FunctionName::none() {
+            continue;
+        }
+        let tally = tallies.entry(function.clone()).or_default();
+        tally.arrived += u64::from(line.arrivals.all);
+        tally.throttled += u64::from(line.arrivals.delayed);
+        if line.arrivals.delayed > 0 {
+            context.signals.send("throttled", || {
+                let wanted = granted + refused + shard.waiting_in(&line.id);
+                json!({ "function": function, "key": key, "wanted": wanted, "granted": granted })
+            });
         }
     }
 }

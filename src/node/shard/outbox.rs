@@ -15,23 +15,21 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep};
 
 use super::bodies::Entries;
+use super::search::{search, trusts_ids};
 use super::unsent::{Outgoing, Unsent};
-use crate::model::{RunId, Time};
+use crate::model::Time;
 use crate::node::journal::Journal;
 use crate::node::retrying_store::{Backoff, SECOND_OPINION_AFTER};
-use crate::node::scan::Scan;
 use crate::node::{Halt, RetryingStore, ShardContext};
-use crate::protocol::{Stream, header};
-use crate::shard::{Marks, Record};
+use crate::protocol::Stream;
+use crate::shard::{Marks, Record, Route};
 use crate::store::{Ack, Select, StoreError};
 
 /// For this long after a failure, each run waits for the acknowledgement of the one before it. That
 /// is about as long as a JetStream election, during which failures come in a row.
 const CAREFUL_FOR: Duration = Duration::from_secs(5);
-/// Message ids are trusted no longer than this, nor for more than half of the duplicate window. It
-/// covers an election and a failover. A longer outage may be a restart, at which the server forgets
-/// the ids of removed messages.
-const LONGEST_TRUST: Duration = Duration::from_secs(15);
+/// With more runs of one key in doubt than this, a search is quicker than to try them one by one.
+const MOST_TRIED_BLINDLY: usize = 4;
 /// The server also leaves an id unconfirmed while its first write is being replicated, or while the
 /// last owner is still sending, which it does for a second at most. A new id would then store the
 /// run twice.
@@ -57,22 +55,17 @@ impl Floors {
         (marks.runs_floor, marks.dead_floor) = (self.runs.load(Relaxed), self.dead.load(Relaxed));
     }
 
+    pub fn note_run(&self, seq: u64) {
+        self.runs.fetch_max(seq, Relaxed);
+    }
+
     fn of(&self, stream: Stream) -> &AtomicU64 {
         if stream == Stream::Runs { &self.runs } else { &self.dead }
     }
 }
 
-/// Some of a record's departures may be stored already.
-#[derive(Clone, Copy)]
-pub struct Doubt {
-    /// Any that is stored, and has not been found, was stored after this.
-    pub since: Time,
-    /// How often the departures have been given new message ids.
-    pub id_round: u32,
-}
-
 pub struct Stored {
-    /// When the last message was stored.
+    /// When the last message was stored, less the time that it usually takes to get there.
     pub at: Time,
     /// The runs that a full stream has not taken.
     pub returned: Vec<Outgoing>,
@@ -88,11 +81,27 @@ impl Outbox {
         Self { context, careful_until: Time::ZERO }
     }
 
+    /// Until when each run of a key must wait for the one before it.
+    pub fn careful_until(&self) -> Time {
+        self.careful_until
+    }
+
+    pub fn be_careful(&mut self) {
+        self.careful_until = self.context.now() + CAREFUL_FOR;
+    }
+
+    /// Counts so many bytes of runs against the storage that is known to be free.
+    pub fn has_room_for(&self, runs: u64, dead_letters: u64) -> bool {
+        let fits_account = self.context.account.spend(runs + dead_letters);
+        self.context.retention.spend(runs) && fits_account
+    }
+
+    /// With a `doubt`, some of the departures may have been stored already, after that time.
     pub async fn store(
         &mut self,
         record: &Record,
         entries: &Entries,
-        inherited: Option<Doubt>,
+        doubt: Option<Time>,
         journal: &mut Journal,
     ) -> Result<Stored, Halt> {
         if entries.iter().any(Option::is_none) {
@@ -101,34 +110,35 @@ impl Outbox {
             journal.prove().await?;
         }
         let mut unsent = Unsent::of(record, entries);
-        let mut doubt = inherited.unwrap_or(Doubt { since: self.context.now(), id_round: 0 });
-        if doubt.id_round > 0 {
-            doubt.since = Time::ZERO;
+        let mut since = doubt.unwrap_or(self.context.now());
+        if journal.id_round > 0 {
+            since = Time::ZERO;
+        } else if doubt.is_some() && unsent.lines.iter().any(|it| it.len() > MOST_TRIED_BLINDLY) {
+            self.search_on(&mut unsent, &mut floors(&record.marks)).await;
         }
         let (mut backoff, mut unconfirmed_since) = (Backoff::default(), None);
         let (fits, mut returned) = (self.is_known_to_fit(&unsent), Vec::new());
         while !unsent.lines.is_empty() {
             journal.prove_if_stale().await?;
-            let (now, storage) = (self.context.now(), self.context.config().config.storage);
-            if now.since(doubt.since) > LONGEST_TRUST.min(storage.duplicate_window / 2) {
+            if !trusts_ids(&self.context, since) {
                 self.search(&mut unsent, &record.marks).await;
                 journal.prove().await?;
-                doubt.since = self.context.now();
+                since = self.context.now();
                 continue;
             }
-            let is_careful = now < self.careful_until;
+            let is_careful = self.context.now() < self.careful_until;
             let depth = if fits && unsent.went_smoothly && !is_careful { usize::MAX } else { 1 };
-            let failure = if inherited.is_none() && !is_careful && unsent.is_all_runs() {
-                self.store_next_new(&mut unsent, depth, doubt.id_round).await.err()
+            let failure = if doubt.is_none() && !is_careful && unsent.is_all_runs() {
+                self.store_next_new(&mut unsent, depth, journal.id_round).await.err()
             } else {
-                self.store_next(&mut unsent, depth, doubt.id_round).await
+                self.store_next(&mut unsent, depth, journal.id_round).await
             };
             let Some(error) = failure else {
                 unconfirmed_since = None;
                 continue;
             };
             self.context.nats.note(&error);
-            self.careful_until = self.context.now() + CAREFUL_FOR;
+            self.be_careful();
             let is_refusal = matches!(error, StoreError::Full(_) | StoreError::Unconfirmed);
             let refused_bytes = unsent.runs().map(Outgoing::bytes).max().filter(|_| is_refusal);
             refused_bytes.inspect(|&bytes| self.context.retention.note_refusal(bytes));
@@ -143,7 +153,7 @@ impl Outbox {
             {
                 unconfirmed_since = None;
                 journal.renew_ids().await?;
-                doubt = Doubt { since: Time::ZERO, id_round: doubt.id_round + 1 };
+                since = Time::ZERO;
             }
         }
         if let Some(seq) = unsent.last_duplicate {
@@ -155,8 +165,8 @@ impl Outbox {
     }
 
     fn is_known_to_fit(&self, unsent: &Unsent) -> bool {
-        let fits_account = self.context.account.spend(unsent.messages().map(Outgoing::bytes).sum());
-        self.context.retention.spend(unsent.runs().map(Outgoing::bytes).sum()) && fits_account
+        let runs = unsent.runs().map(Outgoing::bytes).sum();
+        self.has_room_for(runs, unsent.messages().map(Outgoing::bytes).sum::<u64>() - runs)
     }
 
     /// The quick way, for runs that were never sent. After a failure, all of them count as unsent.
@@ -167,11 +177,12 @@ impl Outbox {
         id_round: u32,
     ) -> Result<(), StoreError> {
         let context = &self.context;
-        let last =
-            context.nats.once().append_new(unsent.next_messages(context, depth, id_round)).await;
+        let (messages, sent) = (unsent.next_messages(context, depth, id_round), Instant::now());
+        let last = context.nats.once().send_new(messages).await.await;
         unsent.went_smoothly = last.is_ok();
-        context.floors.runs.fetch_max(last?, Relaxed);
-        unsent.last_stored = context.now();
+        context.floors.note_run(last?);
+        unsent.last_stored =
+            context.now() - context.round_trips.add_acknowledgement(Route::Stream, sent);
         unsent.lines.retain_mut(|line| {
             line.drain(..depth.min(line.len()));
             !line.is_empty()
@@ -187,9 +198,10 @@ impl Outbox {
         id_round: u32,
     ) -> Option<StoreError> {
         let context = &self.context;
-        let messages = unsent.next_messages(context, depth, id_round);
+        let (messages, sent) = (unsent.next_messages(context, depth, id_round), context.now());
         let mut outcomes = context.nats.once().append_all(messages).await.into_iter();
-        let (now, mut failure) = (context.now(), None);
+        let at = sent.max(context.now() - context.round_trips.usual(Route::Stream));
+        let mut failure = None;
         let (mut stored_a_run, mut met_known_id) = (false, false);
         for line in &mut unsent.lines {
             let mut outcomes = outcomes.by_ref().take(line.len().min(depth));
@@ -199,7 +211,7 @@ impl Outbox {
                     stored_a_run |= outgoing.death.is_none();
                     met_known_id |= duplicate;
                     if !duplicate {
-                        unsent.last_stored = now;
+                        unsent.last_stored = at;
                     } else if outgoing.death.is_none() {
                         unsent.last_duplicate = unsent.last_duplicate.max(Some(seq));
                     }
@@ -221,7 +233,7 @@ impl Outbox {
     /// Removes from `unsent` the messages that the streams hold. It looks twice, because a deposed
     /// JetStream leader may answer the first time.
     async fn search(&self, unsent: &mut Unsent, marks: &Marks) {
-        let mut searched = [(Stream::Runs, marks.runs_floor), (Stream::Dead, marks.dead_floor)];
+        let mut searched = floors(marks);
         self.search_on(unsent, &mut searched).await;
         if !unsent.lines.is_empty() {
             sleep(SECOND_OPINION_AFTER).await;
@@ -235,18 +247,8 @@ impl Outbox {
         for &mut (stream, ref mut floor) in searched {
             let messages = unsent.messages().filter(|it| it.stream() == stream);
             let mut sought = BTreeSet::from_iter(messages.map(|outgoing| outgoing.entry.own_id()));
-            let mut scan = Scan::new(nats, stream, None, *floor, nats.info(stream).await.last_seq);
-            while !sought.is_empty()
-                && let Some(messages) = scan.next().await
-            {
-                for message in messages {
-                    *floor = message.seq;
-                    let id = message.headers.get(header::MESSAGE_ID);
-                    let id = id.and_then(|id| id.split('-').next()?.parse::<RunId>().ok());
-                    if id.is_some_and(|id| sought.remove(&id)) {
-                        unsent.last_stored = unsent.last_stored.max(message.at);
-                    }
-                }
+            for (_, at) in search(nats, stream, floor, &mut sought).await {
+                unsent.last_stored = unsent.last_stored.max(at);
             }
             for line in &mut unsent.lines {
                 line.retain(|it| it.stream() != stream || sought.contains(&it.entry.own_id()));
@@ -254,4 +256,8 @@ impl Outbox {
         }
         unsent.lines.retain(|line| !line.is_empty());
     }
+}
+
+fn floors(marks: &Marks) -> [(Stream, u64); 2] {
+    [(Stream::Runs, marks.runs_floor), (Stream::Dead, marks.dead_floor)]
 }

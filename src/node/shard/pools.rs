@@ -4,15 +4,15 @@ use std::sync::Arc;
 
 use futures_util::StreamExt;
 
-use super::bodies::{BODY_IS_GONE, Bodies};
+use super::bodies::{BODY_IS_GONE, Entries};
 use crate::cluster::{Epoch, Role, ShardId};
 use crate::model::{DeadReason, Death, Time};
+use crate::node::ShardContext;
 use crate::node::configure::LiveConfig;
 use crate::node::role::ready_now;
-use crate::node::{Halt, ShardContext};
 use crate::protocol::pool::{PoolRequest, SendExchange};
 use crate::protocol::{Entry, codec};
-use crate::shard::{Claimable, Demands, PoolExchange, Shard};
+use crate::shard::{Claimable, Demands, LineClaim, PoolExchange, Shard};
 use crate::store::{Listener, Message};
 
 /// A pool answers each exchange once, so this is far more than a round's worth. It only keeps a
@@ -73,16 +73,9 @@ impl Pools {
         }
     }
 
-    /// Reads the bodies of the runs that lines have made claims for, and tells the shard what they
-    /// take.
-    pub async fn work_out_demands(
-        &mut self,
-        shard: &mut Shard,
-        bodies: &mut Bodies,
-    ) -> Result<(), Halt> {
-        let claims = shard.poll_claims();
-        let runs = claims.iter().flat_map(|claim| &claim.runs);
-        let mut entries = bodies.load(runs.map(|run| run.info.body).collect()).await?.into_iter();
+    /// Tells the shard what the runs of those claims take. `entries` has their bodies, in order.
+    pub fn work_out_demands(&self, claims: Vec<LineClaim>, entries: Entries, shard: &mut Shard) {
+        let mut entries = entries.into_iter();
         for claim in claims {
             let demands = entries.by_ref().take(claim.runs.len()).map(|entry| self.demands(entry));
             let demands = demands.collect();
@@ -90,7 +83,6 @@ impl Pools {
                 shard.handle_demands(claim, pool, demands, self.context.room_bytes());
             }
         }
-        Ok(())
     }
 
     pub async fn send(&mut self, exchanges: Vec<PoolExchange>) {

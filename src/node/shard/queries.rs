@@ -1,6 +1,7 @@
 //! What the API wants to know of a shard.
 
 use std::collections::VecDeque;
+use std::time::Duration;
 
 use tokio::time::Instant;
 
@@ -20,6 +21,9 @@ use crate::throttle::{After, Line, Rules, RunKey};
 /// More than a shard can serve before their callers give up. A caller whose query is dropped
 /// repeats it.
 const MAX_WAITING: usize = 4096;
+
+/// The other queries wait for the next round, which paced keys need before their cleared runs end.
+const LONGEST_SERVING: Duration = Duration::from_millis(5);
 
 /// The queries that wait for the shard to take in a chunk.
 #[derive(Default)]
@@ -60,16 +64,20 @@ struct View<'a> {
 
 impl ShardActor {
     pub(super) async fn serve_queries(&mut self) -> Result<(), Halt> {
-        if !self.queries.any_is_due(self.shard.marks.intake.seq) {
+        if !self.queries.any_is_due(self.pacer.shard.marks.intake.seq) {
             return Ok(());
         }
         // Workers' replies that have come in may change an answer, as when nobody took a request.
         self.round(self.context.budget.get()).await?;
-        let mut replies = Vec::new();
+        let (mut replies, began) = (Vec::new(), Instant::now());
         while let Some(Waiting { query, caller, .. }) =
-            self.queries.take_due(self.shard.marks.intake.seq)
+            self.queries.take_due(self.pacer.shard.marks.intake.seq)
         {
             replies.push(self.serve(query, caller).await?);
+            self.pacer.step().await?;
+            if began.elapsed() > LONGEST_SERVING {
+                break;
+            }
         }
         self.inbox.send(replies).await;
         Ok(())
@@ -79,12 +87,12 @@ impl ShardActor {
         Ok(match query {
             Query::CatchUp(_) => caller.reply::<CatchUp>(()),
             Query::ConcludeCancel(ConcludeCancel { cancel }) => {
-                caller.reply::<ConcludeCancel>(self.shard.handle_cancel_concluded(&cancel))
+                caller.reply::<ConcludeCancel>(self.pacer.shard.handle_cancel_concluded(&cancel))
             }
             Query::GetArrival(query) => caller.reply::<GetArrival>(self.arrival(query).await?),
             Query::CountLines(query) => caller.reply::<CountLines>(self.count_lines(query)),
             Query::ListKeys(ListKeys { function, first, runs, from }) => {
-                let mut slice = self.shard.keys(&function, &first, from);
+                let mut slice = self.pacer.shard.keys(&function, &first, from);
                 slice.found.shorten(runs, self.context.room_bytes());
                 caller.reply::<ListKeys>(slice)
             }
@@ -111,11 +119,11 @@ impl ShardActor {
 
     /// A line that the shard has forgotten is the same as a new one.
     async fn view<T>(&mut self, id: &LineId, read: impl FnOnce(View) -> T) -> Result<T, Halt> {
-        self.keys.hibernate_where(&mut self.shard, |awake| awake == id).await?;
-        let (rules, at, new) = (self.shard.rules(&id.function), self.now(), Line::default());
-        let permit_blocker = self.shard.permit_blocker(&id.function, at);
+        self.hibernate_where(|awake| awake == id).await?;
+        let (rules, at, new) = (self.pacer.shard.rules(&id.function), self.now(), Line::default());
+        let permit_blocker = self.pacer.shard.permit_blocker(&id.function, at);
         Ok(read(View {
-            line: self.shard.hibernating_line(id).unwrap_or(&new),
+            line: self.pacer.shard.hibernating_line(id).unwrap_or(&new),
             rules,
             at,
             permit_blocker,
@@ -123,12 +131,12 @@ impl ShardActor {
     }
 
     async fn arrival(&mut self, GetArrival { line, event }: GetArrival) -> Result<Arrival, Halt> {
-        if let Some(blocker) = self.shard.rejection(RunKey::new(&line.function, event)) {
+        if let Some(blocker) = self.pacer.shard.rejection(RunKey::new(&line.function, event)) {
             return Ok(Arrival::Rejected(blocker.clone()));
         }
         Ok(match self.view(&line, |it| it.line.explain(event, &it.rules, it.at)).await? {
             Some(status) if !status.run.has_started() => Arrival::Waiting(status.blockers),
-            None if self.shard.may_have_died(event) => Arrival::Gone,
+            None if self.pacer.shard.may_have_died(event) => Arrival::Gone,
             _ => Arrival::Admitted,
         })
     }
@@ -139,7 +147,7 @@ impl ShardActor {
     ) -> Result<Page, Halt> {
         // A run that is named by its id may have been replayed, and then stands by another event.
         let replays: Vec<EventPosition> = match after {
-            After::Run(event) => self.shard.pins().replays_of(event.sequence()).collect(),
+            After::Run(event) => self.pacer.shard.pins().replays_of(event.sequence()).collect(),
             After::Position(_) => Vec::new(),
         };
         let room_bytes = self.context.room_bytes() / 2;
@@ -162,14 +170,14 @@ impl ShardActor {
         CountLines { function, top, from, first }: CountLines,
     ) -> Slice<Part<(FunctionName, Finding)>> {
         let now = self.now();
-        let Slice { found, next } = self.shard.census(function.as_ref(), top, from, now);
+        let Slice { found, next } = self.pacer.shard.census(function.as_ref(), top, from, now);
         let finding = |(name, census)| (name, Finding { census, ..Finding::default() });
         let mut found = Findings::from_iter(found.into_iter().map(finding));
         // What concerns a whole function goes with the first slice.
         let is_wanted =
             |name: &&FunctionName| from == 0 && function.as_ref().is_none_or(|it| it == *name);
-        for name in self.shard.totals().map(|(name, _)| name).filter(is_wanted) {
-            let holds = Vec::from_iter(self.shard.rules(name).controls.holds.blockers(now));
+        for name in self.pacer.shard.totals().map(|(name, _)| name).filter(is_wanted) {
+            let holds = Vec::from_iter(self.pacer.shard.rules(name).controls.holds.blockers(now));
             let tally = self.context.telemetry.in_shard(self.id, name);
             if !holds.is_empty() || tally.arrived > 0 || tally.admitted > 0 {
                 let finding = found.entry(name.clone()).or_default();
@@ -178,9 +186,9 @@ impl ShardActor {
             }
         }
         for name in
-            Vec::from_iter(self.shard.functions_awaiting_permits().filter(is_wanted).cloned())
+            Vec::from_iter(self.pacer.shard.functions_awaiting_permits().filter(is_wanted).cloned())
         {
-            if self.shard.permit_blocker(&name, now) == Some(BlockerCode::NoWorkers) {
+            if self.pacer.shard.permit_blocker(&name, now) == Some(BlockerCode::NoWorkers) {
                 found.entry(name).or_default().holds.push(BlockerCode::NoWorkers.into());
             }
         }
@@ -192,8 +200,8 @@ impl ShardActor {
         &mut self,
         LocateRun { function, run, from }: LocateRun,
     ) -> Result<Slice<Option<FoundRun>>, Halt> {
-        self.keys.hibernate_where(&mut self.shard, |line| line.function == function).await?;
-        let Slice { found, next } = self.shard.locate(&function, run, from);
+        self.hibernate_where(|line| line.function == function).await?;
+        let Slice { found, next } = self.pacer.shard.locate(&function, run, from);
         let Some(Located { key, event }) = found else { return Ok(Slice { found: None, next }) };
         let line = LineId { function, key };
         let status = self.view(&line, |it| it.line.explain(event, &it.rules, it.at)).await?;

@@ -7,29 +7,34 @@
 use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::bodies::{Bodies, Entries};
-use super::outbox::{Doubt, Outbox};
-use super::workers::{Delivery, Workers};
+use super::cleared::ClearedBodies;
+use super::outbox::Outbox;
+use super::pacer::{Answered, Pacer};
+use super::unsent::stored_bytes;
+use super::workers::Delivery;
 use crate::model::{FunctionName, Time};
 use crate::node::journal::Journal;
-use crate::node::role::YIELD_TIMEOUT;
 use crate::node::{Halt, ShardContext};
 use crate::protocol::JournalEntry;
-use crate::shard::{Commit, Record, Shard};
+use crate::shard::{Commit, LineRecord, Record, Route};
 use crate::throttle::{BodyRef, Run};
+
+/// The free storage is measured once a second, so a lack of it lasts at least until then.
+const LACK_OF_ROOM_LASTS: Duration = Duration::from_secs(1);
 
 pub struct Sender {
     context: Arc<ShardContext>,
     pub journal: Journal,
     pub bodies: Bodies,
-    pub workers: Workers,
     outbox: Outbox,
 }
 
 /// What became of a record's departures.
 pub struct Sent {
-    /// When the last one was sent, by the node's clock.
+    /// When the last one was sent, by the node's clock, if it then took the usual time to arrive.
     pub at: Time,
     pub entries: Entries,
     /// The runs that a full stream has refused, by their bodies. They are back in their lines.
@@ -37,55 +42,138 @@ pub struct Sent {
     pub deliveries: BTreeMap<FunctionName, Delivery>,
 }
 
+impl Sent {
+    pub fn new(at: Time, entries: Entries) -> Self {
+        Self { at, entries, returned: BTreeSet::new(), deliveries: BTreeMap::new() }
+    }
+}
+
 impl Sender {
-    pub fn new(context: Arc<ShardContext>, journal: Journal, workers: Workers) -> Self {
+    pub fn new(context: Arc<ShardContext>, journal: Journal) -> Self {
         let (bodies, outbox) = (Bodies::new(context.nats.clone()), Outbox::new(context.clone()));
-        Self { context, journal, bodies, workers, outbox }
+        Self { context, journal, bodies, outbox }
     }
 
     pub async fn commit_and_send(
         &mut self,
         commit: &Commit,
-        shard: &mut Shard,
+        pacer: &mut Pacer,
     ) -> Result<Sent, Halt> {
-        let Commit { record, piece, unneeded } = commit;
-        let entry = JournalEntry::Record(Cow::Borrowed(record));
-        let (committed, entries) =
-            tokio::join!(self.journal.commit(&entry, *piece), self.bodies.load_for(record));
-        committed?;
-        unneeded.iter().for_each(|&body| self.bodies.forget(body));
-        self.send(record, entries?, None, shard).await
+        let (record, began) = (&commit.record, pacer.time.now());
+        let bodies = record.departures().map(|(_, departure)| departure.run.body);
+        let (departures, bodies) = (bodies.collect(), ClearedBodies::needed_for(commit));
+        let (entries, cleared) =
+            pacer.during(self.commit(commit, departures, bodies.collect())).await??;
+
+        let now = pacer.time.now();
+        let runs = cleared
+            .iter()
+            .flatten()
+            .filter(|entry| pacer.shard.rules(&entry.function).policy.worker.is_none());
+        let bytes = runs.map(|entry| stored_bytes(entry)).sum();
+        if bytes > 0 && !self.outbox.has_room_for(bytes, 0) {
+            pacer.shard.be_careful_until(now + LACK_OF_ROOM_LASTS);
+        }
+        pacer.bodies.update(commit, cleared);
+        pacer.shard.handle_stored(commit, now - self.journal.age(), now);
+
+        let failed = pacer.settle(began).await?;
+        self.send_again(failed, pacer).await?;
+        self.send(record, entries, None, pacer).await
     }
 
-    /// Sends the departures of a record that is stored. With a `doubt`, it is the last owner's.
+    /// Sends the departures of a record that is stored. With a `doubt`, it is the last owner's, who
+    /// may have sent them after that time.
     pub async fn send(
         &mut self,
         record: &Record,
         entries: Entries,
-        doubt: Option<Doubt>,
-        shard: &mut Shard,
+        doubt: Option<Time>,
+        pacer: &mut Pacer,
     ) -> Result<Sent, Halt> {
-        let stored = self.outbox.store(record, &entries, doubt, &mut self.journal).await?;
-        let (returned, deliveries) = Default::default();
-        let mut sent = Sent { at: stored.at, entries, returned, deliveries };
-        for it in stored.returned {
-            let run = Run::queued(it.run, it.entry.place().rank);
-            shard.handle_return(&it.entry.line(), run, it.entry.run_id());
-            sent.returned.insert(it.run.body);
-        }
+        let mut sent = self.store(record, entries, doubt, pacer).await?;
         if record.departures().any(|(_, departure)| departure.is_request()) {
+            let mut at = None;
             if doubt.is_some() {
-                shard.handle_requests_in_doubt(record);
+                pacer.shard.handle_requests_in_doubt(record);
             } else {
                 // No message id makes a repeated request harmless, so this owner must still be the
-                // owner. A successor waits for `YIELD_TIMEOUT` before it fences this one.
-                self.journal.prove_if_older_than(YIELD_TIMEOUT / 2).await?;
-                sent.deliveries = self.workers.send(record, &sent.entries, shard).await;
+                // owner.
+                let lasts = self.context.round_trips.lookahead().ownership_lasts();
+                pacer.during(self.journal.prove_if_older_than(lasts)).await??;
+                let echo = pacer.request(record, &sent.entries).await?;
+                (sent.deliveries, at) = (echo.deliveries, echo.at);
             }
-            // This holds in doubt too: after a slow commit, the last owner may have sent them just
-            // now.
-            sent.at = sent.at.max(self.context.now());
+            // In doubt too: after a slow commit, the last owner may have sent them just now.
+            sent.at = sent.at.max(at.unwrap_or(self.context.now()));
         }
         Ok(sent)
+    }
+
+    /// Stores the record, and meanwhile reads the bodies of its departures and of its cleared runs.
+    async fn commit(
+        &mut self,
+        Commit { record, piece, unneeded, .. }: &Commit,
+        departures: Vec<BodyRef>,
+        cleared: Vec<BodyRef>,
+    ) -> Result<(Entries, Entries), Halt> {
+        let committed = async {
+            self.journal.commit(&JournalEntry::Record(Cow::Borrowed(record)), *piece).await?;
+            self.context.round_trips.add_commit(self.journal.age());
+            Ok::<_, Halt>(())
+        };
+        let (count, bodies) = (departures.len(), [departures, cleared].concat());
+        let (committed, entries) = tokio::join!(committed, self.bodies.load(bodies));
+        committed?;
+        unneeded.iter().for_each(|&body| self.bodies.forget(body));
+        let mut entries = entries?;
+        let cleared = entries.split_off(count);
+        Ok((entries, cleared))
+    }
+
+    async fn store(
+        &mut self,
+        record: &Record,
+        entries: Entries,
+        doubt: Option<Time>,
+        pacer: &mut Pacer,
+    ) -> Result<Sent, Halt> {
+        let stored = self.outbox.store(record, &entries, doubt, &mut self.journal);
+        let stored = pacer.during(stored).await??;
+        pacer.shard.be_careful_until(self.outbox.careful_until() + pacer.time.lead());
+        let mut sent = Sent::new(stored.at, entries);
+        for it in stored.returned {
+            let run = Run::queued(it.run, it.entry.place().rank);
+            pacer.shard.handle_return(&it.entry.line(), run, it.entry.run_id());
+            sent.returned.insert(it.run.body);
+        }
+        Ok(sent)
+    }
+
+    /// Stores the runs of the flights that have failed, each key's in order.
+    async fn send_again(&mut self, flights: Vec<Answered>, pacer: &mut Pacer) -> Result<(), Halt> {
+        let Some(first) = flights.first().map(|it| it.flight.record.clone()) else { return Ok(()) };
+        let mut lines = BTreeMap::new();
+        for Answered { flight, .. } in flights.iter().filter(|it| !it.is_stored) {
+            for ((id, departure), entry) in flight.record.departures().zip(&flight.entries) {
+                let new = || (LineRecord::new(id.clone(), Default::default()), Entries::new());
+                let (line, entries) = lines.entry(id).or_insert_with(new);
+                line.departures.push(departure.clone());
+                entries.push(entry.clone());
+            }
+        }
+        let (lines, entries): (_, Vec<_>) = lines.into_values().unzip();
+        let record = Record { at: first.at, marks: first.marks, lines, ..Record::default() };
+        self.outbox.be_careful();
+        let doubt = first.at - pacer.time.lead();
+        let mut sent = self.store(&record, entries.concat(), Some(doubt), pacer).await?;
+        // A flight that was stored behind a failed one has been acknowledged by now.
+        let usual = self.context.round_trips.usual(Route::Stream);
+        sent.at = sent.at.max(self.context.now() - usual);
+        for Answered { flight, .. } in flights {
+            sent.entries = flight.entries;
+            pacer.land(Route::Stream, &flight.record, &sent);
+        }
+        Ok(())
     }
 }

@@ -34,10 +34,8 @@ impl Outgoing {
         Some(Self { run: departure.run, entry, death })
     }
 
-    /// An upper estimate of what the message takes up in its stream.
     pub fn bytes(&self) -> u64 {
-        // The key's header may be percent-encoded.
-        (self.entry.bytes() + 2 * self.entry.key.as_str().len() + OWN_HEADER_BYTES) as u64
+        stored_bytes(&self.entry)
     }
 
     pub fn stream(&self) -> Stream {
@@ -54,6 +52,12 @@ impl Outgoing {
         headers.push(header::MESSAGE_ID, id);
         Message { headers, ..Message::new(subject, self.entry.payload.body.clone()) }
     }
+}
+
+/// An upper estimate of what an entry's run or dead letter takes up in its stream.
+pub fn stored_bytes(entry: &Entry) -> u64 {
+    // The key's header may be percent-encoded.
+    (entry.bytes() + 2 * entry.key.as_str().len() + OWN_HEADER_BYTES) as u64
 }
 
 fn without_body(line: &LineId, run: &RunInfo) -> Arc<Entry> {

@@ -1,11 +1,15 @@
 //! Requests to workers, and their replies.
+//!
+//! Each batch of requests ends with an *echo*: a message to this shard. The server handles a
+//! connection's messages in order. So once the echo is back, the server has passed the requests on,
+//! and all its notices of "no responders" for them are in.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::StreamExt;
-use tokio::time::{Instant, timeout_at};
+use tokio::time::{Instant, sleep_until};
 
 use super::bodies::{BODY_IS_GONE, Entries};
 use super::replies;
@@ -14,7 +18,7 @@ use crate::model::{FunctionName, Time};
 use crate::node::ShardContext;
 use crate::node::role::ready_now;
 use crate::protocol::{Entry, header, read_reply_address, reply_address};
-use crate::shard::{Record, Shard};
+use crate::shard::{Record, Route, Shard};
 use crate::store::{Listener, Message};
 use crate::throttle::{AttemptId, Destination, WorkerReply};
 
@@ -23,14 +27,14 @@ use crate::throttle::{AttemptId, Destination, WorkerReply};
 const ECHO_TIMEOUT: Duration = Duration::from_secs(2);
 /// Time for a gigabyte of replies ahead of the echo, on a link of a gigabit.
 const LONGEST_ECHO: Duration = Duration::from_secs(10);
-/// A request that is sent this long after its admission starts its timeout again. That is a tenth
-/// of a timeout of one second, and far more than a healthy commit takes.
+/// A request that is sent this much later than its round usually takes starts its timeout again.
+/// That is a tenth of a timeout of one second.
 const LATE: Duration = Duration::from_millis(100);
 /// Four times what a round can send, so that replies never pile up, and still take only
 /// milliseconds.
 const MAX_REPLIES_PER_ROUND: usize = 4096;
 
-/// What became of one function's requests in a record.
+/// What became of one function's requests in a batch.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Delivery {
     Reached,
@@ -38,25 +42,58 @@ pub enum Delivery {
     Unknown,
 }
 
+/// What became of a batch.
+pub struct Echo {
+    pub number: u64,
+    pub deliveries: BTreeMap<FunctionName, Delivery>,
+    /// When the requests were passed on, less the time that this usually takes. Absent if the echo
+    /// was lost.
+    pub at: Option<Time>,
+}
+
+struct Batch {
+    number: u64,
+    /// When its attempts were admitted.
+    since: Time,
+    sent: Instant,
+    deliveries: BTreeMap<FunctionName, Delivery>,
+}
+
 pub struct Workers {
     context: Arc<ShardContext>,
     /// The subject below which replies come.
     reply_subject: String,
     replies: Listener,
-    echoes: u64,
+    batches: u64,
+    awaited: VecDeque<Batch>,
+    heard: Instant,
+    /// In the order of their batches.
+    pub echoes: VecDeque<Echo>,
 }
 
 impl Workers {
     pub async fn listen(context: Arc<ShardContext>, shard: ShardId) -> Self {
         let reply_subject = context.names().replies(shard);
         let replies = context.nats.listen(&format!("{reply_subject}.>"), None).await;
-        Self { context, reply_subject, replies, echoes: 0 }
+        let ((awaited, echoes), heard) = (Default::default(), Instant::now());
+        Self { context, reply_subject, replies, batches: 0, awaited, heard, echoes }
     }
 
+    pub fn awaits_echo(&self) -> bool {
+        !self.awaited.is_empty()
+    }
+
+    /// Returns once a message has come, or an echo is given up.
     pub async fn receive_one(&mut self, shard: &mut Shard) {
-        match self.replies.next().await {
-            Some(reply) => self.receive(&reply, shard),
-            None => std::future::pending().await,
+        // The echo may be behind a burst of replies, so the wait goes on while they keep coming.
+        let deadline =
+            |it: &Batch| (self.heard.max(it.sent) + ECHO_TIMEOUT).min(it.sent + LONGEST_ECHO);
+        let deadline = self.awaited.front().map(deadline);
+        tokio::select! {
+            biased;
+            Some(message) = self.replies.next() => self.receive(&message, shard),
+            () = sleep_until(deadline.unwrap_or(self.heard)), if deadline.is_some() => self.give_up_echoes(),
+            else => std::future::pending().await,
         }
     }
 
@@ -67,22 +104,10 @@ impl Workers {
         }
     }
 
-    /// Receives all replies that have reached the server by now, or else notes that some may be
-    /// lost.
-    pub async fn catch_up(&mut self, shard: &mut Shard) {
-        if self.publish(Vec::new(), Time::NEVER, shard).await.is_none() {
-            shard.handle_replies_lost();
-        }
-    }
-
-    /// Returns once the server has passed the record's requests on.
-    pub async fn send(
-        &mut self,
-        record: &Record,
-        entries: &Entries,
-        shard: &mut Shard,
-    ) -> BTreeMap<FunctionName, Delivery> {
-        let (mut requests, mut functions, now) = (Vec::new(), BTreeSet::new(), self.context.now());
+    /// Sends the record's requests, and returns the number of their echo.
+    pub async fn send(&mut self, record: &Record, entries: &Entries, shard: &mut Shard) -> u64 {
+        let (mut messages, mut deliveries, now) = (Vec::new(), BTreeMap::new(), self.context.now());
+        let (admitted_at, late) = (now.to_string(), LATE + 3 * self.context.round_trips.commit());
         for ((line, departure), entry) in record.departures().zip(entries) {
             let Destination::Worker { attempt, deferrals } = departure.to else { continue };
             let id = departure.attempt_id(&line.function);
@@ -90,38 +115,46 @@ impl Workers {
                 shard.handle_worker_reply(id, WorkerReply::Fatal(BODY_IS_GONE.into()));
                 continue;
             };
-            if now > departure.at + LATE {
+            if now > departure.at + late {
                 shard.handle_worker_reply(id, WorkerReply::Progress);
             }
-            functions.insert(&line.function);
-            let mut request = self.request(id, entry, shard);
+            deliveries.insert(line.function.clone(), Delivery::Reached);
+            let mut request = self.request(id, entry, &admitted_at, shard);
             request.headers.push(header::ATTEMPT, attempt.to_string());
             request.headers.push(header::DEFERRALS, deferrals.to_string());
-            requests.push(request);
+            messages.push(request);
         }
-        let unserved = self.publish(requests, record.at, shard).await;
-        if unserved.is_none() {
-            shard.handle_requests_in_doubt(record);
+        self.batches += 1;
+        let (number, since, sent) = (self.batches, record.at, Instant::now());
+        self.awaited.push_back(Batch { number, since, sent, deliveries });
+        messages.push(Message::new(format!("{}{number}", self.echo_prefix()), ""));
+        if let Err(error) = self.context.nats.once().publish(messages).await {
+            self.context.nats.note(&error);
+            self.give_up_echoes();
         }
-        let delivery = |function| match &unserved {
-            Some(unserved) if unserved.contains(function) => Delivery::NoWorkers,
-            Some(_) => Delivery::Reached,
-            None => Delivery::Unknown,
-        };
-        functions.into_iter().map(|function| (function.clone(), delivery(function))).collect()
+        number
     }
 
-    fn receive(&self, message: &Message, shard: &mut Shard) {
+    fn receive(&mut self, message: &Message, shard: &mut Shard) {
+        self.heard = Instant::now();
         if message.is_gap() {
             shard.handle_replies_lost();
+            return self.give_up_echoes();
         }
-        let Some(attempt) = read_reply_address(&message.subject) else { return };
+        let Some(attempt) = read_reply_address(&message.subject) else {
+            return self.receive_echo(&message.subject);
+        };
         let function = shard.line_of_started(attempt.run).map(|line| &line.function);
+        if let Some(batch) = self.awaited.front_mut().filter(|it| it.since == attempt.since)
+            && let Some(function) = function.filter(|_| message.no_responders)
+        {
+            batch.deliveries.insert(function.clone(), Delivery::NoWorkers);
+            return shard.handle_worker_reply(attempt, WorkerReply::NoWorkers);
+        }
         let replies::Reply { mut for_run, for_limits } =
             replies::read(&self.context, function, &message.headers);
         if message.no_responders && for_run == WorkerReply::Done {
-            // The server's own notices are received in `publish`, so a worker has passed this one
-            // on.
+            // The server's own notices come before the echo, so a worker has passed this one on.
             let error = "the worker answered with the status 503".into();
             for_run = WorkerReply::Failed { error, not_before: None };
         }
@@ -129,9 +162,30 @@ impl Workers {
         shard.handle_worker_reply(attempt, for_run);
     }
 
-    fn request(&self, attempt: AttemptId, entry: &Entry, shard: &Shard) -> Message {
+    fn receive_echo(&mut self, subject: &str) {
+        let number = subject.strip_prefix(&self.echo_prefix()).and_then(|it| it.parse().ok());
+        while let Some(batch) = self.awaited.pop_front_if(|batch| Some(batch.number) <= number) {
+            if Some(batch.number) != number {
+                self.echoes.push_back(batch.lost());
+                continue;
+            }
+            let usual = self.context.round_trips.add_acknowledgement(Route::Workers, batch.sent);
+            let at = Some(self.context.now() - usual);
+            self.echoes.push_back(Echo { number: batch.number, deliveries: batch.deliveries, at });
+        }
+    }
+
+    fn give_up_echoes(&mut self) {
+        self.echoes.extend(self.awaited.drain(..).map(Batch::lost));
+    }
+
+    fn echo_prefix(&self) -> String {
+        format!("{}.{}-", self.reply_subject, self.context.incarnation)
+    }
+
+    fn request(&self, attempt: AttemptId, entry: &Entry, now: &str, shard: &Shard) -> Message {
         let worker = shard.rules(&entry.function).policy.worker.unwrap_or_default();
-        let mut headers = entry.run_headers(&self.context.now().to_string());
+        let mut headers = entry.run_headers(now);
         headers.push(header::TIMEOUT, worker.timeout.as_secs_f64().to_string());
         if let Some(longest) = worker.max_duration {
             headers.push(header::MAX_DURATION, longest.as_secs_f64().to_string());
@@ -140,44 +194,11 @@ impl Workers {
         let subject = self.context.names().work(&entry.function);
         Message { reply, headers, ..Message::new(subject, entry.payload.body.clone()) }
     }
+}
 
-    /// Sends the requests of the record from the time `admitted`, and then an echo: a message to
-    /// this shard. The server handles a connection's messages in order. So once the echo is back,
-    /// all notices of "no responders" are in. Returns the functions that they name, or `None`
-    /// without an echo.
-    async fn publish(
-        &mut self,
-        mut messages: Vec<Message>,
-        admitted: Time,
-        shard: &mut Shard,
-    ) -> Option<BTreeSet<FunctionName>> {
-        self.echoes += 1;
-        let echo = format!("{}.{}-{}", self.reply_subject, self.context.incarnation, self.echoes);
-        messages.push(Message::new(echo.clone(), ""));
-        let published = self.context.nats.once().publish(messages).await;
-        published.inspect_err(|error| self.context.nats.note(error)).ok()?;
-        let (mut unserved, began) = (BTreeSet::new(), Instant::now());
-        loop {
-            // The echo may be behind a burst of replies, so the wait goes on while they keep
-            // coming.
-            let deadline = (Instant::now() + ECHO_TIMEOUT).min(began + LONGEST_ECHO);
-            let message = timeout_at(deadline, self.replies.next()).await.ok()??;
-            if message.subject == echo {
-                return Some(unserved);
-            }
-            if message.no_responders
-                && let Some(attempt) = read_reply_address(&message.subject)
-                && attempt.since >= admitted
-                && let Some(line) = shard.line_of_started(attempt.run)
-            {
-                unserved.insert(line.function.clone());
-                shard.handle_worker_reply(attempt, WorkerReply::NoWorkers);
-            } else {
-                self.receive(&message, shard);
-            }
-            if message.is_gap() {
-                return None;
-            }
-        }
+impl Batch {
+    fn lost(mut self) -> Echo {
+        self.deliveries.values_mut().for_each(|delivery| *delivery = Delivery::Unknown);
+        Echo { number: self.number, deliveries: self.deliveries, at: None }
     }
 }

@@ -4,6 +4,7 @@ mod cases;
 mod cluster;
 mod controls;
 mod deploys;
+mod distance;
 mod doubts;
 mod formats;
 mod function;

@@ -12,8 +12,8 @@ use crate::model::{
 };
 use crate::shard::{Cancel, CancelTarget, LineRecord, Mark, Marks, Record};
 use crate::throttle::{
-    Bucket, Changes, Controls, Departure, Destination, FunctionControls, Holds, Place, Run,
-    RunInfo, Summary, Units,
+    Bucket, Changes, ClearedRange, Controls, Departure, Destination, FunctionControls, Holds,
+    Place, Run, RunInfo, Summary, Units,
 };
 
 pub fn serialize<S: Serializer>(record: &Record, serializer: S) -> Result<S::Ok, S::Error> {
@@ -77,6 +77,9 @@ struct LineForm<R> {
     gone: Vec<PlaceForm>,
     departures: Vec<DepartureForm>,
     spent: u64,
+    /// The place of the last cleared run, and the event of the newest.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    cleared: Option<(PlaceForm, EventPosition)>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -97,9 +100,9 @@ struct DepartureForm {
     run: RunInfo,
     #[serde(with = "DestinationForm")]
     to: Destination,
-    /// From the record's time to the departure's.
+    /// How long before the record it was sent, if it was cleared.
     #[serde(default, skip_serializing_if = "is_default")]
-    delay: Duration,
+    age: Duration,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -130,20 +133,21 @@ impl From<&Record> for RecordForm<RunForm> {
         let function = |(name, it): &(FunctionName, FunctionControls)| {
             (name.clone(), (it.controls.into(), it.resets))
         };
-        let departure = |it: &Departure| DepartureForm {
-            run: it.run,
-            to: it.to.clone(),
-            delay: it.at.since(at),
-        };
-        let line =
-            |LineRecord { id, summary, changes, departures, spent, .. }: &LineRecord| LineForm {
+        let departure =
+            |it: &Departure| DepartureForm { run: it.run, to: it.to.clone(), age: at.since(it.at) };
+        let place = |place: &Place| PlaceForm(place.rank, place.event);
+        let line = |line @ LineRecord { id, summary, changes, .. }: &LineRecord| {
+            let (departures, spent) = line.obligations();
+            LineForm {
                 id: (id.function.clone(), id.key.clone()),
                 summary: SummaryForm(summary.bucket, summary.controls.map(Into::into)),
                 runs: changes.runs.iter().map(RunForm::from).collect(),
-                gone: changes.gone.iter().map(|place| PlaceForm(place.rank, place.event)).collect(),
-                departures: departures.iter().map(departure).collect(),
-                spent: *spent,
-            };
+                gone: changes.gone.iter().map(place).collect(),
+                departures: departures.map(departure).collect(),
+                spent,
+                cleared: summary.cleared.map(|range| (place(&range.through), range.newest)),
+            }
+        };
         let cancel = |Cancel { target, through }: &Cancel| match target.clone() {
             CancelTarget::Function(name) => (TargetForm::Function(name), *through),
             CancelTarget::Line(id) => (TargetForm::Line(id.function, id.key), *through),
@@ -164,19 +168,24 @@ impl<R: Into<Run>> From<RecordForm<R>> for Record {
         let function = |(name, (controls, resets)): (_, (ControlsForm, _))| {
             (name, FunctionControls { controls: controls.into(), resets })
         };
-        let departure = |DepartureForm { run, to, delay }| Departure { run, to, at: at + delay };
+        let departure = |DepartureForm { run, to, age }| Departure { run, to, at: at - age };
+        let place = |PlaceForm(rank, event)| Place { rank, event };
         let line = |form: LineForm<R>| {
             let ((function, key), SummaryForm(bucket, controls)) = (form.id, form.summary);
-            let gone = form.gone.into_iter().map(|PlaceForm(rank, event)| Place { rank, event });
+            let gone = form.gone.into_iter().map(place);
+            let cleared = form
+                .cleared
+                .map(|(through, newest)| ClearedRange { through: place(through), newest });
             LineRecord {
                 id: LineId { function, key },
-                summary: Summary { bucket, controls: controls.map(Into::into) },
+                summary: Summary { bucket, controls: controls.map(Into::into), cleared },
                 changes: Changes {
                     runs: form.runs.into_iter().map(Into::into).collect(),
                     gone: gone.collect(),
                 },
                 departures: form.departures.into_iter().map(departure).collect(),
                 spent: form.spent,
+                in_flight: Vec::new(),
                 arrivals: Default::default(),
             }
         };

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use crate::limits::exchange::{
-    Exchange, ExchangeId, HEARTBEAT, OpenAttempts, SESSION_TIMEOUT, ToPool, take_bytes,
+    Exchange, ExchangeId, HEARTBEAT, Offer, OpenAttempts, SESSION_TIMEOUT, ToPool, take_bytes,
 };
 use crate::model::{LeaseId, Time};
 
@@ -114,7 +114,7 @@ impl Link {
     pub fn poll(
         &mut self,
         now: Time,
-        credit: u32,
+        offer: Offer,
         room_bytes: usize,
         inventory: impl FnOnce() -> Inventory,
     ) -> Option<Exchange> {
@@ -141,7 +141,7 @@ impl Link {
         self.unanswered.push_back(Unanswered { sent: now, messages: kept });
         let exchange = Exchange {
             exchange_id: self.exchange_id,
-            credit,
+            offer,
             is_waiting: self.is_open && self.open_claims > 0,
             messages,
         };

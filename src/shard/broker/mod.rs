@@ -14,10 +14,10 @@ use self::link::{Inventory, Link};
 use super::attempts::Attempts;
 use super::{LineClaim, Record};
 use crate::cluster::ShardId;
-use crate::limits::exchange::{ClaimStatus, Exchange, Reply, ToPool, ToShard};
+use crate::limits::exchange::{ClaimStatus, Exchange, Offer, Reply, ToPool, ToShard};
 use crate::limits::{Claim, Demand, Holder, attempt_lease};
 use crate::model::{DeadReason, Death, EventPosition, LeaseId, LineId, RunId, Time};
-use crate::throttle::{AttemptId, LimitReply, Rules, RunKey};
+use crate::throttle::{self, AttemptId, ClaimedRun, LimitReply, Lookahead, Rules, RunKey, SLACK};
 
 /// How long a grant may be used after the pool has made it. The shortest time covers a commit of
 /// the pool and one of the shard. It doubles, four times at most, while grants keep arriving too
@@ -53,6 +53,8 @@ pub struct Broker {
     last_claim: u64,
     /// The grants that are neither used nor given back.
     grants: BTreeMap<RunKey, Grant>,
+    /// The grants of runs that are on their way.
+    used: BTreeMap<RunKey, Grant>,
     grant_life: Duration,
     /// The pool that has the lease of each attempt under way. It is unknown for an attempt that
     /// began under another owner or configuration.
@@ -123,24 +125,45 @@ impl Broker {
         std::mem::take(&mut self.replies)
     }
 
-    /// Whether the pool's next decision for that line is about that run.
-    pub fn is_claiming(&self, line: &LineId, run: EventPosition) -> bool {
-        self.claim_of.get(line).is_some_and(|number| self.claims[number].runs[0] == run)
+    /// What the pool has yet to hear of a line's claim, if anything.
+    pub fn news_in(&self, mut claim: LineClaim) -> Option<LineClaim> {
+        let Some(number) = self.claim_of.get(&claim.line) else { return Some(claim) };
+        let open = &self.claims[number].runs;
+        let is_open = HashSet::<_>::from_iter(open);
+        let mut wanted = claim.runs.iter().map(|it| it.run.event());
+        let has_same_front = match claim.is_busy {
+            true => wanted.any(|event| event == open[0]),
+            false => wanted.next() == Some(open[0]),
+        };
+        // A run that is granted after later ones of its kind would keep them from using theirs.
+        let mut new_kinds = BTreeSet::new();
+        let keeps_order =
+            claim.runs.iter().all(|ClaimedRun { run, .. }| match is_open.contains(&run.event()) {
+                true => !new_kinds.contains(&run.kind()),
+                false => {
+                    new_kinds.insert(run.kind());
+                    true
+                }
+            });
+        claim.extends = has_same_front && keeps_order;
+        claim.runs.retain(|it| !claim.extends || !is_open.contains(&it.run.event()));
+        (!claim.runs.is_empty()).then_some(claim)
     }
 
-    /// Replaces whatever the line has claimed before.
     pub fn claim(
         &mut self,
-        LineClaim { line, runs }: LineClaim,
+        LineClaim { line, runs, extends, .. }: LineClaim,
         pool: ShardId,
         demands: Vec<Demands>,
         rules: &Rules,
         room_bytes: usize,
     ) {
-        self.withdraw(&line);
-        let Some(&head) = runs.first() else { return };
+        if !extends {
+            self.withdraw(&line);
+        }
+        let Some(&ClaimedRun { run: head, .. }) = runs.first() else { return };
         let (mut events, mut claims, mut bytes) = (VecDeque::new(), Vec::new(), 0);
-        for (run, demands) in runs.into_iter().zip(demands) {
+        for (ClaimedRun { run, timing }, demands) in runs.into_iter().zip(demands) {
             match demands {
                 Ok(_) if bytes > room_bytes / 2 => break,
                 Ok(Claimable { id, demands }) => {
@@ -153,7 +176,7 @@ impl Broker {
                     };
                     let claim = Claim { lease, holder, priority: run.rank.priority, demands };
                     bytes += claim.bytes();
-                    claims.push(claim);
+                    claims.push((claim, timing));
                     events.push_back(run.event());
                 }
                 Err(Death { reason, error }) => {
@@ -163,11 +186,15 @@ impl Broker {
             }
         }
         let Some(link) = self.links.get_mut(&pool).filter(|_| !claims.is_empty()) else { return };
-        (self.last_claim, link.open_claims) = (self.last_claim + 1, link.open_claims + 1);
+        let request = *self.claim_of.entry(line.clone()).or_insert_with(|| {
+            (self.last_claim, link.open_claims) = (self.last_claim + 1, link.open_claims + 1);
+            self.last_claim
+        });
         let (since, may_wait) = (head.info.enqueued, head.may_wait(rules));
-        link.send(ToPool::Claims { request: self.last_claim, since, may_wait, claims });
-        self.claim_of.insert(line.clone(), self.last_claim);
-        self.claims.insert(self.last_claim, OpenClaim { line, pool, runs: events });
+        link.send(ToPool::Claims { request, since, may_wait, claims });
+        let open =
+            self.claims.entry(request).or_insert(OpenClaim { line, pool, runs: VecDeque::new() });
+        open.runs.append(&mut events);
     }
 
     pub fn withdraw(&mut self, line: &LineId) {
@@ -179,7 +206,13 @@ impl Broker {
     }
 
     /// `None` says that nobody holds the pool's role.
-    pub fn handle_reply(&mut self, pool: ShardId, reply: Option<Reply>, now: Time) {
+    pub fn handle_reply(
+        &mut self,
+        pool: ShardId,
+        reply: Option<Reply>,
+        lookahead: Lookahead,
+        now: Time,
+    ) {
         let Some(link) = self.links.get_mut(&pool) else { return };
         let Some(reply) = reply else { return link.close() };
         if !link.is_in_session(reply.exchange_id) {
@@ -200,21 +233,35 @@ impl Broker {
                     _ => life,
                 };
             }
-            self.handle_update(pool, update, life);
+            // A run may have claimed that long before it is due.
+            self.handle_update(pool, update, life + lookahead.for_claims());
         }
     }
 
-    /// Tells the pools which grants the record's departures have used.
-    pub fn handle_sent(&mut self, record: &Record, at: Time) {
+    /// The record's departures use their grants, which no longer expire.
+    pub fn handle_departures(&mut self, record: &Record) {
         if self.grants.is_empty() {
             return;
         }
-        let mut started = BTreeMap::<_, Vec<_>>::new();
         for (line, departure) in record.departures().filter(|(_, it)| !it.is_dead_letter()) {
             let run = RunKey::new(&line.function, departure.run.event);
-            if let Some(Grant { pool, lease, .. }) = self.grants.remove(&run) {
+            if let Some(grant) = self.grants.remove(&run) {
+                self.attempts.extend(departure.is_request().then_some((run, Some(grant.pool))));
+                self.used.insert(run, grant);
+            }
+        }
+    }
+
+    /// Tells the pools when those departures were sent.
+    pub fn handle_sent(&mut self, record: &Record, at: Time) {
+        if self.used.is_empty() {
+            return;
+        }
+        let mut started = BTreeMap::<_, Vec<_>>::new();
+        for (line, departure) in record.departures() {
+            let run = RunKey::new(&line.function, departure.run.event);
+            if let Some(Grant { pool, lease, .. }) = self.used.remove(&run) {
                 started.entry(pool).or_default().push(lease);
-                self.attempts.extend(departure.is_request().then_some((run, Some(pool))));
             }
         }
         started
@@ -247,18 +294,20 @@ impl Broker {
         &mut self,
         attempts: &Attempts,
         now: Time,
-        credit: u32,
+        offer: Offer,
         room_bytes: usize,
     ) -> Vec<PoolExchange> {
         let inventory = |pool| {
-            let granted = || self.grants.iter().filter(move |(_, grant)| grant.pool == pool);
+            let granted = || {
+                self.grants.iter().chain(&self.used).filter(move |(_, grant)| grant.pool == pool)
+            };
             let runs = attempts.under_way().chain(granted().map(|(&run, _)| run));
             let grants = granted().map(|(_, grant)| grant.lease).collect();
             Inventory { grants, attempts: runs.map(lease_of).collect() }
         };
         let mut exchanges = Vec::new();
         for (&pool, link) in &mut self.links {
-            while let Some(exchange) = link.poll(now, credit, room_bytes, || inventory(pool)) {
+            while let Some(exchange) = link.poll(now, offer, room_bytes, || inventory(pool)) {
                 exchanges.push(PoolExchange { pool, exchange });
             }
         }
@@ -282,13 +331,14 @@ impl Broker {
             self.remove_claim(update.request);
         }
         let reply = match update.status {
-            ClaimStatus::Granted { lease, at } => {
-                let expires = at + grant_life;
+            ClaimStatus::Granted { lease, at, booked } => {
+                // The pool has booked the next grant right behind this one.
+                let expires = booked.map_or(at + grant_life, |booked| booked + SLACK);
                 let grant = Grant { line: line.clone(), pool, lease, expires };
                 if let Some(old) = self.grants.insert(RunKey::new(&line.function, run), grant) {
                     self.send(old.pool, ToPool::Unused { lease: old.lease });
                 }
-                LimitReply::Granted { run, expires }
+                LimitReply::Granted { run, grant: throttle::Grant { booked, expires } }
             }
             ClaimStatus::Blocked(blockers) => LimitReply::Blocked { run, blockers },
             ClaimStatus::Denied(blockers) => {

@@ -11,7 +11,7 @@ use crate::model::{
     BlockerCode, FunctionName, LineId, OverLimit, Policy, Rank, Time, WorkerPolicy,
 };
 use crate::shard::Shard;
-use crate::throttle::testing::{assert_never_too_fast, at, key, secs, throttle};
+use crate::throttle::testing::{assert_never_too_fast, at, key, secs, throttle, turn};
 use crate::throttle::{
     BodyLog, BodyRef, Changes, Control, Destination, Effects, Line, NodeWorkers, PermitDemand, Run,
     Summary, Turn, WorkerAccess, WorkerReply,
@@ -199,7 +199,7 @@ impl World {
             );
             let permits = rules.policy.worker.map(|_| share.permits().clone());
             let workers = WorkerAccess { permits, now, ..WorkerAccess::default() };
-            copy.turn(&Turn { rules, now, budget: 1, workers }, &mut Effects::default());
+            copy.turn(&Turn { workers, ..turn(rules, now, 1) }, &mut Effects::default());
             // A turn without a permit may note what blocks a new head, which moves no run.
             let states =
                 |runs: &[Run]| Vec::from_iter(runs.iter().map(|it| (it.event(), it.state)));

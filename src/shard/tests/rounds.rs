@@ -43,7 +43,7 @@ fn a_fast_key_that_has_fallen_behind_still_counts_as_paced() {
     (driver.budget, driver.commit_time) = (4, secs(0.002));
     (0..3).for_each(|_| driver.round());
     let now = driver.now;
-    assert_eq!(driver.shard.poll_jobs(now, Budget { urgent: 512, other: 0 }).len(), 1);
+    assert_eq!(driver.shard.poll_jobs(now, now, Budget { urgent: 512, other: 0 }).len(), 1);
 }
 
 #[test]

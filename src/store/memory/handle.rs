@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use async_trait::async_trait;
-use futures_util::future::BoxFuture;
+use futures_util::future::{BoxFuture, join_all};
 use futures_util::{FutureExt, StreamExt, stream};
 use tokio::sync::oneshot;
 use tokio::time::Instant;
@@ -17,8 +17,8 @@ use crate::config::Storage;
 use crate::protocol::{Names, Stream};
 use crate::store::receive_queue::ReceiveQueue;
 use crate::store::{
-    Ack, Durable, Listener, Message, Reader, Result, Select, Store, StoreError, Stored, StreamInfo,
-    disconnected, is_for_worker_replies, reply_headers, sendable,
+    Ack, Acknowledgement, Durable, Listener, Message, Reader, Result, Select, Store, StoreError,
+    Stored, StreamInfo, disconnected, is_for_worker_replies, reply_headers, sendable,
 };
 
 /// Clones are the same connection, so a test can keep a clone to cause faults with.
@@ -162,6 +162,12 @@ impl Store for MemoryStore {
             outcomes.push(sent.await);
         }
         outcomes
+    }
+
+    async fn send_new(&self, messages: Vec<Message>) -> Acknowledgement {
+        let acks = join_all(messages.into_iter().map(|message| self.write(message)));
+        let last = |last: u64, ack: Result<Ack>| Ok(last.max(ack?.new_seq()?));
+        acks.map(move |acks| acks.into_iter().try_fold(0, last)).boxed()
     }
 
     async fn get(&self, stream: Stream, select: Select<'_>) -> Result<Option<Stored>> {

@@ -108,32 +108,19 @@ impl Connection {
     }
 
     /// Sends all messages with one reply subject, which spares the server a search of its
-    /// subscriptions for each new subject. So `read` cannot tell which message a reply is for.
-    pub async fn request_together(
-        &self,
-        messages: Vec<Message>,
-        mut read: impl FnMut(&[u8]) -> Result<()>,
-    ) -> Result<()> {
-        let (mut awaited, max_payload) = (messages.len(), self.socket.max_payload());
+    /// subscriptions for each new subject. So nothing tells which message a reply is for.
+    pub async fn send_together(&self, messages: Vec<Message>) -> Result<Call> {
+        let max_payload = self.socket.max_payload();
         messages.iter().try_for_each(|message| sendable::check(message, max_payload))?;
-        let mut call = self.calls.start(awaited);
+        let call = self.calls.start(messages.len());
         let reply = self.reply_subject(&call, 0);
         for message in messages {
             self.socket.send(&message, Some(&reply)).await?;
         }
-        // The other replies are awaited even after a refusal, so that no retry overtakes their
-        // messages.
-        let mut outcome = Ok(());
-        while awaited > 0 {
-            for (_, reply) in call.receive(awaited, CALL_TIMEOUT).await? {
-                awaited -= 1;
-                outcome = outcome.and_then(|()| read(answered(&reply)?.body()));
-            }
-        }
-        outcome
+        Ok(call)
     }
 
-    fn reply_subject(&self, call: &Call<'_>, index: usize) -> String {
+    fn reply_subject(&self, call: &Call, index: usize) -> String {
         use std::fmt::Write;
         let mut subject = String::with_capacity(self.inbox.len() + 24);
         let _ = write!(subject, "{}.{}.{index}", self.inbox, call.id);
@@ -150,13 +137,13 @@ fn unique_subject(prefix: &str) -> String {
 }
 
 impl Calls {
-    fn start(&self, replies: usize) -> Call<'_> {
+    fn start(self: &Arc<Self>, requests: usize) -> Call {
         let id = self.next.fetch_add(1, Ordering::Relaxed);
-        let (sender, replies) = mpsc::channel(replies.max(1));
+        let (sender, replies) = mpsc::channel(requests.max(1));
         if let Some(waiting) = &mut *lock(&self.waiting) {
             waiting.insert(id, sender);
         }
-        Call { id, replies, calls: self }
+        Call { id, requests, replies, calls: self.clone() }
     }
 
     /// Hands a reply to its call.
@@ -177,13 +164,27 @@ fn addressee(subject: &[u8]) -> Option<(u64, usize)> {
     Some((tokens.next()?.parse().ok()?, index))
 }
 
-struct Call<'a> {
+pub struct Call {
     id: u64,
+    requests: usize,
     replies: mpsc::Receiver<Reply>,
-    calls: &'a Calls,
+    calls: Arc<Calls>,
 }
 
-impl Call<'_> {
+impl Call {
+    /// The other replies are awaited even after a refusal, so that no retry overtakes their
+    /// messages.
+    pub async fn read_all(mut self, mut read: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
+        let (mut awaited, mut outcome) = (self.requests, Ok(()));
+        while awaited > 0 {
+            for (_, reply) in self.receive(awaited, CALL_TIMEOUT).await? {
+                awaited -= 1;
+                outcome = outcome.and_then(|()| read(answered(&reply)?.body()));
+            }
+        }
+        outcome
+    }
+
     /// Waits for at least one reply, and returns up to `most` of them.
     async fn receive(&mut self, most: usize, wait: Duration) -> Result<Vec<Reply>> {
         let mut replies = Vec::new();
@@ -192,7 +193,7 @@ impl Call<'_> {
     }
 }
 
-impl Drop for Call<'_> {
+impl Drop for Call {
     fn drop(&mut self) {
         if let Some(waiting) = &mut *lock(&self.calls.waiting) {
             waiting.remove(&self.id);

@@ -29,8 +29,8 @@ use self::socket::{CALL_TIMEOUT, Delivery};
 use self::streams::Streams;
 pub use self::streams::{REFUSING, check_server};
 use super::{
-    Ack, Durable, Listener, Message, Reader, Result, Select, Store, StoreError, Stored, StreamInfo,
-    is_for_worker_replies, sendable,
+    Ack, Acknowledgement, Durable, Listener, Message, Reader, Result, Select, Store, StoreError,
+    Stored, StreamInfo, is_for_worker_replies, sendable,
 };
 use crate::config::Storage;
 use crate::protocol::{Names, Stream};
@@ -188,17 +188,17 @@ impl Store for NatsStore {
         outcomes
     }
 
-    async fn append_new(&self, messages: Vec<Message>) -> Result<u64> {
-        let (api, mut last) = (self.links.api()?, 0);
-        let mut unsent = messages.into_iter().map(|message| api.address(message));
-        while unsent.len() > 0 {
-            let window = Vec::from_iter(unsent.by_ref().take(MAX_APPENDS_IN_FLIGHT));
-            let mut stored = Vec::with_capacity(window.len());
+    async fn send_new(&self, messages: Vec<Message>) -> Acknowledgement {
+        let call = match self.links.api() {
+            Ok(api) => api.connection.send_together(messages).await,
+            Err(error) => Err(error),
+        };
+        Box::pin(async move {
+            let mut stored = Vec::new();
             let read = |reply: &[u8]| api::read_ack(reply)?.new_seq().map(|seq| stored.push(seq));
-            api.connection.request_together(window, read).await.map_err(api::leaderless)?;
-            last = last_of_distinct(stored)?;
-        }
-        Ok(last)
+            call?.read_all(read).await.map_err(api::leaderless)?;
+            last_of_distinct(stored)
+        })
     }
 
     async fn get(&self, stream: Stream, select: Select<'_>) -> Result<Option<Stored>> {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::inputs::cancelled;
 use super::{Effects, Line, WaitsFor};
 use crate::model::{Blocker, BlockerCode, BlockerSet, DeadReason, OverLimit, Time};
-use crate::throttle::{Meter, Outcome, Rules, Run, SLACK, WorkerAccess};
+use crate::throttle::{Departure, Destination, Meter, Outcome, Rules, Run, SLACK, WorkerAccess};
 
 /// A timer fires up to 2 ms late, so runs that are due closer together cannot each have their own.
 const TIMER_GRAIN: Duration = Duration::from_millis(2);
@@ -15,9 +15,27 @@ const TIMER_GRAIN: Duration = Duration::from_millis(2);
 pub struct Turn {
     pub rules: Rules,
     pub now: Time,
+    /// All replies that workers sent up to then are in, so only earlier deadlines have passed.
+    pub heard_until: Time,
+    pub scope: Scope,
     /// Bounds the cost of the runs that the turn deals with.
     pub budget: u32,
+    /// The part of it for runs that expire or are cancelled, which must give way to paced keys.
+    pub budget_for_deaths: u32,
+    /// Bounds the memory for the bodies of the runs that it clears.
+    pub room_bytes: u32,
     pub workers: WorkerAccess,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Scope {
+    /// A commit follows, so the line may decide anything.
+    Round {
+        /// Cleared runs of the line are on their way, and may yet turn out to be late.
+        has_unacknowledged: bool,
+    },
+    /// The line may only send what it has cleared.
+    Send,
 }
 
 /// A run that must end without starting.
@@ -28,27 +46,36 @@ pub(super) struct Removal {
 
 impl Line {
     pub fn turn(&mut self, turn: &Turn, effects: &mut Effects) {
-        if turn.budget > 0 {
-            self.head_waits_for = WaitsFor::Schedule(self.scheduled(turn.now));
-        }
-        let mut budget = turn.budget;
-        while budget > 0
-            && let Some(run) = self.step(turn, effects)
-        {
-            budget = budget.saturating_sub(run.info.cost());
+        self.set_aside_cancelled(&turn.rules);
+        match turn.scope {
+            _ if turn.budget == 0 => {}
+            Scope::Send => self.send_cleared(turn, effects),
+            Scope::Round { has_unacknowledged } => {
+                self.head_waits_for = WaitsFor::Schedule(self.scheduled(turn.now));
+                let (is_ahead, mut budget) = (self.is_ahead(has_unacknowledged), turn.budget);
+                let mut for_deaths = turn.budget_for_deaths;
+                while budget > 0
+                    && let Some(run) = self.step(turn, is_ahead, &mut for_deaths, effects)
+                {
+                    budget = budget.saturating_sub(run.info.cost());
+                }
+                self.plan(turn, has_unacknowledged, effects);
+                self.end_cancelled(budget.min(for_deaths), turn, effects);
+            }
         }
         self.reschedule(&turn.rules, turn.now);
     }
 
     /// Notes what the head waits for. Call it when inputs or rules change a line outside a turn.
     pub fn reschedule(&mut self, rules: &Rules, now: Time) {
+        self.set_aside_cancelled(rules);
         self.review_claims(rules, now);
         let Some(head) = self.head() else {
             self.head_waits_for = WaitsFor::Other;
-            return;
+            return self.take_back();
         };
         if self.permit_blocker().is_some() && rules.policy.worker.is_some() {
-            return;
+            return self.take_back();
         }
         self.head_waits_for = match self.blockers(&head, rules, now).next() {
             None => WaitsFor::Schedule(self.scheduled(now)),
@@ -100,39 +127,45 @@ impl Line {
     }
 
     /// Does one thing, if there is one to do, and returns the run that it concerned.
-    fn step(&mut self, turn: &Turn, effects: &mut Effects) -> Option<Run> {
+    fn step(
+        &mut self,
+        turn: &Turn,
+        is_ahead: bool,
+        for_deaths: &mut u32,
+        effects: &mut Effects,
+    ) -> Option<Run> {
         if let Some(run) = self.fire_timer(turn, effects) {
             return Some(run);
         }
         if let Some(Removal { run, outcome }) = self.next_removal(&turn.rules, turn.now) {
+            *for_deaths = for_deaths.checked_sub(1)?.saturating_sub(run.info.cost() - 1);
             self.finish(&run, outcome, turn.now, effects);
             return Some(run);
         }
-        self.try_head(turn, effects)
+        self.try_head(turn, is_ahead, effects)
     }
 
-    /// A run that must not start, whatever the throttle says.
+    /// A run in the line that must not start, whatever the throttle says.
     pub(super) fn next_removal(&self, rules: &Rules, now: Time) -> Option<Removal> {
-        let head = self.head()?;
-        // Cancels and `max_wait` end the oldest runs first, wherever their priority has put them.
-        let may_end_oldest =
-            rules.policy.max_wait.is_some() || self.controls(rules).cancelled_through > 0;
-        let oldest = if may_end_oldest { self.queue.oldest() } else { None };
-        if let Some(run) = oldest.into_iter().chain([head]).find(|it| self.is_cancelled(it, rules))
-        {
-            return Some(Removal { run, outcome: cancelled(rules) });
+        // `max_wait` ends the oldest runs first, wherever their priority has put them.
+        let oldest = rules.policy.max_wait.and_then(|_| self.queue.oldest());
+        let removal = |run| Some(Removal { run, outcome: self.reason_to_end(&run, rules, now)? });
+        oldest.into_iter().chain(self.head()).find_map(removal)
+    }
+
+    pub(super) fn reason_to_end(&self, run: &Run, rules: &Rules, now: Time) -> Option<Outcome> {
+        if self.is_cancelled(run, rules) {
+            return Some(cancelled(rules));
         }
-        if let (Some(run), Some(wait)) = (oldest, rules.policy.max_wait)
-            && run.info.enqueued + wait <= now
-        {
+        if let Some(wait) = rules.policy.max_wait.filter(|_| run.expires_at(rules) <= now) {
             let error =
                 format!("waited longer than max_wait ({})", humantime::format_duration(wait));
-            return Some(Removal { run, outcome: Outcome::dead(DeadReason::Expired, error) });
+            return Some(Outcome::dead(DeadReason::Expired, error));
         }
         let burst = rules.meter?.rate().burst;
-        (head.charge() > burst).then(|| {
-            let error = format!("its weight {} is above the burst of {burst}", head.info.weight);
-            Removal { run: head, outcome: Outcome::dead(DeadReason::Overweight, error) }
+        (run.charge() > burst).then(|| {
+            let error = format!("its weight {} is above the burst of {burst}", run.info.weight);
+            Outcome::dead(DeadReason::Overweight, error)
         })
     }
 
@@ -146,16 +179,21 @@ impl Line {
     }
 
     /// Starts the head if nothing blocks it, and otherwise turns away a run that may not wait.
-    fn try_head(&mut self, turn: &Turn, effects: &mut Effects) -> Option<Run> {
+    fn try_head(&mut self, turn: &Turn, is_ahead: bool, effects: &mut Effects) -> Option<Run> {
         let (head, rules) = (self.head()?, &turn.rules);
         let blocker = if let Some(blocker) = self.blockers(&head, rules, turn.now).next() {
             blocker
+        } else if is_ahead {
+            self.limit_blockers(turn.now).next().unwrap_or(BlockerCode::Throttled.into())
         } else if self.wait_to_be_tried_apart(head, turn, effects) {
             return Some(head);
         } else {
             match self.acquire(&head, turn, effects) {
                 Ok(Acquired::All) => {
-                    self.start(head, turn, effects);
+                    let charged_at = self.due_time_to_charge(&head, rules, turn.now);
+                    let departure = self.start(head, charged_at, rules, turn.now, effects);
+                    effects.departures.push(departure);
+                    effects.spent += u64::from(rules.meter.map_or(0, |_| head.charge()));
                     return Some(head);
                 }
                 // Until the limits have answered, it is not known that the head must wait.
@@ -188,37 +226,55 @@ impl Line {
         turn: &Turn,
         effects: &mut Effects,
     ) -> Result<Acquired, BlockerCode> {
-        let has_grant = self.has_grant(head, turn.now);
-        if turn.rules.policy.limited && !head.rank.exempt && !has_grant {
+        if head.needs_grant(&turn.rules) && self.grant_for(head, turn.now).is_none() {
             return self.claim(head, turn, effects).map(|()| Acquired::NoGrant);
         }
+        self.take_permit_and_grant(head, turn).map(|()| Acquired::All)
+    }
+
+    pub(super) fn take_permit_and_grant(
+        &mut self,
+        run: &Run,
+        turn: &Turn,
+    ) -> Result<(), BlockerCode> {
+        let has_grant = self.grant_for(run, turn.now).is_some();
         match &turn.workers.permits {
-            Some(permits) if has_grant => permits.take_with_grant(head.priority())?,
-            Some(permits) => permits.take(head.priority(), turn.workers.now)?,
+            Some(permits) if has_grant => permits.take_with_grant(run.priority())?,
+            Some(permits) => permits.take(run.priority(), turn.workers.now)?,
             None => {}
         }
-        self.use_grant(head, turn.now);
-        Ok(Acquired::All)
+        self.use_grant(run, &turn.rules, turn.now);
+        Ok(())
     }
 
-    /// Charges a run at the time when it was due, up to the slack ago. Charging it when its timer
-    /// happened to fire would lower the rate (G3).
-    fn charge_as_of_due_time(&mut self, run: &Run, meter: &Meter, now: Time) {
-        let scheduled = if is_finer_than_timers(meter) { Time::ZERO } else { self.scheduled(now) };
-        let earliest = scheduled.max(run.info.enqueued).clamp(now - SLACK, now);
-        self.bucket.charge(meter, run.info.weight, earliest);
+    /// When the head was due, up to the slack ago. Charging it when its timer happened to fire
+    /// would lower the rate (G3).
+    fn due_time_to_charge(&self, head: &Run, rules: &Rules, now: Time) -> Time {
+        let is_fine = rules.meter.is_some_and(|meter| is_finer_than_timers(&meter));
+        let scheduled = if is_fine { Time::ZERO } else { self.scheduled(now) };
+        scheduled.max(head.info.enqueued).clamp(now - SLACK, now)
     }
 
-    fn start(&mut self, head: Run, turn: &Turn, effects: &mut Effects) {
-        let Turn { rules, now, .. } = *turn;
-        if let Some(meter) = rules.meter.filter(|_| !head.rank.exempt) {
-            self.charge_as_of_due_time(&head, &meter, now);
-            effects.spent += u64::from(head.info.weight);
+    /// Every run starts here. Returns the message that must be sent for it.
+    pub(super) fn start(
+        &mut self,
+        run: Run,
+        charged_at: Time,
+        rules: &Rules,
+        now: Time,
+        effects: &mut Effects,
+    ) -> Departure {
+        if let Some(meter) = rules.meter.filter(|_| !run.rank.exempt) {
+            self.bucket.charge(&meter, run.info.weight, charged_at);
         }
-        match rules.policy.worker {
-            Some(worker) => self.begin_attempt(head, &worker, now, effects),
-            None => self.finish(&head, Outcome::Admitted, now, effects),
-        }
+        let to = match rules.policy.worker {
+            Some(worker) => self.begin_attempt(run, &worker, now, effects),
+            None => {
+                self.finish(&run, Outcome::Admitted, now, effects);
+                Destination::Runs
+            }
+        };
+        Departure { run: run.info, to, at: now }
     }
 }
 

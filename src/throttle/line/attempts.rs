@@ -7,7 +7,7 @@ use super::{Effects, Line, WaitsFor};
 use crate::model::{BlockerCode, DeadReason, EventPosition, Time, WorkerPolicy};
 use crate::throttle::backoff::{doubled, jitter};
 use crate::throttle::{
-    AttemptId, Control, Decided, Departure, Destination, History, Outcome, Rules, Run, RunState,
+    AttemptId, Control, Decided, Destination, History, Outcome, Rules, Run, RunState,
 };
 
 /// Without it, a worker that answers every request with a 429 would make an unthrottled key spin.
@@ -114,15 +114,14 @@ impl Line {
         worker: &WorkerPolicy,
         now: Time,
         effects: &mut Effects,
-    ) {
+    ) -> Destination {
         let deadline = deadline_for(worker, now, now + worker.timeout);
         let state =
             RunState::Running { since: now, deadline, may_lack_reply: false, decided: None };
         let history = History { was_sent: head.has_started(), ..head.history };
         self.replace(&head, Run { state, history, ..head }, effects);
         let attempt = history.failures.saturating_add(1);
-        let to = Destination::Worker { attempt, deferrals: history.deferrals };
-        effects.departures.push(Departure { run: head.info, to, at: now });
+        Destination::Worker { attempt, deferrals: history.deferrals }
     }
 
     /// A report of progress may be among the lost replies. Workers send one within each half of the
@@ -241,7 +240,13 @@ impl Line {
             _ if decided == Some(Decided::Done) => Outcome::Done,
             _ if self.is_cancelled(&run, rules) => cancelled(rules),
             NextStep::Finish(outcome) => outcome,
-            NextStep::Become(new) => return self.replace(&run, new, effects),
+            NextStep::Become(new) => {
+                // The run has its place again, and none that is cleared may pass it.
+                if new.is_in_line() {
+                    self.take_back();
+                }
+                return self.replace(&run, new, effects);
+            }
         };
         self.finish(&run, outcome, now, effects);
     }

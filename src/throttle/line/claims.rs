@@ -1,8 +1,10 @@
 //! A line's side of the named limits. It claims them for its next runs, and starts a run only while
 //! it has that run's grant.
 
-use std::collections::VecDeque;
+use std::collections::BTreeMap;
 use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
 
 use super::admit::rejected;
 use super::{Effects, Line};
@@ -12,14 +14,44 @@ use crate::throttle::{Outcome, Rules, Run, SLACK, Turn};
 /// A line claims for twice as many runs as it has lately started, so that a busy line's claims
 /// double with each round trip. Starting from 8, it reaches a full round of 512 in six.
 const LEAST_CLAIMED: u32 = 8;
-/// How long ago "lately" is: about the slack, which is several round trips to a pool.
-const HALF_LIFE: Duration = Duration::from_millis(25);
+/// How long ago "lately" is at least: about the slack, which is several round trips to a near pool.
+const LEAST_HALF_LIFE: Duration = Duration::from_millis(25);
+
+/// All the runs for which a line wants grants, in its order.
+#[derive(Debug, Default)]
+pub struct LineClaims {
+    pub runs: Vec<ClaimedRun>,
+    /// The line uses grants so fast that a run of a higher priority may as well wait behind those
+    /// that have claimed already. To withdraw their claims would waste the grants on their way.
+    pub is_busy: bool,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct ClaimedRun {
+    pub run: Run,
+    pub timing: Timing,
+}
+
+/// When a run's throttle will let it use a grant. The default is at once.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Timing {
+    pub not_before: Time,
+    /// How long after the run before it, should that one be granted later than it asked.
+    pub gap: Duration,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Grant {
+    /// Set if the pool has charged the run as of this time, before which it must not be sent.
+    pub booked: Option<Time>,
+    pub expires: Time,
+}
 
 /// What the named limits say to a line.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum LimitReply {
-    /// The run's limits are charged, and it may start before `expires`.
-    Granted { run: EventPosition, expires: Time },
+    /// The run's limits are charged, and it may start until the grant expires.
+    Granted { run: EventPosition, grant: Grant },
     /// The run waits for its limits.
     Blocked { run: EventPosition, blockers: Vec<Blocker> },
     /// The run would have to wait, and may not.
@@ -42,16 +74,10 @@ pub(super) struct Claims {
     /// The run that the limits last said is blocked, and by what.
     blocked: Option<EventPosition>,
     blockers: Vec<Blocker>,
-    grants: VecDeque<Grant>,
-    /// How many grants were used, halved for each [`HALF_LIFE`] up to `used_at`.
+    grants: BTreeMap<EventPosition, Grant>,
+    /// How many grants were used, halved for each half-life up to `used_at`.
     used: u32,
     used_at: Time,
-}
-
-#[derive(Debug)]
-struct Grant {
-    run: EventPosition,
-    expires: Time,
 }
 
 impl Claims {
@@ -70,17 +96,18 @@ impl Line {
     ) {
         let claims = self.claims.get_or_insert_default();
         let (event, outcome) = match reply {
-            &LimitReply::Granted { run, expires } => {
+            &LimitReply::Granted { run, grant } => {
                 claims.unblock();
-                return claims.grants.push_back(Grant { run, expires });
+                claims.grants.insert(run, grant);
+                return self.plan_again();
             }
             LimitReply::Blocked { run, blockers } => {
                 (claims.blocked, claims.blockers) = (Some(*run), blockers.clone());
                 return self.note_first_blockers(*run, blockers, effects);
             }
             LimitReply::Reset => {
-                (claims.awaited, claims.unstarted) = (None, 0);
-                return claims.grants.clear();
+                self.take_back();
+                return self.forget_grants();
             }
             LimitReply::Rejected { run, blocker } => {
                 effects.rejections.push((*run, Blocker::clone(blocker)));
@@ -92,17 +119,32 @@ impl Line {
         if let Some(run) = self.find(event).filter(|run| !run.is_running()) {
             self.finish(&run, outcome, now, effects);
         }
+        self.plan_again();
     }
 
-    pub(super) fn has_grant(&self, head: &Run, now: Time) -> bool {
-        let mut grants = self.claims.iter().flat_map(|claims| &claims.grants);
-        grants.any(|grant| grant.run == head.event() && now < grant.expires)
+    pub(super) fn grant_for(&self, run: &Run, now: Time) -> Option<Grant> {
+        self.claims.as_ref()?.grants.get(&run.event()).copied().filter(|it| now < it.expires)
     }
 
-    pub(super) fn use_grant(&mut self, head: &Run, now: Time) {
+    /// Only a cleared run can be sent at the very time that its grant names.
+    pub(super) fn has_booked_grant(&self) -> bool {
+        let grant = || self.claims.as_ref()?.grants.get(&self.head()?.event());
+        grant().is_some_and(|grant| grant.booked.is_some())
+    }
+
+    /// The broker gives them back when they expire.
+    pub(super) fn forget_grants(&mut self) {
         if let Some(claims) = &mut self.claims {
-            claims.grants.retain(|grant| grant.run != head.event());
-            let half_lives = now.since(claims.used_at).as_nanos() / HALF_LIFE.as_nanos();
+            (claims.awaited, claims.unstarted) = (None, 0);
+            claims.grants.clear();
+        }
+    }
+
+    pub(super) fn use_grant(&mut self, run: &Run, rules: &Rules, now: Time) {
+        if let Some(claims) = &mut self.claims {
+            claims.grants.remove(&run.event());
+            let half_life = rules.lookahead.for_runs().max(LEAST_HALF_LIFE);
+            let half_lives = now.since(claims.used_at).as_nanos() / half_life.as_nanos();
             if half_lives > 0 {
                 (claims.used, claims.used_at) = (claims.used >> half_lives.min(31), now);
             }
@@ -162,9 +204,6 @@ impl Line {
         if is_claimed {
             return Ok(());
         }
-        let mut next = Vec::from_iter(self.due_again().take(count));
-        next.extend(self.queue.from(head.place()).take(count));
-        next.sort_by_key(Run::place);
         let mut bucket = self.bucket;
         let could_start = |run: &Run| {
             let is_due = rules.meter.is_none_or(|meter| {
@@ -174,14 +213,52 @@ impl Line {
             });
             is_due && run.may_wait(&rules) == head.may_wait(&rules)
         };
-        let runs = Vec::from_iter(next.into_iter().take(count).take_while(could_start));
+        let runs = self.in_line().take(count).take_while(could_start);
+        let runs = Vec::from_iter(runs.map(|run| ClaimedRun { run, timing: Timing::default() }));
         let claims = self.claims.get_or_insert_default();
         (claims.are_open, claims.awaited) = (true, Some(head.event()));
         claims.unstarted = runs.len() as u32;
         // A new claim for a run ends its earlier grant.
         claims.grants.clear();
-        effects.claims = Some(runs);
+        effects.claims = Some(LineClaims { runs, is_busy: false });
         Ok(())
+    }
+
+    /// Claims the limits for runs that a plan has found to be due soon. It fails like `claim`.
+    pub(super) fn claim_ahead(
+        &mut self,
+        head: &Run,
+        runs: Vec<ClaimedRun>,
+        turn: &Turn,
+        effects: &mut Effects,
+    ) -> Result<(), BlockerCode> {
+        let Some(first) = runs.first().map(|first| first.run.event()) else { return Ok(()) };
+        let is_for_head = first == head.event();
+        if is_for_head && self.clearance.is_none() && !self.awaits_grant(head) {
+            let permits = turn.workers.permits.as_ref();
+            permits.map_or(Ok(()), |it| it.check(head.priority(), turn.workers.now))?;
+        }
+        let claims = self.claims.get_or_insert_default();
+        (claims.are_open, claims.awaited) = (true, is_for_head.then_some(first));
+        let is_busy = self.clearance.is_some() && claims.used >= LEAST_CLAIMED;
+        effects.claims = Some(LineClaims { runs, is_busy });
+        Ok(())
+    }
+
+    /// How many runs a plan may claim for. Each must be likely to find a worker permit.
+    pub(super) fn most_claimed_ahead(&self, turn: &Turn) -> usize {
+        let Some(claims) = &self.claims else { return self.runs_to_claim(turn).max(1) as usize };
+        // Booked grants are not used for a while, so those in hand show the pace sooner.
+        let pace = claims.used.max(claims.grants.len() as u32);
+        let wanted =
+            pace.saturating_mul(2).max(LEAST_CLAIMED).min(self.spare_concurrency(&turn.rules));
+        let permits = turn.workers.permits.as_ref().map_or(u64::MAX, |permits| permits.spare());
+        permits.min(wanted.into()).max(1) as usize
+    }
+
+    fn spare_concurrency(&self, rules: &Rules) -> u32 {
+        let concurrency = rules.policy.worker.and_then(|worker| worker.concurrency);
+        concurrency.map_or(u32::MAX, |most| most.saturating_sub(self.running()))
     }
 
     fn runs_to_claim(&self, Turn { rules, budget, .. }: &Turn) -> u32 {
@@ -190,8 +267,7 @@ impl Line {
             OverLimit::Delay => used.saturating_mul(2).max(LEAST_CLAIMED),
             OverLimit::Reject => *budget,
         };
-        let concurrency = rules.policy.worker.and_then(|worker| worker.concurrency);
-        wanted.min(*budget).min(concurrency.map_or(u32::MAX, |most| most - self.running()))
+        wanted.min(rules.lookahead.scale(*budget)).min(self.spare_concurrency(rules))
     }
 
     /// Withdraws the claims unless the limits are all that holds up the head, and drops grants that
@@ -201,12 +277,18 @@ impl Line {
             return;
         }
         let lacks_permit = self.permit_blocker().is_some();
-        let is_free = |head: Run| self.blockers(&head, rules, now).next().is_none();
+        let is_free = |head: Run| {
+            // A plan may have claimed for a run that is due up to a step later than its lead.
+            let lead = 2 * self.lead(&head, rules);
+            let is_near =
+                |it: Blocker| it.code == BlockerCode::Throttled && it.retry_at <= Some(now + lead);
+            self.clearance.is_some() || self.blockers(&head, rules, now).all(is_near)
+        };
         let stay_open = rules.policy.limited && !lacks_permit && self.head().is_some_and(is_free);
         // The broker gives back the grants of a line that waits for a permit.
         let keeps_grants = self.waiting() > 0 && !lacks_permit;
         self.claims.take_if(|claims| {
-            claims.grants.retain(|grant| now < grant.expires && keeps_grants);
+            claims.grants.retain(|_, grant| now < grant.expires && keeps_grants);
             if !stay_open {
                 claims.unblock();
                 (claims.are_open, claims.unstarted) = (false, 0);

@@ -1,7 +1,7 @@
 //! What a line did since the last commit.
 
-use super::EndedAttempt;
-use crate::model::{Blocker, BlockerSet, EventPosition};
+use super::{EndedAttempt, LineClaims};
+use crate::model::{Blocker, BlockerSet, EventPosition, Time};
 use crate::throttle::{Departure, Place, Run, RunInfo};
 
 #[derive(Debug, Default)]
@@ -11,17 +11,35 @@ pub struct Effects {
     pub departures: Vec<Departure>,
     /// Units charged for the departures.
     pub spent: u64,
+    /// Runs that may be sent once the next record is stored.
+    pub cleared: Vec<Run>,
+    /// Cleared runs that have started. They wait for no commit.
+    pub sent: Sent,
     /// Runs whose bodies the line has begun to need.
     pub pinned: Vec<RunInfo>,
     /// Runs whose bodies are needed only until the departures have been sent.
     pub unpinned: Vec<RunInfo>,
     /// Runs that were turned away, each with what blocked the line then.
     pub rejections: Vec<(EventPosition, Blocker)>,
-    /// The runs for which the line now claims its named limits.
-    pub claims: Option<Vec<Run>>,
+    pub claims: Option<LineClaims>,
     pub ended_attempts: Vec<EndedAttempt>,
     /// Whether the journal has anything to learn.
     pub changed: bool,
+}
+
+#[derive(Debug, Default)]
+pub struct Sent {
+    /// Each run as it is after its start.
+    pub runs: Vec<(Run, Departure)>,
+    /// The earliest time as of which one of them was charged.
+    pub charged_at: Option<Time>,
+}
+
+impl Sent {
+    pub(super) fn add(&mut self, run: Run, departure: Departure, charged_at: Time) {
+        self.runs.push((run, departure));
+        self.charged_at = Some(self.charged_at.map_or(charged_at, |at| at.min(charged_at)));
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

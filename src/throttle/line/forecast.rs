@@ -36,7 +36,7 @@ impl Line {
         };
         let (mut bucket, mut earliest, mut waiting) =
             (self.bucket, now.max(controls.holds.cooldown_until), 0);
-        for run in self.queued_from(Place::FRONT) {
+        for run in self.queue.from(Place::FRONT) {
             let meter = rules.meter.filter(|_| !run.rank.exempt);
             let start = meter.map_or(earliest, |it| bucket.due(&it, run.info.weight).max(earliest));
             let must_wait = is_held || start > now;

@@ -1,6 +1,6 @@
 //! What happens to a line. Taking it in starts no run, so a hibernating line needs no actor for it.
 
-use super::{Effects, LimitReply, Line, WorkerReply};
+use super::{ClearedRange, Effects, LimitReply, Line, WorkerReply};
 use crate::model::{DeadReason, EventPosition, Rank, Time};
 use crate::throttle::{
     AttemptId, BodyRef, Bucket, Control, Decided, Outcome, Place, Rules, Run, RunInfo, RunState,
@@ -14,6 +14,20 @@ pub enum Input {
     /// Runs that took `spent` units were sent only `at`, which is later than the slack allows.
     SentLate {
         spent: u64,
+        at: Time,
+    },
+    /// The record that names the cleared runs is stored.
+    ClearanceStored,
+    /// A cleared run was sent `at`, before the line was rebuilt from the journal.
+    Sent {
+        place: Place,
+        at: Time,
+    },
+    /// The last owner had cleared these runs.
+    InDoubt(ClearedRange),
+    /// An earlier owner has stored this run `at`.
+    Found {
+        place: Place,
         at: Time,
     },
     WorkerReply(AttemptId, WorkerReply),
@@ -39,6 +53,7 @@ impl Line {
                 effects.arrived(run);
             }
             Input::Return(info, rank) => {
+                self.take_back();
                 self.insert(Run::queued(info, rank));
                 effects.joined(Run::queued(info, rank));
             }
@@ -51,6 +66,10 @@ impl Line {
                     effects.changed = true;
                 }
             }
+            Input::ClearanceStored => self.handle_clearance_stored(now),
+            Input::Sent { place, at } => self.redo_send(place, at, rules, effects),
+            Input::InDoubt(range) => self.handle_doubt(range, rules, now, effects),
+            Input::Found { place, at } => self.handle_found(place, at, rules, effects),
             Input::WorkerReply(attempt, ref reply) => {
                 self.handle_worker_reply(attempt, reply, rules, now, effects);
             }
@@ -101,6 +120,7 @@ impl Line {
         effects: &mut Effects,
     ) {
         effects.changed = true;
+        self.take_back();
         if control == Control::Reset {
             self.bucket = Bucket::default();
             return;
@@ -109,8 +129,7 @@ impl Line {
         **own = own.still_standing(&rules.controls);
         own.apply(control);
         if matches!(control, Control::Cancel { .. }) {
-            // Only runs between two attempts end here. Queued ones end in the line's turns, a
-            // budget at a time, since there may be millions.
+            self.set_aside_cancelled(rules);
             let ends = |run: &Run| !run.is_running() && self.is_cancelled(run, rules);
             for run in Vec::from_iter(self.started().filter(ends)) {
                 self.finish(&run, cancelled(rules), now, effects);

@@ -1,16 +1,19 @@
 //! One key of one function: its bucket, its waiting runs and its unfinished ones.
 //!
 //! [`Line::handle_input`] takes in what has happened, and starts no run. [`Line::turn`] decides
-//! which runs start. Both record what they did in [`Effects`], and [`Line::outlook`] says when the
+//! which runs start, and which it clears to start later. Both record what they did in [`Effects`], and [`Line::outlook`] says when the
 //! next turn is due.
 
 mod admit;
 mod attempts;
+mod cancelled;
 mod claims;
+mod clearance;
 mod effects;
 mod forecast;
 mod inputs;
 mod outlook;
+mod plan;
 mod queue;
 mod segments;
 mod started;
@@ -20,11 +23,15 @@ mod tests;
 mod timeouts;
 mod view;
 
-pub use self::admit::Turn;
+use itertools::Itertools;
+
+pub use self::admit::{Scope, Turn};
 pub use self::attempts::{EndedAttempt, Ending, WorkerReply};
 use self::claims::Claims;
-pub use self::claims::LimitReply;
-pub use self::effects::{Arrivals, Changes, Effects};
+pub use self::claims::{ClaimedRun, Grant, LimitReply, LineClaims, Timing};
+use self::clearance::Clearance;
+pub use self::clearance::ClearedRange;
+pub use self::effects::{Arrivals, Changes, Effects, Sent};
 pub use self::inputs::Input;
 pub use self::outlook::{LineState, Outlook};
 use self::queue::Queue;
@@ -41,6 +48,9 @@ pub struct Line {
     started: Option<Box<Started>>,
     controls: Option<Box<Controls>>,
     claims: Option<Box<Claims>>,
+    clearance: Option<Box<Clearance>>,
+    /// Queued runs that a cancel covers, and whose dead letters are yet to be written.
+    cancelled: Option<Box<Queue>>,
     head_waits_for: WaitsFor,
 }
 
@@ -49,6 +59,7 @@ pub struct Line {
 pub struct Summary {
     pub bucket: Bucket,
     pub controls: Option<Controls>,
+    pub cleared: Option<ClearedRange>,
 }
 
 /// What a line remembers from one turn to the next about the run at its head.
@@ -80,7 +91,8 @@ impl Line {
     }
 
     pub fn summary(&self) -> Summary {
-        Summary { bucket: self.bucket, controls: self.own_controls() }
+        let cleared = self.clearance.as_ref().map(|clearance| clearance.range);
+        Summary { bucket: self.bucket, controls: self.own_controls(), cleared }
     }
 
     fn own_controls(&self) -> Option<Controls> {
@@ -114,7 +126,8 @@ impl Line {
 
     /// Like [`Self::find`], and quick however many priorities there are.
     pub fn get(&self, place: Place) -> Option<Run> {
-        self.find_started(place.event).or_else(|| self.queue.get(place))
+        let queued = || self.queue.get(place).or_else(|| self.cancelled.as_ref()?.get(place));
+        self.find_started(place.event).or_else(queued)
     }
 
     /// All unfinished runs: first those that have started, then the queued ones.
@@ -122,8 +135,10 @@ impl Line {
         self.started().chain(self.queued_from(Place::FRONT))
     }
 
+    /// The cancelled ones among them too, since the journal still holds those.
     pub fn queued_from(&self, place: Place) -> impl Iterator<Item = Run> {
-        self.queue.from(place)
+        let cancelled = self.cancelled.iter().flat_map(move |queue| queue.from(place));
+        self.queue.from(place).merge_by(cancelled, |a, b| a.place() < b.place())
     }
 
     pub fn started_from(&self, event: EventPosition) -> impl Iterator<Item = Run> {
@@ -142,12 +157,20 @@ impl Line {
         self.started.iter().flat_map(|started| started.due())
     }
 
+    /// The runs that stand in the line, in its order.
+    fn in_line(&self) -> impl Iterator<Item = Run> {
+        self.due_again().merge_by(self.queue.from(Place::FRONT), |a, b| a.place() < b.place())
+    }
+
     /// The run that starts next: the least by [`Place`] (G4).
     fn head(&self) -> Option<Run> {
         self.due_again().next().into_iter().chain(self.queue.head()).min_by_key(Run::place)
     }
 
     fn insert(&mut self, run: Run) {
+        if run.is_in_line() {
+            self.plan_for(run.place());
+        }
         if run.has_started() {
             self.started.get_or_insert_default().insert(run);
         } else {
@@ -158,7 +181,9 @@ impl Line {
 
     fn remove(&mut self, run: &Run) {
         if !run.has_started() {
-            self.queue.remove(run.place());
+            if self.queue.remove(run.place()).is_none() {
+                self.cancelled.take_if(|it| it.remove(run.place()).is_some() && it.len() == 0);
+            }
         } else if let Some(started) = &mut self.started {
             started.remove(run.event());
             self.started.take_if(|started| started.len() == 0);
@@ -177,15 +202,13 @@ impl Line {
         effects.updated(new);
     }
 
-    /// Every run ends here. Unless a worker has done it, it departs with the same commit (G1).
+    /// Every run ends here. A dead letter departs with the same commit (G1).
     fn finish(&mut self, run: &Run, outcome: Outcome, now: Time, effects: &mut Effects) {
         self.remove(run);
         effects.finished(run);
-        let to = match outcome {
-            Outcome::Admitted => Destination::Runs,
-            Outcome::Dead { reason, error } => Destination::Dead { reason, error },
-            Outcome::Done => return,
-        };
-        effects.departures.push(Departure { run: run.info, to, at: now });
+        if let Outcome::Dead { reason, error } = outcome {
+            let to = Destination::Dead { reason, error };
+            effects.departures.push(Departure { run: run.info, to, at: now });
+        }
     }
 }

@@ -1,13 +1,9 @@
 //! What a line tells its shard between two turns.
 
-use std::time::Duration;
-
 use super::{Line, WaitsFor};
 use crate::model::Time;
 use crate::throttle::{BodyRef, Bucket, Meter, Rules, Run, SLACK};
 
-/// A throttle of more than 20,000 runs a second is about as fast as a node, and so paces nothing.
-const FINEST_PACE: Duration = Duration::from_micros(50);
 /// The body of the run this far behind the head is read ahead. At 10,000 a second that is 10 ms
 /// before it is needed.
 const READ_AHEAD_RUNS: usize = 100;
@@ -34,6 +30,10 @@ pub struct Outlook {
     pub state: LineState,
     /// When the line next has something to do, unless an input or a permit comes first.
     pub due: Time,
+    /// When its next cleared run may be sent.
+    pub send_at: Time,
+    /// The memory that the bodies of its cleared runs take.
+    pub cleared_bytes: u32,
     /// The priority of the run at its head.
     pub priority: i64,
     /// While the line waits for permits or grants: how many permits it could use at that priority.
@@ -43,6 +43,8 @@ pub struct Outlook {
     pub has_open_claims: bool,
     pub waiting: u64,
     pub running: u32,
+    /// Cancelled runs whose dead letters are yet to be written.
+    pub cancelled: u64,
     pub head_cost: u32,
     /// When the event of its oldest queued run was stored.
     pub waiting_since: Time,
@@ -52,18 +54,25 @@ impl Outlook {
     pub const EMPTY: Self = Self {
         state: LineState::Unhurried,
         due: Time::NEVER,
+        send_at: Time::NEVER,
+        cleared_bytes: 0,
         priority: 0,
         permits_wanted: 0,
         permits_awaited: 0,
         has_open_claims: false,
         waiting: 0,
         running: 0,
+        cancelled: 0,
         head_cost: 1,
         waiting_since: Time::NEVER,
     };
 
     pub fn unfinished(&self) -> u64 {
         self.waiting + u64::from(self.running)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.unfinished() + self.cancelled == 0
     }
 }
 
@@ -77,22 +86,31 @@ impl Line {
                 self.blockers(&head, rules, now).map(|it| it.retry_at.unwrap_or(Time::NEVER));
             ends.max().unwrap_or(now)
         });
-        let is_paced = matches!(self.head_waits_for, WaitsFor::Schedule(_))
-            && rules.meter.is_some_and(|meter| head_due > Some(now) || self.has_backlog(&meter));
+        let next_turn = match (&self.clearance, head.zip(head_due)) {
+            (Some(clearance), _) => Some(clearance.renew_at),
+            (None, Some((head, due))) if self.waits_for_time(&head, rules, now) => {
+                Some(if self.has_booked_grant() { now } else { due - self.lead(&head, rules) })
+            }
+            (None, _) => head_due,
+        };
+        let is_paced = self.is_ahead(false)
+            || matches!(self.head_waits_for, WaitsFor::Schedule(_))
+                && rules.meter.is_some_and(|it| head_due > Some(now) || self.has_backlog(&it));
         let state = match head {
             _ if awaits_permit => LineState::AwaitsPermit,
             _ if is_paced => LineState::Paced,
-            Some(head) if self.has_grant(&head, now) => LineState::Granted,
+            Some(head) if self.grant_for(&head, now).is_some() => LineState::Granted,
             _ => LineState::Unhurried,
         };
 
         // No run is turned away before the limits have said that the head must wait.
         let is_undecided = awaits_grant && self.limit_blockers(now).next().is_none();
-        let must_end_a_run = self.next_removal(rules, now).is_some()
+        let must_end_a_run = self.cancelled.is_some()
+            || self.next_removal(rules, now).is_some()
             || (self.surplus(rules).is_some() && !is_undecided);
         let waiting_since = self.queue.oldest().map_or(Time::NEVER, |oldest| oldest.info.enqueued);
         let timers = [
-            head_due,
+            next_turn,
             must_end_a_run.then_some(now),
             self.started.as_ref().and_then(|started| started.next_timer()?.state.timer()),
             rules.policy.max_wait.map(|wait| waiting_since + wait),
@@ -103,6 +121,8 @@ impl Line {
         Outlook {
             state,
             due: timers.into_iter().flatten().min().unwrap_or(Time::NEVER),
+            send_at: self.send_at(rules),
+            cleared_bytes: self.clearance.as_ref().map_or(0, |clearance| clearance.bytes),
             priority: head.map_or(0, |head| head.priority()),
             permits_wanted: wanting
                 .map_or(0, |head| self.could_start(&head, rules, now).max(permits_awaited)),
@@ -110,6 +130,7 @@ impl Line {
             has_open_claims: self.has_open_claims(),
             waiting: self.waiting(),
             running: self.running(),
+            cancelled: self.cancelled_count(),
             head_cost: head.map_or(1, |head| head.info.cost()),
             waiting_since,
         }
@@ -132,9 +153,8 @@ impl Line {
     }
 
     /// Whether more runs wait than the bucket holds, so that the throttle sets their pace.
-    fn has_backlog(&self, meter: &Meter) -> bool {
-        let rate = meter.rate();
-        self.queue.len() > rate.burst.into() && rate.period >= FINEST_PACE * rate.limit
+    pub(super) fn has_backlog(&self, meter: &Meter) -> bool {
+        self.queue.len() > meter.rate().burst.into() && meter.paces()
     }
 
     /// How many runs of the head's priority could start now if they had permits. It may be too

@@ -5,8 +5,8 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use crate::model::{Policy, Rank, Rate, Time};
-use crate::throttle::testing::{START, assert_never_too_fast, run};
-use crate::throttle::{Effects, Input, Line, Meter, Rules, RunInfo, Turn, Units};
+use crate::throttle::testing::{START, assert_never_too_fast, run, turn};
+use crate::throttle::{Effects, Input, Line, Meter, Rules, RunInfo, Units};
 
 const SEEDS: u64 = 150;
 const WEEK: u64 = 7 * 24 * 3600;
@@ -82,7 +82,7 @@ impl Case {
                     Input::Arrival(RunInfo { enqueued, ..run(seq + 1, weight) }, Rank::default());
                 line.handle_input(&input, &rules, now, &mut effects);
             }
-            line.turn(&Turn { rules, now, budget, workers: Default::default() }, &mut effects);
+            line.turn(&turn(rules, now, budget), &mut effects);
             assert!(effects.changed, "the line spins");
             now = now + delay(&mut self.random);
             for departure in &effects.departures {

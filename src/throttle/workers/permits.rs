@@ -100,6 +100,12 @@ impl Permits {
         if accepted.is_some() || ledger.has_room() { Ok(()) } else { Err(BlockerCode::Concurrency) }
     }
 
+    /// How many permits are free that no other line waits for.
+    pub fn spare(&self) -> u64 {
+        let ledger = self.ledger();
+        if ledger.has_room() && ledger.next_probe.is_none() { ledger.free() } else { 0 }
+    }
+
     pub fn take(&self, priority: i64, now: Time) -> Result<(), BlockerCode> {
         let mut ledger = self.ledger();
         ledger.take_probe(now)?;

@@ -209,7 +209,7 @@ impl Story {
                 Ok(state) => state,
                 Err(halt) => return unfinished(halt.to_string()),
             };
-            state.poll_jobs(now, Default::default());
+            state.give_all_inputs(now);
             for (name, totals) in state.totals().filter(|(it, _)| !except.contains(&it.as_str())) {
                 if totals.waiting + totals.running > 0 {
                     return unfinished(format!("shard {shard} still holds {totals:?} of {name}"));

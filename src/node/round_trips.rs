@@ -1,0 +1,109 @@
+//! How long NATS takes to answer this node.
+
+use std::sync::Mutex;
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use crate::shard::Route;
+use crate::throttle::{Lookahead, SLOWEST_COMMIT};
+
+/// Each commit moves the estimate an eighth of the way, as in TCP.
+const SMOOTHING: u32 = 8;
+/// One stall says little of the next commit. So a commit counts as no more than twice the estimate
+/// and this much, and it takes some 25 slow ones in a row to get from 1 ms to 200.
+const LEAST_RISE: Duration = Duration::from_millis(10);
+/// The usual round trip is the shortest of this period and the one before. That is long enough to
+/// hold a moment without a flood's queue, and a server that has moved away is followed in 10 s.
+const PERIOD: Duration = Duration::from_secs(5);
+/// A period lasts until it has this many samples, so that one stall is never taken as usual.
+const SAMPLES_PER_PERIOD: u32 = 8;
+
+#[derive(Default)]
+pub struct RoundTrips {
+    commit: Mutex<Option<Duration>>,
+    usual: [Mutex<Shortest>; 2],
+}
+
+#[derive(Default)]
+struct Shortest {
+    before: Option<Duration>,
+    /// With its beginning and its count of samples.
+    present: Option<(Duration, Instant, u32)>,
+}
+
+impl RoundTrips {
+    pub fn add_commit(&self, took: Duration) {
+        let mut commit = self.commit.lock().unwrap();
+        let smoothed = |old| (old * (SMOOTHING - 1) + took.min(2 * old + LEAST_RISE)) / SMOOTHING;
+        *commit = Some(commit.map_or(took, smoothed));
+    }
+
+    /// About how long the latest commits have taken, with the network, the replicas and the disk.
+    pub fn commit(&self) -> Duration {
+        self.commit.lock().unwrap().unwrap_or_default()
+    }
+
+    pub fn lookahead(&self) -> Lookahead {
+        Lookahead::for_commits_of(self.commit())
+    }
+
+    /// How long an acknowledgement by that route takes when nothing delays it.
+    pub fn usual(&self, route: Route) -> Duration {
+        let Shortest { before, present } = *self.usual[route as usize].lock().unwrap();
+        let shortest = before.into_iter().chain(present.map(|(shortest, ..)| shortest)).min();
+        shortest.unwrap_or_default().min(SLOWEST_COMMIT)
+    }
+
+    /// Takes in an acknowledgement of what was `sent` then. Returns how much of the time since was
+    /// no delay, and so does not bring the next runs closer to these.
+    pub fn add_acknowledgement(&self, route: Route, sent: Instant) -> Duration {
+        let (usual, took) = (self.usual(route), sent.elapsed());
+        let mut known = self.usual[route as usize].lock().unwrap();
+        let is_over = |&mut (_, since, count): &mut (_, Instant, u32)| {
+            since.elapsed() > PERIOD && count >= SAMPLES_PER_PERIOD
+        };
+        if let Some((shortest, ..)) = known.present.take_if(is_over) {
+            known.before = Some(shortest);
+        }
+        let (shortest, _, count) = known.present.get_or_insert((took, Instant::now(), 0));
+        (*shortest, *count) = (took.min(*shortest), count.saturating_add(1));
+        usual.min(took)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const MILLI: Duration = Duration::from_millis(1);
+
+    async fn acknowledge(trips: &RoundTrips, count: u32, millis: u32) -> Duration {
+        let mut forgiven = Duration::ZERO;
+        for _ in 0..count {
+            let sent = Instant::now();
+            tokio::time::advance(millis * MILLI).await;
+            forgiven = trips.add_acknowledgement(Route::Stream, sent);
+        }
+        forgiven
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_stall_is_never_usual_and_a_lasting_change_is() {
+        let trips = RoundTrips::default();
+        assert_eq!(acknowledge(&trips, 1, 3000).await, Duration::ZERO);
+        assert_eq!(acknowledge(&trips, 20, 10).await, 10 * MILLI);
+        assert_eq!(acknowledge(&trips, 3, 20_000).await, 10 * MILLI);
+        assert_eq!(acknowledge(&trips, 300, 40).await, 40 * MILLI);
+        assert_eq!(acknowledge(&trips, 1, 2).await, 2 * MILLI);
+    }
+
+    #[test]
+    fn one_slow_commit_leaves_the_lookahead_on_and_many_turn_it_off() {
+        let trips = RoundTrips::default();
+        [50, 5000].into_iter().for_each(|millis| trips.add_commit(millis * MILLI));
+        assert!(trips.commit() < 60 * MILLI);
+        (0..30).for_each(|_| trips.add_commit(500 * MILLI));
+        assert!(!trips.lookahead().is_on());
+    }
+}

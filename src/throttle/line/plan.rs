@@ -1,0 +1,152 @@
+//! Which runs a line clears, and for which it claims named limits ahead of their time.
+//!
+//! The line plays its throttle forward, as far as its [`Lookahead`](crate::throttle::Lookahead)
+//! says. A wrong forecast costs only time, since each run is judged again when it is due.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use super::clearance::{Clearance, Cleared, ClearedRange, SendOrder};
+use super::{ClaimedRun, Effects, Line, Timing, Turn, WaitsFor};
+use crate::model::{BlockerCode, OverLimit, Rank, Time};
+use crate::throttle::{Rules, Run, SLACK};
+
+/// A plan reaches this much further than it must. So a key needs 50 commits a second at most.
+const STEP: Duration = Duration::from_millis(20);
+/// Bounds a plan's work. A key at 10,000 a second plans some 6,000 runs when commits take 50 ms.
+const MAX_RUNS: usize = 16_384;
+
+#[derive(Default)]
+struct Plan {
+    cleared: Vec<(SendOrder, Run)>,
+    claimed: Vec<ClaimedRun>,
+    /// When the first run is due that the plan leaves out for now.
+    rest_due: Option<Time>,
+}
+
+impl Line {
+    /// Whether the line starts only cleared runs for now. A run that waited for its own commit
+    /// could not be kept in order with them, nor at its distance from them.
+    pub(super) fn is_ahead(&self, has_unacknowledged: bool) -> bool {
+        has_unacknowledged || self.clearance.is_some() || self.has_booked_grant()
+    }
+
+    /// How long before its head is due a line that has cleared nothing should have a turn.
+    pub(super) fn lead(&self, head: &Run, rules: &Rules) -> Duration {
+        let waits = rules.policy.over_limit == OverLimit::Delay;
+        let is_paced = rules.meter.is_some_and(|meter| meter.paces()) && !head.rank.exempt;
+        if waits && is_paced && !rules.lacks_memory { reach(rules) } else { Duration::ZERO }
+    }
+
+    /// Whether only time and named limits stand between the head and its start.
+    pub(super) fn waits_for_time(&self, head: &Run, rules: &Rules, now: Time) -> bool {
+        self.blockers(head, rules, now).all(|blocker| blocker.code == BlockerCode::Throttled)
+    }
+
+    /// Ends a turn that a commit follows.
+    pub(super) fn plan(&mut self, turn: &Turn, has_unacknowledged: bool, effects: &mut Effects) {
+        let &Turn { ref rules, now, .. } = turn;
+        if !rules.lookahead.is_on() {
+            self.take_back();
+        }
+        let Some(head) = self.head() else { return self.take_back() };
+        if self.clearance.as_ref().is_some_and(|clearance| clearance.renew_at > now) {
+            return;
+        }
+        if self.permit_blocker().is_some() || !self.waits_for_time(&head, rules, now) {
+            // `concurrency` may well have room again when the next cleared run is due.
+            self.clearance.iter_mut().for_each(|clearance| clearance.renew_at = now + STEP);
+            return;
+        }
+        let lead = self.lead(&head, rules);
+        let is_near = rules.meter.filter(|_| !lead.is_zero()).is_some_and(|meter| {
+            let due = self.bucket.due(&meter, head.info.weight);
+            // A line that its bucket does not hold up is part of a flood, and has a budget.
+            due <= now + lead && (due > now || self.has_backlog(&meter))
+        });
+        if !is_near && !self.is_ahead(has_unacknowledged) {
+            return;
+        }
+
+        let Plan { cleared, claimed, rest_due } = self.forecast(turn);
+        let renew_at = rest_due.map_or(Time::NEVER, |due| (due - reach(rules)).max(now + STEP / 4));
+        self.clear(cleared, renew_at, effects);
+        if let Err(code) = self.claim_ahead(&head, claimed, turn, effects) {
+            self.head_waits_for = WaitsFor::Permit(code);
+        }
+    }
+
+    /// The first run that can start is always cleared or claimed, so that each turn gets somewhere.
+    fn forecast(&self, turn: &Turn) -> Plan {
+        let &Turn { ref rules, now, .. } = turn;
+        let (end, mut plan) = (now + reach(rules) + STEP, Plan::default());
+        let held_bytes = self.clearance.as_ref().map_or(0, |clearance| clearance.bytes);
+        let mut room_bytes = held_bytes.saturating_add(turn.room_bytes);
+        let most_claimed = self.most_claimed_ahead(turn);
+        let lacks_permits = turn.workers.permits.as_ref().is_some_and(|it| it.spare() == 0);
+        let (mut bucket, mut last_due) = (self.bucket, now - SLACK);
+        // A run must not be sent before one of its own kind that stands ahead of it (G4).
+        let mut kinds = BTreeMap::<(Rank, bool), Option<Time>>::new();
+
+        for (walked, run) in self.in_line().enumerate() {
+            let is_first = plan.cleared.is_empty() && plan.claimed.is_empty();
+            let meter = rules.meter.filter(|_| !run.rank.exempt);
+            let grant = self.grant_for(&run, now);
+            let throttled = meter.map_or(last_due, |it| bucket.due(&it, run.info.weight));
+            let booked = grant.and_then(|grant| grant.booked).unwrap_or(Time::ZERO);
+            let due = throttled.max(last_due).max(booked);
+            let is_full = lacks_permits || run.info.memory_bytes() > room_bytes;
+            if walked == MAX_RUNS || (!is_first && (is_full || (due > end && grant.is_none()))) {
+                plan.rest_due = Some(due);
+                break;
+            }
+            if self.reason_to_end(&run, rules, now).is_some() {
+                continue;
+            }
+            let kind = kinds.entry(run.kind()).or_insert(Some(Time::ZERO));
+            if run.needs_grant(rules) && grant.is_none() {
+                if plan.claimed.len() >= most_claimed {
+                    break;
+                }
+                let not_before = if throttled > now { throttled } else { Time::ZERO };
+                let gap = throttled.since(last_due.max(now));
+                plan.claimed.push(ClaimedRun { run, timing: Timing { not_before, gap } });
+                *kind = None;
+            } else if let Some(earliest) = kind {
+                *earliest = booked.max(*earliest);
+                plan.cleared.push((SendOrder { booked: *earliest, place: run.place() }, run));
+                room_bytes = room_bytes.saturating_sub(run.info.memory_bytes());
+            }
+            // A run that will expire first is cleared in case its turn comes sooner, but takes none.
+            if run.expires_at(rules) > due {
+                meter.inspect(|meter| bucket.charge(meter, run.info.weight, due));
+                last_due = due;
+            }
+        }
+        plan
+    }
+
+    /// Replaces the clearance. Runs that were cleared already need no other commit.
+    fn clear(&mut self, runs: Vec<(SendOrder, Run)>, renew_at: Time, effects: &mut Effects) {
+        let stored = self.stored_clearances();
+        let through = runs.iter().map(|(order, _)| order.place).max();
+        let newest = runs.iter().map(|(_, run)| run.event()).max();
+        let range = through.zip(newest).map(|(through, newest)| ClearedRange { through, newest });
+        effects.changed |= range != self.clearance.as_ref().map(|clearance| clearance.range);
+        let cleared = |(order, run): (SendOrder, Run)| {
+            let since = stored.get(&order.place).copied();
+            if since.is_none() {
+                effects.cleared.push(run);
+                effects.changed = true;
+            }
+            (order, Cleared { since, bytes: run.info.memory_bytes() })
+        };
+        let runs = BTreeMap::from_iter(runs.into_iter().map(cleared));
+        let bytes = runs.values().fold(0, |sum: u32, it| sum.saturating_add(it.bytes));
+        self.clearance = range.map(|range| Box::new(Clearance { runs, range, bytes, renew_at }));
+    }
+}
+
+fn reach(rules: &Rules) -> Duration {
+    if rules.policy.limited { rules.lookahead.for_claims() } else { rules.lookahead.for_runs() }
+}
