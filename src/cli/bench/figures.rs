@@ -72,8 +72,9 @@ impl Serialize for Figures {
 
 impl fmt::Display for Figures {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let width = self.0.iter().map(|figure| figure.name.len()).fold(36, usize::max);
         for Figure { name, value, unit, target } in &self.0 {
-            let mut line = format!("  {name:<36}{:>11} {unit:<4}", rounded(*value));
+            let mut line = format!("  {name:<width$}{:>11} {unit:<4}", rounded(*value));
             if let Some(target) = *target {
                 let (side, bound, met) = match target {
                     Target::AtLeast { at_least, met } => ("at least", at_least, met),

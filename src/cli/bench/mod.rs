@@ -1,10 +1,12 @@
 //! `weir bench`.
 //!
 //! A workload sets up a `testbed` (servers, and either nodes or the bare `relay`) at the size that
-//! the `suite` gives, sends `traffic` through it, and returns `figures`.
+//! the `suite` gives, sends `traffic` through it, and returns `figures`. A `link` can put the servers
+//! at a distance.
 
 mod figures;
 mod kernels;
+mod link;
 mod pipeline;
 mod relay;
 mod suite;
@@ -59,6 +61,11 @@ pub struct Bench {
     #[arg(value_parser = value_parser!(u32).range(64..=1_000_000))]
     body_bytes: u32,
 
+    /// The round trips to NATS for the group `distance`, in milliseconds; 0 is plain loopback
+    #[arg(long, env = "WEIR_ROUND_TRIPS", value_name = "MS,...", value_delimiter = ',')]
+    #[arg(value_parser = value_parser!(u16).range(0..=200))]
+    round_trips: Vec<u16>,
+
     /// Print one JSON document at the end
     #[arg(long, env = "WEIR_JSON", value_parser = FalseyValueParser::new())]
     json: bool,
@@ -77,7 +84,9 @@ impl Bench {
         if cfg!(debug_assertions) {
             tracing::warn!("this is a debug build, which is many times slower than a release");
         }
-        let servers = if self.private || !self.connection.names_a_server() {
+        let is_private = self.private || !self.connection.names_a_server();
+        let workloads = workloads::chosen(&self.workloads, is_private)?;
+        let servers = if is_private {
             Servers::private().await?
         } else {
             Servers::shared(self.connection.connect().await?)
@@ -85,18 +94,18 @@ impl Bench {
         let progress = ProgressBar::new(0).with_style(ProgressStyle::with_template(PROGRESS_LINE)?);
         progress.enable_steady_tick(PROGRESS_TICK);
         let (size, rounds, body_bytes) = (self.size, self.rounds, self.body_bytes as usize);
-        let suite =
-            Suite { servers, size, rounds, body_bytes, progress, server: Default::default() };
+        let (round_trips, server) = (self.round_trips.clone(), Default::default());
+        let suite = Suite { servers, size, rounds, body_bytes, round_trips, progress, server };
 
-        let outcome = stop.run_until_cancelled(self.measure(&suite)).await;
+        let outcome = stop.run_until_cancelled(self.measure(&suite, &workloads)).await;
         suite.progress.finish_and_clear();
         let cleaned = suite.servers.clean_up().await;
         outcome.context("interrupted")?.and(cleaned)
     }
 
-    async fn measure(&self, suite: &Suite) -> Result<()> {
+    async fn measure(&self, suite: &Suite, workloads: &[&Workload]) -> Result<()> {
         let mut results = Vec::new();
-        for Workload { name, about, run, .. } in workloads::chosen(&self.workloads) {
+        for Workload { name, about, run, .. } in workloads {
             suite.progress.set_prefix(*name);
             let figures =
                 run(suite).await.with_context(|| format!("the workload {name} failed"))?;

@@ -11,6 +11,7 @@ use async_nats::jetstream::context::DeleteStreamErrorKind;
 use indicatif::ProgressBar;
 use tempfile::TempDir;
 
+use super::testbed::Topology;
 use crate::cli::connection::Connection;
 use crate::local::{Server, ServerProgram, cluster};
 use crate::model::Namespace;
@@ -22,6 +23,8 @@ pub struct Suite {
     pub size: f64,
     pub rounds: u8,
     pub body_bytes: usize,
+    /// The round trips in milliseconds that the user chose, if any.
+    pub round_trips: Vec<u16>,
     pub progress: ProgressBar,
     /// The version of the NATS server under the latest testbed.
     pub server: RefCell<String>,
@@ -60,11 +63,12 @@ impl Servers {
     }
 
     /// Starts the private servers of a testbed. There are none on the user's NATS.
-    pub async fn start(&self, folder: &TempDir, replicas: usize) -> Result<Vec<Server>> {
+    pub async fn start(&self, folder: &TempDir, topology: Topology) -> Result<Vec<Server>> {
         let Self::Private(program) = self else { return Ok(Vec::new()) };
-        match replicas {
+        match topology.replicas {
+            1 if topology.syncs_always => Ok(vec![syncing_server(folder.path()).await?]),
             1 => Ok(vec![Server::start(program, folder.path(), 0, |_| {}).await?]),
-            _ => formed_cluster(folder, replicas).await,
+            replicas => formed_cluster(folder, replicas).await,
         }
     }
 
@@ -98,6 +102,14 @@ impl Servers {
         used.take();
         Ok(())
     }
+}
+
+async fn syncing_server(folder: &Path) -> Result<Server> {
+    // Every server that is new enough for replicas also knows this setting.
+    let program = tokio::task::spawn_blocking(ServerProgram::find_replicating).await??;
+    let config = folder.join("nats.conf");
+    std::fs::write(&config, "jetstream { sync_interval: always }\n")?;
+    Server::start(&program, folder, 0, |command| _ = command.arg("--config").arg(config)).await
 }
 
 async fn formed_cluster(folder: &TempDir, size: usize) -> Result<Vec<Server>> {

@@ -8,6 +8,7 @@ use anyhow::{Context, Result, bail, ensure};
 use serde_json::Value;
 use tempfile::TempDir;
 
+use super::link::{Distance, Link};
 use super::pipeline::Pipeline;
 use super::suite::Suite;
 use super::traffic::{Flow, Receiver, Sender, Tally};
@@ -19,6 +20,9 @@ use crate::local::{ChildProcess, Server};
 use crate::protocol::Stream;
 use crate::store::nats::NatsStore;
 use crate::store::{Store, StoreError};
+
+/// A node's default. It is stated here, because some workloads choose their keys by shard.
+pub const SHARDS: u16 = 16;
 
 const READY_TIMEOUT: Duration = Duration::from_secs(60);
 const READY_POLL: Duration = Duration::from_millis(20);
@@ -32,6 +36,8 @@ pub struct Testbed<'a> {
     /// The nodes by their numbers, or the relay. Removing a process kills it. This field is declared
     /// before the servers, so that the processes end first.
     pub processes: BTreeMap<usize, ChildProcess>,
+    /// One for each server, if the processes are at a distance from them.
+    links: Vec<Link>,
     servers: Vec<Server>,
     /// The folder comes after the servers, so that it is removed once they have ended.
     folder: TempDir,
@@ -42,16 +48,25 @@ pub struct Testbed<'a> {
 pub struct Topology {
     pub nodes: usize,
     pub replicas: usize,
+    /// Between the processes and the servers, which must then be private.
+    pub distance: Distance,
+    /// A single private server waits for the disk before each acknowledgement.
+    pub syncs_always: bool,
 }
 
 impl Topology {
-    pub const SINGLE: Self = Self { nodes: 1, replicas: 1 };
+    pub const SINGLE: Self = Self::at(Distance::LOOPBACK);
+
+    /// One node, at that distance from one server.
+    pub const fn at(distance: Distance) -> Self {
+        Self { nodes: 1, replicas: 1, distance, syncs_always: false }
+    }
 }
 
 impl<'a> Testbed<'a> {
     /// Nodes with this text as their `weir.toml`, once they are ready.
     pub async fn weir(suite: &'a Suite, config: &str, topology: Topology) -> Result<Self> {
-        let mut testbed = Self::empty(suite, topology.replicas).await?;
+        let mut testbed = Self::empty(suite, topology).await?;
         std::fs::write(testbed.folder.path().join("weir.toml"), config)?;
         (1..=topology.nodes).try_for_each(|number| testbed.start_node(number))?;
         testbed.until_shards_are_served().await?;
@@ -59,36 +74,50 @@ impl<'a> Testbed<'a> {
     }
 
     /// The relay between streams like a node's, once it is pulling.
-    pub async fn relay(suite: &'a Suite, replicas: usize) -> Result<Self> {
-        let mut testbed = Self::empty(suite, replicas).await?;
+    pub async fn relay(suite: &'a Suite, topology: Topology) -> Result<Self> {
+        let mut testbed = Self::empty(suite, topology).await?;
         let (settings, names) = (testbed.connection.settings.clone(), testbed.connection.names());
-        let store = NatsStore::connect(settings, names, replicas, "weir-bench").await?;
+        let store = NatsStore::connect(settings, names, topology.replicas, "weir-bench").await?;
         let provision = async |_: &Self| match store.provision(&Storage::default()).await {
             Err(StoreError::Unavailable(_)) => Ok(false),
             outcome => Ok(outcome.map(|()| true)?),
         };
         testbed.until(provision).await?;
-        testbed.spawn(1, &mut testbed.command("bench-relay")?)?;
+        testbed.spawn(1, &mut testbed.command(&["bench-relay"])?)?;
         let is_pulling = async |it: &Self| Ok(it.stream(Stream::Events).await?.consumer_count > 0);
         testbed.until(is_pulling).await?;
         Ok(testbed)
     }
 
-    async fn empty(suite: &'a Suite, replicas: usize) -> Result<Self> {
+    async fn empty(suite: &'a Suite, topology: Topology) -> Result<Self> {
         suite.step("starting", 0);
         let folder = TempDir::with_prefix("weir-bench-")?;
-        let servers = suite.servers.start(&folder, replicas).await?;
+        let servers = suite.servers.start(&folder, topology).await?;
         let connection = suite.servers.connect(&servers).await?;
         suite.server.replace(connection.client.server_info().version);
-        Ok(Self { suite, connection, processes: BTreeMap::new(), servers, folder, replicas })
+        let links = links_to(&servers, topology.distance)?;
+        let (processes, replicas) = (BTreeMap::new(), topology.replicas);
+        Ok(Self { suite, connection, processes, links, servers, folder, replicas })
     }
 
     /// Starts a node, and does not wait for it.
     pub fn start_node(&mut self, number: usize) -> Result<()> {
-        let mut command = self.command("serve")?;
+        let mut command = self.command(&["serve"])?;
         command.args(["--node-id", &format!("bench-{number}"), "--http", "off"]);
+        command.args(["--shards", &SHARDS.to_string()]);
         command.args(["--replicas", &self.replicas.to_string()]);
         self.spawn(number, command.arg("--config").arg(self.folder.path().join("weir.toml")))
+    }
+
+    /// Stops the nodes, and starts them again at that distance from the servers.
+    pub async fn move_nodes(&mut self, distance: Distance) -> Result<()> {
+        let mut nodes = std::mem::take(&mut self.processes);
+        for node in nodes.values_mut() {
+            node.interrupt(READY_TIMEOUT).await;
+        }
+        self.links = links_to(&self.servers, distance)?;
+        nodes.into_keys().try_for_each(|number| self.start_node(number))?;
+        self.until_shards_are_served().await
     }
 
     /// A function's events, and a subscriber to their runs.
@@ -98,15 +127,20 @@ impl<'a> Testbed<'a> {
 
     /// The sender and the receiver each have a connection of their own, as real ones would.
     pub async fn flow_to(&self, runs: String, function: &str, keys: u64) -> Result<Flow> {
-        let pipeline = Pipeline::open(self.connection.another().await?).await?;
-        let subject = self.connection.names().event(function).into();
-        let sender = Sender { pipeline, subject, body_bytes: self.suite.body_bytes, keys, sent: 0 };
+        let sender = self.sender(function, keys).await?;
         let client = self.connection.another().await?;
         let runs = client.subscribe(runs).await?;
         // Any answer from the server shows that it has the subscription.
         let _ = client.request(client.new_inbox(), "".into()).await;
         let (tally, progress) = (Tally::new(keys), self.suite.progress.clone());
         Ok(Flow { sender, receiver: Receiver { client, runs, tally, progress } })
+    }
+
+    /// A function's events, when nothing is to receive their runs.
+    pub async fn sender(&self, function: &str, keys: u64) -> Result<Sender> {
+        let pipeline = Pipeline::open(self.connection.another().await?).await?;
+        let subject = self.connection.names().event(function).into();
+        Ok(Sender { pipeline, subject, body_bytes: self.suite.body_bytes, keys, sent: 0 })
     }
 
     pub async fn call(&self, verb: &str, request: Value) -> Result<Value> {
@@ -155,12 +189,18 @@ impl<'a> Testbed<'a> {
         Ok(())
     }
 
-    fn command(&self, subcommand: &str) -> Result<Command> {
-        let mut command = sandbox::weir_command(subcommand, "error")?;
+    /// A command of this program, such as `["dead", "replay"]`, as far from NATS as the nodes are.
+    pub fn command(&self, words: &[&str]) -> Result<Command> {
+        let mut command = sandbox::weir_command(words[0], "error")?;
+        command.args(&words[1..]);
+        let mut settings = self.connection.settings.clone();
+        if !self.links.is_empty() {
+            settings.urls = self.links.iter().map(|it| format!("nats://{}", it.address)).collect();
+        }
         command.args(["--namespace", self.connection.namespace.as_str()]);
         // The credentials go in the environment, since any user of the machine can read a command
         // line.
-        command.envs(crate::cli::endpoint::variables(&self.connection.settings));
+        command.envs(crate::cli::endpoint::variables(&settings));
         Ok(command)
     }
 
@@ -169,4 +209,13 @@ impl<'a> Testbed<'a> {
         self.processes.insert(number, process);
         Ok(())
     }
+}
+
+fn links_to(servers: &[Server], distance: Distance) -> Result<Vec<Link>> {
+    let link = |Server { url, .. }: &Server| {
+        let port = url.rsplit(':').next().and_then(|port| port.parse().ok());
+        let port = port.with_context(|| format!("the address {url} has no port"))?;
+        Link::open(port, distance).context("cannot open a delaying link")
+    };
+    servers.iter().filter(|_| distance != Distance::LOOPBACK).map(link).collect()
 }

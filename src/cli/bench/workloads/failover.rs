@@ -48,7 +48,8 @@ const CHANGES: [(Change, &str, Option<f64>); 5] = [
 
 pub async fn pauses(suite: &Suite) -> Result<Figures> {
     let config = function(FLOW, &format!("limit = {PER_SECOND}, period = \"1s\""));
-    let mut testbed = Testbed::weir(suite, &config, Topology { nodes: NODES, replicas: 1 }).await?;
+    let mut testbed =
+        Testbed::weir(suite, &config, Topology { nodes: NODES, ..Topology::SINGLE }).await?;
     let Flow { mut sender, mut receiver } = testbed.flow(FLOW, KEYS).await?;
     let waiting = suite.sized(WAITING).max(FEWEST_WAITING);
     suite.step("changing nodes", waiting);

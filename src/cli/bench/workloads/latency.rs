@@ -11,10 +11,10 @@ use crate::cli::bench::traffic::{FLOW, Flow, UNREACHED_LIMIT, function};
 
 const SAMPLES: u64 = 500;
 /// Long enough for everything to go idle again.
-const PAUSE: Duration = Duration::from_millis(5);
+pub const PAUSE: Duration = Duration::from_millis(5);
 
 pub async fn idle(suite: &Suite) -> Result<Figures> {
-    let relay = on_testbed(Testbed::relay(suite, 1).await?).await?;
+    let relay = on_testbed(Testbed::relay(suite, Topology::SINGLE).await?).await?;
     let config = function(FLOW, UNREACHED_LIMIT);
     let weir = on_testbed(Testbed::weir(suite, &config, Topology::SINGLE).await?).await?;
 

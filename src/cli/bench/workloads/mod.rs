@@ -1,5 +1,6 @@
 //! The workloads. A new one is a function, and an entry in [`WORKLOADS`].
 
+mod distance;
 #[cfg(unix)]
 mod failover;
 mod latency;
@@ -11,13 +12,14 @@ mod steady;
 mod throughput;
 mod waiting;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use clap::builder::{PossibleValue, PossibleValuesParser};
 use futures_util::FutureExt;
 use futures_util::future::LocalBoxFuture;
 
 use super::figures::Figures;
 use super::suite::Suite;
+use crate::cli::Invalid;
 
 pub struct Workload {
     pub name: &'static str,
@@ -26,9 +28,10 @@ pub struct Workload {
     pub run: fn(&Suite) -> LocalBoxFuture<'_, Result<Figures>>,
 }
 
-const GROUPS: [(&str, &str); 4] = [
+const GROUPS: [(&str, &str); 5] = [
     ("quick", "throughput, latency and pacing: about a minute"),
-    ("timing", "every workload that needs a quiet machine"),
+    ("timing", "every workload on plain loopback that needs a quiet machine"),
+    ("distance", "NATS milliseconds away, and busy neighbours: about 8 minutes"),
     ("scale", "every workload that measures memory or storage"),
     ("all", "everything"),
 ];
@@ -73,6 +76,20 @@ const WORKLOADS: &[Workload] = workloads! {
         "how long paced keys stand still when a node is killed, joins, freezes or leaves";
     "overviews" in ["timing"] runs overviews::many_keys,
         "an operator's questions about very many keys, beside a paced key";
+    "distance-keys" in ["distance"] runs distance::rates::keys,
+        "one key with a backlog, at 10 to 10,000 a second, when NATS is far away";
+    "distance-limits" in ["distance"] runs distance::rates::limits,
+        "a named limit that keys on three nodes share, when NATS is far away";
+    "distance-settings" in ["distance"] runs distance::rates::settings,
+        "a key and a named limit with a varying round trip, three replicas, or a sync of every write";
+    "neighbours" in ["distance"] runs distance::neighbours::paced_key,
+        "a key at 100 a second, while another function or an operator keeps the node busy";
+    "cancels" in ["distance"] runs distance::cancels::large,
+        "cancelling lines of 5,000 and 150,000 runs, and the runs that come next";
+    "replay" in ["distance"] runs distance::replay::against_the_relay,
+        "the rate of `weir dead replay`";
+    "distance-latency" in ["distance"] runs distance::latency::idle,
+        "one event at a time, when NATS is far away";
     "long-line" in ["scale"] runs waiting::long_line,
         "very many runs waiting on one key";
     "many-keys" in ["scale"] runs waiting::many_keys,
@@ -90,9 +107,22 @@ pub fn choices() -> PossibleValuesParser {
 }
 
 /// Each workload that is named or is in a named group, once.
-pub fn chosen(names: &[String]) -> impl Iterator<Item = &'static Workload> {
-    let is_named = |name: &str| names.iter().any(|given| given.eq_ignore_ascii_case(name));
-    WORKLOADS.iter().filter(move |Workload { name, groups, .. }| {
-        is_named("all") || is_named(name) || groups.iter().any(|group| is_named(group))
-    })
+///
+/// The group `distance` needs private servers, since its link reaches only loopback. On the user's
+/// NATS, `all` leaves that group out.
+pub fn chosen(names: &[String], is_private: bool) -> Result<Vec<&'static Workload>> {
+    let is_given = |name: &str| names.iter().any(|given| given.eq_ignore_ascii_case(name));
+    let mut chosen = Vec::new();
+    for workload @ Workload { name, groups, .. } in WORKLOADS {
+        let is_named = is_given(name) || groups.iter().any(|group| is_given(group));
+        let can_run = is_private || !groups.contains(&"distance");
+        ensure!(
+            can_run || !is_named,
+            Invalid(format!("the workload {name} needs servers of its own: add --private"))
+        );
+        if can_run && (is_named || is_given("all")) {
+            chosen.push(workload);
+        }
+    }
+    Ok(chosen)
 }

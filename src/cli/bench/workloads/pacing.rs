@@ -96,7 +96,7 @@ impl Backlog {
 }
 
 /// The least slack with which a throttle with a burst of 1 allows starts at these times.
-fn slack_used(starts: &[Duration], interval: Duration) -> Duration {
+pub fn slack_used(starts: &[Duration], interval: Duration) -> Duration {
     let (mut due, mut most) = (Duration::ZERO, Duration::ZERO);
     for &start in starts {
         most = most.max(due.saturating_sub(start));

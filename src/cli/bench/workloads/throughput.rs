@@ -50,12 +50,12 @@ pub async fn workers(suite: &Suite) -> Result<Figures> {
 }
 
 pub async fn three_nodes(suite: &Suite) -> Result<Figures> {
-    let topology = Topology { nodes: 3, replicas: 1 };
+    let topology = Topology { nodes: 3, ..Topology::SINGLE };
     Comparison { topology, least_percent: 60.0, ..Comparison::default() }.run(suite).await
 }
 
 pub async fn three_replicas(suite: &Suite) -> Result<Figures> {
-    let topology = Topology { nodes: 1, replicas: 3 };
+    let topology = Topology { replicas: 3, ..Topology::SINGLE };
     Comparison { topology, least_percent: 60.0, ..Comparison::default() }.run(suite).await
 }
 
@@ -91,7 +91,7 @@ impl Comparison {
     }
 
     pub async fn trial_of_relay(&self, suite: &Suite) -> Result<Trial> {
-        self.trial("the relay", Testbed::relay(suite, self.topology.replicas).await?, false).await
+        self.trial("the relay", Testbed::relay(suite, self.topology).await?, false).await
     }
 
     pub async fn trial_of_weir(&self, suite: &Suite, of: &'static str) -> Result<Trial> {
