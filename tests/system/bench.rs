@@ -56,6 +56,38 @@ async fn the_failover_workload_sees_keys_stand_still_while_their_node_is_frozen(
     assert!(figure(&report, "failover", "longest_pause_a_node_freezes") > 1.0, "{report}");
 }
 
+/// `distance-settings` is left out, because it needs a newer server than the oldest supported one.
+#[tokio::test]
+async fn the_workloads_at_a_distance_report_their_figures() {
+    let folder = Folder::new();
+    let workloads = ["distance-keys", "distance-limits", "cancels", "replay", "distance-latency"];
+    let report = bench(&folder, &workloads).args(&["--round-trips", "4"]).run().await.success();
+    let figure = |workload, name| figure(&report, workload, name);
+    assert!(figure("distance-keys", "4_ms_key_at_100_to_workers_share") > 0.0);
+    assert!(figure("distance-limits", "4_ms_limit_at_100_share") > 0.0);
+    assert_eq!(figure("cancels", "4_ms_short_line_cancelled"), 2.0);
+    assert_eq!(figure("replay", "4_ms_letters_replayed"), 10.0);
+    // A busy machine only lengthens this, so it shows that the relay goes through the link.
+    assert!(figure("distance-latency", "4_ms_relay_p50") >= 4.0);
+}
+
+#[tokio::test]
+async fn the_neighbours_workload_counts_what_disturbs_the_paced_key() {
+    let folder = Folder::new();
+    let report = bench(&folder, &["neighbours", "--round-trips", "0"]).run().await.success();
+    let figure = |name| figure(&report, "neighbours", name);
+    assert!(figure("loopback_flood_share") > 0.0);
+    assert_eq!(figure("loopback_cancel_dead_letters"), 4.0);
+    assert_eq!(figure("loopback_expiry_dead_letters"), 4.0);
+    assert_eq!(figure("loopback_explain_calls_answered"), 2.0);
+}
+
+#[tokio::test]
+async fn the_workloads_at_a_distance_refuse_the_users_nats() {
+    let rig = Rig::without_nodes().await;
+    assert_contains(&rig.weir(&["bench", "distance"]).run().await.failure(2), "add --private");
+}
+
 #[tokio::test]
 async fn it_leaves_nothing_on_the_users_nats() {
     let rig = Rig::without_nodes().await;
