@@ -39,7 +39,9 @@ use self::discovery::Calls;
 pub use self::error::ApiError;
 use self::load::{Kind, Load};
 pub use self::openapi::{Schemas, openapi};
-pub use self::replay::{ReplayError, check_replay, replay_letter};
+pub use self::replay::{Finished, Interrupted, check_replay, replay_letters};
+#[cfg(test)]
+pub use self::replay::{ReplayError, replay_letter};
 use self::reservations::{Ending, MAX_WAITING, Mode};
 pub use self::service::serve;
 pub use self::verb::Verb;

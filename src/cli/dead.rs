@@ -1,18 +1,19 @@
 //! `weir dead list` and `weir dead replay`.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use clap::{Args, Subcommand};
-use futures_util::StreamExt;
+use futures_util::{StreamExt, TryStreamExt, stream};
 use tokio::time::timeout;
 
 use super::Invalid;
 use super::connection::ConnectionArgs;
 use super::entry::Entry;
 use super::output::{counted, describe, say};
-use crate::api::{DeadFilter, ReplayError, check_replay, replay_letter};
+use crate::api::{DeadFilter, Finished, Interrupted, check_replay, replay_letters};
 use crate::protocol::{Names, Stream};
 use crate::store::nats::NatsStore;
 use crate::store::{Store, StoreError, Stored};
@@ -70,8 +71,13 @@ impl Dead {
 
 impl Selection {
     async fn list(&self) -> Result<()> {
-        let print = async |dead: Stored| Entry::stored_dead(dead).print(self.json);
-        let listed = self.open().await?.for_each(print).await?;
+        let (selected, mut listed) = (self.open().await?, 0);
+        let print = |dead| {
+            listed += 1;
+            Entry::stored_dead(dead).print(self.json)
+        };
+        selected.for_each(print).await?;
+        selected.close().await;
         self.conclude(&format!("Found {}.", counted(listed, "dead letter")))
     }
 
@@ -103,24 +109,35 @@ struct Selected<'a> {
 }
 
 impl Selected<'_> {
-    /// Visits one dead letter at a time, oldest first, and returns how many it has visited.
-    async fn for_each(&self, mut visit: impl AsyncFnMut(Stored) -> Result<()>) -> Result<u64> {
+    /// The dead letters in chunks, oldest first.
+    fn chunks(&self) -> impl futures_util::Stream<Item = Result<Vec<Stored>>> {
         let Selection { filter, count, .. } = self.selection;
-        let mut chunks = Box::pin(filter.oldest_first(self.store.clone(), self.last_seq));
-        let (mut visited, most) = (0, count.unwrap_or(u64::MAX));
-        while visited < most {
-            let chunk = timeout(READ_TIMEOUT, chunks.next()).await;
-            let Some(chunk) = chunk.context("cannot read the dead letters")? else { break };
-            for (_, dead) in (visited..most).zip(chunk) {
-                visit(dead).await?;
-                visited += 1;
+        let chunks = Box::pin(filter.oldest_first(self.store.clone(), self.last_seq));
+        stream::try_unfold((chunks, count.unwrap_or(u64::MAX)), async |(mut chunks, wanted)| {
+            if wanted == 0 {
+                return Ok(None);
             }
+            let chunk = timeout(READ_TIMEOUT, chunks.next()).await;
+            Ok(chunk.context("cannot read the dead letters")?.map(|mut chunk| {
+                chunk.truncate(wanted.try_into().unwrap_or(usize::MAX));
+                let wanted = wanted - chunk.len() as u64;
+                (chunk, (chunks, wanted))
+            }))
+        })
+    }
+
+    async fn for_each(&self, mut visit: impl FnMut(Stored) -> Result<()>) -> Result<()> {
+        let mut chunks = pin!(self.chunks());
+        while let Some(chunk) = chunks.try_next().await? {
+            chunk.into_iter().try_for_each(&mut visit)?;
         }
-        // Dropping the reader deletes its consumer in the background. One more round trip gives that
-        // request time to leave before the process ends. If it does not, the consumer expires.
-        drop(chunks);
+        Ok(())
+    }
+
+    /// A reader that is dropped deletes its consumer in the background. One more round trip gives
+    /// that request time to leave before the process ends. If it does not, the consumer expires.
+    async fn close(self) {
         let _ = self.store.info(Stream::Dead).await;
-        Ok(visited)
     }
 }
 
@@ -131,39 +148,37 @@ impl Replay {
         let is_selective = count.is_some() || *filter != DeadFilter::default();
         ensure!(self.all || is_selective, Invalid::because(hint));
         let (selected, mut replayed, mut remaining) = (self.selection.open().await?, 0, 0);
-        // Each replay is stored before the next begins, so that a key's runs keep their order.
-        let replay = async |dead: Stored| {
-            let sequence = dead.seq;
-            let outcome = match self.dry_run {
-                true => check_replay(&dead.headers),
-                false => replay_letter(&*selected.store, sequence).await.map(drop),
-            };
-            match outcome {
-                Ok(()) => {
-                    replayed += 1;
-                    Entry::stored_dead(dead).print(*json)?;
-                }
-                // Somebody else has replayed the dead letter meanwhile, or it has expired.
-                Err(ReplayError::Missing(_)) => {}
-                Err(error @ ReplayError::Impossible(_)) => {
-                    tracing::warn!(sequence, "a dead letter stays: {error}");
-                    remaining += 1;
-                }
-                Err(ReplayError::Store(error @ StoreError::Unavailable(_))) => bail!(
-                    "cannot replay the letter {sequence}: {error}\n\
-                     Check that a node of this release has started, and this user's rights with \
-                     `weir doctor --role operator`. It is safe to replay again."
-                ),
-                Err(error) => bail!("cannot replay the letter {sequence}: {error}"),
+        let mut report = |Finished { letter, outcome }| match outcome {
+            Ok(()) => {
+                replayed += 1;
+                Entry::stored_dead(letter).print(*json)
             }
-            Ok(())
+            Err(error) => {
+                tracing::warn!(sequence = letter.seq, "a dead letter stays: {error}");
+                remaining += 1;
+                Ok(())
+            }
         };
-        let outcome = selected.for_each(replay).await;
+        let outcome = if self.dry_run {
+            let check =
+                |letter: Stored| Finished { outcome: check_replay(&letter.headers), letter };
+            selected.for_each(|letter| report(check(letter))).await
+        } else {
+            replay_letters(&*selected.store, selected.chunks(), report).await
+        };
         let replayed = counted(replayed, "dead letter");
         // The error becomes plain text, or a closed pipe would pass for success with work undone.
         if let Err(error) = outcome {
-            bail!("{}\nStopped after {replayed}.", describe(&error));
+            let advice = match error.downcast_ref() {
+                Some(Interrupted { cause: StoreError::Unavailable(_), .. }) => {
+                    "\nCheck that a node of this release has started, and this user's rights with \
+                     `weir doctor --role operator`. It is safe to replay again."
+                }
+                _ => "",
+            };
+            bail!("{}{advice}\nStopped after {replayed}.", describe(&error));
         }
+        selected.close().await;
         let verb = if self.dry_run { "Would replay" } else { "Replayed" };
         self.selection.conclude(&format!("{verb} {replayed}."))?;
         ensure!(remaining == 0, "{} cannot be replayed", counted(remaining, "dead letter"));

@@ -57,9 +57,8 @@ pub trait Store: Send + Sync + 'static {
     async fn subjects(&self, stream: Stream) -> Result<Vec<String>>;
 
     /// Stores a message if the last one on its subject has the sequence `expected`, 0 for none.
-    async fn append(&self, mut message: Message, expected: u64) -> Result<u64> {
-        message.headers.push(EXPECTED_ON_SUBJECT, expected.to_string());
-        Ok(self.append_all(vec![message]).await.remove(0)?.seq)
+    async fn append(&self, message: Message, expected: u64) -> Result<u64> {
+        Ok(self.append_all(vec![message.expecting(expected)]).await.remove(0)?.seq)
     }
 
     /// Sends all messages in order without waiting, then returns each one's outcome. A message may
@@ -164,6 +163,12 @@ impl Message {
         Self { subject, body: body.into(), ..Self::default() }
     }
 
+    /// JetStream stores this only if the last message on its subject has that sequence, 0 for none.
+    pub fn expecting(mut self, last_on_subject: u64) -> Self {
+        self.headers.push(EXPECTED_ON_SUBJECT, last_on_subject.to_string());
+        self
+    }
+
     /// A listener for workers' replies gets this when its connection breaks, and when it is back.
     pub fn gap() -> Self {
         Self::default()
@@ -185,6 +190,12 @@ pub struct Stored {
     /// `headers` then holds the lines that could be read.
     pub unreadable_headers: Option<Bytes>,
     pub body: Bytes,
+}
+
+impl Stored {
+    pub fn size_bytes(&self) -> usize {
+        self.subject.len() + self.headers.wire_bytes() + self.body.len()
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -6,7 +6,7 @@ use tokio::sync::mpsc;
 use tokio::time::timeout;
 
 use crate::support::{
-    DEADLINE, Folder, Launch, Nats, Release, Rig, Weir, assert_contains, free_port,
+    DEADLINE, Folder, Launch, Nats, Release, Rig, Weir, assert_contains, free_port, numbered,
 };
 
 const ROLES: [&str; 5] = ["publisher", "subscriber", "worker", "operator", "node"];
@@ -158,6 +158,19 @@ async fn the_doctor_finds_that_each_role_has_what_it_needs() {
         assert_contains(&report, &format!("this user can be: {role}"));
     }
     assert_eq!(rig.stored("WEIR_DEAD", 1).await.len(), 1, "a probe changes nothing");
+}
+
+#[tokio::test]
+async fn an_operator_may_replay_many_letters_at_once() {
+    let mut rig = single(Release::Default, "permissions.conf").await;
+    rig.folder.write("weir.toml", CONFIG);
+    rig.nodes.insert("n0".into(), as_role(rig.serve("n0"), "node").spawn());
+    rig.ready().await;
+    rig.send("weir.start.late", numbered(20, serde_json::json!({}))).await;
+    rig.stored("WEIR_DEAD", 20).await;
+    let replay = as_role(rig.weir(&["dead", "replay", "--all"]), "operator").run().await;
+    assert_contains(&replay.success(), "Replayed 20 dead letters.");
+    assert!(rig.nats.logs().into_iter().all(|log| !log.contains("Violation")));
 }
 
 /// A connection that tells which of its operations the server denies.

@@ -44,6 +44,7 @@ impl Role {
     }
 
     /// A probe has no body, so JetStream refuses any of these calls that would change something.
+    /// A purge is never probed, because without a body it would empty its stream.
     fn jetstream_calls(self, names: &Names) -> Vec<String> {
         let on = |verb: &str, stream| format!("{verb}.{}", names.stream(stream));
         match self {
@@ -53,6 +54,8 @@ impl Role {
                 on("STREAM.MSG.GET", Stream::Dead),
                 on("STREAM.MSG.DELETE", Stream::Dead),
                 on("STREAM.MSG.GET", Stream::Events),
+                on("STREAM.INFO", Stream::Events),
+                "INFO".into(),
             ],
             Self::Node => {
                 let infos = Stream::ALL.map(|it| on("STREAM.INFO", it));

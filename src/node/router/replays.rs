@@ -2,12 +2,19 @@
 
 use std::ops::Range;
 
+use futures_util::future::try_join_all;
 use tokio::time::sleep;
 
 use crate::model::Time;
 use crate::node::{Context, Halt, RetryingStore, Scan, documents};
 use crate::protocol::{Checkpoint, Names, Stream, Upgrade, replay};
 use crate::store::{self, Select, Store, Stored};
+
+/// These calls share the node's connection with commits, and take the server about 2 ms together.
+/// With NATS 10 ms away, they check about 3,000 replays a second.
+const LETTERS_AT_ONCE: usize = 64;
+/// The letters that are read at once are no larger than one of the default largest size.
+const BYTES_AT_ONCE: usize = 1 << 20;
 
 /// Deletes the dead letters whose replays the events stream holds in this range of sequences. Once
 /// this has returned, those replays may be removed.
@@ -28,9 +35,7 @@ pub async fn delete_dead_letters(
     let mut scan = Scan::new(nats, Stream::Events, Some(pattern), after, through.min(last.seq));
     let mut gone = 0..0;
     while let Some(replays) = scan.next().await {
-        for stored in replays {
-            delete_dead_letter(store, &stored.subject, &mut gone).await?;
-        }
+        delete_letters_of(store, &replays, &mut gone).await?;
     }
     sleep(replay::OUTLASTS_DEAD_LETTER).await;
     Ok(())
@@ -38,17 +43,40 @@ pub async fn delete_dead_letters(
 
 /// `gone` has sequences that are known to hold no dead letter. Most are replayed in order and
 /// deleted by their replayer, so one look at the stream serves for many replays.
-async fn delete_dead_letter(
+async fn delete_letters_of(
     store: &dyn Store,
-    subject: &str,
+    replays: &[Stored],
     gone: &mut Range<u64>,
 ) -> store::Result<()> {
     let names = store.names();
-    let sequence = replay::letter_sequence(names, subject).filter(|it| !gone.contains(it));
-    let Some(sequence) = sequence else { return Ok(()) };
-    let next = store.get(Stream::Dead, Select::Next(&names.all_dead(), sequence)).await?;
-    *gone = sequence..next.as_ref().map_or(u64::MAX, |letter| letter.seq);
-    if next.is_some_and(|letter| replay::subject(names, letter.seq, letter.at) == subject) {
+    let sequence_of = |stored: &Stored| replay::letter_sequence(names, &stored.subject);
+    let replays = Vec::from_iter(replays.iter().filter_map(|it| Some((sequence_of(it)?, it))));
+    let mut replays = replays.into_iter().peekable();
+    while let Some(&(first, _)) = replays.peek() {
+        if !gone.contains(&first) {
+            let next = store.get(Stream::Dead, Select::Next(&names.all_dead(), first)).await?;
+            *gone = first..next.map_or(u64::MAX, |letter| letter.seq);
+        }
+        // After a replay with a filter, other letters stand between those that are gone.
+        let (mut deletions, mut bytes) = (Vec::new(), 0);
+        while deletions.len() < LETTERS_AT_ONCE
+            && bytes < BYTES_AT_ONCE
+            && let Some((sequence, stored)) = replays.next()
+        {
+            if !gone.contains(&sequence) {
+                bytes += stored.size_bytes();
+                deletions.push(delete_letter(store, sequence, &stored.subject));
+            }
+        }
+        try_join_all(deletions).await?;
+    }
+    Ok(())
+}
+
+/// Deletes the letter at that sequence, if it is the one whose replay has that subject.
+async fn delete_letter(store: &dyn Store, sequence: u64, subject: &str) -> store::Result<()> {
+    let letter = store.get(Stream::Dead, Select::At(sequence)).await?;
+    if letter.is_some_and(|it| replay::subject(store.names(), it.seq, it.at) == subject) {
         store.delete(Stream::Dead, sequence).await?;
     }
     Ok(())

@@ -1,5 +1,6 @@
 //! Whole nodes on virtual time, over the store in memory.
 
+mod bulk_replays;
 mod cases;
 mod cluster;
 mod controls;

@@ -14,14 +14,14 @@ use crate::protocol::{Document, Stream, Upgrade, header, replay};
 use crate::store::{Message, Store, Stored};
 
 /// Well past the duplicate window, when the router has removed what it has routed.
-const MUCH_LATER: Duration = Duration::from_mins(10);
+pub const MUCH_LATER: Duration = Duration::from_mins(10);
 const RUN: &str = "01ARZ3NDEKTSV4RRFFQ69G5FAV";
 
 /// So many dead letters of the function `f`, which exists only afterwards.
-async fn with_letters(count: usize) -> (Cluster, Vec<Stored>) {
+pub async fn with_letters(count: usize) -> (Cluster, Vec<Stored>) {
     let cluster = Cluster::ready("", 1).await;
     cluster.send("f", "a", 0..count).await;
-    sleep(SECOND).await;
+    sleep(5 * SECOND).await;
     cluster.call("apply", json!({ "toml": "[functions.f]" })).await;
     let letters = cluster.nats.contents(Stream::Dead);
     assert_eq!(letters.len(), count);
@@ -36,11 +36,11 @@ async fn store_replay_only(cluster: &Cluster, letter: &Stored) {
     cluster.client.append(message, 0).await.unwrap();
 }
 
-fn run_ids<'a>(messages: impl IntoIterator<Item = &'a Stored>) -> Vec<String> {
+pub fn run_ids<'a>(messages: impl IntoIterator<Item = &'a Stored>) -> Vec<String> {
     messages.into_iter().map(|it| it.headers.get(header::RUN_ID).unwrap().into()).collect()
 }
 
-async fn assert_each_ran_once(cluster: &Cluster, letters: &[Stored]) {
+pub async fn assert_each_ran_once(cluster: &Cluster, letters: &[Stored]) {
     sleep(10 * SECOND).await;
     assert_eq!(run_ids(&cluster.nats.contents(Stream::Runs)), run_ids(letters));
     assert_eq!(cluster.nats.contents(Stream::Dead), []);

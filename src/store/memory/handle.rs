@@ -63,6 +63,11 @@ impl MemoryStore {
         self.nats.server().network.thaw(self.client);
     }
 
+    /// How many writes and requests to JetStream this connection has made.
+    pub fn calls(&self) -> usize {
+        self.nats.server().network.client(self.client).calls
+    }
+
     fn send(&self, arrival: impl FnOnce(&mut Server) + Send + 'static) -> Result<()> {
         let mut server = self.nats.server();
         if !server.network.is_connected(self.client) {
@@ -99,6 +104,7 @@ impl MemoryStore {
         work: impl FnOnce(&mut Server) -> Result<T> + Send + 'static,
     ) -> Pending<T> {
         self.jetstream_exchange(|server, caller| {
+            server.network.client(caller.client).calls += 1;
             let outcome = work(server);
             server.answer(caller, outcome);
         })

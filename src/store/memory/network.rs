@@ -43,6 +43,8 @@ pub struct Client {
     pub reach: Reach,
     /// What waits for the thaw, if the client is frozen.
     pub held: Option<Vec<Packet>>,
+    /// How many calls to JetStream have reached the server: writes and requests, but not pulls.
+    pub calls: usize,
     /// For each direction, when the last packet is due.
     last_due: [Option<Instant>; 2],
 }
