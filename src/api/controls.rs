@@ -8,7 +8,7 @@ use tokio::time::{Instant, timeout, timeout_at};
 use super::{Api, ApiError, Result};
 use crate::cluster::ShardId;
 use crate::model::{FunctionName, Key, LineId, RunId, Time};
-use crate::node::Barrier;
+use crate::node::{Barrier, Urgency};
 use crate::protocol::api::{CancelReply, CancelRequest, ControlReply, ControlRequest};
 use crate::protocol::header;
 use crate::protocol::peer::Request;
@@ -85,7 +85,7 @@ impl Api {
     }
 
     async fn catch_up(&self, shards: &[ShardId]) {
-        let barrier = &self.node.barrier().await;
+        let barrier = &self.node.own_barrier().await;
         let ask = |&shard| self.node.query(shard, barrier, CatchUp {});
         join_all(shards.iter().map(ask)).await;
     }
@@ -121,7 +121,7 @@ impl Api {
     /// Cancels the run if it is in a line. Returns `None` if it is in none.
     async fn cancel_in_line(&self, run: Option<RunId>) -> Result<Option<CancelReply>> {
         let Some(run) = run else { return Ok(None) };
-        let found = self.node.locate(&Barrier::default(), run).await?;
+        let found = self.node.locate(&Barrier::default(), run, Urgency::AtOnce).await?;
         let Some(FoundRun { line, status }) = found else { return Ok(None) };
         let shard = ShardId::of(&line, self.node.shards);
         let command = CancelInLine { line, event: status.run.event() };

@@ -6,6 +6,7 @@ use crate::cluster::ShardId;
 use crate::config::Verdict;
 use crate::limits::Demand;
 use crate::model::{Event, FunctionName, Headers, Key, OverLimit, RunId, Trigger};
+use crate::node::{Progress, Urgency};
 use crate::protocol::limits::{Requirement, ReserveReply, ReserveRequest, Weight};
 use crate::protocol::records::DeadLetter;
 use crate::protocol::reports::{ExplainReply, ExplainRequest, Prospect, State};
@@ -27,25 +28,30 @@ impl Api {
 
     async fn explain_run(&self, run: RunId) -> Result<ExplainReply> {
         let live = self.node.refresh_config().await?;
-        let stored = self.node.last_event().await;
+        let stored_at = async {
+            let _permit = self.node.reads.turn_to_read_message().await;
+            self.node.event(run.event_seq()).await.map(|event| event.at)
+        };
+        // A replayed run comes from a later event than its id names, so all events must be routed.
+        let (Progress { last_event, mut barrier }, stored_at) =
+            tokio::join!(biased; self.node.progress(), stored_at);
         let unknown = || ApiError::not_found(format!("this namespace knows no run {run}"));
-        let event = self.node.event(run.event_seq()).await;
         let is_of_another_time =
-            event.is_some_and(|it| it.at.as_millis() != run.enqueued().as_millis());
-        if run.event_seq() > stored || is_of_another_time {
+            stored_at.is_some_and(|at| at.as_millis() != run.enqueued().as_millis());
+        if run.event_seq() > last_event || is_of_another_time {
             return Err(unknown());
         }
-        let if_dead = async || {
-            self.dead_letter_of(run).await.items.pop().map(|it| self.explain_dead(run, it))
+        let search_dead = async || {
+            let _permit = self.node.reads.turn_to_search().await;
+            self.dead_letter_of(run).await
         };
+        let if_dead = async || search_dead().await.items.pop().map(|it| self.explain_dead(run, it));
         let Some(function) = live.functions_of(run).next() else {
             // The run's function may have been removed.
             return if_dead().await.ok_or_else(unknown);
         };
         let mut reply = self.reply_about(function.clone());
         (reply.run_id, reply.enqueued_at) = (Some(run), Some(run.enqueued()));
-        // A replayed run comes from a later event than its id names, so all events must be routed.
-        let mut barrier = self.node.barrier_after(stored).await;
         if barrier.is_err() {
             barrier = self.node.barrier_after(run.event_seq()).await;
         }
@@ -53,7 +59,9 @@ impl Api {
             reply.prospect.state = State::Unrouted;
             return Ok(reply);
         };
-        if let Some(FoundRun { line, status }) = self.node.locate(&barrier, run).await? {
+        if let Some(FoundRun { line, status }) =
+            self.node.locate(&barrier, run, Urgency::InTurn).await?
+        {
             (reply.key, reply.enqueued_at) = (Some(line.key), Some(status.run.info.enqueued));
             (reply.prospect, reply.function) =
                 (self.prospect(&line.function, status), line.function);
@@ -66,7 +74,7 @@ impl Api {
         let storage = live.config.storage;
         let dead_letter_would_remain = storage.dead_max_bytes.is_none()
             && run.enqueued() + storage.dead_max_age > self.node.now();
-        let mut found = self.dead_letter_of(run).await;
+        let mut found = search_dead().await;
         reply.prospect.state = match (found.items.pop(), found.next) {
             (Some(dead), _) => return Ok(self.explain_dead(run, dead)),
             (None, None) if dead_letter_would_remain => State::Admitted,

@@ -76,8 +76,7 @@ impl Api {
             return live;
         }
         // An unknown name never stalls a call, even while JetStream is away.
-        let refreshed =
-            tokio::time::timeout(Duration::from_secs(1), self.node.refresh_config()).await;
+        let refreshed = tokio::time::timeout(Duration::from_secs(1), self.node.read_config()).await;
         let live = refreshed.ok().and_then(|it| it.ok()).unwrap_or(live);
         let unknown = missing.into_iter().filter(|&name| !live.config.limits.0.contains_key(name));
         unknown.for_each(|name| self.node.signals.unknown_limit(name, None));

@@ -6,7 +6,7 @@ use super::page::{Room, page_size};
 use super::{Api, Result};
 use crate::cluster::ShardId;
 use crate::model::{EventPosition, FunctionName, Key, LineId};
-use crate::node::Barrier;
+use crate::node::{Barrier, Urgency};
 use crate::protocol::cursor::{Bookmark, Cursor};
 use crate::protocol::reports::{ListReply, ListRequest, RunReport};
 use crate::protocol::shard::{FoundRun, GetPage, Page, Part};
@@ -56,7 +56,7 @@ impl Api {
             Cursor::Run(run) => {
                 if only.is_none()
                     && let Some(FoundRun { line, .. }) =
-                        self.node.locate(&Barrier::default(), run).await?
+                        self.node.locate(&Barrier::default(), run, Urgency::InTurn).await?
                     && line.function == *function
                 {
                     key = line.key;

@@ -71,12 +71,14 @@ impl Kind {
     }
 
     /// The held bytes add up to 265 MiB. A wait of 4 seconds is half of a call's own time limit.
+    /// A report may wait for 8 of the command line's 10, since its work takes milliseconds. It
+    /// takes about nine round trips, so with NATS 10 ms away, 256 at once make 2,800 a second.
     fn bounds(self) -> Bounds {
         let (name, held_mib, calls_at_once, seconds) = match self {
             Control => ("control", 16, 256, 4),
             Reserve => ("reserve", 64, 2048, 4),
             Settle => ("settle", 32, 2048, 4),
-            Report => ("report", 16, 64, 4),
+            Report => ("report", 16, 256, 8),
             Search => ("search", 8, 8, 4),
             Scrape => ("scrape", 1, 4, 4),
             Apply => ("apply", 16, 1, 30),
@@ -198,6 +200,11 @@ impl Ticket {
         let cost = bytes.clamp(WORK_BYTES / budget.bounds.calls_at_once, WORK_BYTES);
         self.work = Some(budget.wait_for(&budget.work_bytes, cost as u32).await?);
         Ok(())
+    }
+
+    /// Like `wait_for_turn`, for a call that is as much work as so many small ones.
+    pub async fn wait_for_turns(&mut self, calls: usize, bytes: usize) -> Result<()> {
+        self.wait_for_turn(bytes.max(calls * WORK_BYTES / self.budget.bounds.calls_at_once)).await
     }
 
     /// Frees the call's part of the budget, once another bound counts the call. Returns the size of

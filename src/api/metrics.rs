@@ -19,8 +19,8 @@ use super::load::Kind;
 use super::{Api, Result, VERBS};
 use crate::cluster::ShardId;
 use crate::model::{DeadReason, FunctionName};
+use crate::node::Fault;
 use crate::node::telemetry::{Tally, WAIT_BOUNDS};
-use crate::node::{Barrier, Fault};
 
 /// The counters still matter while JetStream is away. So a scrape waits for it only briefly: its
 /// three waits add up to 8 seconds, within Prometheus's default timeout of 10.
@@ -83,8 +83,7 @@ impl Api {
     }
 
     async fn measure_lines(&self, scrape: &mut Scrape) {
-        let (node, barrier) = (&self.node, Barrier::default());
-        let census = node.census(node.served_shards().into_iter(), &barrier, None, 0);
+        let (node, census) = (&self.node, self.node.census_of_own_shards());
         let Ok(mut counted) = timeout(2 * PATIENCE, census).await else { return };
         let (live, now) = (node.config(), node.now());
         let mut census_of = |name| counted.findings.remove(name).unwrap_or_default().census;

@@ -24,6 +24,7 @@ mod status;
 mod submit;
 mod trace;
 mod verb;
+mod weight;
 
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
@@ -60,11 +61,11 @@ pub static VERBS: LazyLock<Vec<Verb>> = LazyLock::new(|| vec![
     Verb::new("nodes", Kind::Control, "The nodes, and whether every shard is served",
         one(|api, Empty {}| api.node.survey().map(Ok).boxed())),
     Verb::new("status", Kind::Report, "What waits, and why",
-        one(|api, request| api.status(request).boxed())),
+        one(|api, request| api.status(request).boxed())).weighed_by(weight::of_report),
     Verb::new("list", Kind::Report, "The runs of a function or of one key, in order",
-        one(|api, request| api.list(request).boxed())),
+        one(|api, request| api.list(request).boxed())).weighed_by(weight::of_report),
     Verb::new("explain", Kind::Report, "Why a run waits, and when it starts",
-        one(|api, request| api.explain(request).boxed())),
+        one(|api, request| api.explain(request).boxed())).weighed_by(weight::of_report),
     Verb::new("submit", Kind::Events, "Ask for one run",
         one(|api, request| api.submit(request).boxed())),
     Verb::new("pause", Kind::Control, "Start no runs until `resume`",
@@ -127,7 +128,7 @@ impl Api {
     async fn function(&self, name: &str) -> Result<FunctionName> {
         let mut live = self.node.config();
         if !live.config.functions.contains_key(name) {
-            live = self.node.refresh_config().await?;
+            live = self.node.read_config().await?;
         }
         let known = live.config.functions.get_key_value(name).map(|(name, _)| name.clone());
         known.ok_or_else(|| ApiError::not_found(format!("there is no function {name:?}")))

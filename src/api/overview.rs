@@ -23,7 +23,7 @@ impl Api {
         };
         let (node, live, mut router_lag) = (&self.node, self.node.config(), 0);
         let count_all = async {
-            let barrier = node.barrier_after(node.last_event().await).await;
+            let barrier = node.progress().await.barrier;
             if barrier.is_err() {
                 router_lag = node.router_lag().await?;
             }

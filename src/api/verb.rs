@@ -33,6 +33,8 @@ pub struct Verb {
     pub extra_time: Duration,
     /// Calls count against the bounds on load of this kind.
     pub(super) kind: Kind,
+    /// How many calls of its kind a request counts as.
+    weight: fn(&[u8]) -> usize,
     pub(super) ends_on_hang_up: bool,
     pub(super) audited_fields: Option<&'static [&'static str]>,
 }
@@ -82,13 +84,26 @@ where
 impl Verb {
     pub fn new(name: &'static str, kind: Kind, summary: &'static str, handler: Handler) -> Self {
         let (extra_time, ends_on_hang_up, audited_fields) = Default::default();
-        Self { name, summary, handler, extra_time, kind, ends_on_hang_up, audited_fields }
+        Self {
+            name,
+            summary,
+            handler,
+            extra_time,
+            kind,
+            weight: |_| 1,
+            ends_on_hang_up,
+            audited_fields,
+        }
     }
 
     /// Each call leaves an audit entry, whose details are these fields of the request or the reply.
     pub(super) fn audited(self, fields: &'static [&'static str]) -> Self {
         assert!(!self.handler.takes_arrays, "`audit_call` reads one request, and not an array");
         Self { audited_fields: Some(fields), ..self }
+    }
+
+    pub(super) fn weighed_by(self, weight: fn(&[u8]) -> usize) -> Self {
+        Self { weight, ..self }
     }
 
     pub(super) fn longer_by(self, extra_time: Duration) -> Self {
@@ -120,7 +135,7 @@ impl Api {
         request: &[u8],
         ticket: &mut Ticket,
     ) -> Result<Vec<u8>> {
-        ticket.wait_for_turn(request.len()).await?;
+        ticket.wait_for_turns((verb.weight)(request), request.len()).await?;
         let (began, call) = (Instant::now(), (verb.handler.call)(self, request, ticket));
         let outcome = Box::pin(self.guarded(CALL_TIMEOUT + verb.extra_time, call)).await;
         Box::pin(self.audit_call(verb, request, &outcome)).await;

@@ -30,7 +30,7 @@ impl ApiContext {
         why: Option<String>,
     ) -> Result<ApplyReply, NotApplied> {
         loop {
-            let live = self.refresh_config().await?;
+            let live = self.read_config().await?;
             let changes = proposal.config.changes_from(&live.config);
             let removes = proposal.config.lacks_part_of(&live.config);
             let (mut would_die, mut warnings) = (None, proposal.config.warnings());
@@ -61,7 +61,7 @@ impl ApiContext {
                 stored => stored?.value.revision,
             };
             record_changes(&self.nats, self.now(), revision, &reply.changes, why).await;
-            self.refresh_config().await?;
+            self.read_config().await?;
             // A router that does not answer reads the configuration when it comes back.
             let _ = self.barrier_after(0).await;
             return Ok(ApplyReply { revision, ..reply });

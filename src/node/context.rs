@@ -10,6 +10,7 @@ use tokio_util::sync::CancellationToken;
 use super::clock::Clock;
 use super::configure::LiveConfig;
 use super::documents::Versioned;
+use super::reads::Reads;
 use super::{Options, Proposal, RetryingStore};
 use crate::cluster::{Epoch, Incarnation, Role, Roster};
 use crate::model::{NodeId, Time};
@@ -23,6 +24,7 @@ pub struct Context {
     pub id: NodeId,
     pub shards: u16,
     pub incarnation: Incarnation,
+    pub reads: Reads,
     /// The hash of the file that the node was started with.
     pub(super) file: Option<u64>,
     pub(super) clock: Clock,
@@ -56,6 +58,7 @@ impl Context {
             id,
             shards: roster.value.shards(),
             incarnation,
+            reads: Reads::default(),
             file: file.as_ref().map(Proposal::hash),
             roster_read_at: Mutex::new(clock.now()),
             clock,

@@ -56,7 +56,7 @@ pub async fn follow(context: Arc<Context>) -> Result<(), Halt> {
     );
     loop {
         context.refresh_roster().await?;
-        context.refresh_config().await?;
+        context.read_config().await?;
         context.refresh_checkpoint().await?;
         let _ = timeout(POLL, announcements.next()).await;
         while ready_now(&mut announcements).is_some() {}
@@ -84,7 +84,7 @@ impl Context {
     /// The latest configuration, for a role whose last holder knew the one at `seq`.
     pub(super) async fn config_from(&self, seq: u64) -> Result<Arc<LiveConfig>, Halt> {
         let mut stale_leader = StaleLeaderWait::new(&self.nats);
-        while self.refresh_config().await?.seq < seq && stale_leader.lasts().await {}
+        while self.read_config().await?.seq < seq && stale_leader.lasts().await {}
         Ok(self.config())
     }
 
@@ -99,7 +99,7 @@ impl Context {
     }
 
     /// The configuration as it is stored now, or a later one.
-    pub async fn refresh_config(&self) -> Result<Arc<LiveConfig>, Halt> {
+    pub async fn read_config(&self) -> Result<Arc<LiveConfig>, Halt> {
         let stored = self.load_existing::<StoredConfig>().await?;
         if stored.seq > self.config().seq {
             self.learn_config(LiveConfig::read(stored)?);

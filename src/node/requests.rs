@@ -33,18 +33,18 @@ const ROUTER_TIMEOUT: Duration = Duration::from_secs(1);
 /// them send their pool about 2,000 requests a second, and not 20,000.
 const DELAY_PER_WAITER: Duration = Duration::from_micros(500);
 
-#[derive(Debug, thiserror::Error)]
+#[derive(Clone, Debug, thiserror::Error)]
 #[error("{0} did not answer in time, and may or may not have acted; try again")]
 pub struct Unanswered(Role);
 
 /// For each shard, the chunk of its intake that it must have taken in before it replies.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Barrier(Routed);
 
 impl Context {
     /// A barrier behind all events that are stored by now. If the router is far behind, it is no
     /// barrier.
-    pub async fn barrier(&self) -> Barrier {
+    pub async fn own_barrier(&self) -> Barrier {
         let events = self.nats.once().info(Stream::Events).await;
         let last = events.map_or(0, |info| self.checkpoint().number_of(info.last_seq));
         let barrier = self.barrier_after(last).await;

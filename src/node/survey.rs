@@ -9,7 +9,7 @@ use tokio::sync::{Mutex, MutexGuard};
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::requests::Barrier;
-use super::{Context, Halt, Unanswered, shard};
+use super::{Context, Halt, Unanswered, Urgency, shard};
 use crate::cluster::{Role, ShardId};
 use crate::model::{FunctionName, Key, RunId};
 use crate::protocol::peer::Request;
@@ -48,17 +48,31 @@ impl Turns {
 }
 
 impl Context {
-    /// Like [`Self::query`], but it gives up the barrier if the shard is far behind it.
+    /// Like [`Self::query`], but it waits for its turn among the queries of reading calls, and it
+    /// gives up the barrier if the shard is far behind it.
     pub async fn query_promptly<Q: Request<Family = Query>>(
         &self,
         shard: ShardId,
         barrier: &Barrier,
         query: Q,
     ) -> Result<Q::Reply, Unanswered> {
-        match timeout(CATCHING_UP, self.query(shard, barrier, query.clone())).await {
-            Ok(reply) => reply,
-            Err(_) => self.query(shard, &Barrier::default(), query).await,
-        }
+        self.ask_promptly(shard, barrier, query, Urgency::InTurn).await
+    }
+
+    async fn ask_promptly<Q: Request<Family = Query>>(
+        &self,
+        shard: ShardId,
+        barrier: &Barrier,
+        query: Q,
+        urgency: Urgency,
+    ) -> Result<Q::Reply, Unanswered> {
+        let ask = async {
+            match timeout(CATCHING_UP, self.query(shard, barrier, query.clone())).await {
+                Ok(reply) => reply,
+                Err(_) => self.query(shard, &Barrier::default(), query).await,
+            }
+        };
+        self.reads.schedule(urgency, ask).await
     }
 
     /// Counts the lines of one function, or of all, and names the `top` busiest.
@@ -68,6 +82,23 @@ impl Context {
         barrier: &Barrier,
         function: Option<&FunctionName>,
         top: usize,
+    ) -> Counted {
+        self.count_lines(shards, barrier, function, top, Urgency::InTurn).await
+    }
+
+    /// Counts the lines on this node for a scrape, which waits for no reading call.
+    pub async fn census_of_own_shards(&self) -> Counted {
+        let shards = self.served_shards().into_iter();
+        self.count_lines(shards, &Barrier::default(), None, 0, Urgency::AtOnce).await
+    }
+
+    async fn count_lines(
+        &self,
+        shards: impl Iterator<Item = ShardId>,
+        barrier: &Barrier,
+        function: Option<&FunctionName>,
+        top: usize,
+        urgency: Urgency,
     ) -> Counted {
         let add = |total: &mut Findings, (name, finding): (FunctionName, Finding)| {
             total.entry(name).or_default().merge(finding, top);
@@ -79,7 +110,7 @@ impl Context {
             while let Some(from) = next {
                 let _turn = turns.take(from).await;
                 let query = CountLines { function: function.cloned(), top, from, first };
-                let slice = self.query_promptly(shard, barrier, query).await?;
+                let slice = self.ask_promptly(shard, barrier, query, urgency).await?;
                 // A shard that is behind would make every slice wait for it again.
                 barrier = no_barrier;
                 slice.found.items.into_iter().for_each(|item| add(&mut findings, item));
@@ -134,10 +165,11 @@ impl Context {
         &self,
         barrier: &Barrier,
         run: RunId,
+        urgency: Urgency,
     ) -> Result<Option<FoundRun>, Unanswered> {
         let live = self.config();
         for function in Vec::from_iter(live.functions_of(run)) {
-            if let Some(found) = self.locate_in(barrier, function, run).await? {
+            if let Some(found) = self.locate_in(barrier, function, run, urgency).await? {
                 return Ok(Some(found));
             }
         }
@@ -150,6 +182,7 @@ impl Context {
         barrier: &Barrier,
         function: &FunctionName,
         run: RunId,
+        urgency: Urgency,
     ) -> Result<Option<FoundRun>, Unanswered> {
         let (turns, is_found) = (&Turns::new(), &AtomicBool::new(false));
         let search = |shard| async move {
@@ -160,7 +193,7 @@ impl Context {
                     break;
                 }
                 let query = LocateRun { function: function.clone(), run, from };
-                slice = self.query(shard, barrier, query).await?;
+                slice = self.reads.schedule(urgency, self.query(shard, barrier, query)).await?;
                 is_found.fetch_or(slice.found.is_some(), Relaxed);
             }
             Ok(slice.found)
@@ -172,11 +205,12 @@ impl Context {
     /// The id that the run will start with. A replay keeps its old id, which is stored with its
     /// body.
     pub async fn run_id(&self, function: &FunctionName, run: &RunInfo) -> Result<RunId, Halt> {
-        if run.origin != 0
-            && let Some(chunk) = shard::read_chunk(self.nats.clone(), run.body.chunk()).await?
-            && let Some(entry) = chunk.entries.get(run.body.index())
-        {
-            return Ok(entry.run_id());
+        if run.origin != 0 {
+            let _permit = self.reads.turn_to_read_message().await;
+            let chunk = shard::read_chunk(self.nats.clone(), run.body.chunk()).await?;
+            if let Some(entry) = chunk.as_ref().and_then(|it| it.entries.get(run.body.index())) {
+                return Ok(entry.run_id());
+            }
         }
         Ok(RunId::new(run.enqueued, run.event, function))
     }

@@ -14,6 +14,7 @@ mod losses;
 mod moves;
 mod pages;
 mod provider;
+mod reads;
 mod recovery;
 mod replays;
 mod reports;
