@@ -136,6 +136,9 @@ pub enum ClaimStatus {
     Denied(Vec<Blocker>),
     /// The run can never fit its partition's tier.
     Unfit(String),
+    /// A pause or a cooldown covers these grants, of any request. The shard gives back those that
+    /// it has not used.
+    Recalled(Vec<u64>),
     /// The pool is full, or has another configuration than the shard.
     Refused,
 }

@@ -10,6 +10,7 @@ use tokio_util::sync::CancellationToken;
 use super::clock::Clock;
 use super::configure::LiveConfig;
 use super::documents::Versioned;
+use super::reads::Reads;
 use super::round_trips::RoundTrips;
 use super::{Options, Proposal, RetryingStore};
 use crate::cluster::{Epoch, Incarnation, Role, Roster};
@@ -25,6 +26,7 @@ pub struct Context {
     pub shards: u16,
     pub incarnation: Incarnation,
     pub round_trips: RoundTrips,
+    pub reads: Reads,
     /// The hash of the file that the node was started with.
     pub(super) file: Option<u64>,
     pub(super) clock: Clock,
@@ -59,6 +61,7 @@ impl Context {
             shards: roster.value.shards(),
             incarnation,
             round_trips: RoundTrips::default(),
+            reads: Reads::default(),
             file: file.as_ref().map(Proposal::hash),
             roster_read_at: Mutex::new(clock.now()),
             clock,

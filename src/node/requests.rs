@@ -29,22 +29,24 @@ const COMMAND_TIMEOUT: Duration = Duration::from_secs(7);
 /// A router that is not far behind catches up in milliseconds. One that is must not keep an
 /// operator waiting.
 const ROUTER_TIMEOUT: Duration = Duration::from_secs(1);
+/// Longer than a request takes to reach its pool and be committed there.
+const OVERLAP: Duration = Duration::from_secs(1);
 /// A waiter repeats its request this much later for each waiter before it on its node. So 40,000 of
 /// them send their pool about 2,000 requests a second, and not 20,000.
 const DELAY_PER_WAITER: Duration = Duration::from_micros(500);
 
-#[derive(Debug, thiserror::Error)]
+#[derive(Clone, Debug, thiserror::Error)]
 #[error("{0} did not answer in time, and may or may not have acted; try again")]
 pub struct Unanswered(Role);
 
 /// For each shard, the chunk of its intake that it must have taken in before it replies.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Barrier(Routed);
 
 impl Context {
     /// A barrier behind all events that are stored by now. If the router is far behind, it is no
     /// barrier.
-    pub async fn barrier(&self) -> Barrier {
+    pub async fn own_barrier(&self) -> Barrier {
         let events = self.nats.once().info(Stream::Events).await;
         let last = events.map_or(0, |info| self.checkpoint().number_of(info.last_seq));
         let barrier = self.barrier_after(last).await;
@@ -65,23 +67,15 @@ impl Context {
         shard: ShardId,
         command: C,
     ) -> Result<C::Reply, Unanswered> {
-        let role = Role::Shard(shard);
-        let request = self.request_to(role, ShardRequest::Command(command.into()));
-        let tries = async {
-            let (mut replies, mut backoff) = (FuturesUnordered::new(), Backoff::default());
-            loop {
-                replies.push(self.nats.once().request(request.clone(), COMMAND_TIMEOUT));
-                tokio::select! {
-                    biased;
-                    Some(reply) = replies.next() => match reply.map(|it| codec::decode(&it.body)) {
-                        Ok(Ok(answer)) => return answer,
-                        _ => backoff.pause().await,
-                    },
-                    () = sleep(REPLY_TIMEOUT) => {}
-                }
-            }
-        };
-        timeout(COMMAND_TIMEOUT, tries).await.map_err(|_| Unanswered(role))
+        let request = ShardRequest::Command(command.into());
+        self.request_every(
+            || REPLY_TIMEOUT,
+            COMMAND_TIMEOUT,
+            Role::Shard(shard),
+            request,
+            COMMAND_TIMEOUT,
+        )
+        .await
     }
 
     pub async fn call_pool<C: Request<Family = PoolCall>>(
@@ -106,7 +100,8 @@ impl Context {
         let request = PoolRequest { config_seq: self.config().seq, call };
         let (end, delay) = (Instant::now() + wait, DELAY_PER_WAITER * ahead as u32);
         let interval = || REPLY_TIMEOUT + delay.min(end - Instant::now());
-        self.request_every(interval, Role::Pool(role), request, wait + TIMEOUT).await
+        // A grant that is on its way when the request is repeated would otherwise come late.
+        self.request_every(interval, OVERLAP, Role::Pool(role), request, wait + TIMEOUT).await
     }
 
     /// What one message between nodes should hold at most.
@@ -134,25 +129,36 @@ impl Context {
         request: impl Serialize,
         limit: Duration,
     ) -> Result<Reply, Unanswered> {
-        self.request_every(|| REPLY_TIMEOUT, role, request, limit).await
+        self.request_every(|| REPLY_TIMEOUT, Duration::ZERO, role, request, limit).await
     }
 
+    /// The reply to each try is still taken for `overlap` after the next try has begun.
     async fn request_every<Reply: DeserializeOwned>(
         &self,
         interval: impl Fn() -> Duration,
+        overlap: Duration,
         role: Role,
         request: impl Serialize,
         limit: Duration,
     ) -> Result<Reply, Unanswered> {
         let request = self.request_to(role, request);
         let tries = async {
-            let mut backoff = Backoff::default();
+            let (mut replies, mut backoff) = (FuturesUnordered::new(), Backoff::default());
             loop {
-                let reply = self.nats.once().request(request.clone(), interval()).await;
-                if let Ok(Ok(answer)) = reply.map(|reply| codec::decode(&reply.body)) {
-                    return answer;
+                let interval = interval();
+                replies.push(self.nats.once().request(request.clone(), interval + overlap));
+                let mut next_try = std::pin::pin!(sleep(interval));
+                loop {
+                    tokio::select! {
+                        biased;
+                        Some(reply) = replies.next() => match reply.map(|it| codec::decode(&it.body)) {
+                            Ok(Ok(answer)) => return answer,
+                            _ if replies.is_empty() => break backoff.pause().await,
+                            _ => {}
+                        },
+                        () = &mut next_try => break,
+                    }
                 }
-                backoff.pause().await;
             }
         };
         timeout(limit, tries).await.map_err(|_| Unanswered(role))

@@ -1,11 +1,11 @@
 //! Gathering a round's changes into a record, and what follows once its departures are sent.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashSet};
 use std::time::Duration;
 
 use super::{Function, LastRecord, LineIndex, LineRecord, Record, Rejection, Shard, Touch};
 use crate::model::{LineId, RunId, Time};
-use crate::throttle::{BodyRef, Departure, Input, LineState, Piece, Run, RunInfo, RunKey, SLACK};
+use crate::throttle::{BodyRef, Input, LineState, Piece, Run, RunInfo, RunKey, SLACK};
 
 /// A shard that has been idle this long confirms its last record, so that a successor need not find
 /// out what was sent. A key at 50 a second or more never pays for that extra write.
@@ -27,13 +27,11 @@ pub struct Commit {
 }
 
 /// What the lines of one record add up to.
-#[derive(Default)]
 struct Gathering {
     /// The runs whose bodies are no longer needed once the record is stored.
     confirmed: Vec<RunInfo>,
     cleared: Vec<(LineId, Vec<Run>)>,
-    /// The departures of the unacknowledged flights, for the lines that are yet to be gathered.
-    in_flight: HashMap<LineId, Vec<Departure>>,
+    in_flight: BTreeMap<LineId, Vec<Run>>,
 }
 
 /// How the paced keys have fared in a round. The worst of them counts.
@@ -89,19 +87,9 @@ impl Shard {
         let must_confirm = self.confirm_at() <= now;
         let mut round = Gathering {
             confirmed: std::mem::take(&mut self.last_record.unconfirmed),
-            ..Gathering::default()
+            cleared: Vec::new(),
+            in_flight: self.runs_in_flight(),
         };
-        for flight in self.flights.unacknowledged() {
-            // The next owner's search must begin before these were sent.
-            record.marks.runs_floor = record.marks.runs_floor.min(flight.record.marks.runs_floor);
-            for line in &flight.record.lines {
-                round
-                    .in_flight
-                    .entry(line.id.clone())
-                    .or_default()
-                    .extend_from_slice(&line.departures);
-            }
-        }
         self.commit_by = None;
         for (index, mut touch) in std::mem::take(&mut self.touched) {
             // Inputs that came after the jobs were handed out belong to the next round.
@@ -111,7 +99,6 @@ impl Shard {
             record.lines.extend(self.commit_line(index, touch, &mut round));
         }
         let Gathering { confirmed, cleared, in_flight } = round;
-        assert!(in_flight.is_empty(), "a record's flights are acknowledged before the next record");
         self.broker.settle_late_replies();
         let piece =
             self.snapshot_is_due().then(|| self.snapshots.restate(&self.lines, &mut record));
@@ -128,6 +115,7 @@ impl Shard {
             self.last_record.unconfirmed = confirmed;
             return None;
         }
+        self.state_in_flight(&mut record, in_flight);
         self.snapshots.count(&record);
         (self.last_record.at, self.last_record.is_being_sent) = (now, true);
         let unneeded = confirmed.iter().filter(|run| self.pins.unpin(run)).map(|run| run.body);
@@ -217,16 +205,17 @@ impl Shard {
         }
         let (id, changes) = (self.line_id(index).clone(), effects.take_changes());
         effects.pinned.iter().for_each(|run| self.pins.pin(run));
-        let in_flight = round.in_flight.remove(&id).unwrap_or_default();
-        match effects.departures.is_empty() && in_flight.is_empty() {
+        let in_flight = round.in_flight.get(&id).map_or(&[][..], Vec::as_slice);
+        match effects.departures.is_empty() {
             true => round.confirmed.append(&mut effects.unpinned),
             false => self.last_record.unconfirmed.append(&mut effects.unpinned),
         }
         // A run may end by its reply while its request is still unconfirmed, so each has its own
         // pin.
-        for request in in_flight.iter().chain(&effects.departures).filter(|it| it.is_request()) {
-            self.pins.pin(&request.run);
-            self.last_record.unconfirmed.push(request.run);
+        let requests = effects.departures.iter().filter(|it| it.is_request()).map(|it| it.run);
+        for run in requests.chain(in_flight.iter().map(|run| run.info)) {
+            self.pins.pin(&run);
+            self.last_record.unconfirmed.push(run);
         }
         if !effects.cleared.is_empty() {
             round.cleared.push((id.clone(), effects.cleared));
@@ -248,7 +237,7 @@ impl Shard {
             self.rejections.push_back(Rejection { run: RunKey::new(&id.function, event), blocker });
         }
         let (departures, spent, arrivals) = (effects.departures, effects.spent, effects.arrivals);
-        Some(LineRecord { id, summary, changes, departures, spent, in_flight, arrivals })
+        Some(LineRecord { id, summary, changes, departures, spent, arrivals })
     }
 }
 

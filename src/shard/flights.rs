@@ -9,15 +9,19 @@ use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{CONFIRM_DELAY, Job, LineIndex, LineRecord, Pace, Record, Shard};
+use super::{CONFIRM_DELAY, Commit, Job, LineIndex, LineRecord, Pace, Record, Shard};
 use crate::model::{LineId, Time};
-use crate::throttle::{Input, RunKey, SLACK, Scope, Sent};
+use crate::throttle::{Input, Run, RunKey, SLACK, Scope, Sent};
 
 /// So many runs may be on their way by one route when the server is near, which takes it about the
 /// slack. A distant one allows as many more as it takes to send 50,000 a second.
 const NEAR_WINDOW: u32 = 512;
 /// Well below the backlog of 10,000 publishes at which a newer server's stream refuses them.
 const LARGEST_WINDOW: u32 = 4096;
+
+/// A stream is trusted for as long as runs are cleared ahead, but not for as long as an election
+/// takes. An outage that began after the stream last worked has then not ended yet.
+const LONGEST_TRUST: Duration = Duration::from_millis(500);
 
 /// A stream acknowledges what it stores. Workers' requests are followed by an echo.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,14 +30,21 @@ pub enum Route {
     Workers,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Debug)]
 pub struct Flight {
     pub route: Route,
     /// Its departures, at its time. It is never stored.
     pub record: Arc<Record>,
-    /// The earliest time as of which one of its runs was charged.
+}
+
+/// What a window remembers of a flight.
+#[derive(Debug)]
+pub(super) struct Unacknowledged {
+    pub record: Arc<Record>,
+    /// The run of each departure, as it was while it waited.
+    pub runs: Vec<Run>,
+    /// The earliest time as of which one of them was charged.
     charged_at: Time,
-    cost: u32,
 }
 
 #[derive(Debug, Default)]
@@ -41,6 +52,9 @@ pub(super) struct Flights {
     windows: [Window; 2],
     /// How many flights have runs of each line.
     by_line: HashMap<LineId, u32>,
+    /// Until then, the stream is known to take runs.
+    trusted_until: Time,
+    careful_until: Time,
     /// Cleared runs may be sent until then. After that, another owner may have taken over.
     pub owned_until: Time,
 }
@@ -53,14 +67,10 @@ struct Window {
     /// The lines that are due, and wait for their last run to be acknowledged.
     held: Vec<LineIndex>,
     /// The runs that have started since the last flight.
-    boarding: Vec<LineRecord>,
-    boarding_charged_at: Option<Time>,
-    unacknowledged: VecDeque<Flight>,
+    started: Vec<(LineId, Vec<Sent>)>,
+    unacknowledged: VecDeque<Unacknowledged>,
     cost: u32,
     round_trip: Duration,
-    /// Until then, the route is known to work.
-    trusted_until: Time,
-    careful_until: Time,
     has_failed: bool,
 }
 
@@ -69,14 +79,8 @@ impl Route {
 }
 
 impl Window {
-    /// If the server refused a key's run and took the next, they would be out of order (G4). So
-    /// unless the route has just worked, each run waits for the one before it.
-    fn is_careful(&self, now: Time) -> bool {
-        now < self.careful_until || now > self.trusted_until
-    }
-
     fn closes_at(&self) -> Time {
-        let overdue = |flight: &Flight| flight.charged_at + self.round_trip + SLACK;
+        let overdue = |flight: &Unacknowledged| flight.charged_at + self.round_trip + SLACK;
         match self.has_failed {
             true => Time::ZERO,
             false => self.unacknowledged.iter().map(overdue).min().unwrap_or(Time::NEVER),
@@ -85,11 +89,18 @@ impl Window {
 }
 
 impl Flights {
+    /// If the stream refused a key's run and took the next, they would be out of order (G4). That
+    /// happens where an outage ends. So unless the stream has just worked, each run of a key waits
+    /// for the one before it.
+    fn is_careful(&self, route: Route, now: Time) -> bool {
+        route == Route::Stream && (now < self.careful_until || now > self.trusted_until)
+    }
+
     pub fn has_runs_of(&self, line: &LineId) -> bool {
         !self.by_line.is_empty() && self.by_line.contains_key(line)
     }
 
-    pub fn unacknowledged(&self) -> impl Iterator<Item = &Flight> {
+    pub fn unacknowledged(&self) -> impl Iterator<Item = &Unacknowledged> {
         self.windows.iter().flat_map(|window| &window.unacknowledged)
     }
 
@@ -111,8 +122,23 @@ impl Shard {
 
     /// Until then, a key has one run at a time on its way to the stream.
     pub fn be_careful_until(&mut self, until: Time) {
-        let window = &mut self.flights.windows[Route::Stream as usize];
-        window.careful_until = window.careful_until.max(until);
+        self.flights.careful_until = self.flights.careful_until.max(until);
+    }
+
+    /// Whether the runs that a commit clears would have to wait for each other, unless the driver
+    /// finds that the stream has a leader.
+    pub fn doubts_stream_for(&self, commit: &Commit, now: Time) -> bool {
+        let follow_closely = |(id, runs): &(LineId, Vec<Run>)| {
+            runs.len() > 1 && self.rules(&id.function).policy.worker.is_none()
+        };
+        let is_busy = !self.flights.windows[Route::Stream as usize].unacknowledged.is_empty();
+        let lapses = self.flights.trusted_until < now + self.trust_lasts() / 2;
+        lapses && !is_busy && commit.cleared.iter().any(follow_closely)
+    }
+
+    /// The stream was in working order `at`.
+    pub fn trust_stream(&mut self, at: Time) {
+        self.flights.trusted_until = self.flights.trusted_until.max(at + self.trust_lasts());
     }
 
     /// When [`poll_sends`](Self::poll_sends) has something, unless an acknowledgement comes first.
@@ -127,8 +153,8 @@ impl Shard {
         let mut jobs = Vec::new();
         for route in Route::ALL {
             let (room, mut due) = (self.room_in(route, now), Vec::new());
+            let is_careful = self.flights.is_careful(route, now);
             let window = &mut self.flights.windows[route as usize];
-            let is_careful = window.is_careful(now);
             while due.len() < room as usize
                 && let Some(&(_, index)) = window.timers.first().filter(|&&(at, _)| at <= now)
             {
@@ -150,16 +176,30 @@ impl Shard {
         self.update_permits();
         let mut flights = Vec::new();
         for (route, window) in Route::ALL.into_iter().zip(&mut self.flights.windows) {
-            let Some(charged_at) = window.boarding_charged_at.take() else { continue };
-            let lines = std::mem::take(&mut window.boarding);
+            let (mut lines, mut runs, mut charged_at) = (Vec::new(), Vec::new(), now);
+            for (id, started) in window.started.drain(..) {
+                let mut line = LineRecord::new(id, Default::default());
+                for sent in started {
+                    line.spent += u64::from(sent.before.charge());
+                    line.departures.push(sent.departure);
+                    runs.push(sent.before);
+                    charged_at = charged_at.min(sent.charged_at);
+                }
+                lines.push(line);
+            }
+            if lines.is_empty() {
+                continue;
+            }
             let record =
                 Arc::new(Record { at: now, marks: self.marks, lines, ..Record::default() });
-            let cost = record.departures().map(|(_, departure)| departure.run.cost()).sum();
             self.broker.handle_departures(&record);
-            let flight = Flight { route, record, charged_at, cost };
-            window.cost += cost;
-            window.unacknowledged.push_back(flight.clone());
-            flights.push(flight);
+            window.cost += runs.iter().map(|run| run.info.cost()).sum::<u32>();
+            window.unacknowledged.push_back(Unacknowledged {
+                record: record.clone(),
+                runs,
+                charged_at,
+            });
+            flights.push(Flight { route, record });
         }
         flights
     }
@@ -173,10 +213,8 @@ impl Shard {
     pub fn handle_acknowledged(&mut self, route: Route, at: Time, now: Time) -> Pace {
         let window = &mut self.flights.windows[route as usize];
         let flight = window.unacknowledged.pop_front().expect("each flight is acknowledged once");
-        window.cost -= flight.cost;
-        if !window.has_failed {
-            window.trusted_until = flight.record.at + 2 * window.round_trip + 2 * SLACK;
-        }
+        window.cost -= flight.runs.iter().map(|run| run.info.cost()).sum::<u32>();
+        let has_worked = !window.has_failed && route == Route::Stream;
         window.has_failed &= !window.unacknowledged.is_empty();
         for index in std::mem::take(&mut window.held) {
             let send_at = self.lines.get(index).map_or(Time::NEVER, |entry| entry.outlook.send_at);
@@ -189,9 +227,12 @@ impl Shard {
                 self.flights.by_line.remove(&line.id);
             }
         }
+        if has_worked {
+            self.trust_stream(flight.record.at);
+        }
         self.broker.handle_sent(&flight.record, at);
         if at > flight.charged_at + SLACK {
-            self.charge_for_lateness(&flight, at, now);
+            self.charge_for_lateness(route, &flight, at, now);
         }
         match at > flight.charged_at + SLACK / 2 {
             true => Pace::Late,
@@ -202,33 +243,27 @@ impl Shard {
     }
 
     /// Takes in the cleared runs that a line has started.
-    pub(super) fn board(&mut self, index: LineIndex, Sent { runs, charged_at }: Sent) {
-        let Some((_, first)) = runs.first() else { return };
-        let route = if first.is_request() { Route::Workers } else { Route::Stream };
-        let id = self.line_id(index).clone();
-        let mut line = LineRecord::new(id.clone(), Default::default());
-        let touch = self.touched.entry(index).or_default();
-        let starts = runs.iter().map(|(run, it)| Input::Sent { place: run.place(), at: it.at });
+    pub(super) fn add_to_flight(&mut self, index: LineIndex, runs: Vec<Sent>) {
+        let Some(first) = runs.first() else { return };
+        let route = if first.departure.is_request() { Route::Workers } else { Route::Stream };
+        let (id, touch) = (self.lines[index].id.clone(), self.touched.entry(index).or_default());
+        let starts =
+            runs.iter().map(|it| Input::Sent { place: it.before.place(), at: it.departure.at });
         touch.inputs.splice(touch.given..touch.given, starts);
         touch.given += runs.len();
-        for (run, departure) in runs {
-            if departure.is_request() {
-                self.attempts.update(RunKey::new(&id.function, run.event()), index, &run);
-            }
-            line.spent += u64::from(run.charge());
-            line.departures.push(departure);
+        // A worker may reply before the next record.
+        for run in runs.iter().filter_map(|sent| sent.after) {
+            self.attempts.update(RunKey::new(&id.function, run.event()), index, &run);
         }
-        *self.flights.by_line.entry(id).or_default() += 1;
-        let window = &mut self.flights.windows[route as usize];
-        window.boarding.push(line);
-        window.boarding_charged_at = window.boarding_charged_at.into_iter().chain(charged_at).min();
+        *self.flights.by_line.entry(id.clone()).or_default() += 1;
+        self.flights.windows[route as usize].started.push((id, runs));
     }
 
     /// The runs that were sent behind a late flight have arrived no sooner than it.
-    fn charge_for_lateness(&mut self, flight: &Flight, at: Time, now: Time) {
+    fn charge_for_lateness(&mut self, route: Route, flight: &Unacknowledged, at: Time, now: Time) {
         let mut spent =
             HashMap::<_, u64>::from_iter(flight.record.lines.iter().map(|it| (&it.id, it.spent)));
-        let behind = &self.flights.windows[flight.route as usize].unacknowledged;
+        let behind = &self.flights.windows[route as usize].unacknowledged;
         for line in behind.iter().flat_map(|later| &later.record.lines) {
             spent.entry(&line.id).and_modify(|spent| *spent += line.spent);
         }
@@ -236,6 +271,10 @@ impl Shard {
         for (id, spent) in Vec::from_iter(late.filter(|&(_, spent)| spent > 0)) {
             self.queue_late_charge(id, spent, at, now + CONFIRM_DELAY);
         }
+    }
+
+    fn trust_lasts(&self) -> Duration {
+        (2 * self.lookahead.for_runs()).min(LONGEST_TRUST)
     }
 
     /// The cost of the runs that may leave by a route now.

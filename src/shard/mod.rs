@@ -8,8 +8,8 @@
 //! 1. [`poll_jobs`](Shard::poll_jobs) picks the lines that get a turn. The driver runs each
 //!    [`Job`], on any thread, and gives the result to [`handle_report`](Shard::handle_report).
 //! 2. [`poll_commit`](Shard::poll_commit) gathers what changed into a [`Record`]. The driver stores
-//!    it and calls [`handle_stored`](Shard::handle_stored). Once the flights that the record
-//!    names are acknowledged, it sends the departures and calls [`handle_sent`](Shard::handle_sent).
+//!    it and calls [`handle_stored`](Shard::handle_stored). Once the flights that left
+//!    before it are acknowledged, it sends the departures and calls [`handle_sent`](Shard::handle_sent).
 //! 3. [`poll_claims`](Shard::poll_claims) names the runs that need named limits. The driver works
 //!    out from their bodies what they take, and calls [`handle_demands`](Shard::handle_demands).
 //! 4. [`poll_exchanges`](Shard::poll_exchanges) ends the round, and gives the messages for the
@@ -28,6 +28,7 @@ mod commit;
 mod doubts;
 mod flights;
 mod forecast;
+mod in_flight;
 mod inputs;
 mod job;
 mod limits;
@@ -147,6 +148,8 @@ struct LastRecord {
     is_being_sent: bool,
     /// The runs whose bodies the next owner would need in order to send the departures again.
     unconfirmed: Vec<RunInfo>,
+    /// What became of the runs that it states as waiting, because they were in flight.
+    corrections: Vec<LineRecord>,
     /// When to store an empty record, if nothing else has confirmed this one.
     confirm_at: Time,
 }

@@ -87,7 +87,7 @@ impl Shard {
         if let Some(claims) = claims {
             self.claims.push(LineClaim::new(self.line_id(report.index).clone(), claims));
         }
-        self.board(report.index, std::mem::take(&mut report.effects.sent));
+        self.add_to_flight(report.index, std::mem::take(&mut report.effects.sent));
         // What cleared runs change is committed at leisure, since nothing waits for it.
         let deadline = if report.scope == Scope::Send { now + CONFIRM_DELAY } else { Time::ZERO };
         let touch = self.touch_by(report.index, deadline);
@@ -115,7 +115,11 @@ impl Shard {
     pub fn handle_lost_line(&mut self, index: LineIndex, committed: &mut Self, now: Time) {
         let line =
             committed.lines.find(self.line_id(index)).and_then(|it| committed.lines.wake(it));
-        self.lines.hibernate(index, line.unwrap_or_default());
+        let mut line = line.unwrap_or_default();
+        for it in self.last_record.corrections.iter().filter(|it| it.id == *self.line_id(index)) {
+            line.redo(it.summary, &it.changes);
+        }
+        self.lines.hibernate(index, line);
         let touch = self.touch(index);
         (touch.effects, touch.given, touch.is_lost) = Default::default();
         // The journal may name cleared runs, which the line has forgotten now.

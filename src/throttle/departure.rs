@@ -7,7 +7,7 @@ use crate::model::{DeadReason, EventPosition, FunctionName, RunId, Time};
 pub struct Departure {
     pub run: RunInfo,
     pub to: Destination,
-    /// When it was decided on.
+    /// The time of its record or its flight.
     pub at: Time,
 }
 

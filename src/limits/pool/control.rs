@@ -1,11 +1,13 @@
 //! What operators do to a pool: new configurations, pauses, cooldowns and resets.
 
+use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use super::leases::select;
 use super::{Lease, Pool};
 use crate::limits::bucket::Bucket;
+use crate::limits::exchange::ClaimStatus;
 use crate::limits::{BucketId, Limits, Refusal};
 use crate::model::{Key, LimitName, Time};
 use crate::throttle::{Control, Holds};
@@ -80,9 +82,26 @@ impl Pool {
                 self.update(number, |_, lease| lease.slots &= !lease.bits_of(name, partition));
             }
         }
+        if control.is_hold() {
+            self.recall_grants(name, partition);
+        }
         self.queues.wake_all(now);
         self.serve();
         Ok(holds.cooldown_until)
+    }
+
+    /// Grants may be made well ahead of their runs, which should not go on for that long.
+    fn recall_grants(&mut self, name: &LimitName, partition: Option<&Key>) {
+        let covered = self.leases.unreported().filter(|(_, it)| it.bits_of(name, partition) != 0);
+        let covered = covered.filter_map(|(number, lease)| Some((lease.grantee?.shard, number)));
+        let mut by_shard = BTreeMap::<_, Vec<_>>::new();
+        covered.for_each(|(shard, number)| by_shard.entry(shard).or_default().push(number));
+        for (shard, leases) in by_shard {
+            // A message of 1,000 numbers fits the smallest payload.
+            for leases in leases.chunks(1000) {
+                self.notify(shard, 0, ClaimStatus::Recalled(leases.to_vec()));
+            }
+        }
     }
 
     /// The holds on a whole limit.
@@ -91,7 +110,7 @@ impl Pool {
     }
 
     /// The numbers of the oldest and the newest grant, of one partition or of any, whose run may
-    /// still be sent. A pause cannot take such a grant back.
+    /// still be sent. Only its shard can take such a grant back.
     pub fn open_grants(
         &self,
         name: &LimitName,

@@ -181,7 +181,7 @@ impl PoolHolder {
 
     async fn follow_config(&mut self, needed_seq: u64) -> Result<(), Halt> {
         if needed_seq > self.context.config().seq {
-            self.context.refresh_config().await?;
+            self.context.read_config().await?;
         }
         let config = self.context.config();
         if config.seq > self.journal.config_seq {

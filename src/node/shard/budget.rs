@@ -37,6 +37,8 @@ const BACKLOG_LASTS: Duration = Duration::from_millis(50);
 /// A flood that pauses for less than this, as between two publishers' batches, does not start
 /// slowly again.
 const FLOOD_ENDS_AFTER: Duration = Duration::from_secs(1);
+/// Once no paced key has been heard of for this long, a flood has nothing to give way to.
+const CUTS_OUTLAST_PACING: Duration = Duration::from_secs(2);
 /// At the least budget this holds the router to 10,000 events a second.
 const LONGEST_REST_PER_EVENT: Duration = Duration::from_micros(100);
 /// The quickest round's time counts for a millisecond more every ten seconds, so that a server that
@@ -54,6 +56,8 @@ struct State {
     flood: Option<Range<Instant>>,
     /// When a fast paced key last sent a run.
     paced: Option<Instant>,
+    /// When any paced key was last late.
+    late: Option<Instant>,
     /// What a round takes on an idle server, and when that was last brought up to date.
     quickest: Duration,
     quickest_at: Instant,
@@ -61,6 +65,9 @@ struct State {
 
 impl State {
     fn runs(&self, now: Instant) -> u32 {
+        if self.paced.max(self.late).is_none_or(|at| now - at > CUTS_OUTLAST_PACING) {
+            return MOST;
+        }
         if self.paced.is_none_or(|at| now - at > 2 * Pace::FAST) {
             return self.runs;
         }
@@ -76,7 +83,7 @@ impl State {
 
 impl Default for RoundBudget {
     fn default() -> Self {
-        let ((intake_backlog, flood, paced), now) = (Default::default(), Instant::now());
+        let ((intake_backlog, flood, paced, late), now) = (Default::default(), Instant::now());
         let (runs, quickest) = (MOST, Duration::MAX);
         Self(Mutex::new(State {
             runs,
@@ -84,6 +91,7 @@ impl Default for RoundBudget {
             intake_backlog,
             flood,
             paced,
+            late,
             quickest,
             quickest_at: now,
         }))
@@ -115,7 +123,11 @@ impl RoundBudget {
     pub fn rest_after(&self, events: usize) -> Duration {
         let state = self.0.lock().unwrap();
         match state.intake_backlog {
-            Some(at) if state.runs < MOST / 4 && at.elapsed() < BACKLOG_LASTS => {
+            Some(at)
+                if state.runs < MOST / 4
+                    && state.runs(Instant::now()) < MOST
+                    && at.elapsed() < BACKLOG_LASTS =>
+            {
                 LONGEST_REST_PER_EVENT * events as u32 * LEAST / state.runs
             }
             _ => Duration::ZERO,
@@ -129,18 +141,24 @@ impl RoundBudget {
         (state.quickest, state.quickest_at) = (quickest.min(took), now);
         drop(state);
         // On a slow disk or network every round is late, and smaller ones would help nobody.
-        self.adapt(if pace == Pace::Late && took / 2 <= quickest { Pace::Idle } else { pace });
+        self.adapt(
+            if pace == Pace::Late && took / 2 <= quickest { Pace::Idle } else { pace },
+            quickest,
+        );
     }
 
-    /// For each flight of cleared runs.
-    pub fn adapt(&self, pace: Pace) {
+    /// For each flight of cleared runs. Its lateness shows a `round_trip` after it was sent.
+    pub fn adapt(&self, pace: Pace, round_trip: Duration) {
         let (mut state, now) = (self.0.lock().unwrap(), Instant::now());
         state.paced = if pace == Pace::OnTime { Some(now) } else { state.paced };
         let (pause, runs) = match pace == Pace::Late {
-            true if state.flood_since(now).is_some() => (BETWEEN_CUTS, state.runs(now) / 2),
-            true => (BETWEEN_CUTS, state.runs / 2),
+            true if state.flood_since(now).is_some() => {
+                (BETWEEN_CUTS + round_trip, state.runs(now) / 2)
+            }
+            true => (BETWEEN_CUTS + round_trip, state.runs / 2),
             false => (BETWEEN_RISES, state.runs + state.runs.div_ceil(8)),
         };
+        state.late = if pace == Pace::Late { Some(now) } else { state.late };
         if now - state.changed >= pause {
             (state.runs, state.changed) = (runs.clamp(LEAST, MOST), now);
         }

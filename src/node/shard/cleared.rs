@@ -18,22 +18,32 @@ impl ClearedBodies {
         commit.cleared.iter().flat_map(|(_, runs)| runs).map(|run| run.info.body)
     }
 
-    /// Takes the entries of the bodies that were [needed](Self::needed_for) for a commit, and drops
-    /// those of the runs that its record no longer clears.
-    pub fn update(&mut self, Commit { record, cleared, .. }: &Commit, entries: Entries) {
-        for LineRecord { id, summary, changes, .. } in &record.lines {
-            let Some(bodies) = self.0.get_mut(id) else { continue };
-            let Some(range) = summary.cleared else {
-                self.0.remove(id);
-                continue;
-            };
-            changes.gone.iter().for_each(|place| _ = bodies.remove(&place.event));
-            bodies.retain(|_, entry| entry.place() <= range.through);
-        }
+    /// Takes the entries of the bodies that were [needed](Self::needed_for) for a commit.
+    pub fn add(&mut self, commit: &Commit, entries: Entries) {
         let mut entries = entries.into_iter();
-        for (id, runs) in cleared {
+        for (id, runs) in &commit.cleared {
             let found = entries.by_ref().take(runs.len()).flatten().map(|it| (it.event, it));
             self.0.entry(id.clone()).or_default().extend(found);
+        }
+    }
+
+    /// Drops the entries of the runs that a record has ended, or no longer clears.
+    pub fn drop_unneeded(&mut self, record: &Record) {
+        if self.0.is_empty() {
+            return;
+        }
+        // A record may speak of a line several times, and its last word counts.
+        let ranges = record.lines.iter().map(|line| (&line.id, line.summary.cleared));
+        for (id, range) in HashMap::<_, _>::from_iter(ranges) {
+            match range.zip(self.0.get_mut(id)) {
+                Some((range, bodies)) => bodies.retain(|_, entry| entry.place() <= range.through),
+                None => _ = self.0.remove(id),
+            }
+        }
+        for LineRecord { id, departures, .. } in &record.lines {
+            if let Some(bodies) = self.0.get_mut(id) {
+                departures.iter().for_each(|departure| _ = bodies.remove(&departure.run.event));
+            }
         }
     }
 

@@ -178,10 +178,11 @@ impl Pacer {
     /// Tells the shard what became of the route's oldest flight.
     pub fn land(&mut self, route: Route, record: &Record, sent: &Sent) {
         observe(&self.context, self.id, &self.shard, record, sent);
-        self.shard.handle_round_trip(route, self.context.round_trips.usual(route));
+        let usual = self.context.round_trips.usual(route);
+        self.shard.handle_round_trip(route, usual);
         let (at, now) = (sent.at + self.time.lead(), self.time.now());
         let pace = self.shard.handle_acknowledged(route, at, now);
-        self.context.budget.adapt(pace);
+        self.context.budget.adapt(pace, usual);
     }
 
     async fn until(&mut self, is_done: impl Fn(&Self) -> bool) -> Result<(), Halt> {

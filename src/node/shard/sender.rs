@@ -9,6 +9,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::join;
+
 use super::bodies::{Bodies, Entries};
 use super::cleared::ClearedBodies;
 use super::outbox::Outbox;
@@ -18,7 +20,7 @@ use super::workers::Delivery;
 use crate::model::{FunctionName, Time};
 use crate::node::journal::Journal;
 use crate::node::{Halt, ShardContext};
-use crate::protocol::JournalEntry;
+use crate::protocol::{JournalEntry, Stream};
 use crate::shard::{Commit, LineRecord, Record, Route};
 use crate::throttle::{BodyRef, Run};
 
@@ -62,8 +64,15 @@ impl Sender {
         let (record, began) = (&commit.record, pacer.time.now());
         let bodies = record.departures().map(|(_, departure)| departure.run.body);
         let (departures, bodies) = (bodies.collect(), ClearedBodies::needed_for(commit));
-        let (entries, cleared) =
-            pacer.during(self.commit(commit, departures, bodies.collect())).await??;
+        let (context, needs_check) =
+            (self.context.clone(), pacer.shard.doubts_stream_for(commit, began));
+        let check = async { needs_check && context.nats.once().info(Stream::Runs).await.is_ok() };
+        let stored = self.commit(commit, departures, bodies.collect());
+        let (stored, has_leader) = pacer.during(join(stored, check)).await?;
+        let (entries, cleared) = stored?;
+        if has_leader {
+            pacer.shard.trust_stream(began);
+        }
 
         let now = pacer.time.now();
         let runs = cleared
@@ -74,7 +83,8 @@ impl Sender {
         if bytes > 0 && !self.outbox.has_room_for(bytes, 0) {
             pacer.shard.be_careful_until(now + LACK_OF_ROOM_LASTS);
         }
-        pacer.bodies.update(commit, cleared);
+        pacer.bodies.drop_unneeded(record);
+        pacer.bodies.add(commit, cleared);
         pacer.shard.handle_stored(commit, now - self.journal.age(), now);
 
         let failed = pacer.settle(began).await?;

@@ -100,7 +100,7 @@ async fn no_run_is_sent_on_an_earlier_grant_once_its_limit_is_paused() {
     let toml = "functions.f.limits = ['a']\nlimits.a = { limit = 1000, period = 1, burst = 50 }";
     let cluster = Cluster::ready(toml, 2).await;
     cluster.nats.change_faults(|faults| faults.latency_ms = 2..=6);
-    cluster.send("f", "", 0..2000).await;
+    cluster.send("f", "", 0..4000).await;
     for _ in 0..10 {
         sleep(SECOND / 7).await;
         cluster.call_within(SECOND, "pause", json!({ "limit": "a" })).await;
@@ -109,7 +109,7 @@ async fn no_run_is_sent_on_an_earlier_grant_once_its_limit_is_paused() {
         assert_eq!(cluster.count(Stream::Runs), sent);
         cluster.call("resume", json!({ "limit": "a" })).await;
     }
-    assert!((10..2000).contains(&cluster.count(Stream::Runs)));
+    assert!((10..4000).contains(&cluster.count(Stream::Runs)));
 }
 
 #[tokio::test(start_paused = true)]

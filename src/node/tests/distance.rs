@@ -243,7 +243,7 @@ async fn higher_priorities_go_before_cleared_runs_and_cost_no_rate() {
 #[tokio::test(start_paused = true)]
 async fn a_lower_rate_governs_the_runs_that_were_cleared() {
     let cluster = Cluster::at_distance(&paced(1000, ""), FAR, 1).await;
-    cluster.release(1, 3000).await;
+    cluster.release(1, 9000).await;
     sleep(SECOND).await;
     cluster.force(&paced(10, "")).await;
     sleep(200 * MILLI).await;

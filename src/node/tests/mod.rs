@@ -1,5 +1,6 @@
 //! Whole nodes on virtual time, over the store in memory.
 
+mod bulk_replays;
 mod cases;
 mod cluster;
 mod controls;
@@ -14,6 +15,7 @@ mod losses;
 mod moves;
 mod pages;
 mod provider;
+mod reads;
 mod recovery;
 mod replays;
 mod reports;

@@ -1,15 +1,12 @@
 //! The form in which a shard's [`Record`] is stored.
 
 use std::borrow::Cow;
-use std::time::Duration;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::forms::{DeadReasonForm, RankForm};
 use super::run::{RunForm, RunInfoForm};
-use crate::model::{
-    DeadReason, EventPosition, FunctionName, Key, LineId, Rank, RunId, Time, is_default,
-};
+use crate::model::{DeadReason, EventPosition, FunctionName, Key, LineId, Rank, RunId, Time};
 use crate::shard::{Cancel, CancelTarget, LineRecord, Mark, Marks, Record};
 use crate::throttle::{
     Bucket, Changes, ClearedRange, Controls, Departure, Destination, FunctionControls, Holds,
@@ -100,9 +97,6 @@ struct DepartureForm {
     run: RunInfo,
     #[serde(with = "DestinationForm")]
     to: Destination,
-    /// How long before the record it was sent, if it was cleared.
-    #[serde(default, skip_serializing_if = "is_default")]
-    age: Duration,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -133,21 +127,18 @@ impl From<&Record> for RecordForm<RunForm> {
         let function = |(name, it): &(FunctionName, FunctionControls)| {
             (name.clone(), (it.controls.into(), it.resets))
         };
-        let departure =
-            |it: &Departure| DepartureForm { run: it.run, to: it.to.clone(), age: at.since(it.at) };
+        let departure = |it: &Departure| DepartureForm { run: it.run, to: it.to.clone() };
         let place = |place: &Place| PlaceForm(place.rank, place.event);
-        let line = |line @ LineRecord { id, summary, changes, .. }: &LineRecord| {
-            let (departures, spent) = line.obligations();
-            LineForm {
+        let line =
+            |LineRecord { id, summary, changes, departures, spent, .. }: &LineRecord| LineForm {
                 id: (id.function.clone(), id.key.clone()),
                 summary: SummaryForm(summary.bucket, summary.controls.map(Into::into)),
                 runs: changes.runs.iter().map(RunForm::from).collect(),
                 gone: changes.gone.iter().map(place).collect(),
-                departures: departures.map(departure).collect(),
-                spent,
+                departures: departures.iter().map(departure).collect(),
+                spent: *spent,
                 cleared: summary.cleared.map(|range| (place(&range.through), range.newest)),
-            }
-        };
+            };
         let cancel = |Cancel { target, through }: &Cancel| match target.clone() {
             CancelTarget::Function(name) => (TargetForm::Function(name), *through),
             CancelTarget::Line(id) => (TargetForm::Line(id.function, id.key), *through),
@@ -168,7 +159,7 @@ impl<R: Into<Run>> From<RecordForm<R>> for Record {
         let function = |(name, (controls, resets)): (_, (ControlsForm, _))| {
             (name, FunctionControls { controls: controls.into(), resets })
         };
-        let departure = |DepartureForm { run, to, age }| Departure { run, to, at: at - age };
+        let departure = |DepartureForm { run, to }| Departure { run, to, at };
         let place = |PlaceForm(rank, event)| Place { rank, event };
         let line = |form: LineForm<R>| {
             let ((function, key), SummaryForm(bucket, controls)) = (form.id, form.summary);
@@ -185,7 +176,6 @@ impl<R: Into<Run>> From<RecordForm<R>> for Record {
                 },
                 departures: form.departures.into_iter().map(departure).collect(),
                 spent: form.spent,
-                in_flight: Vec::new(),
                 arrivals: Default::default(),
             }
         };

@@ -315,6 +315,9 @@ impl Broker {
     }
 
     fn handle_update(&mut self, pool: ShardId, update: ToShard, grant_life: Duration) {
+        if let ClaimStatus::Recalled(leases) = &update.status {
+            return self.recall(pool, leases);
+        }
         let Some(OpenClaim { line, runs, .. }) = self.claims.get_mut(&update.request) else {
             // The claim was withdrawn while this was on its way.
             if let ClaimStatus::Granted { lease, .. } = update.status {
@@ -352,12 +355,22 @@ impl Broker {
             ClaimStatus::Unfit(error) => {
                 LimitReply::Unfit { run, reason: DeadReason::Overweight, error }
             }
+            ClaimStatus::Recalled(_) => unreachable!("a recall belongs to no request"),
             // The line claims again in the next session.
             ClaimStatus::Refused => {
                 return self.links.get_mut(&pool).into_iter().for_each(Link::close);
             }
         };
         self.replies.push((line, reply));
+    }
+
+    /// The lines of those grants give back all that they have, since their later runs must wait too.
+    fn recall(&mut self, pool: ShardId, leases: &[u64]) {
+        let is_recalled = |it: &&Grant| it.pool == pool && leases.binary_search(&it.lease).is_ok();
+        let lines = self.grants.values().filter(is_recalled).map(|grant| grant.line.clone());
+        let lines = BTreeSet::from_iter(lines);
+        self.give_back(|grant| lines.contains(&grant.line));
+        self.replies.extend(lines.into_iter().map(|line| (line, LimitReply::Reset)));
     }
 
     fn give_back(&mut self, is_chosen: impl Fn(&Grant) -> bool) {

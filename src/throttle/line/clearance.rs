@@ -8,7 +8,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::{Effects, Line, Turn, WaitsFor};
+use super::{Effects, Line, Sent, Turn, WaitsFor};
 use crate::model::{BlockerCode, EventPosition, Time};
 use crate::throttle::{Outcome, Place, Rules, Run, RunState, SLACK};
 
@@ -17,6 +17,16 @@ use crate::throttle::{Outcome, Place, Rules, Run, RunState, SLACK};
 pub struct ClearedRange {
     pub through: Place,
     pub newest: EventPosition,
+}
+
+impl ClearedRange {
+    pub fn of(run: &Run) -> Self {
+        Self { through: run.place(), newest: run.event() }
+    }
+
+    pub fn and(self, other: Self) -> Self {
+        Self { through: self.through.max(other.through), newest: self.newest.max(other.newest) }
+    }
 }
 
 #[derive(Debug)]
@@ -93,9 +103,10 @@ impl Line {
                     // It backs off, and the runs behind it go on.
                 } else if self.may_send(&run, turn) {
                     // A due time is rounded up. Charging at it would lose the remainder each time.
-                    let charged = (due - Duration::from_nanos(1)).max(now - SLACK);
-                    let departure = self.start(run, charged, rules, now, effects);
-                    effects.sent.add(self.get(order.place).unwrap_or(run), departure, charged);
+                    let charged_at = (due - Duration::from_nanos(1)).max(now - SLACK);
+                    let departure = self.start(run, charged_at, rules, now, effects);
+                    let after = self.find_started(run.event());
+                    effects.sent.push(Sent { before: run, after, departure, charged_at });
                     budget = budget.saturating_sub(run.info.cost());
                 } else {
                     return self.take_back();

@@ -13,8 +13,8 @@ pub struct Effects {
     pub spent: u64,
     /// Runs that may be sent once the next record is stored.
     pub cleared: Vec<Run>,
-    /// Cleared runs that have started. They wait for no commit.
-    pub sent: Sent,
+    /// These wait for no commit.
+    pub sent: Vec<Sent>,
     /// Runs whose bodies the line has begun to need.
     pub pinned: Vec<RunInfo>,
     /// Runs whose bodies are needed only until the departures have been sent.
@@ -27,19 +27,14 @@ pub struct Effects {
     pub changed: bool,
 }
 
-#[derive(Debug, Default)]
+/// A cleared run that has started.
+#[derive(Debug)]
 pub struct Sent {
-    /// Each run as it is after its start.
-    pub runs: Vec<(Run, Departure)>,
-    /// The earliest time as of which one of them was charged.
-    pub charged_at: Option<Time>,
-}
-
-impl Sent {
-    pub(super) fn add(&mut self, run: Run, departure: Departure, charged_at: Time) {
-        self.runs.push((run, departure));
-        self.charged_at = Some(self.charged_at.map_or(charged_at, |at| at.min(charged_at)));
-    }
+    pub before: Run,
+    /// Absent if the run has ended with its start.
+    pub after: Option<Run>,
+    pub departure: Departure,
+    pub charged_at: Time,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

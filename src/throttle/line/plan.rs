@@ -129,9 +129,7 @@ impl Line {
     /// Replaces the clearance. Runs that were cleared already need no other commit.
     fn clear(&mut self, runs: Vec<(SendOrder, Run)>, renew_at: Time, effects: &mut Effects) {
         let stored = self.stored_clearances();
-        let through = runs.iter().map(|(order, _)| order.place).max();
-        let newest = runs.iter().map(|(_, run)| run.event()).max();
-        let range = through.zip(newest).map(|(through, newest)| ClearedRange { through, newest });
+        let range = runs.iter().map(|(_, run)| ClearedRange::of(run)).reduce(ClearedRange::and);
         effects.changed |= range != self.clearance.as_ref().map(|clearance| clearance.range);
         let cleared = |(order, run): (SendOrder, Run)| {
             let since = stored.get(&order.place).copied();

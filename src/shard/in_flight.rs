@@ -1,0 +1,57 @@
+//! How a record states the cleared runs that were sent, and are not acknowledged yet.
+//!
+//! They may never arrive, so the record must not say that they have left (G1). It states them as
+//! they were before: waiting, and cleared. The next record comes after their acknowledgements, and
+//! begins by saying what became of them.
+
+use std::collections::BTreeMap;
+
+use super::{LineRecord, Record, Shard};
+use crate::model::LineId;
+use crate::throttle::{ClearedRange, Run};
+
+impl Shard {
+    /// The runs in flight, by their lines.
+    pub(super) fn runs_in_flight(&self) -> BTreeMap<LineId, Vec<Run>> {
+        let mut lines = BTreeMap::<_, Vec<_>>::new();
+        for flight in self.flights.unacknowledged() {
+            for ((id, _), &run) in flight.record.departures().zip(&flight.runs) {
+                lines.entry(id.clone()).or_default().push(run);
+            }
+        }
+        lines
+    }
+
+    /// For a record that is otherwise complete, and has the changes that those runs have made.
+    pub(super) fn state_in_flight(
+        &mut self,
+        record: &mut Record,
+        mut in_flight: BTreeMap<LineId, Vec<Run>>,
+    ) {
+        let earlier = std::mem::take(&mut self.last_record.corrections);
+        let mut as_before = Vec::new();
+        for line in &record.lines {
+            let Some(runs) = in_flight.remove(&line.id) else { continue };
+            let mut correction = LineRecord::new(line.id.clone(), line.summary);
+            for run in &runs {
+                match line.changes.runs.binary_search_by_key(&run.place(), Run::place) {
+                    Ok(index) => correction.changes.runs.push(line.changes.runs[index]),
+                    Err(_) => correction.changes.gone.push(run.place()),
+                }
+            }
+            self.last_record.corrections.push(correction);
+
+            let mut line = LineRecord::new(line.id.clone(), line.summary);
+            let ranges = runs.iter().map(ClearedRange::of).chain(line.summary.cleared);
+            (line.summary.cleared, line.changes.runs) =
+                (ranges.reduce(ClearedRange::and), runs.clone());
+            as_before.push(line);
+        }
+        assert!(in_flight.is_empty(), "a record's flights are acknowledged before the next record");
+        // The next owner's search must begin before these runs were sent.
+        let floors = self.flights.unacknowledged().map(|flight| flight.record.marks.runs_floor);
+        record.marks.runs_floor = floors.fold(record.marks.runs_floor, u64::min);
+        record.lines.splice(..0, earlier);
+        record.lines.append(&mut as_before);
+    }
+}
