@@ -128,6 +128,8 @@ impl Api {
         gauge("shards", "Shards of the namespace", node.shards.into());
         gauge("shards_served", "Shards that this node serves", node.served_shards().len() as u64);
         gauge("config_revision", "The configuration in force", node.config().stored.revision);
+        let commit = Gauge(node.round_trips.commit().as_secs_f64());
+        scrape.one("commit_seconds", "How long this node's latest commits have taken", commit);
         let mut counter = |name, help, count| scrape.one(name, help, Counter(count));
         counter("shard_moves", "Shards that this node has taken over", node.telemetry.takeovers());
         let forgotten = node.telemetry.forgotten_leases();

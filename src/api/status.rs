@@ -72,7 +72,7 @@ impl Api {
 
     async fn key_status(&self, line: LineId, barrier: &Barrier) -> Result<KeyStatus> {
         let shard = ShardId::of(&line, self.node.shards);
-        let Status { at, line: status } =
+        let Status { at, line: status, commit_ms, slowed_by_commits } =
             self.node.query_promptly(shard, barrier, GetStatus { line: line.clone() }).await?;
         let LineStatus { waiting, running, mut remaining, mut next, drained_at, waiting_since } =
             status;
@@ -109,6 +109,8 @@ impl Api {
             drained_at: drained_at.map(|at| at.max(past_limits)),
             estimate: next.estimate || may_expire && waiting > 1,
             waiting_since,
+            commit_ms,
+            slowed_by_commits,
         })
     }
 

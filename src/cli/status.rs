@@ -92,6 +92,7 @@ fn overview(overview: Overview) -> String {
         text += &format!("\n\n{}", limits::all(&limits));
     }
     text += &format!("\n\nThe configuration is at revision {revision}.");
+    text += &format!(" A commit takes {} ms.", problems.commit_ms);
     if router_lag > 0 {
         text += &format!("\nNot yet in any line: {}.", counted(router_lag, "event"));
     }
@@ -102,7 +103,7 @@ fn overview(overview: Overview) -> String {
 }
 
 /// Returns paragraphs for the end of the output, where they are seen.
-fn describe_problems(Problems { warnings, failures }: &Problems, now: Time) -> String {
+fn describe_problems(Problems { warnings, failures, .. }: &Problems, now: Time) -> String {
     let rows = failures.iter().map(|it| {
         let (count, last) = (it.count.to_string(), format!("{} ago", brief(now.since(it.last_at))));
         [format!("{}.{}", it.function, it.setting), count, last, it.cause.clone()]
@@ -123,8 +124,12 @@ fn function(FunctionStatus { at, summary, keys, problems }: FunctionStatus) -> S
         ("Running", summary.running.to_string()),
         ("Oldest wait", oldest),
         ("Held by", blockers(&summary.blockers, at)),
+        ("Commit time", format!("{} ms", problems.commit_ms)),
     ]);
-    let problems = describe_problems(&problems, at);
+    let slowed = keys.iter().find_map(|key| Some((&key.key, key.slowed_by_commits.as_ref()?)));
+    let slowed =
+        slowed.map(|(key, why)| format!("\n\nCommits slow the key {:?}: {why}.", key.as_str()));
+    let problems = slowed.unwrap_or_default() + &describe_problems(&problems, at);
     if keys.is_empty() {
         return facts + &problems;
     }
@@ -141,6 +146,9 @@ fn function(FunctionStatus { at, summary, keys, problems }: FunctionStatus) -> S
 
 fn key(status: KeyStatus) -> String {
     let KeyStatus { at, estimate, .. } = status;
+    let slowed =
+        status.slowed_by_commits.as_ref().map(|why| format!(", which slows this key: {why}"));
+    let slowed = slowed.unwrap_or_default();
     facts([
         ("Waiting", status.waiting.to_string()),
         ("Running", status.running.to_string()),
@@ -149,6 +157,7 @@ fn key(status: KeyStatus) -> String {
         ("Blocked by", blockers(&status.blockers, at)),
         ("Next start", moment(status.next_at, estimate, at)),
         ("Drained", moment(status.drained_at, estimate, at)),
+        ("Commit time", format!("{} ms{slowed}", status.commit_ms)),
     ])
 }
 

@@ -59,8 +59,9 @@ pub enum ToPool {
     Claims { request: u64, since: Time, may_wait: bool, claims: Vec<(Claim, Timing)> },
     /// The line no longer needs the rest of that request.
     Withdraw { request: u64 },
-    /// The runs of these grants were sent at `at`.
-    Started { leases: Vec<u64>, at: Time },
+    /// The runs of these grants were sent at `at`, if they then took the usual time to arrive. They
+    /// had certainly arrived when they were `acknowledged`.
+    Started { leases: Vec<u64>, at: Time, acknowledged: Time },
     /// The run of this grant will not be sent.
     Unused { lease: u64 },
     /// An attempt has ended with a reply, or was never sent.

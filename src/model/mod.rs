@@ -21,8 +21,3 @@ pub use position::EventPosition;
 pub use run::{DeadReason, Death, Rank, RunId};
 pub use time::{Time, parse_duration, parse_since, parse_time};
 pub use weight::round_weight;
-
-/// For a last field of a stored struct, which is left out while it says nothing.
-pub fn is_default<T: Default + PartialEq>(value: &T) -> bool {
-    *value == T::default()
-}

@@ -16,7 +16,7 @@ use super::telemetry::Telemetry;
 use super::{Context, Halt};
 use crate::model::FunctionName;
 use crate::protocol::peer::Counts;
-use crate::throttle::NodeWorkers;
+use crate::throttle::{NodeWorkers, SLOWEST_COMMIT};
 
 /// A clock that drifts by 100 parts in a million is off by half a millisecond after this long.
 const REFRESH_INTERVAL: Duration = Duration::from_secs(5);
@@ -123,12 +123,23 @@ impl Contexts {
         let Context { nats, clock, .. } = &*self.shared;
         loop {
             self.forget_removed_functions();
+            self.warn_of_slow_commits();
             self.shard.floors.refresh(nats).await;
             tokio::time::sleep(REFRESH_INTERVAL).await;
             if let Err(error) = clock.compare(nats).await {
                 nats.note(&error);
             }
         }
+    }
+
+    fn warn_of_slow_commits(&self) {
+        let warning = (!self.shared.round_trips.lookahead().is_on()).then(|| {
+            let (node, most) = (&self.shared.id, SLOWEST_COMMIT.as_millis());
+            format!(
+                "the commits of {node} take over {most} ms, so its keys fall short of their rates"
+            )
+        });
+        self.shared.set_warning("commits", warning);
     }
 
     /// Drops the counts and faults of functions that the configuration lacks. Once is not enough,

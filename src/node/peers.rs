@@ -52,7 +52,12 @@ impl ApiContext {
 
     pub(super) fn pong(&self) -> Pong {
         let serving = self.serving.lock().unwrap().clone().into_iter().collect();
-        Pong { serving, counts: self.counts(), file: self.file }
+        Pong {
+            serving,
+            counts: self.counts(),
+            file: self.file,
+            commit_ms: self.round_trips.commit_ms(),
+        }
     }
 
     fn own_problems(&self) -> Problems {
@@ -62,7 +67,7 @@ impl ApiContext {
         });
         let warnings = self.warnings.lock().unwrap().values().cloned().chain(odd_replies).collect();
         let failures = self.failures.recent(self.now()).into_iter().map(Into::into).collect();
-        Problems { warnings, failures }
+        Problems { commit_ms: self.round_trips.commit_ms(), warnings, failures }
     }
 
     /// What the members say is wrong, without repeats. It has the failing expressions of
@@ -77,7 +82,9 @@ impl ApiContext {
         let others = members.into_iter().filter(|&peer| peer != self.incarnation);
         let answers = join_all(others.map(ask)).await.into_iter().flatten();
         let (mut warnings, mut failures, live) = (BTreeSet::new(), Vec::new(), self.config());
+        let mut commit_ms = 0.0;
         for problems in answers.chain([self.own_problems()]) {
+            commit_ms = problems.commit_ms.max(commit_ms);
             warnings.extend(problems.warnings);
             failures.extend(problems.failures);
         }
@@ -86,6 +93,7 @@ impl ApiContext {
                 .map_or(live.config.functions.contains_key(&it.function), |one| it.function == *one)
         });
         Problems {
+            commit_ms,
             warnings: Vec::from_iter(warnings),
             failures: faults::merge(failures.into_iter()),
         }
@@ -106,6 +114,7 @@ impl ApiContext {
                 router: served.contains(&Role::Router),
                 answering,
                 counts: pong.counts,
+                commit_ms: pong.commit_ms,
             }
         });
         let nodes = Vec::from_iter(nodes);

@@ -6,7 +6,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use crate::shard::Route;
-use crate::throttle::{Lookahead, SLOWEST_COMMIT};
+use crate::throttle::{Lookahead, SLACK, SLOWEST_COMMIT};
 
 /// Each commit moves the estimate an eighth of the way, as in TCP.
 const SMOOTHING: u32 = 8;
@@ -23,6 +23,8 @@ const SAMPLES_PER_PERIOD: u32 = 8;
 pub struct RoundTrips {
     commit: Mutex<Option<Duration>>,
     usual: [Mutex<Shortest>; 2],
+    /// When an acknowledgement was last later than the slack, and how long it took.
+    last_stall: Mutex<Option<(Instant, Duration)>>,
 }
 
 #[derive(Default)]
@@ -44,6 +46,17 @@ impl RoundTrips {
         self.commit.lock().unwrap().unwrap_or_default()
     }
 
+    /// As the API shows it, to a tenth.
+    pub fn commit_ms(&self) -> f64 {
+        (self.commit().as_secs_f64() * 10_000.0).round() / 10.0
+    }
+
+    /// How long an acknowledgement took that has lately cost keys some of their rate.
+    pub fn recent_stall(&self) -> Option<Duration> {
+        let (at, took) = (*self.last_stall.lock().unwrap())?;
+        (at.elapsed() < 2 * PERIOD).then_some(took)
+    }
+
     pub fn lookahead(&self) -> Lookahead {
         Lookahead::for_commits_of(self.commit())
     }
@@ -59,6 +72,9 @@ impl RoundTrips {
     /// no delay, and so does not bring the next runs closer to these.
     pub fn add_acknowledgement(&self, route: Route, sent: Instant) -> Duration {
         let (usual, took) = (self.usual(route), sent.elapsed());
+        if !usual.is_zero() && took > usual + SLACK {
+            *self.last_stall.lock().unwrap() = Some((Instant::now(), took));
+        }
         let mut known = self.usual[route as usize].lock().unwrap();
         let is_over = |&mut (_, since, count): &mut (_, Instant, u32)| {
             since.elapsed() > PERIOD && count >= SAMPLES_PER_PERIOD

@@ -35,6 +35,8 @@ pub struct NodeSummary {
     pub router: bool,
     pub answering: bool,
     pub counts: Counts,
+    /// How long its latest commits have taken.
+    pub commit_ms: f64,
 }
 
 // Requests refuse unknown fields: a misspelt `key` would otherwise mean all keys.

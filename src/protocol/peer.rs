@@ -63,6 +63,7 @@ pub struct Pong {
     pub counts: Counts,
     /// The hash of the file that it was started with.
     pub file: Option<u64>,
+    pub commit_ms: f64,
 }
 
 /// What a node's router has seen since the process started.

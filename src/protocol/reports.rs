@@ -62,6 +62,8 @@ pub struct Overview {
 /// What an operator should look into.
 #[derive(Debug, Default, Serialize, Deserialize, ToSchema)]
 pub struct Problems {
+    /// How long the latest commits have taken, on the node where they are slowest.
+    pub commit_ms: f64,
     /// What is wrong, in words.
     pub warnings: Vec<String>,
     /// Expressions that have failed in the last 24 hours, the latest first.
@@ -137,6 +139,11 @@ pub struct KeyStatus {
     /// More than the key's throttle has a say in these two times.
     pub estimate: bool,
     pub waiting_since: Option<Time>,
+    /// How long the latest commits of the key's node have taken.
+    pub commit_ms: f64,
+    /// Why they keep the key under its rate, if they do.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub slowed_by_commits: Option<String>,
 }
 
 #[derive(Debug, Deserialize, ToSchema)]

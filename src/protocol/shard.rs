@@ -74,6 +74,8 @@ pub struct FoundRun {
 pub struct Status {
     pub at: Time,
     pub line: LineStatus,
+    pub commit_ms: f64,
+    pub slowed_by_commits: Option<String>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -53,7 +53,10 @@ impl Pace {
 impl Shard {
     /// Whether the next record carries a piece of a snapshot, for which all lines must hibernate.
     pub fn snapshot_is_due(&self) -> bool {
-        let runs = self.totals().map(|(_, totals)| totals.waiting + totals.running).sum();
+        let runs = self
+            .totals()
+            .map(|(_, totals)| totals.waiting + totals.running + totals.cancelled)
+            .sum();
         self.snapshots.is_due(runs, self.lines.len())
     }
 
@@ -144,7 +147,7 @@ impl Shard {
         (self.last_record.is_being_sent, self.last_record.confirm_at) =
             (false, now + CONFIRM_DELAY);
         self.broker.handle_departures(record);
-        self.broker.handle_sent(record, at);
+        self.broker.handle_sent(record, at, now);
         let deaths = record.departures().filter(|(_, it)| it.is_dead_letter());
         self.latest_death =
             deaths.map(|(_, it)| it.run.event.sequence()).fold(self.latest_death, Ord::max);

@@ -55,6 +55,7 @@ pub(super) struct Flights {
     /// Until then, the stream is known to take runs.
     trusted_until: Time,
     careful_until: Time,
+    pub last_sent: Time,
     /// Cleared runs may be sent until then. After that, another owner may have taken over.
     pub owned_until: Time,
 }
@@ -125,6 +126,10 @@ impl Shard {
         self.flights.careful_until = self.flights.careful_until.max(until);
     }
 
+    pub fn is_careful(&self, now: Time) -> bool {
+        now < self.flights.careful_until
+    }
+
     /// Whether the runs that a commit clears would have to wait for each other, unless the driver
     /// finds that the stream has a leader.
     pub fn doubts_stream_for(&self, commit: &Commit, now: Time) -> bool {
@@ -192,6 +197,7 @@ impl Shard {
             }
             let record =
                 Arc::new(Record { at: now, marks: self.marks, lines, ..Record::default() });
+            self.flights.last_sent = now;
             self.broker.handle_departures(&record);
             window.cost += runs.iter().map(|run| run.info.cost()).sum::<u32>();
             window.unacknowledged.push_back(Unacknowledged {
@@ -230,7 +236,7 @@ impl Shard {
         if has_worked {
             self.trust_stream(flight.record.at);
         }
-        self.broker.handle_sent(&flight.record, at);
+        self.broker.handle_sent(&flight.record, at, now);
         if at > flight.charged_at + SLACK {
             self.charge_for_lateness(route, &flight, at, now);
         }

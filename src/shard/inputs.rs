@@ -6,28 +6,30 @@ use std::collections::BTreeMap;
 
 use super::{CancelOutcome, LimitFeedback, Record, Shard};
 use crate::model::{EventPosition, FunctionName, Key, LineId, RunId, Time};
-use crate::throttle::{AttemptId, BodyRef, Control, Input, Place, Rules, Run, Units, WorkerReply};
+use crate::throttle::{AttemptId, BodyRef, Control, Input, Place, Rules, Run, WorkerReply};
 
 impl Shard {
     /// Replaces the rules of all functions. Every line must be hibernating.
     pub fn handle_rules(&mut self, mut rules: BTreeMap<FunctionName, Rules>, now: Time) {
         self.lines.assert_all_hibernate();
         rules.keys().for_each(|name| _ = self.function_mut(name));
-        let mut changed = Vec::new();
+        let (mut changed, last_charge) =
+            (Vec::new(), self.last_record.at.max(self.flights.last_sent));
         for (name, function) in &mut self.functions {
             let new = rules.remove(name);
             let old = std::mem::replace(&mut function.configured, new);
             if old != new {
                 changed.push(name.clone());
             }
-            // A shard that hears late of a raise has charged by the old meter meanwhile. By the
-            // new one, those charges would count as partly repaid from the start.
-            if let (Some(new), Some(old)) =
-                (new.and_then(|it| it.meter), old.and_then(|it| it.meter))
-                && let lead = new.lead_over(&old, self.last_record.at)
-                && lead > Units::default()
+            // A shard that hears late of a new rate has charged by the old meter meanwhile. By a
+            // faster one, those charges would count as partly repaid from the start. By a slower
+            // one, a key would stand still for all that it had rightly sent.
+            let meters = old.and_then(|it| it.meter).zip(new.and_then(|it| it.meter));
+            if let Some((old, new)) =
+                meters.filter(|(old, new)| old != new && last_charge > new.since())
             {
-                self.lines.of_function(name).for_each(|line| line.postpone(lead));
+                let (from, to) = (old.reading(last_charge), new.reading(last_charge));
+                self.lines.of_function(name).for_each(|line| line.rebase(from, to));
             }
         }
         for name in &changed {

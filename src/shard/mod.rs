@@ -127,6 +127,8 @@ pub struct Totals {
     pub lines: u64,
     pub waiting: u64,
     pub running: u64,
+    /// Runs whose dead letters are yet to be written.
+    pub cancelled: u64,
 }
 
 #[derive(Debug, Default)]

@@ -233,6 +233,7 @@ impl Shard {
         let function = self.functions.get_mut(&entry.id.function);
         let function = function.expect("a function outlasts its lines");
         function.totals.waiting = function.totals.waiting + outlook.waiting - old.waiting;
+        function.totals.cancelled = function.totals.cancelled + outlook.cancelled - old.cancelled;
         function.totals.running =
             function.totals.running + u64::from(outlook.running) - u64::from(old.running);
         function.permit_waiters.update(index, &old, &outlook);

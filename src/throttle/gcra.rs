@@ -131,11 +131,6 @@ impl Meter {
         self.base.plus(self.refill().units_in(at.since(self.since)))
     }
 
-    /// How much more this meter reads at `at` than the `old` one, which it replaces.
-    pub fn lead_over(&self, old: &Self, at: Time) -> Units {
-        if at > self.since { self.reading(at).minus(old.reading(at)) } else { Units::default() }
-    }
-
     /// When a key whose bucket is empty at `now` has a full one again.
     pub fn repays_a_burst_at(&self, now: Time) -> Time {
         self.time_of(self.reading(now).plus(self.burst()))
@@ -207,8 +202,9 @@ impl Bucket {
         self.repaid_at = self.repaid_at.min(empty).max(before);
     }
 
-    pub fn postpone(&mut self, by: Units) {
-        self.repaid_at = self.repaid_at.plus(by);
+    /// Keeps what is owed, when a meter that reads `from` is replaced by one that reads `to`.
+    pub fn rebase(&mut self, from: Units, to: Units) {
+        self.repaid_at = self.repaid_at.plus(to).minus(from);
     }
 
     pub fn full_at(&self, meter: &Meter) -> Time {

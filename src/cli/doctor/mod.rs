@@ -72,7 +72,8 @@ impl Doctor {
         }
         let server = probe.client.server_info();
         let (name, round_trip) = (&server.server_name, brief(round_trip));
-        let (survey, nodes) = tokio::join!(streams::survey(probe), nodes(probe));
+        let cluster = async { probe.request(probe.names.api("nodes"), &json!({})).await };
+        let (survey, cluster) = tokio::join!(streams::survey(probe), cluster);
         let replicas = self.replicas.map_or(survey.replicas(), usize::from);
         let version = match check_server(&server, replicas) {
             Ok(()) => Check("version").ok(format!("NATS {}", server.version)),
@@ -86,14 +87,16 @@ impl Doctor {
             survey.storage(),
         ]);
         findings.push(permissions::check(probe, self.role).await);
-        findings.extend([clock::check(probe, &survey).await, nodes]);
+        let commits = cluster.as_ref().ok().and_then(commits);
+        findings.extend([clock::check(probe, &survey).await, nodes(cluster)]);
+        findings.extend(commits);
         findings
     }
 }
 
-async fn nodes(probe: &Probe) -> Finding {
+fn nodes(cluster: Result<NodesReply, NoReply>) -> Finding {
     let check = Check("nodes");
-    match probe.request(probe.names.api("nodes"), &json!({})).await {
+    match cluster {
         Ok(NodesReply { ready: true, nodes, .. }) => {
             check.ok(format!("every shard is served, by {}", counted(nodes.len() as u64, "node")))
         }
@@ -104,4 +107,21 @@ async fn nodes(probe: &Probe) -> Finding {
             "Start one with `weir serve`, or check --namespace.",
         ),
     }
+}
+
+/// Only nodes can measure it, since a commit is a write to their journal.
+fn commits(cluster: &NodesReply) -> Option<Finding> {
+    /// The most for which a key is promised its rate (G3).
+    const PROMISED_MS: f64 = 50.0;
+    let slowest = cluster.nodes.iter().max_by(|a, b| a.commit_ms.total_cmp(&b.commit_ms))?;
+    let (check, fact) =
+        (Check("commits"), format!("a commit takes {} ms on {}", slowest.commit_ms, slowest.id));
+    Some(match slowest.commit_ms <= PROMISED_MS {
+        true => check.ok(fact),
+        false => check.warning(
+            format!("{fact}, and above {PROMISED_MS} ms keys may fall short of their rates"),
+            "Move the nodes closer to NATS, or give NATS faster disks. `weir status --function` \
+             says whether a key is slowed.",
+        ),
+    })
 }

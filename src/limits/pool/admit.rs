@@ -158,7 +158,7 @@ impl Pool {
             due: now,
             grantee,
             // A shard reports once the run is acknowledged and its round has ended.
-            report_by: (scheduled > now).then(|| scheduled + 2 * self.lookahead().for_grants()),
+            report_by: (scheduled > now).then(|| scheduled + 2 * self.lookahead.for_grants()),
         };
         if grantee.is_some() {
             self.plan_to_carry(&lease);

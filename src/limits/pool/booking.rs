@@ -33,14 +33,14 @@ impl Pool {
 
     /// All waiters have the lookahead of the most distant. If a near one booked less far ahead, the
     /// time in between would go unused.
-    pub(super) fn lookahead(&self) -> Lookahead {
-        let of_shards = self.sessions.values().map(|session| session.offer.lookahead);
-        of_shards.fold(self.own_lookahead, Lookahead::max)
+    pub(super) fn update_lookahead(&mut self) {
+        let waiting = self.sessions.values().filter(|session| session.is_waiting());
+        self.lookahead = waiting.map(|it| it.offer.lookahead).fold(self.own_lookahead, Ord::max);
     }
 
     /// Whether the claim takes a rate whose burst is too small for the grants on their way.
     pub(super) fn needs_booking(&self, demands: &[Demand]) -> bool {
-        let journey = 2 * self.lookahead().for_grants();
+        let journey = 2 * self.lookahead.for_grants();
         demands.iter().any(|demand| self.is_tight(demand, journey))
     }
 
@@ -52,7 +52,7 @@ impl Pool {
         order: Order,
         earliest: Time,
     ) -> Result<Time, NotYet<'a>> {
-        let (reach, mut is_held_up) = (self.lookahead().for_grants(), false);
+        let (reach, mut is_held_up) = (self.lookahead.for_grants(), false);
         let is_rate =
             |demand: &Demand| self.spec_for(demand).is_some_and(|spec| spec.algorithm.drains());
         for demand in demands.iter().filter(|&demand| is_rate(demand)) {

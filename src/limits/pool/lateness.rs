@@ -6,6 +6,7 @@
 //! distance.
 
 use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
 
 use super::leases::select;
 use super::{Grantee, Lease, Pool};
@@ -24,14 +25,21 @@ impl Pool {
     /// commit let them hear of their grants.
     pub fn answered_late(&mut self, after_charge: u64, at: Time) {
         let callers = select(self.leases.after(after_charge), |it| it.holder.is_caller());
-        self.move_charges(&callers, at, Lease::is_needed);
+        self.move_charges(&callers, at..=at, Lease::is_needed);
     }
 
-    /// Counts those leases as reported, and as used at `at`. Only the leases to `keep` remain.
-    pub(super) fn move_charges(&mut self, leases: &[u64], at: Time, keep: fn(&Lease) -> bool) {
+    /// Counts those leases as reported, and as used within `span`. A rate counts from its start.
+    /// A window has no slack, and counts from its end. Only the leases to `keep` remain.
+    pub(super) fn move_charges(
+        &mut self,
+        leases: &[u64],
+        span: RangeInclusive<Time>,
+        keep: fn(&Lease) -> bool,
+    ) {
+        let (at, latest) = span.into_inner();
         let mut used = BTreeMap::<BucketId, u64>::new();
         for &number in leases {
-            let Some(mut lease) = self.remove_and_move_in_windows(number, at) else { continue };
+            let Some(mut lease) = self.remove_and_move_in_windows(number, latest) else { continue };
             for demand in lease.chosen(lease.unsettled) {
                 *used.entry(demand.bucket.clone()).or_default() += demand.weight;
             }
@@ -42,7 +50,7 @@ impl Pool {
         }
         // Runs that are sent together count together, even if only the first of them is late.
         for (id, units) in used {
-            if self.lookahead().is_on() {
+            if self.lookahead.is_on() {
                 // A waiter may need the report before it can be booked.
                 self.queues.wake(&id, self.now);
             }
@@ -63,7 +71,7 @@ impl Pool {
         let is_its = |it: Grantee| owner.answers_for(it.shard, it.epoch);
         let mut lost = select(self.leases.unreported(), |it| it.grantee.is_some_and(is_its));
         lost.retain(|number| known.binary_search(number).is_err());
-        self.move_charges(&lost, self.now, Lease::is_needed);
+        self.move_charges(&lost, self.now..=self.now, Lease::is_needed);
     }
 
     /// Carries the charges of unreported grants into the present window, so that they do not

@@ -44,6 +44,7 @@ pub struct Pool {
     limits: Arc<Limits>,
     now: Time,
     own_lookahead: Lookahead,
+    lookahead: Lookahead,
     /// The number of the latest charge, which is also its lease's.
     charges: u64,
     /// The holds on whole limits. A partition's own holds are in its bucket.
@@ -75,6 +76,7 @@ impl Pool {
     /// Moves time on, never back, and does what has fallen due.
     pub fn advance(&mut self, now: Time) {
         self.now = self.now.max(now);
+        self.update_lookahead();
         self.end_overdue_bookings();
         self.carry_unreported();
         self.expire_sessions();

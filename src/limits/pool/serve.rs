@@ -77,7 +77,7 @@ impl Pool {
                     outcome = self.grant(&claim, at, None).map(|_| Vec::new())
                 }
                 Ok(_) => {}
-                Err(_) => early = self.lookahead().for_grants(),
+                Err(_) => early = self.lookahead.for_grants(),
             }
         }
         let outcome = match outcome {
@@ -107,7 +107,7 @@ impl Pool {
         }
         let Some(session) = self.sessions.get(&shard) else { return Ok(None) };
         let (grantee, has_credit) = (session.grantee(), session.has_credit());
-        let (lookahead, not_before) = (self.lookahead(), session.not_before(request, timing));
+        let (lookahead, not_before) = (self.lookahead, session.not_before(request, timing));
         let reach = lookahead.for_grants();
         if not_before > self.now + reach {
             let head = Head { order, due: not_before - reach, kept: Vec::new() };

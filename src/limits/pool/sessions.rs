@@ -29,6 +29,10 @@ pub(super) struct Session {
 }
 
 impl Session {
+    pub fn is_waiting(&self) -> bool {
+        self.deadline != Time::NEVER
+    }
+
     pub fn has_credit(&self) -> bool {
         self.unreported.len() < self.offer.credit as usize
     }
@@ -129,9 +133,9 @@ impl Pool {
                 }
             }
             ToPool::Withdraw { request } => _ = self.withdraw(&WaiterId::Line { shard, request }),
-            ToPool::Started { leases, at } => {
+            ToPool::Started { leases, at, acknowledged } => {
                 self.confirm(shard, &leases);
-                self.move_charges(&leases, at, Lease::is_needed);
+                self.move_charges(&leases, at..=acknowledged, Lease::is_needed);
             }
             ToPool::Unused { lease } => {
                 self.confirm(shard, &[lease]);

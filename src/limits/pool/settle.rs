@@ -68,7 +68,7 @@ impl Pool {
             Some((number, lease)) => {
                 // A subscriber can be quicker to complete a run than its shard is to report it.
                 if lease.grantee.is_some() && *settlement != Settlement::Release {
-                    self.move_charges(&[number], self.now, |_| true);
+                    self.move_charges(&[number], self.now..=self.now, |_| true);
                 }
                 self.end(number, settlement)
             }

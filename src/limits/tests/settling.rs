@@ -41,7 +41,7 @@ impl Rig {
         let [ClaimStatus::Granted { lease, at, .. }] = self.request(id, demands)[..] else {
             panic!("no grant")
         };
-        self.send(vec![ToPool::Started { leases: vec![lease], at }]);
+        self.send(vec![ToPool::Started { leases: vec![lease], at, acknowledged: at }]);
     }
 
     /// More claims than the pool has room for, each on `many`.

@@ -22,6 +22,7 @@ mod replies;
 mod round;
 mod search;
 mod sender;
+mod slowdown;
 mod time;
 mod unsent;
 mod workers;

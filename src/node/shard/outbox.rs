@@ -16,7 +16,7 @@ use tokio::time::{Instant, sleep};
 
 use super::bodies::Entries;
 use super::search::{search, trusts_ids};
-use super::unsent::{Outgoing, Unsent};
+use super::unsent::{Depth, Outgoing, Unsent};
 use crate::model::Time;
 use crate::node::journal::Journal;
 use crate::node::retrying_store::{Backoff, SECOND_OPINION_AFTER};
@@ -55,8 +55,8 @@ impl Floors {
         (marks.runs_floor, marks.dead_floor) = (self.runs.load(Relaxed), self.dead.load(Relaxed));
     }
 
-    pub fn note_run(&self, seq: u64) {
-        self.runs.fetch_max(seq, Relaxed);
+    pub fn note(&self, stream: Stream, seq: u64) {
+        self.of(stream).fetch_max(seq, Relaxed);
     }
 
     fn of(&self, stream: Stream) -> &AtomicU64 {
@@ -65,7 +65,7 @@ impl Floors {
 }
 
 pub struct Stored {
-    /// When the last message was stored, less the time that it usually takes to get there.
+    /// When the last run was stored, less the time that it usually takes to get there.
     pub at: Time,
     /// The runs that a full stream has not taken.
     pub returned: Vec<Outgoing>,
@@ -127,11 +127,16 @@ impl Outbox {
                 continue;
             }
             let is_careful = self.context.now() < self.careful_until;
-            let depth = if fits && unsent.went_smoothly && !is_careful { usize::MAX } else { 1 };
-            let failure = if doubt.is_none() && !is_careful && unsent.is_all_runs() {
-                self.store_next_new(&mut unsent, depth, journal.id_round).await.err()
-            } else {
-                self.store_next(&mut unsent, depth, journal.id_round).await
+            let depth = match fits && !is_careful {
+                true if unsent.went_smoothly => Depth::All,
+                true => Depth::OneRun,
+                false => Depth::One,
+            };
+            let failure = match unsent.only_stream().filter(|_| doubt.is_none() && !is_careful) {
+                Some(stream) => {
+                    self.store_next_new(&mut unsent, stream, depth, journal.id_round).await.err()
+                }
+                None => self.store_next(&mut unsent, depth, journal.id_round).await,
             };
             let Some(error) = failure else {
                 unconfirmed_since = None;
@@ -169,32 +174,35 @@ impl Outbox {
         self.has_room_for(runs, unsent.messages().map(Outgoing::bytes).sum::<u64>() - runs)
     }
 
-    /// The quick way, for runs that were never sent. After a failure, all of them count as unsent.
+    /// The quick way, for messages that were never sent. After a failure, all of them count as unsent.
     async fn store_next_new(
         &self,
         unsent: &mut Unsent,
-        depth: usize,
+        stream: Stream,
+        depth: Depth,
         id_round: u32,
     ) -> Result<(), StoreError> {
         let context = &self.context;
         let (messages, sent) = (unsent.next_messages(context, depth, id_round), Instant::now());
         let last = context.nats.once().send_new(messages).await.await;
         unsent.went_smoothly = last.is_ok();
-        context.floors.note_run(last?);
-        unsent.last_stored =
-            context.now() - context.round_trips.add_acknowledgement(Route::Stream, sent);
+        context.floors.note(stream, last?);
+        if stream == Stream::Runs {
+            let usual = context.round_trips.add_acknowledgement(Route::Stream, sent);
+            unsent.last_stored = context.now() - usual;
+        }
         unsent.lines.retain_mut(|line| {
-            line.drain(..depth.min(line.len()));
+            line.drain(..depth.of(line));
             !line.is_empty()
         });
         Ok(())
     }
 
-    /// Sends up to `depth` messages of each key. Returns the failure that matters most.
+    /// Sends the next messages of each key. Returns the failure that matters most.
     async fn store_next(
         &self,
         unsent: &mut Unsent,
-        depth: usize,
+        depth: Depth,
         id_round: u32,
     ) -> Option<StoreError> {
         let context = &self.context;
@@ -204,16 +212,18 @@ impl Outbox {
         let mut failure = None;
         let (mut stored_a_run, mut met_known_id) = (false, false);
         for line in &mut unsent.lines {
-            let mut outcomes = outcomes.by_ref().take(line.len().min(depth));
+            let mut outcomes = outcomes.by_ref().take(depth.of(line));
             line.retain(|outgoing| match outcomes.next() {
                 Some(Ok(Ack { seq, duplicate })) => {
-                    context.floors.of(outgoing.stream()).fetch_max(seq, Relaxed);
+                    context.floors.note(outgoing.stream(), seq);
                     stored_a_run |= outgoing.death.is_none();
                     met_known_id |= duplicate;
-                    if !duplicate {
-                        unsent.last_stored = at;
-                    } else if outgoing.death.is_none() {
-                        unsent.last_duplicate = unsent.last_duplicate.max(Some(seq));
+                    match (&outgoing.death, duplicate) {
+                        (None, false) => unsent.last_stored = at,
+                        (None, true) => {
+                            unsent.last_duplicate = unsent.last_duplicate.max(Some(seq))
+                        }
+                        (Some(_), _) => {}
                     }
                     false
                 }

@@ -17,13 +17,14 @@ use super::keys::Keys;
 use super::observe::observe;
 use super::sender::Sent;
 use super::time::ShardTime;
-use super::unsent::Unsent;
+use super::unsent::{Depth, Unsent};
 use super::workers::{Delivery, Echo, Workers};
 use crate::cluster::ShardId;
 use crate::model::Time;
 use crate::node::clock::sleep_towards;
 use crate::node::role::ready_now;
 use crate::node::{Halt, ShardContext};
+use crate::protocol::Stream;
 use crate::shard::{Flight, Job, LineIndex, Record, Route, Shard};
 use crate::store::{self, Acknowledgement, StoreError};
 use crate::throttle::BodyRef;
@@ -201,9 +202,9 @@ impl Pacer {
             return self.requests.push_back((echo, flight));
         }
         let (unsent, sent) = (Unsent::of(&flight.record, &flight.entries), Instant::now());
-        let acknowledgement = match unsent.is_all_runs() {
+        let acknowledgement = match unsent.only_stream() == Some(Stream::Runs) {
             true => {
-                let messages = unsent.next_messages(&self.context, usize::MAX, 0);
+                let messages = unsent.next_messages(&self.context, Depth::All, 0);
                 self.context.nats.once().send_new(messages).await
             }
             false => {
@@ -219,7 +220,7 @@ impl Pacer {
         let (flight, sent) = self.unanswered.pop_front().expect("each flight has one answer");
         match outcome {
             Ok(last) if self.failed.is_empty() => {
-                self.context.floors.note_run(last);
+                self.context.floors.note(Stream::Runs, last);
                 let usual = self.context.round_trips.add_acknowledgement(Route::Stream, sent);
                 let sent = Sent::new(self.context.now() - usual, flight.entries);
                 self.land(Route::Stream, &flight.record, &sent);

@@ -6,6 +6,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::ShardActor;
+use super::slowdown::slowdown;
 use crate::model::{BlockerCode, EventPosition, FunctionName, LineId, Time};
 use crate::node::Halt;
 use crate::node::requests::REPLY_TIMEOUT;
@@ -98,10 +99,15 @@ impl ShardActor {
             }
             Query::LocateRun(query) => caller.reply::<LocateRun>(self.locate(query).await?),
             Query::GetStatus(GetStatus { line }) => {
+                let (context, is_careful) =
+                    (self.context.clone(), self.pacer.shard.is_careful(self.now()));
                 let status = |View { line, rules, at, permit_blocker }: View| {
-                    let mut line = line.status(&rules, at);
+                    let is_going = line.waiting() > 0 && !line.controls(&rules).holds.is_active(at);
+                    let (mut line, trips) = (line.status(&rules, at), &context.round_trips);
+                    let slowed_by_commits =
+                        slowdown(&rules, trips, is_careful).filter(|_| is_going);
                     line.next = line.next.with_permit_blocker(permit_blocker);
-                    Status { at, line }
+                    Status { at, line, commit_ms: trips.commit_ms(), slowed_by_commits }
                 };
                 caller.reply::<GetStatus>(self.view(&line, status).await?)
             }

@@ -3,6 +3,8 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use itertools::Itertools;
+
 use super::bodies::{BODY_IS_GONE, Entries};
 use crate::model::{DeadReason, Death, LineId, Time};
 use crate::node::Context;
@@ -67,10 +69,11 @@ fn without_body(line: &LineId, run: &RunInfo) -> Arc<Entry> {
     Arc::new(Entry { function, key, event, enqueued, fate, payload: Payload::default() })
 }
 
-/// The messages of one record that are not known to be stored, by key.
+/// The messages of one record that are not known to be stored.
 pub struct Unsent {
+    /// Each holds one key's runs, or its dead letters, and none is empty.
     pub lines: Vec<VecDeque<Outgoing>>,
-    /// When the last message that is no longer here was stored, or later.
+    /// When the last run that is no longer here was stored, or later.
     pub last_stored: Time,
     /// The last run that turned out to have been stored by an earlier try.
     pub last_duplicate: Option<u64>,
@@ -82,11 +85,10 @@ pub struct Unsent {
 impl Unsent {
     pub fn of(record: &Record, entries: &Entries) -> Self {
         let mut entries = entries.iter().cloned();
-        let lines = record.lines.iter().map(|line| {
+        let lines = record.lines.iter().flat_map(|line| {
             let departures = line.departures.iter().zip(entries.by_ref());
-            VecDeque::from_iter(
-                departures.filter_map(|(it, entry)| Outgoing::of(&line.id, it, entry)),
-            )
+            let messages = departures.filter_map(|(it, entry)| Outgoing::of(&line.id, it, entry));
+            <[VecDeque<_>; 2]>::from(messages.partition(|it| it.death.is_none()))
         });
         let lines = lines.filter(|line| !line.is_empty()).collect();
         Self { lines, last_stored: Time::ZERO, last_duplicate: None, went_smoothly: false }
@@ -100,25 +102,37 @@ impl Unsent {
         self.messages().filter(|outgoing| outgoing.stream() == Stream::Runs)
     }
 
-    pub fn is_all_runs(&self) -> bool {
-        self.messages().all(|outgoing| outgoing.stream() == Stream::Runs)
+    /// The stream that all the messages are for, if that is one.
+    pub fn only_stream(&self) -> Option<Stream> {
+        self.lines.iter().map(|line| line[0].stream()).all_equal_value().ok()
     }
 
     pub fn take_runs(&mut self) -> Vec<Outgoing> {
-        let mut runs = Vec::new();
-        self.lines.retain_mut(|line| {
-            let (taken, dead): (VecDeque<_>, _) = line.drain(..).partition(|it| it.death.is_none());
-            runs.extend(taken);
-            *line = dead;
-            !line.is_empty()
-        });
-        runs
+        self.lines.extract_if(.., |line| line[0].stream() == Stream::Runs).flatten().collect()
     }
 
-    /// The first `depth` messages of each key.
-    pub fn next_messages(&self, context: &Context, depth: usize, id_round: u32) -> Vec<Message> {
+    pub fn next_messages(&self, context: &Context, depth: Depth, id_round: u32) -> Vec<Message> {
         let (names, now) = (context.names(), context.now().to_string());
-        let messages = self.lines.iter().flat_map(|line| line.iter().take(depth));
+        let messages = self.lines.iter().flat_map(|line| line.iter().take(depth.of(line)));
         messages.map(|outgoing| outgoing.message(names, &now, id_round)).collect()
+    }
+}
+
+/// How many of a key's messages are sent without waiting for each other.
+#[derive(Clone, Copy)]
+pub enum Depth {
+    One,
+    /// Only the order of runs is promised, so dead letters need no first one to go ahead.
+    OneRun,
+    All,
+}
+
+impl Depth {
+    pub fn of(self, line: &VecDeque<Outgoing>) -> usize {
+        match self {
+            Self::One => 1,
+            Self::OneRun if line[0].stream() == Stream::Runs => 1,
+            Self::OneRun | Self::All => line.len(),
+        }
     }
 }

@@ -260,11 +260,15 @@ async fn a_failover_far_away_sends_no_run_twice_and_none_early() {
         let mut cluster = Cluster::at_distance(toml, FAR, 1).await;
         cluster.release(1, 2500).await;
         sleep(2 * SECOND + 17 * moment * MILLI).await;
+        let killed = cluster.nats.now();
         cluster.start_and_settle(0).await;
         sleep(8 * SECOND).await;
         assert!(cluster.arrivals().iter().map(|it| it.1).eq(0..2500), "{toml}");
-        let rate = Rate { limit: 500, period: SECOND, burst: 1 };
-        assert_never_too_fast(rate, cluster.arrival_times().into_iter().map(|at| (at, 1)), toml);
+        // When a client is killed, the server in memory gets all that was on its way at once.
+        let times = cluster.arrival_times().into_iter().map(|at| (at, 1));
+        let (before, after): (Vec<_>, Vec<_>) = times.partition(|&(at, _)| at <= killed);
+        assert!(before.len() > 200 && after.len() > 500);
+        assert_never_too_fast(Rate { limit: 500, period: SECOND, burst: 1 }, after, toml);
     }
 }
 
@@ -299,4 +303,24 @@ async fn a_new_run_does_not_wait_for_the_letters_of_a_cancel() {
     sleep(20 * SECOND).await;
     assert!(gaps(&cluster.arrival_times()[sent..]).all(|gap| gap < 100 * MILLI));
     assert_eq!(cluster.dead().len() + sent, 20_000);
+}
+
+#[tokio::test(start_paused = true)]
+async fn status_gives_the_commit_time_and_says_when_it_slows_a_key() {
+    for (more, link, why) in [
+        ("", FAR, None),
+        ("worker.concurrency = 2", FAR, Some("`concurrency`")),
+        ("", 110..=110, Some("over 200 ms")),
+    ] {
+        let cluster = Cluster::at_distance(&paced(100, more), link.clone(), 1).await;
+        let _worker = cluster.answer(|_| &[]).await;
+        cluster.release(1, 1000).await;
+        sleep(6 * SECOND).await;
+        let status = cluster.call("status", json!({ "function": "f" })).await;
+        let key = &status["keys"][0];
+        assert_eq!([&status["commit_ms"], &key["commit_ms"]], [2.0 * *link.end() as f64; 2]);
+        let said = key["slowed_by_commits"].as_str();
+        assert!(said.zip(why).map_or(said == why, |(said, why)| said.contains(why)), "{key}");
+        assert_eq!(status["warnings"].to_string().contains("200 ms"), *link.end() > 100);
+    }
 }

@@ -253,7 +253,7 @@ impl Broker {
     }
 
     /// Tells the pools when those departures were sent.
-    pub fn handle_sent(&mut self, record: &Record, at: Time) {
+    pub fn handle_sent(&mut self, record: &Record, at: Time, acknowledged: Time) {
         if self.used.is_empty() {
             return;
         }
@@ -264,9 +264,9 @@ impl Broker {
                 started.entry(pool).or_default().push(lease);
             }
         }
-        started
-            .into_iter()
-            .for_each(|(pool, leases)| self.send(pool, ToPool::Started { leases, at }));
+        started.into_iter().for_each(|(pool, leases)| {
+            self.send(pool, ToPool::Started { leases, at, acknowledged })
+        });
     }
 
     pub fn give_back_expired(&mut self, now: Time) {

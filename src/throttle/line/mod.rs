@@ -86,8 +86,8 @@ impl Line {
         runs.iter().for_each(|&run| self.insert(run));
     }
 
-    pub fn postpone(&mut self, by: Units) {
-        self.bucket.postpone(by);
+    pub fn rebase(&mut self, from: Units, to: Units) {
+        self.bucket.rebase(from, to);
     }
 
     pub fn summary(&self) -> Summary {

@@ -112,7 +112,8 @@ impl<'a> Chaos<'a> {
             let _ = timeout(Duration::from_millis(200), writes.next()).await;
         }
         if self.rng.bool() {
-            sleep(Duration::from_millis(self.rng.u64(..=self.story.plan.latency_ms * 2))).await;
+            sleep(Duration::from_millis(self.rng.u64(..=self.story.plan.latency_ms.end() * 2)))
+                .await;
         }
     }
 
@@ -199,7 +200,9 @@ impl<'a> Chaos<'a> {
                 Remedy::DeliverRequests
             }
             Fault::SlowNetwork => {
-                nats.change_faults(|faults| faults.latency_ms = 0..=rng.u64(30..SLOW_LATENCY_MS));
+                let longest = rng.u64(30..SLOW_LATENCY_MS);
+                story.longest_latency_ms = story.longest_latency_ms.max(longest);
+                nats.change_faults(|faults| faults.latency_ms = 0..=longest);
                 Remedy::SpeedUp
             }
             Fault::FullStorage => {
@@ -252,7 +255,7 @@ impl<'a> Chaos<'a> {
 
     fn apply(&mut self, remedy: Remedy) {
         let Story { cluster, plan, thaws, .. } = &mut *self.story;
-        let (nats, latency_ms) = (cluster.nats.clone(), plan.latency_ms);
+        let (nats, latency_ms) = (cluster.nats.clone(), plan.latency_ms.clone());
         match remedy {
             Remedy::Start(node) => cluster.start(node),
             Remedy::RestartAll => (0..plan.nodes).for_each(|node| cluster.start(node)),
@@ -273,7 +276,7 @@ impl<'a> Chaos<'a> {
             Remedy::StartWorker(number) => self.story.start_worker(number),
             Remedy::DeliverAcks => nats.change_faults(|faults| faults.lost_acks = 0.0),
             Remedy::DeliverRequests => nats.change_faults(|faults| faults.dropped_requests = 0.0),
-            Remedy::SpeedUp => nats.change_faults(|faults| faults.latency_ms = 0..=latency_ms),
+            Remedy::SpeedUp => nats.change_faults(|faults| faults.latency_ms = latency_ms),
             Remedy::FreeStorage => nats.change_faults(|faults| faults.storage_full = false),
             Remedy::AcceptWrites => nats.change_faults(|faults| {
                 (faults.account_room, faults.refused_writes) = (Some(CRAMPED_ROOM), 0.0);

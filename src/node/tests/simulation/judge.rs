@@ -14,6 +14,7 @@ use crate::model::{Headers, RunId, Time};
 use crate::protocol::{Stream, header, read_reply_address};
 use crate::store::Stored;
 use crate::store::memory::Overheard;
+use crate::throttle::SLOWEST_COMMIT;
 
 pub const SLACK: Duration = Duration::from_millis(25);
 
@@ -21,6 +22,7 @@ pub const SLACK: Duration = Duration::from_millis(25);
 pub enum Promise {
     NothingLost,
     NeverTooFast,
+    NeverTooSlow,
     WithinLimits,
     InOrder,
     Once,
@@ -104,7 +106,8 @@ impl<'a> Evidence<'a> {
             sighting(place, at, message.subject.rsplit('.').next(), &message.headers, message.body)
         };
         let nats = &story.cluster.nats;
-        let runs = nats.contents(Stream::Runs).into_iter().map(run);
+        let runs = nats.contents(Stream::Runs).into_iter();
+        let runs = runs.filter(|run| !run.subject.ends_with(".probe")).map(run);
         let dead = nats.contents(Stream::Dead).into_iter().map(dead);
         let requests = nats.overheard().into_iter().map(request);
         Self { story, sightings: runs.chain(dead).chain(requests).collect() }
@@ -211,7 +214,7 @@ impl<'a> Evidence<'a> {
 
     /// A leaky bucket for each key, which overflows exactly if some span holds too much.
     fn is_never_too_fast(&self) -> Result<(), Breach> {
-        let slack = SLACK + self.story.cluster.history().clock_lag;
+        let slack = SLACK + self.story.cluster.history().clock_lag + self.usual_round_trip();
         let (mut admissions, mut buckets) = (Vec::from_iter(self.admissions()), BTreeMap::new());
         admissions.sort_by_key(|seen| seen.at);
         for seen in admissions {
@@ -250,8 +253,13 @@ impl<'a> Evidence<'a> {
         };
         let skew = self.story.cluster.history().clock_lag;
         let rated = stored(&["paced", "free", "weighted", "expiring"]);
-        limits::judge_stored(&rated, &stored(&["free"]), skew)?;
+        limits::judge_stored(&rated, &stored(&["free"]), skew, self.usual_round_trip())?;
         limits::judge(&grants, raised, skew)
+    }
+
+    /// The most that a node may have taken as usual. Runs on the wire may bunch by that much.
+    fn usual_round_trip(&self) -> Duration {
+        Duration::from_millis(2 * self.story.longest_latency_ms).min(SLOWEST_COMMIT)
     }
 
     /// Goes by all configurations so far, since a node that is cut off may not know the latest.

@@ -150,11 +150,16 @@ pub fn judge(grants: &[Grant], raised: Time, skew: Duration) -> Result<(), Breac
 }
 
 /// By the times at which runs were stored, in order, however long after their grants that was.
-pub fn judge_stored(rated: &[Time], spanned: &[Time], skew: Duration) -> Result<(), Breach> {
+pub fn judge_stored(
+    rated: &[Time],
+    spanned: &[Time],
+    skew: Duration,
+    round_trip: Duration,
+) -> Result<(), Breach> {
     let (second, mut due) = (Duration::from_secs(1), Time::ZERO);
     let breach = |limit, at| Promise::WithinLimits.breach(format!("`{limit}` is exceeded at {at}"));
     for &at in rated {
-        if at + SLACK + skew < due {
+        if at + SLACK + skew + round_trip < due {
             return Err(breach("rate", at));
         }
         due = due.max(at) + second / RATE;

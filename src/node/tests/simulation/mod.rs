@@ -8,6 +8,7 @@ mod chaos;
 mod judge;
 mod limits;
 mod plan;
+mod rate;
 mod slots;
 mod storage;
 mod story;

@@ -1,5 +1,6 @@
 //! What a seed decides before anything runs: the cluster, its configurations and its events.
 
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -65,7 +66,10 @@ pub struct Plan {
     /// Its events take up more than the lowest cap of their stream.
     is_bulky: bool,
     pub max_payload: usize,
-    pub latency_ms: u64,
+    /// One way.
+    pub latency_ms: RangeInclusive<u64>,
+    /// The rate of the function `probe`, whose backlog comes once all is healed.
+    pub probe_rate: u32,
     pub duplicate_window: Duration,
     /// In the order of their times, and numbered by their place here.
     pub events: Vec<Event>,
@@ -116,7 +120,9 @@ impl Plan {
             if is_limited { format!("limits = [{limits}]\n") } else { String::new() }
         };
         let shared = takes(&format!("'rate', {{ name = 'tenant', partition = {KEY} }}"));
+        let probe_rate = rng.u32(20..120);
         let throttles = [
+            probe(probe_rate, is_limited),
             function(&PAIR, 0, &throttle(rng.u32(2..40), rng.u32(1..5), KEY)) + &shared,
             function(&PAIR, 1, &takes("'rate', 'span'")),
             function(&RANKED, 0, &throttle(rng.u32(10..60), rng.u32(3..12), KEY)) + &shared,
@@ -134,7 +140,10 @@ impl Plan {
             is_bulky: load == Load::Bulky,
             shards: if load == Load::Mixed || is_limited { rng.u16(1..=4) } else { 1 },
             max_payload: rng.choice([32 << 10, 1 << 20]).unwrap(),
-            latency_ms: rng.choice([1, 2, 5, 15]).unwrap(),
+            latency_ms: rng
+                .choice([0..=1, 0..=2, 0..=5, 0..=15, 5..=5, 3..=8, 18..=25, 25..=25])
+                .unwrap(),
+            probe_rate,
             duplicate_window: Duration::from_secs(rng.choice([10, 120]).unwrap()),
             events,
             fixed: throttles.concat(),
@@ -181,6 +190,16 @@ fn function(kind: &Kind, index: usize, rest: &str) -> String {
     format!("[functions.{name}]\non = '{event}'\n{priority}{rest}")
 }
 
+/// Its rate is that of a throttle, or of a named limit with a burst of 1.
+fn probe(per_second: u32, is_limited: bool) -> String {
+    let table = if is_limited {
+        "limits = ['probe']\n[limits.probe]"
+    } else {
+        "[functions.probe.throttle]"
+    };
+    format!("[functions.probe]\n{table}\nlimit = {per_second}\nperiod = 1\n")
+}
+
 fn shaky(rng: &mut Rng, stage: Stage) -> String {
     let (burst, rest) = match if stage == Stage::Mistake { rng.u8(..5) } else { 0 } {
         0 => (4, ""),
@@ -189,7 +208,7 @@ fn shaky(rng: &mut Rng, stage: Stage) -> String {
         3 => (4, "max_wait = '300ms'\n"),
         _ => return String::new(),
     };
-    function(&RISKY, 1, &(throttle(12, burst, KEY) + rest))
+    function(&RISKY, 1, &(throttle(6, burst, KEY) + rest))
 }
 
 fn throttle(per_second: u32, burst: u32, key: &str) -> String {

@@ -14,7 +14,7 @@ use super::judge::{Breach, Evidence, Promise};
 use super::limits::Callers;
 use super::plan::{Plan, SLOW, Stage};
 use super::workers::{Finished, Worker};
-use super::{slots, storage};
+use super::{rate, slots, storage};
 use crate::cluster::ShardId;
 use crate::config::Config;
 use crate::model::Time;
@@ -65,6 +65,8 @@ pub struct Story {
     applies: Vec<JoinHandle<bool>>,
     /// When frozen nodes woke.
     pub thaws: Vec<Time>,
+    /// One way, at any time of the story.
+    pub longest_latency_ms: u64,
     counts: BTreeMap<String, usize>,
 }
 
@@ -105,7 +107,7 @@ impl Story {
         let nats = MemoryNats::with_max_payload(names(), rng.u64(..), plan.max_payload);
         nats.overhear("weir.work.*".into());
         nats.set_faults(Faults {
-            latency_ms: 0..=plan.latency_ms,
+            latency_ms: plan.latency_ms.clone(),
             account_room: plan.is_cramped.then_some(CRAMPED_ROOM),
             remembers_refused_ids: rng.bool(),
             detects_duplicates: flaw != Some(Flaw::NoDeduplication),
@@ -114,8 +116,8 @@ impl Story {
         });
         let mut cluster = Cluster::on(nats, &plan.config(&mut rng, Stage::First), plan.shards);
         cluster.forgets_buckets = flaw == Some(Flaw::ForgottenBuckets);
-        let Plan { nodes, shards, latency_ms, duplicate_window, .. } = *plan;
-        tracing::info!(nodes, shards, latency_ms, ?duplicate_window, "\n{}", cluster.file.toml);
+        let Plan { nodes, shards, ref latency_ms, duplicate_window, .. } = *plan;
+        tracing::info!(nodes, shards, ?latency_ms, ?duplicate_window, "\n{}", cluster.file.toml);
         (0..nodes).for_each(|node| cluster.start(node));
 
         let configs = vec![(Time::ZERO, cluster.file.config.clone())];
@@ -124,6 +126,7 @@ impl Story {
         let (workers, finished, acknowledged, thaws) = Default::default();
         let counts = Fault::ALL.iter().map(|fault| (format!("faults: {fault:?}"), 0)).collect();
         let mut story = Self {
+            longest_latency_ms: *latency_ms.end(),
             plan,
             rng,
             cluster,
@@ -181,6 +184,11 @@ impl Story {
     async fn wind_down(&mut self) -> Result<(), Breach> {
         tracing::info!("all is healed");
         within(PATIENCE, LOOK_INTERVAL, async || self.is_drained(SLOW.functions).await).await?;
+        let is_judged = rate::can_be_judged(&self.plan);
+        self.count("seeds whose rate was judged", is_judged.into());
+        if is_judged {
+            rate::judge(self).await?;
+        }
         for node in 1..self.plan.nodes {
             self.cluster.stop(node).await;
         }
@@ -211,7 +219,7 @@ impl Story {
             };
             state.give_all_inputs(now);
             for (name, totals) in state.totals().filter(|(it, _)| !except.contains(&it.as_str())) {
-                if totals.waiting + totals.running > 0 {
+                if totals.waiting + totals.running + totals.cancelled > 0 {
                     return unfinished(format!("shard {shard} still holds {totals:?} of {name}"));
                 }
             }
