@@ -128,9 +128,8 @@ pub struct ToShard {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum ClaimStatus {
-    /// The lease of that number was granted at `at`. If it is `booked` for a time, its run must be
-    /// sent within the slack after that time, or not at all.
-    Granted { lease: u64, at: Time, booked: Option<Time> },
+    /// The lease of that number was granted at `at`.
+    Granted { lease: u64, at: Time, booked: Option<Booking> },
     /// The run goes on waiting, for these reasons.
     Blocked(Vec<Blocker>),
     /// The run is blocked, and may not wait.
@@ -142,6 +141,14 @@ pub enum ClaimStatus {
     Recalled(Vec<u64>),
     /// The pool is full, or has another configuration than the shard.
     Refused,
+}
+
+/// When the run of a grant that was made ahead must be sent.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Booking {
+    pub from: Time,
+    /// Without it, the grant lasts as long as an ordinary one.
+    pub until: Option<Time>,
 }
 
 impl ToPool {

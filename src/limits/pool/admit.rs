@@ -157,8 +157,7 @@ impl Pool {
             renewed: now,
             due: now,
             grantee,
-            // A shard reports once the run is acknowledged and its round has ended.
-            report_by: (scheduled > now).then(|| scheduled + 2 * self.lookahead.for_grants()),
+            report_by: (scheduled > now).then(|| self.report_by(&claim.demands, scheduled)),
         };
         if grantee.is_some() {
             self.plan_to_carry(&lease);

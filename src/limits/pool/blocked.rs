@@ -78,8 +78,8 @@ impl Pool {
         history.was_displaced |=
             !worst.is_shared() && matches!(waiter.queue, Some(QueueId::Shared(_)));
 
-        let is_rate = self.spec_for(worst.demand).is_some_and(|spec| spec.algorithm.drains());
-        let may_be_booked = is_rate && worst.code == BlockerCode::LimitReached;
+        let is_bookable = self.spec_for(worst.demand).is_some_and(|spec| self.can_be_booked(&spec));
+        let may_be_booked = is_bookable && worst.code == BlockerCode::LimitReached;
         let due = Some(worst.until - early).filter(|&at| may_be_booked && at > self.now);
         let mut head = Head { order, due: due.unwrap_or(worst.until), kept: Vec::new() };
         let mut wake_at =

@@ -10,10 +10,15 @@ use std::ops::RangeInclusive;
 
 use super::leases::select;
 use super::{Grantee, Lease, Pool};
-use crate::limits::usage::Charge;
+use crate::limits::bucket::Bucket;
+use crate::limits::usage::{Charge, Usage};
 use crate::limits::{BucketId, Demand};
 use crate::model::Time;
 use crate::throttle::SLACK;
+
+/// A booked run counts in a sliding window until its acknowledgement, which is exact. But that costs
+/// a round trip in each period, so it is cut to this part of the period. G3 allows a 100th.
+const PART_FOR_ROUND_TRIP: u32 = 500;
 
 impl Pool {
     /// The number of the latest charge.
@@ -39,7 +44,9 @@ impl Pool {
         let (at, latest) = span.into_inner();
         let mut used = BTreeMap::<BucketId, u64>::new();
         for &number in leases {
-            let Some(mut lease) = self.remove_and_move_in_windows(number, latest) else { continue };
+            let Some(mut lease) = self.remove_and_move_in_windows(number, at..=latest) else {
+                continue;
+            };
             for demand in lease.chosen(lease.unsettled) {
                 *used.entry(demand.bucket.clone()).or_default() += demand.weight;
             }
@@ -82,7 +89,7 @@ impl Pool {
         }
         self.carry_at = Time::NEVER;
         for number in select(self.leases.unreported(), |_| true) {
-            if let Some(lease) = self.remove_and_move_in_windows(number, self.now) {
+            if let Some(lease) = self.remove_and_move_in_windows(number, self.now..=self.now) {
                 self.plan_to_carry(&lease);
                 self.leases.insert(number, lease);
             }
@@ -94,21 +101,48 @@ impl Pool {
         let charged = lease.chosen(lease.unsettled).filter(|demand| demand.weight > 0);
         let buckets = charged.filter_map(|demand| self.buckets.get(&demand.bucket));
         let windows = buckets.filter(|bucket| bucket.spec.algorithm.is_window());
-        let ends = windows.filter_map(|window| window.reset_at(self.now));
+        // A place that is booked ahead is let go that much sooner.
+        let reach = |it: &Bucket| self.can_be_booked(&it.spec).then(|| self.lookahead.for_grants());
+        let ends =
+            windows.filter_map(|it| Some(it.reset_at(self.now)? - reach(it).unwrap_or_default()));
         self.carry_at = ends.fold(self.carry_at, Time::min);
     }
 
-    fn remove_and_move_in_windows(&mut self, number: u64, at: Time) -> Option<Lease> {
-        let lease = self.leases.remove(number)?;
+    fn remove_and_move_in_windows(
+        &mut self,
+        number: u64,
+        span: RangeInclusive<Time>,
+    ) -> Option<Lease> {
+        let (mut lease, (earliest, latest)) = (self.leases.remove(number)?, span.into_inner());
+        let can_stay = |it: &Demand| {
+            self.buckets.get(&it.bucket).is_none_or(|it| !matches!(it.usage, Usage::Tally(_)))
+        };
+        let stays = lease.report_by.is_some() && lease.chosen(lease.unsettled).all(can_stay);
         self.charges += 1;
         for Demand { bucket: id, weight, .. } in lease.chosen(lease.unsettled) {
             if self.buckets.get(id).is_some_and(|bucket| bucket.spec.algorithm.is_window())
                 && let Some(window) = self.buckets.get_mut(id)
             {
-                window.refund(lease.charge(number, &window.spec, *weight), self.now);
-                window.charge(Charge::at(at.max(lease.scheduled), self.charges, *weight));
+                match &mut window.usage {
+                    // Moved to the end of the window, it would stand behind all later bookings.
+                    Usage::Sliding(sliding) if stays => {
+                        let at = latest.min(earliest + window.spec.period / PART_FOR_ROUND_TRIP);
+                        sliding.delay(lease.window_charge, at);
+                    }
+                    _ => {
+                        window.refund(lease.charge(number, &window.spec, *weight), self.now);
+                        window.charge(Charge::at(
+                            latest.max(lease.scheduled),
+                            self.charges,
+                            *weight,
+                        ));
+                    }
+                }
             }
         }
-        Some(Lease { window_charge: self.charges, ..lease })
+        if !stays {
+            lease.window_charge = self.charges;
+        }
+        Some(lease)
     }
 }

@@ -6,7 +6,7 @@ use super::admit::Obstacle;
 use super::booking::NotYet;
 use super::queues::{Head, QueueId, Waiter, WaiterId};
 use super::{Answer, Pool};
-use crate::limits::exchange::ClaimStatus;
+use crate::limits::exchange::{Booking, ClaimStatus};
 use crate::limits::{Claim, Refusal};
 use crate::model::Time;
 use crate::throttle::{Order, SLACK, Timing};
@@ -116,9 +116,11 @@ impl Pool {
         }
 
         let obstacles = self.obstacles(&claim.demands, order);
-        let is_ahead = !obstacles.is_empty() || waiter.must_be_booked || not_before > self.now;
-        let books =
-            is_ahead && session.offer.lookahead.is_on() && self.needs_booking(&claim.demands);
+        // A lone run that fits gets an ordinary grant, which it can use the moment that it has it.
+        let is_lone = waiter.claims.len() == 1 && !waiter.must_be_booked && not_before <= self.now;
+        let books = (!is_lone || !obstacles.is_empty())
+            && session.offer.lookahead.is_on()
+            && self.needs_booking(&claim.demands);
         let booked = match books {
             true => {
                 let earliest = not_before.max(self.now + lookahead.grant_reaches_run());
@@ -145,6 +147,8 @@ impl Pool {
         let scheduled = booked.unwrap_or(self.scheduled(&waiter, from));
         let lease = self.grant(&claim, scheduled, Some(grantee))?;
         self.add_next_claim(waiter, from);
+        let booked =
+            booked.map(|from| Booking { from, until: self.end_of_booking(&claim.demands, from) });
         Ok(Some(ClaimStatus::Granted { lease, at: self.now, booked }))
     }
 

@@ -87,8 +87,8 @@ impl Pool {
     pub(super) fn notify(&mut self, shard: u16, request: u64, status: ClaimStatus) {
         if let Some(session) = self.sessions.get_mut(&shard) {
             match status {
-                ClaimStatus::Granted { booked: Some(at), .. } => {
-                    _ = session.last_booked.insert(request, at)
+                ClaimStatus::Granted { booked: Some(booking), .. } => {
+                    _ = session.last_booked.insert(request, booking.from)
                 }
                 ClaimStatus::Granted { lease, .. } => _ = session.unreported.insert(lease),
                 _ => {}

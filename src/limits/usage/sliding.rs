@@ -34,6 +34,14 @@ impl Sliding {
             self.units -= slice.units;
         }
     }
+
+    /// Keeps the charge of that number, and so all after it, as if it had been made `at` or later.
+    pub fn delay(&mut self, number: u64, at: Time) {
+        let after = self.slices.partition_point(|slice| slice.first_number <= number);
+        let earlier =
+            self.slices.range_mut(after.saturating_sub(1)..).take_while(|it| it.last_at < at);
+        earlier.for_each(|slice| slice.last_at = at);
+    }
 }
 
 impl Counter for Sliding {
@@ -61,8 +69,10 @@ impl Counter for Sliding {
         last.map_or(Time::ZERO, |slice| slice.last_at + spec.period)
     }
 
-    fn charge(&mut self, spec: &BucketSpec, Charge { number, units, at, .. }: Charge) {
+    fn charge(&mut self, spec: &BucketSpec, Charge { number, units, at, scheduled }: Charge) {
         self.expire(spec, at);
+        // A booked grant takes its place from its own time on.
+        let at = at.max(scheduled);
         self.units += units;
         let cell_nanos = spec.period.as_nanos() as u64 / CELLS_PER_PERIOD;
         let grain = if self.slices.len() < EXACT_SLICES { 1 } else { cell_nanos };

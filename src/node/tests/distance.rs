@@ -10,11 +10,12 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::cluster::{Cluster, SECOND, gaps, names, within};
 use super::function::{CODE, reply_to, run_of};
+use crate::cluster::{Role, ShardId};
 use crate::model::{Rate, Time};
 use crate::protocol::Stream;
 use crate::store::memory::{Faults, MemoryNats};
 use crate::store::{Message, Store};
-use crate::throttle::testing::assert_never_too_fast;
+use crate::throttle::testing::{assert_never_too_fast, key};
 
 const MILLI: Duration = Duration::from_millis(1);
 /// One way, for round trips of 2, 10 and 50 ms, and one of 10 that varies by 6.
@@ -107,7 +108,9 @@ async fn a_key_holds_its_rate_at_any_distance() {
 #[tokio::test(start_paused = true)]
 async fn a_named_limit_holds_its_rate_on_three_nodes_at_any_distance() {
     let slow = LINKS.into_iter().map(|link| (100, link, 6));
-    for (rate, link, keys) in slow.chain([(2000, FAR, 6), (2000, 5..=5, 1), (2, FAR, 1)]) {
+    for (rate, link, keys) in
+        slow.chain([(2000, FAR, 6), (2000, FAR, 48), (2000, 5..=5, 1), (2, FAR, 1)])
+    {
         let cluster = Cluster::at_distance(&limited(rate, ""), link.clone(), 3).await;
         cluster.release(keys, 6 * rate / keys).await;
         sleep(5 * SECOND).await;
@@ -135,14 +138,18 @@ async fn whichever_of_throttle_and_limit_is_slower_sets_the_rate_far_away() {
 
 #[tokio::test(start_paused = true)]
 async fn a_limit_with_a_large_burst_or_a_window_holds_its_rate_far_away() {
-    for limit in ["algorithm = 'token-bucket'", "algorithm = 'fixed-window'"] {
-        let cluster = Cluster::at_distance(&limited(500, limit), FAR, 2).await;
-        cluster.release(2, 4000).await;
-        sleep(3 * SECOND).await;
-        let before = cluster.count(Stream::Runs);
-        sleep(10 * SECOND).await;
-        let count = cluster.count(Stream::Runs) - before;
-        assert!((4900..=5100).contains(&count), "{limit}: {count} runs in 10 s");
+    for limit in
+        ["token-bucket", "fixed-window", "sliding-window"].map(|it| format!("algorithm = '{it}'"))
+    {
+        let cluster = Cluster::at_distance(&limited(500, &limit), FAR, 2).await;
+        cluster.release(2, 8000).await;
+        sleep(30 * SECOND).await;
+        // Twenty periods' runs, once the claims have caught up with the limit.
+        let times = cluster.arrival_times();
+        let took = times[13_000].since(times[3000]).as_secs_f64();
+        assert!((19.9..20.2).contains(&took), "{limit}: {took} s");
+        let is_crowded = times.windows(501).any(|runs| runs[500].since(runs[0]) < SECOND);
+        assert!(!(is_crowded && limit.contains("sliding")));
     }
 }
 
@@ -323,4 +330,63 @@ async fn status_gives_the_commit_time_and_says_when_it_slows_a_key() {
         assert!(said.zip(why).map_or(said == why, |(said, why)| said.contains(why)), "{key}");
         assert_eq!(status["warnings"].to_string().contains("200 ms"), *link.end() > 100);
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_key_that_waits_for_long_has_nothing_cleared_and_commits_nothing() {
+    let toml = "functions.f.throttle = { limit = 1, period = '1m' }";
+    let cluster = Cluster::at_distance(toml, FAR, 1).await;
+    cluster.send("f", "", 0..3).await;
+    // More runs keep coming while the second one is cleared, sent and acknowledged.
+    sleep(59 * SECOND).await;
+    for n in 3..60 {
+        cluster.send("f", "", n..n + 1).await;
+    }
+    sleep(5 * SECOND).await;
+    let last_record = || cluster.nats.contents(Stream::Journal).last().unwrap().seq;
+    let before = last_record();
+    sleep(40 * SECOND).await;
+    assert_eq!((last_record(), cluster.count(Stream::Runs)), (before, 2));
+}
+
+#[tokio::test(start_paused = true)]
+async fn runs_that_a_frozen_owner_stores_late_are_not_stored_again_after_a_long_wait() {
+    let budget = "{ algorithm = 'fixed-window', align = 'first-use', limit = 200, period = '1d' }";
+    let toml = paced(
+        100,
+        &format!("limits = ['a']\n[limits]\na = {budget}\n[storage]\nduplicate_window = 20"),
+    );
+    let cluster = Cluster::at_distance(&toml, 5..=5, 2).await;
+    cluster.release(1, 300).await;
+    let spent = async || (cluster.count(Stream::Runs) >= 190).then_some(()).ok_or(());
+    within(10 * SECOND, MILLI, spent).await.unwrap();
+    let role = Role::Shard(ShardId::of(&key("0"), 4));
+    let owns = |node: &usize| cluster.context(*node).serving.lock().unwrap().contains_key(&role);
+    let owner = &cluster.nodes[&(0..2).find(owns).unwrap()].store;
+
+    // The budget is spent, so the successor cannot send the runs that it has not found.
+    owner.freeze();
+    sleep(7 * SECOND).await;
+    let stored = cluster.count(Stream::Runs);
+    owner.thaw();
+    sleep(60 * SECOND).await;
+    assert!(cluster.count(Stream::Runs) > stored, "no write was held");
+    cluster.call("reset", json!({ "limit": "a" })).await;
+    sleep(5 * SECOND).await;
+    assert_eq!(cluster.numbers_in(Stream::Runs), Vec::from_iter(0..300));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_cooldown_of_a_limit_recalls_the_grants_that_are_booked() {
+    let toml = limited(100, "").replace("limits = [", "worker = {}\nlimits = [");
+    let cluster = Cluster::at_distance(&toml, FAR, 1).await;
+    let _worker = cluster.answer(|_| &[]).await;
+    cluster.release(4, 200).await;
+    sleep(3 * SECOND).await;
+    let began = cluster.nats.now();
+    cluster.call("cooldown", json!({ "limit": "api", "duration": "1h" })).await;
+    sleep(SECOND).await;
+    // Grants are booked for up to 380 ms after the pool has heard of the cooldown.
+    let last = *cluster.arrival_times().last().unwrap();
+    assert!(last.since(began) < 350 * MILLI, "{:?}", last.since(began));
 }

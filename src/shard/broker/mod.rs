@@ -17,7 +17,7 @@ use crate::cluster::ShardId;
 use crate::limits::exchange::{ClaimStatus, Exchange, Offer, Reply, ToPool, ToShard};
 use crate::limits::{Claim, Demand, Holder, attempt_lease};
 use crate::model::{DeadReason, Death, EventPosition, LeaseId, LineId, RunId, Time};
-use crate::throttle::{self, AttemptId, ClaimedRun, LimitReply, Lookahead, Rules, RunKey, SLACK};
+use crate::throttle::{self, AttemptId, ClaimedRun, LimitReply, Lookahead, Rules, RunKey};
 
 /// How long a grant may be used after the pool has made it. The shortest time covers a commit of
 /// the pool and one of the shard. It doubles, four times at most, while grants keep arriving too
@@ -335,8 +335,8 @@ impl Broker {
         }
         let reply = match update.status {
             ClaimStatus::Granted { lease, at, booked } => {
-                // The pool has booked the next grant right behind this one.
-                let expires = booked.map_or(at + grant_life, |booked| booked + SLACK);
+                let expires = booked.and_then(|it| it.until).unwrap_or(at + grant_life);
+                let booked = booked.map(|booking| booking.from);
                 let grant = Grant { line: line.clone(), pool, lease, expires };
                 if let Some(old) = self.grants.insert(RunKey::new(&line.function, run), grant) {
                     self.send(old.pool, ToPool::Unused { lease: old.lease });

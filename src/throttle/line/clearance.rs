@@ -36,6 +36,8 @@ pub(super) struct Clearance {
     pub bytes: u32,
     /// When the line should clear more runs.
     pub renew_at: Time,
+    /// The plan has stopped short of the line's end.
+    pub leaves_out_runs: bool,
 }
 
 /// Runs are sent in the order of their places, except that each booked grant has its own time.
@@ -69,7 +71,7 @@ impl Line {
 
     /// A run has joined the line. The plan stands if it has stopped short of that place anyway.
     pub(super) fn plan_for(&mut self, place: Place) {
-        let stands = |it: &Clearance| it.range.through < place && it.renew_at != Time::NEVER;
+        let stands = |it: &Clearance| it.range.through < place && it.leaves_out_runs;
         if !self.clearance.as_deref().is_some_and(stands) {
             self.plan_again();
         }

@@ -13,6 +13,8 @@ use crate::throttle::{Rules, Run, SLACK};
 
 /// A plan reaches this much further than it must. So a key needs 50 commits a second at most.
 const STEP: Duration = Duration::from_millis(20);
+/// A line looks at its plan at least this often, so a run that has become held up is taken back.
+const LONGEST_CLEARANCE: Duration = Duration::from_secs(1);
 /// Bounds a plan's work. A key at 10,000 a second plans some 6,000 runs when commits take 50 ms.
 const MAX_RUNS: usize = 16_384;
 
@@ -70,13 +72,17 @@ impl Line {
 
         let Plan { cleared, claimed, rest_due } = self.forecast(turn);
         let renew_at = rest_due.map_or(Time::NEVER, |due| (due - reach(rules)).max(now + STEP / 4));
-        self.clear(cleared, renew_at, effects);
+        self.clear(cleared, effects);
+        if let Some(clearance) = &mut self.clearance {
+            clearance.renew_at = renew_at.min(now + LONGEST_CLEARANCE);
+            clearance.leaves_out_runs = rest_due.is_some();
+        }
         if let Err(code) = self.claim_ahead(&head, claimed, turn, effects) {
             self.head_waits_for = WaitsFor::Permit(code);
         }
     }
 
-    /// The first run that can start is always cleared or claimed, so that each turn gets somewhere.
+    /// The first run that is due soon is always cleared or claimed, so that each turn gets somewhere.
     fn forecast(&self, turn: &Turn) -> Plan {
         let &Turn { ref rules, now, .. } = turn;
         let (end, mut plan) = (now + reach(rules) + STEP, Plan::default());
@@ -96,7 +102,7 @@ impl Line {
             let booked = grant.and_then(|grant| grant.booked).unwrap_or(Time::ZERO);
             let due = throttled.max(last_due).max(booked);
             let is_full = lacks_permits || run.info.memory_bytes() > room_bytes;
-            if walked == MAX_RUNS || (!is_first && (is_full || (due > end && grant.is_none()))) {
+            if walked == MAX_RUNS || (is_full && !is_first) || (due > end && booked == Time::ZERO) {
                 plan.rest_due = Some(due);
                 break;
             }
@@ -127,7 +133,7 @@ impl Line {
     }
 
     /// Replaces the clearance. Runs that were cleared already need no other commit.
-    fn clear(&mut self, runs: Vec<(SendOrder, Run)>, renew_at: Time, effects: &mut Effects) {
+    fn clear(&mut self, runs: Vec<(SendOrder, Run)>, effects: &mut Effects) {
         let stored = self.stored_clearances();
         let range = runs.iter().map(|(_, run)| ClearedRange::of(run)).reduce(ClearedRange::and);
         effects.changed |= range != self.clearance.as_ref().map(|clearance| clearance.range);
@@ -141,7 +147,9 @@ impl Line {
         };
         let runs = BTreeMap::from_iter(runs.into_iter().map(cleared));
         let bytes = runs.values().fold(0, |sum: u32, it| sum.saturating_add(it.bytes));
-        self.clearance = range.map(|range| Box::new(Clearance { runs, range, bytes, renew_at }));
+        let (renew_at, leaves_out_runs) = Default::default();
+        self.clearance = range
+            .map(|range| Box::new(Clearance { runs, range, bytes, renew_at, leaves_out_runs }));
     }
 }
 

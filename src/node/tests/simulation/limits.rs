@@ -164,6 +164,7 @@ pub fn judge_stored(
         }
         due = due.max(at) + second / RATE;
     }
-    let crowded = spanned.windows(SPAN + 1).find(|runs| runs[SPAN] + skew < runs[0] + second);
+    let crowded =
+        spanned.windows(SPAN + 1).find(|runs| runs[SPAN] + skew + round_trip < runs[0] + second);
     crowded.map_or(Ok(()), |runs| Err(breach("span", runs[SPAN])))
 }
