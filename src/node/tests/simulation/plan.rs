@@ -201,7 +201,7 @@ fn probe(per_second: u32, is_limited: bool) -> String {
 }
 
 fn shaky(rng: &mut Rng, stage: Stage) -> String {
-    let (burst, rest) = match if stage == Stage::Mistake { rng.u8(..5) } else { 0 } {
+    let (burst, rest) = match if stage == Stage::Mistake { rng.u8(..7) } else { 0 } {
         0 => (4, ""),
         1 => (2, ""),
         2 => (4, "max_waiting = 2\n"),
