@@ -163,7 +163,7 @@ impl Shard {
                 pace = own_pace;
             }
             if is_late(at) {
-                self.queue_late_charge(id, spent, at, Time::ZERO);
+                self.queue_late_charge(id, spent, at, now);
             }
         }
         for line in record.lines.iter().filter(|it| it.summary.cleared.is_some() && it.has_starts())
@@ -189,9 +189,9 @@ impl Shard {
         if is_fast { Pace::OnTime } else { Pace::Idle }
     }
 
-    pub(super) fn queue_late_charge(&mut self, id: &LineId, spent: u64, at: Time, commit_by: Time) {
+    pub(super) fn queue_late_charge(&mut self, id: &LineId, spent: u64, at: Time, now: Time) {
         let index = self.find_or_add_line(id);
-        let touch = self.touch_by(index, commit_by);
+        let touch = self.touch_by(index, now + CONFIRM_DELAY);
         // This goes ahead of replies that have come meanwhile, or it would undo their refunds.
         touch.inputs.insert(touch.given, Input::SentLate { spent, at });
     }

@@ -9,7 +9,7 @@ use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{CONFIRM_DELAY, Commit, Job, LineIndex, LineRecord, Pace, Record, Shard};
+use super::{Commit, Job, LineIndex, LineRecord, Pace, Record, Shard};
 use crate::model::{LineId, Time};
 use crate::throttle::{Input, Run, RunKey, SLACK, Scope, Sent};
 
@@ -136,9 +136,12 @@ impl Shard {
         let follow_closely = |(id, runs): &(LineId, Vec<Run>)| {
             runs.len() > 1 && self.rules(&id.function).policy.worker.is_none()
         };
-        let is_busy = !self.flights.windows[Route::Stream as usize].unacknowledged.is_empty();
-        let lapses = self.flights.trusted_until < now + self.trust_lasts() / 2;
-        lapses && !is_busy && commit.cleared.iter().any(follow_closely)
+        let window = &self.flights.windows[Route::Stream as usize];
+        // One short round trip fits the slack, and a busy route renews its trust by itself.
+        let is_near = !window.round_trip.is_zero() && window.round_trip < SLACK / 4;
+        let lapses =
+            self.flights.trusted_until < now + self.lookahead.for_grants().min(LONGEST_TRUST);
+        lapses && !is_near && window.cost == 0 && commit.cleared.iter().any(follow_closely)
     }
 
     /// The stream was in working order `at`.
@@ -275,7 +278,7 @@ impl Shard {
         }
         let late = flight.record.lines.iter().map(|line| (&line.id, spent[&line.id]));
         for (id, spent) in Vec::from_iter(late.filter(|&(_, spent)| spent > 0)) {
-            self.queue_late_charge(id, spent, at, now + CONFIRM_DELAY);
+            self.queue_late_charge(id, spent, at, now);
         }
     }
 

@@ -43,6 +43,11 @@ impl Shard {
         others.into_iter().fold(self.lines.next_timer(), Time::min)
     }
 
+    /// Whether lines have inputs or turns that cannot wait for the next round.
+    pub fn has_news(&self) -> bool {
+        self.commit_by == Some(Time::ZERO) || self.has_ready_lines()
+    }
+
     /// Whether a line could start a run, and waits only for its turn.
     pub fn has_ready_lines(&self) -> bool {
         self.lines.has_ready()
@@ -136,6 +141,15 @@ impl Shard {
             if let Some(outlook) = self.give_inputs(index, now) {
                 self.schedule(index, outlook, now);
             }
+        }
+    }
+
+    /// The same for one line.
+    pub fn give_inputs_to(&mut self, id: &LineId, now: Time) {
+        if let Some(index) = self.lines.find(id)
+            && let Some(outlook) = self.give_inputs(index, now)
+        {
+            self.schedule(index, outlook, now);
         }
     }
 

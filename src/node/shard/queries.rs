@@ -69,7 +69,9 @@ impl ShardActor {
             return Ok(());
         }
         // Workers' replies that have come in may change an answer, as when nobody took a request.
-        self.round(self.context.budget.get()).await?;
+        if self.pacer.shard.has_news() {
+            self.round(self.context.budget.get()).await?;
+        }
         let (mut replies, began) = (Vec::new(), Instant::now());
         while let Some(Waiting { query, caller, .. }) =
             self.queries.take_due(self.pacer.shard.marks.intake.seq)
@@ -126,6 +128,8 @@ impl ShardActor {
     /// A line that the shard has forgotten is the same as a new one.
     async fn view<T>(&mut self, id: &LineId, read: impl FnOnce(View) -> T) -> Result<T, Halt> {
         self.hibernate_where(|awake| awake == id).await?;
+        let now = self.now();
+        self.pacer.shard.give_inputs_to(id, now);
         let (rules, at, new) = (self.pacer.shard.rules(&id.function), self.now(), Line::default());
         let permit_blocker = self.pacer.shard.permit_blocker(&id.function, at);
         Ok(read(View {

@@ -16,6 +16,8 @@ use crate::throttle::{Outcome, Rules, Run, SLACK, Turn};
 const LEAST_CLAIMED: u32 = 8;
 /// How long ago "lately" is at least: about the slack, which is several round trips to a near pool.
 const LEAST_HALF_LIFE: Duration = Duration::from_millis(25);
+/// Twice the shortest period of a window.
+const PEAK_HALF_LIFE: Duration = Duration::from_secs(2);
 
 /// All the runs for which a line wants grants, in its order.
 #[derive(Debug, Default)]
@@ -75,9 +77,27 @@ pub(super) struct Claims {
     blocked: Option<EventPosition>,
     blockers: Vec<Blocker>,
     grants: BTreeMap<EventPosition, Grant>,
-    /// How many grants were used, halved for each half-life up to `used_at`.
-    used: u32,
-    used_at: Time,
+    /// How many grants were used lately.
+    used: Fading,
+    /// The most that this has been. A window lets runs through in bunches, with pauses in between.
+    peak: Fading,
+}
+
+/// A count that halves with each half-life.
+#[derive(Debug, Default)]
+struct Fading {
+    count: u32,
+    at: Time,
+}
+
+impl Fading {
+    fn faded(&mut self, half_life: Duration, now: Time) -> &mut u32 {
+        let half_lives = now.since(self.at).as_nanos() / half_life.as_nanos();
+        if half_lives > 0 {
+            (self.count, self.at) = (self.count >> half_lives.min(31), now);
+        }
+        &mut self.count
+    }
 }
 
 impl Claims {
@@ -144,11 +164,10 @@ impl Line {
         if let Some(claims) = &mut self.claims {
             claims.grants.remove(&run.event());
             let half_life = rules.lookahead.for_runs().max(LEAST_HALF_LIFE);
-            let half_lives = now.since(claims.used_at).as_nanos() / half_life.as_nanos();
-            if half_lives > 0 {
-                (claims.used, claims.used_at) = (claims.used >> half_lives.min(31), now);
-            }
-            (claims.used, claims.unstarted) = (claims.used + 1, claims.unstarted.saturating_sub(1));
+            *claims.used.faded(half_life, now) += 1;
+            let peak = claims.peak.faded(PEAK_HALF_LIFE, now);
+            *peak = claims.used.count.max(*peak);
+            claims.unstarted = claims.unstarted.saturating_sub(1);
         }
     }
 
@@ -240,7 +259,7 @@ impl Line {
         }
         let claims = self.claims.get_or_insert_default();
         (claims.are_open, claims.awaited) = (true, is_for_head.then_some(first));
-        let is_busy = self.clearance.is_some() && claims.used >= LEAST_CLAIMED;
+        let is_busy = self.clearance.is_some() && claims.used.count >= LEAST_CLAIMED;
         effects.claims = Some(LineClaims { runs, is_busy });
         Ok(())
     }
@@ -249,7 +268,7 @@ impl Line {
     pub(super) fn most_claimed_ahead(&self, turn: &Turn) -> usize {
         let Some(claims) = &self.claims else { return self.runs_to_claim(turn).max(1) as usize };
         // Booked grants are not used for a while, so those in hand show the pace sooner.
-        let pace = claims.used.max(claims.grants.len() as u32);
+        let pace = claims.peak.count.max(claims.grants.len() as u32);
         let wanted =
             pace.saturating_mul(2).max(LEAST_CLAIMED).min(self.spare_concurrency(&turn.rules));
         let permits = turn.workers.permits.as_ref().map_or(u64::MAX, |permits| permits.spare());
@@ -262,7 +281,7 @@ impl Line {
     }
 
     fn runs_to_claim(&self, Turn { rules, budget, .. }: &Turn) -> u32 {
-        let used = self.claims.as_ref().map_or(0, |claims| claims.used);
+        let used = self.claims.as_ref().map_or(0, |claims| claims.used.count);
         let wanted = match rules.policy.over_limit {
             OverLimit::Delay => used.saturating_mul(2).max(LEAST_CLAIMED),
             OverLimit::Reject => *budget,
