@@ -122,7 +122,7 @@ impl Api {
     async fn cancel_in_line(&self, run: Option<RunId>) -> Result<Option<CancelReply>> {
         let Some(run) = run else { return Ok(None) };
         let found = self.node.locate(&Barrier::default(), run, Urgency::AtOnce).await?;
-        let Some(FoundRun { line, status }) = found else { return Ok(None) };
+        let Some(FoundRun { line, status: Some(status) }) = found else { return Ok(None) };
         let shard = ShardId::of(&line, self.node.shards);
         let command = CancelInLine { line, event: status.run.event() };
         let outcome = self.node.command(shard, command).await?;

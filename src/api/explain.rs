@@ -12,6 +12,9 @@ use crate::protocol::records::DeadLetter;
 use crate::protocol::reports::{ExplainReply, ExplainRequest, Prospect, State};
 use crate::protocol::shard::{FoundRun, GetPreview, Preview};
 
+/// The cause of a run's death that its letter will give, once that is written.
+pub(super) const CANCELLED: &str = "cancelled: cancelled on request";
+
 impl Api {
     pub(super) async fn explain(&self, request: ExplainRequest) -> Result<ExplainReply> {
         match request {
@@ -62,9 +65,13 @@ impl Api {
         if let Some(FoundRun { line, status }) =
             self.node.locate(&barrier, run, Urgency::InTurn).await?
         {
-            (reply.key, reply.enqueued_at) = (Some(line.key), Some(status.run.info.enqueued));
-            (reply.prospect, reply.function) =
-                (self.prospect(&line.function, status), line.function);
+            if let Some(status) = status {
+                reply.enqueued_at = Some(status.run.info.enqueued);
+                reply.prospect = self.prospect(&line.function, status);
+            } else {
+                (reply.prospect.state, reply.error) = (State::Dead, Some(CANCELLED.into()));
+            }
+            (reply.key, reply.function) = (Some(line.key), line.function);
             return Ok(reply);
         }
         if !run.is_of(function) {

@@ -15,7 +15,7 @@ use crate::protocol::peer::Request;
 use crate::protocol::pool::{ControlLimit, GetLimit, GetOpenGrants, GetPartition, PoolCall};
 use crate::throttle::Control;
 
-/// A shard uses a grant, or lets it lapse, within about 100 ms, so this is a tenth of that.
+/// A shard gives back a recalled grant within a few round trips, which is this at the least.
 const GRANTS_POLL: Duration = Duration::from_millis(10);
 
 impl Api {

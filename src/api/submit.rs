@@ -1,5 +1,6 @@
 //! `submit`: one run, and what became of it.
 
+use super::explain::CANCELLED;
 use super::{Api, ApiError, Result};
 use crate::cluster::ShardId;
 use crate::config::Verdict;
@@ -65,6 +66,7 @@ impl Api {
             Ok(Arrival::Admitted) => reply(RunState::Admitted, Vec::new(), None),
             Ok(Arrival::Waiting(blockers)) => reply(RunState::Waiting, blockers, None),
             Ok(Arrival::Rejected(blocker)) => reply(RunState::Rejected, vec![blocker], None),
+            Ok(Arrival::Cancelled) => reply(RunState::Rejected, Vec::new(), Some(CANCELLED.into())),
             Ok(Arrival::Gone) => {
                 let found = self.dead_letter_of(run_id).await;
                 match found.items.first() {

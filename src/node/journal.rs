@@ -11,6 +11,7 @@ use tokio::time::Instant;
 
 use crate::cluster::{Epoch, ShardId};
 use crate::node::role::Assignment;
+use crate::node::round_trips::RoundTrips;
 use crate::node::scan::Scan;
 use crate::node::{Halt, RetryingStore};
 use crate::protocol::{Assembler, Frame, JournalEntry, Storable, Stream};
@@ -45,6 +46,7 @@ pub struct Journal {
     intake_seq: Option<u64>,
     /// When the journal last showed that this is its owner.
     proved: Instant,
+    last_write_took: Duration,
 }
 
 pub struct Recovered {
@@ -67,7 +69,7 @@ impl Journal {
                 Err(Halt::Replaced) => continue,
                 outcome => outcome?,
             }
-            assignment.context.round_trips.add_commit(journal.age());
+            journal.time_write(&assignment.context.round_trips);
             return Ok(journal);
         }
     }
@@ -89,6 +91,7 @@ impl Journal {
             id_round: 0,
             intake_seq,
             proved,
+            last_write_took: Duration::ZERO,
         })
     }
 
@@ -96,10 +99,15 @@ impl Journal {
         self.base
     }
 
-    /// How long ago the journal last showed that this is its owner. Right after a write, that is
-    /// how long the write took.
+    /// How long ago the journal last showed that this is its owner.
     pub fn age(&self) -> Duration {
         self.proved.elapsed()
+    }
+
+    /// Call it right after a write.
+    pub fn time_write(&mut self, round_trips: &RoundTrips) {
+        let took = self.age();
+        round_trips.add_commit(took, std::mem::replace(&mut self.last_write_took, took));
     }
 
     /// Rebuilds a shard from its journal.

@@ -11,7 +11,7 @@ use crate::throttle::{Lookahead, SLACK, SLOWEST_COMMIT};
 /// Each commit moves the estimate an eighth of the way, as in TCP.
 const SMOOTHING: u32 = 8;
 /// One stall says little of the next commit. So a commit counts as no more than twice the estimate
-/// and this much, and it takes some 25 slow ones in a row to get from 1 ms to 200.
+/// and this much.
 const LEAST_RISE: Duration = Duration::from_millis(10);
 /// The usual round trip is the shortest of this period and the one before. That is long enough to
 /// hold a moment without a flood's queue, and a server that has moved away is followed in 10 s.
@@ -35,10 +35,15 @@ struct Shortest {
 }
 
 impl RoundTrips {
-    pub fn add_commit(&self, took: Duration) {
+    /// `before` is how long the same journal's commit before it took.
+    pub fn add_commit(&self, took: Duration, before: Duration) {
         let mut commit = self.commit.lock().unwrap();
-        let smoothed = |old| (old * (SMOOTHING - 1) + took.min(2 * old + LEAST_RISE)) / SMOOTHING;
-        *commit = Some(commit.map_or(took, smoothed));
+        let follow = |old: Duration| match took.min(before) {
+            // Cleared runs would be too old to send after each commit, until the estimate caught up.
+            both if both > Lookahead::for_commits_of(old).ownership_lasts().max(old) => both,
+            _ => (old * (SMOOTHING - 1) + took.min(2 * old + LEAST_RISE)) / SMOOTHING,
+        };
+        *commit = Some(commit.map_or(took, follow));
     }
 
     /// About how long the latest commits have taken, with the network, the replicas and the disk.
@@ -115,11 +120,12 @@ mod tests {
     }
 
     #[test]
-    fn one_slow_commit_leaves_the_lookahead_on_and_many_turn_it_off() {
+    fn one_slow_commit_leaves_the_lookahead_on_and_two_in_a_row_turn_it_off() {
         let trips = RoundTrips::default();
-        [50, 5000].into_iter().for_each(|millis| trips.add_commit(millis * MILLI));
+        trips.add_commit(50 * MILLI, Duration::ZERO);
+        trips.add_commit(5000 * MILLI, 50 * MILLI);
         assert!(trips.commit() < 60 * MILLI);
-        (0..30).for_each(|_| trips.add_commit(500 * MILLI));
-        assert!(!trips.lookahead().is_on());
+        trips.add_commit(500 * MILLI, 5000 * MILLI);
+        assert_eq!((trips.commit(), trips.lookahead().is_on()), (500 * MILLI, false));
     }
 }

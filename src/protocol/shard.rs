@@ -60,6 +60,8 @@ pub enum Arrival {
     Admitted,
     Waiting(Vec<Blocker>),
     Rejected(Blocker),
+    /// Its dead letter is yet to be written.
+    Cancelled,
     /// The run has left its line, and may be dead.
     Gone,
 }
@@ -67,7 +69,8 @@ pub enum Arrival {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct FoundRun {
     pub line: LineId,
-    pub status: RunStatus,
+    /// Absent if the run is cancelled, and its dead letter is yet to be written.
+    pub status: Option<RunStatus>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -31,7 +31,7 @@ struct Gathering {
     /// The runs whose bodies are no longer needed once the record is stored.
     confirmed: Vec<RunInfo>,
     cleared: Vec<(LineId, Vec<Run>)>,
-    in_flight: BTreeMap<LineId, Vec<Run>>,
+    unacknowledged: BTreeMap<LineId, Vec<Run>>,
 }
 
 /// How the paced keys have fared in a round. The worst of them counts.
@@ -91,7 +91,7 @@ impl Shard {
         let mut round = Gathering {
             confirmed: std::mem::take(&mut self.last_record.unconfirmed),
             cleared: Vec::new(),
-            in_flight: self.runs_in_flight(),
+            unacknowledged: self.unacknowledged_runs(),
         };
         self.commit_by = None;
         for (index, mut touch) in std::mem::take(&mut self.touched) {
@@ -101,7 +101,7 @@ impl Shard {
             }
             record.lines.extend(self.commit_line(index, touch, &mut round));
         }
-        let Gathering { confirmed, cleared, in_flight } = round;
+        let Gathering { confirmed, cleared, unacknowledged } = round;
         self.broker.settle_late_replies();
         let piece =
             self.snapshot_is_due().then(|| self.snapshots.restate(&self.lines, &mut record));
@@ -118,7 +118,7 @@ impl Shard {
             self.last_record.unconfirmed = confirmed;
             return None;
         }
-        self.state_in_flight(&mut record, in_flight);
+        self.state_as_waiting(&mut record, unacknowledged);
         self.snapshots.count(&record);
         (self.last_record.at, self.last_record.is_being_sent) = (now, true);
         let unneeded = confirmed.iter().filter(|run| self.pins.unpin(run)).map(|run| run.body);
@@ -208,7 +208,7 @@ impl Shard {
         }
         let (id, changes) = (self.line_id(index).clone(), effects.take_changes());
         effects.pinned.iter().for_each(|run| self.pins.pin(run));
-        let in_flight = round.in_flight.get(&id).map_or(&[][..], Vec::as_slice);
+        let unacknowledged = round.unacknowledged.get(&id).map_or(&[][..], Vec::as_slice);
         match effects.departures.is_empty() {
             true => round.confirmed.append(&mut effects.unpinned),
             false => self.last_record.unconfirmed.append(&mut effects.unpinned),
@@ -216,7 +216,7 @@ impl Shard {
         // A run may end by its reply while its request is still unconfirmed, so each has its own
         // pin.
         let requests = effects.departures.iter().filter(|it| it.is_request()).map(|it| it.run);
-        for run in requests.chain(in_flight.iter().map(|run| run.info)) {
+        for run in requests.chain(unacknowledged.iter().map(|run| run.info)) {
             self.pins.pin(&run);
             self.last_record.unconfirmed.push(run);
         }

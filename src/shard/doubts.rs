@@ -14,6 +14,10 @@ use crate::throttle::{Input, Place, Run, RunKey};
 pub type Sought = BTreeMap<RunId, (LineId, Place)>;
 
 impl Shard {
+    pub fn has_inherited_clearances(&self) -> bool {
+        !self.inherited.is_empty()
+    }
+
     /// Tells the lines of the doubt, and returns the runs that may be in the stream already. Call
     /// it once the last record's departures are sent, while all lines still hibernate.
     pub fn take_doubts(&mut self, now: Time) -> Sought {
@@ -44,5 +48,10 @@ impl Shard {
     /// The stream holds that run since `at`.
     pub fn handle_found(&mut self, line: &LineId, place: Place, at: Time) {
         self.queue_input(line, Input::Found { place, at });
+    }
+
+    /// The stream does not hold that run, and no write of an earlier owner is still on its way.
+    pub fn handle_not_found(&mut self, line: &LineId, place: Place) {
+        self.queue_input(line, Input::NotFound(place));
     }
 }

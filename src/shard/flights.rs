@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use super::{Commit, Job, LineIndex, LineRecord, Pace, Record, Shard};
 use crate::model::{LineId, Time};
-use crate::throttle::{Input, Run, RunKey, SLACK, Scope, Sent};
+use crate::throttle::{ClearedStart, Input, Run, RunKey, SLACK, Scope};
 
 /// So many runs may be on their way by one route when the server is near, which takes it about the
 /// slack. A distant one allows as many more as it takes to send 50,000 a second.
@@ -68,7 +68,7 @@ struct Window {
     /// The lines that are due, and wait for their last run to be acknowledged.
     held: Vec<LineIndex>,
     /// The runs that have started since the last flight.
-    started: Vec<(LineId, Vec<Sent>)>,
+    started: Vec<(LineId, Vec<ClearedStart>)>,
     unacknowledged: VecDeque<Unacknowledged>,
     cost: u32,
     round_trip: Duration,
@@ -226,8 +226,9 @@ impl Shard {
         let has_worked = !window.has_failed && route == Route::Stream;
         window.has_failed &= !window.unacknowledged.is_empty();
         for index in std::mem::take(&mut window.held) {
-            let send_at = self.lines.get(index).map_or(Time::NEVER, |entry| entry.outlook.send_at);
-            window.timers.extend((send_at != Time::NEVER).then_some((send_at, index)));
+            if let Some(send_at) = self.lines.get(index).map(|entry| entry.outlook.send_at) {
+                self.set_send_time(index, send_at);
+            }
         }
         for line in &flight.record.lines {
             let count = self.flights.by_line.get_mut(&line.id).expect("its flights are counted");
@@ -252,7 +253,7 @@ impl Shard {
     }
 
     /// Takes in the cleared runs that a line has started.
-    pub(super) fn add_to_flight(&mut self, index: LineIndex, runs: Vec<Sent>) {
+    pub(super) fn add_to_flight(&mut self, index: LineIndex, runs: Vec<ClearedStart>) {
         let Some(first) = runs.first() else { return };
         let route = if first.departure.is_request() { Route::Workers } else { Route::Stream };
         let (id, touch) = (self.lines[index].id.clone(), self.touched.entry(index).or_default());

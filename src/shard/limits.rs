@@ -91,12 +91,14 @@ impl Shard {
         self.update_permits();
         // A grant that expired during the round may have been used in it.
         self.broker.give_back_expired(began);
-        self.broker.poll_exchanges(
-            &self.attempts,
-            now,
-            Offer { credit, lookahead: self.lookahead },
-            room_bytes,
-        )
+        let lookahead =
+            if self.refuses_bookings(now) { Default::default() } else { self.lookahead };
+        self.broker.poll_exchanges(&self.attempts, now, Offer { credit, lookahead }, room_bytes)
+    }
+
+    /// Whether booked grants have kept arriving too late, so that the shard asks for ordinary ones.
+    pub fn refuses_bookings(&self, now: Time) -> bool {
+        self.broker.late_bookings.are_refused(now)
     }
 
     fn deliver_limit_replies(&mut self) {

@@ -28,7 +28,6 @@ mod commit;
 mod doubts;
 mod flights;
 mod forecast;
-mod in_flight;
 mod inputs;
 mod job;
 mod limits;
@@ -44,6 +43,7 @@ mod survey;
 #[cfg(test)]
 mod tests;
 mod turns;
+mod unacknowledged;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
@@ -150,7 +150,7 @@ struct LastRecord {
     is_being_sent: bool,
     /// The runs whose bodies the next owner would need in order to send the departures again.
     unconfirmed: Vec<RunInfo>,
-    /// What became of the runs that it states as waiting, because they were in flight.
+    /// What became of the runs that it states as waiting, because they were not acknowledged.
     corrections: Vec<LineRecord>,
     /// When to store an empty record, if nothing else has confirmed this one.
     confirm_at: Time,

@@ -5,6 +5,7 @@
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
+use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
@@ -149,14 +150,17 @@ impl Shard {
         id: RunId,
         from: LineIndex,
     ) -> Slice<Option<Located>> {
-        let Slice { found: mut lines, next } = self.slice(Some(function), from, Time::NEVER);
+        let (indexes, next) = self.indexes_from(from);
+        let lines = indexes.filter_map(|index| self.lines.get(index));
+        let mut lines = lines.filter(|it| !it.outlook.is_empty() && it.id.function == *function);
         let (event, replays) =
             (id.event(function), Vec::from_iter(self.pins.replays_of(id.event_seq())));
         let found = lines.find_map(|entry| {
             let line = entry.hibernating();
-            let own = event.and_then(|event| line.find(event));
+            let find = |event| line.find(event).or_else(|| line.find_cancelled(event));
+            let own = event.and_then(find);
             let own = own.filter(|run| run.info.enqueued.as_millis() == id.enqueued().as_millis());
-            let run = own.or_else(|| replays.iter().find_map(|&event| line.find(event)))?;
+            let run = own.or_else(|| replays.iter().find_map(|&event| find(event)))?;
             Some(Located { key: entry.id.key.clone(), event: run.event() })
         });
         Slice { found, next }
@@ -172,13 +176,19 @@ impl Shard {
         from: LineIndex,
         now: Time,
     ) -> Slice<impl Iterator<Item = &LineEntry>> {
-        let count = if from == 0 { FIRST_SLICE_LINES } else { SLICE_LINES };
-        let end = from.saturating_add(count).min(self.lines.end());
-        let found = (from..end).filter_map(|index| self.lines.get(index)).filter(move |entry| {
+        let (indexes, next) = self.indexes_from(from);
+        let found = indexes.filter_map(|index| self.lines.get(index)).filter(move |entry| {
             let is_held = |line: &Line| line.has_own_hold(&self.rules(&entry.id.function), now);
             (entry.outlook.unfinished() > 0 || entry.line().is_some_and(is_held))
                 && only.is_none_or(|name| *name == entry.id.function)
         });
-        Slice { found, next: (end < self.lines.end()).then_some(end) }
+        Slice { found, next }
+    }
+
+    /// Those of one slice, and where the next one begins.
+    fn indexes_from(&self, from: LineIndex) -> (Range<LineIndex>, Option<LineIndex>) {
+        let count = if from == 0 { FIRST_SLICE_LINES } else { SLICE_LINES };
+        let end = from.saturating_add(count).min(self.lines.end());
+        (from..end, (end < self.lines.end()).then_some(end))
     }
 }

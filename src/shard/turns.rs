@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::{CONFIRM_DELAY, Job, LineClaim, LineIndex, Report, Route, Shard};
 use crate::model::{LineId, Time};
-use crate::throttle::{Line, LineState, Outlook, Scope, Turn};
+use crate::throttle::{Line, LineState, Outlook, RoundTurn, Scope, Turn};
 
 /// Bounds a round when very many keys fall due together. It is four times what a round can serve.
 const MAX_TIMERS_PER_ROUND: usize = 4096;
@@ -71,11 +71,10 @@ impl Shard {
                 // A line may double what it holds, so a fast key is not held to a slow one's share.
                 let room_bytes =
                     (room_bytes / count).max(entry.outlook.cleared_bytes.min(room_bytes));
-                let scope = Scope::Round { has_unacknowledged };
-                let mut job = self.job(index, now, scope, (all / count).max(1));
-                job.turn.budget_for_deaths = (budget.other / count).max(1);
-                (job.turn.room_bytes, job.turn.heard_until) = (room_bytes, heard_until);
-                jobs.push(job);
+                let budget_for_deaths = (budget.other / count).max(1);
+                let round =
+                    RoundTurn { heard_until, budget_for_deaths, room_bytes, has_unacknowledged };
+                jobs.push(self.job(index, now, Scope::Round(round), (all / count).max(1)));
             }
         }
         // A line that is awake gets its inputs through its actor, even if it has no turn.
@@ -211,9 +210,7 @@ impl Shard {
         let rules = self.rules(name);
         let function = self.functions.get_mut(name).expect("a function outlasts its lines");
         let workers = self.node.access(name, function, now);
-        let (heard_until, budget_for_deaths, room_bytes) = Default::default();
-        let turn =
-            Turn { rules, now, heard_until, scope, budget, budget_for_deaths, room_bytes, workers };
+        let turn = Turn { rules, now, scope, budget, workers };
         let (line, touch) = (self.lines.wake(index), self.touched.entry(index).or_default());
         let inputs = touch.give_inputs().map(|input| touch.inputs[input].clone()).collect();
         let effects = std::mem::take(&mut touch.effects);

@@ -36,6 +36,10 @@ impl Lookahead {
         self.commit.is_some()
     }
 
+    pub fn commit(self) -> Duration {
+        self.commit.unwrap_or_default()
+    }
+
     /// How long before its time a run is cleared. The round that is under way takes up to four
     /// round trips, and the next one's commit a fifth.
     pub fn for_runs(self) -> Duration {
@@ -60,18 +64,18 @@ impl Lookahead {
 
     /// The soonest that a caller can be told of a new grant.
     pub fn grant_reaches_caller(self) -> Duration {
-        self.commits(1, Duration::ZERO).saturating_sub(SLACK / 2)
+        self.commit().saturating_sub(SLACK / 2)
     }
 
-    /// How long after a commit began its owner may send cleared runs. A successor waits 200 ms for
-    /// the owner to yield, and then needs more than two commits' time to fence it and recover.
+    /// How long after a commit began its owner may send cleared runs. The next commit is known by
+    /// then, even behind a round that waits for its departures.
     pub fn ownership_lasts(self) -> Duration {
         Duration::from_millis(150) + self.commits(2, Duration::ZERO)
     }
 
     /// Scales a count that suits a near server to the time that a round takes with this one.
     pub fn scale(self, count: u32) -> u32 {
-        count.saturating_mul(1 + (self.commits(1, Duration::ZERO).as_millis() / 10) as u32)
+        count.saturating_mul(1 + (self.commit().as_millis() / 10) as u32)
     }
 
     fn commits(self, count: u32, margin: Duration) -> Duration {

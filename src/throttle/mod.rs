@@ -25,9 +25,9 @@ pub use departure::{AttemptId, Departure, Destination, RunKey};
 pub use fair_queue::{FairQueue, Order};
 pub use gcra::{Bucket, Meter, Refill, SLACK, Units};
 pub use line::{
-    After, Arrivals, Changes, ClaimedRun, ClearedRange, Effects, EndedAttempt, Ending, Grant,
-    Input, LimitReply, Line, LineClaims, LineState, LineStatus, Outlook, RunStatus, Scope, Sent,
-    Summary, Timing, Turn, WorkerReply,
+    After, Arrivals, Changes, ClaimedRun, ClearedRange, ClearedStart, Effects, EndedAttempt,
+    Ending, Grant, Input, LimitReply, Line, LineClaims, LineState, LineStatus, Outlook, RoundTurn,
+    RunStatus, Scope, Summary, Timing, Turn, WorkerReply,
 };
 pub use lookahead::{Lookahead, SLOWEST_COMMIT};
 pub use piece::Piece;

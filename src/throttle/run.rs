@@ -53,6 +53,9 @@ pub struct Place {
 impl Place {
     pub const FRONT: Self =
         Self { rank: Rank { exempt: true, priority: i64::MAX }, event: EventPosition::FIRST };
+    /// Behind all exempt runs, and ahead of all others.
+    pub const FIRST_UNEXEMPT: Self =
+        Self { rank: Rank { exempt: false, priority: i64::MAX }, event: EventPosition::FIRST };
     pub const BACK: Self =
         Self { rank: Rank { exempt: false, priority: i64::MIN }, event: EventPosition::LAST };
 

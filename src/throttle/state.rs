@@ -4,6 +4,7 @@
 //! |---|---|---|
 //! | `Queued`, `Due` | `Running` | The run starts. Without `worker`, it ends instead. |
 //! | `Queued` | `Due` | The last owner had cleared the run, and may have sent it. |
+//! | `Due` | `Queued` | It has turned out that the last owner did not. |
 //! | `Running` | `BackingOff` | The attempt has failed or timed out. |
 //! | `Running` | `Suspect` | The last attempt has timed out. |
 //! | `Running` | `Due` | The reply is a 429 or a requeue. |

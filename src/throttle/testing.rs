@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{BodyLog, BodyRef, Rules, RunInfo, Scope, Turn};
+use super::{BodyLog, BodyRef, RoundTurn, Rules, RunInfo, Scope, Turn};
 use crate::model::{EventPosition, LineId, Policy, Rate, Time};
 
 /// Second 0 of every test.
@@ -29,9 +29,9 @@ pub fn throttle(limit: u32, period_secs: u64, burst: u32) -> Policy {
 
 /// A turn that a commit follows, of a line that shares nothing.
 pub fn turn(rules: Rules, now: Time, budget: u32) -> Turn {
-    let (scope, workers) = (Scope::Round { has_unacknowledged: false }, Default::default());
-    let (budget_for_deaths, room_bytes) = (budget, u32::MAX);
-    Turn { rules, now, heard_until: now, scope, budget, budget_for_deaths, room_bytes, workers }
+    let (budget_for_deaths, room_bytes, has_unacknowledged) = (budget, u32::MAX, false);
+    let round = RoundTurn { heard_until: now, budget_for_deaths, room_bytes, has_unacknowledged };
+    Turn { rules, now, scope: Scope::Round(round), budget, workers: Default::default() }
 }
 
 /// A key of the function `f`.

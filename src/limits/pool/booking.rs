@@ -41,7 +41,9 @@ impl Pool {
     /// time in between would go unused.
     pub(super) fn update_lookahead(&mut self) {
         let waiting = self.sessions.values().filter(|session| session.is_waiting());
-        self.lookahead = waiting.map(|it| it.offer.lookahead).fold(self.own_lookahead, Ord::max);
+        // A pool whose own commits are too slow could not tell of a booking in time.
+        let usable = waiting.map(|it| it.offer.lookahead).filter(|_| self.own_lookahead.is_on());
+        self.lookahead = usable.fold(self.own_lookahead, Ord::max);
     }
 
     /// Whether the claim takes a limit that ordinary grants would keep under its rate.

@@ -14,10 +14,9 @@ use std::time::Duration;
 
 use futures_util::future::OptionFuture;
 use ractor::ActorCell;
-use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 
-use self::booked::BookedReplies;
+use self::booked::{BookedCallers, Waiting};
 use self::moves::Moves;
 use super::clock::{Anchor, sleep_towards};
 use super::journal::Journal;
@@ -25,7 +24,7 @@ use super::role::{Assignment, Call, Caller, Inbox, RoleHolder, if_ready};
 use super::{Halt, PoolContext};
 use crate::cluster::{Role, ShardId};
 use crate::limits::exchange::{ExchangeId, Reply};
-use crate::limits::{Pool, PoolCommit};
+use crate::limits::{Pool, PoolCommit, Settlement};
 use crate::model::{LeaseId, Time};
 use crate::protocol::pool::{
     ControlLimit, ExportLimit, GetLimit, GetOpenGrants, GetPartition, PoolCall, PoolRequest,
@@ -53,13 +52,12 @@ pub struct PoolHolder {
     journal_time: Anchor,
     /// Each shard's last exchange, until there is something to say in reply.
     exchanges: BTreeMap<u16, (ExchangeId, Caller)>,
-    waiting: HashMap<LeaseId, Vec<Caller>>,
+    waiting: HashMap<LeaseId, Waiting>,
     /// Requests that are not decided yet.
     pending: VecDeque<(PoolRequest, Caller)>,
     /// The replies to send once this round is committed.
     replies: Vec<Message>,
-    /// The same for grants that are booked for a time.
-    booked: BookedReplies,
+    booked: BookedCallers,
     /// While limits are on their way here, the pool decides nothing.
     moves: Option<Moves>,
     /// When the pool last forgot an open lease, while `status` warns of that.
@@ -100,7 +98,7 @@ impl RoleHolder for PoolHolder {
             waiting: HashMap::new(),
             pending: VecDeque::new(),
             replies: Vec::new(),
-            booked: BookedReplies::default(),
+            booked: BookedCallers::default(),
             moves: None,
             forgot_at: None,
             purge: None,
@@ -131,6 +129,7 @@ impl RoleHolder for PoolHolder {
         }
         self.booked.note_commit();
         self.replies.extend(self.booked.take_due(self.now()));
+        self.wait_again_for_missed_bookings();
         if !self.replies.is_empty() {
             self.inbox.send(std::mem::take(&mut self.replies)).await;
         }
@@ -179,6 +178,15 @@ impl PoolHolder {
         Ok(())
     }
 
+    fn wait_again_for_missed_bookings(&mut self) {
+        for Waiting { request, callers } in std::mem::take(&mut self.booked.missed) {
+            self.pool.settle(&request.claim.lease, &Settlement::Release);
+            let again =
+                |caller| (PoolRequest { config_seq: 0, call: request.clone().into() }, caller);
+            self.pending.extend(callers.into_iter().map(again));
+        }
+    }
+
     async fn follow_config(&mut self, needed_seq: u64) -> Result<(), Halt> {
         if needed_seq > self.context.config().seq {
             self.context.read_config().await?;
@@ -215,10 +223,11 @@ impl PoolHolder {
                 }
                 caller.reply::<SendExchange>(Reply { exchange_id, updates: None })
             }
-            PoolCall::Wait(Wait { claim, deadline }) => {
-                let lease = claim.lease.clone();
-                let Err(refusal) = pool.wait(claim, deadline) else {
-                    let callers = self.waiting.entry(lease).or_default();
+            PoolCall::Wait(request) => {
+                let Err(refusal) = pool.wait(request.claim.clone(), request.deadline) else {
+                    let entry = self.waiting.entry(request.claim.lease.clone());
+                    let callers =
+                        &mut entry.or_insert(Waiting { request, callers: Vec::new() }).callers;
                     callers.drain(..callers.len().saturating_sub(MAX_CALLERS_PER_LEASE - 1));
                     return callers.push(caller);
                 };
@@ -272,11 +281,10 @@ impl PoolHolder {
             }
         }
         for answer in self.pool.poll_answers() {
-            let callers = self.waiting.remove(&answer.lease).unwrap_or_default();
-            let replies = callers.into_iter().map(|it| it.reply::<Wait>(answer.outcome.clone()));
+            let Some(waiting) = self.waiting.remove(&answer.lease) else { continue };
             match answer.at > now {
-                true => self.booked.add(answer.at, replies),
-                false => self.replies.extend(replies),
+                true => self.booked.add(answer.at, (waiting, answer.outcome)),
+                false => self.replies.extend(waiting.replies(answer.outcome)),
             }
         }
     }
@@ -296,8 +304,7 @@ impl PoolHolder {
     /// Meanwhile sends the replies that earlier commits have booked.
     async fn store(&mut self, entry: &JournalEntry<'_>, piece: Piece) -> Result<(), Halt> {
         let now = || self.context.now().max(self.journal_time.now());
-        let (began, mut commit) =
-            (Instant::now(), std::pin::pin!(self.journal.commit(entry, piece)));
+        let mut commit = Box::pin(self.journal.commit(entry, piece));
         loop {
             tokio::select! {
                 biased;
@@ -306,7 +313,8 @@ impl PoolHolder {
             }
             self.inbox.send(self.booked.take_due(now())).await;
         }
-        self.context.round_trips.add_commit(began.elapsed());
+        drop(commit);
+        self.journal.time_write(&self.context.round_trips);
         Ok(())
     }
 

@@ -6,6 +6,7 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::time::Duration;
 
 use tokio::time::sleep;
 use tokio_util::task::AbortOnDropHandle;
@@ -16,6 +17,9 @@ use crate::node::ShardContext;
 use crate::node::retrying_store::SECOND_OPINION_AFTER;
 use crate::protocol::Stream;
 use crate::shard::{Record, Shard, Sought};
+
+/// The last owner has sent nothing later than this after its last record.
+const LAST_SEND: Duration = Duration::from_secs(1);
 
 type Found = Vec<(RunId, Time)>;
 
@@ -38,6 +42,9 @@ impl Doubts {
         now: Time,
     ) -> Self {
         let mut sought = shard.take_doubts(now);
+        // G5 holds if no write is on its way for longer than this.
+        let longest_journey = context.config().config.storage.duplicate_window / 2;
+        let last_arrival = last.at + LAST_SEND + longest_journey;
         let (mut floor, mut ids) =
             (last.marks.runs_floor, BTreeSet::from_iter(sought.keys().copied()));
         let mut found = search(&context.nats, Stream::Runs, &mut floor, &mut ids).await;
@@ -47,11 +54,12 @@ impl Doubts {
             found.extend(search(&context.nats, Stream::Runs, &mut floor, &mut ids).await);
         }
         report(found, &mut sought, shard);
-        if sought.is_empty() {
+        if sought.is_empty() || last_arrival <= now {
+            sought.values().for_each(|(line, place)| shard.handle_not_found(line, *place));
             return Self(None);
         }
         let last_search = AbortOnDropHandle::new(tokio::spawn(async move {
-            sleep(context.config().config.storage.duplicate_window / 2).await;
+            sleep(last_arrival.since(now).min(longest_journey)).await;
             search(&context.nats, Stream::Runs, &mut floor, &mut ids).await
         }));
         Self(Some(Open { sought, floor: last.marks.runs_floor, last_search }))
@@ -72,6 +80,7 @@ impl Doubts {
     pub fn settle(&mut self, found: Found, shard: &mut Shard) {
         if let Some(mut open) = self.0.take() {
             report(found, &mut open.sought, shard);
+            open.sought.values().for_each(|(line, place)| shard.handle_not_found(line, *place));
         }
     }
 

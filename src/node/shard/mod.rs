@@ -108,6 +108,11 @@ impl RoleHolder for ShardActor {
         let mut journal = Journal::fence(&assignment, id).await?;
         let Recovered { mut shard, last, id_round } = journal.recover().await?;
         journal.id_round = id_round;
+        if !was_handed_over && shard.has_inherited_clearances() {
+            // An owner that has not heard of its successor goes on sending for this long.
+            let until = last.at + context.round_trips.lookahead().ownership_lasts();
+            sleep_towards(until, context.now().max(last.at)).await;
+        }
         // The shard starts under the last owner's configuration. Its first cycle goes on to the
         // latest.
         let config = context.config_at(journal.config_seq).await?;

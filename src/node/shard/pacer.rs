@@ -163,7 +163,7 @@ impl Pacer {
 
     /// Waits for the answers to the flights that left up to `time`. If one has failed, returns it
     /// and all behind it, each of which then needs [`land`](Self::land).
-    pub async fn settle(&mut self, time: Time) -> Result<Vec<Answered>, Halt> {
+    pub async fn await_flights(&mut self, time: Time) -> Result<Vec<Answered>, Halt> {
         self.until(|pacer| {
             let is_awaited = |flight: &Sending| flight.record.at <= time;
             let stored = pacer
@@ -194,7 +194,7 @@ impl Pacer {
         Ok(())
     }
 
-    async fn send(&mut self, Flight { route, record, .. }: Flight) {
+    async fn send(&mut self, Flight { route, record }: Flight) {
         let flight = Sending { entries: self.bodies.take_for(&record), record };
         self.departures = self.departures.saturating_add(flight.entries.len() as u32);
         if route == Route::Workers {

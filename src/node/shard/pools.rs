@@ -28,6 +28,7 @@ pub struct Pools {
     replies: Listener,
     /// The reply that has woken the actor.
     first: Option<Message>,
+    has_warned: bool,
 }
 
 impl Pools {
@@ -40,7 +41,14 @@ impl Pools {
     ) -> Self {
         let reply_subject = context.names().pool_replies(id, epoch);
         let replies = context.nats.listen(&format!("{reply_subject}.*"), None).await;
-        let mut pools = Self { context, live: live.clone(), reply_subject, replies, first: None };
+        let mut pools = Self {
+            context,
+            live: live.clone(),
+            reply_subject,
+            replies,
+            first: None,
+            has_warned: false,
+        };
         pools.configure(live, shard);
         pools
     }
@@ -82,6 +90,14 @@ impl Pools {
             if let Some(pool) = self.live.pool_role(&claim.line.function, self.context.shards) {
                 shard.handle_demands(claim, pool, demands, self.context.room_bytes());
             }
+        }
+    }
+
+    pub fn warn_of_late_bookings(&mut self, are_late: bool) {
+        if std::mem::replace(&mut self.has_warned, are_late) != are_late {
+            let text = "grants reach their runs too late, so named limits with a small `burst` fall \
+                        short of their rates: a node is much further from NATS than the others, or stalls";
+            self.context.set_warning("bookings", are_late.then(|| text.into()));
         }
     }
 

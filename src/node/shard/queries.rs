@@ -144,9 +144,12 @@ impl ShardActor {
         if let Some(blocker) = self.pacer.shard.rejection(RunKey::new(&line.function, event)) {
             return Ok(Arrival::Rejected(blocker.clone()));
         }
-        Ok(match self.view(&line, |it| it.line.explain(event, &it.rules, it.at)).await? {
-            Some(status) if !status.run.has_started() => Arrival::Waiting(status.blockers),
-            None if self.pacer.shard.may_have_died(event) => Arrival::Gone,
+        let look =
+            |it: View| (it.line.explain(event, &it.rules, it.at), it.line.find_cancelled(event));
+        Ok(match self.view(&line, look).await? {
+            (Some(status), _) if !status.run.has_started() => Arrival::Waiting(status.blockers),
+            (_, Some(_)) => Arrival::Cancelled,
+            (None, _) if self.pacer.shard.may_have_died(event) => Arrival::Gone,
             _ => Arrival::Admitted,
         })
     }
@@ -215,6 +218,6 @@ impl ShardActor {
         let Some(Located { key, event }) = found else { return Ok(Slice { found: None, next }) };
         let line = LineId { function, key };
         let status = self.view(&line, |it| it.line.explain(event, &it.rules, it.at)).await?;
-        Ok(Slice { found: status.map(|status| FoundRun { line, status }), next: None })
+        Ok(Slice { found: Some(FoundRun { line, status }), next: None })
     }
 }

@@ -105,6 +105,7 @@ impl ShardActor {
             self.context.round_trips.lookahead().scale(2 * self.context.budget.get().other);
         let (now, room_bytes) = (self.now(), self.context.room_bytes());
         let exchanges = self.pacer.shard.poll_exchanges(began, now, credit, room_bytes);
+        self.pools.warn_of_late_bookings(self.pacer.shard.refuses_bookings(now));
         self.pools.send(exchanges).await;
         Ok(())
     }

@@ -1,8 +1,8 @@
 //! Stores a shard's record, and only then sends its departures.
 //!
-//! That order keeps G1 and G2 through a crash: the next owner finds every run that may have been
-//! sent in the last record, charges for it, and sends it again. The [`Outbox`] keeps that from
-//! storing a run twice (G5).
+//! That order keeps G1 and G2 through a crash: the next owner finds the departures in the last
+//! record, charges for them, and sends them again. The [`Outbox`] keeps that from storing a run
+//! twice (G5). Cleared runs are no departures, and leave through the [`Pacer`].
 
 use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};
@@ -87,7 +87,7 @@ impl Sender {
         pacer.bodies.add(commit, cleared);
         pacer.shard.handle_stored(commit, now - self.journal.age(), now);
 
-        let failed = pacer.settle(began).await?;
+        let failed = pacer.await_flights(began).await?;
         self.send_again(failed, pacer).await?;
         self.send(record, entries, None, pacer).await
     }
@@ -129,7 +129,7 @@ impl Sender {
     ) -> Result<(Entries, Entries), Halt> {
         let committed = async {
             self.journal.commit(&JournalEntry::Record(Cow::Borrowed(record)), *piece).await?;
-            self.context.round_trips.add_commit(self.journal.age());
+            self.journal.time_write(&self.context.round_trips);
             Ok::<_, Halt>(())
         };
         let (count, bodies) = (departures.len(), [departures, cleared].concat());

@@ -2,6 +2,7 @@
 //! the grants that come back, and tells the pools what became of each grant.
 
 mod attempts;
+mod late_bookings;
 mod link;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet, VecDeque};
@@ -10,6 +11,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use self::attempts::{LimitFeedback, NamedLimit};
+use self::late_bookings::LateBookings;
 use self::link::{Inventory, Link};
 use super::attempts::Attempts;
 use super::{LineClaim, Record};
@@ -56,6 +58,7 @@ pub struct Broker {
     /// The grants of runs that are on their way.
     used: BTreeMap<RunKey, Grant>,
     grant_life: Duration,
+    pub late_bookings: LateBookings,
     /// The pool that has the lease of each attempt under way. It is unknown for an attempt that
     /// began under another owner or configuration.
     attempts: HashMap<RunKey, Option<ShardId>>,
@@ -127,14 +130,15 @@ impl Broker {
 
     /// What the pool has yet to hear of a line's claim, if anything.
     pub fn news_in(&self, mut claim: LineClaim) -> Option<LineClaim> {
-        let Some(number) = self.claim_of.get(&claim.line) else { return Some(claim) };
-        let open = &self.claims[number].runs;
+        let none = VecDeque::new();
+        let open = self.claim_of.get(&claim.line).map_or(&none, |number| &self.claims[number].runs);
         let is_open = HashSet::<_>::from_iter(open);
+        claim.runs.retain(|it| !it.is_too_old || is_open.contains(&it.run.event()));
         let mut wanted = claim.runs.iter().map(|it| it.run.event());
-        let has_same_front = match claim.is_busy {
-            true => wanted.any(|event| event == open[0]),
-            false => wanted.next() == Some(open[0]),
-        };
+        let has_same_front = open.front().is_some_and(|&front| match claim.is_busy {
+            true => wanted.any(|event| event == front),
+            false => wanted.next() == Some(front),
+        });
         // A run that is granted after later ones of its kind would keep them from using theirs.
         let mut new_kinds = BTreeSet::new();
         let keeps_order =
@@ -146,7 +150,11 @@ impl Broker {
                 }
             });
         claim.extends = has_same_front && keeps_order;
-        claim.runs.retain(|it| !claim.extends || !is_open.contains(&it.run.event()));
+        let is_known = |it: &ClaimedRun| claim.extends && is_open.contains(&it.run.event());
+        // Open claims that have grown too old still count among those that the line wants.
+        let too_old = claim.runs.iter().filter(|it| it.is_too_old && is_known(it)).count();
+        claim.runs.retain(|it| !it.is_too_old && !is_known(it));
+        claim.runs.truncate(claim.runs.len().saturating_sub(too_old));
         (!claim.runs.is_empty()).then_some(claim)
     }
 
@@ -163,7 +171,7 @@ impl Broker {
         }
         let Some(&ClaimedRun { run: head, .. }) = runs.first() else { return };
         let (mut events, mut claims, mut bytes) = (VecDeque::new(), Vec::new(), 0);
-        for (ClaimedRun { run, timing }, demands) in runs.into_iter().zip(demands) {
+        for (ClaimedRun { run, timing, .. }, demands) in runs.into_iter().zip(demands) {
             match demands {
                 Ok(_) if bytes > room_bytes / 2 => break,
                 Ok(Claimable { id, demands }) => {
@@ -226,7 +234,11 @@ impl Broker {
         }
         let life = self.grant_life.clamp(*GRANT_LIFE.start(), *GRANT_LIFE.end());
         for update in updates {
-            if let ClaimStatus::Granted { at, .. } = update.status {
+            if let ClaimStatus::Granted { at, booked, .. } = update.status {
+                if let Some(until) = booked.and_then(|booking| booking.until) {
+                    // Its run has yet to be cleared.
+                    self.late_bookings.note(until < now + lookahead.commit(), now);
+                }
                 self.grant_life = match now.since(at) {
                     age if age >= life => life * 2,
                     age if age < life / 4 => life / 2,

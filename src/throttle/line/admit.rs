@@ -5,7 +5,9 @@ use std::time::Duration;
 use super::inputs::cancelled;
 use super::{Effects, Line, WaitsFor};
 use crate::model::{Blocker, BlockerCode, BlockerSet, DeadReason, OverLimit, Time};
-use crate::throttle::{Departure, Destination, Meter, Outcome, Rules, Run, SLACK, WorkerAccess};
+use crate::throttle::{
+    Departure, Destination, Meter, Outcome, Place, Rules, Run, SLACK, WorkerAccess,
+};
 
 /// A timer fires up to 2 ms late, so runs that are due closer together cannot each have their own.
 const TIMER_GRAIN: Duration = Duration::from_millis(2);
@@ -15,27 +17,31 @@ const TIMER_GRAIN: Duration = Duration::from_millis(2);
 pub struct Turn {
     pub rules: Rules,
     pub now: Time,
-    /// All replies that workers sent up to then are in, so only earlier deadlines have passed.
-    pub heard_until: Time,
     pub scope: Scope,
     /// Bounds the cost of the runs that the turn deals with.
     pub budget: u32,
-    /// The part of it for runs that expire or are cancelled, which must give way to paced keys.
-    pub budget_for_deaths: u32,
-    /// Bounds the memory for the bodies of the runs that it clears.
-    pub room_bytes: u32,
     pub workers: WorkerAccess,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Scope {
     /// A commit follows, so the line may decide anything.
-    Round {
-        /// Cleared runs of the line are on their way, and may yet turn out to be late.
-        has_unacknowledged: bool,
-    },
+    Round(RoundTurn),
     /// The line may only send what it has cleared.
     Send,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct RoundTurn {
+    /// All replies that workers sent up to then are in, so only earlier deadlines have passed.
+    pub heard_until: Time,
+    /// The part of the budget for runs that expire or are cancelled, which must give way to paced
+    /// keys.
+    pub budget_for_deaths: u32,
+    /// Bounds the memory for the bodies of the runs that the line clears.
+    pub room_bytes: u32,
+    /// Cleared runs of the line are on their way, and may yet turn out to be late.
+    pub has_unacknowledged: bool,
 }
 
 /// A run that must end without starting.
@@ -50,17 +56,16 @@ impl Line {
         match turn.scope {
             _ if turn.budget == 0 => {}
             Scope::Send => self.send_cleared(turn, effects),
-            Scope::Round { has_unacknowledged } => {
+            Scope::Round(mut round) => {
                 self.head_waits_for = WaitsFor::Schedule(self.scheduled(turn.now));
-                let (is_ahead, mut budget) = (self.is_ahead(has_unacknowledged), turn.budget);
-                let mut for_deaths = turn.budget_for_deaths;
+                let mut budget = turn.budget;
                 while budget > 0
-                    && let Some(run) = self.step(turn, is_ahead, &mut for_deaths, effects)
+                    && let Some(run) = self.step(turn, &mut round, effects)
                 {
                     budget = budget.saturating_sub(run.info.cost());
                 }
-                self.plan(turn, has_unacknowledged, effects);
-                self.end_cancelled(budget.min(for_deaths), turn, effects);
+                self.plan(turn, &round, effects);
+                self.end_cancelled(budget.min(round.budget_for_deaths), turn, effects);
             }
         }
         self.reschedule(&turn.rules, turn.now);
@@ -127,22 +132,23 @@ impl Line {
     }
 
     /// Does one thing, if there is one to do, and returns the run that it concerned.
-    fn step(
-        &mut self,
-        turn: &Turn,
-        is_ahead: bool,
-        for_deaths: &mut u32,
-        effects: &mut Effects,
-    ) -> Option<Run> {
-        if let Some(run) = self.fire_timer(turn, effects) {
+    fn step(&mut self, turn: &Turn, round: &mut RoundTurn, effects: &mut Effects) -> Option<Run> {
+        let &Turn { ref rules, now, .. } = turn;
+        if let Some(run) = self.fire_timer(turn, round.heard_until, effects) {
             return Some(run);
         }
-        if let Some(Removal { run, outcome }) = self.next_removal(&turn.rules, turn.now) {
-            *for_deaths = for_deaths.checked_sub(1)?.saturating_sub(run.info.cost() - 1);
-            self.finish(&run, outcome, turn.now, effects);
+        if let Some(Removal { run, outcome }) = self.next_removal(rules, now) {
+            let budget = round.budget_for_deaths.checked_sub(1)?;
+            round.budget_for_deaths = budget.saturating_sub(run.info.cost() - 1);
+            self.note_expiry(&run, rules, now);
+            self.finish(&run, outcome, now, effects);
             return Some(run);
         }
-        self.try_head(turn, is_ahead, effects)
+        if !round.has_unacknowledged && !self.starts_only_cleared(rules, now) {
+            return self.try_head(turn, effects);
+        }
+        let (run, blocker) = self.surplus_while_clearing(rules, now)?;
+        Some(self.turn_away(run, blocker, turn, effects))
     }
 
     /// A run in the line that must not start, whatever the throttle says.
@@ -151,6 +157,12 @@ impl Line {
         let oldest = rules.policy.max_wait.and_then(|_| self.queue.oldest());
         let removal = |run| Some(Removal { run, outcome: self.reason_to_end(&run, rules, now)? });
         oldest.into_iter().chain(self.head()).find_map(removal)
+    }
+
+    /// The same as [`reason_to_end`](Self::reason_to_end), without the cost of its words.
+    pub(super) fn must_end(&self, run: &Run, rules: &Rules, now: Time) -> bool {
+        let is_overweight = rules.meter.is_some_and(|meter| run.charge() > meter.rate().burst);
+        is_overweight || run.expires_at(rules) <= now || self.is_cancelled(run, rules)
     }
 
     pub(super) fn reason_to_end(&self, run: &Run, rules: &Rules, now: Time) -> Option<Outcome> {
@@ -178,13 +190,35 @@ impl Line {
         }
     }
 
+    /// The same for a line that starts only cleared runs, with what blocks it. A run that waits
+    /// only for its clearance is no surplus, since it would have started in another line.
+    pub(super) fn surplus_while_clearing(
+        &self,
+        rules: &Rules,
+        now: Time,
+    ) -> Option<(Run, Blocker)> {
+        let (run, head) = (self.surplus(rules)?, self.head()?);
+        if let Some(blocker) =
+            self.blockers(&head, rules, now).chain(self.limit_blockers(now)).next()
+        {
+            return Some((run, blocker));
+        }
+        let most =
+            rules.policy.max_waiting.filter(|_| rules.policy.over_limit == OverLimit::Delay)?;
+        let (code, room) = match rules.meter.filter(|_| !self.is_booked()) {
+            Some(meter) => (BlockerCode::Throttled, self.bucket.remaining(&meter, now)),
+            None => (BlockerCode::LimitReached, 0),
+        };
+        let exempt = self.queue.ahead_of(Place::FIRST_UNEXEMPT).runs;
+        let is_full = self.queue.len() - exempt > most.saturating_add(room);
+        Some((self.queue.newest_unexempt().filter(|_| is_full)?, code.into()))
+    }
+
     /// Starts the head if nothing blocks it, and otherwise turns away a run that may not wait.
-    fn try_head(&mut self, turn: &Turn, is_ahead: bool, effects: &mut Effects) -> Option<Run> {
+    fn try_head(&mut self, turn: &Turn, effects: &mut Effects) -> Option<Run> {
         let (head, rules) = (self.head()?, &turn.rules);
         let blocker = if let Some(blocker) = self.blockers(&head, rules, turn.now).next() {
             blocker
-        } else if is_ahead {
-            self.limit_blockers(turn.now).next().unwrap_or(BlockerCode::Throttled.into())
         } else if self.wait_to_be_tried_apart(head, turn, effects) {
             return Some(head);
         } else {
@@ -205,8 +239,11 @@ impl Line {
                 }
             }
         };
-        let run = self.surplus(rules)?;
-        let outcome = match (rules.policy.over_limit, rules.policy.max_waiting) {
+        Some(self.turn_away(self.surplus(rules)?, blocker, turn, effects))
+    }
+
+    fn turn_away(&mut self, run: Run, blocker: Blocker, turn: &Turn, effects: &mut Effects) -> Run {
+        let outcome = match (turn.rules.policy.over_limit, turn.rules.policy.max_waiting) {
             (OverLimit::Delay, Some(most)) => Outcome::dead(
                 DeadReason::Overflow,
                 format!("its line is full (max_waiting = {most})"),
@@ -215,7 +252,7 @@ impl Line {
         };
         effects.rejections.push((run.event(), blocker));
         self.finish(&run, outcome, turn.now, effects);
-        Some(run)
+        run
     }
 
     /// Gets what the head shares with other lines: first a grant of its named limits, and then a

@@ -3,6 +3,7 @@
 
 use super::inputs::cancelled;
 use super::{Effects, Line, Turn};
+use crate::model::EventPosition;
 use crate::throttle::{Rules, Run};
 
 impl Line {
@@ -38,6 +39,10 @@ impl Line {
             self.finish(&run, cancelled(&turn.rules), turn.now, effects);
             budget = budget.saturating_sub(run.info.cost());
         }
+    }
+
+    pub fn find_cancelled(&self, event: EventPosition) -> Option<Run> {
+        self.cancelled.as_ref()?.find(event)
     }
 
     pub(super) fn cancelled_count(&self) -> u64 {

@@ -16,6 +16,9 @@ use crate::throttle::{Outcome, Rules, Run, SLACK, Turn};
 const LEAST_CLAIMED: u32 = 8;
 /// How long ago "lately" is at least: about the slack, which is several round trips to a near pool.
 const LEAST_HALF_LIFE: Duration = Duration::from_millis(25);
+/// A line that passes over a run must go on doing so until that has expired, or it would start
+/// after later ones (G4). So no run with more than half of this to live is passed over.
+const OVERLOAD_LASTS: Duration = Duration::from_secs(2);
 /// Twice the shortest period of a window.
 const PEAK_HALF_LIFE: Duration = Duration::from_secs(2);
 
@@ -32,6 +35,8 @@ pub struct LineClaims {
 pub struct ClaimedRun {
     pub run: Run,
     pub timing: Timing,
+    /// It would expire before a new claim got it a grant. One that is open already may stand.
+    pub is_too_old: bool,
 }
 
 /// When a run's throttle will let it use a grant. The default is at once.
@@ -81,6 +86,10 @@ pub(super) struct Claims {
     used: Fading,
     /// The most that this has been. A window lets runs through in bunches, with pauses in between.
     peak: Fading,
+    /// When a run last expired while the line waited for its limits.
+    expired_at: Time,
+    /// The last grant was booked.
+    is_booked: bool,
 }
 
 /// A count that halves with each half-life.
@@ -119,6 +128,7 @@ impl Line {
             &LimitReply::Granted { run, grant } => {
                 claims.unblock();
                 claims.grants.insert(run, grant);
+                claims.is_booked = grant.booked.is_some();
                 return self.plan_again();
             }
             LimitReply::Blocked { run, blockers } => {
@@ -150,6 +160,35 @@ impl Line {
     pub(super) fn has_booked_grant(&self) -> bool {
         let grant = || self.claims.as_ref()?.grants.get(&self.head()?.event());
         grant().is_some_and(|grant| grant.booked.is_some())
+    }
+
+    /// Whether it is a named limit that sets the line's pace.
+    pub(super) fn is_booked(&self) -> bool {
+        self.claims.as_ref().is_some_and(|claims| claims.is_booked)
+    }
+
+    /// For each run that ends in the line.
+    pub(super) fn note_expiry(&mut self, run: &Run, rules: &Rules, now: Time) {
+        if let Some(claims) =
+            self.claims.as_mut().filter(|it| it.are_open && run.expires_at(rules) <= now)
+        {
+            claims.expired_at = now;
+        }
+    }
+
+    /// Whether runs come faster than the limits let them go, so that `max_wait` ends the oldest.
+    pub(super) fn is_overloaded(&self, rules: &Rules, now: Time) -> bool {
+        let has_expiries = |claims: &Claims| now < claims.expired_at + OVERLOAD_LASTS;
+        rules.lookahead.is_on() && self.claims.as_deref().is_some_and(has_expiries)
+    }
+
+    /// The oldest runs of an overloaded line would all expire with their grants on the way, and the
+    /// line would start none. So it claims only for runs with time enough, and lets the others go.
+    pub(super) fn least_life_to_claim(&self, rules: &Rules, now: Time) -> Duration {
+        let max_wait = rules.policy.max_wait.filter(|_| self.is_overloaded(rules, now));
+        max_wait.map_or(Duration::ZERO, |wait| {
+            (wait / 2).min(3 * rules.lookahead.for_claims()).min(OVERLOAD_LASTS / 2)
+        })
     }
 
     /// The broker gives them back when they expire.
@@ -233,7 +272,11 @@ impl Line {
             is_due && run.may_wait(&rules) == head.may_wait(&rules)
         };
         let runs = self.in_line().take(count).take_while(could_start);
-        let runs = Vec::from_iter(runs.map(|run| ClaimedRun { run, timing: Timing::default() }));
+        let runs = Vec::from_iter(runs.map(|run| ClaimedRun {
+            run,
+            timing: Timing::default(),
+            is_too_old: false,
+        }));
         let claims = self.claims.get_or_insert_default();
         (claims.are_open, claims.awaited) = (true, Some(head.event()));
         claims.unstarted = runs.len() as u32;
@@ -252,14 +295,16 @@ impl Line {
         effects: &mut Effects,
     ) -> Result<(), BlockerCode> {
         let Some(first) = runs.first().map(|first| first.run.event()) else { return Ok(()) };
-        let is_for_head = first == head.event();
+        let (is_for_head, is_overloaded) =
+            (first == head.event(), self.is_overloaded(&turn.rules, turn.now));
         if is_for_head && self.clearance.is_none() && !self.awaits_grant(head) {
             let permits = turn.workers.permits.as_ref();
             permits.map_or(Ok(()), |it| it.check(head.priority(), turn.workers.now))?;
         }
         let claims = self.claims.get_or_insert_default();
         (claims.are_open, claims.awaited) = (true, is_for_head.then_some(first));
-        let is_busy = self.clearance.is_some() && claims.used.count >= LEAST_CLAIMED;
+        let is_busy =
+            is_overloaded || (self.clearance.is_some() && claims.used.count >= LEAST_CLAIMED);
         effects.claims = Some(LineClaims { runs, is_busy });
         Ok(())
     }
@@ -269,8 +314,10 @@ impl Line {
         let Some(claims) = &self.claims else { return self.runs_to_claim(turn).max(1) as usize };
         // Booked grants are not used for a while, so those in hand show the pace sooner.
         let pace = claims.peak.count.max(claims.grants.len() as u32);
+        // Each run that waits at the pool grows older there.
+        let growth = if self.is_overloaded(&turn.rules, turn.now) { 1 } else { 2 };
         let wanted =
-            pace.saturating_mul(2).max(LEAST_CLAIMED).min(self.spare_concurrency(&turn.rules));
+            pace.saturating_mul(growth).max(LEAST_CLAIMED).min(self.spare_concurrency(&turn.rules));
         let permits = turn.workers.permits.as_ref().map_or(u64::MAX, |permits| permits.spare());
         permits.min(wanted.into()).max(1) as usize
     }
@@ -298,7 +345,7 @@ impl Line {
         let lacks_permit = self.permit_blocker().is_some();
         let is_free = |head: Run| {
             // A plan may have claimed for a run that is due up to a step later than its lead.
-            let lead = 2 * self.lead(&head, rules);
+            let lead = 2 * self.plans_ahead_by(&head, rules);
             let is_near =
                 |it: Blocker| it.code == BlockerCode::Throttled && it.retry_at <= Some(now + lead);
             self.clearance.is_some() || self.blockers(&head, rules, now).all(is_near)

@@ -8,7 +8,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::{Effects, Line, Sent, Turn, WaitsFor};
+use super::{ClearedStart, Effects, Line, Turn, WaitsFor};
 use crate::model::{BlockerCode, EventPosition, Time};
 use crate::throttle::{Outcome, Place, Rules, Run, RunState, SLACK};
 
@@ -55,7 +55,8 @@ pub(super) struct Cleared {
 }
 
 impl Line {
-    /// Forgets what is cleared. The runs then wait for a commit like any others.
+    /// Forgets what is cleared, if anything is. The runs then wait for a commit like any others.
+    /// Their grants go too, since a later run's would be of no use without an earlier one's.
     pub fn take_back(&mut self) {
         if self.clearance.take().is_some() {
             self.forget_grants();
@@ -98,6 +99,7 @@ impl Line {
             if let Some(run) = self.get(order.place).filter(Run::is_in_line) {
                 let due = self.due_time(&run, order, since, rules);
                 if let Some(outcome) = self.reason_to_end(&run, rules, now) {
+                    self.note_expiry(&run, rules, now);
                     self.finish(&run, outcome, now, effects);
                 } else if due > now {
                     return;
@@ -108,7 +110,7 @@ impl Line {
                     let charged_at = (due - Duration::from_nanos(1)).max(now - SLACK);
                     let departure = self.start(run, charged_at, rules, now, effects);
                     let after = self.find_started(run.event());
-                    effects.sent.push(Sent { before: run, after, departure, charged_at });
+                    effects.sent.push(ClearedStart { before: run, after, departure, charged_at });
                     budget = budget.saturating_sub(run.info.cost());
                 } else {
                     return self.take_back();
@@ -128,10 +130,14 @@ impl Line {
         }
     }
 
-    /// The runs in the line that a range covers.
-    pub fn runs_within(&self, range: ClearedRange) -> impl Iterator<Item = Run> {
-        let ahead = self.in_line().take_while(move |run| run.place() <= range.through);
-        ahead.filter(move |run| run.event() <= range.newest)
+    /// The waiting runs that a range covers, even if a cancel covers them too.
+    fn runs_within(&self, range: ClearedRange) -> impl Iterator<Item = Run> {
+        let is_ahead = move |run: &Run| run.place() <= range.through;
+        let queued = self.queued_from(Place::FRONT).take_while(is_ahead);
+        self.due_again()
+            .take_while(is_ahead)
+            .chain(queued)
+            .filter(move |it| it.event() <= range.newest)
     }
 
     /// For a new owner. A run that an earlier owner may have sent keeps its place, and no longer
@@ -166,6 +172,14 @@ impl Line {
         if let Some(run) = self.get(place).filter(Run::is_in_line) {
             rules.meter.inspect(|meter| self.bucket.charge(meter, run.charge(), at - SLACK));
             self.finish(&run, Outcome::Done, at, effects);
+        }
+    }
+
+    /// A run that was in doubt can no longer turn up in the stream, so it waits like any other.
+    pub(super) fn handle_not_found(&mut self, place: Place, effects: &mut Effects) {
+        let was_only_in_doubt = |run: &Run| run.is_in_line() && run.history == Default::default();
+        if let Some(run) = self.find_started(place.event).filter(was_only_in_doubt) {
+            self.replace(&run, run.in_state(RunState::Queued), effects);
         }
     }
 

@@ -14,7 +14,7 @@ pub struct Effects {
     /// Runs that may be sent once the next record is stored.
     pub cleared: Vec<Run>,
     /// These wait for no commit.
-    pub sent: Vec<Sent>,
+    pub sent: Vec<ClearedStart>,
     /// Runs whose bodies the line has begun to need.
     pub pinned: Vec<RunInfo>,
     /// Runs whose bodies are needed only until the departures have been sent.
@@ -29,7 +29,7 @@ pub struct Effects {
 
 /// A cleared run that has started.
 #[derive(Debug)]
-pub struct Sent {
+pub struct ClearedStart {
     pub before: Run,
     /// Absent if the run has ended with its start.
     pub after: Option<Run>,

@@ -30,6 +30,8 @@ pub enum Input {
         place: Place,
         at: Time,
     },
+    /// No earlier owner has stored this run, or ever will.
+    NotFound(Place),
     WorkerReply(AttemptId, WorkerReply),
     /// Workers' replies may have been lost until now.
     RepliesLost,
@@ -70,6 +72,7 @@ impl Line {
             Input::Sent { place, at } => self.redo_send(place, at, rules, effects),
             Input::InDoubt(range) => self.handle_doubt(range, rules, now, effects),
             Input::Found { place, at } => self.handle_found(place, at, rules, effects),
+            Input::NotFound(place) => self.handle_not_found(place, effects),
             Input::WorkerReply(attempt, ref reply) => {
                 self.handle_worker_reply(attempt, reply, rules, now, effects);
             }

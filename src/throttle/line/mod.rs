@@ -25,13 +25,13 @@ mod view;
 
 use itertools::Itertools;
 
-pub use self::admit::{Scope, Turn};
+pub use self::admit::{RoundTurn, Scope, Turn};
 pub use self::attempts::{EndedAttempt, Ending, WorkerReply};
 use self::claims::Claims;
 pub use self::claims::{ClaimedRun, Grant, LimitReply, LineClaims, Timing};
 use self::clearance::Clearance;
 pub use self::clearance::ClearedRange;
-pub use self::effects::{Arrivals, Changes, Effects, Sent};
+pub use self::effects::{Arrivals, Changes, ClearedStart, Effects};
 pub use self::inputs::Input;
 pub use self::outlook::{LineState, Outlook};
 use self::queue::Queue;

@@ -86,14 +86,19 @@ impl Line {
                 self.blockers(&head, rules, now).map(|it| it.retry_at.unwrap_or(Time::NEVER));
             ends.max().unwrap_or(now)
         });
+        let starts_only_cleared = self.starts_only_cleared(rules, now);
         let next_turn = match (&self.clearance, head.zip(head_due)) {
             (Some(clearance), _) => Some(clearance.renew_at),
             (None, Some((head, due))) if self.waits_for_time(&head, rules, now) => {
-                Some(if self.has_booked_grant() { now } else { due - self.lead(&head, rules) })
+                Some(if self.has_booked_grant() {
+                    now
+                } else {
+                    due - self.plans_ahead_by(&head, rules)
+                })
             }
             (None, _) => head_due,
         };
-        let is_paced = self.is_ahead(false)
+        let is_paced = starts_only_cleared
             || matches!(self.head_waits_for, WaitsFor::Schedule(_))
                 && rules.meter.is_some_and(|it| head_due > Some(now) || self.has_backlog(&it));
         let state = match head {
@@ -105,9 +110,12 @@ impl Line {
 
         // No run is turned away before the limits have said that the head must wait.
         let is_undecided = awaits_grant && self.limit_blockers(now).next().is_none();
-        let must_end_a_run = self.cancelled.is_some()
-            || self.next_removal(rules, now).is_some()
-            || (self.surplus(rules).is_some() && !is_undecided);
+        let has_surplus = match starts_only_cleared {
+            true => self.surplus_while_clearing(rules, now).is_some(),
+            false => self.surplus(rules).is_some() && !is_undecided,
+        };
+        let must_end_a_run =
+            has_surplus || self.cancelled.is_some() || self.next_removal(rules, now).is_some();
         let waiting_since = self.queue.oldest().map_or(Time::NEVER, |oldest| oldest.info.enqueued);
         let timers = [
             next_turn,

@@ -7,8 +7,8 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::clearance::{Clearance, Cleared, ClearedRange, SendOrder};
-use super::{ClaimedRun, Effects, Line, Timing, Turn, WaitsFor};
-use crate::model::{BlockerCode, OverLimit, Rank, Time};
+use super::{ClaimedRun, Effects, Line, RoundTurn, Timing, Turn, WaitsFor};
+use crate::model::{BlockerCode, OverLimit, Time};
 use crate::throttle::{Rules, Run, SLACK};
 
 /// A plan reaches this much further than it must. So a key needs 50 commits a second at most.
@@ -26,18 +26,24 @@ struct Plan {
     rest_due: Option<Time>,
 }
 
+/// A run must not be sent before one of its own [kind](Run::kind) that stands ahead of it (G4).
+enum Kind {
+    MaySendFrom(Time),
+    AwaitsGrant,
+}
+
 impl Line {
     /// Whether the line starts only cleared runs for now. A run that waited for its own commit
     /// could not be kept in order with them, nor at its distance from them.
-    pub(super) fn is_ahead(&self, has_unacknowledged: bool) -> bool {
-        has_unacknowledged || self.clearance.is_some() || self.has_booked_grant()
+    pub(super) fn starts_only_cleared(&self, rules: &Rules, now: Time) -> bool {
+        self.clearance.is_some() || self.has_booked_grant() || self.is_overloaded(rules, now)
     }
 
     /// How long before its head is due a line that has cleared nothing should have a turn.
-    pub(super) fn lead(&self, head: &Run, rules: &Rules) -> Duration {
+    pub(super) fn plans_ahead_by(&self, head: &Run, rules: &Rules) -> Duration {
         let waits = rules.policy.over_limit == OverLimit::Delay;
         let is_paced = rules.meter.is_some_and(|meter| meter.paces()) && !head.rank.exempt;
-        if waits && is_paced && !rules.lacks_memory { reach(rules) } else { Duration::ZERO }
+        if waits && is_paced && !rules.lacks_memory { planned_ahead(rules) } else { Duration::ZERO }
     }
 
     /// Whether only time and named limits stand between the head and its start.
@@ -46,7 +52,7 @@ impl Line {
     }
 
     /// Ends a turn that a commit follows.
-    pub(super) fn plan(&mut self, turn: &Turn, has_unacknowledged: bool, effects: &mut Effects) {
+    pub(super) fn plan(&mut self, turn: &Turn, round: &RoundTurn, effects: &mut Effects) {
         let &Turn { ref rules, now, .. } = turn;
         if !rules.lookahead.is_on() {
             self.take_back();
@@ -60,18 +66,19 @@ impl Line {
             self.clearance.iter_mut().for_each(|clearance| clearance.renew_at = now + STEP);
             return;
         }
-        let lead = self.lead(&head, rules);
+        let lead = self.plans_ahead_by(&head, rules);
         let is_near = rules.meter.filter(|_| !lead.is_zero()).is_some_and(|meter| {
             let due = self.bucket.due(&meter, head.info.weight);
             // A line that its bucket does not hold up is part of a flood, and has a budget.
             due <= now + lead && (due > now || self.has_backlog(&meter))
         });
-        if !is_near && !self.is_ahead(has_unacknowledged) {
+        if !is_near && !round.has_unacknowledged && !self.starts_only_cleared(rules, now) {
             return;
         }
 
-        let Plan { cleared, claimed, rest_due } = self.forecast(turn);
-        let renew_at = rest_due.map_or(Time::NEVER, |due| (due - reach(rules)).max(now + STEP / 4));
+        let Plan { cleared, claimed, rest_due } = self.make_plan(turn, round.room_bytes);
+        let renew_at =
+            rest_due.map_or(Time::NEVER, |due| (due - planned_ahead(rules)).max(now + STEP / 4));
         self.clear(cleared, effects);
         if let Some(clearance) = &mut self.clearance {
             clearance.renew_at = renew_at.min(now + LONGEST_CLEARANCE);
@@ -83,19 +90,22 @@ impl Line {
     }
 
     /// The first run that is due soon is always cleared or claimed, so that each turn gets somewhere.
-    fn forecast(&self, turn: &Turn) -> Plan {
+    fn make_plan(&self, turn: &Turn, more_bytes: u32) -> Plan {
         let &Turn { ref rules, now, .. } = turn;
-        let (end, mut plan) = (now + reach(rules) + STEP, Plan::default());
+        let (end, mut plan) = (now + planned_ahead(rules) + STEP, Plan::default());
         let held_bytes = self.clearance.as_ref().map_or(0, |clearance| clearance.bytes);
-        let mut room_bytes = held_bytes.saturating_add(turn.room_bytes);
+        let mut room_bytes = held_bytes.saturating_add(more_bytes);
+        let (least_life, mut claims) = (self.least_life_to_claim(rules, now), 0);
         let most_claimed = self.most_claimed_ahead(turn);
         let lacks_permits = turn.workers.permits.as_ref().is_some_and(|it| it.spare() == 0);
         let (mut bucket, mut last_due) = (self.bucket, now - SLACK);
-        // A run must not be sent before one of its own kind that stands ahead of it (G4).
-        let mut kinds = BTreeMap::<(Rank, bool), Option<Time>>::new();
+        let mut kinds = BTreeMap::new();
 
         for (walked, run) in self.in_line().enumerate() {
-            let is_first = plan.cleared.is_empty() && plan.claimed.is_empty();
+            if walked < MAX_RUNS && self.must_end(&run, rules, now) {
+                continue;
+            }
+            let is_first = plan.cleared.is_empty() && claims == 0;
             let meter = rules.meter.filter(|_| !run.rank.exempt);
             let grant = self.grant_for(&run, now);
             let throttled = meter.map_or(last_due, |it| bucket.due(&it, run.info.weight));
@@ -106,19 +116,20 @@ impl Line {
                 plan.rest_due = Some(due);
                 break;
             }
-            if self.reason_to_end(&run, rules, now).is_some() {
-                continue;
-            }
-            let kind = kinds.entry(run.kind()).or_insert(Some(Time::ZERO));
+            let kind = kinds.entry(run.kind()).or_insert(Kind::MaySendFrom(Time::ZERO));
             if run.needs_grant(rules) && grant.is_none() {
-                if plan.claimed.len() >= most_claimed {
+                if claims >= most_claimed {
                     break;
                 }
                 let not_before = if throttled > now { throttled } else { Time::ZERO };
-                let gap = throttled.since(last_due.max(now));
-                plan.claimed.push(ClaimedRun { run, timing: Timing { not_before, gap } });
-                *kind = None;
-            } else if let Some(earliest) = kind {
+                let timing = Timing { not_before, gap: throttled.since(last_due.max(now)) };
+                let is_too_old = run.expires_at(rules) < now + least_life;
+                plan.claimed.push(ClaimedRun { run, timing, is_too_old });
+                if is_too_old {
+                    continue;
+                }
+                (claims, *kind) = (claims + 1, Kind::AwaitsGrant);
+            } else if let Kind::MaySendFrom(earliest) = kind {
                 *earliest = booked.max(*earliest);
                 plan.cleared.push((SendOrder { booked: *earliest, place: run.place() }, run));
                 room_bytes = room_bytes.saturating_sub(run.info.memory_bytes());
@@ -153,6 +164,6 @@ impl Line {
     }
 }
 
-fn reach(rules: &Rules) -> Duration {
+fn planned_ahead(rules: &Rules) -> Duration {
     if rules.policy.limited { rules.lookahead.for_claims() } else { rules.lookahead.for_runs() }
 }

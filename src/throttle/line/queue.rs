@@ -82,6 +82,10 @@ impl Queue {
         self.only().or_else(|| self.many()?.newest())
     }
 
+    pub fn newest_unexempt(&self) -> Option<Run> {
+        self.only().filter(|only| !only.rank.exempt).or_else(|| self.many()?.newest_unexempt())
+    }
+
     /// The runs at `place` and behind it.
     pub fn from(&self, place: Place) -> impl Iterator<Item = Run> {
         let only = self.only().filter(|only| only.place() >= place);

@@ -145,11 +145,24 @@ impl Segments {
     }
 
     pub fn newest(&self) -> Option<Run> {
+        self.newest_where(|_| true)
+    }
+
+    pub fn newest_unexempt(&self) -> Option<Run> {
+        self.newest_where(|rank| !rank.exempt)
+    }
+
+    fn newest_where(&self, is_chosen: impl Fn(Rank) -> bool) -> Option<Run> {
         match &self.ends {
             Some(ends) => {
-                ends.0.last_key_value().and_then(|(&event, &rank)| self.get(Place { rank, event }))
+                let (&event, &rank) = ends.0.iter().rfind(|&(_, &rank)| is_chosen(rank))?;
+                self.get(Place { rank, event })
             }
-            None => self.ranks().flat_map(ends_of).max_by_key(|run| run.event()),
+            None => self
+                .ranks()
+                .flat_map(ends_of)
+                .filter(|it| is_chosen(it.rank))
+                .max_by_key(Run::event),
         }
     }
 

@@ -33,10 +33,15 @@ const PEER_DELAY: Duration = Duration::from_millis(200);
 
 impl Line {
     /// Times out an attempt or ends a backoff, if one is due, and returns its run.
-    pub(super) fn fire_timer(&mut self, turn: &Turn, effects: &mut Effects) -> Option<Run> {
+    pub(super) fn fire_timer(
+        &mut self,
+        turn: &Turn,
+        heard_until: Time,
+        effects: &mut Effects,
+    ) -> Option<Run> {
         let (Turn { rules, now, .. }, node) = (turn, &*turn.workers.node);
         let run = self.started.as_ref()?.next_timer()?;
-        let run = Some(run).filter(|run| run.state.timer() <= Some(turn.heard_until))?;
+        let run = Some(run).filter(|run| run.state.timer() <= Some(heard_until))?;
         let timeout = Timeout { worker: rules.policy.worker.unwrap_or_default(), node, now: *now };
         let next = match run.state {
             RunState::Running { since, deadline, may_lack_reply, .. } => {

@@ -11,8 +11,8 @@ use crate::model::LineId;
 use crate::throttle::{ClearedRange, Run};
 
 impl Shard {
-    /// The runs in flight, by their lines.
-    pub(super) fn runs_in_flight(&self) -> BTreeMap<LineId, Vec<Run>> {
+    /// By their lines.
+    pub(super) fn unacknowledged_runs(&self) -> BTreeMap<LineId, Vec<Run>> {
         let mut lines = BTreeMap::<_, Vec<_>>::new();
         for flight in self.flights.unacknowledged() {
             for ((id, _), &run) in flight.record.departures().zip(&flight.runs) {
@@ -23,15 +23,15 @@ impl Shard {
     }
 
     /// For a record that is otherwise complete, and has the changes that those runs have made.
-    pub(super) fn state_in_flight(
+    pub(super) fn state_as_waiting(
         &mut self,
         record: &mut Record,
-        mut in_flight: BTreeMap<LineId, Vec<Run>>,
+        mut unacknowledged: BTreeMap<LineId, Vec<Run>>,
     ) {
         let earlier = std::mem::take(&mut self.last_record.corrections);
         let mut as_before = Vec::new();
         for line in &record.lines {
-            let Some(runs) = in_flight.remove(&line.id) else { continue };
+            let Some(runs) = unacknowledged.remove(&line.id) else { continue };
             let mut correction = LineRecord::new(line.id.clone(), line.summary);
             for run in &runs {
                 match line.changes.runs.binary_search_by_key(&run.place(), Run::place) {
@@ -47,7 +47,10 @@ impl Shard {
                 (ranges.reduce(ClearedRange::and), runs.clone());
             as_before.push(line);
         }
-        assert!(in_flight.is_empty(), "a record's flights are acknowledged before the next record");
+        assert!(
+            unacknowledged.is_empty(),
+            "a record's flights are acknowledged before the next record"
+        );
         // The next owner's search must begin before these runs were sent.
         let floors = self.flights.unacknowledged().map(|flight| flight.record.marks.runs_floor);
         record.marks.runs_floor = floors.fold(record.marks.runs_floor, u64::min);

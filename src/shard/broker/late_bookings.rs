@@ -1,0 +1,50 @@
+//! Falls back to ordinary grants while booked ones keep arriving too late to be used.
+//!
+//! A booking cannot be made to last longer, as an ordinary grant can. So without this, a pool that
+//! is slower or further away than any commit shows would stop its lines for good.
+
+use std::time::Duration;
+
+use crate::model::Time;
+
+/// Longer than one stall and the bookings that were made before it.
+const PATIENCE: Duration = Duration::from_secs(2);
+/// Bookings are then tried again, which costs `PATIENCE` if they are still late.
+const FALLBACK: Duration = Duration::from_secs(30);
+
+#[derive(Debug, Default)]
+pub struct LateBookings {
+    /// All that have arrived since then were late.
+    since: Option<Time>,
+    refused_until: Time,
+}
+
+impl LateBookings {
+    pub fn note(&mut self, is_late: bool, now: Time) {
+        self.since = is_late.then(|| self.since.unwrap_or(now));
+        if self.since.take_if(|since| *since + PATIENCE <= now).is_some() {
+            self.refused_until = now + FALLBACK;
+        }
+    }
+
+    pub fn are_refused(&self, now: Time) -> bool {
+        now < self.refused_until
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::throttle::testing::at;
+
+    #[test]
+    fn only_an_unbroken_row_of_late_bookings_is_refused_and_not_for_ever() {
+        let mut bookings = LateBookings::default();
+        [(true, 0), (true, 1), (false, 2), (true, 3), (true, 4)]
+            .into_iter()
+            .for_each(|(is_late, second)| bookings.note(is_late, at(second)));
+        assert!(!bookings.are_refused(at(4)));
+        bookings.note(true, at(5));
+        assert!(bookings.are_refused(at(34)) && !bookings.are_refused(at(35)));
+    }
+}
