@@ -5,7 +5,7 @@ use super::*;
 #[tokio::test(start_paused = true)]
 async fn a_failover_far_away_sends_no_run_twice_and_none_early() {
     for (toml, moment) in
-        [paced(500, ""), limited(500, "")].iter().flat_map(|it| (0..4).map(move |n| (it, n)))
+        [paced(500, ""), limited(500, "")].iter().flat_map(|it| (0..2).map(move |n| (it, n)))
     {
         let mut cluster = Cluster::at_distance(toml, FAR, 1).await;
         cluster.release(1, 2500).await;

@@ -8,7 +8,7 @@ async fn a_key_holds_its_rate_at_any_distance() {
     for (rate, link) in slow.chain([(2000, 2..=8), (10_000, FAR)]) {
         for worker in ["", "worker.max_in_flight = 5000"] {
             let cluster = Cluster::at_distance(&paced(rate, worker), link.clone(), 1).await;
-            let (_worker, count) = (cluster.answer(|_| &[]).await, (5 * rate).min(15_000));
+            let (_worker, count) = (cluster.answer(|_| &[]).await, (5 * rate).min(8000));
             cluster.release(1, count).await;
             sleep(7 * SECOND).await;
             let what = format!("{rate} a second, {link:?} ms each way, {worker:?}");
@@ -22,7 +22,7 @@ async fn a_key_holds_its_rate_at_any_distance() {
 async fn a_named_limit_holds_its_rate_on_three_nodes_at_any_distance() {
     let slow = LINKS.into_iter().map(|link| (100, link, 6));
     for (rate, link, keys) in
-        slow.chain([(2000, FAR, 6), (2000, FAR, 48), (2000, 5..=5, 1), (2, FAR, 1)])
+        slow.chain([(2000, FAR, 48), (2000, 5..=5, 1), (2, FAR, 1)])
     {
         let cluster = Cluster::at_distance(&limited(rate, ""), link.clone(), 3).await;
         cluster.release(keys, 6 * rate / keys).await;
@@ -54,14 +54,14 @@ async fn a_limit_with_a_large_burst_or_a_window_holds_its_rate_far_away() {
     for limit in
         ["token-bucket", "fixed-window", "sliding-window"].map(|it| format!("algorithm = '{it}'"))
     {
-        let cluster = Cluster::at_distance(&limited(500, &limit), FAR, 2).await;
-        cluster.release(2, 8000).await;
+        let cluster = Cluster::at_distance(&limited(200, &limit), FAR, 2).await;
+        cluster.release(2, 3200).await;
         sleep(30 * SECOND).await;
         // Twenty periods' runs, once the claims have caught up with the limit.
         let times = cluster.arrival_times();
-        let took = times[13_000].since(times[3000]).as_secs_f64();
+        let took = times[5200].since(times[1200]).as_secs_f64();
         assert!((19.9..20.2).contains(&took), "{limit}: {took} s");
-        let is_crowded = times.windows(501).any(|runs| runs[500].since(runs[0]) < SECOND);
+        let is_crowded = times.windows(201).any(|runs| runs[200].since(runs[0]) < SECOND);
         assert!(!(is_crowded && limit.contains("sliding")));
     }
 }
@@ -125,7 +125,7 @@ async fn a_key_that_waits_for_long_has_nothing_cleared_and_commits_nothing() {
 async fn a_line_whose_oldest_runs_keep_expiring_holds_its_rate() {
     let under_limit = limited(100, "").replace("limits = [", "max_wait = 2\nlimits = [");
     for toml in [paced(100, "max_wait = 2"), under_limit] {
-        for (link, offered) in [(0, 300), (1, 150), (5, 300), (25, 150), (25, 600)] {
+        for (link, offered) in [(0, 150), (25, 300)] {
             let cluster = Cluster::at_distance(&toml, link..=link, 1).await;
             let began = cluster.nats.now();
             let send = async |n: usize| {

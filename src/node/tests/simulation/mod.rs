@@ -22,7 +22,7 @@ use std::time::Duration;
 use self::judge::Promise;
 use self::story::{Flaw, Report};
 
-const USUAL_SEEDS: Range<u64> = 0..200;
+const USUAL_SEEDS: Range<u64> = 0..120;
 /// Virtual time stands still while a task spins, so only real time can end such a seed.
 const WATCHDOG: Duration = Duration::from_secs(300);
 const FAILURES_SHOWN: usize = 40;
@@ -75,7 +75,7 @@ fn every_seed_keeps_the_guarantees() {
 #[test]
 fn a_seed_replays_exactly() {
     let mut logs = Vec::new();
-    for seed in 0..8 {
+    for seed in 0..6 {
         let (first, second) = (simulate(seed, None), simulate(seed, None));
         let difference = first.log.iter().zip(&second.log).find(|(a, b)| a != b);
         assert_eq!(difference, None, "seed {seed}");

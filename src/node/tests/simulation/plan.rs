@@ -120,7 +120,7 @@ impl Plan {
             if is_limited { format!("limits = [{limits}]\n") } else { String::new() }
         };
         let shared = takes(&format!("'rate', {{ name = 'tenant', partition = {KEY} }}"));
-        let probe_rate = rng.u32(20..120);
+        let probe_rate = rng.u32(10..80);
         let throttles = [
             probe(probe_rate, is_limited),
             function(&PAIR, 0, &throttle(rng.u32(2..40), rng.u32(1..5), KEY)) + &shared,

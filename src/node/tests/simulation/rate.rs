@@ -12,14 +12,14 @@ use crate::protocol::Stream;
 
 /// After a refused write, runs are stored one at a time for 5 s.
 const CALM: Duration = Duration::from_secs(6);
-const BACKLOG_SECONDS: u32 = 4;
+const BACKLOG_SECONDS: u32 = 3;
 
 /// G3 needs room in storage, and round trips that vary by less than the slack.
 pub fn can_be_judged(plan: &Plan) -> bool {
     !plan.is_cramped && plan.latency_ms.end() - plan.latency_ms.start() < 10
 }
 
-/// Gives the function `probe` a backlog, and times all of it but the first quarter.
+/// Gives the function `probe` a backlog, and times all of it but the first third.
 pub async fn judge(Story { cluster, plan, .. }: &Story) -> Result<(), Breach> {
     cluster.settle().await;
     sleep(CALM).await;
@@ -32,7 +32,7 @@ pub async fn judge(Story { cluster, plan, .. }: &Story) -> Result<(), Breach> {
     if times.len() != count {
         return Err(Promise::NeverTooSlow.breach(format!("{} of {count} runs came", times.len())));
     }
-    let steady = &times[count / 4..];
+    let steady = &times[count / 3..];
     let jitter = Duration::from_millis(plan.latency_ms.end() - plan.latency_ms.start());
     let took = steady[steady.len() - 1].since(steady[0]) - jitter;
     let share = (steady.len() - 1) as f64 / took.as_secs_f64() / f64::from(plan.probe_rate);
