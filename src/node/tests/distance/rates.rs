@@ -21,9 +21,7 @@ async fn a_key_holds_its_rate_at_any_distance() {
 #[tokio::test(start_paused = true)]
 async fn a_named_limit_holds_its_rate_on_three_nodes_at_any_distance() {
     let slow = LINKS.into_iter().map(|link| (100, link, 6));
-    for (rate, link, keys) in
-        slow.chain([(2000, FAR, 48), (2000, 5..=5, 1), (2, FAR, 1)])
-    {
+    for (rate, link, keys) in slow.chain([(2000, FAR, 48), (2000, 5..=5, 1), (2, FAR, 1)]) {
         let cluster = Cluster::at_distance(&limited(rate, ""), link.clone(), 3).await;
         cluster.release(keys, 6 * rate / keys).await;
         sleep(5 * SECOND).await;
