@@ -1,6 +1,7 @@
 //! Removing the dead letters whose replays are stored.
 
 use futures_util::{StreamExt, TryStreamExt, stream};
+use tokio::sync::mpsc::Receiver;
 
 use super::Interrupted;
 use super::retry::retry;
@@ -11,6 +12,9 @@ use crate::store::{self, Select, Store};
 
 /// A purge takes three calls, so it saves nothing for fewer letters than this.
 const FEWEST_TO_PURGE: usize = 4;
+/// A purge takes three round trips, and storing a window takes one. So this many windows may wait
+/// to be removed, and are then removed together.
+pub const WINDOWS_AT_ONCE: usize = 3;
 
 /// A dead letter whose replay is stored.
 #[derive(Clone, Copy, PartialEq)]
@@ -30,7 +34,16 @@ impl<'a> Remover<'a> {
         Self { store, may_purge: true }
     }
 
-    pub async fn remove(&mut self, letters: Vec<Replayed>) -> Result<(), Interrupted> {
+    /// Ends at the first failure, or when no more windows can come.
+    pub async fn run(mut self, mut replayed: Receiver<Vec<Replayed>>) -> Result<(), Interrupted> {
+        let mut windows = Vec::new();
+        while replayed.recv_many(&mut windows, WINDOWS_AT_ONCE).await > 0 {
+            self.remove(windows.drain(..).flatten().collect()).await?;
+        }
+        Ok(())
+    }
+
+    async fn remove(&mut self, letters: Vec<Replayed>) -> Result<(), Interrupted> {
         if self.may_purge && letters.len() >= FEWEST_TO_PURGE {
             match self.purge(&letters).await {
                 Ok(true) => return Ok(()),

@@ -8,8 +8,8 @@ use tokio::time::Instant;
 use crate::protocol::{Stream, replay};
 use crate::store::{Result, Select, Store, Stored};
 
-/// The slowest step of a window takes three round trips. With NATS 10 ms away, that allows about
-/// 15,000 letters a second. A reader's pull of 1,000 makes two windows.
+/// Confirming a window letter by letter then takes two round trips, which must fit in
+/// [`replay::MAX_READ_AGE`] even from another continent. A reader's pull of 1,000 makes two windows.
 const MAX_LETTERS: usize = 500;
 /// A window then takes no longer to send than one letter of the default largest size.
 const MAX_BYTES: usize = 1 << 20;

@@ -38,7 +38,7 @@ async fn a_whole_stream_costs_one_write_a_letter_and_few_round_trips() {
     let read = DeadFilter::default();
     let read = read.oldest_first(Arc::new(store.clone()), 3000).map(Ok::<_, Interrupted>);
     replay_letters(&store, read, |_| Ok(())).await.unwrap();
-    assert!(began.elapsed() <= 30 * ROUND_TRIP, "{:?}", began.elapsed());
+    assert!(began.elapsed() <= 18 * ROUND_TRIP, "{:?}", began.elapsed());
     assert!(store.calls() <= 3000 + 30, "{}", store.calls());
     assert_each_ran_once(&cluster, &letters).await;
 }
