@@ -121,7 +121,12 @@ impl Pool {
         let reach = self.lookahead.for_grants();
         self.spec_for(demand).filter(|spec| self.can_be_booked(spec)).is_some_and(|spec| {
             match spec.algorithm {
-                Algorithm::SlidingWindow => spec.period < reach * MOST_LOOKAHEADS_PER_WINDOW,
+                // A window that is half empty holds nobody up, so a booking would only add a wait.
+                Algorithm::SlidingWindow => {
+                    let used = || self.bucket(demand).map_or(0, |bucket| bucket.used(self.now));
+                    spec.period < reach * MOST_LOOKAHEADS_PER_WINDOW
+                        && used() + demand.weight > spec.capacity / 2
+                }
                 Algorithm::LeakyBucket => !reach.is_zero(),
                 // The burst must cover the grants on their way there and the reports on their way back.
                 _ => spec.time_at_rate(spec.capacity.saturating_sub(demand.weight)) < 2 * reach,

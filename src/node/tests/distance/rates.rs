@@ -65,6 +65,21 @@ async fn a_limit_with_a_large_burst_or_a_window_holds_its_rate_far_away() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_window_with_much_room_makes_no_run_wait_for_a_booking() {
+    let mut spans = Vec::new();
+    // A fixed window is never booked, so it shows how soon the runs can be through.
+    for algorithm in ["fixed-window", "sliding-window"] {
+        let toml = limited(100_000, &format!("algorithm = '{algorithm}'"));
+        let cluster = Cluster::at_distance(&toml, FAR, 1).await;
+        cluster.release(1, 8).await;
+        let released = cluster.nats.now();
+        sleep(SECOND).await;
+        spans.push(cluster.arrival_times()[7].since(released));
+    }
+    assert!(spans[1] < spans[0] + 10 * MILLI, "{spans:?}");
+}
+
+#[tokio::test(start_paused = true)]
 async fn callers_that_wait_share_a_limit_with_runs_and_get_its_whole_rate() {
     for runs in [0, 600] {
         let cluster = Cluster::at_distance(&limited(100, ""), FAR, 1).await;
