@@ -128,12 +128,15 @@ impl Api {
             state: match run.state {
                 RunState::Running { .. } => State::Running,
                 RunState::BackingOff { .. } | RunState::Suspect { .. } => State::BackingOff,
-                RunState::Queued | RunState::Due => State::Waiting,
+                RunState::Queued | RunState::Due | RunState::PassedOver { .. } => State::Waiting,
             },
             position,
             eta,
             estimate: estimate || may_be_overtaken,
-            expires_at: max_wait.and_then(expiry),
+            expires_at: match run.state {
+                RunState::PassedOver { until } => Some(until),
+                _ => max_wait.and_then(expiry),
+            },
             failures: run.history.failures,
             blockers,
             first_blockers: run.info.first_blockers.iter().map(Blocker::from).collect(),

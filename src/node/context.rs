@@ -12,6 +12,7 @@ use super::configure::LiveConfig;
 use super::documents::Versioned;
 use super::reads::Reads;
 use super::round_trips::RoundTrips;
+use super::stalls::Stalls;
 use super::{Options, Proposal, RetryingStore};
 use crate::cluster::{Epoch, Incarnation, Role, Roster};
 use crate::model::{NodeId, Time};
@@ -26,6 +27,7 @@ pub struct Context {
     pub shards: u16,
     pub incarnation: Incarnation,
     pub round_trips: RoundTrips,
+    pub stalls: Stalls,
     pub reads: Reads,
     /// The hash of the file that the node was started with.
     pub(super) file: Option<u64>,
@@ -61,6 +63,7 @@ impl Context {
             shards: roster.value.shards(),
             incarnation,
             round_trips: RoundTrips::default(),
+            stalls: Stalls::default(),
             reads: Reads::default(),
             file: file.as_ref().map(Proposal::hash),
             roster_read_at: Mutex::new(clock.now()),

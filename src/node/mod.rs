@@ -36,6 +36,7 @@ mod shard;
 mod shared_read;
 mod signals;
 mod silences;
+mod stalls;
 mod supervisor;
 mod survey;
 pub mod telemetry;

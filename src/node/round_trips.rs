@@ -39,6 +39,8 @@ impl RoundTrips {
     pub fn add_commit(&self, took: Duration, before: Duration) {
         let mut commit = self.commit.lock().unwrap();
         let follow = |old: Duration| match took.min(before) {
+            // The slow time is over, and keys should not wait for the estimate to follow.
+            _ if old > SLOWEST_COMMIT && took.max(before) < old / 2 => took.max(before),
             // Cleared runs would be too old to send after each commit, until the estimate caught up.
             both if both > Lookahead::for_commits_of(old).ownership_lasts().max(old) => both,
             _ => (old * (SMOOTHING - 1) + took.min(2 * old + LEAST_RISE)) / SMOOTHING,
@@ -120,12 +122,16 @@ mod tests {
     }
 
     #[test]
-    fn one_slow_commit_leaves_the_lookahead_on_and_two_in_a_row_turn_it_off() {
+    fn one_slow_commit_leaves_the_lookahead_on_and_two_in_a_row_turn_it_off_or_on() {
         let trips = RoundTrips::default();
         trips.add_commit(50 * MILLI, Duration::ZERO);
         trips.add_commit(5000 * MILLI, 50 * MILLI);
         assert!(trips.commit() < 60 * MILLI);
         trips.add_commit(500 * MILLI, 5000 * MILLI);
         assert_eq!((trips.commit(), trips.lookahead().is_on()), (500 * MILLI, false));
+        trips.add_commit(50 * MILLI, 500 * MILLI);
+        assert!(!trips.lookahead().is_on());
+        trips.add_commit(50 * MILLI, 50 * MILLI);
+        assert_eq!(trips.commit(), 50 * MILLI);
     }
 }

@@ -149,6 +149,16 @@ impl Shard {
         self.flights.trusted_until = self.flights.trusted_until.max(at + self.trust_lasts());
     }
 
+    /// When the oldest flight of a route was charged, if runs with booked grants are on their way.
+    pub fn bookings_under_way_since(&self, route: Route) -> Option<Time> {
+        let oldest = self.flights.windows[route as usize].unacknowledged.front()?;
+        self.broker.has_bookings_on_their_way().then_some(oldest.charged_at)
+    }
+
+    pub fn has_unused_bookings(&self) -> bool {
+        self.broker.has_unused_bookings()
+    }
+
     /// When [`poll_sends`](Self::poll_sends) has something, unless an acknowledgement comes first.
     pub fn next_send(&self, now: Time) -> Time {
         let next = Route::ALL.into_iter().filter(|&route| self.room_in(route, now) > 0);

@@ -91,13 +91,9 @@ impl Run {
         Place { rank: self.rank, event: self.event() }
     }
 
-    /// Whether the run has had an attempt.
+    /// Whether the run has had its turn, which nearly always means an attempt.
     pub fn has_started(&self) -> bool {
-        use RunState::{BackingOff, Due, Queued, Running, Suspect};
-        match self.state {
-            Queued => false,
-            Running { .. } | BackingOff { .. } | Suspect { .. } | Due => true,
-        }
+        self.state != RunState::Queued
     }
 
     pub fn is_running(&self) -> bool {

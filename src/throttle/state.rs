@@ -5,6 +5,7 @@
 //! | `Queued`, `Due` | `Running` | The run starts. Without `worker`, it ends instead. |
 //! | `Queued` | `Due` | The last owner had cleared the run, and may have sent it. |
 //! | `Due` | `Queued` | It has turned out that the last owner did not. |
+//! | `Queued` | `PassedOver` | A later run is cleared, because this one would expire before its grant came. |
 //! | `Running` | `BackingOff` | The attempt has failed or timed out. |
 //! | `Running` | `Suspect` | The last attempt has timed out. |
 //! | `Running` | `Due` | The reply is a 429 or a requeue. |
@@ -38,6 +39,8 @@ pub enum RunState {
     Suspect { until: Time, silence: Silence },
     /// Back at its old place in the line, for another attempt.
     Due,
+    /// It never starts, since a later run may have (G4). It is dead when `max_wait` is up.
+    PassedOver { until: Time },
 }
 
 impl RunState {
@@ -45,14 +48,16 @@ impl RunState {
     pub fn timer(self) -> Option<Time> {
         match self {
             Self::Running { deadline, .. } => Some(deadline),
-            Self::BackingOff { until } | Self::Suspect { until, .. } => Some(until),
+            Self::BackingOff { until }
+            | Self::Suspect { until, .. }
+            | Self::PassedOver { until } => Some(until),
             Self::Queued | Self::Due => None,
         }
     }
 
     /// For a run that is neither in the line nor with a worker: when it may be back in the line.
     pub fn rests_until(self) -> Option<Time> {
-        self.timer().filter(|_| !matches!(self, Self::Running { .. }))
+        self.timer().filter(|_| !matches!(self, Self::Running { .. } | Self::PassedOver { .. }))
     }
 }
 

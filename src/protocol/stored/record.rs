@@ -74,9 +74,9 @@ struct LineForm<R> {
     gone: Vec<PlaceForm>,
     departures: Vec<DepartureForm>,
     spent: u64,
-    /// The place of the last cleared run, and the event of the newest.
+    /// The place of the last cleared run, and the events of the oldest and the newest.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    cleared: Option<(PlaceForm, EventPosition)>,
+    cleared: Option<(PlaceForm, EventPosition, EventPosition)>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -137,7 +137,9 @@ impl From<&Record> for RecordForm<RunForm> {
                 gone: changes.gone.iter().map(place).collect(),
                 departures: departures.iter().map(departure).collect(),
                 spent: *spent,
-                cleared: summary.cleared.map(|range| (place(&range.through), range.newest)),
+                cleared: summary
+                    .cleared
+                    .map(|range| (place(&range.through), range.oldest, range.newest)),
             };
         let cancel = |Cancel { target, through }: &Cancel| match target.clone() {
             CancelTarget::Function(name) => (TargetForm::Function(name), *through),
@@ -164,9 +166,11 @@ impl<R: Into<Run>> From<RecordForm<R>> for Record {
         let line = |form: LineForm<R>| {
             let ((function, key), SummaryForm(bucket, controls)) = (form.id, form.summary);
             let gone = form.gone.into_iter().map(place);
-            let cleared = form
-                .cleared
-                .map(|(through, newest)| ClearedRange { through: place(through), newest });
+            let cleared = form.cleared.map(|(through, oldest, newest)| ClearedRange {
+                through: place(through),
+                oldest,
+                newest,
+            });
             LineRecord {
                 id: LineId { function, key },
                 summary: Summary { bucket, controls: controls.map(Into::into), cleared },

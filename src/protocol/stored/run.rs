@@ -37,6 +37,7 @@ enum StateForm {
     BackingOff { until: Time },
     Suspect { until: Time, silent_from: Time, silent_to: Time },
     Due,
+    PassedOver { until: Time },
 }
 
 #[derive(Serialize, Deserialize)]
@@ -66,6 +67,7 @@ impl From<&Run> for RunForm {
                 Some(StateForm::Suspect { until, silent_from: silence.from, silent_to: silence.to })
             }
             RunState::Due => Some(StateForm::Due),
+            RunState::PassedOver { until } => Some(StateForm::PassedOver { until }),
         };
         Self { info, rank, started: state.map(|state| StartedForm(state, history)) }
     }
@@ -85,6 +87,7 @@ impl From<RunForm> for Run {
                 RunState::Suspect { until, silence: Silence { from, to } }
             }
             StateForm::Due => RunState::Due,
+            StateForm::PassedOver { until } => RunState::PassedOver { until },
         };
         Self { info, rank, state, history }
     }

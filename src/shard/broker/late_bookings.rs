@@ -3,27 +3,36 @@
 //! A booking cannot be made to last longer, as an ordinary grant can. So without this, a pool that
 //! is slower or further away than any commit shows would stop its lines for good.
 
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use crate::model::Time;
 
 /// Longer than one stall and the bookings that were made before it.
 const PATIENCE: Duration = Duration::from_secs(2);
-/// Bookings are then tried again, which costs `PATIENCE` if they are still late.
-const FALLBACK: Duration = Duration::from_secs(30);
+/// Bookings are then tried again, which costs `PATIENCE` if they are still late. So the time
+/// doubles while they are, and a passing trouble still costs little.
+const FALLBACK: RangeInclusive<Duration> = Duration::from_secs(4)..=Duration::from_secs(32);
 
 #[derive(Debug, Default)]
 pub struct LateBookings {
     /// All that have arrived since then were late.
     since: Option<Time>,
     refused_until: Time,
+    /// How long the last refusal was.
+    fallback: Duration,
 }
 
 impl LateBookings {
     pub fn note(&mut self, is_late: bool, now: Time) {
         self.since = is_late.then(|| self.since.unwrap_or(now));
         if self.since.take_if(|since| *since + PATIENCE <= now).is_some() {
-            self.refused_until = now + FALLBACK;
+            let has_come_back = now < self.refused_until + 2 * PATIENCE;
+            self.fallback = match has_come_back {
+                true => (2 * self.fallback).clamp(*FALLBACK.start(), *FALLBACK.end()),
+                false => *FALLBACK.start(),
+            };
+            self.refused_until = now + self.fallback;
         }
     }
 
@@ -45,6 +54,10 @@ mod tests {
             .for_each(|(is_late, second)| bookings.note(is_late, at(second)));
         assert!(!bookings.are_refused(at(4)));
         bookings.note(true, at(5));
-        assert!(bookings.are_refused(at(34)) && !bookings.are_refused(at(35)));
+        assert!(bookings.are_refused(at(8)) && !bookings.are_refused(at(9)));
+        for (from, until) in [(9, 19), (19, 37), (37, 71), (71, 105), (200, 206)] {
+            [from, from + 2].into_iter().for_each(|second| bookings.note(true, at(second)));
+            assert!(bookings.are_refused(at(until - 1)) && !bookings.are_refused(at(until)));
+        }
     }
 }

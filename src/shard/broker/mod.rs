@@ -82,6 +82,7 @@ struct Grant {
     pool: ShardId,
     lease: u64,
     expires: Time,
+    is_booked: bool,
 }
 
 fn lease_of(run: RunKey) -> LeaseId {
@@ -289,6 +290,14 @@ impl Broker {
         self.give_back(|grant| lines.contains(&grant.line));
     }
 
+    pub fn has_unused_bookings(&self) -> bool {
+        self.grants.values().any(|grant| grant.is_booked)
+    }
+
+    pub fn has_bookings_on_their_way(&self) -> bool {
+        self.used.values().any(|grant| grant.is_booked)
+    }
+
     pub fn next_expiry(&self) -> Time {
         self.grants.values().map(|grant| grant.expires).min().unwrap_or(Time::NEVER)
     }
@@ -349,7 +358,8 @@ impl Broker {
             ClaimStatus::Granted { lease, at, booked } => {
                 let expires = booked.and_then(|it| it.until).unwrap_or(at + grant_life);
                 let booked = booked.map(|booking| booking.from);
-                let grant = Grant { line: line.clone(), pool, lease, expires };
+                let grant =
+                    Grant { line: line.clone(), pool, lease, expires, is_booked: booked.is_some() };
                 if let Some(old) = self.grants.insert(RunKey::new(&line.function, run), grant) {
                     self.send(old.pool, ToPool::Unused { lease: old.lease });
                 }

@@ -140,8 +140,7 @@ impl Line {
         if let Some(Removal { run, outcome }) = self.next_removal(rules, now) {
             let budget = round.budget_for_deaths.checked_sub(1)?;
             round.budget_for_deaths = budget.saturating_sub(run.info.cost() - 1);
-            self.note_expiry(&run, rules, now);
-            self.finish(&run, outcome, now, effects);
+            self.end_unstarted(&run, outcome, turn, effects);
             return Some(run);
         }
         if !round.has_unacknowledged && !self.starts_only_cleared(rules, now) {
@@ -149,6 +148,13 @@ impl Line {
         }
         let (run, blocker) = self.surplus_while_clearing(rules, now)?;
         Some(self.turn_away(run, blocker, turn, effects))
+    }
+
+    pub(super) fn end_unstarted(&mut self, run: &Run, how: Outcome, turn: &Turn, to: &mut Effects) {
+        if run.expires_at(&turn.rules) <= turn.now {
+            self.note_expiry(turn.now);
+        }
+        self.finish(run, how, turn.now, to);
     }
 
     /// A run in the line that must not start, whatever the throttle says.
@@ -170,9 +176,7 @@ impl Line {
             return Some(cancelled(rules));
         }
         if let Some(wait) = rules.policy.max_wait.filter(|_| run.expires_at(rules) <= now) {
-            let error =
-                format!("waited longer than max_wait ({})", humantime::format_duration(wait));
-            return Some(Outcome::dead(DeadReason::Expired, error));
+            return Some(expired(wait));
         }
         let burst = rules.meter?.rate().burst;
         (run.charge() > burst).then(|| {
@@ -323,6 +327,11 @@ enum Acquired {
 
 pub(super) fn rejected(blocker: &Blocker) -> Outcome {
     Outcome::dead(DeadReason::Rejected, format!("could not start at once: {blocker}"))
+}
+
+pub(super) fn expired(max_wait: Duration) -> Outcome {
+    let error = format!("waited longer than max_wait ({})", humantime::format_duration(max_wait));
+    Outcome::dead(DeadReason::Expired, error)
 }
 
 fn is_finer_than_timers(meter: &Meter) -> bool {

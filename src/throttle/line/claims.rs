@@ -16,8 +16,8 @@ use crate::throttle::{Outcome, Rules, Run, SLACK, Turn};
 const LEAST_CLAIMED: u32 = 8;
 /// How long ago "lately" is at least: about the slack, which is several round trips to a near pool.
 const LEAST_HALF_LIFE: Duration = Duration::from_millis(25);
-/// A line that passes over a run must go on doing so until that has expired, or it would start
-/// after later ones (G4). So no run with more than half of this to live is passed over.
+/// A line counts as overloaded for this long after an expiry. No run with more than half of this to
+/// live is passed over, so the next expiry comes in time.
 const OVERLOAD_LASTS: Duration = Duration::from_secs(2);
 /// Twice the shortest period of a window.
 const PEAK_HALF_LIFE: Duration = Duration::from_secs(2);
@@ -167,11 +167,8 @@ impl Line {
         self.claims.as_ref().is_some_and(|claims| claims.is_booked)
     }
 
-    /// For each run that ends in the line.
-    pub(super) fn note_expiry(&mut self, run: &Run, rules: &Rules, now: Time) {
-        if let Some(claims) =
-            self.claims.as_mut().filter(|it| it.are_open && run.expires_at(rules) <= now)
-        {
+    pub(super) fn note_expiry(&mut self, now: Time) {
+        if let Some(claims) = self.claims.as_mut().filter(|it| it.are_open) {
             claims.expired_at = now;
         }
     }
@@ -303,6 +300,8 @@ impl Line {
         }
         let claims = self.claims.get_or_insert_default();
         (claims.are_open, claims.awaited) = (true, is_for_head.then_some(first));
+        // A new claim for a run ends its earlier grant.
+        runs.iter().for_each(|claimed| _ = claims.grants.remove(&claimed.run.event()));
         let is_busy =
             is_overloaded || (self.clearance.is_some() && claims.used.count >= LEAST_CLAIMED);
         effects.claims = Some(LineClaims { runs, is_busy });

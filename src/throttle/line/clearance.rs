@@ -16,16 +16,21 @@ use crate::throttle::{Outcome, Place, Rules, Run, RunState, SLACK};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ClearedRange {
     pub through: Place,
+    pub oldest: EventPosition,
     pub newest: EventPosition,
 }
 
 impl ClearedRange {
     pub fn of(run: &Run) -> Self {
-        Self { through: run.place(), newest: run.event() }
+        Self { through: run.place(), oldest: run.event(), newest: run.event() }
     }
 
     pub fn and(self, other: Self) -> Self {
-        Self { through: self.through.max(other.through), newest: self.newest.max(other.newest) }
+        Self {
+            through: self.through.max(other.through),
+            oldest: self.oldest.min(other.oldest),
+            newest: self.newest.max(other.newest),
+        }
     }
 }
 
@@ -99,8 +104,7 @@ impl Line {
             if let Some(run) = self.get(order.place).filter(Run::is_in_line) {
                 let due = self.due_time(&run, order, since, rules);
                 if let Some(outcome) = self.reason_to_end(&run, rules, now) {
-                    self.note_expiry(&run, rules, now);
-                    self.finish(&run, outcome, now, effects);
+                    self.end_unstarted(&run, outcome, turn, effects);
                 } else if due > now {
                     return;
                 } else if self.wait_to_be_tried_apart(run, turn, effects) {
@@ -137,7 +141,7 @@ impl Line {
         self.due_again()
             .take_while(is_ahead)
             .chain(queued)
-            .filter(move |it| it.event() <= range.newest)
+            .filter(move |it| (range.oldest..=range.newest).contains(&it.event()))
     }
 
     /// For a new owner. A run that an earlier owner may have sent keeps its place, and no longer
@@ -172,6 +176,14 @@ impl Line {
         if let Some(run) = self.get(place).filter(Run::is_in_line) {
             rules.meter.inspect(|meter| self.bucket.charge(meter, run.charge(), at - SLACK));
             self.finish(&run, Outcome::Done, at, effects);
+        }
+        // The last owner sent in order. So what it left out ahead of this run had expired, and must
+        // not start now (G4).
+        let ahead = self.due_again().take_while(|run| run.place() < place);
+        let left_out =
+            ahead.filter(|run| run.rank == place.rank && rules.policy.max_wait.is_some());
+        for run in Vec::from_iter(left_out) {
+            self.handle_not_found(run.place(), effects);
         }
     }
 

@@ -7,9 +7,9 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::clearance::{Clearance, Cleared, ClearedRange, SendOrder};
-use super::{ClaimedRun, Effects, Line, RoundTurn, Timing, Turn, WaitsFor};
+use super::{ClaimedRun, Effects, Grant, Line, RoundTurn, Timing, Turn, WaitsFor};
 use crate::model::{BlockerCode, OverLimit, Time};
-use crate::throttle::{Rules, Run, SLACK};
+use crate::throttle::{Rules, Run, RunState, SLACK};
 
 /// A plan reaches this much further than it must. So a key needs 50 commits a second at most.
 const STEP: Duration = Duration::from_millis(20);
@@ -22,6 +22,8 @@ const MAX_RUNS: usize = 16_384;
 struct Plan {
     cleared: Vec<(SendOrder, Run)>,
     claimed: Vec<ClaimedRun>,
+    /// Runs that are too old to claim, and stand ahead of cleared ones.
+    passed_over: Vec<Run>,
     /// When the first run is due that the plan leaves out for now.
     rest_due: Option<Time>,
 }
@@ -76,7 +78,12 @@ impl Line {
             return;
         }
 
-        let Plan { cleared, claimed, rest_due } = self.make_plan(turn, round.room_bytes);
+        let Plan { cleared, claimed, passed_over, rest_due } =
+            self.make_plan(turn, round.room_bytes);
+        for run in passed_over {
+            let until = run.expires_at(rules);
+            self.replace(&run, run.in_state(RunState::PassedOver { until }), effects);
+        }
         let renew_at =
             rest_due.map_or(Time::NEVER, |due| (due - planned_ahead(rules)).max(now + STEP / 4));
         self.clear(cleared, effects);
@@ -107,7 +114,11 @@ impl Line {
             }
             let is_first = plan.cleared.is_empty() && claims == 0;
             let meter = rules.meter.filter(|_| !run.rank.exempt);
-            let grant = self.grant_for(&run, now);
+            let kind = kinds.entry(run.kind()).or_insert(Kind::MaySendFrom(Time::ZERO));
+            // A booking would lapse while an earlier run waits for its grant. To claim again only
+            // then would put this run behind later ones, which would have to claim again in turn.
+            let is_usable = |it: &Grant| it.booked.is_none() || !matches!(kind, Kind::AwaitsGrant);
+            let grant = self.grant_for(&run, now).filter(is_usable);
             let throttled = meter.map_or(last_due, |it| bucket.due(&it, run.info.weight));
             let booked = grant.and_then(|grant| grant.booked).unwrap_or(Time::ZERO);
             let due = throttled.max(last_due).max(booked);
@@ -116,7 +127,6 @@ impl Line {
                 plan.rest_due = Some(due);
                 break;
             }
-            let kind = kinds.entry(run.kind()).or_insert(Kind::MaySendFrom(Time::ZERO));
             if run.needs_grant(rules) && grant.is_none() {
                 if claims >= most_claimed {
                     break;
@@ -131,6 +141,10 @@ impl Line {
                 (claims, *kind) = (claims + 1, Kind::AwaitsGrant);
             } else if let Kind::MaySendFrom(earliest) = kind {
                 *earliest = booked.max(*earliest);
+                if !least_life.is_zero() {
+                    let too_old = plan.claimed.extract_if(.., |it| it.run.kind() == run.kind());
+                    plan.passed_over.extend(too_old.map(|it| it.run));
+                }
                 plan.cleared.push((SendOrder { booked: *earliest, place: run.place() }, run));
                 room_bytes = room_bytes.saturating_sub(run.info.memory_bytes());
             }

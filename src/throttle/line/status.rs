@@ -99,8 +99,8 @@ impl Line {
         standings.iter().map(|standing| self.describe(standing, rules, now)).collect()
     }
 
-    /// Up to `count` runs, from that event on, that have no position: a worker has them, or they
-    /// back off.
+    /// Up to `count` runs, from that event on, that have no position: a worker has them, they
+    /// back off, or they were passed over.
     pub fn out_of_line(
         &self,
         from: EventPosition,
@@ -119,7 +119,7 @@ impl Line {
         if let Some(until) = run.state.rests_until() {
             status.eta = Some(until);
             status.blocked_by(self.blockers(&run, rules, now).collect());
-        } else if !run.is_running() {
+        } else if run.is_in_line() {
             status = self.describe(&self.standings(run.place(), 1, rules, now).pop()?, rules, now);
         }
         Some(status)

@@ -7,6 +7,7 @@
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
+use super::admit::expired;
 use super::attempts::NextStep;
 use super::{Effects, Ending, Line, Turn};
 use crate::model::{Time, WorkerPolicy};
@@ -32,7 +33,7 @@ const LOOK_AGAIN: RangeInclusive<Duration> = Duration::from_millis(50)..=Duratio
 const PEER_DELAY: Duration = Duration::from_millis(200);
 
 impl Line {
-    /// Times out an attempt or ends a backoff, if one is due, and returns its run.
+    /// Ends the state whose timer is due, if there is one, and returns its run.
     pub(super) fn fire_timer(
         &mut self,
         turn: &Turn,
@@ -57,6 +58,10 @@ impl Line {
                 Overlap::No | Overlap::NotYet => timeout.give_up(&run),
             },
             RunState::BackingOff { .. } => NextStep::Become(run.in_state(RunState::Due)),
+            RunState::PassedOver { until } => {
+                self.note_expiry(*now);
+                NextStep::Finish(expired(until.since(run.info.enqueued)))
+            }
             RunState::Queued | RunState::Due => unreachable!("these states have no timer"),
         };
         match next {

@@ -121,7 +121,7 @@ impl Ledger {
     pub fn check_workers(&mut self, now: Time) -> Result<(), BlockerCode> {
         // If no run has probed for a while, workers may be back, and no run should be rejected on
         // old news.
-        self.next_probe.take_if(|at| *at + self.probe_interval < now);
+        self.next_probe.take_if(|at| *at + self.probe_interval <= now);
         if self.next_probe > Some(now) { Err(BlockerCode::NoWorkers) } else { Ok(()) }
     }
 

@@ -61,9 +61,11 @@ impl PermitShare {
         }
         ledger.requeue(self.0.number);
         ledger.offer_free_permits();
-        match ledger.share(self.0.number).offered.is_empty() {
-            true => ledger.next_probe.filter(|_| is_waiting).unwrap_or(Time::NEVER),
-            false => Time::ZERO,
+        match (ledger.share(self.0.number).offered.is_empty(), ledger.next_probe) {
+            (false, _) => Time::ZERO,
+            // A probe needs a permit too. Without one, nothing changes until the news is old.
+            (true, Some(at)) if is_waiting && ledger.free() == 0 => at + ledger.probe_interval,
+            (true, at) => at.filter(|_| is_waiting).unwrap_or(Time::NEVER),
         }
     }
 

@@ -1,7 +1,7 @@
 use super::permits::PROBE_INTERVAL;
 use super::*;
 use crate::model::BlockerCode::{Concurrency, NoWorkers};
-use crate::model::{Policy, WorkerPolicy};
+use crate::model::{Policy, Time, WorkerPolicy};
 use crate::throttle::testing::START;
 
 fn two_shards(max_in_flight: u32) -> [PermitShare; 2] {
@@ -39,6 +39,21 @@ fn a_freed_permit_goes_to_the_shard_that_waited() {
     assert_eq!(busy.permits().take(0, START), Err(Concurrency));
     assert_eq!((busy.accept_offers(START), waiting.accept_offers(START)), (0, 1));
     assert_eq!(waiting.permits().take(0, START), Ok(()));
+}
+
+#[test]
+fn a_shard_is_not_woken_for_a_probe_that_would_find_no_permit() {
+    let [first, second] = two_shards(1);
+    first.note_workers(false, START);
+    let wait = || second.update(PermitDemand { wanted: [(0, 1)].into(), ..Default::default() });
+    assert_eq!(wait(), START + PROBE_INTERVAL);
+    update(&first, 1, &[]);
+    let lapse = wait();
+    assert_eq!(lapse, START + 2 * PROBE_INTERVAL);
+    second.accept_offers(lapse);
+    assert_eq!(wait(), Time::NEVER);
+    update(&first, 0, &[]);
+    assert_eq!(second.accept_offers(lapse), 1);
 }
 
 #[test]

@@ -2,6 +2,14 @@
 
 use super::*;
 
+impl Cluster {
+    fn owner_of_key_0(&self) -> usize {
+        let role = Role::Shard(ShardId::of(&key("0"), 4));
+        let owns = |node: &usize| self.context(*node).serving.lock().unwrap().contains_key(&role);
+        self.nodes.keys().copied().find(owns).unwrap()
+    }
+}
+
 #[tokio::test(start_paused = true)]
 async fn a_failover_far_away_sends_no_run_twice_and_none_early() {
     for (toml, moment) in
@@ -50,9 +58,7 @@ async fn runs_that_a_frozen_owner_stores_late_are_not_stored_again_after_a_long_
     cluster.release(1, 300).await;
     let spent = async || (cluster.count(Stream::Runs) >= 190).then_some(()).ok_or(());
     within(10 * SECOND, MILLI, spent).await.unwrap();
-    let role = Role::Shard(ShardId::of(&key("0"), 4));
-    let owns = |node: &usize| cluster.context(*node).serving.lock().unwrap().contains_key(&role);
-    let owner = &cluster.nodes[&(0..2).find(owns).unwrap()].store;
+    let owner = &cluster.nodes[&cluster.owner_of_key_0()].store;
 
     // The budget is spent, so the successor cannot send the runs that it has not found.
     owner.freeze();
@@ -146,4 +152,45 @@ async fn callers_whose_bookings_a_stall_has_spoilt_wait_again() {
     times.sort();
     let rate = Rate { limit: 100, period: SECOND, burst: 1 + 1 };
     assert_never_too_fast(rate, times.into_iter().map(|at| (at, 1)), "callers");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_stalled_link_bunches_one_round_trip_of_a_limit_whose_keys_are_on_many_shards() {
+    let nats = MemoryNats::new(names(), 0);
+    nats.set_faults(Faults { latency_ms: 10..=10, ..Faults::default() });
+    let cluster = Cluster::on(nats, &limited(100, ""), 16).with_nodes(1).await;
+    cluster.release(48, 10).await;
+    for _ in 0..2 {
+        sleep(SECOND + 7 * MILLI).await;
+        cluster.nodes[&0].store.freeze();
+        sleep(SECOND / 2).await;
+        cluster.nodes[&0].store.thaw();
+    }
+    sleep(10 * SECOND).await;
+    assert_eq!(cluster.count(Stream::Runs), 480);
+    let rate = Rate { limit: 100, period: SECOND, burst: 1 + 2 };
+    assert_never_too_fast(rate, cluster.arrival_times().into_iter().map(|at| (at, 1)), "a limit");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_run_that_was_passed_over_for_max_wait_does_not_start_after_a_takeover() {
+    let by_throttle = paced(50, "max_wait = 2");
+    let by_limit = limited(50, "").replace("limits = ", "max_wait = 2\nlimits = ");
+    for (toml, is_killed) in [by_throttle, by_limit].iter().cartesian_product([false, true]) {
+        let mut cluster = Cluster::at_distance(toml, FAR, 2).await;
+        for n in 0..120 {
+            // That takes a round trip, so the runs come twice as fast as they may start.
+            cluster.send("f", "0", 5 * n..5 * n + 5).await;
+        }
+        let owner = cluster.owner_of_key_0();
+        match is_killed {
+            true => drop(cluster.nodes.remove(&owner)),
+            false => cluster.stop(owner).await,
+        }
+        sleep(80 * SECOND).await;
+        let started = Vec::from_iter(cluster.arrivals().into_iter().map(|it| it.1));
+        assert!(started.is_sorted(), "{toml}: {started:?}");
+        assert!((150..450).contains(&started.len()), "{toml}: {}", started.len());
+        assert_eq!(started.len() + cluster.dead().len(), 600);
+    }
 }

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use futures_util::StreamExt;
 use futures_util::future::join_all;
+use itertools::Itertools;
 use serde_json::json;
 use tokio::time::{sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;

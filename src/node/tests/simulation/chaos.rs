@@ -202,7 +202,9 @@ impl<'a> Chaos<'a> {
             Fault::SlowNetwork => {
                 let longest = rng.u64(30..SLOW_LATENCY_MS);
                 story.longest_latency_ms = story.longest_latency_ms.max(longest);
-                nats.change_faults(|faults| faults.latency_ms = 0..=longest);
+                nats.change_faults(|faults| {
+                    faults.latency_ms = *faults.latency_ms.start()..=longest
+                });
                 Remedy::SpeedUp
             }
             Fault::FullStorage => {

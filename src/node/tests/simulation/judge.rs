@@ -253,7 +253,8 @@ impl<'a> Evidence<'a> {
         };
         let skew = self.story.cluster.history().clock_lag;
         let rated = stored(&["paced", "free", "weighted", "expiring"]);
-        limits::judge_stored(&rated, &stored(&["free"]), skew, self.usual_round_trip())?;
+        let (round_trip, nodes) = (self.usual_round_trip(), self.story.plan.nodes as u32);
+        limits::judge_stored(&rated, &stored(&["free"]), skew, round_trip, nodes)?;
         limits::judge(&grants, raised, skew)
     }
 

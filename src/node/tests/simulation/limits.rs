@@ -155,11 +155,14 @@ pub fn judge_stored(
     spanned: &[Time],
     skew: Duration,
     round_trip: Duration,
+    nodes: u32,
 ) -> Result<(), Breach> {
     let (second, mut due) = (Duration::from_secs(1), Time::ZERO);
     let breach = |limit, at| Promise::WithinLimits.breach(format!("`{limit}` is exceeded at {at}"));
+    // Each node learns of a stall only from a run of its own.
+    let bunched = round_trip + second / RATE * (nodes - 1);
     for &at in rated {
-        if at + SLACK + skew + round_trip < due {
+        if at + SLACK + skew + bunched < due {
             return Err(breach("rate", at));
         }
         due = due.max(at) + second / RATE;

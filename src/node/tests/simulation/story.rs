@@ -84,7 +84,8 @@ pub async fn tell(seed: u64, flaw: Option<Flaw>) -> Report {
     let mut breaches = Evidence::of(&story).breaches();
     let errors = history.failures.iter().map(|halt| format!("a node stopped: {halt}"));
     breaches.extend(errors.chain(log::unprovoked_errors()).map(|it| Promise::NoError.breach(it)));
-    breaches.extend(ending.err());
+    // A story that has ended early leaves runs unfinished, so this is the cause to show.
+    breaches.splice(..0, ending.err());
     let journals = story.plan.is_limited.then(|| nats.contents(Stream::Journal));
     let slots = journals.and_then(|journals| slots::judge(&journals, healed));
     story.count("seeds whose slots were judged", slots.is_some().into());
