@@ -40,7 +40,9 @@ impl RoundTrips {
         let mut commit = self.commit.lock().unwrap();
         let follow = |old: Duration| match took.min(before) {
             // The slow time is over, and keys should not wait for the estimate to follow.
-            _ if old > SLOWEST_COMMIT && took.max(before) < old / 2 => took.max(before),
+            both if old > SLOWEST_COMMIT && !both.is_zero() && took.max(before) < old / 2 => {
+                took.max(before)
+            }
             // Cleared runs would be too old to send after each commit, until the estimate caught up.
             both if both > Lookahead::for_commits_of(old).ownership_lasts().max(old) => both,
             _ => (old * (SMOOTHING - 1) + took.min(2 * old + LEAST_RISE)) / SMOOTHING,

@@ -10,41 +10,45 @@ use std::sync::{Arc, Mutex};
 
 use crate::cluster::ShardId;
 use crate::model::Time;
+use crate::shard::Route;
 
+type Spans = BTreeMap<ShardId, Range<Time>>;
+
+/// For each route.
 #[derive(Clone, Default)]
-pub struct Stalls(Arc<Mutex<BTreeMap<ShardId, Range<Time>>>>);
+pub struct Stalls(Arc<[Mutex<Spans>; 2]>);
 
-/// One shard's part in [`Stalls`]. Dropping it ends that shard's stall.
+/// One shard's part in [`Stalls`]. Dropping it ends that shard's stalls.
 pub struct StallWatch {
     all: Stalls,
     shard: ShardId,
-    own: Option<Range<Time>>,
+    own: [Option<Range<Time>>; 2],
 }
 
 impl Stalls {
     pub fn watch(&self, shard: ShardId) -> StallWatch {
-        StallWatch { all: self.clone(), shard, own: None }
+        StallWatch { all: self.clone(), shard, own: Default::default() }
     }
 }
 
 impl StallWatch {
     /// Says when this shard will be stalled, unless an acknowledgement comes first.
-    pub fn expect(&mut self, span: Option<Range<Time>>) {
-        if self.own != span {
-            let mut all = self.all.0.lock().unwrap();
-            all.remove(&self.shard);
-            all.extend(span.clone().map(|span| (self.shard, span)));
-            self.own = span;
+    pub fn expect(&mut self, route: Route, span: Option<Range<Time>>) {
+        if self.own[route as usize] != span {
+            let mut spans = self.all.0[route as usize].lock().unwrap();
+            spans.remove(&self.shard);
+            spans.extend(span.clone().map(|span| (self.shard, span)));
+            self.own[route as usize] = span;
         }
     }
 
-    pub fn any_at(&self, now: Time) -> bool {
-        self.all.0.lock().unwrap().values().any(|span| span.contains(&now))
+    pub fn any_at(&self, route: Route, now: Time) -> bool {
+        self.all.0[route as usize].lock().unwrap().values().any(|span| span.contains(&now))
     }
 }
 
 impl Drop for StallWatch {
     fn drop(&mut self) {
-        self.expect(None);
+        Route::ALL.into_iter().for_each(|route| self.expect(route, None));
     }
 }

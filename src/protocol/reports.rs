@@ -165,7 +165,7 @@ pub struct ListReply {
     pub waiting: u64,
     /// By key, and within a key in the order in which they will start.
     pub runs: Vec<RunReport>,
-    /// Runs that a worker has, or that back off.
+    /// Runs that a worker has, that back off, or that are passed over and about to expire.
     pub started: Vec<RunReport>,
     /// The `after` of the next page, if there is one.
     pub next: Option<Cursor>,

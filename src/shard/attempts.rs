@@ -1,4 +1,4 @@
-//! The runs of a shard that have had an attempt and are not finished, as of the last record.
+//! The runs of a shard that [have started](Run::has_started) and are not finished, as of the last record.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 

@@ -28,9 +28,11 @@ impl Shard {
         let mut sought = Sought::new();
         for (_, entry) in self.lines.iter() {
             let (id, line) = (&entry.id, entry.hibernating());
-            // Without `worker`, only a doubt makes a run count as started.
-            let is_for_stream = |_: &Run| self.rules(&id.function).policy.worker.is_none();
-            sought.extend(line.started().filter(is_for_stream).map(|run| {
+            // Without `worker` there are no attempts, so all other started runs are in doubt.
+            let is_in_doubt = |run: &Run| {
+                !run.is_passed_over() && self.rules(&id.function).policy.worker.is_none()
+            };
+            sought.extend(line.started().filter(is_in_doubt).map(|run| {
                 (
                     RunId::new(run.info.enqueued, run.event(), &id.function),
                     (id.clone(), run.place()),

@@ -22,6 +22,8 @@ const LARGEST_WINDOW: u32 = 4096;
 /// A stream is trusted for as long as runs are cleared ahead, but not for as long as an election
 /// takes. An outage that began after the stream last worked has then not ended yet.
 const LONGEST_TRUST: Duration = Duration::from_millis(500);
+/// How often a line looks whether another shard's stall is over: as often as a timer can.
+const LOOK_AGAIN: Duration = Duration::from_millis(1);
 
 /// A stream acknowledges what it stores. Workers' requests are followed by an echo.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -45,6 +47,7 @@ pub(super) struct Unacknowledged {
     pub runs: Vec<Run>,
     /// The earliest time as of which one of them was charged.
     charged_at: Time,
+    has_booking: bool,
 }
 
 #[derive(Debug, Default)]
@@ -149,14 +152,10 @@ impl Shard {
         self.flights.trusted_until = self.flights.trusted_until.max(at + self.trust_lasts());
     }
 
-    /// When the oldest flight of a route was charged, if runs with booked grants are on their way.
+    /// When the route's oldest flight with a booked grant was charged.
     pub fn bookings_under_way_since(&self, route: Route) -> Option<Time> {
-        let oldest = self.flights.windows[route as usize].unacknowledged.front()?;
-        self.broker.has_bookings_on_their_way().then_some(oldest.charged_at)
-    }
-
-    pub fn has_unused_bookings(&self) -> bool {
-        self.broker.has_unused_bookings()
+        let mut flights = self.flights.windows[route as usize].unacknowledged.iter();
+        flights.find(|flight| flight.has_booking).map(|flight| flight.charged_at)
     }
 
     /// When [`poll_sends`](Self::poll_sends) has something, unless an acknowledgement comes first.
@@ -166,8 +165,9 @@ impl Shard {
         next.map(|&(at, _)| at).min().unwrap_or(Time::NEVER)
     }
 
-    /// The turns of the lines whose cleared runs are due. They may be had during a commit.
-    pub fn poll_sends(&mut self, now: Time) -> Vec<Job> {
+    /// The turns of the lines whose cleared runs are due. They may be had during a commit. Lines
+    /// with named limits wait while another shard has found that their route `is_stalled`.
+    pub fn poll_sends(&mut self, now: Time, is_stalled: impl Fn(Route) -> bool) -> Vec<Job> {
         let mut jobs = Vec::new();
         for route in Route::ALL {
             let (room, mut due) = (self.room_in(route, now), Vec::new());
@@ -183,7 +183,13 @@ impl Shard {
                 }
             }
             let budget = if is_careful { 1 } else { room / due.len().max(1) as u32 };
-            jobs.extend(due.into_iter().map(|index| self.job(index, now, Scope::Send, budget)));
+            for index in due {
+                match self.rules(&self.line_id(index).function).policy.limited && is_stalled(route)
+                {
+                    true => self.set_send_time(index, now + LOOK_AGAIN),
+                    false => jobs.push(self.job(index, now, Scope::Send, budget)),
+                }
+            }
         }
         jobs
     }
@@ -211,12 +217,13 @@ impl Shard {
             let record =
                 Arc::new(Record { at: now, marks: self.marks, lines, ..Record::default() });
             self.flights.last_sent = now;
-            self.broker.handle_departures(&record);
+            let has_booking = self.broker.handle_departures(&record);
             window.cost += runs.iter().map(|run| run.info.cost()).sum::<u32>();
             window.unacknowledged.push_back(Unacknowledged {
                 record: record.clone(),
                 runs,
                 charged_at,
+                has_booking,
             });
             flights.push(Flight { route, record });
         }

@@ -197,7 +197,7 @@ impl Shard {
         &self.lines[index].id
     }
 
-    /// The line of a run that has had an attempt and is not finished.
+    /// The line of a run that has started and is not finished.
     pub fn line_of_started(&self, run: RunKey) -> Option<&LineId> {
         self.attempts.line_of(run).map(|index| self.line_id(index))
     }

@@ -91,9 +91,14 @@ impl Run {
         Place { rank: self.rank, event: self.event() }
     }
 
-    /// Whether the run has had its turn, which nearly always means an attempt.
+    /// Whether the run has left the queue. It has had an attempt, unless it is in doubt after a
+    /// takeover or was passed over.
     pub fn has_started(&self) -> bool {
         self.state != RunState::Queued
+    }
+
+    pub fn is_passed_over(&self) -> bool {
+        matches!(self.state, RunState::PassedOver { .. })
     }
 
     pub fn is_running(&self) -> bool {
@@ -105,7 +110,7 @@ impl Run {
         rules.policy.over_limit == OverLimit::Delay || self.has_started()
     }
 
-    /// Whether the run stands in the line, and is neither with a worker nor backing off.
+    /// Whether the run stands in the line, and so may start when its turn comes.
     pub fn is_in_line(&self) -> bool {
         self.state.timer().is_none()
     }

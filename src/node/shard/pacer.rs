@@ -6,7 +6,6 @@
 use std::collections::VecDeque;
 use std::future::ready;
 use std::sync::Arc;
-use std::time::Duration;
 
 use futures_util::stream::FuturesOrdered;
 use futures_util::{FutureExt, StreamExt};
@@ -30,9 +29,6 @@ use crate::protocol::Stream;
 use crate::shard::{Flight, Job, LineIndex, Record, Route, Shard};
 use crate::store::{self, Acknowledgement, StoreError};
 use crate::throttle::{BodyRef, SLACK};
-
-/// How often a shard looks whether another one's stall is over: as often as a timer can.
-const LOOK_AGAIN: Duration = Duration::from_millis(1);
 
 /// The pure shard, and all that it takes to keep its cleared runs going.
 pub struct Pacer {
@@ -115,7 +111,7 @@ impl Pacer {
     /// it leaves them in their bounded queue for as long as it can.
     pub async fn wait(&mut self, hear_replies: bool) {
         let now = self.time.now();
-        let due = if self.workers.echoes.is_empty() { self.next_send(now) } else { now };
+        let due = if self.workers.echoes.is_empty() { self.shard.next_send(now) } else { now };
         let hears = hear_replies || self.workers.awaits_echo();
         let outcome = tokio::select! {
             biased;
@@ -137,18 +133,16 @@ impl Pacer {
             self.workers.receive_all(&mut self.shard);
         }
         self.handle_echoes();
-        if self.next_send(now) > now {
-            return Ok(());
-        }
-        let jobs = self.shard.poll_sends(now);
+        let is_stalled = |route| self.stalls.any_at(route, self.context.now());
+        let jobs = self.shard.poll_sends(now, is_stalled);
         if jobs.is_empty() {
             return Ok(());
         }
         self.run(jobs, now).await?;
         for flight in self.shard.poll_flights(now) {
+            self.expect_stall(flight.route);
             self.send(flight).await;
         }
-        self.expect_stall();
         Ok(())
     }
 
@@ -195,26 +189,18 @@ impl Pacer {
         let (at, now) = (sent.at + self.time.lead(), self.time.now());
         let pace = self.shard.handle_acknowledged(route, at, now);
         self.context.budget.adapt(pace, usual);
-        self.expect_stall();
-    }
-
-    fn next_send(&self, now: Time) -> Time {
-        let due = self.shard.next_send(now);
-        let must_wait =
-            || self.stalls.any_at(self.context.now()) && self.shard.has_unused_bookings();
-        if due <= now && must_wait() { now + LOOK_AGAIN } else { due }
+        self.expect_stall(route);
     }
 
     /// A pool stops booking when a report is two lookaheads overdue, and books one ahead. From then
     /// on, this shard's stall need not hold up the others.
-    fn expect_stall(&mut self) {
+    fn expect_stall(&mut self, route: Route) {
         let round_trips = &self.context.round_trips;
-        let overdue = Route::ALL.into_iter().filter_map(|route| {
-            let since = self.shard.bookings_under_way_since(route)? - self.time.lead();
-            Some(since + round_trips.usual(route) + SLACK)
+        let span = self.shard.bookings_under_way_since(route).map(|since| {
+            let overdue = since - self.time.lead() + round_trips.usual(route) + SLACK;
+            overdue..overdue + 3 * round_trips.lookahead().for_grants()
         });
-        self.stalls
-            .expect(overdue.min().map(|at| at..at + 3 * round_trips.lookahead().for_grants()));
+        self.stalls.expect(route, span);
     }
 
     async fn until(&mut self, is_done: impl Fn(&Self) -> bool) -> Result<(), Halt> {

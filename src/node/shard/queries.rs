@@ -147,7 +147,9 @@ impl ShardActor {
         let look =
             |it: View| (it.line.explain(event, &it.rules, it.at), it.line.find_cancelled(event));
         Ok(match self.view(&line, look).await? {
-            (Some(status), _) if !status.run.has_started() => Arrival::Waiting(status.blockers),
+            (Some(status), _) if !status.run.has_started() || status.run.is_passed_over() => {
+                Arrival::Waiting(status.blockers)
+            }
             (_, Some(_)) => Arrival::Cancelled,
             (None, _) if self.pacer.shard.may_have_died(event) => Arrival::Gone,
             _ => Arrival::Admitted,

@@ -251,18 +251,22 @@ impl Broker {
         }
     }
 
-    /// The record's departures use their grants, which no longer expire.
-    pub fn handle_departures(&mut self, record: &Record) {
+    /// The record's departures use their grants, which no longer expire. Returns whether any of
+    /// those was booked.
+    pub fn handle_departures(&mut self, record: &Record) -> bool {
         if self.grants.is_empty() {
-            return;
+            return false;
         }
+        let mut has_booking = false;
         for (line, departure) in record.departures().filter(|(_, it)| !it.is_dead_letter()) {
             let run = RunKey::new(&line.function, departure.run.event);
             if let Some(grant) = self.grants.remove(&run) {
                 self.attempts.extend(departure.is_request().then_some((run, Some(grant.pool))));
+                has_booking |= grant.is_booked;
                 self.used.insert(run, grant);
             }
         }
+        has_booking
     }
 
     /// Tells the pools when those departures were sent.
@@ -288,14 +292,6 @@ impl Broker {
 
     pub fn give_back_grants_of(&mut self, lines: &HashSet<LineId>) {
         self.give_back(|grant| lines.contains(&grant.line));
-    }
-
-    pub fn has_unused_bookings(&self) -> bool {
-        self.grants.values().any(|grant| grant.is_booked)
-    }
-
-    pub fn has_bookings_on_their_way(&self) -> bool {
-        self.used.values().any(|grant| grant.is_booked)
     }
 
     pub fn next_expiry(&self) -> Time {

@@ -44,6 +44,15 @@ pub struct RoundTurn {
     pub has_unacknowledged: bool,
 }
 
+impl RoundTurn {
+    /// Returns `None` if the budget is used up.
+    fn spend_on_death(&mut self, run: &Run) -> Option<()> {
+        let budget = self.budget_for_deaths.checked_sub(1)?;
+        self.budget_for_deaths = budget.saturating_sub(run.info.cost() - 1);
+        Some(())
+    }
+}
+
 /// A run that must end without starting.
 pub(super) struct Removal {
     pub run: Run,
@@ -134,12 +143,15 @@ impl Line {
     /// Does one thing, if there is one to do, and returns the run that it concerned.
     fn step(&mut self, turn: &Turn, round: &mut RoundTurn, effects: &mut Effects) -> Option<Run> {
         let &Turn { ref rules, now, .. } = turn;
-        if let Some(run) = self.fire_timer(turn, round.heard_until, effects) {
+        if let Some(run) = self.due_timer(round.heard_until) {
+            if run.is_passed_over() {
+                round.spend_on_death(&run)?;
+            }
+            self.fire_timer(run, turn, effects);
             return Some(run);
         }
         if let Some(Removal { run, outcome }) = self.next_removal(rules, now) {
-            let budget = round.budget_for_deaths.checked_sub(1)?;
-            round.budget_for_deaths = budget.saturating_sub(run.info.cost() - 1);
+            round.spend_on_death(&run)?;
             self.end_unstarted(&run, outcome, turn, effects);
             return Some(run);
         }

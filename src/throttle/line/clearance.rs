@@ -177,11 +177,12 @@ impl Line {
             rules.meter.inspect(|meter| self.bucket.charge(meter, run.charge(), at - SLACK));
             self.finish(&run, Outcome::Done, at, effects);
         }
-        // The last owner sent in order. So what it left out ahead of this run had expired, and must
-        // not start now (G4).
+        // The last owner left out the runs ahead of this one that had expired. They must not start
+        // now (G4).
+        let Some(wait) = rules.policy.max_wait else { return };
         let ahead = self.due_again().take_while(|run| run.place() < place);
         let left_out =
-            ahead.filter(|run| run.rank == place.rank && rules.policy.max_wait.is_some());
+            ahead.filter(|it| it.rank == place.rank && it.info.enqueued + wait <= at + SLACK);
         for run in Vec::from_iter(left_out) {
             self.handle_not_found(run.place(), effects);
         }

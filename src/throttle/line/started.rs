@@ -1,4 +1,4 @@
-//! The runs of a line that have had an attempt and are not finished.
+//! The runs of a line that [have started](Run::has_started) and are not finished.
 
 use std::collections::{BTreeMap, BTreeSet};
 

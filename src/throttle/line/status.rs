@@ -22,7 +22,7 @@ pub struct LineStatus {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct RunStatus {
     pub run: Run,
-    /// Absent while a worker has the run, and while it backs off.
+    /// Absent unless the run [is in the line](Run::is_in_line).
     pub position: Option<u64>,
     pub eta: Option<Time>,
     /// More than the key's throttle has a say in `eta`.

@@ -33,16 +33,13 @@ const LOOK_AGAIN: RangeInclusive<Duration> = Duration::from_millis(50)..=Duratio
 const PEER_DELAY: Duration = Duration::from_millis(200);
 
 impl Line {
-    /// Ends the state whose timer is due, if there is one, and returns its run.
-    pub(super) fn fire_timer(
-        &mut self,
-        turn: &Turn,
-        heard_until: Time,
-        effects: &mut Effects,
-    ) -> Option<Run> {
+    /// The run whose timer fires first, if that is due.
+    pub(super) fn due_timer(&self, heard_until: Time) -> Option<Run> {
+        self.started.as_ref()?.next_timer().filter(|run| run.state.timer() <= Some(heard_until))
+    }
+
+    pub(super) fn fire_timer(&mut self, run: Run, turn: &Turn, effects: &mut Effects) {
         let (Turn { rules, now, .. }, node) = (turn, &*turn.workers.node);
-        let run = self.started.as_ref()?.next_timer()?;
-        let run = Some(run).filter(|run| run.state.timer() <= Some(heard_until))?;
         let timeout = Timeout { worker: rules.policy.worker.unwrap_or_default(), node, now: *now };
         let next = match run.state {
             RunState::Running { since, deadline, may_lack_reply, .. } => {
@@ -50,8 +47,7 @@ impl Line {
                     true => NextStep::Become(timeout.after_lost_reply(run)),
                     false => timeout.after_silence(run.with_failure(), since, deadline),
                 };
-                self.end_attempt(run, Ending::Unanswered, next, rules, *now, effects);
-                return Some(run);
+                return self.end_attempt(run, Ending::Unanswered, next, rules, *now, effects);
             }
             RunState::Suspect { silence, .. } => match node.overlap(silence) {
                 Overlap::Yes => NextStep::Become(timeout.retry_apart(run)),
@@ -68,7 +64,6 @@ impl Line {
             NextStep::Become(new) => self.replace(&run, new, effects),
             NextStep::Finish(outcome) => self.finish(&run, outcome, *now, effects),
         }
-        Some(run)
     }
 
     /// If the head must be tried apart and another run is being tried so, the head backs off for a

@@ -8,7 +8,7 @@ use super::ledger::{Ledger, PermitDemand, subtract};
 use crate::model::{BlockerCode, OverLimit, Policy, Time};
 
 /// While nobody subscribes, one waiting run tries this often. So workers that come back are idle
-/// for a quarter of a second at most, at the cost of eight commits a second meanwhile.
+/// for a quarter of a second, or twice that if no permit was free. It costs eight commits a second.
 pub const PROBE_INTERVAL: Duration = Duration::from_millis(250);
 /// Under `over_limit = "reject"`, the runs that come between two probes die. So at most 20 ms of
 /// runs are rejected after a worker has come back.

@@ -149,3 +149,28 @@ async fn a_cancelled_run_is_explained_as_dead_before_its_letter_is_written() {
     let late = cluster.call("explain", json!({ "run_id": run_id })).await;
     assert_eq!((&early["state"], &early["error"]), (&json!("dead"), &late["error"]));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_run_that_is_passed_over_is_waiting_until_it_expires() {
+    let toml = limited(50, "").replace("limits = ", "max_wait = 2\nlimits = ");
+    let cluster = Cluster::at_distance(&toml, 5..=5, 1).await;
+    let submit = async |n: u32| {
+        let request =
+            json!({ "function": "f", "id": n.to_string(), "data": { "key": "0", "n": n } });
+        cluster.call("submit", request).await
+    };
+    let early = |n| async move {
+        sleep(n * 10 * MILLI).await;
+        submit(n).await;
+        // By then the line has chosen which of the runs of that age will start.
+        sleep(1700 * MILLI).await;
+        (n, submit(n).await["state"].take())
+    };
+    let states = join_all((0..600).map(early)).await;
+    sleep(5 * SECOND).await;
+    let dead = cluster.numbers_in(Stream::Dead);
+    assert!(dead.len() > 100, "{dead:?}");
+    for (n, state) in states.into_iter().filter(|&(n, _)| dead.contains(&n.into())) {
+        assert_ne!(state, "admitted", "run {n}");
+    }
+}
