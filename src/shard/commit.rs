@@ -133,6 +133,9 @@ impl Shard {
     /// The commit is stored, by a write that began at `began` or later.
     pub fn handle_stored(&mut self, commit: &Commit, began: Time, now: Time) {
         self.flights.owned_until = began + self.lookahead.ownership_lasts();
+        if commit.cleared.is_empty() {
+            return;
+        }
         let starting = commit.record.lines.iter().filter(|line| line.has_starts());
         let starting = HashSet::<_>::from_iter(starting.map(|line| &line.id));
         // Cleared runs must not pass those that the record itself starts.
