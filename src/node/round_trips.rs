@@ -39,7 +39,7 @@ impl RoundTrips {
     pub fn add_commit(&self, took: Duration, before: Duration) {
         let mut commit = self.commit.lock().unwrap();
         let follow = |old: Duration| match took.min(before) {
-            // The slow time is over, and keys should not wait for the estimate to follow.
+            // Two quick commits turn the lookahead on again. A journal's first has none before it.
             both if old > SLOWEST_COMMIT && !both.is_zero() && took.max(before) < old / 2 => {
                 took.max(before)
             }

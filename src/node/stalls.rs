@@ -1,4 +1,4 @@
-//! When the node's shards wait for overdue acknowledgements of runs with booked grants.
+//! Lets a node's shards tell each other that runs with booked grants are overdue.
 //!
 //! A shard stops sending once its own oldest flight is overdue. But the runs of a named limit are
 //! spread over all shards. If each had to find out for itself, each would send some into a stall,
@@ -14,7 +14,7 @@ use crate::shard::Route;
 
 type Spans = BTreeMap<ShardId, Range<Time>>;
 
-/// For each route.
+/// For each route, the time during which each shard counts as stalled.
 #[derive(Clone, Default)]
 pub struct Stalls(Arc<[Mutex<Spans>; 2]>);
 

@@ -39,7 +39,7 @@ pub enum RunState {
     Suspect { until: Time, silence: Silence },
     /// Back at its old place in the line, for another attempt.
     Due,
-    /// It never starts, since a later run may have (G4). It is dead when `max_wait` is up.
+    /// A later run is cleared, so this one must never start (G4). It expires at `until`.
     PassedOver { until: Time },
 }
 

@@ -192,8 +192,8 @@ impl Pacer {
         self.expect_stall(route);
     }
 
-    /// A pool stops booking when a report is two lookaheads overdue, and books one ahead. From then
-    /// on, this shard's stall need not hold up the others.
+    /// Tells the other shards when this one's booked runs will be overdue. They wait for three
+    /// lookaheads at most: a pool stops booking after two without a report, and books one ahead.
     fn expect_stall(&mut self, route: Route) {
         let round_trips = &self.context.round_trips;
         let span = self.shard.bookings_under_way_since(route).map(|since| {

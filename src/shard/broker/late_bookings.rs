@@ -10,8 +10,8 @@ use crate::model::Time;
 
 /// Longer than one stall and the bookings that were made before it.
 const PATIENCE: Duration = Duration::from_secs(2);
-/// Bookings are then tried again, which costs `PATIENCE` if they are still late. So the time
-/// doubles while they are, and a passing trouble still costs little.
+/// How long a shard takes ordinary grants before it tries bookings again. The time starts short,
+/// for a delay that soon passes. It doubles while they stay late, since each try costs `PATIENCE`.
 const FALLBACK: RangeInclusive<Duration> = Duration::from_secs(4)..=Duration::from_secs(32);
 
 #[derive(Debug, Default)]

@@ -16,8 +16,8 @@ use crate::throttle::{Outcome, Rules, Run, SLACK, Turn};
 const LEAST_CLAIMED: u32 = 8;
 /// How long ago "lately" is at least: about the slack, which is several round trips to a near pool.
 const LEAST_HALF_LIFE: Duration = Duration::from_millis(25);
-/// A line counts as overloaded for this long after an expiry. No run with more than half of this to
-/// live is passed over, so the next expiry comes in time.
+/// A line counts as overloaded for this long after an expiry. A run that is passed over expires
+/// within half of this, so the line stays overloaded for as long as it passes over runs.
 const OVERLOAD_LASTS: Duration = Duration::from_secs(2);
 /// Twice the shortest period of a window.
 const PEAK_HALF_LIFE: Duration = Duration::from_secs(2);

@@ -63,7 +63,8 @@ impl PermitShare {
         ledger.offer_free_permits();
         match (ledger.share(self.0.number).offered.is_empty(), ledger.next_probe) {
             (false, _) => Time::ZERO,
-            // A probe needs a permit too. Without one, nothing changes until the news is old.
+            // A probe needs a permit too. With none free, the shard sleeps until `check_workers`
+            // forgets that nobody subscribed.
             (true, Some(at)) if is_waiting && ledger.free() == 0 => at + ledger.probe_interval,
             (true, at) => at.filter(|_| is_waiting).unwrap_or(Time::NEVER),
         }
