@@ -7,6 +7,7 @@ use crate::config::Verdict;
 use crate::limits::Demand;
 use crate::model::{Event, FunctionName, Headers, Key, OverLimit, RunId, Trigger};
 use crate::node::{Progress, Urgency};
+use crate::protocol::Stream;
 use crate::protocol::limits::{Requirement, ReserveReply, ReserveRequest, Weight};
 use crate::protocol::records::DeadLetter;
 use crate::protocol::reports::{ExplainReply, ExplainRequest, Prospect, State};
@@ -80,6 +81,7 @@ impl Api {
         // A run that is in no line was admitted, unless it has a dead letter.
         let storage = live.config.storage;
         let dead_letter_would_remain = storage.dead_max_bytes.is_none()
+            && !self.node.stream(Stream::Dead).is_nearly_full()
             && run.enqueued() + storage.dead_max_age > self.node.now();
         let mut found = search_dead().await;
         reply.prospect.state = match (found.items.pop(), found.next) {

@@ -10,7 +10,7 @@ use crate::model::{
 use crate::protocol::api::{RunState, SubmitReply, SubmitRequest};
 use crate::protocol::shard::{Arrival, GetArrival};
 use crate::protocol::{Incoming, Stream, header};
-use crate::store::{Message, Select};
+use crate::store::Message;
 
 /// An id may be as long as a key.
 const MAX_ID_BYTES: usize = 1024;
@@ -29,11 +29,12 @@ impl Api {
         let body = data.as_deref().map_or("{}", |data| data.get()).to_owned();
         self.line_of(&function, &headers, body.as_bytes(), self.node.now())?;
 
+        let bytes = headers.wire_bytes() + body.len();
         let message = Message { headers, ..Message::new(subject.clone(), body) };
         let unknown = || ApiError::unavailable("JetStream did not confirm the event; try again");
         let seq = nats.once().append_all(vec![message]).await.pop().ok_or_else(unknown)??.seq;
         // The event is read back for its time, and because an earlier one may have had this id.
-        let event = nats.get(Stream::Events, Select::At(seq)).await.ok_or_else(|| {
+        let event = nats.get_sized(Stream::Events, seq, bytes).await.ok_or_else(|| {
             ApiError::new(409, "the event is stored and routed, but its run id is out of reach")
         })?;
         if event.subject != subject {

@@ -85,7 +85,7 @@ impl Selection {
     async fn open(&self) -> Result<Selected<'_>> {
         let names = Names::new(self.connection.namespace.clone());
         let name = names.stream(Stream::Dead);
-        let store = NatsStore::connect(self.connection.settings()?, names, 1, "weir-cli").await?;
+        let store = NatsStore::for_command(self.connection.settings()?, names).await?;
         let info = store.info(Stream::Dead).await.map_err(|error| {
             let fix = "A node creates it: run `weir serve` once, or check --namespace.";
             match error.to_string().contains("stream not found") {

@@ -26,6 +26,7 @@ mod sandbox;
 mod schema;
 mod send;
 mod serve;
+mod setup;
 mod shutdown;
 mod simulate;
 mod status;

@@ -12,10 +12,11 @@ pub fn render(cluster: NodesReply) -> String {
     });
     let served: u16 = cluster.nodes.iter().map(|node| node.shards).sum();
     format!(
-        "{}\n\n{}: {served} of {} served by {}.",
+        "{}\n\n{}: {served} of {} served by {}.{}",
         table(["NODE", "STATE", "SHARDS", "COMMIT", "ROUTER"], rows),
         if cluster.ready { "Ready" } else { "Not ready" },
         counted(cluster.shards.into(), "shard"),
         counted(cluster.nodes.len() as u64, "node"),
+        String::from_iter(cluster.warnings.iter().map(|it| format!("\n\nWarning: {it}"))),
     )
 }

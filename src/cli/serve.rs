@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use clap::{Args, value_parser};
+use clap::Args;
 use futures_util::future::OptionFuture;
 use tokio::net::TcpListener;
 use tokio::sync::watch;
@@ -14,6 +14,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::connection::ConnectionArgs;
+use super::setup::SetupArgs;
 use super::{Invalid, shutdown};
 use crate::api::{self, Api, http};
 use crate::config;
@@ -43,14 +44,8 @@ pub struct Serve {
     #[arg(long, env = "WEIR_NODE_ID", value_name = "NAME")]
     node_id: Option<NodeId>,
 
-    /// Copies of each stream [default: 3 where a NATS cluster can hold them, else 1]
-    #[arg(long, env = "WEIR_REPLICAS", value_name = "N")]
-    #[arg(value_parser = value_parser!(u8).range(1..=5))]
-    replicas: Option<u8>,
-
-    /// How many parts the keys are shared in, fixed at a namespace's first start [default: 16]
-    #[arg(long, env = "WEIR_SHARDS", value_name = "N", value_parser = value_parser!(u16).range(1..=256))]
-    shards: Option<u16>,
+    #[command(flatten)]
+    setup: SetupArgs,
 
     /// Where HTTP listens [default: 127.0.0.1:7420, if that is free]
     #[arg(long, env = "WEIR_HTTP", value_name = "ADDR|off")]
@@ -81,7 +76,8 @@ impl Serve {
         let (mut http, mut has_joined_before) = (OptionFuture::from(http), false);
         loop {
             let (id, incarnation, file) = (id.clone(), fastrand::u64(..), file.clone());
-            let options = Options { id, incarnation, shards: self.shards, file, has_joined_before };
+            let options =
+                Options { id, incarnation, shards: self.setup.shards, file, has_joined_before };
             let serving = async {
                 let joining = stop.run_until_cancelled(Node::join(store.clone(), options));
                 let Some(node) = joining.await.transpose()? else { return Ok(()) };
@@ -181,8 +177,8 @@ impl Serve {
         let (names, name) = (Names::new(self.connection.namespace.clone()), format!("weir {id}"));
         let mut next_complaint = Instant::now();
         loop {
-            let replicas = self.replicas.map(usize::from);
-            match NatsStore::connect(settings.clone(), names.clone(), replicas, &name).await {
+            let overrides = self.setup.overrides();
+            match NatsStore::connect(settings.clone(), names.clone(), overrides, &name).await {
                 Ok(store) => return Ok(store),
                 Err(error @ StoreError::Unusable(_)) => return Err(error.into()),
                 Err(error) if next_complaint <= Instant::now() => {

@@ -2,7 +2,7 @@
 
 use super::apply_impact::Impact;
 use super::backlog::Backlog;
-use super::configure::record_changes;
+use super::configure::{check_size, record_changes};
 use super::{ApiContext, Halt, Proposal, documents};
 use crate::config::Storage;
 use crate::protocol::Stream;
@@ -56,6 +56,7 @@ impl ApiContext {
             }
             self.try_caps(live.config.storage, proposal.config.storage).await?;
             let next = proposal.revision_after(&live, &self.nats, &self.clock).await?;
+            check_size(&next, &self.nats).map_err(NotApplied::Refused)?;
             let revision = match documents::replace(&self.nats, live.seq, next).await {
                 Err(Halt::Replaced) => continue,
                 stored => stored?.value.revision,
@@ -71,14 +72,17 @@ impl ApiContext {
     /// Sets the new caps as a trial, since only JetStream knows whether it has room for them. The
     /// trial must remove no message, because the change may yet be refused.
     async fn try_caps(&self, live: Storage, wanted: Storage) -> Result<(), NotApplied> {
-        let Storage { events_max_bytes, runs_max_bytes, mut dead_max_bytes, .. } = wanted;
+        let Storage {
+            events_max_bytes, waiting_max_bytes, runs_max_bytes, mut dead_max_bytes, ..
+        } = wanted;
         if dead_max_bytes != live.dead_max_bytes
             && let Some(cap) = dead_max_bytes
             && self.nats.info(Stream::Dead).await.bytes > cap / 2
         {
             dead_max_bytes = live.dead_max_bytes.map(|live| live.max(cap));
         }
-        let trial = Storage { events_max_bytes, runs_max_bytes, dead_max_bytes, ..live };
+        let trial =
+            Storage { events_max_bytes, waiting_max_bytes, runs_max_bytes, dead_max_bytes, ..live };
         let set = async |storage| {
             self.nats.once().reconfigure(&self.retention.for_streams(storage)).await
         };

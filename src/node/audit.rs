@@ -15,8 +15,13 @@ pub async fn record(nats: &RetryingStore, entries: Vec<AuditEntry>) {
     if entries.is_empty() {
         return;
     }
+    // The entry's other fields take the room of a few details.
+    let most_details = (nats.once().max_record_bytes() / MAX_TEXT_BYTES / 2).min(MAX_DETAILS);
     let message = |entry: AuditEntry| {
-        Message::new(nats.names().audit(&entry.what), StoredAuditEntry(shortened(entry)).encode())
+        Message::new(
+            nats.names().audit(&entry.what),
+            StoredAuditEntry(shortened(entry, most_details)).encode(),
+        )
     };
     let outcomes = nats.once().append_all(entries.into_iter().map(message).collect()).await;
     if let Some(error) = outcomes.into_iter().find_map(Result::err) {
@@ -30,9 +35,9 @@ pub(super) async fn record_loss(nats: &RetryingStore, now: Time, loss: String) {
     record(nats, vec![AuditEntry { details: vec![loss], ..AuditEntry::new("loss", now) }]).await;
 }
 
-fn shortened(mut entry: AuditEntry) -> AuditEntry {
-    if entry.details.len() > MAX_DETAILS {
-        let rest = entry.details.split_off(MAX_DETAILS);
+fn shortened(mut entry: AuditEntry, most_details: usize) -> AuditEntry {
+    if entry.details.len() > most_details {
+        let rest = entry.details.split_off(most_details);
         entry.details.push(format!("and {} more", rest.len()));
     }
     for text in entry.details.iter_mut().chain(&mut entry.why) {

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
 
-use super::RetryingStore;
+use super::{RetryingStore, health};
 use crate::model::Time;
 use crate::protocol::{Stream, codec};
 use crate::store::{self, Message, Select, StoreError};
@@ -87,8 +87,10 @@ impl Clock {
         let missing = || StoreError::Unavailable("the clock's message is gone".into());
         let message = Message::new(nats.names().key("clock"), codec::encode(&()));
         let sent = Instant::now();
-        let ack = nats.once().append_all(vec![message]).await.pop().ok_or_else(missing)??;
+        let outcome = nats.once().append_all(vec![message]).await.pop().ok_or_else(missing)?;
         let acknowledged = Instant::now();
+        nats.health().note(health::Call::Write, Stream::Cluster, &outcome);
+        let ack = outcome?;
         let stored = nats.once().get(Stream::Cluster, Select::At(ack.seq)).await?;
         let sample = Sample { sent, stamp: stored.ok_or_else(missing)?.at, acknowledged };
         let mut anchor = self.0.lock().unwrap();

@@ -13,7 +13,7 @@ use crate::cluster::ShardId;
 use crate::config::{Config, ConfigError};
 use crate::model::{FunctionName, LimitName, Policy, PoolName, RunId, Time};
 use crate::protocol::records::AuditEntry;
-use crate::protocol::{EarlierConfig, StoredConfig};
+use crate::protocol::{EarlierConfig, Storable, StoredConfig};
 use crate::store::KEY_HISTORY;
 use crate::throttle::Rules;
 
@@ -124,6 +124,18 @@ impl Proposal {
         }
         Ok(next)
     }
+}
+
+/// Refuses a revision that is too large for JetStream to give back.
+pub fn check_size(revision: &StoredConfig, nats: &RetryingStore) -> Result<(), String> {
+    let (bytes, most) = (revision.encode().len(), nats.once().max_record_bytes());
+    if bytes <= most {
+        return Ok(());
+    }
+    Err(format!(
+        "the configuration takes {bytes} bytes, and NATS's max_payload leaves room for {most}. \
+         Shorten it, or raise max_payload."
+    ))
 }
 
 pub async fn record_changes(

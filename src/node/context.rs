@@ -16,7 +16,8 @@ use super::stalls::Stalls;
 use super::{Options, Proposal, RetryingStore};
 use crate::cluster::{Epoch, Incarnation, Role, Roster};
 use crate::model::{NodeId, Time};
-use crate::protocol::{Checkpoint, Names};
+use crate::protocol::{Checkpoint, Names, Stream};
+use crate::store::StreamInfo;
 
 /// A node that has not read the roster for so long is not ready. It has then missed three polls.
 const MAX_ROSTER_AGE: Duration = Duration::from_secs(3);
@@ -38,6 +39,8 @@ pub struct Context {
     config_changed: Notify,
     /// The router's checkpoint, as last read.
     pub(super) checkpoint: Mutex<Checkpoint>,
+    /// Each stream as it was a moment ago.
+    streams: Mutex<BTreeMap<Stream, StreamInfo>>,
     /// The roles whose holders on this node take requests.
     pub(super) serving: Mutex<BTreeMap<Role, Epoch>>,
     /// What `status` warns of. A new warning replaces the last one on the same topic.
@@ -72,6 +75,7 @@ impl Context {
             config: Mutex::new(config),
             config_changed: Notify::new(),
             checkpoint: Mutex::default(),
+            streams: Mutex::default(),
             serving: Mutex::default(),
             warnings: Mutex::default(),
             leaving: CancellationToken::new(),
@@ -110,13 +114,27 @@ impl Context {
         }
     }
 
-    /// Whether this node is a member, reaches JetStream and serves all its roles.
-    pub fn is_ready(&self) -> bool {
+    pub(super) fn learn_stream(&self, stream: Stream, info: StreamInfo) {
+        self.streams.lock().unwrap().insert(stream, info);
+    }
+
+    /// What the stream held a moment ago, and its cap, whoever has set that.
+    pub fn stream(&self, stream: Stream) -> StreamInfo {
+        self.streams.lock().unwrap().get(&stream).copied().unwrap_or_default()
+    }
+
+    /// Ready is a node that is a member, can work with JetStream and serves all its roles.
+    /// Otherwise this says why not.
+    pub fn readiness(&self) -> Result<(), String> {
+        self.reaches_jetstream()?;
         let roster = self.roster.borrow().value.clone();
         let serving = self.serving.lock().unwrap().clone();
-        self.reaches_jetstream()
-            && roster.members().get(&self.id) == Some(&self.incarnation)
-            && roster.roles_of(self.incarnation).all(|(role, at)| serving.get(&role) == Some(&at))
+        if roster.members().get(&self.id) != Some(&self.incarnation) {
+            return Err("this node is not a member of the cluster".into());
+        }
+        let unserved =
+            roster.roles_of(self.incarnation).find(|(role, at)| serving.get(role) != Some(at));
+        unserved.map_or(Ok(()), |(role, _)| Err(format!("this node is taking over {role}")))
     }
 
     /// Sets this node's warning on a topic, or clears it with `None`. `status` on any node shows
@@ -134,7 +152,9 @@ impl Context {
         };
     }
 
-    pub(super) fn reaches_jetstream(&self) -> bool {
-        self.now() < *self.roster_read_at.lock().unwrap() + MAX_ROSTER_AGE
+    pub(super) fn reaches_jetstream(&self) -> Result<(), String> {
+        self.nats.health().fault(self.names()).map_or(Ok(()), Err)?;
+        let is_fresh = self.now() < *self.roster_read_at.lock().unwrap() + MAX_ROSTER_AGE;
+        if is_fresh { Ok(()) } else { Err("JetStream does not answer".into()) }
     }
 }

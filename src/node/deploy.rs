@@ -12,7 +12,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::apply_impact::Impact;
 use super::backlog::Backlog;
 use super::clock::Clock;
-use super::configure::record_changes;
+use super::configure::{check_size, record_changes};
 use super::{Halt, LiveConfig, Options, Proposal, RetryingStore, documents, membership};
 use crate::cluster::Roster;
 use crate::protocol::StoredConfig;
@@ -55,6 +55,7 @@ pub async fn at_start(
             _ if live.seq == 0 => StoredConfig::default(),
             _ => return Ok(live),
         };
+        check_size(&next, nats).map_err(Halt::Fatal)?;
         match documents::replace(nats, live.seq, next).await {
             Err(Halt::Replaced) => {}
             stored => {

@@ -15,7 +15,7 @@ use super::documents::{self, Versioned};
 use super::retention::Retention;
 use super::retrying_store::StaleLeaderWait;
 use super::role::Assignment;
-use super::{Context, Halt, RetryingStore, audit, events, journal};
+use super::{Context, Halt, RetryingStore, audit, events, health, journal};
 use crate::cluster::{Role, Roster, ShardId};
 use crate::protocol::{Checkpoint, ChunkHead, Frame, StoredConfig, Stream};
 use crate::store::{Select, Stored};
@@ -76,6 +76,8 @@ pub async fn watch(context: Arc<Context>, retention: Arc<Retention>) -> Result<(
             nats.note(&error);
         }
         for (stream, info) in Stream::ALL.into_iter().zip(infos) {
+            nats.health().note(health::Call::Info, stream, &info);
+            info.iter().for_each(|&info| context.learn_stream(stream, info));
             let index = STATE.iter().position(|&it| it == stream);
             let (Some(index), Ok(info)) = (index, info) else { continue };
             let highest = &mut reached[index];

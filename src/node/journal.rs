@@ -22,8 +22,8 @@ use crate::throttle::Piece;
 /// Runs are sent only this soon after the journal has last shown who owns the shard. That is well
 /// under the 3 s after which peers take a frozen node for gone.
 const FRESH: Duration = Duration::from_secs(1);
-/// A frame's own fields and the headers of its message take under 200 bytes.
-const FRAME_SPARE_BYTES: usize = 1024;
+/// A frame's own fields take under 100 bytes.
+const FRAME_SPARE_BYTES: usize = 256;
 /// How often a read is tried that a live owner's purge or a slow server has spoiled. A shard purges
 /// every 2 s, so a read that fails five times takes too long to ever succeed.
 const MAX_TRIES: usize = 5;
@@ -193,7 +193,7 @@ impl Journal {
 
     /// `base` takes effect with the entry's last frame.
     async fn write(&mut self, entry: &JournalEntry<'_>, base: u64) -> Result<(), Halt> {
-        let frame_bytes = self.nats.once().max_payload() - FRAME_SPARE_BYTES;
+        let frame_bytes = self.nats.once().max_record_bytes() - FRAME_SPARE_BYTES;
         let (mut rest, mut starts_entry): (Bytes, _) = (entry.encode(), true);
         while !rest.is_empty() {
             let bytes = rest.split_to(rest.len().min(frame_bytes));

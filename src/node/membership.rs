@@ -13,6 +13,8 @@ use super::{Context, Halt, RetryingStore};
 use crate::cluster::{Incarnation, Liveness, Ping, Roster};
 use crate::model::NodeId;
 use crate::protocol::peer::Pong;
+use crate::protocol::{Document, Storable, Stream};
+use crate::store::{Select, Store};
 
 /// Enough to keep 16 nodes or cores busy. Each shard costs subscriptions and commits of its own.
 const DEFAULT_SHARDS: u16 = 16;
@@ -21,6 +23,13 @@ const PING_INTERVAL: Duration = Duration::from_millis(200);
 /// If JetStream has not taken a change of the roster by then, the peers are pinged again first,
 /// since one may have come back.
 const CHANGE_TIMEOUT: Duration = Duration::from_secs(1);
+
+/// The number of shards, as far as one try can tell before the streams are known to exist.
+pub async fn expected_shards(store: &dyn Store, wanted: Option<u16>) -> u16 {
+    let roster = store.get(Stream::Cluster, Select::Last(&store.names().key(Roster::KEY))).await;
+    let stored = roster.ok().flatten().and_then(|roster| Roster::decode(&roster.body).ok());
+    stored.map(|roster| roster.shards()).or(wanted).unwrap_or(DEFAULT_SHARDS)
+}
 
 /// The roster, if a node with this id and shard count may join it.
 pub async fn roster_to_join(

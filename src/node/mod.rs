@@ -18,6 +18,7 @@ mod events;
 mod faults;
 mod halt;
 mod headroom;
+pub mod health;
 mod integrity;
 mod journal;
 mod membership;
@@ -57,6 +58,7 @@ pub use self::contexts::ApiContext;
 use self::contexts::{Contexts, PoolContext, RouterContext, ShardContext};
 pub use self::faults::Fault;
 pub use self::halt::Halt;
+pub use self::membership::expected_shards;
 pub use self::reads::{Progress, Urgency};
 pub use self::requests::{Barrier, Unanswered};
 pub use self::retrying_store::RetryingStore;
@@ -90,7 +92,15 @@ impl Node {
     pub async fn join(store: Arc<dyn Store>, options: Options) -> Result<Self, Halt> {
         let nats = RetryingStore::new(store);
         let storage = options.file.as_ref().map(|file| file.config.storage).unwrap_or_default();
+        if options.has_joined_before {
+            health::check_domain(&nats).await?;
+        }
+        let shards = expected_shards(nats.once(), options.shards).await;
+        nats.set_up(|| nats.once().check_subscriptions(shards)).await?;
         nats.set_up(|| nats.once().provision(&storage)).await?;
+        let mut tasks = JoinSet::new();
+        // In a full account, even joining needs room.
+        tasks.spawn(retention::free_full_account(nats.clone()));
         integrity::check_all(&nats).await?;
         let roster = membership::roster_to_join(&nats, &options.id, options.shards).await?;
         nats.set_up(|| nats.once().replicate()).await?;
@@ -102,7 +112,6 @@ impl Node {
         let contexts = Contexts::new(context.clone());
         let Contexts { shard, api, .. } = &contexts;
 
-        let mut tasks = JoinSet::new();
         tasks.spawn(peers::answer_pings(api.clone(), pings));
         let (checkpoint, (), ()) = tokio::join!(biased;
             context.refresh_checkpoint(),
@@ -114,6 +123,7 @@ impl Node {
         tasks.spawn(silences::share(shard.clone(), news));
         membership::join(&context).await?;
         tasks.spawn(integrity::watch(context.clone(), shard.retention.clone()));
+        tasks.spawn(health::watch(context.clone()));
         tasks.spawn(headroom::keep(shard.clone()));
         tasks.spawn(retention::keep(shard.clone()));
         tasks.spawn(documents::follow(context.clone()));

@@ -65,7 +65,8 @@ impl ApiContext {
             let Fault { function, source, cause, .. } = it;
             format!("a worker of `{function}` has replied with an odd {source}: {cause}")
         });
-        let warnings = self.warnings.lock().unwrap().values().cloned().chain(odd_replies).collect();
+        let mut warnings = self.nats.once().warnings();
+        warnings.extend(self.warnings.lock().unwrap().values().cloned().chain(odd_replies));
         let failures = self.failures.recent(self.now()).into_iter().map(Into::into).collect();
         Problems { commit_ms: self.round_trips.commit_ms(), warnings, failures }
     }
@@ -102,7 +103,9 @@ impl ApiContext {
     /// Asks every member what it serves.
     pub async fn survey(&self) -> NodesReply {
         let roster = self.roster.borrow().value.clone();
-        let answers = join_all(roster.members().values().map(|&peer| ping(&self.nats, peer))).await;
+        let answers = join_all(roster.members().values().map(|&peer| ping(&self.nats, peer)));
+        let (answers, Problems { warnings, .. }) =
+            tokio::join!(biased; answers, self.problems(None));
         let nodes = roster.members().iter().zip(answers).map(|((id, &peer), reply)| {
             let (answering, pong) = (reply.is_ok(), reply.unwrap_or_default());
             let served = roster.roles_of(peer).filter(|it| pong.serving.contains(it));
@@ -119,9 +122,9 @@ impl ApiContext {
         });
         let nodes = Vec::from_iter(nodes);
         let served: u16 = nodes.iter().map(|node| node.shards).sum();
-        let ready = self.reaches_jetstream()
+        let ready = self.reaches_jetstream().is_ok()
             && served == self.shards
             && nodes.iter().any(|node| node.router);
-        NodesReply { ready, shards: self.shards, nodes }
+        NodesReply { ready, shards: self.shards, nodes, warnings }
     }
 }

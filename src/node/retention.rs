@@ -14,7 +14,7 @@ use tokio::time::sleep;
 
 use super::headroom::Headroom;
 use super::unacknowledged::Needs;
-use super::{Halt, ShardContext};
+use super::{Halt, RetryingStore, ShardContext};
 use crate::config::Storage;
 use crate::protocol::Stream;
 use crate::store::{self, Select, StreamInfo};
@@ -29,6 +29,13 @@ const REMOVED_PART: u64 = 4;
 /// Runs may outstay their age by a 64th, which is 22 minutes of a day, so that many go in one
 /// purge.
 const OVERDUE_PART: u32 = 64;
+/// The servers of a cluster tell each other every 1.5 s what an account has stored, so a purge shows
+/// only after that.
+const ACCOUNT_INTERVAL: Duration = Duration::from_secs(2);
+/// An account is full without room for the largest message on five replicas.
+const FULL_BELOW_MESSAGES: usize = 5;
+/// A full account does not take the latest runs, since a shard that is in doubt looks for them (G5).
+const ALWAYS_KEPT_BYTES: u64 = 3 << 20;
 
 #[derive(Default)]
 pub struct Retention {
@@ -37,6 +44,8 @@ pub struct Retention {
     has_no_durable: AtomicBool,
     /// The size of the largest run that waits for room.
     refused_bytes: AtomicU64,
+    /// The stream's share of the account, if the router is on this node. Otherwise 0.
+    share_bytes: AtomicU64,
     /// The last purge left no run before this sequence, except those that consumers need.
     checked_before: AtomicU64,
     is_full: AtomicBool,
@@ -52,6 +61,11 @@ impl Retention {
             true => storage,
             false => Storage { runs_max_age: storage.unacknowledged_max_age(), ..storage },
         }
+    }
+
+    /// The stream's cap comes down to its share only after runs have been removed.
+    pub fn set_share(&self, bytes: Option<u64>) {
+        self.share_bytes.store(bytes.unwrap_or(0), Relaxed);
     }
 
     /// Returns whether runs of that size are known to fit.
@@ -120,7 +134,8 @@ async fn make_room(context: &ShardContext, refused_bytes: u64) -> store::Result<
     let Storage { runs_max_age: age, runs_max_bytes, .. } = context.config().config.storage;
     let info = store.info(Stream::Runs).await?;
     let cap = runs_max_bytes.map(|cap| cap.max(store.max_payload() as u64));
-    let cap = cap.into_iter().chain(info.max_bytes).min();
+    let share = Some(retention.share_bytes.load(Relaxed)).filter(|&bytes| bytes > 0);
+    let cap = cap.or(share).into_iter().chain(info.max_bytes).min();
     let free = cap.map(|cap| cap.saturating_sub(info.bytes));
     retention.headroom.renew(free, context);
     let durables =
@@ -172,6 +187,37 @@ async fn make_room(context: &ShardContext, refused_bytes: u64) -> store::Result<
         retention.needs_room.notify_one();
     }
     Ok(None)
+}
+
+/// Removes old runs when the account refuses this node's writes, as it does once other streams have
+/// used what Weir's caps had left to them. The journal can then go on.
+pub async fn free_full_account(nats: RetryingStore) -> Result<(), Halt> {
+    let store = nats.once();
+    let free = async || {
+        let full_below = (FULL_BELOW_MESSAGES * store.max_payload()) as u64;
+        if store.account_room().await?.is_none_or(|free| free >= full_below) {
+            return Ok(());
+        }
+        let StreamInfo { first_seq, last_seq, bytes, .. } = store.info(Stream::Runs).await?;
+        if bytes < ALWAYS_KEPT_BYTES {
+            return Ok(());
+        }
+        let before = first_seq + (last_seq + 1).saturating_sub(first_seq).div_ceil(REMOVED_PART);
+        let needs = Needs::read(store, &store.durables(Stream::Runs).await?).await?;
+        if needs.first_kept(before) > first_seq {
+            tracing::warn!("the account's storage is full, so the oldest runs are removed early");
+            store.purge(Stream::Runs, None, needs.first_kept(before)).await?;
+        }
+        Ok(())
+    };
+    loop {
+        sleep(ACCOUNT_INTERVAL).await;
+        if nats.is_full()
+            && let Err(error) = free().await
+        {
+            nats.note(&error);
+        }
+    }
 }
 
 /// How many of a stream's runs would be removed under that cap, if they are all of one size.

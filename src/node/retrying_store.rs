@@ -9,6 +9,7 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep};
 
 use super::Halt;
+use super::health::{self, Health};
 use crate::model::Time;
 use crate::protocol::{Names, Stream};
 use crate::store::{self, Listener, Message, Select, Store, StoreError, Stored, StreamInfo};
@@ -29,6 +30,7 @@ pub const SECOND_OPINION_AFTER: Duration = Duration::from_millis(250);
 pub struct RetryingStore {
     store: Arc<dyn Store>,
     last_errors: Arc<Mutex<LastErrors>>,
+    health: Arc<Health>,
 }
 
 #[derive(Default)]
@@ -39,7 +41,11 @@ struct LastErrors {
 
 impl RetryingStore {
     pub fn new(store: Arc<dyn Store>) -> Self {
-        Self { store, last_errors: Arc::default() }
+        Self { store, last_errors: Arc::default(), health: Arc::default() }
+    }
+
+    pub fn health(&self) -> &Health {
+        &self.health
     }
 
     /// For calls that are tried only once.
@@ -99,6 +105,10 @@ impl RetryingStore {
         self.retry(|| self.store.get(stream, select)).await
     }
 
+    pub async fn get_sized(&self, stream: Stream, seq: u64, bytes: usize) -> Option<Stored> {
+        self.retry(|| self.store.get_sized(stream, seq, bytes)).await
+    }
+
     pub async fn info(&self, stream: Stream) -> StreamInfo {
         self.retry(|| self.store.info(stream)).await
     }
@@ -141,7 +151,9 @@ impl RetryingStore {
     ) -> Result<u64, Halt> {
         let mut backoff = Backoff::default();
         loop {
-            match self.store.append(message.clone(), expected).await {
+            let outcome = self.store.append(message.clone(), expected).await;
+            self.health.note(health::Call::Write, stream, &outcome);
+            match outcome {
                 Ok(seq) => return Ok(seq),
                 // The other writer may be an earlier try of ours, whose acknowledgement was lost.
                 Err(StoreError::Conflict) => {

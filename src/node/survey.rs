@@ -207,7 +207,8 @@ impl Context {
     pub async fn run_id(&self, function: &FunctionName, run: &RunInfo) -> Result<RunId, Halt> {
         if run.origin != 0 {
             let _permit = self.reads.turn_to_read_message().await;
-            let chunk = shard::read_chunk(self.nats.clone(), run.body.chunk()).await?;
+            let chunk =
+                shard::read_chunk(self.nats.clone(), run.body.chunk(), run.size as usize).await?;
             if let Some(entry) = chunk.as_ref().and_then(|it| it.entries.get(run.body.index())) {
                 return Ok(entry.run_id());
             }

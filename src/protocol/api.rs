@@ -20,10 +20,13 @@ pub struct Empty {}
 #[cfg(feature = "server")]
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
 pub struct NodesReply {
-    /// Every shard is served, and so is the router.
+    /// JetStream takes writes, every shard is served, and so is the router.
     pub ready: bool,
     pub shards: u16,
     pub nodes: Vec<NodeSummary>,
+    /// As in `status`, but also while shards cannot answer.
+    #[serde(default)]
+    pub warnings: Vec<String>,
 }
 
 #[cfg(feature = "server")]

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use crate::cluster::{Epoch, Incarnation, Role, ShardId};
+use crate::cluster::{Incarnation, Role, ShardId};
 use crate::model::{DeadReason, FunctionName, Namespace, Trigger};
 use crate::throttle::BodyLog;
 
@@ -29,6 +29,11 @@ impl Stream {
         Self::Audit,
         Self::Events,
     ];
+
+    /// Whether its messages hold the bodies of events, and so may be as large as NATS allows.
+    pub fn holds_bodies(self) -> bool {
+        matches!(self, Self::Events | Self::Runs | Self::Dead | Self::Intake)
+    }
 }
 
 /// Makes the names. Where a method takes any printable value, `"*"` or `">"` gives the wildcard.
@@ -144,9 +149,9 @@ impl Names {
         self.subject("internal.role", role)
     }
 
-    /// Pools reply to a shard's owner below this subject.
-    pub fn pool_replies(&self, shard: ShardId, epoch: Epoch) -> String {
-        self.subject("internal.pool_replies", format_args!("{shard}.{}", epoch.0))
+    /// Pools reply to the shards of one process below this subject.
+    pub fn pool_replies(&self, incarnation: Incarnation) -> String {
+        self.subject("internal.pool_replies", incarnation)
     }
 
     /// Where nodes tell each other of attempts that went silent.

@@ -68,6 +68,11 @@ impl Shard {
         renewal.into_iter().chain(confirmation).min().unwrap_or(Time::NEVER)
     }
 
+    /// The chunk before an empty one can be removed only once a record has named the empty one.
+    pub fn handle_empty_chunk(&mut self) {
+        self.must_commit_marks = true;
+    }
+
     /// Takes back all that is cleared, as before a handover. Every line must be hibernating.
     pub fn take_back_all(&mut self, now: Time) {
         self.lines.assert_all_hibernate();
@@ -87,7 +92,7 @@ impl Shard {
         // would lose them (G1).
         assert!(!self.last_record.is_being_sent, "`handle_sent` must follow each commit");
         let mut record = Record { at: now, marks: self.marks, ..Record::default() };
-        let must_confirm = self.confirm_at() <= now;
+        let must_confirm = std::mem::take(&mut self.must_commit_marks) || self.confirm_at() <= now;
         let mut round = Gathering {
             confirmed: std::mem::take(&mut self.last_record.unconfirmed),
             cleared: Vec::new(),

@@ -68,6 +68,8 @@ impl Shard {
     /// What a worker's reply says about named limits. It counts even if the run has ended.
     pub fn handle_limit_feedback(&mut self, attempt: AttemptId, feedback: LimitFeedback) {
         self.broker.handle_feedback(attempt, feedback);
+        // If the run has ended, no line asks for the round that passes this on.
+        self.commit_by = Some(Time::ZERO);
     }
 
     /// The record's requests may never have been sent, so those that have no reply go again.

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::LineIndex;
-use crate::throttle::{BodyRef, Effects, Input, Line, Outlook, Scope, Summary, Turn};
+use crate::throttle::{Effects, Input, Line, Outlook, Scope, SizedBody, Summary, Turn};
 
 /// A key whose next run is further off than this gives up its actor. Waking takes microseconds, so
 /// at one run a second an actor would only take memory.
@@ -26,7 +26,7 @@ pub struct Report {
     /// Present if the line hibernates.
     pub line: Option<Box<Line>>,
     /// Bodies that its next turns will need.
-    pub upcoming: [Option<BodyRef>; 2],
+    pub upcoming: [Option<SizedBody>; 2],
     pub(super) scope: Scope,
     pub(super) summary: Summary,
     pub(super) outlook: Outlook,

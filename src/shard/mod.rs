@@ -89,6 +89,8 @@ pub struct Shard {
     touched: BTreeMap<LineIndex, Touch>,
     /// When they should be committed, if they wait for nothing but the journal.
     commit_by: Option<Time>,
+    /// The next round must be committed even if it changes nothing but the marks.
+    must_commit_marks: bool,
     lookahead: Lookahead,
     cleared_bytes: u64,
     flights: Flights,

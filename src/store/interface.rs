@@ -15,6 +15,8 @@ use crate::protocol::{Names, Stream};
 
 /// A request up to this size keeps its body in a flood. Calls such as `pause` are far smaller.
 pub const SMALL_REQUEST_BYTES: usize = 16 << 10;
+/// A record's subject and headers, and the JSON around it, take about half of this.
+const RECORD_SPARE_BYTES: usize = 1024;
 
 /// One node's view of NATS. No call retries, and each ends within a few seconds.
 ///
@@ -24,11 +26,37 @@ pub const SMALL_REQUEST_BYTES: usize = 16 << 10;
 pub trait Store: Send + Sync + 'static {
     fn names(&self) -> &Names;
 
-    /// The server's limit on the headers and body of one message.
+    /// The limit on the headers and body of one message: the smallest on its way.
     fn max_payload(&self) -> usize;
+
+    /// The limit on a message in a stream that [holds no bodies](Stream::holds_bodies). JetStream
+    /// gives it back as base64, which must fit `max_payload` too.
+    fn max_record_bytes(&self) -> usize {
+        self.max_payload() / 4 * 3 - RECORD_SPARE_BYTES
+    }
 
     /// Creates the streams that are missing. Existing ones keep their settings.
     async fn provision(&self, storage: &Storage) -> Result<()>;
+
+    /// Fails with [`StoreError::Unusable`] if NATS allows too few subscriptions for so many shards.
+    async fn check_subscriptions(&self, _shards: u16) -> Result<()> {
+        Ok(())
+    }
+
+    /// Fails with [`StoreError::Unusable`] if a second JetStream domain has the namespace's streams.
+    async fn check_domain(&self) -> Result<()> {
+        Ok(())
+    }
+
+    /// Fails if the server says that the stream takes no more writes. This changes nothing.
+    async fn check_writes(&self, _stream: Stream) -> Result<()> {
+        Ok(())
+    }
+
+    /// The limits of NATS that the store is working around, each with its fix.
+    fn warnings(&self) -> Vec<String> {
+        Vec::new()
+    }
 
     /// Whether JetStream has several servers, in which case a deposed leader may give stale
     /// answers. The answer is yes until `provision` has found out.
@@ -42,9 +70,9 @@ pub trait Store: Send + Sync + 'static {
         Ok(None)
     }
 
-    /// Gives the streams these limits, and returns whether they all have them now. A stream that
-    /// must not lose messages gets a lower cap only once it holds less than that.
-    async fn reconfigure(&self, storage: &Storage) -> Result<bool>;
+    /// Gives the streams these limits, and their shares of an account that has a limit. A stream
+    /// that must not lose messages gets a lower cap only once it holds less than that.
+    async fn reconfigure(&self, storage: &Storage) -> Result<Caps>;
 
     /// Makes the events stream refuse new events for this reason, or with `None` take them again.
     async fn refuse_events(&self, why: Option<&str>) -> Result<()>;
@@ -76,6 +104,12 @@ pub trait Store: Send + Sync + 'static {
     /// Asks the stream's leader, so the answer is never stale.
     async fn get(&self, stream: Stream, select: Select<'_>) -> Result<Option<Stored>>;
 
+    /// Like `get`, for a message of about that size at most. The bytes on their way to a node are
+    /// bounded, and `get` must reckon with the largest message, so many more of these run at once.
+    async fn get_sized(&self, stream: Stream, seq: u64, _bytes: usize) -> Result<Option<Stored>> {
+        self.get(stream, Select::At(seq)).await
+    }
+
     /// Reads a stream, or one subject of it, in order from the sequence `from`.
     async fn read(
         &self,
@@ -103,6 +137,12 @@ pub trait Store: Send + Sync + 'static {
     /// - It gets a [`Message::gap`] wherever replies may be missing, as when the server cuts off a
     ///   node that has stopped reading for too long.
     async fn listen(&self, subject: &str, queue: Option<&str>) -> Result<Listener>;
+
+    /// Like `listen` on `<prefix>.*`. All listeners whose prefixes begin with `family` share one
+    /// subscription, so only this node may use that family of subjects.
+    async fn listen_within(&self, _family: &str, prefix: &str) -> Result<Listener> {
+        self.listen(&format!("{prefix}.*"), None).await
+    }
 
     /// Like `listen`, but the listener drops no request that has reached this node. After `stop` it
     /// delivers the requests that were on their way, and then ends.
@@ -234,6 +274,22 @@ pub struct StreamInfo {
     pub max_bytes: Option<u64>,
     /// The number of consumers, durable or not.
     pub consumers: u64,
+}
+
+impl StreamInfo {
+    /// Whether a quarter of the cap or less is free. A stream that has just dropped a large message
+    /// to stay under its cap still counts.
+    pub fn is_nearly_full(&self) -> bool {
+        self.max_bytes.is_some_and(|cap| self.bytes >= cap - cap / 4)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Caps {
+    /// False while a cap has yet to come down.
+    pub are_set: bool,
+    /// The cap that the runs stream should have, if the streams share an account's storage.
+    pub runs_share: Option<u64>,
 }
 
 /// A durable consumer.

@@ -9,7 +9,7 @@ use crate::throttle::BodyLog;
 
 /// What an event must leave free of `max_payload` for the headers of its runs. A body is promised
 /// all but 8 KiB, and 1 KiB of that is for the event's own headers.
-const EVENT_HEADROOM_BYTES: usize = 7 * 1024;
+pub const EVENT_HEADROOM_BYTES: usize = 7 * 1024;
 /// Room for the messages that arrive while a cap is being lowered: 16 of the default largest size.
 const CAP_HEADROOM_BYTES: u64 = 16 << 20;
 /// How many values of each key the KV bucket keeps. This is the most that NATS allows a bucket.
@@ -22,7 +22,11 @@ pub struct Layout {
     pub subjects: Vec<String>,
     pub republish: Option<Republish>,
     pub when_full: WhenFull,
+    /// The nodes keep an eighth of the wanted cap free, and no more than that.
+    pub is_trimmed_by_nodes: bool,
     pub max_bytes: Option<u64>,
+    /// The room that the configuration needs in a stream on which it sets no cap.
+    pub needed_bytes: Option<u64>,
     pub max_age: Option<Duration>,
     pub max_message_bytes: Option<usize>,
     pub max_per_subject: Option<usize>,
@@ -59,6 +63,7 @@ impl Layout {
                 subjects: vec![names.admitted("*")],
                 republish: Some(Republish { from: names.admitted("*"), to: names.runs("*") }),
                 // The nodes make room, since only they look at what consumers have acknowledged.
+                is_trimmed_by_nodes: true,
                 max_bytes: storage.runs_max_bytes.map(|cap| cap.max(max_payload as u64)),
                 max_age: Some(storage.runs_max_age),
                 duplicate_window,
@@ -81,6 +86,7 @@ impl Layout {
                     from: names.body_log(BodyLog::Intake, "*"),
                     to: names.arrivals("*"),
                 }),
+                needed_bytes: storage.waiting_max_bytes.map(|bytes| intake_cap(bytes, max_payload)),
                 ..Self::default()
             },
             Stream::Journal => Self { subjects: vec![names.journal("*")], ..Self::default() },
@@ -104,12 +110,25 @@ impl Layout {
     /// follows its contents down.
     pub fn safe_max_bytes(&self, stream: &StreamInfo) -> Option<u64> {
         let (wanted, present) = (self.max_bytes?, stream.max_bytes.unwrap_or(u64::MAX));
-        let has_headroom = stream.bytes + CAP_HEADROOM_BYTES.min(wanted / 2) <= wanted;
+        let part = if self.is_trimmed_by_nodes { wanted / 8 } else { wanted / 2 };
+        let has_headroom = stream.bytes + CAP_HEADROOM_BYTES.min(part) <= wanted;
         if self.when_full == WhenFull::DropOldest || wanted >= present || has_headroom {
             return Some(wanted);
         }
         Some(present.min(stream.bytes + CAP_HEADROOM_BYTES))
     }
+}
+
+/// How much of the intake stream's cap waiting runs may take. A shard frees storage by first
+/// copying its slow runs, and a new router begins by storing a chunk, so some must stay free.
+pub fn room_for_waiting(cap: u64, max_payload: usize) -> u64 {
+    (cap - cap / 8).saturating_sub(max_payload as u64).max(cap / 4)
+}
+
+/// The inverse of [`room_for_waiting`].
+fn intake_cap(waiting_bytes: u64, max_payload: usize) -> u64 {
+    let kept_full = waiting_bytes.saturating_add(max_payload as u64);
+    kept_full.saturating_add(kept_full.div_ceil(7))
 }
 
 #[cfg(test)]

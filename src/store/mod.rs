@@ -1,5 +1,6 @@
 //! What a node needs from NATS, and the two stores that provide it.
 
+mod division;
 mod interface;
 mod layout;
 #[cfg(test)]
@@ -12,11 +13,11 @@ mod sendable;
 mod tests;
 
 pub use interface::{
-    Ack, Acknowledgement, Durable, Listener, Message, Reader, Result, SMALL_REQUEST_BYTES, Select,
-    Store, StoreError, Stored, StreamInfo,
+    Ack, Acknowledgement, Caps, Durable, Listener, Message, Reader, Result, SMALL_REQUEST_BYTES,
+    Select, Store, StoreError, Stored, StreamInfo,
 };
 use interface::{disconnected, is_for_worker_replies, no_leader, timed_out};
-pub use layout::KEY_HISTORY;
+pub use layout::{KEY_HISTORY, room_for_waiting};
 
 use crate::protocol::header::MESSAGE_ID;
 

@@ -33,3 +33,10 @@ impl BodyRef {
         usize::from((self.0 >> 1) as u16)
     }
 }
+
+/// A body that is to be read, and the bytes that its run takes up in its chunk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SizedBody {
+    pub at: BodyRef,
+    pub bytes: u32,
+}

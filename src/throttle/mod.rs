@@ -19,7 +19,7 @@ pub mod testing;
 mod workers;
 
 pub use backoff::doubled;
-pub use body::{BodyLog, BodyRef};
+pub use body::{BodyLog, BodyRef, SizedBody};
 pub use controls::{Control, Controls, FunctionControls, Holds, Rules};
 pub use departure::{AttemptId, Departure, Destination, RunKey};
 pub use fair_queue::{FairQueue, Order};

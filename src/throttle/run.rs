@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{BodyRef, History, Rules, RunState};
+use super::{BodyRef, History, Rules, RunState, SizedBody};
 use crate::model::{BlockerSet, EventPosition, OverLimit, Rank, Time};
 
 /// A run counts once more against a round's budget for each 16 KiB of its body. So the largest
@@ -30,6 +30,10 @@ impl RunInfo {
     /// A short form of the sequence in a run id. It is never 0.
     pub fn origin(event_seq: u64) -> u32 {
         (event_seq % u64::from(u32::MAX)) as u32 + 1
+    }
+
+    pub fn sized_body(&self) -> SizedBody {
+        SizedBody { at: self.body, bytes: self.size }
     }
 
     /// About what the run's body takes in memory, with its headers and its names.

@@ -14,7 +14,7 @@ async fn a_sound_cluster_passes_and_is_left_as_it_was() {
         let report: Value = serde_json::from_str(&checked.stdout)?;
         let findings = report["findings"].as_array().unwrap();
         ensure!(findings.iter().all(|finding| finding["health"] == "ok"), "{report}");
-        assert_eq!(findings.len(), 9);
+        assert_eq!(findings.len(), 13);
         Ok(checked)
     });
     checked.await.success();

@@ -1,12 +1,11 @@
 //! Each way of reaching a server and of proving who one is, through `weir serve` and a command.
 
-use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use nkeys::KeyPair;
-use serde_json::{Value, json};
+use serde_json::json;
 
 use crate::harness::{Authority, Identity};
 use crate::support::{
-    Folder, Http, Launch, Nats, Release, Weir, assert_contains, eventually, free_port,
+    Folder, Hosted, Http, Launch, Nats, Release, Weir, assert_contains, eventually, free_port,
 };
 
 /// Starts a node with these variables, and takes a run and a dead letter through it.
@@ -77,44 +76,13 @@ async fn a_context_with_a_password_and_an_inbox_prefix() {
         .await;
 }
 
-fn jwt(issuer: &KeyPair, subject: &KeyPair, kind: &str, mut nats: Value) -> String {
-    (nats["type"], nats["version"]) = (kind.into(), 2.into());
-    let (iss, sub) = (issuer.public_key(), subject.public_key());
-    let parts = [
-        json!({ "typ": "JWT", "alg": "ed25519-nkey" }),
-        json!({ "iat": 1, "iss": iss, "sub": sub, "name": kind, "nats": nats }),
-    ];
-    let signed = parts.map(|part| BASE64_URL_SAFE_NO_PAD.encode(part.to_string())).join(".");
-    format!("{signed}.{}", BASE64_URL_SAFE_NO_PAD.encode(issuer.sign(signed.as_bytes()).unwrap()))
-}
-
 #[tokio::test]
 async fn a_credentials_file() {
-    let (operator, user) = (KeyPair::new_operator(), KeyPair::new_user());
-    let (system, account) = (KeyPair::new_account(), KeyPair::new_account());
-    let unlimited = |names: &str| Value::from_iter(names.split(' ').map(|name| (name, -1)));
-    let limits = unlimited(
-        "subs data payload conn imports exports mem_storage disk_storage streams consumer",
-    );
-    let config = json!({
-        "operator": jwt(&operator, &operator, "operator", json!({})),
-        "system_account": system.public_key(),
-        "resolver": "MEMORY",
-        "resolver_preload": {
-            system.public_key(): jwt(&operator, &system, "account", json!({})),
-            account.public_key(): jwt(&operator, &account, "account", json!({ "limits": limits })),
-        },
-    });
     let folder = Folder::new();
-    let nats = Nats::configured(&folder, Release::Default, &format!("{config:#}")).await;
-
-    let block =
-        |title, text| format!("-----BEGIN {title}-----\n{text}\n------END {title}------\n\n");
-    let creds =
-        block("NATS USER JWT", jwt(&account, &user, "user", unlimited("subs data payload")))
-            + &block("USER NKEY SEED", user.seed().unwrap());
-    signs_in(&folder, &[("NATS_URL", &nats.url()), ("NATS_CREDS", &folder.write("creds", creds))])
-        .await;
+    let limits = json!({ "mem_storage": -1, "disk_storage": -1, "streams": -1, "consumer": -1 });
+    let Hosted { config, creds } = Hosted::with_limits(&folder, limits);
+    let nats = Nats::configured(&folder, Release::Default, &config).await;
+    signs_in(&folder, &[("NATS_URL", &nats.url()), ("NATS_CREDS", &creds)]).await;
     assert_contains(&refusal(&folder, &nats, &[]).await, "Check --creds");
 }
 

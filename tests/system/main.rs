@@ -26,6 +26,7 @@ mod events;
 mod faults;
 mod guarantees;
 mod hand_back;
+mod hosted;
 mod http;
 mod identities;
 mod ids;

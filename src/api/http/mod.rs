@@ -71,9 +71,8 @@ impl Server {
 }
 
 async fn readiness(State(server): Shared) -> (StatusCode, String) {
-    match server.api() {
-        Ok(api) if api.node.is_ready() => (StatusCode::OK, "ready\n".into()),
-        Ok(_) => (StatusCode::SERVICE_UNAVAILABLE, "not ready\n".into()),
+    match server.joined.borrow().clone().and_then(|api| api.node.readiness()) {
+        Ok(()) => (StatusCode::OK, "ready\n".into()),
         Err(why) => (StatusCode::SERVICE_UNAVAILABLE, format!("not ready: {why}\n")),
     }
 }

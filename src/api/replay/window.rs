@@ -6,7 +6,7 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use tokio::time::Instant;
 
 use crate::protocol::{Stream, replay};
-use crate::store::{Result, Select, Store, Stored};
+use crate::store::{Result, Store, Stored};
 
 /// Confirming a window letter by letter then takes two round trips, which must fit in
 /// [`replay::MAX_READ_AGE`] even from another continent. A reader's pull of 1,000 makes two windows.
@@ -59,9 +59,10 @@ impl Window {
         let mut asked = Instant::now();
         if self.letters.len() <= 1 || !self.is_in_stream_without_gaps(store).await? {
             asked = Instant::now();
-            let wanted = Vec::from_iter(self.letters.iter().map(|letter| (letter.seq, letter.at)));
-            let exists = |(sequence, at)| async move {
-                let found = store.get(Stream::Dead, Select::At(sequence)).await?;
+            let wanted =
+                Vec::from_iter(self.letters.iter().map(|it| (it.seq, it.at, it.size_bytes())));
+            let exists = |(sequence, at, bytes)| async move {
+                let found = store.get_sized(Stream::Dead, sequence, bytes).await?;
                 Result::Ok(found.is_some_and(|letter| letter.at == at))
             };
             let answers = stream::iter(wanted).map(exists).buffered(CALLS_AT_ONCE);

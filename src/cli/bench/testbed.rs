@@ -18,7 +18,7 @@ use crate::cli::{sandbox, verb};
 use crate::config::Storage;
 use crate::local::{ChildProcess, Server};
 use crate::protocol::Stream;
-use crate::store::nats::NatsStore;
+use crate::store::nats::{NatsStore, Overrides};
 use crate::store::{Store, StoreError};
 
 /// A node's default. It is stated here, because some workloads choose their keys by shard.
@@ -77,7 +77,8 @@ impl<'a> Testbed<'a> {
     pub async fn relay(suite: &'a Suite, topology: Topology) -> Result<Self> {
         let mut testbed = Self::empty(suite, topology).await?;
         let (settings, names) = (testbed.connection.settings.clone(), testbed.connection.names());
-        let store = NatsStore::connect(settings, names, topology.replicas, "weir-bench").await?;
+        let overrides = Overrides { replicas: Some(topology.replicas), max_payload: None };
+        let store = NatsStore::connect(settings, names, overrides, "weir-bench").await?;
         let provision = async |_: &Self| match store.provision(&Storage::default()).await {
             Err(StoreError::Unavailable(_)) => Ok(false),
             outcome => Ok(outcome.map(|()| true)?),

@@ -45,6 +45,12 @@ impl Check {
     }
 }
 
+impl Finding {
+    pub fn is(&self, check: &str) -> bool {
+        self.check == check
+    }
+}
+
 impl Display for Finding {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let health = match self.health {

@@ -2,9 +2,12 @@
 
 mod clock;
 mod finding;
+mod hosting;
 mod permissions;
 mod probe;
 mod streams;
+
+use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 use clap::Args;
@@ -13,12 +16,15 @@ use serde_json::json;
 use self::finding::{Check, Finding, Health};
 use self::permissions::Role;
 use self::probe::{NoReply, Probe};
+use super::Invalid;
 use super::connection::ConnectionArgs;
-use super::output::{brief, counted, printable, printable_lines, say};
+use super::output::{counted, printable, printable_lines, say};
+use super::setup::SetupArgs;
+use crate::config::{self, Config, Storage};
 use crate::protocol::api::NodesReply;
-use crate::store::nats::check_server;
+use crate::store::nats::{NatsSettings, check_server};
 
-/// Check the connection, JetStream, permissions, clocks and nodes, and say how to fix each problem
+/// Check the connection, JetStream, the account's limits, permissions, clocks and nodes, and say how to fix each problem
 #[derive(Args)]
 #[command(after_help = "The exit code is 1 if there is a problem. Warnings leave it at 0.")]
 pub struct Doctor {
@@ -26,10 +32,12 @@ pub struct Doctor {
     #[arg(long, value_enum, ignore_case = true)]
     role: Option<Role>,
 
-    /// Check that NATS can keep this many copies [default: as many as the streams have]
-    #[arg(long, env = "WEIR_REPLICAS", value_name = "N")]
-    #[arg(value_parser = clap::value_parser!(u8).range(1..=5))]
-    replicas: Option<u8>,
+    /// Check that NATS has room for the caps in this file's [storage]
+    #[arg(long, env = "WEIR_CONFIG", value_name = "FILE")]
+    config: Option<PathBuf>,
+
+    #[command(flatten)]
+    setup: SetupArgs,
 
     /// Print the findings as JSON
     #[arg(long, env = "WEIR_JSON", value_parser = clap::builder::FalseyValueParser::new())]
@@ -41,9 +49,9 @@ pub struct Doctor {
 
 impl Doctor {
     pub async fn run(self) -> Result<()> {
-        let settings = self.connection.settings()?;
+        let (settings, storage) = (self.connection.settings()?, self.storage()?);
         let findings = match Probe::connect(&settings, self.connection.namespace.clone()).await {
-            Ok(probe) => self.check_all(&probe).await,
+            Ok(probe) => self.check_all(probe, settings, storage).await,
             Err(finding) => vec![finding],
         };
         let problems = findings.iter().filter(|it| it.health == Health::Problem).count();
@@ -57,7 +65,36 @@ impl Doctor {
         Ok(())
     }
 
-    async fn check_all(&self, probe: &Probe) -> Vec<Finding> {
+    fn storage(&self) -> Result<Storage, Invalid> {
+        let Some(path) = &self.config else { return Ok(Storage::default()) };
+        let parsed = config::read_text(path)
+            .and_then(|text| Config::parse(&text, &path.display().to_string()));
+        Ok(parsed.map_err(Invalid::because)?.storage)
+    }
+
+    async fn check_all(
+        &self,
+        probe: Probe,
+        settings: NatsSettings,
+        storage: Storage,
+    ) -> Vec<Finding> {
+        let mut findings = self.check_through(&probe).await;
+        let may_be_node =
+            matches!(self.role, None | Some(Role::Node)) && permissions::may_be_node(&probe);
+        let has_jetstream =
+            findings.iter().any(|it| it.is("jetstream") && it.health != Health::Problem);
+        if has_jetstream && may_be_node {
+            // This connection must not count against an account's limit.
+            let names = probe.close().await;
+            findings.extend(hosting::check(settings, names, &self.setup, &storage).await);
+        } else if has_jetstream && self.role.is_none() {
+            findings
+                .push(Check("account").unknown("only a node's user can check what a node needs"));
+        }
+        findings
+    }
+
+    async fn check_through(&self, probe: &Probe) -> Vec<Finding> {
         let round_trip = match probe.round_trip().await {
             Ok(round_trip) => round_trip,
             Err(finding) => return vec![finding],
@@ -71,15 +108,16 @@ impl Doctor {
             }];
         }
         let server = probe.client.server_info();
-        let (name, round_trip) = (&server.server_name, brief(round_trip));
-        let cluster = async { probe.request(probe.names.api("nodes"), &json!({})).await };
+        let (name, round_trip) = (&server.server_name, round_trip.as_secs_f64() * 1000.0);
+        let cluster =
+            async { probe.request::<NodesReply>(probe.names.api("nodes"), &json!({})).await };
         let (survey, cluster) = tokio::join!(streams::survey(probe), cluster);
-        let replicas = self.replicas.map_or(survey.replicas(), usize::from);
+        let replicas = self.setup.overrides().replicas.unwrap_or(survey.replicas());
         let version = match check_server(&server, replicas) {
             Ok(()) => Check("version").ok(format!("NATS {}", server.version)),
             Err(error) => Check("version").problem(error, "Upgrade NATS, or change its settings."),
         };
-        let connection = format!("a round trip to the server {name} takes {round_trip}");
+        let connection = format!("a round trip to the server {name} takes {round_trip:.1} ms");
         let mut findings = vec![Check("connection").ok(connection), version];
         findings.extend([
             survey.jetstream(),
@@ -87,9 +125,12 @@ impl Doctor {
             survey.storage(),
         ]);
         findings.push(permissions::check(probe, self.role).await);
+        let warnings = cluster.iter().flat_map(|it| &it.warnings).map(|text| warning(text));
+        let warnings = Vec::from_iter(warnings);
         let commits = cluster.as_ref().ok().and_then(commits);
         findings.extend([clock::check(probe, &survey).await, nodes(cluster)]);
         findings.extend(commits);
+        findings.extend(warnings);
         findings
     }
 }
@@ -100,13 +141,19 @@ fn nodes(cluster: Result<NodesReply, NoReply>) -> Finding {
         Ok(NodesReply { ready: true, nodes, .. }) => {
             check.ok(format!("every shard is served, by {}", counted(nodes.len() as u64, "node")))
         }
-        Ok(_) => check.problem("some shards are not served", "See `weir nodes` and their logs."),
+        Ok(_) => check.problem("the nodes are not ready", "See `weir nodes` and their logs."),
         Err(cause @ NoReply::Denied(_)) => check.unknown(cause),
         Err(cause) => check.warning(
             format!("no node answers: {cause}"),
             "Start one with `weir serve`, or check --namespace.",
         ),
     }
+}
+
+/// Something that the nodes themselves have met.
+fn warning(text: &str) -> Finding {
+    let (fault, fix) = text.split_once(". ").unwrap_or((text, "See the nodes' logs."));
+    Check("nodes").warning(fault, fix)
 }
 
 /// Only nodes can measure it, since a commit is a write to their journal.

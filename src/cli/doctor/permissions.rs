@@ -55,13 +55,19 @@ impl Role {
                 on("STREAM.MSG.DELETE", Stream::Dead),
                 on("STREAM.MSG.GET", Stream::Events),
                 on("STREAM.INFO", Stream::Events),
+                on("DIRECT.GET", Stream::Dead),
+                on("DIRECT.GET", Stream::Events),
                 "INFO".into(),
             ],
             Self::Node => {
                 let infos = Stream::ALL.map(|it| on("STREAM.INFO", it));
-                let deletes = [Stream::Events, Stream::Runs, Stream::Dead]
-                    .map(|it| on("STREAM.MSG.DELETE", it));
-                [&["INFO".into(), on("CONSUMER.LIST", Stream::Runs)], &infos[..], &deletes].concat()
+                let deletes = Stream::ALL.into_iter().filter(|&it| it != Stream::Cluster);
+                let bodies = Stream::ALL.into_iter().filter(|it| it.holds_bodies());
+                let mut calls = vec!["INFO".into(), on("CONSUMER.LIST", Stream::Runs)];
+                calls.extend(infos);
+                calls.extend(deletes.map(|it| on("STREAM.MSG.DELETE", it)));
+                calls.extend(bodies.map(|it| on("DIRECT.GET", it)));
+                calls
             }
         }
     }
@@ -112,4 +118,9 @@ pub async fn check(probe: &Probe, wanted: Option<Role>) -> Finding {
         Some(role) => check.problem(format!("this user may not {}", lacks(role).join(", ")), fix),
         None => check.problem("this user can take no role; --role says what it lacks", fix),
     }
+}
+
+/// Call it after [`check`], whose attempts show what is denied.
+pub fn may_be_node(probe: &Probe) -> bool {
+    Role::Node.needs(probe).iter().all(|need| need.denied(probe).is_none())
 }

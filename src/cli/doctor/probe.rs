@@ -59,6 +59,15 @@ impl Probe {
         Ok(Self { client, names, inbox, jetstream_api, errors })
     }
 
+    /// Returns once the server has let go of the connection.
+    pub async fn close(self) -> Names {
+        let _ = self.client.drain().await;
+        // The client ends its task, and with it this channel, after it has closed the socket.
+        let mut errors = self.errors;
+        let _ = timeout(REPLY_TIMEOUT, errors.wait_for(|_| false)).await;
+        self.names
+    }
+
     /// How long the server takes to deal with everything that was sent before.
     pub async fn round_trip(&self) -> Result<Duration, Finding> {
         let began = Instant::now();

@@ -10,7 +10,7 @@ use serde_json::Value;
 use super::finding::{Check, Finding};
 use super::probe::{NoReply, Probe};
 use crate::protocol::Stream;
-use crate::store::nats::{REFUSING, Refusal};
+use crate::store::nats::{Notes, Refusal};
 
 const NEARLY_FULL: f64 = 0.8;
 
@@ -89,7 +89,14 @@ impl Survey {
 
     pub fn replication(&self, server: &ServerInfo, wanted: usize) -> Finding {
         let check = Check("replicas");
-        if wanted > 1 && server.cluster.is_none() {
+        // A leaf node names a cluster even if it is alone, but a stream names only a real one.
+        let in_cluster =
+            |(_, it): (_, &Info)| it.cluster.as_ref().is_some_and(|it| it.name.is_some());
+        let is_clustered = match self.visible().next() {
+            Some(_) => self.visible().any(in_cluster),
+            None => server.cluster.is_some(),
+        };
+        if wanted > 1 && !is_clustered {
             let fix = "Use --replicas 1, or a cluster such as nats/cluster.conf.";
             return check.problem(format!("a single server cannot keep {wanted} copies"), fix);
         }
@@ -111,7 +118,7 @@ impl Survey {
         }
         match (self.visible().count(), wanted) {
             (0, _) => check.unknown("there is no stream to look at"),
-            (_, 1) if server.cluster.is_some() => {
+            (_, 1) if is_clustered => {
                 check.warning("the streams have one copy, so one server's loss stops weir", raise)
             }
             (_, 1) => check.ok("one copy, on a single server"),
@@ -127,8 +134,7 @@ impl Survey {
             is_nearly_full.then(|| format!("{what} holds {used} of {cap}; then events are refused"))
         };
         for (stream, Info { config, state, .. }) in self.visible() {
-            if let Some(why) = config.description.as_ref().and_then(|it| it.strip_prefix(REFUSING))
-            {
+            if let Some(why) = Notes::read(config.description.as_deref().unwrap_or("")).refusal() {
                 let (fault, fix) = why.split_once(". ").unwrap_or((why, ""));
                 return check.problem(format!("new events are refused: {fault}"), fix);
             }

@@ -30,8 +30,15 @@ pub struct IntakeWriter {
     through: RoutedRun,
     queue: VecDeque<(RoutedRun, Arc<Entry>)>,
     queued_bytes: usize,
-    /// The event of the first run in flight.
-    in_flight: Option<u64>,
+    in_flight: Option<InFlight>,
+    /// The size of the runs in the last chunk, stored or in flight.
+    last_bytes: usize,
+    wants_empty_chunk: bool,
+}
+
+struct InFlight {
+    /// Absent for an empty chunk.
+    first_event: Option<u64>,
 }
 
 impl IntakeWriter {
@@ -62,6 +69,8 @@ impl IntakeWriter {
                 queue: VecDeque::new(),
                 queued_bytes: 0,
                 in_flight: None,
+                last_bytes: 0,
+                wants_empty_chunk: false,
             });
         }
     }
@@ -79,28 +88,41 @@ impl IntakeWriter {
     }
 
     pub fn first_unstored_event(&self) -> Option<u64> {
-        self.in_flight.or_else(|| Some(self.queue.front()?.0.event))
+        let in_flight = self.in_flight.as_ref().and_then(|chunk| chunk.first_event);
+        in_flight.or_else(|| Some(self.queue.front()?.0.event))
     }
 
-    /// Skips a run that an earlier router has stored.
-    pub fn push(&mut self, run: RoutedRun, entry: Entry) {
-        if run > self.through {
-            self.queued_bytes += entry.bytes();
-            self.queue.push_back((run, Arc::new(entry)));
+    /// A shard keeps its last chunk even when its runs are done. In a small intake, such chunks could
+    /// take all room for good, so an empty one is put behind each.
+    pub fn release_last_chunk(&mut self) {
+        self.wants_empty_chunk = self.last_bytes > 0;
+    }
+
+    /// Returns the bytes that it has queued, which are none for a run that an earlier router has
+    /// stored.
+    pub fn push(&mut self, run: RoutedRun, entry: Entry) -> usize {
+        if run <= self.through {
+            return 0;
         }
+        let bytes = entry.bytes();
+        self.queued_bytes += bytes;
+        self.queue.push_back((run, Arc::new(entry)));
+        bytes
     }
 
     pub fn send(&mut self, assignment: &Assignment, config_seq: u64) -> Option<Appending> {
-        if self.in_flight.is_some() {
+        let first_event = self.queue.front().map(|(run, _)| run.event);
+        if self.in_flight.is_some() || first_event.is_none() && !self.wants_empty_chunk {
             return None;
         }
-        self.in_flight = Some(self.queue.front()?.0.event);
+        (self.in_flight, self.wants_empty_chunk) = (Some(InFlight { first_event }), false);
         let nats = assignment.context.nats.clone();
         let queued = self.queue.iter().map(|(_, entry)| &**entry);
         let count = IntakeChunk::room(queued, nats.once().max_payload());
-        self.through = self.queue[count - 1].0;
+        self.through = count.checked_sub(1).map_or(self.through, |last| self.queue[last].0);
         let entries = Vec::from_iter(self.queue.drain(..count).map(|(_, entry)| entry));
-        self.queued_bytes -= entries.iter().map(|entry| entry.bytes()).sum::<usize>();
+        self.last_bytes = entries.iter().map(|entry| entry.bytes()).sum();
+        self.queued_bytes -= self.last_bytes;
 
         let Self { shard, last_chunk: previous, offset, through, .. } = *self;
         let chunk =
@@ -111,8 +133,10 @@ impl IntakeWriter {
         Some(append.map_ok(move |seq| Appended { shard, seq }).boxed())
     }
 
-    pub fn appended(&mut self, seq: u64) {
+    /// Returns the size of the chunk's runs.
+    pub fn appended(&mut self, seq: u64) -> usize {
         debug_assert!(self.in_flight.is_some() && seq > self.last_chunk);
         (self.last_chunk, self.in_flight) = (seq, None);
+        self.last_bytes
     }
 }

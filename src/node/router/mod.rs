@@ -11,6 +11,7 @@ mod maintenance;
 mod replays;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use futures_util::StreamExt;
@@ -54,6 +55,8 @@ pub struct Router {
     context: Arc<RouterContext>,
     inbox: Inbox,
     events: Feed,
+    /// Events that were read when the room for their runs was used up.
+    held: Vec<Stored>,
     /// The feed is new or was interrupted, so its next events may be those of another stream.
     must_compare: bool,
     /// The number of the last event whose runs were given to the writers.
@@ -72,6 +75,9 @@ pub struct Router {
     delayed_until: Option<Instant>,
     /// How many more bytes of runs may be stored.
     room: u64,
+    /// The size of the runs that this router has made, and of those that are stored.
+    routed_bytes: u64,
+    stored_bytes: Arc<AtomicU64>,
     measured: watch::Receiver<Measured>,
     barriers: Vec<PendingBarrier>,
     upgraded_at: Time,
@@ -107,15 +113,20 @@ impl RoleHolder for Router {
         context.learn_checkpoint(checkpoint.value);
 
         let config = context.config_at(config_seq).await?;
-        let room = context.config().config.storage.waiting_max_bytes.map_or(u64::MAX, |_| 0);
         let checkpoint = watch::Sender::new(checkpoint);
         let (measure, measured) = watch::channel(Measured::default());
-        let maintenance =
-            tokio::spawn(maintenance::run(context.clone(), checkpoint.subscribe(), measure));
+        let stored_bytes = Arc::<AtomicU64>::default();
+        let maintenance = tokio::spawn(maintenance::run(
+            context.clone(),
+            checkpoint.subscribe(),
+            stored_bytes.clone(),
+            measure,
+        ));
         Ok(Self {
             _maintenance: AbortOnDropHandle::new(maintenance),
             inbox: assignment.open_inbox().await,
             events: feed(&context.nats, Stream::Events, None, next_event),
+            held: Vec::new(),
             must_compare: true,
             last_event: routed,
             latest_at: at,
@@ -126,7 +137,9 @@ impl RoleHolder for Router {
             checkpoint,
             next_checkpoint: Instant::now(),
             delayed_until: None,
-            room,
+            room: 0,
+            routed_bytes: 0,
+            stored_bytes,
             measured,
             barriers: Vec::new(),
             upgraded_at,
@@ -148,6 +161,11 @@ impl RoleHolder for Router {
         let queued: usize = self.writers.iter().map(IntakeWriter::queued_bytes).sum();
         let may_read = queued < MAX_QUEUED_BYTES && self.room > 0 && !self.must_switch_to(&latest);
         let (is_behind, delay) = (self.checkpoint_is_behind(), self.delayed_until);
+        if may_read && !self.held.is_empty() {
+            let held = std::mem::take(&mut self.held);
+            self.route(held).await?;
+            return self.dispatch();
+        }
         tokio::select! {
             biased;
             Some(appended) = self.appending.next() => self.note_appended(appended?),
@@ -163,9 +181,9 @@ impl RoleHolder for Router {
             },
             () = self.context.config_after(latest.seq) => {}
             Ok(()) = self.measured.changed() => {
-                let Measured { room, events_were_replaced, .. } = *self.measured.borrow();
-                self.room = room;
-                if events_were_replaced {
+                let measured = *self.measured.borrow();
+                self.take_room(measured);
+                if measured.events_were_replaced {
                     return self.start_again().await;
                 }
             }
@@ -188,6 +206,14 @@ impl Router {
         self.route(events).await
     }
 
+    /// A measurement may not show the runs that were stored after it began.
+    fn take_room(&mut self, Measured { room, stored_bytes, .. }: Measured) {
+        self.room = room.saturating_sub(self.routed_bytes - stored_bytes);
+        if room == 0 {
+            self.writers.iter_mut().for_each(IntakeWriter::release_last_chunk);
+        }
+    }
+
     /// Stores all that is routed and ends the actor, whose successor reads the new events stream.
     async fn start_again(&mut self) -> Result<(), Halt> {
         while let Some(appended) = self.appending.next().await {
@@ -202,7 +228,10 @@ impl Router {
         let context = self.context.clone();
         let delay = context.budget.rest_after(events.len());
         self.delayed_until = (delay >= SHORTEST_DELAY).then(|| Instant::now() + delay);
-        for (index, mut event) in events.into_iter().enumerate() {
+        let mut events = events.into_iter().enumerate();
+        while self.room > 0
+            && let Some((index, mut event)) = events.next()
+        {
             if self.last_event == self.inherited_through && self.must_switch_to(&context.config()) {
                 // The inherited events are done, and later ones must wait for the new
                 // configuration.
@@ -228,12 +257,14 @@ impl Router {
                 context.failures.add(function, setting, cause, self.latest_at);
             }
             for (index, entry) in (1..).zip(entries) {
-                self.room = self.room.saturating_sub(entry.bytes() as u64);
                 let shard = ShardId::of(&entry.line(), context.shards);
-                self.writers[shard.index()]
-                    .push(RoutedRun { event: entry.event.sequence(), run: index }, entry);
+                let run = RoutedRun { event: entry.event.sequence(), run: index };
+                let bytes = self.writers[shard.index()].push(run, entry) as u64;
+                self.room = self.room.saturating_sub(bytes);
+                self.routed_bytes += bytes;
             }
         }
+        self.held.extend(events.map(|(_, event)| event));
         Ok(())
     }
 
@@ -259,7 +290,8 @@ impl Router {
     }
 
     fn note_appended(&mut self, Appended { shard, seq }: Appended) {
-        self.writers[shard.index()].appended(seq);
+        let bytes = self.writers[shard.index()].appended(seq);
+        self.stored_bytes.fetch_add(bytes as u64, Relaxed);
     }
 
     /// The last event whose runs are all stored, as are those of the events before it.

@@ -65,7 +65,7 @@ async fn delete_letters_of(
         {
             if !gone.contains(&sequence) {
                 bytes += stored.size_bytes();
-                deletions.push(delete_letter(store, sequence, &stored.subject));
+                deletions.push(delete_letter(store, sequence, stored));
             }
         }
         try_join_all(deletions).await?;
@@ -73,10 +73,10 @@ async fn delete_letters_of(
     Ok(())
 }
 
-/// Deletes the letter at that sequence, if it is the one whose replay has that subject.
-async fn delete_letter(store: &dyn Store, sequence: u64, subject: &str) -> store::Result<()> {
-    let letter = store.get(Stream::Dead, Select::At(sequence)).await?;
-    if letter.is_some_and(|it| replay::subject(store.names(), it.seq, it.at) == subject) {
+/// Deletes the letter at that sequence, if that is its replay.
+async fn delete_letter(store: &dyn Store, sequence: u64, stored: &Stored) -> store::Result<()> {
+    let letter = store.get_sized(Stream::Dead, sequence, stored.size_bytes()).await?;
+    if letter.is_some_and(|it| replay::subject(store.names(), it.seq, it.at) == stored.subject) {
         store.delete(Stream::Dead, sequence).await?;
     }
     Ok(())

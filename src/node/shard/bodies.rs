@@ -13,16 +13,15 @@ use crate::node::role::if_ready;
 use crate::node::{Halt, RetryingStore};
 use crate::protocol::{Entry, IntakeChunk, Storable, Stream};
 use crate::shard::Record;
-use crate::store::Select;
-use crate::throttle::BodyRef;
+use crate::throttle::{BodyRef, SizedBody};
 
 /// 32 full chunks: a round's largest intake several times over, and 32 MiB for the default 16
 /// shards.
 const MAX_CACHED_BYTES: usize = 2 << 20;
 /// A quarter of the cache, so that reading ahead does not push out what the present round needs.
 const MAX_READS_AHEAD: usize = 8;
-/// Up to 4 MiB are on their way at once. A key whose runs each lie in a chunk of their own still
-/// gets 1,200 bodies a second from a server that is 50 ms away.
+/// A key whose runs each lie in a chunk of their own still gets 1,200 bodies a second from a server
+/// that is 50 ms away. The store bounds the bytes that all shards have on their way.
 const READS_AT_ONCE: usize = 64;
 
 pub const BODY_IS_GONE: &str = "its body was deleted from JetStream";
@@ -78,45 +77,48 @@ impl Bodies {
     }
 
     pub async fn load_for(&mut self, record: &Record) -> Result<Entries, Halt> {
-        let bodies = record.departures().map(|(_, departure)| departure.run.body).collect();
+        let bodies = record.departures().map(|(_, departure)| departure.run.sized_body()).collect();
         self.load(bodies).await
     }
 
-    pub async fn load(&mut self, bodies: Vec<BodyRef>) -> Result<Entries, Halt> {
-        let mut entries = Entries::from_iter(bodies.iter().map(|&body| self.use_cached(body)));
+    pub async fn load(&mut self, bodies: Vec<SizedBody>) -> Result<Entries, Halt> {
+        let mut entries = Entries::from_iter(bodies.iter().map(|body| self.use_cached(body.at)));
         let mut missing = BTreeMap::<u64, Vec<usize>>::new();
         for (index, body) in
             bodies.iter().enumerate().filter(|&(index, _)| entries[index].is_none())
         {
-            missing.entry(body.chunk()).or_default().push(index);
+            missing.entry(body.at.chunk()).or_default().push(index);
         }
-        let reads = Vec::from_iter(missing.keys().map(|&seq| (seq, self.reading.remove(&seq))));
+        let reads = missing.iter().map(|(seq, runs)| (bodies[runs[0]], self.reading.remove(seq)));
+        let reads = Vec::from_iter(reads);
         let nats = self.nats.clone();
-        let read = move |(seq, ahead): (u64, Option<Reading>)| {
-            let reading = ahead.unwrap_or_else(|| start_reading(&nats, seq));
+        let read = move |(body, ahead): (SizedBody, Option<Reading>)| {
+            let (seq, reading) =
+                (body.at.chunk(), ahead.unwrap_or_else(|| start_reading(&nats, body)));
             reading.map(move |chunk| (seq, chunk.map_err(|panic| Halt::Broken(panic.to_string()))))
         };
         let mut reads = stream::iter(reads).map(read).buffered(READS_AT_ONCE).boxed();
         while let Some((seq, chunk)) = reads.next().await {
             let Some(chunk) = chunk?? else { continue };
             for &index in &missing[&seq] {
-                entries[index] = chunk.entries.get(bodies[index].index()).cloned();
+                entries[index] = chunk.entries.get(bodies[index].at.index()).cloned();
             }
             self.insert(seq, chunk);
         }
         Ok(entries)
     }
 
-    pub fn read_ahead(&mut self, bodies: Vec<BodyRef>) {
+    pub fn read_ahead(&mut self, bodies: Vec<SizedBody>) {
         let done = Vec::from_iter(self.reading.extract_if(.., |_, read| read.is_finished()));
         for (seq, read) in done {
             if let Some(Ok(Ok(Some(chunk)))) = if_ready(read) {
                 self.insert(seq, chunk);
             }
         }
-        for seq in bodies.into_iter().map(BodyRef::chunk) {
+        for body in bodies {
+            let seq = body.at.chunk();
             if self.reading.len() < MAX_READS_AHEAD && !self.cached.contains(&seq) {
-                self.reading.entry(seq).or_insert_with(|| start_reading(&self.nats, seq));
+                self.reading.entry(seq).or_insert_with(|| start_reading(&self.nats, body));
             }
         }
     }
@@ -132,16 +134,18 @@ impl Bodies {
     }
 }
 
-pub async fn read(nats: RetryingStore, seq: u64) -> Read {
-    let mut stored = nats.get(Stream::Intake, Select::At(seq)).await;
+/// `run_bytes` is the size of any one of the chunk's runs, since a large run has a chunk to itself.
+pub async fn read(nats: RetryingStore, seq: u64, run_bytes: usize) -> Read {
+    let bytes = IntakeChunk::TARGET_BYTES.max(run_bytes);
+    let mut stored = nats.get_sized(Stream::Intake, seq, bytes).await;
     // A run without a body dies, and a deposed JetStream leader may wrongly say that there is none.
     if stored.is_none() && nats.has_reached(Stream::Intake, seq).await {
         sleep(SECOND_OPINION_AFTER).await;
-        stored = nats.get(Stream::Intake, Select::At(seq)).await;
+        stored = nats.get_sized(Stream::Intake, seq, bytes).await;
     }
     Ok(stored.map(|stored| IntakeChunk::decode(&stored.body)).transpose()?)
 }
 
-fn start_reading(nats: &RetryingStore, seq: u64) -> Reading {
-    AbortOnDropHandle::new(tokio::spawn(read(nats.clone(), seq)))
+fn start_reading(nats: &RetryingStore, body: SizedBody) -> Reading {
+    AbortOnDropHandle::new(tokio::spawn(read(nats.clone(), body.at.chunk(), body.bytes as usize)))
 }

@@ -7,15 +7,15 @@ use super::bodies::Entries;
 use crate::model::{EventPosition, LineId};
 use crate::protocol::Entry;
 use crate::shard::{Commit, LineRecord, Record};
-use crate::throttle::BodyRef;
+use crate::throttle::SizedBody;
 
 /// The shard bounds their size.
 #[derive(Default)]
 pub struct ClearedBodies(HashMap<LineId, BTreeMap<EventPosition, Arc<Entry>>>);
 
 impl ClearedBodies {
-    pub fn needed_for(commit: &Commit) -> impl Iterator<Item = BodyRef> {
-        commit.cleared.iter().flat_map(|(_, runs)| runs).map(|run| run.info.body)
+    pub fn needed_for(commit: &Commit) -> impl Iterator<Item = SizedBody> {
+        commit.cleared.iter().flat_map(|(_, runs)| runs).map(|run| run.info.sized_body())
     }
 
     /// Takes the entries of the bodies that were [needed](Self::needed_for) for a commit.

@@ -12,7 +12,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::{ShardActor, bodies};
 use crate::cluster::ShardId;
 use crate::node::role::if_ready;
-use crate::node::{Halt, RetryingStore};
+use crate::node::{Context, Halt, RetryingStore};
 use crate::protocol::{Entry, IntakeChunk, Storable, Stream};
 use crate::shard::{CONFIRM_DELAY, Mark, Marks, Shard};
 use crate::store::Message;
@@ -46,6 +46,7 @@ pub struct Compaction {
 #[derive(Clone, PartialEq, Eq)]
 struct Needs {
     journal_from: u64,
+    spare_bytes: u64,
     body_logs: [BodyLogNeeds; 2],
 }
 
@@ -95,7 +96,7 @@ impl Compaction {
         self.running = Some(AbortOnDropHandle::new(tokio::spawn(task)));
     }
 
-    fn needs(&self, shard: &Shard, journal_base: u64) -> Needs {
+    fn needs(&self, shard: &Shard, journal_base: u64, spare_bytes: u64) -> Needs {
         let body_logs = BODY_LOGS.map(|body_log| {
             // The intake's last chunk stays, because it tells a new router where to go on.
             let (mark, unneeded_before) = match body_log {
@@ -110,7 +111,7 @@ impl Compaction {
                 end_offset: mark.offset,
             }
         });
-        Needs { journal_from: journal_base + 1, body_logs }
+        Needs { journal_from: journal_base + 1, spare_bytes, body_logs }
     }
 }
 
@@ -144,7 +145,8 @@ impl ShardActor {
             None if compaction.running.is_none() && compaction.next_purge <= Instant::now() => {
                 compaction.next_purge = Instant::now() + INTERVAL;
                 self.sender.bodies.age();
-                let needs = compaction.needs(&self.pacer.shard, self.sender.journal.base());
+                let (base, spare) = (self.sender.journal.base(), spare_bytes(&self.context));
+                let needs = compaction.needs(&self.pacer.shard, base, spare);
                 if compaction.purged_for.as_ref() != Some(&needs) {
                     compaction.start(purge(nats, shard, needs, compaction.purged_for.clone()));
                 }
@@ -172,6 +174,13 @@ impl ShardActor {
         }
         Ok(needed)
     }
+}
+
+/// Under a cap, the spare of all body logs together leaves three quarters of it to waiting runs.
+fn spare_bytes(context: &Context) -> u64 {
+    let body_logs = BODY_LOGS.len() as u64 * u64::from(context.shards);
+    let cap = context.stream(Stream::Intake).max_bytes;
+    cap.map_or(SPARE_BYTES, |cap| SPARE_BYTES.min(cap / 4 / body_logs))
 }
 
 fn note_moves(shard: &mut Shard, &StoredChunk { body_log, seq, ref chunk }: &StoredChunk) {
@@ -206,11 +215,14 @@ async fn purge(
         }
     }
 
-    let (mut chunks, mut bytes) = (Vec::new(), 0);
+    let (mut chunks, mut bytes, spare_bytes) = (Vec::new(), 0, needs.spare_bytes);
     for (body_log, needs) in BODY_LOGS.into_iter().zip(&needs.body_logs) {
-        let allowed = 2 * needs.bytes + SPARE_BYTES;
+        let allowed = 2 * needs.bytes + spare_bytes;
         for &seq in needs.oldest_chunks.iter().filter(|_| needs.end_offset > allowed) {
-            let Some(chunk) = bodies::read(nats.clone(), seq).await? else { continue };
+            let Some(chunk) = bodies::read(nats.clone(), seq, nats.once().max_payload()).await?
+            else {
+                continue;
+            };
             if needs.end_offset.saturating_sub(chunk.offset) <= allowed
                 || bytes > MAX_BYTES_PER_COPY
             {

@@ -28,7 +28,7 @@ use crate::node::{Halt, ShardContext};
 use crate::protocol::Stream;
 use crate::shard::{Flight, Job, LineIndex, Record, Route, Shard};
 use crate::store::{self, Acknowledgement, StoreError};
-use crate::throttle::{BodyRef, SLACK};
+use crate::throttle::{SLACK, SizedBody};
 
 /// The pure shard, and all that it takes to keep its cleared runs going.
 pub struct Pacer {
@@ -147,7 +147,7 @@ impl Pacer {
     }
 
     /// Gives lines their turns. Returns the bodies that their next ones will need.
-    pub async fn run(&mut self, jobs: Vec<Job>, now: Time) -> Result<Vec<BodyRef>, Halt> {
+    pub async fn run(&mut self, jobs: Vec<Job>, now: Time) -> Result<Vec<SizedBody>, Halt> {
         let turns = self.keys.run(jobs).await?;
         let upcoming = turns.reports.iter().flat_map(|report| report.upcoming).flatten().collect();
         turns.reports.into_iter().for_each(|report| self.shard.handle_report(report, now));

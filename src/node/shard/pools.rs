@@ -39,8 +39,9 @@ impl Pools {
         live: Arc<LiveConfig>,
         shard: &mut Shard,
     ) -> Self {
-        let reply_subject = context.names().pool_replies(id, epoch);
-        let replies = context.nats.listen(&format!("{reply_subject}.*"), None).await;
+        let (nats, family) = (&context.nats, context.names().pool_replies(context.incarnation));
+        let reply_subject = format!("{family}.{id}.{}", epoch.0);
+        let replies = nats.retry(|| nats.once().listen_within(&family, &reply_subject)).await;
         let mut pools = Self {
             context,
             live: live.clone(),

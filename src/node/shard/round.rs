@@ -96,7 +96,7 @@ impl ShardActor {
 
     async fn end_round(&mut self, began: Time) -> Result<(), Halt> {
         let claims = self.pacer.shard.poll_claims();
-        let bodies = claims.iter().flat_map(|claim| &claim.runs).map(|it| it.run.info.body);
+        let bodies = claims.iter().flat_map(|claim| &claim.runs).map(|it| it.run.info.sized_body());
         let entries = self.pacer.during(self.sender.bodies.load(bodies.collect())).await??;
         self.pools.work_out_demands(claims, entries, &mut self.pacer.shard);
         // A line with a grant is served at once, so it is the credit that makes its flood give way.

@@ -22,7 +22,7 @@ use crate::node::journal::Journal;
 use crate::node::{Halt, ShardContext};
 use crate::protocol::{JournalEntry, Stream};
 use crate::shard::{Commit, LineRecord, Record, Route};
-use crate::throttle::{BodyRef, Run};
+use crate::throttle::{BodyRef, Run, SizedBody};
 
 /// The free storage is measured once a second, so a lack of it lasts at least until then.
 const LACK_OF_ROOM_LASTS: Duration = Duration::from_secs(1);
@@ -62,7 +62,7 @@ impl Sender {
         pacer: &mut Pacer,
     ) -> Result<Sent, Halt> {
         let (record, began) = (&commit.record, pacer.time.now());
-        let bodies = record.departures().map(|(_, departure)| departure.run.body);
+        let bodies = record.departures().map(|(_, departure)| departure.run.sized_body());
         let (departures, bodies) = (bodies.collect(), ClearedBodies::needed_for(commit));
         let (context, needs_check) =
             (self.context.clone(), pacer.shard.doubts_stream_for(commit, began));
@@ -124,8 +124,8 @@ impl Sender {
     async fn commit(
         &mut self,
         Commit { record, piece, unneeded, .. }: &Commit,
-        departures: Vec<BodyRef>,
-        cleared: Vec<BodyRef>,
+        departures: Vec<SizedBody>,
+        cleared: Vec<SizedBody>,
     ) -> Result<(Entries, Entries), Halt> {
         let committed = async {
             self.journal.commit(&JournalEntry::Record(Cow::Borrowed(record)), *piece).await?;

@@ -131,7 +131,8 @@ impl Cluster {
     pub async fn settle(&self) {
         let is_ready = |node: &Process| {
             let members = |it: &ApiContext| it.roster.borrow().value.members().len();
-            node.context().is_some_and(|it| it.is_ready() && members(it) == self.nodes.len())
+            node.context()
+                .is_some_and(|it| it.readiness().is_ok() && members(it) == self.nodes.len())
         };
         let probe = async || self.nodes.values().all(is_ready).then_some(()).ok_or(());
         within(PATIENCE, GLANCE, probe).await.expect("the nodes to be ready");

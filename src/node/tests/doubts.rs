@@ -58,6 +58,8 @@ async fn a_router_that_replays_gives_the_new_configuration_to_all_later_events()
 #[tokio::test(start_paused = true)]
 async fn ids_that_the_server_refuses_are_renewed_only_once_no_earlier_owner_can_use_them() {
     let cluster = Cluster::ready("[functions.f]", 1).await;
+    // A new shard commits once by itself.
+    sleep(SECOND).await;
     let mut commits = cluster.client.listen(&names().journal("*"), None).await.unwrap();
     cluster.nats.lose_leader(&[Stream::Runs], SECOND / 10);
     cluster.send("f", "a", 0..5).await;

@@ -265,7 +265,7 @@ async fn the_usage_in_a_late_reply_settles_its_own_attempt_even_after_the_run_ha
         [(first, "a=7", 33), (third, "a=30", 33), (second, "a=50", 13)]
     {
         cluster.reply(&request, &[("Weir-Usage", usage)]).await;
-        sleep(SECOND / 2).await;
+        sleep(SECOND / 20).await;
         assert_eq!(cluster.remaining("a").await, remaining);
     }
 }

@@ -130,23 +130,34 @@ async fn runs_that_back_off_are_listed_however_many_they_are() {
 
 #[tokio::test(start_paused = true)]
 async fn the_overview_has_every_function_and_limit_however_many_there_are() {
-    let throttle = "throttle = { limit = 1, period = '1h', key = 'event.data.key' }";
-    let functions = String::from_iter((0..100).map(|n| format!("f{n:03}.{throttle}\n")));
-    let limits = String::from_iter((0..200).map(|n| format!("l{n:03}={{limit=1,period=1}}\n")));
-    let toml = format!("defaults.limits = ['l199']\n[functions]\n{functions}[limits]\n{limits}");
+    let throttle = "throttle={limit=1,period='1h',key='event.data.key'}";
+    let functions = String::from_iter((0..70).map(|n| format!("f{n:03}.{throttle}\n")));
+    let limits = String::from_iter((0..150).map(|n| format!("l{n:03}={{limit=1,period=1}}\n")));
+    let toml = format!("defaults.limits = ['l149']\n[functions]\n{functions}[limits]\n{limits}");
     let cluster = with_small_messages(&toml, 1).await;
-    cluster.call("pause", json!({ "limit": "l199" })).await;
+    cluster.call("pause", json!({ "limit": "l149" })).await;
     // The keys of the oldest runs are more than a shard can name in one message.
-    for n in 0..100 {
+    for n in 0..70 {
         cluster.send(&format!("f{n:03}"), &"k".repeat(1000), 0..1).await;
     }
     let pages = pages(&cluster, "status", json!({})).await;
-    assert!(pages.iter().all(|page| page["complete"] == true));
+    assert!(pages.len() > 1 && pages.iter().all(|page| page["complete"] == true));
     let (functions, limits) = (items(&pages, "functions"), items(&pages, "limits"));
     let shown = functions.iter().map(|it| json!([it["function"], it["waiting"]]));
-    assert!(shown.eq((0..100).map(|n| json!([format!("f{n:03}"), 1]))));
-    assert!(limits.iter().map(|it| it["limit"].clone()).eq((0..200).map(|n| format!("l{n:03}"))));
-    assert_eq!(limits[199]["functions"].as_array().unwrap().len(), 100);
+    assert!(shown.eq((0..70).map(|n| json!([format!("f{n:03}"), 1]))));
+    assert!(limits.iter().map(|it| it["limit"].clone()).eq((0..150).map(|n| format!("l{n:03}"))));
+    assert_eq!(limits[149]["functions"].as_array().unwrap().len(), 70);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_configuration_that_jetstream_could_not_give_back_is_refused() {
+    let cluster = with_small_messages("[functions.f]", 1).await;
+    let toml = format!("[functions.g]\n# {}", "x".repeat(SMALL_PAYLOAD * 3 / 4));
+    let refusal = cluster.call("apply", json!({ "toml": toml })).await;
+    assert!(
+        refusal["error"]["message"].as_str().unwrap().contains("raise max_payload"),
+        "{refusal}"
+    );
 }
 
 #[tokio::test(start_paused = true)]

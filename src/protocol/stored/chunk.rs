@@ -93,7 +93,7 @@ impl Storable for IntakeChunk {
 impl IntakeChunk {
     /// A waiting run is read back with its whole chunk, so chunks stay small. At this size a chunk
     /// still holds some 200 runs of 200 bytes, which share the cost of one write.
-    const TARGET_BYTES: usize = 64 * 1024;
+    pub const TARGET_BYTES: usize = 64 * 1024;
     /// The six numbers before the entries take up to 9 bytes each. The rest is for new fields.
     const OWN_BYTES: usize = 128;
 
@@ -117,6 +117,9 @@ impl IntakeChunk {
         for (index, entry) in (0..).zip(&self.entries) {
             let run = entry.run(BodyRef::new(BodyLog::Intake, seq, index));
             shard.handle_arrival(&entry.line(), run, || entry.run_id());
+        }
+        if self.entries.is_empty() {
+            shard.handle_empty_chunk();
         }
         shard.marks.intake = Mark { seq, offset: self.end() };
         shard.marks.event_seq = self.through.event;

@@ -17,8 +17,8 @@ use crate::config::Storage;
 use crate::protocol::{Names, Stream};
 use crate::store::receive_queue::ReceiveQueue;
 use crate::store::{
-    Ack, Acknowledgement, Durable, Listener, Message, Reader, Result, Select, Store, StoreError,
-    Stored, StreamInfo, disconnected, is_for_worker_replies, reply_headers, sendable,
+    Ack, Acknowledgement, Caps, Durable, Listener, Message, Reader, Result, Select, Store,
+    StoreError, Stored, StreamInfo, disconnected, is_for_worker_replies, reply_headers, sendable,
 };
 
 /// Clones are the same connection, so a test can keep a clone to cause faults with.
@@ -140,9 +140,10 @@ impl Store for MemoryStore {
         self.call(move |server| server.provision(&storage)).await
     }
 
-    async fn reconfigure(&self, storage: &Storage) -> Result<bool> {
+    async fn reconfigure(&self, storage: &Storage) -> Result<Caps> {
         let storage = *storage;
-        self.call(move |server| server.reconfigure(&storage)).await
+        let are_set = self.call(move |server| server.reconfigure(&storage)).await?;
+        Ok(Caps { are_set, runs_share: None })
     }
 
     async fn refuse_events(&self, why: Option<&str>) -> Result<()> {

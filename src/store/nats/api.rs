@@ -5,18 +5,15 @@ use std::time::{Duration, SystemTime};
 
 use async_nats::datetime::DateTime;
 pub use async_nats::jetstream::ErrorCode as Code;
-use async_nats::jetstream::stream::{RawMessage, State};
-use base64::prelude::{BASE64_STANDARD, Engine};
-use bytes::Bytes;
+use async_nats::jetstream::stream::State;
 use serde::Deserialize;
 use serde::de::{DeserializeOwned, IgnoredAny};
 use serde_json::{Value, json};
 
 use super::connection::Connection;
 use super::socket::CALL_TIMEOUT;
-use super::wire;
 use crate::model::Time;
-use crate::store::{Ack, Message, Result, Select, StoreError, Stored, StreamInfo, no_leader};
+use crate::store::{Ack, Message, Result, StoreError, StreamInfo, no_leader};
 
 /// The API of one JetStream domain, over one connection.
 pub struct Api {
@@ -37,6 +34,22 @@ pub struct Refusal {
 
 pub type Reply<T> = std::result::Result<T, Refusal>;
 
+impl Refusal {
+    /// Each version of the server has its own words for a message that is not there to be deleted.
+    fn says_no_such_message(&self) -> bool {
+        let phrases = ["no message found", "not found", "deleted", "stream store EOF"];
+        self.code == Code::SEQUENCE_NOT_FOUND
+            || self.code == Code::STREAM_MESSAGE_DELETE_FAILED
+                && phrases.iter().any(|phrase| self.description.contains(phrase))
+    }
+
+    /// Whether the account or the servers lack the storage for a stream's cap.
+    pub fn is_for_lack_of_room(&self) -> bool {
+        matches!(self.code, Code::STORAGE_RESOURCES_EXCEEDED | Code::ACCOUNT_RESOURCES_EXCEEDED)
+            || self.description.contains("insufficient storage")
+    }
+}
+
 impl From<Refusal> for StoreError {
     fn from(Refusal { code, description, .. }: Refusal) -> Self {
         let says = |phrases: &[&str]| phrases.iter().any(|phrase| description.contains(phrase));
@@ -52,7 +65,7 @@ impl From<Refusal> for StoreError {
             | Code::INSUFFICIENT_RESOURCES
             | Code::STORAGE_RESOURCES_EXCEEDED => Self::Full(description),
             Code::STREAM_STORE_FAILED if says(&["maximum", "no space"]) => Self::Full(description),
-            Code::STREAM_STORE_FAILED if says(&["large"]) => Self::TooLarge(description),
+            Code::STREAM_STORE_FAILED if says(&["message to"]) => Self::TooLarge(description),
             _ => Self::Unavailable(format!("JetStream says: {description}")),
         }
     }
@@ -98,38 +111,18 @@ impl Api {
         Ok(self.request(verb, request, CALL_TIMEOUT).await.map_err(leaderless)??)
     }
 
-    pub async fn get(&self, stream: &str, select: Select<'_>) -> Result<Option<Stored>> {
-        #[derive(Deserialize)]
-        struct Found {
-            message: RawMessage,
-        }
-        let request = match select {
-            Select::At(0) => return Ok(None),
-            Select::At(seq) => json!({ "seq": seq }),
-            Select::Last(subject) => json!({ "last_by_subj": subject }),
-            Select::Next(subject, seq) => json!({ "next_by_subj": subject, "seq": seq.max(1) }),
-        };
-        let verb = format!("STREAM.MSG.GET.{stream}");
-        match self.request(&verb, &request, CALL_TIMEOUT).await.map_err(leaderless)? {
-            Ok(Found { message }) => decode(message).map(Some),
-            Err(Refusal { code: Code::NO_MESSAGE_FOUND, .. }) => Ok(None),
-            Err(refusal) => Err(refusal.into()),
-        }
-    }
-
-    pub async fn info(&self, stream: &str) -> Result<StreamInfo> {
+    pub async fn describe(&self, stream: &str) -> Result<Description> {
         let verb = format!("STREAM.INFO.{stream}");
         let described: Description = self.call(&verb, &Value::Null).await?;
         described.require_leader()?;
-        Ok(described.info())
+        Ok(described)
     }
 
     pub async fn delete(&self, stream: &str, seq: u64) -> Result<()> {
         let (verb, request) =
             (format!("STREAM.MSG.DELETE.{stream}"), json!({ "seq": seq, "no_erase": true }));
-        match self.call::<IgnoredAny>(&verb, &request).await {
-            // Each version of the server has its own words for a message that is not there.
-            Err(error) if self.get(stream, Select::At(seq)).await?.is_some() => Err(error),
+        match self.request::<IgnoredAny>(&verb, &request, CALL_TIMEOUT).await.map_err(leaderless)? {
+            Err(refusal) if !refusal.says_no_such_message() => Err(refusal.into()),
             _ => Ok(()),
         }
     }
@@ -138,7 +131,7 @@ impl Api {
         // Told to purge a whole stream past its last message, some servers also remove what they
         // store meanwhile. So the last message is removed by its own sequence.
         let last = match subject {
-            None => self.info(stream).await?.last_seq,
+            None => self.describe(stream).await?.info().last_seq,
             Some(_) => u64::MAX,
         };
         // The server takes both 0 and 1 for "everything".
@@ -161,10 +154,20 @@ pub struct Description {
     cluster: Option<Group>,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, Default)]
+#[serde(default)]
 struct Group {
-    #[serde(default)]
+    name: String,
     leader: String,
+    replicas: Vec<Follower>,
+}
+
+#[derive(Deserialize, Default)]
+#[serde(default)]
+struct Follower {
+    name: String,
+    current: bool,
+    offline: bool,
 }
 
 impl Description {
@@ -181,6 +184,17 @@ impl Description {
         self.config["num_replicas"].as_u64().unwrap_or(1) as usize
     }
 
+    /// The cluster that holds the stream, if JetStream has one.
+    pub fn cluster(&self) -> Option<&str> {
+        self.cluster.as_ref().map(|group| &*group.name).filter(|name| !name.is_empty())
+    }
+
+    /// The servers that are up, and whose replicas lack something that the leader has stored.
+    pub fn followers_behind(&self) -> Vec<String> {
+        let followers = self.cluster.iter().flat_map(|group| &group.replicas);
+        followers.filter(|it| !it.current && !it.offline).map(|it| it.name.clone()).collect()
+    }
+
     /// Without a leader, a follower answers with whatever state it happens to have.
     pub fn require_leader(&self) -> Result<()> {
         match &self.cluster {
@@ -190,16 +204,8 @@ impl Description {
     }
 }
 
-fn decode(
-    RawMessage { subject, sequence, payload, headers, time: at }: RawMessage,
-) -> Result<Stored> {
-    let decode = |text| BASE64_STANDARD.decode(text).map(Bytes::from).map_err(garbled);
-    let header_block = decode(headers.unwrap_or_default())?;
-    Ok(wire::stored(sequence, time(at), subject, &header_block, decode(payload)?))
-}
-
 /// An empty stream gives the year 1, which not every system's clock can hold.
-fn time(at: DateTime) -> Time {
+pub fn time(at: DateTime) -> Time {
     SystemTime::from(at.max(SystemTime::UNIX_EPOCH.into())).into()
 }
 
@@ -228,11 +234,11 @@ pub fn leaderless(error: StoreError) -> StoreError {
     }
 }
 
-fn parse<T: DeserializeOwned>(body: &[u8]) -> Result<T> {
+pub fn parse<T: DeserializeOwned>(body: &[u8]) -> Result<T> {
     serde_json::from_slice(body).map_err(garbled)
 }
 
-fn garbled(cause: impl std::fmt::Display) -> StoreError {
+pub fn garbled(cause: impl std::fmt::Display) -> StoreError {
     StoreError::Unavailable(format!("cannot read JetStream's reply: {cause}"))
 }
 

@@ -1,7 +1,7 @@
 //! Requests and their replies, on one socket.
 
 use std::collections::HashMap;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -10,7 +10,7 @@ use tokio::sync::mpsc;
 use tokio::time::timeout;
 use ulid::Ulid;
 
-use super::socket::{CALL_TIMEOUT, Delivery, Socket, Subscription, lock};
+use super::socket::{Address, CALL_TIMEOUT, Delivery, Socket, Subscription, lock};
 use super::{NatsSettings, wire};
 use crate::store::{Message, Result, StoreError, disconnected, sendable, timed_out};
 
@@ -18,9 +18,32 @@ use crate::store::{Message, Result, StoreError, disconnected, sendable, timed_ou
 /// room for 32 items, and 40,000 calls may be waiting.
 type Reply = (usize, Box<Delivery>);
 
+/// A reply that is late behind so many bytes of others is not lost, and is awaited once more.
+const BUSY_BYTES: u64 = 1 << 20;
+/// Time for all that a node may have asked for, on a link of 100 Mbit/s.
+const MOST_WAITS: u32 = 5;
+
+/// A limit on messages that the server does not know of, such as that of a leaf node's hub.
+/// All connections of a node share it.
+#[derive(Clone)]
+pub struct PayloadLimit(Arc<AtomicUsize>);
+
+impl Default for PayloadLimit {
+    fn default() -> Self {
+        Self(Arc::new(usize::MAX.into()))
+    }
+}
+
+impl PayloadLimit {
+    pub fn set(&self, bytes: Option<usize>) {
+        self.0.store(bytes.unwrap_or(usize::MAX), Ordering::Relaxed);
+    }
+}
+
 /// A connection ends with its socket, which never reconnects.
 pub struct Connection {
     pub socket: Socket,
+    payload_limit: PayloadLimit,
     inbox_prefix: String,
     /// Replies come to `<inbox>.<call>.<index>`.
     inbox: String,
@@ -36,8 +59,13 @@ struct Calls {
 
 impl Connection {
     /// Tries the addresses in their order.
-    pub async fn open(settings: &NatsSettings, urls: &[String], name: &str) -> Result<Self> {
-        let socket = Socket::open(settings, urls, name).await?;
+    pub async fn open(
+        settings: &NatsSettings,
+        addresses: &[Address],
+        name: &str,
+        payload_limit: PayloadLimit,
+    ) -> Result<Self> {
+        let socket = Socket::open(settings, addresses, name).await?;
         let inbox_prefix = settings.inbox_prefix.as_deref().unwrap_or("_INBOX").to_owned();
         let inbox = unique_subject(&inbox_prefix);
         let waiting = Mutex::new(Some(HashMap::new()));
@@ -49,7 +77,12 @@ impl Connection {
             None
         });
         let replies = socket.subscribe(&format!("{inbox}.*.*"), None, handler)?;
-        Ok(Self { socket, inbox_prefix, inbox, calls, _replies: replies })
+        Ok(Self { socket, payload_limit, inbox_prefix, inbox, calls, _replies: replies })
+    }
+
+    /// The limit on the headers and body of one message.
+    pub fn max_payload(&self) -> usize {
+        self.socket.max_payload().min(self.payload_limit.0.load(Ordering::Relaxed))
     }
 
     pub fn new_inbox(&self) -> String {
@@ -73,6 +106,48 @@ impl Connection {
         replies.pop().expect("one outcome for each message")
     }
 
+    /// For a request whose reply may be large, and may come behind other large ones.
+    pub async fn fetch(&self, message: Message) -> Result<Box<Delivery>> {
+        sendable::check(&message, self.max_payload())?;
+        let mut call = self.calls.start(1);
+        self.socket.send(&message, Some(&self.reply_subject(&call, 0))).await?;
+        for _ in 0..MOST_WAITS {
+            let received = self.socket.received_bytes();
+            match call.receive(1, CALL_TIMEOUT).await {
+                Ok(mut replies) => return Ok(replies.remove(0).1),
+                Err(_) if self.socket.received_bytes() > received + BUSY_BYTES => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Err(timed_out())
+    }
+
+    /// Returns the bodies of the first `most` replies that come within that time.
+    pub async fn gather(
+        &self,
+        message: Message,
+        most: usize,
+        wait: Duration,
+    ) -> Result<Vec<Bytes>> {
+        let (mut call, mut bodies) = (self.calls.start(most), Vec::new());
+        self.socket.send(&message, Some(&self.reply_subject(&call, 0))).await?;
+        let _ = timeout(wait, async {
+            while bodies.len() < most
+                && let Some((_, reply)) = call.replies.recv().await
+                && !wire::is_no_responders(&reply)
+            {
+                bodies.push(reply.compact_body());
+            }
+        })
+        .await;
+        if self.socket.is_lost() { Err(disconnected()) } else { Ok(bodies) }
+    }
+
+    /// Whether any call still waits for a reply.
+    pub fn has_calls(&self) -> bool {
+        lock(&self.calls.waiting).as_ref().is_some_and(|waiting| !waiting.is_empty())
+    }
+
     /// Sends all messages without waiting, then returns what `read` makes of each reply.
     pub async fn request_all<T>(
         &self,
@@ -86,7 +161,7 @@ impl Connection {
             let mut awaited = 0;
             for (index, mut message) in messages.into_iter().enumerate() {
                 message.reply = None;
-                if let Err(error) = sendable::check(&message, self.socket.max_payload()) {
+                if let Err(error) = sendable::check(&message, self.max_payload()) {
                     outcomes[index] = Some(Err(error));
                     continue;
                 }
@@ -110,7 +185,7 @@ impl Connection {
     /// Sends all messages with one reply subject, which spares the server a search of its
     /// subscriptions for each new subject. So nothing tells which message a reply is for.
     pub async fn send_together(&self, messages: Vec<Message>) -> Result<Call> {
-        let max_payload = self.socket.max_payload();
+        let max_payload = self.max_payload();
         messages.iter().try_for_each(|message| sendable::check(message, max_payload))?;
         let call = self.calls.start(messages.len());
         let reply = self.reply_subject(&call, 0);

@@ -1,16 +1,19 @@
 //! One connection after another, and the listeners that move from each to the next.
 
+use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use async_nats::ServerInfo;
 use futures_util::FutureExt;
+use scopeguard::ScopeGuard;
 use tokio::sync::{Mutex, watch};
-use tokio::time::{Instant, sleep, sleep_until};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::connection::Connection;
-use super::socket::Handler;
+use super::addresses;
+use super::connection::{Connection, PayloadLimit};
+use super::socket::{Handler, lock};
 use super::{NatsSettings, wire};
 use crate::store::receive_queue::ReceiveQueue;
 use crate::store::{Listener, Result, StoreError, disconnected};
@@ -18,6 +21,9 @@ use crate::store::{Listener, Result, StoreError, disconnected};
 /// The pause between tries doubles from 0.1 s to 0.5 s, so a server that is back is soon found.
 pub const SHORTEST_BACKOFF: Duration = Duration::from_millis(100);
 const LONGEST_BACKOFF: Duration = Duration::from_millis(500);
+/// Before a move to another server, calls get this long to end: five round trips of 50 ms.
+const DRAIN_TIMEOUT: Duration = Duration::from_millis(250);
+const DRAIN_POLL: Duration = Duration::from_millis(2);
 
 /// A link reconnects until it is dropped.
 pub struct Link {
@@ -28,7 +34,10 @@ pub struct Link {
 struct Shared {
     settings: NatsSettings,
     name: String,
+    payload_limit: PayloadLimit,
     latest: watch::Sender<Arc<Connection>>,
+    /// Set while the calls on `latest` end before a move, so that no new write overtakes them.
+    is_draining: AtomicBool,
     /// Held while `latest` changes, so that no listener is left on the old connection.
     subscriptions: Mutex<Vec<Subscription>>,
 }
@@ -36,8 +45,14 @@ struct Shared {
 struct Subscription {
     subject: String,
     group: Option<String>,
-    queue: ReceiveQueue,
-    traffic: Traffic,
+    receiver: Receiver,
+}
+
+#[derive(Clone)]
+enum Receiver {
+    One(ReceiveQueue, Traffic),
+    /// Plain listeners that share the subscription, each by its subjects without their last token.
+    Many(Arc<std::sync::Mutex<HashMap<String, ReceiveQueue>>>),
 }
 
 /// What a listener gets, which decides how its messages are read and queued.
@@ -50,13 +65,19 @@ pub enum Traffic {
 }
 
 impl Link {
-    pub async fn open(settings: &NatsSettings, name: String) -> Result<Self> {
-        let urls = addresses(settings, &ServerInfo::default());
-        let first = Connection::open(settings, &urls, &name).await?;
+    pub async fn open(
+        settings: &NatsSettings,
+        name: String,
+        payload_limit: PayloadLimit,
+    ) -> Result<Self> {
+        let addresses = addresses::configured(settings);
+        let first = Connection::open(settings, &addresses, &name, payload_limit.clone()).await?;
         let shared = Arc::new(Shared {
             settings: settings.clone(),
             name,
+            payload_limit,
             latest: watch::Sender::new(Arc::new(first)),
+            is_draining: AtomicBool::new(false),
             subscriptions: Mutex::default(),
         });
         let reconnector = AbortOnDropHandle::new(tokio::spawn(shared.clone().keep_connected()));
@@ -69,6 +90,9 @@ impl Link {
     }
 
     pub fn connection(&self) -> Result<Arc<Connection>> {
+        if self.shared.is_draining.load(Relaxed) {
+            return Err(StoreError::Unavailable("the node is moving to another server".into()));
+        }
         Some(self.latest()).filter(|it| !it.socket.is_lost()).ok_or_else(disconnected)
     }
 
@@ -79,14 +103,36 @@ impl Link {
         traffic: Traffic,
     ) -> Result<Listener> {
         let (queue, listener) = ReceiveQueue::open();
-        let subscription =
-            Subscription { subject: subject.into(), group: group.map(Into::into), queue, traffic };
+        let (group, receiver) = (group.map(Into::into), Receiver::One(queue, traffic));
         let mut subscriptions = self.shared.subscriptions.lock().await;
         let connection = self.connection()?;
-        subscription.attach(&connection)?;
-        subscriptions.retain(|subscription| !subscription.queue.is_abandoned());
-        subscriptions.push(subscription);
+        Subscription { subject: subject.into(), group, receiver }
+            .add(&mut subscriptions, &connection)?;
         drop(subscriptions);
+        connection.round_trip().await?;
+        Ok(listener)
+    }
+
+    /// Listens on `<prefix>.*` through a subscription to `wildcard` that other listeners share.
+    /// That subscription lasts as long as the link.
+    pub async fn listen_within(&self, wildcard: &str, prefix: &str) -> Result<Listener> {
+        let (queue, listener) = ReceiveQueue::open();
+        let mut subscriptions = self.shared.subscriptions.lock().await;
+        let connection = self.connection()?;
+        let known = subscriptions.iter().find(|it| it.subject == wildcard);
+        let queues = match known.map(|it| &it.receiver) {
+            Some(Receiver::Many(queues)) => queues.clone(),
+            _ => {
+                let queues = Arc::default();
+                let receiver = Receiver::Many(Arc::clone(&queues));
+                let subscription = Subscription { subject: wildcard.into(), group: None, receiver };
+                subscription.add(&mut subscriptions, &connection)?;
+                queues
+            }
+        };
+        drop(subscriptions);
+        lock(&queues).retain(|_, queue| !queue.is_abandoned());
+        lock(&queues).insert(prefix.into(), queue);
         connection.round_trip().await?;
         Ok(listener)
     }
@@ -102,7 +148,11 @@ impl Shared {
             let connection = self.latest.borrow().clone();
             // The first try comes at once, unless connections break as fast as they are made.
             let earliest_try = Instant::now() + SHORTEST_BACKOFF;
-            let cause = connection.socket.lost().await;
+            let cause = tokio::select! {
+                cause = connection.socket.lost() => cause,
+                () = self.leave_in_time(&connection) => continue,
+            };
+            self.is_draining.store(false, Relaxed);
             let hears_workers = self.mark_gap().await;
             let hint = "if this repeats, empty the bodies of workers' replies: NATS cuts off a client that is `max_pending` behind";
             tracing::warn!(
@@ -113,10 +163,9 @@ impl Shared {
             );
             sleep_until(earliest_try).await;
 
-            let server = connection.socket.server_info();
             let mut backoff = SHORTEST_BACKOFF;
             let mut reported = false;
-            while let Err(error) = self.reconnect(&server).await {
+            while let Err(error) = self.reconnect(&connection).await {
                 if matches!(error, StoreError::Unusable(_)) && !reported {
                     tracing::error!(connection = self.name, "{error}");
                     reported = true;
@@ -129,37 +178,99 @@ impl Shared {
         }
     }
 
-    /// Tells the listeners for workers' replies of an outage, and returns whether there are any.
-    async fn mark_gap(&self) -> bool {
-        let subscriptions = self.subscriptions.lock().await;
-        let for_workers = subscriptions.iter().filter(|it| it.traffic == Traffic::WorkerReplies);
-        for_workers.clone().for_each(|it| it.queue.put_gap());
-        for_workers.count() > 0
+    /// Returns once the server has announced that it will stop (lame duck mode), and the link has
+    /// moved to another. The server's JetStream is gone by then, but it still passes messages on.
+    /// So the old connection serves until a new one has all subscriptions, and nothing is missed.
+    async fn leave_in_time(&self, old: &Connection) {
+        let _ = old.socket.watch_server().wait_for(|server| server.lame_duck_mode).await;
+        loop {
+            if let Ok(new) = self.open_after(old).await {
+                let mut subscriptions = self.subscriptions.lock().await;
+                if attach_all(&mut subscriptions, &new).is_ok() && new.round_trip().await.is_ok() {
+                    self.is_draining.store(true, Relaxed);
+                    let drained = async {
+                        let _ = old.round_trip().await;
+                        while old.has_calls() {
+                            sleep(DRAIN_POLL).await;
+                        }
+                    };
+                    let _ = timeout(DRAIN_TIMEOUT, drained).await;
+                    self.latest.send_replace(ScopeGuard::into_inner(new));
+                    self.is_draining.store(false, Relaxed);
+                    old.socket.close();
+                    return tracing::info!(
+                        connection = self.name,
+                        "left a server that is stopping"
+                    );
+                }
+            }
+            sleep(LONGEST_BACKOFF).await;
+        }
     }
 
-    async fn reconnect(&self, last_server: &ServerInfo) -> Result<()> {
-        let urls = addresses(&self.settings, last_server);
-        let connection = Arc::new(Connection::open(&self.settings, &urls, &self.name).await?);
-        let mut subscriptions = self.subscriptions.lock().await;
-        subscriptions.retain(|subscription| !subscription.queue.is_abandoned());
-        for subscription in subscriptions.iter() {
-            subscription.attach(&connection)?;
+    /// Tells the listeners for workers' replies of an outage, and returns whether there are any.
+    async fn mark_gap(&self) -> bool {
+        let mut hears_workers = false;
+        for subscription in self.subscriptions.lock().await.iter() {
+            if let Receiver::One(queue, Traffic::WorkerReplies) = &subscription.receiver {
+                queue.put_gap();
+                hears_workers = true;
+            }
         }
-        self.latest.send_replace(connection);
+        hears_workers
+    }
+
+    async fn reconnect(&self, old: &Connection) -> Result<()> {
+        let new = self.open_after(old).await?;
+        let mut subscriptions = self.subscriptions.lock().await;
+        attach_all(&mut subscriptions, &new)?;
+        self.latest.send_replace(ScopeGuard::into_inner(new));
         Ok(())
+    }
+
+    async fn open_after(&self, old: &Connection) -> Result<Candidate> {
+        let (addresses, limit) =
+            (addresses::after(&self.settings, old), self.payload_limit.clone());
+        let new = Connection::open(&self.settings, &addresses, &self.name, limit).await?;
+        Ok(scopeguard::guard(Arc::new(new), |unused| unused.socket.close()))
     }
 }
 
+/// A new connection that is closed unless it is put to use. Its subscriptions would keep it open.
+type Candidate = ScopeGuard<Arc<Connection>, fn(Arc<Connection>)>;
+
+fn attach_all(subscriptions: &mut Vec<Subscription>, connection: &Arc<Connection>) -> Result<()> {
+    subscriptions.retain(Subscription::is_wanted);
+    subscriptions.iter().try_for_each(|subscription| subscription.attach(connection))
+}
+
 impl Subscription {
+    fn add(self, subscriptions: &mut Vec<Self>, connection: &Arc<Connection>) -> Result<()> {
+        self.attach(connection)?;
+        subscriptions.retain(Self::is_wanted);
+        subscriptions.push(self);
+        Ok(())
+    }
+
+    fn is_wanted(&self) -> bool {
+        !matches!(&self.receiver, Receiver::One(queue, _) if queue.is_abandoned())
+    }
+
     /// Subscribes until the listener is dropped or the connection is lost.
     fn attach(&self, connection: &Arc<Connection>) -> Result<()> {
-        let (connection, queue) = (connection.clone(), self.queue.clone());
+        let (connection, receiver) = (connection.clone(), self.receiver.clone());
         let subscribed =
             connection.socket.subscribe(&self.subject, self.group.as_deref(), self.handler())?;
         tokio::spawn(async move {
+            let abandoned = async {
+                match receiver {
+                    Receiver::One(queue, _) => queue.abandoned().await,
+                    Receiver::Many(_) => std::future::pending().await,
+                }
+            };
             tokio::select! {
                 _ = connection.socket.lost() => {}
-                () = queue.abandoned() => {}
+                () = abandoned => {}
             }
             drop(subscribed);
         });
@@ -167,30 +278,28 @@ impl Subscription {
     }
 
     fn handler(&self) -> Handler {
-        let queue = self.queue.clone();
-        match self.traffic {
-            Traffic::Plain => Box::new(move |delivery| {
+        match self.receiver.clone() {
+            Receiver::One(queue, Traffic::Plain) => Box::new(move |delivery| {
                 queue.offer(wire::message(&delivery));
                 None
             }),
-            Traffic::WorkerReplies => Box::new(move |delivery| {
+            Receiver::One(queue, Traffic::WorkerReplies) => Box::new(move |delivery| {
                 let overflowing = queue.try_put(wire::worker_reply(&delivery)).err()?;
                 let queue = queue.clone();
                 Some(async move { queue.put(*overflowing).await }.boxed())
+            }),
+            Receiver::Many(queues) => Box::new(move |delivery| {
+                let message = wire::message(&delivery);
+                lock(&queues).get(message.subject.rsplit_once('.')?.0)?.offer(message);
+                None
             }),
         }
     }
 }
 
-/// The configured servers in a random order, then the others that the last server advertised.
-fn addresses(settings: &NatsSettings, last_server: &ServerInfo) -> Vec<String> {
-    let mut urls = settings.urls.clone();
-    fastrand::shuffle(&mut urls);
-    // Servers advertise bare addresses, which have no name to check a certificate against.
-    let plain = |url: &String| url.starts_with("nats://") || !url.contains("://");
-    if !last_server.tls_required && urls.iter().all(plain) {
-        let told = last_server.connect_urls.iter().map(|address| format!("nats://{address}"));
-        urls.extend(told.filter(|url| !settings.urls.contains(url)));
+impl Drop for Link {
+    /// The tasks of its subscriptions would keep the connection open.
+    fn drop(&mut self) {
+        self.latest().socket.close();
     }
-    urls
 }

@@ -1,36 +1,54 @@
 //! The store on a real NATS server.
 
+mod account;
+mod addresses;
 mod api;
+mod caps;
 mod connection;
 mod consumer;
+mod foresight;
+mod get;
+mod leaf;
 mod link;
+mod links;
+mod notes;
+mod old_servers;
 mod reader;
 mod replicas;
 mod request_listener;
 mod settings;
 mod socket;
 mod streams;
+mod survey;
 mod usage;
 mod wire;
 
-use std::sync::{Arc, OnceLock};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
 
 use async_trait::async_trait;
 use tokio_util::sync::CancellationToken;
 
-use self::api::Api;
+use self::api::Description;
 pub use self::api::Refusal;
+use self::caps::Overpromise;
+use self::consumer::Consumers;
+pub use self::foresight::Foresight;
+use self::get::ReadBudget;
+use self::leaf::Location;
 use self::link::{Link, Traffic};
+use self::links::Links;
+pub use self::notes::Notes;
 use self::reader::Cursor;
 use self::request_listener::RequestListener;
 pub use self::settings::{NatsSettings, likely_fix};
 use self::socket::{CALL_TIMEOUT, Delivery};
 use self::streams::Streams;
-pub use self::streams::{REFUSING, check_server};
+pub use self::streams::{SMALLEST_MAX_PAYLOAD, check_server};
 use super::{
-    Ack, Acknowledgement, Durable, Listener, Message, Reader, Result, Select, Store, StoreError,
-    Stored, StreamInfo, is_for_worker_replies, sendable,
+    Ack, Acknowledgement, Caps, Durable, Listener, Message, Reader, Result, Select, Store,
+    StoreError, Stored, StreamInfo, is_for_worker_replies, sendable, timed_out,
 };
 use crate::config::Storage;
 use crate::protocol::{Names, Stream};
@@ -40,34 +58,41 @@ use crate::protocol::{Names, Stream};
 const MAX_APPENDS_IN_FLIGHT: usize = 4096;
 
 pub struct NatsStore {
-    links: Arc<Links>,
-    names: Names,
-    /// The number of replicas that the operator asked for, if any.
-    replicas: Option<usize>,
+    jetstream: Arc<JetStream>,
+    overrides: Overrides,
     is_clustered: OnceLock<bool>,
+    /// Whether the account's storage is limited, as far as this node has seen.
+    is_limited: AtomicBool,
 }
 
-/// The server cuts off a connection that falls too far behind, and a full queue of workers' replies
-/// stops the reading of its socket. So each kind of traffic has a connection to itself.
-struct Links {
-    domain: Option<Arc<str>>,
-    /// JetStream's writes and requests, and all that nodes say to each other.
-    internal: Link,
-    /// API requests.
-    public: Link,
-    /// Requests to workers, and their replies.
-    work: Link,
-    /// The deliveries of consumers.
-    reading: Link,
+/// What an operator has said about the streams, where the defaults will not do.
+#[derive(Clone, Copy, Default)]
+pub struct Overrides {
+    pub replicas: Option<usize>,
+    /// The smallest `max_payload` between the nodes, JetStream and the workers.
+    pub max_payload: Option<usize>,
 }
 
-impl Links {
-    fn api(&self) -> Result<Api> {
-        self.api_over(&self.internal)
+/// What the store shares with its readers.
+struct JetStream {
+    links: Links,
+    names: Names,
+    location: Location,
+    read_budget: ReadBudget,
+    consumers: Consumers,
+    overpromise: Mutex<Option<Overpromise>>,
+}
+
+impl JetStream {
+    fn max_payload(&self) -> usize {
+        self.links.internal.latest().max_payload()
     }
 
-    fn api_over(&self, link: &Link) -> Result<Api> {
-        Ok(Api { connection: link.connection()?, domain: self.domain.clone() })
+    /// All nodes keep to the limit that any of them has noted on the events stream.
+    fn learn_max_payload(&self, events: Option<&Description>) {
+        if let Some(bytes) = events.and_then(|events| Notes::of(&events.config).max_payload) {
+            self.links.payload_limit.set(Some(bytes));
+        }
     }
 }
 
@@ -76,38 +101,72 @@ impl NatsStore {
     pub async fn connect(
         settings: NatsSettings,
         names: Names,
-        replicas: impl Into<Option<usize>>,
+        overrides: Overrides,
         connection_name: &str,
     ) -> Result<Self> {
-        let replicas = replicas.into();
-        let (internal, public, work, reading) = tokio::try_join!(
-            Link::open(&settings, connection_name.into()),
-            Link::open(&settings, format!("{connection_name} (public)")),
-            Link::open(&settings, format!("{connection_name} (work)")),
-            Link::open(&settings, format!("{connection_name} (reading)")),
-        )?;
-        streams::check_server(&internal.latest().socket.server_info(), replicas.unwrap_or(1))?;
-        let domain = settings.jetstream_domain.map(Arc::from);
-        let links = Arc::new(Links { domain, internal, public, work, reading });
-        Ok(Self { links, names, replicas, is_clustered: OnceLock::new() })
+        Self::over(Links::for_node(&settings, connection_name).await?, &settings, names, overrides)
+    }
+
+    /// Like `connect`, with one connection in place of a node's four.
+    pub async fn for_command(settings: NatsSettings, names: Names) -> Result<Self> {
+        let links = Links::single(&settings, "weir-cli").await?;
+        Self::over(links, &settings, names, Overrides::default())
+    }
+
+    fn over(
+        links: Links,
+        settings: &NatsSettings,
+        names: Names,
+        overrides: Overrides,
+    ) -> Result<Self> {
+        let (server, location) =
+            (links.internal.latest().socket.server_info(), Location::default());
+        check_server(&server, overrides.replicas.unwrap_or(1))?;
+        location.learn_domain(&server, settings.jetstream_domain.as_deref());
+        let (read_budget, consumers, overpromise) = Default::default();
+        let jetstream = JetStream { links, names, location, read_budget, consumers, overpromise };
+        Ok(Self {
+            jetstream: Arc::new(jetstream),
+            overrides,
+            is_clustered: OnceLock::new(),
+            is_limited: AtomicBool::new(false),
+        })
+    }
+
+    fn links(&self) -> &Links {
+        &self.jetstream.links
     }
 
     fn streams<'a>(&'a self, storage: &'a Storage) -> Result<Streams<'a>> {
-        let (api, is_clustered) = (self.links.api()?, self.is_clustered());
-        let (names, required_replicas) = (&self.names, self.replicas);
-        Ok(Streams { api, names, required_replicas, is_clustered, storage })
+        Ok(Streams {
+            api: self.links().api()?,
+            jetstream: &self.jetstream,
+            required_replicas: self.overrides.replicas,
+            given_max_payload: self.overrides.max_payload,
+            is_clustered: self.is_clustered(),
+            storage,
+        })
+    }
+
+    async fn find_cluster(&self) -> Result<()> {
+        if self.is_clustered.get().is_none() {
+            let found = self.streams(&Storage::default())?.find_cluster().await?;
+            self.is_clustered.get_or_init(|| found);
+        }
+        Ok(())
     }
 
     /// What follows the namespace, if the subject is in it.
     fn within_namespace<'a>(&self, subject: &'a str) -> Option<&'a str> {
-        subject.strip_prefix(self.names.namespace().as_str())?.strip_prefix('.')
+        subject.strip_prefix(self.names().namespace().as_str())?.strip_prefix('.')
     }
 
     fn link_to_listen(&self, subject: &str) -> &Link {
         match self.within_namespace(subject) {
-            Some(rest) if rest.starts_with("internal.") => &self.links.internal,
-            _ if is_for_worker_replies(&self.names, subject) => &self.links.work,
-            _ => &self.links.public,
+            Some(rest) if rest.starts_with("internal.arrivals.") => &self.links().reading,
+            Some(rest) if rest.starts_with("internal.") => &self.links().internal,
+            _ if is_for_worker_replies(self.names(), subject) => &self.links().work,
+            _ => &self.links().public,
         }
     }
 
@@ -117,7 +176,7 @@ impl NatsStore {
             (Some(reply), _) => self.link_to_listen(reply),
             (None, Some(_)) => self.link_to_listen(&message.subject),
             // An answer to a peer's inbox.
-            (None, None) => &self.links.internal,
+            (None, None) => &self.links().internal,
         }
     }
 }
@@ -125,19 +184,44 @@ impl NatsStore {
 #[async_trait]
 impl Store for NatsStore {
     fn names(&self) -> &Names {
-        &self.names
+        &self.jetstream.names
     }
 
     fn max_payload(&self) -> usize {
-        self.links.internal.latest().socket.max_payload()
+        self.jetstream.max_payload()
     }
 
     async fn provision(&self, storage: &Storage) -> Result<()> {
-        if self.is_clustered.get().is_none() {
-            let found = self.streams(storage)?.find_cluster().await?;
-            self.is_clustered.get_or_init(|| found);
-        }
+        self.find_cluster().await?;
         self.streams(storage)?.provision().await
+    }
+
+    async fn check_subscriptions(&self, shards: u16) -> Result<()> {
+        self.links().check_subscriptions(shards).await.map(drop)
+    }
+
+    async fn check_domain(&self) -> Result<()> {
+        self.streams(&Storage::default())?.check_domain().await
+    }
+
+    /// After a failed write, newer servers give that error for every change of the stream, also for
+    /// deleting a message that it never had. A replicated stream gets another leader instead.
+    async fn check_writes(&self, stream: Stream) -> Result<()> {
+        if self.jetstream.location.replicas(stream) != Some(1) {
+            return Ok(());
+        }
+        match self.delete(stream, i64::MAX as u64).await {
+            // Silence may also be a missing permission.
+            Err(error) if error == timed_out() => Ok(()),
+            outcome => outcome,
+        }
+    }
+
+    fn warnings(&self) -> Vec<String> {
+        let mut warnings = self.links().warnings();
+        warnings.extend(self.jetstream.consumers.warning(self.names()));
+        warnings.extend(self.is_limited.load(Relaxed).then(|| self.purge_warning()).flatten());
+        warnings
     }
 
     fn is_clustered(&self) -> bool {
@@ -148,7 +232,7 @@ impl Store for NatsStore {
         self.streams(&Storage::default())?.replicate().await
     }
 
-    async fn reconfigure(&self, storage: &Storage) -> Result<bool> {
+    async fn reconfigure(&self, storage: &Storage) -> Result<Caps> {
         self.streams(storage)?.reconfigure().await
     }
 
@@ -157,20 +241,32 @@ impl Store for NatsStore {
     }
 
     async fn account_room(&self) -> Result<Option<u64>> {
-        self.links.api()?.account_room().await
+        let account = self.links().api()?.account().await?;
+        let replicas = self.jetstream.location.replicas(Stream::Runs);
+        let replicas = replicas.map_or_else(|| account.possible_replicas(), |known| vec![known]);
+        let free = replicas.into_iter().filter_map(|it| account.allowance(it)?.free_bytes()).min();
+        self.is_limited.store(free.is_some(), Relaxed);
+        Ok(free)
     }
 
     async fn durables(&self, stream: Stream) -> Result<Vec<Durable>> {
-        self.links.api()?.durables(&self.names.stream(stream)).await
+        self.links().api()?.durables(&self.names().stream(stream)).await
     }
 
     async fn subjects(&self, stream: Stream) -> Result<Vec<String>> {
-        self.links.api()?.subjects(&self.names.stream(stream)).await
+        self.links().api()?.subjects(&self.names().stream(stream)).await
+    }
+
+    async fn append(&self, message: Message, expected: u64) -> Result<u64> {
+        match self.append_all(vec![message.clone().expecting(expected)]).await.remove(0) {
+            Err(StoreError::Conflict) => self.append_after_forgotten(message, expected).await,
+            outcome => Ok(outcome?.seq),
+        }
     }
 
     async fn append_all(&self, messages: Vec<Message>) -> Vec<Result<Ack>> {
         let count = messages.len();
-        let api = match self.links.api() {
+        let api = match self.links().api() {
             Ok(api) => api,
             Err(error) => return vec![Err(error); count],
         };
@@ -189,7 +285,7 @@ impl Store for NatsStore {
     }
 
     async fn send_new(&self, messages: Vec<Message>) -> Acknowledgement {
-        let call = match self.links.api() {
+        let call = match self.links().api() {
             Ok(api) => api.connection.send_together(messages).await,
             Err(error) => Err(error),
         };
@@ -202,7 +298,14 @@ impl Store for NatsStore {
     }
 
     async fn get(&self, stream: Stream, select: Select<'_>) -> Result<Option<Stored>> {
-        self.links.api()?.get(&self.names.stream(stream), select).await
+        match (self.jetstream.get(stream, select, None).await?, select) {
+            (None, Select::Last(subject)) => self.forgotten_last(stream, subject).await,
+            (found, _) => Ok(found),
+        }
+    }
+
+    async fn get_sized(&self, stream: Stream, seq: u64, bytes: usize) -> Result<Option<Stored>> {
+        self.jetstream.get(stream, Select::At(seq), Some(bytes)).await
     }
 
     async fn read(
@@ -211,25 +314,37 @@ impl Store for NatsStore {
         subject: Option<&str>,
         from: u64,
     ) -> Result<Box<dyn Reader>> {
-        Cursor::new(self.links.clone(), self.names.stream(stream), subject, from).start().await
+        Cursor::new(self.jetstream.clone(), stream, subject, from).start().await
     }
 
     async fn purge(&self, stream: Stream, subject: Option<&str>, before: u64) -> Result<()> {
-        self.links.api()?.purge(&self.names.stream(stream), subject, before).await
+        self.links().api()?.purge(&self.names().stream(stream), subject, before).await
     }
 
     async fn delete(&self, stream: Stream, seq: u64) -> Result<()> {
-        self.links.api()?.delete(&self.names.stream(stream), seq).await
+        self.links().api()?.delete(&self.names().stream(stream), seq).await
     }
 
     async fn info(&self, stream: Stream) -> Result<StreamInfo> {
-        self.links.api()?.info(&self.names.stream(stream)).await
+        let api = self.links().api()?;
+        let described = api.describe(&self.names().stream(stream)).await?;
+        self.jetstream.location.learn_stream(
+            &api.connection.socket.server_info(),
+            stream,
+            &described,
+        );
+        self.jetstream.learn_max_payload(Some(&described).filter(|_| stream == Stream::Events));
+        Ok(described.info())
     }
 
     async fn listen(&self, subject: &str, queue: Option<&str>) -> Result<Listener> {
-        let is_for_workers = is_for_worker_replies(&self.names, subject);
+        let is_for_workers = is_for_worker_replies(self.names(), subject);
         let traffic = if is_for_workers { Traffic::WorkerReplies } else { Traffic::Plain };
         self.link_to_listen(subject).listen(subject, queue, traffic).await
+    }
+
+    async fn listen_within(&self, family: &str, prefix: &str) -> Result<Listener> {
+        self.link_to_listen(prefix).listen_within(&format!("{family}.>"), prefix).await
     }
 
     async fn requests(
@@ -248,7 +363,7 @@ impl Store for NatsStore {
         let mut connections = Vec::with_capacity(messages.len());
         for message in &messages {
             let connection = self.link_to_publish(message).connection()?;
-            sendable::check(message, connection.socket.max_payload())?;
+            sendable::check(message, connection.max_payload())?;
             connections.push(connection);
         }
         for (connection, message) in connections.iter().zip(messages) {
@@ -260,12 +375,12 @@ impl Store for NatsStore {
     async fn reply(&self, request_subject: &str, reply: Message) -> Result<()> {
         // `allow_responses` lets only the connection that got a request answer it.
         let connection = self.link_to_listen(request_subject).connection()?;
-        sendable::check(&reply, connection.socket.max_payload())?;
+        sendable::check(&reply, connection.max_payload())?;
         connection.send(reply).await
     }
 
     async fn request(&self, message: Message, timeout: Duration) -> Result<Message> {
-        self.links.internal.connection()?.request(message, timeout).await
+        self.links().internal.connection()?.request(message, timeout).await
     }
 }
 

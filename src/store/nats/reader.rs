@@ -2,43 +2,65 @@
 //!
 //! A consumer is fast, but it can skip messages, lose its connection, or meet a message that fits
 //! no pull. A new consumer might fail at the same place. So after any trouble, the reader asks for
-//! the next messages one by one as JSON, and only then returns to a consumer.
+//! the next messages one by one, and only then returns to a consumer. It does the same while it can
+//! have no consumer.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::try_join_all;
 use futures_util::{StreamExt, stream};
+use tokio::time::Instant;
 
-use super::Links;
-use super::consumer::Consumer;
+use super::JetStream;
+use super::consumer::{Consumer, Creation};
+use crate::protocol::Stream;
 use crate::store::{Reader, Result, Select, Stored};
 
 /// How many messages are read one by one after trouble, unless the stream ends sooner.
 const CAREFUL_MESSAGES: usize = 256;
-/// At the default `max_payload` of 1 MiB, both bounds allow eight messages in flight.
+/// Half of what the budget for large reads allows at the default `max_payload`.
 const GETS_AT_ONCE: usize = 8;
-const GET_BYTES_AT_ONCE: usize = 8 << 20;
-/// How often to look for messages while there is no connection for a consumer.
-const POLL: Duration = Duration::from_millis(20);
+/// How often to look for messages while there is no consumer.
+const POLL: Duration = Duration::from_millis(50);
+/// How often to ask for a consumer while the account refuses one.
+const ASK_AGAIN_AFTER: Duration = Duration::from_millis(250);
 
 pub struct Cursor {
-    pub links: Arc<Links>,
-    pub stream: String,
+    pub jetstream: Arc<JetStream>,
+    pub stream: Stream,
     pub subject: Option<String>,
     pub next: u64,
-    consumer: Option<Consumer>,
+    consumer: Option<Box<Consumer>>,
     careful_for: usize,
+    next_request: Instant,
+    /// Whether the last look without a consumer found nothing.
+    is_at_end: bool,
 }
 
 impl Cursor {
-    pub fn new(links: Arc<Links>, stream: String, subject: Option<&str>, from: u64) -> Self {
+    pub fn new(
+        jetstream: Arc<JetStream>,
+        stream: Stream,
+        subject: Option<&str>,
+        from: u64,
+    ) -> Self {
         let subject = subject.map(str::to_owned);
-        Self { links, stream, subject, next: from.max(1), consumer: None, careful_for: 0 }
+        let (next, next_request) = (from.max(1), Instant::now());
+        Self {
+            jetstream,
+            stream,
+            subject,
+            next,
+            consumer: None,
+            careful_for: 0,
+            next_request,
+            is_at_end: false,
+        }
     }
 
     pub async fn start(mut self) -> Result<Box<dyn Reader>> {
-        self.links.internal.connection()?;
+        self.jetstream.links.internal.connection()?;
         self.start_consumer().await?;
         let advance = async |mut cursor: Self| Ok(Some((cursor.advance().await?, cursor)));
         Ok(Box::new(stream::try_unfold(self, advance).boxed()))
@@ -50,7 +72,7 @@ impl Cursor {
                 Some(consumer) => match consumer.next().await {
                     Ok(batch) => self.in_order(batch),
                     Err(error) => {
-                        tracing::debug!(self.stream, %error, "reading without a consumer");
+                        tracing::debug!(?self.stream, %error, "reading without a consumer");
                         self.be_careful();
                         return Ok(Vec::new());
                     }
@@ -96,14 +118,13 @@ impl Cursor {
     }
 
     async fn get_some(&mut self) -> Result<Vec<Stored>> {
-        let api = self.links.api()?;
         // Only in a whole stream can the sequences after the next one be guessed.
         let (subject, count) = match &self.subject {
             Some(subject) => (subject.as_str(), 1),
-            None => (">", GET_BYTES_AT_ONCE / api.connection.socket.max_payload()),
+            None => (">", if self.is_at_end { 1 } else { GETS_AT_ONCE }),
         };
-        let starts = (self.next..).take(count.clamp(1, GETS_AT_ONCE));
-        let get = |from| api.get(&self.stream, Select::Next(subject, from));
+        let starts = (self.next..).take(count);
+        let get = |from| self.jetstream.get(self.stream, Select::Next(subject, from), None);
         let found = try_join_all(starts.map(get)).await?;
 
         let mut batch = Vec::new();
@@ -113,15 +134,19 @@ impl Cursor {
                 batch.push(message);
             }
         }
+        self.is_at_end = batch.is_empty();
         Ok(batch)
     }
 
-    /// Returns false while the connection for consumers is broken.
+    /// Returns false while the connection for consumers is broken, or there are too many.
     async fn start_consumer(&mut self) -> Result<bool> {
-        let Ok(api) = self.links.api_over(&self.links.reading) else { return Ok(false) };
+        let (links, may_ask) = (&self.jetstream.links, self.next_request <= Instant::now());
+        let (Ok(api), true) = (links.api_over(&links.reading), may_ask) else { return Ok(false) };
         let connection = api.connection.clone();
         match Consumer::create(api, self).await {
-            Ok(consumer) => self.consumer = Some(consumer),
+            Ok(Creation::Created(consumer)) => self.consumer = Some(consumer),
+            Ok(Creation::Refused) => self.next_request = Instant::now() + ASK_AGAIN_AFTER,
+            Ok(Creation::Busy) => {}
             Err(_) if connection.socket.is_lost() => {}
             Err(error) => return Err(error),
         }

@@ -24,8 +24,10 @@ impl Streams<'_> {
             return Ok(false);
         }
         // No cluster can place this stream, and a single server objects to its replicas first.
-        let (name, layout) = self.plan(Stream::Cluster);
-        let nowhere = json!({ "num_replicas": 3, "placement": { "cluster": "weir-probe" } });
+        let (name, layout) = (self.name(Stream::Cluster), self.layout(Stream::Cluster));
+        // It has a cap, because some accounts object to the lack of one before all else.
+        let nowhere =
+            json!({ "num_replicas": 3, "max_bytes": 1, "placement": { "cluster": "weir-probe" } });
         let request = overlaid(&Self::settings(&name, Stream::Cluster, &layout), nowhere);
         match self.request::<IgnoredAny>("CREATE", &name, &request).await? {
             Err(Refusal { code: Code::STREAM_REPLICAS_NOT_SUPPORTED, .. }) => Ok(false),
@@ -54,8 +56,8 @@ impl Streams<'_> {
     pub async fn replicate(&self) -> Result<Option<String>> {
         let (count, mut shortfall) = (self.replicas(), None);
         for stream in Stream::ALL.into_iter().filter(|_| count > 1) {
-            let name = self.names.stream(stream);
-            let found = self.existing(&name).await?;
+            let name = self.name(stream);
+            let found = self.existing(stream).await?;
             if found.replicas() >= count {
                 continue;
             }

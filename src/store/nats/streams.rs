@@ -6,126 +6,198 @@ use async_nats::ServerInfo;
 use serde::de::IgnoredAny;
 use serde_json::{Value, json};
 
+use super::JetStream;
 use super::api::{Api, Code, Description, Refusal, Reply};
+use super::notes::Notes;
+use super::survey::Survey;
 use crate::config::Storage;
 use crate::local::program::{OLDEST_FOR_REPLICAS, OLDEST_SUPPORTED, dotted};
-use crate::protocol::{Names, Stream};
+use crate::protocol::Stream;
 use crate::store::layout::{Layout, WhenFull};
 use crate::store::{Result, StoreError};
 
 /// Twice the 8 KiB that an event leaves free for its runs' headers.
-const SMALLEST_MAX_PAYLOAD: usize = 16 * 1024;
-/// Starts the description of an events stream that refuses events. The reason follows.
-pub const REFUSING: &str = "weir refuses new events: ";
+pub const SMALLEST_MAX_PAYLOAD: usize = 16 * 1024;
 pub const SINGLE_SERVER_FIX: &str = "A single server needs --replicas 1.";
 /// A new replicated stream holds an election before it answers.
 const SETUP_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub struct Streams<'a> {
     pub api: Api,
-    pub names: &'a Names,
+    pub jetstream: &'a JetStream,
     /// A node does not start with fewer replicas than the operator named. The default gives way
     /// where the cluster or the account cannot hold it.
     pub required_replicas: Option<usize>,
+    pub given_max_payload: Option<usize>,
     pub is_clustered: bool,
     pub storage: &'a Storage,
 }
 
 impl Streams<'_> {
+    /// Whatever can be foreseen is checked before the first stream is created or changed.
     pub async fn provision(&self) -> Result<()> {
         self.check_replicas()?;
-        let server = self.api.connection.socket.server_info();
-        for stream in Stream::ALL {
-            let (name, layout) = self.plan(stream);
-            let found = match self.describe(&name).await? {
-                Some(found) => found,
-                None => self.create(&name, stream, &layout).await?,
-            };
-            check_ownership(&name, &layout, &found.config)?;
-            check_server(&server, found.replicas())?;
-            found.require_leader()?;
-            self.add_subjects(&name, &layout, &found.config).await?;
+        let survey = self.survey().await?;
+        self.check_existing(&survey)?;
+        let (missing, server) = (survey.missing(), self.api.connection.socket.server_info());
+        // The check takes a while if the streams exist. A lone server is no leaf, and is spared it.
+        if !missing.is_empty() || server.cluster.is_some() || server.domain.is_some() {
+            self.check_domain().await?;
+        }
+        let max_payload = self.choose_max_payload(&survey)?;
+        let noted = survey.found(Stream::Events).and_then(|it| Notes::of(&it.config).max_payload);
+        self.jetstream.links.payload_limit.set(max_payload);
+        let replicas = if missing.is_empty() { 1 } else { self.replicas_to_create(&survey)? };
+        if let Some(bytes) = max_payload.filter(|_| max_payload != noted)
+            && self.jetstream.location.is_other_domain()
+        {
+            self.try_payload(bytes).await?;
+        }
+
+        for (stream, found) in survey.existing() {
+            self.bring_up_to_date(stream, &found.config, max_payload).await?;
+        }
+        if !missing.is_empty() {
+            self.create_missing(&survey, replicas, max_payload).await?;
+            // What this leaves undone, the router finishes or warns of.
+            let _ = self.reconfigure().await;
         }
         Ok(())
     }
 
-    pub async fn reconfigure(&self) -> Result<bool> {
-        let mut is_complete = true;
-        for stream in Stream::ALL {
-            let (name, mut layout) = self.plan(stream);
-            let found = self.existing(&name).await?;
-            found.require_leader()?;
-            let max_bytes = layout.safe_max_bytes(&found.info());
-            is_complete &= std::mem::replace(&mut layout.max_bytes, max_bytes) == max_bytes;
-            let mut limits = limits(&layout);
-            if refuses_events(&found.config) {
-                limits["max_msg_size"] = found.config["max_msg_size"].clone();
+    /// A new namespace that is refused half way leaves no streams behind.
+    async fn create_missing(
+        &self,
+        survey: &Survey,
+        replicas: usize,
+        max_payload: Option<usize>,
+    ) -> Result<()> {
+        let mut created = Vec::new();
+        for stream in survey.missing() {
+            let max_bytes = self.first_cap(survey, stream, replicas);
+            let mut notes = Notes::default();
+            (notes.max_bytes, notes.max_payload) =
+                (max_bytes, max_payload.filter(|_| stream == Stream::Events));
+            let own =
+                json!({ "max_bytes": or_unlimited(max_bytes), "description": notes.to_string() });
+            match self.create(stream, own, replicas).await {
+                Ok(found) => found.require_leader().map(|()| created.push(stream))?,
+                Err(refusal @ StoreError::Unusable(_)) if survey.existing().next().is_none() => {
+                    self.remove_unused(created).await;
+                    return Err(refusal);
+                }
+                Err(error) => return Err(error),
             }
-            self.update(&name, &found.config, limits).await?;
         }
-        Ok(is_complete)
+        Ok(())
+    }
+
+    /// Another node may have created the rest meanwhile, and then all stay.
+    async fn remove_unused(&self, created: Vec<Stream>) {
+        if matches!(self.describe(Stream::Events).await, Ok(None)) {
+            for stream in created {
+                let _ =
+                    self.request::<IgnoredAny>("DELETE", &self.name(stream), &Value::Null).await;
+            }
+        }
     }
 
     /// This sets the limit on a message's size to 1 byte, since a lower cap would remove what is
     /// stored.
     pub async fn refuse_events(&self, why: Option<&str>) -> Result<()> {
-        let (name, layout) = self.plan(Stream::Events);
-        let config = self.existing(&name).await?.config;
-        let changes = match why {
-            Some(why) => json!({ "description": format!("{REFUSING}{why}"), "max_msg_size": 1 }),
-            None if refuses_events(&config) => {
-                json!({ "description": "", "max_msg_size": limits(&layout)["max_msg_size"] })
-            }
+        let (layout, config) =
+            (self.layout(Stream::Events), self.existing(Stream::Events).await?.config);
+        let notes = Notes::of(&config);
+        let max_msg_size = match why {
+            Some(_) => 1,
+            None if notes.refusal().is_some() => or_unlimited(layout.max_message_bytes),
             None => return Ok(()),
         };
-        self.update(&name, &config, changes).await
+        let description = notes.with_refusal(why).to_string();
+        let changes = json!({ "description": description, "max_msg_size": max_msg_size });
+        self.update(Stream::Events, &config, changes).await
     }
 
-    /// Adds the layout's subjects that a stream lacks, as a stream from an earlier release may.
-    async fn add_subjects(&self, name: &str, layout: &Layout, config: &Value) -> Result<()> {
+    /// Gives a stream what it lacks if an earlier release, or a node in another place, set it up.
+    async fn bring_up_to_date(
+        &self,
+        stream: Stream,
+        config: &Value,
+        max_payload: Option<usize>,
+    ) -> Result<()> {
+        let (layout, mut notes) = (self.layout(stream), Notes::of(config));
         let mut subjects = config["subjects"].as_array().cloned().unwrap_or_default();
         let missing = layout.subjects.iter().filter(|ours| !subjects.iter().any(|it| it == *ours));
         subjects.extend(Vec::from_iter(missing.map(|subject| json!(subject))));
-        self.update(name, config, json!({ "subjects": subjects })).await
-    }
-
-    pub(super) fn plan(&self, stream: Stream) -> (String, Layout) {
-        let max_payload = self.api.connection.socket.max_payload();
-        (self.names.stream(stream), Layout::of(stream, self.names, self.storage, max_payload))
-    }
-
-    pub(super) async fn existing(&self, name: &str) -> Result<Description> {
-        let missing = || StoreError::Unavailable(format!("the stream {name} does not exist"));
-        self.describe(name).await?.ok_or_else(missing)
-    }
-
-    async fn describe(&self, name: &str) -> Result<Option<Description>> {
-        match self.request("INFO", name, &Value::Null).await? {
-            Ok(found) => Ok(Some(found)),
-            Err(Refusal { code: Code::STREAM_NOT_FOUND, .. }) => Ok(None),
-            Err(refusal) => Err(self.explain(name, refusal)),
+        let mut changes = json!({ "subjects": subjects });
+        if stream.holds_bodies() {
+            changes["allow_direct"] = true.into();
+        }
+        if stream == Stream::Events && notes.max_payload != max_payload {
+            notes.max_payload = max_payload;
+            changes["description"] = notes.to_string().into();
+            if notes.refusal().is_none() {
+                changes["max_msg_size"] = or_unlimited(layout.max_message_bytes).into();
+            }
+        }
+        match self.try_update(stream, config, changes).await? {
+            // An account whose limit was lowered below its streams' caps refuses every update.
+            Err(refusal) if refusal.is_for_lack_of_room() && max_payload.is_none() => Ok(()),
+            reply => reply.map_err(|refusal| self.explain(&self.name(stream), refusal)),
         }
     }
 
-    async fn create(&self, name: &str, stream: Stream, layout: &Layout) -> Result<Description> {
+    pub(super) fn name(&self, stream: Stream) -> String {
+        self.jetstream.names.stream(stream)
+    }
+
+    pub(super) fn layout(&self, stream: Stream) -> Layout {
+        Layout::of(stream, &self.jetstream.names, self.storage, self.api.connection.max_payload())
+    }
+
+    pub(super) async fn existing(&self, stream: Stream) -> Result<Description> {
+        self.describe(stream).await?.ok_or_else(|| self.does_not_exist(stream))
+    }
+
+    pub(super) fn does_not_exist(&self, stream: Stream) -> StoreError {
+        StoreError::Unavailable(format!("the stream {} does not exist", self.name(stream)))
+    }
+
+    pub(super) async fn describe(&self, stream: Stream) -> Result<Option<Description>> {
+        let name = self.name(stream);
+        match self.request("INFO", &name, &Value::Null).await? {
+            Ok(found) => Ok(Some(found)),
+            Err(Refusal { code: Code::STREAM_NOT_FOUND, .. }) => Ok(None),
+            Err(refusal) => Err(self.explain(&name, refusal)),
+        }
+    }
+
+    /// `own` has the settings that do not follow from the layout.
+    async fn create(&self, stream: Stream, own: Value, replicas: usize) -> Result<Description> {
+        let name = self.name(stream);
+        let settings = overlaid(&Self::settings(&name, stream, &self.layout(stream)), own);
         let create = async |replicas: usize| {
-            let settings = Self::settings(name, stream, layout);
-            self.request("CREATE", name, &overlaid(&settings, json!({ "num_replicas": replicas })))
-                .await
+            let settings = overlaid(&settings, json!({ "num_replicas": replicas }));
+            self.request("CREATE", &name, &settings).await
         };
-        let mut reply = create(self.replicas()).await?;
-        if reply.is_err() && self.required_replicas.is_none() && self.replicas() > 1 {
+        let mut reply = create(replicas).await?;
+        if reply.is_err() && self.required_replicas.is_none() && replicas > 1 {
             // `replicate` reports the shortfall, and adds the other replicas once there is room.
-            reply = create(1).await?;
+            let single = create(1).await?;
+            if !matches!(single, Err(Refusal { code: Code::NO_LIMITS, .. })) {
+                reply = single;
+            }
         }
         match reply {
             Ok(created) => Ok(created),
             // Another node may have been a moment faster.
-            Err(refusal) => self.describe(name).await?.ok_or_else(|| self.explain(name, refusal)),
+            Err(refusal) => {
+                self.describe(stream).await?.ok_or_else(|| self.explain(&name, refusal))
+            }
         }
     }
 
-    /// The settings of a new stream, except for its number of replicas.
+    /// The settings of a new stream, except for its cap and its number of replicas.
     pub(super) fn settings(name: &str, stream: Stream, layout: &Layout) -> Value {
         let republish = layout.republish.as_ref().map(|republish| {
             json!({ "src": republish.from, "dest": republish.to.replace('*', "{{wildcard(1)}}") })
@@ -141,18 +213,32 @@ impl Streams<'_> {
             // Elsewhere, a publisher's header could remove what others have stored.
             "allow_rollup_hdrs": is_bucket,
             "deny_delete": is_bucket,
+            "allow_direct": stream.holds_bodies(),
         });
         overlaid(&shape, limits(layout))
     }
 
+    async fn update(&self, stream: Stream, config: &Value, changes: Value) -> Result<()> {
+        let reply = self.try_update(stream, config, changes).await?;
+        reply.map_err(|refusal| self.explain(&self.name(stream), refusal))
+    }
+
     /// Changes these settings, and keeps whatever else an operator has set.
-    async fn update(&self, name: &str, config: &Value, changes: Value) -> Result<()> {
-        let wanted = overlaid(config, changes);
-        if wanted != *config {
-            let reply = self.request::<IgnoredAny>("UPDATE", name, &wanted).await?;
-            reply.map_err(|refusal| self.explain(name, refusal))?;
+    pub(super) async fn try_update(
+        &self,
+        stream: Stream,
+        config: &Value,
+        changes: Value,
+    ) -> Result<Reply<()>> {
+        let mut wanted = overlaid(config, changes);
+        // The server leaves out an empty description.
+        if let Some(fields) = wanted.as_object_mut() {
+            fields.retain(|name, value| name != "description" || value != "");
         }
-        Ok(())
+        if wanted == *config {
+            return Ok(Ok(()));
+        }
+        Ok(self.request::<IgnoredAny>("UPDATE", &self.name(stream), &wanted).await?.map(drop))
     }
 
     pub(super) async fn request<T: serde::de::DeserializeOwned>(
@@ -175,7 +261,9 @@ impl Streams<'_> {
                 "JetStream does not answer in the domain {domain:?}. Check the domain's name."
             )),
             None if server.jetstream || server.cluster.is_some() => StoreError::Unavailable(
-                "JetStream does not answer. It may be starting, or not enabled.".into(),
+                "JetStream does not answer. It may be starting, or not enabled. On a leaf node, \
+                 name the hub's domain in --js-domain."
+                    .into(),
             ),
             None => StoreError::Unusable(
                 "this NATS server has no JetStream. Start it with --jetstream.".into(),
@@ -185,7 +273,6 @@ impl Streams<'_> {
 
     pub(super) fn explain(&self, name: &str, refusal: Refusal) -> StoreError {
         let cause = format!("cannot set up the stream {name}: {}", refusal.description);
-        let too_little_room = "Lower the caps in [storage], or give JetStream more room.";
         let fix = match refusal.code {
             Code::JETSTREAM_NOT_ENABLED => return self.no_jetstream(),
             Code::JETSTREAM_NOT_ENABLED_FOR_ACCOUNT => "Enable JetStream for this user's account.",
@@ -193,11 +280,15 @@ impl Streams<'_> {
             Code::STREAM_SUBJECT_OVERLAP => {
                 "Remove that other stream, or choose another --namespace."
             }
-            Code::STORAGE_RESOURCES_EXCEEDED | Code::ACCOUNT_RESOURCES_EXCEEDED => too_little_room,
-            Code::CLUSTER_NO_PEERS if cause.contains("insufficient storage") => too_little_room,
-            Code::STREAM_MAX_BYTES_REQUIRED => {
-                "Use an account that allows streams without a size cap."
+            _ if refusal.is_for_lack_of_room() => {
+                "Lower the caps in [storage], or give JetStream more room."
             }
+            // Only the account's limits tell which caps to set, so JetStream has not given them.
+            Code::STREAM_MAX_BYTES_REQUIRED => {
+                let fix = "Check that this user may publish on $JS.API.INFO.";
+                return StoreError::Unavailable(format!("{cause}. {fix}"));
+            }
+            Code::NO_LIMITS => "Give --replicas a number for which the account has a tier.",
             Code::STREAM_INVALID_CONFIG => "Check [storage] and --replicas.",
             Code::CLUSTER_NO_PEERS | Code::INSUFFICIENT_RESOURCES => {
                 let needed = self.replicas();
@@ -213,12 +304,11 @@ impl Streams<'_> {
     }
 }
 
-/// The settings that follow the configuration.
-fn limits(layout: &Layout) -> Value {
+/// The settings that follow the configuration, except for the cap.
+pub(super) fn limits(layout: &Layout) -> Value {
     let nanos = |duration: Duration| i64::try_from(duration.as_nanos()).unwrap_or(i64::MAX);
     let mut limits = json!({
         "discard": if layout.when_full == WhenFull::Refuse { "new" } else { "old" },
-        "max_bytes": or_unlimited(layout.max_bytes),
         "max_age": layout.max_age.map_or(0, nanos),
         "max_msg_size": or_unlimited(layout.max_message_bytes),
     });
@@ -228,11 +318,7 @@ fn limits(layout: &Layout) -> Value {
     limits
 }
 
-fn refuses_events(config: &Value) -> bool {
-    config["description"].as_str().is_some_and(|text| text.starts_with(REFUSING))
-}
-
-fn or_unlimited(limit: Option<impl TryInto<i64>>) -> i64 {
+pub(super) fn or_unlimited(limit: Option<impl TryInto<i64>>) -> i64 {
     limit.and_then(|limit| limit.try_into().ok()).unwrap_or(-1)
 }
 
@@ -241,21 +327,9 @@ pub(super) fn overlaid(base: &Value, changes: Value) -> Value {
     Value::Object(fields(base).into_iter().chain(fields(&changes)).collect())
 }
 
-fn check_ownership(name: &str, layout: &Layout, config: &Value) -> Result<()> {
-    let subjects = config["subjects"].as_array().map_or(&[][..], Vec::as_slice);
-    let missing = layout.subjects.first().filter(|ours| !subjects.iter().any(|it| it == *ours));
-    let fault = match (missing, &layout.republish) {
-        (Some(subject), _) => format!("it does not take {subject}"),
-        (_, Some(republish)) if config["republish"]["src"] != republish.from => {
-            format!("it does not republish {}", republish.from)
-        }
-        _ if config["retention"] != "limits" => "its retention is not `limits`".into(),
-        _ => return Ok(()),
-    };
-    Err(StoreError::Unusable(format!(
-        "a stream named {name} exists, but is not weir's: {fault}. \
-         Remove it, or choose another --namespace."
-    )))
+pub fn version_of(server: &ServerInfo) -> [u32; 3] {
+    let mut numbers = server.version.split(['.', '-', '+']).map(|it| it.parse().unwrap_or(0));
+    [(); 3].map(|()| numbers.next().unwrap_or(0))
 }
 
 pub fn check_server(server: &ServerInfo, replicas: usize) -> Result<()> {
@@ -267,8 +341,7 @@ pub fn check_server(server: &ServerInfo, replicas: usize) -> Result<()> {
             ". Upgrade NATS, or use --replicas 1 and accept that one server has all the data.",
         ),
     };
-    let mut numbers = server.version.split(['.', '-', '+']).map(|it| it.parse().unwrap_or(0));
-    if [(); 3].map(|()| numbers.next().unwrap_or(0)) < oldest {
+    if version_of(server) < oldest {
         return Err(StoreError::Unusable(format!(
             "this NATS server is version {}, and {needs} {} or newer{otherwise}",
             server.version,

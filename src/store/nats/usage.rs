@@ -1,6 +1,4 @@
-//! What the account has left, and what other people's consumers still need.
-
-use std::collections::BTreeMap;
+//! A stream's subjects, and what other people's consumers still need of it.
 
 use async_nats::jetstream::consumer::SequenceInfo;
 use serde::Deserialize;
@@ -8,36 +6,6 @@ use serde_json::{Value, json};
 
 use super::api::Api;
 use crate::store::{Durable, Result, StoreError};
-
-#[derive(Deserialize)]
-struct Account {
-    #[serde(flatten)]
-    whole: Tier,
-    /// Hosted accounts have their limits by the number of replicas.
-    #[serde(default)]
-    tiers: BTreeMap<String, Tier>,
-}
-
-#[derive(Deserialize)]
-struct Tier {
-    storage: u64,
-    limits: Limits,
-}
-
-#[derive(Deserialize)]
-struct Limits {
-    max_storage: i64,
-}
-
-impl Account {
-    fn room(&self) -> Option<u64> {
-        let room = |tier: &Tier| {
-            let limit = u64::try_from(tier.limits.max_storage).ok().filter(|&limit| limit > 0)?;
-            Some(limit.saturating_sub(tier.storage))
-        };
-        self.tiers.values().chain([&self.whole]).filter_map(room).min()
-    }
-}
 
 #[derive(Deserialize)]
 struct Page {
@@ -77,10 +45,6 @@ impl Consumer {
 }
 
 impl Api {
-    pub async fn account_room(&self) -> Result<Option<u64>> {
-        Ok(self.call::<Account>("INFO", &Value::Null).await?.room())
-    }
-
     pub async fn subjects(&self, stream: &str) -> Result<Vec<String>> {
         let (verb, request) = (format!("STREAM.INFO.{stream}"), json!({ "subjects_filter": ">" }));
         let info: Value = self.call(&verb, &request).await?;
@@ -102,22 +66,5 @@ impl Api {
                 return Ok(all.into_iter().filter_map(Consumer::into_durable).collect());
             }
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_tightest_limit_gives_an_accounts_room() {
-        let room = |account| serde_json::from_value::<Account>(account).unwrap().room();
-        let tier =
-            |used: u64, limit: i64| json!({ "storage": used, "limits": { "max_storage": limit } });
-        assert_eq!(room(tier(10, -1)), None);
-        assert_eq!(room(tier(10, 100)), Some(90));
-        let mut hosted = tier(30, 0);
-        hosted["tiers"] = json!({ "R1": tier(0, -1), "R3": tier(30, 50) });
-        assert_eq!(room(hosted), Some(20));
     }
 }

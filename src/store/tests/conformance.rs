@@ -333,7 +333,7 @@ async fn caps_refuse_new_events_and_drop_old_dead_letters(store: &dyn Store) {
     assert_eq!(store.info(Stream::Dead).await.unwrap().first_seq, dead[1]);
 
     let lower = Storage { events_max_bytes: Some(5000), ..capped };
-    assert_eq!(eventually(async || store.reconfigure(&lower).await).await, Ok(false));
+    assert!(!eventually(async || store.reconfigure(&lower).await).await.unwrap().are_set);
     assert_eq!(store.info(Stream::Events).await.unwrap().messages, 2);
 
     eventually(async || store.reconfigure(&Storage::default()).await).await.unwrap();

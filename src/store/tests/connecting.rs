@@ -64,6 +64,40 @@ async fn tls_is_used_where_it_is_asked_for_and_never_given_up(release: Release) 
     }
 }
 
+/// The servers advertise IP addresses, and their certificate has only a name.
+async fn a_server_that_was_learned_of_is_reached_with_tls(release: Release) {
+    let folder = Folder::new();
+    let authority = Authority::new(&folder);
+    let Identity { cert, key } = authority.issue("server", "localhost");
+    let tls = ["--tls".into(), format!("--tlscert={cert}"), format!("--tlskey={key}")];
+    let launches = Launch::cluster(2, &tls.each_ref().map(String::as_str));
+    let mut nats = Nats::start(&folder, release, launches).await;
+    let [first, second] = [0, 1].map(|index| NatsSettings {
+        urls: vec![format!("tls://localhost:{}", nats.members[index].port)],
+        ca: Some(authority.ca.clone().into()),
+        ..NatsSettings::default()
+    });
+    let (store, other) = (connect(first, 1).await.unwrap(), connect(second, 1).await.unwrap());
+    let mut heard = store.listen(&names().node(1), None).await.unwrap();
+    let mut hears = async |body: &'static str| {
+        let sent = message(&names().node(1), body);
+        let hearing = async { while receive(&mut heard).await != sent {} };
+        let sending = async {
+            while other.publish(vec![sent.clone()]).await.is_ok() {
+                sleep(Duration::from_millis(20)).await;
+            }
+        };
+        tokio::select! {
+            () = hearing => {}
+            () = sending => panic!("the second server is gone"),
+        }
+    };
+    // A server tells its clients of another as soon as it has a route there.
+    hears("before").await;
+    nats.kill(0);
+    hears("after").await;
+}
+
 #[tokio::test]
 async fn an_address_where_nobody_listens_is_passed_over() {
     let servers = Servers::single(Release::Default, "").await;
@@ -119,5 +153,6 @@ async fn a_later_info_takes_effect_and_a_ping_is_answered() {
 
 on_each_release!(
     a_server_that_requires_tls_must_be_trusted_under_its_name,
-    tls_is_used_where_it_is_asked_for_and_never_given_up
+    tls_is_used_where_it_is_asked_for_and_never_given_up,
+    a_server_that_was_learned_of_is_reached_with_tls
 );

@@ -18,7 +18,7 @@ use futures_util::StreamExt;
 use tokio::time::{Instant, sleep, timeout};
 
 use self::harness::{Folder, Launch, Nats, Release, free_port, on_each_release};
-use super::nats::{NatsSettings, NatsStore};
+use super::nats::{NatsSettings, NatsStore, Overrides};
 use super::{Listener, Message, Reader, Result, Store, StoreError, Stored};
 use crate::config::Storage;
 use crate::protocol::Names;
@@ -65,7 +65,8 @@ fn settings(port: u16) -> NatsSettings {
 }
 
 async fn connect(settings: NatsSettings, replicas: usize) -> Result<NatsStore> {
-    NatsStore::connect(settings, names(), replicas, "test").await
+    let overrides = Overrides { replicas: Some(replicas), max_payload: None };
+    NatsStore::connect(settings, names(), overrides, "test").await
 }
 
 async fn provision(store: &dyn Store) -> Result<()> {

@@ -6,6 +6,8 @@ use serde_json::{Value, json};
 
 use super::*;
 use crate::local::ChildProcess;
+use crate::protocol::Stream;
+use crate::store::Select;
 
 #[track_caller]
 pub fn assert_unusable<T>(outcome: Result<T>, words: &str) {
@@ -89,14 +91,40 @@ async fn streams_of_others_and_impossible_caps_are_refused(release: Release) {
     let store = connect(servers.settings(0), 1).await.unwrap();
     api(&store, "CREATE.THEIRS", json!({ "name": "THEIRS", "subjects": ["weir.events.x"] })).await;
     assert_unusable(provision(&store).await, "overlap");
+    let account = store.request(message("$JS.API.INFO", ""), DEADLINE).await.unwrap();
+    let account: Value = serde_json::from_slice(&account.body).unwrap();
+    assert_eq!(account["streams"], 1, "the streams that were created first are left behind");
     store.request(message("$JS.API.STREAM.DELETE.THEIRS", ""), DEADLINE).await.unwrap();
 
     let theirs = json!({ "name": "WEIR_EVENTS", "subjects": ["theirs"] });
     api(&store, "CREATE.WEIR_EVENTS", theirs).await;
     assert_unusable(provision(&store).await, "is not weir's");
+    store.request(message("$JS.API.STREAM.DELETE.WEIR_EVENTS", ""), DEADLINE).await.unwrap();
 
+    provision(&store).await.unwrap();
     let vast = Storage { runs_max_bytes: Some(1 << 60), ..Storage::default() };
     assert_unusable(store.reconfigure(&vast).await, "[storage]");
+}
+
+async fn a_write_that_the_account_refuses_leaves_a_journal_as_it_was(release: Release) {
+    let config =
+        "accounts { A { jetstream { max_file: 9MB }, users [{ user: a }] } }\nno_auth_user: a";
+    let servers = Servers::single(release, config).await;
+    let (store, subject, mut last) = (servers.store(0).await, names().journal(0), 0);
+    for other in 1..6 {
+        last = store.append(message(&subject, "ours"), last).await.unwrap();
+        store.append(message(&names().journal(other), "another"), 0).await.unwrap();
+    }
+    api(&store, "CREATE.THEIRS", json!({ "name": "THEIRS", "subjects": ["theirs"] })).await;
+    let large = |subject: &str| Message::new(subject.into(), vec![0; 500_000]);
+    while store.append_all(vec![large("theirs")]).await[0].is_ok() {}
+    assert!(matches!(store.append(large(&subject), last).await, Err(StoreError::Full(_))));
+
+    let found = store.get(Stream::Journal, Select::Last(&subject)).await.unwrap();
+    assert_eq!(found.map(|it| it.seq), Some(last));
+    assert_eq!(store.append(message(&subject, "stale"), 1).await, Err(StoreError::Conflict));
+    store.append(message(&subject, "next"), last).await.unwrap();
+    assert_eq!(store.append(message(&subject, "late"), last).await, Err(StoreError::Conflict));
 }
 
 #[tokio::test]
@@ -111,7 +139,7 @@ async fn replicas_are_raised_and_never_lowered() {
     provision(&store).await.unwrap();
     eventually(async || store.replicate().await).await.unwrap();
     eventually(async || store.reconfigure(&Storage::default()).await).await.unwrap();
-    for stream in crate::protocol::Stream::ALL {
+    for stream in Stream::ALL {
         let info = api(&store, &format!("INFO.{}", names().stream(stream)), json!({})).await;
         assert_eq!(info["config"]["num_replicas"], 3, "{info}");
     }
@@ -129,6 +157,7 @@ async fn replicated_streams_on_an_old_cluster_are_refused() {
 }
 
 on_each_release!(
+    a_write_that_the_account_refuses_leaves_a_journal_as_it_was,
     replicas_on_a_single_server_are_refused,
     a_server_without_jetstream_is_refused,
     streams_of_others_and_impossible_caps_are_refused

@@ -2,7 +2,7 @@
 
 use super::{Line, WaitsFor};
 use crate::model::Time;
-use crate::throttle::{BodyRef, Bucket, Meter, Rules, Run, SLACK};
+use crate::throttle::{Bucket, Meter, Rules, Run, SLACK, SizedBody};
 
 /// The body of the run this far behind the head is read ahead. At 10,000 a second that is 10 ms
 /// before it is needed.
@@ -156,8 +156,8 @@ impl Line {
     }
 
     /// Bodies that the next turns will need.
-    pub fn upcoming(&self) -> [Option<BodyRef>; 2] {
-        [self.head(), self.queue.nth(READ_AHEAD_RUNS)].map(|run| Some(run?.info.body))
+    pub fn upcoming(&self) -> [Option<SizedBody>; 2] {
+        [self.head(), self.queue.nth(READ_AHEAD_RUNS)].map(|run| Some(run?.info.sized_body()))
     }
 
     /// Whether more runs wait than the bucket holds, so that the throttle sets their pace.

@@ -3,6 +3,7 @@
 //! Most tests start with [`Rig::start`]. Every process ends with its test, even if the test binary
 //! is killed, and a failing test prints where its logs are.
 
+mod hosted;
 mod http;
 mod nats;
 mod process;
@@ -15,6 +16,7 @@ use std::time::{Duration, Instant};
 
 pub(crate) use crate::harness::on_each_release;
 pub use crate::harness::{Folder, Launch, Nats, Release, free_port};
+pub use hosted::Hosted;
 pub use http::{Http, Response};
 pub use process::{Process, Weir};
 pub use proxy::{Path, Proxy};

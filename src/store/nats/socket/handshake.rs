@@ -26,26 +26,43 @@ pub type Transport = Framed<Box<dyn Duplex>, FrameDecoder>;
 pub struct Session {
     pub transport: Transport,
     pub server: ServerInfo,
+    /// The name for which the server's certificate was checked, if the connection has TLS.
+    pub tls_name: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Address {
+    pub url: String,
+    /// The name that the server's certificate must have, if it is not the URL's host.
+    pub tls_name: Option<String>,
+}
+
+/// Starts the message for a server or an account that takes no more connections.
+const OVER_CONNECTION_LIMIT: &str = "NATS allows no more connections";
+
+pub fn is_over_connection_limit(error: &StoreError) -> bool {
+    error.to_string().starts_with(OVER_CONNECTION_LIMIT)
 }
 
 /// The errors are those of async-nats, so that a node and a command give the same advice.
 type Result<T> = std::result::Result<T, ConnectError>;
 
 /// Signs in at the first of the servers that can be reached.
-pub async fn connect(
+pub async fn connect<'a>(
     settings: &NatsSettings,
-    urls: &[String],
+    addresses: &'a [Address],
     name: &str,
 ) -> crate::store::Result<Session> {
     let credentials = Credentials::load(settings).await?;
     let connecting = async {
-        let servers: std::io::Result<Vec<ServerAddr>> = urls.iter().map(|it| it.parse()).collect();
+        let parse = |it: &'a Address| Ok((it.url.parse()?, it.tls_name.as_deref()));
+        let servers: std::io::Result<Vec<(ServerAddr, _)>> = addresses.iter().map(parse).collect();
         let servers = servers.map_err(|error| failure(ConnectErrorKind::ServerParse, error))?;
         // One `tls://` counts for all servers, so that no failover sends secrets in the clear.
         let wants_tls = settings.tls_first
             || settings.ca.is_some()
             || settings.cert.is_some()
-            || servers.iter().any(ServerAddr::tls_required);
+            || servers.iter().any(|(server, _)| server.tls_required());
         Handshake { settings, credentials, name, wants_tls }.with_any(&servers).await
     };
     connecting.await.map_err(|error| refusal(settings, &error))
@@ -59,10 +76,10 @@ struct Handshake<'a> {
 }
 
 impl Handshake<'_> {
-    async fn with_any(&self, servers: &[ServerAddr]) -> Result<Session> {
+    async fn with_any(&self, servers: &[(ServerAddr, Option<&str>)]) -> Result<Session> {
         let mut outcome = Err(failure(ConnectErrorKind::ServerParse, "no server is named"));
-        for server in servers {
-            outcome = self.with_server(server).await;
+        for (server, tls_name) in servers {
+            outcome = self.with_server(server, tls_name.unwrap_or(server.host())).await;
             match outcome.as_ref().map_err(ConnectError::kind) {
                 // The other servers would refuse the same credentials.
                 Ok(_) | Err(ConnectErrorKind::AuthorizationViolation) => break,
@@ -73,7 +90,7 @@ impl Handshake<'_> {
     }
 
     /// Tries each address that the server's name resolves to.
-    async fn with_server(&self, server: &ServerAddr) -> Result<Session> {
+    async fn with_server(&self, server: &ServerAddr, tls_name: &str) -> Result<Session> {
         if server.is_websocket() {
             return Err(failure(ConnectErrorKind::Configuration, "a node cannot use WebSocket"));
         }
@@ -83,7 +100,7 @@ impl Handshake<'_> {
             let attempt = async {
                 let socket = TcpStream::connect(address).await?;
                 socket.set_nodelay(true)?;
-                self.on_socket(Box::new(socket), server.host()).await
+                self.on_socket(Box::new(socket), tls_name).await
             };
             let timed_out = |_| Err(ConnectErrorKind::TimedOut.into());
             outcome = timeout(CALL_TIMEOUT, attempt).await.unwrap_or_else(timed_out);
@@ -113,7 +130,7 @@ impl Handshake<'_> {
             transport = Framed::new(socket, FrameDecoder);
         }
         let server = self.sign_in(&mut transport, *server, uses_tls).await?;
-        Ok(Session { transport, server })
+        Ok(Session { transport, server, tls_name: uses_tls.then(|| host.into()) })
     }
 
     /// Returns the server's latest `INFO`.
@@ -182,6 +199,13 @@ pub fn failure(kind: ConnectErrorKind, cause: impl Into<async_nats::Error>) -> C
 /// operator.
 fn refusal(settings: &NatsSettings, error: &ConnectError) -> StoreError {
     let (urls, fix) = (settings.urls.join(", "), likely_fix(error));
+    let cause = error.to_string();
+    if cause.contains("maximum") && cause.contains("connections exceeded") {
+        return StoreError::Unusable(format!(
+            "{OVER_CONNECTION_LIMIT} at {urls} ({cause}). A node needs 2, and takes 4 where it \
+             can. Raise max_connections for the account or the server, or stop other clients."
+        ));
+    }
     let message = format!("cannot connect to NATS at {urls}: {error}\n{fix}");
     match error.kind() {
         ConnectErrorKind::Dns | ConnectErrorKind::TimedOut | ConnectErrorKind::Io

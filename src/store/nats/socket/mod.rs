@@ -20,12 +20,14 @@ use async_nats::ServerInfo;
 use futures_util::StreamExt;
 use futures_util::future::BoxFuture;
 use tokio::io::AsyncRead;
-use tokio::time::timeout;
+use tokio::sync::watch;
+use tokio::time::{Instant, timeout};
 use tokio_util::codec::FramedRead;
 use tokio_util::sync::CancellationToken;
 
 pub use self::frames::Delivery;
 use self::frames::{Frame, FrameDecoder};
+pub use self::handshake::{Address, is_over_connection_limit};
 use self::handshake::{Session, Transport};
 use self::send_queue::SendQueue;
 use super::NatsSettings;
@@ -37,6 +39,8 @@ pub const CALL_TIMEOUT: Duration = Duration::from_secs(2);
 /// silent server is given up after 6 s.
 const PING_INTERVAL: Duration = Duration::from_secs(2);
 const MAX_UNANSWERED_PINGS: u32 = 2;
+/// A burst of equal refusals, as of many subscriptions, is logged once.
+const REPEAT_REFUSAL_AFTER: Duration = Duration::from_secs(1);
 
 /// Takes the messages of one subscription, on the task that reads the socket. If it returns a
 /// future, nothing more is read until that has ended. It is dropped when the subscription ends.
@@ -50,23 +54,31 @@ struct Shared {
     /// By subscription id. `None` once the socket is lost.
     handlers: Mutex<Option<HashMap<u64, Handler>>>,
     next_sid: AtomicU64,
-    server: Mutex<ServerInfo>,
+    server: watch::Sender<ServerInfo>,
+    /// The name for which the server's certificate was checked, if the socket has TLS.
+    tls_name: Option<String>,
     /// A copy from `server` that needs no lock, since every message is checked against it.
     max_payload: AtomicUsize,
+    received_bytes: AtomicU64,
+    last_refusal: Mutex<Option<(Instant, String)>>,
     lost: CancellationToken,
     why_lost: OnceLock<io::Error>,
 }
 
 impl Socket {
     /// Tries the addresses in their order.
-    pub async fn open(settings: &NatsSettings, urls: &[String], name: &str) -> Result<Self> {
-        let Session { transport, server } = handshake::connect(settings, urls, name).await?;
+    pub async fn open(settings: &NatsSettings, addresses: &[Address], name: &str) -> Result<Self> {
+        let Session { transport, server, tls_name } =
+            handshake::connect(settings, addresses, name).await?;
         let shared = Arc::new(Shared {
             send_queue: SendQueue::new(),
             handlers: Mutex::new(Some(HashMap::new())),
             next_sid: AtomicU64::new(1),
             max_payload: AtomicUsize::new(server.max_payload),
-            server: Mutex::new(server),
+            server: watch::Sender::new(server),
+            tls_name,
+            received_bytes: AtomicU64::new(0),
+            last_refusal: Mutex::default(),
             lost: CancellationToken::new(),
             why_lost: OnceLock::new(),
         });
@@ -76,7 +88,31 @@ impl Socket {
 
     /// What the server last said of itself.
     pub fn server_info(&self) -> ServerInfo {
-        lock(&self.0.server).clone()
+        self.0.server.borrow().clone()
+    }
+
+    /// The server speaks of itself again when its cluster changes, or when it is about to stop.
+    pub fn watch_server(&self) -> watch::Receiver<ServerInfo> {
+        self.0.server.subscribe()
+    }
+
+    pub fn tls_name(&self) -> Option<&str> {
+        self.0.tls_name.as_deref()
+    }
+
+    /// The size of all messages that have come so far.
+    pub fn received_bytes(&self) -> u64 {
+        self.0.received_bytes.load(Ordering::Relaxed)
+    }
+
+    /// What the server has last refused, such as a subscription, if it has done so since then.
+    pub fn refusal_since(&self, since: Instant) -> Option<String> {
+        lock(&self.0.last_refusal).clone().filter(|(at, _)| *at >= since).map(|(_, error)| error)
+    }
+
+    /// Ends the socket as if it were lost.
+    pub fn close(&self) {
+        self.0.lost.cancel();
     }
 
     pub fn max_payload(&self) -> usize {
@@ -121,7 +157,7 @@ impl Socket {
 
 impl Drop for Socket {
     fn drop(&mut self) {
-        self.0.lost.cancel();
+        self.close();
     }
 }
 
@@ -200,19 +236,27 @@ impl Shared {
             unanswered_pings = 0;
             match frame {
                 Frame::Message(delivery) => {
+                    self.received_bytes.fetch_add(delivery.size_bytes() as u64, Ordering::Relaxed);
                     if let Some(handling) = self.hand_over(delivery) {
                         handling.await;
                     }
                 }
                 Frame::Info(server) => {
                     self.max_payload.store(server.max_payload, Ordering::Relaxed);
-                    *lock(&self.server) = *server;
+                    self.server.send_replace(*server);
                 }
                 Frame::Ping => self.send_queue.send_ahead("PONG\r\n"),
                 // Nothing else reports a missing permission; the call itself just times out.
-                Frame::Error(error) => tracing::warn!(%error, "NATS refused an operation"),
+                Frame::Error(error) => self.note_refusal(error),
                 Frame::Pong | Frame::Ok => {}
             }
+        }
+    }
+
+    fn note_refusal(&self, error: String) {
+        let last = lock(&self.last_refusal).replace((Instant::now(), error.clone()));
+        if last.is_none_or(|(at, last)| last != error || at.elapsed() > REPEAT_REFUSAL_AFTER) {
+            tracing::warn!(%error, "NATS refused an operation");
         }
     }
 
