@@ -1,12 +1,14 @@
 //! The flags of every command that talks to NATS, and the connection that they open.
 
-use anyhow::{Context, anyhow};
+use anyhow::{Context as _, anyhow};
 use async_nats::jetstream::{self, ContextBuilder};
 use async_nats::{Client, Event};
 use clap::Args;
+use clap::builder::FalseyValueParser;
 
 use super::Invalid;
-use super::endpoint::{Endpoint, load_context, set};
+use super::context::Context;
+use super::endpoint::{Endpoint, set};
 use crate::client;
 use crate::model::Namespace;
 use crate::protocol::Names;
@@ -19,9 +21,13 @@ pub struct ConnectionArgs {
     #[arg(long, env = "WEIR_NAMESPACE", value_name = "NAME", default_value_t)]
     pub namespace: Namespace,
 
-    /// A context saved by the `nats` command; other flags override its settings
-    #[arg(long, env = "NATS_CONTEXT", value_name = "NAME")]
+    /// A context of the `nats` command, which other flags override [default: the selected one]
+    #[arg(long, env = "NATS_CONTEXT", value_name = "NAME|FILE")]
     context: Option<String>,
+
+    /// Use no context, not even the one that the `nats` command has selected
+    #[arg(long, env = "NATS_NO_CONTEXT", value_parser = FalseyValueParser::new())]
+    no_context: bool,
 
     #[command(flatten)]
     endpoint: Endpoint,
@@ -29,14 +35,44 @@ pub struct ConnectionArgs {
 
 impl ConnectionArgs {
     pub fn settings(&self) -> anyhow::Result<NatsSettings> {
-        let context = set(&self.context).map(|name| load_context(&name)).transpose();
-        let settings = context.and_then(|context| self.endpoint.over(&context.unwrap_or_default()));
+        let settings = self.read_context().and_then(|context| self.endpoint.over(&context));
         Ok(settings.map_err(Invalid::because)?)
     }
 
-    /// Returns whether the user said where NATS is, and did not leave it to the default.
+    /// Returns what the flags leave to a context, which is nothing if none applies.
+    fn read_context(&self) -> anyhow::Result<Endpoint> {
+        match (set(&self.context), self.no_context) {
+            (None, true) => Ok(Endpoint::default()),
+            (Some(name), true) => {
+                tracing::warn!("ignoring the context {name:?}, because of --no-context");
+                Ok(Endpoint::default())
+            }
+            (Some(name), false) => Context::load(&name)
+                .and_then(|context| context.beneath(&self.endpoint))
+                .with_context(|| format!("cannot use the context {name:?}")),
+            (None, false) => self.read_selected_context(),
+        }
+    }
+
+    fn read_selected_context(&self) -> anyhow::Result<Endpoint> {
+        let Some(name) = Context::selected_name() else { return Ok(Endpoint::default()) };
+        let context = Context::load(&name);
+        // The user has not asked for this context, so its credentials go only to its own servers.
+        let is_for_them = |context: &Context| self.endpoint.stays_within(context.url());
+        if set(&self.endpoint.url).is_some() && !context.as_ref().is_ok_and(is_for_them) {
+            return Ok(Endpoint::default());
+        }
+        let described = format!("the selected NATS context {name:?} (--no-context ignores it)");
+        let endpoint = context.and_then(|context| context.beneath(&self.endpoint));
+        let endpoint = endpoint.with_context(|| format!("cannot use {described}"))?;
+        tracing::info!("using {described}");
+        Ok(endpoint)
+    }
+
+    /// Returns whether the user said where NATS is. The selected context does not count, because it
+    /// may have been selected long ago and for another purpose.
     pub fn names_a_server(&self) -> bool {
-        set(&self.endpoint.url).or(set(&self.context)).is_some()
+        set(&self.endpoint.url).is_some() || set(&self.context).is_some() && !self.no_context
     }
 
     pub async fn connect(&self) -> anyhow::Result<Connection> {

@@ -4,10 +4,11 @@ use std::fs;
 use std::net::{Ipv4Addr, TcpListener};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::{Context as _, Result};
 use clap::Args;
 
 use super::check::read_config;
+use super::context::Context;
 use super::output::{printable_lines, say};
 use super::sandbox::{DEFAULT_PORT, Plan, Sandbox};
 use super::{Invalid, apply, shutdown};
@@ -62,10 +63,9 @@ fn prepare_data_folder(data: &Path, own_config: Option<PathBuf>) -> std::io::Res
 
 fn greeting(plan: &Plan, sandbox: &Sandbox, config: &Path, commands: &str) -> String {
     let (url, nodes) = (sandbox.connection.settings.urls.join(","), sandbox.nodes.join(", "));
-    let export = match plan.port {
-        DEFAULT_PORT => String::new(),
-        _ => format!("  export NATS_URL={url}\n"),
-    };
+    // With a selected context, the commands below would otherwise go to that context's server.
+    let is_found = plan.port == DEFAULT_PORT && Context::selected_name().is_none();
+    let export = if is_found { String::new() } else { format!("  export NATS_URL={url}\n") };
     let is_off = plan.http.eq_ignore_ascii_case("off");
     let http = if is_off { "off".into() } else { format!("http://{}", plan.http) };
     let (config, data) = (config.display(), plan.data.display());

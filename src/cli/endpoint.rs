@@ -6,7 +6,7 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::{env, fs};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use async_nats::ServerAddr;
 use clap::Args;
 use clap::builder::FalseyValueParser;
@@ -67,7 +67,7 @@ struct Identity {
     #[arg(long, env = "NATS_NKEY", value_name = "SEED|FILE", hide_env_values = true)]
     nkey: Option<String>,
 
-    /// A user name
+    /// A user name; without a password, it also serves as a token
     #[arg(long, env = "NATS_USER", value_name = "NAME", hide_env_values = true)]
     user: Option<String>,
 
@@ -90,13 +90,17 @@ impl Endpoint {
             .into_iter()
             .find(|identity| identity.names_someone())
             .unwrap_or(&self.identity);
+        let password = set(&self.identity.password).or(set(&identity.password));
+        // The `nats` command takes a user without a password as a token, but a server may also have
+        // a user that needs no password. Both are sent, and a server reads only the kind it has.
+        let user_as_token = set(&identity.user).filter(|_| password.is_none());
         let settings = NatsSettings {
             urls,
             creds: readable(set(&identity.creds), "--creds")?,
             nkey: set(&identity.nkey).map(read_seed).transpose()?,
             user: set(&identity.user),
-            password: set(&self.identity.password).or(set(&identity.password)),
-            token: set(&identity.token),
+            password,
+            token: set(&identity.token).or(user_as_token),
             ca: readable(either(|it| &it.ca), "--tls-ca")?,
             cert: readable(either(|it| &it.cert), "--tls-cert")?,
             key: readable(either(|it| &it.key), "--tls-key")?,
@@ -110,6 +114,39 @@ impl Endpoint {
         );
         ensure!(settings.password.is_none() || settings.user.is_some(), "--password needs --user");
         Ok(settings)
+    }
+
+    /// Returns whether these flags leave that field of a context without any effect.
+    pub fn replaces(&self, field: &str) -> bool {
+        let has = |flag| set(flag).is_some();
+        let in_url = set(&self.url).and_then(|list| split_urls(&list).ok());
+        let has_identity =
+            self.identity.names_someone() || in_url.is_some_and(|(_, it)| it.names_someone());
+        match field {
+            "creds" | "nkey" | "user" | "token" | "user_jwt" | "user_seed" => has_identity,
+            "password" => has_identity || has(&self.identity.password),
+            // `nsc` looks up both an identity and the server's address.
+            "nsc" => has_identity && has(&self.url),
+            "ca" => has(&self.ca),
+            "cert" | "windows_cert_store" => has(&self.cert),
+            "key" => has(&self.key),
+            "jetstream_api_prefix" => has(&self.jetstream_domain),
+            _ => false,
+        }
+    }
+
+    /// Returns whether each address in these flags is also in a context's `url`. The scheme counts,
+    /// so that credentials which are meant for `tls://` are never sent without TLS.
+    pub fn stays_within(&self, url: Option<&str>) -> bool {
+        let servers = |list: &str| {
+            let addresses = list.split(',').map(str::trim).filter(|text| !text.is_empty());
+            let addresses = addresses.map(|text| text.parse::<ServerAddr>().ok());
+            let parts = |it: ServerAddr| (it.tls_required(), it.host().to_lowercase(), it.port());
+            addresses.map(|address| address.map(parts)).collect::<Option<Vec<_>>>()
+        };
+        let ours = servers(self.url.as_deref().unwrap_or_default());
+        let both = ours.zip(servers(url.unwrap_or(DEFAULT_URL)));
+        both.is_some_and(|(ours, theirs)| ours.iter().all(|server| theirs.contains(server)))
     }
 }
 
@@ -175,19 +212,7 @@ fn split_urls(list: &str) -> Result<(Vec<String>, Identity)> {
     Ok((urls, identity.unwrap_or_default()))
 }
 
-pub fn load_context(name: &str) -> Result<Endpoint> {
-    let config = env::var_os("XDG_CONFIG_HOME").filter(|folder| !folder.is_empty());
-    let config = config.map_or_else(|| expand_home("~/.config"), PathBuf::from);
-    let path = config.join("nats/context").join(format!("{name}.json"));
-    let text = fs::read(&path).with_context(|| {
-        format!("cannot read the context {name:?} at {} (see `nats context ls`)", path.display())
-    })?;
-    serde_json::from_slice(&text).or_else(|error| {
-        bail!("{} is not a valid context: see line {}", path.display(), error.line())
-    })
-}
-
-fn expand_home(path: &str) -> PathBuf {
+pub fn expand_home(path: &str) -> PathBuf {
     match (Path::new(path).strip_prefix("~"), env::home_dir()) {
         (Ok(rest), Some(home)) => home.join(rest),
         _ => path.into(),
@@ -238,10 +263,34 @@ mod tests {
     #[test]
     fn flags_override_a_context_and_replace_its_identity_whole() {
         let context = json!({ "url": "a", "token": "t", "inbox_prefix": "_A", "ca": "" });
-        let settings = resolve(json!({ "url": "", "user": "ann" }), context).unwrap();
+        let settings =
+            resolve(json!({ "url": "", "user": "ann", "password": "p" }), context).unwrap();
         assert_eq!(settings.urls, ["nats://a"]);
         assert_eq!(settings.inbox_prefix.as_deref(), Some("_A"));
         assert_eq!((settings.user.as_deref(), settings.token), (Some("ann"), None));
+    }
+
+    #[test]
+    fn only_a_user_without_a_password_is_also_a_token() {
+        let token = |flags| resolve(flags, json!({})).unwrap().token;
+        assert_eq!(token(json!({ "user": "ann", "password": "" })).as_deref(), Some("ann"));
+        assert_eq!(token(json!({ "user": "ann", "token": "t" })).as_deref(), Some("t"));
+        assert_eq!(token(json!({ "user": "ann", "password": "p" })), None);
+    }
+
+    #[test]
+    fn flags_stay_within_a_context_only_if_it_lists_each_of_their_servers() {
+        for (url, expected) in [
+            ("A", true),
+            ("nats://ann:p@a:4222/, tls://b:1", true),
+            ("a:4223", false),
+            ("a,c", false),
+            ("nats://b:1", false),
+            ("a,http://a", false),
+        ] {
+            let flags = Endpoint { url: Some(url.into()), ..Endpoint::default() };
+            assert_eq!(flags.stays_within(Some("nats://a:4222,tls://b:1")), expected, "{url}");
+        }
     }
 
     #[test]

@@ -7,6 +7,7 @@ mod check;
 mod completions;
 mod confirm;
 mod connection;
+mod context;
 mod control;
 mod dead;
 mod default_command;

@@ -124,6 +124,7 @@ pub fn weir_command(subcommand: &str, log_level: &str) -> Result<Command> {
             command.env_remove(name);
         }
     }
+    command.env("NATS_NO_CONTEXT", "true");
     if env::var_os("WEIR_LOG_LEVEL").is_none() {
         command.args(["--log-level", log_level]);
     }

@@ -54,6 +54,16 @@ async fn a_token() {
 }
 
 #[tokio::test]
+async fn a_user_without_a_password_is_a_token_or_such_a_user() {
+    for rule in ["token: ann", "users: [{ user: ann }]"] {
+        let (folder, config) = (Folder::new(), format!("authorization {{ {rule} }}"));
+        let nats = Nats::configured(&folder, Release::Default, &config).await;
+        signs_in(&folder, &[("NATS_URL", &nats.url()), ("NATS_USER", "ann")]).await;
+        assert_contains(&refusal(&folder, &nats, &["--user", "bob"]).await, "Check --creds");
+    }
+}
+
+#[tokio::test]
 async fn an_nkey() {
     let (folder, user) = (Folder::new(), KeyPair::new_user());
     let config = format!("authorization {{ users: [{{ nkey: {} }}] }}", user.public_key());
@@ -73,8 +83,32 @@ async fn a_context_with_a_password_and_an_inbox_prefix() {
     let context =
         json!({ "url": nats.url(), "user": "ann", "password": "hush", "inbox_prefix": "_ANN" });
     folder.write("config/nats/context/prod.json", context.to_string());
-    signs_in(&folder, &[("XDG_CONFIG_HOME", &folder.path("config")), ("NATS_CONTEXT", "prod")])
-        .await;
+    signs_in(&folder, &[("NATS_CONTEXT", "prod")]).await;
+}
+
+#[tokio::test]
+async fn the_selected_context_with_variables_in_its_paths() {
+    let (folder, user) = (Folder::new(), KeyPair::new_user());
+    let authority = Authority::new(&folder);
+    let Identity { cert, key } = authority.issue("server", "127.0.0.1");
+    authority.issue("client", "127.0.0.1");
+    let config = json!({
+        "tls": { "cert_file": cert, "key_file": key, "ca_file": authority.ca, "verify": true },
+        "authorization": { "users": [{ "nkey": user.public_key() }] },
+    });
+    let nats = Nats::configured(&folder, Release::Default, &format!("{config:#}")).await;
+    folder.write("user.nk", user.seed().unwrap());
+    let context = json!({
+        "url": nats.url(),
+        "nkey": "~/user.nk",
+        "ca": "$HOME/ca.pem",
+        "cert": "~/${WHO}.pem",
+        "key": "file://$HOME/$WHO.key",
+    });
+    folder.write(".config/nats/context/prod.json", context.to_string());
+    folder.write(".config/nats/context.txt", "prod");
+    let home = folder.path("");
+    signs_in(&folder, &[("HOME", &home), ("XDG_CONFIG_HOME", ""), ("WHO", "client")]).await;
 }
 
 fn jwt(issuer: &KeyPair, subject: &KeyPair, kind: &str, mut nats: Value) -> String {

@@ -13,9 +13,12 @@ import { chromium } from "playwright-core";
 export const PATIENCE_MS = 60_000;
 const WEIR = process.env.WEIR_BIN ?? "weir";
 /** The developer's own settings must not lead a test to another cluster. */
-const env = Object.fromEntries(
-  Object.entries(process.env).filter(([name]) => name === "WEIR_NATS_SERVER" || !/^(NATS|WEIR)_/.test(name)),
-);
+const env = {
+  ...Object.fromEntries(
+    Object.entries(process.env).filter(([name]) => name === "WEIR_NATS_SERVER" || !/^(NATS|WEIR)_/.test(name)),
+  ),
+  NATS_NO_CONTEXT: "true",
+};
 
 /** @param {import("node:net").Server} server */
 export async function listen(server) {

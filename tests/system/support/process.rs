@@ -16,7 +16,8 @@ use crate::local::ChildProcess;
 const PROGRAM: &str = env!("CARGO_BIN_EXE_weir");
 
 /// A command line in the making. It runs in the test's folder, and none of the developer's own
-/// `NATS_*` and `WEIR_*` settings reach it.
+/// `NATS_*` and `WEIR_*` settings reach it. It finds the contexts of the `nats` command in the
+/// folder's `config/nats`.
 pub struct Weir {
     command: Command,
     /// The start of the names of its input and output files.
@@ -35,7 +36,8 @@ impl Weir {
         Self::program(folder, "sh", "shell").args(&["-ec", &script, PROGRAM])
     }
 
-    fn program(folder: &Folder, program: &str, name: &str) -> Self {
+    /// Another program, such as Prometheus, with the same care for its output and its end.
+    pub fn program(folder: &Folder, program: &str, name: &str) -> Self {
         let files = folder.fresh_path(name);
         let mut command = Command::new(program);
         command.current_dir(folder.root()).stdin(Stdio::null());
@@ -48,6 +50,7 @@ impl Weir {
                 command.env_remove(name);
             }
         }
+        command.env("XDG_CONFIG_HOME", folder.path("config"));
         Self { command, files, recorder: None }
     }
 
