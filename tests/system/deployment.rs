@@ -1,5 +1,7 @@
 //! The server configurations in `nats/`, as they are shipped.
 
+use std::time::Duration;
+
 use async_nats::{Client, ConnectOptions, Event};
 use futures_util::StreamExt;
 use tokio::sync::mpsc;
@@ -9,9 +11,9 @@ use crate::support::{
     DEADLINE, Folder, Launch, Nats, Release, Rig, Weir, assert_contains, free_port, numbered,
 };
 
-const ROLES: [&str; 5] = ["publisher", "subscriber", "worker", "operator", "node"];
+pub const ROLES: [&str; 5] = ["publisher", "subscriber", "worker", "operator", "node"];
 
-const CONFIG: &str = r#"
+pub const CONFIG: &str = r#"
 [functions.plain]
 on = "plain"
 
@@ -19,11 +21,11 @@ on = "plain"
 worker = {}
 "#;
 
-fn password(role: &str) -> String {
+pub fn password(role: &str) -> String {
     format!("secretOf{role}")
 }
 
-fn launch(config: &str) -> Launch {
+pub fn launch(config: &str) -> Launch {
     let variable = |role: &str| (format!("WEIR_{}_PASSWORD", role.to_uppercase()), password(role));
     Launch {
         arguments: vec![format!("--config={config}")],
@@ -31,16 +33,16 @@ fn launch(config: &str) -> Launch {
     }
 }
 
-fn shipped(name: &str) -> String {
+pub fn shipped(name: &str) -> String {
     format!("{}/nats/{name}", env!("CARGO_MANIFEST_DIR"))
 }
 
-fn options(role: &str) -> ConnectOptions {
+pub fn options(role: &str) -> ConnectOptions {
     ConnectOptions::with_user_and_password(role.into(), password(role))
         .custom_inbox_prefix(format!("_INBOX_{role}"))
 }
 
-fn as_role(weir: Weir, role: &str) -> Weir {
+pub fn as_role(weir: Weir, role: &str) -> Weir {
     weir.env("NATS_USER", role)
         .env("NATS_PASSWORD", password(role))
         .env("NATS_INBOX_PREFIX", format!("_INBOX_{role}"))
@@ -111,7 +113,7 @@ async fn one_server_lets_each_role_do_its_job() {
     each_role_does_its_job(single(Release::Replicating, "single.conf").await).await;
 }
 
-async fn three(config: &str) -> Rig {
+pub async fn three(config: &str) -> Rig {
     let folder = Folder::new();
     let ports = [(); 3].map(|()| free_port());
     let routes = ports.map(|port| format!("nats://route:{}@127.0.0.1:{port}", password("route")));
@@ -210,7 +212,7 @@ impl Probe {
 #[tokio::test]
 async fn no_role_may_do_the_job_of_another() {
     let rig = single(Release::Default, "permissions.conf").await;
-    let allowed: [(&str, &str, &[&str]); 24] = [
+    let allowed: [(&str, &str, &[&str]); 32] = [
         ("publish", "weir.events.a.b", &["publisher", "operator", "node"]),
         ("publish", "weir.start.f", &["publisher", "operator", "node"]),
         ("publish", "weir.api.submit", &["publisher", "operator"]),
@@ -226,6 +228,14 @@ async fn no_role_may_do_the_job_of_another() {
         ("publish", "$KV.WEIR_CLUSTER.config", &["node"]),
         ("publish", "$JS.API.STREAM.PURGE.WEIR_JOURNAL", &["node"]),
         ("publish", "$JS.API.STREAM.MSG.DELETE.WEIR_DEAD", &["operator", "node"]),
+        ("publish", "$JS.API.STREAM.MSG.DELETE.WEIR_JOURNAL", &["node"]),
+        ("publish", "$JS.API.DIRECT.GET.WEIR_DEAD", &["operator", "node"]),
+        ("publish", "$JS.API.DIRECT.GET.WEIR_INTAKE", &["node"]),
+        ("publish", "$JS.hub.API.STREAM.PURGE.WEIR_JOURNAL", &["node"]),
+        ("publish", "$JS.hub.API.$KV.WEIR_CLUSTER.config", &["node"]),
+        ("publish", "$JS.ACK.hub.hash.WEIR_RUNS.mine.1.1.1.1.0", &["subscriber"]),
+        ("publish", "$JS.ACK.hub.hash.OTHER.mine.1.1.1.1.0", &[]),
+        ("publish", "$JS.hub.API.STREAM.INFO.OTHER", &[]),
         ("publish", "$JS.API.STREAM.INFO.OTHER", &[]),
         ("publish", "other.events.a", &[]),
         ("subscribe", "weir.events.>", &[]),
@@ -244,4 +254,31 @@ async fn no_role_may_do_the_job_of_another() {
         }
     }
     assert!(async_nats::connect(rig.nats.urls()).await.is_err(), "a stranger got in");
+}
+
+/// Waiting that long would take minutes, so this reads the time from the file. It then shows with a
+/// short time that this setting is the one which the server obeys.
+#[tokio::test]
+async fn a_node_may_still_reply_after_the_longest_wait() {
+    let permissions = std::fs::read_to_string(shipped("permissions.conf")).unwrap();
+    let expires = permissions.split("expires: ").nth(1).unwrap().split('"').nth(1).unwrap();
+    assert!(humantime::parse_duration(expires).unwrap() >= Duration::from_mins(6));
+
+    let hasty = permissions.replace(&format!("\"{expires}\""), "\"1ms\"");
+    for (text, may_reply) in [(permissions, true), (hasty, false)] {
+        let folder = Folder::new();
+        let config = launch(&folder.write("permissions.conf", text));
+        let nats = Nats::start(&folder, Release::Default, [config]).await;
+        let rig = Rig::on(nats, folder, options("operator")).await;
+        let mut node = Probe::connect(&rig, "node").await;
+        let mut requests = node.client.subscribe("weir.api.reserve").await.unwrap();
+        // The answer shows that the server has the subscription above.
+        assert!(!node.may("publish", "_INBOX_operator.1").await);
+        let request =
+            rig.client.publish_with_reply("weir.api.reserve", "_INBOX_operator.1", "".into());
+        request.await.unwrap();
+        timeout(DEADLINE, requests.next()).await.unwrap().unwrap();
+        tokio::time::sleep(Duration::from_millis(10)).await;
+        assert_eq!(node.may("publish", "_INBOX_operator.1").await, may_reply);
+    }
 }

@@ -22,6 +22,7 @@ mod dead;
 mod deployment;
 mod dev;
 mod doctor;
+mod domain_permissions;
 mod durable;
 mod events;
 mod faults;
