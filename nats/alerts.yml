@@ -1,5 +1,5 @@
 # Prometheus rules for Weir. Scrape every node's /metrics in a job named `weir`, one job for each
-# namespace, and list this file under `rule_files`.
+# namespace, and list this file under `rule_files`, as prometheus.yml does.
 groups:
   - name: weir
     rules:

@@ -2,8 +2,13 @@
 # Push an image built from nats/Dockerfile, name it below, then:
 #
 #   kubectl create configmap weir --from-file weir.toml
-#   kubectl create secret generic weir --from-literal password="$WEIR_NODE_PASSWORD"
+#   kubectl create secret generic weir --from-literal password="$WEIR_NODE_PASSWORD" \
+#     --from-literal http-token="$WEIR_HTTP_TOKEN"
 #   kubectl apply --filename nats/kubernetes.yaml
+#
+# `openssl rand -hex 16` makes a token. The dashboard, the API and /metrics ask for it. The service
+# `weir` leads to them, and `kubectl port-forward service/weir 7420` does so from your own machine.
+# Add the job in nats/prometheus.yml to your Prometheus, and give it the token as that file says.
 
 apiVersion: apps/v1
 kind: Deployment
@@ -42,6 +47,8 @@ spec:
             - { name: WEIR_CONFIG, value: /etc/weir/weir.toml }
             - { name: WEIR_REPLICAS, value: "3" }
             - { name: WEIR_HTTP, value: "0.0.0.0:7420" }
+            - name: WEIR_HTTP_TOKEN
+              valueFrom: { secretKeyRef: { name: weir, key: http-token } }
             - { name: WEIR_LOG_FORMAT, value: json }
           ports:
             - { name: http, containerPort: 7420 }
@@ -62,6 +69,27 @@ spec:
       volumes:
         - name: config
           configMap: { name: weir }
+---
+apiVersion: v1
+kind: Service
+metadata:
+  name: weir
+spec:
+  selector: { app.kubernetes.io/name: weir }
+  ports:
+    - { name: http, port: 7420, targetPort: http }
+---
+# This name resolves to every node, ready or not, because Prometheus must scrape each one.
+apiVersion: v1
+kind: Service
+metadata:
+  name: weir-nodes
+spec:
+  clusterIP: None
+  publishNotReadyAddresses: true
+  selector: { app.kubernetes.io/name: weir }
+  ports:
+    - { name: http, port: 7420, targetPort: http }
 ---
 apiVersion: policy/v1
 kind: PodDisruptionBudget

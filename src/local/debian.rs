@@ -98,7 +98,11 @@ impl Download {
     fn only_source(&self, suite: &str) -> Result<String> {
         let list = self.path("sources.list");
         fs::write(&list, format!("deb [signed-by={KEYRING}] {} {suite} main\n", archive()?))?;
+        // Apt would insist on an installed package's version if that is higher than the suite's.
+        let nothing_installed = self.path("status");
+        fs::write(&nothing_installed, "")?;
         Ok(setting("Dir::Etc::sourcelist", list.display())
+            + &setting("Dir::State::status", nothing_installed.display())
             + &setting("Dir::Etc::sourceparts", "-")
             + &setting("APT::Default-Release", ""))
     }

@@ -17,6 +17,7 @@ mod bench;
 mod check;
 mod client;
 mod commands;
+mod containers;
 mod contexts;
 mod dead;
 mod deployment;
