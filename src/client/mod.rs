@@ -61,6 +61,14 @@ impl Client {
         Ok(Self::with_names(nats, Names::new(namespace.parse().map_err(Error::invalid)?)))
     }
 
+    /// The same client, for nodes that were started with this `--js-domain`. Only
+    /// [`subscribe_durable`](Self::subscribe_durable) needs it, and only outside that domain.
+    #[must_use]
+    pub fn with_domain(self, domain: &str) -> Self {
+        let jetstream = ContextBuilder::new().timeout(ACK_TIMEOUT).domain(domain);
+        Self { jetstream: jetstream.build(self.nats.clone()), ..self }
+    }
+
     pub(crate) fn with_names(nats: async_nats::Client, names: Names) -> Self {
         let jetstream = ContextBuilder::new().timeout(ACK_TIMEOUT).build(nats.clone());
         Self { nats, jetstream, names }

@@ -3,7 +3,9 @@
 use anyhow::ensure;
 use async_nats::ConnectOptions;
 use async_nats::jetstream::ContextBuilder;
+use futures_util::StreamExt;
 use serde_json::json;
+use tokio::time::timeout;
 
 use super::{FUNCTION, is_unready_with, padded, server};
 use crate::support::{
@@ -149,6 +151,15 @@ async fn a_hub_that_allows_less_than_usual_is_found_out_at_the_start() {
     assert_once_in_order(&runs.take(2).await, 2);
 }
 
+async fn a_durable_subscription_reaches_the_hub(release: Release) {
+    let (_hub, mut leaf) = hub_and_leaf(release, "", "").await;
+    start_on_leaf(&mut leaf, "n0", &[]).await;
+    let client = weir::Client::new(leaf.client.clone()).with_domain("hub");
+    let mut runs = client.subscribe_durable("f", "mine").await.unwrap();
+    client.start("f", weir::Event::default()).await.unwrap();
+    timeout(DEADLINE, runs.next()).await.unwrap().unwrap().ack().await.unwrap();
+}
+
 async fn a_node_that_would_use_a_second_domain_is_refused(release: Release) {
     let (mut hub, leaf) = hub_and_leaf(release, "", "").await;
     hub.start_nodes(FUNCTION, 1).await;
@@ -178,6 +189,7 @@ on_each_release!(
     large_runs_wait_behind_a_leaf,
     a_hub_that_allows_less_than_its_leaf_sets_the_limit,
     the_limit_of_a_leaf_holds_for_the_nodes_on_its_hub_too,
+    a_durable_subscription_reaches_the_hub,
     a_node_that_would_use_a_second_domain_is_refused,
     nodes_stop_while_two_domains_have_their_streams,
 );
