@@ -15,7 +15,7 @@ use super::entry::Entry;
 use super::output::{counted, describe, say};
 use crate::api::{DeadFilter, Finished, Interrupted, check_replay, replay_letters};
 use crate::protocol::{Names, Stream};
-use crate::store::nats::NatsStore;
+use crate::store::nats::{NatsStore, Overrides};
 use crate::store::{Store, StoreError, Stored};
 
 /// Reading rides out an election in JetStream (about 5 seconds), but not an outage.
@@ -85,7 +85,9 @@ impl Selection {
     async fn open(&self) -> Result<Selected<'_>> {
         let names = Names::new(self.connection.namespace.clone());
         let name = names.stream(Stream::Dead);
-        let store = NatsStore::for_command(self.connection.settings()?, names).await?;
+        let store =
+            NatsStore::for_command(self.connection.settings()?, names, Overrides::default())
+                .await?;
         let info = store.info(Stream::Dead).await.map_err(|error| {
             let fix = "A node creates it: run `weir serve` once, or check --namespace.";
             match error.to_string().contains("stream not found") {

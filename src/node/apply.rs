@@ -83,12 +83,21 @@ impl ApiContext {
         }
         let trial =
             Storage { events_max_bytes, waiting_max_bytes, runs_max_bytes, dead_max_bytes, ..live };
-        let set = async |storage| {
-            self.nats.once().reconfigure(&self.retention.for_streams(storage)).await
-        };
-        if trial != live
-            && let Err(StoreError::Unusable(why)) = set(trial).await
+        let set = async |storage| match self
+            .nats
+            .once()
+            .reconfigure(&self.retention.for_streams(storage))
+            .await
         {
+            Err(StoreError::Unusable(why)) => Some(why),
+            outcome => outcome.ok()?.shortage,
+        };
+        // Lower caps are welcome in an account that is short of room already.
+        let caps = |it: Storage| {
+            [it.events_max_bytes, it.waiting_max_bytes, it.runs_max_bytes, it.dead_max_bytes]
+        };
+        let takes_more = caps(trial).into_iter().zip(caps(live)).any(|(new, old)| new > old);
+        if takes_more && let Some(why) = set(trial).await {
             let _ = set(live).await;
             return Err(NotApplied::Refused(why));
         }

@@ -29,7 +29,7 @@ pub async fn record(nats: &RetryingStore, entries: Vec<AuditEntry>) {
     }
 }
 
-/// Tells operators that something outside of weir has removed stored data.
+/// Tells operators that stored data is gone before its time.
 pub(super) async fn record_loss(nats: &RetryingStore, now: Time, loss: String) {
     tracing::warn!("{loss}");
     record(nats, vec![AuditEntry { details: vec![loss], ..AuditEntry::new("loss", now) }]).await;

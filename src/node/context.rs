@@ -13,7 +13,7 @@ use super::documents::Versioned;
 use super::reads::Reads;
 use super::round_trips::RoundTrips;
 use super::stalls::Stalls;
-use super::{Options, Proposal, RetryingStore};
+use super::{Options, Proposal, RetryingStore, journal};
 use crate::cluster::{Epoch, Incarnation, Role, Roster};
 use crate::model::{NodeId, Time};
 use crate::protocol::{Checkpoint, Names, Stream};
@@ -121,6 +121,11 @@ impl Context {
     /// What the stream held a moment ago, and its cap, whoever has set that.
     pub fn stream(&self, stream: Stream) -> StreamInfo {
         self.streams.lock().unwrap().get(&stream).copied().unwrap_or_default()
+    }
+
+    /// Whether the journal's cap leaves room for new reservations.
+    pub fn has_room_for_state(&self) -> bool {
+        !journal::takes_no_more_state(&self.stream(Stream::Journal))
     }
 
     /// Ready is a node that is a member, can work with JetStream and serves all its roles.

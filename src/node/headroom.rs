@@ -44,18 +44,18 @@ pub async fn measure_account(context: &ShardContext) {
             let usable =
                 free.map(|free| free.saturating_sub(ACCOUNT_RESERVE_BYTES) / MOST_REPLICAS);
             context.account.renew(usable, context);
-            (usable == Some(0))
-                .then(|| "the NATS account has less than 64 MiB of storage left".into())
+            let cause = "the NATS account has less than 64 MiB of storage left";
+            (usable == Some(0)).then(|| (cause.into(), "Raise its limit if keys fall short."))
         }
         Err(error) => {
             context.nats.note(&error);
-            let is_unknown = !context.account.spend(1);
-            is_unknown
-                .then(|| format!("$JS.API.INFO does not tell the account's storage ({error})"))
+            let cause = format!("$JS.API.INFO does not tell the account's storage ({error})");
+            (!context.account.spend(1)).then_some((cause, "Let the nodes publish on that subject."))
         }
     };
     let consequence = "so the runs of a key are stored one at a time, which is slower";
-    context.set_warning("account", warning.map(|cause: String| format!("{cause}, {consequence}")));
+    let warning = warning.map(|(cause, fix)| format!("{cause}, {consequence}. {fix}"));
+    context.set_warning("account", warning);
 }
 
 pub async fn keep(context: Arc<ShardContext>) -> Result<(), Halt> {

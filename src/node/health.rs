@@ -12,7 +12,7 @@ use tokio::time::{Instant, sleep};
 
 use super::{Context, Halt, RetryingStore};
 use crate::protocol::{Names, Stream};
-use crate::store::{self, StoreError};
+use crate::store::{self, StoreError, disconnected};
 
 /// Failures count once they have gone on for this long, which is also how often the node looks.
 const INTERVAL: Duration = Duration::from_secs(3);
@@ -41,6 +41,10 @@ impl Health {
         let (mut failing, last) = (self.0.lock().unwrap(), Instant::now());
         let earlier = failing.remove(&(call, stream)).filter(Failing::is_recent);
         match outcome {
+            // A stream that answers again has a new leader, or its server has been restarted.
+            Ok(_) if call == Call::Info && earlier.is_some() => {
+                failing.retain(|key, _| key.1 != stream)
+            }
             Ok(_) | Err(StoreError::Conflict) => {}
             // New events wait then, and the runs that are in the intake go on.
             Err(StoreError::Full(_)) if stream == Stream::Intake => {}
@@ -56,7 +60,12 @@ impl Health {
         let failing = self.0.lock().unwrap();
         let (&(_, stream), Failing { error, .. }) =
             failing.iter().find(|(_, it)| it.is_recent() && it.last - it.first >= INTERVAL)?;
-        Some(format!("{} takes no writes: {error}. {}", names.stream(stream), fix_for(error)))
+        Some(match *error == disconnected() {
+            true => error.to_string(),
+            false => {
+                format!("{} takes no writes: {error}. {}", names.stream(stream), fix_for(error))
+            }
+        })
     }
 }
 
@@ -69,7 +78,7 @@ impl Failing {
 pub fn fix_for(error: &StoreError) -> &'static str {
     match error {
         StoreError::Full(_) => "Free storage in the account or on the server, or raise its limit.",
-        _ => "See the server's log. If its disk was full, make room and then restart NATS.",
+        _ => "See the servers' logs. If a disk was full, make room and then restart NATS.",
     }
 }
 
@@ -115,6 +124,15 @@ mod tests {
         health.note(Call::Info, Stream::Journal, &Ok(()));
         assert!(health.fault(&names).unwrap().starts_with("WEIR_JOURNAL takes no writes"));
         note(Stream::Journal, Ok(()));
+        assert_eq!(health.fault(&names), None);
+
+        for _ in 0..2 {
+            note(Stream::Cluster, Err(disconnected()));
+            health.note::<()>(Call::Info, Stream::Cluster, &Err(disconnected()));
+            sleep(INTERVAL).await;
+        }
+        assert_eq!(health.fault(&names).unwrap(), "there is no connection to NATS");
+        health.note(Call::Info, Stream::Cluster, &Ok(()));
         assert_eq!(health.fault(&names), None);
 
         note(Stream::Cluster, full());

@@ -18,7 +18,7 @@ use super::role::Assignment;
 use super::{Context, Halt, RetryingStore, audit, events, health, journal};
 use crate::cluster::{Role, Roster, ShardId};
 use crate::protocol::{Checkpoint, ChunkHead, Frame, StoredConfig, Stream};
-use crate::store::{Select, Stored};
+use crate::store::{Select, StoreError, Stored};
 use crate::throttle::BodyLog;
 
 /// A look costs seven calls. docs/backup.md promises to notice a replaced stream in about this
@@ -69,12 +69,15 @@ pub async fn watch(context: Arc<Context>, retention: Arc<Retention>) -> Result<(
         let referred_to = [context.roster.borrow().seq, journal_seq, intake_seq];
         let infos = join_all(Stream::ALL.map(|stream| nats.once().info(stream))).await;
         failed_looks = if infos.iter().all(Result::is_ok) { 0 } else { failed_looks + 1 };
+        let mut refusal = None;
         if failed_looks >= FAILURES_BEFORE_CREATING
             && let storage = retention.for_streams(context.config().config.storage)
             && let Err(error) = nats.once().provision(&storage).await
         {
             nats.note(&error);
+            refusal = matches!(error, StoreError::Unusable(_)).then(|| error.to_string());
         }
+        context.set_warning("streams", refusal);
         for (stream, info) in Stream::ALL.into_iter().zip(infos) {
             nats.health().note(health::Call::Info, stream, &info);
             info.iter().for_each(|&info| context.learn_stream(stream, info));

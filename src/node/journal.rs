@@ -10,13 +10,14 @@ use bytes::Bytes;
 use tokio::time::Instant;
 
 use crate::cluster::{Epoch, ShardId};
+use crate::model::Key;
 use crate::node::role::Assignment;
 use crate::node::round_trips::RoundTrips;
 use crate::node::scan::Scan;
 use crate::node::{Halt, RetryingStore};
 use crate::protocol::{Assembler, Frame, JournalEntry, Storable, Stream};
 use crate::shard::{Record, Shard};
-use crate::store::{Message, Select};
+use crate::store::{Message, Select, StreamInfo};
 use crate::throttle::Piece;
 
 /// Runs are sent only this soon after the journal has last shown who owns the shard. That is well
@@ -24,6 +25,8 @@ use crate::throttle::Piece;
 const FRESH: Duration = Duration::from_secs(1);
 /// A frame's own fields take under 100 bytes.
 const FRAME_SPARE_BYTES: usize = 256;
+/// About what a record says of a line with one run, beside its key.
+const LINE_BYTES: u64 = 60;
 /// How often a read is tried that a live owner's purge or a slow server has spoiled. A shard purges
 /// every 2 s, so a read that fails five times takes too long to ever succeed.
 const MAX_TRIES: usize = 5;
@@ -220,6 +223,28 @@ impl Journal {
         }
         Ok(())
     }
+}
+
+/// Whether the stream is so full that its journals should drop what they no longer need at once.
+pub fn wants_snapshots(stream: &StreamInfo) -> bool {
+    stream.max_bytes.is_some_and(|cap| stream.bytes > cap / 4)
+}
+
+/// Whether new runs and reservations must wait. A journal grows to twice its state, and shrinks only
+/// after that state has been written once more, so it needs three times the room.
+pub fn takes_no_more_state(stream: &StreamInfo) -> bool {
+    stream.max_bytes.is_some_and(|cap| stream.bytes > cap / 3)
+}
+
+/// How many bytes new runs may add to the stream before it is measured again.
+pub fn room_for_runs(stream: &StreamInfo) -> u64 {
+    let room = |cap: u64| if takes_no_more_state(stream) { 0 } else { cap / 2 - stream.bytes };
+    stream.max_bytes.map_or(u64::MAX, room)
+}
+
+/// The most that one run adds: a line of its own, in the records of its arrival, its start and its end.
+pub fn bytes_for_run(key: &Key) -> u64 {
+    3 * (LINE_BYTES + key.as_str().len() as u64)
 }
 
 /// The last frame of a journal, and its sequence in the stream.

@@ -61,6 +61,7 @@ pub use self::halt::Halt;
 pub use self::membership::expected_shards;
 pub use self::reads::{Progress, Urgency};
 pub use self::requests::{Barrier, Unanswered};
+use self::retention::Retention;
 pub use self::retrying_store::RetryingStore;
 pub use self::scan::Scan;
 pub use self::survey::Counted;
@@ -103,7 +104,10 @@ impl Node {
         tasks.spawn(retention::free_full_account(nats.clone()));
         integrity::check_all(&nats).await?;
         let roster = membership::roster_to_join(&nats, &options.id, options.shards).await?;
-        nats.set_up(|| nats.once().replicate()).await?;
+        let live = LiveConfig::read(documents::load(&nats).await?.unwrap_or_default())?;
+        let in_force = if live.seq == 0 { storage } else { live.config.storage };
+        let in_force = Retention::default().for_streams(in_force);
+        nats.set_up(|| nats.once().replicate(&in_force)).await?;
         let clock = Clock::set_by(&nats).await;
         // A node that has applied its file must not look absent to one that starts beside it.
         let pings = nats.listen(&nats.names().node(options.incarnation), None).await;

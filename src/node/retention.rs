@@ -34,8 +34,8 @@ const OVERDUE_PART: u32 = 64;
 const ACCOUNT_INTERVAL: Duration = Duration::from_secs(2);
 /// An account is full without room for the largest message on five replicas.
 const FULL_BELOW_MESSAGES: usize = 5;
-/// A full account does not take the latest runs, since a shard that is in doubt looks for them (G5).
-const ALWAYS_KEPT_BYTES: u64 = 3 << 20;
+/// A full account gains little from a smaller stream, and a shard in doubt looks for the latest runs (G5).
+const WORTH_TRIMMING_BYTES: u64 = 3 << 20;
 
 #[derive(Default)]
 pub struct Retention {
@@ -199,7 +199,7 @@ pub async fn free_full_account(nats: RetryingStore) -> Result<(), Halt> {
             return Ok(());
         }
         let StreamInfo { first_seq, last_seq, bytes, .. } = store.info(Stream::Runs).await?;
-        if bytes < ALWAYS_KEPT_BYTES {
+        if bytes < WORTH_TRIMMING_BYTES {
             return Ok(());
         }
         let before = first_seq + (last_seq + 1).saturating_sub(first_seq).div_ceil(REMOVED_PART);

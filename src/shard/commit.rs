@@ -53,11 +53,16 @@ impl Pace {
 impl Shard {
     /// Whether the next record carries a piece of a snapshot, for which all lines must hibernate.
     pub fn snapshot_is_due(&self) -> bool {
-        let runs = self
-            .totals()
-            .map(|(_, totals)| totals.waiting + totals.running + totals.cancelled)
-            .sum();
-        self.snapshots.is_due(runs, self.lines.len())
+        self.snapshots.is_due(self.unfinished_runs(), self.lines.len())
+    }
+
+    /// For when the journal is short of room.
+    pub fn request_snapshot(&mut self) {
+        self.snapshots.request(self.unfinished_runs(), self.lines.len());
+    }
+
+    fn unfinished_runs(&self) -> u64 {
+        self.totals().map(|(_, totals)| totals.waiting + totals.running + totals.cancelled).sum()
     }
 
     /// When another record is due, even if nothing has changed.

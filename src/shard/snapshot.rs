@@ -21,6 +21,7 @@ const SPARE_SIZE: u64 = 4 * PIECE_SIZE;
 #[derive(Debug, Default)]
 pub struct Snapshots {
     journal_size: u64,
+    is_requested: bool,
     /// Present while a snapshot is under way.
     cursor: Option<Cursor>,
 }
@@ -38,8 +39,15 @@ struct Cursor {
 impl Snapshots {
     /// Waiting for twice the state's size keeps snapshots to half of all that is written.
     pub fn is_due(&self, runs: u64, lines: usize) -> bool {
-        let state_size = runs + LINE_SIZE * lines as u64;
-        self.cursor.is_some() || self.journal_size > 2 * state_size + SPARE_SIZE
+        self.is_requested
+            || self.cursor.is_some()
+            || self.journal_size > 2 * state_size(runs, lines) + SPARE_SIZE
+    }
+
+    /// Takes one snapshot early, if that frees a fifth of the journal.
+    pub fn request(&mut self, runs: u64, lines: usize) {
+        let needed = state_size(runs, lines) + 4 * RECORD_SIZE;
+        self.is_requested = self.cursor.is_none() && self.journal_size > needed + needed / 4;
     }
 
     pub fn count(&mut self, record: &Record) {
@@ -57,6 +65,7 @@ impl Snapshots {
     pub fn restate(&mut self, lines: &Lines, record: &mut Record) -> Piece {
         lines.assert_all_hibernate();
         let first = self.cursor.is_none();
+        self.is_requested = false;
         let cursor = self.cursor.get_or_insert(Cursor::at(0, 0));
         // The piece outgrows the record's own changes, or a busy shard might never finish.
         let growth = record.lines.iter().map(|line| LINE_SIZE + line.changes.runs.len() as u64);
@@ -81,6 +90,10 @@ impl Snapshots {
         }
         Piece { first, last: done.is_some() }
     }
+}
+
+fn state_size(runs: u64, lines: usize) -> u64 {
+    runs + LINE_SIZE * lines as u64
 }
 
 impl Cursor {

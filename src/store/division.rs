@@ -2,21 +2,30 @@
 //!
 //! Where an account has a limit, any stream could use it up. The journal could then take no commit,
 //! and no run would start or leave. So each stream gets a cap, and the caps fit the account.
+//!
+//! Each stream first gets its *least* cap, which keeps what it holds. Then the journal and the dead
+//! letters get what they are about to need, and what remains is shared in fixed proportions.
+
+use std::collections::BTreeMap;
 
 use crate::protocol::Stream;
 
-/// The streams share three quarters of the room. The rest is for the account's other users.
-const TAKEN: (u64, u64) = (3, 4);
 /// A message takes a little more on disk than its payload.
 const MESSAGE_OVERHEAD_BYTES: u64 = 64 << 10;
+/// The latest runs stay however small the room is, since a shard in doubt looks for them (G5).
+const LATEST_RUNS_BYTES: u64 = 4 << 20;
+/// A waiting run takes about 35 bytes of the journal, and its dead letter has 250 bytes of headers.
+const LETTER_BYTES_PER_JOURNAL_BYTE: u64 = 7;
 
-/// One stream, as far as the division needs to know it. Sizes are those of one replica.
-#[derive(Clone, Copy, Debug)]
+/// Sizes are those of one replica.
+pub type Caps = BTreeMap<Stream, u64>;
+
+/// One stream, as far as the division needs to know it.
+#[derive(Clone, Copy, Debug, Default)]
 pub struct Holding {
-    pub stream: Stream,
     pub bytes: u64,
     /// The cap that an earlier division gave it.
-    pub divided_cap: Option<u64>,
+    pub share: Option<u64>,
     /// The cap from `[storage]` or from an operator, which the division leaves as it is.
     pub fixed_cap: Option<u64>,
 }
@@ -28,48 +37,146 @@ pub struct Room {
     pub per_stream_bytes: u64,
 }
 
-/// The room is too small, and would have to be this large.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Shortfall {
-    pub needed_bytes: u64,
+pub struct Division {
+    pub room: Room,
+    streams: BTreeMap<Stream, Holding>,
+    /// The size of the largest message.
+    message: u64,
 }
 
-/// A cap for each of the streams, in their order.
-pub fn divide(room: Room, streams: &[Holding], max_payload: usize) -> Result<Vec<u64>, Shortfall> {
-    let message = max_payload as u64 + MESSAGE_OVERHEAD_BYTES;
-    let fixed: u64 = streams.iter().filter_map(|it| it.fixed_cap).fold(0, u64::saturating_add);
-    let free = room.total_bytes.saturating_sub(fixed);
-    let least = |it: &Holding| it.least_cap(message, free).min(room.per_stream_bytes);
-    let divided = || streams.iter().filter(|it| it.fixed_cap.is_none());
-    let needed: u64 = divided().map(least).sum();
-    if needed > free || fixed > room.total_bytes {
-        return Err(Shortfall { needed_bytes: needed.saturating_add(fixed) });
+impl Division {
+    pub fn new(room: Room, streams: BTreeMap<Stream, Holding>, max_payload: usize) -> Self {
+        Self { room, streams, message: max_payload as u64 + MESSAGE_OVERHEAD_BYTES }
     }
 
-    // Each stream gets its share of `whole`, or its least if that is more. So `whole` is the
-    // largest amount for which the caps still add up to what is taken.
-    let cap = |it: &Holding, whole: u64| {
-        (whole / 100 * share_in_percent(it.stream)).max(least(it)).min(room.per_stream_bytes)
-    };
-    let taken = (free / TAKEN.1 * TAKEN.0).max(needed + (free - needed) / 2);
-    let (mut whole, mut too_much) = (0, 1 << 60);
-    while too_much - whole > 1 {
-        let middle = u64::midpoint(whole, too_much);
-        match divided().map(|it| cap(it, middle)).sum::<u64>() <= taken {
-            true => whole = middle,
-            false => too_much = middle,
+    /// How much room the streams need at least.
+    pub fn needed_bytes(&self) -> u64 {
+        self.fixed_bytes().saturating_add(self.least().values().sum())
+    }
+
+    pub fn fits(&self) -> bool {
+        self.needed_bytes() <= self.room.total_bytes
+    }
+
+    /// The caps of the streams that have no fixed one. If the room is too small, the journal gets
+    /// all that the others can spare, since no run can leave without it.
+    pub fn shares(&self) -> Caps {
+        let (mut floors, free) = (self.least(), self.free_bytes());
+        if !self.fits() {
+            let excess = self.needed_bytes() - self.room.total_bytes;
+            let Holding { bytes, share, .. } = self.streams[&Stream::Journal];
+            let present = share.unwrap_or(0).max(bytes + self.message);
+            floors
+                .entry(Stream::Journal)
+                .and_modify(|it| *it = it.saturating_sub(excess).max(present));
+            return floors;
+        }
+        let least = floors.clone();
+        for (stream, wanted) in self.wishes() {
+            let spare = free - floors.values().sum::<u64>();
+            // What a stream has already, it may keep. Beyond that it leaves some for the others.
+            let kept = self.streams[&stream].share.unwrap_or(0);
+            let most = self.room.per_stream_bytes;
+            let raise = |it: &mut u64| {
+                *it = wanted.min(most).clamp(*it, kept.clamp(*it + spare / 4 * 3, *it + spare))
+            };
+            floors.entry(stream).and_modify(raise);
+        }
+        let fresh = self.share_out(&floors);
+
+        let present = |stream: &Stream| Some((*stream, self.streams[stream].share?));
+        let present = Caps::from_iter(fresh.keys().filter_map(present));
+        let is_good = |(stream, fresh): (&Stream, &u64)| {
+            present.get(stream).is_some_and(|&cap| cap >= least[stream].max(fresh / 3 * 2))
+        };
+        let keeps = fresh.iter().all(is_good) && present.values().sum::<u64>() <= free;
+        if keeps { present } else { fresh }
+    }
+
+    /// The least caps of the streams that have no fixed one.
+    pub fn least(&self) -> Caps {
+        let shared = self.streams.iter().filter(|(_, it)| it.fixed_cap.is_none());
+        let least =
+            |(&stream, it)| (stream, self.least_of(stream, it).min(self.room.per_stream_bytes));
+        shared.map(least).collect()
+    }
+
+    fn least_of(&self, stream: Stream, &Holding { bytes, share, .. }: &Holding) -> u64 {
+        // A stream that is meant to fill up keeps what it holds, but gains nothing by being full.
+        let to_keep = |spare: u64| {
+            (bytes + bytes / 7 + spare).min(share.unwrap_or(u64::MAX).max(bytes)).max(spare)
+        };
+        match stream {
+            // These two shrink only by first being written to, so they always get room for that.
+            Stream::Journal => bytes + bytes / 2 + (2 << 20),
+            Stream::Cluster => bytes * 2 + (320 << 10),
+            Stream::Audit => to_keep(128 << 10),
+            Stream::Intake => to_keep(2 * self.message),
+            Stream::Events | Stream::Dead => to_keep(self.message),
+            // Old runs are the only thing that can go without harm.
+            Stream::Runs => {
+                let most = (self.free_bytes() / 2).max(LATEST_RUNS_BYTES).max(self.message);
+                to_keep(self.message).min(most)
+            }
         }
     }
 
-    // Lowering a cap is the one risky step, so the present caps stay while they are good enough.
-    let is_good = |it: &Holding| it.divided_cap >= Some(least(it).max(cap(it, whole) / 3 * 2));
-    let keeps =
-        divided().all(is_good) && divided().filter_map(|it| it.divided_cap).sum::<u64>() <= free;
-    let chosen = |it: &Holding| it.fixed_cap.or(it.divided_cap.filter(|_| keeps));
-    Ok(streams.iter().map(|it| chosen(it).unwrap_or_else(|| cap(it, whole))).collect())
+    /// What streams should have beyond their least, the most urgent first.
+    fn wishes(&self) -> Vec<(Stream, u64)> {
+        let (holding, half) = (|stream| self.streams[&stream], self.free_bytes() / 2);
+        let [journal, intake, dead] =
+            [Stream::Journal, Stream::Intake, Stream::Dead].map(|it| holding(it).bytes);
+        // Every waiting run may be cancelled, and must then find room for its letter.
+        // The smallest take about as much of the intake as of the journal, which also holds keys.
+        let letters_to_come = intake + journal.min(intake) * LETTER_BYTES_PER_JOURNAL_BYTE;
+        // JetStream meets a lower cap by removing messages, and these two can grow in the moment
+        // between looking at them and lowering it. So they keep their caps unless the room has shrunk.
+        let inputs =
+            [Stream::Events, Stream::Intake].map(|it| (it, holding(it).share.unwrap_or(0)));
+        let keeps_inputs = inputs.iter().map(|(_, cap)| cap).sum::<u64>() <= half;
+        let mut wishes = Vec::from_iter(inputs.into_iter().filter(|_| keeps_inputs));
+        // A short journal only holds up new events, so it takes nothing that the letters need.
+        let for_letters = (2 * dead + letters_to_come / 2 * 3).min(half);
+        wishes.push((Stream::Dead, for_letters.min(holding(Stream::Dead).share.unwrap_or(0))));
+        wishes.extend([(Stream::Journal, (6 * journal).min(half)), (Stream::Dead, for_letters)]);
+        wishes
+    }
+
+    /// Gives each stream its proportion of some whole, or its floor if that is more. Together they
+    /// take three quarters of the room if that is enough, and leave the rest to the account's other users.
+    fn share_out(&self, floors: &Caps) -> Caps {
+        let (free, needed) = (self.free_bytes(), floors.values().sum::<u64>());
+        let taken = (free / 4 * 3).max(needed + (free - needed) / 2);
+        let caps = |whole: u64| {
+            floors.iter().map(move |(&stream, &floor)| {
+                let proportion = whole / 100 * share_in_percent(stream);
+                (stream, proportion.min(self.room.per_stream_bytes).max(floor))
+            })
+        };
+        let (mut whole, mut too_much) = (0, 1 << 60);
+        while too_much - whole > 1 {
+            let middle = u64::midpoint(whole, too_much);
+            match caps(middle).map(|(_, cap)| cap).sum::<u64>() <= taken {
+                true => whole = middle,
+                false => too_much = middle,
+            }
+        }
+        caps(whole).collect()
+    }
+
+    pub fn fixed_cap(&self, stream: Stream) -> Option<u64> {
+        self.streams[&stream].fixed_cap
+    }
+
+    pub fn fixed_bytes(&self) -> u64 {
+        self.streams.values().filter_map(|it| it.fixed_cap).fold(0, u64::saturating_add)
+    }
+
+    fn free_bytes(&self) -> u64 {
+        self.room.total_bytes.saturating_sub(self.fixed_bytes())
+    }
 }
 
-/// Dead letters get as much as waiting runs, so that a cancelled backlog has room there.
 fn share_in_percent(stream: Stream) -> u64 {
     match stream {
         Stream::Intake | Stream::Dead => 30,
@@ -81,80 +188,83 @@ fn share_in_percent(stream: Stream) -> u64 {
     }
 }
 
-impl Holding {
-    /// `message` is the size of the largest message, and `free` the room that is being divided.
-    fn least_cap(&self, message: u64, free: u64) -> u64 {
-        // A stream that is meant to fill up keeps what it holds, but gains nothing by being full.
-        let to_keep = |spare: u64| {
-            let wanted = self.bytes + self.bytes / 7 + spare;
-            wanted.min(self.divided_cap.unwrap_or(u64::MAX).max(self.bytes)).max(spare)
-        };
-        match self.stream {
-            // These two must never fill, so they grow at the cost of the others.
-            Stream::Journal => self.bytes + self.bytes / 2 + (2 << 20),
-            Stream::Cluster => self.bytes * 2 + (320 << 10),
-            Stream::Audit => to_keep(128 << 10),
-            Stream::Intake => to_keep(2 * message),
-            Stream::Events | Stream::Dead => to_keep(message),
-            // Old runs are the only thing that can go without harm.
-            Stream::Runs => to_keep(message).min(free / 2).max(message),
-        }
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
 
     const MIB: u64 = 1 << 20;
 
-    fn empty() -> [Holding; 7] {
-        Stream::ALL.map(|stream| Holding { stream, bytes: 0, divided_cap: None, fixed_cap: None })
+    fn new_streams(total_bytes: u64) -> Division {
+        let streams = BTreeMap::from(Stream::ALL.map(|stream| (stream, Holding::default())));
+        Division::new(Room { total_bytes, per_stream_bytes: u64::MAX }, streams, MIB as usize)
     }
 
-    fn caps(total_bytes: u64, streams: &[Holding]) -> Result<Vec<u64>, Shortfall> {
-        divide(Room { total_bytes, per_stream_bytes: u64::MAX }, streams, MIB as usize)
-    }
+    impl Division {
+        fn of(&mut self, stream: Stream) -> &mut Holding {
+            self.streams.get_mut(&stream).unwrap()
+        }
 
-    fn find(streams: &mut [Holding], stream: Stream) -> &mut Holding {
-        streams.iter_mut().find(|it| it.stream == stream).unwrap()
-    }
-
-    fn settle(total_bytes: u64, streams: &mut [Holding]) {
-        for (cap, stream) in caps(total_bytes, streams).unwrap().into_iter().zip(streams) {
-            stream.divided_cap = Some(cap);
+        /// Gives the streams their shares, and returns those.
+        fn settle(&mut self) -> Caps {
+            let shares = self.shares();
+            shares.iter().for_each(|(&stream, &cap)| self.of(stream).share = Some(cap));
+            shares
         }
     }
 
     #[test]
     fn new_streams_share_three_quarters() {
-        let in_mib = caps(4000 * MIB, &empty()).unwrap().into_iter().map(|it| it.div_ceil(MIB));
-        assert_eq!(Vec::from_iter(in_mib), [60, 300, 900, 450, 900, 30, 360]);
-        let needed = caps(5 * MIB, &empty()).unwrap_err().needed_bytes;
-        assert!(caps(needed, &empty()).is_ok() && needed < 8 * MIB);
+        let shares = new_streams(4000 * MIB).shares();
+        assert_eq!(
+            Stream::ALL.map(|it| shares[&it].div_ceil(MIB)),
+            [60, 300, 900, 450, 900, 30, 360]
+        );
+        assert!(!new_streams(7 * MIB).fits() && new_streams(8 * MIB).fits());
     }
 
     #[test]
     fn a_full_stream_gains_nothing_and_a_growing_journal_does() {
-        let mut streams = empty();
-        settle(1000 * MIB, &mut streams);
-        let before = caps(1000 * MIB, &streams).unwrap();
-        for stream in [Stream::Events, Stream::Intake, Stream::Runs, Stream::Dead, Stream::Audit] {
-            let full = find(&mut streams, stream);
-            full.bytes = full.divided_cap.unwrap();
+        let mut division = new_streams(1000 * MIB);
+        let before = division.settle();
+        for stream in [Stream::Events, Stream::Runs, Stream::Audit] {
+            division.of(stream).bytes = before[&stream];
         }
-        assert_eq!(caps(1000 * MIB, &streams).unwrap(), before);
-        find(&mut streams, Stream::Journal).bytes = 70 * MIB;
-        settle(1000 * MIB, &mut streams);
-        assert!(find(&mut streams, Stream::Journal).divided_cap > Some(105 * MIB));
+        assert_eq!(division.shares(), before);
+        division.of(Stream::Journal).bytes = 25 * MIB;
+        let after = division.settle();
+        assert_eq!(after[&Stream::Journal], 150 * MIB);
+        assert!([Stream::Events, Stream::Intake].iter().all(|it| after[it] >= before[it]));
+    }
+
+    #[test]
+    fn dead_letters_get_room_for_the_backlog_and_grow_to_half_of_the_room() {
+        let mut division = new_streams(1000 * MIB);
+        division.settle();
+        (division.of(Stream::Intake).bytes, division.of(Stream::Journal).bytes) =
+            (50 * MIB, 30 * MIB);
+        assert!(division.settle()[&Stream::Dead] >= 260 * MIB);
+
+        let mut division = new_streams(1000 * MIB);
+        for _ in 0..20 {
+            division.of(Stream::Dead).bytes = division.settle()[&Stream::Dead];
+        }
+        assert!((400 * MIB..=500 * MIB).contains(&division.shares()[&Stream::Dead]));
     }
 
     #[test]
     fn old_runs_give_way_in_an_account_that_they_have_filled() {
-        let mut streams = empty();
-        find(&mut streams, Stream::Runs).bytes = 990 * MIB;
-        settle(1000 * MIB, &mut streams);
-        assert_eq!(find(&mut streams, Stream::Runs).divided_cap, Some(500 * MIB));
+        let mut division = new_streams(1000 * MIB);
+        division.of(Stream::Runs).bytes = 990 * MIB;
+        assert_eq!(division.shares()[&Stream::Runs], 500 * MIB);
+    }
+
+    #[test]
+    fn the_journal_gets_the_last_of_the_room() {
+        let mut division = new_streams(16 * MIB);
+        division.settle();
+        division.of(Stream::Journal).bytes = 8 * MIB;
+        assert!(!division.fits());
+        assert_eq!(division.shares().values().sum::<u64>(), 16 * MIB);
     }
 
     #[test]
@@ -162,24 +272,32 @@ mod tests {
         let mut divisions = 0;
         for seed in 0..2000 {
             let mut rng = fastrand::Rng::with_seed(seed);
-            let total = rng.u64(8 * MIB..16 * MIB << (seed % 20));
-            let mut streams = empty().map(|holding| {
+            let total = rng.u64(8 * MIB..(16 * MIB) << (seed % 20));
+            let mut division = new_streams(total);
+            for holding in division.streams.values_mut() {
                 let bytes = if rng.bool() { rng.u64(..total / 5) } else { 0 };
                 let mut cap =
                     |chance| (rng.u8(..chance) == 0).then(|| bytes + rng.u64(..total / 4));
-                Holding { bytes, divided_cap: cap(2), fixed_cap: cap(8), ..holding }
-            });
-            let Ok(first) = caps(total, &streams) else { continue };
-            assert!(first.iter().sum::<u64>() <= total, "seed {seed}");
-            for (it, &cap) in streams.iter().zip(&first) {
-                assert!(cap >= it.bytes || it.stream == Stream::Runs, "seed {seed}: {it:?}");
-                assert!(it.fixed_cap.is_none_or(|fixed| fixed == cap), "seed {seed}");
+                *holding = Holding { bytes, share: cap(2), fixed_cap: cap(8) };
             }
-            settle(total, &mut streams);
-            settle(total, &mut streams);
-            let settled = Vec::from_iter(streams.iter().filter_map(|it| it.divided_cap));
-            assert_eq!(caps(total, &streams), Ok(settled), "seed {seed}");
-            divisions += 1;
+            for (stream, &cap) in &division.shares() {
+                let Holding { bytes, fixed_cap, .. } = division.streams[stream];
+                assert!(
+                    fixed_cap.is_none() && (cap >= bytes || *stream == Stream::Runs),
+                    "seed {seed}"
+                );
+            }
+            if division.fits() {
+                assert!(
+                    division.settle().values().sum::<u64>() <= division.free_bytes(),
+                    "seed {seed}"
+                );
+                for _ in 0..3 {
+                    division.settle();
+                }
+                assert_eq!(division.settle(), division.shares(), "seed {seed}");
+                divisions += 1;
+            }
         }
         assert!(divisions > 1000);
     }

@@ -1,5 +1,6 @@
 //! What a node needs from NATS.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -35,7 +36,7 @@ pub trait Store: Send + Sync + 'static {
         self.max_payload() / 4 * 3 - RECORD_SPARE_BYTES
     }
 
-    /// Creates the streams that are missing. Existing ones keep their settings.
+    /// Creates the streams that are missing. Existing ones keep their ages and caps.
     async fn provision(&self, storage: &Storage) -> Result<()>;
 
     /// Fails with [`StoreError::Unusable`] if NATS allows too few subscriptions for so many shards.
@@ -66,13 +67,15 @@ pub trait Store: Send + Sync + 'static {
 
     /// Adds replicas to the streams that have too few. If the operator named no number and the
     /// cluster cannot hold the default, the result is the reason for that.
-    async fn replicate(&self) -> Result<Option<String>> {
+    ///
+    /// More replicas need more of an account, so this may first `reconfigure` the streams.
+    async fn replicate(&self, _storage: &Storage) -> Result<Option<String>> {
         Ok(None)
     }
 
     /// Gives the streams these limits, and their shares of an account that has a limit. A stream
     /// that must not lose messages gets a lower cap only once it holds less than that.
-    async fn reconfigure(&self, storage: &Storage) -> Result<Caps>;
+    async fn reconfigure(&self, storage: &Storage) -> Result<Reconfigured>;
 
     /// Makes the events stream refuse new events for this reason, or with `None` take them again.
     async fn refuse_events(&self, why: Option<&str>) -> Result<()>;
@@ -101,7 +104,7 @@ pub trait Store: Send + Sync + 'static {
     /// It returns as soon as they are on their way, so that a later call's messages follow them.
     async fn send_new(&self, messages: Vec<Message>) -> Acknowledgement;
 
-    /// Asks the stream's leader, so the answer is never stale.
+    /// The answer is as fresh as that of the stream's leader.
     async fn get(&self, stream: Stream, select: Select<'_>) -> Result<Option<Stored>>;
 
     /// Like `get`, for a message of about that size at most. The bytes on their way to a node are
@@ -284,12 +287,14 @@ impl StreamInfo {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Caps {
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Reconfigured {
     /// False while a cap has yet to come down.
     pub are_set: bool,
-    /// The cap that the runs stream should have, if the streams share an account's storage.
-    pub runs_share: Option<u64>,
+    /// The caps that streams should have as their shares of an account's storage.
+    pub shares: BTreeMap<Stream, u64>,
+    /// Why the account cannot give the streams what they need, with the fix.
+    pub shortage: Option<String>,
 }
 
 /// A durable consumer.
@@ -329,7 +334,7 @@ pub enum StoreError {
     Unusable(String),
 }
 
-pub(super) fn disconnected() -> StoreError {
+pub fn disconnected() -> StoreError {
     StoreError::Unavailable("there is no connection to NATS".into())
 }
 

@@ -12,11 +12,12 @@ mod sendable;
 #[cfg(test)]
 mod tests;
 
+pub use interface::disconnected;
 pub use interface::{
-    Ack, Acknowledgement, Caps, Durable, Listener, Message, Reader, Result, SMALL_REQUEST_BYTES,
-    Select, Store, StoreError, Stored, StreamInfo,
+    Ack, Acknowledgement, Durable, Listener, Message, Reader, Reconfigured, Result,
+    SMALL_REQUEST_BYTES, Select, Store, StoreError, Stored, StreamInfo,
 };
-use interface::{disconnected, is_for_worker_replies, no_leader, timed_out};
+use interface::{is_for_worker_replies, no_leader, timed_out};
 pub use layout::{KEY_HISTORY, room_for_waiting};
 
 use crate::protocol::header::MESSAGE_ID;

@@ -43,6 +43,13 @@ pub struct Member {
     running: Option<Server>,
 }
 
+impl Member {
+    /// The file that [`Nats::configured`] wrote.
+    pub fn config_file(&self) -> &str {
+        self.launch.arguments[0].strip_prefix("--config=").expect("a configured server")
+    }
+}
+
 impl Nats {
     /// One server with this text as its configuration file, which is written into the folder.
     pub async fn configured(folder: &Folder, release: Release, config: &str) -> Self {

@@ -2,7 +2,7 @@
 
 use bytesize::ByteSize;
 
-use super::finding::{Check, Finding};
+use super::finding::{Check, Finding, Health};
 use crate::cli::setup::SetupArgs;
 use crate::config::Storage;
 use crate::node::{expected_shards, health};
@@ -18,13 +18,29 @@ pub async fn check(
     names: Names,
     setup: &SetupArgs,
     storage: &Storage,
+    has_nodes: bool,
 ) -> Vec<Finding> {
     let overrides = setup.overrides();
-    let store = match NatsStore::connect(settings, names, overrides, "weir-doctor").await {
-        Ok(store) => store,
-        Err(error) => return vec![failed(Check("connections"), error)],
+    let as_node =
+        NatsStore::connect(settings.clone(), names.clone(), overrides, "weir-doctor").await;
+    let (store, connections) = match as_node {
+        Ok(store) => {
+            let finding = connections(&store, setup).await;
+            (store, finding)
+        }
+        Err(error) => {
+            let mut finding = failed(Check("connections"), error);
+            // The nodes that run may have taken the connections, and then only a further one lacks them.
+            if has_nodes {
+                finding.health = finding.health.min(Health::Warning);
+            }
+            match NatsStore::for_command(settings, names, overrides).await {
+                Ok(store) => (store, finding),
+                Err(_) => return vec![finding],
+            }
+        }
     };
-    let mut findings = vec![connections(&store, setup).await];
+    let mut findings = vec![connections];
     match store.foresee(storage).await {
         Ok(foresight) => {
             findings.extend([account(&foresight), leaf(&foresight, overrides), writes(&foresight)]);
@@ -50,6 +66,11 @@ fn account(foresight: &Foresight) -> Finding {
     let check = Check("account");
     match (foresight.caps_bytes.clone(), foresight.max_consumers) {
         (Err(error), _) => failed(check, error),
+        _ if let Some((cause, fix)) =
+            foresight.too_old.as_ref().and_then(|it| it.split_once(". ")) =>
+        {
+            check.warning(cause, fix)
+        }
         (_, Some(most)) if most < ENOUGH_CONSUMERS => check.warning(
             format!("max_consumers is {most}, so failovers and searches read slowly"),
             "Raise it to 20 for each node.",
@@ -78,6 +99,10 @@ fn leaf(foresight: &Foresight, overrides: Overrides) -> Finding {
         Ok(Some(bytes)) => {
             check.ok(format!("{place}; messages have up to {}", ByteSize(bytes as u64)))
         }
+        Ok(None) if foresight.is_behind_leaf && foresight.is_payload_untried => check.warning(
+            "JetStream is behind a leaf node, and the first node will try whether its hub takes as large a message",
+            "If the hub's max_payload is lower, give --max-payload, or that try closes the link for a moment.",
+        ),
         Ok(None) => check.ok(place),
     }
 }

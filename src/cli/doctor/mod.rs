@@ -84,9 +84,11 @@ impl Doctor {
         let has_jetstream =
             findings.iter().any(|it| it.is("jetstream") && it.health != Health::Problem);
         if has_jetstream && may_be_node {
+            let has_nodes = findings.iter().any(|it| it.is("commits"));
             // This connection must not count against an account's limit.
             let names = probe.close().await;
-            findings.extend(hosting::check(settings, names, &self.setup, &storage).await);
+            findings
+                .extend(hosting::check(settings, names, &self.setup, &storage, has_nodes).await);
         } else if has_jetstream && self.role.is_none() {
             findings
                 .push(Check("account").unknown("only a node's user can check what a node needs"));

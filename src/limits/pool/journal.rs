@@ -34,6 +34,8 @@ pub(super) struct JournalState {
     /// The size of the buckets in the last snapshot.
     bucket_size: usize,
     snapshot: Option<Snapshot>,
+    /// A snapshot was requested, and gets records of its own until it is complete.
+    is_hurried: bool,
 }
 
 /// How far a snapshot has come.
@@ -76,7 +78,7 @@ impl Pool {
     pub fn poll_commit(&mut self) -> Option<PoolCommit> {
         let (buckets, leases) = (self.buckets.take_changes(), self.leases.all.take_changes());
         let is_outdated = std::mem::take(&mut self.journal.is_outdated);
-        if !is_outdated && buckets.is_empty() && leases.is_empty() {
+        if !is_outdated && !self.journal.is_hurried && buckets.is_empty() && leases.is_empty() {
             return None;
         }
         let stored_lease = |&number: &u64| (number, self.leases.all.get(&number).map(Into::into));
@@ -93,18 +95,49 @@ impl Pool {
 
         // Waiting until the journal is twice the state keeps snapshots to half of all that is
         // written.
-        let state_size = self.leases.all.len() + self.journal.bucket_size.max(self.buckets.len());
-        let first =
-            self.journal.snapshot.is_none() && self.journal.size > 2 * state_size + SPARE_SIZE;
+        let is_due =
+            self.journal.is_hurried || self.journal.size > 2 * self.state_size() + SPARE_SIZE;
+        let first = self.journal.snapshot.is_none() && is_due;
         let fresh = first.then(|| Snapshot { through_lease: self.charges, ..Snapshot::default() });
         let mut snapshot = self.journal.snapshot.take().or(fresh);
         let last = snapshot.as_mut().is_some_and(|it| self.restate(it, &mut record, &mut size));
         self.journal.size += size;
         if let Some(Snapshot { size, bucket_size, .. }) = snapshot.take_if(|_| last) {
             (self.journal.size, self.journal.bucket_size) = (size, bucket_size);
+            self.journal.is_hurried = false;
         }
         self.journal.snapshot = snapshot;
         Some(PoolCommit { record, piece: Piece { first, last } })
+    }
+
+    /// For when the journal is short of room: takes one snapshot early, if that frees a fifth.
+    pub fn request_snapshot(&mut self) {
+        if self.journal.snapshot.is_none() {
+            self.forget_blank_buckets();
+        }
+        let needed = self.state_size() + 4 * RECORD_SIZE;
+        self.journal.is_hurried |= self.journal.size > needed + needed / 4;
+    }
+
+    /// Whether `poll_commit` has a piece of a requested snapshot.
+    pub fn is_taking_snapshot(&self) -> bool {
+        self.journal.is_hurried
+    }
+
+    /// Otherwise only new buckets push out blank ones. A blank bucket that comes back after a crash
+    /// does no harm, so no record has to say that these are gone.
+    fn forget_blank_buckets(&mut self) {
+        let changed = self.buckets.changed.take();
+        let blank = self.buckets.iter().filter(|(_, bucket)| bucket.is_blank(self.now));
+        for id in Vec::from_iter(blank.map(|(id, _)| id.clone())) {
+            self.buckets.remove(&id);
+        }
+        self.buckets.changed = changed;
+        self.journal.bucket_size = self.buckets.values().map(Bucket::size).sum();
+    }
+
+    fn state_size(&self) -> usize {
+        self.leases.all.len() + self.journal.bucket_size.max(self.buckets.len())
     }
 
     /// Adds the next piece to `record` and its `size`, and returns whether the snapshot is

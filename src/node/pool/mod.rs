@@ -19,7 +19,7 @@ use tokio_util::task::AbortOnDropHandle;
 use self::booked::{BookedCallers, Waiting};
 use self::moves::Moves;
 use super::clock::{Anchor, sleep_towards};
-use super::journal::Journal;
+use super::journal::{Journal, wants_snapshots};
 use super::role::{Assignment, Call, Caller, Inbox, RoleHolder, if_ready};
 use super::{Halt, PoolContext};
 use crate::cluster::{Role, ShardId};
@@ -37,6 +37,8 @@ use crate::throttle::{Piece, SLACK};
 /// At some 10 microseconds for each, the first request of a round waits 3 ms at most for the
 /// others.
 const MAX_REQUESTS_PER_ROUND: usize = 256;
+/// The node learns this often how full the journal is.
+const SNAPSHOT_REQUEST_INTERVAL: Duration = Duration::from_secs(2);
 /// A waiting caller repeats its request every few seconds, and listens only for the latest reply.
 /// The other 7 are for separate callers that wait under the same lease id.
 const MAX_CALLERS_PER_LEASE: usize = 8;
@@ -63,6 +65,7 @@ pub struct PoolHolder {
     /// When the pool last forgot an open lease, while `status` warns of that.
     forgot_at: Option<Time>,
     purge: Option<AbortOnDropHandle<()>>,
+    next_snapshot_request: Time,
 }
 
 impl RoleHolder for PoolHolder {
@@ -102,6 +105,7 @@ impl RoleHolder for PoolHolder {
             moves: None,
             forgot_at: None,
             purge: None,
+            next_snapshot_request: Time::ZERO,
             context,
         };
         holder.follow(config);
@@ -145,8 +149,8 @@ impl PoolHolder {
     async fn wait(&mut self) -> Option<Call<PoolRequest>> {
         let due = match (&self.moves, self.pending.is_empty()) {
             (Some(_), _) => Time::NEVER,
-            (None, true) => self.pool.next_due(),
-            (None, false) => Time::ZERO,
+            (None, true) if !self.pool.is_taking_snapshot() => self.pool.next_due(),
+            (None, _) => Time::ZERO,
         };
         let now = self.now();
         let arrivals = tokio::select! {
@@ -170,6 +174,12 @@ impl PoolHolder {
         }
         self.pool.advance(now);
         self.gather_replies(now);
+        if self.next_snapshot_request <= now
+            && wants_snapshots(&self.context.stream(Stream::Journal))
+        {
+            self.next_snapshot_request = now + SNAPSHOT_REQUEST_INTERVAL;
+            self.pool.request_snapshot();
+        }
         self.commit().await?;
         if self.now() > now + SLACK {
             self.pool.answered_late(charges, self.now());

@@ -7,24 +7,20 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use tokio::sync::watch;
-use tokio::time::{Instant, timeout};
+use tokio::time::timeout;
 
 use super::replays;
+use super::room::{self, DeadLetters};
+use super::settings::Settings;
 use crate::config::Storage;
-use crate::node::RouterContext;
 use crate::node::documents::Versioned;
 use crate::node::events::{self, Continuity};
+use crate::node::{RouterContext, journal};
 use crate::protocol::{Checkpoint, Stream};
-use crate::store::{self, Caps, StoreError, StreamInfo, room_for_waiting};
+use crate::store;
 
 /// A pass costs a few calls. The room for runs that it measures is at most this much out of date.
 const INTERVAL: Duration = Duration::from_secs(1);
-/// How much a shard may keep on its body logs without needing it, besides its last chunk.
-const SHARD_SPARE: u64 = 1 << 20;
-/// How often streams that lack replicas ask for them again. A cluster seldom gains a server.
-const REPLICATION_INTERVAL: Duration = Duration::from_secs(10);
-/// How often an account without limits is asked whether it has got some.
-const LIMITS_INTERVAL: Duration = Duration::from_secs(10);
 /// One checkpoint a second waits out the duplicate window, which is minutes long. Past so many, the
 /// newest replaces the one before it, which only delays the removal of some events.
 const MAX_AGEING: usize = 512;
@@ -34,6 +30,8 @@ pub struct Measured {
     /// How many more bytes of runs may be stored, after the first `stored_bytes` of this router.
     pub room: u64,
     pub stored_bytes: u64,
+    /// How many more bytes new runs may add to the journal.
+    pub journal_room: u64,
     pub journal_seq: u64,
     pub events_were_replaced: bool,
 }
@@ -46,12 +44,13 @@ pub async fn run(
 ) {
     let nats = &context.nats;
     let (mut settings, mut routed) = (Settings::new(&context), RoutedEvents::default());
+    let mut letters = DeadLetters::default();
     loop {
         let live = context.config();
         let (storage, checkpoint) = (live.config.storage, checkpoints.borrow().value);
         let stored_bytes = stored_bytes.load(Relaxed);
         let (room, journal, continuity) = tokio::join!(biased;
-            room_for_runs(&context, &storage),
+            room::for_runs(&context, &storage, settings.share(Stream::Intake)),
             nats.once().info(Stream::Journal),
             events::compare(nats.once(), &checkpoint)
         );
@@ -59,12 +58,13 @@ pub async fn run(
         // An operator recovers from a lost journal by deleting the intake too. So the router stores
         // no more runs, and the events stay safe in their stream.
         let has_journal = journal.as_ref().is_ok_and(|it| it.last_seq >= checkpoint.journal_seq);
-        // New runs add to the journal, which shrinks only by first writing a snapshot.
-        let is_journal_full = journal.as_ref().is_ok_and(StreamInfo::is_nearly_full);
-        warn_of_full_streams(&context, room, is_journal_full);
+        let journal_room = journal.as_ref().map_or(u64::MAX, journal::room_for_runs);
+        room::warn_if_used_up(&context, room, journal_room == 0);
+        letters.watch(&context, &storage).await;
         measured.send_replace(Measured {
-            room: room.filter(|_| has_journal && !is_journal_full).unwrap_or(0),
+            room: room.filter(|_| has_journal).unwrap_or(0),
             stored_bytes,
+            journal_room,
             journal_seq: journal.map_or(last.journal_seq, |info| info.last_seq),
             events_were_replaced: continuity == Ok(Continuity::Replaced),
         });
@@ -79,58 +79,6 @@ pub async fn run(
             nats.note(&error);
         }
         let _ = timeout(INTERVAL, context.config_after(live.seq)).await;
-    }
-}
-
-/// The streams' limits and replicas. One task changes both, since each change rewrites all of a
-/// stream's settings.
-struct Settings<'a> {
-    context: &'a RouterContext,
-    /// The limits that all streams are known to have.
-    limits: Option<Storage>,
-    next_look: Instant,
-    next_replication: Option<Instant>,
-}
-
-impl<'a> Settings<'a> {
-    fn new(context: &'a RouterContext) -> Self {
-        let now = Instant::now();
-        Self { context, limits: None, next_look: now, next_replication: Some(now) }
-    }
-
-    async fn keep(&mut self, storage: Storage) -> store::Result<()> {
-        let (store, wanted) =
-            (self.context.nats.once(), self.context.retention.for_streams(storage));
-        if self.limits != Some(wanted) || self.next_look <= Instant::now() {
-            (self.limits, self.next_look) = (None, Instant::now() + LIMITS_INTERVAL);
-            match store.reconfigure(&wanted).await {
-                Ok(Caps { are_set, runs_share }) => {
-                    // Shares depend on what the account and the journal hold, so they are never final.
-                    self.limits = (are_set && runs_share.is_none()).then_some(wanted);
-                    self.context.retention.set_share(runs_share);
-                    self.context.set_warning("limits", None);
-                }
-                Err(StoreError::Unusable(why)) => self.context.set_warning("limits", Some(why)),
-                Err(error) => return Err(error),
-            }
-        }
-        if self.next_replication.is_some_and(|due| due <= Instant::now()) {
-            self.next_replication = Some(Instant::now() + REPLICATION_INTERVAL);
-            let shortfall = store.replicate().await?;
-            self.next_replication.take_if(|_| shortfall.is_none());
-            self.context.set_warning("replicas", shortfall);
-        }
-        Ok(())
-    }
-}
-
-impl Drop for Settings<'_> {
-    /// The next router raises these warnings again if they still hold.
-    fn drop(&mut self) {
-        self.context.retention.set_share(None);
-        for topic in ["limits", "replicas", "waiting", "dead"] {
-            self.context.set_warning(topic, None);
-        }
     }
 }
 
@@ -168,45 +116,6 @@ impl RoutedEvents {
         }
         Ok(())
     }
-}
-
-/// How many more bytes of runs `waiting_max_bytes` and the cap of the intake stream allow.
-async fn room_for_runs(context: &RouterContext, storage: &Storage) -> Option<u64> {
-    let store = context.nats.once();
-    let never_reclaimed = u64::from(context.shards) * (store.max_payload() as u64 + SHARD_SPARE);
-    let configured = storage.waiting_max_bytes.map(|bytes| bytes.max(never_reclaimed));
-    let StreamInfo { bytes, max_bytes, .. } = store.info(Stream::Intake).await.ok()?;
-    let under_cap = max_bytes.map(|cap| room_for_waiting(cap, store.max_payload()));
-    Some(
-        configured
-            .into_iter()
-            .chain(under_cap)
-            .min()
-            .map_or(u64::MAX, |most| most.saturating_sub(bytes)),
-    )
-}
-
-fn warn_of_full_streams(context: &RouterContext, room: Option<u64>, is_journal_full: bool) {
-    let name = |stream| context.names().stream(stream);
-    let full =
-        is_journal_full.then_some(Stream::Journal).or((room == Some(0)).then_some(Stream::Intake));
-    let waiting = full.map(|stream| {
-        format!(
-            "waiting runs fill {}, so new events of every key wait in {}, and are refused once that \
-             is full. Raise `waiting_max_bytes`, the stream's cap or the account's limit.",
-            name(stream),
-            name(Stream::Events)
-        )
-    });
-    context.set_warning("waiting", waiting);
-    let dead = context.stream(Stream::Dead).is_nearly_full().then(|| {
-        format!(
-            "{} is nearly full, and then its oldest letters go. Replay them, or raise \
-             `dead_max_bytes` or the account's limit.",
-            name(Stream::Dead)
-        )
-    });
-    context.set_warning("dead", dead);
 }
 
 async fn lacks_room(context: &RouterContext, storage: &Storage) -> bool {

@@ -9,6 +9,8 @@ pub mod entries;
 mod intake_writer;
 mod maintenance;
 mod replays;
+mod room;
+mod settings;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -31,7 +33,7 @@ use super::requests::REPLY_TIMEOUT;
 use super::role::{Assignment, Call, Caller, Inbox, RoleHolder, ready_now};
 use super::routing::Routing;
 use super::scan::{Feed, feed};
-use super::{Halt, RouterContext, audit};
+use super::{Halt, RouterContext, audit, journal};
 use crate::cluster::ShardId;
 use crate::config::ExpressionFailure;
 use crate::model::Time;
@@ -75,6 +77,8 @@ pub struct Router {
     delayed_until: Option<Instant>,
     /// How many more bytes of runs may be stored.
     room: u64,
+    /// How many more bytes those runs may add to the journal.
+    journal_room: u64,
     /// The size of the runs that this router has made, and of those that are stored.
     routed_bytes: u64,
     stored_bytes: Arc<AtomicU64>,
@@ -138,6 +142,7 @@ impl RoleHolder for Router {
             next_checkpoint: Instant::now(),
             delayed_until: None,
             room: 0,
+            journal_room: 0,
             routed_bytes: 0,
             stored_bytes,
             measured,
@@ -159,7 +164,8 @@ impl RoleHolder for Router {
         self.reply_to_barriers().await;
 
         let queued: usize = self.writers.iter().map(IntakeWriter::queued_bytes).sum();
-        let may_read = queued < MAX_QUEUED_BYTES && self.room > 0 && !self.must_switch_to(&latest);
+        let may_read =
+            queued < MAX_QUEUED_BYTES && self.has_room() && !self.must_switch_to(&latest);
         let (is_behind, delay) = (self.checkpoint_is_behind(), self.delayed_until);
         if may_read && !self.held.is_empty() {
             let held = std::mem::take(&mut self.held);
@@ -206,8 +212,13 @@ impl Router {
         self.route(events).await
     }
 
+    fn has_room(&self) -> bool {
+        self.room > 0 && self.journal_room > 0
+    }
+
     /// A measurement may not show the runs that were stored after it began.
-    fn take_room(&mut self, Measured { room, stored_bytes, .. }: Measured) {
+    fn take_room(&mut self, Measured { room, stored_bytes, journal_room, .. }: Measured) {
+        self.journal_room = journal_room;
         self.room = room.saturating_sub(self.routed_bytes - stored_bytes);
         if room == 0 {
             self.writers.iter_mut().for_each(IntakeWriter::release_last_chunk);
@@ -229,7 +240,7 @@ impl Router {
         let delay = context.budget.rest_after(events.len());
         self.delayed_until = (delay >= SHORTEST_DELAY).then(|| Instant::now() + delay);
         let mut events = events.into_iter().enumerate();
-        while self.room > 0
+        while self.has_room()
             && let Some((index, mut event)) = events.next()
         {
             if self.last_event == self.inherited_through && self.must_switch_to(&context.config()) {
@@ -259,6 +270,8 @@ impl Router {
             for (index, entry) in (1..).zip(entries) {
                 let shard = ShardId::of(&entry.line(), context.shards);
                 let run = RoutedRun { event: entry.event.sequence(), run: index };
+                self.journal_room =
+                    self.journal_room.saturating_sub(journal::bytes_for_run(&entry.key));
                 let bytes = self.writers[shard.index()].push(run, entry) as u64;
                 self.room = self.room.saturating_sub(bytes);
                 self.routed_bytes += bytes;

@@ -12,7 +12,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::{ShardActor, bodies};
 use crate::cluster::ShardId;
 use crate::node::role::if_ready;
-use crate::node::{Context, Halt, RetryingStore};
+use crate::node::{Context, Halt, RetryingStore, journal};
 use crate::protocol::{Entry, IntakeChunk, Storable, Stream};
 use crate::shard::{CONFIRM_DELAY, Mark, Marks, Shard};
 use crate::store::Message;
@@ -145,6 +145,9 @@ impl ShardActor {
             None if compaction.running.is_none() && compaction.next_purge <= Instant::now() => {
                 compaction.next_purge = Instant::now() + INTERVAL;
                 self.sender.bodies.age();
+                if journal::wants_snapshots(&self.context.stream(Stream::Journal)) {
+                    self.pacer.shard.request_snapshot();
+                }
                 let (base, spare) = (self.sender.journal.base(), spare_bytes(&self.context));
                 let needs = compaction.needs(&self.pacer.shard, base, spare);
                 if compaction.purged_for.as_ref() != Some(&needs) {

@@ -17,7 +17,7 @@ use crate::config::Storage;
 use crate::protocol::{Names, Stream};
 use crate::store::receive_queue::ReceiveQueue;
 use crate::store::{
-    Ack, Acknowledgement, Caps, Durable, Listener, Message, Reader, Result, Select, Store,
+    Ack, Acknowledgement, Durable, Listener, Message, Reader, Reconfigured, Result, Select, Store,
     StoreError, Stored, StreamInfo, disconnected, is_for_worker_replies, reply_headers, sendable,
 };
 
@@ -140,10 +140,10 @@ impl Store for MemoryStore {
         self.call(move |server| server.provision(&storage)).await
     }
 
-    async fn reconfigure(&self, storage: &Storage) -> Result<Caps> {
+    async fn reconfigure(&self, storage: &Storage) -> Result<Reconfigured> {
         let storage = *storage;
         let are_set = self.call(move |server| server.reconfigure(&storage)).await?;
-        Ok(Caps { are_set, runs_share: None })
+        Ok(Reconfigured { are_set, ..Reconfigured::default() })
     }
 
     async fn refuse_events(&self, why: Option<&str>) -> Result<()> {

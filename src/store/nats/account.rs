@@ -99,6 +99,10 @@ impl Allowance<'_> {
         Some((limit(self.tier.limits.max_streams)? as usize, self.tier.streams))
     }
 
+    pub fn requires_caps(&self) -> bool {
+        self.tier.limits.max_bytes_required
+    }
+
     pub fn max_consumers(&self) -> Option<u64> {
         limit(self.tier.limits.max_consumers)
     }

@@ -7,16 +7,14 @@ use bytesize::ByteSize;
 
 use super::api::{Description, Reply};
 use super::notes::Notes;
+use super::old_servers::holds_caps;
 use super::socket::lock;
 use super::streams::{Streams, limits, or_unlimited};
 use super::survey::Survey;
 use crate::protocol::Stream;
-use crate::store::division::{Holding, Room, Shortfall, divide};
+use crate::store::division::{Caps, Division, Holding, Room};
 use crate::store::layout::Layout;
-use crate::store::{Caps, Result, StoreError};
-
-/// The caps in the order of [`Stream::ALL`].
-type Division = std::result::Result<Vec<u64>, Shortfall>;
+use crate::store::{Reconfigured, Result, StoreError};
 
 /// An account may allow more than its servers have, and only a refusal shows that. This is the
 /// account's room at that refusal, and how much of it to try from then on.
@@ -36,8 +34,20 @@ enum Cap {
     None,
 }
 
+/// How far the caps have come. A later variant outweighs an earlier one.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Progress {
+    Done,
+    /// JetStream had no room for a higher share.
+    RaiseRefused,
+    /// A cap can come down only as its stream empties.
+    Descending,
+    /// JetStream refuses even a lower cap while the caps add up to more than the account allows.
+    LoweringRefused,
+}
+
 impl Streams<'_> {
-    pub async fn reconfigure(&self) -> Result<Caps> {
+    pub async fn reconfigure(&self) -> Result<Reconfigured> {
         loop {
             let survey = self.survey().await?;
             if let Some(&stream) = survey.missing().first() {
@@ -45,76 +55,111 @@ impl Streams<'_> {
             }
             survey.existing().try_for_each(|(_, found)| found.require_leader())?;
             self.jetstream.learn_max_payload(survey.found(Stream::Events));
-            let division = self.divide_existing(&survey);
-            let (is_complete, is_share_refused) = self.set_all(&survey, &division).await?;
-            let runs = Stream::ALL.iter().position(|&stream| stream == Stream::Runs);
-            return match division {
-                Some((room, Ok(_))) if is_share_refused && is_complete => {
-                    self.try_half_of(room, &survey);
+            let Some(division) = self.divide_existing(&survey) else {
+                let are_set = self.set_all(&survey, None).await? == Progress::Done;
+                return Ok(Reconfigured { are_set, ..Reconfigured::default() });
+            };
+            let mut shares = division.shares();
+            if division.fits() {
+                // `waiting_max_bytes` gives the intake a cap only in an account that needs one.
+                shares.extend(division.fixed_cap(Stream::Intake).map(|cap| (Stream::Intake, cap)));
+            } else {
+                // Caps in [storage] may take the whole account. A stream without a cap then fares
+                // better than one with its least.
+                shares.retain(|&stream, _| survey.cap(stream).is_some());
+            }
+            let mut progress = self.set_all(&survey, Some(&shares)).await?;
+            if progress == Progress::LoweringRefused {
+                // A larger step may get below the limit. The next division raises the caps again.
+                let mut least = division.least();
+                least.retain(|&stream, &mut least| survey.cap(stream) > Some(least));
+                progress = self
+                    .set_all(&self.survey().await?, Some(&least))
+                    .await?
+                    .max(Progress::Descending);
+            }
+            let shortage = match progress {
+                Progress::LoweringRefused => Some(over_the_limit(&survey, division.room)),
+                _ if !division.fits() => Some(too_little(&division)),
+                Progress::RaiseRefused => {
+                    self.try_half_of(division.room, &survey);
                     continue;
                 }
-                Some((room, Err(shortfall))) => Err(too_little(room, shortfall)),
-                Some((_, Ok(caps))) => Ok(Caps {
-                    are_set: is_complete && !is_share_refused,
-                    runs_share: runs.map(|index| caps[index]),
-                }),
-                None => Ok(Caps { are_set: is_complete, runs_share: None }),
+                Progress::Descending | Progress::Done => None,
             };
+            return Ok(Reconfigured { are_set: progress == Progress::Done, shares, shortage });
         }
     }
 
-    /// A new stream that needs a share starts with room for one message. `reconfigure` then gives it
-    /// the rest, once it has made room for that.
+    /// The cap with which a missing stream is created. `reconfigure` gives it its share later.
     pub(super) fn first_cap(
         &self,
         survey: &Survey,
         stream: Stream,
         replicas: usize,
     ) -> Option<u64> {
-        let (layout, room) = (self.layout(stream), self.room(survey, replicas));
-        let least =
-            |room: Room| room.per_stream_bytes.min(self.api.connection.max_payload() as u64);
-        layout.max_bytes.or(room.map(least))
+        let share = || {
+            let Room { total_bytes, per_stream_bytes } = self.room(survey, replicas)?;
+            let message = self.api.connection.max_payload() as u64;
+            if survey.is_new() {
+                return Some(message.min(per_stream_bytes));
+            }
+            // A server that could not reserve a stream's cap at its start still has its files, and
+            // would cut them down to a small cap.
+            let unreserved = total_bytes.saturating_sub(survey.caps_bytes());
+            let part = (unreserved / survey.missing().len() as u64).max(message);
+            let needs_cap = survey.account.as_ref()?.allowance(replicas)?.requires_caps();
+            needs_cap.then_some(part.min(per_stream_bytes))
+        };
+        self.layout(stream).max_bytes.or_else(share)
     }
 
-    /// What the caps add up to, if the account needs the streams to have caps.
+    /// What the caps would add up to, if the account needs the streams to have caps.
     pub(super) fn caps_bytes(&self, survey: &Survey, replicas: usize) -> Result<Option<u64>> {
-        let Some((room, division)) = self.divide(survey, replicas) else { return Ok(None) };
-        Ok(Some(division.map_err(|shortfall| too_little(room, shortfall))?.iter().sum()))
+        match self.divide(survey, replicas) {
+            Some(division) if !division.fits() => Err(StoreError::Unusable(too_little(&division))),
+            Some(division) => {
+                Ok(Some(division.fixed_bytes() + division.shares().values().sum::<u64>()))
+            }
+            None => Ok(None),
+        }
     }
 
     /// `None` if the account's streams need no caps, or if its limits are not known.
-    fn divide(&self, survey: &Survey, replicas: usize) -> Option<(Room, Division)> {
+    fn divide(&self, survey: &Survey, replicas: usize) -> Option<Division> {
         let mut room = self.room(survey, replicas)?;
         let overpromise = *lock(&self.jetstream.overpromise);
         if let Some(it) = overpromise.filter(|it| room.total_bytes / 2 < it.promised_bytes) {
             room.total_bytes = room.total_bytes.min(it.tried_bytes);
         }
-        let holdings = Stream::ALL.map(|stream| {
-            let (layout, found) = (self.layout(stream), survey.found(stream));
-            let (present, operators) = found.map(caps_of).unwrap_or_default();
+        let holding = |stream| {
+            let (layout, operators) = (self.layout(stream), survey.operators_cap(stream));
             let for_waiting = layout.needed_bytes.map(|bytes| bytes.min(room.per_stream_bytes));
             Holding {
-                stream,
-                bytes: found.map_or(0, |found| found.info().bytes),
-                divided_cap: present.filter(|_| operators.is_none()),
+                bytes: survey.found(stream).map_or(0, |found| found.info().bytes),
+                share: survey.cap(stream).filter(|_| operators.is_none()),
                 fixed_cap: layout.max_bytes.or(operators).or(for_waiting),
             }
-        });
-        Some((room, divide(room, &holdings, self.api.connection.max_payload())))
+        };
+        let holdings = Stream::ALL.map(|stream| (stream, holding(stream)));
+        Some(Division::new(room, holdings.into(), self.api.connection.max_payload()))
     }
 
     fn room(&self, survey: &Survey, replicas: usize) -> Option<Room> {
         let ours = Vec::from_iter(survey.existing().map(|(_, found)| found));
-        survey.account.as_ref()?.allowance(replicas)?.room_for(&ours)
+        let allowance = survey.account.as_ref()?.allowance(replicas)?;
+        // On an old server a full account is the lesser harm, since it loses nothing.
+        let gets_caps =
+            allowance.requires_caps() || holds_caps(&self.api.connection.socket.server_info());
+        allowance.room_for(&ours).filter(|_| gets_caps)
     }
 
     /// Streams that are about to get more replicas need caps that the account can then still hold.
-    fn divide_existing(&self, survey: &Survey) -> Option<(Room, Division)> {
+    fn divide_existing(&self, survey: &Survey) -> Option<Division> {
         let present = survey.existing().map(|(_, found)| found.replicas()).max()?;
         let shares_one_limit = !survey.account.as_ref()?.has_tiers();
-        let ahead = self.divide(survey, self.replicas().max(present)).filter(|_| shares_one_limit);
-        ahead.filter(|(_, division)| division.is_ok()).or_else(|| self.divide(survey, present))
+        let ahead = self.divide(survey, self.replicas().max(present));
+        ahead.filter(|it| shares_one_limit && it.fits()).or_else(|| self.divide(survey, present))
     }
 
     fn try_half_of(&self, room: Room, survey: &Survey) {
@@ -128,91 +173,94 @@ impl Streams<'_> {
         *lock(&self.jetstream.overpromise) = Some(Overpromise { promised_bytes, tried_bytes });
     }
 
-    /// Returns whether no cap has yet to come down, and whether JetStream lacked room for a share.
-    async fn set_all(
-        &self,
-        survey: &Survey,
-        division: &Option<(Room, Division)>,
-    ) -> Result<(bool, bool)> {
-        let shares = division.as_ref().and_then(|(_, division)| division.as_ref().ok());
-        let is_unlimited = division.is_none() && survey.account.is_some();
-        let changes = survey.existing().enumerate().map(|(index, (stream, found))| {
-            let (present, operators) = caps_of(found);
-            let cap = match (self.layout(stream).max_bytes, shares) {
-                (Some(configured), _) => Cap::Configured(configured),
-                _ if operators.is_some() => Cap::Unchanged,
-                (None, Some(shares)) => Cap::Share(shares[index]),
-                (None, None) if is_unlimited => Cap::None,
-                (None, None) => Cap::Unchanged,
-            };
-            // Caps that shrink come first, since they make room. A share that is too large for the
-            // servers should fail before smaller ones have taken what there is.
-            let order = match cap {
-                Cap::Configured(bytes) | Cap::Share(bytes) if Some(bytes) <= present => (0, 0),
-                Cap::Share(bytes) => (2, u64::MAX - bytes),
-                _ => (1, 0),
-            };
-            (order, stream, found, cap)
-        });
-        let mut changes = Vec::from_iter(changes);
-        changes.sort_by_key(|&(order, ..)| order);
-
-        let (mut is_complete, mut is_share_refused) = (true, false);
-        for ((phase, _), stream, found, cap) in changes {
-            let (mut cap, is_share) = (cap, matches!(cap, Cap::Share(_)));
-            if phase == 2 && is_share_refused {
-                cap = Cap::Unchanged;
+    /// `shares` is `None` if the account has no limit, or has not told its limits.
+    fn wanted_cap(&self, survey: &Survey, stream: Stream, shares: Option<&Caps>) -> Cap {
+        match (self.layout(stream).max_bytes, shares) {
+            (Some(configured), _) => Cap::Configured(configured),
+            _ if survey.operators_cap(stream).is_some() => Cap::Unchanged,
+            (None, Some(shares)) => {
+                shares.get(&stream).map_or(Cap::Unchanged, |&it| Cap::Share(it))
             }
-            let (is_reached, reply) = self.set(stream, found, cap).await?;
-            is_complete &= is_reached;
-            match reply {
-                Err(refusal) if is_share && refusal.is_for_lack_of_room() => {
-                    is_share_refused = true;
-                    is_complete &= phase == 2;
-                }
-                reply => reply.map_err(|refusal| self.explain(&self.name(stream), refusal))?,
-            }
+            (None, None) if survey.account.is_some() => Cap::None,
+            (None, None) => Cap::Unchanged,
         }
-        Ok((is_complete, is_share_refused))
     }
 
-    /// Also returns whether the cap that it asked for is the wanted one, and not a step towards it.
-    async fn set(
-        &self,
-        stream: Stream,
-        found: &Description,
-        cap: Cap,
-    ) -> Result<(bool, Reply<()>)> {
+    async fn set_all(&self, survey: &Survey, shares: Option<&Caps>) -> Result<Progress> {
+        let mut changes = Vec::from_iter(survey.existing().map(|(stream, found)| {
+            let cap = self.wanted_cap(survey, stream, shares);
+            let growth = match cap {
+                Cap::Configured(bytes) | Cap::Share(bytes) => {
+                    i128::from(bytes) - i128::from(survey.cap(stream).unwrap_or(0))
+                }
+                Cap::Unchanged | Cap::None => 0,
+            };
+            (stream, found, cap, growth)
+        }));
+        // The caps that shrink make room, so they come first. Then come the configured ones. A share
+        // that is too large for the servers should fail before smaller ones have taken what there is.
+        changes.sort_by_key(|&(_, _, cap, growth)| {
+            (growth > 0, growth > 0 && matches!(cap, Cap::Share(_)), -growth.abs())
+        });
+
+        let (mut progress, mut may_raise) = (Progress::Done, true);
+        for (stream, found, cap, growth) in changes {
+            let raises_share = growth > 0 && matches!(cap, Cap::Share(_));
+            let cap = if raises_share && !may_raise { Cap::Unchanged } else { cap };
+            progress = progress.max(match self.set(stream, found, cap).await? {
+                Ok(progress) => progress,
+                Err(refusal) if refusal.is_for_lack_of_room() && raises_share => {
+                    may_raise = false;
+                    Progress::RaiseRefused
+                }
+                Err(refusal)
+                    if refusal.is_for_lack_of_room() && growth <= 0 && shares.is_some() =>
+                {
+                    Progress::LoweringRefused
+                }
+                Err(refusal) => return Err(self.explain(&self.name(stream), refusal)),
+            });
+        }
+        Ok(progress)
+    }
+
+    async fn set(&self, stream: Stream, found: &Description, cap: Cap) -> Result<Reply<Progress>> {
         let (layout, mut notes) = (self.layout(stream), Notes::of(&found.config));
-        let (mut changes, mut is_reached) = (limits(&layout), true);
+        let (mut changes, mut progress) = (limits(&layout), Progress::Done);
         if notes.refusal().is_some() {
             changes["max_msg_size"] = found.config["max_msg_size"].clone();
         }
         if cap != Cap::Unchanged {
             let max_bytes = match cap {
                 Cap::Configured(bytes) | Cap::Share(bytes) => Some(bytes),
-                _ => None,
+                Cap::Unchanged | Cap::None => None,
             };
             notes.max_bytes = Layout { max_bytes, ..layout }.safe_max_bytes(&found.info());
-            is_reached = notes.max_bytes == max_bytes;
+            if notes.max_bytes != max_bytes {
+                progress = Progress::Descending;
+            }
             changes["max_bytes"] = or_unlimited(notes.max_bytes).into();
             changes["description"] = notes.to_string().into();
         }
-        Ok((is_reached, self.try_update(stream, &found.config, changes).await?))
+        Ok(self.try_update(stream, &found.config, changes).await?.map(|()| progress))
     }
 }
 
-/// The stream's cap, and the same once more if an operator has set it.
-fn caps_of(found: &Description) -> (Option<u64>, Option<u64>) {
-    let present = found.info().max_bytes;
-    (present, present.filter(|_| present != Notes::of(&found.config).max_bytes))
+fn too_little(division: &Division) -> String {
+    format!(
+        "the account has {} of storage for each replica of weir's streams, and they need {}. Raise \
+         the account's max_file, lower the caps of other streams or in [storage], or lower \
+         --max-payload.",
+        ByteSize(division.room.total_bytes),
+        ByteSize(division.needed_bytes())
+    )
 }
 
-fn too_little(room: Room, shortfall: Shortfall) -> StoreError {
-    StoreError::Unusable(format!(
-        "the account has {} of storage for each replica of weir's streams, and they need {}. Raise \
-         the account's max_file, or lower the caps of other streams or in [storage].",
-        ByteSize(room.total_bytes),
-        ByteSize(shortfall.needed_bytes)
-    ))
+fn over_the_limit(survey: &Survey, room: Room) -> String {
+    let (caps, room) = (ByteSize(survey.caps_bytes()), ByteSize(room.total_bytes));
+    format!(
+        "the streams' caps add up to {caps} and the account has {room} for them, so JetStream \
+         refuses to change any stream. Raise the account's limit to {caps} for each replica, and \
+         then lower it by a quarter at a time."
+    )
 }

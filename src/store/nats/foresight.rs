@@ -9,9 +9,13 @@ pub struct Foresight {
     /// What the streams' caps add up to, if the account needs them to have caps.
     pub caps_bytes: Result<Option<u64>>,
     pub max_consumers: Option<u64>,
+    /// Why the server is too old for the account's limit on storage.
+    pub too_old: Option<String>,
     pub is_behind_leaf: bool,
     /// The limit on messages, if it is below that of the node's server.
     pub max_payload: Result<Option<usize>>,
+    /// Whether no node has noted a limit on messages yet.
+    pub is_payload_untried: bool,
     pub domain: Result<()>,
     /// The first stream that has stopped taking writes.
     pub stuck: Option<(String, StoreError)>,
@@ -40,6 +44,8 @@ impl NatsStore {
         };
         let allowance = || survey.account.as_ref()?.allowance(*replicas.as_ref().ok()?);
         let max_consumers = allowance().and_then(|allowance| allowance.max_consumers());
+        let is_limited =
+            allowance().is_some_and(|it| it.requires_caps() || it.free_bytes().is_some());
         let mut stuck = None;
         for (stream, _) in survey.existing().filter(|&(stream, _)| stream != Stream::Cluster) {
             let failure = self.check_writes(stream).await.err();
@@ -49,8 +55,10 @@ impl NatsStore {
         Ok(Foresight {
             caps_bytes: replicas.and_then(|replicas| streams.caps_bytes(&survey, replicas)),
             max_consumers,
+            too_old: self.limit_warning().filter(|_| is_limited),
             is_behind_leaf: self.jetstream.location.is_other_domain(),
             max_payload: streams.choose_max_payload(&survey).map(|it| it.filter(|&it| it < own)),
+            is_payload_untried: survey.noted_max_payload().is_none(),
             domain: streams.check_domain().await,
             stuck,
         })

@@ -12,11 +12,13 @@ use std::time::Duration;
 use async_nats::ServerInfo;
 use bytesize::ByteSize;
 use serde::Deserialize;
+use serde::de::IgnoredAny;
+use serde_json::Value;
+use tokio::time::{Instant, sleep};
 
 use super::api::{Api, Description};
-use super::notes::Notes;
 use super::socket::lock;
-use super::streams::Streams;
+use super::streams::{SMALLEST_MAX_PAYLOAD, Streams};
 use super::survey::Survey;
 use crate::protocol::Stream;
 use crate::store::layout::EVENT_HEADROOM_BYTES;
@@ -26,6 +28,11 @@ use crate::store::{Message, Result, StoreError};
 const USUAL_MAX_PAYLOAD: usize = 1 << 20;
 /// How long a second domain has to answer: five round trips of 50 ms.
 const SECOND_ANSWER_WITHIN: Duration = Duration::from_millis(250);
+/// A leaf links to its hub again after a second by default.
+const RELINK_TIMEOUT: Duration = Duration::from_secs(15);
+const RELINK_POLL: Duration = Duration::from_millis(200);
+const GIVE_MAX_PAYLOAD: &str =
+    "Give --max-payload: the smallest max_payload of the leaf, the hub and the account.";
 
 /// Where JetStream is, as seen from the node's server.
 #[derive(Default)]
@@ -40,12 +47,15 @@ pub struct Location {
 impl Location {
     /// `domain` is JetStream's, or `None` if it has none or has not said.
     pub fn learn_domain(&self, server: &ServerInfo, domain: Option<&str>) {
-        let is_other = !server.jetstream || domain.is_some() && domain != server.domain.as_deref();
+        let is_other = domain.is_some() && domain != server.domain.as_deref();
         self.is_other_domain.store(is_other, Relaxed);
     }
 
     pub fn learn_stream(&self, server: &ServerInfo, stream: Stream, described: &Description) {
-        let is_other = described.cluster().is_some_and(|it| Some(it) != server.cluster.as_deref());
+        let is_other = match described.cluster() {
+            Some(cluster) => Some(cluster) != server.cluster.as_deref(),
+            None => !server.jetstream,
+        };
         self.is_other_cluster.store(is_other, Relaxed);
         lock(&self.replicas).insert(stream, described.replicas());
     }
@@ -67,7 +77,7 @@ impl Streams<'_> {
     /// The limit on messages that the namespace should have beside that of each node's server.
     pub fn choose_max_payload(&self, survey: &Survey) -> Result<Option<usize>> {
         let events = survey.found(Stream::Events).map(|events| &events.config);
-        let noted = events.and_then(|config| Notes::of(config).max_payload);
+        let noted = survey.noted_max_payload();
         let (given, own) = (self.given_max_payload, self.api.connection.socket.max_payload());
         if !self.jetstream.location.is_other_domain() {
             return Ok(given.or(noted));
@@ -78,8 +88,7 @@ impl Streams<'_> {
         if given.is_none() && needed > limit {
             return Err(StoreError::Unusable(format!(
                 "{} was set up for messages of {}, but this node is behind a leaf node and can \
-                 count on only {}. Give --max-payload: the smallest max_payload of the leaf, the \
-                 hub and the account. Let larger runs finish first.",
+                 count on only {}. {GIVE_MAX_PAYLOAD} Let larger runs finish first.",
                 self.name(Stream::Events),
                 ByteSize(needed as u64),
                 ByteSize(limit as u64)
@@ -88,19 +97,40 @@ impl Streams<'_> {
         Ok(Some(limit))
     }
 
-    /// Sends one message of that size to JetStream, where nobody takes it. If it is too large, the
-    /// leaf's link closes this once, and not later at every try to store a run.
-    pub async fn try_payload(&self, bytes: usize) -> Result<()> {
-        let Self { api, .. } = self;
-        let subject = api.subject(&format!("DIRECT.GET.{}", self.name(Stream::Events)));
-        api.connection.send(Message::new(subject, vec![b' '; bytes])).await?;
-        match self.describe(Stream::Cluster).await {
-            Err(_) if !api.connection.socket.is_lost() => Err(StoreError::Unusable(format!(
-                "a message of {} does not get from this leaf node to JetStream. Give --max-payload: \
-                 the smallest max_payload of the leaf, the hub and the account.",
+    /// Halves the size until a message of it gets to JetStream. One that is too large closes the
+    /// leaf's link, but only this once and not at every try to store a run, since the result is noted.
+    pub async fn find_payload(&self, mut bytes: usize) -> Result<usize> {
+        while !self.gets_through(bytes).await? {
+            let cause = format!(
+                "a message of {} does not get from this leaf node to JetStream",
                 ByteSize(bytes as u64)
-            ))),
-            outcome => outcome.map(drop),
+            );
+            if self.given_max_payload.is_some() || bytes / 2 < SMALLEST_MAX_PAYLOAD {
+                return Err(StoreError::Unusable(format!("{cause}. {GIVE_MAX_PAYLOAD}")));
+            }
+            tracing::warn!("{cause}, so weir tries half of that. {GIVE_MAX_PAYLOAD}");
+            bytes /= 2;
+        }
+        Ok(bytes)
+    }
+
+    /// The message goes where nobody takes it, and a request follows it over the same link.
+    async fn gets_through(&self, bytes: usize) -> Result<bool> {
+        let name = self.name(Stream::Events);
+        let ask = || self.request::<IgnoredAny>("INFO", &name, &Value::Null);
+        // An earlier try may have closed the link.
+        let deadline = Instant::now() + RELINK_TIMEOUT;
+        while let Err(error) = ask().await {
+            if Instant::now() > deadline {
+                return Err(error);
+            }
+            sleep(RELINK_POLL).await;
+        }
+        let subject = self.api.subject(&format!("DIRECT.GET.{name}"));
+        self.api.connection.send(Message::new(subject, vec![b' '; bytes])).await?;
+        match ask().await {
+            Err(error) if self.api.connection.socket.is_lost() => Err(error),
+            answer => Ok(answer.is_ok()),
         }
     }
 

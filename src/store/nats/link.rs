@@ -28,7 +28,7 @@ const DRAIN_POLL: Duration = Duration::from_millis(2);
 /// A link reconnects until it is dropped.
 pub struct Link {
     shared: Arc<Shared>,
-    _reconnector: AbortOnDropHandle<()>,
+    reconnector: AbortOnDropHandle<()>,
 }
 
 struct Shared {
@@ -81,7 +81,7 @@ impl Link {
             subscriptions: Mutex::default(),
         });
         let reconnector = AbortOnDropHandle::new(tokio::spawn(shared.clone().keep_connected()));
-        Ok(Self { shared, _reconnector: reconnector })
+        Ok(Self { shared, reconnector })
     }
 
     /// The newest connection, even if it is lost.
@@ -153,6 +153,8 @@ impl Shared {
                 () = self.leave_in_time(&connection) => continue,
             };
             self.is_draining.store(false, Relaxed);
+            // A link that is dropped closes its socket, and aborts this task at its next pause.
+            tokio::task::yield_now().await;
             let hears_workers = self.mark_gap().await;
             let hint = "if this repeats, empty the bodies of workers' replies: NATS cuts off a client that is `max_pending` behind";
             tracing::warn!(
@@ -300,6 +302,7 @@ impl Subscription {
 impl Drop for Link {
     /// The tasks of its subscriptions would keep the connection open.
     fn drop(&mut self) {
+        self.reconnector.abort();
         self.latest().socket.close();
     }
 }

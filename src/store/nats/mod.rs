@@ -47,7 +47,7 @@ use self::socket::{CALL_TIMEOUT, Delivery};
 use self::streams::Streams;
 pub use self::streams::{SMALLEST_MAX_PAYLOAD, check_server};
 use super::{
-    Ack, Acknowledgement, Caps, Durable, Listener, Message, Reader, Result, Select, Store,
+    Ack, Acknowledgement, Durable, Listener, Message, Reader, Reconfigured, Result, Select, Store,
     StoreError, Stored, StreamInfo, is_for_worker_replies, sendable, timed_out,
 };
 use crate::config::Storage;
@@ -61,8 +61,8 @@ pub struct NatsStore {
     jetstream: Arc<JetStream>,
     overrides: Overrides,
     is_clustered: OnceLock<bool>,
-    /// Whether the account's storage is limited, as far as this node has seen.
-    is_limited: AtomicBool,
+    is_account_limited: AtomicBool,
+    are_events_capped: AtomicBool,
 }
 
 /// What an operator has said about the streams, where the defaults will not do.
@@ -108,9 +108,13 @@ impl NatsStore {
     }
 
     /// Like `connect`, with one connection in place of a node's four.
-    pub async fn for_command(settings: NatsSettings, names: Names) -> Result<Self> {
+    pub async fn for_command(
+        settings: NatsSettings,
+        names: Names,
+        overrides: Overrides,
+    ) -> Result<Self> {
         let links = Links::single(&settings, "weir-cli").await?;
-        Self::over(links, &settings, names, Overrides::default())
+        Self::over(links, &settings, names, overrides)
     }
 
     fn over(
@@ -129,7 +133,8 @@ impl NatsStore {
             jetstream: Arc::new(jetstream),
             overrides,
             is_clustered: OnceLock::new(),
-            is_limited: AtomicBool::new(false),
+            is_account_limited: false.into(),
+            are_events_capped: false.into(),
         })
     }
 
@@ -211,8 +216,10 @@ impl Store for NatsStore {
             return Ok(());
         }
         match self.delete(stream, i64::MAX as u64).await {
-            // Silence may also be a missing permission.
-            Err(error) if error == timed_out() => Ok(()),
+            // Silence may also be a missing permission, and an operator may have forbidden deletes.
+            Err(error) if error == timed_out() || error.to_string().contains("not permitted") => {
+                Ok(())
+            }
             outcome => outcome,
         }
     }
@@ -220,7 +227,9 @@ impl Store for NatsStore {
     fn warnings(&self) -> Vec<String> {
         let mut warnings = self.links().warnings();
         warnings.extend(self.jetstream.consumers.warning(self.names()));
-        warnings.extend(self.is_limited.load(Relaxed).then(|| self.purge_warning()).flatten());
+        if self.is_account_limited.load(Relaxed) || self.are_events_capped.load(Relaxed) {
+            warnings.extend(self.limit_warning());
+        }
         warnings
     }
 
@@ -228,11 +237,11 @@ impl Store for NatsStore {
         self.is_clustered.get() != Some(&false)
     }
 
-    async fn replicate(&self) -> Result<Option<String>> {
-        self.streams(&Storage::default())?.replicate().await
+    async fn replicate(&self, storage: &Storage) -> Result<Option<String>> {
+        self.streams(storage)?.replicate().await
     }
 
-    async fn reconfigure(&self, storage: &Storage) -> Result<Caps> {
+    async fn reconfigure(&self, storage: &Storage) -> Result<Reconfigured> {
         self.streams(storage)?.reconfigure().await
     }
 
@@ -245,7 +254,7 @@ impl Store for NatsStore {
         let replicas = self.jetstream.location.replicas(Stream::Runs);
         let replicas = replicas.map_or_else(|| account.possible_replicas(), |known| vec![known]);
         let free = replicas.into_iter().filter_map(|it| account.allowance(it)?.free_bytes()).min();
-        self.is_limited.store(free.is_some(), Relaxed);
+        self.is_account_limited.store(free.is_some(), Relaxed);
         Ok(free)
     }
 
@@ -333,7 +342,10 @@ impl Store for NatsStore {
             stream,
             &described,
         );
-        self.jetstream.learn_max_payload(Some(&described).filter(|_| stream == Stream::Events));
+        if stream == Stream::Events {
+            self.jetstream.learn_max_payload(Some(&described));
+            self.are_events_capped.store(described.info().max_bytes.is_some(), Relaxed);
+        }
         Ok(described.info())
     }
 

@@ -1,9 +1,12 @@
-//! Two faults of NATS 2.9 that show only in an account with limited storage.
+//! Faults of old servers that show only where storage is limited.
 //!
-//! When such a server refuses a write for the account's sake, it forgets the last message on that
-//! subject until the next write there. A compare-and-set then expects 0, and a new owner would take
-//! its journal for empty. Also, before 2.9.15 the purge of one subject is never credited to the
-//! account.
+//! - When NATS 2.9 refuses a write for the account's sake, it forgets the last message on that
+//!   subject until the next write there. A compare-and-set then expects 0, and a new owner would take
+//!   its journal for empty.
+//! - Before 2.10.5, a full stream that should refuse a small message may drop its oldest instead.
+//! - Before 2.9.15, the purge of one subject is never credited to the account.
+
+use async_nats::ServerInfo;
 
 use super::NatsStore;
 use super::streams::version_of;
@@ -14,7 +17,12 @@ use crate::store::{Message, Result, Select, Store, StoreError, Stored};
 
 const WITH_COMPARE_AND_SET: [Stream; 3] = [Stream::Cluster, Stream::Journal, Stream::Intake];
 const REMEMBERS_LAST_FROM: [u32; 3] = [2, 10, 0];
-const CREDITS_PURGES_FROM: [u32; 3] = [2, 9, 15];
+const HOLDS_CAPS_FROM: [u32; 3] = [2, 10, 5];
+
+/// Whether a stream at its cap loses nothing.
+pub fn holds_caps(server: &ServerInfo) -> bool {
+    version_of(server) >= HOLDS_CAPS_FROM
+}
 
 impl NatsStore {
     fn version(&self) -> [u32; 3] {
@@ -64,11 +72,11 @@ impl NatsStore {
         Err(StoreError::Conflict)
     }
 
-    /// For an account whose storage is limited.
-    pub(super) fn purge_warning(&self) -> Option<String> {
-        (self.version() < CREDITS_PURGES_FROM).then(|| {
-            "this NATS counts finished runs against the account until it is restarted, so the \
-             account slowly fills. Upgrade to 2.9.15 or newer."
+    /// For a namespace whose account, or whose events stream, has a limit.
+    pub(super) fn limit_warning(&self) -> Option<String> {
+        (self.version() < HOLDS_CAPS_FROM).then(|| {
+            "this NATS is not safe near a limit of storage: a stream at its cap can drop its oldest \
+             messages, and a full account stops all runs. Upgrade to 2.10.5 or newer."
                 .into()
         })
     }

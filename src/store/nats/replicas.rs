@@ -55,7 +55,18 @@ impl Streams<'_> {
     /// Adds replicas. If a stream stays below the default number, this returns why.
     pub async fn replicate(&self) -> Result<Option<String>> {
         let (count, mut shortfall) = (self.replicas(), None);
-        for stream in Stream::ALL.into_iter().filter(|_| count > 1) {
+        if count == 1 {
+            return Ok(None);
+        }
+        let survey = self.survey().await?;
+        if survey.existing().any(|(_, found)| found.replicas() < count) {
+            match self.caps_bytes(&survey, count) {
+                Ok(Some(_)) => drop(self.reconfigure().await?),
+                Err(too_little) if self.required_replicas.is_some() => return Err(too_little),
+                Ok(None) | Err(_) => {}
+            }
+        }
+        for stream in Stream::ALL {
             let name = self.name(stream);
             let found = self.existing(stream).await?;
             if found.replicas() >= count {

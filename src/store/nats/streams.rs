@@ -44,14 +44,14 @@ impl Streams<'_> {
         if !missing.is_empty() || server.cluster.is_some() || server.domain.is_some() {
             self.check_domain().await?;
         }
-        let max_payload = self.choose_max_payload(&survey)?;
-        let noted = survey.found(Stream::Events).and_then(|it| Notes::of(&it.config).max_payload);
+        let mut max_payload = self.choose_max_payload(&survey)?;
         self.jetstream.links.payload_limit.set(max_payload);
         let replicas = if missing.is_empty() { 1 } else { self.replicas_to_create(&survey)? };
-        if let Some(bytes) = max_payload.filter(|_| max_payload != noted)
+        if let Some(bytes) = max_payload.filter(|_| max_payload != survey.noted_max_payload())
             && self.jetstream.location.is_other_domain()
         {
-            self.try_payload(bytes).await?;
+            max_payload = Some(self.find_payload(bytes).await?);
+            self.jetstream.links.payload_limit.set(max_payload);
         }
 
         for (stream, found) in survey.existing() {
@@ -59,6 +59,9 @@ impl Streams<'_> {
         }
         if !missing.is_empty() {
             self.create_missing(&survey, replicas, max_payload).await?;
+        }
+        // Elsewhere the starting node's file is not in force yet, and might erase what is stored.
+        if survey.is_new() {
             // What this leaves undone, the router finishes or warns of.
             let _ = self.reconfigure().await;
         }
@@ -82,7 +85,7 @@ impl Streams<'_> {
                 json!({ "max_bytes": or_unlimited(max_bytes), "description": notes.to_string() });
             match self.create(stream, own, replicas).await {
                 Ok(found) => found.require_leader().map(|()| created.push(stream))?,
-                Err(refusal @ StoreError::Unusable(_)) if survey.existing().next().is_none() => {
+                Err(refusal @ StoreError::Unusable(_)) if survey.is_new() => {
                     self.remove_unused(created).await;
                     return Err(refusal);
                 }

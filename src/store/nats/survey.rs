@@ -1,10 +1,13 @@
 //! The account and the streams as they are, and whether the missing streams can be created.
 
+use std::collections::BTreeMap;
+
 use futures_util::future::try_join_all;
 use serde_json::Value;
 
 use super::account::Account;
 use super::api::Description;
+use super::notes::Notes;
 use super::streams::{Streams, check_server};
 use crate::protocol::Stream;
 use crate::store::layout::Layout;
@@ -13,21 +16,43 @@ use crate::store::{Result, StoreError};
 pub struct Survey {
     /// `None` if JetStream has not told it, as when the user may not ask.
     pub account: Option<Account>,
-    /// In the order of [`Stream::ALL`].
-    streams: Vec<Option<Description>>,
+    streams: BTreeMap<Stream, Description>,
 }
 
 impl Survey {
     pub fn found(&self, stream: Stream) -> Option<&Description> {
-        self.streams[Stream::ALL.iter().position(|&it| it == stream)?].as_ref()
+        self.streams.get(&stream)
     }
 
     pub fn existing(&self) -> impl Iterator<Item = (Stream, &Description)> {
-        Stream::ALL.into_iter().filter_map(|stream| Some((stream, self.found(stream)?)))
+        self.streams.iter().map(|(&stream, found)| (stream, found))
     }
 
+    /// In the order in which they are created.
     pub fn missing(&self) -> Vec<Stream> {
         Stream::ALL.into_iter().filter(|&stream| self.found(stream).is_none()).collect()
+    }
+
+    pub fn is_new(&self) -> bool {
+        self.streams.is_empty()
+    }
+
+    pub fn cap(&self, stream: Stream) -> Option<u64> {
+        self.found(stream)?.info().max_bytes
+    }
+
+    pub fn operators_cap(&self, stream: Stream) -> Option<u64> {
+        let noted = Notes::of(&self.found(stream)?.config).max_bytes;
+        self.cap(stream).filter(|&cap| Some(cap) != noted)
+    }
+
+    pub fn noted_max_payload(&self) -> Option<usize> {
+        Notes::of(&self.found(Stream::Events)?.config).max_payload
+    }
+
+    /// What the streams' present caps add up to.
+    pub fn caps_bytes(&self) -> u64 {
+        Stream::ALL.into_iter().filter_map(|stream| self.cap(stream)).fold(0, u64::saturating_add)
     }
 }
 
@@ -42,6 +67,8 @@ impl Streams<'_> {
         if let Some(account) = &account {
             location.learn_domain(&server, account.domain.as_deref());
         }
+        let streams = Stream::ALL.into_iter().zip(streams);
+        let streams = streams.filter_map(|(stream, found)| Some((stream, found?))).collect();
         let survey = Survey { account, streams };
         survey.existing().for_each(|(stream, found)| location.learn_stream(&server, stream, found));
         Ok(survey)
@@ -90,8 +117,7 @@ impl Streams<'_> {
             ));
         }
         // A namespace that has lost one stream gets it back, however little room there is.
-        let is_new = survey.existing().next().is_none();
-        if is_new { self.caps_bytes(survey, replicas).map(drop) } else { Ok(()) }
+        if survey.is_new() { self.caps_bytes(survey, replicas).map(drop) } else { Ok(()) }
     }
 }
 

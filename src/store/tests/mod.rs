@@ -76,7 +76,7 @@ async fn provision(store: &dyn Store) -> Result<()> {
 async fn provisioned(settings: NatsSettings, replicas: usize) -> NatsStore {
     let store = eventually(async || connect(settings.clone(), replicas).await).await.unwrap();
     provision(&store).await.unwrap();
-    eventually(async || store.replicate().await).await.unwrap();
+    eventually(async || store.replicate(&Storage::default()).await).await.unwrap();
     store
 }
 

@@ -137,7 +137,7 @@ async fn replicas_are_raised_and_never_lowered() {
     assert_eq!(journal["config"]["num_replicas"], 1, "a node may yet be refused");
     tokio::join!(servers.store(1), servers.store(2));
     provision(&store).await.unwrap();
-    eventually(async || store.replicate().await).await.unwrap();
+    eventually(async || store.replicate(&Storage::default()).await).await.unwrap();
     eventually(async || store.reconfigure(&Storage::default()).await).await.unwrap();
     for stream in Stream::ALL {
         let info = api(&store, &format!("INFO.{}", names().stream(stream)), json!({})).await;

@@ -43,7 +43,7 @@ async fn all_run(rig: &Rig, count: u64, bytes: usize) {
 
 async fn an_account_that_requires_caps_is_divided(release: Release) {
     let mut rig = server(release, &account("max_bytes_required: true, max_file: 1GB")).await;
-    assert_contains(&rig.weir(&["doctor"]).run().await.success(), "caps share 768.0 MiB");
+    rig.weir(&["doctor"]).run().await.success();
     rig.start_nodes(FUNCTION, 2).await;
     all_run(&rig, 5, 10).await;
     gets_cap(&rig, "WEIR_INTAKE", |cap| cap > 150 * MIB).await;
@@ -101,18 +101,12 @@ async fn more_passes_through_an_account_than_it_holds(release: Release) {
 }
 
 #[tokio::test]
-#[ignore = "matrix: needs NATS 2.9.15 or newer"]
-async fn more_passes_through_an_account_than_it_holds_on_newer_servers() {
-    let on = more_passes_through_an_account_than_it_holds;
-    tokio::join!(on(Release::Stable), on(Release::Newest));
-}
-
-#[tokio::test]
 #[ignore = "matrix: needs NATS 2.9.10"]
-async fn the_oldest_server_is_known_to_let_an_account_fill() {
+async fn a_server_that_drops_messages_at_a_cap_gets_no_caps() {
     let mut rig = server(Release::Oldest, &account("max_file: 1GB")).await;
     rig.start_nodes(FUNCTION, 1).await;
-    rig.warns_of("Upgrade to 2.9.15").await;
+    rig.warns_of("Upgrade to 2.10.5").await;
+    assert_eq!(cap(&rig, "WEIR_EVENTS").await, -1);
 }
 
 async fn a_backlog_that_fills_the_account_stops_only_new_events(release: Release) {
@@ -181,8 +175,123 @@ async fn fill(rig: &Rig, subject: &'static str) {
     }
 }
 
+async fn a_node_that_creates_a_missing_stream_leaves_the_others_as_they_are(release: Release) {
+    let mut rig = server(release, &account("max_file: 1GB")).await;
+    rig.start_nodes(FUNCTION, 1).await;
+    rig.send("weir.start.stray", padded(10, 900_000)).await;
+    rig.stored("WEIR_DEAD", 10).await;
+    rig.nodes.clear();
+    rig.call_jetstream("STREAM.DELETE.WEIR_AUDIT", Value::Null).await;
+    rig.folder.write("weir.toml", format!("{FUNCTION}[storage]\ndead_max_bytes = '4 MiB'"));
+    assert_contains(&rig.serve("n0").run().await.failure(1), "erase dead letters");
+    assert_eq!(rig.stream_info("WEIR_DEAD").await["state"]["messages"], 10);
+}
+
+/// A letter is five times as large as its waiting run.
+async fn a_cancelled_backlog_of_small_runs_keeps_its_letters(release: Release) {
+    const RUNS: u64 = 20_000;
+    let mut rig = server(release, &account("max_file: 20MB")).await;
+    rig.start_nodes(FUNCTION, 1).await;
+    rig.steer("pause").await;
+    rig.send("weir.start.f", numbered(RUNS, json!({}))).await;
+    rig.has_waiting(RUNS).await;
+    gets_cap(&rig, "WEIR_DEAD", |cap| cap > 6 * MIB).await;
+    rig.steer("cancel").await;
+    eventually("all letters", async || {
+        ensure!(rig.stream_info("WEIR_DEAD").await["state"]["messages"] == RUNS);
+        Ok(())
+    })
+    .await;
+}
+
+async fn letters_that_outgrow_the_account_are_recorded_as_a_loss(release: Release) {
+    let mut rig = server(release, &account("max_file: 30MB")).await;
+    rig.start_nodes(FUNCTION, 1).await;
+    let body = bytes::Bytes::from(vec![b' '; 200_000]);
+    eventually("a loss", async || {
+        rig.jetstream.publish("weir.start.stray", body.clone()).await?.await?;
+        ensure!(
+            rig.api("audit", json!({})).await?.to_string().contains("oldest letters were removed")
+        );
+        Ok(())
+    })
+    .await;
+    all_run(&rig, 3, 10).await;
+}
+
+/// The keys and partitions are soon forgotten, but only a snapshot takes them out of the journal.
+async fn a_journal_that_is_full_of_keys_and_partitions_empties_again(release: Release) {
+    let mut rig = server(release, &account("max_file: 16MB")).await;
+    let keyed = "throttle = { limit = 1, period = '1s', key = 'event.data.key' }";
+    rig.start_nodes(
+        &format!("{FUNCTION}{keyed}\n[limits.l]\nlimit = 1\nperiod = '6s'\ntimeout = '6s'"),
+        1,
+    )
+    .await;
+    let (long, mut n) = (|n: u64| format!("{n:0900}"), 0);
+    eventually("a refusal", async || {
+        n += 20;
+        let reserve = |n| json!({ "requirements": [{ "name": "l", "partition": long(n) }] });
+        let replies = rig.api("reserve", Value::from_iter((n..n + 20).map(reserve))).await?;
+        ensure!(replies[0]["error"]["code"] == 507, "{}", replies[0]);
+        Ok(())
+    })
+    .await;
+
+    let mut runs = rig.watch("weir.runs.f").await;
+    for n in 0..3000 {
+        let body = bytes::Bytes::from(json!({ "key": long(n) }).to_string());
+        let offer = async || Ok(rig.jetstream.publish("weir.start.f", body.clone()).await?.await?);
+        eventually("room for an event", offer).await;
+    }
+    runs.take(3000).await;
+}
+
+#[tokio::test]
+#[ignore = "matrix: needs a NATS that starts with streams beyond their account's limit"]
+async fn caps_follow_a_limit_down_or_the_nodes_say_how_to_lower_it() {
+    let mut rig = server(Release::Newest, &account("max_file: 400MB")).await;
+    rig.start_nodes(FUNCTION, 1).await;
+    let limit = async |rig: &mut Rig, megabytes: u32| {
+        let config = rig.nats.members[0].config_file();
+        std::fs::write(config, account(&format!("max_file: {megabytes}MB"))).unwrap();
+        rig.nats.stop(0).await;
+        rig.nats.restart(0).await;
+        rig.ready().await;
+    };
+    limit(&mut rig, 250).await;
+    gets_cap(&rig, "WEIR_EVENTS", |cap| (15 * MIB..25 * MIB).contains(&cap)).await;
+    gets_cap(&rig, "WEIR_DEAD", |cap| (40 * MIB..60 * MIB).contains(&cap)).await;
+    limit(&mut rig, 40).await;
+    rig.warns_of("lower it by a quarter at a time").await;
+}
+
+#[tokio::test]
+#[ignore = "matrix: needs NATS 2.10.23 or newer"]
+async fn the_shares_shrink_for_more_replicas() {
+    let folder = Folder::new();
+    let config = folder.write("account.conf", account("max_file: 300MB"));
+    let nats = Nats::start_cluster(
+        &folder,
+        Release::Replicating,
+        Launch::cluster(3, &["--config", &config]),
+    )
+    .await;
+    let mut rig = Rig::on(nats, folder, ConnectOptions::new()).await;
+    rig.folder.write("weir.toml", FUNCTION);
+    let serve =
+        ["serve", "--config", "weir.toml", "--http", "off", "--node-id", "n0", "--replicas", "1"];
+    rig.nodes.insert("n0".into(), rig.weir(&serve).spawn());
+    rig.ready().await;
+    all_run(&rig, 5, 100_000).await;
+    rig.start_node("n0");
+    rig.ready().await;
+    assert_eq!(rig.stream_info("WEIR_DEAD").await["config"]["num_replicas"], 3);
+    assert_once_in_order(&rig.stored("WEIR_RUNS", 5).await, 5);
+}
+
 async fn too_small_an_account_is_refused(release: Release) {
-    let rig = server(release, &account("max_file: 4MB")).await;
+    let rig = server(release, &account("max_bytes_required: true, max_file: 4MB")).await;
     rig.assert_refused(&[], "the account has 4.0 MiB of storage").await;
 }
 
@@ -199,6 +308,8 @@ async fn an_account_with_only_a_replicated_tier_works() {
         let options = ConnectOptions::with_credentials_file(&creds).await.unwrap();
         let mut rig = Rig::on(nats, folder, options).await;
         rig.folder.write("weir.toml", FUNCTION);
+        let doctor = rig.weir(&["doctor", "--creds", &creds]).run().await;
+        assert_contains(&doctor.success(), "caps share 375.0 MiB");
         rig.assert_refused(&["--creds", &creds, "--replicas", "1"], "Give --replicas 3").await;
 
         let serve = ["serve", "--config", "weir.toml", "--http", "off", "--creds", &creds];
@@ -218,8 +329,31 @@ on_each_release!(
     an_account_that_requires_caps_is_divided,
     the_caps_fit_a_server_where_the_account_has_no_limit,
     only_a_cap_that_weir_has_set_is_changed,
+    a_node_that_creates_a_missing_stream_leaves_the_others_as_they_are,
+    too_small_an_account_is_refused,
+);
+
+/// Makes a test of each `async fn(Release)`, on the releases that are safe near a limit.
+macro_rules! on_newer_releases {
+    ($($test:ident),+ $(,)?) => {
+        mod newer_releases {
+            $(
+                #[tokio::test]
+                #[ignore = "matrix: needs NATS 2.10.5 or newer"]
+                async fn $test() {
+                    tokio::join!(super::$test(super::Release::Stable), super::$test(super::Release::Newest));
+                }
+            )+
+        }
+    };
+}
+
+on_newer_releases!(
+    more_passes_through_an_account_than_it_holds,
     a_backlog_that_fills_the_account_stops_only_new_events,
     a_node_joins_an_account_that_is_full_of_old_runs,
     old_runs_make_way_when_another_stream_fills_the_account,
-    too_small_an_account_is_refused,
+    a_cancelled_backlog_of_small_runs_keeps_its_letters,
+    letters_that_outgrow_the_account_are_recorded_as_a_loss,
+    a_journal_that_is_full_of_keys_and_partitions_empties_again,
 );

@@ -141,13 +141,16 @@ async fn the_limit_of_a_leaf_holds_for_the_nodes_on_its_hub_too(release: Release
 #[tokio::test]
 #[ignore = "matrix: needs a NATS that limits a leaf's messages"]
 async fn a_hub_that_allows_less_than_usual_is_found_out_at_the_start() {
-    let (hub, mut leaf) = hub_and_leaf(Release::Newest, "max_payload: 256KB", "").await;
-    let refused = leaf.serve("n0").args(&ON_HUB).run().await.failure(1);
-    assert_contains(&refused, "Give --max-payload");
+    let (hub, mut leaf) = hub_and_leaf(Release::Newest, "max_payload: 512KB", "").await;
+    let wrong = leaf.serve("n0").args(&ON_HUB).args(&["--max-payload", "1MB"]);
+    assert_contains(&wrong.run().await.failure(1), "does not get from this leaf node");
     assert_eq!(hub.stream_count().await, 0);
-    start_on_leaf(&mut leaf, "n0", &["--max-payload", "256KB"]).await;
+    start_on_leaf(&mut leaf, "n0", &[]).await;
+    assert_contains(&leaf.nodes["n0"].stderr(), "tries half of that");
+    start_on_leaf(&mut leaf, "n1", &[]).await;
+    assert!(!leaf.nodes["n1"].stderr().contains("tries half of that"), "the result is not noted");
     let mut runs = leaf.watch("weir.runs.f").await;
-    leaf.send("weir.start.f", padded(2, 250_000)).await;
+    leaf.send("weir.start.f", padded(2, 510_000)).await;
     assert_once_in_order(&runs.take(2).await, 2);
 }
 

@@ -111,6 +111,15 @@ async fn a_server_that_takes_no_writes_makes_its_nodes_unready(release: Release)
     runs.take(1).await;
 }
 
+async fn a_stream_that_forbids_deletes_still_takes_writes(release: Release) {
+    let mut rig = server(release, "").await;
+    rig.start_nodes(FUNCTION, 1).await;
+    let mut audit = rig.stream_info("WEIR_AUDIT").await["config"].take();
+    audit["deny_delete"] = true.into();
+    rig.call_jetstream("STREAM.UPDATE.WEIR_AUDIT", audit).await;
+    assert_contains(&rig.weir(&["doctor"]).run().await.stdout, "no stream reports a failed write");
+}
+
 /// docs/performance.md has the rates.
 #[tokio::test]
 #[ignore = "matrix: needs NATS 2.10.23 or newer"]
@@ -133,7 +142,10 @@ async fn three_replicas_that_sync_every_write_keep_a_key_in_order_beside_other_e
     assert_contains(&rig.weir(&["doctor"]).run().await.stdout, "a commit takes");
 }
 
-on_each_release!(large_waiting_runs_make_no_slow_consumer);
+on_each_release!(
+    large_waiting_runs_make_no_slow_consumer,
+    a_stream_that_forbids_deletes_still_takes_writes
+);
 
 #[cfg(target_os = "linux")]
 mod disks {
