@@ -81,7 +81,7 @@ impl Api {
         // A run that is in no line was admitted, unless it has a dead letter.
         let storage = live.config.storage;
         let dead_letter_would_remain = storage.dead_max_bytes.is_none()
-            && !self.node.stream(Stream::Dead).is_nearly_full()
+            && !self.node.nats.recent(Stream::Dead).is_nearly_full()
             && run.enqueued() + storage.dead_max_age > self.node.now();
         let mut found = search_dead().await;
         reply.prospect.state = match (found.items.pop(), found.next) {

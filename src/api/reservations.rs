@@ -95,14 +95,7 @@ impl Api {
         let spends = matches!(mode, Mode::Reserve(_));
         let needs = requests.iter().flatten().flat_map(|request| &request.requirements);
         let live = self.config_with(needs.map(|need| need.name.as_str())).await;
-        let has_room = !spends || self.node.has_room_for_state();
-        let full = || {
-            ApiError::new(507, "the journal has no room for more reservations; see `weir status`")
-        };
-        let checked = requests.into_iter().map(|it| {
-            reservation(it?, &live.config.limits, spends)
-                .and_then(|it| has_room.then_some(it).ok_or_else(full))
-        });
+        let checked = requests.into_iter().map(|it| reservation(it?, &live.config.limits, spends));
         let checked = Vec::from_iter(checked);
         let shard = |it: &Reservation| ShardId::of_pool(&it.pool, self.node.shards);
 

@@ -13,11 +13,10 @@ use super::documents::Versioned;
 use super::reads::Reads;
 use super::round_trips::RoundTrips;
 use super::stalls::Stalls;
-use super::{Options, Proposal, RetryingStore, journal};
+use super::{Options, Proposal, RetryingStore};
 use crate::cluster::{Epoch, Incarnation, Role, Roster};
 use crate::model::{NodeId, Time};
-use crate::protocol::{Checkpoint, Names, Stream};
-use crate::store::StreamInfo;
+use crate::protocol::{Checkpoint, Names};
 
 /// A node that has not read the roster for so long is not ready. It has then missed three polls.
 const MAX_ROSTER_AGE: Duration = Duration::from_secs(3);
@@ -39,8 +38,6 @@ pub struct Context {
     config_changed: Notify,
     /// The router's checkpoint, as last read.
     pub(super) checkpoint: Mutex<Checkpoint>,
-    /// Each stream as it was a moment ago.
-    streams: Mutex<BTreeMap<Stream, StreamInfo>>,
     /// The roles whose holders on this node take requests.
     pub(super) serving: Mutex<BTreeMap<Role, Epoch>>,
     /// What `status` warns of. A new warning replaces the last one on the same topic.
@@ -75,7 +72,6 @@ impl Context {
             config: Mutex::new(config),
             config_changed: Notify::new(),
             checkpoint: Mutex::default(),
-            streams: Mutex::default(),
             serving: Mutex::default(),
             warnings: Mutex::default(),
             leaving: CancellationToken::new(),
@@ -112,20 +108,6 @@ impl Context {
             *known = Arc::new(live);
             self.config_changed.notify_waiters();
         }
-    }
-
-    pub(super) fn learn_stream(&self, stream: Stream, info: StreamInfo) {
-        self.streams.lock().unwrap().insert(stream, info);
-    }
-
-    /// What the stream held a moment ago, and its cap, whoever has set that.
-    pub fn stream(&self, stream: Stream) -> StreamInfo {
-        self.streams.lock().unwrap().get(&stream).copied().unwrap_or_default()
-    }
-
-    /// Whether the journal's cap leaves room for new reservations.
-    pub fn has_room_for_state(&self) -> bool {
-        !journal::takes_no_more_state(&self.stream(Stream::Journal))
     }
 
     /// Ready is a node that is a member, can work with JetStream and serves all its roles.

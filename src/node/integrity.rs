@@ -80,7 +80,7 @@ pub async fn watch(context: Arc<Context>, retention: Arc<Retention>) -> Result<(
         context.set_warning("streams", refusal);
         for (stream, info) in Stream::ALL.into_iter().zip(infos) {
             nats.health().note(health::Call::Info, stream, &info);
-            info.iter().for_each(|&info| context.learn_stream(stream, info));
+            info.iter().for_each(|&info| nats.learn_stream(stream, info));
             let index = STATE.iter().position(|&it| it == stream);
             let (Some(index), Ok(info)) = (index, info) else { continue };
             let highest = &mut reached[index];

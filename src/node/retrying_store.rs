@@ -3,6 +3,7 @@
 //! A call is tried until it succeeds, with a bounded pause between tries. It is dropped with the
 //! role or node that made it.
 
+use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -31,6 +32,7 @@ pub struct RetryingStore {
     store: Arc<dyn Store>,
     last_errors: Arc<Mutex<LastErrors>>,
     health: Arc<Health>,
+    streams: Arc<Mutex<BTreeMap<Stream, StreamInfo>>>,
 }
 
 #[derive(Default)]
@@ -41,11 +43,20 @@ struct LastErrors {
 
 impl RetryingStore {
     pub fn new(store: Arc<dyn Store>) -> Self {
-        Self { store, last_errors: Arc::default(), health: Arc::default() }
+        Self { store, last_errors: Arc::default(), health: Arc::default(), streams: Arc::default() }
     }
 
     pub fn health(&self) -> &Health {
         &self.health
+    }
+
+    pub fn learn_stream(&self, stream: Stream, info: StreamInfo) {
+        self.streams.lock().unwrap().insert(stream, info);
+    }
+
+    /// The stream as it was a moment ago, with the bytes that [`Self::append`] has stored since.
+    pub fn recent(&self, stream: Stream) -> StreamInfo {
+        self.streams.lock().unwrap().get(&stream).copied().unwrap_or_default()
     }
 
     /// For calls that are tried only once.
@@ -154,7 +165,11 @@ impl RetryingStore {
             let outcome = self.store.append(message.clone(), expected).await;
             self.health.note(health::Call::Write, stream, &outcome);
             match outcome {
-                Ok(seq) => return Ok(seq),
+                Ok(seq) => {
+                    let add = |info: &mut StreamInfo| info.bytes += message.body.len() as u64;
+                    self.streams.lock().unwrap().entry(stream).and_modify(add);
+                    return Ok(seq);
+                }
                 // The other writer may be an earlier try of ours, whose acknowledgement was lost.
                 Err(StoreError::Conflict) => {
                     match self.get(stream, Select::Last(&message.subject)).await {

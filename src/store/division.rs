@@ -14,8 +14,8 @@ use crate::protocol::Stream;
 const MESSAGE_OVERHEAD_BYTES: u64 = 64 << 10;
 /// The latest runs stay however small the room is, since a shard in doubt looks for them (G5).
 const LATEST_RUNS_BYTES: u64 = 4 << 20;
-/// A waiting run takes about 35 bytes of the journal, and its dead letter has 250 bytes of headers.
-const LETTER_BYTES_PER_JOURNAL_BYTE: u64 = 7;
+/// A waiting run takes 22 bytes of the journal or more, and its dead letter has 250 bytes of headers.
+const LETTER_BYTES_PER_JOURNAL_BYTE: u64 = 12;
 
 /// Sizes are those of one replica.
 pub type Caps = BTreeMap<Stream, u64>;
@@ -108,7 +108,7 @@ impl Division {
         };
         match stream {
             // These two shrink only by first being written to, so they always get room for that.
-            Stream::Journal => bytes + bytes / 2 + (2 << 20),
+            Stream::Journal => (bytes + bytes / 8 + (1 << 20)).max(2 << 20),
             Stream::Cluster => bytes * 2 + (320 << 10),
             Stream::Audit => to_keep(128 << 10),
             Stream::Intake => to_keep(2 * self.message),
@@ -123,22 +123,25 @@ impl Division {
 
     /// What streams should have beyond their least, the most urgent first.
     fn wishes(&self) -> Vec<(Stream, u64)> {
-        let (holding, half) = (|stream| self.streams[&stream], self.free_bytes() / 2);
+        let half = self.free_bytes() / 2;
+        let present = |stream| self.streams[&stream].share.unwrap_or(0);
         let [journal, intake, dead] =
-            [Stream::Journal, Stream::Intake, Stream::Dead].map(|it| holding(it).bytes);
-        // Every waiting run may be cancelled, and must then find room for its letter.
-        // The smallest take about as much of the intake as of the journal, which also holds keys.
-        let letters_to_come = intake + journal.min(intake) * LETTER_BYTES_PER_JOURNAL_BYTE;
+            [Stream::Journal, Stream::Intake, Stream::Dead].map(|it| self.streams[&it].bytes);
+        // Every waiting run may be cancelled, and must then find room for its letter. During the
+        // cancel, only the intake still shows how many letters are to come.
+        let most_letters = 2 * dead + intake * LETTER_BYTES_PER_JOURNAL_BYTE;
+        let mut wishes = vec![(Stream::Dead, most_letters.min(half).min(present(Stream::Dead)))];
+
         // JetStream meets a lower cap by removing messages, and these two can grow in the moment
         // between looking at them and lowering it. So they keep their caps unless the room has shrunk.
-        let inputs =
-            [Stream::Events, Stream::Intake].map(|it| (it, holding(it).share.unwrap_or(0)));
-        let keeps_inputs = inputs.iter().map(|(_, cap)| cap).sum::<u64>() <= half;
-        let mut wishes = Vec::from_iter(inputs.into_iter().filter(|_| keeps_inputs));
-        // A short journal only holds up new events, so it takes nothing that the letters need.
-        let for_letters = (2 * dead + letters_to_come / 2 * 3).min(half);
-        wishes.push((Stream::Dead, for_letters.min(holding(Stream::Dead).share.unwrap_or(0))));
-        wishes.extend([(Stream::Journal, (6 * journal).min(half)), (Stream::Dead, for_letters)]);
+        let inputs = [Stream::Events, Stream::Intake].map(|it| (it, present(it)));
+        if inputs.iter().map(|(_, cap)| cap).sum::<u64>() <= half {
+            wishes.extend(inputs);
+        }
+        wishes.push((Stream::Journal, (6 * journal).min(half)));
+        // The journal tells how many runs wait, unless it is mostly keys and so outweighs the intake.
+        let letters = intake + journal.min(intake) * LETTER_BYTES_PER_JOURNAL_BYTE;
+        wishes.push((Stream::Dead, (2 * dead + letters / 2 * 3).min(half)));
         wishes
     }
 
@@ -242,7 +245,10 @@ mod tests {
         division.settle();
         (division.of(Stream::Intake).bytes, division.of(Stream::Journal).bytes) =
             (50 * MIB, 30 * MIB);
-        assert!(division.settle()[&Stream::Dead] >= 260 * MIB);
+        let for_backlog = division.settle()[&Stream::Dead];
+        assert!(for_backlog >= 360 * MIB);
+        division.of(Stream::Journal).bytes = 0;
+        assert!(division.settle()[&Stream::Dead] >= for_backlog);
 
         let mut division = new_streams(1000 * MIB);
         for _ in 0..20 {
@@ -262,7 +268,7 @@ mod tests {
     fn the_journal_gets_the_last_of_the_room() {
         let mut division = new_streams(16 * MIB);
         division.settle();
-        division.of(Stream::Journal).bytes = 8 * MIB;
+        division.of(Stream::Journal).bytes = 9 * MIB;
         assert!(!division.fits());
         assert_eq!(division.shares().values().sum::<u64>(), 16 * MIB);
     }

@@ -19,12 +19,12 @@ use tokio_util::task::AbortOnDropHandle;
 use self::booked::{BookedCallers, Waiting};
 use self::moves::Moves;
 use super::clock::{Anchor, sleep_towards};
-use super::journal::{Journal, wants_snapshots};
+use super::journal::{Journal, takes_no_more_state, wants_snapshots};
 use super::role::{Assignment, Call, Caller, Inbox, RoleHolder, if_ready};
 use super::{Halt, PoolContext};
 use crate::cluster::{Role, ShardId};
 use crate::limits::exchange::{ExchangeId, Reply};
-use crate::limits::{Pool, PoolCommit, Settlement};
+use crate::limits::{Pool, PoolCommit, Refusal, Settlement};
 use crate::model::{LeaseId, Time};
 use crate::protocol::pool::{
     ControlLimit, ExportLimit, GetLimit, GetOpenGrants, GetPartition, PoolCall, PoolRequest,
@@ -175,7 +175,7 @@ impl PoolHolder {
         self.pool.advance(now);
         self.gather_replies(now);
         if self.next_snapshot_request <= now
-            && wants_snapshots(&self.context.stream(Stream::Journal))
+            && wants_snapshots(&self.context.nats.recent(Stream::Journal))
         {
             self.next_snapshot_request = now + SNAPSHOT_REQUEST_INTERVAL;
             self.pool.request_snapshot();
@@ -223,7 +223,17 @@ impl PoolHolder {
 
     fn handle_request(&mut self, PoolRequest { config_seq, call }: PoolRequest, caller: Caller) {
         let pool = &mut self.pool;
+        let is_full = || takes_no_more_state(&self.context.nats.recent(Stream::Journal));
+        let full = || Refusal::Full("reservations in its journal".into());
         let reply = match call {
+            PoolCall::Reserve(Reserve { claims, spends: true }) if is_full() => {
+                caller.reply::<Reserve>(claims.iter().map(|_| Err(full())).collect())
+            }
+            PoolCall::Wait(request)
+                if is_full() && !self.waiting.contains_key(&request.claim.lease) =>
+            {
+                caller.reply::<Wait>(Err(full()))
+            }
             PoolCall::SendExchange(SendExchange { exchange }) => {
                 let (exchange_id, is_waiting) = (exchange.exchange_id, exchange.is_waiting);
                 // A shard that is behind may be settling a limit that has left this pool. It keeps

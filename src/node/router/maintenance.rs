@@ -119,8 +119,11 @@ impl RoutedEvents {
 }
 
 async fn lacks_room(context: &RouterContext, storage: &Storage) -> bool {
-    let cap =
-        storage.events_max_bytes.into_iter().chain(context.stream(Stream::Events).max_bytes).min();
+    let cap = storage
+        .events_max_bytes
+        .into_iter()
+        .chain(context.nats.recent(Stream::Events).max_bytes)
+        .min();
     let Some(cap) = cap.filter(|_| !context.nats.is_full()) else {
         return context.nats.is_full();
     };

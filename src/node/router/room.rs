@@ -10,8 +10,8 @@ use crate::store::{StreamInfo, room_for_waiting};
 
 /// How much a shard may keep on its body logs without needing it, besides its last chunk.
 const SHARD_SPARE: u64 = 1 << 20;
-/// A flood of letters leaves one entry in the audit log for this long.
-const LOSS_INTERVAL: Duration = Duration::from_mins(1);
+/// A loss that goes on leaves one entry in the audit log for this long.
+pub const LOSS_INTERVAL: Duration = Duration::from_mins(1);
 
 /// How many more bytes of runs `waiting_max_bytes`, and the intake's cap and `share`, allow.
 pub async fn for_runs(
@@ -56,8 +56,11 @@ impl DeadLetters {
     /// JetStream drops the oldest letters at the cap without a word. Under a cap that no operator
     /// has chosen, that is a loss.
     pub async fn watch(&mut self, context: &RouterContext, storage: &Storage) {
-        let (dead, name, now) =
-            (context.stream(Stream::Dead), context.names().stream(Stream::Dead), context.now());
+        let (dead, name, now) = (
+            context.nats.recent(Stream::Dead),
+            context.names().stream(Stream::Dead),
+            context.now(),
+        );
         let fix = "Replay them, or raise `dead_max_bytes` or the account's limit.";
         let warning = format!("{name} is nearly full, and then its oldest letters go. {fix}");
         context.set_warning("dead", dead.is_nearly_full().then_some(warning));

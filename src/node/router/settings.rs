@@ -7,6 +7,7 @@ use std::time::Duration;
 use bytesize::ByteSize;
 use tokio::time::Instant;
 
+use super::room::LOSS_INTERVAL;
 use crate::config::Storage;
 use crate::node::{RouterContext, audit};
 use crate::protocol::Stream;
@@ -22,13 +23,21 @@ pub struct Settings<'a> {
     limits: Option<Storage>,
     shares: BTreeMap<Stream, u64>,
     next_look: Instant,
+    next_loss: Instant,
     next_replication: Option<Instant>,
 }
 
 impl<'a> Settings<'a> {
     pub fn new(context: &'a RouterContext) -> Self {
         let (now, shares) = (Instant::now(), BTreeMap::new());
-        Self { context, limits: None, shares, next_look: now, next_replication: Some(now) }
+        Self {
+            context,
+            limits: None,
+            shares,
+            next_look: now,
+            next_loss: now,
+            next_replication: Some(now),
+        }
     }
 
     /// The stream's share of an account. Its cap may not have come down to that yet.
@@ -64,17 +73,17 @@ impl<'a> Settings<'a> {
     }
 
     async fn take_shares(&mut self, shares: BTreeMap<Stream, u64>) {
-        let (context, before) = (self.context, self.share(Stream::Runs));
         self.shares = shares;
-        let (share, held) = (self.share(Stream::Runs), context.stream(Stream::Runs).bytes);
+        let (context, share) = (self.context, self.share(Stream::Runs));
         context.retention.set_share(share);
-        if let Some(share) =
-            share.filter(|&share| held > share && before.is_none_or(|it| held <= it))
-        {
+        let runs = context.nats.recent(Stream::Runs);
+        // Once the cap has come down, old runs go as they do under `runs_max_bytes`.
+        let shrinks = |&share: &u64| runs.bytes > share && runs.max_bytes != Some(share);
+        if let Some(share) = share.filter(shrinks).filter(|_| self.next_loss <= Instant::now()) {
+            self.next_loss = Instant::now() + LOSS_INTERVAL;
             let (name, share) = (context.names().stream(Stream::Runs), ByteSize(share));
-            let loss = format!(
-                "the account leaves {name} only {share}, so its oldest runs are removed early"
-            );
+            let loss =
+                format!("the account leaves {name} only {share}, so its oldest runs go early");
             audit::record_loss(&context.nats, context.now(), loss).await;
         }
     }

@@ -145,7 +145,7 @@ impl ShardActor {
             None if compaction.running.is_none() && compaction.next_purge <= Instant::now() => {
                 compaction.next_purge = Instant::now() + INTERVAL;
                 self.sender.bodies.age();
-                if journal::wants_snapshots(&self.context.stream(Stream::Journal)) {
+                if journal::wants_snapshots(&self.context.nats.recent(Stream::Journal)) {
                     self.pacer.shard.request_snapshot();
                 }
                 let (base, spare) = (self.sender.journal.base(), spare_bytes(&self.context));
@@ -182,7 +182,7 @@ impl ShardActor {
 /// Under a cap, the spare of all body logs together leaves three quarters of it to waiting runs.
 fn spare_bytes(context: &Context) -> u64 {
     let body_logs = BODY_LOGS.len() as u64 * u64::from(context.shards);
-    let cap = context.stream(Stream::Intake).max_bytes;
+    let cap = context.nats.recent(Stream::Intake).max_bytes;
     cap.map_or(SPARE_BYTES, |cap| SPARE_BYTES.min(cap / 4 / body_logs))
 }
 

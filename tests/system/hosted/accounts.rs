@@ -159,7 +159,15 @@ async fn old_runs_make_way_when_another_stream_fills_the_account(release: Releas
     rig.has_waiting(20).await;
     let theirs = json!({ "name": "THEIRS", "subjects": ["theirs"] });
     rig.call_jetstream("STREAM.CREATE.THEIRS", theirs).await;
+    eventually("the intake to be reclaimed", async || {
+        ensure!(rig.stream_info("WEIR_INTAKE").await["state"]["bytes"].as_i64() < Some(MIB));
+        Ok(())
+    })
+    .await;
+    // The other stream would otherwise take whatever the node frees.
+    rig.nodes["n0"].freeze();
     fill(&rig, "theirs").await;
+    rig.nodes["n0"].thaw();
 
     let mut runs = rig.watch("weir.runs.f").await;
     rig.steer("resume").await;
@@ -187,15 +195,15 @@ async fn a_node_that_creates_a_missing_stream_leaves_the_others_as_they_are(rele
     assert_eq!(rig.stream_info("WEIR_DEAD").await["state"]["messages"], 10);
 }
 
-/// A letter is five times as large as its waiting run.
+/// A letter is five times as large as its waiting run, so these need more than the usual share of 9 MiB.
 async fn a_cancelled_backlog_of_small_runs_keeps_its_letters(release: Release) {
-    const RUNS: u64 = 20_000;
-    let mut rig = server(release, &account("max_file: 20MB")).await;
+    const RUNS: u64 = 40_000;
+    let mut rig = server(release, &account("max_file: 40MB")).await;
     rig.start_nodes(FUNCTION, 1).await;
     rig.steer("pause").await;
     rig.send("weir.start.f", numbered(RUNS, json!({}))).await;
     rig.has_waiting(RUNS).await;
-    gets_cap(&rig, "WEIR_DEAD", |cap| cap > 6 * MIB).await;
+    gets_cap(&rig, "WEIR_DEAD", |cap| cap > 11 * MIB).await;
     rig.steer("cancel").await;
     eventually("all letters", async || {
         ensure!(rig.stream_info("WEIR_DEAD").await["state"]["messages"] == RUNS);
