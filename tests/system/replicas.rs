@@ -41,6 +41,11 @@ async fn streams_with_one_replica_get_three_once_the_cluster_can_hold_them() {
     start_node(&mut rig, &[]).await;
     assert_replicas(&rig, 3).await;
     assert_once_in_order(&rig.stored("WEIR_RUNS", 5).await, 5);
+
+    // These servers do not advertise each other.
+    let doctor = async |urls: String| rig.weir(&["doctor", "--nats", &urls]).run().await.stdout;
+    assert_contains(&doctor(rig.nats.urls().remove(0)).await, "advertises no other");
+    assert!(!doctor(rig.nats.url()).await.contains("advertises no other"));
 }
 
 #[tokio::test]

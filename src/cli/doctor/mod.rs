@@ -78,7 +78,7 @@ impl Doctor {
         settings: NatsSettings,
         storage: Storage,
     ) -> Vec<Finding> {
-        let mut findings = self.check_through(&probe).await;
+        let mut findings = self.check_through(&probe, settings.urls.len()).await;
         let may_be_node =
             matches!(self.role, None | Some(Role::Node)) && permissions::may_be_node(&probe);
         let has_jetstream =
@@ -96,7 +96,7 @@ impl Doctor {
         findings
     }
 
-    async fn check_through(&self, probe: &Probe) -> Vec<Finding> {
+    async fn check_through(&self, probe: &Probe, urls: usize) -> Vec<Finding> {
         let round_trip = match probe.round_trip().await {
             Ok(round_trip) => round_trip,
             Err(finding) => return vec![finding],
@@ -126,6 +126,7 @@ impl Doctor {
             survey.replication(&server, replicas),
             survey.storage(),
         ]);
+        findings.extend(survey.failover(&server, urls));
         findings.push(permissions::check(probe, self.role).await);
         let warnings = cluster.iter().flat_map(|it| &it.warnings).map(|text| warning(text));
         let warnings = Vec::from_iter(warnings);

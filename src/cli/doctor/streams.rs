@@ -126,6 +126,18 @@ impl Survey {
         }
     }
 
+    /// Warns if a node that is given so many `urls` would know only one server of its cluster.
+    pub fn failover(&self, server: &ServerInfo, urls: usize) -> Option<Finding> {
+        let (_, stream) = self.visible().next()?;
+        let is_member = server.cluster.is_some() && stream.cluster.as_ref()?.name == server.cluster;
+        (is_member && urls == 1 && server.connect_urls.len() <= 1).then(|| {
+            Check("failover").warning(
+                "this server advertises no other, so a node cannot leave it when it stops",
+                "List several servers in --nats, unless that address is a load balancer's.",
+            )
+        })
+    }
+
     pub fn storage(&self) -> Finding {
         let check = Check("storage");
         let nearly_full = |what: &str, used: u64, cap: i64| {

@@ -67,7 +67,7 @@ async fn a_waiting_run_names_its_limit_and_runs_that_never_start_spend_nothing()
     let head =
         cluster.call("list", json!({ "function": "f", "key": "ann" })).await["runs"][0].take();
     assert_eq!([&head["blockers"][0]["name"], &head["blockers"][0]["partition"]], ["own", "ann"]);
-    assert_eq!(head["first_blockers"][0]["code"], "limit_reached");
+    assert_eq!(head["first_blockers"][0]["code"], "limit_reached", "{head}");
     assert_eq!(head["estimate"], true);
     cluster.call("cancel", json!({ "run_id": head["run_id"] })).await;
     assert_eq!(cluster.submit(json!({ "key": "bob" })).await["state"], "admitted");
@@ -223,7 +223,9 @@ async fn runs_that_are_sent_long_after_their_grants_still_fit() {
             let times = Vec::from_iter(cluster.admitted(20).await.into_iter().map(|run| run.1));
             let at_once = times.iter().filter(|&&at| at < times[0] + SECOND / 10).count();
             assert!(at_once <= 5, "{algorithm}: {times:?}");
-            let is_exact = times.windows(6).all(|runs| runs[5].since(runs[0]) >= SECOND);
+            // Each node reads the server's clock to within a round trip, which is 2 ms here.
+            let period = SECOND - SECOND / 500;
+            let is_exact = times.windows(6).all(|runs| runs[5].since(runs[0]) >= period);
             assert!(is_exact || algorithm != "sliding-window", "{times:?}");
         }
     }

@@ -362,14 +362,16 @@ impl Line {
         });
     }
 
-    /// Records what holds up a head that nothing held up when it arrived.
+    /// Records what holds up a run that nothing held up when it arrived.
     pub(super) fn note_first_blockers(
         &mut self,
         event: EventPosition,
         blockers: &[Blocker],
         effects: &mut Effects,
     ) {
-        if let Some(old) = self.head().filter(|head| head.event() == event)
+        // A pool may grant one run and block the next in the same reply.
+        let queued = || self.queue.find(event);
+        if let Some(old) = self.head().filter(|head| head.event() == event).or_else(queued)
             && old.info.first_blockers == Default::default()
         {
             let mut new = old;
