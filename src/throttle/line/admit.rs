@@ -223,7 +223,11 @@ impl Line {
             rules.policy.max_waiting.filter(|_| rules.policy.over_limit == OverLimit::Delay)?;
         let (code, room) = match rules.meter.filter(|_| !self.is_booked()) {
             Some(meter) => (BlockerCode::Throttled, self.bucket.remaining(&meter, now)),
-            None => (BlockerCode::LimitReached, 0),
+            None => {
+                let grant = self.grant_for(&head, now);
+                let is_due = grant.is_some_and(|it| it.booked <= Some(now + SLACK));
+                (BlockerCode::LimitReached, is_due.into())
+            }
         };
         let exempt = self.queue.ahead_of(Place::FIRST_UNEXEMPT).runs;
         let is_full = self.queue.len() - exempt > most.saturating_add(room);
