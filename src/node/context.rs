@@ -1,6 +1,6 @@
 //! What all parts of one node share. What only some parts use is in `contexts`.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -38,8 +38,9 @@ pub struct Context {
     config_changed: Notify,
     /// The router's checkpoint, as last read.
     pub(super) checkpoint: Mutex<Checkpoint>,
-    /// The roles whose holders on this node take requests.
-    pub(super) serving: Mutex<BTreeMap<Role, Epoch>>,
+    /// The roles whose holders on this node take requests. A holder that was slow to start may be
+    /// here for a moment beside its successor.
+    pub(super) serving: Mutex<BTreeSet<(Role, Epoch)>>,
     /// What `status` warns of. A new warning replaces the last one on the same topic.
     pub(super) warnings: Mutex<BTreeMap<&'static str, String>>,
     pub(super) roster_read_at: Mutex<Time>,
@@ -119,9 +120,12 @@ impl Context {
         if roster.members().get(&self.id) != Some(&self.incarnation) {
             return Err("this node is not a member of the cluster".into());
         }
-        let unserved =
-            roster.roles_of(self.incarnation).find(|(role, at)| serving.get(role) != Some(at));
+        let unserved = roster.roles_of(self.incarnation).find(|it| !serving.contains(it));
         unserved.map_or(Ok(()), |(role, _)| Err(format!("this node is taking over {role}")))
+    }
+
+    pub(super) fn serves(&self, role: Role) -> bool {
+        self.serving.lock().unwrap().iter().any(|&(held, _)| held == role)
     }
 
     /// Sets this node's warning on a topic, or clears it with `None`. `status` on any node shows

@@ -50,7 +50,7 @@ pub struct PoolContext {
 
 /// For the API, and for replies to other nodes' pings.
 pub struct ApiContext {
-    shared: Arc<Context>,
+    pub(super) shared: Arc<Context>,
     pub telemetry: Arc<Telemetry>,
     pub signals: Arc<Signals>,
     /// Expressions that failed.

@@ -62,7 +62,7 @@ impl Assignment {
         // A last holder that was still starting has missed the first request to yield. It is fenced
         // by now, but would go on replying until its next write.
         let _ = context.nats.once().publish(vec![self.yield_request()]).await;
-        context.serving.lock().unwrap().insert(self.role, self.epoch);
+        context.serving.lock().unwrap().insert((self.role, self.epoch));
         tracing::debug!(role = %self.role, epoch = self.epoch.0, "serving");
         Inbox { assignment: self.clone(), requests }
     }
@@ -128,7 +128,7 @@ impl Inbox {
 impl Drop for Inbox {
     fn drop(&mut self) {
         let Assignment { context, role, epoch, .. } = &self.assignment;
-        context.serving.lock().unwrap().retain(|held, since| (held, &*since) != (role, epoch));
+        context.serving.lock().unwrap().remove(&(*role, *epoch));
     }
 }
 

@@ -223,7 +223,6 @@ impl Context {
     }
 
     pub fn served_shards(&self) -> Vec<ShardId> {
-        let serving = self.serving.lock().unwrap();
-        ShardId::all(self.shards).filter(|&it| serving.contains_key(&Role::Shard(it))).collect()
+        ShardId::all(self.shards).filter(|&it| self.serves(Role::Shard(it))).collect()
     }
 }

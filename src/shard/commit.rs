@@ -203,6 +203,7 @@ impl Shard {
     }
 
     pub(super) fn queue_late_charge(&mut self, id: &LineId, spent: u64, at: Time, now: Time) {
+        self.flights.last_sent = self.flights.last_sent.max(at);
         let index = self.find_or_add_line(id);
         let touch = self.touch_by(index, now + CONFIRM_DELAY);
         // This goes ahead of replies that have come meanwhile, or it would undo their refunds.

@@ -23,6 +23,7 @@ impl Shard {
     pub fn take_doubts(&mut self, now: Time) -> Sought {
         for (index, range) in std::mem::take(&mut self.inherited) {
             self.touch(index).inputs.push(Input::InDoubt(range));
+            self.flights.last_sent = now;
         }
         self.give_all_inputs(now);
         let mut sought = Sought::new();

@@ -58,6 +58,8 @@ pub(super) struct Flights {
     /// Until then, the stream is known to take runs.
     trusted_until: Time,
     careful_until: Time,
+    /// The latest charge that is not at the time of a record: for a run that was cleared, left late
+    /// or is in doubt.
     pub last_sent: Time,
     /// Cleared runs may be sent until then. After that, another owner may have taken over.
     pub owned_until: Time,

@@ -175,3 +175,20 @@ async fn a_shard_that_hears_late_of_a_raise_starts_no_more_than_the_new_burst() 
     let starts = cluster.starts("a", 5).await;
     assert!(starts[3].since(starts[0]) >= SECOND - SECOND / 40, "{starts:?}");
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_raise_during_an_outage_does_not_repay_the_runs_that_are_stored_after_it() {
+    let toml =
+        |limit| format!("functions.f.throttle = {{ limit = {limit}, period = 1, burst = 3 }}");
+    // Whichever node has the key, in one of the two cases its successor stores the runs.
+    for (dies, lives) in [(0, 1), (1, 0)] {
+        let mut cluster = Cluster::ready(&toml(5), 2).await;
+        cluster.nats.lose_leader(&[Stream::Runs], 8 * SECOND);
+        cluster.send("f", "a", 0..6).await;
+        sleep(SECOND).await;
+        assert!(cluster.context(lives).apply(&proposal(&toml(10)), false, None).await.is_ok());
+        cluster.nodes.remove(&dies);
+        let starts = cluster.starts("a", 6).await;
+        assert!(starts[5].since(starts[0]) >= SECOND / 4, "{starts:?}");
+    }
+}

@@ -7,9 +7,10 @@ use tokio::time::sleep;
 use super::cluster::{Cluster, SECOND, assert_spaced, gaps, names, within};
 use super::log;
 use super::sabotage::Trap;
-use crate::cluster::{Role, ShardId};
+use crate::cluster::{Epoch, Role, ShardId};
 use crate::model::LineId;
 use crate::node::Halt;
+use crate::node::role::Assignment;
 use crate::protocol::Stream;
 use crate::store::Message;
 use crate::throttle::BodyLog;
@@ -47,7 +48,7 @@ fn shard_of(key: &str) -> ShardId {
 
 /// The number of the node that holds the role, and the keys that it serves.
 fn holder_of(role: Role, cluster: &Cluster) -> (usize, Vec<&'static str>) {
-    let holds = |node, role| cluster.context(node).serving.lock().unwrap().contains_key(&role);
+    let holds = |node, role| cluster.context(node).serves(role);
     let holder = |role| *cluster.nodes.keys().find(|&&node| holds(node, role)).unwrap();
     let keys = KEYS.into_iter().filter(|key| holder(Role::Shard(shard_of(key))) == holder(role));
     (holder(role), keys.collect())
@@ -139,4 +140,13 @@ async fn a_record_of_a_newer_format_stops_the_node_and_is_left_alone() {
         let last = cluster.nats.contents(stream).into_iter().rfind(|it| it.subject == subject);
         assert_eq!(last.unwrap().body, newer.body);
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_holder_that_starts_after_its_successor_leaves_the_node_ready() {
+    let cluster = Cluster::ready(CONFIG, 1).await;
+    let (context, released) = (cluster.context(0).shared.clone(), Default::default());
+    let late = Assignment { context, role: Role::Router, epoch: Epoch(0), released };
+    drop(late.open_inbox().await);
+    assert_eq!(cluster.context(0).readiness(), Ok(()));
 }

@@ -5,7 +5,7 @@ use super::*;
 impl Cluster {
     fn owner_of_key_0(&self) -> usize {
         let role = Role::Shard(ShardId::of(&key("0"), 4));
-        let owns = |node: &usize| self.context(*node).serving.lock().unwrap().contains_key(&role);
+        let owns = |node: &usize| self.context(*node).serves(role);
         self.nodes.keys().copied().find(owns).unwrap()
     }
 }
@@ -118,7 +118,7 @@ async fn a_key_goes_on_when_commits_suddenly_turn_slow() {
 #[tokio::test(start_paused = true)]
 async fn keys_go_on_when_their_pool_is_on_a_slow_node() {
     let cluster = Cluster::at_distance(&limited(100, ""), 1..=1, 2).await;
-    let serves = |node, role| cluster.context(node).serving.lock().unwrap().contains_key(&role);
+    let serves = |node, role| cluster.context(node).serves(role);
     let pool = Role::Pool(ShardId::of_pool(&Default::default(), 4));
     let slow = (0..2).find(|&node| serves(node, pool)).unwrap();
     let is_elsewhere = |it: &u32| !serves(slow, Role::Shard(ShardId::of(&key(&it.to_string()), 4)));
