@@ -120,7 +120,6 @@ async fn a_stream_that_forbids_deletes_still_takes_writes(release: Release) {
     assert_contains(&rig.weir(&["doctor"]).run().await.stdout, "no stream reports a failed write");
 }
 
-/// docs/performance.md has the rates.
 #[tokio::test]
 #[ignore = "matrix: needs NATS 2.10.23 or newer"]
 async fn three_replicas_that_sync_every_write_keep_a_key_in_order_beside_other_events() {
