@@ -111,8 +111,8 @@ impl Context {
         }
     }
 
-    /// Ready is a node that is a member, can work with JetStream and serves all its roles.
-    /// Otherwise this says why not.
+    /// A node is ready if it is a member, can work with JetStream and serves all its roles. The
+    /// error says why this one is not.
     pub fn readiness(&self) -> Result<(), String> {
         self.reaches_jetstream()?;
         let roster = self.roster.borrow().value.clone();

@@ -87,7 +87,7 @@ pub async fn watch(context: Arc<Context>) -> Result<(), Halt> {
     let nats = &context.nats;
     loop {
         check_domain(nats).await?;
-        // The bucket forbids the check, and the node writes to it anyway.
+        // The check is a delete, which the KV bucket forbids. The node writes there anyway.
         let streams = Stream::ALL.into_iter().filter(|&stream| stream != Stream::Cluster);
         let check = async |stream| {
             nats.health().note(Call::Check, stream, &nats.once().check_writes(stream).await);

@@ -12,10 +12,9 @@ mod sendable;
 #[cfg(test)]
 mod tests;
 
-pub use interface::disconnected;
 pub use interface::{
     Ack, Acknowledgement, Durable, Listener, Message, Reader, Reconfigured, Result,
-    SMALL_REQUEST_BYTES, Select, Store, StoreError, Stored, StreamInfo,
+    SMALL_REQUEST_BYTES, Select, Store, StoreError, Stored, StreamInfo, disconnected,
 };
 use interface::{is_for_worker_replies, no_leader, timed_out};
 pub use layout::{KEY_HISTORY, room_for_waiting};

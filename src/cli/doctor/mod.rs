@@ -17,10 +17,11 @@ use self::finding::{Check, Finding, Health};
 use self::permissions::Role;
 use self::probe::{NoReply, Probe};
 use super::Invalid;
+use super::check::read_config;
 use super::connection::ConnectionArgs;
 use super::output::{counted, printable, printable_lines, say};
 use super::setup::SetupArgs;
-use crate::config::{self, Config, Storage};
+use crate::config::Storage;
 use crate::protocol::api::NodesReply;
 use crate::store::nats::{NatsSettings, check_server};
 
@@ -67,9 +68,7 @@ impl Doctor {
 
     fn storage(&self) -> Result<Storage, Invalid> {
         let Some(path) = &self.config else { return Ok(Storage::default()) };
-        let parsed = config::read_text(path)
-            .and_then(|text| Config::parse(&text, &path.display().to_string()));
-        Ok(parsed.map_err(Invalid::because)?.storage)
+        Ok(read_config(path)?.storage)
     }
 
     async fn check_all(

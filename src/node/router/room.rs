@@ -13,7 +13,8 @@ const SHARD_SPARE: u64 = 1 << 20;
 /// A loss that goes on leaves one entry in the audit log for this long.
 pub const LOSS_INTERVAL: Duration = Duration::from_mins(1);
 
-/// How many more bytes of runs `waiting_max_bytes`, and the intake's cap and `share`, allow.
+/// How many more bytes of runs may be stored. The lowest of three limits counts:
+/// `waiting_max_bytes`, the intake's cap, and the intake's `share` of the account.
 pub async fn for_runs(
     context: &RouterContext,
     storage: &Storage,

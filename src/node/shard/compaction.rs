@@ -179,7 +179,8 @@ impl ShardActor {
     }
 }
 
-/// Under a cap, the spare of all body logs together leaves three quarters of it to waiting runs.
+/// How many unneeded bytes one body log may keep. All logs together keep at most a quarter of the
+/// intake's cap, so that the rest is left for waiting runs.
 fn spare_bytes(context: &Context) -> u64 {
     let body_logs = BODY_LOGS.len() as u64 * u64::from(context.shards);
     let cap = context.nats.recent(Stream::Intake).max_bytes;

@@ -34,6 +34,15 @@ enum Cap {
     None,
 }
 
+impl Cap {
+    fn bytes(self) -> Option<u64> {
+        match self {
+            Self::Configured(bytes) | Self::Share(bytes) => Some(bytes),
+            Self::Unchanged | Self::None => None,
+        }
+    }
+}
+
 /// How far the caps have come. A later variant outweighs an earlier one.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Progress {
@@ -156,7 +165,7 @@ impl Streams<'_> {
 
     /// Streams that are about to get more replicas need caps that the account can then still hold.
     fn divide_existing(&self, survey: &Survey) -> Option<Division> {
-        let present = survey.existing().map(|(_, found)| found.replicas()).max()?;
+        let present = survey.replicas()?;
         let shares_one_limit = !survey.account.as_ref()?.has_tiers();
         let ahead = self.divide(survey, self.replicas().max(present));
         ahead.filter(|it| shares_one_limit && it.fits()).or_else(|| self.divide(survey, present))
@@ -189,12 +198,8 @@ impl Streams<'_> {
     async fn set_all(&self, survey: &Survey, shares: Option<&Caps>) -> Result<Progress> {
         let mut changes = Vec::from_iter(survey.existing().map(|(stream, found)| {
             let cap = self.wanted_cap(survey, stream, shares);
-            let growth = match cap {
-                Cap::Configured(bytes) | Cap::Share(bytes) => {
-                    i128::from(bytes) - i128::from(survey.cap(stream).unwrap_or(0))
-                }
-                Cap::Unchanged | Cap::None => 0,
-            };
+            let present = i128::from(survey.cap(stream).unwrap_or(0));
+            let growth = cap.bytes().map_or(0, |bytes| i128::from(bytes) - present);
             (stream, found, cap, growth)
         }));
         // The caps that shrink make room, so they come first. Then come the configured ones. A share
@@ -231,10 +236,7 @@ impl Streams<'_> {
             changes["max_msg_size"] = found.config["max_msg_size"].clone();
         }
         if cap != Cap::Unchanged {
-            let max_bytes = match cap {
-                Cap::Configured(bytes) | Cap::Share(bytes) => Some(bytes),
-                Cap::Unchanged | Cap::None => None,
-            };
+            let max_bytes = cap.bytes();
             notes.max_bytes = Layout { max_bytes, ..layout }.safe_max_bytes(&found.info());
             if notes.max_bytes != max_bytes {
                 progress = Progress::Descending;

@@ -37,8 +37,7 @@ impl NatsStore {
         self.find_cluster().await?;
         let streams = self.streams(storage)?;
         let survey = streams.survey().await?;
-        let present = survey.existing().map(|(_, found)| found.replicas()).max();
-        let replicas = match present.filter(|_| survey.missing().is_empty()) {
+        let replicas = match survey.replicas().filter(|_| survey.missing().is_empty()) {
             Some(replicas) => Ok(replicas),
             None => streams.replicas_to_create(&survey),
         };

@@ -37,6 +37,11 @@ impl Survey {
         self.streams.is_empty()
     }
 
+    /// The most replicas that any of the streams has.
+    pub fn replicas(&self) -> Option<usize> {
+        self.streams.values().map(Description::replicas).max()
+    }
+
     pub fn cap(&self, stream: Stream) -> Option<u64> {
         self.found(stream)?.info().max_bytes
     }
