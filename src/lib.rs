@@ -71,6 +71,7 @@ mod config {
 #[allow(unused)]
 mod protocol {
     mod api;
+    pub mod bulk;
     mod cursor;
     pub mod header;
     pub mod limits;
@@ -86,7 +87,7 @@ pub use async_nats;
 pub use cli::{kernels, main};
 pub use client::{
     Client, Deliveries, Delivery, Denial, Error, Event, Failure, Lease, LimitStatus, Limiter,
-    Requirement, Reservation, Run, Runs, Stored, Usage, Verdict, Worker,
+    Requirement, Reservation, Run, Runs, Stored, StoredAll, Usage, Verdict, Worker,
 };
 #[cfg(feature = "layer")]
 pub use client::{LimitLayer, LimitService, Rule};

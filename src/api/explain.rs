@@ -50,7 +50,7 @@ impl Api {
             self.dead_letter_of(run).await
         };
         let if_dead = async || search_dead().await.items.pop().map(|it| self.explain_dead(run, it));
-        let Some(function) = live.functions_of(run).next() else {
+        let Some(function) = live.functions_of(run).min_by_key(|it| !run.is_of(it)) else {
             // The run's function may have been removed.
             return if_dead().await.ok_or_else(unknown);
         };

@@ -61,8 +61,7 @@ impl Api {
                 {
                     key = line.key;
                 }
-                let event = run.event(function).unwrap_or(EventPosition::of(run.event_seq()));
-                Start { key, after: After::Run(event), started_from: None }
+                Start { key, after: After::Run(run.event()), started_from: None }
             }
         })
     }

@@ -36,7 +36,7 @@ fn of(lines: &[(&str, &str)]) -> Headers {
     let is_sendable = |it: &str| (1..=MAX_BYTES).contains(&it.len()) && !it.contains(['\r', '\n']);
     let both = [("traceparent", parent), ("tracestate", state)].into_iter();
     let sendable = both.filter(|(_, value)| is_sendable(value));
-    sendable.map(|(name, value)| (name, header::defuse(value.into()))).collect()
+    sendable.map(|(name, value)| (name, header::defuse(value))).collect()
 }
 
 #[cfg(test)]

@@ -5,6 +5,7 @@ use async_nats::jetstream::{self, ContextBuilder};
 use async_nats::{Client, Event};
 use clap::Args;
 use clap::builder::FalseyValueParser;
+use tokio_util::sync::CancellationToken;
 
 use super::Invalid;
 use super::context::Context;
@@ -85,20 +86,24 @@ pub struct Connection {
     pub client: Client,
     pub namespace: Namespace,
     pub settings: NatsSettings,
+    /// Cancelled once the server has refused a publish for lack of a permission.
+    pub denied: CancellationToken,
 }
 
 impl Connection {
     pub async fn open(settings: NatsSettings, namespace: Namespace) -> anyhow::Result<Self> {
         let options = settings.options("weir-cli").await.context("cannot load the credentials")?;
+        let denied = CancellationToken::new();
+        let denial = denied.clone();
         let client = options
-            .event_callback(|event| async move { report(event) })
+            .event_callback(move |event| report(event, denial.clone()))
             .connect(&settings.urls)
             .await
             .map_err(|error| {
                 let (urls, fix) = (settings.urls.join(", "), likely_fix(&error));
                 anyhow!("cannot connect to NATS at {urls}: {error}\n{fix}")
             })?;
-        Ok(Self { client, namespace, settings })
+        Ok(Self { client, namespace, settings, denied })
     }
 
     /// Opens another connection with the same settings.
@@ -141,9 +146,14 @@ pub fn advise(error: client::Error) -> anyhow::Error {
 }
 
 /// The server reports a missing permission only here; the request itself just times out.
-fn report(event: Event) {
+async fn report(event: Event, denied: CancellationToken) {
     match event {
-        Event::ServerError(error) => tracing::warn!(%error, "NATS refused an operation"),
+        Event::ServerError(error) => {
+            tracing::warn!(%error, "NATS refused an operation");
+            if error.to_string().to_lowercase().contains("permissions violation for publish") {
+                denied.cancel();
+            }
+        }
         Event::Disconnected => tracing::warn!("lost the connection to NATS; reconnecting"),
         Event::SlowConsumer(_) => tracing::warn!("messages arrive too fast; some are not shown"),
         _ => {}

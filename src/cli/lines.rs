@@ -1,17 +1,22 @@
 //! Reading events from JSON Lines.
 
+use std::fs::File;
+use std::io::{self, BufRead, BufReader, Read};
 use std::path::Path;
 
 use anyhow::Result;
+use encoding_rs_io::DecodeReaderBytesBuilder;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::value::RawValue;
-use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, BufReader};
 
 use super::Invalid;
+use crate::protocol::bulk;
 
 /// No NATS server takes a larger message.
-const MAX_LINE_BYTES: u64 = 64 << 20;
+pub const MAX_LINE_BYTES: u64 = 64 << 20;
+
+pub const NOT_UTF_8: &str = "it is not UTF-8\nSave the file as UTF-8.";
 
 const FORM: &str = r#"Each line is one object, such as {"name": "mail.send", "data": {"to": 7}}."#;
 
@@ -40,59 +45,65 @@ pub fn text_of(written: &RawValue) -> String {
     serde_json::from_str(written.get()).unwrap_or_else(|_| written.get().to_owned())
 }
 
-/// Opens a file, or standard input if the path is `-`.
-pub async fn open(path: &Path) -> Result<Lines, Invalid> {
-    if path == Path::new("-") {
-        return Ok(Lines::new(tokio::io::stdin()));
-    }
-    let file = tokio::fs::File::open(path).await;
-    file.map(Lines::new)
-        .map_err(|error| Invalid(format!("cannot read {}: {error}", path.display())))
+pub type Text = Box<dyn Read + Send>;
+
+/// Opens a file, or standard input if the path is `-`. UTF-16 with a byte order mark comes as UTF-8.
+pub fn open(path: &Path) -> Result<Text, Invalid> {
+    let unreadable = |error| Invalid(format!("cannot read {}: {error}", path.display()));
+    let bytes: Text = match path == Path::new("-") {
+        true => Box::new(io::stdin()),
+        false => Box::new(File::open(path).map_err(unreadable)?),
+    };
+    Ok(Box::new(DecodeReaderBytesBuilder::new().utf8_passthru(true).strip_bom(true).build(bytes)))
 }
 
 pub struct Lines {
-    source: BufReader<Box<dyn AsyncRead + Unpin>>,
+    source: BufReader<Text>,
     /// The number of the line that was read last, from 1.
     pub number: u64,
 }
 
 impl Lines {
-    fn new(source: impl AsyncRead + Unpin + 'static) -> Self {
-        Self { source: BufReader::new(Box::new(source)), number: 0 }
+    pub fn new(source: Text) -> Self {
+        Self { source: BufReader::with_capacity(64 << 10, source), number: 0 }
     }
 
-    /// Reads the next line that is not blank.
-    pub async fn next<T: DeserializeOwned>(&mut self) -> Result<Option<T>> {
+    /// Reads the next line that is not blank, as an object.
+    pub fn next<T: DeserializeOwned>(&mut self) -> Result<Option<T>> {
+        Ok(self.next_text()?.as_deref().map(parse).transpose()?)
+    }
+
+    /// Reads the next line that is not blank, without its ending.
+    pub fn next_text(&mut self) -> Result<Option<String>> {
         loop {
             self.number += 1;
             let mut bytes = Vec::new();
-            match (&mut self.source).take(MAX_LINE_BYTES).read_until(b'\n', &mut bytes).await? {
+            match (&mut self.source).take(MAX_LINE_BYTES).read_until(b'\n', &mut bytes)? {
                 0 => return Ok(None),
                 length if length as u64 == MAX_LINE_BYTES => {
                     return Err(Invalid(format!("it is longer than 64 MiB\n{FORM}")).into());
                 }
                 _ => {}
             }
-            if let Some(line) = parse(&bytes)? {
-                return Ok(Some(line));
+            if let Some((_, line)) = bulk::Lines::of(bytes.into()).next() {
+                let text = String::from_utf8(line.into()).ok().filter(|text| !text.contains('\0'));
+                return Ok(Some(text.ok_or_else(|| Invalid::because(NOT_UTF_8))?));
             }
         }
     }
 }
 
-fn parse<T: DeserializeOwned>(bytes: &[u8]) -> Result<Option<T>, Invalid> {
-    let text = std::str::from_utf8(bytes).ok().filter(|text| !text.contains('\0'));
-    let text = text.ok_or_else(|| Invalid::because("it is not UTF-8\nSave the file as UTF-8."))?;
-    // Files joined with `cat` have a byte order mark wherever one of them began.
-    let text = text.trim_start_matches('\u{feff}').trim_end();
+/// The message of a JSON parser that was given one line.
+pub fn within_line(error: &serde_json::Error) -> String {
+    error.to_string().replace(" at line 1 column ", " at column ")
+}
+
+fn parse<T: DeserializeOwned>(text: &str) -> Result<T, Invalid> {
     match text.trim_start().chars().next() {
-        None => Ok(None),
-        Some('{') => serde_json::from_str(text).map(Some).map_err(|error| {
-            let cause = error.to_string().replace(" at line 1 column ", " at column ");
-            Invalid(format!("{cause}\n{FORM}"))
-        }),
+        Some('{') => serde_json::from_str(text)
+            .map_err(|error| Invalid(format!("{}\n{FORM}", within_line(&error)))),
         Some('[') => Err(Invalid(format!("it starts an array\n{FORM} `jq -c '.[]'` converts."))),
-        Some(_) => Err(Invalid(format!("it is not a JSON object\n{FORM}"))),
+        _ => Err(Invalid(format!("it is not a JSON object\n{FORM}"))),
     }
 }
 
@@ -100,18 +111,18 @@ fn parse<T: DeserializeOwned>(bytes: &[u8]) -> Result<Option<T>, Invalid> {
 mod tests {
     use super::*;
 
-    #[tokio::test]
-    async fn byte_order_marks_carriage_returns_and_blank_lines_are_passed_over() {
+    #[test]
+    fn byte_order_marks_carriage_returns_and_blank_lines_are_passed_over() {
         let text = "\u{feff}{\"name\":\"a\",\"id\":\"x\"}\r\n \r\n\n\
                     {\"name\":\"b\",\"data\": {\"n\": 1.0},\"id\":123456789012345678901}";
-        let mut lines = Lines::new(text.as_bytes());
+        let mut lines = Lines::new(Box::new(text.as_bytes()));
 
-        let first: Line = lines.next().await.unwrap().unwrap();
+        let first: Line = lines.next().unwrap().unwrap();
         assert_eq!((&*first.name, first.data(), first.id()), ("a", None, Some("x".into())));
-        let second: Line = lines.next().await.unwrap().unwrap();
+        let second: Line = lines.next().unwrap().unwrap();
         assert_eq!((lines.number, second.data()), (4, Some("{\"n\": 1.0}")));
         assert_eq!(second.id().as_deref(), Some("123456789012345678901"));
-        assert!(lines.next::<Line>().await.unwrap().is_none());
+        assert!(lines.next::<Line>().unwrap().is_none());
     }
 
     #[test]
@@ -124,7 +135,8 @@ mod tests {
             (b"name,data", "not a JSON object"),
             (b"\xff\xfe{\0", "UTF-8"),
         ] {
-            let refusal = parse::<Line>(line).err().expect("a refusal").to_string();
+            let refusal =
+                Lines::new(Box::new(line)).next::<Line>().err().expect("a refusal").to_string();
             assert!(refusal.contains(cause), "{refusal}");
         }
     }

@@ -24,6 +24,24 @@ pub enum Error {
     /// The event may or may not be stored.
     #[error("JetStream did not acknowledge the event, so it may or may not be stored")]
     Unacknowledged,
+    /// The events of a bulk message may or may not be stored. A server gives no answer to a user who
+    /// may not publish on these subjects.
+    #[error(
+        "JetStream did not acknowledge the events, so they may or may not be stored; check that \
+         this user may publish on {0}"
+    )]
+    BulkUnacknowledged(String),
+    /// Not all of many events are stored.
+    #[error("the first {stored} events are stored, and {in_doubt} more may be: {cause}")]
+    #[non_exhaustive]
+    Incomplete {
+        /// So many events from the start are stored.
+        stored: u64,
+        /// So many after those may or may not be stored. The rest are not.
+        in_doubt: u64,
+        /// What went wrong with the first event that is not known to be stored.
+        cause: Box<Error>,
+    },
     /// The event is not stored, for instance because storage is full.
     #[error("JetStream refused the event: {0}")]
     Refused(String),
@@ -45,6 +63,11 @@ pub enum Error {
 }
 
 impl Error {
+    /// Whether a message that failed so is surely not stored.
+    pub(super) fn stored_nothing(&self) -> bool {
+        !matches!(self, Self::Unacknowledged | Self::BulkUnacknowledged(_))
+    }
+
     pub(super) fn invalid(cause: impl ToString) -> Self {
         Self::Invalid(cause.to_string())
     }

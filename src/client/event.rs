@@ -6,6 +6,7 @@ use serde::Serialize;
 
 use super::Error;
 use crate::model::Headers;
+use crate::protocol::bulk;
 use crate::protocol::header::{self, MESSAGE_ID};
 
 /// An event's data and headers. The default has an empty body, which counts as `{}`.
@@ -21,7 +22,7 @@ use crate::protocol::header::{self, MESSAGE_ID};
 /// ```
 #[derive(Clone, Debug, Default)]
 pub struct Event {
-    pub(super) body: Bytes,
+    pub(crate) body: Bytes,
     headers: Headers,
     id: String,
 }
@@ -53,19 +54,41 @@ impl Event {
     /// Adds a header, which the event's runs carry too. `Nats-Msg-Id` counts as the event's id.
     #[must_use]
     pub fn with_header(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
-        self.headers.push(name.into(), value);
+        self.headers.push(name.into(), value.into());
         self
     }
 
-    /// The headers with which the event is published on that subject.
-    pub(super) fn headers_on(&self, subject: &str) -> Headers {
+    pub(super) fn headers(&self) -> &Headers {
+        &self.headers
+    }
+
+    pub(super) fn with_body(&self, body: Bytes) -> Self {
+        Self { body, ..self.clone() }
+    }
+
+    pub(crate) fn id(&self) -> Option<&str> {
         let mut ids = [&self.id[..]].into_iter().chain(self.headers.get(MESSAGE_ID));
-        let Some(id) = ids.find(|id| !id.trim().is_empty()) else { return self.headers.clone() };
+        ids.find(|id| !id.trim().is_empty())
+    }
+
+    /// JetStream acts on an id and on its own headers once for each message, so an event that has
+    /// any needs a message to itself.
+    pub(super) fn can_share_message_with(&self, other: &Self) -> bool {
+        self.headers == other.headers
+            && self.id().is_none()
+            && !self.headers.iter().any(|(name, _)| header::is_reserved(name))
+            && bulk::is_line(&self.body)
+            && bulk::flaw(&self.headers, &self.body).is_none()
+    }
+
+    /// The headers with which the event is published on that subject.
+    pub(crate) fn headers_on(&self, subject: &str) -> Headers {
+        let Some(id) = self.id() else { return self.headers.clone() };
         let others = self.headers.without(MESSAGE_ID);
         // Servers before 2.11 overlook the id if another header mentions its name first.
         let hide = |text: &str| match text.contains(MESSAGE_ID) {
-            true => header::defuse(text.into()),
-            false => text.into(),
+            true => header::defuse(text).into_owned(),
+            false => text.to_owned(),
         };
         let mut headers = Headers::from_iter(others.map(|(name, value)| (hide(name), hide(value))));
         headers.push(MESSAGE_ID, header::scoped_id(subject, id));

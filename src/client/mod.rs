@@ -1,5 +1,6 @@
 //! The Rust client: publishing events, subscribing to runs, workers, and named limits.
 
+mod bulk;
 mod durable;
 mod error;
 mod event;
@@ -14,6 +15,7 @@ mod worker;
 
 use async_nats::jetstream::{self, ContextBuilder};
 
+pub use bulk::StoredAll;
 pub use durable::{Deliveries, Delivery};
 pub use error::Error;
 pub use event::Event;
@@ -26,7 +28,11 @@ pub use publish::Stored;
 pub use run::{Run, Runs};
 pub use worker::Worker;
 #[cfg(feature = "server")]
-pub(crate) use {publish::check_size, run::from_msgpack};
+pub(crate) use {
+    bulk::{Incomplete, Size, pack},
+    publish::check_size,
+    run::from_msgpack,
+};
 
 use crate::model::{FunctionName, Namespace};
 use crate::protocol::Names;

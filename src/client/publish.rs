@@ -22,6 +22,12 @@ pub fn check_size(body_bytes: usize, headers: &Headers, max_payload: usize) -> R
     if size > room { Err(Error::TooLarge { size, room }) } else { Ok(()) }
 }
 
+/// The largest body that passes [`check_size`] with these headers and an id.
+pub fn room_for_body(headers: &Headers, max_payload: usize) -> usize {
+    let id_and_rest = headers.wire_bytes() + MAX_NAME_BYTES + FREE_HEADER_BYTES / 4;
+    max_payload.saturating_sub(HEADROOM_BYTES + id_and_rest.saturating_sub(FREE_HEADER_BYTES))
+}
+
 /// JetStream's acknowledgement of an event.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -33,6 +39,7 @@ pub struct Stored {
 }
 
 /// One of weir's two inputs, with a name that is safe in a subject.
+#[derive(Clone, PartialEq, Eq)]
 pub enum Route {
     Event(String),
     Start(FunctionName),
@@ -71,21 +78,36 @@ impl Route {
 pub struct Receipt<'a> {
     ack: PublishAckFuture,
     client: &'a Client,
+    is_bulk: bool,
 }
 
 impl Client {
     /// Events are stored in the order of these calls, whenever their receipts are awaited.
     pub(crate) async fn dispatch(&self, route: &Route, event: Event) -> Result<Receipt<'_>, Error> {
-        let subject = route.subject(&self.names);
-        let headers = event.headers_on(&subject);
+        self.dispatch_on(route.subject(&self.names), event).await
+    }
+
+    pub(super) async fn dispatch_on(
+        &self,
+        subject: String,
+        event: Event,
+    ) -> Result<Receipt<'_>, Error> {
+        let (headers, is_bulk) = (event.headers_on(&subject), self.names.is_bulk(&subject));
         check_size(event.body.len(), &headers, self.nats.max_payload())?;
         let headers = header_map(&headers)?;
         let ack = self.jetstream.publish_with_headers(subject, headers, event.body).await;
-        Ok(Receipt { ack: ack.map_err(|error| self.explain(&error))?, client: self })
+        Ok(Receipt {
+            ack: ack.map_err(|error| self.explain(&error, is_bulk))?,
+            client: self,
+            is_bulk,
+        })
     }
 
-    fn explain(&self, error: &PublishError) -> Error {
+    fn explain(&self, error: &PublishError, is_bulk: bool) -> Error {
         match error.kind() {
+            PublishErrorKind::TimedOut if is_bulk => {
+                Error::BulkUnacknowledged(self.names.bulk_patterns())
+            }
             PublishErrorKind::StreamNotFound => Error::NoStream(self.names.namespace().to_string()),
             PublishErrorKind::TimedOut | PublishErrorKind::BrokenPipe => Error::Unacknowledged,
             _ => Error::Refused(error.to_string()),
@@ -95,7 +117,7 @@ impl Client {
 
 impl Receipt<'_> {
     pub async fn stored(self) -> Result<Stored, Error> {
-        let ack = self.ack.await.map_err(|error| self.client.explain(&error))?;
+        let ack = self.ack.await.map_err(|error| self.client.explain(&error, self.is_bulk))?;
         // A replicated stream can remember the id of an event that it refused.
         if ack.sequence == 0 {
             return Err(Error::Refused("it refused this id before; use a new one".into()));

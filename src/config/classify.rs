@@ -7,7 +7,7 @@ mod tests;
 use std::sync::Arc;
 
 use super::error::one_line;
-use super::expression::Input;
+use super::expression::{Input, MAX_EVENT_STEPS};
 use super::{Config, Function};
 use crate::limits::Demand;
 use crate::model::{
@@ -43,6 +43,8 @@ pub struct Notes {
     /// The failures, without keys that are merely missing or null, which `empty_keys` counts.
     pub failed_expressions: u32,
     pub failures: Vec<ExpressionFailure>,
+    /// What all expressions took together.
+    pub steps: usize,
 }
 
 /// An expression that gave no value that its setting can use.
@@ -69,14 +71,31 @@ impl Config {
             };
             verdicts.push(Death::new(DeadReason::Unmatched, &error).verdict(None, Key::empty()));
         }
-        Classification { verdicts, notes }
+        if input.is_too_costly() {
+            // One letter stands for all functions, so a replay starts each of them once.
+            let error = format!(
+                "the expressions of its functions take more than {MAX_EVENT_STEPS} steps together"
+            );
+            verdicts = vec![Death::new(DeadReason::Malformed, &error).verdict(None, Key::empty())];
+            (notes.filtered, notes.empty_keys) = (0, 0);
+        }
+        Classification { verdicts, notes: Notes { steps: input.steps(), ..notes } }
+    }
+
+    /// The most verdicts that [`Self::classify`] can give an event with this trigger.
+    pub fn most_verdicts(&self, trigger: Trigger) -> usize {
+        match trigger {
+            Trigger::Event(name) => self.routes.matching(name).len().max(1),
+            Trigger::Start(_) | Trigger::Replay { .. } => 1,
+        }
     }
 
     /// How many verdicts [`Self::classify`] gives. Only each `if` is evaluated.
     pub fn count_verdicts(&self, event: &Event) -> usize {
         let (input, mut count) = (Input::new(event, &self.needs.selection), 0);
         let add = |mut judge: Judge| count += usize::from(judge.passes_if().unwrap_or(true));
-        if self.judge_matches(&input, &mut Notes::default(), add) { count } else { 1 }
+        let has_matches = self.judge_matches(&input, &mut Notes::default(), add);
+        if has_matches && !input.is_too_costly() { count } else { 1 }
     }
 
     /// Calls `visit` for each function that the event names. Returns false if there is none.
@@ -88,7 +107,9 @@ impl Config {
     ) -> bool {
         let mut judge = |name: &str| {
             let Some((name, function)) = self.functions.get_key_value(name) else { return false };
-            visit(Judge { name, function, limits: &self.limits, input, notes });
+            if !input.is_too_costly() {
+                visit(Judge { name, function, limits: &self.limits, input, notes });
+            }
             true
         };
         match input.event.trigger {

@@ -7,12 +7,14 @@ use serde::{Deserialize, Serialize};
 /// Room for 17 trillion messages, which leaves 20 bits for the index.
 const SEQUENCE_BITS: u32 = 44;
 
-/// The sequence of a message in the events stream, and the index of an event within that message.
-/// Events are ordered by both, in that order. If the events stream has been replaced, the sequence
-/// includes the checkpoint's offset, so that it goes on rising.
+/// The sequence of a message in the events stream, and an index within that message. Runs are
+/// ordered by both, in that order. If the events stream has been replaced, the sequence includes
+/// the checkpoint's offset, so that it goes on rising.
+///
+/// The index is 0 for all runs of a single event. In a bulk message it counts the runs, from 1.
 ///
 /// Both share 64 bits, because every waiting run holds a position. The index has the high bits, so
-/// the first event of a message is stored, and appears in subjects, as the plain sequence.
+/// a single event's position is stored, and appears in subjects, as the plain sequence.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct EventPosition(u64);
 
@@ -26,7 +28,7 @@ impl EventPosition {
         ((position.sequence(), position.index()) == (sequence, index)).then_some(position)
     }
 
-    /// The first event of the message with that sequence.
+    /// The single event with that sequence.
     pub fn of(sequence: u64) -> Self {
         Self::checked(sequence, 0).unwrap_or(Self::LAST)
     }
@@ -41,7 +43,7 @@ impl EventPosition {
 
     /// The least position after this one, whether or not an event has it.
     pub fn next(self) -> Self {
-        Self(self.sortable().saturating_add(1).rotate_left(SEQUENCE_BITS))
+        Self::from_sortable(self.sortable().saturating_add(1))
     }
 
     pub fn to_bits(self) -> u64 {
@@ -52,8 +54,13 @@ impl EventPosition {
         Self(bits)
     }
 
-    fn sortable(self) -> u64 {
+    /// A number that rises with the position.
+    pub(super) fn sortable(self) -> u64 {
         self.0.rotate_right(SEQUENCE_BITS)
+    }
+
+    pub(super) fn from_sortable(number: u64) -> Self {
+        Self(number.rotate_left(SEQUENCE_BITS))
     }
 }
 

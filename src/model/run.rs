@@ -10,10 +10,12 @@ use ulid::Ulid;
 
 use super::{EventPosition, FunctionName, Time};
 
-/// The highest of the 48 bits that hold the sequence. No sequence reaches it.
-const HAS_INDEX: u64 = 1 << 47;
+/// The highest of a ULID's 80 bits after the time. It marks the id of a run from a bulk message.
+const IS_BULK: u128 = 1 << 79;
+/// What the mark and a position of 64 bits leave for the function's tag.
+const BULK_TAG_BITS: u32 = 15;
 
-/// A ULID made of the event's time, its position and a hash of the function.
+/// A ULID made of the event's time, the run's position and a hash of the function.
 ///
 /// Nothing in it is random, so routing an event again gives the same id.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -21,12 +23,17 @@ const HAS_INDEX: u64 = 1 << 47;
 pub struct RunId(Ulid);
 
 impl RunId {
-    /// A ULID has no bits to spare for the event's index, so the index is mixed into the function's
-    /// tag. A flag says so, which keeps the tag exact for an event that is first in its message.
+    /// The runs of a single event share its position, and their functions' tags tell them apart.
+    /// Each run of a bulk message has a position of its own, so a short tag is enough there.
     pub fn new(enqueued: Time, event: EventPosition, function: &FunctionName) -> Self {
-        let sequence = event.sequence() | if event.index() > 0 { HAS_INDEX } else { 0 };
-        let tag = Self::function_tag(function) ^ event.index();
-        let tail = u128::from(sequence) << u32::BITS | u128::from(tag);
+        let tag = u128::from(Self::function_tag(function));
+        let tail = match event.index() {
+            0 => u128::from(event.sequence()) << u32::BITS | tag,
+            _ => {
+                let short_tag = tag >> (u32::BITS - BULK_TAG_BITS);
+                IS_BULK | u128::from(event.sortable()) << BULK_TAG_BITS | short_tag
+            }
+        };
         Self(Ulid::from_parts(enqueued.as_millis(), tail))
     }
 
@@ -35,15 +42,20 @@ impl RunId {
         xxhash_rust::xxh3::xxh3_64(function.as_str().as_bytes()) as u32
     }
 
-    pub fn event_seq(self) -> u64 {
-        (self.0.random() >> u32::BITS) as u64 & !HAS_INDEX
+    pub fn event(self) -> EventPosition {
+        match self.0.random() {
+            tail @ IS_BULK.. => EventPosition::from_sortable((tail >> BULK_TAG_BITS) as u64),
+            tail => EventPosition::of((tail >> u32::BITS) as u64),
+        }
     }
 
-    /// The position of the run's event, if the id can be that of a run of `function`.
-    pub fn event(self, function: &FunctionName) -> Option<EventPosition> {
-        let index = self.0.random() as u32 ^ Self::function_tag(function);
-        let event = EventPosition::checked(self.event_seq(), index)?;
-        (Self::new(self.enqueued(), event, function) == self).then_some(event)
+    pub fn event_seq(self) -> u64 {
+        self.event().sequence()
+    }
+
+    /// Writes the id's text into `buffer`, which spares each run an allocation.
+    pub fn write(self, buffer: &mut [u8; ulid::ULID_LEN]) -> &str {
+        self.0.array_to_str(buffer)
     }
 
     /// When its event was stored, to the millisecond.
@@ -51,8 +63,9 @@ impl RunId {
         Time::from_nanos(self.0.timestamp_ms().saturating_mul(1_000_000))
     }
 
+    /// The id of a run from a bulk message also fits one in 32,768 other functions.
     pub fn is_of(self, function: &FunctionName) -> bool {
-        self.event(function).is_some()
+        Self::new(self.enqueued(), self.event(), function) == self
     }
 }
 
@@ -147,8 +160,8 @@ mod tests {
         for index in [0, 1, 999_999] {
             let event = EventPosition::checked(123_456_789_012, index).unwrap();
             let id = RunId::new(Time::from_nanos(1 << 60), event, &f);
-            assert_eq!((id.event_seq(), id.event(&f)), (event.sequence(), Some(event)));
-            assert!(!id.is_of(&g));
+            assert_eq!((id.event_seq(), id.event()), (event.sequence(), event));
+            assert!(id.is_of(&f) && !id.is_of(&g));
             assert_eq!(id.to_string().to_lowercase().parse(), Ok(id));
         }
     }
@@ -156,6 +169,7 @@ mod tests {
     #[test]
     fn any_ulid_can_be_asked_for_its_event() {
         let id: RunId = "7ZZZZZZZZZZZZZZZZZZZZZZZZZ".parse().unwrap();
-        assert_eq!(id.event(&"f".parse().unwrap()), None);
+        assert_eq!(id.event(), EventPosition::LAST);
+        assert!(!id.is_of(&"f".parse().unwrap()));
     }
 }

@@ -2,12 +2,15 @@
 
 use std::sync::Arc;
 
+use futures_util::{StreamExt, TryStreamExt, stream};
+use tokio::sync::watch;
+
 use super::journal::{self, Recovered};
-use super::routing::Routing;
 use super::{Halt, LiveConfig, RetryingStore, Scan, events, router};
 use crate::cluster::ShardId;
 use crate::model::Time;
-use crate::protocol::{Entry, IntakeChunk, Storable, Stream};
+use crate::protocol::codec::FormatError;
+use crate::protocol::{Entry, IntakeChunk, RoutedRun, Storable, Stream};
 use crate::shard::Shard;
 use crate::store::Select;
 use crate::throttle::BodyLog;
@@ -23,58 +26,70 @@ pub struct Backlog<'a> {
 impl Backlog<'_> {
     /// Calls `take` with each entry that the router will make of the events after its checkpoint.
     /// The router may have stored the first of those entries already.
-    pub async fn unrouted(self, mut take: impl FnMut(Entry)) -> Result<(), Halt> {
+    pub async fn unrouted(self, mut take: impl FnMut(RoutedRun, Entry)) -> Result<(), Halt> {
         let (nats, checkpoint) = (self.nats, events::checkpoint(self.nats).await?);
         let (routed, info) =
             (checkpoint.sequence_of(checkpoint.routed), nats.info(Stream::Events).await);
-        let mut scan = Scan::new(nats, Stream::Events, None, routed, info.last_seq);
-        let mut routing = Routing::new(self.live.clone());
-        while let Some(events) = scan.next().await {
-            for mut event in events {
-                event.seq = checkpoint.number_of(event.seq);
-                routing.prepare(nats, event.seq).await?;
-                let classified = router::entries::of(event, |it| routing.classify(it), nats.once());
-                classified.entries.into_iter().for_each(&mut take);
+        let scan = Scan::new(nats, Stream::Events, None, routed, info.last_seq);
+        let messages = stream::unfold(scan, move |mut scan| async move {
+            let mut messages = scan.next().await?;
+            messages.iter_mut().for_each(|it| it.seq = checkpoint.number_of(it.seq));
+            Some((messages, scan))
+        });
+        let config = watch::channel(self.live.clone()).1;
+        let mut classifier = router::classifier(nats, messages.boxed(), config);
+        while let Some(classified) = classifier.try_next().await? {
+            for (_, item) in classified.items {
+                if let router::Item::Entry { run, entry, .. } = item {
+                    take(run, entry);
+                }
             }
             tokio::task::yield_now().await;
         }
         Ok(())
     }
 
-    /// A copy of a shard that has taken in all of its intake. The new runs are queued as inputs.
-    pub async fn shard(self, id: ShardId) -> Result<Shard, Halt> {
+    /// A copy of a shard that has taken in all of its intake, and the last run that was routed to
+    /// it. The new runs are queued as inputs.
+    pub async fn shard(self, id: ShardId) -> Result<(Shard, RoutedRun), Halt> {
         let Recovered { mut shard, last, .. } = journal::read_shard(self.nats, id).await?;
         shard.handle_rules(self.live.rules(false), self.now);
         shard.open(&last, self.now);
-        let taken = shard.marks.intake.seq;
-        self.chunks(id, BodyLog::Intake, taken, |seq, chunk| chunk.arrive(seq, &mut shard)).await?;
-        Ok(shard)
+        let (taken, mut through) = (shard.marks.intake.seq, RoutedRun::default());
+        let arrive = |seq, chunk: IntakeChunk| {
+            through = chunk.through;
+            if seq > taken { chunk.arrive(seq, &mut shard) } else { Ok(()) }
+        };
+        let intake = self.nats.names().body_log(BodyLog::Intake, id);
+        self.chunks(intake, taken.saturating_sub(1), arrive).await?;
+        Ok((shard, through))
     }
 
-    /// Calls `take` with each entry on a shard's body logs, including those of runs that have
-    /// finished.
+    /// Calls `take` with each entry that is stored for a shard, including those of runs that have
+    /// finished. It may see one several times.
     pub async fn entries(self, shard: ShardId, mut take: impl FnMut(&Entry)) -> Result<(), Halt> {
-        let mut take = |_, chunk: IntakeChunk| chunk.entries.iter().for_each(|it| take(it));
-        self.chunks(shard, BodyLog::Intake, 0, &mut take).await?;
-        self.chunks(shard, BodyLog::Kept, 0, &mut take).await
+        let mut take =
+            |_, chunk: IntakeChunk| chunk.entries.iter().try_for_each(|it| it.map(|it| take(&it)));
+        let names = self.nats.names();
+        self.chunks(names.body_log(BodyLog::Intake, shard), 0, &mut take).await?;
+        self.chunks(names.attachments(shard), 0, &mut take).await?;
+        self.chunks(names.body_log(BodyLog::Kept, shard), 0, &mut take).await
     }
 
-    /// Calls `take` with the sequence and the contents of each chunk of a body log that follows
+    /// Calls `take` with the sequence and the contents of each chunk on a subject that follows
     /// `after`.
     async fn chunks(
         self,
-        shard: ShardId,
-        log: BodyLog,
+        subject: String,
         after: u64,
-        mut take: impl FnMut(u64, IntakeChunk),
+        mut take: impl FnMut(u64, IntakeChunk) -> Result<(), FormatError>,
     ) -> Result<(), Halt> {
-        let subject = self.nats.names().body_log(log, shard);
         let last =
             self.nats.get(Stream::Intake, Select::Last(&subject)).await.map_or(0, |it| it.seq);
         let mut scan = Scan::new(self.nats, Stream::Intake, Some(subject), after, last);
         while let Some(messages) = scan.next().await {
             for message in messages {
-                take(message.seq, IntakeChunk::decode(&message.body)?);
+                take(message.seq, IntakeChunk::decode(&message.body)?)?;
             }
             tokio::task::yield_now().await;
         }

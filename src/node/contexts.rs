@@ -10,7 +10,7 @@ use std::time::Duration;
 use super::faults::FaultTable;
 use super::headroom::Headroom;
 use super::retention::Retention;
-use super::shard::{Floors, RoundBudget};
+use super::shard::{Floors, RoundBudget, SharedRoom};
 use super::signals::Signals;
 use super::telemetry::Telemetry;
 use super::{Context, Halt};
@@ -25,8 +25,9 @@ const REFRESH_INTERVAL: Duration = Duration::from_secs(5);
 pub struct ShardContext {
     shared: Arc<Context>,
     pub workers: Arc<NodeWorkers>,
-    pub budget: Arc<RoundBudget>,
+    pub budget: RoundBudget,
     pub floors: Floors,
+    pub later_bodies: Arc<SharedRoom>,
     /// The storage that the NATS account has for this node's runs.
     pub account: Headroom,
     pub retention: Arc<Retention>,
@@ -37,7 +38,6 @@ pub struct ShardContext {
 
 pub struct RouterContext {
     shared: Arc<Context>,
-    pub budget: Arc<RoundBudget>,
     pub retention: Arc<Retention>,
     pub counts: Arc<Mutex<Counts>>,
     pub failures: Arc<FaultTable>,
@@ -98,8 +98,9 @@ impl Contexts {
         let shard = Arc::new(ShardContext {
             shared: shared.clone(),
             workers: Default::default(),
-            budget: Arc::default(),
+            budget: RoundBudget::default(),
             floors: Floors::default(),
+            later_bodies: Arc::default(),
             account: Headroom::default(),
             retention: api.retention.clone(),
             telemetry: api.telemetry.clone(),
@@ -108,7 +109,6 @@ impl Contexts {
         });
         let router = Arc::new(RouterContext {
             shared: shared.clone(),
-            budget: shard.budget.clone(),
             retention: api.retention.clone(),
             counts: api.counts.clone(),
             failures: api.failures.clone(),

@@ -17,7 +17,7 @@ use super::retrying_store::StaleLeaderWait;
 use super::role::Assignment;
 use super::{Context, Halt, RetryingStore, audit, events, health, journal};
 use crate::cluster::{Role, Roster, ShardId};
-use crate::protocol::{Checkpoint, ChunkHead, Frame, StoredConfig, Stream};
+use crate::protocol::{Checkpoint, Frame, IntakeChunk, Storable, StoredConfig, Stream};
 use crate::store::{Select, StoreError, Stored};
 use crate::throttle::BodyLog;
 
@@ -157,7 +157,7 @@ pub(super) async fn find_damage(
 /// Where one shard stands in the journal and in the intake.
 struct ShardHead {
     frame: Option<Frame>,
-    last_chunk: Option<ChunkHead>,
+    last_chunk: Option<IntakeChunk>,
     /// Whether the intake goes on from the last chunk that the journal has taken in.
     is_continuous: bool,
 }
@@ -171,7 +171,7 @@ impl ShardHead {
             nats.get(Stream::Intake, Select::Next(&body_log, taken.unwrap_or(0))),
             nats.get(Stream::Intake, Select::Last(&body_log))
         );
-        let head = |chunk: Stored| ChunkHead::decode(&chunk.body);
+        let head = |chunk: Stored| IntakeChunk::decode(&chunk.body);
         let is_continuous = match taken {
             None => true,
             Some(0) => next.map(head).transpose()?.is_none_or(|first| first.previous == 0),

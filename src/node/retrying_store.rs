@@ -166,8 +166,7 @@ impl RetryingStore {
             self.health.note(health::Call::Write, stream, &outcome);
             match outcome {
                 Ok(seq) => {
-                    let add = |info: &mut StreamInfo| info.bytes += message.body.len() as u64;
-                    self.streams.lock().unwrap().entry(stream).and_modify(add);
+                    self.count_stored(stream, &message);
                     return Ok(seq);
                 }
                 // The other writer may be an earlier try of ours, whose acknowledgement was lost.
@@ -183,6 +182,40 @@ impl RetryingStore {
             }
             backoff.pause().await;
         }
+    }
+
+    /// Stores each message at least once, and returns a sequence for each.
+    pub async fn append_in_any_order(&self, stream: Stream, messages: Vec<Message>) -> Vec<u64> {
+        let (mut sequences, mut backoff) = (vec![0; messages.len()], Backoff::default());
+        let mut unstored = Vec::from_iter(messages.into_iter().enumerate());
+        while !unstored.is_empty() {
+            let messages = unstored.iter().map(|(_, message)| message.clone()).collect();
+            let outcomes = self.store.append_all(messages).await;
+            for ((index, message), outcome) in
+                std::mem::take(&mut unstored).into_iter().zip(outcomes)
+            {
+                self.health.note(health::Call::Write, stream, &outcome);
+                match outcome {
+                    Ok(ack) => {
+                        self.count_stored(stream, &message);
+                        sequences[index] = ack.seq;
+                    }
+                    Err(error) => {
+                        self.note(&error);
+                        unstored.push((index, message));
+                    }
+                }
+            }
+            if !unstored.is_empty() {
+                backoff.pause().await;
+            }
+        }
+        sequences
+    }
+
+    fn count_stored(&self, stream: Stream, message: &Message) {
+        let add = |info: &mut StreamInfo| info.bytes += message.body.len() as u64;
+        self.streams.lock().unwrap().entry(stream).and_modify(add);
     }
 }
 

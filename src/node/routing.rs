@@ -11,14 +11,14 @@ use super::documents::Versioned;
 use super::retrying_store::StaleLeaderWait;
 use super::{Halt, LiveConfig, RetryingStore, documents};
 use crate::config::{Classification, Config, Verdict};
-use crate::model::{Event, FunctionName};
-use crate::protocol::EarlierConfig;
+use crate::model::{DeadReason, Event, FunctionName, Trigger};
 use crate::store::Select;
 
+#[derive(Clone)]
 pub struct Routing {
     pub live: Arc<LiveConfig>,
     /// The configuration that the next event was stored under, unless that is the live one.
-    earlier: Option<Versioned<Config>>,
+    earlier: Option<Arc<Versioned<Config>>>,
 }
 
 impl Routing {
@@ -26,21 +26,40 @@ impl Routing {
         Self { live, earlier: None }
     }
 
+    /// Whether the event with that number can be classified without another `prepare`.
+    pub fn is_prepared_for(&self, number: u64) -> bool {
+        self.earlier_seq(number) == self.earlier.as_ref().map(|it| it.seq)
+    }
+
     /// Must be called before the event with that number is classified.
     pub async fn prepare(&mut self, nats: &RetryingStore, number: u64) -> Result<(), Halt> {
-        match self.live.stored.earlier.iter().find(|earlier| number <= earlier.through) {
-            None => self.earlier = None,
-            Some(wanted) if self.earlier.as_ref().is_some_and(|it| it.seq == wanted.seq) => {}
-            Some(&EarlierConfig { seq, .. }) => {
-                self.earlier = Some(Versioned { seq, value: read(nats, seq).await? })
-            }
+        if !self.is_prepared_for(number) {
+            self.earlier = match self.earlier_seq(number) {
+                Some(seq) => Some(Arc::new(Versioned { seq, value: read(nats, seq).await? })),
+                None => None,
+            };
         }
         Ok(())
     }
 
+    fn earlier_seq(&self, number: u64) -> Option<u64> {
+        self.live.stored.earlier.iter().find(|earlier| number <= earlier.through).map(|it| it.seq)
+    }
+
+    /// No event with this trigger gets more verdicts.
+    pub fn most_verdicts(&self, trigger: Trigger) -> usize {
+        let earlier = self.earlier.as_ref().map_or(0, |it| it.value.most_verdicts(trigger));
+        self.live.config.most_verdicts(trigger) + earlier
+    }
+
     pub fn classify(&self, event: &Event) -> Classification {
         let mut outcome = self.live.config.classify(event);
-        let Some(earlier) = &self.earlier else { return outcome };
+        // A letter for the whole event stands for the runs of the earlier configuration too.
+        let is_refused = matches!(
+            outcome.verdicts[..],
+            [Verdict::Dead { function: None, reason: DeadReason::Malformed, .. }]
+        );
+        let Some(earlier) = self.earlier.as_ref().filter(|_| !is_refused) else { return outcome };
         let has_run = |verdicts: &[Verdict], function: &FunctionName| {
             verdicts
                 .iter()

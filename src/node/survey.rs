@@ -194,6 +194,13 @@ impl Context {
                 }
                 let query = LocateRun { function: function.clone(), run, from };
                 slice = self.reads.schedule(urgency, self.query(shard, barrier, query)).await?;
+                // A shard knows a replay only by a hash of its id, which another run may share.
+                if let Some(FoundRun { status: Some(status), .. }) = &slice.found
+                    && let Ok(id) = self.run_id(function, &status.run.info).await
+                    && id.event() != run.event()
+                {
+                    slice.found = None;
+                }
                 is_found.fetch_or(slice.found.is_some(), Relaxed);
             }
             Ok(slice.found)
@@ -209,8 +216,8 @@ impl Context {
             let _permit = self.reads.turn_to_read_message().await;
             let chunk =
                 shard::read_chunk(self.nats.clone(), run.body.chunk(), run.size as usize).await?;
-            if let Some(entry) = chunk.as_ref().and_then(|it| it.entries.get(run.body.index())) {
-                return Ok(entry.run_id());
+            if let Some(chunk) = chunk {
+                return Ok(chunk.entries.get(run.body.index())?.run_id());
             }
         }
         Ok(RunId::new(run.enqueued, run.event, function))

@@ -26,12 +26,17 @@ pub const ERROR: &str = "Weir-Error";
 pub const RAW_HEADERS: &str = "Weir-Raw-Headers";
 /// On a dead letter: how many bytes at the start of the body are the event's header block.
 pub const FOLDED_HEADERS: &str = "Weir-Folded-Headers";
+/// On a dead letter: its body is a whole bulk message.
+pub const BULK: &str = "Weir-Bulk";
 
 pub const MESSAGE_ID: &str = "Nats-Msg-Id";
 pub const SEQUENCE: &str = "Nats-Sequence";
 pub const SERVICE_ERROR: &str = "Nats-Service-Error";
 pub const SERVICE_ERROR_CODE: &str = "Nats-Service-Error-Code";
 pub const RETRY_AFTER: &str = "Retry-After";
+
+/// A scoped id that begins so only makes a second try harmless, and gives its events no id.
+pub const UNNAMED: &str = "weir-unnamed:";
 
 /// A few sentences, which fit well within the room that a payload leaves for Weir's own headers.
 const MAX_WORDS_BYTES: usize = 400;
@@ -52,21 +57,21 @@ pub fn of_event(carried: &Headers) -> Headers {
 /// The `Nats-Msg-Id` for a publisher's id. JetStream keeps one set of ids for all the subjects of a
 /// stream, so the subject goes in front, and an id is a repeat only for one event name or function.
 pub fn scoped_id(subject: &str, id: &str) -> String {
-    defuse(format!("{subject} {}", id.trim()))
+    defuse(&format!("{subject} {}", id.trim())).into()
 }
 
 /// The publisher's id, if the message's id has the message's subject in front.
 pub fn unscoped_id<'a>(subject: &str, message_id: &'a str) -> Option<&'a str> {
     let (scope, id) = message_id.split_once(' ')?;
-    (scope == subject || scope == defuse(subject.into())).then_some(id)
+    (scope == subject || scope == defuse(subject)).then_some(id)
 }
 
-pub fn encode_key(key: &str) -> String {
+pub fn encode_key(key: &str) -> Cow<'_, str> {
     if key.bytes().all(|byte| byte.is_ascii_graphic() && !matches!(byte, b'%' | b'N')) {
         return key.into();
     }
     let encoded = String::from_iter(utf8_percent_encode(key, KEY_ESCAPES));
-    if encoded.contains("Nats-") { encoded.replace("Nats-", "Nats%2D") } else { encoded }
+    encoded.replace("Nats-", "Nats%2D").into()
 }
 
 /// The header is absent for the empty key.
@@ -76,19 +81,19 @@ pub fn decode_key(value: Option<&str>) -> Cow<'_, str> {
 
 /// Escapes the header names that JetStream acts on. Servers before 2.11 search the whole header
 /// block for those names, and so find them inside other names and values too.
-pub fn defuse(mut text: String) -> String {
-    if text.contains("Nats-") {
-        for order in ["Msg-Id", "Expected-", "Rollup"] {
-            text = text.replace(&format!("Nats-{order}"), &format!("Nats%2D{order}"));
-        }
+pub fn defuse(text: &str) -> Cow<'_, str> {
+    if !text.contains("Nats-") {
+        return text.into();
     }
-    text
+    let escape =
+        |text: String, order| text.replace(&format!("Nats-{order}"), &format!("Nats%2D{order}"));
+    ["Msg-Id", "Expected-", "Rollup"].into_iter().fold(text.into(), escape).into()
 }
 
 /// Makes an error's text fit a header: short, on one line, and harmless to JetStream.
 pub fn words(text: &str) -> String {
     let short = &text[..text.floor_char_boundary(MAX_WORDS_BYTES)];
-    defuse(short.replace(char::is_control, " "))
+    defuse(&short.replace(char::is_control, " ")).into()
 }
 
 #[cfg(test)]
@@ -104,8 +109,8 @@ mod tests {
 
     #[test]
     fn only_orders_to_jetstream_are_escaped() {
-        assert_eq!(defuse("Nats-Expected-Stream: x".into()), "Nats%2DExpected-Stream: x");
-        assert_eq!(defuse("Nats-are-fine".into()), "Nats-are-fine");
+        assert_eq!(defuse("Nats-Expected-Stream: x"), "Nats%2DExpected-Stream: x");
+        assert_eq!(defuse("Nats-are-fine"), "Nats-are-fine");
         assert_eq!(words("a\r\nNats-Msg-Id: b"), "a  Nats%2DMsg-Id: b");
     }
 }

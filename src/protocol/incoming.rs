@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use super::{Names, header, replay};
+use super::{Names, bulk, header, replay};
 use crate::model::{Event, Headers, RunId, Time, Trigger};
 
 pub struct Incoming<'a> {
@@ -32,18 +32,32 @@ impl<'a> Incoming<'a> {
         }
     }
 
+    pub fn trigger(&self) -> Trigger<'a> {
+        self.trigger
+    }
+
+    /// The headers of the event on a line of a bulk message. Its id ends in the line's number.
+    pub fn headers_of_line(&self, number: u32) -> Cow<'_, Headers> {
+        let Some(id) = self.headers.get(header::MESSAGE_ID) else {
+            return Cow::Borrowed(&self.headers);
+        };
+        Cow::Owned(with_id(&self.headers, Some(&bulk::event_id(id, number))))
+    }
+
     pub fn event<'b>(&'b self, body: &'b [u8], at: Time) -> Event<'b> {
         Event { trigger: self.trigger, headers: &self.headers, body, at }
     }
 }
 
-/// Undoes [`header::scoped_id`].
+/// Undoes [`header::scoped_id`], and leaves out an id that is [`header::UNNAMED`].
 fn with_own_id<'a>(subject: &str, headers: &'a Headers) -> Cow<'a, Headers> {
-    let Some(id) = headers.get(header::MESSAGE_ID).and_then(|id| header::unscoped_id(subject, id))
-    else {
-        return Cow::Borrowed(headers);
-    };
-    Cow::Owned(headers.without(header::MESSAGE_ID).chain([(header::MESSAGE_ID, id)]).collect())
+    let Some(id) = headers.get(header::MESSAGE_ID) else { return Cow::Borrowed(headers) };
+    let Some(id) = header::unscoped_id(subject, id) else { return Cow::Borrowed(headers) };
+    Cow::Owned(with_id(headers, Some(id).filter(|id| !id.starts_with(header::UNNAMED))))
+}
+
+fn with_id(headers: &Headers, id: Option<&str>) -> Headers {
+    headers.without(header::MESSAGE_ID).chain(id.map(|id| (header::MESSAGE_ID, id))).collect()
 }
 
 #[cfg(test)]
@@ -71,6 +85,12 @@ mod tests {
         let odd = "weir.events.Nats-Msg-Id";
         let (twice, once) = (header::scoped_id(odd, "7"), format!("{odd} 7"));
         assert_eq!([id(odd, &twice), id(odd, &once)], ["7", "7"]);
+    }
+
+    #[test]
+    fn an_unnamed_message_gives_its_events_no_id() {
+        let headers = [(header::MESSAGE_ID, "weir.bulk.events.a weir-unnamed:7")];
+        assert_eq!(read("weir.bulk.events.a", &headers), [Some("a".into()), None, None]);
     }
 
     #[test]

@@ -1,6 +1,7 @@
 //! Subjects, headers, API types and stored records.
 
 pub mod api;
+pub mod bulk;
 pub mod codec;
 pub mod cursor;
 pub mod header;

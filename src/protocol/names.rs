@@ -76,6 +76,16 @@ impl Names {
         self.subject("start", function)
     }
 
+    /// The subject for many events of the kind that `subject` takes one of.
+    pub fn in_bulk(&self, subject: &str) -> String {
+        subject.replacen('.', ".bulk.", 1)
+    }
+
+    /// For messages that tell which permissions bulk needs.
+    pub fn bulk_patterns(&self) -> String {
+        format!("{} and {}", self.in_bulk(&self.event(">")), self.in_bulk(&self.start("*")))
+    }
+
     /// Where a dead letter is stored in the events stream, to run again. Publishers may not use it.
     pub fn replay(&self, letter: impl fmt::Display) -> String {
         self.subject("internal.replay", letter)
@@ -84,8 +94,13 @@ impl Names {
     /// What a publisher asks for on this subject. [`super::Incoming`] also knows replays.
     pub(super) fn trigger<'a>(&self, subject: &'a str) -> Option<Trigger<'a>> {
         let rest = subject.strip_prefix(self.namespace.as_str())?;
+        let rest = rest.strip_prefix(".bulk").unwrap_or(rest);
         let event = rest.strip_prefix(".events.").map(Trigger::Event);
         event.or_else(|| rest.strip_prefix(".start.").map(Trigger::Start))
+    }
+
+    pub fn is_bulk(&self, subject: &str) -> bool {
+        subject.strip_prefix(self.namespace.as_str()).is_some_and(|it| it.starts_with(".bulk."))
     }
 
     pub fn admitted(&self, function: &str) -> String {
@@ -133,6 +148,11 @@ impl Names {
             BodyLog::Intake => self.subject("internal.intake", shard),
             BodyLog::Kept => self.subject("internal.kept", shard),
         }
+    }
+
+    /// Where the router stores the chunks that one chunk of the intake then lists.
+    pub fn attachments(&self, shard: ShardId) -> String {
+        self.body_log(BodyLog::Intake, format_args!("{shard}-attached"))
     }
 
     /// Where JetStream repeats each chunk that it has stored on the intake body log.

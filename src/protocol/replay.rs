@@ -38,6 +38,9 @@ pub fn trigger(letter: &Headers) -> Result<Trigger<'_>, &'static str> {
     if letter.get(header::FOLDED_HEADERS).is_some() {
         return Err("its event is too large to run");
     }
+    if letter.get(header::BULK).is_some() {
+        return Err("it holds a whole bulk message, which must be mended and published again");
+    }
     match (letter.get(header::FUNCTION), letter.get(header::EVENT)) {
         (Some(function), Some(event)) => {
             let is_undecided =
@@ -53,9 +56,8 @@ pub fn trigger(letter: &Headers) -> Result<Trigger<'_>, &'static str> {
 /// A replay has no `Nats-Msg-Id`, since a replicated stream remembers the id of a refused write.
 pub fn headers(letter: &Headers) -> Headers {
     let is_kept = |name| !header::is_reserved(name) || KEPT.contains(&name);
-    let defuse = |text: &str| header::defuse(text.to_owned());
     let kept = letter.iter().filter(|(name, _)| is_kept(*name));
-    kept.map(|(name, value)| (defuse(name), defuse(value))).collect()
+    kept.map(|(name, value)| (header::defuse(name), header::defuse(value))).collect()
 }
 
 /// Format 2 stored a replay on a publisher's subject, and marked it by headers alone. This gives

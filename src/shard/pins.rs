@@ -42,9 +42,9 @@ impl Pins {
         remaining == 0
     }
 
-    /// The runs that replay those of the event with that sequence.
-    pub fn replays_of(&self, event_seq: u64) -> impl Iterator<Item = EventPosition> {
-        let origin = RunInfo::origin(event_seq);
+    /// The runs that replay those at that position.
+    pub fn replays_of(&self, event: EventPosition) -> impl Iterator<Item = EventPosition> {
+        let origin = RunInfo::origin(event);
         let range = (origin, EventPosition::FIRST)..=(origin, EventPosition::LAST);
         self.replays.range(range).map(|(&(_, event), _)| event)
     }

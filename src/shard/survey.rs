@@ -153,8 +153,8 @@ impl Shard {
         let (indexes, next) = self.indexes_from(from);
         let lines = indexes.filter_map(|index| self.lines.get(index));
         let mut lines = lines.filter(|it| !it.outlook.is_empty() && it.id.function == *function);
-        let (event, replays) =
-            (id.event(function), Vec::from_iter(self.pins.replays_of(id.event_seq())));
+        let event = id.is_of(function).then(|| id.event());
+        let replays = Vec::from_iter(self.pins.replays_of(id.event()));
         let found = lines.find_map(|entry| {
             let line = entry.hibernating();
             let find = |event| line.find(event).or_else(|| line.find_cancelled(event));

@@ -102,7 +102,7 @@ pub trait Store: Send + Sync + 'static {
     /// of them may be stored.
     ///
     /// It returns as soon as they are on their way, so that a later call's messages follow them.
-    async fn send_new(&self, messages: Vec<Message>) -> Acknowledgement;
+    async fn send_new(&self, messages: Messages<'_>) -> Acknowledgement;
 
     /// The answer is as fresh as that of the stream's leader.
     async fn get(&self, stream: Stream, select: Select<'_>) -> Result<Option<Stored>>;
@@ -186,6 +186,9 @@ impl Reader for BoxStream<'static, Result<Vec<Stored>>> {
         self.try_next().await?.ok_or_else(disconnected)
     }
 }
+
+/// Each is made only when it is sent, so that it is gone again before it leaves the CPU's cache.
+pub type Messages<'a> = &'a mut (dyn ExactSizeIterator<Item = Message> + Send);
 
 pub type Acknowledgement = BoxFuture<'static, Result<u64>>;
 

@@ -53,7 +53,13 @@ impl Layout {
         let duplicate_window = Some(storage.duplicate_window);
         match stream {
             Stream::Events => Self {
-                subjects: vec![names.event(">"), names.start(">"), names.replay("*")],
+                subjects: vec![
+                    names.event(">"),
+                    names.start(">"),
+                    names.replay("*"),
+                    names.in_bulk(&names.event(">")),
+                    names.in_bulk(&names.start(">")),
+                ],
                 max_bytes: storage.events_max_bytes,
                 max_message_bytes: Some(max_payload.saturating_sub(EVENT_HEADROOM_BYTES)),
                 duplicate_window,

@@ -13,7 +13,7 @@ mod sendable;
 mod tests;
 
 pub use interface::{
-    Ack, Acknowledgement, Durable, Listener, Message, Reader, Reconfigured, Result,
+    Ack, Acknowledgement, Durable, Listener, Message, Messages, Reader, Reconfigured, Result,
     SMALL_REQUEST_BYTES, Select, Store, StoreError, Stored, StreamInfo, disconnected,
 };
 use interface::{is_for_worker_replies, no_leader, timed_out};

@@ -13,7 +13,9 @@ pub enum BodyLog {
 
 /// The stream sequence of a chunk, an index into the chunk and the body log, packed into 47, 16
 /// and 1 bits. The bits are stored.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
 pub struct BodyRef(u64);
 
 impl BodyRef {

@@ -27,9 +27,13 @@ pub struct RunInfo {
 }
 
 impl RunInfo {
-    /// A short form of the sequence in a run id. It is never 0.
-    pub fn origin(event_seq: u64) -> u32 {
-        (event_seq % u64::from(u32::MAX)) as u32 + 1
+    /// A short form of the position in a run id. It is never 0, and two positions seldom share one.
+    pub fn origin(event: EventPosition) -> u32 {
+        let number = match event.index() {
+            0 => event.sequence(),
+            _ => xxhash_rust::xxh3::xxh3_64(&event.to_bits().to_le_bytes()),
+        };
+        (number % u64::from(u32::MAX)) as u32 + 1
     }
 
     pub fn sized_body(&self) -> SizedBody {

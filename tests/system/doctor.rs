@@ -47,7 +47,7 @@ async fn what_is_missing_comes_with_its_fix() {
 async fn a_missing_permission_is_named() {
     let folder = Folder::new();
     let users = r#"authorization { users: [{ user: ann, password: secret, permissions: {
-        publish: ["weir.events.>", "weir.start.*"], subscribe: ["_INBOX.>", "weir.work.*"] } }] }"#;
+        publish: ["weir.events.>", "weir.start.*", "weir.bulk.>"], subscribe: ["_INBOX.>", "weir.work.*"] } }] }"#;
     let nats = Nats::configured(&folder, Release::Default, users).await;
     let doctor = |more: &[&str]| {
         let login = ["doctor", "--nats", &nats.url(), "--user", "ann", "--password", "secret"];

@@ -14,6 +14,7 @@ mod support;
 mod apply;
 mod backup;
 mod bench;
+mod bulk;
 mod check;
 mod client;
 mod commands;

@@ -17,10 +17,10 @@ use crate::api::arrays::array_length;
 use crate::api::load::{Kind, OVERHEAD_BYTES};
 use crate::api::submit::message_id;
 use crate::api::{ApiError, Result, read, trace};
-use crate::client::{self, Route, check_size};
+use crate::client::{self, Event, Route, check_size, pack};
 use crate::model::Headers;
-use crate::protocol::header;
-use crate::store::{Message, Store};
+use crate::protocol::{bulk, header};
+use crate::store::{Message, Store, StoreError};
 
 /// With 1 KiB of overhead each, this many events take about as much memory as the largest body.
 const MAX_EVENTS: usize = 5000;
@@ -72,54 +72,92 @@ async fn store(server: &Server, key: &str, headers: &HeaderMap, body: Body) -> R
     ticket.wait_for_turn(body.len() + length.unwrap_or(1) * OVERHEAD_BYTES).await?;
 
     let store = api.node.nats.once();
-    let (ids, messages): (Vec<_>, Vec<_>) = without_stalling(body.len(), || {
+    let Prepared { ids, messages, counts } = without_stalling(body.len(), || {
         let events: Vec<HttpEvent> =
             if length.is_some() { read(&body)? } else { vec![read(&body)?] };
         let trace = trace::of_http(headers);
-        let prepared = (1..).zip(events).map(|(number, event)| {
+        let checked = (1..).zip(events).map(|(number, event)| {
             let numbered = |it: ApiError| ApiError::new(it.code, format!("event {number}: {it}"));
-            event.prepare(number, headers, &trace, store).map_err(numbered)
+            event.check(&trace, store).map_err(numbered)
         });
-        prepared.collect::<Result<_>>()
+        Result::Ok(Prepared::of(&checked.collect::<Result<Vec<_>>>()?, headers, store))
     })?;
-    let outcomes = store.append_all(messages).await;
-    let stored = outcomes.iter().flatten().count();
-    match outcomes.into_iter().find_map(|outcome| outcome.err()).map(ApiError::from) {
-        None => Ok(ids),
-        Some(ApiError { code, message, .. }) => {
-            let count = format!("{stored} of {} events are known to be stored", ids.len());
-            Err(ApiError::new(code, format!("{message}; {count}")))
+    let outcomes = Vec::from_iter(store.append_all(messages).await.into_iter().zip(counts));
+    let stored: usize = outcomes.iter().filter(|(it, _)| it.is_ok()).map(|(_, count)| count).sum();
+    let failure = outcomes.into_iter().find_map(|(outcome, count)| Some((outcome.err()?, count)));
+    let Some((error, count)) = failure else { return Ok(ids) };
+    // A server gives no answer to a user who may not publish on a subject.
+    let hint = match error {
+        StoreError::Unavailable(_) if count > 1 => {
+            format!("; check that the node may publish on {}", store.names().bulk_patterns())
         }
+        _ => String::new(),
+    };
+    let (ApiError { code, message, .. }, all) = (error.into(), ids.len());
+    Err(ApiError::new(
+        code,
+        format!("{message}; {stored} of {all} events are known to be stored{hint}"),
+    ))
+}
+
+#[derive(Default)]
+struct Prepared {
+    /// One for each event.
+    ids: Vec<String>,
+    messages: Vec<Message>,
+    /// How many events each message holds.
+    counts: Vec<usize>,
+}
+
+impl Prepared {
+    /// Gives an id to each message that has none, and so to each of its events.
+    fn of(events: &[(Route, Event)], request: &HeaderMap, store: &dyn Store) -> Self {
+        let mut prepared = Self::default();
+        for packed in pack(events, store.names(), store.max_payload()) {
+            let id = match (packed.message.id(), request.get(SEED)) {
+                (Some(id), _) => id.to_owned(),
+                (None, None) => Ulid::generate().to_string(),
+                (None, Some(seed)) => {
+                    let number = packed.events.start as u64 + 1;
+                    Ulid::from(xxh3_128_with_seed(seed.as_bytes(), number)).to_string()
+                }
+            };
+            let count = packed.events.len();
+            match packed.is_bulk() {
+                true => prepared.ids.extend((1..=count as u32).map(|n| bulk::event_id(&id, n))),
+                false => prepared.ids.push(id.clone()),
+            }
+            let message = packed.message.with_id(id);
+            let headers = message.headers_on(&packed.subject);
+            prepared
+                .messages
+                .push(Message { headers, ..Message::new(packed.subject, message.body) });
+            prepared.counts.push(count);
+        }
+        prepared
     }
 }
 
 impl HttpEvent {
-    fn prepare(
-        self,
-        number: u64,
-        request: &HeaderMap,
-        trace: &Headers,
-        store: &dyn Store,
-    ) -> Result<(String, Message)> {
+    fn check(self, trace: &Headers, store: &dyn Store) -> Result<(Route, Event)> {
         let route =
             Route::event(&self.name).map_err(|error| ApiError::invalid(error.to_string()))?;
         let body = self.data.as_deref().map_or("{}", RawValue::get).to_owned();
-
-        let id = match (self.id, request.get(SEED)) {
-            (Some(Value::String(id)), _) if !id.is_empty() => id,
-            (Some(Value::Number(id)), _) => id.to_string(),
-            (Some(Value::String(_)) | None, None) => Ulid::generate().to_string(),
-            (Some(Value::String(_)) | None, Some(seed)) => {
-                Ulid::from(xxh3_128_with_seed(seed.as_bytes(), number)).to_string()
-            }
+        let id = match self.id {
+            Some(Value::String(id)) => id,
+            Some(Value::Number(id)) => id.to_string(),
+            None => String::new(),
             _ => return Err(ApiError::invalid("an id is text or a number")),
         };
-        let (subject, mut headers) = (route.subject(store.names()), trace.clone());
-        headers.push(header::MESSAGE_ID, message_id(&subject, &id)?);
+        // An id that is given later takes as much room as this one.
+        let some_id = if id.is_empty() { &Ulid::nil().to_string() } else { &id };
+        let mut headers = trace.clone();
+        headers.push(header::MESSAGE_ID, message_id(&route.subject(store.names()), some_id)?);
         let fits = check_size(body.len(), &headers, store.max_payload());
         if let Err(client::Error::TooLarge { size, room }) = fits {
             return Err(ApiError::new(413, format!("it has {size} bytes, and {room} fit")));
         }
-        Ok((id, Message { headers, ..Message::new(subject, body) }))
+        let add = |event: Event, (name, value)| event.with_header(name, value);
+        Ok((route, trace.iter().fold(Event::bytes(body).with_id(id), add)))
     }
 }

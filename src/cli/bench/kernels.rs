@@ -2,17 +2,16 @@
 
 use std::borrow::Cow;
 use std::hint::black_box;
-use std::sync::Arc;
 use std::time::Duration;
 
 use super::traffic::{FLOW, UNREACHED_LIMIT, body, function};
 use crate::config::Config;
 use crate::model::{
-    Event, EventPosition, FunctionName, Headers, LineId, Policy, Rank, Rate, Time, Trigger,
+    Event, EventPosition, FunctionName, Headers, LineId, Policy, Rank, Rate, RunId, Time, Trigger,
 };
 use crate::protocol::{Entry, Fate, IntakeChunk, JournalEntry, Payload, Storable};
 use crate::shard::{Record, Shard, Simulator};
-use crate::throttle::{BodyLog, BodyRef, Bucket, Meter, Rules, Units};
+use crate::throttle::{BodyLog, BodyRef, Bucket, Meter, Rules, Run, RunInfo, Units};
 
 const START: Time = Time::from_nanos(1_900_000_000_000_000_000);
 const RATE: Rate = Rate { limit: 10_000, period: Duration::from_secs(1), burst: 1 };
@@ -28,8 +27,8 @@ pub fn kernels() -> Vec<(&'static str, u16, Call)> {
     let data: serde_json::Value = serde_json::from_slice(&json).expect("JSON");
     let packed = rmp_serde::to_vec(&data).expect("any JSON packs");
     let mut round = shard_rounds();
-    let (record, chunk) = (JournalEntry::Record(Cow::Owned(round())), chunk());
-    let (stored_record, stored_chunk) = (record.encode(), chunk.encode());
+    let (record, entries) = (JournalEntry::Record(Cow::Owned(round())), entries());
+    let (stored_record, stored_chunk) = (record.encode(), chunk(entries.clone()).encode());
     vec![
         ("gcra", 1, repeat(gcra())),
         ("key/json", 1, key_extraction("application/json", json)),
@@ -37,8 +36,8 @@ pub fn kernels() -> Vec<(&'static str, u16, Call)> {
         ("shard/round", RUNS, repeat(round)),
         ("record/encode", RUNS, repeat(move || record.encode())),
         ("record/decode", RUNS, repeat(move || JournalEntry::decode(&stored_record).unwrap())),
-        ("chunk/encode", RUNS, repeat(move || chunk.encode())),
-        ("chunk/decode", RUNS, repeat(move || IntakeChunk::decode(&stored_chunk).unwrap())),
+        ("chunk/encode", RUNS, repeat(move || chunk(entries.clone()).encode())),
+        ("chunk/decode", RUNS, repeat(move || read_entries(&stored_chunk))),
     ]
 }
 
@@ -80,15 +79,17 @@ fn shard_rounds() -> impl FnMut() -> Record {
     let (mut simulator, lines) = (Simulator::new(Shard::default(), START), Vec::from_iter(lines()));
     let rules = Rules::new(Policy { rate: Some(RATE), ..Policy::default() }, Some(meter()));
     simulator.set_rules([(lines[0].function.clone(), rules)].into());
-    let (entry, mut seq) = (chunk().entries.remove(0), 0);
+    let mut seq = 0;
     move || {
         simulator.now = simulator.now + Duration::from_millis(1);
         let chunk = seq + 1;
         for (index, line) in (0..).zip(&lines) {
             seq += 1;
-            let mut run = entry.run(BodyRef::new(BodyLog::Intake, chunk, index));
-            (run.info.event, run.info.enqueued) = (EventPosition::of(seq), simulator.now);
-            simulator.shard.handle_arrival(line, run, || entry.run_id());
+            let (event, enqueued) = (EventPosition::of(seq), simulator.now);
+            let body = BodyRef::new(BodyLog::Intake, chunk, index);
+            let info = RunInfo { event, body, enqueued, weight: 1, ..RunInfo::default() };
+            let id = || RunId::new(enqueued, event, &line.function);
+            simulator.shard.handle_arrival(line, Run::queued(info, Rank::default()), id);
         }
         let record = simulator.round().expect("runs have started").record;
         assert_eq!(record.departures().count(), lines.len());
@@ -96,7 +97,16 @@ fn shard_rounds() -> impl FnMut() -> Record {
     }
 }
 
-fn chunk() -> IntakeChunk {
+fn chunk(entries: Vec<Entry>) -> IntakeChunk {
+    IntakeChunk { entries: entries.into_iter().collect(), ..IntakeChunk::default() }
+}
+
+fn read_entries(stored: &[u8]) -> Vec<Entry> {
+    let chunk = IntakeChunk::decode(stored).expect("a chunk");
+    chunk.entries.iter().map(|entry| entry.expect("an entry")).collect()
+}
+
+fn entries() -> Vec<Entry> {
     let entries = (0..).zip(lines()).map(|(seq, LineId { function, key })| {
         let (headers, body) = (Headers::default(), body(seq, 0, BODY_BYTES));
         let event =
@@ -104,7 +114,7 @@ fn chunk() -> IntakeChunk {
         let payload = Payload::of(&event, body.clone(), None);
         let fate = Fate::Run { rank: Rank::default(), weight: 1 };
         let event = EventPosition::of(seq);
-        Arc::new(Entry { function, key, event, enqueued: START, fate, payload })
+        Entry { function, key, event, enqueued: START, fate, payload }
     });
-    IntakeChunk { entries: entries.collect(), ..IntakeChunk::default() }
+    entries.collect()
 }

@@ -141,7 +141,8 @@ impl<'a> Testbed<'a> {
     pub async fn sender(&self, function: &str, keys: u64) -> Result<Sender> {
         let pipeline = Pipeline::open(self.connection.another().await?).await?;
         let subject = self.connection.names().event(function).into();
-        Ok(Sender { pipeline, subject, body_bytes: self.suite.body_bytes, keys, sent: 0 })
+        let body_bytes = self.suite.body_bytes;
+        Ok(Sender { pipeline, subject, body_bytes, keys, sent: 0, per_message: 1 })
     }
 
     pub async fn call(&self, verb: &str, request: Value) -> Result<Value> {

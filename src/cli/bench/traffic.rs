@@ -1,10 +1,10 @@
 //! Sending numbered events, and checking that their runs arrive once and in order.
 
-use std::cmp::Ordering;
+use std::cmp::{Ordering, Reverse};
 use std::io::Write;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use async_nats::{Client, Message, Subject, Subscriber};
 use bytes::Bytes;
 use futures_util::{FutureExt, StreamExt};
@@ -12,6 +12,7 @@ use indicatif::ProgressBar;
 use serde::Deserialize;
 
 use super::pipeline::Pipeline;
+use crate::protocol::Names;
 
 /// The function that most workloads measure, and the only one that the relay serves.
 pub const FLOW: &str = "flow";
@@ -19,6 +20,9 @@ pub const FLOW: &str = "flow";
 pub const UNREACHED_LIMIT: &str = r#"limit = 1000000, period = "1s", burst = 1000000"#;
 pub const KEY_PREFIX: &str = "user-";
 
+const FOREIGN: &str = "a run arrived that the benchmark did not send";
+/// A bulk message holds 500 events of the standard size.
+const BULK_BYTES: usize = 100_000;
 /// With no message for this long, the rest count as lost.
 const RUN_TIMEOUT: Duration = Duration::from_secs(60);
 
@@ -37,27 +41,46 @@ pub struct Sender {
     pub body_bytes: usize,
     pub keys: u64,
     pub sent: u64,
+    pub per_message: u64,
 }
 
 impl Sender {
     /// Returns once JetStream has stored them all.
     pub async fn send(&mut self, count: u64) -> Result<()> {
-        for _ in 0..count {
-            let body = body(self.sent % self.keys, self.sent / self.keys, self.body_bytes);
-            self.pipeline.publish(self.subject.clone(), None, body).await?;
-            self.sent += 1;
+        let end = self.sent + count;
+        while self.sent < end {
+            let events = self.sent..end.min(self.sent + self.per_message);
+            let mut lines = Vec::with_capacity(self.per_message as usize * (self.body_bytes + 1));
+            for event in events.clone() {
+                write_body(&mut lines, event % self.keys, event / self.keys, self.body_bytes);
+                lines.push(b'\n');
+            }
+            lines.pop();
+            self.pipeline.publish(self.subject.clone(), None, lines.into()).await?;
+            self.sent = events.end;
         }
         self.pipeline.settle_to(0).await
+    }
+
+    /// Sends bulk messages from here on.
+    pub fn use_bulk(&mut self, names: &Names) {
+        self.subject = names.in_bulk(&self.subject).into();
+        self.per_message = (BULK_BYTES / self.body_bytes).max(1) as u64;
     }
 }
 
 pub fn body(key: u64, n: u64, bytes: usize) -> Bytes {
-    const END: &[u8] = b"\"}";
     let mut body = Vec::with_capacity(bytes);
-    let _ = write!(body, r#"{{"user":"{KEY_PREFIX}{key}","n":{n},"text":""#);
-    body.resize(body.len().max(bytes - END.len()), b'x');
-    body.extend(END);
+    write_body(&mut body, key, n, bytes);
     body.into()
+}
+
+fn write_body(to: &mut Vec<u8>, key: u64, n: u64, bytes: usize) {
+    const END: &[u8] = b"\"}";
+    let end = to.len() + bytes - END.len();
+    let _ = write!(to, r#"{{"user":"{KEY_PREFIX}{key}","n":{n},"text":""#);
+    to.resize(to.len().max(end), b'x');
+    to.extend(END);
 }
 
 /// Receives one function's runs, as a subscriber or as a worker that answers at once.
@@ -69,10 +92,14 @@ pub struct Receiver {
 }
 
 impl Receiver {
-    pub async fn next(&mut self) -> Result<Message> {
-        let run = next_message(&mut self.runs).await.with_context(|| {
+    async fn next_unchecked(&mut self) -> Result<Message> {
+        next_message(&mut self.runs).await.with_context(|| {
             format!("runs are missing: after {}, none came for {RUN_TIMEOUT:?}", self.tally.runs)
-        })?;
+        })
+    }
+
+    pub async fn next(&mut self) -> Result<Message> {
+        let run = self.next_unchecked().await?;
         self.tally.count(&run.payload)?;
         self.progress.inc(1);
         if let Some(reply) = &run.reply {
@@ -84,6 +111,18 @@ impl Receiver {
     pub async fn receive(&mut self, count: u64) -> Result<()> {
         for _ in 0..count {
             self.next().await?;
+        }
+        Ok(())
+    }
+
+    /// Receives the runs of one key that all waited, so that they come by their priorities.
+    pub async fn receive_ranked(&mut self, count: u64, priority: fn(u32) -> u64) -> Result<()> {
+        let mut last = None;
+        for _ in 0..count {
+            let n = Body::read(&self.next_unchecked().await?.payload)?.n;
+            let place = Some((Reverse(priority(n)), n));
+            ensure!(std::mem::replace(&mut last, place) < place, "run {n} arrived out of its turn");
+            self.tally.runs += 1;
         }
         Ok(())
     }
@@ -121,6 +160,18 @@ pub async fn next_message(subscriber: &mut Subscriber) -> Option<Message> {
     }
 }
 
+#[derive(Deserialize)]
+struct Body<'a> {
+    user: &'a str,
+    n: u32,
+}
+
+impl<'a> Body<'a> {
+    fn read(body: &'a [u8]) -> Result<Self> {
+        serde_json::from_slice(body).context(FOREIGN)
+    }
+}
+
 /// How far each key has come.
 pub struct Tally {
     keys: u64,
@@ -134,13 +185,7 @@ impl Tally {
     }
 
     fn count(&mut self, body: &[u8]) -> Result<()> {
-        #[derive(Deserialize)]
-        struct Body<'a> {
-            user: &'a str,
-            n: u32,
-        }
-        const FOREIGN: &str = "a run arrived that the benchmark did not send";
-        let Body { user, n } = serde_json::from_slice(body).context(FOREIGN)?;
+        let Body { user, n } = Body::read(body)?;
         let key = user.strip_prefix(KEY_PREFIX).and_then(|number| number.parse().ok());
         let key = key.filter(|&key: &u64| key < self.keys).context(FOREIGN)? as usize;
         self.due.resize(self.due.len().max(key + 1), 0);

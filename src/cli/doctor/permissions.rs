@@ -28,13 +28,17 @@ impl Role {
     /// Publishing work and dead letters is left out, because their subscribers would see a probe.
     fn needs(self, probe: &Probe) -> Vec<Need> {
         let (publish, subscribe): (&[&str], &[&str]) = match self {
-            Self::Publisher => (&["events", "start"], &[]),
+            Self::Publisher => (&["events", "start", "bulk.events", "bulk.start"], &[]),
             Self::Subscriber => (&[], &["runs"]),
             Self::Worker => (&["replies"], &["work"]),
-            Self::Operator => (&["api", "events", "start", "internal.replay"], &["runs", "dead"]),
-            Self::Node => {
-                (&["internal", "admitted", "events", "start"], &["internal", "replies", "api"])
-            }
+            Self::Operator => (
+                &["api", "events", "start", "bulk.events", "bulk.start", "internal.replay"],
+                &["runs", "dead"],
+            ),
+            Self::Node => (
+                &["internal", "admitted", "events", "start", "bulk.events", "bulk.start"],
+                &["internal", "replies", "api"],
+            ),
         };
         let subject = |kind: &&str| format!("{}.{kind}.{PROBE_NAME}", probe.names.namespace());
         let calls = self.jetstream_calls(&probe.names).into_iter();

@@ -55,7 +55,7 @@ impl Simulate {
     pub async fn run(self) -> Result<()> {
         let config = read_config(&self.config)?;
         warn_about(&config);
-        let script = Script::read(lines::open(&self.events).await?, self.takes).await?;
+        let script = Script::read(lines::Lines::new(lines::open(&self.events)?), self.takes)?;
         let report = Report::of(play::play(&config, script)?);
         match (self.plot, self.json) {
             (true, _) => say!("{}\n{}", plot::draw(&report.timeline), report.conclusion()),

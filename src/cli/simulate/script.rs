@@ -64,10 +64,10 @@ pub struct Script {
 }
 
 impl Script {
-    pub async fn read(mut lines: Lines, takes: Duration) -> Result<Self> {
+    pub fn read(mut lines: Lines, takes: Duration) -> Result<Self> {
         let mut script = Self::default();
         loop {
-            let added = match lines.next().await {
+            let added = match lines.next() {
                 Ok(None) => break,
                 Ok(Some(written)) => script.add(written, lines.number, takes).map_err(Into::into),
                 Err(error) => Err(error),

@@ -297,3 +297,21 @@ fn a_cause_names_the_field_and_never_its_value() {
     let cause = &classify_one(&throttled(&long), "{}").notes.failures[0].cause;
     assert!(cause.len() < 100 && cause.ends_with("is missing"), "{cause}");
 }
+
+#[test]
+fn an_event_that_takes_too_many_steps_in_all_is_one_letter() {
+    let filter =
+        |n| format!("[functions.f{n}]\non = 'e'\nif = 'event.data.l.exists(x, x == {n})'\n");
+    let config = String::from_iter((0..300).map(filter));
+    let with_items = |count| {
+        let body = serde_json::json!({ "l": vec![7; count] }).to_string();
+        classify(&config, Trigger::Event("e"), body.as_bytes())
+    };
+    let Classification { verdicts, notes } = with_items(500);
+    assert_eq!((verdicts.len(), notes.filtered), (1, 299));
+
+    let Classification { mut verdicts, notes } = with_items(15_000);
+    assert!(notes.steps < MAX_EVENT_STEPS + MAX_EVENT_STEPS / 10, "{}", notes.steps);
+    assert!(matches!(verdicts[..], [Verdict::Dead { function: None, .. }]), "{verdicts:?}");
+    assert_dead(verdicts.pop(), DeadReason::Malformed, "more than 1000000 steps together");
+}

@@ -4,6 +4,9 @@ use super::Failure;
 
 /// A step is some tens of nanoseconds of work, so an evaluation ends within a few milliseconds.
 pub const MAX_STEPS: usize = 100_000;
+/// For all expressions of all functions on one event: some 20 ms, or 3,000 steps for each of 300
+/// filters.
+pub const MAX_EVENT_STEPS: usize = 1_000_000;
 /// How much text one step copies, compares or searches.
 const BYTES_PER_STEP: usize = 64;
 
@@ -14,6 +17,14 @@ pub struct Budget {
 impl Budget {
     pub fn full() -> Self {
         Self { remaining_steps: MAX_STEPS }
+    }
+
+    pub fn spent() -> Self {
+        Self { remaining_steps: 0 }
+    }
+
+    pub fn remaining(&self) -> usize {
+        self.remaining_steps
     }
 
     /// Steps are spent before the work is done, so that work which is too large never starts.

@@ -1,10 +1,10 @@
 //! Computes an expression's value for one event.
 
-use std::cell::OnceCell;
+use std::cell::{Cell, OnceCell};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::budget::Budget;
+use super::budget::{Budget, MAX_EVENT_STEPS};
 use super::failure::{Failed, Failure};
 use super::operators::{field_name, index};
 use super::tree::{Loop, Node};
@@ -17,11 +17,39 @@ pub struct Input<'a> {
     pub event: &'a Event<'a>,
     selection: &'a Selection,
     data: OnceCell<Result<Value, String>>,
+    steps: Cell<usize>,
 }
 
 impl<'a> Input<'a> {
     pub fn new(event: &'a Event<'a>, selection: &'a Selection) -> Self {
-        Self { event, selection, data: OnceCell::new() }
+        Self { event, selection, data: OnceCell::new(), steps: Cell::new(0) }
+    }
+
+    /// What all evaluations on the event have taken so far.
+    pub fn steps(&self) -> usize {
+        self.steps.get()
+    }
+
+    /// From here on every evaluation fails at once.
+    pub fn is_too_costly(&self) -> bool {
+        self.steps() > MAX_EVENT_STEPS
+    }
+
+    /// The budget of the next evaluation.
+    pub(super) fn budget(&self) -> Budget {
+        if self.is_too_costly() { Budget::spent() } else { Budget::full() }
+    }
+
+    fn evaluate<'n>(
+        &self,
+        root: &'n Node,
+        budget: &mut Budget,
+        missing_is_null: bool,
+    ) -> Result<Value, Failed<'n>> {
+        let (before, variables) = (budget.remaining(), Vec::new());
+        let value = Evaluation { input: self, budget, variables, missing_is_null }.value(root);
+        self.steps.set(self.steps() + before - budget.remaining());
+        value
     }
 
     fn data(&self, path: &[Arc<str>]) -> Result<Value, Failure> {
@@ -40,13 +68,12 @@ pub fn evaluate<'n>(
     input: &Input,
     budget: &mut Budget,
 ) -> Result<Value, Failed<'n>> {
-    Evaluation { input, budget, variables: Vec::new(), missing_is_null: false }.value(root)
+    input.evaluate(root, budget, false)
 }
 
 /// Reads missing fields as null. `has` and `orValue` still see that they are missing.
 pub fn with_nulls<'n>(root: &'n Node, input: &Input) -> Result<Value, Failed<'n>> {
-    let budget = &mut Budget::full();
-    Evaluation { input, budget, variables: Vec::new(), missing_is_null: true }.value(root)
+    input.evaluate(root, &mut input.budget(), true)
 }
 
 /// Building a failure's message takes about this many steps, even if `||` or `&&` discards it.

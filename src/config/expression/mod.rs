@@ -24,6 +24,7 @@ mod types;
 use std::any::Any;
 use std::sync::Arc;
 
+pub use budget::MAX_EVENT_STEPS;
 pub use evaluate::Input;
 pub use failure::{Failed, Failure};
 pub use inspect::Inspector;
@@ -33,7 +34,6 @@ use super::body::Selection;
 use super::declare::Source;
 use super::error::Problem;
 use super::value::Value;
-use budget::Budget;
 use tree::Node;
 
 #[derive(Debug)]
@@ -94,7 +94,7 @@ impl Expression {
         input: &Input,
         read: impl FnOnce(&Value) -> Result<T, Failure>,
     ) -> Result<T, Failed<'_>> {
-        let value = evaluate::evaluate(&self.root, input, &mut Budget::full())?;
+        let value = evaluate::evaluate(&self.root, input, &mut input.budget())?;
         read(&value).map_err(|failure| failure.at(&self.root))
     }
 

@@ -1,6 +1,7 @@
 use proptest::prelude::*;
 use serde_json::json;
 
+use super::budget::Budget;
 use super::types::Types;
 use super::*;
 use crate::config::tests::seeded;

@@ -40,21 +40,19 @@ pub async fn count(
     };
     // Runs move from the events to the shards, so reading in that order misses none.
     let mut unrouted = vec![Vec::new(); shards.into()];
-    let set_aside = |entry: Entry| {
+    let set_aside = |run, entry: Entry| {
         if matches!(entry.fate, Fate::Run { .. }) && at_risk.contains(&entry.function) {
             weigh(&entry, &mut unfit);
-            let run = (entry.line(), entry.run(BodyRef::default()), entry.run_id());
-            unrouted[ShardId::of(&run.0, shards).index()].push(run);
+            unrouted[ShardId::of(&entry.line(), shards).index()].push((run, entry.split().0));
         }
     };
     backlog.unrouted(set_aside).await?;
 
     let new_rules = configure::rules(new, &live.stored.followed_by("", old, new, now), false);
     for (shard, unrouted) in ShardId::all(shards).zip(unrouted) {
-        let mut state = backlog.shard(shard).await?;
-        let routed = state.marks.event_seq;
-        for (line, run, id) in unrouted.into_iter().filter(|it| it.1.event().sequence() > routed) {
-            state.handle_arrival(&line, run, || id);
+        let (mut state, routed) = backlog.shard(shard).await?;
+        for (_, head) in unrouted.into_iter().filter(|&(run, _)| run > routed) {
+            head.arrive(BodyRef::default(), &mut state);
         }
         if !may_not_fit.is_empty() {
             backlog.entries(shard, |entry| weigh(entry, &mut unfit)).await?;

@@ -43,9 +43,9 @@ pub async fn behind_limits(
             waiters.insert(entry.own_id(), configs.map(|config| Waiter::of(entry, config)));
         }
     };
-    backlog.unrouted(|entry| add(&entry)).await?;
+    backlog.unrouted(|_, entry| add(&entry)).await?;
     for shard in ShardId::all(shards) {
-        let queued = backlog.shard(shard).await?.queued_runs(&rivals, now);
+        let queued = backlog.shard(shard).await?.0.queued_runs(&rivals, now);
         if queued.is_empty() {
             continue;
         }

@@ -1,17 +1,29 @@
-//! Writes runs to one shard's intake. One chunk is in flight at a time, so none overtakes another.
+//! Writes runs to one shard's intake.
+//!
+//! Each chunk of the intake is a compare-and-set on the one before, which keeps their order and
+//! fences an old router. That allows one chunk for each round trip. When more are waiting, they are
+//! stored all at once as *attachments*, in any order, and one chunk of the intake then lists them.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
 
+use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
-use futures_util::{FutureExt, TryFutureExt};
+use tokio::time::Instant;
 
 use crate::cluster::ShardId;
-use crate::node::Halt;
 use crate::node::role::Assignment;
-use crate::protocol::{Entry, IntakeChunk, RoutedRun, Storable, Stream};
+use crate::node::{Halt, RetryingStore};
+use crate::protocol::{
+    Attachment, EntriesBuilder, Entry, IntakeChunk, RoutedRun, Storable, Stream,
+};
 use crate::store::{Message, Select};
 use crate::throttle::BodyLog;
+
+/// Attachments take two round trips, in which two chunks could be written without them.
+const FEWEST_ATTACHMENTS: usize = 3;
+/// A shard takes a chunk's runs in at once, and so many take it about 3 ms.
+const MAX_ATTACHED_RUNS: usize = 8192;
+pub const MAX_ATTACHED_BYTES: usize = 4 << 20;
 
 pub type Appending = BoxFuture<'static, Result<Appended, Halt>>;
 
@@ -28,17 +40,26 @@ pub struct IntakeWriter {
     offset: u64,
     /// The last run that is stored or in flight.
     through: RoutedRun,
-    queue: VecDeque<(RoutedRun, Arc<Entry>)>,
+    queue: VecDeque<Queued>,
     queued_bytes: usize,
     in_flight: Option<InFlight>,
     /// The size of the runs in the last chunk, stored or in flight.
     last_bytes: usize,
     wants_empty_chunk: bool,
+    /// While the shard is left behind: the first event whose runs the writer has let go.
+    dropped_from: Option<u64>,
+}
+
+struct Queued {
+    entries: EntriesBuilder,
+    first_event: u64,
+    through: RoutedRun,
 }
 
 struct InFlight {
     /// Absent for an empty chunk.
     first_event: Option<u64>,
+    since: Instant,
 }
 
 impl IntakeWriter {
@@ -55,7 +76,9 @@ impl IntakeWriter {
                 return Err(Halt::Replaced);
             }
             let (epoch, offset) = (assignment.epoch, last.end());
-            let fence = IntakeChunk { epoch, previous, offset, entries: Vec::new(), ..last };
+            let IntakeChunk { through, config_seq, .. } = last;
+            let fence =
+                IntakeChunk { epoch, previous, offset, through, config_seq, ..Default::default() };
             let message = Message::new(subject.clone(), fence.encode());
             let last_chunk = match nats.append(Stream::Intake, message, previous).await {
                 Err(Halt::Replaced) => continue,
@@ -65,12 +88,13 @@ impl IntakeWriter {
                 shard,
                 last_chunk,
                 offset: fence.end(),
-                through: fence.through,
+                through,
                 queue: VecDeque::new(),
                 queued_bytes: 0,
                 in_flight: None,
                 last_bytes: 0,
                 wants_empty_chunk: false,
+                dropped_from: None,
             });
         }
     }
@@ -87,9 +111,14 @@ impl IntakeWriter {
         self.queued_bytes
     }
 
+    /// When the write began that is under way.
+    pub fn busy_since(&self) -> Option<Instant> {
+        self.in_flight.as_ref().map(|it| it.since)
+    }
+
     pub fn first_unstored_event(&self) -> Option<u64> {
         let in_flight = self.in_flight.as_ref().and_then(|chunk| chunk.first_event);
-        in_flight.or_else(|| Some(self.queue.front()?.0.event))
+        in_flight.or(self.queue.front().map(|it| it.first_event)).or(self.dropped_from)
     }
 
     /// A shard keeps its last chunk even when its runs are done. In a small intake, such chunks could
@@ -98,45 +127,99 @@ impl IntakeWriter {
         self.wants_empty_chunk = self.last_bytes > 0;
     }
 
-    /// Returns the bytes that it has queued, which are none for a run that an earlier router has
-    /// stored.
-    pub fn push(&mut self, run: RoutedRun, entry: Entry) -> usize {
-        if run <= self.through {
+    /// Lets go of the queued runs, and takes no more until the write under way has ended.
+    pub fn leave_behind(&mut self) {
+        self.dropped_from = self.queue.front().map(|it| it.first_event);
+        (self.queue, self.queued_bytes) = Default::default();
+    }
+
+    /// Returns the bytes that it has queued, which are none for a run that it has had before.
+    pub fn push(&mut self, run: RoutedRun, entry: Entry, chunk_bytes: usize) -> usize {
+        let last = self.queue.back();
+        if run <= last.map_or(self.through, |it| it.through) || self.dropped_from.is_some() {
             return 0;
         }
         let bytes = entry.bytes();
+        if last.is_none_or(|it| !it.entries.has_room_for(&entry, chunk_bytes)) {
+            // Behind a full chunk, the next is likely to fill too.
+            let entries = EntriesBuilder::with_capacity(last.map_or(bytes, |_| chunk_bytes));
+            self.queue.push_back(Queued { entries, first_event: run.event, through: run });
+        }
+        let open = self.queue.back_mut().expect("it has just been made");
+        open.entries.push(entry);
+        open.through = run;
         self.queued_bytes += bytes;
-        self.queue.push_back((run, Arc::new(entry)));
         bytes
     }
 
     pub fn send(&mut self, assignment: &Assignment, config_seq: u64) -> Option<Appending> {
-        let first_event = self.queue.front().map(|(run, _)| run.event);
+        let first_event = self.queue.front().map(|it| it.first_event);
         if self.in_flight.is_some() || first_event.is_none() && !self.wants_empty_chunk {
             return None;
         }
-        (self.in_flight, self.wants_empty_chunk) = (Some(InFlight { first_event }), false);
+        self.in_flight = Some(InFlight { first_event, since: Instant::now() });
+        self.wants_empty_chunk = false;
         let nats = assignment.context.nats.clone();
-        let queued = self.queue.iter().map(|(_, entry)| &**entry);
-        let count = IntakeChunk::room(queued, nats.once().max_payload());
-        self.through = count.checked_sub(1).map_or(self.through, |last| self.queue[last].0);
-        let entries = Vec::from_iter(self.queue.drain(..count).map(|(_, entry)| entry));
-        self.last_bytes = entries.iter().map(|entry| entry.bytes()).sum();
-        self.queued_bytes -= self.last_bytes;
+        let attachable = self.attachable(nats.once().max_payload());
+        let has_attachments = attachable >= FEWEST_ATTACHMENTS;
+        let count = if has_attachments { attachable } else { self.queue.len().min(1) };
 
-        let Self { shard, last_chunk: previous, offset, through, .. } = *self;
-        let chunk =
-            IntakeChunk { epoch: assignment.epoch, previous, through, config_seq, offset, entries };
-        self.offset = chunk.end();
-        let message = Message::new(nats.names().body_log(BodyLog::Intake, shard), chunk.encode());
-        let append = async move { nats.append(Stream::Intake, message, previous).await };
-        Some(append.map_ok(move |seq| Appended { shard, seq }).boxed())
+        let (mut chunks, queued_before) = (Vec::with_capacity(count + 1), self.queued_bytes);
+        for Queued { entries, through, .. } in self.queue.drain(..count) {
+            (self.queued_bytes, self.through) = (self.queued_bytes - entries.bytes(), through);
+            chunks.push(IntakeChunk { entries: entries.build(), ..IntakeChunk::default() });
+        }
+        self.last_bytes = queued_before - self.queued_bytes;
+        if has_attachments || chunks.is_empty() {
+            chunks.push(IntakeChunk::default());
+        }
+        for chunk in &mut chunks {
+            chunk.offset = self.offset;
+            self.offset = chunk.end();
+        }
+        let Self { shard, last_chunk: previous, through, .. } = *self;
+        let last = chunks.pop().expect("there is one at least");
+        let last = IntakeChunk { epoch: assignment.epoch, previous, through, config_seq, ..last };
+        Some(store(nats, shard, chunks, last).boxed())
     }
 
-    /// Returns the size of the chunk's runs.
-    pub fn appended(&mut self, seq: u64) -> usize {
+    /// How many of the queued chunks one chunk can list.
+    fn attachable(&self, max_payload: usize) -> usize {
+        let (mut runs, mut bytes, mut listed_bytes) = (0, 0, 0);
+        let fits = |Queued { entries, .. }: &&Queued| {
+            (runs, bytes) = (runs + entries.len(), bytes + entries.bytes());
+            listed_bytes += entries.listed_bytes();
+            runs <= MAX_ATTACHED_RUNS
+                && bytes <= MAX_ATTACHED_BYTES
+                && listed_bytes <= max_payload / 2
+        };
+        self.queue.iter().take_while(fits).count()
+    }
+
+    /// Returns the size of the chunk's runs. If the shard was left behind, it also returns the
+    /// event from which its runs must be pushed again.
+    pub fn appended(&mut self, seq: u64) -> (usize, Option<u64>) {
         debug_assert!(self.in_flight.is_some() && seq > self.last_chunk);
         (self.last_chunk, self.in_flight) = (seq, None);
-        self.last_bytes
+        (self.last_bytes, self.dropped_from.take())
     }
+}
+
+/// An attachment that no chunk lists, as after a crash, is never read, and its shard removes it.
+async fn store(
+    nats: RetryingStore,
+    shard: ShardId,
+    attached: Vec<IntakeChunk>,
+    mut chunk: IntakeChunk,
+) -> Result<Appended, Halt> {
+    let names = nats.names();
+    let messages = attached.iter().map(|it| Message::new(names.attachments(shard), it.encode()));
+    let messages = messages.collect();
+    let heads = Vec::from_iter(attached.into_iter().map(|it| it.entries.heads));
+    let sequences = nats.append_in_any_order(Stream::Intake, messages).await;
+    let attachments =
+        sequences.into_iter().zip(heads).map(|(seq, heads)| Attachment { seq, heads });
+    chunk.attachments = attachments.collect();
+    let message = Message::new(names.body_log(BodyLog::Intake, shard), chunk.encode());
+    Ok(Appended { shard, seq: nats.append(Stream::Intake, message, chunk.previous).await? })
 }

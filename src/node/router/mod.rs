@@ -5,83 +5,71 @@
 //! stored.
 
 mod checkpoint;
-pub mod entries;
+mod classifier;
+mod entries;
 mod intake_writer;
+mod intakes;
 mod maintenance;
 mod replays;
 mod room;
 mod settings;
+mod slice;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use futures_util::StreamExt;
-use futures_util::future::try_join_all;
-use futures_util::stream::FuturesUnordered;
 use ractor::ActorCell;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep_until};
 use tokio_util::task::AbortOnDropHandle;
 
-use self::intake_writer::{Appended, Appending, IntakeWriter};
+use self::classifier::Classifier;
+pub use self::classifier::classifier;
+use self::intake_writer::Appended;
+use self::intakes::Intakes;
 use self::maintenance::Measured;
+use self::slice::Classified;
+pub use self::slice::Item;
 use super::configure::LiveConfig;
 use super::documents::{self, Versioned};
 use super::events::{self, Continuity};
 use super::requests::REPLY_TIMEOUT;
 use super::role::{Assignment, Call, Caller, Inbox, RoleHolder, ready_now};
-use super::routing::Routing;
-use super::scan::{Feed, feed};
-use super::{Halt, RouterContext, audit, journal};
-use crate::cluster::ShardId;
-use crate::config::ExpressionFailure;
+use super::scan::feed;
+use super::{Halt, RouterContext, audit};
+use crate::config::{ExpressionFailure, Notes};
 use crate::model::Time;
-use crate::protocol::peer::{RouteThrough, Routed, RouterCall};
-use crate::protocol::{Checkpoint, RoutedRun, Stream};
+use crate::protocol::peer::{RouteThrough, RouterCall};
+use crate::protocol::{Checkpoint, Stream};
 use crate::store::Stored;
 
 /// Five writes a second cost little, and a successor routes at most 200 ms of events again.
 const CHECKPOINT_INTERVAL: Duration = Duration::from_millis(200);
-/// Past this, events wait in JetStream. It gives each of 16 shards four chunks to send.
-const MAX_QUEUED_BYTES: usize = 4 << 20;
-/// An event takes about 8 µs to classify, so other tasks on the thread wait a millisecond at most.
-const EVENTS_BETWEEN_YIELDS: usize = 128;
-/// A shorter delay is skipped. It comes from a trickle of events, and timers are no finer.
-const SHORTEST_DELAY: Duration = Duration::from_millis(2);
 /// Past this, a request is dropped and its caller repeats it. So many take under a megabyte.
 const MAX_BARRIERS: usize = 4096;
 
 pub struct Router {
-    assignment: Assignment,
     context: Arc<RouterContext>,
     inbox: Inbox,
-    events: Feed,
-    /// Events that were read when the room for their runs was used up.
-    held: Vec<Stored>,
+    classifier: Classifier,
+    /// What is classified, and not yet given to the writers.
+    held: Classified,
     /// The feed is new or was interrupted, so its next events may be those of another stream.
     must_compare: bool,
-    /// The number of the last event whose runs were given to the writers.
+    /// The number of the last message whose runs were all given to the writers.
     last_event: u64,
     /// The latest time of any event up to `last_event`.
     latest_at: Time,
-    writers: Vec<IntakeWriter>,
-    appending: FuturesUnordered<Appending>,
-    routing: Routing,
-    /// An earlier router stored runs of the events up to this one. They must be routed as they were
-    /// then, so the configuration cannot change before it.
-    inherited_through: u64,
+    /// Some runs of the messages up to this one may be stored, by this router or an earlier one.
+    /// The rest must be routed alike, so the configuration cannot change before its end.
+    begun_through: u64,
+    /// Messages up to this one are in the metrics, and a gap before them has been reported.
+    counted_through: u64,
+    intakes: Intakes,
+    config: watch::Sender<Arc<LiveConfig>>,
     checkpoint: watch::Sender<Versioned<Checkpoint>>,
     next_checkpoint: Instant,
-    /// Set while the router gives way to paced keys.
-    delayed_until: Option<Instant>,
-    /// How many more bytes of runs may be stored.
-    room: u64,
-    /// How many more bytes those runs may add to the journal.
-    journal_room: u64,
-    /// The size of the runs that this router has made, and of those that are stored.
-    routed_bytes: u64,
-    stored_bytes: Arc<AtomicU64>,
     measured: watch::Receiver<Measured>,
     barriers: Vec<PendingBarrier>,
     upgraded_at: Time,
@@ -106,75 +94,64 @@ impl RoleHolder for Router {
         assignment.ask_to_yield().await;
         let upgraded_at = replays::upgraded_at(&context).await?;
         let checkpoint = checkpoint::fence(&assignment).await?;
-        let writers =
-            ShardId::all(context.shards).map(|shard| IntakeWriter::fence(&assignment, shard));
-        let writers = try_join_all(writers).await?;
-        let inherited_through = writers.iter().map(IntakeWriter::last_event).max().unwrap_or(0);
+        let intakes = Intakes::fence(&assignment).await?;
+        let begun_through = intakes.last_event();
         let checkpoint =
-            checkpoint::follow_replacement(&assignment, checkpoint, inherited_through).await?;
+            checkpoint::follow_replacement(&assignment, checkpoint, begun_through).await?;
         let Checkpoint { routed, at, config_seq, .. } = checkpoint.value;
-        let next_event = checkpoint.value.sequence_of(routed) + 1;
         context.learn_checkpoint(checkpoint.value);
 
-        let config = context.config_at(config_seq).await?;
+        let config = watch::Sender::new(context.config_at(config_seq).await?);
         let checkpoint = watch::Sender::new(checkpoint);
         let (measure, measured) = watch::channel(Measured::default());
-        let stored_bytes = Arc::<AtomicU64>::default();
         let maintenance = tokio::spawn(maintenance::run(
             context.clone(),
             checkpoint.subscribe(),
-            stored_bytes.clone(),
+            intakes.stored_bytes.clone(),
             measure,
         ));
-        Ok(Self {
+        let mut router = Self {
             _maintenance: AbortOnDropHandle::new(maintenance),
             inbox: assignment.open_inbox().await,
-            events: feed(&context.nats, Stream::Events, None, next_event),
-            held: Vec::new(),
+            classifier: futures_util::stream::pending().boxed(),
+            held: Classified::default(),
             must_compare: true,
             last_event: routed,
             latest_at: at,
-            writers,
-            appending: FuturesUnordered::new(),
-            routing: Routing::new(config),
-            inherited_through,
+            begun_through,
+            counted_through: routed,
+            intakes,
+            config,
             checkpoint,
             next_checkpoint: Instant::now(),
-            delayed_until: None,
-            room: 0,
-            journal_room: 0,
-            routed_bytes: 0,
-            stored_bytes,
             measured,
             barriers: Vec::new(),
             upgraded_at,
-            assignment,
             context,
-        })
+        };
+        router.read_again();
+        Ok(router)
     }
 
     async fn cycle(&mut self) -> Result<(), Halt> {
         let latest = self.context.config();
         if self.must_switch_to(&latest) && self.routed() == self.last_event {
-            self.routing = Routing::new(latest.clone());
+            self.config.send_replace(latest.clone());
             self.write_checkpoint().await?;
         } else if self.next_checkpoint <= Instant::now() && self.checkpoint_is_behind() {
             self.write_checkpoint().await?;
         }
         self.reply_to_barriers().await;
 
-        let queued: usize = self.writers.iter().map(IntakeWriter::queued_bytes).sum();
-        let may_read =
-            queued < MAX_QUEUED_BYTES && self.has_room() && !self.must_switch_to(&latest);
-        let (is_behind, delay) = (self.checkpoint_is_behind(), self.delayed_until);
-        if may_read && !self.held.is_empty() {
-            let held = std::mem::take(&mut self.held);
-            self.route(held).await?;
+        let may_route = self.intakes.takes_runs() && !self.must_switch_to(&latest);
+        if may_route && !self.held.items.is_empty() {
+            self.route().await?;
             return self.dispatch();
         }
+        let (is_behind, stuck_at) = (self.checkpoint_is_behind(), self.intakes.stuck_at());
         tokio::select! {
             biased;
-            Some(appended) = self.appending.next() => self.note_appended(appended?),
+            Some(appended) = self.intakes.appending.next() => self.note_appended(appended?),
             call = self.inbox.next() => match call {
                 Call::Yield(successor) => {
                     self.write_checkpoint().await?;
@@ -188,13 +165,15 @@ impl RoleHolder for Router {
             () = self.context.config_after(latest.seq) => {}
             Ok(()) = self.measured.changed() => {
                 let measured = *self.measured.borrow();
-                self.take_room(measured);
+                self.intakes.take_room(measured);
                 if measured.events_were_replaced {
                     return self.start_again().await;
                 }
             }
-            Some(events) = self.events.next(), if may_read && delay.is_none() => self.receive(events).await?,
-            () = sleep_until(delay.unwrap_or(self.next_checkpoint)), if delay.is_some() => self.delayed_until = None,
+            Some(classified) = self.classifier.next(), if may_route => self.receive(classified?).await?,
+            () = sleep_until(stuck_at.unwrap_or(self.next_checkpoint)), if stuck_at.is_some() => {
+                self.intakes.leave_stuck_behind();
+            }
             () = sleep_until(self.next_checkpoint), if is_behind => {}
         }
         self.dispatch()
@@ -202,32 +181,37 @@ impl RoleHolder for Router {
 }
 
 impl Router {
-    async fn receive(&mut self, events: Vec<Stored>) -> Result<(), Halt> {
-        if std::mem::replace(&mut self.must_compare, events.is_empty()) && !events.is_empty() {
+    /// Drops all that was read ahead, and goes on behind `last_event`.
+    fn read_again(&mut self) {
+        let (nats, checkpoint) = (&self.context.nats, self.checkpoint.borrow().value);
+        let (names, upgraded_at) = (nats.names().clone(), self.upgraded_at);
+        let prepare = move |mut messages: Vec<Stored>| {
+            for message in &mut messages {
+                message.seq = checkpoint.number_of(message.seq);
+                replays::migrate(message, upgraded_at, &names);
+            }
+            messages
+        };
+        let feed = feed(nats, Stream::Events, None, checkpoint.sequence_of(self.last_event) + 1);
+        self.classifier = classifier(nats, feed.map(prepare).boxed(), self.config.subscribe());
+        (self.held, self.must_compare) = (Classified::default(), true);
+    }
+
+    async fn receive(&mut self, classified: Classified) -> Result<(), Halt> {
+        let is_interrupted = classified.items.is_empty();
+        if std::mem::replace(&mut self.must_compare, is_interrupted) && !is_interrupted {
             let (nats, latest) = (&self.context.nats, self.checkpoint_at(self.last_event));
             if nats.retry(|| events::compare(nats.once(), &latest)).await != Continuity::Same {
                 return self.start_again().await;
             }
         }
-        self.route(events).await
-    }
-
-    fn has_room(&self) -> bool {
-        self.room > 0 && self.journal_room > 0
-    }
-
-    /// A measurement may not show the runs that were stored after it began.
-    fn take_room(&mut self, Measured { room, stored_bytes, journal_room, .. }: Measured) {
-        self.journal_room = journal_room;
-        self.room = room.saturating_sub(self.routed_bytes - stored_bytes);
-        if room == 0 {
-            self.writers.iter_mut().for_each(IntakeWriter::release_last_chunk);
-        }
+        self.held = classified;
+        self.route().await
     }
 
     /// Stores all that is routed and ends the actor, whose successor reads the new events stream.
     async fn start_again(&mut self) -> Result<(), Halt> {
-        while let Some(appended) = self.appending.next().await {
+        while let Some(appended) = self.intakes.appending.next().await {
             self.note_appended(appended?);
             self.dispatch()?;
         }
@@ -235,86 +219,82 @@ impl Router {
         Err(Halt::Replaced)
     }
 
-    async fn route(&mut self, events: Vec<Stored>) -> Result<(), Halt> {
-        let context = self.context.clone();
-        let delay = context.budget.rest_after(events.len());
-        self.delayed_until = (delay >= SHORTEST_DELAY).then(|| Instant::now() + delay);
-        let mut events = events.into_iter().enumerate();
-        while self.has_room()
-            && let Some((index, mut event)) = events.next()
+    /// Gives the writers as much of what is held as they take.
+    async fn route(&mut self) -> Result<(), Halt> {
+        if self.held.config_seq != self.config_seq() && !self.held.items.is_empty() {
+            self.read_again();
+        }
+        let latest = self.context.config();
+        while let Some((number, item)) = self.held.items.front()
+            && (self.intakes.takes_runs() || !matches!(item, Item::Entry { .. }))
+            && !self.must_switch_to(&latest)
         {
-            if self.last_event == self.inherited_through && self.must_switch_to(&context.config()) {
-                // The inherited events are done, and later ones must wait for the new
-                // configuration.
-                self.events = feed(&context.nats, Stream::Events, None, event.seq);
-                self.must_compare = true;
-                return Ok(());
+            let number = *number;
+            if number > self.counted_through + 1 {
+                self.report_gap(number).await?;
+                self.counted_through = number - 1;
             }
-            // Paced keys on this thread must not wait for a long read to be routed.
-            if index % EVENTS_BETWEEN_YIELDS == EVENTS_BETWEEN_YIELDS - 1 {
-                tokio::task::yield_now().await;
-            }
-            event.seq = self.checkpoint.borrow().value.number_of(event.seq);
-            if event.seq > self.last_event + 1 {
-                self.report_gap(event.seq).await?;
-            }
-            (self.last_event, self.latest_at) = (event.seq, event.at.max(self.latest_at));
-            self.routing.prepare(&context.nats, event.seq).await?;
-            let event = replays::migrate(event, self.upgraded_at, context.names());
-            let entries::Classified { entries, notes } =
-                entries::of(event, |it| self.routing.classify(it), context.nats.once());
-            context.counts.lock().unwrap().add_event(&notes);
-            for ExpressionFailure { function, setting, cause } in notes.failures {
-                context.failures.add(function, setting, cause, self.latest_at);
-            }
-            for (index, entry) in (1..).zip(entries) {
-                let shard = ShardId::of(&entry.line(), context.shards);
-                let run = RoutedRun { event: entry.event.sequence(), run: index };
-                self.journal_room =
-                    self.journal_room.saturating_sub(journal::bytes_for_run(&entry.key));
-                let bytes = self.writers[shard.index()].push(run, entry) as u64;
-                self.room = self.room.saturating_sub(bytes);
-                self.routed_bytes += bytes;
+            self.begun_through = self.begun_through.max(number);
+            match self.held.items.pop_front().expect("it has just been seen").1 {
+                Item::Entry { run, entry, .. } => self.intakes.push(run, entry),
+                Item::Event(notes) if number > self.counted_through => self.count(notes),
+                Item::Event(_) => {}
+                Item::End(at) => {
+                    (self.last_event, self.latest_at) = (number, at.max(self.latest_at));
+                    self.counted_through = self.counted_through.max(number);
+                }
             }
         }
-        self.held.extend(events.map(|(_, event)| event));
         Ok(())
+    }
+
+    fn count(&self, notes: Notes) {
+        self.context.counts.lock().unwrap().add_event(&notes);
+        for ExpressionFailure { function, setting, cause } in notes.failures {
+            self.context.failures.add(function, setting, cause, self.context.now());
+        }
     }
 
     async fn report_gap(&mut self, next_event: u64) -> Result<(), Halt> {
         // If the events are gone because a successor has routed them, this write fails.
         self.write_checkpoint().await?;
-        let (context, count) = (&self.context, next_event - self.last_event - 1);
+        let (context, count) = (&self.context, next_event - self.counted_through - 1);
         let stream = context.names().stream(Stream::Events);
         let loss = format!("events were removed from {stream} before they were routed ({count})");
         audit::record_loss(&context.nats, context.now(), loss).await;
         Ok(())
     }
 
-    /// Starts an append in every writer that has runs and none under way.
+    /// Takes in the writes that have ended, and starts the next ones.
     fn dispatch(&mut self) -> Result<(), Halt> {
-        while let Some(appended) = ready_now(&mut self.appending) {
+        while let Some(appended) = ready_now(&mut self.intakes.appending) {
             self.note_appended(appended?);
         }
-        let (assignment, config_seq) = (&self.assignment, self.routing.live.seq);
-        self.appending
-            .extend(self.writers.iter_mut().filter_map(|it| it.send(assignment, config_seq)));
+        self.intakes.send(self.config_seq());
         Ok(())
     }
 
-    fn note_appended(&mut self, Appended { shard, seq }: Appended) {
-        let bytes = self.writers[shard.index()].appended(seq);
-        self.stored_bytes.fetch_add(bytes as u64, Relaxed);
+    /// A shard that was left behind is caught up by routing its events again. The other shards'
+    /// writers skip the runs that they have had.
+    fn note_appended(&mut self, appended: Appended) {
+        if let Some(first) = self.intakes.note_appended(appended) {
+            self.last_event = self.last_event.min(first - 1);
+            self.read_again();
+        }
     }
 
     /// The last event whose runs are all stored, as are those of the events before it.
     fn routed(&self) -> u64 {
-        let unstored = self.writers.iter().filter_map(IntakeWriter::first_unstored_event).min();
-        unstored.map_or(self.last_event, |seq| seq - 1)
+        let unstored = self.intakes.first_unstored_event();
+        unstored.map_or(self.last_event, |first| self.last_event.min(first - 1))
+    }
+
+    fn config_seq(&self) -> u64 {
+        self.config.borrow().seq
     }
 
     fn must_switch_to(&self, latest: &LiveConfig) -> bool {
-        latest.seq > self.routing.live.seq && self.last_event >= self.inherited_through
+        self.last_event >= self.begun_through && latest.seq > self.config_seq()
     }
 
     fn checkpoint_is_behind(&self) -> bool {
@@ -328,12 +308,8 @@ impl Router {
         Checkpoint {
             routed,
             at: self.latest_at,
-            config_seq: self.routing.live.seq,
-            intake_seq: self
-                .writers
-                .iter()
-                .map(IntakeWriter::last_chunk)
-                .fold(last.intake_seq, u64::max),
+            config_seq: self.config_seq(),
+            intake_seq: self.intakes.last_chunks().into_iter().fold(last.intake_seq, u64::max),
             journal_seq: last.journal_seq.max(self.measured.borrow().journal_seq),
             ..last
         }
@@ -351,8 +327,8 @@ impl Router {
         if self.barriers.is_empty() {
             return;
         }
-        let (routed, config_seq) = (self.routed(), self.routing.live.seq);
-        let chunks = Routed::from_iter(self.writers.iter().map(IntakeWriter::last_chunk));
+        let (routed, config_seq) = (self.routed(), self.config_seq());
+        let chunks = self.intakes.last_chunks();
         self.barriers.retain(|it| it.since.elapsed() < REPLY_TIMEOUT);
         let reached = self.barriers.extract_if(.., |PendingBarrier { through, .. }| {
             through.event_seq <= routed && through.config_seq <= config_seq

@@ -100,11 +100,10 @@ pub async fn upgraded_at(context: &Context) -> Result<Time, Halt> {
 }
 
 /// Gives the present form to a replay that was stored before the upgrade.
-pub fn migrate(mut event: Stored, upgraded_at: Time, names: &Names) -> Stored {
+pub fn migrate(event: &mut Stored, upgraded_at: Time, names: &Names) {
     if event.at < upgraded_at
         && let Some(today) = replay::from_format_2(names, &event.subject, &event.headers)
     {
         (event.subject, event.headers) = today;
     }
-    event
 }

@@ -8,10 +8,11 @@ use lru::LruCache;
 use tokio::time::sleep;
 use tokio_util::task::AbortOnDropHandle;
 
+use super::later_bodies::LaterBodies;
 use crate::node::retrying_store::SECOND_OPINION_AFTER;
 use crate::node::role::if_ready;
-use crate::node::{Halt, RetryingStore};
-use crate::protocol::{Entry, IntakeChunk, Storable, Stream};
+use crate::node::{Halt, RetryingStore, ShardContext};
+use crate::protocol::{self, Entry, IntakeChunk, Storable, Stream};
 use crate::shard::Record;
 use crate::throttle::{BodyRef, SizedBody};
 
@@ -36,19 +37,22 @@ pub struct Bodies {
     nats: RetryingStore,
     cached: LruCache<u64, Cached>,
     bytes: usize,
-    reading: BTreeMap<u64, Reading>,
+    later: LaterBodies,
+    /// Each chunk that is read ahead, with the body that it is read for.
+    reading: BTreeMap<u64, (BodyRef, Reading)>,
 }
 
 struct Cached {
-    entries: Vec<Arc<Entry>>,
+    entries: protocol::Entries,
     bytes: usize,
     /// Whether the chunk has gone unused since [`Bodies::age`] was last called.
     is_stale: bool,
 }
 
 impl Bodies {
-    pub fn new(nats: RetryingStore) -> Self {
-        Self { nats, cached: LruCache::unbounded(), bytes: 0, reading: BTreeMap::new() }
+    pub fn new(context: &ShardContext) -> Self {
+        let (nats, later) = (context.nats.clone(), LaterBodies::new(context.later_bodies.clone()));
+        Self { nats, cached: LruCache::unbounded(), bytes: 0, later, reading: BTreeMap::new() }
     }
 
     pub fn insert(&mut self, seq: u64, chunk: IntakeChunk) {
@@ -70,6 +74,7 @@ impl Bodies {
 
     /// Drops the chunks that were not used since the last call, so long waits cost no cache.
     pub fn age(&mut self) {
+        self.later.age();
         let stale = self.cached.iter_mut().filter_map(|(&seq, cached)| {
             std::mem::replace(&mut cached.is_stale, true).then_some(seq)
         });
@@ -82,14 +87,17 @@ impl Bodies {
     }
 
     pub async fn load(&mut self, bodies: Vec<SizedBody>) -> Result<Entries, Halt> {
-        let mut entries = Entries::from_iter(bodies.iter().map(|body| self.use_cached(body.at)));
+        let mut entries =
+            bodies.iter().map(|body| self.use_cached(body.at)).collect::<Result<Entries, _>>()?;
         let mut missing = BTreeMap::<u64, Vec<usize>>::new();
         for (index, body) in
             bodies.iter().enumerate().filter(|&(index, _)| entries[index].is_none())
         {
             missing.entry(body.at.chunk()).or_default().push(index);
         }
-        let reads = missing.iter().map(|(seq, runs)| (bodies[runs[0]], self.reading.remove(seq)));
+        let reads = missing
+            .iter()
+            .map(|(seq, runs)| (bodies[runs[0]], self.reading.remove(seq).map(|it| it.1)));
         let reads = Vec::from_iter(reads);
         let nats = self.nats.clone();
         let read = move |(body, ahead): (SizedBody, Option<Reading>)| {
@@ -101,32 +109,42 @@ impl Bodies {
         while let Some((seq, chunk)) = reads.next().await {
             let Some(chunk) = chunk?? else { continue };
             for &index in &missing[&seq] {
-                entries[index] = chunk.entries.get(bodies[index].at.index()).cloned();
+                entries[index] = Some(chunk.entries.get(bodies[index].at.index())?.into());
             }
+            let needed = Vec::from_iter(missing[&seq].iter().map(|&index| bodies[index].at));
+            self.later.keep(&chunk.entries, &needed)?;
             self.insert(seq, chunk);
         }
         Ok(entries)
     }
 
-    pub fn read_ahead(&mut self, bodies: Vec<SizedBody>) {
-        let done = Vec::from_iter(self.reading.extract_if(.., |_, read| read.is_finished()));
-        for (seq, read) in done {
+    pub fn read_ahead(&mut self, bodies: Vec<SizedBody>) -> Result<(), Halt> {
+        let done = Vec::from_iter(self.reading.extract_if(.., |_, (_, read)| read.is_finished()));
+        for (seq, (body, read)) in done {
             if let Some(Ok(Ok(Some(chunk)))) = if_ready(read) {
+                self.later.keep(&chunk.entries, &[body])?;
                 self.insert(seq, chunk);
             }
         }
         for body in bodies {
             let seq = body.at.chunk();
-            if self.reading.len() < MAX_READS_AHEAD && !self.cached.contains(&seq) {
-                self.reading.entry(seq).or_insert_with(|| start_reading(&self.nats, body));
+            let is_at_hand = self.cached.contains(&seq) || self.later.contains(body.at);
+            if self.reading.len() < MAX_READS_AHEAD && !is_at_hand {
+                self.reading
+                    .entry(seq)
+                    .or_insert_with(|| (body.at, start_reading(&self.nats, body)));
             }
         }
+        Ok(())
     }
 
-    fn use_cached(&mut self, body: BodyRef) -> Option<Arc<Entry>> {
-        let cached = self.cached.get_mut(&body.chunk())?;
+    fn use_cached(&mut self, body: BodyRef) -> Result<Option<Arc<Entry>>, Halt> {
+        if let Some(entry) = self.later.take(body) {
+            return Ok(Some(entry));
+        }
+        let Some(cached) = self.cached.get_mut(&body.chunk()) else { return Ok(None) };
         cached.is_stale = false;
-        cached.entries.get(body.index()).cloned()
+        Ok(Some(cached.entries.get(body.index())?.into()))
     }
 
     fn remove(&mut self, seq: u64) {

@@ -6,7 +6,6 @@
 //! - It halves when a paced key was late in a round that took over twice as long as the quickest.
 //! - Otherwise it grows by an eighth every 100 ms, so that it needs 4 s from the least to the most.
 //! - Beside a fast paced key, a flood starts slowly, since cuts from the most would come too late.
-//! - While the budget is small and shards cannot keep up with their intake, the router rests too.
 //!
 //! All shards of a node share one connection, so one shard's flood is another's delay. That is why
 //! they share one budget.
@@ -32,15 +31,11 @@ const BETWEEN_DOUBLINGS: Duration = Pace::FAST.saturating_mul(2);
 const BETWEEN_CUTS: Duration = Duration::from_millis(10);
 /// A fast key sends once in this time, so each rise is tested before the next.
 const BETWEEN_RISES: Duration = Pace::FAST;
-/// A shard with a backlog in its intake says so in each round, and so at least twice in this time.
-const BACKLOG_LASTS: Duration = Duration::from_millis(50);
 /// A flood that pauses for less than this, as between two publishers' batches, does not start
 /// slowly again.
 const FLOOD_ENDS_AFTER: Duration = Duration::from_secs(1);
 /// Once no paced key has been heard of for this long, a flood has nothing to give way to.
 const CUTS_OUTLAST_PACING: Duration = Duration::from_secs(2);
-/// At the least budget this holds the router to 10,000 events a second.
-const LONGEST_REST_PER_EVENT: Duration = Duration::from_micros(100);
 /// The quickest round's time counts for a millisecond more every ten seconds, so that a server that
 /// has become slower for good is not taken for an overloaded one.
 const FORGETTING: u32 = 10_000;
@@ -50,8 +45,6 @@ pub struct RoundBudget(Mutex<State>);
 struct State {
     runs: u32,
     changed: Instant,
-    /// When a shard last had more chunks than it could take in.
-    intake_backlog: Option<Instant>,
     /// The first of a row of rounds that used up their budget, and the latest.
     flood: Option<Range<Instant>>,
     /// When a fast paced key last sent a run.
@@ -83,12 +76,11 @@ impl State {
 
 impl Default for RoundBudget {
     fn default() -> Self {
-        let ((intake_backlog, flood, paced, late), now) = (Default::default(), Instant::now());
+        let ((flood, paced, late), now) = (Default::default(), Instant::now());
         let (runs, quickest) = (MOST, Duration::MAX);
         Self(Mutex::new(State {
             runs,
             changed: now,
-            intake_backlog,
             flood,
             paced,
             late,
@@ -99,39 +91,15 @@ impl Default for RoundBudget {
 }
 
 impl RoundBudget {
-    pub const MOST: u32 = MOST;
-
     /// The budget of urgent lines is never cut, since the cuts are for their sake.
     pub fn get(&self) -> Budget {
         Budget { urgent: MOST, other: self.0.lock().unwrap().runs(Instant::now()) }
-    }
-
-    /// A shard has more chunks waiting than it may take in.
-    pub fn note_intake_backlog(&self) {
-        self.0.lock().unwrap().intake_backlog = Some(Instant::now());
-        self.note_exhausted();
     }
 
     /// A round has left runs for the next one.
     pub fn note_exhausted(&self) {
         let (mut state, now) = (self.0.lock().unwrap(), Instant::now());
         state.flood = Some(state.flood_since(now).unwrap_or(now)..now);
-    }
-
-    /// How long the router rests after so many events, so that it gives way as the shards do. It
-    /// does not rest while the shards could take more, so no key runs out of runs because of it.
-    pub fn rest_after(&self, events: usize) -> Duration {
-        let state = self.0.lock().unwrap();
-        match state.intake_backlog {
-            Some(at)
-                if state.runs < MOST / 4
-                    && state.runs(Instant::now()) < MOST
-                    && at.elapsed() < BACKLOG_LASTS =>
-            {
-                LONGEST_REST_PER_EVENT * events as u32 * LEAST / state.runs
-            }
-            _ => Duration::ZERO,
-        }
     }
 
     /// For each round that sent something, with the time from its decisions to its last departure.
@@ -185,9 +153,6 @@ mod tests {
         rounds(&budget, 1, 1, false).await;
         assert_eq!(rounds(&budget, 30, 50, false).await, MOST);
         assert_eq!(rounds(&budget, 10, 20, true).await, LEAST);
-        assert_eq!(budget.rest_after(1000), Duration::ZERO);
-        budget.note_intake_backlog();
-        assert!(budget.rest_after(1000) > Duration::ZERO);
         assert_eq!(rounds(&budget, 1000, 5, false).await, MOST);
     }
 

@@ -3,7 +3,6 @@
 //! JetStream removes only a prefix of a subject cheaply. So when a few slow runs pin a long stretch
 //! of finished ones, their bodies are copied to the kept body log first.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::time::{Instant, sleep_until};
@@ -13,7 +12,7 @@ use super::{ShardActor, bodies};
 use crate::cluster::ShardId;
 use crate::node::role::if_ready;
 use crate::node::{Context, Halt, RetryingStore, journal};
-use crate::protocol::{Entry, IntakeChunk, Storable, Stream};
+use crate::protocol::{EntriesBuilder, Entry, IntakeChunk, Storable, Stream};
 use crate::shard::{CONFIRM_DELAY, Mark, Marks, Shard};
 use crate::store::Message;
 use crate::throttle::{BodyLog, BodyRef};
@@ -35,6 +34,8 @@ pub struct Compaction {
     nats: RetryingStore,
     shard: ShardId,
     committed: Marks,
+    /// No attachment that the shard could remove has a later sequence.
+    attached_before: u64,
     /// What the last purge was based on. While that stays the same, there is nothing to do.
     purged_for: Option<Needs>,
     next_purge: Instant,
@@ -46,6 +47,7 @@ pub struct Compaction {
 #[derive(Clone, PartialEq, Eq)]
 struct Needs {
     journal_from: u64,
+    attached_before: u64,
     spare_bytes: u64,
     body_logs: [BodyLogNeeds; 2],
 }
@@ -75,7 +77,17 @@ impl Compaction {
     pub fn new(nats: RetryingStore, shard: ShardId, committed: Marks) -> Self {
         // Shards take turns, so that the server is never busy with all their purges at once.
         let next_purge = Instant::now() + INTERVAL + INTERVAL / 16 * (u32::from(shard.0) % 16);
-        Self { nats, shard, committed, purged_for: None, next_purge, running: None, done: None }
+        let (attached_before, (purged_for, running, done)) =
+            (committed.intake.seq, Default::default());
+        Self { nats, shard, committed, attached_before, purged_for, next_purge, running, done }
+    }
+
+    /// A chunk without entries lists attachments, or is the first of a new router, whose predecessor
+    /// may have left some.
+    pub fn note_chunk(&mut self, seq: u64, chunk: &IntakeChunk) {
+        if chunk.entries.is_empty() {
+            self.attached_before = seq;
+        }
     }
 
     pub fn note_commit(&mut self, marks: Marks) {
@@ -111,7 +123,9 @@ impl Compaction {
                 end_offset: mark.offset,
             }
         });
-        Needs { journal_from: journal_base + 1, spare_bytes, body_logs }
+        // The attachments of the next chunk are stored after the last one, so they are safe.
+        let attached_before = self.attached_before.min(body_logs[0].from);
+        Needs { journal_from: journal_base + 1, attached_before, spare_bytes, body_logs }
     }
 }
 
@@ -137,7 +151,7 @@ impl ShardActor {
                 }
             }
             Some(Done::Copied(chunks)) => {
-                chunks.iter().for_each(|stored| note_moves(&mut self.pacer.shard, stored));
+                chunks.iter().try_for_each(|stored| note_moves(&mut self.pacer.shard, stored))?;
                 // There may be more to copy, once the old bodies are unpinned.
                 compaction.next_purge = Instant::now() + 2 * CONFIRM_DELAY;
             }
@@ -159,21 +173,20 @@ impl ShardActor {
         Ok(())
     }
 
-    async fn still_needed(&mut self, chunks: Vec<StoredChunk>) -> Result<Vec<Arc<Entry>>, Halt> {
+    async fn still_needed(&mut self, chunks: Vec<StoredChunk>) -> Result<Vec<Entry>, Halt> {
         if !chunks.is_empty() {
             self.hibernate_all().await?;
         }
         let mut needed = Vec::new();
         for StoredChunk { body_log, seq, chunk } in chunks {
-            let is_needed = |(index, entry): &(u16, Arc<Entry>)| {
-                let run = self
-                    .pacer
-                    .shard
-                    .hibernating_line(&entry.line())
-                    .and_then(|line| line.get(entry.place()));
-                run.is_some_and(|run| run.info.body == BodyRef::new(body_log, seq, *index))
-            };
-            needed.extend((0..).zip(chunk.entries).filter(is_needed).map(|(_, entry)| entry));
+            for head in chunk.entries.heads.iter() {
+                let (index, head) = head?;
+                let line = self.pacer.shard.hibernating_line(&head.line());
+                let run = line.and_then(|line| line.get(head.place()));
+                if run.is_some_and(|run| run.info.body == BodyRef::new(body_log, seq, index)) {
+                    needed.push(chunk.entries.get(index.into())?);
+                }
+            }
         }
         Ok(needed)
     }
@@ -187,11 +200,16 @@ fn spare_bytes(context: &Context) -> u64 {
     cap.map_or(SPARE_BYTES, |cap| SPARE_BYTES.min(cap / 4 / body_logs))
 }
 
-fn note_moves(shard: &mut Shard, &StoredChunk { body_log, seq, ref chunk }: &StoredChunk) {
-    for (index, entry) in (0..).zip(&chunk.entries) {
-        shard.handle_body_moved(&entry.line(), entry.place(), BodyRef::new(body_log, seq, index));
+fn note_moves(
+    shard: &mut Shard,
+    &StoredChunk { body_log, seq, ref chunk }: &StoredChunk,
+) -> Result<(), Halt> {
+    for head in chunk.entries.heads.iter() {
+        let (index, head) = head?;
+        shard.handle_body_moved(&head.line(), head.place(), BodyRef::new(body_log, seq, index));
     }
     shard.marks.kept = Mark { seq, offset: chunk.end() };
+    Ok(())
 }
 
 /// Removes what is not needed, then reads the oldest chunks of each body log that holds too much.
@@ -203,13 +221,16 @@ async fn purge(
 ) -> Result<Done, Halt> {
     let names = nats.names();
     let bounds =
-        |needs: &Needs| [needs.journal_from, needs.body_logs[0].from, needs.body_logs[1].from];
+        |Needs { journal_from, attached_before, body_logs: [intake, kept], .. }: &Needs| {
+            [*journal_from, intake.from, *attached_before, kept.from]
+        };
     let subjects = [
         (Stream::Journal, names.journal(shard)),
         (Stream::Intake, names.body_log(BodyLog::Intake, shard)),
+        (Stream::Intake, names.attachments(shard)),
         (Stream::Intake, names.body_log(BodyLog::Kept, shard)),
     ];
-    let purged = last.as_ref().map_or([1; 3], bounds);
+    let purged = last.as_ref().map_or([1; 4], bounds);
     for (((stream, subject), before), purged) in subjects.iter().zip(bounds(&needs)).zip(purged) {
         if before > purged
             && let Err(error) = nats.once().purge(*stream, Some(subject), before).await
@@ -245,16 +266,16 @@ async fn copy(
     nats: RetryingStore,
     shard: ShardId,
     mut offset: u64,
-    mut entries: Vec<Arc<Entry>>,
+    entries: Vec<Entry>,
 ) -> Result<Done, Halt> {
-    let mut copied = Vec::new();
-    while !entries.is_empty() {
-        let count = IntakeChunk::room(entries.iter().map(|it| &**it), nats.once().max_payload());
-        let chunk = IntakeChunk {
-            offset,
-            entries: entries.drain(..count).collect(),
-            ..IntakeChunk::default()
-        };
+    let (mut copied, mut entries) = (Vec::new(), entries.into_iter().peekable());
+    let room = IntakeChunk::room(nats.once().max_payload());
+    while entries.peek().is_some() {
+        let mut builder = EntriesBuilder::default();
+        while let Some(entry) = entries.next_if(|entry| builder.has_room_for(entry, room)) {
+            builder.push(entry);
+        }
+        let chunk = IntakeChunk { offset, entries: builder.build(), ..IntakeChunk::default() };
         let message = Message::new(nats.names().body_log(BodyLog::Kept, shard), chunk.encode());
         let Some(Ok(ack)) = nats.once().append_all(vec![message]).await.pop() else { break };
         offset = chunk.end();

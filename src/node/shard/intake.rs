@@ -14,7 +14,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use crate::cluster::ShardId;
 use crate::node::{Halt, ShardContext};
-use crate::protocol::{ChunkHead, IntakeChunk, Storable, Stream, header};
+use crate::protocol::{IntakeChunk, Storable, Stream, header};
 use crate::store::{Listener, Message, Select};
 use crate::throttle::BodyLog;
 
@@ -26,34 +26,22 @@ const MAX_BYTES_AHEAD: usize = 2 << 20;
 /// The smallest chunks have one run and about 512 bytes, so this many of them also make 2 MiB.
 const MAX_CHUNKS_AHEAD: usize = 4096;
 
-type Arrival = Result<(Packed, OwnedSemaphorePermit), Halt>;
-
-/// A chunk stays encoded until its turn, which takes less than half the memory.
-struct Packed {
-    seq: u64,
-    previous: u64,
-    config_seq: u64,
-    bytes: Vec<u8>,
-}
-
-impl Packed {
-    fn new(seq: u64, bytes: &[u8]) -> Result<Self, Halt> {
-        let ChunkHead { previous, config_seq, .. } = ChunkHead::decode(bytes)?;
-        // The bytes are copied, or a small chunk would keep the connection's whole buffer alive.
-        Ok(Self { seq, previous, config_seq, bytes: bytes.to_vec() })
-    }
-}
+type Arrival = Result<(Taken, OwnedSemaphorePermit), Halt>;
 
 pub struct Taken {
     pub seq: u64,
     pub chunk: IntakeChunk,
 }
 
+impl Taken {
+    fn new(seq: u64, bytes: &[u8]) -> Result<Self, Halt> {
+        Ok(Self { seq, chunk: IntakeChunk::decode(bytes)? })
+    }
+}
+
 pub struct Intake {
     arrivals: mpsc::Receiver<Arrival>,
     next: Option<Arrival>,
-    /// How many more runs may be taken. A large chunk overdraws it.
-    credit: i64,
     _follower: AbortOnDropHandle<()>,
 }
 
@@ -67,7 +55,7 @@ impl Intake {
             let Err(halt) = follower.run().await;
             let _ = follower.sender.send(Err(halt)).await;
         });
-        Self { arrivals, next: None, credit: 0, _follower: AbortOnDropHandle::new(follower) }
+        Self { arrivals, next: None, _follower: AbortOnDropHandle::new(follower) }
     }
 
     /// Returns when a chunk comes to the front.
@@ -83,24 +71,19 @@ impl Intake {
     /// might be unknown, and its runs would be cancelled.
     pub fn has_chunk_for(&self, config_seq: u64) -> bool {
         match &self.next {
-            Some(Ok((chunk, _))) => chunk.config_seq <= config_seq,
+            Some(Ok((next, _))) => next.chunk.config_seq <= config_seq,
             next => next.is_some(),
         }
     }
 
-    pub fn allow(&mut self, runs: u32) {
-        self.credit = self.credit.min(0) + i64::from(runs);
-    }
-
     pub fn take(&mut self, config_seq: u64) -> Result<Option<Taken>, Halt> {
         self.next = self.next.take().or_else(|| self.arrivals.try_recv().ok());
-        let may_take = self.credit > 0 && self.has_chunk_for(config_seq);
-        let Some((packed, _)) = self.next.take_if(|_| may_take).transpose()? else {
+        let may_take = self.has_chunk_for(config_seq);
+        let Some((taken, _)) = self.next.take_if(|_| may_take).transpose()? else {
             return Ok(None);
         };
-        let chunk = IntakeChunk::decode(&packed.bytes)?;
-        self.credit -= chunk.entries.len() as i64;
-        Ok(Some(Taken { seq: packed.seq, chunk }))
+        self.next = self.arrivals.try_recv().ok();
+        Ok(Some(taken))
     }
 }
 
@@ -120,7 +103,7 @@ impl Follower {
             while let Some(stored) =
                 self.context.nats.get(Stream::Intake, Select::Next(&subject, self.last + 1)).await
             {
-                self.deliver(Packed::new(stored.seq, &stored.body)?).await;
+                self.deliver(Taken::new(stored.seq, &stored.body)?).await;
             }
             while let Ok(Some(copy)) = timeout(POLL, self.copies.next()).await
                 && self.follow_on(&copy).await
@@ -132,21 +115,21 @@ impl Follower {
     async fn follow_on(&mut self, copy: &Message) -> bool {
         let seq = copy.headers.get(header::SEQUENCE).and_then(|seq| seq.parse::<u64>().ok());
         let Some(seq) = seq.filter(|&seq| seq > self.last) else { return true };
-        match Packed::new(seq, &copy.body) {
-            Ok(chunk) if chunk.previous == self.last => self.deliver(chunk).await,
+        match Taken::new(seq, &copy.body) {
+            Ok(next) if next.chunk.previous == self.last => self.deliver(next).await,
             _ => false,
         }
     }
 
     /// While the shard has no room, copies are dropped so that they do not pile up in memory.
     /// Returns false if any was dropped.
-    async fn deliver(&mut self, chunk: Packed) -> bool {
-        self.last = chunk.seq;
+    async fn deliver(&mut self, next: Taken) -> bool {
+        self.last = next.seq;
         let (room, sender) = (self.room.clone(), &self.sender);
         let hand_on = tokio::task::unconstrained(async {
             let permit =
-                room.acquire_many_owned(chunk.bytes.len().min(MAX_BYTES_AHEAD) as u32).await;
-            let _ = sender.send(Ok((chunk, permit.expect("it is never closed")))).await;
+                room.acquire_many_owned(next.chunk.size_hint().min(MAX_BYTES_AHEAD) as u32).await;
+            let _ = sender.send(Ok((next, permit.expect("it is never closed")))).await;
         });
         let (mut hand_on, mut dropped_none) = (std::pin::pin!(hand_on), true);
         loop {

@@ -13,6 +13,7 @@ mod compaction;
 mod doubts;
 mod intake;
 mod keys;
+mod later_bodies;
 mod observe;
 mod outbox;
 mod pacer;
@@ -41,6 +42,7 @@ use self::compaction::Compaction;
 use self::doubts::Doubts;
 use self::intake::{Intake, Taken};
 use self::keys::Keys;
+pub use self::later_bodies::SharedRoom;
 pub use self::outbox::Floors;
 use self::pacer::Pacer;
 use self::pools::Pools;
@@ -60,9 +62,8 @@ use crate::shard::{Budget, Owner};
 /// How long the last node to stop waits for its workers' replies, which nobody else would hear. It
 /// is half of the 10 s after which Docker kills a process.
 const DRAIN: Duration = Duration::from_secs(5);
-/// Runs that only join a line cost about a tenth of those that are sent. So a shard with nothing to
-/// send takes in this many, even when the budget has been cut to 4.
-const LEAST_INTAKE: u32 = 64;
+/// A round takes chunks in until it has so many runs, which take it about 2 ms.
+const INTAKE_RUNS: usize = 4096;
 
 pub struct ShardActor {
     context: Arc<ShardContext>,
@@ -174,9 +175,8 @@ impl RoleHolder for ShardActor {
         self.carry_out(commands).await?;
         self.serve_queries().await?;
         self.compact().await?;
-        let budget = self.context.budget.get();
-        self.take_in(budget).await?;
-        self.round(budget).await
+        self.take_in().await?;
+        self.round(self.context.budget.get()).await
     }
 }
 
@@ -245,25 +245,23 @@ impl ShardActor {
         Ok(())
     }
 
-    /// Takes in about as many runs as a round can send. So most runs are sent while their bodies
-    /// are in the cache, and the rest of a flood waits in JetStream.
-    async fn take_in(&mut self, budget: Budget) -> Result<(), Halt> {
-        let least = if self.pacer.shard.has_ready_lines() { 0 } else { LEAST_INTAKE };
-        // Paced keys have a budget of their own, and their runs must come in as fast as they are
-        // sent.
-        self.intake.allow(budget.other.max(least).max(std::mem::take(&mut self.pacer.departures)));
-        while let Some(Taken { seq, chunk }) = self.intake.take(self.config_seq())? {
+    /// Takes runs in however many are waiting to start. So a flood stands in its own lines, and not
+    /// in front of other keys' new runs.
+    async fn take_in(&mut self) -> Result<(), Halt> {
+        let mut runs = 0;
+        while runs < INTAKE_RUNS
+            && let Some(Taken { seq, chunk }) = self.intake.take(self.config_seq())?
+        {
             let after = self.pacer.shard.marks.intake.seq;
             if chunk.previous != after {
                 // A successor removes the chunks that it has finished with, so this may be no loss.
                 self.sender.journal.prove().await?;
                 tracing::error!(shard = %self.id, after, "chunks of runs were deleted");
             }
-            chunk.arrive(seq, &mut self.pacer.shard);
+            chunk.arrive(seq, &mut self.pacer.shard)?;
+            self.compaction.note_chunk(seq, &chunk);
+            runs += chunk.runs();
             self.sender.bodies.insert(seq, chunk);
-        }
-        if self.intake.has_chunk_for(self.config_seq()) {
-            self.context.budget.note_intake_backlog();
         }
         Ok(())
     }

@@ -183,8 +183,8 @@ impl Outbox {
         id_round: u32,
     ) -> Result<(), StoreError> {
         let context = &self.context;
-        let (messages, sent) = (unsent.next_messages(context, depth, id_round), Instant::now());
-        let last = context.nats.once().send_new(messages).await.await;
+        let (store, sent) = (context.nats.once(), Instant::now());
+        let last = store.send_new(&mut unsent.next_messages(context, depth, id_round)).await.await;
         unsent.went_smoothly = last.is_ok();
         context.floors.note(stream, last?);
         if stream == Stream::Runs {
@@ -206,7 +206,8 @@ impl Outbox {
         id_round: u32,
     ) -> Option<StoreError> {
         let context = &self.context;
-        let (messages, sent) = (unsent.next_messages(context, depth, id_round), context.now());
+        let (messages, sent) =
+            (unsent.next_messages(context, depth, id_round).collect(), context.now());
         let mut outcomes = context.nats.once().append_all(messages).await.into_iter();
         let at = sent.max(context.now() - context.round_trips.usual(Route::Stream));
         let mut failure = None;

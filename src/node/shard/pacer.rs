@@ -39,8 +39,6 @@ pub struct Pacer {
     pub time: ShardTime,
     /// The lines whose actors have panicked.
     pub panicked: Vec<LineIndex>,
-    /// How many runs have left since this was last taken.
-    pub departures: u32,
     context: Arc<ShardContext>,
     id: ShardId,
     stalls: StallWatch,
@@ -74,7 +72,7 @@ impl Pacer {
         workers: Workers,
         time: ShardTime,
     ) -> Self {
-        let (bodies, panicked, departures, unanswered) = Default::default();
+        let (bodies, panicked, unanswered) = Default::default();
         let (acknowledgements, failed, requests, other_echo) = Default::default();
         Self {
             shard,
@@ -83,7 +81,6 @@ impl Pacer {
             bodies,
             time,
             panicked,
-            departures,
             stalls: context.stalls.watch(id),
             context,
             id,
@@ -213,7 +210,6 @@ impl Pacer {
 
     async fn send(&mut self, Flight { route, record }: Flight) {
         let flight = Sending { entries: self.bodies.take_for(&record), record };
-        self.departures = self.departures.saturating_add(flight.entries.len() as u32);
         if route == Route::Workers {
             let echo = self.workers.send(&flight.record, &flight.entries, &mut self.shard).await;
             return self.requests.push_back((echo, flight));
@@ -221,8 +217,8 @@ impl Pacer {
         let (unsent, sent) = (Unsent::of(&flight.record, &flight.entries), Instant::now());
         let acknowledgement = match unsent.only_stream() == Some(Stream::Runs) {
             true => {
-                let messages = unsent.next_messages(&self.context, Depth::All, 0);
-                self.context.nats.once().send_new(messages).await
+                let mut messages = unsent.next_messages(&self.context, Depth::All, 0);
+                self.context.nats.once().send_new(&mut messages).await
             }
             false => {
                 self.shard.handle_failed_flight(route);

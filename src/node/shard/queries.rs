@@ -162,7 +162,7 @@ impl ShardActor {
     ) -> Result<Page, Halt> {
         // A run that is named by its id may have been replayed, and then stands by another event.
         let replays: Vec<EventPosition> = match after {
-            After::Run(event) => self.pacer.shard.pins().replays_of(event.sequence()).collect(),
+            After::Run(event) => self.pacer.shard.pins().replays_of(event).collect(),
             After::Position(_) => Vec::new(),
         };
         let room_bytes = self.context.room_bytes() / 2;

@@ -1,9 +1,9 @@
 //! One round of the pure shard, in the order that [`crate::shard`] sets out.
 
+use super::ShardActor;
 use super::doubts::Doubts;
 use super::observe::observe;
 use super::sender::Sent;
-use super::{RoundBudget, ShardActor};
 use crate::model::Time;
 use crate::node::Halt;
 use crate::shard::{Budget, Pace, Record};
@@ -41,7 +41,7 @@ impl ShardActor {
                 self.context.budget.adapt_to_round(self.now().since(began), pace);
             }
         }
-        self.sender.bodies.read_ahead(upcoming);
+        self.sender.bodies.read_ahead(upcoming)?;
         self.end_round(began).await
     }
 
@@ -89,8 +89,6 @@ impl ShardActor {
 
     fn report_sent(&mut self, record: &Record, sent: &Sent) -> Pace {
         let pacer = &mut self.pacer;
-        let count = record.departures().count().min(RoundBudget::MOST as usize) as u32;
-        pacer.departures = pacer.departures.saturating_add(count);
         pacer.shard.handle_sent(record, sent.at + pacer.time.lead(), pacer.time.now())
     }
 

@@ -52,7 +52,7 @@ impl Sent {
 
 impl Sender {
     pub fn new(context: Arc<ShardContext>, journal: Journal) -> Self {
-        let (bodies, outbox) = (Bodies::new(context.nats.clone()), Outbox::new(context.clone()));
+        let (bodies, outbox) = (Bodies::new(&context), Outbox::new(context.clone()));
         Self { context, journal, bodies, outbox }
     }
 

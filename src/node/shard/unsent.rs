@@ -50,8 +50,10 @@ impl Outgoing {
             None => (names.admitted(self.entry.function.as_str()), self.entry.run_headers(now)),
         };
         let id = self.entry.own_id();
-        let id = if id_round == 0 { id.into() } else { format!("{id}-{id_round}") };
-        headers.push(header::MESSAGE_ID, id);
+        match id_round {
+            0 => headers.push(header::MESSAGE_ID, id.write(&mut Default::default())),
+            _ => headers.push(header::MESSAGE_ID, format!("{id}-{id_round}")),
+        }
         Message { headers, ..Message::new(subject, self.entry.payload.body.clone()) }
     }
 }
@@ -111,10 +113,15 @@ impl Unsent {
         self.lines.extract_if(.., |line| line[0].stream() == Stream::Runs).flatten().collect()
     }
 
-    pub fn next_messages(&self, context: &Context, depth: Depth, id_round: u32) -> Vec<Message> {
+    pub fn next_messages<'a>(
+        &'a self,
+        context: &'a Context,
+        depth: Depth,
+        id_round: u32,
+    ) -> impl ExactSizeIterator<Item = Message> + Send + use<'a> {
         let (names, now) = (context.names(), context.now().to_string());
-        let messages = self.lines.iter().flat_map(|line| line.iter().take(depth.of(line)));
-        messages.map(|outgoing| outgoing.message(names, &now, id_round)).collect()
+        let next = self.lines.iter().flat_map(|line| line.iter().take(depth.of(line)));
+        Vec::from_iter(next).into_iter().map(move |it| it.message(names, &now, id_round))
     }
 }
 

@@ -51,7 +51,7 @@ async fn a_cancel_ends_all_of_a_draining_backlog_and_nothing_later() {
     cluster.nats.change_faults(|faults| faults.latency_ms = 0..=1);
     cluster.send("f", "", BACKLOG..BACKLOG + 1).await;
     sleep(MINUTE).await;
-    assert_eq!(reply["complete"], false);
+    assert_eq!([&reply["complete"], &reply["cancelled"]], [&json!(true), &json!(BACKLOG - sent)]);
     assert_eq!(cluster.numbers_in(Stream::Runs)[sent..], [BACKLOG as u64]);
     assert_eq!(cluster.count(Stream::Dead), BACKLOG - sent);
 }

@@ -1,5 +1,6 @@
 //! Whole nodes on virtual time, over the store in memory.
 
+mod bulk;
 mod bulk_replays;
 mod cases;
 mod cluster;
@@ -7,6 +8,7 @@ mod controls;
 mod deploys;
 mod distance;
 mod doubts;
+mod floods;
 mod formats;
 mod function;
 mod limits;

@@ -8,6 +8,8 @@
 mod audit;
 mod chunk;
 mod documents;
+mod entries;
+mod entry;
 mod forms;
 mod journal;
 mod payload;
@@ -17,8 +19,10 @@ mod run;
 
 pub use audit::StoredAuditEntry;
 use bytes::Bytes;
-pub use chunk::{ChunkHead, Entry, Fate, IntakeChunk, RoutedRun};
+pub use chunk::{Attachment, IntakeChunk, RoutedRun};
 pub use documents::{Checkpoint, Document, EarlierConfig, Placement, StoredConfig, Upgrade};
+pub use entries::{Entries, EntriesBuilder, Heads};
+pub use entry::{Entry, Fate, Head};
 pub use journal::{Assembler, Frame, JournalEntry};
 pub use payload::Payload;
 use serde::Serialize;

@@ -2,10 +2,10 @@
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 
 use crate::model::{Event, Headers, Key, RunId, Trigger};
-use crate::protocol::header;
+use crate::protocol::header::{self, defuse};
 
 /// NATS refuses a larger header block.
 const MAX_HEADER_BYTES: usize = 65_535;
@@ -17,7 +17,7 @@ const FOLDED_NAME_BYTES: usize = 4000;
 /// More than a header's name and value take beside their text, on the wire or in MessagePack.
 const BYTES_PER_HEADER: usize = 7;
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
 pub struct Payload {
     /// The event's own headers, `Weir-Event` and `Weir-Event-Id`, all ready to be sent.
     pub headers: Headers,
@@ -30,7 +30,6 @@ impl Payload {
     pub fn of(event: &Event, body: Bytes, replay_of: Option<RunId>) -> Self {
         let own = event.headers.iter().filter(|(name, _)| !header::is_reserved(name));
         let origin = [(header::EVENT, event.name()), (header::EVENT_ID, event.id())];
-        let defuse = |text: &str| header::defuse(text.to_owned());
         let mut headers =
             Headers::from_iter(own.map(|(name, value)| (defuse(name), defuse(value))));
         for (name, value) in origin {
@@ -53,7 +52,7 @@ impl Payload {
         let block = raw_headers.map_or_else(rebuilt, Vec::from);
         let mut headers = Headers::from_iter([(header::FOLDED_HEADERS, block.len().to_string())]);
         if let Trigger::Event(name) = event.trigger {
-            let name = header::defuse(name.into());
+            let name = defuse(name);
             headers.push(header::EVENT, &name[..name.floor_char_boundary(FOLDED_NAME_BYTES)]);
         }
         Self { headers, body: [&block, event.body].concat().into(), replay_of: None }
@@ -70,6 +69,6 @@ impl Payload {
     }
 
     fn header_bytes(&self) -> usize {
-        self.headers.iter().map(|(name, value)| name.len() + value.len() + BYTES_PER_HEADER).sum()
+        self.headers.bytes_with(BYTES_PER_HEADER)
     }
 }

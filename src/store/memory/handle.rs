@@ -17,8 +17,9 @@ use crate::config::Storage;
 use crate::protocol::{Names, Stream};
 use crate::store::receive_queue::ReceiveQueue;
 use crate::store::{
-    Ack, Acknowledgement, Durable, Listener, Message, Reader, Reconfigured, Result, Select, Store,
-    StoreError, Stored, StreamInfo, disconnected, is_for_worker_replies, reply_headers, sendable,
+    Ack, Acknowledgement, Durable, Listener, Message, Messages, Reader, Reconfigured, Result,
+    Select, Store, StoreError, Stored, StreamInfo, disconnected, is_for_worker_replies,
+    reply_headers, sendable,
 };
 
 /// Clones are the same connection, so a test can keep a clone to cause faults with.
@@ -171,8 +172,8 @@ impl Store for MemoryStore {
         outcomes
     }
 
-    async fn send_new(&self, messages: Vec<Message>) -> Acknowledgement {
-        let acks = join_all(messages.into_iter().map(|message| self.write(message)));
+    async fn send_new(&self, messages: Messages<'_>) -> Acknowledgement {
+        let acks = join_all(messages.map(|message| self.write(message)));
         let last = |last: u64, ack: Result<Ack>| Ok(last.max(ack?.new_seq()?));
         acks.map(move |acks| acks.into_iter().try_fold(0, last)).boxed()
     }

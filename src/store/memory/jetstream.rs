@@ -10,7 +10,7 @@ use super::stream::MemoryStream;
 use crate::config::Storage;
 use crate::protocol::Stream;
 use crate::store::layout::Layout;
-use crate::store::{Ack, Message, Result, StoreError, Stored, no_leader};
+use crate::store::{Ack, Message, Result, StoreError, Stored, no_leader, timed_out};
 
 /// The size of a pull, as in the real store's consumer.
 const PULL_MESSAGES: usize = 1000;
@@ -104,6 +104,9 @@ impl Server {
     pub fn store(&mut self, name: Stream, message: Message) -> Result<Ack> {
         let now = self.now();
         let faults = self.faults.clone();
+        if faults.stuck_subject.as_ref().is_some_and(|it| message.subject.starts_with(it)) {
+            return Err(timed_out());
+        }
         let is_refused = faults.storage_full
             || faults.account_room.is_some_and(|room| message.body.len() as u64 > room)
             || (faults.refused_writes > 0.0 && self.rng.f64() < faults.refused_writes);

@@ -40,6 +40,8 @@ pub struct Faults {
     pub account_room: Option<u64>,
     /// The share of writes that find storage full, although the writes before and after find room.
     pub refused_writes: f64,
+    /// Writes on subjects that begin so time out, and are not stored.
+    pub stuck_subject: Option<String>,
     /// The id of a refused message is known from then on, as on a 2.10 cluster.
     pub remembers_refused_ids: bool,
     pub detects_duplicates: bool,
@@ -56,6 +58,7 @@ impl Default for Faults {
             storage_full: false,
             account_room: None,
             refused_writes: 0.0,
+            stuck_subject: None,
             remembers_refused_ids: false,
             detects_duplicates: true,
             fences: true,

@@ -74,12 +74,12 @@ impl Server {
 
 /// What a trip over the wire makes of a message's headers.
 pub fn as_received(message: Message) -> Message {
-    let mut lines = Vec::from_iter(message.headers);
-    lines.sort_by(|(a, _), (b, _)| a.cmp(b));
+    let mut lines = Vec::from_iter(message.headers.iter());
+    lines.sort_by_key(|&(name, _)| name);
     // `replace` with two characters at once takes seconds over a test's megabytes of headers.
     #[allow(clippy::collapsible_str_replace)]
     let one_line =
-        |(name, value): (_, String)| (name, value.trim().replace('\r', " ").replace('\n', " "));
+        |(name, value): (_, &str)| (name, value.trim().replace('\r', " ").replace('\n', " "));
     let headers = Headers::from_iter(lines.into_iter().map(one_line));
     Message { headers, no_responders: false, ..message }
 }

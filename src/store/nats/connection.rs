@@ -6,13 +6,14 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use bytes::Bytes;
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, watch};
 use tokio::time::timeout;
 use ulid::Ulid;
 
+use super::acks::Acks;
 use super::socket::{Address, CALL_TIMEOUT, Delivery, Socket, Subscription, lock};
-use super::{NatsSettings, wire};
-use crate::store::{Message, Result, StoreError, disconnected, sendable, timed_out};
+use super::{NatsSettings, api, wire};
+use crate::store::{Message, Messages, Result, StoreError, disconnected, sendable, timed_out};
 
 /// A request's index in its call, and its reply. The reply is boxed because a channel sets aside
 /// room for 32 items, and 40,000 calls may be waiting.
@@ -54,7 +55,12 @@ pub struct Connection {
 struct Calls {
     next: AtomicU64,
     /// `None` once the socket is lost.
-    waiting: Mutex<Option<HashMap<u64, mpsc::Sender<Reply>>>>,
+    waiting: Mutex<Option<HashMap<u64, Waiter>>>,
+}
+
+enum Waiter {
+    ForEach(mpsc::Sender<Reply>),
+    ForAll(watch::Sender<Acks>),
 }
 
 impl Connection {
@@ -184,18 +190,21 @@ impl Connection {
 
     /// Sends all messages with one reply subject, which spares the server a search of its
     /// subscriptions for each new subject. So nothing tells which message a reply is for.
-    pub async fn send_together(&self, messages: Vec<Message>) -> Result<Call> {
-        let max_payload = self.max_payload();
-        messages.iter().try_for_each(|message| sendable::check(message, max_payload))?;
-        let call = self.calls.start(messages.len());
+    pub async fn send_together(
+        &self,
+        messages: Messages<'_>,
+    ) -> Result<Call<watch::Receiver<Acks>>> {
+        let (max_payload, (sender, acks)) = (self.max_payload(), Acks::expect(messages.len()));
+        let call = self.calls.register(Waiter::ForAll(sender), acks);
         let reply = self.reply_subject(&call, 0);
         for message in messages {
+            sendable::check(&message, max_payload)?;
             self.socket.send(&message, Some(&reply)).await?;
         }
         Ok(call)
     }
 
-    fn reply_subject(&self, call: &Call, index: usize) -> String {
+    fn reply_subject<R>(&self, call: &Call<R>, index: usize) -> String {
         use std::fmt::Write;
         let mut subject = String::with_capacity(self.inbox.len() + 24);
         let _ = write!(subject, "{}.{}.{index}", self.inbox, call.id);
@@ -212,23 +221,33 @@ fn unique_subject(prefix: &str) -> String {
 }
 
 impl Calls {
-    fn start(self: &Arc<Self>, requests: usize) -> Call {
-        let id = self.next.fetch_add(1, Ordering::Relaxed);
+    fn start(self: &Arc<Self>, requests: usize) -> Call<mpsc::Receiver<Reply>> {
         let (sender, replies) = mpsc::channel(requests.max(1));
+        self.register(Waiter::ForEach(sender), replies)
+    }
+
+    fn register<R>(self: &Arc<Self>, waiter: Waiter, replies: R) -> Call<R> {
+        let id = self.next.fetch_add(1, Ordering::Relaxed);
         if let Some(waiting) = &mut *lock(&self.waiting) {
-            waiting.insert(id, sender);
+            waiting.insert(id, waiter);
         }
-        Call { id, requests, replies, calls: self.clone() }
+        Call { id, replies, calls: self.clone() }
     }
 
     /// Hands a reply to its call.
     fn pass_on(&self, reply: Delivery) {
         if let Some((id, index)) = addressee(reply.subject())
             && let Some(waiting) = &*lock(&self.waiting)
-            && let Some(call) = waiting.get(&id)
+            && let Some(waiter) = waiting.get(&id)
         {
-            // A call has room for one reply to each request, and wants no more.
-            let _ = call.try_send((index, reply.into()));
+            match waiter {
+                // A call has room for one reply to each request, and wants no more.
+                Waiter::ForEach(call) => _ = call.try_send((index, reply.into())),
+                Waiter::ForAll(acks) => {
+                    let ack = answered(&reply).and_then(|it| api::read_ack(it.body())?.new_seq());
+                    acks.send_if_modified(|acks| acks.add(ack));
+                }
+            }
         }
     }
 }
@@ -239,27 +258,19 @@ fn addressee(subject: &[u8]) -> Option<(u64, usize)> {
     Some((tokens.next()?.parse().ok()?, index))
 }
 
-pub struct Call {
+pub struct Call<R> {
     id: u64,
-    requests: usize,
-    replies: mpsc::Receiver<Reply>,
+    replies: R,
     calls: Arc<Calls>,
 }
 
-impl Call {
-    /// The other replies are awaited even after a refusal, so that no retry overtakes their
-    /// messages.
-    pub async fn read_all(mut self, mut read: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
-        let (mut awaited, mut outcome) = (self.requests, Ok(()));
-        while awaited > 0 {
-            for (_, reply) in self.receive(awaited, CALL_TIMEOUT).await? {
-                awaited -= 1;
-                outcome = outcome.and_then(|()| read(answered(&reply)?.body()));
-            }
-        }
-        outcome
+impl Call<watch::Receiver<Acks>> {
+    pub async fn last_sequence(mut self) -> Result<u64> {
+        Acks::last_sequence(&mut self.replies).await
     }
+}
 
+impl Call<mpsc::Receiver<Reply>> {
     /// Waits for at least one reply, and returns up to `most` of them.
     async fn receive(&mut self, most: usize, wait: Duration) -> Result<Vec<Reply>> {
         let mut replies = Vec::new();
@@ -268,7 +279,7 @@ impl Call {
     }
 }
 
-impl Drop for Call {
+impl<R> Drop for Call<R> {
     fn drop(&mut self) {
         if let Some(waiting) = &mut *lock(&self.calls.waiting) {
             waiting.remove(&self.id);

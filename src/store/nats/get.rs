@@ -6,6 +6,7 @@
 //! of events are read with *direct gets*, whose replies are the plain message. Any replica may
 //! answer those, so the leader is asked whether an answer can be stale.
 
+use std::sync::Mutex;
 use std::time::Duration;
 
 use async_nats::StatusCode;
@@ -15,14 +16,14 @@ use bytes::Bytes;
 use serde::Deserialize;
 use serde_json::json;
 use tokio::sync::{Semaphore, SemaphorePermit};
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 
 use super::api::{self, Api, Code, Refusal, garbled};
-use super::socket::Delivery;
+use super::socket::{Delivery, lock};
 use super::{JetStream, wire};
 use crate::model::Time;
-use crate::protocol::Stream;
-use crate::store::{Message, Result, Select, Stored, no_leader};
+use crate::protocol::{Names, Stream};
+use crate::store::{Message, Result, Select, Stored, no_leader, timed_out};
 
 /// A server cuts off a client for which it holds 64 MiB (`max_pending`). The two budgets are apart,
 /// so that a key with small runs never waits behind another key's large ones.
@@ -36,6 +37,8 @@ const ENVELOPE_BYTES: usize = 512;
 /// A healthy follower is at most milliseconds behind, and gets about a quarter of a second.
 const CATCH_UP_POLL: Duration = Duration::from_millis(25);
 const CATCH_UP_POLLS: usize = 10;
+/// A try that gets no answer holds up its shard for seconds, so it is seldom made.
+const TRY_DIRECT_AGAIN_AFTER: Duration = Duration::from_hours(1);
 
 /// Bounds the bytes of the replies that are on their way.
 pub struct ReadBudget {
@@ -60,6 +63,46 @@ impl ReadBudget {
     }
 }
 
+/// Whether direct gets work, for the reads that can do without them.
+#[derive(Default)]
+pub struct DirectGets {
+    unanswered_at: Mutex<Option<Instant>>,
+}
+
+impl DirectGets {
+    /// A flood's bodies are all read back, and base64 would cost a tenth of their runs' time. Any
+    /// replica that has a sequence has the right message.
+    async fn get_chunk(&self, api: &Api, stream: &str, at: Select<'_>) -> Result<Option<Stored>> {
+        if self.are_unanswered() {
+            return api.get_from_leader(stream, at).await;
+        }
+        let direct = api.get_direct(stream, at).await;
+        if let Ok(Some(_)) = direct {
+            return direct;
+        }
+        let found = api.get_from_leader(stream, at).await?;
+        // The server drops a request that the user may not make, and an outage would have failed both.
+        if direct == Err(timed_out()) && api.get_direct(stream, at).await == Err(timed_out()) {
+            *lock(&self.unanswered_at) = Some(Instant::now());
+        }
+        Ok(found)
+    }
+
+    fn are_unanswered(&self) -> bool {
+        lock(&self.unanswered_at).is_some_and(|at| at.elapsed() < TRY_DIRECT_AGAIN_AFTER)
+    }
+
+    pub fn warning(&self, names: &Names) -> Option<String> {
+        self.are_unanswered().then(|| {
+            format!(
+                "direct gets are not answered, so bodies are read more slowly. Check that the \
+                 nodes may publish on $JS.API.DIRECT.GET.{}.",
+                names.stream(Stream::Intake)
+            )
+        })
+    }
+}
+
 impl JetStream {
     /// `most_bytes` is the most that the caller expects the message to have, if it knows.
     pub async fn get(
@@ -77,7 +120,12 @@ impl JetStream {
         let _reserved = self.read_budget.reserve(most_bytes.unwrap_or(self.max_payload())).await;
         let api = self.links.api_over(&self.links.reading)?;
         if !self.location.may_be_behind_leaf() {
-            api.get_from_leader(&name, select).await
+            match (stream, select) {
+                (Stream::Intake, Select::At(_)) => {
+                    self.direct_gets.get_chunk(&api, &name, select).await
+                }
+                _ => api.get_from_leader(&name, select).await,
+            }
         } else if self.location.replicas(stream) == Some(1) {
             api.get_direct(&name, select).await
         } else {

@@ -1,6 +1,7 @@
 //! The store on a real NATS server.
 
 mod account;
+mod acks;
 mod addresses;
 mod api;
 mod caps;
@@ -35,7 +36,7 @@ pub use self::api::Refusal;
 use self::caps::Overpromise;
 use self::consumer::Consumers;
 pub use self::foresight::Foresight;
-use self::get::ReadBudget;
+use self::get::{DirectGets, ReadBudget};
 use self::leaf::Location;
 use self::link::{Link, Traffic};
 use self::links::Links;
@@ -47,8 +48,8 @@ use self::socket::{CALL_TIMEOUT, Delivery};
 use self::streams::Streams;
 pub use self::streams::{SMALLEST_MAX_PAYLOAD, check_server};
 use super::{
-    Ack, Acknowledgement, Durable, Listener, Message, Reader, Reconfigured, Result, Select, Store,
-    StoreError, Stored, StreamInfo, is_for_worker_replies, sendable, timed_out,
+    Ack, Acknowledgement, Durable, Listener, Message, Messages, Reader, Reconfigured, Result,
+    Select, Store, StoreError, Stored, StreamInfo, is_for_worker_replies, sendable, timed_out,
 };
 use crate::config::Storage;
 use crate::protocol::{Names, Stream};
@@ -79,6 +80,7 @@ struct JetStream {
     names: Names,
     location: Location,
     read_budget: ReadBudget,
+    direct_gets: DirectGets,
     consumers: Consumers,
     overpromise: Mutex<Option<Overpromise>>,
 }
@@ -127,8 +129,9 @@ impl NatsStore {
             (links.internal.latest().socket.server_info(), Location::default());
         check_server(&server, overrides.replicas.unwrap_or(1))?;
         location.learn_domain(&server, settings.jetstream_domain.as_deref());
-        let (read_budget, consumers, overpromise) = Default::default();
-        let jetstream = JetStream { links, names, location, read_budget, consumers, overpromise };
+        let (read_budget, direct_gets, consumers, overpromise) = Default::default();
+        let jetstream =
+            JetStream { links, names, location, read_budget, direct_gets, consumers, overpromise };
         Ok(Self {
             jetstream: Arc::new(jetstream),
             overrides,
@@ -227,6 +230,7 @@ impl Store for NatsStore {
     fn warnings(&self) -> Vec<String> {
         let mut warnings = self.links().warnings();
         warnings.extend(self.jetstream.consumers.warning(self.names()));
+        warnings.extend(self.jetstream.direct_gets.warning(self.names()));
         if self.is_account_limited.load(Relaxed) || self.are_events_capped.load(Relaxed) {
             warnings.extend(self.limit_warning());
         }
@@ -293,17 +297,12 @@ impl Store for NatsStore {
         outcomes
     }
 
-    async fn send_new(&self, messages: Vec<Message>) -> Acknowledgement {
+    async fn send_new(&self, messages: Messages<'_>) -> Acknowledgement {
         let call = match self.links().api() {
             Ok(api) => api.connection.send_together(messages).await,
             Err(error) => Err(error),
         };
-        Box::pin(async move {
-            let mut stored = Vec::new();
-            let read = |reply: &[u8]| api::read_ack(reply)?.new_seq().map(|seq| stored.push(seq));
-            call?.read_all(read).await.map_err(api::leaderless)?;
-            last_of_distinct(stored)
-        })
+        Box::pin(async move { call?.last_sequence().await.map_err(api::leaderless) })
     }
 
     async fn get(&self, stream: Stream, select: Select<'_>) -> Result<Option<Stored>> {
@@ -393,21 +392,5 @@ impl Store for NatsStore {
 
     async fn request(&self, message: Message, timeout: Duration) -> Result<Message> {
         self.links().internal.connection()?.request(message, timeout).await
-    }
-}
-
-/// Two leaders may both acknowledge one message, and the second must not count for another message.
-fn last_of_distinct(mut sequences: Vec<u64>) -> Result<u64> {
-    sequences.sort_unstable();
-    let last = sequences.last().filter(|_| sequences.is_sorted_by(|a, b| a < b));
-    last.copied().ok_or_else(|| StoreError::Unavailable("a write was acknowledged twice".into()))
-}
-
-#[cfg(test)]
-mod tests {
-    #[test]
-    fn a_repeated_acknowledgement_does_not_count_for_another_message() {
-        assert_eq!(super::last_of_distinct(vec![9, 7, 8]), Ok(9));
-        assert!(super::last_of_distinct(vec![7, 8, 7]).is_err());
     }
 }

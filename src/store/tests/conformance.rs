@@ -152,8 +152,10 @@ async fn a_repeated_id_is_stored_once(store: &dyn Store) {
     assert_eq!(store.info(Stream::Runs).await.unwrap().messages, 10);
 
     let run = |id| with_header(message(&names().admitted("f"), "run"), MESSAGE_ID, id);
-    assert_eq!(store.send_new(vec![run("a"), run("b")]).await.await, Ok(12));
-    assert!(is_unavailable(&store.send_new(vec![run("c"), run("b"), run("d")]).await.await));
+    assert_eq!(store.send_new(&mut [run("a"), run("b")].into_iter()).await.await, Ok(12));
+    assert!(is_unavailable(
+        &store.send_new(&mut [run("c"), run("b"), run("d")].into_iter()).await.await
+    ));
     assert_eq!(store.info(Stream::Runs).await.unwrap().messages, 14);
 }
 

@@ -93,7 +93,7 @@ fn event(body: &str) -> Message {
 }
 
 fn with_header(mut message: Message, name: &str, value: &str) -> Message {
-    message.headers.push(name.to_owned(), value);
+    message.headers.push(name, value);
     message
 }
 

@@ -3,6 +3,7 @@
 mod distance;
 #[cfg(unix)]
 mod failover;
+mod floods;
 mod latency;
 mod limits;
 mod overload;
@@ -28,9 +29,10 @@ pub struct Workload {
     pub run: fn(&Suite) -> LocalBoxFuture<'_, Result<Figures>>,
 }
 
-const GROUPS: [(&str, &str); 5] = [
+const GROUPS: [(&str, &str); 6] = [
     ("quick", "throughput, latency and pacing: about a minute"),
     ("timing", "every workload on plain loopback that needs a quiet machine"),
+    ("floods", "bulk input, and what a flood does to other keys: about 3 minutes"),
     ("distance", "NATS milliseconds away, and busy neighbours: about 8 minutes"),
     ("scale", "every workload that measures memory or storage"),
     ("all", "everything"),
@@ -69,6 +71,16 @@ const WORKLOADS: &[Workload] = workloads! {
         "one key with a backlog, at 100, 2,000 and 10,000 a second";
     "overload" in ["timing"] runs overload::flood,
         "a paced key, while publishers are faster than the node";
+    "bulk" in ["timing", "floods"] runs throughput::bulk,
+        "throughput when events come in bulk, 500 to a message";
+    "bulk-waiting" in ["timing", "floods"] runs floods::bulk_waiting,
+        "how soon a million events in bulk wait in their lines, on 1,000 keys and on one";
+    "fresh-key" in ["timing", "floods"] runs floods::fresh_key,
+        "a new key's wait behind 500,000 single events";
+    "priorities" in ["timing", "floods"] runs floods::priorities,
+        "draining 200,000 runs of one key, with 1,000 priorities and with one";
+    "floods-paced" in ["timing", "floods"] runs floods::paced_key,
+        "a key at 100 a second beside the floods of bulk, bulk-waiting and priorities";
     "restart" in ["timing"] runs waiting::restart,
         "a crash while runs wait on 1,000 keys";
     #[cfg(unix)]

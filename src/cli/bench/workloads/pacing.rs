@@ -80,6 +80,21 @@ impl Backlog {
         Ok(())
     }
 
+    /// Receives runs from just before `work` until just after it.
+    pub async fn beside<T>(&mut self, work: impl Future<Output = Result<T>>) -> Result<T> {
+        self.receive(1).await?;
+        let outcome = tokio::select! {
+            outcome = work => outcome?,
+            Err(error) = self.receive(u64::MAX) => return Err(error),
+        };
+        // The last run is timed when nothing keeps this process from seeing it at once.
+        let end = self.released.elapsed() + 2 * SLACK;
+        while self.arrived.last() < Some(&end) {
+            self.receive(1).await?;
+        }
+        Ok(outcome)
+    }
+
     /// Fails if the runs so far were admitted too fast.
     pub fn pace(&self) -> Result<Pace> {
         let lead = slack_used(&self.admitted, self.interval);

@@ -21,6 +21,8 @@ pub struct Comparison {
     pub topology: Topology,
     pub keys: u64,
     pub to_workers: bool,
+    /// Weir gets its events in bulk. The relay never does.
+    pub in_bulk: bool,
     pub least_percent: f64,
 }
 
@@ -31,13 +33,18 @@ impl Default for Comparison {
             topology: Topology::SINGLE,
             keys: 1000,
             to_workers: false,
+            in_bulk: false,
             least_percent: 75.0,
         }
     }
 }
 
 pub async fn plain(suite: &Suite) -> Result<Figures> {
-    Comparison::default().run(suite).await
+    Comparison { least_percent: 90.0, ..Comparison::default() }.run(suite).await
+}
+
+pub async fn bulk(suite: &Suite) -> Result<Figures> {
+    Comparison { in_bulk: true, least_percent: 125.0, ..Comparison::default() }.run(suite).await
 }
 
 pub async fn new_keys(suite: &Suite) -> Result<Figures> {
@@ -91,24 +98,23 @@ impl Comparison {
     }
 
     pub async fn trial_of_relay(&self, suite: &Suite) -> Result<Trial> {
-        self.trial("the relay", Testbed::relay(suite, self.topology).await?, false).await
+        let plain = Self { keys: self.keys, ..Self::default() };
+        plain.trial("the relay", Testbed::relay(suite, self.topology).await?).await
     }
 
     pub async fn trial_of_weir(&self, suite: &Suite, of: &'static str) -> Result<Trial> {
         let testbed = Testbed::weir(suite, &self.config, self.topology).await?;
-        self.trial(of, testbed, self.to_workers).await
+        self.trial(of, testbed).await
     }
 
-    async fn trial(
-        &self,
-        of: &'static str,
-        testbed: Testbed<'_>,
-        to_workers: bool,
-    ) -> Result<Trial> {
+    async fn trial(&self, of: &'static str, testbed: Testbed<'_>) -> Result<Trial> {
         let (suite, names) = (testbed.suite, testbed.connection.names());
         let (warm_up, events) = (suite.sized(WARM_UP_EVENTS), suite.sized(EVENTS));
-        let runs = if to_workers { names.work(&FLOW.parse()?) } else { names.runs(FLOW) };
+        let runs = if self.to_workers { names.work(&FLOW.parse()?) } else { names.runs(FLOW) };
         let mut flow = testbed.flow_to(runs, FLOW, self.keys).await?;
+        if self.in_bulk {
+            flow.sender.use_bulk(&names);
+        }
         suite.step(of, warm_up + events);
         flow.stream(warm_up).await?;
 
@@ -131,4 +137,13 @@ pub fn against_the_relay(figures: &mut Figures, weir: f64, relay: f64, least_per
     figures.add("weir", weir, "/s");
     figures.add("relay", relay, "/s");
     figures.percent("share of the relay", weir / relay).at_least(least_percent);
+}
+
+/// The plain relay's events a second, by the median of the rounds.
+pub async fn relay_rate(suite: &Suite) -> Result<f64> {
+    let mut times = Vec::new();
+    for _ in 0..suite.rounds {
+        times.push(Comparison::default().trial_of_relay(suite).await?.time);
+    }
+    Ok(median_rate(suite, times))
 }

@@ -15,9 +15,9 @@ use crate::cli::bench::usage::Usage;
 /// Admits a key's first run and, for as long as a benchmark lasts, no other.
 pub const WEEKLY: &str = r#"limit = 1, period = "7d""#;
 
-const PROBE: &str = "probe";
+pub const PROBE: &str = "probe";
 /// This many fresh keys reach every shard: the chance that one of 16 gets none is below 10^-13.
-const PROBES: u64 = 512;
+pub const PROBES: u64 = 512;
 const EVENTS_PER_STEP: u64 = 50_000;
 /// Time for the node to finish its compaction and give back spare memory.
 const SETTLING: Duration = Duration::from_secs(6);

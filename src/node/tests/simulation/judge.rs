@@ -77,8 +77,8 @@ pub struct Evidence<'a> {
 
 impl<'a> Evidence<'a> {
     pub fn of(story: &'a Story) -> Self {
-        let sighting = |place, at, function: Option<&str>, headers: &Headers, body| {
-            let number = number_in(headers);
+        let sighting = |place, at, function: Option<&str>, headers: &Headers, body: Bytes| {
+            let number = number_in(&body);
             let function = function.unwrap_or(story.plan.events[number].kind.functions[0]).into();
             let key = headers.get(header::KEY).unwrap_or_default().into();
             let id = headers.get(header::RUN_ID).unwrap().parse().unwrap();
@@ -168,12 +168,15 @@ impl<'a> Evidence<'a> {
     }
 
     fn is_once(&self) -> Result<(), Breach> {
-        let (mut ids, mut stored) = (BTreeMap::new(), BTreeMap::new());
+        let (mut ids, mut runs, mut stored) = (BTreeMap::new(), BTreeMap::new(), BTreeMap::new());
         for seen in &self.sightings {
             let run = (seen.number, &seen.function);
             let seq = self.story.acknowledged[seen.number].unwrap_or(seen.id.event_seq());
             if *ids.entry(run).or_insert(seen.id) != seen.id || seq != seen.id.event_seq() {
                 return Err(Promise::Once.breach(format!("{seen} has another id")));
+            }
+            if *runs.entry(seen.id).or_insert(run) != run {
+                return Err(Promise::Once.breach(format!("{seen} has the id of another run")));
             }
             if matches!(seen.place, Place::Runs | Place::Dead(_))
                 && let Some(first) = stored.insert(run, seen)
@@ -204,7 +207,7 @@ impl<'a> Evidence<'a> {
         for seen in self.sightings.iter().filter(is_admission).filter(|it| ids.insert(it.id)) {
             let priority = self.story.plan.events[seen.number].priority;
             if let Some(ahead) = lines.insert((&seen.function, &seen.key, priority), seen)
-                && ahead.id.event_seq() > seen.id.event_seq()
+                && (ahead.id.event_seq(), ahead.number) > (seen.id.event_seq(), seen.number)
             {
                 return Err(Promise::InOrder.breach(format!("{seen} was overtaken by {ahead}")));
             }

@@ -1,6 +1,6 @@
 //! What a seed decides before anything runs: the cluster, its configurations and its events.
 
-use std::ops::RangeInclusive;
+use std::ops::{Range, RangeInclusive};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -8,7 +8,7 @@ use fastrand::Rng;
 
 use super::limits;
 use crate::model::DeadReason::{self, Cancelled, Expired, Failed, Overflow, Overweight, Unmatched};
-use crate::model::Headers;
+use crate::protocol::Names;
 use crate::store::Message;
 
 /// Events and faults come within this span.
@@ -84,6 +84,7 @@ pub struct Event {
     pub priority: i64,
     key: u8,
     bytes: usize,
+    is_in_bulk: bool,
 }
 
 impl Plan {
@@ -150,8 +151,28 @@ impl Plan {
         }
     }
 
+    /// The message that begins with the event `first`, and the numbers of all its events.
+    pub fn message(&self, names: &Names, first: usize) -> (Message, Range<usize>) {
+        let (event, mut lines) = (&self.events[first], Vec::new());
+        let subject = names.event(event.kind.event);
+        if !event.is_in_bulk {
+            return (Message::new(subject, event.body(first)), first..first + 1);
+        }
+        let joins = |&(number, next): &(usize, &Event)| {
+            let line = next.body(number);
+            let fits = lines.len() + line.len() < self.max_payload - (8 << 10);
+            let joins = fits && (next.after, next.kind) == (event.after, event.kind);
+            if joins {
+                lines.extend([&line[..], b"\r\n"].concat());
+            }
+            joins
+        };
+        let count = self.events.iter().enumerate().skip(first).take_while(joins).count();
+        (Message::new(names.in_bulk(&subject), lines), first..first + count)
+    }
+
     pub fn config(&self, rng: &mut Rng, stage: Stage) -> String {
-        let key = rng.choice([KEY, "''", "'event.headers[\"number\"]'", "'event.name'"]).unwrap();
+        let key = rng.choice([KEY, "''", "'event.data.n'", "'event.name'"]).unwrap();
         let daily = format!("throttle = {{ limit = 1, period = '1d', key = {KEY} }}\n");
         let daily =
             if self.is_limited { throttle(50, 1, KEY) + "limits = ['budget']\n" } else { daily };
@@ -181,11 +202,11 @@ pub enum Stage {
     Last,
 }
 
-const KEY: &str = "'event.headers[\"key\"]'";
+const KEY: &str = "'event.data.k'";
 
 fn function(kind: &Kind, index: usize, rest: &str) -> String {
     let (name, event) = (kind.functions[index], kind.event);
-    let priority = "priority = 'int(event.headers[\"priority\"])'\n";
+    let priority = "priority = 'event.data.p'\n";
     let priority = if *kind == RANKED { priority } else { "" };
     format!("[functions.{name}]\non = '{event}'\n{priority}{rest}")
 }
@@ -213,7 +234,7 @@ fn shaky(rng: &mut Rng, stage: Stage) -> String {
 
 fn throttle(per_second: u32, burst: u32, key: &str) -> String {
     let rate = format!("limit = {per_second}, period = '1s', burst = {burst}");
-    format!("throttle = {{ {rate}, key = {key}, weight = 'int(event.headers[\"weight\"])' }}\n")
+    format!("throttle = {{ {rate}, key = {key}, weight = 'event.data.w' }}\n")
 }
 
 fn worker(rng: &mut Rng) -> String {
@@ -228,7 +249,7 @@ fn worker(rng: &mut Rng) -> String {
 fn wave(rng: &mut Rng, kind: &'static Kind, count: usize, bytes: usize) -> Vec<Event> {
     let start = STORM.mul_f64(rng.f64());
     let spread = if rng.bool() { Duration::ZERO } else { (STORM - start).mul_f64(rng.f64()) };
-    let keys = rng.u8(1..=3);
+    let (keys, is_in_bulk) = (rng.u8(1..=3), spread.is_zero() && rng.u8(..3) > 0);
     Vec::from_iter((0..count).map(|_| Event {
         after: start + spread.mul_f64(rng.f64()),
         kind,
@@ -236,26 +257,21 @@ fn wave(rng: &mut Rng, kind: &'static Kind, count: usize, bytes: usize) -> Vec<E
         priority: if *kind == RANKED { rng.i64(0..3) } else { 0 },
         key: rng.u8(..keys),
         bytes,
+        is_in_bulk,
     }))
 }
 
 impl Event {
-    pub fn message(&self, subject: String, number: usize) -> Message {
-        let headers = Headers::from_iter([
-            ("number", number.to_string()),
-            ("key", format!("k{}", self.key)),
-            ("weight", self.weight.to_string()),
-            ("priority", self.priority.to_string()),
-        ]);
-        Message { headers, ..Message::new(subject, self.body(number)) }
-    }
-
+    /// JSON on one line, which begins with the event's number.
     pub fn body(&self, number: usize) -> Bytes {
-        (number as u32).to_be_bytes().repeat(self.bytes / 4).into()
+        let Self { key, weight, priority, .. } = self;
+        let fields = format!(r#"{{"n":{number},"k":"k{key}","w":{weight},"p":{priority},"pad":""#);
+        (fields.clone() + &"x".repeat(self.bytes.saturating_sub(fields.len())) + "\"}").into()
     }
 }
 
 /// Of the event that a run, a request or a dead letter comes from.
-pub fn number_in(headers: &Headers) -> usize {
-    headers.get("number").and_then(|number| number.parse().ok()).expect("the event's own headers")
+pub fn number_in(body: &[u8]) -> usize {
+    let digits = body[r#"{"n":"#.len()..].iter().take_while(|byte| byte.is_ascii_digit());
+    digits.fold(0, |number, digit| 10 * number + usize::from(digit - b'0'))
 }

@@ -17,12 +17,13 @@ use super::workers::{Finished, Worker};
 use super::{rate, slots, storage};
 use crate::cluster::ShardId;
 use crate::config::Config;
-use crate::model::Time;
+use crate::model::{RunId, Time};
 use crate::node::backlog::Backlog;
+use crate::node::role::ready_now;
 use crate::node::tests::cluster::{Cluster, names, proposal, within};
 use crate::node::tests::log;
 use crate::node::{NotApplied, Proposal, RetryingStore};
-use crate::protocol::Stream;
+use crate::protocol::{Stream, header};
 use crate::store::memory::{Faults, MemoryNats, MemoryStore, Overheard};
 use crate::store::{Store, Stored};
 
@@ -72,6 +73,8 @@ pub struct Story {
 
 pub async fn tell(seed: u64, flaw: Option<Flaw>) -> Report {
     let mut story = Story::begin(seed, flaw);
+    let attached = names().attachments(ShardId(0));
+    let mut attachments = story.cluster.client.listen(&attached, None).await.unwrap();
     let publisher = tokio::spawn(publish(story.cluster.nats.connect(), story.plan.clone()));
     Chaos::unleash(&mut story).await;
     story.acknowledged = publisher.await.unwrap();
@@ -93,6 +96,11 @@ pub async fn tell(seed: u64, flaw: Option<Flaw>) -> Report {
     let output =
         ([Stream::Runs, Stream::Dead].map(|it| nats.contents(it)).concat(), nats.overheard());
     story.count("runs and dead letters", output.0.len());
+    let is_from_bulk = |it: &&Stored| {
+        it.headers.get(header::RUN_ID).unwrap().parse::<RunId>().unwrap().event().index() > 0
+    };
+    story.count("those from bulk messages", output.0.iter().filter(is_from_bulk).count());
+    story.count("seeds with attachments", ready_now(&mut attachments).is_some().into());
     story.count("limits granted to callers", story.callers.grants().len());
     let cancelled = output.0.iter().filter(|it| it.subject.ends_with(".cancelled")).count();
     story.count("letters of removed functions", cancelled);
@@ -215,7 +223,7 @@ impl Story {
             let backlog =
                 Backlog { nats: &nats, shards: self.plan.shards, live: &Arc::default(), now };
             let mut state = match backlog.shard(shard).await {
-                Ok(state) => state,
+                Ok((state, _)) => state,
                 Err(halt) => return unfinished(halt.to_string()),
             };
             state.give_all_inputs(now);
@@ -229,14 +237,17 @@ impl Story {
     }
 }
 
-/// Sends each event once, at its time.
+/// Sends each event once, at its time, alone or in bulk.
 async fn publish(store: MemoryStore, plan: Arc<Plan>) -> Vec<Option<u64>> {
-    let (start, mut sent) = (Instant::now(), Vec::new());
-    for (number, event) in plan.events.iter().enumerate() {
+    let (start, mut sent, mut next) = (Instant::now(), Vec::new(), 0);
+    while let Some(event) = plan.events.get(next) {
         sleep_until(start + event.after).await;
-        let message = event.message(store.names().event(event.kind.event), number);
-        let store = store.clone();
-        sent.push(tokio::spawn(async move { store.append_all(vec![message]).await.remove(0) }));
+        let ((message, numbers), store) = (plan.message(store.names(), next), store.clone());
+        next = numbers.end;
+        sent.push(tokio::spawn(async move {
+            let ack = store.append_all(vec![message]).await.remove(0);
+            vec![ack.ok().map(|ack| ack.seq); numbers.len()]
+        }));
     }
-    join_all(sent).await.into_iter().map(|ack| Some(ack.unwrap().ok()?.seq)).collect()
+    join_all(sent).await.into_iter().flat_map(Result::unwrap).collect()
 }

@@ -78,7 +78,7 @@ impl Worker {
                     0 => rng.choice(MISBEHAVIOURS).unwrap().to_vec(),
                     _ => vec![(rng.u64(..80), DONE)],
                 };
-                if number_in(&request.headers).is_multiple_of(DEADLY) {
+                if number_in(&request.body).is_multiple_of(DEADLY) {
                     std::mem::take(&mut life).cancel();
                     replies.clear();
                 }
@@ -87,7 +87,7 @@ impl Worker {
                     for (pause_ms, headers) in replies {
                         sleep(Duration::from_millis(pause_ms)).await;
                         if headers == DONE {
-                            finished.lock().unwrap().insert(number_in(&request.headers));
+                            finished.lock().unwrap().insert(number_in(&request.body));
                         }
                         let _ = store.publish(vec![reply_to(&request, headers)]).await;
                     }

@@ -17,8 +17,8 @@ use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::Duration;
 
 use async_nats::ServerInfo;
-use futures_util::StreamExt;
 use futures_util::future::BoxFuture;
+use futures_util::{FutureExt, StreamExt};
 use tokio::io::AsyncRead;
 use tokio::sync::watch;
 use tokio::time::{Instant, timeout};
@@ -220,7 +220,12 @@ impl Shared {
     ) -> io::Error {
         let mut unanswered_pings = 0;
         loop {
-            let frame = match timeout(PING_INTERVAL, frames.next()).await {
+            // Under load a frame is usually waiting, and a timer for each would be wasted.
+            let next = match frames.next().now_or_never() {
+                Some(next) => Ok(next),
+                None => timeout(PING_INTERVAL, frames.next()).await,
+            };
+            let frame = match next {
                 Ok(Some(Ok(frame))) => frame,
                 Ok(Some(Err(error))) => return error,
                 Ok(None) => return closed_by_server(),

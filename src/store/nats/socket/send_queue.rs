@@ -19,6 +19,8 @@ const MAX_BYTES: usize = 32 << 20;
 /// A buffer takes no more frames at this size, which a link of 100 Mbit/s sends in 5 ms. So a ping
 /// never waits long behind it.
 const BUFFER_BYTES: usize = 64 << 10;
+/// What the largest round fills.
+const SPARE_BUFFERS: usize = 8;
 /// A body of a quarter of a buffer or more is written from where it is, and not copied.
 const LARGE_BODY_BYTES: usize = 16 << 10;
 /// The most that a verb, two sizes, the spaces and the line ends add to a message.
@@ -33,6 +35,8 @@ pub struct SendQueue {
 #[derive(Default)]
 struct Queue {
     buffers: VecDeque<Buffer>,
+    /// Buffers that have been written. Using them again spares growing new ones.
+    spare: Vec<Vec<u8>>,
     /// A ping and a pong at most, since a second one of either would say nothing new.
     urgent: BTreeSet<&'static str>,
 }
@@ -61,8 +65,7 @@ impl SendQueue {
         let total_bytes = header_bytes.unwrap_or(0) + body.len();
         let line_bytes = FRAMING_BYTES + subject.len() + reply.map_or(0, str::len);
         let reserved_bytes = (line_bytes + total_bytes).min(MAX_BYTES);
-        let room = timeout(CALL_TIMEOUT, self.room_bytes.acquire_many(reserved_bytes as u32)).await;
-        room.map_err(|_| timed_out())?.map_err(|_| disconnected())?.forget();
+        self.reserve(reserved_bytes as u32).await?;
 
         self.append(|buffer| {
             buffer.reserved_bytes += reserved_bytes;
@@ -88,6 +91,19 @@ impl SendQueue {
                 frames.extend_from_slice(b"\r\n");
             }
         });
+        Ok(())
+    }
+
+    async fn reserve(&self, bytes: u32) -> Result<()> {
+        // There is nearly always room, and a timer for each message would be wasted.
+        let room = match self.room_bytes.try_acquire_many(bytes) {
+            Ok(room) => room,
+            Err(_) => {
+                let room = timeout(CALL_TIMEOUT, self.room_bytes.acquire_many(bytes)).await;
+                room.map_err(|_| timed_out())?.map_err(|_| disconnected())?
+            }
+        };
+        room.forget();
         Ok(())
     }
 
@@ -117,7 +133,8 @@ impl SendQueue {
             // The writer was woken when this buffer was begun.
             return write(buffer);
         }
-        let mut buffer = Buffer { frames: Vec::with_capacity(1024), ..Buffer::default() };
+        let mut buffer =
+            Buffer { frames: queue.spare.pop().unwrap_or_default(), ..Buffer::default() };
         write(&mut buffer);
         queue.buffers.push_back(buffer);
         drop(queue);
@@ -133,6 +150,7 @@ impl SendQueue {
                     let rest = large_body.unwrap_or_default().chain(line_end);
                     socket.write_all_buf(&mut frames.as_slice().chain(rest)).await?;
                     self.room_bytes.add_permits(reserved_bytes);
+                    self.keep_spare(frames);
                 }
                 // TLS holds back what the socket did not take at once.
                 socket.flush().await?;
@@ -141,6 +159,14 @@ impl SendQueue {
         };
         let Err(error): io::Result<Infallible> = writing.await;
         error
+    }
+
+    fn keep_spare(&self, mut frames: Vec<u8>) {
+        frames.clear();
+        let spare = &mut lock(&self.queue).spare;
+        if spare.len() < SPARE_BUFFERS {
+            spare.push(frames);
+        }
     }
 
     fn next_buffer(&self) -> Option<Buffer> {
