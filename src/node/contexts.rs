@@ -25,7 +25,7 @@ const REFRESH_INTERVAL: Duration = Duration::from_secs(5);
 pub struct ShardContext {
     shared: Arc<Context>,
     pub workers: Arc<NodeWorkers>,
-    pub budget: RoundBudget,
+    pub budget: Arc<RoundBudget>,
     pub floors: Floors,
     pub later_bodies: Arc<SharedRoom>,
     /// The storage that the NATS account has for this node's runs.
@@ -38,6 +38,7 @@ pub struct ShardContext {
 
 pub struct RouterContext {
     shared: Arc<Context>,
+    pub budget: Arc<RoundBudget>,
     pub retention: Arc<Retention>,
     pub counts: Arc<Mutex<Counts>>,
     pub failures: Arc<FaultTable>,
@@ -98,7 +99,7 @@ impl Contexts {
         let shard = Arc::new(ShardContext {
             shared: shared.clone(),
             workers: Default::default(),
-            budget: RoundBudget::default(),
+            budget: Arc::default(),
             floors: Floors::default(),
             later_bodies: Arc::default(),
             account: Headroom::default(),
@@ -109,6 +110,7 @@ impl Contexts {
         });
         let router = Arc::new(RouterContext {
             shared: shared.clone(),
+            budget: shard.budget.clone(),
             retention: api.retention.clone(),
             counts: api.counts.clone(),
             failures: api.failures.clone(),

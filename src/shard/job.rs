@@ -44,7 +44,7 @@ impl Job {
         line.turn(&self.turn, &mut self.effects);
         let (summary, outlook) = (line.summary(), line.outlook(&rules, now));
         let is_busy = outlook.waiting > 0 && outlook.due.min(outlook.send_at) <= now + SOON;
-        let upcoming = if is_busy { line.upcoming() } else { [None; 2] };
+        let upcoming = if is_busy { line.upcoming(self.turn.budget) } else { [None; 2] };
         *awake = Some(line);
         let line = awake.take_if(|_| !(is_busy && self.may_stay_awake));
         Report { index: self.index, line, upcoming, scope, summary, outlook, effects: self.effects }

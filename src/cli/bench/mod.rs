@@ -61,7 +61,7 @@ pub struct Bench {
     #[arg(value_parser = value_parser!(u32).range(64..=1_000_000))]
     body_bytes: u32,
 
-    /// The round trips to NATS for the group `distance`, in milliseconds; 0 is plain loopback
+    /// The round trips to NATS for the group `distance`, in milliseconds; 0 is plain loopback. The group `floods` takes the first, except for `bulk`
     #[arg(long, env = "WEIR_ROUND_TRIPS", value_name = "MS,...", value_delimiter = ',')]
     #[arg(value_parser = value_parser!(u16).range(0..=200))]
     round_trips: Vec<u16>,

@@ -5,6 +5,7 @@
 //! stored all at once as *attachments*, in any order, and one chunk of the intake then lists them.
 
 use std::collections::VecDeque;
+use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
@@ -19,6 +20,11 @@ use crate::protocol::{
 use crate::store::{Message, Select};
 use crate::throttle::BodyLog;
 
+/// So many runs in one write are taken for a flood.
+const FLOOD_RUNS: usize = 16;
+/// Each chunk costs its shard a round. The fastest publisher of single events fills a chunk for each
+/// of 16 shards in about this time.
+const GATHER_FOR: Duration = Duration::from_millis(15);
 /// Attachments take two round trips, in which two chunks could be written without them.
 const FEWEST_ATTACHMENTS: usize = 3;
 /// A shard takes a chunk's runs in at once, and so many take it about 3 ms.
@@ -46,6 +52,8 @@ pub struct IntakeWriter {
     /// The size of the runs in the last chunk, stored or in flight.
     last_bytes: usize,
     wants_empty_chunk: bool,
+    /// Set while the last write was part of a flood: when it began.
+    flooded_at: Option<Instant>,
     /// While the shard is left behind: the first event whose runs the writer has let go.
     dropped_from: Option<u64>,
 }
@@ -94,6 +102,7 @@ impl IntakeWriter {
                 in_flight: None,
                 last_bytes: 0,
                 wants_empty_chunk: false,
+                flooded_at: None,
                 dropped_from: None,
             });
         }
@@ -116,6 +125,12 @@ impl IntakeWriter {
         self.in_flight.as_ref().map(|it| it.since)
     }
 
+    /// In a flood, a chunk that is not full may wait for more runs until then.
+    pub fn gathers_until(&self) -> Option<Instant> {
+        let is_gathering = self.in_flight.is_none() && self.queue.len() == 1;
+        self.flooded_at.filter(|_| is_gathering).map(|since| since + GATHER_FOR)
+    }
+
     pub fn first_unstored_event(&self) -> Option<u64> {
         let in_flight = self.in_flight.as_ref().and_then(|chunk| chunk.first_event);
         in_flight.or(self.queue.front().map(|it| it.first_event)).or(self.dropped_from)
@@ -131,6 +146,10 @@ impl IntakeWriter {
     pub fn leave_behind(&mut self) {
         self.dropped_from = self.queue.front().map(|it| it.first_event);
         (self.queue, self.queued_bytes) = Default::default();
+    }
+
+    pub fn is_left_behind(&self) -> bool {
+        self.dropped_from.is_some()
     }
 
     /// Returns the bytes that it has queued, which are none for a run that it has had before.
@@ -170,6 +189,8 @@ impl IntakeWriter {
             chunks.push(IntakeChunk { entries: entries.build(), ..IntakeChunk::default() });
         }
         self.last_bytes = queued_before - self.queued_bytes;
+        let runs: usize = chunks.iter().map(IntakeChunk::runs).sum();
+        self.flooded_at = (runs >= FLOOD_RUNS).then(Instant::now);
         if has_attachments || chunks.is_empty() {
             chunks.push(IntakeChunk::default());
         }

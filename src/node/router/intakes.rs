@@ -12,13 +12,18 @@ use super::intake_writer::{Appended, Appending, IntakeWriter, MAX_ATTACHED_BYTES
 use super::maintenance::Measured;
 use crate::cluster::ShardId;
 use crate::node::role::Assignment;
+use crate::node::shard::RoundBudget;
 use crate::node::{Halt, journal};
 use crate::protocol::peer::Routed;
-use crate::protocol::{Entry, IntakeChunk, RoutedRun};
+use crate::protocol::{Entry, IntakeChunk, RoutedRun, Stream};
+use crate::shard::Route;
 
 /// The runs that are queued or in flight. Past this, events wait in JetStream. It lets one shard
 /// have its largest write in flight, and as much waiting.
 const MAX_UNSTORED_BYTES: u64 = 2 * MAX_ATTACHED_BYTES as u64;
+/// The least window is this much for each millisecond of the round trip, and for four more. With
+/// two round trips to a write, that carries some 300,000 events of 200 bytes a second.
+const LEAST_BYTES_PER_MILLI: u64 = 200 << 10;
 /// A write takes two round trips of 50 ms at most, so one that takes this long has met a fault.
 const STUCK_AFTER: Duration = Duration::from_millis(250);
 
@@ -27,6 +32,10 @@ pub struct Intakes {
     writers: Vec<IntakeWriter>,
     pub appending: FuturesUnordered<Appending>,
     chunk_bytes: usize,
+    /// How many bytes of runs may be queued or in flight.
+    window: u64,
+    /// Whether paced keys have had the budget cut.
+    gives_way: bool,
     /// How many more bytes of runs may be stored.
     room: u64,
     /// How many more bytes those runs may add to the journal.
@@ -46,6 +55,8 @@ impl Intakes {
             assignment: assignment.clone(),
             appending: FuturesUnordered::new(),
             chunk_bytes: IntakeChunk::room(context.nats.once().max_payload()),
+            window: MAX_UNSTORED_BYTES,
+            gives_way: false,
             room: 0,
             journal_room: 0,
             routed_bytes: 0,
@@ -58,7 +69,7 @@ impl Intakes {
     }
 
     fn is_congested(&self) -> bool {
-        self.routed_bytes - self.stored_bytes.load(Relaxed) >= MAX_UNSTORED_BYTES
+        self.routed_bytes - self.stored_bytes.load(Relaxed) >= self.window
     }
 
     /// A measurement may not show the runs that were stored after it began.
@@ -82,9 +93,34 @@ impl Intakes {
         }
     }
 
-    /// Starts a write for every shard that has runs and none under way.
-    pub fn send(&mut self, config_seq: u64) {
-        let writes = self.writers.iter_mut().filter_map(|it| it.send(&self.assignment, config_seq));
+    /// The window gives way to paced keys as the shards' rounds do.
+    pub fn adapt_window(&mut self, budget: &RoundBudget) {
+        if self.is_congested() {
+            budget.note_exhausted();
+        }
+        let round_trip = self.assignment.context.round_trips.usual(Route::Stream);
+        let least = LEAST_BYTES_PER_MILLI * (4 + round_trip.as_millis() as u64);
+        let share = budget.share_of(MAX_UNSTORED_BYTES);
+        self.gives_way = share < MAX_UNSTORED_BYTES;
+        self.window = share.max(least).min(MAX_UNSTORED_BYTES);
+    }
+
+    /// When a shard's gathered runs are next due to be written.
+    pub fn next_send(&self) -> Option<Instant> {
+        self.writers.iter().filter_map(IntakeWriter::gathers_until).min()
+    }
+
+    /// Starts a write for every shard that has runs and none under way. Beside paced keys a flood
+    /// goes in fewer and fuller chunks, unless a caller waits for it.
+    pub fn send(&mut self, config_seq: u64, is_awaited: bool) {
+        let (now, may_gather) =
+            (Instant::now(), self.takes_runs() && self.gives_way && !is_awaited);
+        let is_due = |it: &&mut IntakeWriter| !may_gather || it.gathers_until() <= Some(now);
+        let writes = self
+            .writers
+            .iter_mut()
+            .filter(is_due)
+            .filter_map(|it| it.send(&self.assignment, config_seq));
         self.appending.extend(writes);
     }
 
@@ -92,6 +128,9 @@ impl Intakes {
     pub fn note_appended(&mut self, Appended { shard, seq }: Appended) -> Option<u64> {
         let (bytes, dropped_from) = self.writers[shard.index()].appended(seq);
         self.stored_bytes.fetch_add(bytes as u64, Relaxed);
+        if dropped_from.is_some() && !self.writers.iter().any(IntakeWriter::is_left_behind) {
+            self.assignment.context.set_warning("stuck", None);
+        }
         dropped_from
     }
 
@@ -105,10 +144,17 @@ impl Intakes {
         let Some(shard) = self.in_the_way() else { return };
         self.routed_bytes -= self.writers[shard].queued_bytes() as u64;
         self.writers[shard].leave_behind();
+        let context = &self.assignment.context;
+        let [events, intake] =
+            [Stream::Events, Stream::Intake].map(|it| context.names().stream(it));
+        let warning = format!(
+            "a write to {intake} for shard {shard} is stuck, so that shard's new events wait in {events}"
+        );
+        context.set_warning("stuck", Some(warning));
     }
 
     fn in_the_way(&self) -> Option<usize> {
-        let is_large = |it: &IntakeWriter| it.queued_bytes() as u64 > MAX_UNSTORED_BYTES / 4;
+        let is_large = |it: &IntakeWriter| it.queued_bytes() as u64 > self.window / 4;
         self.is_congested().then(|| self.writers.iter().position(is_large)).flatten()
     }
 

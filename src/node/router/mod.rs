@@ -149,6 +149,7 @@ impl RoleHolder for Router {
             return self.dispatch();
         }
         let (is_behind, stuck_at) = (self.checkpoint_is_behind(), self.intakes.stuck_at());
+        let next_send = self.intakes.next_send();
         tokio::select! {
             biased;
             Some(appended) = self.intakes.appending.next() => self.note_appended(appended?),
@@ -174,6 +175,7 @@ impl RoleHolder for Router {
             () = sleep_until(stuck_at.unwrap_or(self.next_checkpoint)), if stuck_at.is_some() => {
                 self.intakes.leave_stuck_behind();
             }
+            () = sleep_until(next_send.unwrap_or(self.next_checkpoint)), if next_send.is_some() => {}
             () = sleep_until(self.next_checkpoint), if is_behind => {}
         }
         self.dispatch()
@@ -270,7 +272,8 @@ impl Router {
         while let Some(appended) = ready_now(&mut self.intakes.appending) {
             self.note_appended(appended?);
         }
-        self.intakes.send(self.config_seq());
+        self.intakes.adapt_window(&self.context.budget);
+        self.intakes.send(self.config_seq(), !self.barriers.is_empty());
         Ok(())
     }
 

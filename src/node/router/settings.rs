@@ -93,7 +93,7 @@ impl Drop for Settings<'_> {
     /// The next router raises its warnings again if they still hold.
     fn drop(&mut self) {
         self.context.retention.set_share(None);
-        for topic in ["limits", "replicas", "waiting", "dead"] {
+        for topic in ["limits", "replicas", "waiting", "dead", "stuck"] {
             self.context.set_warning(topic, None);
         }
     }

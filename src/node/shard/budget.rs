@@ -6,6 +6,8 @@
 //! - It halves when a paced key was late in a round that took over twice as long as the quickest.
 //! - Otherwise it grows by an eighth every 100 ms, so that it needs 4 s from the least to the most.
 //! - Beside a fast paced key, a flood starts slowly, since cuts from the most would come too late.
+//! - The router's writes in flight shrink with the budget, but never below what keeps it level with
+//!   a publisher of single events.
 //!
 //! All shards of a node share one connection, so one shard's flood is another's delay. That is why
 //! they share one budget.
@@ -96,7 +98,12 @@ impl RoundBudget {
         Budget { urgent: MOST, other: self.0.lock().unwrap().runs(Instant::now()) }
     }
 
-    /// A round has left runs for the next one.
+    /// The same part of `most` as the budget is of its most.
+    pub fn share_of(&self, most: u64) -> u64 {
+        most * u64::from(self.get().other) / u64::from(MOST)
+    }
+
+    /// A round has left runs for the next one, or the router has more than it may send.
     pub fn note_exhausted(&self) {
         let (mut state, now) = (self.0.lock().unwrap(), Instant::now());
         state.flood = Some(state.flood_since(now).unwrap_or(now)..now);

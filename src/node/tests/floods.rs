@@ -33,12 +33,15 @@ async fn a_shard_whose_writes_are_stuck_stops_no_other_and_is_caught_up_later() 
     cluster.send("f", other, 0..10).await;
     sleep(SECOND).await;
     assert_eq!(cluster.count(Stream::Runs), 10);
+    let is_warned = || cluster.context(0).warnings.lock().unwrap().contains_key("stuck");
+    assert!(is_warned());
 
     cluster.nats.change_faults(|faults| faults.stuck_subject = None);
     cluster.send("f", other, 10..20).await;
     assert_eq!(cluster.starts("a", 900).await.len(), 900);
     assert_eq!(cluster.starts(other, 20).await.len(), 20);
     assert_eq!(cluster.context(0).counts.lock().unwrap().events, 920);
+    assert!(!is_warned());
 }
 
 #[tokio::test(start_paused = true)]

@@ -25,6 +25,9 @@ use crate::store::{Message, Result, StoreError, Stored, disconnected, timed_out}
 /// A new pull goes out while the server still owes this many messages, so it never waits for a
 /// pull.
 const PULL_MESSAGES: usize = 1000;
+/// So many small events fit in the bytes of a pull. With fewer, a router that is 10 ms from NATS
+/// could not keep up with one publisher.
+const PULL_EVENTS: usize = 6000;
 /// Where a server allows only smaller pulls, up to this many are open.
 const MAX_PULLS: usize = 8;
 /// Twice the default `max_payload`. With two pulls open, the router reads about 4 MiB ahead. Other
@@ -107,6 +110,8 @@ pub struct Consumer {
     _budget: OwnedSemaphorePermit,
     pull_messages: usize,
     pull_bytes: usize,
+    /// A new pull goes out when no more than this is owed.
+    pull_below: usize,
     /// The messages that were pulled, and that the server has neither delivered nor given up.
     owed: usize,
     delivered: u64,
@@ -127,7 +132,10 @@ struct Limits {
 impl Consumer {
     pub async fn create(api: Api, cursor: &Cursor) -> Result<Creation> {
         let (jetstream, stream) = (cursor.jetstream.clone(), cursor.stream);
-        let usual = if stream == Stream::Events { PULL_BYTES } else { PULL_BYTES / 2 };
+        let (wanted, usual) = match stream {
+            Stream::Events => (PULL_EVENTS, PULL_BYTES),
+            _ => (PULL_MESSAGES, PULL_BYTES / 2),
+        };
         let pull_bytes = usual.max(api.connection.max_payload() + SUBJECT_ALLOWANCE_BYTES);
         let cost = (2 * pull_bytes).min(BUDGET_BYTES / FEWEST_CONSUMERS) as u32;
         let Ok(_budget) = jetstream.consumers.budget.clone().try_acquire_many_owned(cost) else {
@@ -149,13 +157,13 @@ impl Consumer {
             let _ = sender.send(delivery);
             None
         });
+        let pull_messages = config.max_batch.map_or(wanted, |most| wanted.min(most.get()));
         let mut consumer = Self {
             _subscription: api.connection.socket.subscribe(&inbox, None, handler)?,
             server: api.connection.socket.watch_server(),
             path: format!("{}.{name}", jetstream.names.stream(stream)),
-            pull_messages: config
-                .max_batch
-                .map_or(PULL_MESSAGES, |most| PULL_MESSAGES.min(most.get())),
+            pull_messages,
+            pull_below: wanted.min(pull_messages * (MAX_PULLS - 1)),
             owed: 0,
             delivered: 0,
             jetstream,
@@ -195,7 +203,7 @@ impl Consumer {
     }
 
     async fn pull(&mut self) -> Result<()> {
-        while self.owed <= PULL_MESSAGES.min(self.pull_messages * (MAX_PULLS - 1)) {
+        while self.owed <= self.pull_below {
             let request = json!({
                 "batch": self.pull_messages,
                 "max_bytes": self.pull_bytes,

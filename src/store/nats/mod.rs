@@ -178,6 +178,14 @@ impl NatsStore {
         }
     }
 
+    /// A flood's chunks come by the megabyte, and a paced key's run must not queue behind them.
+    fn link_to_append(&self, messages: &[Message]) -> &Link {
+        match messages.first().and_then(|it| self.within_namespace(&it.subject)) {
+            Some(rest) if rest.starts_with("internal.intake.") => &self.links().reading,
+            _ => &self.links().internal,
+        }
+    }
+
     fn link_to_publish(&self, message: &Message) -> &Link {
         match (&message.reply, self.within_namespace(&message.subject)) {
             // The server tells only the publishing connection that nobody listens.
@@ -279,7 +287,7 @@ impl Store for NatsStore {
 
     async fn append_all(&self, messages: Vec<Message>) -> Vec<Result<Ack>> {
         let count = messages.len();
-        let api = match self.links().api() {
+        let api = match self.links().api_over(self.link_to_append(&messages)) {
             Ok(api) => api,
             Err(error) => return vec![Err(error); count],
         };

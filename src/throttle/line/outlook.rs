@@ -155,9 +155,11 @@ impl Line {
         if own.holds.paused { Time::NEVER } else { own.holds.cooldown_until.max(full_at + SLACK) }
     }
 
-    /// Bodies that the next turns will need.
-    pub fn upcoming(&self) -> [Option<SizedBody>; 2] {
-        [self.head(), self.queue.nth(READ_AHEAD_RUNS)].map(|run| Some(run?.info.sized_body()))
+    /// Bodies that the next turns will need. A line that takes turns with many others, and so has a
+    /// small `budget`, looks less far ahead, since their bodies share one cache.
+    pub fn upcoming(&self, budget: u32) -> [Option<SizedBody>; 2] {
+        let ahead = READ_AHEAD_RUNS.min(2 * budget as usize);
+        [self.head(), self.queue.nth(ahead)].map(|run| Some(run?.info.sized_body()))
     }
 
     /// Whether more runs wait than the bucket holds, so that the throttle sets their pace.

@@ -9,6 +9,7 @@ use super::pacing::Backlog;
 use super::throughput::relay_rate;
 use super::waiting::{PROBE, PROBES, WEEKLY};
 use crate::cli::bench::figures::{Figures, quantile};
+use crate::cli::bench::link::Distance;
 use crate::cli::bench::suite::Suite;
 use crate::cli::bench::testbed::{Testbed, Topology};
 use crate::cli::bench::traffic::{FLOW, Flow, UNREACHED_LIMIT, function};
@@ -38,7 +39,7 @@ enum Flood {
 }
 
 pub async fn bulk_waiting(suite: &Suite) -> Result<Figures> {
-    let (mut figures, relay) = (Figures::default(), relay_rate(suite).await?);
+    let (mut figures, relay) = (Figures::default(), relay_rate(suite, topology(suite)).await?);
     figures.count("events", suite.sized(BULK_EVENTS));
     figures.add("relay", relay, "/s");
     for (name, keys, least_percent) in [("many keys", KEYS, 500.0), ("one key", 1, 400.0)] {
@@ -54,7 +55,7 @@ pub async fn bulk_waiting(suite: &Suite) -> Result<Figures> {
 
 pub async fn fresh_key(suite: &Suite) -> Result<Figures> {
     let (mut figures, events) = (Figures::default(), suite.sized(SINGLE_EVENTS));
-    let relay_seconds = events as f64 / relay_rate(suite).await?;
+    let relay_seconds = events as f64 / relay_rate(suite, topology(suite)).await?;
     figures.count("events", events);
     figures.add("the relay's time for them", relay_seconds, "s");
     let throttles =
@@ -130,7 +131,7 @@ impl Flood {
             Self::Drain(setting) => (function(FLOW, UNREACHED_LIMIT) + setting, 1),
         };
         let others = function(PROBE, UNREACHED_LIMIT) + &Backlog::config(PACED_PER_SECOND);
-        let testbed = Testbed::weir(suite, &(config + &others), Topology::SINGLE).await?;
+        let testbed = Testbed::weir(suite, &(config + &others), topology(suite)).await?;
         let (mut flow, mut probe) =
             (testbed.flow(FLOW, keys).await?, testbed.flow(PROBE, u64::MAX).await?);
         if !matches!(self, Self::Single(_)) {
@@ -192,4 +193,9 @@ impl Flood {
 /// What [`PRIORITIES`] gives a run.
 fn priority(n: u32) -> u64 {
     u64::from(n) * 617 % 1000
+}
+
+/// On loopback, or as far away as the first of `--round-trips`.
+fn topology(suite: &Suite) -> Topology {
+    Topology::at(Distance::millis(suite.round_trips.first().copied().unwrap_or(0)))
 }

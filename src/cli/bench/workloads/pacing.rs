@@ -15,6 +15,7 @@ use crate::model::Time;
 const SECONDS: u64 = 10;
 /// What the promise "never too fast" allows.
 const SLACK: Duration = Duration::from_millis(25);
+const SETTLING_RUNS: u64 = 20;
 const PACED: &str = "paced";
 
 pub async fn one_key(suite: &Suite) -> Result<Figures> {
@@ -82,6 +83,9 @@ impl Backlog {
 
     /// Receives runs from just before `work` until just after it.
     pub async fn beside<T>(&mut self, work: impl Future<Output = Result<T>>) -> Result<T> {
+        // The first runs after a resume are not evenly spaced yet.
+        self.receive(SETTLING_RUNS).await?;
+        (self.arrived, self.admitted) = Default::default();
         self.receive(1).await?;
         let outcome = tokio::select! {
             outcome = work => outcome?,

@@ -140,10 +140,12 @@ pub fn against_the_relay(figures: &mut Figures, weir: f64, relay: f64, least_per
 }
 
 /// The plain relay's events a second, by the median of the rounds.
-pub async fn relay_rate(suite: &Suite) -> Result<f64> {
+pub async fn relay_rate(suite: &Suite, topology: Topology) -> Result<f64> {
     let mut times = Vec::new();
     for _ in 0..suite.rounds {
-        times.push(Comparison::default().trial_of_relay(suite).await?.time);
+        times.push(
+            Comparison { topology, ..Comparison::default() }.trial_of_relay(suite).await?.time,
+        );
     }
     Ok(median_rate(suite, times))
 }
