@@ -54,7 +54,10 @@ impl Api {
             // The run's function may have been removed.
             return if_dead().await.ok_or_else(unknown);
         };
-        let mut reply = self.reply_about(function.clone());
+        // The id of a line's run may fit several functions, and then only the run itself can tell.
+        let is_clear = live.functions_of(run).filter(|it| run.is_of(it)).count() <= 1;
+        let mut reply =
+            self.reply_about(if is_clear { function.clone() } else { FunctionName::none() });
         (reply.run_id, reply.enqueued_at) = (Some(run), Some(run.enqueued()));
         if barrier.is_err() {
             barrier = self.node.barrier_after(run.event_seq()).await;

@@ -141,6 +141,8 @@ pub fn advise(error: client::Error) -> anyhow::Error {
         client::Error::Unacknowledged => {
             anyhow!("{error}\nCheck that this user may publish on the event's subject.")
         }
+        // A command hears of a missing permission from the server itself.
+        client::Error::BulkUnacknowledged(_) => anyhow!("JetStream did not acknowledge the events"),
         _ => error.into(),
     }
 }

@@ -61,8 +61,18 @@ impl Config {
     /// The result depends only on the event and the configuration, so a replay gives the same runs.
     pub fn classify(&self, event: &Event) -> Classification {
         let (input, mut notes) = (Input::new(event, &self.needs.selection), Notes::default());
-        let mut verdicts = Vec::new();
-        if !self.judge_matches(&input, &mut notes, |mut judge| verdicts.extend(judge.verdict())) {
+        let (mut verdicts, mut undecided) = (Vec::new(), Vec::new());
+        let decide = |mut judge: Judge| {
+            let (name, before) = (judge.name, judge.notes.counts());
+            let verdict = judge.verdict();
+            if input.take_ran_out() {
+                judge.notes.restore(before);
+                undecided.push(name.clone());
+            } else {
+                verdicts.extend(verdict);
+            }
+        };
+        if !self.judge_matches(&input, &mut notes, decide) {
             let error = match event.trigger {
                 Trigger::Start(name) | Trigger::Replay { function: name, .. } => {
                     format!("there is no function {name:?}")
@@ -71,13 +81,14 @@ impl Config {
             };
             verdicts.push(Death::new(DeadReason::Unmatched, &error).verdict(None, Key::empty()));
         }
-        if input.is_too_costly() {
-            // One letter stands for all functions, so a replay starts each of them once.
+        if let Some(first) = undecided.first() {
+            // A letter for each would copy a large event hundreds of times.
+            let (count, steps) = (undecided.len(), MAX_EVENT_STEPS);
             let error = format!(
-                "the expressions of its functions take more than {MAX_EVENT_STEPS} steps together"
+                "its functions' expressions take more than {steps} steps together, which leaves \
+                 {count} of them undecided, from {first} on"
             );
-            verdicts = vec![Death::new(DeadReason::Malformed, &error).verdict(None, Key::empty())];
-            (notes.filtered, notes.empty_keys) = (0, 0);
+            verdicts.push(Death::new(DeadReason::Malformed, &error).verdict(None, Key::empty()));
         }
         Classification { verdicts, notes: Notes { steps: input.steps(), ..notes } }
     }
@@ -95,7 +106,11 @@ impl Config {
         let (input, mut count) = (Input::new(event, &self.needs.selection), 0);
         let add = |mut judge: Judge| count += usize::from(judge.passes_if().unwrap_or(true));
         let has_matches = self.judge_matches(&input, &mut Notes::default(), add);
-        if has_matches && !input.is_too_costly() { count } else { 1 }
+        if has_matches && !input.take_ran_out() {
+            count
+        } else {
+            self.classify(event).verdicts.len()
+        }
     }
 
     /// Calls `visit` for each function that the event names. Returns false if there is none.
@@ -107,9 +122,7 @@ impl Config {
     ) -> bool {
         let mut judge = |name: &str| {
             let Some((name, function)) = self.functions.get_key_value(name) else { return false };
-            if !input.is_too_costly() {
-                visit(Judge { name, function, limits: &self.limits, input, notes });
-            }
+            visit(Judge { name, function, limits: &self.limits, input, notes });
             true
         };
         match input.event.trigger {
@@ -140,6 +153,27 @@ impl Config {
         let fixed = Vec::from_iter(self.functions.iter().map(fixed));
         self.functions.values_mut().zip(fixed).for_each(|(it, fixed)| it.fixed_demands = fixed);
         self
+    }
+}
+
+impl Verdict {
+    pub fn function(&self) -> Option<&FunctionName> {
+        match self {
+            Self::Run { line, .. } => Some(&line.function),
+            Self::Dead { function, .. } => function.as_ref(),
+        }
+    }
+}
+
+impl Notes {
+    fn counts(&self) -> ([u32; 3], usize) {
+        ([self.filtered, self.empty_keys, self.failed_expressions], self.failures.len())
+    }
+
+    /// Forgets what was noted since [`Self::counts`] gave these.
+    fn restore(&mut self, (counts, failures): ([u32; 3], usize)) {
+        [self.filtered, self.empty_keys, self.failed_expressions] = counts;
+        self.failures.truncate(failures);
     }
 }
 

@@ -54,10 +54,10 @@ impl Routing {
 
     pub fn classify(&self, event: &Event) -> Classification {
         let mut outcome = self.live.config.classify(event);
-        // A letter for the whole event stands for the runs of the earlier configuration too.
+        // A letter for undecided functions stands for those of the earlier configuration too.
         let is_refused = matches!(
-            outcome.verdicts[..],
-            [Verdict::Dead { function: None, reason: DeadReason::Malformed, .. }]
+            outcome.verdicts.last(),
+            Some(Verdict::Dead { function: None, reason: DeadReason::Malformed, .. })
         );
         let Some(earlier) = self.earlier.as_ref().filter(|_| !is_refused) else { return outcome };
         let has_run = |verdicts: &[Verdict], function: &FunctionName| {

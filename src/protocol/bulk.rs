@@ -31,12 +31,14 @@ impl Lines {
     }
 
     /// Takes lines from the front until they add up to `most` or more, and returns them with their
-    /// sum. `cost` is given each line's size.
+    /// sum. `cost` is given each line's size. A blank line counts only as its bytes.
     pub fn split_front(&mut self, most: usize, cost: impl Fn(usize) -> usize) -> (Self, usize) {
         let (number, mut end, mut sum) = (self.number, 0, 0);
         while sum < most && end < self.rest.len() {
             let bytes = line_bytes(&self.rest[end..]);
-            (end, sum, self.number) = (end + bytes, sum + cost(bytes), self.number + 1);
+            let is_blank = self.rest[end..end + bytes].trim_ascii().is_empty();
+            sum += if is_blank { bytes } else { cost(bytes) };
+            (end, self.number) = (end + bytes, self.number + 1);
         }
         (Self { rest: self.rest.split_to(end), number }, sum)
     }

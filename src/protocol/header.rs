@@ -26,6 +26,8 @@ pub const ERROR: &str = "Weir-Error";
 pub const RAW_HEADERS: &str = "Weir-Raw-Headers";
 /// On a dead letter: how many bytes at the start of the body are the event's header block.
 pub const FOLDED_HEADERS: &str = "Weir-Folded-Headers";
+/// On a dead letter of no function: the functions that its replay must leave out.
+pub const DECIDED: &str = "Weir-Decided";
 /// On a dead letter: its body is a whole bulk message.
 pub const BULK: &str = "Weir-Bulk";
 

@@ -10,13 +10,16 @@ pub struct Incoming<'a> {
     headers: Cow<'a, Headers>,
     /// For a replay, the id of the dead run that it starts again.
     pub replay_of: Option<RunId>,
+    /// For a replay, what its letter has as [`header::DECIDED`].
+    pub decided: Option<&'a str>,
 }
 
 impl<'a> Incoming<'a> {
     /// Only the subject makes a message a replay, because publishers can set any header.
     pub fn read(names: &Names, subject: &'a str, headers: &'a Headers) -> Self {
         if let Some(trigger) = names.trigger(subject) {
-            return Self { trigger, headers: with_own_id(subject, headers), replay_of: None };
+            let headers = with_own_id(subject, headers);
+            return Self { trigger, headers, replay_of: None, decided: None };
         }
         match replay::letter_sequence(names, subject).and(replay::trigger(headers).ok()) {
             // A replay has the name and the id of the original event, and so gets the same key.
@@ -24,10 +27,11 @@ impl<'a> Incoming<'a> {
                 trigger,
                 headers: Cow::Owned(header::of_event(headers)),
                 replay_of: headers.get(header::RUN_ID).and_then(|id| id.parse().ok()),
+                decided: headers.get(header::DECIDED),
             },
             None => {
                 let (trigger, headers) = (Trigger::Event(subject), Cow::Borrowed(headers));
-                Self { trigger, headers, replay_of: None }
+                Self { trigger, headers, replay_of: None, decided: None }
             }
         }
     }

@@ -19,8 +19,14 @@ pub const MAX_READ_AGE: Duration = Duration::from_secs(1);
 pub const OUTLASTS_DEAD_LETTER: Duration = MAX_READ_AGE.saturating_mul(2);
 
 /// The headers of a dead letter that its replay keeps, besides the event's own.
-const KEPT: [&str; 5] =
-    [header::RUN_ID, header::FUNCTION, header::EVENT, header::EVENT_ID, header::ERROR];
+const KEPT: [&str; 6] = [
+    header::RUN_ID,
+    header::FUNCTION,
+    header::EVENT,
+    header::EVENT_ID,
+    header::ERROR,
+    header::DECIDED,
+];
 
 /// The time keeps subjects apart if the dead stream is deleted and its sequences begin again.
 pub fn subject(names: &Names, sequence: u64, died_at: Time) -> String {

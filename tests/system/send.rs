@@ -74,8 +74,10 @@ async fn a_bad_line_is_named_and_nothing_after_it_is_sent() {
     assert_contains(&complaint, "line 5: \"a b\\u{1b}\" is not a valid event name");
     assert_contains(&complaint, "Stored 3 events before line 4.");
     assert_eq!(all_bodies(&rig).await, data(3));
-    let past_it = rig.weir(&["send", "--resume", "6"]).stdin(input).run().await;
+    let past_it = rig.weir(&["send", "--resume", "6"]).stdin(&input).run().await;
     assert_eq!(past_it.success(), "Stored 5 events.\n");
+    let too_far = rig.weir(&["send", "--resume", "99"]).stdin(&input).run().await;
+    assert_contains(&too_far.failure(2), "the input ends before line 99");
 }
 
 #[tokio::test]
@@ -103,7 +105,7 @@ async fn rows_and_bare_lines_are_the_data_of_the_named_event() {
     let utf_16 = "\u{feff}to;id\r\nJosé;007\r\nAnn;8\r\n".encode_utf16().flat_map(u16::to_le_bytes);
     let file = rig.folder.write("Contacts.CSV", Vec::from_iter(utf_16));
     let send = |flags: &[&str]| rig.weir(&["send", "mail", "--file", &file]).args(flags).run();
-    assert_contains(&send(&[]).await.failure(2), "add --separator ';'");
+    assert_contains(&send(&[]).await.failure(2), "give --separator ';'");
     assert_contains(&rig.weir(&["send", "--file", &file]).run().await.failure(2), "events' name");
     let flags = ["--separator", ";", "--id-column", "id"];
     assert_eq!(send(&flags).await.success(), "Stored 2 events.\n");

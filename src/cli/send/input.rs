@@ -75,12 +75,17 @@ impl Input {
                     return;
                 }
             }
+            // By now the number is one past the last line or row.
+            if self.number() < first {
+                let short = format!("the input ends before {} {first}", self.unit());
+                let _ = sender.blocking_send(Err(Invalid(short).into()));
+            }
         });
         events
     }
 
     fn can_pass(&self, error: &anyhow::Error) -> bool {
-        error.is::<Invalid>() && !matches!(self, Self::Rows(_, rows) if !rows.has_header())
+        error.is::<Invalid>() && !matches!(self, Self::Rows(_, rows) if !rows.can_go_on())
     }
 
     fn number(&self) -> u64 {
@@ -101,6 +106,11 @@ impl Input {
                 {
                     let cause = lines::within_line(&error);
                     Err(Invalid(format!("it is not JSON: {cause}\nFor CSV, add --csv.")))?;
+                }
+                if lines.number == 1 && data.starts_with("[{") {
+                    tracing::warn!(
+                        "line 1 is an array, and so one event; `jq -c '.[]'` makes it many"
+                    );
                 }
                 send.draft(name, Some(&data), None)
             }),

@@ -136,7 +136,7 @@ impl Sender {
         let (Self { unit, resume, .. }, cause) = (self, describe(error));
         let stored = counted(self.stored.events - self.stored.duplicates, "event");
         let advice = match resume.doubt {
-            None if resume.first == 1 => "Nothing was stored.".to_owned(),
+            None if self.stored.events == 0 => "Nothing was stored.".to_owned(),
             None => format!(
                 "Stored {stored} before {unit} {resume}. To go on, repeat the command with --resume {resume}"
             ),

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::io::{Chain, Read, Take};
 
 use anyhow::Result;
-use csv::{ErrorKind, ReaderBuilder, StringRecord};
+use csv::{ByteRecord, ReaderBuilder, StringRecord};
 use serde::Serializer;
 
 use crate::cli::Invalid;
@@ -12,7 +12,7 @@ use crate::cli::lines::{MAX_LINE_BYTES, NOT_UTF_8, Text};
 
 /// The reader takes all that follows a quote that is never closed for one field. So this goes behind
 /// the input, where it must come out as a row of its own.
-const END: &str = "\n\u{4}";
+const END: &str = "\r\n\u{4}end of the input\u{4}";
 /// Each separator that spreadsheets use, and how the flag is given it in a shell.
 const SEPARATORS: [(char, &str); 4] = [(';', "';'"), ('\t', "tab"), (',', ","), ('|', "'|'")];
 
@@ -27,7 +27,9 @@ pub struct Rows {
     record: StringRecord,
     /// Empty until the header is read. A column without a name must stay empty.
     columns: Vec<String>,
-    is_separator_given: bool,
+    separator: Option<u8>,
+    /// Whether an error has made it unknown where the next row begins.
+    is_lost: bool,
     id_column: Option<String>,
     /// The number of the row that was read last, from 1, as a spreadsheet shows it.
     pub number: u64,
@@ -38,22 +40,23 @@ impl Rows {
         let mut builder = ReaderBuilder::new();
         builder.has_headers(false).flexible(true).delimiter(separator.unwrap_or(b','));
         let reader = builder.from_reader(text.chain(END.as_bytes()).take(0));
-        let ((record, columns), is_separator_given) = (Default::default(), separator.is_some());
-        Self { reader, record, columns, is_separator_given, id_column, number: 0 }
+        let (record, columns) = Default::default();
+        Self { reader, record, columns, separator, is_lost: false, id_column, number: 0 }
     }
 
-    pub fn has_header(&self) -> bool {
-        !self.columns.is_empty()
+    /// Whether the rows after a bad one can still be read.
+    pub fn can_go_on(&self) -> bool {
+        !self.columns.is_empty() && !self.is_lost
     }
 
     /// Reads the next row that is not empty. Fields that are missing at its end are empty.
     pub fn next(&mut self) -> Result<Option<Row>> {
         while self.read_record()? {
-            if self.has_header() {
+            if !self.columns.is_empty() {
                 return Ok(Some(self.row()?));
             }
             // Excel reads and writes `sep=;` above the header.
-            if !(self.is_separator_given && self.record[0].eq_ignore_ascii_case("sep=")) {
+            if !self.record.as_slice().eq_ignore_ascii_case("sep=") {
                 self.columns = self.header()?;
             }
         }
@@ -62,19 +65,23 @@ impl Rows {
 
     fn read_record(&mut self) -> Result<bool> {
         loop {
-            self.number += 1;
             self.reader.get_mut().set_limit(MAX_LINE_BYTES);
-            match self.reader.read_record(&mut self.record) {
-                Err(error) if matches!(error.kind(), ErrorKind::Utf8 { .. }) => {
-                    Err(Invalid::because(NOT_UTF_8))?
-                }
-                Ok(false) => return Ok(false),
-                outcome => outcome?,
-            };
-            let text = self.record.as_slice();
-            if text.ends_with(END) || self.reader.get_ref().limit() == 0 {
+            let (line, mut bytes) = (self.reader.position().line(), ByteRecord::new());
+            if !self.reader.read_byte_record(&mut bytes)? {
+                return Ok(false);
+            }
+            // The reader passes over empty lines, which a spreadsheet shows as rows.
+            let in_fields = memchr::memchr_iter(b'\n', bytes.as_slice()).count() as u64;
+            self.number += (self.reader.position().line() - line - in_fields).max(1);
+            self.is_lost =
+                bytes.as_slice().ends_with(END.as_bytes()) || self.reader.get_ref().limit() == 0;
+            if self.is_lost {
                 Err(Invalid::because("it opens a quote that is never closed"))?;
-            } else if text.contains('\0') {
+            }
+            self.record =
+                StringRecord::from_byte_record(bytes).map_err(|_| Invalid::because(NOT_UTF_8))?;
+            let text = self.record.as_slice();
+            if text.contains('\0') {
                 Err(Invalid::because(NOT_UTF_8))?;
             } else if text == END.trim_start() {
                 return Ok(false);
@@ -86,9 +93,7 @@ impl Rows {
 
     fn header(&self) -> Result<Vec<String>, Invalid> {
         let names = Vec::from_iter(self.record.iter().map(|name| name.trim().to_owned()));
-        if let ([only], false) = (&names[..], self.is_separator_given) {
-            suggest_separator(only)?;
-        }
+        self.suggest_separator(&names)?;
         let mut seen = HashSet::new();
         if let Some(name) = names.iter().find(|name| !name.is_empty() && !seen.insert(*name)) {
             return Err(Invalid(format!("the header has two columns named {name:?}")));
@@ -121,18 +126,23 @@ impl Rows {
         let id = id.map(|(_, id)| id.to_owned());
         Ok(Row { data: String::from_utf8(data).map_err(Invalid::because)?, id })
     }
-}
 
-/// A header of one column that holds a separator is nearly always several columns.
-fn suggest_separator(column: &str) -> Result<(), Invalid> {
-    let Some((separator, flag)) = SEPARATORS.into_iter().find(|&(it, _)| column.contains(it))
-    else {
-        return Ok(());
-    };
-    Err(Invalid(format!(
-        "the header is one column that holds {separator:?}\nIf that is the separator, add \
-         --separator {flag}. If not, add --separator , to say so."
-    )))
+    /// A name that holds a separator is nearly always several names. Only a comma or a bar is common
+    /// in a name, and so means nothing in a header that has several already.
+    fn suggest_separator(&self, names: &[String]) -> Result<(), Invalid> {
+        let is_suspect = |&(separator, _): &(char, &str)| match (self.separator, names) {
+            (Some(b','), _) | (Some(_), [_, _, ..]) => false,
+            (None, [_, _, ..]) if matches!(separator, ',' | '|') => false,
+            _ => names.iter().any(|name| name.contains(separator)),
+        };
+        let Some((separator, flag)) = SEPARATORS.into_iter().find(is_suspect) else {
+            return Ok(());
+        };
+        Err(Invalid(format!(
+            "a name in the header holds {separator:?}\nIf that is the separator, give \
+             --separator {flag}. If it is a comma, say so with --separator ,"
+        )))
+    }
 }
 
 pub fn parse_separator(text: &str) -> Result<u8, &'static str> {
@@ -169,8 +179,11 @@ mod tests {
     #[test]
     fn a_refusal_names_the_row_and_the_cause() {
         for (text, cause) in [
-            (&b"a;b\n1;2"[..], "add --separator ';'"),
-            (b"a\tb\n1\t2", "add --separator tab"),
+            (&b"a;b\n1;2"[..], "give --separator ';'"),
+            (b"a\tb\n1\t2", "give --separator tab"),
+            (b"name;price, EUR\nann;1,50", "give --separator ';'"),
+            (b"sep=,\na,b\n\n\n3,4,5\n", "row 5: its field 3"),
+            (b"a,b\r\n\"1\r\n1\",2\r\n\r\n3,4,5\r\n", "row 4: its field 3"),
             (b"a,a\n1,2", "row 1: the header has two columns named \"a\""),
             (b"Contacts,\na,b\n1,2", "row 2: its field 2 is under no name"),
             (b"a,b\n1,2\n3,\"4\n5,6\n", "row 3: it opens a quote that is never closed"),
@@ -179,5 +192,7 @@ mod tests {
             let refusal = read(text, None).unwrap_err();
             assert!(refusal.contains(cause), "{refusal}");
         }
+        assert!(read(b"a,b\n1,2", Some(b';')).unwrap_err().contains("give --separator ,"));
+        assert_eq!(read(b"a;b\n1;2", Some(b',')).unwrap(), [r#"{"a;b":"1;2"}"#]);
     }
 }

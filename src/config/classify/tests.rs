@@ -299,7 +299,7 @@ fn a_cause_names_the_field_and_never_its_value() {
 }
 
 #[test]
-fn an_event_that_takes_too_many_steps_in_all_is_one_letter() {
+fn the_functions_for_which_an_event_has_no_steps_left_share_one_letter() {
     let filter =
         |n| format!("[functions.f{n}]\non = 'e'\nif = 'event.data.l.exists(x, x == {n})'\n");
     let config = String::from_iter((0..300).map(filter));
@@ -311,7 +311,9 @@ fn an_event_that_takes_too_many_steps_in_all_is_one_letter() {
     assert_eq!((verdicts.len(), notes.filtered), (1, 299));
 
     let Classification { mut verdicts, notes } = with_items(15_000);
-    assert!(notes.steps < MAX_EVENT_STEPS + MAX_EVENT_STEPS / 10, "{}", notes.steps);
-    assert!(matches!(verdicts[..], [Verdict::Dead { function: None, .. }]), "{verdicts:?}");
+    assert!(notes.steps < MAX_EVENT_STEPS + MAX_EVENT_STEPS / 5, "{}", notes.steps);
+    // The filter of f7 ends at the first item.
+    assert!(matches!(verdicts[..], [Verdict::Run { .. }, Verdict::Dead { function: None, .. }]));
+    assert_eq!(notes.failures, []);
     assert_dead(verdicts.pop(), DeadReason::Malformed, "more than 1000000 steps together");
 }

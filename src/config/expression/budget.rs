@@ -7,6 +7,9 @@ pub const MAX_STEPS: usize = 100_000;
 /// For all expressions of all functions on one event: some 20 ms, or 3,000 steps for each of 300
 /// filters.
 pub const MAX_EVENT_STEPS: usize = 1_000_000;
+/// What each evaluation may take once the event's steps are used up. That is enough for a plain key
+/// or comparison, so costly functions do not take cheap ones with them.
+const LAST_STEPS: usize = 100;
 /// How much text one step copies, compares or searches.
 const BYTES_PER_STEP: usize = 64;
 
@@ -19,8 +22,8 @@ impl Budget {
         Self { remaining_steps: MAX_STEPS }
     }
 
-    pub fn spent() -> Self {
-        Self { remaining_steps: 0 }
+    pub fn last() -> Self {
+        Self { remaining_steps: LAST_STEPS }
     }
 
     pub fn remaining(&self) -> usize {

@@ -18,11 +18,18 @@ pub struct Input<'a> {
     selection: &'a Selection,
     data: OnceCell<Result<Value, String>>,
     steps: Cell<usize>,
+    ran_out: Cell<bool>,
 }
 
 impl<'a> Input<'a> {
     pub fn new(event: &'a Event<'a>, selection: &'a Selection) -> Self {
-        Self { event, selection, data: OnceCell::new(), steps: Cell::new(0) }
+        Self {
+            event,
+            selection,
+            data: OnceCell::new(),
+            steps: Cell::new(0),
+            ran_out: Cell::new(false),
+        }
     }
 
     /// What all evaluations on the event have taken so far.
@@ -30,14 +37,19 @@ impl<'a> Input<'a> {
         self.steps.get()
     }
 
-    /// From here on every evaluation fails at once.
-    pub fn is_too_costly(&self) -> bool {
-        self.steps() > MAX_EVENT_STEPS
+    /// Whether an evaluation has failed since the last call only because the event's steps were used
+    /// up.
+    pub fn take_ran_out(&self) -> bool {
+        self.ran_out.take()
     }
 
     /// The budget of the next evaluation.
     pub(super) fn budget(&self) -> Budget {
-        if self.is_too_costly() { Budget::spent() } else { Budget::full() }
+        if self.is_used_up() { Budget::last() } else { Budget::full() }
+    }
+
+    fn is_used_up(&self) -> bool {
+        self.steps() > MAX_EVENT_STEPS
     }
 
     fn evaluate<'n>(
@@ -48,6 +60,9 @@ impl<'a> Input<'a> {
     ) -> Result<Value, Failed<'n>> {
         let (before, variables) = (budget.remaining(), Vec::new());
         let value = Evaluation { input: self, budget, variables, missing_is_null }.value(root);
+        if self.is_used_up() && value.as_ref().is_err_and(|it| it.failure == Failure::TooCostly) {
+            self.ran_out.set(true);
+        }
         self.steps.set(self.steps() + before - budget.remaining());
         value
     }

@@ -2,6 +2,7 @@
 
 use bytes::Bytes;
 
+use super::decided;
 use crate::config::{Classification, Notes, Verdict};
 use crate::model::{DeadReason, Event, EventPosition, FunctionName, Key, RunId, Trigger};
 use crate::node::RetryingStore;
@@ -47,15 +48,15 @@ impl<'a> Source<'a> {
     pub fn line(&self, (number, body): (u32, Bytes), out: Out) -> Notes {
         let event =
             Event { headers: &self.incoming.headers_of_line(number), body: &body, ..self.whole() };
-        let Classification { mut verdicts, notes } = self.routing.classify(&event);
-        for verdict in &mut verdicts {
-            if let Verdict::Dead { error, .. } = verdict {
+        let Classification { verdicts, notes } = self.routing.classify(&event);
+        self.add(&event, self.payload(&event, body.clone()), verdicts, &mut |mut entry| {
+            if let Fate::Dead { error, .. } = &mut entry.fate {
                 // The JSON parser has seen only this line, and calls it the first.
                 let cause = error.replace(" at line 1 column ", " at column ");
                 *error = format!("{cause} (line {number} of its bulk message)");
             }
-        }
-        self.add(&event, self.payload(&event, body.clone()), verdicts, out);
+            out(entry);
+        });
         notes
     }
 
@@ -79,23 +80,30 @@ impl<'a> Source<'a> {
 
     /// Whether only [`Self::excess`] can tell that this bulk message is within its bound.
     pub fn may_exceed(&self) -> bool {
-        let lines = 1 + memchr::memchr_iter(b'\n', &self.stored.body).count();
-        lines.saturating_mul(self.most_verdicts()) > self.most_runs()
+        self.most_lines().saturating_mul(self.most_verdicts()) > self.most_runs()
     }
 
-    /// Says so if this bulk message gives more runs than it may. That takes as long as routing it.
+    /// Says so if this bulk message gives more runs than it may. It classifies lines until the rest
+    /// can make no difference.
     pub fn excess(&self) -> Option<String> {
-        let (most, mut runs) = (self.most_runs(), 0);
-        let is_over = bulk::Lines::of(self.stored.body.clone()).any(|(number, body)| {
+        let (most, each, lines) = (self.most_runs(), self.most_verdicts(), self.most_lines());
+        let mut runs = 0;
+        for (number, body) in bulk::Lines::of(self.stored.body.clone()) {
             let headers = &self.incoming.headers_of_line(number);
             let event = Event { headers, body: &body, ..self.whole() };
             runs += self.routing.classify(&event).verdicts.len();
-            runs > most
-        });
+            if runs > most || runs + (lines - number as usize).saturating_mul(each) <= most {
+                break;
+            }
+        }
         let with = if most < bulk::MAX_RUNS { " with such large headers" } else { "" };
-        is_over.then(|| {
+        (runs > most).then(|| {
             format!("a bulk message{with} may start {most} runs at most: send fewer lines in each")
         })
+    }
+
+    fn most_lines(&self) -> usize {
+        1 + memchr::memchr_iter(b'\n', &self.stored.body).count()
     }
 
     fn most_runs(&self) -> usize {
@@ -131,7 +139,8 @@ impl<'a> Source<'a> {
         }
     }
 
-    fn add(&self, event: &Event, mut payload: Payload, verdicts: Vec<Verdict>, out: Out) {
+    fn add(&self, event: &Event, mut payload: Payload, mut verdicts: Vec<Verdict>, out: Out) {
+        let decided = decided::settle(self.incoming.decided, &mut verdicts);
         // The dead letter names a function that does not exist yet, so it can be replayed once it does.
         if let (name, true) = self.name()
             && matches!(verdicts[..], [Verdict::Dead { function: None, .. }])
@@ -150,10 +159,15 @@ impl<'a> Source<'a> {
                     (function.unwrap_or_else(FunctionName::none), key, Fate::Dead { reason, error })
                 }
             };
-            // The replay of an unmatched event may start several functions, whose runs need an id each.
+            // The replay of an event that reached no function may start several, whose runs need an
+            // id each. The id of a line has too short a tag for that, so its runs get new ones.
             if is_shared {
+                let single = payload.replay_of.filter(|id| id.event().index() == 0);
                 payload.replay_of =
-                    payload.replay_of.map(|id| RunId::new(id.enqueued(), id.event(), &function));
+                    single.map(|id| RunId::new(id.enqueued(), id.event(), &function));
+            }
+            if let Some(decided) = decided.as_ref().filter(|_| function == FunctionName::none()) {
+                payload.headers.push(header::DECIDED, decided);
             }
             let position = EventPosition::of(self.stored.seq);
             let entry = Entry { function, key, event: position, enqueued: event.at, fate, payload };

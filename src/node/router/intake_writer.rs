@@ -5,6 +5,7 @@
 //! stored all at once as *attachments*, in any order, and one chunk of the intake then lists them.
 
 use std::collections::VecDeque;
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use futures_util::FutureExt;
@@ -20,6 +21,9 @@ use crate::protocol::{
 use crate::store::{Message, Select};
 use crate::throttle::BodyLog;
 
+/// A write is stuck once it takes three times as long as the one before, so a link that is always
+/// slow has none. The least is more than two round trips of 50 ms.
+const STUCK_AFTER: RangeInclusive<Duration> = Duration::from_millis(250)..=Duration::from_secs(5);
 /// So many runs in one write are taken for a flood.
 const FLOOD_RUNS: usize = 16;
 /// Each chunk costs its shard a round. The fastest publisher of single events fills a chunk for each
@@ -51,6 +55,7 @@ pub struct IntakeWriter {
     in_flight: Option<InFlight>,
     /// The size of the runs in the last chunk, stored or in flight.
     last_bytes: usize,
+    last_write_took: Duration,
     wants_empty_chunk: bool,
     /// Set while the last write was part of a flood: when it began.
     flooded_at: Option<Instant>,
@@ -101,6 +106,7 @@ impl IntakeWriter {
                 queued_bytes: 0,
                 in_flight: None,
                 last_bytes: 0,
+                last_write_took: Duration::ZERO,
                 wants_empty_chunk: false,
                 flooded_at: None,
                 dropped_from: None,
@@ -120,9 +126,10 @@ impl IntakeWriter {
         self.queued_bytes
     }
 
-    /// When the write began that is under way.
-    pub fn busy_since(&self) -> Option<Instant> {
-        self.in_flight.as_ref().map(|it| it.since)
+    /// When the write that is under way counts as stuck.
+    pub fn stuck_at(&self) -> Option<Instant> {
+        let patience = (3 * self.last_write_took).clamp(*STUCK_AFTER.start(), *STUCK_AFTER.end());
+        self.in_flight.as_ref().map(|it| it.since + patience)
     }
 
     /// In a flood, a chunk that is not full may wait for more runs until then.
@@ -221,7 +228,9 @@ impl IntakeWriter {
     /// event from which its runs must be pushed again.
     pub fn appended(&mut self, seq: u64) -> (usize, Option<u64>) {
         debug_assert!(self.in_flight.is_some() && seq > self.last_chunk);
-        (self.last_chunk, self.in_flight) = (seq, None);
+        self.last_chunk = seq;
+        self.last_write_took =
+            self.in_flight.take().map_or(Duration::ZERO, |it| it.since.elapsed());
         (self.last_bytes, self.dropped_from.take())
     }
 }

@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::Duration;
 
 use futures_util::future::try_join_all;
 use futures_util::stream::FuturesUnordered;
@@ -24,8 +23,6 @@ const MAX_UNSTORED_BYTES: u64 = 2 * MAX_ATTACHED_BYTES as u64;
 /// The least window is this much for each millisecond of the round trip, and for four more. With
 /// two round trips to a write, that carries some 300,000 events of 200 bytes a second.
 const LEAST_BYTES_PER_MILLI: u64 = 200 << 10;
-/// A write takes two round trips of 50 ms at most, so one that takes this long has met a fault.
-const STUCK_AFTER: Duration = Duration::from_millis(250);
 
 pub struct Intakes {
     assignment: Assignment,
@@ -136,7 +133,7 @@ impl Intakes {
 
     /// If one shard's queue keeps the others from getting runs: when its write counts as stuck.
     pub fn stuck_at(&self) -> Option<Instant> {
-        Some(self.writers[self.in_the_way()?].busy_since()? + STUCK_AFTER)
+        self.writers[self.in_the_way()?].stuck_at()
     }
 
     /// Drops the queue of that shard, so that the others go on without it.

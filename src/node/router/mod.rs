@@ -6,6 +6,7 @@
 
 mod checkpoint;
 mod classifier;
+mod decided;
 mod entries;
 mod intake_writer;
 mod intakes;

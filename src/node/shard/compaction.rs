@@ -34,6 +34,8 @@ pub struct Compaction {
     nats: RetryingStore,
     shard: ShardId,
     committed: Marks,
+    /// Where the journal's last snapshot began, as last seen.
+    journal_base: u64,
     /// No attachment that the shard could remove has a later sequence.
     attached_before: u64,
     /// What the last purge was based on. While that stays the same, there is nothing to do.
@@ -77,9 +79,17 @@ impl Compaction {
     pub fn new(nats: RetryingStore, shard: ShardId, committed: Marks) -> Self {
         // Shards take turns, so that the server is never busy with all their purges at once.
         let next_purge = Instant::now() + INTERVAL + INTERVAL / 16 * (u32::from(shard.0) % 16);
-        let (attached_before, (purged_for, running, done)) =
-            (committed.intake.seq, Default::default());
-        Self { nats, shard, committed, attached_before, purged_for, next_purge, running, done }
+        Self {
+            nats,
+            shard,
+            committed,
+            journal_base: u64::MAX,
+            attached_before: committed.intake.seq,
+            purged_for: None,
+            next_purge,
+            running: None,
+            done: None,
+        }
     }
 
     /// A chunk without entries lists attachments, or is the first of a new router, whose predecessor
@@ -137,6 +147,14 @@ impl ShardActor {
             if_ready(compaction.due());
         }
         let (nats, shard) = (compaction.nats.clone(), compaction.shard);
+        // A line that drains can fill a small journal before the next purge is due, and a full
+        // journal cannot take the snapshot that would free it.
+        let base = self.sender.journal.base();
+        if std::mem::replace(&mut compaction.journal_base, base) < base
+            && journal::wants_snapshots(&nats.recent(Stream::Journal))
+        {
+            compaction.next_purge = Instant::now();
+        }
         match compaction.done.take().transpose()? {
             Some(Done::Purged(needs, chunks)) => {
                 compaction.purged_for = Some(needs);
@@ -153,7 +171,8 @@ impl ShardActor {
             Some(Done::Copied(chunks)) => {
                 chunks.iter().try_for_each(|stored| note_moves(&mut self.pacer.shard, stored))?;
                 // There may be more to copy, once the old bodies are unpinned.
-                compaction.next_purge = Instant::now() + 2 * CONFIRM_DELAY;
+                compaction.next_purge =
+                    compaction.next_purge.min(Instant::now() + 2 * CONFIRM_DELAY);
             }
             Some(Done::Failed) => compaction.purged_for = None,
             None if compaction.running.is_none() && compaction.next_purge <= Instant::now() => {
@@ -162,8 +181,7 @@ impl ShardActor {
                 if journal::wants_snapshots(&self.context.nats.recent(Stream::Journal)) {
                     self.pacer.shard.request_snapshot();
                 }
-                let (base, spare) = (self.sender.journal.base(), spare_bytes(&self.context));
-                let needs = compaction.needs(&self.pacer.shard, base, spare);
+                let needs = compaction.needs(&self.pacer.shard, base, spare_bytes(&self.context));
                 if compaction.purged_for.as_ref() != Some(&needs) {
                     compaction.start(purge(nats, shard, needs, compaction.purged_for.clone()));
                 }

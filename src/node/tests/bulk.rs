@@ -92,17 +92,24 @@ async fn one_line_s_run_is_listed_explained_cancelled_and_replayed_alone() {
     assert_eq!(cluster.call("explain", json!({ "run_id": ids[2] })).await["state"], "dead");
 }
 
-#[tokio::test(start_paused = true)]
-async fn functions_whose_tags_nearly_agree_share_no_run_id() {
+/// Two functions on `go` whose tags differ only in their last 8 bits.
+fn twins() -> String {
     let tag = |n: &u32| RunId::function_tag(&format!("f{n}").parse::<FunctionName>().unwrap());
     let mut numbers = Vec::from_iter(0..20_000);
     numbers.sort_by_cached_key(tag);
     let twins = numbers.windows(2).find(|pair| tag(&pair[0]) ^ tag(&pair[1]) < 256).unwrap();
-    let config = twins.iter().map(|n| format!("[functions.f{n}]\non = 'go'\n"));
-    let cluster = Cluster::ready(&String::from_iter(config), 1).await;
+    twins.iter().map(|n| format!("[functions.f{n}]\non = 'go'\n")).collect()
+}
+
+#[tokio::test(start_paused = true)]
+async fn functions_whose_tags_nearly_agree_share_no_run_id() {
+    let cluster = Cluster::ready(&twins(), 1).await;
     cluster.publish([bulk(&["a"], 0..256)]).await;
     sleep(SECOND).await;
     assert_eq!(BTreeSet::from_iter(run_ids(&cluster.nats.contents(Stream::Runs))).len(), 512);
+    let id = &run_ids(&cluster.nats.contents(Stream::Runs))[0];
+    let reply = cluster.call("explain", json!({ "run_id": id })).await;
+    assert_eq!([&reply["state"], &reply["function"]], ["admitted", ""]);
 }
 
 /// The router is killed at each stage of a message that takes it many writes, and its successor
@@ -188,4 +195,15 @@ async fn a_dry_run_counts_each_line_whether_it_is_routed_or_not() {
     assert_eq!(reply["would_die"], 16_000, "{reply}");
     cluster.call("resume", json!({ "function": "f" })).await;
     assert_eq!(cluster.starts("a", 16_000).await.len(), 16_000);
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_replay_of_an_unmatched_line_gives_each_function_s_run_an_id_of_its_own() {
+    let cluster = Cluster::ready("", 1).await;
+    cluster.publish([bulk(&["a"], 0..1)]).await;
+    sleep(SECOND).await;
+    cluster.call("apply", json!({ "toml": twins() })).await;
+    replay_letter(&cluster.client, cluster.nats.contents(Stream::Dead)[0].seq).await.unwrap();
+    sleep(SECOND).await;
+    assert_eq!(BTreeSet::from_iter(run_ids(&cluster.nats.contents(Stream::Runs))).len(), 2);
 }

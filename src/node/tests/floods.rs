@@ -1,5 +1,6 @@
 //! A flood, a slow shard or a line of many priorities holds up nobody else.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use serde_json::{Value, json};
@@ -7,6 +8,7 @@ use tokio::time::sleep;
 
 use super::bulk::{KEYED, bulk};
 use super::cluster::{Cluster, SECOND, names};
+use crate::api::replay_letter;
 use crate::cluster::ShardId;
 use crate::model::LineId;
 use crate::protocol::Stream;
@@ -79,4 +81,45 @@ async fn a_line_of_many_priorities_reads_its_chunks_about_once() {
     let mut expected = Vec::from_iter(0..RUNS as u64);
     expected.sort_by_key(|n| std::cmp::Reverse(n % 200));
     assert!(started == expected, "{} runs", started.len());
+}
+
+#[tokio::test(start_paused = true)]
+async fn costly_filters_share_a_letter_whose_replay_repeats_no_other_function_s_run() {
+    let config = |condition: &str| {
+        let filters =
+            (10..30).map(|n| format!("[functions.f{n}]\non = 'go'\nif = '{condition}'\n"));
+        String::from_iter(filters) + "[functions.plain]\non = 'go'\n"
+    };
+    let cluster = Cluster::ready(&config("event.data.l.all(x, x == 7)"), 1).await;
+    let body = json!({ "l": vec![7; 15_000] }).to_string();
+    cluster.publish([Message::new(names().event("go"), body)]).await;
+    let started =
+        || Vec::from_iter(cluster.nats.contents(Stream::Runs).into_iter().map(|it| it.subject));
+    let replay = async || {
+        sleep(SECOND).await;
+        let [letter] = &cluster.nats.contents(Stream::Dead)[..] else { panic!("not one letter") };
+        replay_letter(&cluster.client, letter.seq).await.unwrap();
+        sleep(SECOND).await;
+    };
+    replay().await;
+    assert!(started().len() < 21 && started().contains(&"weir.admitted.plain".into()));
+
+    cluster.call("apply", json!({ "toml": config("true") })).await;
+    replay().await;
+    assert_eq!((started().len(), BTreeSet::from_iter(started()).len()), (21, 21));
+    assert_eq!(cluster.count(Stream::Dead), 0);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_link_that_is_always_slow_leaves_no_shard_behind() {
+    let cluster = Cluster::ready(KEYED, 1).await;
+    cluster.nats.change_faults(|faults| faults.latency_ms = 80..=80);
+    cluster.send("f", "a", 0..1).await;
+    sleep(SECOND).await;
+    cluster.publish(heavy("a", 900).skip(1)).await;
+    for _ in 0..500 {
+        sleep(Duration::from_millis(10)).await;
+        assert!(!cluster.context(0).warnings.lock().unwrap().contains_key("stuck"));
+    }
+    assert_eq!(cluster.starts("a", 900).await.len(), 900);
 }
