@@ -1,15 +1,16 @@
 //! The bare relay: the least that anything in weir's place must do, and so its yardstick.
 //!
 //! It pulls from the events stream and publishes to the runs stream with a run's headers. It reads
-//! no body, keeps no state and acknowledges nothing to its consumer. It shares no code with a
-//! node, so a slow store cannot hide in the ratio.
+//! no body, except to cut a bulk message into lines. It keeps no state and acknowledges nothing to
+//! its consumer. It does not use a node's store, so a slow one cannot hide in the ratio.
 
 use std::time::{Duration, SystemTime};
 
 use anyhow::Result;
 use async_nats::jetstream::consumer::pull::MessagesErrorKind;
 use async_nats::jetstream::consumer::{AckPolicy, pull};
-use async_nats::{HeaderMap, HeaderName, Subject, header};
+use async_nats::{HeaderMap, HeaderName, Message, Subject, header};
+use bytes::Bytes;
 use clap::Args;
 use futures_util::StreamExt;
 
@@ -18,6 +19,7 @@ use super::traffic::FLOW;
 use crate::cli::connection::ConnectionArgs;
 use crate::model::{EventPosition, RunId, Time};
 use crate::protocol::Stream;
+use crate::protocol::bulk::Lines;
 
 const PULL_MESSAGES: usize = 2000;
 const PULL_RETRY: Duration = Duration::from_millis(20);
@@ -56,10 +58,17 @@ impl Relay {
                 continue;
             }
             let event = event?;
-            seq += 1;
-            let now = Time::from(SystemTime::now());
-            let headers = run_headers(RunId::new(now, EventPosition::of(seq), &function), now);
-            pipeline.publish(subject.clone(), Some(headers), event.message.payload).await?;
+            let Message { subject: source, payload, .. } = event.message;
+            let (single, bulk) = match names.is_bulk(&source) {
+                true => (None, Lines::of(payload)),
+                false => (Some(payload), Lines::of(Bytes::new())),
+            };
+            for body in single.into_iter().chain(bulk.map(|(_, line)| line)) {
+                seq += 1;
+                let now = Time::from(SystemTime::now());
+                let headers = run_headers(RunId::new(now, EventPosition::of(seq), &function), now);
+                pipeline.publish(subject.clone(), Some(headers), body).await?;
+            }
         }
         pipeline.settle_to(0).await
     }

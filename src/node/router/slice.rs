@@ -4,6 +4,8 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use tokio::runtime::{Handle, RuntimeFlavor};
+use tokio::task::JoinError;
+use tokio_util::task::AbortOnDropHandle;
 
 use super::entries::Source;
 use crate::config::Notes;
@@ -14,8 +16,8 @@ use crate::protocol::bulk::Lines;
 use crate::protocol::{Entry, RoutedRun};
 use crate::store::Stored;
 
-/// About a third of a millisecond. Less work than this is not worth waking another thread.
-const STEPS_IN_PLACE: usize = 20_000;
+/// About a millisecond, which is as long as a slice of cheap events takes anyway.
+const STEPS_IN_PLACE: usize = 50_000;
 
 pub enum Work {
     Single(Stored),
@@ -50,13 +52,19 @@ pub enum Item {
 }
 
 impl Slice {
-    /// A slice that is large, or turns out costly, goes to a thread of its own. So paced keys on the
-    /// runtime's threads never wait long for it.
-    pub async fn classify(mut self) -> Result<Classified, Halt> {
-        let mut done = Classified { config_seq: self.routing.live.seq, items: VecDeque::new() };
-        if !self.is_large {
-            self.work_for(STEPS_IN_PLACE, &mut done);
+    /// A large slice is a task of its own, so that any core can take it.
+    pub async fn classify(self) -> Result<Classified, Halt> {
+        match self.is_large {
+            true => AbortOnDropHandle::new(tokio::spawn(self.work())).await.map_err(broken)?,
+            false => self.work().await,
         }
+    }
+
+    /// A slice that turns out costly goes on in a thread of its own, so that paced keys on the
+    /// runtime's threads never wait long for it.
+    async fn work(mut self) -> Result<Classified, Halt> {
+        let mut done = Classified { config_seq: self.routing.live.seq, items: VecDeque::new() };
+        self.work_for(STEPS_IN_PLACE, &mut done);
         if self.work.is_empty() {
             return Ok(done);
         }
@@ -131,5 +139,9 @@ pub async fn on_own_thread<T: Send + 'static>(
     if Handle::current().runtime_flavor() == RuntimeFlavor::CurrentThread {
         return Ok(work());
     }
-    tokio::task::spawn_blocking(work).await.map_err(|panic| Halt::Broken(panic.to_string()))
+    tokio::task::spawn_blocking(work).await.map_err(broken)
+}
+
+fn broken(panic: JoinError) -> Halt {
+    Halt::Broken(panic.to_string())
 }

@@ -12,7 +12,7 @@ use crate::api::replay_letter;
 use crate::cluster::ShardId;
 use crate::model::LineId;
 use crate::protocol::Stream;
-use crate::store::Message;
+use crate::store::{Message, Store};
 use crate::throttle::BodyLog;
 
 /// Runs of 20 KB for one key: 400 of them are more than the router holds.
@@ -122,4 +122,20 @@ async fn a_link_that_is_always_slow_leaves_no_shard_behind() {
         assert!(!cluster.context(0).warnings.lock().unwrap().contains_key("stuck"));
     }
     assert_eq!(cluster.starts("a", 900).await.len(), 900);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_line_that_drains_at_once_does_not_fill_a_small_journal() {
+    let cluster = Cluster::ready(KEYED, 1).await;
+    cluster.call("pause", json!({ "function": "f" })).await;
+    cluster.publish((0..8).map(|n| bulk(&["a"], n * 4000..(n + 1) * 4000))).await;
+    sleep(10 * SECOND).await;
+    // The router lets waiting runs take a third of the journal.
+    let used = cluster.client.info(Stream::Journal).await.unwrap().bytes;
+    cluster.nats.set_cap(Stream::Journal, 3 * used);
+    sleep(10 * SECOND).await;
+    cluster.call("resume", json!({ "function": "f" })).await;
+    sleep(SECOND).await;
+    assert_eq!(cluster.count(Stream::Runs), 32_000);
+    assert!(!cluster.context(0).nats.is_full());
 }

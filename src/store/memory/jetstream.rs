@@ -40,6 +40,11 @@ impl Server {
         let mut is_complete = true;
         for stream in Stream::ALL {
             let layout = Layout::of(stream, &self.names, storage, self.max_payload);
+            if stream == Stream::Journal {
+                // No configuration limits it, so a cap that a test has set stays.
+                self.stream(stream)?;
+                continue;
+            }
             let stream = self.stream(stream)?;
             let max_bytes = layout.safe_max_bytes(&stream.info());
             is_complete &= max_bytes == layout.max_bytes;

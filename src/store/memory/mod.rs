@@ -139,6 +139,11 @@ impl MemoryNats {
         self.server().streams.entry(stream).or_default().durables = durables;
     }
 
+    /// As an account's share would.
+    pub fn set_cap(&self, stream: Stream, bytes: u64) {
+        self.server().streams.entry(stream).or_default().layout.max_bytes = Some(bytes);
+    }
+
     pub fn back_up(&self, stream: Stream) -> Backup {
         Backup(stream, self.server().streams[&stream].clone())
     }

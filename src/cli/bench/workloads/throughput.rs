@@ -21,7 +21,7 @@ pub struct Comparison {
     pub topology: Topology,
     pub keys: u64,
     pub to_workers: bool,
-    /// Weir gets its events in bulk. The relay never does.
+    /// Weir gets its events in bulk. The relay that it is held to does not.
     pub in_bulk: bool,
     pub least_percent: f64,
 }
@@ -75,16 +75,23 @@ pub struct Trial {
 impl Comparison {
     pub async fn run(&self, suite: &Suite) -> Result<Figures> {
         let events = suite.sized(EVENTS);
-        let (mut relay, mut weir) = (Vec::new(), Vec::new());
+        let (mut relay, mut weir, mut splitting) = (Vec::new(), Vec::new(), Vec::new());
         for _ in 0..suite.rounds {
             relay.push(self.trial_of_relay(suite).await?);
             weir.push(self.trial_of_weir(suite, "weir").await?);
+            if self.in_bulk {
+                let testbed = Testbed::relay(suite, self.topology).await?;
+                splitting.push(self.trial("a relay that splits", testbed).await?);
+            }
         }
 
         let mut figures = Figures::default();
         figures.count("events", events);
         let rate = |trials: &[Trial]| median_rate(suite, trials.iter().map(|it| it.time).collect());
         against_the_relay(&mut figures, rate(&weir), rate(&relay), self.least_percent);
+        if self.in_bulk {
+            figures.percent("the same for a relay that splits", rate(&splitting) / rate(&relay));
+        }
         let mut add_cost = |name, trials: &[Trial], cpu: fn(&Trial) -> Option<Duration>| {
             if let Some(costs) = trials.iter().map(cpu).collect::<Option<Vec<_>>>() {
                 figures.add(name, quantile(&costs, 0.5).as_secs_f64() * 1e6 / events as f64, "µs");

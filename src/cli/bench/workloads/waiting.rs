@@ -26,7 +26,7 @@ const IDLE_WATCH: Duration = Duration::from_secs(5);
 pub async fn long_line(suite: &Suite) -> Result<Figures> {
     let mut waiting = WaitingRuns::open(suite, 1, "").await?;
     let idle = latency::sample(suite, &mut waiting.probe).await?;
-    waiting.fill_and_measure(suite.sized(10_000_000), 64.0).await?;
+    waiting.fill_and_measure(suite.sized(10_000_000), 43.0).await?;
     let fresh = latency::sample(suite, &mut waiting.probe).await?;
     waiting.figures.millis("fresh key p50", quantile(&fresh, 0.5));
     let slowdown = latency::ratio_of_medians(&fresh, &idle);
