@@ -32,6 +32,7 @@ pub struct Packed {
     pub message: Event,
 }
 
+#[cfg(feature = "server")]
 impl Packed {
     pub fn is_bulk(&self) -> bool {
         self.events.len() > 1
