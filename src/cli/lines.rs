@@ -93,15 +93,10 @@ impl Lines {
     }
 }
 
-/// The message of a JSON parser that was given one line.
-pub fn within_line(error: &serde_json::Error) -> String {
-    error.to_string().replace(" at line 1 column ", " at column ")
-}
-
 fn parse<T: DeserializeOwned>(text: &str) -> Result<T, Invalid> {
     match text.trim_start().chars().next() {
         Some('{') => serde_json::from_str(text)
-            .map_err(|error| Invalid(format!("{}\n{FORM}", within_line(&error)))),
+            .map_err(|error| Invalid(format!("{}\n{FORM}", bulk::within_line(&error.to_string())))),
         Some('[') => Err(Invalid(format!("it starts an array\n{FORM} `jq -c '.[]'` converts."))),
         _ => Err(Invalid(format!("it is not a JSON object\n{FORM}"))),
     }

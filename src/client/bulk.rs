@@ -32,13 +32,6 @@ pub struct Packed {
     pub message: Event,
 }
 
-#[cfg(feature = "server")]
-impl Packed {
-    pub fn is_bulk(&self) -> bool {
-        self.events.len() > 1
-    }
-}
-
 /// Keeps the events in their order, so only neighbours share a message.
 pub fn pack(events: &[(Route, Event)], names: &Names, max_payload: usize) -> Vec<Packed> {
     let (mut packed, mut start) = (Vec::new(), 0);

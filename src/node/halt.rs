@@ -27,3 +27,10 @@ impl From<FormatError> for Halt {
         }
     }
 }
+
+/// A task that panicked.
+impl From<tokio::task::JoinError> for Halt {
+    fn from(panic: tokio::task::JoinError) -> Self {
+        Self::Broken(panic.to_string())
+    }
+}

@@ -90,6 +90,11 @@ pub fn flaw(headers: &Headers, body: &[u8]) -> Option<&'static str> {
     }
 }
 
+/// Takes the error of a JSON parser that has seen only one line, and so calls it the first.
+pub fn within_line(error: &str) -> String {
+    error.replace(" at line 1 column ", " at column ")
+}
+
 pub fn event_id(message_id: &str, line_number: u32) -> String {
     format!("{message_id}:{line_number}")
 }

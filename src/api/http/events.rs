@@ -123,7 +123,7 @@ impl Prepared {
                 }
             };
             let count = packed.events.len();
-            match packed.is_bulk() {
+            match count > 1 {
                 true => prepared.ids.extend((1..=count as u32).map(|n| bulk::event_id(&id, n))),
                 false => prepared.ids.push(id.clone()),
             }

@@ -10,6 +10,7 @@ use crate::cli::Invalid;
 use crate::cli::connection::advise;
 use crate::cli::lines::{self, Line, Lines};
 use crate::client::{Client, Event, Route};
+use crate::protocol::bulk;
 
 /// The thread reads so many events ahead, each within the server's `max_payload`.
 const READ_AHEAD: usize = 128;
@@ -104,7 +105,7 @@ impl Input {
                 if send.expects_json()
                     && let Err(error) = serde_json::from_str::<IgnoredAny>(&data)
                 {
-                    let cause = lines::within_line(&error);
+                    let cause = bulk::within_line(&error.to_string());
                     Err(Invalid(format!("it is not JSON: {cause}\nFor CSV, add --csv.")))?;
                 }
                 if lines.number == 1 && data.starts_with("[{") {

@@ -13,7 +13,7 @@ const MAX_NAMES_BYTES: usize = 2048;
 /// letter for no function remains, returns the names that it must carry.
 pub fn settle(earlier: Option<&str>, verdicts: &mut Vec<Verdict>) -> Option<String> {
     let earlier = || earlier.into_iter().flat_map(|names| names.split(' '));
-    // The names were made harmless for a header.
+    // A replay's header has passed through `defuse`, so names are compared in that form.
     let name_of = |it: &Verdict| it.function().map(|it| header::defuse(it.as_str()).into_owned());
     if earlier().next().is_some() {
         verdicts.retain(|it| name_of(it).is_none_or(|name| earlier().all(|old| old != name)));

@@ -51,8 +51,7 @@ impl<'a> Source<'a> {
         let Classification { verdicts, notes } = self.routing.classify(&event);
         self.add(&event, self.payload(&event, body.clone()), verdicts, &mut |mut entry| {
             if let Fate::Dead { error, .. } = &mut entry.fate {
-                // The JSON parser has seen only this line, and calls it the first.
-                let cause = error.replace(" at line 1 column ", " at column ");
+                let cause = bulk::within_line(error);
                 *error = format!("{cause} (line {number} of its bulk message)");
             }
             out(entry);

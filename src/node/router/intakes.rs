@@ -102,7 +102,7 @@ impl Intakes {
         self.window = share.max(least).min(MAX_UNSTORED_BYTES);
     }
 
-    /// When a shard's gathered runs are next due to be written.
+    /// When the first chunk that waits for more runs must be written as it is.
     pub fn next_send(&self) -> Option<Instant> {
         self.writers.iter().filter_map(IntakeWriter::gathers_until).min()
     }

@@ -4,7 +4,6 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use tokio::runtime::{Handle, RuntimeFlavor};
-use tokio::task::JoinError;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::entries::Source;
@@ -55,7 +54,7 @@ impl Slice {
     /// A large slice is a task of its own, so that any core can take it.
     pub async fn classify(self) -> Result<Classified, Halt> {
         match self.is_large {
-            true => AbortOnDropHandle::new(tokio::spawn(self.work())).await.map_err(broken)?,
+            true => AbortOnDropHandle::new(tokio::spawn(self.work())).await?,
             false => self.work().await,
         }
     }
@@ -139,9 +138,5 @@ pub async fn on_own_thread<T: Send + 'static>(
     if Handle::current().runtime_flavor() == RuntimeFlavor::CurrentThread {
         return Ok(work());
     }
-    tokio::task::spawn_blocking(work).await.map_err(broken)
-}
-
-fn broken(panic: JoinError) -> Halt {
-    Halt::Broken(panic.to_string())
+    Ok(tokio::task::spawn_blocking(work).await?)
 }

@@ -103,7 +103,7 @@ impl Bodies {
         let read = move |(body, ahead): (SizedBody, Option<Reading>)| {
             let (seq, reading) =
                 (body.at.chunk(), ahead.unwrap_or_else(|| start_reading(&nats, body)));
-            reading.map(move |chunk| (seq, chunk.map_err(|panic| Halt::Broken(panic.to_string()))))
+            reading.map(move |chunk| (seq, chunk.map_err(Halt::from)))
         };
         let mut reads = stream::iter(reads).map(read).buffered(READS_AT_ONCE).boxed();
         while let Some((seq, chunk)) = reads.next().await {

@@ -107,7 +107,7 @@ impl Compaction {
     pub async fn due(&mut self) {
         match &mut self.running {
             Some(running) => {
-                let outcome = running.await.map_err(|panic| Halt::Broken(panic.to_string()));
+                let outcome = running.await.map_err(Halt::from);
                 (self.running, self.done) = (None, Some(outcome.flatten()));
             }
             None => sleep_until(self.next_purge).await,

@@ -1,8 +1,8 @@
 //! The bodies of runs that were read with their chunk, and wait behind runs of higher priorities.
 //!
 //! A line with many priorities takes its runs from all over the intake, so a cache of whole chunks
-//! would read each chunk again for nearly every run. Here a chunk that has been read leaves the
-//! bodies that its line needs next, and only those.
+//! would read each chunk again for nearly every run. This cache holds single bodies instead: of
+//! each chunk that is read, those that the same line will need later.
 
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
