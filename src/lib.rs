@@ -85,6 +85,7 @@ mod protocol {
     mod work;
 
     pub use self::names::{Names, Stream};
+    pub use self::work::max_result_bytes;
 }
 
 pub use async_nats;
@@ -92,9 +93,9 @@ pub use async_nats;
 #[doc(hidden)]
 pub use cli::{kernels, main};
 pub use client::{
-    Client, ConfigFile, Deliveries, Delivery, Denial, Error, Event, Failure, Lease, LimitStatus,
-    Limiter, Override, Requirement, Reservation, Run, Runs, Stored, StoredAll, StoredOverride,
-    Usage, Verdict, Worker,
+    Answer, Client, ConfigFile, Deliveries, Delivery, Denial, Error, Event, Failure, LabelStatus,
+    Lease, LimitStatus, Limiter, Outcome, Outcomes, Override, Purge, Requirement, Reservation, Run,
+    RunReport, RunState, Runs, Stored, StoredAll, StoredOverride, Usage, Verdict, Worker,
 };
 #[cfg(feature = "layer")]
 pub use client::{LimitLayer, LimitService, Rule};

@@ -86,6 +86,7 @@ function reply(request, fields) {
 async function attempt(request, signal) {
   const interval = (Number(request.headers?.get("Weir-Timeout")) * 1000) / 3;
   const progress = setInterval(() => reply(request, { "Weir-Progress": "1" }), interval);
+  if (request.headers?.has("Weir-Accept-Within")) reply(request, { "Weir-Progress": "1" });
   const outcome = await work(request, signal).then(
     () => ({}),
     (error) => (signal.aborted ? HAND_BACK : failure(error)),

@@ -60,7 +60,10 @@ def failure(error: BaseException) -> dict[str, str]:
 
 async def attempt(connection: Client, request: Msg, task: asyncio.Task[None]) -> None:
     """Reports progress while the task works, and then replies with its outcome."""
-    interval = float((request.headers or {})["Weir-Timeout"]) / 3
+    headers = request.headers or {}
+    interval = float(headers["Weir-Timeout"]) / 3
+    if "Weir-Accept-Within" in headers:
+        await connection.publish(request.reply, headers={"Weir-Progress": "1"})
     while not (await asyncio.wait([task], timeout=interval))[0]:
         await connection.publish(request.reply, headers={"Weir-Progress": "1"})
     if task.cancelled():

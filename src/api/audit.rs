@@ -2,8 +2,8 @@
 
 use serde_json::Value;
 
-use super::history::Search;
 use super::page::page_size;
+use super::search::Search;
 use super::{Api, ApiError, Result, Verb, read};
 use crate::model::{RunId, parse_since};
 use crate::node::audit;

@@ -7,7 +7,7 @@ use tokio::time::{Instant, timeout, timeout_at};
 
 use super::{Api, ApiError, Result};
 use crate::cluster::ShardId;
-use crate::model::{FunctionName, Key, LineId, RunId, Time};
+use crate::model::{FunctionName, Key, LineId, RunId, Tag, Time};
 use crate::node::{Barrier, Urgency};
 use crate::protocol::api::{CancelReply, CancelRequest, ControlReply, ControlRequest};
 use crate::protocol::header;
@@ -94,14 +94,23 @@ impl Api {
     }
 
     pub(super) async fn cancel(&self, request: CancelRequest) -> Result<CancelReply> {
-        let CancelRequest { run_id, function, key, reason } = request;
-        let target = match (run_id, function, key) {
-            (Some(run), None, None) => CancelTarget::Run(run),
-            (None, Some(function), None) => CancelTarget::Function(self.function(&function).await?),
-            (None, Some(function), Some(key)) => {
+        let CancelRequest { run_id, function, key, label, reason } = request;
+        let target = match (run_id, function, key, label) {
+            (Some(run), None, None, None) => CancelTarget::Run(run),
+            (None, Some(function), None, None) => {
+                CancelTarget::Function(self.function(&function).await?)
+            }
+            (None, Some(function), Some(key), None) => {
                 CancelTarget::Line(LineId { function: self.function(&function).await?, key })
             }
-            _ => return Err(ApiError::invalid("give `run_id`, or `function` and perhaps `key`")),
+            (None, Some(function), None, Some(label)) => {
+                CancelTarget::Label(self.function(&function).await?, Tag::of(label.as_str()))
+            }
+            _ => {
+                return Err(ApiError::invalid(
+                    "give `run_id`, or `function` and perhaps `key` or `label`",
+                ));
+            }
         };
         tracing::info!(?target, reason = reason.as_deref().map(header::words), "cancelling runs");
         if let Some(reply) = self.cancel_in_line(run_id).await? {

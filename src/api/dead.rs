@@ -7,8 +7,8 @@ use clap::builder::PossibleValuesParser;
 use futures_util::{FutureExt, stream};
 use serde_json::Value;
 
-use super::history::{Found, Search};
 use super::page::page_size;
+use super::search::{Found, Search};
 use super::{Api, Result};
 use crate::client;
 use crate::model::{DeadReason, FunctionName, Headers, Key, RunId, Time, parse_since};
@@ -36,6 +36,10 @@ pub struct DeadFilter {
     /// Only runs with this key; "" is the empty key
     #[arg(long, allow_hyphen_values = true)]
     key: Option<Key>,
+
+    /// Only runs with this label
+    #[arg(long, allow_hyphen_values = true)]
+    label: Option<Key>,
 
     /// Only letters since then: an age such as 2h, or a time such as 2030-01-31T12:00:00+01:00
     #[arg(long, value_name = "AGE|TIME")]
@@ -80,15 +84,16 @@ impl DeadFilter {
     fn matches(&self, dead: &Stored) -> bool {
         self.function.as_deref().is_none_or(|it| dead.headers.get(header::FUNCTION) == Some(it))
             && (self.key.is_none() || self.key == key_of(dead))
+            && (self.label.is_none() || self.label == header::label_of(&dead.headers))
             && (self.run_id.is_none() || self.run_id == run_of(dead))
     }
 }
 
 impl Api {
     pub(super) async fn dead(&self, request: DeadRequest) -> Result<DeadReply> {
-        let DeadRequest { reason, function, key, before, count } = request;
+        let DeadRequest { reason, function, key, label, before, count } = request;
         let reason = reason.map(|reason| reason.as_str().into());
-        let filter = DeadFilter { reason, function, key, ..DeadFilter::default() };
+        let filter = DeadFilter { reason, function, key, label, ..DeadFilter::default() };
         let found = self.find_dead(filter, before, page_size(count, 50)?).await;
         Ok(DeadReply { letters: found.items, next: found.next })
     }
@@ -123,7 +128,7 @@ pub fn run_of(dead: &Stored) -> Option<RunId> {
 }
 
 /// An event that reached no function has no key, which differs from the empty key.
-fn key_of(dead: &Stored) -> Option<Key> {
+pub fn key_of(dead: &Stored) -> Option<Key> {
     dead.headers.get(header::FUNCTION)?;
     Some(header::decode_key(dead.headers.get(header::KEY)).as_ref().into())
 }
@@ -139,6 +144,8 @@ fn describe(dead: &Stored) -> DeadLetter {
         key: key_of(dead),
         run_id: run_of(dead),
         event: text(header::EVENT),
+        event_id: text(header::EVENT_ID),
+        label: header::label_of(&dead.headers),
         preview: preview(dead),
     }
 }

@@ -1,36 +1,132 @@
-//! `explain`: one run, or a preview of one.
+//! `explain`: one run, or the runs of an event.
 
-use super::reservations::Mode;
+use std::collections::BTreeMap;
+
+use futures_util::future::OptionFuture;
+use itertools::Either;
+
+use super::page::Room;
 use super::{Api, ApiError, Result};
-use crate::cluster::ShardId;
-use crate::config::Verdict;
-use crate::limits::Demand;
-use crate::model::{DeadReason, Event, FunctionName, Headers, Key, OverLimit, RunId, Trigger};
+use crate::model::{FunctionName, Key, RunId, Selector, Tag};
 use crate::node::{Progress, Urgency};
-use crate::protocol::Stream;
-use crate::protocol::limits::{Requirement, ReserveReply, ReserveRequest};
+use crate::protocol::api::ResultReport;
 use crate::protocol::records::DeadLetter;
-use crate::protocol::reports::{ExplainReply, ExplainRequest, Prospect, State};
-use crate::protocol::shard::{FoundRun, GetPreview, Preview};
+use crate::protocol::reports::{
+    EventRuns, ExplainReply, ExplainRequest, Explanation, Prospect, State,
+};
+use crate::protocol::shard::FoundRun;
+use crate::protocol::{End, EndedRun, Stream};
+use crate::store::Select;
 
 /// The cause of a run's death that its letter will give, once that is written.
 pub(super) const CANCELLED: &str = "cancelled: cancelled on request";
 
+/// An event id stands for a few runs, unless a publisher uses it again and again.
+const MAX_RUNS_OF_EVENT: usize = 100;
+
 impl Api {
     pub(super) async fn explain(&self, request: ExplainRequest) -> Result<ExplainReply> {
-        match request {
-            ExplainRequest { run_id: Some(run), function: None, data: None } => {
+        let explanation = match request {
+            ExplainRequest { run_id: Some(run), event_id: None, function: None, data: None } => {
                 self.explain_run(run).await
             }
-            ExplainRequest { run_id: None, function: Some(function), data } => {
+            ExplainRequest { run_id: None, event_id: Some(id), function, data: None } => {
+                return self.explain_event(id.trim(), function).await.map(ExplainReply::Event);
+            }
+            ExplainRequest { run_id: None, event_id: None, function: Some(function), data } => {
                 let body = data.as_deref().map_or("{}", |data| data.get());
                 self.preview(self.function(&function).await?, body.as_bytes()).await
             }
-            _ => Err(ApiError::invalid("give `run_id`, or `function` and perhaps `data`")),
+            _ => Err(ApiError::invalid(
+                "give `run_id`, `event_id`, or `function` and perhaps `data`",
+            )),
+        };
+        Ok(ExplainReply::Run(explanation?.into()))
+    }
+
+    async fn explain_event(&self, id: &str, only: Option<String>) -> Result<EventRuns> {
+        let (live, barrier) = tokio::join!(biased; self.node.refresh_config(), self.node.barrier());
+        let only =
+            OptionFuture::from(only.as_deref().map(|it| self.function(it))).await.transpose()?;
+        let is_wanted = |name: &FunctionName| only.as_ref().is_none_or(|it| it == name);
+        if !live?
+            .config
+            .functions
+            .iter()
+            .any(|(name, it)| is_wanted(name) && it.policy.history.is_some())
+        {
+            let which = only.map_or("no function has".into(), |name| format!("`{name}` has no"));
+            return Err(ApiError::invalid(format!("{which} `history`, which `event_id` needs")));
+        }
+        if id.is_empty() {
+            return Err(ApiError::invalid("`event_id` is empty"));
+        }
+        // The lines come first, so that a run which ends meanwhile is in the history.
+        let unfinished = self
+            .node
+            .find_runs(&barrier, Selector::EventId(Tag::of(id)), MAX_RUNS_OF_EVENT)
+            .await?;
+        let history = self.history_of_event(id).await?;
+        let mut complete = !history.is_partial && unfinished.len() < MAX_RUNS_OF_EVENT;
+
+        // Each run counts by its latest state: a replay goes on from its death under the same id.
+        let mut latest =
+            BTreeMap::from_iter(history.runs.into_iter().map(|it| (it.run_id, Either::Left(it))));
+        for (found, run) in unfinished {
+            let run_id = self.node.run_id(&found.line.function, &run).await?;
+            let has_ended = matches!(latest.get(&run_id), Some(Either::Left(it)) if it.enqueued == run.enqueued);
+            if !has_ended {
+                latest.insert(run_id, Either::Right(self.explain_unfinished(run_id, found)));
+            }
+        }
+        latest.retain(|_, it| is_wanted(it.as_ref().either(|it| &it.function, |it| &it.function)));
+        let result_room = self.reply_room() / 4 * 3 / latest.len().clamp(1, MAX_RUNS_OF_EVENT);
+        let (mut room, count) = (Room::new(MAX_RUNS_OF_EVENT, self.reply_room()), latest.len());
+        let newest_first = latest
+            .into_values()
+            .rev()
+            .map(|it| it.right_or_else(|it| self.explain_ended(it, result_room)));
+        let mut runs = Vec::from_iter(newest_first.take_while(|it| room.take(it)));
+        complete &= runs.len() == count;
+        runs.reverse();
+        Ok(EventRuns { at: self.node.now(), runs, complete })
+    }
+
+    fn explain_unfinished(&self, run: RunId, FoundRun { line, status }: FoundRun) -> Explanation {
+        let mut reply = self.reply_about(line.function);
+        (reply.run_id, reply.enqueued_at, reply.key) =
+            (Some(run), Some(run.enqueued()), Some(line.key));
+        if let Some(status) = status {
+            reply.enqueued_at = Some(status.run.info.enqueued);
+            reply.prospect = self.prospect(&reply.function, status);
+        } else {
+            (reply.prospect.state, reply.error) = (State::Dead, Some(CANCELLED.into()));
+        }
+        reply
+    }
+
+    fn explain_ended(&self, run: EndedRun, result_room: usize) -> Explanation {
+        let state = match run.end {
+            End::Done => State::Done,
+            End::Admitted => State::Admitted,
+            End::Dead(_) => State::Dead,
+            End::Filtered => State::Filtered,
+        };
+        let (attempts, last_error) = (run.attempts, run.last_error.as_deref().map(Into::into));
+        let failures = attempts.saturating_sub((state == State::Done).into());
+        Explanation {
+            run_id: Some(run.run_id),
+            enqueued_at: Some(run.enqueued),
+            ended_at: Some(run.ended),
+            prospect: Prospect { state, attempts, failures, last_error, ..Prospect::default() },
+            error: run.cause(),
+            result: run.result.map(|it| ResultReport::of(&it, result_room)).unwrap_or_default(),
+            key: (state != State::Filtered).then_some(run.key),
+            ..self.reply_about(run.function)
         }
     }
 
-    async fn explain_run(&self, run: RunId) -> Result<ExplainReply> {
+    async fn explain_run(&self, run: RunId) -> Result<Explanation> {
         let live = self.node.refresh_config().await?;
         let stored_at = async {
             let _permit = self.node.reads.turn_to_read_message().await;
@@ -66,17 +162,11 @@ impl Api {
             reply.prospect.state = State::Unrouted;
             return Ok(reply);
         };
-        if let Some(FoundRun { line, status }) =
-            self.node.locate(&barrier, run, Urgency::InTurn).await?
-        {
-            if let Some(status) = status {
-                reply.enqueued_at = Some(status.run.info.enqueued);
-                reply.prospect = self.prospect(&line.function, status);
-            } else {
-                (reply.prospect.state, reply.error) = (State::Dead, Some(CANCELLED.into()));
-            }
-            (reply.key, reply.function) = (Some(line.key), line.function);
-            return Ok(reply);
+        if let Some(found) = self.node.locate(&barrier, run, Urgency::InTurn).await? {
+            return Ok(self.explain_unfinished(run, found));
+        }
+        if let Some(ended) = self.history_of(run, function, None).await? {
+            return Ok(self.explain_ended(ended, self.reply_room() / 4 * 3));
         }
         if !run.is_of(function) {
             return if_dead().await.ok_or_else(unknown);
@@ -86,7 +176,10 @@ impl Api {
         let dead_letter_would_remain = storage.dead_max_bytes.is_none()
             && !self.node.nats.recent(Stream::Dead).is_nearly_full()
             && run.enqueued() + storage.dead_max_age > self.node.now();
-        let mut found = search_dead().await;
+        let purges = self.node.names().audit("purge");
+        let (mut found, last_purge) = tokio::join!(biased; search_dead(), self.node.nats.get(Stream::Audit, Select::Last(&purges)));
+        let dead_letter_would_remain =
+            dead_letter_would_remain && last_purge.is_none_or(|it| it.at < run.enqueued());
         reply.prospect.state = match (found.items.pop(), found.next) {
             (Some(dead), _) => return Ok(self.explain_dead(run, dead)),
             (None, None) if dead_letter_would_remain => State::Admitted,
@@ -95,87 +188,34 @@ impl Api {
         Ok(reply)
     }
 
-    fn explain_dead(&self, run: RunId, dead: DeadLetter) -> ExplainReply {
+    fn explain_dead(&self, run: RunId, dead: DeadLetter) -> Explanation {
         let function = dead.function.as_ref().and_then(|name| name.parse().ok());
-        ExplainReply {
+        Explanation {
             run_id: Some(run),
             enqueued_at: Some(run.enqueued()),
-            prospect: Prospect { state: State::Dead, ..Prospect::default() },
+            prospect: Prospect {
+                state: State::Dead,
+                last_error: dead.error.clone(),
+                ..Prospect::default()
+            },
             error: Some(dead.cause()),
             key: Some(dead.key.unwrap_or_else(Key::empty)),
             ..self.reply_about(function.unwrap_or_else(FunctionName::none))
         }
     }
 
-    async fn preview(&self, function: FunctionName, body: &[u8]) -> Result<ExplainReply> {
-        let (trigger, headers) = (Trigger::Start(function.as_str()), &Headers::default());
-        let event = Event { trigger, headers, body, at: self.node.now() };
-        let verdict = self.node.config().config.classify(&event).verdicts.pop();
-        let mut reply = self.reply_about(function.clone());
-        let dead = |reply: ExplainReply, reason: DeadReason, error| {
-            let prospect = Prospect { state: State::Dead, ..Prospect::default() };
-            Ok(ExplainReply {
-                prospect,
-                error: Some(format!("{}: {error}", reason.as_str())),
-                ..reply
-            })
-        };
-        let (line, rank, weight) = match verdict {
-            Some(Verdict::Run { line, rank, weight, .. }) => (line, rank, weight),
-            Some(Verdict::Dead { reason, error, .. }) => return dead(reply, reason, error),
-            None => return Ok(reply),
-        };
-        reply.key = Some(line.key.clone());
-        let (shard, barrier) = (ShardId::of(&line, self.node.shards), self.node.barrier().await);
-        let query = GetPreview { line, rank, weight };
-        let Preview { at, waiting, mut status, overweight } =
-            self.node.query_promptly(shard, &barrier, query).await?;
-        if let Some(error) = overweight {
-            return dead(reply, DeadReason::Overweight, error);
+    pub(super) fn reply_about(&self, function: FunctionName) -> Explanation {
+        let (run_id, key, enqueued_at, prospect, error, ended_at, result) = Default::default();
+        Explanation {
+            at: self.node.now(),
+            run_id,
+            function,
+            key,
+            enqueued_at,
+            prospect,
+            error,
+            ended_at,
+            result,
         }
-        if !rank.exempt {
-            let demands = self.node.config().config.demands(&function, &event).unwrap_or_default();
-            let evaluated = match self.evaluate(&demands, rank.priority).await {
-                Err(refusal) if refusal.code == 422 => {
-                    return dead(reply, DeadReason::Overweight, refusal.message);
-                }
-                outcome => outcome?,
-            };
-            // A line has asked the limits only for its own head.
-            if status.blockers.iter().all(|blocker| blocker.name.is_none()) {
-                status.blocked_by(evaluated.map(|reply| reply.blockers).unwrap_or_default());
-            }
-        }
-        let policy = self.with_function(&function, |it| it.policy);
-        let may_wait = policy.over_limit == OverLimit::Delay
-            && policy.max_waiting.is_none_or(|most| waiting < most);
-        (reply.at, reply.prospect) = (at, self.prospect(&function, status));
-        if reply.prospect.blockers.is_empty() {
-            reply.prospect.state = State::Admitted;
-        } else if !may_wait {
-            let blockers = reply.prospect.blockers;
-            reply.prospect = Prospect { state: State::Rejected, blockers, ..Prospect::default() };
-        }
-        Ok(reply)
-    }
-
-    /// Returns what the named limits would say to a run with these demands, if it has any.
-    pub(super) async fn evaluate(
-        &self,
-        demands: &[Demand],
-        priority: i64,
-    ) -> Result<Option<ReserveReply>> {
-        if demands.is_empty() {
-            return Ok(None);
-        }
-        let requirements = demands.iter().map(Requirement::from);
-        let (requirements, priority) = (requirements.collect(), Some(priority));
-        let request = ReserveRequest { requirements, priority, ..ReserveRequest::default() };
-        self.reserve(vec![Ok(request)], Mode::Evaluate).await.pop().transpose()
-    }
-
-    fn reply_about(&self, function: FunctionName) -> ExplainReply {
-        let (run_id, key, enqueued_at, prospect, error) = Default::default();
-        ExplainReply { at: self.node.now(), run_id, function, key, enqueued_at, prospect, error }
     }
 }

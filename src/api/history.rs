@@ -1,78 +1,136 @@
-//! Searching a stream from its newest message back, with bounded effort.
+//! Finding how runs have ended, for `explain` and `submit`.
 
-use serde::Serialize;
+use std::collections::VecDeque;
 
-use super::Api;
-use super::page::Room;
-use crate::model::Time;
+use super::{Api, ApiError, Result};
+use crate::model::{FunctionName, RunId};
 use crate::node::Scan;
-use crate::protocol::Stream;
+use crate::protocol::{EndedRun, Storable, Stream, header};
 use crate::store::{Select, Stored};
 
-/// JetStream reads only forwards, so a search reads windows of ever older sequences. Each window
-/// costs a consumer. Growing fourfold, a window of 50 reaches the largest in five steps.
-const WINDOW_GROWTH: u64 = 4;
-const LARGEST_WINDOW: u64 = 16_384;
-/// A search ends after so many messages or bytes, well within a call's time. Its caller may go on.
-const MAX_MESSAGES: usize = 50_000;
-const MAX_BYTES: usize = 32 << 20;
+/// A bucket with more entries than this is read by a consumer, which takes a few round trips in
+/// all. A million runs put about 15 in each.
+const SINGLE_READS: usize = 32;
+/// A search by run id ends after so many entries or bytes, well within a call's time.
+const MAX_SEARCHED: usize = 200_000;
+const MAX_SEARCHED_BYTES: usize = 64 << 20;
+/// What a search keeps of the runs that it has found. Older ones make way.
+const MAX_FOUND_BYTES: usize = 4 << 20;
 
-pub struct Search {
-    pub stream: Stream,
-    pub pattern: String,
-    /// Only messages with a lower sequence are searched.
-    pub before: Option<u64>,
-    pub since: Option<Time>,
-    pub count: usize,
+/// The latest entries that a search has found, the oldest first.
+#[derive(Default)]
+pub struct Latest {
+    pub runs: VecDeque<EndedRun>,
+    /// Older ones were left out.
+    pub is_partial: bool,
+    bytes: usize,
 }
 
-pub struct Found<T> {
-    /// The newest item comes first.
-    pub items: Vec<T>,
-    /// The `before` with which to search on, unless the search has come to its end.
-    pub next: Option<u64>,
+impl Latest {
+    fn add(&mut self, run: EndedRun) {
+        self.bytes += run.size_hint();
+        self.runs.push_back(run);
+        while self.bytes > MAX_FOUND_BYTES
+            && let Some(oldest) = self.runs.pop_front()
+        {
+            (self.bytes, self.is_partial) = (self.bytes - oldest.size_hint(), true);
+        }
+    }
 }
 
 impl Api {
-    /// Returns what `keep` makes of the newest messages, cut to fit a reply.
-    pub(super) async fn search<T: Serialize>(
+    /// The ended runs of the events with that id.
+    pub(super) async fn history_of_event(&self, id: &str) -> Result<Latest> {
+        let id = header::defuse(id);
+        self.read_bucket(EndedRun::bucket_of(&id), |run| run.event_id.as_deref() == Some(&id)).await
+    }
+
+    /// The last end of a run, which has had several if it was replayed. The search is quick if the
+    /// run's event has no id, or if `event_id` gives it.
+    pub(super) async fn history_of(
         &self,
-        Search { stream, pattern, before, since, count }: Search,
-        mut keep: impl FnMut(&Stored) -> Option<T>,
-    ) -> Found<T> {
-        let nats = &self.node.nats;
-        let (first, info) =
-            tokio::join!(nats.get(stream, Select::Next(&pattern, 1)), nats.info(stream));
-        let Some(first) = first else { return Found { items: Vec::new(), next: None } };
-        let mut end = before.unwrap_or(u64::MAX).min(info.last_seq + 1);
-        let (mut found, mut window, mut messages, mut bytes) = (Vec::new(), count as u64, 0, 0);
-        while end > first.seq && found.len() < count && messages < MAX_MESSAGES && bytes < MAX_BYTES
+        id: RunId,
+        function: &FunctionName,
+        event_id: Option<&str>,
+    ) -> Result<Option<EndedRun>> {
+        if self.with_function(function, |it| it.policy.history.is_none()) {
+            return Ok(None);
+        }
+        let bucket = EndedRun::bucket_of(event_id.unwrap_or(&id.to_string()));
+        let found = self.read_bucket(bucket, |run| run.run_id == id).await?.runs.pop_back();
+        if found.is_some() || event_id.is_some() {
+            return Ok(found);
+        }
+        match self.search_from_start_of(id).await?.and_then(|first| first.event_id) {
+            Some(event_id) => Ok(self
+                .read_bucket(EndedRun::bucket_of(&event_id), |run| run.run_id == id)
+                .await?
+                .runs
+                .pop_back()),
+            None => Ok(None),
+        }
+    }
+
+    /// Most runs end soon after their event, so this reads the entries from then on.
+    async fn search_from_start_of(&self, id: RunId) -> Result<Option<EndedRun>> {
+        let (nats, _permit) = (&self.node.nats, self.node.reads.turn_to_search().await);
+        let (first, info) = tokio::join!(biased; nats.first_since(Stream::History, id.enqueued()), nats.info(Stream::History));
+        let through = info.last_seq.min(first + MAX_SEARCHED as u64);
+        let (mut scan, mut bytes) =
+            (Scan::new(nats, Stream::History, None, first - 1, through).eager(), 0);
+        while bytes < MAX_SEARCHED_BYTES
+            && let Some(entries) = scan.next().await
         {
-            let start = end.saturating_sub(window).max(first.seq);
-            let mut scan =
-                Scan::new(nats, stream, Some(pattern.clone()), start - 1, end - 1).eager();
-            let (mut kept, messages_before) = (Vec::new(), messages);
-            end = start;
-            while let Some(chunk) = scan.next().await {
-                for message in chunk {
-                    (messages, bytes) = (messages + 1, bytes + message.body.len());
-                    if Some(message.at) < since {
-                        end = first.seq;
-                    } else {
-                        kept.extend(keep(&message).map(|it| (message.seq, it)));
-                    }
+            for stored in entries {
+                bytes += stored.body.len();
+                if let Some(run) = Some(decode(&stored)?).filter(|run| run.run_id == id) {
+                    return Ok(Some(run));
                 }
             }
-            found.extend(kept.into_iter().rev());
-            // Sequences with nothing on the subject cost nothing to read.
-            let largest = if messages == messages_before { u64::MAX } else { LARGEST_WINDOW };
-            window = window.saturating_mul(WINDOW_GROWTH).min(largest);
         }
-        let mut room = Room::new(count, self.reply_room());
-        if found.extract_if(.., |(_, item)| !room.take(item)).count() > 0 {
-            end = found.last().map_or(end, |(seq, _)| *seq);
-        }
-        let items = found.into_iter().map(|(_, item)| item).collect();
-        Found { items, next: (end > first.seq).then_some(end) }
+        Ok(None)
     }
+
+    async fn read_bucket(
+        &self,
+        bucket: u16,
+        is_wanted: impl Fn(&EndedRun) -> bool,
+    ) -> Result<Latest> {
+        let (nats, subject) = (&self.node.nats, self.node.names().history(bucket));
+        let (mut latest, mut seen) = (Latest::default(), 0);
+        let mut take = |stored: Stored| {
+            let run = decode(&stored)?;
+            // The stream keeps every entry as long as the longest `history` asks.
+            let kept_for = self.with_function(&run.function, |it| it.policy.history);
+            if is_wanted(&run) && kept_for.is_some_and(|age| self.node.now() < stored.at + age) {
+                latest.add(run);
+            }
+            Result::Ok(stored.seq)
+        };
+        let _permit = self.node.reads.turn_to_read_message().await;
+        let Some(last) = nats.get(Stream::History, Select::Last(&subject)).await else {
+            return Ok(Latest::default());
+        };
+        for _ in 0..SINGLE_READS {
+            match nats.get(Stream::History, Select::Next(&subject, seen + 1)).await {
+                Some(stored) => seen = take(stored)?,
+                None => seen = last.seq,
+            }
+            if seen >= last.seq {
+                return Ok(latest);
+            }
+        }
+        let mut scan = Scan::new(nats, Stream::History, Some(subject), seen, last.seq).eager();
+        while let Some(entries) = scan.next().await {
+            entries.into_iter().try_for_each(|stored| take(stored).map(drop))?;
+        }
+        Ok(latest)
+    }
+}
+
+pub fn decode(stored: &Stored) -> Result<EndedRun> {
+    let unreadable = |error| {
+        ApiError::new(500, format!("cannot read entry {} of the history: {error}", stored.seq))
+    };
+    EndedRun::decode(&stored.body).map_err(unreadable)
 }

@@ -1,5 +1,6 @@
 //! This node's metrics. Sums over the nodes give the cluster's. No label holds a key.
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::time::Duration;
 
@@ -12,15 +13,19 @@ use prometheus_client::metrics::MetricType;
 use prometheus_client::metrics::counter::ConstCounter;
 use prometheus_client::metrics::gauge::ConstGauge;
 use prometheus_client::registry::Registry;
+use strum::VariantArray;
 use tokio::time::timeout;
 
 use self::Sample::{Counter, Gauge, Waits};
 use super::load::Kind;
 use super::{Api, Result, VERBS};
 use crate::cluster::ShardId;
-use crate::model::{DeadReason, FunctionName};
+use crate::config::Function;
+use crate::model::{BlockerCode, DeadReason, FunctionName};
 use crate::node::Fault;
 use crate::node::telemetry::{Tally, WAIT_BOUNDS};
+use crate::protocol::shard::Finding;
+use crate::throttle::AttemptOutcome;
 
 /// The counters still matter while JetStream is away. So a scrape waits for it only briefly: its
 /// three waits add up to 8 seconds, within Prometheus's default timeout of 10.
@@ -74,6 +79,16 @@ impl Api {
         scrape.each(&rows, "wait_seconds", "From event to first start", |it| {
             Waits(it.clone().into())
         });
+        let has_worker = |(_, it): &(_, &Function)| it.policy.worker.is_some();
+        let attempts = live.config.functions.iter().filter(has_worker).flat_map(|(name, _)| {
+            let (labels, tally) = (of(name), telemetry.total(name));
+            AttemptOutcome::VARIANTS.iter().map(move |&it| {
+                (with(&labels, "outcome", <&str>::from(it)), tally.attempts[it as usize])
+            })
+        });
+        scrape.each(&Vec::from_iter(attempts), "attempts", "Attempts that have ended", |&count| {
+            Counter(count)
+        });
         // Events that reached no function are counted under the empty name.
         rows.push((of(&FunctionName::none()), telemetry.total(&FunctionName::none())));
         let dead = rows.iter().flat_map(|(labels, tally)| {
@@ -94,6 +109,13 @@ impl Api {
         });
         let help = "Keys that have learned a lower rate";
         scrape.each(&rows, "learned_keys", help, |it| Gauge(it.map_or(0, |it| it.learned) as f64));
+        let blocked = rows.iter().flat_map(|(labels, finding)| {
+            by_blocker(*finding)
+                .into_iter()
+                .map(|(blocker, runs)| (with(labels, "blocker", blocker), runs))
+        });
+        let help = "Runs that wait, by what holds up their key";
+        scrape.each(&Vec::from_iter(blocked), "blocked_runs", help, |&runs| Gauge(runs as f64));
         let mut census_of = |name| counted.findings.remove(name).unwrap_or_default().census;
         let rows = Vec::from_iter(live.config.functions.keys().map(|it| (of(it), census_of(it))));
         scrape.each(&rows, "waiting_runs", "Runs that wait", |it| Gauge(it.waiting as f64));
@@ -157,6 +179,13 @@ impl Api {
         counter("filtered", "Runs that a false `if` ruled out", counts.filtered);
         counter("empty_keys", "Runs whose key expression gave nothing", counts.empty_keys);
         counter("failed_expressions", "Expressions that failed", counts.failed_expressions);
+        counter(
+            "lost_outcomes",
+            "Outcomes that the history did not take",
+            node.lost_history.count(),
+        );
+        let lost_spans = node.traces.as_ref().map_or(0, |traces| traces.lost_spans());
+        counter("lost_spans", "Spans that their receiver did not take", lost_spans);
     }
 
     fn count_faults(&self, scrape: &mut Scrape) {
@@ -184,6 +213,25 @@ impl Api {
         let rows = Kind::ALL.map(|it| (with(&[], "kind", it.name()), self.load.refusals(it)));
         scrape.each(&rows, "api_refusals", "Calls that the node was too busy for", |&n| Counter(n));
     }
+}
+
+/// Every blocker is there even with no runs, so that a rule can tell 0 from a node that is down.
+fn by_blocker(finding: Option<&Finding>) -> BTreeMap<&'static str, u64> {
+    let codes = BlockerCode::VARIANTS.iter().map(|code| code.as_str());
+    let mut runs = BTreeMap::from_iter(codes.chain(["backoff", "none"]).map(|name| (name, 0)));
+    let Some(Finding { census, holds, .. }) = finding else { return runs };
+    // A line learns that there are no workers only when its turn comes.
+    let lacks_workers = holds.iter().any(|it| it.code == BlockerCode::NoWorkers);
+    for (&blocker, count) in &census.blocked {
+        let blocker = match blocker {
+            Some(BlockerCode::Paused) => blocker,
+            _ if lacks_workers => Some(BlockerCode::NoWorkers),
+            _ => blocker,
+        };
+        *runs.entry(blocker.map_or("none", BlockerCode::as_str)).or_default() += count;
+    }
+    runs.insert("backoff", census.backing_off);
+    runs
 }
 
 fn of(function: &FunctionName) -> Labels {

@@ -20,8 +20,11 @@ mod overview;
 mod overweight;
 mod page;
 mod parts;
+mod preview;
+mod purge;
 mod replay;
 mod reservations;
+mod search;
 mod service;
 mod status;
 mod submit;
@@ -48,8 +51,9 @@ pub use self::replay::{Finished, Interrupted, check_replay, replay_letters};
 pub use self::replay::{ReplayError, replay_letter};
 use self::reservations::{Ending, MAX_WAITING, Mode};
 pub use self::service::serve;
+use self::submit::Callers;
 pub use self::verb::Verb;
-use self::verb::{many, one};
+use self::verb::{many, one, one_that_waits};
 use crate::model::{FunctionName, Headers};
 use crate::node::ApiContext;
 use crate::protocol::api::Empty;
@@ -66,12 +70,12 @@ pub static VERBS: LazyLock<Vec<Verb>> = LazyLock::new(|| vec![
         one(|api, Empty {}| api.node.survey().map(Ok).boxed())),
     Verb::new("status", Kind::Report, "What waits, and why",
         one(|api, request| api.status(request).boxed())).weighed_by(weight::of_report),
-    Verb::new("list", Kind::Report, "The runs of a function or of one key, in order",
+    Verb::new("list", Kind::Report, "The runs of a function, a key or a label, in order",
         one(|api, request| api.list(request).boxed())).weighed_by(weight::of_report),
-    Verb::new("explain", Kind::Report, "Why a run waits, and when it starts",
+    Verb::new("explain", Kind::Report, "Why a run waits and when it starts, or how it has ended",
         one(|api, request| api.explain(request).boxed())).weighed_by(weight::of_report),
     Verb::new("submit", Kind::Events, "Ask for one run",
-        one(|api, request| api.submit(request).boxed())),
+        one_that_waits(|api, request, ticket| api.submit(request, ticket).boxed())).longer_by(MAX_WAIT),
     Verb::new("pause", Kind::Control, "Start no runs until `resume`",
         one(|api, request| api.control(request, Control::Pause).boxed())).audited(&[]),
     Verb::new("cooldown", Kind::Control, "Start no runs for `duration`",
@@ -81,7 +85,7 @@ pub static VERBS: LazyLock<Vec<Verb>> = LazyLock::new(|| vec![
     Verb::new("reset", Kind::Control, "Refill the bucket",
         one(|api, request| api.control(request, Control::Reset).boxed())).audited(&[]),
     Verb::new("cancel", Kind::Control, "Make waiting runs dead as `cancelled`",
-        one(|api, request| api.cancel(request).boxed())).audited(&["run_id", "cancelled"]),
+        one(|api, request| api.cancel(request).boxed())).audited(&["run_id", "label", "cancelled"]),
     // The handler writes the audit entries, because a long array gets a summary.
     Verb::new("override", Kind::Control, "Numbers for one key or partition",
         many(|api, requests, _| api.set_overrides(requests).boxed())).longer_by(MAX_COUNTING),
@@ -107,6 +111,8 @@ pub static VERBS: LazyLock<Vec<Verb>> = LazyLock::new(|| vec![
         one(|api, request| api.dead(request).boxed())),
     Verb::new("replay", Kind::Search, "Start a dead letter's run again",
         one(|api, request| api.replay(request).boxed())).audited(&["run_id", "sequence"]),
+    Verb::new("purge", Kind::Search, "Erase dead letters and history",
+        one(|api, request| api.purge(request).boxed())).audited(&["label", "before", "purged"]),
 ]);
 
 type Result<T> = std::result::Result<T, ApiError>;
@@ -118,8 +124,9 @@ pub struct Api {
     /// The trace context of the call that this copy answers, which a run of `submit` continues.
     trace: Headers,
     calls: Arc<Calls>,
+    callers: Arc<Callers>,
     load: Arc<Load>,
-    /// Bounds the reservations that wait in line.
+    /// Bounds the reservations that wait in line, and the callers who wait for a run.
     waiting: Arc<Semaphore>,
     /// This token is cancelled when the node stops, which ends all waits.
     stopping: CancellationToken,
@@ -128,8 +135,8 @@ pub struct Api {
 impl Api {
     pub fn new(node: Arc<ApiContext>) -> Self {
         let (waiting, stopping) = (Semaphore::new(MAX_WAITING).into(), CancellationToken::new());
-        let (trace, calls) = Default::default();
-        Self { node, trace, calls, load: Load::new(&stopping).into(), waiting, stopping }
+        let (trace, calls, callers) = Default::default();
+        Self { node, trace, calls, callers, load: Load::new(&stopping).into(), waiting, stopping }
     }
 
     /// Finds a function, even one that was applied a moment ago through another node.

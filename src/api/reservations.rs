@@ -29,7 +29,7 @@ const BARE_REPLY_BYTES: usize = 300;
 const SHORT_ERROR_BYTES: usize = BARE_REPLY_BYTES / 3;
 /// A large request counts as one waiting reservation for so many of its bytes, since it is held
 /// too.
-const BYTES_PER_WAIT: usize = 512;
+pub const BYTES_PER_WAIT: usize = 512;
 
 type Verdict = std::result::Result<Decision, Refusal>;
 

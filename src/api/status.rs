@@ -1,4 +1,4 @@
-//! `status` of a function or a key, and what it shares with `list` and `explain`.
+//! `status` of a function, a key or a label, and what it shares with `list` and `explain`.
 
 use std::time::Duration;
 
@@ -8,14 +8,14 @@ use tokio::time::timeout;
 use super::{Api, ApiError, Result};
 use crate::cluster::ShardId;
 use crate::config::Function;
-use crate::model::{Blocker, FunctionName, LineId, Time, spell_duration};
+use crate::model::{Blocker, FunctionName, Key, LineId, Selector, Tag, Time, spell_duration};
 use crate::node::Barrier;
 use crate::protocol::reports::{
-    FunctionStatus, FunctionSummary, KeyStatus, Prospect, State, StatusReply, StatusRequest,
-    Throttle,
+    FunctionStatus, FunctionSummary, KeyStatus, LabelStatus, Prospect, State, StatusReply,
+    StatusRequest, Throttle,
 };
 use crate::protocol::shard::{Finding, GetStatus, Status};
-use crate::throttle::{LineStatus, RunState, RunStatus};
+use crate::throttle::{LineStatus, RunState, RunStatus, Selection};
 
 const BUSIEST_KEYS: usize = 20;
 /// A key's status waits only this long for its pool, so that it has one while the pool moves.
@@ -23,14 +23,21 @@ const POOL_PATIENCE: Duration = Duration::from_secs(1);
 
 impl Api {
     pub(super) async fn status(&self, request: StatusRequest) -> Result<StatusReply> {
-        use StatusReply::{Key, Limit, Overview, Partition};
+        use StatusReply::{Key, Label, Limit, Overview, Partition};
         // The configuration is read anew, so that an `apply` through another node shows at once.
         self.node.refresh_config().await?;
         if request.after.is_some() && (request.function.is_some() || request.limit.is_some()) {
             return Err(ApiError::invalid("only the overview has pages, and takes `after`"));
         }
-        let StatusRequest { function, key, limit, partition, tier, after } = request;
+        let StatusRequest { function, key, label, limit, partition, tier, after } = request;
         let refuse = |why| Err(ApiError::invalid(why));
+        if let Some(label) = label {
+            let (Some(function), None, None, None, None) = (function, key, limit, partition, tier)
+            else {
+                return refuse("a `label` needs its `function`, and goes with nothing else");
+            };
+            return self.label_status(self.function(&function).await?, label).await.map(Label);
+        }
         match (function, key, limit, partition, tier) {
             (None, None, None, None, None) => self.overview(after.as_deref()).await.map(Overview),
             (None, Some(_), None, None, None) => refuse("a `key` needs its `function`"),
@@ -70,6 +77,26 @@ impl Api {
         Ok(FunctionStatus { at: self.node.now(), summary, keys, problems })
     }
 
+    async fn label_status(&self, function: FunctionName, label: Key) -> Result<LabelStatus> {
+        let (selector, barrier) =
+            (Selector::Label(Tag::of(label.as_str())), self.node.barrier().await);
+        let Selection { waiting, running, keys, last } =
+            self.node.selection(&barrier, &function, selector).await?;
+        let Prospect { eta, estimate, blockers, .. } =
+            last.map(|it| self.prospect(&function, it)).unwrap_or_default();
+        Ok(LabelStatus {
+            at: self.node.now(),
+            function,
+            label,
+            waiting,
+            running,
+            active_keys: keys,
+            drained_at: eta,
+            estimate,
+            blockers,
+        })
+    }
+
     async fn key_status(&self, line: LineId, barrier: &Barrier) -> Result<KeyStatus> {
         let shard = ShardId::of(&line, self.node.shards);
         let Status { at, line: status, commit_ms, slowed_by_commits } =
@@ -83,7 +110,13 @@ impl Api {
             drained_at,
             waiting_since,
             rate,
+            failed,
         } = status;
+        let (mut failed_run, mut reason) = (None, None);
+        if let Some(failed) = failed {
+            failed_run = Some(self.node.run_id(&line.function, &failed.run.info).await?);
+            reason = failed.last_error.as_deref().map(Into::into);
+        }
         // An empty line has not asked its limits. They are asked here about the demands that do not
         // depend on an event, since nothing else is known of the next run.
         if let Some(demands) = self.with_function(&line.function, Function::fixed_demands)
@@ -101,7 +134,8 @@ impl Api {
         if next.blockers.iter().any(|blocker| blocker.name.is_some()) {
             remaining = Some(0);
         }
-        let may_expire = self.with_function(&line.function, |it| it.policy.max_wait.is_some());
+        let may_expire =
+            self.with_function(&line.function, |it| it.policy.longest_wait().is_some());
         let next = self.prospect(&line.function, next);
         let past_limits =
             self.past_limits(&line.function, &next.blockers, longest_line.saturating_sub(1));
@@ -120,32 +154,39 @@ impl Api {
             waiting_since,
             commit_ms,
             slowed_by_commits,
+            failed_run,
+            reason,
         })
     }
 
     pub(super) fn prospect(&self, function: &FunctionName, status: RunStatus) -> Prospect {
-        let RunStatus { run, position, ahead, eta, estimate, blockers } = status;
+        let RunStatus { run, position, ahead, eta, estimate, blockers, last_error } = status;
         let eta = eta.map(|eta| eta.max(self.past_limits(function, &blockers, ahead)));
-        let (max_wait, may_be_overtaken) =
-            self.with_function(function, |it| (it.policy.max_wait, it.has_priorities()));
-        let expiry = |wait| -> Option<Time> {
-            let end = run.info.enqueued + wait;
-            (!run.has_started() && eta.is_none_or(|eta| estimate || eta >= end)).then_some(end)
-        };
+        let (policy, may_be_overtaken) =
+            self.with_function(function, |it| (it.policy, it.has_priorities()));
+        let by_waiting = policy.max_wait.map(|wait| run.info.enqueued + wait);
+        let by_waiting = by_waiting
+            .filter(|&end| !run.has_started() && eta.is_none_or(|eta| estimate || eta >= end));
+        let by_giving_up = policy.give_up_after().map(|life| run.info.enqueued + life);
         Prospect {
             state: match run.state {
                 RunState::Running { .. } => State::Running,
                 RunState::BackingOff { .. } | RunState::Suspect { .. } => State::BackingOff,
-                RunState::Queued | RunState::Due | RunState::PassedOver { .. } => State::Waiting,
+                RunState::Queued
+                | RunState::Due
+                | RunState::Failed
+                | RunState::PassedOver { .. } => State::Waiting,
             },
             position,
             eta,
             estimate: estimate || may_be_overtaken,
             expires_at: match run.state {
                 RunState::PassedOver { until } => Some(until),
-                _ => max_wait.and_then(expiry),
+                _ => by_waiting.into_iter().chain(by_giving_up).min(),
             },
             failures: run.history.failures,
+            attempts: run.history.failures + u32::from(run.is_running()),
+            last_error: last_error.as_deref().map(Into::into),
             blockers,
             first_blockers: run.info.first_blockers.iter().map(Blocker::from).collect(),
         }

@@ -62,6 +62,21 @@ where
     Handler { call, request_schema, reply_schema, takes_arrays: false }
 }
 
+/// Like [`one`], for a call that gives back its ticket while it waits.
+pub fn one_that_waits<Request, Reply>(
+    handle: for<'a> fn(&'a Api, Request, &'a mut Ticket) -> Call<'a, Reply>,
+) -> Handler
+where
+    Request: DeserializeOwned + ToSchema + Send + 'static,
+    Reply: Serialize + ToSchema + Send + 'static,
+{
+    let call: Box<JsonFn> = Box::new(move |api, body, ticket| {
+        async move { json(handle(api, read(body)?, ticket).await?) }.boxed()
+    });
+    let (request_schema, reply_schema) = (refer::<Request>, refer::<Reply>);
+    Handler { call, request_schema, reply_schema, takes_arrays: false }
+}
+
 /// Makes the handler of a verb that also takes an array of requests, each of which may fail by
 /// itself. `handle` returns one outcome for each request, in the same order.
 pub fn many<Request, Reply>(handle: ArrayFn<Request, Reply>) -> Handler

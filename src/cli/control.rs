@@ -160,6 +160,11 @@ pub struct Cancel {
     #[serde(skip_serializing_if = "Option::is_none")]
     key: Option<String>,
 
+    /// Only the runs with this label, in all keys
+    #[arg(long, allow_hyphen_values = true, conflicts_with_all = ["run_id", "key"])]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    label: Option<String>,
+
     /// Cancel this one run
     #[arg(long, value_name = "ID")]
     run_id: Option<RunId>,
@@ -179,8 +184,8 @@ pub struct Cancel {
 
 impl Cancel {
     pub async fn run(self) -> Result<()> {
-        let Self { function, key, confirmation, verb, .. } = &self;
-        if let (Some(function), None) = (function, key)
+        let Self { function, key, label, confirmation, verb, .. } = &self;
+        if let (Some(function), None, None) = (function, key, label)
             && confirmation.is_interactive(verb)
         {
             let status = verb.fetch("status", &json!({ "function": function })).await?;

@@ -26,6 +26,8 @@ pub struct Entry {
     run_id: Option<String>,
     event: Option<String>,
     event_id: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    label: Option<String>,
     enqueued_at: Option<Time>,
     #[serde(flatten)]
     body: Body,
@@ -79,6 +81,7 @@ impl Entry {
             run_id: run.header(header::RUN_ID).map(String::from),
             event: run.event().map(String::from),
             event_id: run.event_id().map(String::from),
+            label: run.label().map(String::from),
             enqueued_at: run.enqueued_at().map(Time::from),
             body: Body::of(run),
         }

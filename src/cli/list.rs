@@ -21,6 +21,10 @@ pub struct List {
     #[arg(long, allow_hyphen_values = true)]
     key: Option<String>,
 
+    /// Only the runs with this label, in all keys
+    #[arg(long, allow_hyphen_values = true, conflicts_with = "key")]
+    label: Option<String>,
+
     /// Begin behind this position or this run, or where the last page said
     #[arg(long, value_name = "PLACE")]
     after: Option<Cursor>,
@@ -46,7 +50,7 @@ impl List {
                 None => "No runs wait.".into(),
             };
         }
-        let row = |RunReport { run_id, key, enqueued_at, prospect }: &RunReport| {
+        let row = |RunReport { run_id, key, enqueued_at, prospect, .. }: &RunReport| {
             [
                 prospect.position.map_or(state(prospect.state).into(), |it| it.to_string()),
                 run_id.to_string(),

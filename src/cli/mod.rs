@@ -17,6 +17,8 @@ mod dev;
 mod doctor;
 mod endpoint;
 mod entry;
+mod explain;
+mod http_workers;
 mod limits;
 mod lines;
 mod list;
@@ -24,6 +26,7 @@ mod logging;
 mod nodes;
 mod output;
 mod overrides;
+mod purge;
 mod reservations;
 mod sandbox;
 mod schema;
@@ -84,8 +87,7 @@ commands! {
     Tail(tail::Tail).run();
     Status(status::Status).run();
     List(list::List).run();
-    /// Say why a run has not started, and when it will
-    Explain(Call<status::Explain>).show("explain", status::explanation);
+    Explain(explain::Explain).run();
     Apply(apply::Apply).run();
     /// Print one owner's file of the configuration, as it was applied
     Config(Call<config::Config>).show("config", config::render);
@@ -95,8 +97,7 @@ commands! {
     Audit(Call<audit::Audit>).show("audit", audit::render);
     /// List the nodes, and how many shards each one serves
     Nodes(VerbArgs).show("nodes", &serde_json::json!({}), nodes::render);
-    /// Ask for one run of a function, and say whether it started, waits or was rejected
-    Submit(Call<submit::Submit>).show("submit", submit::render);
+    Submit(submit::Submit).run();
     /// Give up waiting runs; they become dead letters, which can be replayed
     Cancel(control::Cancel).run();
     /// Start no runs for a while; a shorter cooldown never cuts a longer one
@@ -118,6 +119,7 @@ commands! {
     /// List or replay what will not run
     #[command(subcommand)]
     Dead(dead::Dead).run();
+    Purge(purge::Purge).run();
     Doctor(doctor::Doctor).run();
     Schema(schema::Schema).run();
     Completions(completions::Completions).run();

@@ -11,6 +11,7 @@ use serde_json::json;
 use tokio_util::sync::CancellationToken;
 
 use super::connection::Connection;
+use super::http_workers::HttpWorkerArgs;
 use super::verb;
 use crate::local::{ChildProcess, Server, ServerProgram};
 use crate::model::Namespace;
@@ -50,6 +51,9 @@ pub struct Plan {
     /// Where the first node serves HTTP
     #[arg(long, env = "WEIR_HTTP", value_name = "ADDR|off", default_value = "127.0.0.1:7420")]
     pub http: String,
+
+    #[command(flatten)]
+    pub http_workers: HttpWorkerArgs,
 
     /// The nodes log only errors.
     #[arg(skip)]
@@ -108,6 +112,7 @@ impl Plan {
         command.args(["--nats", url, "--node-id", &id, "--config"]).arg(config);
         command.args(["--http", if number == 1 { &self.http } else { "off" }]);
         command.args(self.force.then_some("--force"));
+        command.envs(self.http_workers.for_dev());
         Ok(Node { id, process: ChildProcess::spawn(&mut command).context("cannot start a node")? })
     }
 }

@@ -15,11 +15,12 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::check::read_proposal;
 use super::connection::ConnectionArgs;
+use super::http_workers::{HttpWorkerArgs, allow_more_files};
 use super::setup::SetupArgs;
 use super::{Invalid, shutdown};
 use crate::api::{self, Api, http};
 use crate::model::{NodeId, OwnerName};
-use crate::node::{Halt, Node, Options, Proposal};
+use crate::node::{Halt, Node, Options, Proposal, Traces};
 use crate::protocol::Names;
 use crate::store::StoreError;
 use crate::store::nats::{NatsSettings, NatsStore};
@@ -64,12 +65,33 @@ pub struct Serve {
     event_key: Option<String>,
 
     #[command(flatten)]
+    http_workers: HttpWorkerArgs,
+
+    #[command(flatten)]
     connection: ConnectionArgs,
 }
 
 impl Serve {
     pub async fn run(self) -> Result<()> {
+        // The variables are often set for a whole cluster of programs, so odd ones stop no node.
+        let traces = Traces::from_env().unwrap_or_else(|why| {
+            tracing::warn!("no traces are exported: {why}");
+            None
+        });
+        let traces = traces.map(Arc::new);
+        let outcome = self.serve(traces.clone()).await;
+        if let Some(traces) = traces {
+            tokio::task::spawn_blocking(move || traces.shut_down()).await?;
+        }
+        outcome
+    }
+
+    async fn serve(&self, traces: Option<Arc<Traces>>) -> Result<()> {
         let (file, settings) = (self.read_file()?, self.connection.settings()?);
+        let http_workers = self.http_workers.settings()?;
+        if !http_workers.hosts.is_empty() {
+            allow_more_files();
+        }
         let id = self.node_id.clone().unwrap_or_else(default_id);
         let stop = shutdown::on_signal()?;
         let joined = watch::Sender::new(Err("this node is waiting for NATS".to_owned()));
@@ -80,8 +102,15 @@ impl Serve {
         let (mut http, mut has_joined_before) = (OptionFuture::from(http), false);
         loop {
             let (id, incarnation, file) = (id.clone(), fastrand::u64(..), file.clone());
-            let options =
-                Options { id, incarnation, shards: self.setup.shards, file, has_joined_before };
+            let options = Options {
+                id,
+                incarnation,
+                shards: self.setup.shards,
+                file,
+                has_joined_before,
+                http: http_workers.clone(),
+                traces: traces.clone(),
+            };
             let serving = async {
                 let joining = stop.run_until_cancelled(Node::join(store.clone(), options));
                 let Some(node) = joining.await.transpose()? else { return Ok(()) };
@@ -121,7 +150,12 @@ impl Serve {
         if context.config().stored.revision == 0 {
             tracing::warn!("no configuration is stored, so events are dead as `unmatched`");
         }
-        context.config().config.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
+        let config = &context.config().config;
+        config
+            .warnings()
+            .iter()
+            .chain(&context.http.refusals(config))
+            .for_each(|warning| tracing::warn!("{warning}"));
         Api::new(context)
     }
 

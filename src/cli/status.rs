@@ -1,19 +1,16 @@
-//! `weir status` and `weir explain`.
+//! `weir status`, and the words that `weir list` and `weir explain` share with it.
 
 use anyhow::Result;
-use clap::{ArgGroup, Args};
+use clap::Args;
 use serde::Serialize;
 use serde_json::json;
-use serde_json::value::RawValue;
 
 use super::limits;
 use super::output::{brief, counted, key_cell, table};
-use super::submit::parse_json;
 use super::verb::VerbArgs;
-use crate::model::{Blocker, FunctionName, LimitName, RateInForce, RateSource, RunId, Time};
+use crate::model::{Blocker, FunctionName, LimitName, RateInForce, RateSource, Time};
 use crate::protocol::reports::{
-    ExplainReply, FunctionStatus, FunctionSummary, KeyStatus, Overview, Problems, Prospect, State,
-    Throttle,
+    FunctionStatus, FunctionSummary, KeyStatus, LabelStatus, Overview, Problems, State, Throttle,
 };
 
 /// Show what waits: in all functions, in one function's busiest keys, or in one key
@@ -25,6 +22,10 @@ pub struct Status {
     /// Only this key; "" is the empty key
     #[arg(long, allow_hyphen_values = true, requires = "function")]
     key: Option<String>,
+
+    /// Only the runs with this label, in all keys
+    #[arg(long, allow_hyphen_values = true, requires = "function", conflicts_with = "key")]
+    label: Option<String>,
 
     /// A named limit, instead of a function
     #[arg(long, value_name = "NAME", conflicts_with = "function")]
@@ -44,6 +45,7 @@ impl Status {
         match (&self.function, &self.key, &self.limit, &self.partition) {
             (.., Some(_)) => self.verb.show("status", &self, limits::partition).await,
             (.., Some(_), None) => self.verb.show("status", &self, limits::limit).await,
+            _ if self.label.is_some() => self.verb.show("status", &self, label).await,
             (None, ..) => self.show_overview().await,
             (_, None, ..) => self.verb.show("status", &self, function).await,
             _ => self.verb.show("status", &self, key).await,
@@ -61,21 +63,6 @@ impl Status {
         }
         self.verb.print("status", &serde_json::to_vec(&whole)?, overview)
     }
-}
-
-#[derive(Args, Serialize)]
-#[command(group = ArgGroup::new("run").required(true).args(["run_id", "function"]))]
-pub struct Explain {
-    /// The run's id, from `weir list` or `weir submit`
-    run_id: Option<RunId>,
-
-    /// Instead, preview a run of this function; nothing is sent or spent
-    #[arg(long, value_name = "NAME")]
-    function: Option<FunctionName>,
-
-    /// The previewed run's data, as JSON
-    #[arg(long, value_name = "JSON", conflicts_with = "run_id", value_parser = parse_json)]
-    data: Option<Box<RawValue>>,
 }
 
 fn overview(overview: Overview) -> String {
@@ -158,28 +145,21 @@ fn key(status: KeyStatus) -> String {
         ("Remaining", status.remaining.map_or("unthrottled".into(), |units| units.to_string())),
         ("Oldest wait", age(status.waiting_since, at)),
         ("Blocked by", blockers(&status.blockers, at)),
+        ("Failed run", status.failed_run.map_or("-".into(), |id| id.to_string())),
+        ("Its error", status.reason.clone().unwrap_or_else(|| "-".into())),
         ("Next start", moment(status.next_at, estimate, at)),
         ("Drained", moment(status.drained_at, estimate, at)),
         ("Commit time", format!("{} ms{slowed}", status.commit_ms)),
     ])
 }
 
-pub fn explanation(reply: ExplainReply) -> String {
-    let ExplainReply { at, run_id, function, key, error, prospect, .. } = reply;
-    let Prospect { position, eta, estimate, expires_at, failures, .. } = prospect;
-    let subject = run_id.map_or("A run sent now would be".into(), |id| format!("The run {id} is"));
-    let facts = facts([
-        ("Function", function.to_string()),
-        ("Key", key.map_or("-".into(), |key| format!("{:?}", key.as_str()))),
-        ("Position", position.map_or("-".into(), |position| position.to_string())),
-        ("Blocked by", blockers(&prospect.blockers, at)),
-        ("On arrival", blockers(&prospect.first_blockers, at)),
-        ("Failures", if failures == 0 { "-".into() } else { failures.to_string() }),
-        ("Starts", moment(eta, estimate, at)),
-        ("Expires", moment(expires_at, false, at)),
-        ("Cause", error.unwrap_or_else(|| "-".into())),
-    ]);
-    format!("{subject} {}.\n\n{facts}", state(prospect.state))
+fn label(status: LabelStatus) -> String {
+    facts([
+        ("Waiting", format!("{} in {}", status.waiting, counted(status.active_keys, "key"))),
+        ("Running", status.running.to_string()),
+        ("Blocked by", blockers(&status.blockers, status.at)),
+        ("Drained", moment(status.drained_at, status.estimate, status.at)),
+    ])
 }
 
 pub fn state(state: State) -> &'static str {
@@ -191,6 +171,8 @@ pub fn state(state: State) -> &'static str {
         State::Admitted => "admitted",
         State::Rejected => "rejected",
         State::Dead => "dead",
+        State::Done => "done",
+        State::Filtered => "filtered out",
         State::Gone => "no longer waiting",
     }
 }

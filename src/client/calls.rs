@@ -39,7 +39,8 @@ enum Fault {
 
 impl Fault {
     fn of(self, verb: &str) -> Error {
-        let is_of_limiter = !["override", "overrides", "config", "apply"].contains(&verb);
+        let is_of_limiter =
+            ["reserve", "evaluate", "complete", "release", "cooldown", "status"].contains(&verb);
         match self {
             Self::NoNodes => Error::Unavailable("no node is running in the namespace".into()),
             Self::Unknown(cause) => Error::Unavailable(cause),

@@ -22,7 +22,8 @@ pub struct Failure {
     message: String,
     retry_after: Option<Duration>,
     limit: Option<String>,
-    usage: Usage,
+    /// It is boxed so that a `Result` with a failure stays small.
+    usage: Box<Usage>,
     is_requeue: bool,
 }
 
@@ -71,7 +72,7 @@ impl Failure {
     /// Settles the attempt's named limits against what it used although it failed, and passes on
     /// the provider's headers.
     pub fn with_usage(self, usage: Usage) -> Self {
-        Self { usage, ..self }
+        Self { usage: usage.into(), ..self }
     }
 
     /// Another attempt would not help, so the run is dead as `failed`.
@@ -86,7 +87,7 @@ impl Failure {
             message: one_line.chars().take(MAX_MESSAGE_CHARS).collect(),
             retry_after: None,
             limit: None,
-            usage: Usage::new(),
+            usage: Usage::new().into(),
             is_requeue: false,
         }
     }

@@ -1,6 +1,7 @@
 //! The Rust client: publishing events, subscribing to runs, workers, named limits, overrides and
 //! the configuration.
 
+mod answer;
 mod bulk;
 mod calls;
 mod config;
@@ -11,14 +12,17 @@ mod failure;
 #[cfg(feature = "layer")]
 mod layer;
 mod limiter;
+mod outcomes;
 mod overrides;
 mod publish;
+mod reports;
 mod run;
 mod work_subscription;
 mod worker;
 
 use async_nats::jetstream::{self, ContextBuilder};
 
+pub use answer::Answer;
 pub use bulk::StoredAll;
 pub use config::ConfigFile;
 pub use durable::{Deliveries, Delivery};
@@ -28,9 +32,11 @@ pub use failure::Failure;
 #[cfg(feature = "layer")]
 pub use layer::{LimitLayer, LimitService, Rule};
 pub use limiter::{Denial, Lease, LimitStatus, Limiter, Requirement, Reservation, Usage, Verdict};
+pub use outcomes::{Outcome, Outcomes};
 pub use overrides::{Override, StoredOverride};
 pub(crate) use publish::Route;
 pub use publish::Stored;
+pub use reports::{LabelStatus, Purge, RunReport, RunState};
 pub use run::{Run, Runs};
 pub use worker::Worker;
 #[cfg(feature = "server")]

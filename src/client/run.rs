@@ -28,6 +28,11 @@ impl Run {
         header::decode_key(self.header(header::KEY))
     }
 
+    /// What the function's `label` gave, unless that was nothing.
+    pub fn label(&self) -> Option<Cow<'_, str>> {
+        self.header(header::LABEL).map(|label| header::decode_key(Some(label)))
+    }
+
     /// The event's name, unless the run was started directly.
     pub fn event(&self) -> Option<&str> {
         self.header(header::EVENT)

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use async_nats::{HeaderMap, Message, Subject, Subscriber};
+use bytes::Bytes;
 use futures_util::StreamExt;
 use tokio::runtime::Handle;
 use tokio::time::timeout;
@@ -10,7 +11,7 @@ use ulid::Ulid;
 
 use super::{Client, Error, Failure};
 use crate::model::FunctionName;
-use crate::protocol::header;
+use crate::protocol::{header, max_result_bytes};
 
 /// Each queue group gets its own copy of a run, so all workers of a function must share one.
 const QUEUE_GROUP: &str = "workers";
@@ -110,8 +111,13 @@ impl Reply {
         send(&self.nats, self.to.clone(), headers).await;
     }
 
-    pub async fn finish(mut self, headers: HeaderMap) {
-        send(&self.nats, self.to.clone(), headers).await;
+    pub async fn finish(mut self, headers: HeaderMap, mut body: Bytes) {
+        // A reply that NATS refuses would have the run done again. A node keeps less than this, and
+        // marks the result as cut.
+        if !body.is_empty() {
+            body.truncate(max_result_bytes(self.nats.server_info().max_payload) + 1);
+        }
+        send_with(&self.nats, self.to.clone(), headers, body).await;
         self.is_owed = false;
     }
 }
@@ -126,7 +132,11 @@ impl Drop for Reply {
 }
 
 async fn send(nats: &async_nats::Client, to: Subject, headers: HeaderMap) {
-    if let Err(error) = nats.publish_with_headers(to, headers, "".into()).await {
+    send_with(nats, to, headers, Bytes::new()).await;
+}
+
+async fn send_with(nats: &async_nats::Client, to: Subject, headers: HeaderMap, body: Bytes) {
+    if let Err(error) = nats.publish_with_headers(to, headers, body).await {
         tracing::warn!(%error, "cannot reply to weir, which will try the run again");
     }
 }

@@ -6,13 +6,14 @@ use std::pin::pin;
 use std::time::Duration;
 
 use async_nats::Message;
+use bytes::Bytes;
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
 use super::work_subscription::{Reply, WorkSubscription};
-use super::{Client, Error, Failure, Run, Usage};
+use super::{Answer, Client, Error, Failure, Run};
 use crate::model::{FunctionName, parse_duration};
 use crate::protocol::header;
 
@@ -56,8 +57,8 @@ const FLUSH_TIMEOUT: Duration = Duration::from_secs(5);
 ///
 /// Progress is reported for as long as the closure runs, so give its own calls a deadline, or
 /// the function a `max_duration`, after which the closure's future is dropped. A panic
-/// is a [`Failure::retry`]. A closure that returns a [`Usage`] in place of `()` settles the run's
-/// named limits with it.
+/// is a [`Failure::retry`]. In place of `()`, the closure may return an [`Answer`] with the run's
+/// result, or a [`Usage`](super::Usage) that settles its named limits.
 #[derive(Clone, Debug)]
 pub struct Worker {
     pub(super) client: Client,
@@ -78,7 +79,7 @@ impl Worker {
     }
 
     /// Works until the connection is closed for good, which is an error.
-    pub async fn run<F, Done: Into<Usage>>(&self, work: impl Fn(Run) -> F) -> Result<(), Error>
+    pub async fn run<F, Done: Into<Answer>>(&self, work: impl Fn(Run) -> F) -> Result<(), Error>
     where
         F: Future<Output = Result<Done, Failure>>,
     {
@@ -91,7 +92,7 @@ impl Worker {
     ///
     /// Dropping the future hands back the unfinished runs too, from a task of the runtime. If the
     /// runtime ends first, weir tries them again after their timeout.
-    pub async fn run_until<F, Done: Into<Usage>>(
+    pub async fn run_until<F, Done: Into<Answer>>(
         &self,
         shutdown: impl Future,
         work: impl Fn(Run) -> F,
@@ -135,7 +136,7 @@ impl Worker {
     }
 }
 
-async fn attempt<F, Done: Into<Usage>>(
+async fn attempt<F, Done: Into<Answer>>(
     request: Message,
     reply: Reply,
     work: &impl Fn(Run) -> F,
@@ -146,25 +147,33 @@ async fn attempt<F, Done: Into<Usage>>(
     let run = Run(request);
     let interval = report_interval(stated_timeout(run.header(header::TIMEOUT)));
     let longest = run.header(header::MAX_DURATION).and_then(|text| parse_duration(text).ok());
+    let must_accept = run.header(header::ACCEPT_WITHIN).is_some();
     let working = async {
+        if must_accept {
+            reply.report_progress().await;
+        }
         let mut outcome = pin!(
-            AssertUnwindSafe(async { work(run).await.map(Into::<Usage>::into) }).catch_unwind()
+            AssertUnwindSafe(async { work(run).await.map(Into::<Answer>::into) }).catch_unwind()
         );
         loop {
             match timeout(interval, &mut outcome).await {
-                Ok(Ok(Ok(usage))) => break usage.reply_headers(),
-                Ok(Ok(Err(failure))) => break failure.headers(),
-                Ok(Err(panic)) => break panicked(&*panic).headers(),
+                Ok(Ok(Ok(answer))) => break Ok(answer),
+                Ok(Ok(Err(failure))) => break Err(failure),
+                Ok(Err(panic)) => break Err(panicked(&*panic)),
                 Err(_) => reply.report_progress().await,
             }
         }
     };
-    let too_long = |_| Failure::retry("the attempt took longer than max_duration").headers();
+    let too_long = |_| Err(Failure::retry("the attempt took longer than max_duration"));
     let working =
         timeout(longest.unwrap_or(Duration::MAX), working).map(|it| it.unwrap_or_else(too_long));
     // The closure's future is dropped before the run goes back, so no two workers have it at once.
-    let headers = grace_over.run_until_cancelled(working).await;
-    reply.finish(headers.unwrap_or_else(|| Failure::requeue().headers())).await;
+    let (headers, body) = match grace_over.run_until_cancelled(working).await {
+        Some(Ok(answer)) => answer.into_reply(),
+        Some(Err(failure)) => (failure.headers(), Bytes::new()),
+        None => (Failure::requeue().headers(), Bytes::new()),
+    };
+    reply.finish(headers, body).await;
 }
 
 fn stated_timeout(header: Option<&str>) -> Duration {

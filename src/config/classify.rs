@@ -11,7 +11,7 @@ use super::expression::{Input, MAX_EVENT_STEPS};
 use super::{Config, Function};
 use crate::limits::Demand;
 use crate::model::{
-    DeadReason, Death, Event, FunctionName, Headers, Key, LineId, Rank, Share, Sharing, Time,
+    DeadReason, Death, Event, Extras, FunctionName, Headers, Key, LineId, Rank, Share, Time,
     Trigger,
 };
 use judge::Judge;
@@ -23,15 +23,28 @@ pub const IF_FAILED: &str = "`if` failed: ";
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Classification {
-    /// In the order of the functions' names. A function whose `if` is false has no verdict.
+    /// In the order of the functions' names. A function whose `if` is false seldom has one.
     pub verdicts: Vec<Verdict>,
     pub notes: Notes,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Verdict {
-    Run { line: LineId, rank: Rank, weight: u32, sharing: Sharing },
-    Dead { function: Option<FunctionName>, key: Key, reason: DeadReason, error: String },
+    Run {
+        line: LineId,
+        rank: Rank,
+        weight: u32,
+        extras: Extras,
+        label: Option<Key>,
+    },
+    Dead {
+        function: Option<FunctionName>,
+        key: Key,
+        reason: DeadReason,
+        error: String,
+    },
+    /// The `if` is false. Only a function with `history` gets this, for an event with an id.
+    Filtered(FunctionName),
 }
 
 /// What is counted and reported, beside the verdicts.
@@ -102,7 +115,7 @@ impl Config {
         }
     }
 
-    /// How many verdicts [`Self::classify`] gives. Only each `if` is evaluated.
+    /// How many runs and dead letters [`Self::classify`] gives. Only each `if` is evaluated.
     pub fn count_verdicts(&self, event: &Event) -> usize {
         let (input, mut count) = (Input::new(event, &self.needs.selection), 0);
         let add = |mut judge: Judge| count += usize::from(judge.passes_if().unwrap_or(true));
@@ -152,6 +165,14 @@ impl Config {
         Judge { name, function, input, notes }.share().unwrap_or_default()
     }
 
+    /// The label of a run that is dead on arrival, and so has none in its verdict.
+    pub fn label(&self, function: &FunctionName, event: &Event) -> Option<Key> {
+        let (name, function) =
+            self.functions.get_key_value(function).filter(|(_, it)| it.label.is_some())?;
+        let (input, notes) = (&Input::new(event, &self.needs.selection), &mut Notes::default());
+        Judge { name, function, input, notes }.label().ok()?
+    }
+
     /// Whether a run of that event fits its named limits as they are configured.
     pub fn fits_limits(&self, function: &FunctionName, event: &Event) -> bool {
         self.demands(function, event).is_ok_and(|it| self.limits.check_weights(&it).is_ok())
@@ -177,6 +198,7 @@ impl Verdict {
         match self {
             Self::Run { line, .. } => Some(&line.function),
             Self::Dead { function, .. } => function.as_ref(),
+            Self::Filtered(function) => Some(function),
         }
     }
 }

@@ -66,7 +66,9 @@ impl Config {
 
     /// Works out what depends on all the files.
     pub(super) fn complete(self) -> Self {
-        Self { routes: Routes::new(&self.functions), ..self }.with_fixed_demands()
+        let history_max_age = self.functions.values().filter_map(|it| it.policy.history).max();
+        let storage = Storage { history_max_age, ..self.storage };
+        Self { routes: Routes::new(&self.functions), storage, ..self }.with_fixed_demands()
     }
 
     /// A line for each difference, like `functions.f.throttle.limit: 1 -> 2`.

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::Duration;
+use url::Url;
 
 use super::computed::Scope;
 use super::declare::kinds::{Kind, NAME_PATTERN, choice, count, duration, named, subtable};
@@ -17,14 +18,13 @@ use super::rate::with_same_rate;
 use super::routes::{EventPattern, event_patterns};
 use super::storage::TEN_YEARS;
 use super::uses::{LimitUse, ParsedUse, declare_uses};
+use super::worker::worker;
 use crate::limits::Demand;
 use crate::model::{
     Adaptive, FunctionName, InvalidName, Leave, LimitName, OverLimit, Policy, Rate, RunId,
-    WorkerPolicy,
 };
 
-const WAIT: RangeInclusive<Duration> = Duration::from_millis(1)..=TEN_YEARS;
-const MAX_COUNT: u32 = WorkerPolicy::MAX_COUNT;
+pub(super) const WAIT: RangeInclusive<Duration> = Duration::from_millis(1)..=TEN_YEARS;
 const OVER_LIMIT: &[(&str, OverLimit)] =
     &[("delay", OverLimit::Delay), ("reject", OverLimit::Reject)];
 
@@ -35,6 +35,7 @@ pub struct Function {
     pub(super) on: Vec<EventPattern>,
     pub(super) condition: Option<Arc<Expression>>,
     pub(super) key: Option<Arc<Expression>>,
+    pub(super) label: Option<Arc<Expression>>,
     pub(super) share: Option<Arc<Expression>>,
     pub(super) weight: Option<Arc<Expression>>,
     pub(super) priority: Option<Arc<Expression>>,
@@ -44,6 +45,8 @@ pub struct Function {
     pub(super) fixed_demands: Option<Arc<[Demand]>>,
     /// Some of its limits learn from workers' replies.
     pub has_learning_limits: bool,
+    /// Where its attempts are posted, if its worker is an HTTP endpoint.
+    pub url: Option<Url>,
 }
 
 impl Function {
@@ -130,6 +133,8 @@ fn function(table: &Table, scope: Scope, defaults: &[ParsedUse]) -> Function {
     fields! { table;
         /// Each key has its own line, and its own fair share of the named limits.
         key: key => optional();
+        /// Finds runs across keys, for `status`, `list`, `cancel` and `dead`.
+        label: scope.expression(Purpose::Key) => optional();
         /// How much a key gets of a scarce limit, and of `max_in_flight`, beside the other keys.
         share: scope.expression(Purpose::Share) => optional_like(1);
         /// Higher goes first; equals go in order.
@@ -142,6 +147,8 @@ fn function(table: &Table, scope: Scope, defaults: &[ParsedUse]) -> Function {
         max_wait: duration(WAIT) => optional();
         /// The length of a key's line. Newer runs are dead as `overflow`.
         max_waiting: count(i64::MAX as u64) => optional();
+        /// How long each run's outcome and its worker's reply are kept.
+        history: duration(Duration::from_secs(1)..=TEN_YEARS) => optional();
         /// Sends runs as requests on weir.work.<function>, and retries those that fail.
         worker: subtable(worker) => optional();
     }
@@ -149,8 +156,20 @@ fn function(table: &Table, scope: Scope, defaults: &[ParsedUse]) -> Function {
         declare_uses(table, scope, defaults).into_iter().map(|it| it.value).collect();
     let Throttle { rate, adaptive, key: throttle_key, weight } = throttle;
     let limited = !limits.is_empty();
+    let (worker, url) = worker.unzip();
     Function {
-        policy: Policy { rate, adaptive, over_limit, max_wait, max_waiting, worker, limited },
+        policy: Policy {
+            rate,
+            adaptive,
+            over_limit,
+            max_wait,
+            max_waiting,
+            worker,
+            limited,
+            history,
+        },
+        url: url.flatten(),
+        label,
         on,
         condition: r#if,
         key: key.or(throttle_key),
@@ -190,23 +209,4 @@ fn throttle(table: &Table, scope: Scope) -> Throttle {
         adaptive: adaptive(limit.into()) => optional().flatten();
     }
     Throttle { rate: Some(Rate { limit, period, burst }), adaptive, key, weight }
-}
-
-fn worker(table: &Table) -> WorkerPolicy {
-    let default = WorkerPolicy::default();
-    fields! { table.with_homes(home_of);
-        /// Unfinished runs of one key.
-        concurrency: count(MAX_COUNT) => optional();
-        /// How long a worker may stay silent.
-        timeout: duration(WAIT) => or(default.timeout);
-        /// How long an attempt may take, whatever its progress.
-        max_duration: duration(WAIT) => optional();
-        /// Failures until the run is dead as `failed`.
-        attempts: count(MAX_COUNT) => or(default.attempts);
-        /// The first pause between attempts.
-        backoff: duration(Duration::ZERO..=TEN_YEARS) => or(default.backoff);
-        /// Unfinished runs of the function on one node.
-        max_in_flight: count(MAX_COUNT) => or(default.max_in_flight);
-    }
-    WorkerPolicy { concurrency, timeout, max_duration, attempts, backoff, max_in_flight }
 }

@@ -1,7 +1,7 @@
 //! The configuration file, its expressions and its diagnostics.
 //!
 //! `source` turns a file into TOML. Each field of it is declared once, in `file`, `function`,
-//! `uses`, `limits` or `storage`; `declare` explains how, and derives from those declarations what
+//! `worker`, `uses`, `limits` or `storage`; `declare` explains how, and derives from those declarations what
 //! `weir check` prints, what `apply` compares, and the JSON Schema.
 //!
 //! `owners` joins several files into one configuration.
@@ -32,6 +32,7 @@ mod tightening;
 mod uses;
 mod value;
 mod warnings;
+mod worker;
 
 pub use classify::{Classification, ExpressionFailure, IF_FAILED, Notes, Verdict};
 pub use error::{ConfigError, Fault};

@@ -29,6 +29,10 @@ pub struct Storage {
     pub runs_max_bytes: Option<u64>,
     /// Past this size, the oldest dead letters are removed.
     pub dead_max_bytes: Option<u64>,
+    /// Past this size, the oldest entries of the history are removed.
+    pub history_max_bytes: Option<u64>,
+    /// The longest `history` of any function. Without one, there is no history stream.
+    pub history_max_age: Option<Duration>,
 }
 
 impl Storage {
@@ -76,6 +80,8 @@ pub fn storage(table: &Table) -> Storage {
         runs_max_bytes: size() => optional();
         /// Room for dead letters. Past it, the oldest go.
         dead_max_bytes: size() => optional();
+        /// Room for the functions' history. Past it, the oldest entries go.
+        history_max_bytes: size() => optional();
     }
     Storage {
         runs_max_age,
@@ -85,5 +91,7 @@ pub fn storage(table: &Table) -> Storage {
         waiting_max_bytes,
         runs_max_bytes,
         dead_max_bytes,
+        history_max_bytes,
+        history_max_age: None,
     }
 }

@@ -5,7 +5,7 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 use super::*;
-use crate::model::{FunctionName, OverLimit, Policy, Rate, RunId, WorkerPolicy};
+use crate::model::{FunctionName, OnFailure, OverLimit, Policy, Rate, RunId, WorkerPolicy};
 
 const EVERY_FIELD: &str = r#"
 [functions.chat]
@@ -18,7 +18,21 @@ exempt = "event.data.k == 'internal'"
 over_limit = "reject"
 max_wait = "1.5s"
 max_waiting = 100000
-worker = { concurrency = 4, timeout = "2m", attempts = 7, backoff = 0, max_in_flight = 9, max_duration = 600 }
+label = "event.data.campaign"
+history = "7d"
+
+[functions.chat.worker]
+concurrency = 4
+timeout = "2m"
+attempts = 7
+backoff = 0
+max_in_flight = 9
+max_duration = 600
+ordered = true
+on_failure = "Pause"
+max_backoff = "10m"
+give_up_after = "3d"
+accept_within = 2
 
 [storage]
 runs_max_age = "1h"
@@ -28,6 +42,7 @@ events_max_bytes = "10 GiB"
 waiting_max_bytes = "512MB"
 runs_max_bytes = 5000001
 dead_max_bytes = "4mib"
+history_max_bytes = "8 MiB"
 "#;
 
 #[track_caller]
@@ -58,6 +73,7 @@ fn every_field_is_read() {
     let config = parse(EVERY_FIELD);
     let policy = Policy {
         limited: false,
+        history: Some(Duration::from_hours(7 * 24)),
         adaptive: None,
         rate: Some(Rate { limit: 60, period: Duration::from_mins(1), burst: 10 }),
         over_limit: OverLimit::Reject,
@@ -70,6 +86,12 @@ fn every_field_is_read() {
             backoff: Duration::ZERO,
             max_in_flight: 9,
             max_duration: Some(Duration::from_secs(600)),
+            ordered: true,
+            on_failure: OnFailure::Pause,
+            max_backoff: Duration::from_mins(10),
+            give_up_after: Some(Duration::from_hours(72)),
+            accept_within: Some(Duration::from_secs(2)),
+            is_http: false,
         }),
     };
     let storage = Storage {
@@ -80,6 +102,8 @@ fn every_field_is_read() {
         waiting_max_bytes: Some(512_000_000),
         runs_max_bytes: Some(5_000_001),
         dead_max_bytes: Some(4 << 20),
+        history_max_bytes: Some(8 << 20),
+        history_max_age: policy.history,
     };
     assert_eq!((config.functions["chat"].policy, config.storage), (policy, storage));
 }
@@ -137,12 +161,20 @@ fn each_field_that_differs_is_one_change() {
         ("reject", "delay", "over_limit: "),
         ("1.5s", "1.6s", "max_wait: "),
         ("100000", "1", "max_waiting: "),
-        ("concurrency = 4,", "", "concurrency: "),
-        ("\"2m\"", "1", "timeout: "),
+        ("concurrency = 4", "", "concurrency: "),
+        ("\"2m\"", "9", "timeout: "),
         ("= 7", "= 8", "attempts: "),
-        ("backoff = 0,", "", "backoff: "),
+        ("backoff = 0", "", "backoff: "),
         ("= 9", "= 8", "max_in_flight: "),
         ("= 600", "= 601", "max_duration: "),
+        ("campaign", "batch", "label: "),
+        ("7d", "8d", "history: "),
+        ("= true", "= false", "ordered: "),
+        ("Pause", "dead", "on_failure: "),
+        ("10m", "11m", "max_backoff: "),
+        ("3d", "4d", "give_up_after: "),
+        ("within = 2", "within = 3", "accept_within: "),
+        ("8 MiB", "9 MiB", "history_max_bytes: "),
         ("1h", "2h", "storage.runs_max_age: "),
         ("60d", "61d", "dead_max_age: "),
         ("window = 10", "window = 11", "duplicate_window: "),
@@ -353,4 +385,24 @@ proptest! {
             }
         }
     }
+}
+
+#[test]
+fn a_worker_whose_settings_contradict_each_other_is_refused_with_the_reason() {
+    for (fields, cause) in [
+        ("backoff = 10, max_backoff = 9", "cannot be shorter than `backoff`"),
+        ("accept_within = 31", "cannot be longer than `timeout`"),
+        ("accept_within = 1, url = 'http://a'", "cannot go with `url`"),
+        ("url = 'a.internal/run'", "an http or https URL"),
+        ("url = 'file:///etc/passwd'", "an http or https URL"),
+        ("url = 'http://ann:secret@a'", "cannot hold a user or a password"),
+        ("on_failure = 'paus'", "pause"),
+    ] {
+        let refusal = refusal(&function(&format!("worker = {{ {fields} }}")));
+        assert!(refusal.contains(cause), "{refusal}");
+    }
+    let slow = parse(&function("worker = { backoff = '2h', url = ' HTTP://App.Internal ' }"));
+    let slow = &slow.functions["f"];
+    assert_eq!(slow.policy.worker.unwrap().max_backoff, Duration::from_hours(2));
+    assert_eq!(slow.url.as_ref().unwrap().as_str(), "http://app.internal/");
 }

@@ -18,8 +18,8 @@ impl Config {
             return false;
         };
         now.policy.limited
-            && now.policy.max_wait.is_some()
-            && (now.policy.max_wait != before.policy.max_wait
+            && now.policy.longest_wait().is_some()
+            && (now.policy.longest_wait() != before.policy.longest_wait()
                 || now.limits != before.limits
                 || now.limit_names().any(|name| self.limits.0.get(name) != old.limits.0.get(name)))
     }

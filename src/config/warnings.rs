@@ -2,8 +2,8 @@
 //!
 //! They are not errors, because a running node must be able to read whatever file it has stored.
 
-use super::Config;
 use super::expression::Inspector;
+use super::{Config, Function};
 
 /// All warnings must fit one reply. Each has a few hundred bytes, so these take some tens of KiB.
 const MAX_WARNINGS: usize = 100;
@@ -25,6 +25,12 @@ impl Config {
             format!(
                 "`functions.{name}.throttle.adaptive` can never work: only a `worker` reports 429s"
             )
+        }));
+        let is_overruled = |it: &Function| {
+            it.policy.worker.is_some_and(|it| it.ordered && it.concurrency > Some(1))
+        };
+        warnings.extend(self.functions.iter().filter(|(_, it)| is_overruled(it)).map(|(name, _)| {
+            format!("`functions.{name}.worker.concurrency` can never work: with `ordered`, a key has one run at a time")
         }));
         if warnings.len() > MAX_WARNINGS {
             let more = warnings.drain(MAX_WARNINGS - 1..).count();

@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Claim, Lessons, Settlement};
 use crate::model::{Blocker, LeaseId, LimitName, Time};
+use crate::throttle::Backoff;
 use crate::throttle::{Lookahead, Timing};
 
 /// A shard that waits sends an exchange at least this often.
@@ -94,7 +95,7 @@ pub struct Cooldown {
     pub until: Time,
     /// The function's `backoff`, if the 429 named no time. The pool doubles it with each 429 in a
     /// row.
-    pub backoff: Option<Duration>,
+    pub backoff: Option<Backoff>,
 }
 
 /// The shard's attempts that are under way or granted. The pool ends every attempt that is not

@@ -7,6 +7,7 @@ mod names;
 mod policy;
 mod position;
 mod run;
+mod tags;
 mod tenant;
 mod time;
 mod weight;
@@ -19,11 +20,12 @@ pub use names::{
     PoolName,
 };
 pub use policy::{
-    Adaptive, KeyOverride, OverLimit, Policy, Rate, RateInForce, RateSource, WorkerPolicy,
-    plain_number,
+    Adaptive, KeyOverride, OnFailure, OverLimit, Policy, Rate, RateInForce, RateSource,
+    WorkerPolicy, plain_number,
 };
 pub use position::EventPosition;
 pub use run::{DeadReason, Death, Rank, RunId};
-pub use tenant::{Leave, PartitionSet, Share, Sharing, Tenant};
+pub use tags::{Extras, Selector, Tag, Tags};
+pub use tenant::{Leave, PartitionSet, Share, Tenant};
 pub use time::{Time, parse_duration, parse_since, parse_time, spell_duration};
 pub use weight::round_weight;

@@ -113,6 +113,15 @@ pub enum OverLimit {
     Reject,
 }
 
+/// What becomes of a run that a worker has refused, or whose attempts have run out.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum OnFailure {
+    #[default]
+    Dead,
+    /// It stays in its line, and pauses its key.
+    Pause,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct WorkerPolicy {
     /// Unfinished runs of one key.
@@ -124,11 +133,26 @@ pub struct WorkerPolicy {
     pub backoff: Duration,
     /// Unfinished runs of the function on one node.
     pub max_in_flight: u32,
+    /// A key's next run waits until the one before is done or dead.
+    pub ordered: bool,
+    pub on_failure: OnFailure,
+    pub max_backoff: Duration,
+    /// Counted from the run's event.
+    pub give_up_after: Option<Duration>,
+    /// A request without any sign of life for this long is sent again, and uses no attempt.
+    pub accept_within: Option<Duration>,
+    /// The attempts are HTTP requests, which the node itself ends when their time is up.
+    pub is_http: bool,
 }
 
 impl WorkerPolicy {
     /// Beyond any real use, and small enough that the sum of two such counts fits 32 bits.
     pub const MAX_COUNT: u32 = 1_000_000_000;
+
+    /// How many attempts one key may have under way.
+    pub fn most_running(&self) -> Option<u32> {
+        if self.ordered { Some(1) } else { self.concurrency }
+    }
 }
 
 impl Default for WorkerPolicy {
@@ -140,6 +164,12 @@ impl Default for WorkerPolicy {
             attempts: 4,
             backoff: Duration::from_secs(1),
             max_in_flight: 1000,
+            ordered: false,
+            on_failure: OnFailure::Dead,
+            max_backoff: Duration::from_hours(1),
+            give_up_after: None,
+            accept_within: None,
+            is_http: false,
         }
     }
 }
@@ -155,13 +185,34 @@ pub struct Policy {
     pub worker: Option<WorkerPolicy>,
     /// Its runs take named limits.
     pub limited: bool,
+    /// How long each run's outcome is kept.
+    pub history: Option<Duration>,
 }
 
 impl Policy {
+    pub fn is_ordered(&self) -> bool {
+        self.worker.as_ref().is_some_and(|worker| worker.ordered)
+    }
+
+    pub fn give_up_after(&self) -> Option<Duration> {
+        self.worker.as_ref()?.give_up_after
+    }
+
+    /// How long after its event a run expires if it has not started: by `max_wait` or by
+    /// `give_up_after`, whichever is sooner.
+    pub fn longest_wait(&self) -> Option<Duration> {
+        self.max_wait.into_iter().chain(self.give_up_after()).min()
+    }
+
+    /// How many attempts one key may have under way.
+    pub fn most_running(&self) -> Option<u32> {
+        self.worker.as_ref()?.most_running()
+    }
+
     /// Whether fewer runs may fit or wait than under `old`.
     pub fn is_tighter_than(&self, old: &Self) -> bool {
         let burst = |policy: &Self| policy.rate.map_or(u32::MAX, |rate| rate.burst);
-        let bounds_waiting = self.max_wait.is_some()
+        let bounds_waiting = self.longest_wait().is_some()
             || self.max_waiting.is_some()
             || self.over_limit == OverLimit::Reject;
         burst(self) < burst(old) || (bounds_waiting && self != old)

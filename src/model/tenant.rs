@@ -108,20 +108,6 @@ impl fmt::Display for Leave {
     }
 }
 
-/// What a run's event says about the sharing of scarce things. Most runs have the default.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Sharing {
-    pub share: Share,
-    /// Only a function without a key has one. Each set has a line of its own.
-    pub partitions: PartitionSet,
-}
-
-impl Sharing {
-    pub fn is_default(&self) -> bool {
-        *self == Self::default()
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -9,10 +9,13 @@ use std::time::Duration;
 
 use super::faults::FaultTable;
 use super::headroom::Headroom;
+use super::history::LostHistory;
+use super::http::{HttpSettings, HttpWorkers};
 use super::retention::Retention;
 use super::shard::{Floors, RoundBudget, SharedRoom};
 use super::signals::Signals;
 use super::telemetry::Telemetry;
+use super::traces::Traces;
 use super::{Context, Halt};
 use crate::model::FunctionName;
 use crate::protocol::peer::Counts;
@@ -34,6 +37,9 @@ pub struct ShardContext {
     pub telemetry: Arc<Telemetry>,
     pub signals: Arc<Signals>,
     pub odd_replies: Arc<FaultTable>,
+    pub http: Arc<HttpWorkers>,
+    pub traces: Option<Arc<Traces>>,
+    pub lost_history: Arc<LostHistory>,
 }
 
 pub struct RouterContext {
@@ -58,6 +64,9 @@ pub struct ApiContext {
     pub failures: Arc<FaultTable>,
     /// Values in workers' replies that were left out or cut.
     pub odd_replies: Arc<FaultTable>,
+    pub http: Arc<HttpWorkers>,
+    pub traces: Option<Arc<Traces>>,
+    pub lost_history: Arc<LostHistory>,
     pub(super) counts: Arc<Mutex<Counts>>,
     pub(super) retention: Arc<Retention>,
 }
@@ -86,7 +95,7 @@ pub struct Contexts {
 }
 
 impl Contexts {
-    pub fn new(shared: Arc<Context>) -> Self {
+    pub fn new(shared: Arc<Context>, http: HttpSettings, traces: Option<Arc<Traces>>) -> Self {
         let api = Arc::new(ApiContext {
             shared: shared.clone(),
             telemetry: Arc::new(Telemetry::new(shared.shards)),
@@ -95,6 +104,9 @@ impl Contexts {
             odd_replies: Arc::new(FaultTable::new(
                 "a reply of a worker or a provider has an odd header",
             )),
+            http: HttpWorkers::new(http).into(),
+            traces,
+            lost_history: Arc::default(),
             counts: Arc::default(),
             retention: Arc::default(),
         });
@@ -109,6 +121,9 @@ impl Contexts {
             telemetry: api.telemetry.clone(),
             signals: api.signals.clone(),
             odd_replies: api.odd_replies.clone(),
+            http: api.http.clone(),
+            traces: api.traces.clone(),
+            lost_history: api.lost_history.clone(),
         });
         let router = Arc::new(RouterContext {
             shared: shared.clone(),

@@ -19,6 +19,8 @@ mod faults;
 mod halt;
 mod headroom;
 pub mod health;
+mod history;
+mod http;
 mod integrity;
 mod journal;
 mod membership;
@@ -43,6 +45,7 @@ mod survey;
 pub mod telemetry;
 #[cfg(test)]
 mod tests;
+mod traces;
 mod unacknowledged;
 
 use std::sync::Arc;
@@ -58,6 +61,7 @@ pub use self::contexts::ApiContext;
 use self::contexts::{Contexts, PoolContext, RouterContext, ShardContext};
 pub use self::faults::Fault;
 pub use self::halt::Halt;
+pub use self::http::HttpSettings;
 pub use self::membership::expected_shards;
 pub use self::reads::{Progress, Urgency};
 pub use self::requests::{Barrier, Unanswered};
@@ -65,6 +69,7 @@ use self::retention::Retention;
 pub use self::retrying_store::RetryingStore;
 pub use self::scan::Scan;
 pub use self::survey::Counted;
+pub use self::traces::Traces;
 use crate::cluster::Incarnation;
 use crate::model::NodeId;
 use crate::store::Store;
@@ -79,6 +84,8 @@ pub struct Options {
     /// Whether this process has been a member before. If so, it applies its file only to a
     /// namespace that has no configuration.
     pub has_joined_before: bool,
+    pub http: HttpSettings,
+    pub traces: Option<Arc<Traces>>,
 }
 
 /// Dropping a node stops all its work at once, as a crash would.
@@ -112,15 +119,17 @@ impl Node {
         // A node that has applied its file must not look absent to one that starts beside it.
         let pings = nats.listen(&nats.names().node(options.incarnation), None).await;
         let config = deploy::at_start(&nats, &clock, roster.value.shards(), &options).await?;
+        let (http, traces) = (options.http.clone(), options.traces.clone());
         let context = Arc::new(Context::new(nats, clock, options, roster, config));
-        let contexts = Contexts::new(context.clone());
+        let contexts = Contexts::new(context.clone(), http, traces);
         let Contexts { shard, api, .. } = &contexts;
 
         tasks.spawn(peers::answer_pings(api.clone(), pings));
-        let (checkpoint, (), ()) = tokio::join!(biased;
+        let (checkpoint, (), (), ()) = tokio::join!(biased;
             context.refresh_checkpoint(),
             headroom::measure_account(shard),
-            retention::look(shard)
+            retention::look(shard),
+            history::provide(shard)
         );
         checkpoint?;
         let news = context.nats.listen(&context.names().silences(), None).await;
@@ -128,6 +137,7 @@ impl Node {
         membership::join(&context).await?;
         tasks.spawn(integrity::watch(context.clone(), shard.retention.clone()));
         tasks.spawn(health::watch(context.clone()));
+        tasks.spawn(history::watch(shard.clone()));
         tasks.spawn(headroom::keep(shard.clone()));
         tasks.spawn(retention::keep(shard.clone()));
         tasks.spawn(documents::follow(context.clone()));
@@ -149,10 +159,17 @@ impl Node {
             }
             std::future::pending().await
         };
+        let http = &self.contexts.shard.http;
+        let serving = async {
+            supervisor::run(self.contexts.clone(), stop.clone()).await?;
+            http.finish().await;
+            Ok(())
+        };
         tokio::select! {
             biased;
             outcome = failure => outcome,
-            outcome = supervisor::run(self.contexts.clone(), stop) => outcome,
+            outcome = serving => outcome,
+            never = http.hand_back_after(&stop) => match never {},
         }
     }
 }

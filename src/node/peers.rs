@@ -73,6 +73,8 @@ impl ApiContext {
         });
         let mut warnings = self.nats.once().warnings();
         warnings.extend(self.warnings.lock().unwrap().values().cloned().chain(odd_replies));
+        warnings.extend(self.http.warnings(&self.config().config));
+        warnings.extend(self.traces.as_ref().and_then(|traces| traces.warning()));
         let failures = self.failures.recent(self.now()).into_iter().map(Into::into).collect();
         Problems { commit_ms: self.round_trips.commit_ms(), warnings, failures }
     }

@@ -75,11 +75,14 @@ impl Routing {
             Verdict::Run { line, .. } => !has_run(&outcome.verdicts, &line.function),
             // A run that could never have started gets its dead letter too.
             Verdict::Dead { function, .. } => function.as_ref().is_some_and(is_forgotten),
+            Verdict::Filtered(_) => false,
         });
         outcome.verdicts.retain(|verdict| match verdict {
             Verdict::Run { .. } => true,
             Verdict::Dead { function: None, .. } => kept.is_empty(),
-            Verdict::Dead { function: Some(function), .. } => !has_run(&kept, function),
+            Verdict::Dead { function: Some(function), .. } | Verdict::Filtered(function) => {
+                !has_run(&kept, function)
+            }
         });
         outcome.verdicts.append(&mut kept);
         outcome

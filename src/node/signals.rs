@@ -31,6 +31,8 @@ pub struct Signals {
 struct Pending {
     signals: BTreeMap<&'static str, Vec<Value>>,
     refusals: BTreeMap<(LineId, DeadReason), Refusals>,
+    /// Keys that a failed run has paused, each with its error.
+    pauses: BTreeMap<LineId, Arc<str>>,
 }
 
 struct Refusals {
@@ -56,6 +58,15 @@ impl Signals {
         self.send("unknown_limit", || json!({ "limit": name, "function": function }));
     }
 
+    /// Notes a key that a failed run has paused, for a signal and for the audit log.
+    pub(super) fn paused(&self, line: &LineId, error: Arc<str>) {
+        let pauses = &mut self.pending.lock().unwrap().pauses;
+        if pauses.len() < MAX_OF_A_KIND {
+            pauses.insert(line.clone(), error);
+            self.wake.notify_one();
+        }
+    }
+
     /// Notes a run that was turned away, for a signal and for the audit log.
     pub(super) fn refused(
         &self,
@@ -78,7 +89,7 @@ impl Signals {
 pub async fn publish(context: Arc<ShardContext>) -> Result<(), Halt> {
     loop {
         context.signals.wake.notified().await;
-        let Pending { mut signals, refusals } =
+        let Pending { mut signals, refusals, pauses } =
             std::mem::take(&mut *context.signals.pending.lock().unwrap());
         let (at, mut entries) = (context.now(), Vec::new());
         for ((LineId { function, key }, reason), Refusals { blocker, runs }) in refusals {
@@ -94,6 +105,21 @@ pub async fn publish(context: Arc<ShardContext>) -> Result<(), Halt> {
                 details,
                 blockers,
                 ..AuditEntry::new(reason.as_str(), at)
+            });
+        }
+        for (LineId { function, key }, error) in pauses {
+            signals
+                .entry("paused")
+                .or_default()
+                .push(json!({ "function": function, "key": key, "reason": error }));
+            let (function, key, why) = (Some(function), Some(key), Some(error.to_string()));
+            let details = vec!["by: on_failure".into()];
+            entries.push(AuditEntry {
+                function,
+                key,
+                why,
+                details,
+                ..AuditEntry::new("pause", at)
             });
         }
         let mut messages = Vec::new();

@@ -11,11 +11,14 @@ use tokio::time::{Instant, timeout, timeout_at};
 use super::requests::Barrier;
 use super::{Context, Halt, Unanswered, Urgency, shard};
 use crate::cluster::{Role, ShardId};
-use crate::model::{FunctionName, Key, RunId};
+use crate::model::{FunctionName, Key, RunId, Selector};
+use crate::protocol::Entries;
 use crate::protocol::peer::Request;
-use crate::protocol::shard::{CountLines, Finding, Findings, FoundRun, ListKeys, LocateRun, Query};
+use crate::protocol::shard::{
+    CountLines, FindRuns, Finding, Findings, FoundRun, GetSelection, ListKeys, LocateRun, Query,
+};
 use crate::shard::{KeyRange, LineIndex, Slice};
-use crate::throttle::RunInfo;
+use crate::throttle::{RunInfo, Selection};
 
 /// A shard that needs longer than this to take in its intake is flooded, and tells what it has so
 /// far.
@@ -134,6 +137,7 @@ impl Context {
         &self,
         barrier: &Barrier,
         function: &FunctionName,
+        only: Option<Selector>,
         first: &Key,
         runs: u64,
     ) -> Result<KeyRange, Unanswered> {
@@ -141,23 +145,60 @@ impl Context {
             total.merge(more);
             total.shorten(runs, self.room_bytes());
         };
-        let (turns, no_barrier) = (&Turns::new(), &Barrier::default());
+        let query =
+            |from| ListKeys { function: function.clone(), only, first: first.clone(), runs, from };
+        self.gather(barrier, query, add).await
+    }
+
+    /// How far the function's runs that a selector picks have come.
+    pub async fn selection(
+        &self,
+        barrier: &Barrier,
+        function: &FunctionName,
+        selector: Selector,
+    ) -> Result<Selection, Unanswered> {
+        let query = |from| GetSelection { function: function.clone(), selector, from };
+        self.gather(barrier, query, Selection::merge).await
+    }
+
+    /// Up to `count` unfinished runs that a selector picks, in the functions with `history`.
+    pub async fn find_runs(
+        &self,
+        barrier: &Barrier,
+        selector: Selector,
+        count: usize,
+    ) -> Result<Vec<(FoundRun, RunInfo)>, Unanswered> {
+        let add = |total: &mut Vec<_>, more| {
+            total.extend(more);
+            total.truncate(count);
+        };
+        self.gather(barrier, |from| FindRuns { selector, from }, add).await
+    }
+
+    /// Asks every shard for all of its slices, and adds up what they hold.
+    async fn gather<T: Default, Q: Request<Family = Query, Reply = Slice<T>>>(
+        &self,
+        barrier: &Barrier,
+        query: impl Fn(LineIndex) -> Q,
+        add: impl Fn(&mut T, T),
+    ) -> Result<T, Unanswered> {
+        let (turns, no_barrier, query, add) = (&Turns::new(), &Barrier::default(), &query, &add);
         let search = |shard| async move {
-            let (mut range, mut next) = (KeyRange::default(), Some(0));
+            let (mut found, mut next) = (T::default(), Some(0));
             while let Some(from) = next {
                 let _turn = turns.take(from).await;
-                let (function, first) = (function.clone(), first.clone());
-                let query = ListKeys { function, first, runs, from };
                 let barrier = if from == 0 { barrier } else { no_barrier };
-                let slice = self.query_promptly(shard, barrier, query).await?;
-                add(&mut range, slice.found);
+                let slice = self.query_promptly(shard, barrier, query(from)).await?;
+                add(&mut found, slice.found);
                 next = slice.next;
             }
-            Ok(range)
+            Ok(found)
         };
-        let mut all = KeyRange::default();
-        let ranges = try_join_all(ShardId::all(self.shards).map(search)).await?;
-        ranges.into_iter().for_each(|range| add(&mut all, range));
+        let mut all = T::default();
+        try_join_all(ShardId::all(self.shards).map(search))
+            .await?
+            .into_iter()
+            .for_each(|found| add(&mut all, found));
         Ok(all)
     }
 
@@ -212,15 +253,21 @@ impl Context {
     /// The id that the run will start with. A replay keeps its old id, which is stored with its
     /// body.
     pub async fn run_id(&self, function: &FunctionName, run: &RunInfo) -> Result<RunId, Halt> {
-        if run.origin != 0 {
-            let _permit = self.reads.turn_to_read_message().await;
-            let chunk =
-                shard::read_chunk(self.nats.clone(), run.body.chunk(), run.size as usize).await?;
-            if let Some(chunk) = chunk {
-                return Ok(chunk.entries.get(run.body.index())?.run_id());
-            }
+        if run.origin != 0
+            && let Some(entries) = self.chunk_of(run).await?
+        {
+            return Ok(entries.get(run.body.index())?.run_id());
         }
         Ok(RunId::new(run.enqueued, run.event, function))
+    }
+
+    /// The entries of the chunk that holds a run's body. It is gone if the run has just ended, or
+    /// if its body has just been copied.
+    pub async fn chunk_of(&self, run: &RunInfo) -> Result<Option<Entries>, Halt> {
+        let _permit = self.reads.turn_to_read_message().await;
+        let chunk =
+            shard::read_chunk(self.nats.clone(), run.body.chunk(), run.size as usize).await?;
+        Ok(chunk.map(|chunk| chunk.entries))
     }
 
     /// Stored events that the router's last checkpoint does not cover.

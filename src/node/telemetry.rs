@@ -5,8 +5,11 @@ use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
+use strum::VariantArray;
+
 use crate::cluster::ShardId;
 use crate::model::{DeadReason, FunctionName};
+use crate::throttle::AttemptOutcome;
 
 /// The upper bounds of the histogram of waits, in seconds: from 5 ms to a day, about 4 times apart.
 pub const WAIT_BOUNDS: [f64; 13] =
@@ -23,6 +26,8 @@ pub struct Tally {
     pub admitted: u64,
     /// In the order of [`DeadReason::ALL`].
     pub dead: [u64; DeadReason::ALL.len()],
+    /// In the order of [`AttemptOutcome::VARIANTS`].
+    pub attempts: [u64; AttemptOutcome::VARIANTS.len()],
     /// How many first starts waited up to each of [`WAIT_BOUNDS`], and then how many waited longer.
     pub waits: [u64; WAIT_BOUNDS.len() + 1],
     pub waited_seconds: f64,
@@ -40,8 +45,13 @@ impl Tally {
         self.throttled += other.throttled;
         self.admitted += other.admitted;
         self.waited_seconds += other.waited_seconds;
-        let more = other.dead.iter().chain(&other.waits);
-        self.dead.iter_mut().chain(&mut self.waits).zip(more).for_each(|(sum, more)| *sum += more);
+        let more = other.dead.iter().chain(&other.waits).chain(&other.attempts);
+        self.dead
+            .iter_mut()
+            .chain(&mut self.waits)
+            .chain(&mut self.attempts)
+            .zip(more)
+            .for_each(|(sum, more)| *sum += more);
     }
 }
 

@@ -1,8 +1,10 @@
 //! The JSON of the API's requests and replies. The doc comments of these types, and of those in
 //! `limits`, `records` and `reports`, are the descriptions in the OpenAPI document.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use serde::de::Error as _;
 use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::Value;
@@ -13,6 +15,7 @@ use utoipa::ToSchema;
 use super::peer::Counts;
 use super::schemas::TextOrNumber;
 use crate::model::{Blocker, Key, NodeId, RunId, Time, parse_duration};
+use crate::throttle::RunResult;
 
 #[derive(Debug, Deserialize, ToSchema)]
 pub struct Empty {}
@@ -51,6 +54,12 @@ pub struct SubmitRequest {
     #[schema(value_type = Option<Value>)]
     pub data: Option<Box<RawValue>>,
     pub id: Option<String>,
+    /// Headers for the run. Their names may not begin with `Nats-` or `Weir-`.
+    pub headers: Option<BTreeMap<String, String>>,
+    /// For a function with `worker`: how long to wait for the run's end, up to 5 minutes.
+    #[serde(default, deserialize_with = "duration")]
+    #[schema(value_type = Option<TextOrNumber>, example = "30s")]
+    pub wait: Option<Duration>,
 }
 
 #[derive(Debug, Serialize, ToSchema)]
@@ -58,9 +67,12 @@ pub struct SubmitReply {
     pub run_id: RunId,
     pub state: RunState,
     pub blockers: Vec<Blocker>,
-    /// Why a run that was submitted earlier under the same id is dead.
+    /// Why the run is dead.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub error: Option<String>,
+    /// Only for a run that is done.
+    #[serde(flatten)]
+    pub result: Option<ResultReport>,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, ToSchema)]
@@ -69,6 +81,44 @@ pub enum RunState {
     Admitted,
     Waiting,
     Rejected,
+    /// Only with `wait`.
+    Done,
+    /// Only with `wait`.
+    Dead,
+}
+
+/// The body of a worker's reply.
+#[derive(Debug, Default, Serialize, Deserialize, ToSchema)]
+pub struct ResultReport {
+    /// The body, if it is JSON.
+    #[serde(default, deserialize_with = "flattened_json")]
+    #[schema(value_type = Option<Value>)]
+    pub result: Option<Box<RawValue>>,
+    /// Any other body that is not empty.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub result_base64: Option<String>,
+    /// The worker has replied with more than this.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub result_cut: bool,
+}
+
+impl ResultReport {
+    /// Cuts the result, unless it fits so many bytes of JSON.
+    pub fn of(whole: &RunResult, room: usize) -> Self {
+        let text = whole.body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&whole.body);
+        let is_whole = !whole.is_cut && text.len() <= room;
+        if let Some(json) = is_whole.then(|| serde_json::from_slice(text).ok()).flatten() {
+            return Self { result: Some(json), ..Self::default() };
+        }
+        let RunResult { body, is_cut, .. } = whole.cut_to(room / 4 * 3);
+        let result_base64 = (!body.is_empty()).then(|| BASE64_STANDARD.encode(body));
+        Self { result: None, result_base64, result_cut: is_cut }
+    }
+
+    /// For a run that is done, and whose result nobody has kept.
+    pub fn unknown() -> Self {
+        Self { result_cut: true, ..Self::default() }
+    }
 }
 
 /// For `cooldown`, `pause`, `resume` and `reset`.
@@ -114,6 +164,10 @@ pub struct CancelRequest {
     #[serde(default, deserialize_with = "given_key")]
     #[schema(value_type = Option<TextOrNumber>)]
     pub key: Option<Key>,
+    /// Instead of a key: the runs with this label, in all keys.
+    #[serde(default, deserialize_with = "label")]
+    #[schema(value_type = Option<TextOrNumber>)]
+    pub label: Option<Key>,
     pub reason: Option<String>,
 }
 
@@ -128,12 +182,38 @@ pub struct CancelReply {
     pub under_way: bool,
 }
 
+/// Serde has parsed the fields of a flattened struct already, so their text must be made again.
+fn flattened_json<'de, D: Deserializer<'de>>(
+    deserializer: D,
+) -> Result<Option<Box<RawValue>>, D::Error> {
+    let value = Option::<Value>::deserialize(deserializer)?;
+    value.map(|it| serde_json::value::to_raw_value(&it).map_err(D::Error::custom)).transpose()
+}
+
 /// Reads the key of a verb that changes things, where a null must not come to mean every key.
-fn given_key<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Key>, D::Error> {
+pub(super) fn given_key<'de, D: Deserializer<'de>>(
+    deserializer: D,
+) -> Result<Option<Key>, D::Error> {
     let refusal = || {
         D::Error::custom(r#"null is no key: leave it out for all, or give "" for the empty one"#)
     };
     key(deserializer)?.ok_or_else(refusal).map(Some)
+}
+
+/// Reads a label, which is spelled like a key. Neither null nor "" may come to mean every run.
+pub(super) fn label<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Key>, D::Error> {
+    let label = key(deserializer)?.filter(|label| !label.is_empty());
+    label.ok_or_else(|| D::Error::custom("a label cannot be null or empty")).map(Some)
+}
+
+/// Reads the label of a verb that only looks, where a null is as good as none.
+pub(super) fn optional_label<'de, D: Deserializer<'de>>(
+    deserializer: D,
+) -> Result<Option<Key>, D::Error> {
+    match key(deserializer)? {
+        Some(label) if label.is_empty() => Err(D::Error::custom("a label cannot be empty")),
+        label => Ok(label),
+    }
 }
 
 /// Reads a key. As in an event, `42`, `42.0` and `"42"` are one key.

@@ -4,11 +4,12 @@ use std::borrow::Cow;
 
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_encode};
 
-use crate::model::Headers;
+use crate::model::{Headers, Key};
 
 pub const RUN_ID: &str = "Weir-Run-Id";
 pub const FUNCTION: &str = "Weir-Function";
 pub const KEY: &str = "Weir-Key";
+pub const LABEL: &str = "Weir-Label";
 pub const EVENT: &str = "Weir-Event";
 pub const EVENT_ID: &str = "Weir-Event-Id";
 pub const ENQUEUED_AT: &str = "Weir-Enqueued-At";
@@ -22,6 +23,12 @@ pub const PROGRESS: &str = "Weir-Progress";
 pub const USAGE: &str = "Weir-Usage";
 pub const LIMIT: &str = "Weir-Limit";
 pub const ERROR: &str = "Weir-Error";
+pub const ACCEPT_WITHIN: &str = "Weir-Accept-Within";
+pub const OUTCOME: &str = "Weir-Outcome";
+pub const REASON: &str = "Weir-Reason";
+pub const RESULT_CUT: &str = "Weir-Result-Cut";
+/// On an event of `submit`: the text whose tag names the callers who may wait for its outcome.
+pub const CALLER: &str = "Weir-Caller";
 /// On a dead letter: the event's whole header block, in base64.
 pub const RAW_HEADERS: &str = "Weir-Raw-Headers";
 /// On a dead letter: how many bytes at the start of the body are the event's header block.
@@ -36,6 +43,7 @@ pub const SEQUENCE: &str = "Nats-Sequence";
 pub const SERVICE_ERROR: &str = "Nats-Service-Error";
 pub const SERVICE_ERROR_CODE: &str = "Nats-Service-Error-Code";
 pub const RETRY_AFTER: &str = "Retry-After";
+pub const CONTENT_TYPE: &str = "Content-Type";
 
 /// A scoped id that begins so only makes a second try harmless, and gives its events no id.
 pub const UNNAMED: &str = "weir-unnamed:";
@@ -79,6 +87,11 @@ pub fn encode_key(key: &str) -> Cow<'_, str> {
 /// The header is absent for the empty key.
 pub fn decode_key(value: Option<&str>) -> Cow<'_, str> {
     percent_decode_str(value.unwrap_or_default()).decode_utf8_lossy()
+}
+
+/// The label of a run or a dead letter, which is encoded like a key.
+pub fn label_of(carried: &Headers) -> Option<Key> {
+    carried.get(LABEL).map(|label| decode_key(Some(label)).as_ref().into())
 }
 
 /// Escapes the header names that JetStream acts on. Servers before 2.11 search the whole header

@@ -27,5 +27,6 @@ pub use names::{Names, Stream};
 pub use retry_after::read as read_moment;
 pub use stored::*;
 pub use work::{
-    HeaderFault, read_limits, read_reply, read_reply_address, read_usage, reply_address,
+    HeaderFault, ReplyKind, max_result_bytes, read_limits, read_reply, read_reply_address,
+    read_usage, reply_subject,
 };

@@ -17,9 +17,12 @@ pub enum Stream {
     Audit,
     /// The KV bucket.
     Cluster,
+    /// How runs have ended. It is created only once a function has `history`.
+    History,
 }
 
 impl Stream {
+    /// Those that every namespace has.
     pub const ALL: [Self; 7] = [
         Self::Cluster,
         Self::Journal,
@@ -30,9 +33,9 @@ impl Stream {
         Self::Events,
     ];
 
-    /// Whether its messages hold the bodies of events, and so may be as large as NATS allows.
+    /// Whether its messages hold the bodies of events or results, and so may be as large as NATS allows.
     pub fn holds_bodies(self) -> bool {
-        matches!(self, Self::Events | Self::Runs | Self::Dead | Self::Intake)
+        matches!(self, Self::Events | Self::Runs | Self::Dead | Self::Intake | Self::History)
     }
 }
 
@@ -60,6 +63,7 @@ impl Names {
             Stream::Intake => format!("{upper}_INTAKE"),
             Stream::Journal => format!("{upper}_JOURNAL"),
             Stream::Audit => format!("{upper}_AUDIT"),
+            Stream::History => format!("{upper}_HISTORY"),
             Stream::Cluster => format!("KV_{}", self.bucket()),
         }
     }
@@ -129,6 +133,19 @@ impl Names {
 
     pub fn all_dead(&self) -> String {
         self.subject("dead", "*")
+    }
+
+    pub fn done(&self, function: &str) -> String {
+        [self.namespace.as_str(), ".done.", function].concat()
+    }
+
+    pub fn history(&self, bucket: impl fmt::Display) -> String {
+        self.subject("internal.history", bucket)
+    }
+
+    /// Where a shard tells all nodes the outcome of a run that a caller of `submit` may wait for.
+    pub fn outcomes(&self, caller: impl fmt::Display) -> String {
+        self.subject("internal.outcomes", caller)
     }
 
     pub fn api(&self, verb: &str) -> String {

@@ -1,9 +1,9 @@
-//! The JSON of `audit`, `dead` and `replay`.
+//! The JSON of `audit`, `dead`, `replay` and `purge`.
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::api::{key, spelled};
+use super::api::{given_key, key, label, optional_label, spelled};
 use super::schemas::TextOrNumber;
 use crate::model::{Blocker, DeadReason, FunctionName, Key, LimitName, RunId, Time};
 
@@ -70,6 +70,9 @@ pub struct DeadRequest {
     #[serde(default, deserialize_with = "key")]
     #[schema(value_type = Option<TextOrNumber>)]
     pub key: Option<Key>,
+    #[serde(default, deserialize_with = "optional_label")]
+    #[schema(value_type = Option<TextOrNumber>)]
+    pub label: Option<Key>,
     /// Only letters with a lower sequence.
     pub before: Option<u64>,
     /// 50 by default, and at most 1,000.
@@ -95,6 +98,8 @@ pub struct DeadLetter {
     pub key: Option<Key>,
     pub run_id: Option<RunId>,
     pub event: Option<String>,
+    pub event_id: Option<String>,
+    pub label: Option<Key>,
     /// The start of the body, as text.
     pub preview: String,
 }
@@ -110,4 +115,34 @@ pub struct ReplayRequest {
 #[derive(Debug, Serialize, ToSchema)]
 pub struct ReplayReply {
     pub run_id: Option<RunId>,
+}
+
+/// It needs at least one of `function`, `key`, `reason` and `before`.
+#[derive(Debug, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct PurgeRequest {
+    pub function: Option<String>,
+    #[serde(default, deserialize_with = "given_key")]
+    #[schema(value_type = Option<TextOrNumber>)]
+    pub key: Option<Key>,
+    #[serde(default, deserialize_with = "label")]
+    #[schema(value_type = Option<TextOrNumber>)]
+    pub label: Option<Key>,
+    /// Only runs that are dead for this reason.
+    pub reason: Option<DeadReason>,
+    /// Only runs that ended before then: a time, or an age such as `30d`.
+    #[serde(default, deserialize_with = "spelled")]
+    pub before: Option<String>,
+    /// The `next` of an earlier reply.
+    pub after: Option<String>,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize, ToSchema)]
+pub struct PurgeReply {
+    /// The dead letters and the entries of the history together.
+    pub purged: u64,
+    pub letters: u64,
+    pub history: u64,
+    /// If the call's time was up first: the `after` with which to go on.
+    pub next: Option<String>,
 }

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use utoipa::ToSchema;
 
-use super::api::key;
+use super::api::{ResultReport, key, optional_label, spelled};
 use super::cursor::Cursor;
 use super::limits::{LimitReport, LimitSummary, PartitionReport};
 use super::schemas::TextOrNumber;
@@ -18,6 +18,10 @@ pub struct StatusRequest {
     #[serde(default, deserialize_with = "key")]
     #[schema(value_type = Option<TextOrNumber>)]
     pub key: Option<Key>,
+    /// Instead of a key: the runs with this label, in all keys.
+    #[serde(default, deserialize_with = "optional_label")]
+    #[schema(value_type = Option<TextOrNumber>)]
+    pub label: Option<Key>,
     /// A named limit, instead of a function.
     pub limit: Option<String>,
     #[serde(default, deserialize_with = "key")]
@@ -37,6 +41,7 @@ pub enum StatusReply {
     Overview(Overview),
     Function(FunctionStatus),
     Key(KeyStatus),
+    Label(LabelStatus),
     Limit(LimitReport),
     Partition(PartitionReport),
 }
@@ -152,6 +157,29 @@ pub struct KeyStatus {
     /// Why they keep the key under its rate, if they do.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub slowed_by_commits: Option<String>,
+    /// The run that has failed and pauses the key, under `on_failure = "pause"`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub failed_run: Option<RunId>,
+    /// That run's error.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reason: Option<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct LabelStatus {
+    pub at: Time,
+    pub function: FunctionName,
+    pub label: Key,
+    pub waiting: u64,
+    pub running: u64,
+    /// Keys with unfinished runs of this label.
+    pub active_keys: u64,
+    /// When the last waiting run starts. Null if none waits, or if time alone won't start one.
+    pub drained_at: Option<Time>,
+    /// More than the keys' throttles have a say in that time.
+    pub estimate: bool,
+    /// What holds up that last run.
+    pub blockers: Vec<Blocker>,
 }
 
 #[derive(Debug, Deserialize, ToSchema)]
@@ -162,6 +190,10 @@ pub struct ListRequest {
     #[serde(default, deserialize_with = "key")]
     #[schema(value_type = Option<TextOrNumber>)]
     pub key: Option<Key>,
+    /// Instead of a key: the runs with this label, in all keys.
+    #[serde(default, deserialize_with = "optional_label")]
+    #[schema(value_type = Option<TextOrNumber>)]
+    pub label: Option<Key>,
     pub after: Option<Cursor>,
     /// 50 by default, and at most 1,000.
     pub count: Option<usize>,
@@ -184,6 +216,10 @@ pub struct RunReport {
     pub run_id: RunId,
     pub key: Key,
     pub enqueued_at: Time,
+    /// The event's name, unless the run was started directly.
+    pub event: Option<String>,
+    pub event_id: Option<String>,
+    pub label: Option<Key>,
     #[serde(flatten)]
     pub prospect: Prospect,
 }
@@ -197,10 +233,15 @@ pub struct Prospect {
     pub eta: Option<Time>,
     /// More than the key's throttle has a say in `eta`.
     pub estimate: bool,
-    /// When `max_wait` ends it, unless it starts first.
+    /// When `max_wait` or `give_up_after` ends it, unless it starts or finishes first.
     pub expires_at: Option<Time>,
     /// Attempts that have failed.
     pub failures: u32,
+    /// Attempts so far, with one that is under way. A 429 uses none.
+    #[serde(default)]
+    pub attempts: u32,
+    /// What the last failed attempt ended with, or why the run is dead.
+    pub last_error: Option<String>,
     pub blockers: Vec<Blocker>,
     /// What held it up when it began to wait.
     pub first_blockers: Vec<Blocker>,
@@ -221,6 +262,10 @@ pub enum State {
     /// Only in a preview: it could neither start nor wait.
     Rejected,
     Dead,
+    /// Only with `history`: a worker has done it.
+    Done,
+    /// Only with `history`: the function's `if` was false for the event.
+    Filtered,
     /// It was admitted or is dead, and a search of the dead letters cannot tell which.
     #[default]
     Gone,
@@ -230,23 +275,47 @@ pub enum State {
 #[serde(deny_unknown_fields)]
 pub struct ExplainRequest {
     pub run_id: Option<RunId>,
-    /// With `data`, for a preview that spends nothing.
+    /// The runs of the events with this id, in the functions with `history`.
+    #[serde(default, deserialize_with = "spelled")]
+    #[schema(value_type = Option<TextOrNumber>)]
+    pub event_id: Option<String>,
+    /// With `data`, for a preview that spends nothing. With `event_id`, only this one's runs.
     pub function: Option<String>,
     #[schema(value_type = Option<serde_json::Value>)]
     pub data: Option<Box<RawValue>>,
 }
 
+#[derive(Debug, Serialize, ToSchema)]
+#[serde(untagged)]
+pub enum ExplainReply {
+    Run(Box<Explanation>),
+    Event(EventRuns),
+}
+
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
-pub struct ExplainReply {
+pub struct EventRuns {
+    pub at: Time,
+    /// The newest last.
+    pub runs: Vec<Explanation>,
+    /// False if older runs were left out.
+    pub complete: bool,
+}
+
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct Explanation {
     pub at: Time,
     /// Null in a preview.
     pub run_id: Option<RunId>,
     pub function: FunctionName,
-    /// Null once the run has left its line.
+    /// Null once the run has left its line, unless it is dead or has a history.
     pub key: Option<Key>,
     pub enqueued_at: Option<Time>,
     #[serde(flatten)]
     pub prospect: Prospect,
     /// Why it is dead, or would be.
     pub error: Option<String>,
+    /// Only from the history.
+    pub ended_at: Option<Time>,
+    #[serde(flatten)]
+    pub result: ResultReport,
 }

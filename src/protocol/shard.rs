@@ -7,12 +7,12 @@ use serde::{Deserialize, Serialize};
 use super::codec;
 use super::peer::requests;
 use crate::model::{
-    Blocker, EventPosition, FunctionName, Key, KeyOverride, LineId, Rank, RunId, Time,
+    Blocker, EventPosition, FunctionName, Key, KeyOverride, LineId, Rank, RunId, Selector, Time,
 };
 use crate::shard::{
     Cancel, CancelOutcome, Census, KeyChange, KeyRange, LineIndex, NotOverridden, Slice,
 };
-use crate::throttle::{After, Control, Expiring, LineStatus, RunStatus};
+use crate::throttle::{After, Control, Expiring, LineStatus, RunInfo, RunStatus, Selection};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum ShardRequest {
@@ -49,13 +49,16 @@ requests! {
         CountLines { function: Option<FunctionName>, top: usize, from: LineIndex, first: Option<FunctionName> }
             -> Slice<Part<(FunctionName, Finding)>>;
         /// The keys from `first` on that hold about `runs` runs.
-        ListKeys { function: FunctionName, first: Key, runs: u64, from: LineIndex } -> Slice<KeyRange>;
+        ListKeys { function: FunctionName, only: Option<Selector>, first: Key, runs: u64, from: LineIndex } -> Slice<KeyRange>;
         ListKeyOverrides { function: FunctionName, after: Option<Key>, count: usize }
             -> Part<(Key, Expiring<KeyOverride>)>;
         LocateRun { function: FunctionName, run: RunId, from: LineIndex } -> Slice<Option<FoundRun>>;
+        /// The first few unfinished runs that a selector picks, in the functions with `history`.
+        FindRuns { selector: Selector, from: LineIndex } -> Slice<Vec<(FoundRun, RunInfo)>>;
+        GetSelection { function: FunctionName, selector: Selector, from: LineIndex } -> Slice<Selection>;
         GetStatus { line: LineId } -> Status;
         /// The runs that are out of line begin at `started_from`, and are left out without it.
-        GetPage { line: LineId, after: After, started_from: Option<EventPosition>, count: usize } -> Page;
+        GetPage { line: LineId, only: Option<Selector>, after: After, started_from: Option<EventPosition>, count: usize } -> Page;
         /// What would become of a run that arrived now.
         GetPreview { line: LineId, rank: Rank, weight: u32 } -> Preview;
     }
@@ -64,7 +67,10 @@ requests! {
 /// What became of a run on its arrival.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Arrival {
+    /// It has left its line, and is not dead.
     Admitted,
+    /// A worker has had it, and it is unfinished.
+    Started,
     Waiting(Vec<Blocker>),
     Rejected(Blocker),
     /// Its dead letter is yet to be written.

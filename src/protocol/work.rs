@@ -9,9 +9,51 @@ use crate::throttle::{AttemptId, RunKey, WorkerReply};
 /// The most items that are read from a list. A run takes at most 16 limits.
 const MAX_LISTED: usize = 64;
 
-/// The end of a request's reply subject. Replies to a format 2 node's requests have it too.
-pub fn reply_address(AttemptId { run, since }: AttemptId) -> String {
-    format!("{:x}.{:x}.{:x}", run.function_tag, run.event.to_bits(), since.as_nanos())
+/// What a reply is for. All kinds but the first have a token in front of the reply's address.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ReplyKind {
+    /// Only its headers count.
+    Plain,
+    /// Its body is the run's result, which the history or a caller wants.
+    Result,
+    /// From a node: the HTTP worker has taken a connection.
+    Connected,
+    /// From a node: the request could not be sent to the HTTP worker.
+    Unreachable,
+}
+
+impl ReplyKind {
+    fn token(self) -> &'static str {
+        match self {
+            Self::Plain => "",
+            Self::Result => "result.",
+            Self::Connected => "connected.",
+            Self::Unreachable => "unreachable.",
+        }
+    }
+
+    pub fn of(subject: &str) -> Self {
+        // The namespace, `replies` and the shard come first.
+        let address = subject.splitn(4, '.').last().unwrap_or_default();
+        let mut kinds = [Self::Result, Self::Connected, Self::Unreachable].into_iter();
+        kinds.find(|kind| address.starts_with(kind.token())).unwrap_or(Self::Plain)
+    }
+}
+
+/// A larger result is cut. As base64, this much still fits a reply of the API.
+pub fn max_result_bytes(max_payload: usize) -> usize {
+    (max_payload / 2).min(512 << 10)
+}
+
+/// Where a reply of that kind goes, below its shard's subject for `replies`. Replies to a format 2
+/// node's requests have the same last three tokens.
+pub fn reply_subject(
+    replies: &str,
+    kind: ReplyKind,
+    AttemptId { run, since }: AttemptId,
+) -> String {
+    let (kind, event) = (kind.token(), run.event.to_bits());
+    format!("{replies}.{kind}{:x}.{event:x}.{:x}", run.function_tag, since.as_nanos())
 }
 
 /// The attempt that a reply on that subject answers.
@@ -45,7 +87,7 @@ pub fn read_reply(headers: &Headers, now: Time, faults: &mut Vec<HeaderFault>) -
     }
     let Some(code) = headers.get(header::SERVICE_ERROR_CODE).map(str::trim) else {
         let is_progress = headers.get(header::PROGRESS).is_some();
-        return if is_progress { WorkerReply::Progress } else { WorkerReply::Done };
+        return if is_progress { WorkerReply::Progress } else { WorkerReply::Done(None) };
     };
     let error = || {
         let cause = headers.get(header::SERVICE_ERROR).unwrap_or_default();
@@ -120,7 +162,7 @@ mod tests {
     #[test]
     fn the_code_decides_what_a_reply_means() {
         let code = |code| read(&[(CODE, code), ("Nats-Service-Error", "no")]);
-        assert_eq!(read(&[]), WorkerReply::Done);
+        assert_eq!(read(&[]), WorkerReply::Done(None));
         assert_eq!(read(&[("weir-progress", "")]), WorkerReply::Progress);
         assert_eq!(code("403"), WorkerReply::Fatal("the worker answered 403 no".into()));
         for limited in [" 429", "429 Too Many Requests", "429, 429"] {

@@ -3,9 +3,13 @@
 use std::collections::{BTreeMap, HashSet};
 use std::time::Duration;
 
-use super::{Function, LastRecord, LineIndex, LineRecord, Record, Rejection, Shard, Touch};
+use super::{
+    Function, LastRecord, LineIndex, LineNotes, LineRecord, Record, Rejection, Shard, Touch,
+};
 use crate::model::{LineId, RunId, Time};
-use crate::throttle::{BodyRef, Input, LineState, Piece, Run, RunInfo, RunKey, SLACK};
+use crate::throttle::{
+    BodyRef, Departure, Destination, Effects, Input, LineState, Piece, Run, RunInfo, RunKey, SLACK,
+};
 
 /// A shard that has been idle this long confirms its last record, so that a successor need not find
 /// out what was sent. A key at 50 a second or more never pays for that extra write.
@@ -125,7 +129,7 @@ impl Shard {
             }
             !function.can_be_forgotten(record.marks.event_seq, now)
         });
-        record.cancels = self.cancels.take_for_record(begins_snapshot, self.marks.event_seq, now);
+        record.cancels = self.cancels_for_record(begins_snapshot, now);
         if !must_confirm && piece.is_none() && record.is_empty() {
             self.last_record.unconfirmed = confirmed;
             return None;
@@ -163,6 +167,7 @@ impl Shard {
             (false, now + CONFIRM_DELAY);
         self.broker.handle_departures(record);
         self.broker.handle_sent(record, at, now);
+        self.note_stored(record, now);
         let deaths = record.departures().filter(|(_, it)| it.is_dead_letter());
         self.latest_death =
             deaths.map(|(_, it)| it.run.event.sequence()).fold(self.latest_death, Ord::max);
@@ -186,6 +191,34 @@ impl Shard {
             self.release_cleared(&line.id, now);
         }
         pace
+    }
+
+    /// The history learns of a run for the stream only once it is there, since the stream may
+    /// refuse it. That goes with the record which also says that the run has been sent.
+    pub(super) fn note_stored(&mut self, record: &Record, now: Time) {
+        for line in record.lines.iter().filter(|line| !line.departures.is_empty()) {
+            if !self.has_history(&line.id.function) {
+                continue;
+            }
+            for it in line.departures.iter().filter(|it| it.to == Destination::Runs) {
+                if !self.returned.remove(&RunKey::new(&line.id.function, it.run.event)) {
+                    let index = self.find_or_add_line(&line.id);
+                    self.touch_by(index, now + CONFIRM_DELAY).inputs.push(Input::Stored(it.run));
+                }
+            }
+        }
+    }
+
+    /// Whether a run may have left its line without its outcome being sent yet. Two rounds settle
+    /// that: one to hear that the stream has the run, and one to commit.
+    pub fn owes_outcomes(&self) -> bool {
+        let is_untold = |(&index, touch): (&LineIndex, &Touch)| {
+            let is_end = |it: &Departure| matches!(it.to, Destination::Done(_));
+            self.has_history(&self.line_id(index).function)
+                || touch.effects.departures.iter().any(is_end)
+        };
+        self.touched.iter().any(is_untold)
+            || self.unacknowledged_runs().keys().any(|line| self.has_history(&line.function))
     }
 
     fn release_cleared(&mut self, id: &LineId, now: Time) {
@@ -256,8 +289,9 @@ impl Shard {
             }
             self.rejections.push_back(Rejection { run: RunKey::new(&id.function, event), blocker });
         }
-        let (departures, spent, arrivals) = (effects.departures, effects.spent, effects.arrivals);
-        Some(LineRecord { id, summary, changes, departures, spent, arrivals })
+        let Effects { departures, spent, arrivals, ended_attempts, paused_by, .. } = effects;
+        let notes = LineNotes { arrivals, ended_attempts, paused_by };
+        Some(LineRecord { id, summary, changes, departures, spent, notes })
     }
 }
 

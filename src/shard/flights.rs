@@ -260,6 +260,7 @@ impl Shard {
             self.trust_stream(flight.record.at);
         }
         self.broker.handle_sent(&flight.record, at, now);
+        self.note_stored(&flight.record, now);
         if at > flight.charged_at + SLACK {
             self.charge_for_lateness(route, &flight, at, now);
         }

@@ -5,8 +5,8 @@
 use std::collections::BTreeMap;
 
 use super::{CancelOutcome, LimitFeedback, Record, Shard};
-use crate::model::{EventPosition, FunctionName, Key, LineId, RunId, Share, Sharing, Time};
-use crate::throttle::{AttemptId, BodyRef, Control, Input, Place, Rules, Run, WorkerReply};
+use crate::model::{EventPosition, Extras, FunctionName, Key, LineId, RunId, Share, Time};
+use crate::throttle::{AttemptId, BodyRef, Control, Input, Place, Rules, Run, RunKey, WorkerReply};
 
 impl Shard {
     /// Replaces the rules of all functions. Every line must be hibernating.
@@ -35,7 +35,7 @@ impl Shard {
         for name in &changed {
             if self.rules(name).removed {
                 // Removal cancels every run, whatever its sequence.
-                self.cancel_started(name, 0);
+                self.control_started(name, Control::Cancel { through: 0 });
             }
         }
         if !changed.is_empty() {
@@ -60,15 +60,16 @@ impl Shard {
         share: Share,
         id: impl FnOnce() -> RunId,
     ) {
-        let sharing = Sharing { share, partitions: run.partitions };
-        self.queue_input(line, Input::Arrival(run.info, run.rank, sharing));
-        self.cancel_if_covered(line, run.event(), id);
+        self.queue_input(line, Input::Arrival(run.info, run.rank, extras_of(&run, share)));
+        self.cancel_if_covered(line, &run, id);
     }
 
     /// A run that was admitted goes back to its line, because the runs stream is full.
     pub fn handle_return(&mut self, line: &LineId, run: Run, id: RunId) {
-        self.queue_input(line, Input::Return(run.info, run.rank, run.partitions));
-        self.cancel_if_covered(line, run.event(), || id);
+        let has_history = self.has_history(&line.function);
+        self.returned.extend(has_history.then(|| RunKey::new(&line.function, run.event())));
+        self.queue_input(line, Input::Return(run.info, run.rank, extras_of(&run, Share::ONE)));
+        self.cancel_if_covered(line, &run, || id);
     }
 
     pub fn handle_body_moved(&mut self, line: &LineId, place: Place, to: BodyRef) {
@@ -122,8 +123,8 @@ impl Shard {
             let entry = self.function_mut(function);
             entry.controls.apply(control);
             entry.controls_changed = true;
-            if let Control::Cancel { through } = control {
-                self.cancel_started(function, through);
+            if let Control::Cancel { .. } | Control::ResumeAll = control {
+                self.control_started(function, control);
             }
             self.reschedule_where(now, |line| line.function == *function);
         }
@@ -148,13 +149,17 @@ impl Shard {
         self.touch(index).inputs.push(input);
     }
 
-    /// No turn looks at a run that backs off until it is due. So a cancel of its whole function is
-    /// also given to its line.
-    fn cancel_started(&mut self, function: &FunctionName, through: u64) {
+    /// No turn looks at a run that backs off until it is due, nor at one that has failed. So a
+    /// control of its whole function is also given to its line.
+    fn control_started(&mut self, function: &FunctionName, control: Control) {
         for index in self.attempts.lines() {
             if self.line_id(index).function == *function {
-                self.touch(index).inputs.push(Input::Control(Control::Cancel { through }));
+                self.touch(index).inputs.push(Input::Control(control));
             }
         }
     }
+}
+
+fn extras_of(&Run { partitions, tags, .. }: &Run, share: Share) -> Extras {
+    Extras { share, partitions, tags, ..Extras::default() }
 }

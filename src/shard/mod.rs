@@ -46,7 +46,7 @@ mod tests;
 mod turns;
 mod unacknowledged;
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::Range;
 
 use self::attempts::Attempts;
@@ -67,7 +67,7 @@ pub use self::overrides::{KeyChange, NotOverridden};
 use self::permit_waiters::PermitWaiters;
 use self::permits::NodeLink;
 use self::pins::Pins;
-pub use self::record::{LineRecord, Mark, Marks, Record};
+pub use self::record::{LineNotes, LineRecord, Mark, Marks, Record};
 pub use self::recovery::Owner;
 pub use self::simulator::Simulator;
 use self::snapshot::Snapshots;
@@ -109,6 +109,8 @@ pub struct Shard {
     last_record: LastRecord,
     /// The latest runs that were turned away.
     rejections: VecDeque<Rejection>,
+    /// Runs with `history` that a full stream has refused, until their sending is reported.
+    returned: BTreeSet<RunKey>,
     /// No run of an event with a later sequence has died.
     latest_death: u64,
     /// What lines have claimed or withdrawn in this round, in order.
@@ -189,6 +191,11 @@ impl Shard {
     pub fn rules(&self, function: &FunctionName) -> Rules {
         let rules = self.functions.get(function).map_or_else(Rules::removed, Function::rules);
         Rules { lookahead: self.lookahead, lacks_memory: self.room_bytes() == 0, ..rules }
+    }
+
+    fn has_history(&self, function: &FunctionName) -> bool {
+        let rules = self.functions.get(function).and_then(|it| it.configured.as_ref());
+        rules.is_some_and(|rules| rules.policy.history.is_some())
     }
 
     /// It takes effect for each line at its next turn.

@@ -77,10 +77,10 @@ impl Shard {
         self.node.lead = lead;
     }
 
-    /// Whether the function's requests that were sent at `now` found a subscriber.
+    /// Whether the function's requests that were sent at `now`, by the node's clock, found a worker.
     pub fn handle_workers_found(&mut self, name: &FunctionName, found: bool, now: Time) {
         if let Some(function) = self.functions.get_mut(name) {
-            self.node.handle(name, function).note_workers(found, now - self.node.lead);
+            self.node.handle(name, function).note_workers(found, now);
         }
     }
 

@@ -3,9 +3,13 @@
 //! A record states results, not causes. So recovery only has to let the last word on each thing
 //! win. It needs no configuration, and gives the same state whatever the rules are by then.
 
+use std::sync::Arc;
+
 use super::Cancel;
 use crate::model::{FunctionName, KeyOverride, LineId, Time};
-use crate::throttle::{Arrivals, Changes, Departure, Expiring, FunctionControls, Summary};
+use crate::throttle::{
+    Arrivals, Changes, Departure, EndedAttempt, Expiring, FunctionControls, Summary,
+};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Record {
@@ -26,18 +30,26 @@ pub struct LineRecord {
     pub departures: Vec<Departure>,
     /// Units charged for the departures.
     pub spent: u64,
-    /// Only for metrics, and so not stored.
+    pub notes: LineNotes,
+}
+
+/// What is only for the metrics, the traces and the audit log, and so is not stored.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct LineNotes {
     pub arrivals: Arrivals,
+    pub ended_attempts: Vec<EndedAttempt>,
+    /// The error of a run that has begun to pause the key.
+    pub paused_by: Option<Arc<str>>,
 }
 
 impl LineRecord {
     pub fn new(id: LineId, summary: Summary) -> Self {
-        let (changes, departures, spent, arrivals) = Default::default();
-        Self { id, summary, changes, departures, spent, arrivals }
+        let (changes, departures, spent, notes) = Default::default();
+        Self { id, summary, changes, departures, spent, notes }
     }
 
     pub fn has_starts(&self) -> bool {
-        self.departures.iter().any(|departure| !departure.is_dead_letter())
+        self.departures.iter().any(Departure::is_start)
     }
 }
 

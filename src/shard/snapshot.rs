@@ -9,9 +9,11 @@ use super::lines::Lines;
 use super::overrides::KeyOverrides;
 use super::{LineIndex, LineRecord, Record};
 use crate::model::{EventPosition, LineId};
-use crate::throttle::{Changes, Line, Piece, Place, Run};
+use crate::throttle::{Changes, Destination, Line, Piece, Place, Run};
 
 // Sizes are in runs: what it costs to recover something, against what one run costs.
+/// About what one run takes in a record.
+const RUN_BYTES: usize = 32;
 /// A line's name has to be hashed, and its entry allocated. An override costs as much.
 const LINE_SIZE: u64 = 3;
 /// A record is a message of its own, which has to be fetched.
@@ -58,7 +60,12 @@ impl Snapshots {
 
     pub fn count(&mut self, record: &Record) {
         let size_of = |LineRecord { changes, departures, .. }: &LineRecord| {
-            LINE_SIZE + (changes.runs.len() + changes.gone.len() + departures.len()) as u64
+            let results = departures.iter().map(|departure| match &departure.to {
+                Destination::Done(success) => success.result.body.len() / RUN_BYTES,
+                _ => 0,
+            });
+            let runs = changes.runs.len() + changes.gone.len() + departures.len();
+            LINE_SIZE + (runs + results.sum::<usize>()) as u64
         };
         let size = RECORD_SIZE
             + LINE_SIZE * record.overrides.len() as u64
@@ -90,7 +97,13 @@ impl Snapshots {
                 is_finished = (runs.len() as u64) < room;
                 room = room.saturating_sub(LINE_SIZE + runs.len() as u64);
                 let (id, summary) = (entry.id.clone(), entry.hibernating().summary());
-                let changes = Changes { runs, gone: Vec::new() };
+                let error_of =
+                    |run: &Run| Some((run.event(), entry.hibernating().last_error(run.event())?));
+                let changes = Changes {
+                    errors: runs.iter().filter_map(error_of).collect(),
+                    runs,
+                    gone: Vec::new(),
+                };
                 record.lines.push(LineRecord { changes, ..LineRecord::new(id, summary) });
             }
             if is_finished {

@@ -4,15 +4,15 @@
 //! index that admission would have to keep, and no answer holds up a paced key.
 
 use std::cmp::Reverse;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
 use super::lines::LineEntry;
 use super::{LineIndex, Shard};
-use crate::model::{EventPosition, FunctionName, Key, LineId, RunId, Time};
-use crate::throttle::Line;
+use crate::model::{BlockerCode, EventPosition, FunctionName, Key, LineId, RunId, Selector, Time};
+use crate::throttle::{Line, Place, Run, RunStatus, Selection};
 
 /// Looking at this many lines takes less than the millisecond by which a timer is late anyway.
 const SLICE_LINES: LineIndex = 4096;
@@ -38,6 +38,10 @@ pub struct Located {
 pub struct Census {
     pub waiting: u64,
     pub running: u64,
+    /// Of the waiting runs: those that a backoff holds up.
+    pub backing_off: u64,
+    /// The others, by the first thing that holds up their line. `None` is only the wait for a turn.
+    pub blocked: BTreeMap<Option<BlockerCode>, u64>,
     /// Lines with unfinished runs.
     pub keys: u64,
     /// The line that has waited longest, and since when.
@@ -52,6 +56,11 @@ impl Census {
         self.waiting += other.waiting;
         self.running += other.running;
         self.keys += other.keys;
+        self.backing_off += other.backing_off;
+        other
+            .blocked
+            .into_iter()
+            .for_each(|(by, runs)| *self.blocked.entry(by).or_default() += runs);
         self.oldest = self.oldest.take().into_iter().chain(other.oldest).min();
         self.busiest.extend(other.busiest);
         self.busiest.sort_unstable();
@@ -61,6 +70,9 @@ impl Census {
     fn count(&mut self, LineEntry { id, outlook, .. }: &LineEntry, top: usize) {
         self.waiting += outlook.waiting;
         self.running += u64::from(outlook.running);
+        self.backing_off += u64::from(outlook.backing_off);
+        *self.blocked.entry(outlook.blocker).or_default() +=
+            outlook.waiting - u64::from(outlook.backing_off);
         self.keys += u64::from(outlook.unfinished() > 0);
         if outlook.waiting_since < self.oldest.as_ref().map_or(Time::NEVER, |oldest| oldest.0) {
             self.oldest = Some((outlook.waiting_since, id.key.clone()));
@@ -116,16 +128,68 @@ impl KeyRange {
 }
 
 impl Shard {
-    /// The function's keys with unfinished runs, from `first` on.
-    pub fn keys(&self, function: &FunctionName, first: &Key, from: LineIndex) -> Slice<KeyRange> {
+    /// The function's keys with unfinished runs, from `first` on. To count `only` some runs, its
+    /// lines must be hibernating.
+    pub fn keys(
+        &self,
+        function: &FunctionName,
+        only: Option<Selector>,
+        first: &Key,
+        from: LineIndex,
+    ) -> Slice<KeyRange> {
         let Slice { found: lines, next } = self.slice(Some(function), from, Time::NEVER);
         let mut found = KeyRange::default();
-        for LineEntry { id, outlook, .. } in lines.filter(|entry| entry.outlook.unfinished() > 0) {
-            found.waiting += outlook.waiting;
-            if id.key >= *first {
-                found.keys.insert(id.key.clone(), outlook.unfinished());
+        for entry @ LineEntry { id, outlook, .. } in lines {
+            let (waiting, unfinished) = match only {
+                Some(selector) => entry.hibernating().count_among(selector),
+                None => (outlook.waiting, outlook.unfinished()),
+            };
+            found.waiting += waiting;
+            if unfinished > 0 && id.key >= *first {
+                found.keys.insert(id.key.clone(), unfinished);
             }
         }
+        Slice { found, next }
+    }
+
+    /// How far some of a function's runs have come. Its lines must be hibernating.
+    pub fn selection(
+        &self,
+        function: &FunctionName,
+        selector: Selector,
+        from: LineIndex,
+        now: Time,
+    ) -> Slice<Selection> {
+        let Slice { found: lines, next } = self.slice(Some(function), from, Time::NEVER);
+        let mut found = Selection::default();
+        lines.for_each(|it| {
+            found.merge(it.hibernating().selection(selector, &self.rules_of(&it.id), now))
+        });
+        Slice { found, next }
+    }
+
+    pub fn functions_with_history(&self) -> BTreeSet<FunctionName> {
+        self.functions.keys().filter(|name| self.has_history(name)).cloned().collect()
+    }
+
+    /// The unfinished runs that a selector picks, in all functions with `history`. Their lines must
+    /// be hibernating. A run without a status is cancelled, and awaits its dead letter.
+    pub fn runs_among(
+        &self,
+        selector: Selector,
+        from: LineIndex,
+        now: Time,
+    ) -> Slice<impl Iterator<Item = (&LineId, Run, Option<RunStatus>)>> {
+        let (indexes, next) = self.indexes_from(from);
+        let lines =
+            indexes.filter_map(|index| self.lines.get(index)).filter(|it| !it.outlook.is_empty());
+        let found = lines.filter(|it| self.has_history(&it.id.function)).flat_map(move |entry| {
+            let (id, line) = (&entry.id, entry.hibernating());
+            let out_of_line = line.started_among(selector).filter(|run| !run.is_in_line());
+            let runs = out_of_line.chain(line.in_line_among(selector, Place::FRONT));
+            let runs = runs.chain(line.cancelled_among(selector));
+            runs.map(move |run| (id, run, line.explain(run.event(), &self.rules_of(id), now)))
+        });
         Slice { found, next }
     }
 

@@ -134,6 +134,8 @@ impl Shard {
         (touch.effects, touch.given, touch.is_lost) = Default::default();
         // The journal may name cleared runs, which the line has forgotten now.
         touch.effects.changed = true;
+        self.give_inputs(index, now);
+        self.repeat_label_cancels_in(index..index + 1, now);
         if let Some(outlook) = self.give_inputs(index, now) {
             let due = outlook.due.max(now + REST_AFTER_PANIC);
             self.schedule(index, Outlook { due, ..outlook }, now);
@@ -161,15 +163,20 @@ impl Shard {
     /// Takes back what the chosen lines have cleared, and works out anew when they are due.
     pub(super) fn reschedule_where(&mut self, now: Time, is_chosen: impl Fn(&LineId) -> bool) {
         for index in 0..self.lines.end() {
-            if self.lines.get(index).is_some_and(|entry| is_chosen(&entry.id))
-                && let rules = self.rules_of(self.line_id(index))
-                && let Some(line) = self.lines[index].line_mut()
-            {
-                line.take_back();
-                line.reschedule(&rules, now);
-                let outlook = line.outlook(&rules, now);
-                self.schedule(index, outlook, now);
+            if self.lines.get(index).is_some_and(|entry| is_chosen(&entry.id)) {
+                self.reschedule(index, now);
             }
+        }
+    }
+
+    /// The same for one line, unless it is awake.
+    pub(super) fn reschedule(&mut self, index: LineIndex, now: Time) {
+        let rules = self.rules_of(self.line_id(index));
+        if let Some(line) = self.lines[index].line_mut() {
+            line.take_back();
+            line.reschedule(&rules, now);
+            let outlook = line.outlook(&rules, now);
+            self.schedule(index, outlook, now);
         }
     }
 

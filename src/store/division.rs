@@ -113,7 +113,9 @@ impl Division {
             Stream::Audit => to_keep(128 << 10),
             Stream::Intake => to_keep(2 * self.message),
             Stream::Events | Stream::Dead => to_keep(self.message),
-            // Old runs are the only thing that can go without harm.
+            // Whatever it holds, it gives way to the streams that runs need.
+            Stream::History => self.message,
+            // Old runs can go without harm.
             Stream::Runs => {
                 let most = (self.free_bytes() / 2).max(LATEST_RUNS_BYTES).max(self.message);
                 to_keep(self.message).min(most)
@@ -185,7 +187,7 @@ fn share_in_percent(stream: Stream) -> u64 {
         Stream::Intake | Stream::Dead => 30,
         Stream::Runs => 15,
         Stream::Events => 12,
-        Stream::Journal => 10,
+        Stream::Journal | Stream::History => 10,
         Stream::Cluster => 2,
         Stream::Audit => 1,
     }

@@ -134,7 +134,7 @@ pub trait Store: Send + Sync + 'static {
     /// Odd bytes in one message affect no other. Headers that cannot be read are left out.
     ///
     /// A listener for workers' replies, on subjects under `<namespace>.replies.`, is different:
-    /// - It gets no bodies. Headers are read leniently, and each value is cut to 4 KiB.
+    /// - It gets no bodies, but for results. Headers are read leniently, and each value is cut to 4 KiB.
     /// - No reply is dropped for lack of room. At 64 MiB the node stops reading the replies of all
     ///   such listeners until this one catches up.
     /// - It gets a [`Message::gap`] wherever replies may be missing, as when the server cuts off a

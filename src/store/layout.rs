@@ -16,6 +16,14 @@ const CAP_HEADROOM_BYTES: u64 = 16 << 20;
 pub const KEY_HISTORY: usize = 64;
 /// The entries kept of each kind, so that a storm of rejections pushes out no operator's action.
 const AUDIT_HISTORY: usize = 5000;
+/// The server holds each id in memory for this long. A node trusts ids for half as long at most.
+const HISTORY_WINDOW: Duration = Duration::from_secs(30);
+
+/// The streams that a namespace needs, in the order in which they are created.
+pub fn needed_streams(storage: &Storage) -> Vec<Stream> {
+    let history = storage.history_max_age.map(|_| Stream::History);
+    history.into_iter().chain(Stream::ALL).collect()
+}
 
 #[derive(Clone, Debug, Default)]
 pub struct Layout {
@@ -100,6 +108,14 @@ impl Layout {
                 subjects: vec![names.audit("*")],
                 when_full: WhenFull::DropOldest,
                 max_per_subject: Some(AUDIT_HISTORY),
+                ..Self::default()
+            },
+            Stream::History => Self {
+                subjects: vec![names.history("*")],
+                when_full: WhenFull::DropOldest,
+                max_bytes: storage.history_max_bytes,
+                max_age: storage.history_max_age.map(|age| age.max(HISTORY_WINDOW)),
+                duplicate_window: Some(HISTORY_WINDOW),
                 ..Self::default()
             },
             Stream::Cluster => Self {

@@ -18,6 +18,7 @@ pub use interface::{
 };
 use interface::{is_for_worker_replies, no_leader, timed_out};
 pub use layout::{KEY_HISTORY, room_for_waiting};
+pub use sendable::is_header_name;
 
 use crate::protocol::header::MESSAGE_ID;
 

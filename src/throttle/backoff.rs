@@ -2,17 +2,36 @@
 
 use std::time::Duration;
 
-use crate::model::{EventPosition, Time};
+use serde::{Deserialize, Serialize};
 
-/// Doubling stops at the hour that the docs promise, unless the first pause is longer already.
-const LONGEST: Duration = Duration::from_hours(1);
+use crate::model::{EventPosition, Time, WorkerPolicy};
+
 /// The most that jitter adds to a pause. So a pause of 4 s becomes one of 4 to 5 s.
 const JITTER: f64 = 0.25;
 
-/// The `nth` pause, counted from 1, of a series that begins with `first`.
-pub fn doubled(first: Duration, nth: u32) -> Duration {
-    let factor = 2_u32.saturating_pow(nth.saturating_sub(1));
-    first.saturating_mul(factor).min(LONGEST.max(first))
+/// The `nth` pause, counted from 1, of a series that begins with `first` and stops growing at
+/// `longest`.
+pub fn doubled(first: Duration, nth: u32, longest: Duration) -> Duration {
+    first.saturating_mul(2_u32.saturating_pow(nth.saturating_sub(1))).min(longest)
+}
+
+/// A function's `backoff` and `max_backoff`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Backoff {
+    pub first: Duration,
+    pub longest: Duration,
+}
+
+impl Backoff {
+    pub fn of(worker: &WorkerPolicy) -> Self {
+        Self { first: worker.backoff, longest: worker.max_backoff }
+    }
+
+    /// The `nth` pause, without its jitter. Doubling stops where the jitter still fits `longest`.
+    pub fn pause(self, nth: u32) -> Duration {
+        let before_jitter = self.longest.div_f64(1.0 + JITTER);
+        doubled(self.first, nth, before_jitter.max(self.first.min(self.longest)))
+    }
 }
 
 /// What to add to a pause, so that runs that failed together do not come back together.

@@ -21,16 +21,17 @@ pub mod testing;
 mod workers;
 
 pub use adaptive::{Bounds, Learned, remembered_for};
-pub use backoff::doubled;
+pub use backoff::Backoff;
 pub use body::{BodyLog, BodyRef, SizedBody};
 pub use controls::{Control, Controls, FunctionControls, Holds, Rules};
-pub use departure::{AttemptId, Departure, Destination, RunKey};
+pub use departure::{AttemptId, Departure, Destination, RunKey, RunResult, Success};
 pub use fair_queue::{Bid, FairQueue};
 pub use gcra::{Bucket, Meter, Refill, SLACK, Units};
 pub use line::{
-    After, Arrivals, Changes, ClaimedRun, ClearedRange, ClearedRanges, ClearedStart, Effects,
-    EndedAttempt, Ending, Grant, Input, LEAST_CLAIMED, LimitReply, Line, LineClaims, LineState,
-    LineStatus, Outlook, RoundTurn, RunStatus, Scope, Summary, Timing, Tuning, Turn, WorkerReply,
+    After, Arrivals, AttemptOutcome, Changes, ClaimedRun, ClearedRange, ClearedRanges,
+    ClearedStart, Effects, EndedAttempt, Ending, Grant, Input, LEAST_CLAIMED, LimitReply, Line,
+    LineClaims, LineState, LineStatus, Outlook, RoundTurn, RunStatus, Scope, Selection, Summary,
+    Timing, Tuning, Turn, WorkerReply,
 };
 pub use lookahead::{Lookahead, SLOWEST_COMMIT};
 pub use overrides::{Expiring, MAX_OVERRIDES, Overrides};

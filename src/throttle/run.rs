@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::{BodyRef, History, Rules, RunState, SizedBody};
-use crate::model::{BlockerSet, EventPosition, OverLimit, PartitionSet, Rank, Time};
+use crate::model::{BlockerSet, EventPosition, Extras, OverLimit, PartitionSet, Rank, Tags, Time};
 
 /// A run counts once more against a round's budget for each 16 KiB of its body. So the largest
 /// round, of twice 512, holds about 16 MiB of bodies.
@@ -80,18 +80,19 @@ pub struct Run {
     pub rank: Rank,
     /// Chooses its line, if its function has no key.
     pub partitions: PartitionSet,
+    pub tags: Tags,
     pub state: RunState,
     pub history: History,
 }
 
 impl Run {
     pub fn queued(info: RunInfo, rank: Rank) -> Self {
-        let (partitions, history) = Default::default();
-        Self { info, rank, partitions, state: RunState::Queued, history }
+        let (partitions, tags, history) = Default::default();
+        Self { info, rank, partitions, tags, state: RunState::Queued, history }
     }
 
-    pub fn with_partitions(self, partitions: PartitionSet) -> Self {
-        Self { partitions, ..self }
+    pub fn with_extras(self, Extras { partitions, tags, .. }: Extras) -> Self {
+        Self { partitions, tags, ..self }
     }
 
     pub fn in_state(self, state: RunState) -> Self {
@@ -134,10 +135,11 @@ impl Run {
         rules.policy.limited && !self.rank.exempt
     }
 
-    /// When `max_wait` ends the run. It applies only to runs that have not started.
-    pub fn expires_at(&self, rules: &Rules) -> Time {
-        let wait = rules.policy.max_wait.filter(|_| !self.has_started());
-        wait.map_or(Time::NEVER, |wait| self.info.enqueued + wait)
+    /// When the run expires, unless an attempt is under way then. `max_wait` applies only to runs
+    /// that have not started.
+    pub fn expires_at(&self, Rules { policy, .. }: &Rules) -> Time {
+        let life = if self.has_started() { policy.give_up_after() } else { policy.longest_wait() };
+        life.map_or(Time::NEVER, |life| self.info.enqueued + life)
     }
 
     /// Runs of one kind must start in their order (G4). A run that has failed has had its first

@@ -8,9 +8,11 @@
 //! | `Queued` | `PassedOver` | A later run is cleared, because this one would expire before its grant came. |
 //! | `Running` | `BackingOff` | The attempt has failed or timed out. |
 //! | `Running` | `Suspect` | The last attempt has timed out. |
-//! | `Running` | `Due` | The reply is a 429 or a requeue. |
+//! | `Running` | `Due` | The reply is a 429 or a requeue, or no worker has accepted the request. |
 //! | `Running` | `Queued` | Nobody subscribes, and no worker has ever had the run. |
 //! | `Suspect` | `BackingOff` | Other runs were silent too. Otherwise the run ends. |
+//! | `Running`, `Suspect` | `Failed` | The run would die as `failed`, and `on_failure` is `pause`. |
+//! | `Failed` | `Due` | An operator resumes the key. |
 //! | `BackingOff` | `Due` | The backoff is over. |
 //! | `Due` | `BackingOff` | The run waits to be tried apart. |
 
@@ -31,6 +33,8 @@ pub enum RunState {
         /// No shard listened for a while, so the worker's reply may have been lost.
         may_lack_reply: bool,
         decided: Option<Decided>,
+        /// The deadline is that of `accept_within`, since no worker has given a sign of life yet.
+        awaits_acceptance: bool,
     },
     /// Out of the line until its next attempt is due.
     BackingOff { until: Time },
@@ -39,6 +43,8 @@ pub enum RunState {
     Suspect { until: Time, silence: Silence },
     /// Back at its old place in the line, for another attempt.
     Due,
+    /// Back at its old place with no attempt left. It pauses its key until it is resumed or ends.
+    Failed,
     /// A later run is cleared, so this one must never start (G4). It expires at `until`.
     PassedOver { until: Time },
 }
@@ -51,7 +57,7 @@ impl RunState {
             Self::BackingOff { until }
             | Self::Suspect { until, .. }
             | Self::PassedOver { until } => Some(until),
-            Self::Queued | Self::Due => None,
+            Self::Queued | Self::Due | Self::Failed => None,
         }
     }
 

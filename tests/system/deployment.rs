@@ -18,6 +18,7 @@ pub const CONFIG: &str = r#"
 on = "plain"
 
 [functions.worked]
+history = "1h"
 worker = {}
 "#;
 
@@ -71,16 +72,19 @@ async fn each_role_does_its_job(mut rig: Rig) {
     timeout(DEADLINE, live.next()).await.unwrap().unwrap();
     timeout(DEADLINE, stored.next()).await.unwrap().unwrap().ack().await.unwrap();
 
-    as_role(rig.weir(&["submit", "worked"]), "publisher").run().await.success();
+    let mut outcomes = subscriber.outcomes("worked").await.unwrap();
+    as_role(rig.weir(&["submit", "worked", "--id", "a"]), "publisher").run().await.success();
     let worker = weir::Client::new(connect("worker").await).worker("worked").unwrap();
     let refuse = async |_| Err::<(), _>(weir::Failure::fatal("on purpose"));
     worker.run_until(rig.stored("WEIR_DEAD", 1), refuse).await.unwrap();
+    timeout(DEADLINE, outcomes.next()).await.unwrap().unwrap();
 
     let operate = async |arguments: &[&str]| {
         let finished = as_role(rig.weir(arguments), "operator").run().await;
         assert_eq!(finished.stderr, "");
         finished.success()
     };
+    assert_contains(&operate(&["explain", "--event-id", "a"]).await, "on purpose");
     assert_contains(&operate(&["dead", "replay", "--all"]).await, "Replayed 1 dead letter.");
     operate(&["pause", "plain"]).await;
     operate(&["send", "plain"]).await;
@@ -90,6 +94,7 @@ async fn each_role_does_its_job(mut rig: Rig) {
     rig.stored("WEIR_DEAD", 1).await;
     let letter = &ask("dead", serde_json::json!({})).await["letters"][0];
     ask("replay", serde_json::json!({ "sequence": letter["sequence"] })).await;
+    assert_contains(&operate(&["purge", "--reason", "cancelled"]).await, "history of 1 run.");
     rig.client.request("$SRV.PING", "".into()).await.unwrap();
 
     // The survivor reads the other's shards back, which needs permissions of its own.

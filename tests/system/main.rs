@@ -36,6 +36,7 @@ mod identities;
 mod ids;
 mod inspect;
 mod layers;
+mod life;
 mod limits;
 mod load;
 mod local_server;

@@ -199,7 +199,7 @@ fn may_kill(function: &Function, limit: &Limit, (bucket, to): &(BucketId, Overri
         specs.all(|spec| weight <= heaviest(spec.capacity))
     };
     function.takes(&bucket.limit)
-        && (function.policy.max_wait.is_some()
+        && (function.policy.longest_wait().is_some()
             || !function.constant_weight(&bucket.limit).is_some_and(fits_every_tier))
 }
 

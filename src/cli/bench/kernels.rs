@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::traffic::{FLOW, UNREACHED_LIMIT, body, function};
 use crate::config::Config;
 use crate::model::{
-    Event, EventPosition, FunctionName, Headers, LineId, Policy, Rank, Rate, RunId, Share, Sharing,
+    Event, EventPosition, Extras, FunctionName, Headers, LineId, Policy, Rank, Rate, RunId, Share,
     Time, Trigger,
 };
 use crate::protocol::{Entry, Fate, IntakeChunk, JournalEntry, Payload, Storable};
@@ -118,7 +118,7 @@ fn entries() -> Vec<Entry> {
         let event =
             Event { trigger: Trigger::Event(FLOW), headers: &headers, body: &body, at: START };
         let payload = Payload::of(&event, body.clone(), None);
-        let fate = Fate::Run { rank: Rank::default(), weight: 1, sharing: Sharing::default() };
+        let fate = Fate::Run { rank: Rank::default(), weight: 1, extras: Extras::default() };
         let event = EventPosition::of(seq);
         Entry { function, key, event, enqueued: START, fate, payload }
     });

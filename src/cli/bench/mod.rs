@@ -4,6 +4,7 @@
 //! the `suite` gives, sends `traffic` through it, and returns `figures`. A `link` can put the servers
 //! at a distance.
 
+mod endpoint;
 mod figures;
 mod kernels;
 mod link;

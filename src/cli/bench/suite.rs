@@ -89,7 +89,7 @@ impl Servers {
     pub async fn clean_up(&self) -> Result<()> {
         let Self::Shared { connection, used } = self else { return Ok(()) };
         let Some(names) = used.borrow().clone().map(Names::new) else { return Ok(()) };
-        for name in Stream::ALL.map(|stream| names.stream(stream)) {
+        for name in Stream::ALL.into_iter().chain([Stream::History]).map(|it| names.stream(it)) {
             let Err(error) = connection.jetstream().delete_stream(&name).await else { continue };
             match error.kind() {
                 DeleteStreamErrorKind::JetStream(refusal)

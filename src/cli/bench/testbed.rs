@@ -105,6 +105,7 @@ impl<'a> Testbed<'a> {
     pub fn start_node(&mut self, number: usize) -> Result<()> {
         let mut command = self.command(&["serve"])?;
         command.args(["--node-id", &format!("bench-{number}"), "--http", "off"]);
+        command.args(["--worker-hosts", "127.0.0.1"]);
         command.args(["--shards", &SHARDS.to_string()]);
         command.args(["--replicas", &self.replicas.to_string()]);
         self.spawn(number, command.arg("--config").arg(self.folder.path().join("weir.toml")))

@@ -24,7 +24,7 @@ const FOREIGN: &str = "a run arrived that the benchmark did not send";
 /// A bulk message holds 500 events of the standard size.
 const BULK_BYTES: usize = 100_000;
 /// With no message for this long, the rest count as lost.
-const RUN_TIMEOUT: Duration = Duration::from_secs(60);
+pub const RUN_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// The TOML of a function that is started by the event of the same name, with a line for each user.
 pub fn function(name: &str, throttle: &str) -> String {
@@ -161,13 +161,13 @@ pub async fn next_message(subscriber: &mut Subscriber) -> Option<Message> {
 }
 
 #[derive(Deserialize)]
-struct Body<'a> {
-    user: &'a str,
-    n: u32,
+pub struct Body<'a> {
+    pub user: &'a str,
+    pub n: u32,
 }
 
 impl<'a> Body<'a> {
-    fn read(body: &'a [u8]) -> Result<Self> {
+    pub fn read(body: &'a [u8]) -> Result<Self> {
         serde_json::from_slice(body).context(FOREIGN)
     }
 }

@@ -52,7 +52,15 @@ impl Demo {
         let file = folder.path().join("weir.toml");
         std::fs::write(&file, config)?;
         let (data, http) = (folder.path().into(), "off".into());
-        let plan = Plan { force: false, nodes: 1, data, port: 0, http, quiet: true };
+        let plan = Plan {
+            force: false,
+            nodes: 1,
+            data,
+            port: 0,
+            http,
+            http_workers: Default::default(),
+            quiet: true,
+        };
         plan.run(&file, &stop, async |sandbox| run_floods(&sandbox.connection).await).await
     }
 }

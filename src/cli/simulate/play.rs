@@ -12,7 +12,7 @@ use crate::cli::Invalid;
 use crate::config::{Config, ExpressionFailure, Verdict};
 use crate::limits::Lessons;
 use crate::model::{
-    EventPosition, FunctionName, LimitName, LineId, Policy, RunId, Sharing, Time, WorkerPolicy,
+    EventPosition, Extras, FunctionName, LimitName, LineId, Policy, RunId, Time, WorkerPolicy,
 };
 use crate::protocol::peer::Counts;
 use crate::shard::{Claimable, KeyChange, LimitFeedback, NamedLimit, Shard, Simulator};
@@ -90,9 +90,10 @@ impl<'a> Player<'a> {
             let worker = function.policy.worker.map(|it| WorkerPolicy {
                 timeout: Duration::MAX,
                 max_duration: None,
+                accept_within: None,
                 ..it
             });
-            (name.clone(), Rules::new(Policy { worker, ..function.policy }, meter))
+            (name.clone(), Rules::new(Policy { worker, history: None, ..function.policy }, meter))
         });
         let mut simulator = Simulator::new(Shard::default(), origin);
         simulator.set_rules(rules.collect());
@@ -129,7 +130,13 @@ impl<'a> Player<'a> {
         let arrived = Seconds(now.since(self.origin));
         for verdict in classification.verdicts {
             let (function, key, dead) = match verdict {
-                Verdict::Run { line, rank, weight, sharing: Sharing { share, partitions } } => {
+                Verdict::Run {
+                    line,
+                    rank,
+                    weight,
+                    extras: Extras { share, partitions, .. },
+                    ..
+                } => {
                     // A run's sequence is its place in the results, from 1.
                     let position = EventPosition::of(self.played.runs.len() as u64 + 1);
                     let id = RunId::new(now, position, &line.function);
@@ -144,6 +151,7 @@ impl<'a> Player<'a> {
                     self.simulator.shard.handle_arrival(&line, run, share, || id);
                     (line.function, line.key, None)
                 }
+                Verdict::Filtered(_) => continue,
                 Verdict::Dead { function, key, reason, error } => {
                     let death = Death { at: arrived, reason, error };
                     (function.unwrap_or_else(FunctionName::none), key, Some(death))
@@ -186,7 +194,7 @@ impl<'a> Player<'a> {
     fn depart(&mut self, line: &LineId, departure: &Departure) {
         let row = &mut self.played.runs[departure.run.event.sequence() as usize - 1];
         let at = Seconds(departure.at.since(self.origin));
-        if let Destination::Dead { reason, error } = departure.to.clone() {
+        if let Destination::Dead { reason, error, .. } = departure.to.clone() {
             (row.started, row.dead) = (None, Some(Death { at, reason, error }));
         } else {
             row.started.get_or_insert(at);
@@ -211,7 +219,7 @@ impl<'a> Player<'a> {
     fn reply_to(&self, answer: Answer, function: &FunctionName) -> Reply {
         let Answer { retry_at: until, limited, mut quotas } = answer;
         let reply = match until {
-            None => WorkerReply::Done,
+            None => WorkerReply::Done(None),
             Some(_) if limited.is_empty() => WorkerReply::RateLimited { until },
             Some(_) => WorkerReply::LimitReached { until },
         };

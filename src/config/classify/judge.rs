@@ -8,7 +8,7 @@ use crate::config::expression::{Expression, Failed, Failure, Input};
 use crate::config::value::Value;
 use crate::limits::{BucketId, Demand};
 use crate::model::{
-    DeadReason, Death, FunctionName, Key, LineId, Rank, Rate, Share, Sharing, Trigger,
+    DeadReason, Death, Extras, FunctionName, Key, LineId, Rank, Rate, Share, Tag, Tags, Trigger,
 };
 
 pub struct Judge<'a> {
@@ -19,12 +19,12 @@ pub struct Judge<'a> {
 }
 
 impl Judge<'_> {
-    /// `None` if the function's `if` rules the event out.
+    /// `None` if the function's `if` rules the event out, and no history wants to know.
     pub fn verdict(&mut self) -> Option<Verdict> {
         let wanted = self.passes_if();
         if let Ok(false) = wanted {
             self.notes.filtered += 1;
-            return None;
+            return self.findable_id().map(|_| Verdict::Filtered(self.name.clone()));
         }
         Some(match wanted.and_then(|_| self.key(&self.function.key)) {
             Ok(key) => self.run(&key).unwrap_or_else(|it| it.verdict(Some(self.name), key)),
@@ -65,17 +65,41 @@ impl Judge<'_> {
         if weight > Rate::MAX_UNITS.into() && !rank.exempt {
             policy.rate.and_then(|rate| rate.refuse_weight(weight)).map_or(Ok(()), Err)?;
         }
-        let mut sharing = Sharing { share: self.share()?, ..Sharing::default() };
+        let label = self.label()?;
+        let tags = Tags {
+            label: label.as_ref().map_or(Tag::NONE, |label| Tag::of(label.as_str())),
+            event_id: self.findable_id().map_or(Tag::NONE, Tag::of),
+        };
+        let mut extras = Extras { share: self.share()?, tags, ..Extras::default() };
         if self.function.fixed_demands.is_none() && !rank.exempt {
             // The demands are not stored. They are computed again when the run is due.
             let demands = self.demands()?;
             if self.function.key.is_none() {
-                sharing.partitions = Demand::partitions(&demands);
+                extras.partitions = Demand::partitions(&demands);
             }
         }
         self.notes.empty_keys += u32::from(self.function.key.is_some() && key.is_empty());
         let line = LineId { function: self.name.clone(), key: key.clone() };
-        Ok(Verdict::Run { line, rank, weight: weight.min(Rate::MAX_UNITS.into()) as u32, sharing })
+        Ok(Verdict::Run {
+            line,
+            rank,
+            weight: weight.min(Rate::MAX_UNITS.into()) as u32,
+            extras,
+            label,
+        })
+    }
+
+    /// The event's id, if `explain` can find the function's runs by it.
+    fn findable_id(&self) -> Option<&str> {
+        self.function.policy.history.and_then(|_| self.input.event.id())
+    }
+
+    /// A label is read like a key, and the empty one is none.
+    pub fn label(&mut self) -> Result<Option<Key>, Death> {
+        if self.function.label.is_none() {
+            return Ok(None);
+        }
+        Ok(Some(self.key(&self.function.label)?).filter(|label| !label.is_empty()))
     }
 
     pub fn share(&mut self) -> Result<Share, Death> {
@@ -138,8 +162,14 @@ impl Judge<'_> {
 
     fn note(&mut self, expression: &Expression, failed: &Failed) {
         let is_absent = matches!(failed.failure, Failure::Missing | Failure::Null);
-        let is_key = self.function.key.as_deref().is_some_and(|key| std::ptr::eq(key, expression));
-        self.notes.failed_expressions += u32::from(!(is_absent && is_key));
+        let is = |own: &Option<Arc<Expression>>| {
+            own.as_deref().is_some_and(|it| std::ptr::eq(it, expression))
+        };
+        // Many functions have a label for only some of their events.
+        if is_absent && is(&self.function.label) {
+            return;
+        }
+        self.notes.failed_expressions += u32::from(!(is_absent && is(&self.function.key)));
         self.notes.failures.push(ExpressionFailure {
             function: self.name.clone(),
             setting: expression.setting().into(),

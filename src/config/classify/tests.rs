@@ -31,7 +31,7 @@ fn judge(fields: &str, body: impl AsRef<[u8]>) -> (Option<Verdict>, Counts) {
 
 fn run(key: &str, weight: u32, rank: Rank) -> Option<Verdict> {
     let line = LineId { function: "f".parse().unwrap(), key: key.into() };
-    Some(Verdict::Run { line, rank, weight, sharing: Default::default() })
+    Some(Verdict::Run { line, rank, weight, extras: Default::default(), label: None })
 }
 
 #[track_caller]

@@ -6,7 +6,7 @@ use super::Pool;
 use crate::limits::exchange::Cooldown;
 use crate::limits::{BucketId, Demand};
 use crate::model::{Key, Time};
-use crate::throttle::{Control, doubled};
+use crate::throttle::Control;
 
 /// Past this many buckets, about 1 MB, all streaks are forgotten. Each run's own backoff still
 /// grows.
@@ -63,7 +63,7 @@ impl Pool {
         let taken = lease.chosen(lease.bits_of(&limit, None)).map(|it| it.bucket.clone());
         for bucket in Vec::from_iter(taken) {
             let grown = backoff.map_or(Time::ZERO, |backoff| {
-                self.now + doubled(backoff, self.streaks.lengthen(&bucket, number, self.charges))
+                self.now + backoff.pause(self.streaks.lengthen(&bucket, number, self.charges))
             });
             let cooldown = Control::Cooldown { until: until.max(grown) };
             let _ = self.control(&limit, Some(&bucket.partition), cooldown);

@@ -14,13 +14,35 @@ use crate::store::StreamInfo;
 pub async fn letters(nats: &RetryingStore, old: Storage, new: Storage, now: Time) -> u64 {
     let age = lowered(old.dead_max_age, new.dead_max_age);
     let cap = lowered_cap(old.dead_max_bytes, new.dead_max_bytes);
+    oldest(nats, Stream::Dead, age, cap, now).await
+}
+
+/// The stream stays as it is when no function has `history` any more, so that erases nothing.
+pub async fn history(nats: &RetryingStore, old: Storage, new: Storage, now: Time) -> u64 {
+    let Some((old_age, new_age)) = old.history_max_age.zip(new.history_max_age) else { return 0 };
+    let (age, cap) =
+        (lowered(old_age, new_age), lowered_cap(old.history_max_bytes, new.history_max_bytes));
+    if age.is_none() && cap.is_none() || nats.once().info(Stream::History).await.is_err() {
+        return 0;
+    }
+    oldest(nats, Stream::History, age, cap, now).await
+}
+
+/// For a stream from which JetStream itself removes the oldest messages.
+async fn oldest(
+    nats: &RetryingStore,
+    stream: Stream,
+    age: Option<Duration>,
+    cap: Option<u64>,
+    now: Time,
+) -> u64 {
     if age.is_none() && cap.is_none() {
         return 0;
     }
-    let info = nats.info(Stream::Dead).await;
+    let info = nats.info(stream).await;
     let too_many =
         cap.map_or(0, |cap| share(info.messages, info.bytes.saturating_sub(cap), info.bytes));
-    too_many.max(count_before(first_kept(nats, Stream::Dead, age, now).await, info))
+    too_many.max(count_before(first_kept(nats, stream, age, now).await, info))
 }
 
 pub async fn runs(nats: &RetryingStore, old: Storage, new: Storage, now: Time) -> u64 {

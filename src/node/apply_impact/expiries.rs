@@ -47,7 +47,8 @@ pub async fn behind_limits(
 
 impl Waiter {
     pub fn of(entry: &Entry, config: &Config) -> Self {
-        let max_wait = config.functions.get(&entry.function).and_then(|it| it.policy.max_wait);
+        let max_wait =
+            config.functions.get(&entry.function).and_then(|it| it.policy.longest_wait());
         let demands = entry.with_event(|event| config.demands(&entry.function, event));
         let expires = max_wait.map_or(Time::NEVER, |wait| entry.enqueued + wait);
         Self { expires, demands: demands.unwrap_or_default() }

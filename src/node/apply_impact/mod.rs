@@ -37,6 +37,7 @@ impl Impact {
         for (stream, what, count) in [
             (Stream::Runs, "admitted runs", erasures::runs(nats, old, new, now).await),
             (Stream::Dead, "dead letters", erasures::letters(nats, old, new, now).await),
+            (Stream::History, "outcomes", erasures::history(nats, old, new, now).await),
         ] {
             impact
                 .add(count, format!("erase {what} from {} ({count})", nats.names().stream(stream)));

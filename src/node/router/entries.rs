@@ -4,7 +4,7 @@ use bytes::Bytes;
 
 use super::decided;
 use crate::config::{Classification, Notes, Verdict};
-use crate::model::{DeadReason, Event, EventPosition, FunctionName, Key, RunId, Trigger};
+use crate::model::{DeadReason, Event, EventPosition, FunctionName, Key, RunId, Tag, Trigger};
 use crate::node::RetryingStore;
 use crate::node::routing::Routing;
 use crate::protocol::{Entry, Fate, Incoming, Payload, bulk, header};
@@ -150,14 +150,27 @@ impl<'a> Source<'a> {
         let payloads = std::iter::repeat_n(payload, verdicts.len());
         let is_shared = verdicts.len() > 1;
         let entries = verdicts.into_iter().zip(payloads).map(|(verdict, mut payload)| {
-            let (function, key, fate) = match verdict {
-                Verdict::Run { line, rank, weight, sharing } => {
-                    (line.function, line.key, Fate::Run { rank, weight, sharing })
+            let (function, key, fate, label) = match verdict {
+                Verdict::Run { line, rank, weight, mut extras, label } => {
+                    if let Trigger::Start(_) = event.trigger {
+                        extras.caller =
+                            event.headers.get(header::CALLER).map_or(Tag::NONE, Tag::of);
+                    }
+                    (line.function, line.key, Fate::Run { rank, weight, extras }, label)
                 }
                 Verdict::Dead { function, key, reason, error } => {
-                    (function.unwrap_or_else(FunctionName::none), key, Fate::Dead { reason, error })
+                    let function = function.unwrap_or_else(FunctionName::none);
+                    let label = self.routing.live.config.label(&function, event);
+                    (function, key, Fate::Dead { reason, error }, label)
+                }
+                Verdict::Filtered(function) => {
+                    payload.body = Bytes::new();
+                    (function, Key::empty(), Fate::Filtered, None)
                 }
             };
+            if let Some(label) = label {
+                payload.headers.push(header::LABEL, header::encode_key(label.as_str()));
+            }
             // The replay of an event that reached no function may start several, whose runs need an
             // id each. The id of a line has too short a tag for that, so its runs get new ones.
             if is_shared {
@@ -174,7 +187,7 @@ impl<'a> Source<'a> {
                 return entry;
             }
             let fate = match entry.fate {
-                dead @ Fate::Dead { .. } => dead,
+                ended @ (Fate::Dead { .. } | Fate::Filtered) => ended,
                 Fate::Run { .. } => {
                     Fate::Dead { reason: DeadReason::Malformed, error: NO_ROOM.into() }
                 }

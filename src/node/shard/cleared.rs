@@ -37,7 +37,7 @@ impl ClearedBodies {
         for (id, ranges) in HashMap::<_, _>::from_iter(ranges) {
             match ranges.zip(self.0.get_mut(id)) {
                 Some((ranges, bodies)) => bodies.retain(|_, entry| {
-                    let partitions = entry.fate.sharing().partitions;
+                    let partitions = entry.fate.extras().partitions;
                     let own = ranges.binary_search_by_key(&partitions, |range| range.partitions);
                     own.is_ok_and(|own| entry.place() <= ranges[own].through)
                 }),

@@ -22,11 +22,12 @@ impl ShardActor {
 }
 
 pub fn observe(context: &ShardContext, id: ShardId, shard: &Shard, record: &Record, sent: &Sent) {
+    context.traces.iter().for_each(|traces| traces.observe(record, sent));
     let mut tallies = context.telemetry.of(id).lock().unwrap();
     let mut entries = sent.entries.iter();
     for line in &record.lines {
         let LineId { function, key } = &line.id;
-        if line.departures.is_empty() && line.arrivals == Default::default() {
+        if line.departures.is_empty() && line.notes == Default::default() {
             continue;
         }
         let (mut granted, mut refused) = (0, 0);
@@ -34,6 +35,7 @@ pub fn observe(context: &ShardContext, id: ShardId, shard: &Shard, record: &Reco
             let of = entry.as_ref().map_or(function, |entry| &entry.function);
             let tally = tallies.entry(of.clone()).or_default();
             match (to, entry.as_ref().map(|entry| &entry.fate)) {
+                (Destination::Done(_) | Destination::Stored, _) | (_, Some(Fate::Filtered)) => {}
                 (_, Some(&Fate::Dead { reason, .. })) | (&Destination::Dead { reason, .. }, _) => {
                     tally.dead[reason as usize] += 1;
                     if matches!(reason, DeadReason::Rejected | DeadReason::Overflow) {
@@ -62,9 +64,15 @@ pub fn observe(context: &ShardContext, id: ShardId, shard: &Shard, record: &Reco
             continue;
         }
         let tally = tallies.entry(function.clone()).or_default();
-        tally.arrived += u64::from(line.arrivals.all);
-        tally.throttled += u64::from(line.arrivals.delayed);
-        if line.arrivals.delayed > 0 {
+        tally.arrived += u64::from(line.notes.arrivals.all);
+        tally.throttled += u64::from(line.notes.arrivals.delayed);
+        for attempt in &line.notes.ended_attempts {
+            tally.attempts[attempt.outcome as usize] += 1;
+        }
+        if let Some(error) = &line.notes.paused_by {
+            context.signals.paused(&line.id, error.clone());
+        }
+        if line.notes.arrivals.delayed > 0 {
             context.signals.send("throttled", || {
                 let wanted = granted + refused + shard.waiting_in(&line.id);
                 json!({ "function": function, "key": key, "wanted": wanted, "granted": granted })

@@ -33,7 +33,7 @@ const MOST_TRIED_BLINDLY: usize = 4;
 /// The server also leaves an id unconfirmed while its first write is being replicated, or while the
 /// last owner is still sending, which it does for a second at most. A new id would then store the
 /// run twice.
-const IDS_SETTLE_WITHIN: Duration = Duration::from_secs(2);
+pub const IDS_SETTLE_WITHIN: Duration = Duration::from_secs(2);
 
 /// Sequences that the two streams are known to have reached. A lower one only lengthens a search.
 #[derive(Default)]

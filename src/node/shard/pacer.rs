@@ -254,7 +254,11 @@ impl Pacer {
                 continue;
             };
             self.note_deliveries(&flight.record, &echo);
-            if echo.deliveries.values().any(|&delivery| delivery != Delivery::Reached) {
+            if echo
+                .deliveries
+                .values()
+                .any(|it| matches!(it, Delivery::NoWorkers | Delivery::Unknown))
+            {
                 self.shard.handle_failed_flight(Route::Workers);
             }
             let sent = Sent::new(echo.at.unwrap_or(self.context.now()), flight.entries);
@@ -270,10 +274,12 @@ impl Pacer {
         if echo.at.is_none() {
             self.shard.handle_requests_in_doubt(record);
         }
-        self.shard.handle_clock_lead(self.time.lead());
-        for (function, &delivery) in &echo.deliveries {
-            let found = delivery == Delivery::Reached;
-            self.shard.handle_workers_found(function, found, self.time.now());
+        for (function, &delivery) in echo.deliveries.iter().filter(|it| *it.1 != Delivery::Posted) {
+            self.shard.handle_workers_found(
+                function,
+                delivery == Delivery::Reached,
+                self.context.now(),
+            );
         }
     }
 }

@@ -12,9 +12,9 @@ use crate::node::Halt;
 use crate::node::requests::REPLY_TIMEOUT;
 use crate::node::role::Caller;
 use crate::protocol::shard::{
-    Arrival, CatchUp, ConcludeCancel, CountLines, Finding, Findings, FoundRun, GetArrival, GetPage,
-    GetPreview, GetStatus, ListKeyOverrides, ListKeys, LocateRun, Page, Part, Preview, Query,
-    Status,
+    Arrival, CatchUp, ConcludeCancel, CountLines, FindRuns, Finding, Findings, FoundRun,
+    GetArrival, GetPage, GetPreview, GetSelection, GetStatus, ListKeyOverrides, ListKeys,
+    LocateRun, Page, Part, Preview, Query, Status,
 };
 use crate::shard::{Located, Slice, Totals};
 use crate::store::Message;
@@ -26,6 +26,9 @@ const MAX_WAITING: usize = 4096;
 
 /// The other queries wait for the next round, which paced keys need before their cleared runs end.
 const LONGEST_SERVING: Duration = Duration::from_millis(5);
+
+/// An event id stands for a few runs, unless a publisher uses it again and again.
+const MAX_FOUND: usize = 100;
 
 /// The queries that wait for the shard to take in a chunk.
 #[derive(Default)]
@@ -73,14 +76,22 @@ impl ShardActor {
         if self.pacer.shard.has_news() {
             self.round(self.context.budget.get()).await?;
         }
-        let (mut replies, began) = (Vec::new(), Instant::now());
+        let (mut replies, began, mut asks_for_outcomes) = (Vec::new(), Instant::now(), false);
         while let Some(Waiting { query, caller, .. }) =
             self.queries.take_due(self.pacer.shard.marks.intake.seq)
         {
+            asks_for_outcomes |=
+                matches!(query, Query::FindRuns(_) | Query::LocateRun(_) | Query::GetArrival(_));
             replies.push(self.serve(query, caller).await?);
             self.pacer.step().await?;
             if began.elapsed() > LONGEST_SERVING {
                 break;
+            }
+        }
+        // A caller who is told that a run is in no line looks for it in the history next.
+        for _ in 0..2 {
+            if asks_for_outcomes && self.pacer.shard.owes_outcomes() {
+                self.round(self.context.budget.get()).await?;
             }
         }
         self.inbox.send(replies).await;
@@ -95,8 +106,29 @@ impl ShardActor {
             }
             Query::GetArrival(query) => caller.reply::<GetArrival>(self.arrival(query).await?),
             Query::CountLines(query) => caller.reply::<CountLines>(self.count_lines(query)),
-            Query::ListKeys(ListKeys { function, first, runs, from }) => {
-                let mut slice = self.pacer.shard.keys(&function, &first, from);
+            Query::FindRuns(FindRuns { selector, from }) => {
+                let with_history = self.pacer.shard.functions_with_history();
+                self.hibernate_where(|line| with_history.contains(&line.function)).await?;
+                let Slice { found, next } = self.pacer.shard.runs_among(selector, from, self.now());
+                let found = found
+                    .map(|(line, run, status)| (FoundRun { line: line.clone(), status }, run.info));
+                let found = Part::of(found, MAX_FOUND, self.context.room_bytes()).items;
+                caller.reply::<FindRuns>(Slice { found, next })
+            }
+            Query::GetSelection(GetSelection { function, selector, from }) => {
+                self.hibernate_where(|line| line.function == function).await?;
+                caller.reply::<GetSelection>(self.pacer.shard.selection(
+                    &function,
+                    selector,
+                    from,
+                    self.now(),
+                ))
+            }
+            Query::ListKeys(ListKeys { function, only, first, runs, from }) => {
+                if only.is_some() {
+                    self.hibernate_where(|line| line.function == function).await?;
+                }
+                let mut slice = self.pacer.shard.keys(&function, only, &first, from);
                 slice.found.shorten(runs, self.context.room_bytes());
                 caller.reply::<ListKeys>(slice)
             }
@@ -160,6 +192,7 @@ impl ShardActor {
             (Some(status), _) if !status.run.has_started() || status.run.is_passed_over() => {
                 Arrival::Waiting(status.blockers)
             }
+            (Some(_), _) => Arrival::Started,
             (_, Some(_)) => Arrival::Cancelled,
             (None, _) if self.pacer.shard.may_have_died(event) => Arrival::Gone,
             _ => Arrival::Admitted,
@@ -168,7 +201,7 @@ impl ShardActor {
 
     async fn page(
         &mut self,
-        GetPage { line, after, started_from, count }: GetPage,
+        GetPage { line, only, after, started_from, count }: GetPage,
     ) -> Result<Page, Halt> {
         // A run that is named by its id may have been replayed, and then stands by another event.
         let replays: Vec<EventPosition> = match after {
@@ -179,11 +212,11 @@ impl ShardActor {
         let page = |View { line, rules, at, .. }: View| {
             let after =
                 replays.into_iter().find(|&it| line.find(it).is_some()).map_or(after, After::Run);
-            let out = started_from.map(|from| line.out_of_line(from, count + 1, &rules, at));
+            let out = started_from.map(|from| line.out_of_line(from, only, count + 1, &rules, at));
             Page {
                 at,
                 waiting: line.waiting(),
-                runs: Part::of(line.page(after, count + 1, &rules, at), count, room_bytes),
+                runs: Part::of(line.page(after, only, count + 1, &rules, at), count, room_bytes),
                 out_of_line: Part::of(out.unwrap_or_default(), count, room_bytes),
             }
         };

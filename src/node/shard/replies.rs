@@ -5,9 +5,15 @@ use crate::limits::Lessons;
 use crate::model::{FunctionName, Headers};
 use crate::node::ShardContext;
 use crate::protocol::quota::read_quotas;
-use crate::protocol::{HeaderFault, header, read_limits, read_reply, read_usage};
+use crate::protocol::{
+    HeaderFault, ReplyKind, header, max_result_bytes, read_limits, read_reply, read_usage,
+};
 use crate::shard::{LimitFeedback, NamedLimit};
-use crate::throttle::WorkerReply;
+use crate::store::Message;
+use crate::throttle::{Backoff, RunResult, WorkerReply};
+
+/// A type and a subtype have up to 127 bytes each (RFC 6838).
+const MAX_CONTENT_TYPE_BYTES: usize = 255;
 
 pub struct Reply {
     pub for_run: WorkerReply,
@@ -15,13 +21,25 @@ pub struct Reply {
 }
 
 /// `function` is unknown if the run has ended. Its attempt may still have a lease to settle.
-pub fn read(context: &ShardContext, function: Option<&FunctionName>, headers: &Headers) -> Reply {
+pub fn read(
+    context: &ShardContext,
+    function: Option<&FunctionName>,
+    message: &Message,
+    kind: ReplyKind,
+) -> Reply {
+    let headers = &message.headers;
     let (now, mut faults) = (context.now(), Vec::new());
     let mut reply = read_reply(headers, now, &mut faults);
     let names_limits = [header::USAGE, header::LIMIT].iter().any(|it| headers.get(it).is_some());
     let live = context.config();
-    let learner =
-        function.and_then(|it| live.config.functions.get(it)).filter(|it| it.has_learning_limits);
+    let settings = function.and_then(|it| live.config.functions.get(it));
+    let learner = settings.filter(|it| it.has_learning_limits);
+    if reply.is_done()
+        && (kind == ReplyKind::Result || settings.is_some_and(|it| it.policy.history.is_some()))
+    {
+        let room = max_result_bytes(context.nats.once().max_payload());
+        reply = WorkerReply::Done(Some(result_of(message, kind, room).into()));
+    }
     let mut feedback = ((names_limits || learner.is_some()) && reply != WorkerReply::Progress)
         .then(|| limit_feedback(context, function, headers, &mut reply, &mut faults));
     if let Some((function, feedback)) = learner.zip(feedback.as_mut()) {
@@ -37,7 +55,7 @@ pub fn read(context: &ShardContext, function: Option<&FunctionName>, headers: &H
             faults.push(HeaderFault { header: header::LIMIT.into(), cause });
         }
         feedback.lessons = Lessons {
-            succeeded: reply == WorkerReply::Done,
+            succeeded: reply.is_done(),
             limited: reached.map(|limit| limit.name.clone()).collect(),
             // The limits cool down through `reached`.
             retry_at: None,
@@ -50,6 +68,14 @@ pub fn read(context: &ShardContext, function: Option<&FunctionName>, headers: &H
         }
     }
     Reply { for_run: reply, for_limits: feedback }
+}
+
+/// A reply to a request from before the function had `history` has come without its body.
+fn result_of(reply: &Message, kind: ReplyKind, room: usize) -> RunResult {
+    let content_type =
+        reply.headers.get(header::CONTENT_TYPE).filter(|it| it.len() <= MAX_CONTENT_TYPE_BYTES);
+    let (content_type, is_cut) = (content_type.map(header::words), kind != ReplyKind::Result);
+    RunResult { body: reply.body.clone(), content_type, is_cut }.cut_to(room)
 }
 
 /// Where a limit will hold the run back, `reply` changes so that its key does not cool down too.
@@ -76,7 +102,7 @@ fn limit_feedback(
     let mut feedback = LimitFeedback { usage: usage.collect(), ..LimitFeedback::default() };
     if let (WorkerReply::RateLimited { until }, Some(function)) = (&*reply, function) {
         (feedback.until, feedback.backoff) =
-            (*until, function.policy.worker.unwrap_or_default().backoff);
+            (*until, Backoff::of(&function.policy.worker.unwrap_or_default()));
         for (name, limit) in read_limits(headers).filter_map(|it| enabled(header::LIMIT, it)) {
             let pool = ShardId::of_pool(&limit.pool, context.shards);
             feedback.reached.push(NamedLimit {

@@ -52,6 +52,7 @@ impl ShardActor {
         self.report_sent(last, &sent);
         let (context, now) = (self.context.clone(), self.now());
         self.doubts = Doubts::resolve(context, &mut self.pacer.shard, last, now).await;
+        self.pacer.shard.repeat_label_cancels(now);
         if self.doubts.is_open() {
             // The server may have refused the first of those runs, and remember its id.
             let until = self.now() + self.context.round_trips.lookahead().for_runs();

@@ -14,6 +14,7 @@ use futures_util::future::join;
 use super::bodies::{Bodies, Entries};
 use super::cleared::ClearedBodies;
 use super::outbox::Outbox;
+use super::outcomes::Outcomes;
 use super::pacer::{Answered, Pacer};
 use super::unsent::stored_bytes;
 use super::workers::Delivery;
@@ -32,6 +33,7 @@ pub struct Sender {
     pub journal: Journal,
     pub bodies: Bodies,
     outbox: Outbox,
+    outcomes: Outcomes,
 }
 
 /// What became of a record's departures.
@@ -53,7 +55,7 @@ impl Sent {
 impl Sender {
     pub fn new(context: Arc<ShardContext>, journal: Journal) -> Self {
         let (bodies, outbox) = (Bodies::new(&context), Outbox::new(context.clone()));
-        Self { context, journal, bodies, outbox }
+        Self { outcomes: Outcomes::new(context.clone()), context, journal, bodies, outbox }
     }
 
     pub async fn commit_and_send(
@@ -102,20 +104,33 @@ impl Sender {
         pacer: &mut Pacer,
     ) -> Result<Sent, Halt> {
         let mut sent = self.store(record, entries, doubt, pacer).await?;
-        if record.departures().any(|(_, departure)| departure.is_request()) {
+        let has_requests = record.departures().any(|(_, departure)| departure.is_request());
+        let ended = self.outcomes.of(record, &sent.entries);
+        if doubt.is_none() && (has_requests || !ended.is_empty()) {
+            // No message id makes a repeated request or a repeated plain message harmless, so this
+            // owner must still be the owner.
+            let lasts = self.context.round_trips.lookahead().ownership_lasts();
+            pacer.during(self.journal.prove_if_older_than(lasts)).await??;
+        }
+        let request = async {
+            match has_requests && doubt.is_none() {
+                true => pacer.request(record, &sent.entries).await.map(Some),
+                false => Ok(None),
+            }
+        };
+        // The requests go first, because they must be on time.
+        let (echo, writing) = tokio::join!(biased; request, self.outcomes.begin(ended, doubt));
+        if has_requests {
             let mut at = None;
-            if doubt.is_some() {
-                pacer.shard.handle_requests_in_doubt(record);
-            } else {
-                // No message id makes a repeated request harmless, so this owner must still be the
-                // owner.
-                let lasts = self.context.round_trips.lookahead().ownership_lasts();
-                pacer.during(self.journal.prove_if_older_than(lasts)).await??;
-                let echo = pacer.request(record, &sent.entries).await?;
-                (sent.deliveries, at) = (echo.deliveries, echo.at);
+            match echo? {
+                Some(echo) => (sent.deliveries, at) = (echo.deliveries, echo.at),
+                None => pacer.shard.handle_requests_in_doubt(record),
             }
             // In doubt too: after a slow commit, the last owner may have sent them just now.
             sent.at = sent.at.max(at.unwrap_or(self.context.now()));
+        }
+        if let Some(writing) = writing {
+            pacer.during(self.outcomes.finish(writing, &mut self.journal)).await??;
         }
         Ok(sent)
     }
@@ -153,8 +168,8 @@ impl Sender {
         pacer.shard.be_careful_until(self.outbox.careful_until() + pacer.time.lead());
         let mut sent = Sent::new(stored.at, entries);
         for it in stored.returned {
-            let partitions = it.entry.fate.sharing().partitions;
-            let run = Run::queued(it.run, it.entry.place().rank).with_partitions(partitions);
+            let run =
+                Run::queued(it.run, it.entry.place().rank).with_extras(it.entry.fate.extras());
             pacer.shard.handle_return(&it.entry.line(), run, it.entry.run_id());
             sent.returned.insert(it.run.body);
         }

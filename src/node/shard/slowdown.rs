@@ -22,6 +22,8 @@ pub fn slowdown(rules: &Rules, trips: &RoundTrips, is_careful: bool) -> Option<S
     } else if is_careful && worker.is_none() && interval < commit {
         "storage is nearly full or has just refused a write, so runs are stored one at a time"
             .into()
+    } else if rules.policy.is_ordered() && is_used_up(1) {
+        "with `ordered`, each run waits for the commit of the one before".into()
     } else if worker.is_some_and(|it| it.concurrency.is_some_and(|most| is_used_up(most.into()))) {
         "`concurrency` is less than the runs of two commits' time".into()
     } else if worker.is_some_and(|it| is_used_up(it.max_in_flight.into())) {

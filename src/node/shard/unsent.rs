@@ -6,7 +6,7 @@ use std::sync::Arc;
 use itertools::Itertools;
 
 use super::bodies::{BODY_IS_GONE, Entries};
-use crate::model::{DeadReason, Death, LineId, Time};
+use crate::model::{DeadReason, Death, Headers, LineId, Time};
 use crate::node::Context;
 use crate::protocol::{Entry, Fate, Names, Payload, Stream, header};
 use crate::shard::Record;
@@ -27,8 +27,9 @@ impl Outgoing {
     fn of(line: &LineId, departure: &Departure, entry: Option<Arc<Entry>>) -> Option<Self> {
         let entry = entry.unwrap_or_else(|| without_body(line, &departure.run));
         let death = match (&departure.to, &entry.fate) {
-            (Destination::Worker { .. }, _) => return None,
-            (_, Fate::Dead { reason, error }) | (Destination::Dead { reason, error }, _) => {
+            (Destination::Worker { .. } | Destination::Done(_) | Destination::Stored, _)
+            | (_, Fate::Filtered) => return None,
+            (_, Fate::Dead { reason, error }) | (Destination::Dead { reason, error, .. }, _) => {
                 Some(Death { reason: *reason, error: error.clone() })
             }
             (Destination::Runs, Fate::Run { .. }) => None,
@@ -49,12 +50,17 @@ impl Outgoing {
             Some(Death { reason, error }) => (names.dead(*reason), self.entry.dead_headers(error)),
             None => (names.admitted(self.entry.function.as_str()), self.entry.run_headers(now)),
         };
-        let id = self.entry.own_id();
-        match id_round {
-            0 => headers.push(header::MESSAGE_ID, id.write(&mut Default::default())),
-            _ => headers.push(header::MESSAGE_ID, format!("{id}-{id_round}")),
-        }
+        push_id(&mut headers, &self.entry, id_round);
         Message { headers, ..Message::new(subject, self.entry.payload.body.clone()) }
+    }
+}
+
+/// Gives a message the id by which a second try is harmless, and by which a search finds it.
+pub fn push_id(headers: &mut Headers, entry: &Entry, id_round: u32) {
+    let id = entry.own_id();
+    match id_round {
+        0 => headers.push(header::MESSAGE_ID, id.write(&mut Default::default())),
+        _ => headers.push(header::MESSAGE_ID, format!("{id}-{id_round}")),
     }
 }
 
@@ -64,7 +70,7 @@ pub fn stored_bytes(entry: &Entry) -> u64 {
     (entry.bytes() + 2 * entry.key.as_str().len() + OWN_HEADER_BYTES) as u64
 }
 
-fn without_body(line: &LineId, run: &RunInfo) -> Arc<Entry> {
+pub fn without_body(line: &LineId, run: &RunInfo) -> Arc<Entry> {
     let LineId { function, key } = line.clone();
     let fate = Fate::Dead { reason: DeadReason::Failed, error: BODY_IS_GONE.into() };
     let (event, enqueued) = (run.event, run.enqueued);

@@ -3,6 +3,9 @@
 //! Each batch of requests ends with an *echo*: a message to this shard. The server handles a
 //! connection's messages in order. So once the echo is back, the server has passed the requests on,
 //! and all its notices of "no responders" for them are in.
+//!
+//! Requests to HTTP workers leave when the echo is back. So a node that has lost NATS, and with it
+//! perhaps its shards, calls nobody. Their responses come back as replies like any other.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -14,13 +17,14 @@ use tokio::time::{Instant, sleep_until};
 use super::bodies::{BODY_IS_GONE, Entries};
 use super::replies;
 use crate::cluster::ShardId;
-use crate::model::{FunctionName, Time};
+use crate::model::{FunctionName, Headers, Time, WorkerPolicy};
 use crate::node::ShardContext;
+use crate::node::http::HttpCall;
 use crate::node::role::ready_now;
-use crate::protocol::{Entry, header, read_reply_address, reply_address};
+use crate::protocol::{Entry, ReplyKind, header, read_reply_address, reply_subject};
 use crate::shard::{Record, Route, Shard};
 use crate::store::{Listener, Message};
-use crate::throttle::{AttemptId, Destination, WorkerReply};
+use crate::throttle::{Destination, WorkerReply};
 
 /// An echo takes one round trip. A connection that brings nothing at all for this long is in
 /// trouble.
@@ -38,6 +42,8 @@ const MAX_REPLIES_PER_ROUND: usize = 4096;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Delivery {
     Reached,
+    /// They go to an HTTP worker, and only later replies tell whether that is there.
+    Posted,
     NoWorkers,
     Unknown,
 }
@@ -57,6 +63,7 @@ struct Batch {
     since: Time,
     sent: Instant,
     deliveries: BTreeMap<FunctionName, Delivery>,
+    calls: Vec<HttpCall>,
 }
 
 pub struct Workers {
@@ -108,6 +115,7 @@ impl Workers {
     pub async fn send(&mut self, record: &Record, entries: &Entries, shard: &mut Shard) -> u64 {
         let (mut messages, mut deliveries, now) = (Vec::new(), BTreeMap::new(), self.context.now());
         let (admitted_at, late) = (now.to_string(), LATE + 3 * self.context.round_trips.commit());
+        let mut calls = Vec::new();
         for ((line, departure), entry) in record.departures().zip(entries) {
             let Destination::Worker { attempt, deferrals } = departure.to else { continue };
             let id = departure.attempt_id(&line.function);
@@ -116,17 +124,34 @@ impl Workers {
                 continue;
             };
             if now > departure.at + late {
-                shard.handle_worker_reply(id, WorkerReply::Progress);
+                shard.handle_worker_reply(id, WorkerReply::SentLate);
+            }
+            let policy = shard.rules(&line.function).policy;
+            let worker = policy.worker.unwrap_or_default();
+            let mut headers = request_headers(entry, &worker, &admitted_at);
+            headers.push(header::ATTEMPT, attempt.to_string());
+            headers.push(header::DEFERRALS, deferrals.to_string());
+            let wants_result = policy.history.is_some() || !entry.fate.extras().caller.is_none();
+            let kind = if wants_result { ReplyKind::Result } else { ReplyKind::Plain };
+            if worker.is_http {
+                deliveries.insert(line.function.clone(), Delivery::Posted);
+                calls.push(HttpCall { entry: entry.clone(), headers, attempt: id, kind });
+                continue;
             }
             deliveries.insert(line.function.clone(), Delivery::Reached);
-            let mut request = self.request(id, entry, &admitted_at, shard);
-            request.headers.push(header::ATTEMPT, attempt.to_string());
-            request.headers.push(header::DEFERRALS, deferrals.to_string());
-            messages.push(request);
+            let (subject, reply) = (
+                self.context.names().work(&line.function),
+                Some(reply_subject(&self.reply_subject, kind, id)),
+            );
+            messages.push(Message {
+                reply,
+                headers,
+                ..Message::new(subject, entry.payload.body.clone())
+            });
         }
         self.batches += 1;
         let (number, since, sent) = (self.batches, record.at, Instant::now());
-        self.awaited.push_back(Batch { number, since, sent, deliveries });
+        self.awaited.push_back(Batch { number, since, sent, deliveries, calls });
         messages.push(Message::new(format!("{}{number}", self.echo_prefix()), ""));
         if let Err(error) = self.context.nats.once().publish(messages).await {
             self.context.nats.note(&error);
@@ -151,9 +176,23 @@ impl Workers {
             batch.deliveries.insert(function.clone(), Delivery::NoWorkers);
             return shard.handle_worker_reply(attempt, WorkerReply::NoWorkers);
         }
+        let kind = ReplyKind::of(&message.subject);
+        if let ReplyKind::Connected | ReplyKind::Unreachable = kind {
+            if let Some(function) = function.cloned() {
+                shard.handle_workers_found(
+                    &function,
+                    kind == ReplyKind::Connected,
+                    self.context.now(),
+                );
+            }
+            if kind == ReplyKind::Unreachable {
+                shard.handle_worker_reply(attempt, WorkerReply::NoWorkers);
+            }
+            return;
+        }
         let replies::Reply { mut for_run, for_limits } =
-            replies::read(&self.context, function, &message.headers);
-        if message.no_responders && for_run == WorkerReply::Done {
+            replies::read(&self.context, function, message, kind);
+        if message.no_responders && for_run.is_done() {
             // The server's own notices come before the echo, so a worker has passed this one on.
             let error = "the worker answered with the status 503".into();
             for_run = WorkerReply::Failed { error, not_before: None };
@@ -171,6 +210,7 @@ impl Workers {
             }
             let usual = self.context.round_trips.add_acknowledgement(Route::Workers, batch.sent);
             let at = Some(self.context.now() - usual);
+            self.context.http.call(&self.context, &self.reply_subject, batch.calls);
             self.echoes.push_back(Echo { number: batch.number, deliveries: batch.deliveries, at });
         }
     }
@@ -182,18 +222,19 @@ impl Workers {
     fn echo_prefix(&self) -> String {
         format!("{}.{}-", self.reply_subject, self.context.incarnation)
     }
+}
 
-    fn request(&self, attempt: AttemptId, entry: &Entry, now: &str, shard: &Shard) -> Message {
-        let worker = shard.rules(&entry.function).policy.worker.unwrap_or_default();
-        let mut headers = entry.run_headers(now);
-        headers.push(header::TIMEOUT, worker.timeout.as_secs_f64().to_string());
-        if let Some(longest) = worker.max_duration {
-            headers.push(header::MAX_DURATION, longest.as_secs_f64().to_string());
-        }
-        let reply = Some(format!("{}.{}", self.reply_subject, reply_address(attempt)));
-        let subject = self.context.names().work(&entry.function);
-        Message { reply, headers, ..Message::new(subject, entry.payload.body.clone()) }
+fn request_headers(entry: &Entry, worker: &WorkerPolicy, now: &str) -> Headers {
+    let mut headers = entry.run_headers(now);
+    let limits = [
+        (header::TIMEOUT, Some(worker.timeout)),
+        (header::MAX_DURATION, worker.max_duration),
+        (header::ACCEPT_WITHIN, worker.accept_within),
+    ];
+    for (name, limit) in limits {
+        limit.inspect(|limit| headers.push(name, limit.as_secs_f64().to_string()));
     }
+    headers
 }
 
 impl Batch {

@@ -80,6 +80,8 @@ impl Cluster {
         self.processes_started += 1;
         let options = Options {
             has_joined_before: false,
+            http: Default::default(),
+            traces: None,
             id: format!("n{number}").parse().unwrap(),
             incarnation: self.processes_started,
             shards: Some(self.shards),
@@ -147,6 +149,27 @@ impl Cluster {
         let api = Api::new(self.nodes.values().next().unwrap().context().unwrap().clone());
         let reply = api.answer(verb, request.to_string().as_bytes()).await;
         serde_json::from_slice(&reply.unwrap_or_else(|error| error.body())).unwrap()
+    }
+
+    /// The reply to a verb that must succeed.
+    pub async fn ok(&self, verb: &str, request: Value) -> Value {
+        let reply = self.call(verb, request).await;
+        assert!(!reply["error"].is_object(), "{reply}");
+        reply
+    }
+
+    /// Checks the code of a verb's refusal, and a part of its message.
+    pub async fn refuses(&self, verb: &str, request: Value, code: u16, cause: &str) {
+        let error = self.call(verb, request.clone()).await["error"].take();
+        let names_it = error["message"].as_str().is_some_and(|it| it.contains(cause));
+        assert!(error["code"] == code && names_it, "{request}: {error}");
+    }
+
+    /// Kills every node, and starts so many.
+    pub async fn restart(&mut self, nodes: usize) {
+        self.nodes.clear();
+        (0..nodes).for_each(|number| self.start(number));
+        self.settle().await;
     }
 
     /// Starts a run for each `n`, with the body `{"key": key, "n": n}`.

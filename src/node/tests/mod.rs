@@ -11,6 +11,7 @@ mod doubts;
 mod floods;
 mod formats;
 mod function;
+mod life;
 mod limits;
 mod log;
 mod losses;

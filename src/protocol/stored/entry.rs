@@ -4,9 +4,9 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::Payload;
-use super::forms::{DeadReasonForm, RankForm, SharingForm};
+use super::forms::{DeadReasonForm, ExtrasForm, RankForm};
 use crate::model::{
-    DeadReason, Event, EventPosition, FunctionName, Headers, Key, LineId, Rank, RunId, Sharing,
+    DeadReason, Event, EventPosition, Extras, FunctionName, Headers, Key, LineId, Rank, RunId,
     Time, Trigger,
 };
 use crate::protocol::header;
@@ -31,14 +31,16 @@ pub enum Fate {
         #[serde(with = "RankForm")]
         rank: Rank,
         weight: u32,
-        #[serde(with = "SharingForm", default, skip_serializing_if = "Sharing::is_default")]
-        sharing: Sharing,
+        #[serde(with = "ExtrasForm", default, skip_serializing_if = "Extras::is_default")]
+        extras: Extras,
     },
     Dead {
         #[serde(with = "DeadReasonForm")]
         reason: DeadReason,
         error: String,
     },
+    /// The function's `if` was false, and its history wants to know.
+    Filtered,
 }
 
 /// All that a shard needs of an entry until its run starts.
@@ -60,14 +62,14 @@ impl Fate {
     fn line(&self, function: FunctionName, key: Key) -> LineId {
         match self {
             Self::Run { .. } => LineId { function, key },
-            Self::Dead { .. } => {
+            Self::Dead { .. } | Self::Filtered => {
                 LineId { function: FunctionName::none(), key: function.as_str().into() }
             }
         }
     }
 
-    pub fn sharing(&self) -> Sharing {
-        if let Self::Run { sharing, .. } = *self { sharing } else { Sharing::default() }
+    pub fn extras(&self) -> Extras {
+        if let Self::Run { extras, .. } = *self { extras } else { Extras::default() }
     }
 
     fn rank(&self) -> Rank {
@@ -92,9 +94,8 @@ impl Head {
         let info = RunInfo { event, body, enqueued, weight, size, origin, ..RunInfo::default() };
         let line = fate.line(function, key);
         let id = || replay_of.unwrap_or_else(|| RunId::new(enqueued, event, &line.function));
-        let Sharing { share, partitions } = fate.sharing();
-        let run = Run::queued(info, fate.rank()).with_partitions(partitions);
-        shard.handle_arrival(&line, run, share, id);
+        let run = Run::queued(info, fate.rank()).with_extras(fate.extras());
+        shard.handle_arrival(&line, run, fate.extras().share, id);
     }
 }
 
@@ -128,8 +129,8 @@ impl Entry {
     pub fn bytes(&self) -> usize {
         let error = if let Fate::Dead { error, .. } = &self.fate { error.len() } else { 0 };
         let names = self.function.as_str().len() + self.key.as_str().len();
-        let sharing = if self.fate.sharing().is_default() { 0 } else { size_of::<Sharing>() };
-        Self::OWN_BYTES + names + error + sharing + self.payload.bytes()
+        let extras = if self.fate.extras().is_default() { 0 } else { size_of::<Extras>() };
+        Self::OWN_BYTES + names + error + extras + self.payload.bytes()
     }
 
     /// An id that is new for a replay, whereas [`Self::run_id`] stays that of the dead run.
@@ -139,6 +140,18 @@ impl Entry {
 
     pub fn run_id(&self) -> RunId {
         self.payload.replay_of.unwrap_or_else(|| self.own_id())
+    }
+
+    pub fn event_name(&self) -> Option<&str> {
+        self.payload.headers.get(header::EVENT)
+    }
+
+    pub fn event_id(&self) -> Option<&str> {
+        self.payload.headers.get(header::EVENT_ID)
+    }
+
+    pub fn label(&self) -> Option<Key> {
+        header::label_of(&self.payload.headers)
     }
 
     /// Calls `read` with the event as far as its runs carry it.
@@ -165,7 +178,7 @@ impl Entry {
         headers
     }
 
-    fn common_headers(&self) -> Headers {
+    pub fn common_headers(&self) -> Headers {
         let mut headers = self.payload.headers.with_room_for(Self::OWN_HEADERS);
         headers.push(header::RUN_ID, self.run_id().write(&mut Default::default()));
         if !self.key.is_empty() {

@@ -8,7 +8,9 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::model::{BlockerCode, DeadReason, PartitionSet, Rank, Rate, Share, Sharing, Time};
+use crate::model::{
+    BlockerCode, DeadReason, Extras, PartitionSet, Rank, Rate, Share, Tag, Tags, Time,
+};
 use crate::throttle::{Meter, Units};
 
 #[derive(Serialize, Deserialize)]
@@ -19,10 +21,14 @@ pub struct RankForm {
 }
 
 #[derive(Serialize, Deserialize)]
-#[serde(remote = "Sharing")]
-pub struct SharingForm {
+#[serde(remote = "Extras")]
+pub struct ExtrasForm {
     share: Share,
     partitions: PartitionSet,
+    #[serde(default)]
+    tags: Tags,
+    #[serde(default)]
+    caller: Tag,
 }
 
 #[derive(Serialize, Deserialize)]

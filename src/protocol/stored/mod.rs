@@ -7,10 +7,12 @@
 
 mod audit;
 mod chunk;
+mod departure;
 mod documents;
 mod entries;
 mod entry;
 mod forms;
+mod history;
 mod journal;
 mod payload;
 mod record;
@@ -26,6 +28,7 @@ pub use documents::{
 };
 pub use entries::{Entries, EntriesBuilder, Heads};
 pub use entry::{Entry, Fate, Head};
+pub use history::{End, EndedRun};
 pub use journal::{Assembler, Frame, JournalEntry};
 pub use payload::Payload;
 use serde::Serialize;

@@ -1,19 +1,21 @@
 //! The form in which a shard's [`Record`] is stored.
 
 use std::borrow::Cow;
+use std::cell::Cell;
+use std::sync::Arc;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use super::forms::{DeadReasonForm, RankForm};
-use super::run::{RunForm, RunInfoForm};
+use super::departure::{DepartureForm, RESULT_BYTES_PER_RECORD};
+use super::forms::RankForm;
+use super::run::RunForm;
 use super::tuning::{OverrideForm, TuningForm};
 use crate::model::{
-    DeadReason, EventPosition, FunctionName, Key, LineId, PartitionSet, Rank, RunId, Time,
+    EventPosition, FunctionName, Key, LineId, PartitionSet, Rank, RunId, Tag, Time,
 };
 use crate::shard::{Cancel, CancelTarget, LineRecord, Mark, Marks, Record};
 use crate::throttle::{
-    Bucket, Changes, ClearedRange, Controls, Departure, Destination, FunctionControls, Holds,
-    Place, Run, RunInfo, Summary, Units,
+    Bucket, Changes, ClearedRange, Controls, FunctionControls, Holds, Place, Run, Summary, Units,
 };
 
 pub fn serialize<S: Serializer>(record: &Record, serializer: S) -> Result<S::Ok, S::Error> {
@@ -80,8 +82,10 @@ struct LineForm<R> {
     gone: Vec<PlaceForm>,
     departures: Vec<DepartureForm>,
     spent: u64,
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[serde(default)]
     cleared: Vec<ClearedForm>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    errors: Vec<(EventPosition, Arc<str>)>,
 }
 
 /// The place of the last cleared run, and the events of the oldest and the newest.
@@ -105,34 +109,11 @@ struct BucketForm {
 struct PlaceForm(#[serde(with = "RankForm")] Rank, EventPosition);
 
 #[derive(Serialize, Deserialize)]
-struct DepartureForm {
-    #[serde(with = "RunInfoForm")]
-    run: RunInfo,
-    #[serde(with = "DestinationForm")]
-    to: Destination,
-}
-
-#[derive(Serialize, Deserialize)]
-#[serde(remote = "Destination")]
-enum DestinationForm {
-    Runs,
-    Worker {
-        attempt: u32,
-        #[serde(default)]
-        deferrals: u32,
-    },
-    Dead {
-        #[serde(with = "DeadReasonForm")]
-        reason: DeadReason,
-        error: String,
-    },
-}
-
-#[derive(Serialize, Deserialize)]
 enum TargetForm {
     Function(FunctionName),
     Line(FunctionName, Key),
     Run(RunId),
+    Label(FunctionName, Tag),
 }
 
 impl From<&Record> for RecordForm<RunForm> {
@@ -142,7 +123,7 @@ impl From<&Record> for RecordForm<RunForm> {
         let function = |(name, it): &(FunctionName, FunctionControls)| {
             (name.clone(), (it.controls.into(), it.resets))
         };
-        let departure = |it: &Departure| DepartureForm { run: it.run, to: it.to.clone() };
+        let result_room = Cell::new(RESULT_BYTES_PER_RECORD);
         let place = |place: &Place| PlaceForm(place.rank, place.event);
         let cleared = |it: &ClearedRange| {
             ClearedForm(place(&it.through), it.oldest, it.newest, it.partitions)
@@ -157,14 +138,19 @@ impl From<&Record> for RecordForm<RunForm> {
                 ),
                 runs: changes.runs.iter().map(RunForm::from).collect(),
                 gone: changes.gone.iter().map(place).collect(),
-                departures: departures.iter().map(departure).collect(),
+                departures: departures
+                    .iter()
+                    .map(|it| DepartureForm::of(it, &result_room))
+                    .collect(),
                 spent: *spent,
                 cleared: summary.cleared.iter().flat_map(|it| it.iter()).map(cleared).collect(),
+                errors: changes.errors.clone(),
             };
         let cancel = |Cancel { target, through }: &Cancel| match target.clone() {
             CancelTarget::Function(name) => (TargetForm::Function(name), *through),
             CancelTarget::Line(id) => (TargetForm::Line(id.function, id.key), *through),
             CancelTarget::Run(id) => (TargetForm::Run(id), *through),
+            CancelTarget::Label(name, label) => (TargetForm::Label(name, label), *through),
         };
         Self {
             at,
@@ -186,7 +172,7 @@ impl<R: Into<Run>> From<RecordForm<R>> for Record {
         let function = |(name, (controls, resets)): (_, (ControlsForm, _))| {
             (name, FunctionControls { controls: controls.into(), resets })
         };
-        let departure = |DepartureForm { run, to }| Departure { run, to, at };
+        let departure = |form: DepartureForm| form.made_at(at);
         let place = |PlaceForm(rank, event)| Place { rank, event };
         let line = |form: LineForm<R>| {
             let ((function, key), SummaryForm(bucket, controls, tuning)) = (form.id, form.summary);
@@ -206,10 +192,11 @@ impl<R: Into<Run>> From<RecordForm<R>> for Record {
                 changes: Changes {
                     runs: form.runs.into_iter().map(Into::into).collect(),
                     gone: gone.collect(),
+                    errors: form.errors,
                 },
                 departures: form.departures.into_iter().map(departure).collect(),
                 spent: form.spent,
-                arrivals: Default::default(),
+                notes: Default::default(),
             }
         };
         let cancel = |(target, through)| {
@@ -217,6 +204,7 @@ impl<R: Into<Run>> From<RecordForm<R>> for Record {
                 TargetForm::Function(name) => CancelTarget::Function(name),
                 TargetForm::Line(function, key) => CancelTarget::Line(LineId { function, key }),
                 TargetForm::Run(id) => CancelTarget::Run(id),
+                TargetForm::Label(name, label) => CancelTarget::Label(name, label),
             };
             Cancel { target, through }
         };

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::forms::RankForm;
-use crate::model::{BlockerSet, EventPosition, PartitionSet, Rank, Time};
+use crate::model::{BlockerSet, EventPosition, PartitionSet, Rank, Tags, Time};
 use crate::throttle::{BodyRef, Decided, History, Run, RunInfo, RunState, Silence};
 
 #[derive(Serialize, Deserialize)]
@@ -14,8 +14,8 @@ pub struct RunForm {
     rank: Rank,
     /// Absent for a queued run, since there may be millions of those.
     started: Option<StartedForm>,
-    #[serde(default, skip_serializing_if = "PartitionSet::is_none")]
-    partitions: PartitionSet,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    extras: Option<(PartitionSet, Tags)>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -35,11 +35,27 @@ struct StartedForm(StateForm, #[serde(with = "HistoryForm")] History);
 
 #[derive(Serialize, Deserialize)]
 enum StateForm {
-    Running { since: Time, deadline: Time, may_lack_reply: bool, is_done: bool, is_cancelled: bool },
-    BackingOff { until: Time },
-    Suspect { until: Time, silent_from: Time, silent_to: Time },
+    Running {
+        since: Time,
+        deadline: Time,
+        may_lack_reply: bool,
+        is_done: bool,
+        is_cancelled: bool,
+        awaits_acceptance: bool,
+    },
+    BackingOff {
+        until: Time,
+    },
+    Suspect {
+        until: Time,
+        silent_from: Time,
+        silent_to: Time,
+    },
     Due,
-    PassedOver { until: Time },
+    PassedOver {
+        until: Time,
+    },
+    Failed,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -56,44 +72,62 @@ struct HistoryForm {
 }
 
 impl From<&Run> for RunForm {
-    fn from(&Run { info, rank, partitions, state, history }: &Run) -> Self {
+    fn from(&Run { info, rank, partitions, tags, state, history }: &Run) -> Self {
         let state = match state {
             RunState::Queued => None,
-            RunState::Running { since, deadline, may_lack_reply, decided } => {
+            RunState::Running { since, deadline, may_lack_reply, decided, awaits_acceptance } => {
                 let [is_done, is_cancelled] =
                     [Decided::Done, Decided::Cancelled].map(|it| decided == Some(it));
-                Some(StateForm::Running { since, deadline, may_lack_reply, is_done, is_cancelled })
+                Some(StateForm::Running {
+                    since,
+                    deadline,
+                    may_lack_reply,
+                    is_done,
+                    is_cancelled,
+                    awaits_acceptance,
+                })
             }
             RunState::BackingOff { until } => Some(StateForm::BackingOff { until }),
             RunState::Suspect { until, silence } => {
                 Some(StateForm::Suspect { until, silent_from: silence.from, silent_to: silence.to })
             }
             RunState::Due => Some(StateForm::Due),
+            RunState::Failed => Some(StateForm::Failed),
             RunState::PassedOver { until } => Some(StateForm::PassedOver { until }),
         };
-        Self { info, rank, started: state.map(|state| StartedForm(state, history)), partitions }
+        let extras = Some((partitions, tags)).filter(|it| *it != Default::default());
+        Self { info, rank, started: state.map(|state| StartedForm(state, history)), extras }
     }
 }
 
 impl From<RunForm> for Run {
-    fn from(RunForm { info, rank, started, partitions }: RunForm) -> Self {
+    fn from(RunForm { info, rank, started, extras }: RunForm) -> Self {
+        let (partitions, tags) = extras.unwrap_or_default();
         let Some(StartedForm(state, history)) = started else {
-            return Self::queued(info, rank).with_partitions(partitions);
+            return Self { partitions, tags, ..Self::queued(info, rank) };
         };
         let state = match state {
-            StateForm::Running { since, deadline, may_lack_reply, is_done, is_cancelled } => {
+            StateForm::Running {
+                since,
+                deadline,
+                may_lack_reply,
+                is_done,
+                is_cancelled,
+                awaits_acceptance,
+            } => {
                 let decided =
                     is_done.then_some(Decided::Done).or(is_cancelled.then_some(Decided::Cancelled));
-                RunState::Running { since, deadline, may_lack_reply, decided }
+                RunState::Running { since, deadline, may_lack_reply, decided, awaits_acceptance }
             }
             StateForm::BackingOff { until } => RunState::BackingOff { until },
             StateForm::Suspect { until, silent_from: from, silent_to: to } => {
                 RunState::Suspect { until, silence: Silence { from, to } }
             }
             StateForm::Due => RunState::Due,
+            StateForm::Failed => RunState::Failed,
             StateForm::PassedOver { until } => RunState::PassedOver { until },
         };
-        Self { info, rank, partitions, state, history }
+        Self { info, rank, partitions, tags, state, history }
     }
 }
 
@@ -118,9 +152,13 @@ impl From<RunInFormat2> for Run {
     fn from(RunInFormat2 { info, rank, started }: RunInFormat2) -> Self {
         let Some((failures, state)) = started else { return Self::queued(info, rank) };
         let state = match state {
-            StateInFormat2::Running { since, deadline, may_lack_reply } => {
-                RunState::Running { since, deadline, may_lack_reply, decided: None }
-            }
+            StateInFormat2::Running { since, deadline, may_lack_reply } => RunState::Running {
+                since,
+                deadline,
+                may_lack_reply,
+                decided: None,
+                awaits_acceptance: false,
+            },
             StateInFormat2::BackingOff { until } => RunState::BackingOff { until },
             StateInFormat2::Due => RunState::Due,
         };

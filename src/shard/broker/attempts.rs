@@ -1,14 +1,13 @@
 //! What the pools hear of the ends of attempts, and of workers' replies.
 
 use std::collections::BTreeMap;
-use std::time::Duration;
 
 use super::{Broker, lease_of};
 use crate::cluster::ShardId;
 use crate::limits::exchange::{Cooldown, ToPool};
 use crate::limits::{Lessons, Settlement, unanswered_lease};
 use crate::model::{LeaseId, LimitName, Time};
-use crate::throttle::{AttemptId, EndedAttempt, Ending, RunKey};
+use crate::throttle::{AttemptId, Backoff, EndedAttempt, Ending, RunKey};
 
 /// What a worker's final reply says about named limits.
 #[derive(Clone, Debug, Default)]
@@ -21,7 +20,7 @@ pub struct LimitFeedback {
     /// When the provider takes requests again, if it has said so.
     pub until: Option<Time>,
     /// The function's `backoff`, for a 429 that names no time.
-    pub backoff: Duration,
+    pub backoff: Backoff,
 }
 
 #[derive(Clone, Debug)]
@@ -106,8 +105,12 @@ mod tests {
             let run = RunKey { event: EventPosition::of(1), function_tag: 7 };
             let (mut broker, pools) = (Broker::default(), [ShardId(0)].into());
             broker.configure(&pools, [run].into_iter());
-            let ended =
-                EndedAttempt { run: run.event, since: Time::ZERO, ending: Ending::Answered };
+            let ended = EndedAttempt {
+                run: run.event,
+                since: Time::ZERO,
+                ending: Ending::Answered,
+                outcome: crate::throttle::AttemptOutcome::Done,
+            };
             broker.settle_attempt(run, &ended);
             broker.configure(&pools, is_under_way.then_some(run).into_iter());
             let unsent = broker.links.get_mut(&ShardId(0)).unwrap().take_messages_on_attempts();

@@ -258,7 +258,7 @@ impl Broker {
             return false;
         }
         let mut has_booking = false;
-        for (line, departure) in record.departures().filter(|(_, it)| !it.is_dead_letter()) {
+        for (line, departure) in record.departures().filter(|(_, it)| it.is_start()) {
             let run = RunKey::new(&line.function, departure.run.event);
             if let Some(grant) = self.grants.remove(&run) {
                 self.attempts.extend(departure.is_request().then_some((run, Some(grant.pool))));
@@ -275,7 +275,7 @@ impl Broker {
             return;
         }
         let mut started = BTreeMap::<_, Vec<_>>::new();
-        for (line, departure) in record.departures() {
+        for (line, departure) in record.departures().filter(|(_, it)| it.is_start()) {
             let run = RunKey::new(&line.function, departure.run.event);
             if let Some(Grant { pool, lease, .. }) = self.used.remove(&run) {
                 started.entry(pool).or_default().push(lease);

@@ -140,7 +140,7 @@ fn a_denial_is_not_charged() {
     let worker = Some(WorkerPolicy { concurrency: Some(1), ..WorkerPolicy::default() });
     let policy = Policy { worker, over_limit: OverLimit::Reject, ..throttle(2, 60, 2) };
     let mut driver = backlog(policy, 2);
-    driver.reply(1, WorkerReply::Done);
+    driver.reply(1, WorkerReply::Done(None));
     driver.send(&key("a"), 1);
     driver.run_until(at(0));
     assert_eq!(driver.starts(), [(1, 0.0), (3, 0.0)]);

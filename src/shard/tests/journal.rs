@@ -7,6 +7,7 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use super::driver::Driver;
+use crate::model::OnFailure;
 use crate::model::{
     BlockerCode, FunctionName, LineId, OverLimit, Policy, Rank, Time, WorkerPolicy,
 };
@@ -72,6 +73,7 @@ impl World {
         let concurrency = self.sometimes(2, |random| random.u32(1..4));
         Policy {
             limited: false,
+            history: None,
             adaptive: None,
             rate: rate.filter(|_| self.random.u8(..6) > 0),
             over_limit: self.sometimes(6, |_| OverLimit::Reject).unwrap_or_default(),
@@ -84,6 +86,12 @@ impl World {
                 attempts: random.u32(1..4),
                 backoff: secs(0.3),
                 max_in_flight: random.u32(1..20),
+                ordered: random.u8(..3) == 0,
+                on_failure: if random.u8(..3) == 0 { OnFailure::Pause } else { OnFailure::Dead },
+                max_backoff: secs(1),
+                give_up_after: (random.u8(..3) == 0).then(|| secs(random.u32(1..9))),
+                accept_within: (random.u8(..3) == 0).then(|| secs(0.5)),
+                is_http: false,
             }),
         }
     }
@@ -117,7 +125,7 @@ impl World {
             4 => WorkerReply::Fatal("400".into()),
             5 => WorkerReply::NoWorkers,
             6 => WorkerReply::Unknown,
-            _ => WorkerReply::Done,
+            _ => WorkerReply::Done(None),
         };
         self.driver.reply_to(&sent, reply);
     }
@@ -158,8 +166,12 @@ impl World {
     fn step(&mut self) {
         (0..self.random.u8(..6)).for_each(|_| self.disturb());
         // With slow commits and no workers, the next probe would always be due, and the step
-        // endless.
-        let commit_time = self.sometimes(20, |_| secs(0.1)).filter(|_| self.driver.has_workers);
+        // endless. So would the next request that nobody accepts.
+        let takes_back = |name| {
+            self.driver.shard.rules(name).policy.worker.is_some_and(|it| it.accept_within.is_some())
+        };
+        let may_be_slow = self.driver.has_workers && !self.functions.iter().any(takes_back);
+        let commit_time = self.sometimes(20, |_| secs(0.1)).filter(|_| may_be_slow);
         self.driver.commit_time = commit_time.unwrap_or_default();
         self.driver.now = self.driver.now + Duration::from_millis(self.random.u64(..150));
         if self.random.bool() {
@@ -188,7 +200,7 @@ impl World {
             let (shard, mut copy) = (&mut self.driver.shard, Line::default());
             let rules = shard.rules(&id.function);
             let summary = summary.unwrap_or_default();
-            copy.redo(&summary, &Changes { runs: before.clone(), gone: Vec::new() });
+            copy.redo(&summary, &Changes { runs: before.clone(), ..Changes::default() });
             // The copy gets permits of its own, so that it takes none of the shard's.
             let share = NodeWorkers::default().handle(&id.function, Waker::noop().clone());
             let running = shard.functions[&id.function].totals.running;
@@ -253,6 +265,17 @@ impl World {
         let (driver, seed) = (&mut self.driver, self.seed);
         driver.run_until(driver.now);
         driver.has_workers = true;
+        // No worker answers from here on, so a failure must not pause its key, and silence must count.
+        for function in &self.functions {
+            let rules = driver.shard.rules(function);
+            let worker = rules.policy.worker.map(|it| WorkerPolicy {
+                on_failure: OnFailure::Dead,
+                accept_within: None,
+                ..it
+            });
+            driver
+                .configure(function, (!rules.removed).then_some(Policy { worker, ..rules.policy }));
+        }
         self.functions
             .iter()
             .for_each(|function| driver.control_function(function, Control::ResumeAll));

@@ -30,7 +30,8 @@ fn every_eta_comes_true() {
         }
         driver.run_until(at(random.f64() * 40.0));
         let (now, started) = (driver.now, driver.sent.len());
-        let page = look(&mut driver, |line, rules| line.page(After::Position(0), 99, rules, now));
+        let page =
+            look(&mut driver, |line, rules| line.page(After::Position(0), None, 99, rules, now));
         for run in &page {
             let event = run.run.event();
             let alone = look(&mut driver, |line, rules| line.explain(event, rules, now));
@@ -79,7 +80,7 @@ fn pages_join_up_around_runs_that_are_due_again() {
     driver.reply(3, WorkerReply::Failed { error: "oops".into(), not_before: None });
     driver.run_until(at(0.5));
     let mut page = |after| {
-        let runs = look(&mut driver, |line, rules| line.page(after, 99, rules, at(0.5)));
+        let runs = look(&mut driver, |line, rules| line.page(after, None, 99, rules, at(0.5)));
         Vec::from_iter(runs.iter().map(|run| run.run.event().sequence()))
     };
     let order = [9, 2, 4, 5, 6, 7, 8];
@@ -88,8 +89,9 @@ fn pages_join_up_around_runs_that_are_due_again() {
         assert_eq!(page(After::Run(EventPosition::of(seq))), order[position..]);
     }
     assert!(page(After::Position(8)).is_empty() && page(After::Position(u64::MAX)).is_empty());
-    let out =
-        look(&mut driver, |line, rules| line.out_of_line(EventPosition::FIRST, 9, rules, at(0.5)));
+    let out = look(&mut driver, |line, rules| {
+        line.out_of_line(EventPosition::FIRST, None, 9, rules, at(0.5))
+    });
     let out =
         out.iter().map(|run| (run.run.event().sequence(), run.position, run.eta, run.estimate));
     assert_eq!(Vec::from_iter(out), [(1, None, None, true), (3, None, Some(at(60)), true)]);

@@ -71,7 +71,8 @@ fn answer_each(policy: Policy, replies: impl IntoIterator<Item = WorkerReply>) -
 
 #[test]
 fn done_ends_a_run_and_a_fatal_reply_kills_it() {
-    let mut driver = play(Policy::default(), 2, &[(1.0, 1, Done), (2.0, 2, Fatal("400".into()))]);
+    let mut driver =
+        play(Policy::default(), 2, &[(1.0, 1, Done(None)), (2.0, 2, Fatal("400".into()))]);
     driver.run_until(at(1000));
     assert_eq!(driver.starts(), [(1, 0.0), (2, 0.0)]);
     assert_eq!(driver.dead(), [(2, Failed, 2.0)]);
@@ -112,13 +113,13 @@ fn the_pause_grows_with_each_429_in_a_row_that_names_no_time() {
     let never_rests = with_workers(Policy::default(), |worker| worker.backoff = secs(0));
     assert_pauses(&answer_each(never_rests, [limited(), limited()]), &[0.0], &[0.02, 0.04]);
     let last = answer_each(Policy::default(), vec![limited(); 40]).start_times().split_off(39);
-    assert!((3600.0..=4500.0).contains(&(last[1] - last[0])));
+    assert!((2880.0..=3600.0).contains(&(last[1] - last[0])));
 }
 
 #[test]
 fn a_run_that_is_handed_back_keeps_its_place_and_its_attempt() {
     let policy = with_workers(throttle(1, 10, 1), |worker| worker.attempts = 1);
-    let mut driver = play(policy, 2, &[(1.0, 1, Requeue), (11.0, 1, Done)]);
+    let mut driver = play(policy, 2, &[(1.0, 1, Requeue), (11.0, 1, Done(None))]);
     driver.run_until(at(25));
     assert_eq!(driver.starts(), [(1, 0.0), (1, 10.0), (2, 20.0)]);
     assert!(driver.sent.iter().all(|it| it.to == Destination::Worker { attempt: 1, deferrals: 0 }));
@@ -156,7 +157,7 @@ fn the_rules_for_waiting_runs_never_kill_a_run_that_a_worker_has_had() {
 #[test]
 fn after_a_cancel_the_attempt_under_way_is_the_last_however_it_ends() {
     let replies =
-        [failure(), RateLimited { until: None }, Requeue, Unknown, NoWorkers, Progress, Done];
+        [failure(), RateLimited { until: None }, Requeue, Unknown, NoWorkers, Progress, Done(None)];
     for (reply, of_key) in replies.iter().flat_map(|reply| [(reply, false), (reply, true)]) {
         let mut driver = play(Policy::default(), 1, &[]);
         match of_key {
@@ -168,19 +169,19 @@ fn after_a_cancel_the_attempt_under_way_is_the_last_however_it_ends() {
         driver.reply(1, reply.clone());
         driver.run_until(at(1000));
         let second = if *reply == Progress { 31.0 } else { 1.0 };
-        let letters = Vec::from_iter((*reply != Done).then_some((1, Cancelled, second)));
+        let letters = Vec::from_iter((*reply != Done(None)).then_some((1, Cancelled, second)));
         assert_eq!((driver.starts().len(), driver.dead()), (1, letters), "{reply:?}");
     }
 }
 
 #[test]
 fn a_late_success_leaves_the_place_to_the_attempt_that_is_under_way() {
-    for (reply, second) in [(Done, 40.0), (failure(), 40.0), (Progress, 70.0)] {
+    for (reply, second) in [(Done(None), 40.0), (failure(), 40.0), (Progress, 70.0)] {
         let policy =
             with_workers(Policy::default(), |it| (it.concurrency, it.backoff) = (Some(1), secs(0)));
         let mut driver = play(policy, 2, &[]);
         driver.run_until(at(35));
-        driver.reply_to(&driver.sent[0].clone(), Done);
+        driver.reply_to(&driver.sent[0].clone(), Done(None));
         driver.run_until(at(40));
         driver.reply(1, reply);
         driver.run_until(at(second + 20.0));
@@ -199,7 +200,7 @@ fn a_higher_priority_goes_first_among_the_keys_that_wait_for_max_in_flight() {
     }
     for second in 1..=6 {
         driver.run_until(at(second));
-        driver.reply(driver.sent[second as usize - 1].seq, Done);
+        driver.reply(driver.sent[second as usize - 1].seq, Done(None));
     }
     assert_eq!(Vec::from_iter(driver.starts().iter().map(|it| it.0)), [1, 5, 4, 6, 2, 3]);
 }
@@ -270,8 +271,11 @@ fn late_and_repeated_replies_change_nothing() {
 
 #[test]
 fn a_late_success_spares_the_next_attempt() {
-    let mut driver =
-        play(Policy::default(), 1, &[(30.5, 1, Done), (30.6, 1, Done), (30.7, 1, failure())]);
+    let mut driver = play(
+        Policy::default(),
+        1,
+        &[(30.5, 1, Done(None)), (30.6, 1, Done(None)), (30.7, 1, failure())],
+    );
     driver.run_until(at(1000));
     assert_eq!((driver.start_times(), driver.dead()), (vec![0.0], vec![]));
 }
@@ -279,7 +283,7 @@ fn a_late_success_spares_the_next_attempt() {
 #[test]
 fn no_slot_is_taken_while_concurrency_blocks() {
     let policy = with_workers(throttle(1, 1, 1), |worker| worker.concurrency = Some(2));
-    let mut driver = play(policy, 5, &[(10.0, 1, Done), (10.0, 2, Done)]);
+    let mut driver = play(policy, 5, &[(10.0, 1, Done(None)), (10.0, 2, Done(None))]);
     driver.run_until(at(20));
     assert_eq!(driver.start_times(), [0.0, 1.0, 10.0, 11.0]);
 }
@@ -291,7 +295,7 @@ fn quick_workers_at_concurrency_one_keep_the_full_rate() {
     driver.send(&key("a"), 101);
     for seq in 1..=100 {
         driver.run_until(driver.now);
-        driver.reply(seq, Done);
+        driver.reply(seq, Done(None));
         driver.run_until(driver.now);
         driver.run_until(driver.shard.poll_timeout());
     }
@@ -305,7 +309,7 @@ fn keys_take_turns_at_max_in_flight() {
     ["a", "b", "c"].into_iter().for_each(|name| driver.send(&key(name), 2));
     for second in 1..=6 {
         driver.run_until(at(second));
-        driver.reply(driver.sent[second as usize - 1].seq, Done);
+        driver.reply(driver.sent[second as usize - 1].seq, Done(None));
     }
     // The first key waits again before the others have had a turn.
     assert_eq!(driver.starts(), [(1, 0.0), (2, 1.0), (3, 2.0), (5, 3.0), (4, 4.0), (6, 5.0)]);
@@ -373,7 +377,7 @@ fn a_worker_that_hands_everything_back_spins_no_key() {
 
 #[test]
 fn a_late_refund_does_not_put_a_run_on_the_heels_of_another() {
-    let mut driver = play(throttle(1, 10, 1), 2, &[(11.0, 2, Done), (11.0, 1, NoWorkers)]);
+    let mut driver = play(throttle(1, 10, 1), 2, &[(11.0, 2, Done(None)), (11.0, 1, NoWorkers)]);
     driver.run_until(at(25));
     assert_eq!(driver.starts(), [(1, 0.0), (2, 10.0), (1, 20.0)]);
 }
@@ -402,7 +406,7 @@ fn cancelling_or_removing_a_function_ends_backoffs_at_once_and_lets_attempts_fin
             driver.control_function(&key("a").function, Control::Cancel { through: 3 });
         }
         driver.run_until(at(5));
-        driver.reply(2, Done);
+        driver.reply(2, Done(None));
         driver.reply(3, failure());
         driver.run_until(at(1000));
         assert_eq!(driver.start_times(), [0.0; 3]);

@@ -14,7 +14,7 @@ use super::network::{ClientId, Direction, Reach};
 use super::pubsub::Subscription;
 use super::server::{CALL_TIMEOUT, Caller, Server};
 use crate::config::Storage;
-use crate::protocol::{Names, Stream};
+use crate::protocol::{Names, ReplyKind, Stream};
 use crate::store::receive_queue::ReceiveQueue;
 use crate::store::{
     Ack, Acknowledgement, Durable, Listener, Message, Messages, Reader, Reconfigured, Result,
@@ -244,11 +244,16 @@ impl Store for MemoryStore {
             server.send(client, Direction::ToClient, |_| drop(caller.outcome.send(Ok(()))));
         })
         .await?;
-        let headers_only = |reply: Message| {
+        let as_reply = |reply: Message| {
             let headers = reply_headers::bounded(reply.headers.iter());
-            Message { headers, body: Default::default(), ..reply }
+            let is_result = ReplyKind::of(&reply.subject) == ReplyKind::Result;
+            Message {
+                headers,
+                body: if is_result { reply.body } else { Default::default() },
+                ..reply
+            }
         };
-        Ok(if is_for_workers { listener.map(headers_only).boxed() } else { listener })
+        Ok(if is_for_workers { listener.map(as_reply).boxed() } else { listener })
     }
 
     async fn publish(&self, messages: Vec<Message>) -> Result<()> {

@@ -9,7 +9,7 @@ use super::server::{Caller, Server};
 use super::stream::MemoryStream;
 use crate::config::Storage;
 use crate::protocol::Stream;
-use crate::store::layout::Layout;
+use crate::store::layout::{Layout, needed_streams};
 use crate::store::{Ack, Message, Result, StoreError, Stored, no_leader, timed_out};
 
 /// The size of a pull, as in the real store's consumer.
@@ -26,7 +26,7 @@ pub struct Pull {
 
 impl Server {
     pub fn provision(&mut self, storage: &Storage) -> Result<()> {
-        for stream in Stream::ALL {
+        for stream in needed_streams(storage) {
             if !self.streams.contains_key(&stream) {
                 let layout = Layout::of(stream, &self.names, storage, self.max_payload);
                 self.streams.entry(stream).or_default().layout = layout;
@@ -38,8 +38,11 @@ impl Server {
 
     pub fn reconfigure(&mut self, storage: &Storage) -> Result<bool> {
         let mut is_complete = true;
-        for stream in Stream::ALL {
+        for stream in needed_streams(storage) {
             let layout = Layout::of(stream, &self.names, storage, self.max_payload);
+            if stream == Stream::History && !self.streams.contains_key(&stream) {
+                continue;
+            }
             if stream == Stream::Journal {
                 // No configuration limits it, so a cap that a test has set stays.
                 self.stream(stream)?;

@@ -1,7 +1,8 @@
 //! Giving the streams their ages and caps.
 //!
 //! A stream's cap is the one in `[storage]`, or else one that an operator has set on the stream, or
-//! else its share of an account that has a limit. Otherwise it has none.
+//! else its share of an account that has a limit. Otherwise it has none, except for the
+//! history, which always has one.
 
 use bytesize::ByteSize;
 
@@ -15,6 +16,10 @@ use crate::protocol::Stream;
 use crate::store::division::{Caps, Division, Holding, Room};
 use crate::store::layout::Layout;
 use crate::store::{Reconfigured, Result, StoreError};
+
+/// An account may promise more than its servers have, so the history's first cap is modest. It
+/// lasts until the router has divided the account anew, which takes a second.
+const FIRST_HISTORY_BYTES: u64 = 64 << 20;
 
 /// An account may allow more than its servers have, and only a refusal shows that. This is the
 /// account's room at that refusal, and how much of it to try from then on.
@@ -59,7 +64,8 @@ impl Streams<'_> {
     pub async fn reconfigure(&self) -> Result<Reconfigured> {
         loop {
             let survey = self.survey().await?;
-            if let Some(&stream) = survey.missing().first() {
+            // The other streams must keep their limits even if the history cannot be created.
+            if let Some(stream) = survey.missing().into_iter().find(|&it| it != Stream::History) {
                 return Err(self.does_not_exist(stream));
             }
             survey.existing().try_for_each(|(_, found)| found.require_leader())?;
@@ -113,9 +119,13 @@ impl Streams<'_> {
             if survey.is_new() {
                 return Some(message.min(per_stream_bytes));
             }
+            let unreserved = total_bytes.saturating_sub(survey.caps_bytes());
+            if stream == Stream::History {
+                let share = *self.divide(survey, replicas)?.shares().get(&stream)?;
+                return Some(share.min(unreserved).min(FIRST_HISTORY_BYTES).max(message));
+            }
             // A server that could not reserve a stream's cap at its start still has its files, and
             // would cut them down to a small cap.
-            let unreserved = total_bytes.saturating_sub(survey.caps_bytes());
             let part = (unreserved / survey.missing().len() as u64).max(message);
             let needs_cap = survey.account.as_ref()?.allowance(replicas)?.requires_caps();
             needs_cap.then_some(part.min(per_stream_bytes))
@@ -150,8 +160,8 @@ impl Streams<'_> {
                 fixed_cap: layout.max_bytes.or(operators).or(for_waiting),
             }
         };
-        let holdings = Stream::ALL.map(|stream| (stream, holding(stream)));
-        Some(Division::new(room, holdings.into(), self.api.connection.max_payload()))
+        let holdings = survey.needed.iter().map(|&stream| (stream, holding(stream)));
+        Some(Division::new(room, holdings.collect(), self.api.connection.max_payload()))
     }
 
     fn room(&self, survey: &Survey, replicas: usize) -> Option<Room> {
@@ -190,7 +200,7 @@ impl Streams<'_> {
             (None, Some(shares)) => {
                 shares.get(&stream).map_or(Cap::Unchanged, |&it| Cap::Share(it))
             }
-            (None, None) if survey.account.is_some() => Cap::None,
+            (None, None) if survey.account.is_some() && stream != Stream::History => Cap::None,
             (None, None) => Cap::Unchanged,
         }
     }

@@ -172,6 +172,8 @@ impl NatsStore {
     fn link_to_listen(&self, subject: &str) -> &Link {
         match self.within_namespace(subject) {
             Some(rest) if rest.starts_with("internal.arrivals.") => &self.links().reading,
+            // Results may be large, and commits must not queue behind them.
+            Some(rest) if rest.starts_with("internal.outcomes.") => &self.links().public,
             Some(rest) if rest.starts_with("internal.") => &self.links().internal,
             _ if is_for_worker_replies(self.names(), subject) => &self.links().work,
             _ => &self.links().public,
@@ -190,6 +192,8 @@ impl NatsStore {
         match (&message.reply, self.within_namespace(&message.subject)) {
             // The server tells only the publishing connection that nobody listens.
             (Some(reply), _) => self.link_to_listen(reply),
+            // It follows its entry of the history, so that a crash can hardly part the two.
+            (None, Some(rest)) if rest.starts_with("done.") => &self.links().internal,
             (None, Some(_)) => self.link_to_listen(&message.subject),
             // An answer to a peer's inbox.
             (None, None) => &self.links().internal,

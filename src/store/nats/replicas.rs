@@ -66,7 +66,9 @@ impl Streams<'_> {
                 Ok(None) | Err(_) => {}
             }
         }
-        for stream in Stream::ALL {
+        for stream in
+            survey.found(Stream::History).map(|_| Stream::History).into_iter().chain(Stream::ALL)
+        {
             let name = self.name(stream);
             let found = self.existing(stream).await?;
             if found.replicas() >= count {

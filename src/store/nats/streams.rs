@@ -22,6 +22,10 @@ pub const SINGLE_SERVER_FIX: &str = "A single server needs --replicas 1.";
 /// A new replicated stream holds an election before it answers.
 const SETUP_TIMEOUT: Duration = Duration::from_secs(5);
 
+/// About five million runs with small results.
+const DEFAULT_HISTORY_BYTES: u64 = 1 << 30;
+const SMALLEST_ROOM_FOR_HISTORY: u64 = 16 << 20;
+
 pub struct Streams<'a> {
     pub api: Api,
     pub jetstream: &'a JetStream,
@@ -77,13 +81,18 @@ impl Streams<'_> {
     ) -> Result<()> {
         let mut created = Vec::new();
         for stream in survey.missing() {
-            let max_bytes = self.first_cap(survey, stream, replicas);
-            let mut notes = Notes::default();
-            (notes.max_bytes, notes.max_payload) =
-                (max_bytes, max_payload.filter(|_| stream == Stream::Events));
-            let own =
-                json!({ "max_bytes": or_unlimited(max_bytes), "description": notes.to_string() });
-            match self.create(stream, own, replicas).await {
+            let outcome = match self.first_cap(survey, stream, replicas) {
+                None if stream == Stream::History => self.create_history(replicas).await,
+                cap => {
+                    self.create(
+                        stream,
+                        own_settings(cap, max_payload.filter(|_| stream == Stream::Events)),
+                        replicas,
+                    )
+                    .await
+                }
+            };
+            match outcome {
                 Ok(found) => found.require_leader().map(|()| created.push(stream))?,
                 Err(refusal @ StoreError::Unusable(_)) if survey.is_new() => {
                     self.remove_unused(created).await;
@@ -93,6 +102,24 @@ impl Streams<'_> {
             }
         }
         Ok(())
+    }
+
+    /// Where the account has no limit, only a refusal tells how much room the servers have. The
+    /// history gets a quarter of the largest cap that they accept, and leaves the rest to the runs.
+    async fn create_history(&self, replicas: usize) -> Result<Description> {
+        let mut cap = 4 * DEFAULT_HISTORY_BYTES;
+        let created = loop {
+            match self.create(Stream::History, own_settings(Some(cap), None), replicas).await {
+                Err(StoreError::Unusable(_)) if cap > SMALLEST_ROOM_FOR_HISTORY => cap /= 4,
+                outcome => break outcome?,
+            }
+        };
+        // Another node may have created it first, and chooses the cap then.
+        if created.info().max_bytes == Some(cap) {
+            self.update(Stream::History, &created.config, own_settings(Some(cap / 4), None))
+                .await?;
+        }
+        Ok(created)
     }
 
     /// Another node may have created the rest meanwhile, and then all stay.
@@ -175,7 +202,6 @@ impl Streams<'_> {
         }
     }
 
-    /// `own` has the settings that do not follow from the layout.
     async fn create(&self, stream: Stream, own: Value, replicas: usize) -> Result<Description> {
         let name = self.name(stream);
         let settings = overlaid(&Self::settings(&name, stream, &self.layout(stream)), own);
@@ -305,6 +331,13 @@ impl Streams<'_> {
         };
         StoreError::Unusable(format!("{cause}. {fix}"))
     }
+}
+
+/// The settings of a new stream that do not follow from its layout.
+fn own_settings(max_bytes: Option<u64>, max_payload: Option<usize>) -> Value {
+    let mut notes = Notes::default();
+    (notes.max_bytes, notes.max_payload) = (max_bytes, max_payload);
+    json!({ "max_bytes": or_unlimited(max_bytes), "description": notes.to_string() })
 }
 
 /// The settings that follow the configuration, except for the cap.

@@ -10,12 +10,13 @@ use super::api::Description;
 use super::notes::Notes;
 use super::streams::{Streams, check_server};
 use crate::protocol::Stream;
-use crate::store::layout::Layout;
+use crate::store::layout::{Layout, needed_streams};
 use crate::store::{Result, StoreError};
 
 pub struct Survey {
     /// `None` if JetStream has not told it, as when the user may not ask.
     pub account: Option<Account>,
+    pub needed: Vec<Stream>,
     streams: BTreeMap<Stream, Description>,
 }
 
@@ -30,7 +31,7 @@ impl Survey {
 
     /// In the order in which they are created.
     pub fn missing(&self) -> Vec<Stream> {
-        Stream::ALL.into_iter().filter(|&stream| self.found(stream).is_none()).collect()
+        self.needed.iter().copied().filter(|&stream| self.found(stream).is_none()).collect()
     }
 
     pub fn is_new(&self) -> bool {
@@ -57,7 +58,11 @@ impl Survey {
 
     /// What the streams' present caps add up to.
     pub fn caps_bytes(&self) -> u64 {
-        Stream::ALL.into_iter().filter_map(|stream| self.cap(stream)).fold(0, u64::saturating_add)
+        self.needed
+            .iter()
+            .copied()
+            .filter_map(|stream| self.cap(stream))
+            .fold(0, u64::saturating_add)
     }
 }
 
@@ -66,15 +71,16 @@ impl Streams<'_> {
         // The account comes first. Otherwise the caps that another node is setting just now would
         // pass for those of somebody else's streams.
         let account = self.api.account().await.ok();
-        let streams = try_join_all(Stream::ALL.map(|stream| self.describe(stream))).await?;
+        let needed = needed_streams(self.storage);
+        let streams = try_join_all(needed.iter().map(|&stream| self.describe(stream))).await?;
         let (server, location) =
             (self.api.connection.socket.server_info(), &self.jetstream.location);
         if let Some(account) = &account {
             location.learn_domain(&server, account.domain.as_deref());
         }
-        let streams = Stream::ALL.into_iter().zip(streams);
+        let streams = needed.iter().copied().zip(streams);
         let streams = streams.filter_map(|(stream, found)| Some((stream, found?))).collect();
-        let survey = Survey { account, streams };
+        let survey = Survey { account, needed, streams };
         survey.existing().for_each(|(stream, found)| location.learn_stream(&server, stream, found));
         Ok(survey)
     }

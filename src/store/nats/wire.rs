@@ -5,6 +5,7 @@ use bytes::Bytes;
 
 use super::socket::Delivery;
 use crate::model::{Headers, Time};
+use crate::protocol::ReplyKind;
 use crate::store::sendable::is_header_name;
 use crate::store::{MESSAGE_ID, Message, Stored, reply_headers};
 
@@ -44,9 +45,14 @@ pub fn stored(seq: u64, at: Time, subject: String, header_block: &[u8], body: By
     Stored { seq, at, subject, headers, unreadable_headers, body }
 }
 
-/// A worker's reply, of which only the headers count.
+/// A worker's reply. Its body is dropped, unless somebody wants the run's result.
 pub fn worker_reply(delivery: &Delivery) -> Message {
-    Message { headers: reply_headers::parse(delivery.header_block()), ..envelope(delivery) }
+    let mut reply = envelope(delivery);
+    reply.headers = reply_headers::parse(delivery.header_block());
+    if ReplyKind::of(&reply.subject) == ReplyKind::Result {
+        reply.body = delivery.compact_body();
+    }
+    reply
 }
 
 /// A message without its headers and body.

@@ -85,6 +85,7 @@ impl Line {
 
     /// Notes what the head waits for. Call it when inputs or rules change a line outside a turn.
     pub fn reschedule(&mut self, rules: &Rules, now: Time) {
+        self.started.iter_mut().for_each(|it| it.is_ordered = rules.policy.is_ordered());
         self.retune(rules, now);
         self.set_aside_cancelled(rules);
         self.review_claims(rules, now);
@@ -114,12 +115,14 @@ impl Line {
         rules: &Rules,
         now: Time,
     ) -> impl Iterator<Item = Blocker> + use<> {
-        let concurrency = rules.policy.worker.and_then(|worker| worker.concurrency);
+        let is_busy = rules.policy.most_running().is_some_and(|most| self.running() >= most)
+            || rules.policy.is_ordered()
+                && self.current().is_some_and(|it| it.event() != run.event());
         let meter = self.meter(rules).filter(|_| !run.rank.exempt);
         let due = meter.map(|meter| self.bucket.due(&meter, run.info.weight));
         let blockers = [
             rules.lacks_storage.then(|| BlockerCode::StorageFull.into()),
-            concurrency.filter(|&it| self.running() >= it).map(|_| BlockerCode::Concurrency.into()),
+            is_busy.then(|| BlockerCode::Concurrency.into()),
             due.filter(|&due| due > now).map(|due| Blocker::until(BlockerCode::Throttled, due)),
         ];
         self.controls(rules).holds.blockers(now).chain(blockers.into_iter().flatten())
@@ -177,12 +180,29 @@ impl Line {
         self.finish(run, how, turn.now, to);
     }
 
-    /// A run in the line that must not start, whatever the throttle says.
+    /// A waiting run that must not start, whatever the throttle says.
     pub(super) fn next_removal(&self, rules: &Rules, now: Time) -> Option<Removal> {
-        // `max_wait` ends the oldest runs first, wherever their priority has put them.
-        let oldest = rules.policy.max_wait.and_then(|_| self.queue.oldest());
         let removal = |run| Some(Removal { run, outcome: self.reason_to_end(&run, rules, now)? });
-        oldest.into_iter().chain(self.head()).find_map(removal)
+        self.first_to_expire(rules).and_then(removal).or_else(|| removal(self.head()?))
+    }
+
+    /// The oldest runs expire first, wherever their priority or their backoff has put them.
+    pub(super) fn first_to_expire(&self, rules: &Rules) -> Option<Run> {
+        let queued = rules.policy.longest_wait().and_then(|_| self.queue.oldest());
+        let started =
+            rules.policy.give_up_after().and_then(|_| self.started.as_ref()?.oldest_waiting());
+        queued.into_iter().chain(started).min_by_key(|run| run.expires_at(rules))
+    }
+
+    /// The outcome of a run that was allowed to live that long.
+    pub(super) fn expired(&self, run: &Run, life: Duration, rules: &Rules) -> Outcome {
+        let spelled = humantime::format_duration(life);
+        let mut error = match rules.policy.give_up_after() == Some(life) {
+            true => format!("not finished within give_up_after ({spelled})"),
+            false => format!("waited longer than max_wait ({spelled})"),
+        };
+        error.extend(self.last_error(run.event()).map(|it| format!("; its last error: {it}")));
+        Outcome::dead(DeadReason::Expired, error)
     }
 
     /// The same as [`reason_to_end`](Self::reason_to_end), without the cost of its words.
@@ -196,8 +216,10 @@ impl Line {
         if self.is_cancelled(run, rules) {
             return Some(cancelled(rules));
         }
-        if let Some(wait) = rules.policy.max_wait.filter(|_| run.expires_at(rules) <= now) {
-            return Some(expired(wait));
+        if let expiry = run.expires_at(rules)
+            && expiry <= now
+        {
+            return Some(self.expired(run, expiry.since(run.info.enqueued), rules));
         }
         overweight(run, rules)
     }
@@ -361,11 +383,6 @@ pub(super) fn overweight(run: &Run, rules: &Rules) -> Option<Outcome> {
 
 pub(super) fn rejected(blocker: &Blocker) -> Outcome {
     Outcome::dead(DeadReason::Rejected, format!("could not start at once: {blocker}"))
-}
-
-pub(super) fn expired(max_wait: Duration) -> Outcome {
-    let error = format!("waited longer than max_wait ({})", humantime::format_duration(max_wait));
-    Outcome::dead(DeadReason::Expired, error)
 }
 
 fn is_finer_than_timers(meter: &Meter) -> bool {

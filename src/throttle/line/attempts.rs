@@ -1,13 +1,17 @@
 //! A run's attempts: how one begins, what each reply does, and what follows its end.
 
+use std::sync::Arc;
 use std::time::Duration;
+
+use strum::{IntoStaticStr, VariantArray};
 
 use super::inputs::cancelled;
 use super::{Effects, Line, WaitsFor};
-use crate::model::{BlockerCode, DeadReason, EventPosition, Time, WorkerPolicy};
+use crate::model::{BlockerCode, EventPosition, Time, WorkerPolicy};
 use crate::throttle::backoff::{doubled, jitter};
 use crate::throttle::{
-    AttemptId, Control, Decided, Destination, History, Outcome, Rules, Run, RunState,
+    AttemptId, Backoff, Control, Decided, Departure, Destination, History, Outcome, Rules, Run,
+    RunResult, RunState, Success,
 };
 
 /// Without it, a worker that answers every request with a 429 would make an unthrottled key spin.
@@ -18,12 +22,18 @@ const LEAST_COOLDOWN: Duration = Duration::from_millis(20);
 const FREE_REQUEUES: u8 = 3;
 /// About as long as a worker takes to restart, so that its successor is not left idle.
 const LONGEST_REST_AFTER_REQUEUE: Duration = Duration::from_secs(5);
+/// The node ends an HTTP request when its time is up, and says so in a reply that takes a few round
+/// trips. So the line waits this much longer.
+const HTTP_GRACE: Duration = Duration::from_secs(1);
 
 /// What became of a request to a worker.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum WorkerReply {
-    Done,
+    /// With the result, if the run's history or a caller of `submit` wants it.
+    Done(Option<Arc<RunResult>>),
     Progress,
+    /// The request has left late, so its time starts again.
+    SentLate,
     /// The worker hands the run back.
     Requeue,
     /// A 429, for which the key cools down.
@@ -53,6 +63,29 @@ pub struct EndedAttempt {
     pub run: EventPosition,
     pub since: Time,
     pub ending: Ending,
+    pub outcome: AttemptOutcome,
+}
+
+/// How an attempt ended, in the words of the metrics and the traces.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, VariantArray, IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub enum AttemptOutcome {
+    Done,
+    Failed,
+    TimedOut,
+    RateLimited,
+    Requeued,
+    /// It was taken back after `accept_within`.
+    NotAccepted,
+    /// The request or its reply may have been lost through no fault of the worker's.
+    Lost,
+    NoWorkers,
+}
+
+impl WorkerReply {
+    pub fn is_done(&self) -> bool {
+        matches!(self, Self::Done(_))
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -71,21 +104,22 @@ pub enum Ending {
 /// What becomes of a run when its attempt ends, unless it is done or cancelled by then.
 pub(super) enum NextStep {
     Become(Run),
-    Finish(Outcome),
+    /// It has no attempt left, for this reason.
+    Fail(Run, String),
+    Succeed,
 }
 
 impl NextStep {
-    pub(super) fn give_up(run: &Run, worker: &WorkerPolicy, error: &str) -> Self {
+    pub(super) fn give_up(run: Run, worker: &WorkerPolicy, error: &str) -> Self {
         let failures = run.history.failures;
-        let error = format!("attempt {failures} of {}: {error}", worker.attempts.max(failures));
-        Self::Finish(Outcome::dead(DeadReason::Failed, error))
+        Self::Fail(run, format!("attempt {failures} of {}: {error}", worker.attempts.max(failures)))
     }
 }
 
 impl Run {
     /// Makes the run wait for the backoff that follows its failures, and at least until `earliest`.
     pub(super) fn backing_off(self, worker: &WorkerPolicy, earliest: Time, now: Time) -> Self {
-        let pause = doubled(worker.backoff, self.history.failures);
+        let pause = Backoff::of(worker).pause(self.history.failures);
         let until = earliest.max(now + pause) + jitter(pause, self.event(), now);
         self.in_state(RunState::BackingOff { until })
     }
@@ -104,7 +138,13 @@ impl Run {
 
 /// An attempt that began at `since` ends at `wanted`, or sooner by its `max_duration`.
 fn deadline_for(worker: &WorkerPolicy, since: Time, wanted: Time) -> Time {
-    worker.max_duration.map_or(wanted, |longest| wanted.min(since + longest))
+    let deadline = worker.max_duration.map_or(wanted, |longest| wanted.min(since + longest));
+    if worker.is_http { deadline + HTTP_GRACE } else { deadline }
+}
+
+/// How long a worker may stay silent.
+fn patience(worker: &WorkerPolicy, awaits_acceptance: bool) -> Duration {
+    worker.accept_within.filter(|_| awaits_acceptance).unwrap_or(worker.timeout)
 }
 
 impl Line {
@@ -115,9 +155,15 @@ impl Line {
         now: Time,
         effects: &mut Effects,
     ) -> Destination {
-        let deadline = deadline_for(worker, now, now + worker.timeout);
-        let state =
-            RunState::Running { since: now, deadline, may_lack_reply: false, decided: None };
+        let awaits_acceptance = worker.accept_within.is_some_and(|it| it <= worker.timeout);
+        let deadline = deadline_for(worker, now, now + patience(worker, awaits_acceptance));
+        let state = RunState::Running {
+            since: now,
+            deadline,
+            may_lack_reply: false,
+            decided: None,
+            awaits_acceptance,
+        };
         let history = History { was_sent: head.has_started(), ..head.history };
         self.replace(&head, Run { state, history, ..head }, effects);
         let attempt = history.failures.saturating_add(1);
@@ -130,8 +176,12 @@ impl Line {
         let worker = rules.policy.worker.unwrap_or_default();
         for old in Vec::from_iter(self.started()) {
             let mut new = old;
-            if let RunState::Running { since, deadline, may_lack_reply, .. } = &mut new.state {
-                *deadline = deadline_for(&worker, *since, now + worker.timeout / 2).max(*deadline);
+            if let RunState::Running {
+                since, deadline, may_lack_reply, awaits_acceptance, ..
+            } = &mut new.state
+            {
+                let wanted = now + patience(&worker, *awaits_acceptance) / 2;
+                *deadline = deadline_for(&worker, *since, wanted).max(*deadline);
                 *may_lack_reply = true;
                 self.replace(&old, new, effects);
             }
@@ -147,32 +197,46 @@ impl Line {
         effects: &mut Effects,
     ) {
         let Some(run) = self.find_started(attempt.run.event) else { return };
-        let (since, decided) = match run.state {
-            RunState::Running { since, decided, .. } if since == attempt.since => (since, decided),
-            // However late a success comes, the work is done, and doing it again would help nobody.
-            _ if *reply == WorkerReply::Done => {
-                return self.decide(run, Decided::Done, rules, now, effects);
+        if let WorkerReply::Done(Some(result)) = reply {
+            self.pass_on(&run, result, rules, now, effects);
+        }
+        let (since, decided, awaits_acceptance) = match run.state {
+            RunState::Running { since, decided, awaits_acceptance, .. }
+                if since == attempt.since =>
+            {
+                (since, decided, awaits_acceptance)
             }
+            // However late a success comes, the work is done, and doing it again would help nobody.
+            _ if reply.is_done() => return self.decide(run, Decided::Done, rules, now, effects),
             _ => return,
         };
         let (worker, mut due) =
             (rules.policy.worker.unwrap_or_default(), run.in_state(RunState::Due));
-        let (ending, next) = match *reply {
-            WorkerReply::Progress => {
-                let deadline = deadline_for(&worker, since, now + worker.timeout);
-                let state = RunState::Running { since, deadline, may_lack_reply: false, decided };
-                let history = History { has_progressed: true, ..run.history };
-                return self.replace(&run, Run { state, history, ..run }, effects);
+        let (ending, outcome, next) = match *reply {
+            WorkerReply::Progress | WorkerReply::SentLate => {
+                let is_progress = *reply == WorkerReply::Progress;
+                let awaits_acceptance = awaits_acceptance && !is_progress;
+                let deadline =
+                    deadline_for(&worker, since, now + patience(&worker, awaits_acceptance));
+                let state = RunState::Running {
+                    since,
+                    deadline,
+                    may_lack_reply: false,
+                    decided,
+                    awaits_acceptance,
+                };
+                let mut new = run.in_state(state);
+                new.history.has_progressed |= is_progress;
+                return self.replace(&run, new, effects);
             }
-            WorkerReply::Done => {
+            WorkerReply::Done(_) => {
                 self.speed_up(run.charge(), since, rules, now);
-                (Ending::Answered, NextStep::Finish(Outcome::Done))
+                (Ending::Answered, AttemptOutcome::Done, NextStep::Succeed)
             }
             WorkerReply::Requeue => {
                 due.history.requeues_in_a_row = due.history.requeues_in_a_row.saturating_add(1);
                 if let excess @ 1.. = due.history.requeues_in_a_row.saturating_sub(FREE_REQUEUES) {
-                    let rest =
-                        doubled(LEAST_COOLDOWN, excess.into()).min(LONGEST_REST_AFTER_REQUEUE);
+                    let rest = doubled(LEAST_COOLDOWN, excess.into(), LONGEST_REST_AFTER_REQUEUE);
                     self.handle_control(
                         Control::Cooldown { until: now + rest },
                         rules,
@@ -180,14 +244,17 @@ impl Line {
                         effects,
                     );
                 }
-                (Ending::Answered, NextStep::Become(due))
+                (Ending::Answered, AttemptOutcome::Requeued, NextStep::Become(due))
             }
-            WorkerReply::Unknown => (Ending::Unanswered, NextStep::Become(due)),
+            WorkerReply::Unknown => {
+                (Ending::Unanswered, AttemptOutcome::Lost, NextStep::Become(due))
+            }
             WorkerReply::RateLimited { until } | WorkerReply::LimitReached { until } => {
                 due.history.deferrals = due.history.deferrals.saturating_add(1);
                 due.history.deferrals_in_a_row = due.history.deferrals_in_a_row.saturating_add(1);
-                let pause =
-                    doubled(worker.backoff.max(LEAST_COOLDOWN), due.history.deferrals_in_a_row);
+                let backoff =
+                    Backoff { first: worker.backoff.max(LEAST_COOLDOWN), ..Backoff::of(&worker) };
+                let pause = backoff.pause(due.history.deferrals_in_a_row);
                 let until = until.unwrap_or(now + pause + jitter(pause, run.event(), now));
                 // No named limit holds back an exempt run, so its key has to.
                 let cools_key = matches!(reply, WorkerReply::RateLimited { .. }) || run.rank.exempt;
@@ -196,19 +263,22 @@ impl Line {
                 }
                 let of_key = (now + LEAST_COOLDOWN).max(if cools_key { until } else { now });
                 self.handle_control(Control::Cooldown { until: of_key }, rules, now, effects);
-                (Ending::Deferred { until }, NextStep::Become(due))
+                (Ending::Deferred { until }, AttemptOutcome::RateLimited, NextStep::Become(due))
             }
             WorkerReply::Failed { ref error, not_before } => {
+                self.note_error(&run, error.as_str().into(), effects);
                 let (failed, earliest) = (run.with_failure(), not_before.unwrap_or(now));
                 let next = match failed.history.failures < worker.attempts {
                     true => NextStep::Become(failed.backing_off(&worker, earliest, now)),
-                    false => NextStep::give_up(&failed, &worker, error),
+                    false => NextStep::give_up(failed, &worker, error),
                 };
-                (Ending::Answered, next)
+                (Ending::Answered, AttemptOutcome::Failed, next)
             }
-            WorkerReply::Fatal(ref error) => {
-                (Ending::Answered, NextStep::Finish(Outcome::dead(DeadReason::Failed, error)))
-            }
+            WorkerReply::Fatal(ref error) => (
+                Ending::Answered,
+                AttemptOutcome::Failed,
+                NextStep::Fail(run.with_failure(), error.clone()),
+            ),
             WorkerReply::NoWorkers => {
                 if let (Some(meter), Some(started)) = (self.meter(rules), &self.started) {
                     self.bucket.refund(&meter, run.charge(), since, started.last_charge);
@@ -220,22 +290,46 @@ impl Line {
                 let next = if was_had {
                     due
                 } else {
-                    Run::queued(run.info, run.rank).with_partitions(run.partitions)
+                    Run { history: History::default(), ..run.in_state(RunState::Queued) }
                 };
-                (Ending::NotSent, NextStep::Become(next))
+                (Ending::NotSent, AttemptOutcome::NoWorkers, NextStep::Become(next))
             }
         };
-        self.end_attempt(run, ending, next, rules, now, effects);
+        self.end_attempt(run, (ending, outcome), next, rules, now, effects);
         if ending == Ending::NotSent {
             self.note_first_blockers(run.event(), &[BlockerCode::NoWorkers.into()], effects);
         }
+    }
+
+    /// The result leaves with the next record, even if a later attempt is still under way. Only
+    /// the first success of a run counts.
+    fn pass_on(
+        &self,
+        run: &Run,
+        result: &Arc<RunResult>,
+        rules: &Rules,
+        now: Time,
+        effects: &mut Effects,
+    ) {
+        if matches!(run.state, RunState::Running { decided: Some(Decided::Done), .. }) {
+            return;
+        }
+        // An attempt that succeeds after its timeout is among the failures already.
+        let attempts = (run.history.failures + u32::from(run.is_running())).max(1);
+        let (last_error, is_kept) = (self.last_error(run.event()), rules.policy.history.is_some());
+        let success = Success { attempts, last_error, result: result.clone(), is_kept };
+        effects.departures.push(Departure {
+            run: run.info,
+            to: Destination::Done(success.into()),
+            at: now,
+        });
     }
 
     /// Every attempt ends here.
     pub(super) fn end_attempt(
         &mut self,
         run: Run,
-        ending: Ending,
+        (ending, outcome): (Ending, AttemptOutcome),
         next: NextStep,
         rules: &Rules,
         now: Time,
@@ -244,20 +338,34 @@ impl Line {
         let RunState::Running { since, decided, .. } = run.state else {
             unreachable!("only a running run has an attempt to end")
         };
-        effects.ended_attempts.push(EndedAttempt { run: run.event(), since, ending });
-        let outcome = match next {
-            NextStep::Finish(Outcome::Done) => Outcome::Done,
-            _ if decided == Some(Decided::Done) => Outcome::Done,
-            _ if self.is_cancelled(&run, rules) => cancelled(rules),
-            NextStep::Finish(outcome) => outcome,
+        effects.ended_attempts.push(EndedAttempt { run: run.event(), since, ending, outcome });
+        match next {
+            _ if decided == Some(Decided::Done) => self.finish(&run, Outcome::Done, now, effects),
+            NextStep::Become(new) | NextStep::Fail(new, _) if self.is_cancelled(&run, rules) => {
+                self.finish(&Run { history: new.history, ..run }, cancelled(rules), now, effects);
+            }
+            next => self.take_step(run, next, rules, now, effects),
+        }
+    }
+
+    pub(super) fn take_step(
+        &mut self,
+        run: Run,
+        next: NextStep,
+        rules: &Rules,
+        now: Time,
+        effects: &mut Effects,
+    ) {
+        match next {
+            NextStep::Succeed => self.finish(&run, Outcome::Done, now, effects),
+            NextStep::Fail(failed, error) => self.fail(failed, error, rules, now, effects),
             NextStep::Become(new) => {
                 // The run has its place again, and none that is cleared may pass it.
-                if new.is_in_line() {
+                if new.is_in_line() && run.is_running() {
                     self.take_back();
                 }
-                return self.replace(&run, new, effects);
+                self.replace(&run, new, effects);
             }
-        };
-        self.finish(&run, outcome, now, effects);
+        }
     }
 }

@@ -199,7 +199,7 @@ impl Line {
     /// The oldest runs of an overloaded line would all expire with their grants on the way, and the
     /// line would start none. So it claims only for runs with time enough, and lets the others go.
     pub(super) fn least_life_to_claim(&self, rules: &Rules, now: Time) -> Duration {
-        let max_wait = rules.policy.max_wait.filter(|_| self.is_overloaded(rules, now));
+        let max_wait = rules.policy.longest_wait().filter(|_| self.is_overloaded(rules, now));
         max_wait.map_or(Duration::ZERO, |wait| {
             (wait / 2).min(3 * rules.lookahead.for_claims()).min(OVERLOAD_LASTS / 2)
         })
@@ -301,7 +301,7 @@ impl Line {
             });
             is_due && run.may_wait(&rules) == head.may_wait(&rules)
         };
-        let runs = self.in_line().take(count).take_while(could_start);
+        let runs = self.candidates().take(count).take_while(could_start);
         // A run of another set of partitions keeps its grant, unless one ahead of it lacks its own.
         let mut claiming = BTreeSet::new();
         let must_claim = |run: &Run| {
@@ -361,8 +361,7 @@ impl Line {
     }
 
     fn spare_concurrency(&self, rules: &Rules) -> u32 {
-        let concurrency = rules.policy.worker.and_then(|worker| worker.concurrency);
-        concurrency.map_or(u32::MAX, |most| most.saturating_sub(self.running()))
+        rules.policy.most_running().map_or(u32::MAX, |most| most.saturating_sub(self.running()))
     }
 
     fn runs_to_claim(&self, Turn { rules, budget, .. }: &Turn) -> u32 {

@@ -13,7 +13,7 @@ use itertools::Either;
 
 use super::{ClearedStart, Effects, Line, Turn, WaitsFor};
 use crate::model::{BlockerCode, EventPosition, PartitionSet, Time};
-use crate::throttle::{Outcome, Place, Rules, Run, RunState, SLACK};
+use crate::throttle::{Departure, Destination, Outcome, Place, Rules, Run, RunState, SLACK};
 
 /// How the journal names a line's cleared runs. It may cover more runs than are cleared.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -172,7 +172,8 @@ impl Line {
         now: Time,
         effects: &mut Effects,
     ) {
-        let (runs, mut units) = (Vec::from_iter(self.runs_within(range)), 0_u32);
+        let runs = self.runs_within(range).filter(|run| run.state != RunState::Failed);
+        let (runs, mut units) = (Vec::from_iter(runs), 0_u32);
         for run in runs {
             units = units.saturating_add(run.charge());
             self.replace(&run, run.in_state(RunState::Due), effects);
@@ -196,6 +197,9 @@ impl Line {
         if let Some(run) = found.filter(Run::is_in_line) {
             self.meter(rules).inspect(|meter| self.bucket.charge(meter, run.charge(), at - SLACK));
             self.finish(&run, Outcome::Done, at, effects);
+            if rules.policy.history.is_some() {
+                effects.departures.push(Departure { run: run.info, to: Destination::Stored, at });
+            }
         }
         // The last owner left out the runs ahead of this one that had expired. They must not start
         // now (G4).

@@ -1,5 +1,7 @@
 //! What a line did since the last commit.
 
+use std::sync::Arc;
+
 use super::{EndedAttempt, LineClaims};
 use crate::model::{Blocker, BlockerSet, EventPosition, Time};
 use crate::throttle::{Departure, Place, Run, RunInfo};
@@ -7,6 +9,7 @@ use crate::throttle::{Departure, Place, Run, RunInfo};
 #[derive(Debug, Default)]
 pub struct Effects {
     edits: Vec<Edit>,
+    errors: Vec<(EventPosition, Arc<str>)>,
     pub arrivals: Arrivals,
     pub departures: Vec<Departure>,
     /// Units charged for the departures.
@@ -23,6 +26,8 @@ pub struct Effects {
     pub rejections: Vec<(EventPosition, Blocker)>,
     pub claims: Option<LineClaims>,
     pub ended_attempts: Vec<EndedAttempt>,
+    /// The error of a run that has begun to pause its key.
+    pub paused_by: Option<Arc<str>>,
     /// Whether the journal has anything to learn.
     pub changed: bool,
 }
@@ -51,6 +56,8 @@ pub struct Changes {
     pub runs: Vec<Run>,
     /// Runs that have ended.
     pub gone: Vec<Place>,
+    /// What the last failed attempts of unfinished runs ended with, where that is new.
+    pub errors: Vec<(EventPosition, Arc<str>)>,
 }
 
 #[derive(Debug)]
@@ -83,6 +90,10 @@ impl Effects {
         self.edit(Edit { place: run.place(), is_new: false, run: None });
     }
 
+    pub(super) fn note_error(&mut self, run: EventPosition, error: Arc<str>) {
+        self.errors.push((run, error));
+    }
+
     fn edit(&mut self, edit: Edit) {
         self.changed = true;
         self.edits.push(edit);
@@ -90,7 +101,8 @@ impl Effects {
 
     /// Only each run's last edit counts. A run that came and went between two commits is left out.
     pub fn take_changes(&mut self) -> Changes {
-        let mut changes = Changes::default();
+        let mut changes =
+            Changes { errors: std::mem::take(&mut self.errors), ..Changes::default() };
         self.edits.sort_by_key(|edit| edit.place);
         for edits in self.edits.chunk_by(|a, b| a.place == b.place) {
             match edits[edits.len() - 1].run {

@@ -28,7 +28,10 @@ impl Line {
                 || is_unfit(&run.info)
         };
         let retries = self.started().filter(|run| !run.is_running());
-        let mut deaths = retries.filter(can_never_start).count() as u64;
+        let expires_first =
+            |run: &Run| run.expires_at(rules) <= run.state.rests_until().unwrap_or(now);
+        let mut deaths =
+            retries.filter(|it| can_never_start(it) || expires_first(it)).count() as u64;
 
         let (policy, controls) = (rules.policy, self.controls(rules));
         let is_held = controls.holds.paused || policy.worker.is_some() || policy.limited;
@@ -48,7 +51,7 @@ impl Line {
             let must_wait = is_held || start > now;
             if can_never_start(&run)
                 || (must_wait && *waiting >= most_waiting)
-                || policy.max_wait.is_some_and(|wait| run.info.enqueued + wait <= start)
+                || run.expires_at(rules) <= start
             {
                 deaths += 1;
                 continue;

@@ -2,16 +2,19 @@
 
 use super::admit::overweight;
 use super::{ClearedRange, Effects, LimitReply, Line, WorkerReply};
-use crate::model::{DeadReason, EventPosition, PartitionSet, Rank, Sharing, Time};
+use crate::model::{DeadReason, EventPosition, Extras, Rank, Time};
 use crate::throttle::{
-    AttemptId, BodyRef, Bucket, Control, Decided, Outcome, Place, Rules, Run, RunInfo, RunState,
+    AttemptId, BodyRef, Bucket, Control, Decided, Departure, Destination, Outcome, Place, Rules,
+    Run, RunInfo, RunState,
 };
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Input {
-    Arrival(RunInfo, Rank, Sharing),
+    Arrival(RunInfo, Rank, Extras),
     /// A run was admitted, but its stream was full. What it was charged stays spent.
-    Return(RunInfo, Rank, PartitionSet),
+    Return(RunInfo, Rank, Extras),
+    /// A run that has left the line is known to be in its stream, and its function has `history`.
+    Stored(RunInfo),
     /// Runs that took `spent` units were sent only `at`, which is later than the slack allows.
     SentLate {
         spent: u64,
@@ -52,9 +55,9 @@ impl Line {
     pub fn handle_input(&mut self, input: &Input, rules: &Rules, now: Time, effects: &mut Effects) {
         self.retune(rules, now);
         match *input {
-            Input::Arrival(info, rank, Sharing { share, partitions }) => {
-                let mut run = Run::queued(info, rank).with_partitions(partitions);
-                self.set_share(share, rules);
+            Input::Arrival(info, rank, extras) => {
+                let mut run = Run::queued(info, rank).with_extras(extras);
+                self.set_share(extras.share, rules);
                 run.info.first_blockers = self.blockers_on_arrival(&run, rules, now);
                 self.insert(run);
                 effects.arrived(run);
@@ -62,8 +65,15 @@ impl Line {
                     self.finish(&run, outcome, now, effects);
                 }
             }
-            Input::Return(info, rank, partitions) => {
-                let run = Run::queued(info, rank).with_partitions(partitions);
+            Input::Stored(run) => {
+                // The record's departure needs the run's headers, so the body stays until that is sent.
+                effects.pinned.push(run);
+                effects.unpinned.push(run);
+                effects.departures.push(Departure { run, to: Destination::Stored, at: now });
+                effects.changed = true;
+            }
+            Input::Return(info, rank, extras) => {
+                let run = Run::queued(info, rank).with_extras(extras);
                 self.take_back();
                 self.insert(run);
                 effects.joined(run);
@@ -145,6 +155,9 @@ impl Line {
         let own = self.controls.get_or_insert_default();
         **own = own.still_standing(&rules.controls);
         own.apply(control);
+        if matches!(control, Control::Resume | Control::ResumeAll) {
+            self.resume_failed(effects);
+        }
         if matches!(control, Control::Cancel { .. }) {
             self.set_aside_cancelled(rules);
             let ends = |run: &Run| !run.is_running() && self.is_cancelled(run, rules);

@@ -9,7 +9,9 @@ mod attempts;
 mod cancelled;
 mod claims;
 mod clearance;
+mod columns;
 mod effects;
+mod failures;
 mod forecast;
 mod inputs;
 mod outlook;
@@ -18,6 +20,7 @@ mod partition_lines;
 mod plan;
 mod queue;
 mod segments;
+mod selection;
 mod started;
 mod status;
 #[cfg(test)]
@@ -29,7 +32,7 @@ mod view;
 use itertools::{Either, Itertools};
 
 pub use self::admit::{RoundTurn, Scope, Turn};
-pub use self::attempts::{EndedAttempt, Ending, WorkerReply};
+pub use self::attempts::{AttemptOutcome, EndedAttempt, Ending, WorkerReply};
 use self::claims::Claims;
 pub use self::claims::{ClaimedRun, Grant, LEAST_CLAIMED, LimitReply, LineClaims, Timing};
 use self::clearance::Clearance;
@@ -39,6 +42,7 @@ pub use self::inputs::Input;
 pub use self::outlook::{LineState, Outlook};
 use self::partition_claims::ByPartitions;
 use self::queue::Queue;
+pub use self::selection::Selection;
 use self::started::Started;
 pub use self::status::{After, LineStatus, RunStatus};
 pub use self::tuning::Tuning;
@@ -91,15 +95,21 @@ enum WaitsFor {
 
 impl Line {
     /// Applies what a record of the journal says of this line.
-    pub fn redo(&mut self, summary: &Summary, Changes { runs, gone }: &Changes) {
+    pub fn redo(&mut self, summary: &Summary, Changes { runs, gone, errors }: &Changes) {
         (self.bucket, self.controls) = (summary.bucket, summary.controls.map(Box::new));
         self.tuning.clone_from(&summary.tuning);
-        for place in gone.iter().copied().chain(runs.iter().map(Run::place)) {
-            if let Some(old) = self.get(place) {
-                self.remove(&old);
+        for &place in gone {
+            self.get(place).inspect(|old| self.remove(old));
+        }
+        for &run in runs {
+            match self.get(run.place()) {
+                Some(old) => self.swap(&old, run),
+                None => self.insert(run),
             }
         }
-        runs.iter().for_each(|&run| self.insert(run));
+        if let Some(started) = &mut self.started {
+            errors.iter().for_each(|(event, error)| started.note_error(*event, error.clone()));
+        }
     }
 
     /// The function's meter is replaced. That is nothing to a key with its own.
@@ -123,9 +133,11 @@ impl Line {
         self.controls.as_deref().copied()
     }
 
-    /// The key's controls and its function's, together.
+    /// The key's controls and its function's together, with the pause that a failed run causes.
     pub fn controls(&self, rules: &Rules) -> Controls {
-        self.own_controls().map_or(rules.controls, |own| own.under(&rules.controls))
+        let mut all = self.own_controls().map_or(rules.controls, |own| own.under(&rules.controls));
+        all.holds.paused |= self.failed().next().is_some();
+        all
     }
 
     /// Whether the key itself is paused or cools down.
@@ -181,6 +193,30 @@ impl Line {
         self.started.iter().flat_map(|started| started.due())
     }
 
+    /// The run that an `ordered` key must finish before any other. A key has several that have
+    /// started only if its function was not `ordered` then.
+    fn current(&self) -> Option<Run> {
+        self.started().find(|run| !run.is_passed_over())
+    }
+
+    /// If the current run of an `ordered` key is due again, no other run can start. The inner value
+    /// is that run, unless its partitions are blocked.
+    fn sole_candidate(&self) -> Option<Option<Run>> {
+        self.started.as_ref().filter(|started| started.is_ordered)?;
+        let run = self.current().filter(Run::is_in_line)?;
+        let is_free = self.partition_lines().is_none_or(|it| it.blockers_of(&run).is_empty());
+        Some(is_free.then_some(run))
+    }
+
+    /// The runs that may start, in their order: those that stand in the line, without those of
+    /// blocked partitions.
+    fn candidates(&self) -> impl Iterator<Item = Run> {
+        match self.sole_candidate() {
+            Some(run) => Either::Left(run.into_iter()),
+            None => Either::Right(self.in_line()),
+        }
+    }
+
     /// The runs that stand in the line, in its order, without those of blocked partitions.
     fn in_line(&self) -> impl Iterator<Item = Run> {
         match self.partition_lines() {
@@ -194,6 +230,9 @@ impl Line {
 
     /// The run that starts next: the least by [`Place`] (G4).
     fn head(&self) -> Option<Run> {
+        if let Some(run) = self.sole_candidate() {
+            return run;
+        }
         if let Some(lines) = self.partition_lines() {
             return self.get(lines.fronts().next()?);
         }
@@ -240,16 +279,21 @@ impl Line {
     /// Every change of a run's state goes through here.
     fn replace(&mut self, old: &Run, new: Run, effects: &mut Effects) {
         debug_assert_eq!(old.place(), new.place(), "the journal knows a run by its place");
+        self.swap(old, new);
+        effects.updated(new);
+    }
+
+    fn swap(&mut self, old: &Run, new: Run) {
         match &mut self.started {
-            // The set is not dropped in between, because it also remembers the last charge.
+            // The set is not dropped in between, because it also remembers the last charge and the
+            // run's last error.
             Some(started) if old.has_started() && new.has_started() => {
-                started.remove(old.event());
+                started.take_out(old.event());
                 self.leave_partition_line(old);
             }
             _ => self.remove(old),
         }
         self.insert(new);
-        effects.updated(new);
     }
 
     /// Every run ends here. A dead letter departs with the same commit (G1).
@@ -257,7 +301,7 @@ impl Line {
         self.remove(run);
         effects.finished(run);
         if let Outcome::Dead { reason, error } = outcome {
-            let to = Destination::Dead { reason, error };
+            let to = Destination::Dead { reason, error, attempts: run.history.failures };
             effects.departures.push(Departure { run: run.info, to, at: now });
         }
     }

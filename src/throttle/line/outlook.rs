@@ -1,7 +1,7 @@
 //! What a line tells its shard between two turns.
 
 use super::{Line, WaitsFor};
-use crate::model::{Share, Time};
+use crate::model::{BlockerCode, Share, Time};
 use crate::throttle::{Bucket, Meter, Rules, Run, SLACK, SizedBody};
 
 /// The body of the run this far behind the head is read ahead. At 10,000 a second that is 10 ms
@@ -45,6 +45,10 @@ pub struct Outlook {
     pub has_open_claims: bool,
     pub waiting: u64,
     pub running: u32,
+    /// The waiting runs that back off, and those behind one that does in an `ordered` key.
+    pub backing_off: u32,
+    /// The first thing that holds up the other waiting runs.
+    pub blocker: Option<BlockerCode>,
     /// Cancelled runs whose dead letters are yet to be written.
     pub cancelled: u64,
     pub head_cost: u32,
@@ -66,6 +70,8 @@ impl Outlook {
         has_open_claims: false,
         waiting: 0,
         running: 0,
+        backing_off: 0,
+        blocker: None,
         cancelled: 0,
         head_cost: 1,
         waiting_since: Time::NEVER,
@@ -129,7 +135,7 @@ impl Line {
             next_turn,
             must_end_a_run.then_some(now),
             self.started.as_ref().and_then(|started| started.next_timer()?.state.timer()),
-            rules.policy.max_wait.map(|wait| waiting_since + wait),
+            self.first_to_expire(rules).map(|run| run.expires_at(rules)),
         ];
 
         let permits_awaited = if has_workers { self.permits_awaited() } else { 0 };
@@ -148,10 +154,33 @@ impl Line {
             has_open_claims: self.has_open_claims(),
             waiting: self.waiting(),
             running: self.running(),
+            backing_off: self.backing_off(rules),
+            blocker: self.first_blocker(head.as_ref(), rules, now),
             cancelled: self.cancelled_count(),
             head_cost: head.map_or(1, |head| head.info.cost()),
             waiting_since,
         }
+    }
+
+    fn backing_off(&self, rules: &Rules) -> u32 {
+        match self.started.as_ref().map_or(0, |started| started.resting()) {
+            1.. if rules.policy.is_ordered() => self.waiting().try_into().unwrap_or(u32::MAX),
+            resting => resting,
+        }
+    }
+
+    fn first_blocker(&self, head: Option<&Run>, rules: &Rules, now: Time) -> Option<BlockerCode> {
+        let Some(head) = head else {
+            return self.partition_lines()?.all_blockers().next().map(|blocker| blocker.code);
+        };
+        let mut blockers = self.blockers(head, rules, now).chain(self.limit_blockers(now));
+        let pace = match self.is_booked() {
+            true => Some(BlockerCode::LimitReached),
+            false => {
+                self.meter(rules).filter(|it| self.has_backlog(it)).map(|_| BlockerCode::Throttled)
+            }
+        };
+        blockers.next().map(|blocker| blocker.code).or(self.permit_blocker()).or(pace)
     }
 
     /// When a line with no runs becomes the same as a new one, and can be forgotten.
@@ -188,10 +217,9 @@ impl Line {
             true => self.queue.len(),
             false => count(&mut self.queue.from(head.place())),
         };
-        let concurrency = rules.policy.worker.and_then(|worker| worker.concurrency);
         let bounds = [
             Some(queued + count(&mut self.due_again())),
-            concurrency.map(|most| most.saturating_sub(self.running()).into()),
+            rules.policy.most_running().map(|most| most.saturating_sub(self.running()).into()),
             self.meter(rules)
                 .filter(|_| !head.rank.exempt)
                 .map(|it| self.bucket.remaining(&it, now)),

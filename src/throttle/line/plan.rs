@@ -63,6 +63,10 @@ impl Line {
         if self.clearance.as_ref().is_some_and(|clearance| clearance.renew_at > now) {
             return;
         }
+        // The record still states a run on its way as cleared, even if it is done by now.
+        if round.has_unacknowledged && rules.policy.is_ordered() {
+            return;
+        }
         if self.permit_blocker().is_some() || !self.waits_for_time(&head, rules, now) {
             // `concurrency` may well have room again when the next cleared run is due.
             self.clearance.iter_mut().for_each(|clearance| clearance.renew_at = now + STEP);
@@ -104,11 +108,13 @@ impl Line {
         let mut room_bytes = held_bytes.saturating_add(more_bytes);
         let (least_life, mut claims) = (self.least_life_to_claim(rules, now), 0);
         let most_claimed = self.most_claimed_ahead(turn);
-        let lacks_permits = turn.workers.permits.as_ref().is_some_and(|it| it.spare() == 0);
+        // A successor sends all cleared runs again, so an `ordered` key may have only one.
+        let clears_one = rules.policy.is_ordered()
+            || turn.workers.permits.as_ref().is_some_and(|it| it.spare() == 0);
         let (mut bucket, mut last_due) = (self.bucket, now - SLACK);
         let mut kinds = BTreeMap::new();
 
-        for (walked, run) in self.in_line().enumerate() {
+        for (walked, run) in self.candidates().enumerate() {
             if walked < MAX_RUNS && self.must_end(&run, rules, now) {
                 continue;
             }
@@ -122,7 +128,7 @@ impl Line {
             let throttled = meter.map_or(last_due, |it| bucket.due(&it, run.info.weight));
             let booked = grant.and_then(|grant| grant.booked).unwrap_or(Time::ZERO);
             let due = throttled.max(last_due).max(booked);
-            let is_full = lacks_permits || run.info.memory_bytes() > room_bytes;
+            let is_full = clears_one || run.info.memory_bytes() > room_bytes;
             if walked == MAX_RUNS || (is_full && !is_first) || (due > end && booked == Time::ZERO) {
                 plan.rest_due = Some(due);
                 break;

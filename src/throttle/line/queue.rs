@@ -1,7 +1,7 @@
 //! Runs that have never started, in the order in which they will.
 
 use super::segments::Segments;
-use crate::model::{EventPosition, PartitionSet, Rank};
+use crate::model::{EventPosition, PartitionSet, Rank, Selector, Tags};
 use crate::throttle::{Place, Run, RunInfo};
 
 /// What stands ahead of a place in a line.
@@ -20,8 +20,9 @@ impl Ahead {
 
 #[derive(Debug)]
 pub enum Queue {
-    /// Most lines hold one run or none, and there may be millions of them. They allocate nothing.
-    Short(Option<(RunInfo, Rank, PartitionSet)>),
+    /// Most lines hold one run or none, and there may be millions of them. They allocate nothing
+    /// but their tags, if they have any.
+    Short(Option<(RunInfo, Rank, PartitionSet, Option<Box<Tags>>)>),
     Many(Segments),
 }
 
@@ -92,6 +93,36 @@ impl Queue {
         only.into_iter().chain(self.many().into_iter().flat_map(move |many| many.from(place)))
     }
 
+    /// The runs at `place` and behind it that the selector picks.
+    pub fn among(&self, selector: Selector, place: Place) -> impl Iterator<Item = Run> {
+        let only = self.only().filter(|only| only.place() >= place && selector.picks(only.tags));
+        only.into_iter()
+            .chain(self.many().into_iter().flat_map(move |it| it.among(selector, place)))
+    }
+
+    /// How many runs the selector picks, and the last of them.
+    pub fn count_among(&self, selector: Selector) -> (u64, Option<Run>) {
+        let only = self.only().filter(|only| selector.picks(only.tags));
+        self.many().map_or((only.is_some().into(), only), |many| many.count_among(selector))
+    }
+
+    /// Takes out the runs that the selector picks, of all events up to the sequence `through`.
+    pub fn extract(&mut self, selector: Selector, through: u64) -> Self {
+        let Self::Many(segments) = self else {
+            let is_covered = |it: Run| selector.picks(it.tags) && it.event().sequence() <= through;
+            return if self.only().is_some_and(is_covered) {
+                std::mem::take(self)
+            } else {
+                Self::default()
+            };
+        };
+        let covered = segments.extract(selector, through);
+        if segments.len() <= 1 {
+            *self = Self::short(segments.head());
+        }
+        Self::Many(covered)
+    }
+
     pub fn nth(&self, index: usize) -> Option<Run> {
         self.only().filter(|_| index == 0).or_else(|| self.many()?.nth(index))
     }
@@ -102,12 +133,14 @@ impl Queue {
     }
 
     fn short(only: Option<Run>) -> Self {
-        Self::Short(only.map(|run| (run.info, run.rank, run.partitions)))
+        let tags = |run: Run| (run.tags != Tags::default()).then(|| Box::new(run.tags));
+        Self::Short(only.map(|run| (run.info, run.rank, run.partitions, tags(run))))
     }
 
     fn only(&self) -> Option<Run> {
-        let &Self::Short(Some((run, rank, partitions))) = self else { return None };
-        Some(Run::queued(run, rank).with_partitions(partitions))
+        let &Self::Short(Some((run, rank, partitions, ref tags))) = self else { return None };
+        let tags = tags.as_deref().copied().unwrap_or_default();
+        Some(Run { partitions, tags, ..Run::queued(run, rank) })
     }
 
     fn many(&self) -> Option<&Segments> {
@@ -120,6 +153,7 @@ mod tests {
     use std::collections::BTreeMap;
 
     use super::*;
+    use crate::model::Tag;
     use crate::throttle::testing::run;
 
     #[test]
@@ -140,9 +174,11 @@ mod tests {
             } else {
                 let partition = if seq % 7 == 6 { seq.to_string() } else { String::new() };
                 let partitions = PartitionSet::of([("a", &partition.as_str().into())].into_iter());
-                let run = Run::queued(run(seq, (seq % 5) as u32), place.rank);
-                queue.insert(run.with_partitions(partitions));
-                model.insert(place, run.with_partitions(partitions));
+                let tags = Tags { label: Tag::of(&partition), ..Tags::default() };
+                let run =
+                    Run { partitions, tags, ..Run::queued(run(seq, (seq % 5) as u32), place.rank) };
+                queue.insert(run);
+                model.insert(place, run);
             }
             assert_eq!(queue.head(), model.values().next().copied());
             if step < 20 || step % 997 == 0 {

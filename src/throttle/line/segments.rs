@@ -2,8 +2,9 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
+use super::columns::Column;
 use super::queue::Ahead;
-use crate::model::{EventPosition, PartitionSet, Rank};
+use crate::model::{EventPosition, PartitionSet, Rank, Selector, Tags};
 use crate::throttle::{Place, Run, RunInfo};
 
 /// A segment of 80 KiB. Growing a line never copies more than one, however long the line is.
@@ -29,15 +30,21 @@ struct Segment {
     rank: Rank,
     weight: u64,
     runs: VecDeque<RunInfo>,
-    /// Absent until a run has some.
-    partitions: Option<Box<Partitions>>,
+    partitions: Column<PartitionSet>,
+    tags: Column<Tags>,
 }
 
-/// Those of each run of a segment.
-#[derive(Debug)]
-struct Partitions(VecDeque<PartitionSet>);
-
 impl Segment {
+    fn new(rank: Rank) -> Self {
+        let (runs, (partitions, tags)) = (VecDeque::with_capacity(2), Default::default());
+        Self { rank, weight: 0, runs, partitions, tags }
+    }
+
+    /// The indexes, from `first` on, of the runs that the selector picks.
+    fn among(&self, selector: Selector, first: usize) -> impl DoubleEndedIterator<Item = usize> {
+        (first..self.runs.len()).filter(move |&index| selector.picks(self.tags.get(index)))
+    }
+
     fn last_place(&self) -> Place {
         self.run(self.runs.len() - 1).place()
     }
@@ -48,23 +55,21 @@ impl Segment {
     }
 
     fn run(&self, index: usize) -> Run {
-        let partitions = self.partitions.as_ref().map_or(PartitionSet::NONE, |it| it.0[index]);
-        Run::queued(self.runs[index], self.rank).with_partitions(partitions)
+        let (partitions, tags) = (self.partitions.get(index), self.tags.get(index));
+        Run { partitions, tags, ..Run::queued(self.runs[index], self.rank) }
     }
 
     fn insert(&mut self, index: usize, run: Run) {
-        if self.partitions.is_none() && !run.partitions.is_none() {
-            let none = vec![PartitionSet::NONE; self.runs.len()];
-            self.partitions = Some(Box::new(Partitions(none.into())));
-        }
-        self.partitions.iter_mut().for_each(|it| it.0.insert(index, run.partitions));
+        self.partitions.insert(index, run.partitions, self.runs.len());
+        self.tags.insert(index, run.tags, self.runs.len());
         self.runs.insert(index, run.info);
         self.weight += u64::from(run.info.weight);
     }
 
     fn remove(&mut self, index: usize) -> Run {
         let run = self.run(index);
-        self.partitions.iter_mut().for_each(|it| _ = it.0.remove(index));
+        self.partitions.remove(index);
+        self.tags.remove(index);
         self.runs.remove(index);
         self.weight -= u64::from(run.info.weight);
         run
@@ -74,9 +79,8 @@ impl Segment {
         let runs = self.runs.split_off(index);
         let weight = runs.iter().map(|run| u64::from(run.weight)).sum();
         self.weight -= weight;
-        let partitions =
-            self.partitions.as_mut().map(|it| Partitions(it.0.split_off(index)).into());
-        Self { rank: self.rank, weight, runs, partitions }
+        let (partitions, tags) = (self.partitions.split_off(index), self.tags.split_off(index));
+        Self { rank: self.rank, weight, runs, partitions, tags }
     }
 
     fn search(&self, event: EventPosition) -> Result<usize, usize> {
@@ -101,11 +105,61 @@ impl Segments {
     pub fn insert(&mut self, run: Run) {
         let segments = self.segments.len();
         self.changing(run.rank, |queue| queue.insert_in_segment(run));
-        let has_grown = self.segments.len() > segments.max(FEW_RANKS);
-        if has_grown && self.ends.is_none() && self.ranks().nth(FEW_RANKS).is_some() {
-            let ends = self.ranks().flat_map(ends_of).map(|end| (end.event(), end.rank));
-            self.ends = Some(Box::new(Ends(ends.collect())));
+        if self.segments.len() > segments.max(FEW_RANKS) && self.ends.is_none() {
+            self.index_ends();
         }
+    }
+
+    fn index_ends(&mut self) {
+        let ends = self.ranks().flat_map(ends_of).map(|end| (end.event(), end.rank));
+        let ends = self.ranks().nth(FEW_RANKS).map(|_| Box::new(Ends(ends.collect())));
+        self.ends = ends;
+    }
+
+    /// Takes out the runs that the selector picks, of all events up to the sequence `through`. It
+    /// works a segment at a time, since the line's other runs wait meanwhile.
+    pub fn extract(&mut self, selector: Selector, through: u64) -> Self {
+        let mut parts = [Self::default(), Self::default()];
+        for segment in std::mem::take(&mut self.segments) {
+            let is_covered = |index: usize| {
+                selector.picks(segment.tags.get(index))
+                    && segment.runs[index].event.sequence() <= through
+            };
+            let covered = (0..segment.runs.len()).filter(|&index| is_covered(index)).count();
+            if covered == 0 || covered == segment.runs.len() {
+                parts[usize::from(covered > 0)].push(segment);
+                continue;
+            }
+            let mut halves = [Segment::new(segment.rank), Segment::new(segment.rank)];
+            for index in 0..segment.runs.len() {
+                let half = &mut halves[usize::from(is_covered(index))];
+                half.insert(half.runs.len(), segment.run(index));
+            }
+            parts.iter_mut().zip(halves).for_each(|(part, half)| part.push(half));
+        }
+        parts.iter_mut().for_each(Self::index_ends);
+        let [rest, covered] = parts;
+        *self = rest;
+        covered
+    }
+
+    fn push(&mut self, segment: Segment) {
+        self.len += segment.runs.len() as u64;
+        self.segments.push_back(segment);
+    }
+
+    /// The runs at `place` and behind it that the selector picks.
+    pub fn among(&self, selector: Selector, place: Place) -> impl Iterator<Item = Run> {
+        self.segments.range(self.segment_at_or_after(place)..).flat_map(move |segment| {
+            segment.among(selector, segment.ahead_of(place)).map(|index| segment.run(index))
+        })
+    }
+
+    /// How many runs the selector picks, and the last of them.
+    pub fn count_among(&self, selector: Selector) -> (u64, Option<Run>) {
+        let count: usize = self.segments.iter().map(|it| it.among(selector, 0).count()).sum();
+        let last_of = |it: &Segment| Some(it.run(it.among(selector, 0).next_back()?));
+        (count as u64, self.segments.iter().rev().filter(|_| count > 0).find_map(last_of))
     }
 
     pub fn remove(&mut self, place: Place) -> Option<Run> {
@@ -245,8 +299,7 @@ impl Segments {
             if self.segments.is_empty() {
                 self.segments.reserve_exact(1);
             }
-            let runs = VecDeque::with_capacity(2);
-            self.segments.insert(at, Segment { rank, weight: 0, runs, partitions: None });
+            self.segments.insert(at, Segment::new(rank));
             at
         })
     }

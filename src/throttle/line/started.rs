@@ -1,6 +1,7 @@
 //! The runs of a line that [have started](Run::has_started) and are not finished.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use crate::model::{EventPosition, Time};
 use crate::throttle::{Place, Run, RunState};
@@ -11,7 +12,13 @@ pub struct Started {
     /// Each run is either here, by the timer of its state, or in `due`.
     timers: BTreeSet<(Time, EventPosition)>,
     due: BTreeSet<Place>,
-    running: u32,
+    /// The runs that no worker has.
+    waiting: BTreeSet<EventPosition>,
+    failed: BTreeSet<EventPosition>,
+    /// What each run's last failed attempt ended with.
+    errors: BTreeMap<EventPosition, Arc<str>>,
+    /// As the line's rules last said.
+    pub is_ordered: bool,
     /// When the bucket was last charged while one of these runs was unfinished.
     pub last_charge: Time,
 }
@@ -22,7 +29,28 @@ impl Started {
     }
 
     pub fn running(&self) -> u32 {
-        self.running
+        (self.runs.len() - self.waiting.len()) as u32
+    }
+
+    /// How many runs are neither in the line nor with a worker.
+    pub fn resting(&self) -> u32 {
+        (self.waiting.len() - self.due.len()) as u32
+    }
+
+    pub fn oldest_waiting(&self) -> Option<Run> {
+        self.get(*self.waiting.first()?)
+    }
+
+    pub fn failed(&self) -> impl Iterator<Item = Run> {
+        self.failed.iter().filter_map(|&event| self.get(event))
+    }
+
+    pub fn error_of(&self, event: EventPosition) -> Option<Arc<str>> {
+        self.errors.get(&event).cloned()
+    }
+
+    pub fn note_error(&mut self, event: EventPosition, error: Arc<str>) {
+        self.errors.extend(self.runs.contains_key(&event).then_some((event, error)));
     }
 
     pub fn get(&self, event: EventPosition) -> Option<Run> {
@@ -45,8 +73,10 @@ impl Started {
 
     pub fn insert(&mut self, run: Run) {
         if let RunState::Running { since, .. } = run.state {
-            self.running += 1;
             self.last_charge = self.last_charge.max(since);
+        } else {
+            self.waiting.insert(run.event());
+            self.failed.extend((run.state == RunState::Failed).then_some(run.event()));
         }
         match run.state.timer() {
             Some(at) => self.timers.insert((at, run.event())),
@@ -57,8 +87,16 @@ impl Started {
     }
 
     pub fn remove(&mut self, event: EventPosition) {
+        self.take_out(event);
+        self.errors.remove(&event);
+    }
+
+    /// For a run that is about to be inserted again, and keeps its error.
+    pub fn take_out(&mut self, event: EventPosition) {
         let Some(run) = self.runs.remove(&event) else { return };
-        self.running -= u32::from(run.is_running());
+        if self.waiting.remove(&event) {
+            self.failed.remove(&event);
+        }
         match run.state.timer() {
             Some(at) => self.timers.remove(&(at, event)),
             None => self.due.remove(&run.place()),

@@ -1,11 +1,13 @@
 //! What operators are told of a line and of its runs.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 
 use super::Line;
 use super::partition_lines::PartitionLines;
 use super::view::Standing;
-use crate::model::{Blocker, BlockerCode, EventPosition, Rank, RateInForce, Time};
+use crate::model::{Blocker, BlockerCode, EventPosition, Rank, RateInForce, Selector, Time};
 use crate::throttle::{Place, Rules, Run, RunInfo};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -21,6 +23,8 @@ pub struct LineStatus {
     pub next: RunStatus,
     pub drained_at: Option<Time>,
     pub waiting_since: Option<Time>,
+    /// The oldest run that has failed and pauses the key.
+    pub failed: Option<RunStatus>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -34,6 +38,7 @@ pub struct RunStatus {
     /// More than the key's throttle has a say in `eta`.
     pub estimate: bool,
     pub blockers: Vec<Blocker>,
+    pub last_error: Option<Arc<str>>,
 }
 
 impl RunStatus {
@@ -66,8 +71,7 @@ pub enum After {
 impl Line {
     pub fn status(&self, rules: &Rules, now: Time) -> LineStatus {
         let head = self.head().map_or(Place::FRONT, |head| head.place());
-        let head =
-            self.standings(head, 1, rules, now).pop().map(|it| self.describe(&it, rules, now));
+        let head = self.status_at(head, rules, now);
         let backoffs =
             self.started().filter_map(|run| Some((run.state.rests_until()?, run.event())));
         let backoffs = Vec::from_iter(backoffs);
@@ -76,7 +80,7 @@ impl Line {
         let last_starts = head.as_ref().map(|_| self.drained_at(rules, now)).into_iter();
         let last_starts = last_starts.chain(last_retry.map(|run| run.eta));
         let drained_at = last_starts.reduce(|a, b| Some(a?.max(b?))).flatten();
-        let last_expiry = self.queue.newest().zip(rules.policy.max_wait);
+        let last_expiry = self.queue.newest().zip(rules.policy.longest_wait());
         let last_expiry = last_expiry.map(|(newest, wait)| newest.info.enqueued + wait);
         LineStatus {
             waiting: self.waiting(),
@@ -91,11 +95,24 @@ impl Line {
                 .or(first_retry)
                 .unwrap_or_else(|| self.newcomer(Rank::default(), 1, rules, now)),
             waiting_since: self.queue.oldest().map(|oldest| oldest.info.enqueued),
+            failed: self.failed().next().and_then(|run| self.explain(run.event(), rules, now)),
         }
     }
 
-    /// Up to `count` runs in the order of the line.
-    pub fn page(&self, after: After, count: usize, rules: &Rules, now: Time) -> Vec<RunStatus> {
+    /// The first run of the line at that place or behind it.
+    pub(super) fn status_at(&self, place: Place, rules: &Rules, now: Time) -> Option<RunStatus> {
+        self.standings(place, 1, rules, now).pop().map(|it| self.describe(&it, rules, now))
+    }
+
+    /// Up to `count` runs in the order of the line: all, or `only` those that a selector picks.
+    pub fn page(
+        &self,
+        after: After,
+        only: Option<Selector>,
+        count: usize,
+        rules: &Rules,
+        now: Time,
+    ) -> Vec<RunStatus> {
         let from = match after {
             After::Run(event) => {
                 let rank = self.find(event).map(|run| run.rank).or_else(|| self.queue.only_rank());
@@ -107,6 +124,10 @@ impl Line {
                 None => return Vec::new(),
             },
         };
+        if let Some(selector) = only {
+            let runs = self.in_line_among(selector, from).take(count);
+            return runs.filter_map(|run| self.status_at(run.place(), rules, now)).collect();
+        }
         let standings = self.standings(from, count, rules, now);
         standings.iter().map(|standing| self.describe(standing, rules, now)).collect()
     }
@@ -116,11 +137,14 @@ impl Line {
     pub fn out_of_line(
         &self,
         from: EventPosition,
+        only: Option<Selector>,
         count: usize,
         rules: &Rules,
         now: Time,
     ) -> Vec<RunStatus> {
-        let out = self.started_from(from).filter(|run| run.state.timer().is_some());
+        let out = self
+            .started_from(from)
+            .filter(|run| !run.is_in_line() && only.is_none_or(|it| it.picks(run.tags)));
         out.take(count).filter_map(|run| self.explain(run.event(), rules, now)).collect()
     }
 
@@ -133,12 +157,13 @@ impl Line {
             eta: None,
             estimate: true,
             blockers: Vec::new(),
+            last_error: self.last_error(event),
         };
         if let Some(until) = run.state.rests_until() {
             status.eta = Some(until);
             status.blocked_by(self.blockers(&run, rules, now).collect());
         } else if run.is_in_line() {
-            status = self.describe(&self.standings(run.place(), 1, rules, now).pop()?, rules, now);
+            status = self.status_at(run.place(), rules, now)?;
         }
         Some(status)
     }
@@ -152,18 +177,24 @@ impl Line {
 
     fn describe(&self, standing: &Standing, rules: &Rules, now: Time) -> RunStatus {
         let Standing { run, position, eta } = *standing;
-        let may_expire_ahead = rules.policy.max_wait.is_some() && position > 1;
+        let may_expire_ahead = rules.policy.longest_wait().is_some() && position > 1;
         let cools = self.controls(rules).holds.cooldown_until > now;
         let is_shared = rules.policy.worker.is_some() || rules.policy.limited;
         let estimate = is_shared || may_expire_ahead || cools;
-        let expiry = rules.policy.max_wait.filter(|_| !run.has_started());
-        let expires_first = |eta: &Time| expiry.is_some_and(|it| run.info.enqueued + it <= *eta);
         // Behind the head, runs that expire may yet make room.
-        let eta = eta.filter(|eta| position > 1 || !expires_first(eta));
+        let eta = eta.filter(|eta| position > 1 || *eta < run.expires_at(rules));
         let blockers = self.blockers_of(standing, rules, now);
         let ahead =
             self.partition_lines().map_or(position - 1, |lines| lines.queued_ahead_of(&run));
-        RunStatus { run, position: Some(position), ahead, eta, estimate, blockers }
+        RunStatus {
+            run,
+            position: Some(position),
+            ahead,
+            eta,
+            estimate,
+            blockers,
+            last_error: self.last_error(run.event()),
+        }
     }
 
     fn at_position(&self, position: u64) -> Option<Place> {

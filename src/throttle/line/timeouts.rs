@@ -7,9 +7,8 @@
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use super::admit::expired;
 use super::attempts::NextStep;
-use super::{Effects, Ending, Line, Turn};
+use super::{AttemptOutcome, Effects, Ending, Line, Turn};
 use crate::model::{Time, WorkerPolicy};
 use crate::throttle::backoff::{doubled, part_of};
 use crate::throttle::{NodeWorkers, Overlap, Run, RunState, Silence};
@@ -23,6 +22,7 @@ const SPARE_ATTEMPTS_AFTER_PROGRESS: u32 = 10;
 /// After so many lost replies, a timeout counts as a failure whatever became of the connection. By
 /// then the retries are spread over 256 timeouts, or an hour.
 const MAX_LOST_REPLIES: u8 = 10;
+const LONGEST_SPREAD: Duration = Duration::from_hours(1);
 /// A run waits to be tried apart for this many timeouts, and at random up to twice as many. So 16
 /// suspects can be tried one by one, and runs that hang faster than that do not pile up.
 const MAX_WAIT_IN_TIMEOUTS: u32 = 16;
@@ -42,28 +42,42 @@ impl Line {
         let (Turn { rules, now, .. }, node) = (turn, &*turn.workers.node);
         let timeout = Timeout { worker: rules.policy.worker.unwrap_or_default(), node, now: *now };
         let next = match run.state {
-            RunState::Running { since, deadline, may_lack_reply, .. } => {
-                let next = match may_lack_reply && run.history.lost_replies < MAX_LOST_REPLIES {
-                    true => NextStep::Become(timeout.after_lost_reply(run)),
-                    false => timeout.after_silence(run.with_failure(), since, deadline),
+            RunState::Running { since, deadline, may_lack_reply, awaits_acceptance, .. } => {
+                let (outcome, next) = if awaits_acceptance {
+                    (AttemptOutcome::NotAccepted, NextStep::Become(run.in_state(RunState::Due)))
+                } else if may_lack_reply && run.history.lost_replies < MAX_LOST_REPLIES {
+                    (AttemptOutcome::Lost, NextStep::Become(timeout.after_lost_reply(run)))
+                } else {
+                    self.note_error(&run, timeout.error().into(), effects);
+                    (
+                        AttemptOutcome::TimedOut,
+                        timeout.after_silence(run.with_failure(), since, deadline),
+                    )
                 };
-                return self.end_attempt(run, Ending::Unanswered, next, rules, *now, effects);
+                return self.end_attempt(
+                    run,
+                    (Ending::Unanswered, outcome),
+                    next,
+                    rules,
+                    *now,
+                    effects,
+                );
             }
             RunState::Suspect { silence, .. } => match node.overlap(silence) {
                 Overlap::Yes => NextStep::Become(timeout.retry_apart(run)),
-                Overlap::No | Overlap::NotYet => timeout.give_up(&run),
+                Overlap::No | Overlap::NotYet => timeout.give_up(run),
             },
             RunState::BackingOff { .. } => NextStep::Become(run.in_state(RunState::Due)),
             RunState::PassedOver { until } => {
                 self.note_expiry(*now);
-                NextStep::Finish(expired(until.since(run.info.enqueued)))
+                let outcome = self.expired(&run, until.since(run.info.enqueued), rules);
+                return self.finish(&run, outcome, *now, effects);
             }
-            RunState::Queued | RunState::Due => unreachable!("these states have no timer"),
+            RunState::Queued | RunState::Due | RunState::Failed => {
+                unreachable!("these states have no timer")
+            }
         };
-        match next {
-            NextStep::Become(new) => self.replace(&run, new, effects),
-            NextStep::Finish(outcome) => self.finish(&run, outcome, *now, effects),
-        }
+        self.take_step(run, next, rules, *now, effects);
     }
 
     /// If the head must be tried apart and another run is being tried so, the head backs off for a
@@ -105,7 +119,7 @@ impl Timeout<'_> {
     fn after_lost_reply(&self, mut run: Run) -> Run {
         let spread = match run.history.lost_replies {
             0 => Duration::ZERO,
-            earlier => doubled(self.worker.timeout, earlier.into()),
+            earlier => doubled(self.worker.timeout, earlier.into(), LONGEST_SPREAD),
         };
         run.history.lost_replies += 1;
         run.backing_off(&self.worker, self.now + part_of(spread, run.event(), self.now), self.now)
@@ -132,7 +146,7 @@ impl Timeout<'_> {
                 let until = self.now + worker.timeout + PEER_DELAY;
                 NextStep::Become(failed.in_state(RunState::Suspect { until, silence }))
             }
-            Some(Overlap::No) | None => self.give_up(&failed),
+            Some(Overlap::No) | None => self.give_up(failed),
         }
     }
 
@@ -144,11 +158,14 @@ impl Timeout<'_> {
         retry
     }
 
-    fn give_up(&self, failed: &Run) -> NextStep {
-        let error = match self.worker.max_duration {
+    fn give_up(&self, failed: Run) -> NextStep {
+        NextStep::give_up(failed, &self.worker, self.error())
+    }
+
+    fn error(&self) -> &'static str {
+        match self.worker.max_duration {
             Some(_) => "no final reply within the timeout and max_duration",
             None => "no reply within the timeout",
-        };
-        NextStep::give_up(failed, &self.worker, error)
+        }
     }
 }

@@ -98,7 +98,12 @@ impl Line {
         }
         let mut limits = limits.filter(|_| !rank.exempt);
         let lifted = |at: Time, blocker: Blocker| Some(at.max(blocker.retry_at?));
-        let from = limits.try_fold(now.max(controls.holds.cooldown_until), lifted)?;
+        let retry = self
+            .current()
+            .filter(|_| rules.policy.is_ordered())
+            .and_then(|it| it.state.rests_until());
+        let earliest = now.max(controls.holds.cooldown_until).max(retry.unwrap_or(now));
+        let from = limits.try_fold(earliest, lifted)?;
         let meter = self.meter(rules).filter(|_| !rank.exempt);
         Some(meter.map_or(from, |meter| self.bucket.forecast(&meter, queued, from)))
     }

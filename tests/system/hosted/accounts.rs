@@ -341,21 +341,6 @@ on_each_release!(
     too_small_an_account_is_refused,
 );
 
-/// Makes a test of each `async fn(Release)`, on the releases that are safe near a limit.
-macro_rules! on_newer_releases {
-    ($($test:ident),+ $(,)?) => {
-        mod newer_releases {
-            $(
-                #[tokio::test]
-                #[ignore = "matrix: needs NATS 2.10.5 or newer"]
-                async fn $test() {
-                    tokio::join!(super::$test(super::Release::Stable), super::$test(super::Release::Newest));
-                }
-            )+
-        }
-    };
-}
-
 on_newer_releases!(
     more_passes_through_an_account_than_it_holds,
     a_backlog_that_fills_the_account_stops_only_new_events,

@@ -1,6 +1,22 @@
 //! NATS as other people run it: accounts with limits, leaf nodes, and servers in trouble.
 
+/// Makes a test of each `async fn(Release)`, on the releases that are safe near a limit.
+macro_rules! on_newer_releases {
+    ($($test:ident),+ $(,)?) => {
+        mod newer_releases {
+            $(
+                #[tokio::test]
+                #[ignore = "matrix: needs NATS 2.10.5 or newer"]
+                async fn $test() {
+                    tokio::join!(super::$test(super::Release::Stable), super::$test(super::Release::Newest));
+                }
+            )+
+        }
+    };
+}
+
 mod accounts;
+mod history;
 mod leaves;
 mod limits;
 mod servers;

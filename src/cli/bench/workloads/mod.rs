@@ -5,6 +5,7 @@ mod distance;
 mod failover;
 mod floods;
 mod latency;
+mod life;
 mod limits;
 mod overload;
 mod overviews;
@@ -30,12 +31,13 @@ pub struct Workload {
     pub run: fn(&Suite) -> LocalBoxFuture<'_, Result<Figures>>,
 }
 
-const GROUPS: [(&str, &str); 7] = [
+const GROUPS: [(&str, &str); 8] = [
     ("quick", "throughput, latency and pacing: about a minute"),
     ("timing", "every workload on plain loopback that needs a quiet machine"),
     ("floods", "bulk input, and what a flood does to other keys: about 3 minutes"),
     ("distance", "NATS milliseconds away, and busy neighbours: about 8 minutes"),
     ("tenants", "fair shares, learned rates and overrides: about 5 minutes"),
+    ("life", "history, ordered keys and HTTP workers: about 3 minutes"),
     ("scale", "every workload that measures memory or storage"),
     ("all", "everything"),
 ];
@@ -110,6 +112,14 @@ const WORKLOADS: &[Workload] = workloads! {
         "`adaptive` and `follow`, against a provider whose quota is lower than configured and changes";
     "overrides" in ["tenants"] runs tenants::overrides::many,
         "setting 100,000 overrides, their size, and other keys' throughput beside them";
+    "history" in ["life"] runs life::history,
+        "a worker's throughput with `history`, beside that without";
+    "ordered" in ["life"] runs life::ordered,
+        "a worker's throughput on 1,000 keys with `ordered`, beside that without";
+    "http-workers" in ["life"] runs life::http_workers,
+        "the throughput and pacing of an HTTP worker, beside those of a NATS worker";
+    "event-ids" in ["life"] runs life::event_ids,
+        "`explain` by event id among a million kept runs";
     "long-line" in ["scale"] runs waiting::long_line,
         "very many runs waiting on one key";
     "many-keys" in ["scale"] runs waiting::many_keys,

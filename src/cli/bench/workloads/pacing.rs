@@ -103,13 +103,20 @@ impl Backlog {
     pub fn pace(&self) -> Result<Pace> {
         let lead = slack_used(&self.admitted, self.interval);
         ensure!(lead <= SLACK, "runs were admitted {lead:?} ahead of their rate");
-        let [first, .., last] = self.arrived[..] else { anyhow::bail!("too few runs to time") };
-        let gaps = self.arrived.windows(2).map(|pair| pair[1] - pair[0]);
-        let errors = Vec::from_iter(gaps.map(|gap| gap.abs_diff(self.interval)));
-        Ok(Pace {
-            share: (self.interval * errors.len() as u32).div_duration_f64(last - first),
+        Pace::of(&self.arrived, self.interval)
+    }
+}
+
+impl Pace {
+    /// Of runs that arrived at these times, and should have come one in each `interval`.
+    pub fn of(arrived: &[Duration], interval: Duration) -> Result<Self> {
+        let [first, .., last] = arrived[..] else { anyhow::bail!("too few runs to time") };
+        let gaps = arrived.windows(2).map(|pair| pair[1] - pair[0]);
+        let errors = Vec::from_iter(gaps.map(|gap| gap.abs_diff(interval)));
+        Ok(Self {
+            share: (interval * errors.len() as u32).div_duration_f64(last - first),
             gap_error: quantile(&errors, 0.99),
-            slack_used: slack_used(&self.arrived, self.interval),
+            slack_used: slack_used(arrived, interval),
         })
     }
 }

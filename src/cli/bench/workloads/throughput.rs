@@ -12,7 +12,7 @@ use crate::cli::bench::usage::Usage;
 
 pub const EVENTS: u64 = 100_000;
 /// These events are sent before the clock starts, so that it times a steady flow.
-const WARM_UP_EVENTS: u64 = 5000;
+pub const WARM_UP_EVENTS: u64 = 5000;
 
 /// Weir and the relay on the same events.
 pub struct Comparison {

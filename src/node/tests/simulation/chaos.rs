@@ -35,6 +35,7 @@ pub enum Fault {
     NewConfig,
     Apply,
     Override,
+    CancelLabel,
     Freeze,
     CutOff,
     KeyPanic,
@@ -52,11 +53,12 @@ pub enum Fault {
 
 impl Fault {
     #[rustfmt::skip]
-    pub const ALL: [Self; 20] = [
+    pub const ALL: [Self; 21] = [
         Self::Kill, Self::KillAll, Self::Terminate, Self::NewConfig, Self::Freeze, Self::CutOff,
         Self::KeyPanic, Self::ShardPanic, Self::LostAcks, Self::LostRequests, Self::SlowNetwork,
         Self::FullStorage, Self::LostLeader, Self::WakingLeader, Self::ServerRestart,
         Self::WorkerDeath, Self::Apply, Self::RefusedWrites, Self::KillOneThenAll, Self::Override,
+        Self::CancelLabel,
     ];
 }
 
@@ -186,6 +188,12 @@ impl<'a> Chaos<'a> {
                 }
                 return Vec::new();
             }
+            Fault::CancelLabel => {
+                if let Some(context) = process.and_then(Process::context) {
+                    story.cancels.cancel(Api::new(context.clone()), nats.clone());
+                }
+                return Vec::new();
+            }
             Fault::Freeze => {
                 process.inspect(|process| process.store.freeze());
                 self.frozen_since.entry(node).or_insert_with(Instant::now);
@@ -228,7 +236,10 @@ impl<'a> Chaos<'a> {
             }
             Fault::LostLeader => {
                 let count = rng.usize(1..=3);
-                nats.lose_leader(&rng.choose_multiple(Stream::ALL, count), duration);
+                nats.lose_leader(
+                    &rng.choose_multiple(Stream::ALL.into_iter().chain([Stream::History]), count),
+                    duration,
+                );
                 Remedy::Wait
             }
             // One at a time: a second opinion must come after the last stale answer.

@@ -26,6 +26,10 @@ pub enum Promise {
     WithinLimits,
     InOrder,
     Once,
+    /// A run of an `ordered` key starts only when the one before is done or dead.
+    OneAtATime,
+    /// The history has one entry for each run, which says what became of it.
+    OneOutcome,
     Drains,
     Reclaims,
     /// Overrides and learned rates outlast every fault.
@@ -52,7 +56,7 @@ impl Promise {
 }
 
 #[derive(Debug, PartialEq, Eq)]
-enum Place {
+pub enum Place {
     Runs,
     Dead(String),
     /// With the time of the commit that sent it.
@@ -61,20 +65,20 @@ enum Place {
     Nowhere(Time),
 }
 
-struct Sighting {
-    place: Place,
-    at: Time,
-    number: usize,
-    function: String,
-    key: String,
-    id: RunId,
+pub struct Sighting {
+    pub place: Place,
+    pub at: Time,
+    pub number: usize,
+    pub function: String,
+    pub key: String,
+    pub id: RunId,
     body: Bytes,
 }
 
 pub struct Evidence<'a> {
-    story: &'a Story,
+    pub story: &'a Story,
     /// What reached one destination is in the order in which it arrived there.
-    sightings: Vec<Sighting>,
+    pub sightings: Vec<Sighting>,
 }
 
 impl<'a> Evidence<'a> {
@@ -125,6 +129,9 @@ impl<'a> Evidence<'a> {
             Self::is_in_order,
             Self::is_never_too_fast,
             Self::is_within_limits,
+            Self::is_one_at_a_time,
+            Self::has_one_outcome_each,
+            Self::ends_only_with_cause,
         ];
         checks.iter().filter_map(|check| check(self).err()).chain(lost).collect()
     }
@@ -134,7 +141,7 @@ impl<'a> Evidence<'a> {
         let finished = self.story.finished.lock().unwrap().clone();
         let ended = self.sightings.iter().filter(|it| match it.place {
             Place::Runs | Place::Dead(_) => true,
-            Place::Worker(_) | Place::Nowhere(_) => finished.contains(&it.number),
+            Place::Worker(_) | Place::Nowhere(_) => finished.contains_key(&it.number),
         });
         let ended = BTreeSet::from_iter(ended.map(|it| (it.number, it.function.as_str())));
         let events = self.story.plan.events.iter().zip(&self.story.acknowledged).enumerate();

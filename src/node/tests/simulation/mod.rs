@@ -6,6 +6,7 @@
 
 mod chaos;
 mod judge;
+mod life;
 mod limits;
 mod plan;
 mod rate;
@@ -93,6 +94,8 @@ fn the_judge_notices_each_flaw() {
         (Flaw::ForgottenBuckets, &[Promise::NeverTooFast]),
         (Flaw::ForgottenBuckets, &[Promise::WithinLimits]),
         (Flaw::NoDeduplication, &[Promise::Once]),
+        (Flaw::NoDeduplication, &[Promise::OneOutcome]),
+        (Flaw::NoOrdering, &[Promise::OneAtATime]),
     ] {
         let mut breaches = USUAL_SEEDS.flat_map(|seed| simulate(seed, Some(flaw)).breaches);
         let is_noticed = breaches.any(|breach| promises.contains(&breach.promise));

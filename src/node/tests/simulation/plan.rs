@@ -6,6 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use fastrand::Rng;
 
+use super::life::{LABELS, Life, WITH_HISTORY};
 use super::limits;
 use super::tenants::CUSTOM_RATE;
 use crate::model::DeadReason::{self, Cancelled, Expired, Failed, Overflow, Overweight, Unmatched};
@@ -34,7 +35,7 @@ const fn kind(
 const PAIR: Kind = kind("pair", &["paced", "free"], &[]);
 const RANKED: Kind = kind("ranked", &["weighted"], &[Overweight]);
 const HASTY: Kind = kind("hasty", &["expiring"], &[Expired]);
-const JOB: Kind = kind("job", &["work"], &[Failed]);
+pub const JOB: Kind = kind("job", &["work"], &[Failed, Expired, Cancelled]);
 /// Its function gets another rate and another key with each configuration.
 const TUNED: Kind = kind("tuned", &["retuned"], &[]);
 /// Only the later configurations have its function.
@@ -76,6 +77,7 @@ pub struct Plan {
     /// The rate of the function `probe`, whose backlog comes once all is healed.
     pub probe_rate: u32,
     pub duplicate_window: Duration,
+    pub life: Life,
     /// In the order of their times, and numbered by their place here.
     pub events: Vec<Event>,
     /// The functions that no configuration changes.
@@ -129,6 +131,7 @@ impl Plan {
             if is_limited { format!("limits = [{limits}]\n") } else { String::new() }
         };
         let shared = takes(&format!("'rate', {{ name = 'tenant', partition = {KEY} }}"));
+        let life = Life::draw(rng);
         let probe_rate = rng.u32(10..80);
         let throttles = [
             probe(probe_rate, is_limited),
@@ -137,7 +140,8 @@ impl Plan {
             function(&RANKED, 0, &throttle(rng.u32(10..60), rng.u32(3..12), KEY)) + &shared,
             function(&HASTY, 0, &(throttle(rng.u32(1..6), 1, KEY) + "max_wait = '1500ms'\n"))
                 + &shared,
-            function(&JOB, 0, &(adaptive(rng) + &worker(rng))) + &takes("'window', 'workers'"),
+            function(&JOB, 0, &(adaptive(rng) + &worker(rng, &life)))
+                + &takes("'window', 'workers'"),
             function(
                 &CUSTOM,
                 0,
@@ -158,6 +162,7 @@ impl Plan {
                 .choice([0..=1, 0..=2, 0..=5, 0..=15, 5..=5, 3..=8, 18..=25, 25..=25])
                 .unwrap(),
             probe_rate,
+            life,
             duplicate_window: Duration::from_secs(rng.choice([10, 120]).unwrap()),
             events,
             fixed: throttles.concat(),
@@ -202,7 +207,14 @@ impl Plan {
                 false => String::new(),
             },
         ];
-        parts.concat()
+        let history = if self.life.has_history { "\nhistory = '1d'\non = " } else { "\non = " };
+        let keeps_history = |config: String, name| {
+            config.replace(
+                &format!("[functions.{name}]\non = "),
+                &format!("[functions.{name}]{history}"),
+            )
+        };
+        WITH_HISTORY.into_iter().fold(parts.concat(), keeps_history)
     }
 }
 
@@ -256,11 +268,13 @@ fn adaptive(rng: &mut Rng) -> String {
     if rng.bool() { throttle.replace(" }", ", adaptive = { min = 4 } }") } else { throttle }
 }
 
-fn worker(rng: &mut Rng) -> String {
+fn worker(rng: &mut Rng, life: &Life) -> String {
     let (concurrency, in_flight) = (rng.u32(2..20), rng.choice([3, 1000]).unwrap());
-    let bounds = format!("concurrency = {concurrency}, max_in_flight = {in_flight}");
+    let bounds =
+        format!("concurrency = {concurrency}, max_in_flight = {in_flight}{}", life.worker_fields());
     format!(
-        "worker = {{ {bounds}, timeout = '1s', max_duration = 2, attempts = 3, backoff = '100ms' }}\n"
+        "label = 'event.data.n % {LABELS}'\n\
+         worker = {{ {bounds}, timeout = '1s', max_duration = 2, attempts = 3, backoff = '100ms' }}\n"
     )
 }
 

@@ -11,6 +11,7 @@ use tokio::time::{Instant, sleep_until, timeout};
 
 use super::chaos::{CRAMPED_ROOM, Chaos, Fault, WORKERS};
 use super::judge::{Breach, Evidence, Promise};
+use super::life::Cancels;
 use super::limits::Callers;
 use super::plan::{Plan, SLOW, Stage};
 use super::tenants::Operator;
@@ -39,6 +40,8 @@ pub enum Flaw {
     NoFencing,
     ForgottenBuckets,
     NoDeduplication,
+    /// The judge expects `ordered`, and the configuration lacks it.
+    NoOrdering,
 }
 
 #[derive(PartialEq, Eq)]
@@ -58,6 +61,7 @@ pub struct Story {
     pub finished: Finished,
     pub callers: Callers,
     pub operator: Operator,
+    pub cancels: Cancels,
     /// Each configuration, from the moment when a node was first started with it.
     pub configs: Vec<(Time, Arc<Config>)>,
     /// For each event, its sequence if JetStream acknowledged it.
@@ -104,8 +108,15 @@ pub async fn tell(seed: u64, flaw: Option<Flaw>) -> Report {
     story.count("those from bulk messages", output.0.iter().filter(is_from_bulk).count());
     story.count("seeds with attachments", ready_now(&mut attachments).is_some().into());
     story.count("limits granted to callers", story.callers.grants().len());
-    let cancelled = output.0.iter().filter(|it| it.subject.ends_with(".cancelled")).count();
-    story.count("letters of removed functions", cancelled);
+    let (labelled, cancelled): (Vec<_>, Vec<_>) = output
+        .0
+        .iter()
+        .filter(|it| it.subject.ends_with(".cancelled"))
+        .partition(|it| it.headers.get(header::LABEL).is_some());
+    story.count("letters of cancelled labels", labelled.len());
+    story.count("entries of the history", nats.contents(Stream::History).len());
+    story.count("seeds with ordered keys", story.plan.life.is_ordered.into());
+    story.count("letters of removed functions", cancelled.len());
     story.count("requests to workers", output.1.len());
     story.count("seeds with a snapshot", storage::has_snapshot(&story).into());
     Report { breaches, counts: story.counts, log: log::lines(), output }
@@ -114,7 +125,9 @@ pub async fn tell(seed: u64, flaw: Option<Flaw>) -> Report {
 impl Story {
     fn begin(seed: u64, flaw: Option<Flaw>) -> Self {
         let mut rng = Rng::with_seed(seed);
-        let plan = Arc::new(Plan::draw(seed, &mut rng));
+        let mut plan = Plan::draw(seed, &mut rng);
+        plan.life.is_ordered |= flaw == Some(Flaw::NoOrdering);
+        let plan = Arc::new(plan);
         let nats = MemoryNats::with_max_payload(names(), rng.u64(..), plan.max_payload);
         nats.overhear("weir.work.*".into());
         nats.set_faults(Faults {
@@ -145,6 +158,7 @@ impl Story {
             finished,
             callers,
             operator: Operator::default(),
+            cancels: Cancels::default(),
             configs,
             acknowledged,
             before_removal: None,
@@ -215,6 +229,7 @@ impl Story {
         }
         self.count("seeds with copied bodies", 0);
         within(PATIENCE, LOOK_INTERVAL, async || self.is_drained(&[]).await).await?;
+        within(PATIENCE, LOOK_INTERVAL, async || Evidence::of(self).has_one_outcome_each()).await?;
         within(PATIENCE, LOOK_INTERVAL, async || storage::is_reclaimed(self, false)).await
     }
 

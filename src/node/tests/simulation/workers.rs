@@ -1,7 +1,7 @@
 //! Workers that mostly finish. Otherwise they fail, stall, fall silent, answer twice, refuse in
 //! every way that providers do, or lose all that they have over one run.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -12,6 +12,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::plan::number_in;
+use crate::model::Time;
 use crate::node::RetryingStore;
 use crate::node::tests::function::reply_to;
 use crate::protocol::header::{
@@ -20,8 +21,8 @@ use crate::protocol::header::{
 use crate::store::Message;
 use crate::store::memory::{MemoryNats, MemoryStore};
 
-/// The numbers of the events whose work some worker has done.
-pub type Finished = Arc<Mutex<BTreeSet<usize>>>;
+/// The numbers of the events whose work some worker has done, and when it first did.
+pub type Finished = Arc<Mutex<BTreeMap<usize, Time>>>;
 
 type Reply = &'static [(&'static str, &'static str)];
 
@@ -72,7 +73,7 @@ pub struct Worker {
 
 impl Worker {
     pub fn start(nats: &MemoryNats, mut rng: Rng, finished: Finished, is_limited: bool) -> Self {
-        let store = nats.connect();
+        let (store, clock) = (nats.connect(), nats.clone());
         let nats = RetryingStore::new(Arc::new(store.clone()));
         let task = tokio::spawn(async move {
             let subject = nats.names().work(&"work".parse().unwrap());
@@ -88,12 +89,16 @@ impl Worker {
                     std::mem::take(&mut life).cancel();
                     replies.clear();
                 }
-                let (store, finished) = (nats.once(), &finished);
+                let (store, finished, clock) = (nats.once(), &finished, &clock);
                 let work = async move {
                     for (pause_ms, headers) in replies {
                         sleep(Duration::from_millis(pause_ms)).await;
                         if headers == DONE {
-                            finished.lock().unwrap().insert(number_in(&request.body));
+                            finished
+                                .lock()
+                                .unwrap()
+                                .entry(number_in(&request.body))
+                                .or_insert(clock.now());
                         }
                         let _ = store.publish(vec![reply_to(&request, headers)]).await;
                     }

@@ -94,20 +94,6 @@ impl Cluster {
         }
     }
 
-    /// The reply to a verb that must succeed.
-    async fn ok(&self, verb: &str, request: Value) -> Value {
-        let reply = self.call(verb, request).await;
-        assert!(!reply["error"].is_object(), "{reply}");
-        reply
-    }
-
-    /// Checks the code of a verb's refusal, and a part of its message.
-    async fn refuses(&self, verb: &str, request: Value, code: u16, cause: &str) {
-        let error = self.call(verb, request.clone()).await["error"].take();
-        let names_it = error["message"].as_str().is_some_and(|it| it.contains(cause));
-        assert!(error["code"] == code && names_it, "{request}: {error}");
-    }
-
     /// The limit and its source, for a key of `f` or a partition of `api`.
     async fn rate_of(&self, field: &str, name: &str) -> (f64, String) {
         let mut request =
@@ -118,13 +104,6 @@ impl Cluster {
             rate["limit"].as_f64().unwrap_or(f64::INFINITY),
             rate["source"].as_str().unwrap_or("").into(),
         )
-    }
-
-    /// Kills every node, and starts so many.
-    async fn restart(&mut self, nodes: usize) {
-        self.nodes.clear();
-        (0..nodes).for_each(|number| self.start(number));
-        self.settle().await;
     }
 }
 
