@@ -172,20 +172,24 @@ impl Api {
             return if_dead().await.ok_or_else(unknown);
         }
         // A run that is in no line was admitted, unless it has a dead letter.
-        let storage = live.config.storage;
-        let dead_letter_would_remain = storage.dead_max_bytes.is_none()
-            && !self.node.nats.recent(Stream::Dead).is_nearly_full()
-            && run.enqueued() + storage.dead_max_age > self.node.now();
-        let purges = self.node.names().audit("purge");
-        let (mut found, last_purge) = tokio::join!(biased; search_dead(), self.node.nats.get(Stream::Audit, Select::Last(&purges)));
-        let dead_letter_would_remain =
-            dead_letter_would_remain && last_purge.is_none_or(|it| it.at < run.enqueued());
+        let (mut found, is_intact) =
+            tokio::join!(biased; search_dead(), self.has_all_letters_since(run));
+        let dead_letter_would_remain = is_intact && live.config.storage.dead_max_bytes.is_none();
         reply.prospect.state = match (found.items.pop(), found.next) {
             (Some(dead), _) => return Ok(self.explain_dead(run, dead)),
             (None, None) if dead_letter_would_remain => State::Admitted,
             (None, _) => State::Gone,
         };
         Ok(reply)
+    }
+
+    /// Whether no dead letter has gone since the run's event: by its age, for room or in a purge.
+    pub(super) async fn has_all_letters_since(&self, run: RunId) -> bool {
+        let (nats, purges) = (&self.node.nats, self.node.names().audit("purge"));
+        let last_purge = nats.get(Stream::Audit, Select::Last(&purges)).await;
+        last_purge.is_none_or(|it| it.at < run.enqueued())
+            && !nats.recent(Stream::Dead).is_nearly_full()
+            && run.enqueued() + self.node.config().config.storage.dead_max_age > self.node.now()
     }
 
     fn explain_dead(&self, run: RunId, dead: DeadLetter) -> Explanation {

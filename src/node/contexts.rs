@@ -9,8 +9,8 @@ use std::time::Duration;
 
 use super::faults::FaultTable;
 use super::headroom::Headroom;
-use super::history::LostHistory;
 use super::http::{HttpSettings, HttpWorkers};
+use super::loss_count::LossCount;
 use super::retention::Retention;
 use super::shard::{Floors, RoundBudget, SharedRoom};
 use super::signals::Signals;
@@ -39,7 +39,7 @@ pub struct ShardContext {
     pub odd_replies: Arc<FaultTable>,
     pub http: Arc<HttpWorkers>,
     pub traces: Option<Arc<Traces>>,
-    pub lost_history: Arc<LostHistory>,
+    pub lost_history: Arc<LossCount>,
 }
 
 pub struct RouterContext {
@@ -66,7 +66,7 @@ pub struct ApiContext {
     pub odd_replies: Arc<FaultTable>,
     pub http: Arc<HttpWorkers>,
     pub traces: Option<Arc<Traces>>,
-    pub lost_history: Arc<LostHistory>,
+    pub lost_history: Arc<LossCount>,
     pub(super) counts: Arc<Mutex<Counts>>,
     pub(super) retention: Arc<Retention>,
 }

@@ -1,7 +1,6 @@
 //! Keeps the history stream in place, and tells operators what it lacks.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytesize::ByteSize;
@@ -10,33 +9,11 @@ use tokio::time::sleep;
 use super::{Halt, ShardContext};
 use crate::model::{Time, spell_duration};
 use crate::protocol::Stream;
-use crate::store::{StoreError, StreamInfo};
+use crate::store::StreamInfo;
 
 const INTERVAL: Duration = Duration::from_secs(2);
 /// As for the other streams, an operator who has just deleted it gets the time to restore it.
 const FAILURES_BEFORE_CREATING: u32 = 3;
-const LOSS_SHOWN_FOR: Duration = Duration::from_hours(1);
-
-/// The outcomes that this node could not store.
-#[derive(Default)]
-pub struct LostHistory {
-    count: AtomicU64,
-    latest: Mutex<Option<(StoreError, Time)>>,
-}
-
-impl LostHistory {
-    pub(super) fn note(&self, cause: StoreError, now: Time) {
-        *self.latest.lock().unwrap() = Some((cause, now));
-    }
-
-    pub(super) fn add(&self, count: usize) {
-        self.count.fetch_add(count as u64, Relaxed);
-    }
-
-    pub fn count(&self) -> u64 {
-        self.count.load(Relaxed)
-    }
-}
 
 /// Creates the stream if the configuration needs it. A node can work without it, so a failure is
 /// only a warning.
@@ -55,7 +32,7 @@ pub async fn watch(context: Arc<ShardContext>) -> Result<(), Halt> {
     let (name, mut failed_looks) = (context.names().stream(Stream::History), 0);
     loop {
         sleep(INTERVAL).await;
-        let (age, now) = (context.config().config.storage.history_max_age, context.now());
+        let age = context.config().config.storage.history_max_age;
         let mut info = None;
         if age.is_some() {
             info = context.nats.once().info(Stream::History).await.ok();
@@ -68,21 +45,15 @@ pub async fn watch(context: Arc<ShardContext>) -> Result<(), Halt> {
         }
         context.set_warning(
             "history cap",
-            age.zip(info).and_then(|(age, info)| too_small(&name, age, info)),
+            age.zip(info).and_then(|(age, info)| too_small(&name, age, info, context.now())),
         );
-
-        let latest = context.lost_history.latest.lock().unwrap().clone();
-        let loss = latest.filter(|(_, at)| now < *at + LOSS_SHOWN_FOR).map(|(cause, at)| {
-            format!(
-                "{name} lacks the outcomes of some runs, since it took no writes at {at}: {cause}"
-            )
-        });
-        context.set_warning("history loss", loss);
     }
 }
 
-fn too_small(name: &str, age: Duration, info: StreamInfo) -> Option<String> {
-    let cap = info.max_bytes.filter(|cap| info.bytes >= cap - cap / 16)?;
+fn too_small(name: &str, age: Duration, info: StreamInfo, now: Time) -> Option<String> {
+    // The stream drops whole entries, so with large results it is full well below its cap.
+    let has_dropped_early = info.first_seq > 1 && now < info.first_at + age - age / 16;
+    let cap = info.max_bytes.filter(|_| info.is_nearly_full() && has_dropped_early)?;
     Some(format!(
         "{name} fills its cap of {}, so outcomes go before their {} are over. Raise \
          `history_max_bytes` or the account's limit, or shorten `history`.",

@@ -23,6 +23,7 @@ mod history;
 mod http;
 mod integrity;
 mod journal;
+mod loss_count;
 mod membership;
 mod peers;
 mod pool;

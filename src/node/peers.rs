@@ -75,6 +75,7 @@ impl ApiContext {
         warnings.extend(self.warnings.lock().unwrap().values().cloned().chain(odd_replies));
         warnings.extend(self.http.warnings(&self.config().config));
         warnings.extend(self.traces.as_ref().and_then(|traces| traces.warning()));
+        warnings.extend(self.lost_history.warning());
         let failures = self.failures.recent(self.now()).into_iter().map(Into::into).collect();
         Problems { commit_ms: self.round_trips.commit_ms(), warnings, failures }
     }

@@ -107,7 +107,7 @@ impl ResultReport {
     pub fn of(whole: &RunResult, room: usize) -> Self {
         let text = whole.body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&whole.body);
         let is_whole = !whole.is_cut && text.len() <= room;
-        if let Some(json) = is_whole.then(|| serde_json::from_slice(text).ok()).flatten() {
+        if let Some(json) = is_whole.then(|| json_for_reply(text)).flatten() {
             return Self { result: Some(json), ..Self::default() };
         }
         let RunResult { body, is_cut, .. } = whole.cut_to(room / 4 * 3);
@@ -119,6 +119,14 @@ impl ResultReport {
     pub fn unknown() -> Self {
         Self { result_cut: true, ..Self::default() }
     }
+}
+
+/// The text on one line, if it is JSON that a reader of the reply can parse.
+fn json_for_reply(text: &[u8]) -> Option<Box<RawValue>> {
+    let json: &RawValue = serde_json::from_slice(text).ok()?;
+    // Parsers have a limit on depth, and a reply holds its results a few levels down.
+    serde_json::from_str::<Value>(&format!("[[[[{json}]]]]")).ok()?;
+    RawValue::from_string(json.get().replace(['\n', '\r'], " ")).ok()
 }
 
 /// For `cooldown`, `pause`, `resume` and `reset`.

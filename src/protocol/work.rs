@@ -20,6 +20,12 @@ pub enum ReplyKind {
     Connected,
     /// From a node: the request could not be sent to the HTTP worker.
     Unreachable,
+    /// From a node: the HTTP worker's response is garbled or endless. `Weir-Error` says how.
+    Faulty,
+    /// From a node: the HTTP worker's connection has ended before its response.
+    Disconnected,
+    /// From a node: the HTTP worker has not begun to respond in time.
+    TimedOut,
 }
 
 impl ReplyKind {
@@ -29,13 +35,24 @@ impl ReplyKind {
             Self::Result => "result.",
             Self::Connected => "connected.",
             Self::Unreachable => "unreachable.",
+            Self::Faulty => "faulty.",
+            Self::Disconnected => "disconnected.",
+            Self::TimedOut => "timed-out.",
         }
     }
 
     pub fn of(subject: &str) -> Self {
         // The namespace, `replies` and the shard come first.
         let address = subject.splitn(4, '.').last().unwrap_or_default();
-        let mut kinds = [Self::Result, Self::Connected, Self::Unreachable].into_iter();
+        let mut kinds = [
+            Self::Result,
+            Self::Connected,
+            Self::Unreachable,
+            Self::Faulty,
+            Self::Disconnected,
+            Self::TimedOut,
+        ]
+        .into_iter();
         kinds.find(|kind| address.starts_with(kind.token())).unwrap_or(Self::Plain)
     }
 }

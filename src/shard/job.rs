@@ -39,7 +39,7 @@ impl Job {
         let mut line = self.line.or(awake.take()).expect("the job or the actor has the line");
         let Turn { rules, now, scope, .. } = self.turn;
         for input in &self.inputs {
-            line.handle_input(input, &rules, now, &mut self.effects);
+            line.handle_input(input, &self.turn.workers.node, &rules, now, &mut self.effects);
         }
         line.turn(&self.turn, &mut self.effects);
         let (summary, outlook) = (line.summary(), line.outlook(&rules, now));

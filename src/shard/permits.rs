@@ -10,7 +10,7 @@ use crate::throttle::{NodeWorkers, PermitHandle, WorkerAccess};
 
 #[derive(Debug)]
 pub struct NodeLink {
-    workers: Arc<NodeWorkers>,
+    pub workers: Arc<NodeWorkers>,
     shard: u16,
     /// Wakes the shard's driver when permits are offered.
     waker: Waker,

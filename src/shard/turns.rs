@@ -185,7 +185,13 @@ impl Shard {
         let rules = self.rules_of(self.line_id(index));
         let (line, touch) = (self.lines[index].line_mut()?, self.touched.get_mut(&index)?);
         for input in touch.give_inputs() {
-            line.handle_input(&touch.inputs[input], &rules, now, &mut touch.effects);
+            line.handle_input(
+                &touch.inputs[input],
+                &self.node.workers,
+                &rules,
+                now,
+                &mut touch.effects,
+            );
         }
         line.reschedule(&rules, now);
         touch.summary = line.summary();

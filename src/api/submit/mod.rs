@@ -89,7 +89,7 @@ impl Api {
         };
         // Waits have a bound of their own, and so keep out no call that is answered at once.
         ticket.give_back();
-        Ok(self.wait_for_end(&run, caller, began + wait).await.unwrap_or(reply))
+        self.wait_for_end(&run, caller, began + wait).await.unwrap_or(Ok(reply))
     }
 
     /// The event, and the tag under which its run's outcome will come if anybody may wait for it.

@@ -18,10 +18,15 @@ pub async fn letters(nats: &RetryingStore, old: Storage, new: Storage, now: Time
 }
 
 /// The stream stays as it is when no function has `history` any more, so that erases nothing.
+/// The next `history` then applies to all that it still holds.
 pub async fn history(nats: &RetryingStore, old: Storage, new: Storage, now: Time) -> u64 {
-    let Some((old_age, new_age)) = old.history_max_age.zip(new.history_max_age) else { return 0 };
-    let (age, cap) =
-        (lowered(old_age, new_age), lowered_cap(old.history_max_bytes, new.history_max_bytes));
+    let Some(new_age) = new.history_max_age else { return 0 };
+    let (age, cap) = match old.history_max_age {
+        Some(old_age) => {
+            (lowered(old_age, new_age), lowered_cap(old.history_max_bytes, new.history_max_bytes))
+        }
+        None => (Some(new_age), new.history_max_bytes),
+    };
     if age.is_none() && cap.is_none() || nats.once().info(Stream::History).await.is_err() {
         return 0;
     }

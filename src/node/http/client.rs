@@ -11,7 +11,7 @@ use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::{TokioExecutor, TokioTimer};
 use tokio_rustls::rustls::{ClientConfig, RootCertStore, crypto};
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// A request that meets a connection which its server is closing would cost an attempt. So the node
 /// closes first. Gunicorn, which is the quickest of the common servers, closes after 2 s.
 const IDLE_TIMEOUT: Duration = Duration::from_millis(1500);

@@ -1,6 +1,8 @@
 //! One attempt as an HTTP request, and its response as a worker's reply.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::error::Error;
+use std::io;
+use std::pin::pin;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -12,9 +14,11 @@ use hyper::{HeaderMap, Method, Request, Uri};
 use hyper_util::client::legacy::connect::CaptureConnection;
 use tokio::time::{Instant, timeout_at};
 
+use super::client::CONNECT_TIMEOUT;
 use super::{HttpCall, HttpClient, SigningSecret, causes, signature};
 use crate::model::{Headers, Time, spell_duration};
-use crate::protocol::{header, max_result_bytes};
+use crate::node::loss_count::LossCount;
+use crate::protocol::{ReplyKind, header, max_result_bytes};
 
 /// A longer response fails its attempt, so that an endless one does not use the node's link until
 /// its time is up.
@@ -56,6 +60,8 @@ pub enum Answer {
     Reply(Headers, Bytes),
     /// The request was not sent, for this reason.
     Unreachable(String),
+    /// There is no response to pass on, for this reason.
+    Fault(ReplyKind, String),
 }
 
 pub fn request(
@@ -63,6 +69,7 @@ pub fn request(
     call: &HttpCall,
     secrets: &[SigningSecret],
     now: Time,
+    left_out: &LossCount,
 ) -> Request<Full<Bytes>> {
     let body = &call.entry.payload.body;
     let mut request = Request::new(Full::new(body.clone()));
@@ -79,9 +86,14 @@ pub fn request(
     let (own, others): (Vec<_>, Vec<_>) =
         forwarded.partition(|(name, _)| header::is_reserved(name));
     for (name, value) in signed.iter().chain(own).chain(others) {
-        let header = HeaderName::try_from(name).ok().zip(HeaderValue::try_from(value).ok());
+        let header =
+            HeaderName::try_from(name).ok().zip(HeaderValue::from_bytes(value.as_bytes()).ok());
         if header.is_none_or(|(name, value)| headers.try_append(name, value).is_err()) {
-            note_left_out(name);
+            left_out.add(1);
+            left_out.warn(|| {
+                let (name, count) = (header::words(name), left_out.count());
+                format!("HTTP cannot carry an event's header {name:?}, so it is left out ({count} so far)")
+            });
         }
     }
     let program = concat!("weir/", env!("CARGO_PKG_VERSION"));
@@ -93,34 +105,30 @@ pub fn request(
     request
 }
 
-fn note_left_out(name: &str) {
-    static COUNT: AtomicU64 = AtomicU64::new(0);
-    let count = COUNT.fetch_add(1, Relaxed) + 1;
-    if count.is_power_of_two() {
-        tracing::warn!(
-            name = header::words(name),
-            count,
-            "HTTP cannot carry a header of an event, so it is left out"
-        );
-    }
-}
-
 pub async fn post(
     client: &HttpClient,
     request: Request<Full<Bytes>>,
     connection: CaptureConnection,
     bounds: Bounds,
 ) -> Answer {
-    let deadline = Instant::now() + bounds.time;
-    let too_slow = || format!("no whole response within {}", spell_duration(bounds.time));
-    let (head, body) = match timeout_at(deadline, client.request(request)).await {
-        Ok(Ok(response)) => response.into_parts(),
-        Ok(Err(error)) if error.is_connect() => return Answer::Unreachable(causes(&error)),
-        Ok(Err(error)) => return failure(&causes(&error)),
+    let (began, mut response) = (Instant::now(), pin!(client.request(request)));
+    let deadline = began + bounds.time;
+    let too_slow = |kind| {
+        Answer::Fault(kind, format!("no whole response within {}", spell_duration(bounds.time)))
+    };
+    // The client's own limit on connecting covers neither the lookup of a name nor TLS.
+    let response = match timeout_at(deadline.min(began + CONNECT_TIMEOUT), &mut response).await {
         Err(_) if connection.connection_metadata().is_none() => {
             return Answer::Unreachable("it took no connection in time".into());
         }
-        Err(_) => return failure(&too_slow()),
+        Err(_) => timeout_at(deadline, response).await,
+        early => early,
+    };
+    let (head, body) = match response {
+        Ok(Ok(response)) => response.into_parts(),
+        Ok(Err(error)) if error.is_connect() => return Answer::Unreachable(causes(&error)),
+        Ok(Err(error)) => return fault(&error),
+        Err(_) => return too_slow(ReplyKind::TimedOut),
     };
     let headers = reply_headers(&head, MAX_HEADER_BYTES.min(bounds.max_payload / 4));
     if !head.status.is_success() {
@@ -129,33 +137,42 @@ pub async fn post(
     }
     // One byte more than a result may have tells the shard that it is cut.
     let room = if bounds.keeps_body { max_result_bytes(bounds.max_payload) + 1 } else { 0 };
-    match timeout_at(deadline, read(body, room)).await.unwrap_or_else(|_| Err(too_slow())) {
-        Ok(body) => Answer::Reply(headers, body),
-        Err(why) => failure(&why),
+    match timeout_at(deadline, read(body, room)).await {
+        Ok(Ok(body)) => Answer::Reply(headers, body),
+        Ok(Err(fault)) => fault,
+        Err(_) => too_slow(ReplyKind::Faulty),
     }
 }
 
 /// Reads the whole body, and keeps as much as there is `room` for.
-async fn read(mut body: Incoming, room: usize) -> Result<Bytes, String> {
+async fn read(mut body: Incoming, room: usize) -> Result<Bytes, Answer> {
     let (mut kept, mut bytes) = (Vec::new(), 0);
     while let Some(frame) = body.frame().await {
-        let data = frame.map_err(|error| causes(&error))?.into_data().unwrap_or_default();
+        let data = frame.map_err(|error| fault(&error))?.into_data().unwrap_or_default();
         kept.extend_from_slice(&data[..data.len().min(room - kept.len())]);
         bytes += data.len();
         if bytes > MAX_RESPONSE_BYTES {
-            return Err(format!("the response has more than {} MiB", MAX_RESPONSE_BYTES >> 20));
+            let why = format!("the response has more than {} MiB", MAX_RESPONSE_BYTES >> 20);
+            return Err(Answer::Fault(ReplyKind::Faulty, why));
         }
     }
     Ok(kept.into())
 }
 
-/// A code that is no number makes an attempt fail. The error reads "the worker answered badly: ...".
-fn failure(why: &str) -> Answer {
-    let headers = [
-        (header::SERVICE_ERROR_CODE, "badly:".into()),
-        (header::SERVICE_ERROR, header::words(why)),
-    ];
-    Answer::Reply(Headers::from_iter(headers), Bytes::new())
+/// A worker that sends nonsense is alive. One whose connection ends may have been crashed by
+/// another run, so its runs get the benefit of the doubt.
+fn fault(error: &(dyn Error + 'static)) -> Answer {
+    let is_garbled = std::iter::successors(Some(error), |&it| it.source()).any(|cause| {
+        let kind = cause.downcast_ref().map(io::Error::kind);
+        matches!(kind, Some(io::ErrorKind::InvalidInput | io::ErrorKind::InvalidData))
+            || cause.downcast_ref().is_some_and(hyper::Error::is_parse)
+    });
+    match is_garbled {
+        true => {
+            Answer::Fault(ReplyKind::Faulty, format!("the response is garbled: {}", causes(error)))
+        }
+        false => Answer::Fault(ReplyKind::Disconnected, causes(error)),
+    }
 }
 
 fn reply_headers(Parts { status, headers: all, .. }: &Parts, room: usize) -> Headers {

@@ -27,6 +27,7 @@ use self::exchange::Answer;
 pub use self::hosts::Host;
 pub use self::signature::SigningSecret;
 use super::ShardContext;
+use super::loss_count::LossCount;
 use crate::config::Config;
 use crate::model::{FunctionName, Headers};
 use crate::protocol::{Entry, ReplyKind, header, reply_subject};
@@ -74,6 +75,7 @@ pub struct HttpWorkers {
     hand_back: CancellationToken,
     /// The functions whose last request reached nobody, and why.
     unreachable: Mutex<BTreeMap<FunctionName, String>>,
+    headers_left_out: LossCount,
 }
 
 impl HttpWorkers {
@@ -133,7 +135,11 @@ impl HttpWorkers {
         let lines = unreachable.iter().map(|(name, why)| {
             format!("the last request to the worker of `{name}` reached nobody: {why}")
         });
-        lines.take(MAX_FUNCTIONS_NAMED).chain(self.refusals(config)).collect()
+        lines
+            .take(MAX_FUNCTIONS_NAMED)
+            .chain(self.refusals(config))
+            .chain(self.headers_left_out.warning())
+            .collect()
     }
 
     /// `None` if the function has none any more, or one that this node may not call.
@@ -175,8 +181,13 @@ async fn make_calls(context: Arc<ShardContext>, replies: String, calls: Vec<Http
             messages.push(std::future::ready(Some(reply(ReplyKind::Unreachable))).boxed());
             continue;
         };
-        let mut request =
-            exchange::request(uri.clone(), call, &http.settings.secrets, context.now());
+        let mut request = exchange::request(
+            uri.clone(),
+            call,
+            &http.settings.secrets,
+            context.now(),
+            &http.headers_left_out,
+        );
         let connection = capture_connection(&mut request);
         // A response may take minutes. Until its shard knows that the endpoint is there, only one
         // run of the function tries at a time.
@@ -205,6 +216,10 @@ async fn make_calls(context: Arc<ShardContext>, replies: String, calls: Vec<Http
                         http.note_unreachable(name, format!("{}: {why}", url.authority()));
                         reply(ReplyKind::Unreachable)
                     }
+                    Some(Answer::Fault(kind, why)) => Message {
+                        headers: Headers::from_iter([(header::ERROR, header::words(&why))]),
+                        ..reply(kind)
+                    },
                     None => Message {
                         headers: Headers::from_iter([(header::REQUEUE, "1")]),
                         ..reply(*kind)

@@ -130,8 +130,10 @@ impl Outcomes {
                 self.next_try = None;
                 return Ok(());
             };
-            tracing::warn!(%error, "a shard goes on without writing its history");
-            self.context.lost_history.note(error, self.context.now());
+            let (name, now) = (self.context.names().stream(Stream::History), self.context.now());
+            self.context.lost_history.warn(|| {
+                format!("{name} lacks the outcomes of some runs, since it took no writes at {now}: {error}")
+            });
             self.next_try = Some(Instant::now() + TRY_AGAIN_AFTER);
         }
         self.context.lost_history.add(writing.unstored.len());

@@ -70,6 +70,19 @@ pub fn read(
     Reply { for_run: reply, for_limits: feedback }
 }
 
+/// What a node has said in place of an HTTP worker that gave no response to pass on.
+pub fn http_fault(message: &Message, kind: ReplyKind) -> Option<WorkerReply> {
+    let error = || header::words(message.headers.get(header::ERROR).unwrap_or_default());
+    match kind {
+        ReplyKind::Faulty => Some(WorkerReply::Failed { error: error(), not_before: None }),
+        ReplyKind::Disconnected | ReplyKind::TimedOut => Some(WorkerReply::Silent {
+            error: error(),
+            is_disconnected: kind == ReplyKind::Disconnected,
+        }),
+        _ => None,
+    }
+}
+
 /// A reply to a request from before the function had `history` has come without its body.
 fn result_of(reply: &Message, kind: ReplyKind, room: usize) -> RunResult {
     let content_type =

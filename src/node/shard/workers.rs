@@ -190,6 +190,9 @@ impl Workers {
             }
             return;
         }
+        if let Some(fault) = replies::http_fault(message, kind) {
+            return shard.handle_worker_reply(attempt, fault);
+        }
         let replies::Reply { mut for_run, for_limits } =
             replies::read(&self.context, function, message, kind);
         if message.no_responders && for_run.is_done() {

@@ -1,7 +1,6 @@
 //! Sending spans by OTLP over HTTP, as the `OTEL_*` variables say.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -10,36 +9,24 @@ use http_body_util::{BodyExt, Full, Limited};
 use opentelemetry_http::{HttpError, Request, Response};
 use opentelemetry_otlp::{Protocol, WithExportConfig, WithHttpConfig};
 use opentelemetry_sdk::Resource;
-use opentelemetry_sdk::error::OTelSdkResult;
-use opentelemetry_sdk::trace::{SdkTracerProvider, SpanData, SpanExporter};
+use opentelemetry_sdk::trace::SdkTracerProvider;
 use tokio::runtime::Handle;
 use tokio::time::timeout;
 
+use super::ids::TraceOfRun;
+use super::queue::Queue;
 use crate::node::http::{HttpClient, causes, new_client};
+use crate::node::loss_count::LossCount;
 
 /// The default of `OTEL_EXPORTER_OTLP_TIMEOUT`.
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
 /// A receiver answers with a few bytes.
 const MAX_RESPONSE_BYTES: usize = 1 << 20;
+/// The default of `OTEL_BSP_MAX_QUEUE_SIZE`, in about 30 MB. The SDK's 2,048 would not hold the
+/// spans of one bulk message.
+const DEFAULT_QUEUE: usize = 32_768;
 
-#[derive(Debug, Default)]
-pub struct Losses {
-    spans: AtomicU64,
-    /// Why the last export has failed, if it has.
-    cause: Mutex<Option<String>>,
-}
-
-impl Losses {
-    pub fn count(&self) -> u64 {
-        self.spans.load(Relaxed)
-    }
-
-    pub fn cause(&self) -> Option<String> {
-        self.cause.lock().unwrap().clone()
-    }
-}
-
-pub fn provider_from_env() -> Result<Option<(SdkTracerProvider, Arc<Losses>)>, String> {
+pub fn provider_from_env() -> Result<Option<(SdkTracerProvider, Arc<LossCount>)>, String> {
     let variable = |name: &str| {
         Some(std::env::var(name).ok()?.trim().to_lowercase()).filter(|it| !it.is_empty())
     };
@@ -75,7 +62,7 @@ pub fn provider_from_env() -> Result<Option<(SdkTracerProvider, Arc<Losses>)>, S
         .with_http_client(transport)
         .build();
     let (exporter, losses) =
-        (exporter.map_err(|error| error.to_string())?, Arc::<Losses>::default());
+        (exporter.map_err(|error| error.to_string())?, Arc::<LossCount>::default());
 
     let mut resource = Resource::builder();
     let is_named =
@@ -83,39 +70,13 @@ pub fn provider_from_env() -> Result<Option<(SdkTracerProvider, Arc<Losses>)>, S
     if variable("OTEL_SERVICE_NAME").is_none() && !is_named {
         resource = resource.with_service_name("weir");
     }
-    let provider = SdkTracerProvider::builder().with_resource(resource.build());
-    Ok(Some((
-        provider.with_batch_exporter(Counting { exporter, losses: losses.clone() }).build(),
-        losses,
-    )))
-}
-
-/// The SDK only logs a failed export. This counts it too, and keeps its cause for `status`.
-#[derive(Debug)]
-struct Counting {
-    exporter: opentelemetry_otlp::SpanExporter,
-    losses: Arc<Losses>,
-}
-
-impl SpanExporter for Counting {
-    async fn export(&self, batch: Vec<SpanData>) -> OTelSdkResult {
-        let spans = batch.len() as u64;
-        let cause = self.exporter.export(batch).await.err().map(|error| error.to_string());
-        let known = &mut *self.losses.cause.lock().unwrap();
-        if let Some(cause) = &cause {
-            self.losses.spans.fetch_add(spans, Relaxed);
-            if known.is_none() {
-                tracing::warn!(cause, "traces cannot be exported");
-            }
-        }
-        *known = cause;
-        // The SDK would log the error again for every batch.
-        Ok(())
-    }
-
-    fn set_resource(&mut self, resource: &Resource) {
-        self.exporter.set_resource(resource);
-    }
+    let capacity = variable("OTEL_BSP_MAX_QUEUE_SIZE").and_then(|it| it.parse().ok());
+    let queue = Queue::new(exporter, capacity.unwrap_or(DEFAULT_QUEUE), losses.clone());
+    let provider = SdkTracerProvider::builder()
+        .with_resource(resource.build())
+        .with_id_generator(TraceOfRun)
+        .with_span_processor(queue);
+    Ok(Some((provider.build(), losses)))
 }
 
 /// The SDK exports from a thread of its own, which has no runtime for the client's sockets.

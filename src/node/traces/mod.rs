@@ -4,6 +4,8 @@
 //! nothing for it, and its wait is whole even if it began on another node.
 
 mod export;
+mod ids;
+mod queue;
 
 use std::ops::Range;
 use std::sync::{Arc, Mutex};
@@ -16,9 +18,10 @@ use opentelemetry::{Array, Context, KeyValue, StringValue, Value};
 use opentelemetry_sdk::propagation::TraceContextPropagator;
 use opentelemetry_sdk::trace::{SdkTracer, SdkTracerProvider};
 
-use self::export::Losses;
+use self::ids::TraceOfRun;
+use super::loss_count::LossCount;
 use super::shard::{Delivery, Sent};
-use crate::model::{FunctionName, Headers, Time};
+use crate::model::{FunctionName, Headers, RunId, Time};
 use crate::protocol::{Entry, Fate};
 use crate::shard::Record;
 use crate::throttle::{AttemptId, AttemptOutcome, Destination, RunInfo, RunKey};
@@ -30,13 +33,14 @@ const MAX_UNDER_WAY: usize = 100_000;
 pub struct Traces {
     provider: SdkTracerProvider,
     tracer: SdkTracer,
-    losses: Arc<Losses>,
+    losses: Arc<LossCount>,
     /// Each with its number, and with its run's 429s so far.
     under_way: Mutex<LruCache<AttemptId, (Traced, u32, u32)>>,
 }
 
 /// What all spans of one run share.
 struct Traced {
+    id: RunId,
     run: RunInfo,
     function: FunctionName,
     parent: Context,
@@ -65,7 +69,7 @@ impl Traces {
     }
 
     pub fn warning(&self) -> Option<String> {
-        self.losses.cause().map(|cause| format!("traces cannot be exported: {cause}"))
+        self.losses.warning()
     }
 
     pub(super) fn observe(&self, record: &Record, sent: &Sent) {
@@ -164,6 +168,7 @@ impl Traces {
         own: Vec<KeyValue>,
         status: Status,
     ) {
+        TraceOfRun::set(traced.id);
         let mut span = SpanBuilder::from_name(format!("{name} {}", traced.function))
             .with_kind(kind)
             .with_start_time(SystemTime::from(time.start))
@@ -186,7 +191,13 @@ impl Traced {
             attributes.into_iter().filter_map(|(name, value)| Some(KeyValue::new(name, value?)));
         let parent = TraceContextPropagator::new()
             .extract_with_context(&Context::new(), &Carrier(&entry.payload.headers));
-        Self { run, function: entry.function.clone(), parent, attributes: attributes.collect() }
+        Self {
+            id: entry.run_id(),
+            run,
+            function: entry.function.clone(),
+            parent,
+            attributes: attributes.collect(),
+        }
     }
 }
 

@@ -6,12 +6,13 @@ use std::time::Duration;
 use strum::{IntoStaticStr, VariantArray};
 
 use super::inputs::cancelled;
+use super::timeouts::Timeout;
 use super::{Effects, Line, WaitsFor};
 use crate::model::{BlockerCode, EventPosition, Time, WorkerPolicy};
 use crate::throttle::backoff::{doubled, jitter};
 use crate::throttle::{
-    AttemptId, Backoff, Control, Decided, Departure, Destination, History, Outcome, Rules, Run,
-    RunResult, RunState, Success,
+    AttemptId, Backoff, Control, Decided, Departure, Destination, History, NodeWorkers, Outcome,
+    Rules, Run, RunResult, RunState, Success,
 };
 
 /// Without it, a worker that answers every request with a 429 would make an unthrottled key spin.
@@ -48,6 +49,12 @@ pub enum WorkerReply {
     Failed {
         error: String,
         not_before: Option<Time>,
+    },
+    /// The node has stopped waiting for an HTTP worker, which may have crashed or may hang.
+    Silent {
+        error: String,
+        /// Its connection has ended, so it is not the timeout that has run out.
+        is_disconnected: bool,
     },
     /// No attempt can succeed.
     Fatal(String),
@@ -192,6 +199,7 @@ impl Line {
         &mut self,
         attempt: AttemptId,
         reply: &WorkerReply,
+        node: &NodeWorkers,
         rules: &Rules,
         now: Time,
         effects: &mut Effects,
@@ -273,6 +281,16 @@ impl Line {
                     false => NextStep::give_up(failed, &worker, error),
                 };
                 (Ending::Answered, AttemptOutcome::Failed, next)
+            }
+            WorkerReply::Silent { ref error, is_disconnected } => {
+                self.note_error(&run, error.as_str().into(), effects);
+                // A crash ends all of a worker's connections at once.
+                let (outcome, others_within) = match is_disconnected {
+                    true => (AttemptOutcome::Failed, HTTP_GRACE),
+                    false => (AttemptOutcome::TimedOut, worker.timeout),
+                };
+                let timeout = Timeout { worker, node, now, error, others_within };
+                (Ending::Unanswered, outcome, timeout.after_silence(run.with_failure(), since, now))
             }
             WorkerReply::Fatal(ref error) => (
                 Ending::Answered,

@@ -4,8 +4,8 @@ use super::admit::overweight;
 use super::{ClearedRange, Effects, LimitReply, Line, WorkerReply};
 use crate::model::{DeadReason, EventPosition, Extras, Rank, Time};
 use crate::throttle::{
-    AttemptId, BodyRef, Bucket, Control, Decided, Departure, Destination, Outcome, Place, Rules,
-    Run, RunInfo, RunState,
+    AttemptId, BodyRef, Bucket, Control, Decided, Departure, Destination, NodeWorkers, Outcome,
+    Place, Rules, Run, RunInfo, RunState,
 };
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -52,7 +52,14 @@ pub enum Input {
 }
 
 impl Line {
-    pub fn handle_input(&mut self, input: &Input, rules: &Rules, now: Time, effects: &mut Effects) {
+    pub fn handle_input(
+        &mut self,
+        input: &Input,
+        node: &NodeWorkers,
+        rules: &Rules,
+        now: Time,
+        effects: &mut Effects,
+    ) {
         self.retune(rules, now);
         match *input {
             Input::Arrival(info, rank, extras) => {
@@ -93,7 +100,7 @@ impl Line {
             Input::Found { place, at } => self.handle_found(place, at, rules, effects),
             Input::NotFound(place) => self.handle_not_found(place, effects),
             Input::WorkerReply(attempt, ref reply) => {
-                self.handle_worker_reply(attempt, reply, rules, now, effects);
+                self.handle_worker_reply(attempt, reply, node, rules, now, effects);
             }
             Input::RepliesLost => self.handle_replies_lost(rules, now, effects),
             Input::LimitReply(ref reply) => self.handle_limit_reply(reply, now, effects),

@@ -68,6 +68,7 @@ impl Case {
         let meter = Meter::new(self.rate, START, Units::default());
         let rules = Rules::new(Policy::default(), Some(meter));
         let (mut line, mut now, mut sent) = (Line::default(), START, Vec::new());
+        let node = turn(rules, now, budget).workers.node;
         let mut arrivals = (0..).zip(&self.arrivals).peekable();
         while sent.len() < self.arrivals.len() {
             let next_arrival = arrivals.peek().map_or(Time::NEVER, |(_, arrival)| arrival.0);
@@ -83,7 +84,7 @@ impl Case {
                     Rank::default(),
                     Default::default(),
                 );
-                line.handle_input(&input, &rules, now, &mut effects);
+                line.handle_input(&input, &node, &rules, now, &mut effects);
             }
             line.turn(&turn(rules, now, budget), &mut effects);
             assert!(effects.changed, "the line spins");
@@ -93,7 +94,13 @@ impl Case {
                 assert_eq!(departure.run.event.sequence(), sent.len() as u64, "out of order");
             }
             if let spent @ 1.. = effects.spent {
-                line.handle_input(&Input::SentLate { spent, at: now }, &rules, now, &mut effects);
+                line.handle_input(
+                    &Input::SentLate { spent, at: now },
+                    &node,
+                    &rules,
+                    now,
+                    &mut effects,
+                );
             }
         }
         sent

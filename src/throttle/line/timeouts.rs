@@ -40,7 +40,12 @@ impl Line {
 
     pub(super) fn fire_timer(&mut self, run: Run, turn: &Turn, effects: &mut Effects) {
         let (Turn { rules, now, .. }, node) = (turn, &*turn.workers.node);
-        let timeout = Timeout { worker: rules.policy.worker.unwrap_or_default(), node, now: *now };
+        let worker = rules.policy.worker.unwrap_or_default();
+        let error = match worker.max_duration {
+            Some(_) => "no final reply within the timeout and max_duration",
+            None => "no reply within the timeout",
+        };
+        let timeout = Timeout { worker, node, now: *now, error, others_within: worker.timeout };
         let next = match run.state {
             RunState::Running { since, deadline, may_lack_reply, awaits_acceptance, .. } => {
                 let (outcome, next) = if awaits_acceptance {
@@ -48,7 +53,7 @@ impl Line {
                 } else if may_lack_reply && run.history.lost_replies < MAX_LOST_REPLIES {
                     (AttemptOutcome::Lost, NextStep::Become(timeout.after_lost_reply(run)))
                 } else {
-                    self.note_error(&run, timeout.error().into(), effects);
+                    self.note_error(&run, error.into(), effects);
                     (
                         AttemptOutcome::TimedOut,
                         timeout.after_silence(run.with_failure(), since, deadline),
@@ -65,7 +70,10 @@ impl Line {
             }
             RunState::Suspect { silence, .. } => match node.overlap(silence) {
                 Overlap::Yes => NextStep::Become(timeout.retry_apart(run)),
-                Overlap::No | Overlap::NotYet => timeout.give_up(run),
+                Overlap::No | Overlap::NotYet => {
+                    let cause = self.last_error(run.event());
+                    NextStep::give_up(run, &worker, cause.as_deref().unwrap_or(error))
+                }
             },
             RunState::BackingOff { .. } => NextStep::Become(run.in_state(RunState::Due)),
             RunState::PassedOver { until } => {
@@ -106,10 +114,13 @@ impl Line {
 }
 
 /// Decides what follows a timeout. In a run named `failed`, that timeout is counted already.
-struct Timeout<'a> {
-    worker: WorkerPolicy,
-    node: &'a NodeWorkers,
-    now: Time,
+pub(super) struct Timeout<'a> {
+    pub worker: WorkerPolicy,
+    pub node: &'a NodeWorkers,
+    pub now: Time,
+    pub error: &'a str,
+    /// Other attempts that the same crash has silenced end within this time.
+    pub others_within: Duration,
 }
 
 impl Timeout<'_> {
@@ -125,7 +136,7 @@ impl Timeout<'_> {
         run.backing_off(&self.worker, self.now + part_of(spread, run.event(), self.now), self.now)
     }
 
-    fn after_silence(&self, failed: Run, since: Time, deadline: Time) -> NextStep {
+    pub(super) fn after_silence(&self, failed: Run, since: Time, deadline: Time) -> NextStep {
         let (worker, history) = (&self.worker, failed.history);
         let silence = Silence { from: since.max(deadline - worker.timeout), to: deadline };
         self.node.silences.note(silence);
@@ -142,11 +153,10 @@ impl Timeout<'_> {
         match has_spare.then(|| self.node.overlap(silence)) {
             Some(Overlap::Yes) => NextStep::Become(self.retry_apart(failed)),
             Some(Overlap::NotYet) => {
-                // Attempts that the same crash has silenced time out within one more timeout.
-                let until = self.now + worker.timeout + PEER_DELAY;
+                let until = self.now + self.others_within + PEER_DELAY;
                 NextStep::Become(failed.in_state(RunState::Suspect { until, silence }))
             }
-            Some(Overlap::No) | None => self.give_up(failed),
+            Some(Overlap::No) | None => NextStep::give_up(failed, worker, self.error),
         }
     }
 
@@ -156,16 +166,5 @@ impl Timeout<'_> {
         let wait = self.worker.timeout.saturating_mul(MAX_WAIT_IN_TIMEOUTS);
         retry.history.apart_until = Some(due + wait + part_of(wait, failed.event(), due));
         retry
-    }
-
-    fn give_up(&self, failed: Run) -> NextStep {
-        NextStep::give_up(failed, &self.worker, self.error())
-    }
-
-    fn error(&self) -> &'static str {
-        match self.worker.max_duration {
-            Some(_) => "no final reply within the timeout and max_duration",
-            None => "no reply within the timeout",
-        }
     }
 }

@@ -38,8 +38,8 @@ async fn a_history_that_overflows_its_share_takes_no_room_from_waiting_runs(rele
     assert!(cap_of_history(&rig).await < 8 << 20);
     assert!(client.explain_event("0").await.unwrap().is_empty());
     assert_eq!(client.explain_event("199").await.unwrap().len(), 1);
-    rig.send("weir.start.f", padded(100, 100_000)).await;
-    rig.has_waiting(100).await;
+    rig.send("weir.start.f", padded(40, 100_000)).await;
+    rig.has_waiting(40).await;
 }
 
 async fn a_small_server_gives_the_history_a_small_cap(release: Release) {

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use axum::http::{HeaderMap, HeaderName};
+use axum::http::{HeaderMap, HeaderName, HeaderValue};
 use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
 use tokio::net::TcpSocket;
 use tokio::sync::mpsc;
@@ -93,7 +93,7 @@ impl Endpoint {
 
 impl Call {
     pub fn header(&self, name: &str) -> &str {
-        self.headers.get(name).map_or("", |value| value.to_str().unwrap())
+        self.headers.get(name).map_or("", |value| str::from_utf8(value.as_bytes()).unwrap())
     }
 
     /// Returns whether the connection is still open.
@@ -121,7 +121,10 @@ async fn talk(
         }
         let fields = head.lines().skip(1).filter_map(|line| line.split_once(": "));
         let parse = |(name, value): (&str, &str)| {
-            (name.parse::<HeaderName>().unwrap(), value.parse().unwrap())
+            (
+                name.parse::<HeaderName>().unwrap(),
+                HeaderValue::from_bytes(value.as_bytes()).unwrap(),
+            )
         };
         let headers: HeaderMap = fields.map(parse).collect();
         let length = headers.get("content-length").map_or("0", |it| it.to_str().unwrap());

@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use standardwebhooks::Webhook;
 use weir::{Client, Event};
 
-use super::endpoint::Endpoint;
+use super::endpoint::{Call, Endpoint};
 use crate::harness::Authority;
 use crate::support::{Rig, Weir, assert_contains, eventually, numbered};
 
@@ -60,7 +60,7 @@ async fn a_request_is_signed_with_each_secret_and_carries_its_run() {
     };
     let mut rig = calling(&url, "backoff = 0.01", secrets).await;
     let headers = [
-        ("X-Tenant", "acme"),
+        ("X-Tenant", "José"),
         ("Host", "elsewhere"),
         ("webhook-id", "forged"),
         ("Content-Length", "1"),
@@ -87,7 +87,7 @@ async fn a_request_is_signed_with_each_secret_and_carries_its_run() {
             seen,
             [
                 attempt,
-                "acme",
+                "José",
                 &endpoint.address.to_string(),
                 "application/json",
                 call.header("weir-run-id")
@@ -131,9 +131,12 @@ async fn an_odd_response_fails_its_own_attempt_and_nothing_else() {
             vec!["HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\n1"],
             "no whole response within 4s",
         ),
-        ("garbled", vec!["\0\u{1}SSH-2.0\r\n\r\n"], "badly: invalid HTTP"),
-        ("closed", vec![""], "connection closed"),
-        ("short", vec!["HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\n1", ""], "end of file"),
+        ("garbled", vec!["\0\u{1}SSH-2.0\r\n\r\n"], "garbled: invalid HTTP"),
+        (
+            "bad chunk",
+            vec!["HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\nzz\r\n"],
+            "garbled",
+        ),
         ("long head", vec![&long_head], "too large"),
         ("redirect", vec![&redirect], "307 Temporary Redirect"),
         ("refused", vec!["HTTP/1.1 404 No\r\n\r\nand a body that never ends"], "404 Not Found"),
@@ -165,6 +168,48 @@ async fn an_odd_response_fails_its_own_attempt_and_nothing_else() {
         json!(["done", null, true])
     );
     assert!(!elsewhere.has_call() && !endpoint.has_call());
+}
+
+#[tokio::test]
+async fn a_run_that_crashes_its_endpoint_takes_no_other_with_it() {
+    let cut_off = ["HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\n1", ""];
+    for (last_words, cause) in [(&cut_off[1..], "connection closed"), (&cut_off, "end of file")] {
+        let mut endpoint = Endpoint::open();
+        let url = format!("http://{}", endpoint.address);
+        let rig = calling(&url, "attempts = 1, backoff = 0.01", |_, it| it).await;
+        let (ids, mut calls) = (["a", "fatal", "b"], Vec::new());
+        for id in ids {
+            start(&rig, id).await;
+            calls.push(endpoint.next().await);
+        }
+        let crash = async |call: &Call| {
+            for part in last_words {
+                call.write(*part).await;
+            }
+        };
+        for call in &calls {
+            crash(call).await;
+        }
+        for _ in ids {
+            match endpoint.next().await {
+                call if call.header("weir-event-id") == "fatal" => crash(&call).await,
+                call => call.respond("200 OK", "").await,
+            }
+        }
+        let [a, fatal, b] =
+            [ended(&rig, "a").await, ended(&rig, "fatal").await, ended(&rig, "b").await];
+        assert_eq!([&a["state"], &fatal["state"], &b["state"]], ["done", "dead", "done"]);
+        assert_contains(fatal["last_error"].as_str().unwrap(), cause);
+    }
+}
+
+#[tokio::test]
+async fn a_handshake_that_stalls_is_no_attempt() {
+    let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let url = format!("https://{}", silent.local_addr().unwrap());
+    let rig = calling(&url, "attempts = 1, timeout = '1h'", |_, it| it).await;
+    start(&rig, "a").await;
+    waits_without_workers(&rig, "no connection in time").await;
 }
 
 #[tokio::test]

@@ -10,7 +10,7 @@ use serde_json::json;
 use weir::{Client, Event, Failure, Run};
 
 use super::endpoint::Endpoint;
-use crate::support::{Rig, eventually};
+use crate::support::{Rig, eventually, numbered};
 
 const CONFIG: &str = "functions.plain = {}\nfunctions.f.worker = { backoff = 0.01 }";
 
@@ -21,6 +21,7 @@ async fn exporting_to(receiver: &Endpoint) -> Rig {
         rig.serve("n0").env("OTEL_EXPORTER_OTLP_ENDPOINT", format!("http://{}", receiver.address));
     let node =
         node.env("OTEL_BSP_SCHEDULE_DELAY", "20").env("OTEL_EXPORTER_OTLP_HEADERS", "x-team=blue");
+    let node = node.env("OTEL_BSP_MAX_QUEUE_SIZE", "20");
     rig.nodes.insert("n0".into(), node.spawn());
     rig.ready().await;
     rig
@@ -98,7 +99,43 @@ async fn a_receiver_that_is_down_holds_up_no_run_and_operators_are_told() {
     rig.stored("WEIR_RUNS", 1).await;
     let warns = async || {
         let warnings = rig.api("status", json!({})).await?["warnings"].to_string();
-        ensure!(warnings.contains("traces cannot be exported"), warnings);
+        ensure!(warnings.contains("traces could not be exported"), warnings);
+        Ok(())
+    };
+    eventually("a warning", warns).await;
+}
+
+#[tokio::test]
+async fn the_spans_of_an_event_without_a_trace_share_one() {
+    let mut receiver = Endpoint::open();
+    let rig = exporting_to(&receiver).await;
+    let (client, mut spans) = (Client::new(rig.client.clone()), Vec::<Span>::new());
+    let collect = async {
+        for _ in 0..2 {
+            client.start("f", Event::default()).await.unwrap();
+        }
+        while spans.len() < 4 {
+            let call = receiver.next().await;
+            let parts = ExportTraceServiceRequest::decode(&*call.body).unwrap().resource_spans;
+            spans.extend(parts.into_iter().flat_map(|it| it.scope_spans).flat_map(|it| it.spans));
+            call.respond("200 OK", "").await;
+        }
+    };
+    client.worker("f").unwrap().run_until(collect, async |_| Ok(())).await.unwrap();
+    spans.sort_by_key(|span| text_of(&span.attributes, "weir.run_id"));
+    let traces = Vec::from_iter(spans.iter().map(|span| &span.trace_id));
+    assert!(traces[0] == traces[1] && traces[1] != traces[2] && traces[2] == traces[3]);
+}
+
+#[tokio::test]
+async fn operators_are_told_of_spans_that_a_slow_receiver_has_cost() {
+    let receiver = Endpoint::open();
+    let rig = exporting_to(&receiver).await;
+    rig.send("weir.start.plain", numbered(100, json!({}))).await;
+    rig.stored("WEIR_RUNS", 100).await;
+    let warns = async || {
+        let warnings = rig.api("status", json!({})).await?["warnings"].to_string();
+        ensure!(warnings.contains("spans were dropped"), warnings);
         Ok(())
     };
     eventually("a warning", warns).await;

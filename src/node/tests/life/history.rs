@@ -80,7 +80,13 @@ async fn an_event_is_explained_in_every_function_with_history_from_its_arrival_u
 async fn a_result_that_is_large_or_not_json_leaves_its_run_done() {
     let (cluster, mut worker) = with_worker(KEPT, "", "", 1).await;
     let large = format!("\"{}\"", "x".repeat(900_000));
-    for (id, body) in [("large", large.into_bytes()), ("bytes", vec![0xff, 0]), ("empty", vec![])] {
+    let deep = "[".repeat(126) + &"]".repeat(126);
+    for (id, body) in [
+        ("large", large.into_bytes()),
+        ("bytes", vec![0xff, 0]),
+        ("empty", vec![]),
+        ("deep", deep.into_bytes()),
+    ] {
         cluster.publish_with_id(id, json!({ "key": "a", "n": 0 })).await;
         cluster.finish(&mut worker, body).await;
     }
@@ -91,6 +97,7 @@ async fn a_result_that_is_large_or_not_json_leaves_its_run_done() {
         (run["result_base64"].as_str().map(str::len), run["result_cut"] == true)
     };
     assert_eq!(result("large").await, (Some((512_usize << 10).div_ceil(3) * 4), true));
+    assert_eq!(result("deep").await, (Some(336), false));
     assert_eq!([result("bytes").await, result("empty").await], [(Some(4), false), (None, false)]);
 }
 
@@ -219,5 +226,7 @@ async fn only_a_function_with_history_makes_the_stream_and_a_shorter_one_needs_f
     sleep(10 * MINUTE).await;
     assert_eq!(cluster.count(Stream::History), 1);
     let shorter = json!({ "toml": "[functions.f]\nhistory = '1m'\nworker = {}" });
+    cluster.refuses("apply", shorter.clone(), 409, "erase outcomes from WEIR_HISTORY (1)").await;
+    cluster.ok("apply", json!({ "toml": "[functions.f]\nworker = {}" })).await;
     cluster.refuses("apply", shorter, 409, "erase outcomes from WEIR_HISTORY (1)").await;
 }

@@ -69,6 +69,34 @@ async fn the_same_id_waits_for_the_same_run() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_run_whose_letter_was_replayed_or_purged_is_not_taken_for_done() {
+    for history in ["", "history = '1h'"] {
+        let (cluster, mut worker) =
+            with_worker(&format!("{history}\nworker = {{}}"), "", "", 1).await;
+        let refuse = [("Nats-Service-Error-Code", "400")];
+        let (first, _) = tokio::join!(
+            submit(&cluster, Some("x"), "9s"),
+            cluster.answer_next(&mut worker, &refuse)
+        );
+        assert_eq!(first["state"], "dead");
+        cluster.ok("pause", json!({ "function": "f" })).await;
+        cluster.ok("replay", json!({ "sequence": 1 })).await;
+        let again = submit(&cluster, Some("x"), "3s").await;
+        assert_eq!([&again["state"], &again["blockers"][0]["code"]], ["waiting", "paused"]);
+
+        cluster.ok("resume", json!({ "function": "f" })).await;
+        let (last, _) = tokio::join!(
+            submit(&cluster, Some("x"), "9s"),
+            cluster.answer_next(&mut worker, &refuse)
+        );
+        assert_eq!((&last["state"], &last["run_id"]), (&first["state"], &first["run_id"]));
+        cluster.ok("purge", json!({ "function": "f" })).await;
+        let request = json!({ "function": "f", "id": "x", "wait": 3 });
+        cluster.refuses("submit", request, 409, "nothing is left that says how").await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_caller_who_was_cut_off_when_its_run_ended_still_gets_the_result() {
     let (cluster, mut worker) =
         with_worker("history = '1h'\nworker = { timeout = '1h' }", "", "", 2).await;
