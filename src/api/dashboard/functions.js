@@ -118,7 +118,7 @@ export async function keyPage({ function: name, key = "", after = "0" }) {
 
 /** @type {Page} */
 export async function runPage({ id }) {
-  const run = await call("explain", { run_id: id });
+  const run = /** @type {Schemas["Explanation"]} */ (await call("explain", { run_id: id }));
   const { at } = run;
   const waits = run.state === "waiting" || run.state === "backing_off";
   const line = typeof run.key === "string" ? keyLink(run.function, run.key) : quiet("no longer known");
@@ -127,7 +127,7 @@ export async function runPage({ id }) {
     Key: () => line,
     "Blocked by": (it) => blockers(it.blockers, at),
     "On arrival": (it) => blockers(it.first_blockers, at),
-    Error: (it) => it.error,
+    Error: (it) => it.error ?? it.last_error,
   });
   return [
     heading(["Run ", code(id)], waits && cancelRun(id)),

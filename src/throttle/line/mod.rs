@@ -236,7 +236,12 @@ impl Line {
         if let Some(lines) = self.partition_lines() {
             return self.get(lines.fronts().next()?);
         }
-        self.due_again().next().into_iter().chain(self.queue.head()).min_by_key(Run::place)
+        match self.due_again().next() {
+            Some(again) => {
+                self.queue.head().filter(|it| it.place() < again.place()).or(Some(again))
+            }
+            None => self.queue.head(),
+        }
     }
 
     fn insert(&mut self, run: Run) {

@@ -46,7 +46,7 @@ impl Segment {
     }
 
     fn last_place(&self) -> Place {
-        self.run(self.runs.len() - 1).place()
+        Place { rank: self.rank, event: self.runs[self.runs.len() - 1].event }
     }
 
     /// How many of its runs stand ahead of `place`.
@@ -219,7 +219,10 @@ impl Segments {
             Some(ends) => {
                 ends.0.first_key_value().and_then(|(&event, &rank)| self.get(Place { rank, event }))
             }
-            None => self.ranks().map(|(first, _)| first.run(0)).min_by_key(|it| it.event()),
+            None => {
+                let firsts = self.ranks().map(|(first, _)| first);
+                firsts.min_by_key(|it| it.runs[0].event).map(|it| it.run(0))
+            }
         }
     }
 
@@ -237,11 +240,10 @@ impl Segments {
                 let (&event, &rank) = ends.0.iter().rfind(|&(_, &rank)| is_chosen(rank))?;
                 self.get(Place { rank, event })
             }
-            None => self
-                .ranks()
-                .flat_map(ends_of)
-                .filter(|it| is_chosen(it.rank))
-                .max_by_key(Run::event),
+            None => {
+                let lasts = self.ranks().map(|(_, last)| last).filter(|it| is_chosen(it.rank));
+                lasts.max_by_key(|it| it.last_place().event).map(|it| it.run(it.runs.len() - 1))
+            }
         }
     }
 
