@@ -116,17 +116,26 @@ impl Roles {
         }
         self.held.retain(|assignment, held| held.actor.is_some() || assigned.contains(assignment));
 
+        // A role can come back to this node before its last actor here has ended. The new actor
+        // waits for that, because NATS tells only one subscription of a connection that a request
+        // has found no worker. The old one comes first in the map.
+        let mut last_running = None;
         for (&(role, epoch), held) in &mut self.held {
             match &held.actor {
                 Some(actor) if !assigned.contains(&(role, epoch)) => {
                     let overdue = now - *held.ended_at.get_or_insert(now);
-                    if overdue >= STOP_DEADLINE {
+                    let has_come_back = assigned.iter().any(|&(other, _)| other == role);
+                    last_running = Some(role);
+                    if overdue >= if has_come_back { HANDOVER_GRACE } else { STOP_DEADLINE } {
                         actor.kill();
-                    } else if overdue >= HANDOVER_GRACE || roster.members().is_empty() {
+                    } else if overdue >= HANDOVER_GRACE
+                        || has_come_back
+                        || roster.members().is_empty()
+                    {
                         held.released.cancel();
                     }
                 }
-                None if held.start <= now => {
+                None if held.start <= now && last_running != Some(role) => {
                     (held.released, held.ended_at) = (CancellationToken::new(), None);
                     let (context, released) = (self.contexts.shared.clone(), held.released.clone());
                     let assignment = Assignment { context, role, epoch, released };

@@ -141,7 +141,7 @@ impl Evidence<'_> {
         }
         // A shard goes on without a history that has no leader for long, and then says so.
         let may_lack_some =
-            log::lines().iter().any(|it| it.contains("without writing its history"));
+            log::lines().iter().any(|it| it.contains("lacks the outcomes of some runs"));
         let (finished, has_history) =
             (self.story.finished.lock().unwrap(), self.story.plan.life.has_history);
         for run in
