@@ -49,6 +49,13 @@ fn chosen_seeds() -> Option<Range<u64>> {
     })
 }
 
+/// In this seed a shard returns to a node whose last actor for it still runs, and finds no worker.
+#[test]
+fn a_shard_that_comes_back_to_its_node_hears_that_there_are_no_workers() {
+    let breaches = simulate(150, None).breaches;
+    assert!(breaches.is_empty(), "{}", breaches[0]);
+}
+
 #[test]
 fn every_seed_keeps_the_guarantees() {
     let seeds = chosen_seeds().unwrap_or(USUAL_SEEDS);
