@@ -176,7 +176,7 @@ async fn a_run_that_crashes_its_endpoint_takes_no_other_with_it() {
     for (last_words, cause) in [(&cut_off[1..], "connection closed"), (&cut_off, "end of file")] {
         let mut endpoint = Endpoint::open();
         let url = format!("http://{}", endpoint.address);
-        let rig = calling(&url, "attempts = 1, backoff = 0.01", |_, it| it).await;
+        let rig = calling(&url, "attempts = 1, backoff = 0.01, timeout = 3", |_, it| it).await;
         let (ids, mut calls) = (["a", "fatal", "b"], Vec::new());
         for id in ids {
             start(&rig, id).await;
