@@ -14,15 +14,12 @@ use crate::protocol::records::DeadLetter;
 use crate::protocol::reports::{
     EventRuns, ExplainReply, ExplainRequest, Explanation, Prospect, State,
 };
-use crate::protocol::shard::FoundRun;
+use crate::protocol::shard::{FoundRun, MAX_RUNS_OF_EVENT};
 use crate::protocol::{End, EndedRun, Stream};
 use crate::store::Select;
 
 /// The cause of a run's death that its letter will give, once that is written.
 pub(super) const CANCELLED: &str = "cancelled: cancelled on request";
-
-/// An event id stands for a few runs, unless a publisher uses it again and again.
-const MAX_RUNS_OF_EVENT: usize = 100;
 
 impl Api {
     pub(super) async fn explain(&self, request: ExplainRequest) -> Result<ExplainReply> {

@@ -53,24 +53,24 @@ where
     Request: DeserializeOwned + ToSchema + Send + 'static,
     Reply: Serialize + ToSchema + Send + 'static,
 {
-    let call: Box<JsonFn> = Box::new(move |api, body, _| {
-        // A verb whose request has no fields accepts any body.
-        let body = if size_of::<Request>() == 0 { &[] } else { body };
-        async move { json(handle(api, read(body)?).await?) }.boxed()
-    });
-    let (request_schema, reply_schema) = (refer::<Request>, refer::<Reply>);
-    Handler { call, request_schema, reply_schema, takes_arrays: false }
+    one_that_waits(move |api, request, _| handle(api, request))
 }
 
 /// Like [`one`], for a call that gives back its ticket while it waits.
 pub fn one_that_waits<Request, Reply>(
-    handle: for<'a> fn(&'a Api, Request, &'a mut Ticket) -> Call<'a, Reply>,
+    handle: impl for<'a> Fn(&'a Api, Request, &'a mut Ticket) -> Call<'a, Reply>
+    + Copy
+    + Send
+    + Sync
+    + 'static,
 ) -> Handler
 where
     Request: DeserializeOwned + ToSchema + Send + 'static,
     Reply: Serialize + ToSchema + Send + 'static,
 {
     let call: Box<JsonFn> = Box::new(move |api, body, ticket| {
+        // A verb whose request has no fields accepts any body.
+        let body = if size_of::<Request>() == 0 { &[] } else { body };
         async move { json(handle(api, read(body)?, ticket).await?) }.boxed()
     });
     let (request_schema, reply_schema) = (refer::<Request>, refer::<Reply>);

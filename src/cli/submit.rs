@@ -9,6 +9,7 @@ use clap::Args;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
+use super::send::parse_header;
 use super::verb::{VerbArgs, read};
 use crate::model::{FunctionName, parse_duration};
 use crate::protocol::api::ResultReport;
@@ -62,11 +63,6 @@ impl Submit {
         );
         Ok(())
     }
-}
-
-fn parse_header(text: &str) -> Result<(String, String), &'static str> {
-    let (name, value) = text.split_once(':').ok_or(r#"write it like "X-Tenant: acme""#)?;
-    Ok((name.trim().into(), value.trim().into()))
 }
 
 #[derive(Deserialize)]

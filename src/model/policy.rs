@@ -148,11 +148,6 @@ pub struct WorkerPolicy {
 impl WorkerPolicy {
     /// Beyond any real use, and small enough that the sum of two such counts fits 32 bits.
     pub const MAX_COUNT: u32 = 1_000_000_000;
-
-    /// How many attempts one key may have under way.
-    pub fn most_running(&self) -> Option<u32> {
-        if self.ordered { Some(1) } else { self.concurrency }
-    }
 }
 
 impl Default for WorkerPolicy {
@@ -206,7 +201,8 @@ impl Policy {
 
     /// How many attempts one key may have under way.
     pub fn most_running(&self) -> Option<u32> {
-        self.worker.as_ref()?.most_running()
+        let worker = self.worker.as_ref()?;
+        if worker.ordered { Some(1) } else { worker.concurrency }
     }
 
     /// Whether fewer runs may fit or wait than under `old`.

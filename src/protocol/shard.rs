@@ -64,6 +64,9 @@ requests! {
     }
 }
 
+/// An event id stands for a few runs, unless a publisher uses it again and again.
+pub const MAX_RUNS_OF_EVENT: usize = 100;
+
 /// What became of a run on its arrival.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Arrival {

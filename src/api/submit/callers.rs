@@ -1,7 +1,8 @@
 //! The callers of `submit` on this node who wait for their runs to end.
 //!
-//! A caller marks its event with a text, and the run's shard publishes the outcome under that text's
-//! tag. The caller knows the tag before the event is stored, so no outcome can come too soon.
+//! A caller's event has a text in the header `Weir-Caller`, and the run's shard publishes the outcome
+//! under that text's tag. The caller knows the tag before the event is stored, so no outcome can
+//! come too soon.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};

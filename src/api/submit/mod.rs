@@ -60,20 +60,20 @@ impl Api {
         }
         let stored = async {
             let function = self.function(&request.function).await?;
-            let (event, mark) = self.event_of(&function, request)?;
-            let waiter = match (wait, mark) {
+            let (event, caller) = self.event_of(&function, request)?;
+            let waiter = match (wait, caller) {
                 (None, _) => None,
                 (Some(_), None) => {
                     return Err(ApiError::invalid(format!(
                         "`{function}` has no `worker`, so its runs have no end to `wait` for"
                     )));
                 }
-                (Some(_), Some(mark)) => {
+                (Some(_), Some(caller)) => {
                     let permits = self
                         .waiting
                         .try_acquire_many(1 + (event.body.len() / BYTES_PER_WAIT) as u32);
                     let permits = permits.map_err(|_| self.load.refuse(Kind::Events))?;
-                    Some((self.callers.add(&self.node.nats, mark).await, permits))
+                    Some((self.callers.add(&self.node.nats, caller).await, permits))
                 }
             };
             let run = self.store(function, event).await?;
@@ -102,15 +102,15 @@ impl Api {
         let mut headers = run_headers(request.headers.unwrap_or_default(), &self.trace)?;
         let id = request.id.map(|id| message_id(&subject, &id)).transpose()?;
         // A later call with the same id may wait, even if this one does not.
-        let mark = match &id {
+        let caller = match &id {
             _ if self.with_function(function, |it| it.policy.worker.is_none()) => None,
             Some(id) => Some(Tag::of(id).to_bits().to_string()),
             None => request.wait.map(|_| fastrand::u64(..).to_string()),
         };
         id.iter().for_each(|id| headers.push(header::MESSAGE_ID, id));
-        mark.iter().for_each(|mark| headers.push(header::CALLER, mark));
+        caller.iter().for_each(|caller| headers.push(header::CALLER, caller));
         let body = request.data.as_deref().map_or("{}", |data| data.get()).to_owned();
-        Ok((Message { headers, ..Message::new(subject, body) }, mark.as_deref().map(Tag::of)))
+        Ok((Message { headers, ..Message::new(subject, body) }, caller.as_deref().map(Tag::of)))
     }
 
     async fn store(&self, function: FunctionName, message: Message) -> Result<Submitted> {

@@ -133,7 +133,7 @@ impl Send {
     }
 }
 
-fn parse_header(text: &str) -> Result<(String, String), &'static str> {
+pub fn parse_header(text: &str) -> Result<(String, String), &'static str> {
     let (name, value) = text.split_once(':').ok_or("write it as NAME:VALUE")?;
     Ok((name.trim().into(), value.trim().into()))
 }

@@ -14,7 +14,7 @@ use crate::node::role::Caller;
 use crate::protocol::shard::{
     Arrival, CatchUp, ConcludeCancel, CountLines, FindRuns, Finding, Findings, FoundRun,
     GetArrival, GetPage, GetPreview, GetSelection, GetStatus, ListKeyOverrides, ListKeys,
-    LocateRun, Page, Part, Preview, Query, Status,
+    LocateRun, MAX_RUNS_OF_EVENT, Page, Part, Preview, Query, Status,
 };
 use crate::shard::{Located, Slice, Totals};
 use crate::store::Message;
@@ -26,9 +26,6 @@ const MAX_WAITING: usize = 4096;
 
 /// The other queries wait for the next round, which paced keys need before their cleared runs end.
 const LONGEST_SERVING: Duration = Duration::from_millis(5);
-
-/// An event id stands for a few runs, unless a publisher uses it again and again.
-const MAX_FOUND: usize = 100;
 
 /// The queries that wait for the shard to take in a chunk.
 #[derive(Default)]
@@ -112,7 +109,7 @@ impl ShardActor {
                 let Slice { found, next } = self.pacer.shard.runs_among(selector, from, self.now());
                 let found = found
                     .map(|(line, run, status)| (FoundRun { line: line.clone(), status }, run.info));
-                let found = Part::of(found, MAX_FOUND, self.context.room_bytes()).items;
+                let found = Part::of(found, MAX_RUNS_OF_EVENT, self.context.room_bytes()).items;
                 caller.reply::<FindRuns>(Slice { found, next })
             }
             Query::GetSelection(GetSelection { function, selector, from }) => {
